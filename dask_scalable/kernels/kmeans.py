@@ -1,0 +1,93 @@
+"""Assignment for K-means, exact in float64, with gaps and categories."""
+
+import numpy as np
+
+from dask_scalable.arrays import Floats, Ints
+from dask_scalable.kernels.compile import kernel
+from dask_scalable.kernels.points import Points, add_level_costs, padded
+from dask_scalable.kernels.simd import (
+    DOUBLE_LANES,
+    add_square,
+    filled,
+    first_equal,
+    least,
+    lesser,
+    load,
+    multiply_add,
+    spread,
+    store,
+)
+
+
+@kernel
+def _assign(
+    points: Points, across: Floats, level_cost: Floats, block: Floats, label: Ints, best: Floats, table: Floats
+) -> None:
+    values, presence = points.values, points.presence
+    n, d = values.shape
+    width = across.shape[1]
+    padding = block[4]
+    for i in range(0, n, 4):
+        p0, p1, p2, p3 = i * d, min(i + 1, n - 1) * d, min(i + 2, n - 1) * d, min(i + 3, n - 1) * d
+        for c in range(0, width, DOUBLE_LANES):
+            sum0 = sum1 = sum2 = sum3 = load(padding, c)
+            # Two loops, because the compiler would test for gaps inside one and spill the sums.
+            for j in range(0 if len(presence) else d):
+                centres = load(across, j * width + c)
+                sum0 = add_square(spread(values, p0 + j) - centres, sum0)
+                sum1 = add_square(spread(values, p1 + j) - centres, sum1)
+                sum2 = add_square(spread(values, p2 + j) - centres, sum2)
+                sum3 = add_square(spread(values, p3 + j) - centres, sum3)
+            for j in range(d if len(presence) else 0):
+                centres = load(across, j * width + c)
+                step = spread(values, p0 + j) - centres
+                sum0 = multiply_add(step * spread(presence, p0 + j), step, sum0)
+                step = spread(values, p1 + j) - centres
+                sum1 = multiply_add(step * spread(presence, p1 + j), step, sum1)
+                step = spread(values, p2 + j) - centres
+                sum2 = multiply_add(step * spread(presence, p2 + j), step, sum2)
+                step = spread(values, p3 + j) - centres
+                sum3 = multiply_add(step * spread(presence, p3 + j), step, sum3)
+            store(block, c, sum0)
+            store(block, width + c, sum1)
+            store(block, 2 * width + c, sum2)
+            store(block, 3 * width + c, sum3)
+        if len(points.level_start):
+            for p in range(i, min(i + 4, n)):
+                add_level_costs(points, p, level_cost, block[p - i])
+        for p in range(i, min(i + 4, n)):
+            at = (p - i) * width
+            lowest = load(block, at)
+            for c in range(DOUBLE_LANES, width, DOUBLE_LANES):
+                lowest = lesser(load(block, at + c), lowest)
+            best[p] = least(lowest)
+            winner = 0
+            for c in range(width - DOUBLE_LANES, -1, -DOUBLE_LANES):
+                lane = first_equal(load(block, at + c), best[p])
+                winner = c + lane if lane < DOUBLE_LANES else winner
+            label[p] = winner
+            if table.shape[1] == width:
+                for c in range(0, width, DOUBLE_LANES):
+                    store(table, p * width + c, load(block, at + c))
+            elif table.shape[1] == 1:
+                block[p - i, winner] = np.inf
+                lowest = filled(block, np.inf)
+                for c in range(0, width, DOUBLE_LANES):
+                    lowest = lesser(load(block, at + c), lowest)
+                table[p, 0] = least(lowest)
+
+
+def assign(points: Points, centres: Floats, level_cost: Floats, detail: str = "") -> tuple[Ints, Floats, Floats]:
+    """(label, cost, more): each point's cheapest centre, the first on a tie, and that cost.
+
+    A cost is the squared distance from the point's mean plus its share of `level_cost` (k, levels).
+    `more` is empty, or by `detail` the "second" least cost (n,) or "all" costs (n, k).
+    """
+    n, k, across = len(points.weight), len(centres), padded(centres)
+    width = across.shape[1]
+    block = np.zeros((5, width))
+    block[4, k:] = np.inf
+    label, best = np.empty(n, np.int64), np.empty(n)
+    table = np.empty((n, {"": 0, "second": 1, "all": width}[detail]))
+    _assign(points, across, padded(level_cost), block, label, best, table)
+    return label, best, table[:, 0] if detail == "second" else table[:, :k]

@@ -1,0 +1,96 @@
+"""Weight, mean and centred scatter by the pairwise update, which does not cancel."""
+
+from typing import NamedTuple
+
+from dask_scalable.arrays import Floats, Ints
+from dask_scalable.kernels.compile import kernel
+from dask_scalable.kernels.simd import DOUBLE_LANES, filled, load, multiply_add, prefetch, store
+
+_LOOK_AHEAD = 8
+
+
+class Moments(NamedTuple):
+    """One entry per cell. A part that is not kept has no entries."""
+
+    rows: Ints  # (n,)
+    weight: Floats  # (n,)
+    mean: Floats  # (n, d)
+    scatter: Floats  # (n, d)
+    column_weight: Floats  # (n, d) or (0, d): the weight of the rows that have each column
+    cross: Floats  # (n, d, d) or (0, d, d): full scatter, a gap counting as the running mean
+
+
+@kernel
+def add_complete_rows(values: Floats, origin: Floats, weight: Floats, picks: Ints, cell: Ints, target: Moments) -> None:
+    """Add values[picks[i]] - origin to cell[i], unless that is -1. The fast case: no gaps, no cross."""
+    rows, weights, mean, scatter = target.rows, target.weight, target.mean, target.scatter
+    d = values.shape[1]
+    vector_part = d - d % DOUBLE_LANES
+    for i in range(len(picks)):
+        if i + _LOOK_AHEAD < len(picks):
+            for j in range(0, min(d, 64), DOUBLE_LANES):
+                prefetch(values, picks[i + _LOOK_AHEAD] * d + j)
+                prefetch(mean, cell[i + _LOOK_AHEAD] * d + j)
+                prefetch(scatter, cell[i + _LOOK_AHEAD] * d + j)
+        p, c = picks[i], cell[i]
+        if c < 0:
+            continue
+        w = weight[p]
+        pull = w / (weights[c] + w)
+        gain = weights[c] * pull
+        weights[c] += w
+        rows[c] += 1
+        for j in range(0, vector_part, DOUBLE_LANES):
+            old = load(mean, c * d + j)
+            step = load(values, p * d + j) - load(origin, j) - old
+            store(mean, c * d + j, multiply_add(step, filled(mean, pull), old))
+            store(scatter, c * d + j, multiply_add(step * filled(mean, gain), step, load(scatter, c * d + j)))
+        for j in range(vector_part, d):
+            delta = values[p, j] - origin[j] - mean[c, j]
+            mean[c, j] += delta * pull
+            scatter[c, j] += delta * gain * delta
+
+
+@kernel
+def add_moments(source: Moments, picks: Ints, cell: Ints, target: Moments, deltas: Floats) -> None:
+    """Add entry picks[i] of `source` to cell[i], unless that is -1. `deltas` is scratch of length d.
+
+    The source may lack scatter, column weights and cross; the target has every part the source has.
+    """
+    rows, weights, mean, scatter, column_weight, cross = target
+    d = mean.shape[1]
+    for i in range(len(picks)):
+        p, c = picks[i], cell[i]
+        if c < 0:
+            continue
+        w = source.weight[p]
+        pull = w / (weights[c] + w)
+        gain = weights[c] * pull
+        weights[c] += w
+        rows[c] += source.rows[p]
+        if len(column_weight):
+            for j in range(d):
+                known = source.column_weight[p, j] if len(source.column_weight) else w
+                before = column_weight[c, j]
+                column_pull = known / (before + known) if known > 0 else 0.0
+                delta = source.mean[p, j] - mean[c, j] if known > 0 else 0.0
+                column_weight[c, j] = before + known
+                mean[c, j] += delta * column_pull
+                scatter[c, j] += delta * (before * column_pull) * delta
+                deltas[j] = delta * (before * column_pull / gain) ** 0.5 if len(cross) and gain > 0 else 0.0
+        else:
+            for j in range(d):
+                deltas[j] = source.mean[p, j] - mean[c, j]
+                mean[c, j] += deltas[j] * pull
+                scatter[c, j] += deltas[j] * gain * deltas[j]
+        if len(source.scatter):
+            for j in range(d):
+                scatter[c, j] += source.scatter[p, j]
+        if len(cross):
+            for j in range(d):
+                line, factor = cross[c, j], deltas[j] * gain
+                for k in range(d):
+                    line[k] += factor * deltas[k]
+                if len(source.cross):
+                    for k in range(d):
+                        line[k] += source.cross[p, j, k]

@@ -1,0 +1,145 @@
+"""What the model kernels read (points) and write (sums per cluster)."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dask_scalable.arrays import Floats, Ints
+from dask_scalable.kernels.compile import helper, kernel
+from dask_scalable.kernels.simd import DOUBLE_LANES, filled, load, multiply_add, spread, store
+
+
+class Points(NamedTuple):
+    """Rows, then m cells, in a model's scaled space. A part that does not apply has no entries."""
+
+    rows: Floats  # (n,) how many table rows each point stands for
+    weight: Floats  # (n,)
+    values: Floats  # (n, d), zero at gaps
+    presence: Floats  # (n, d) or (0, d): the share of the point's weight that has each column
+    variance: Floats  # (m, d): inside the cells, among the rows that have the column
+    covariance: Floats  # (m, d, d) or (0, d, d)
+    level_start: Ints  # (n + 1,) or (0,): category shares as compressed sparse rows
+    level: Ints
+    level_share: Floats
+    level_column: Ints  # (levels,)
+
+    @staticmethod
+    def of_values(values: Floats, gaps: bool = True) -> "Points":
+        """Rows of weight 1 without categories. `values` is float64, with NaN at any gaps."""
+        n, d = values.shape
+        presence = none = np.empty((0, d))
+        if gaps and (unknown := np.isnan(values)).any():
+            values, presence = np.where(unknown, 0.0, values), 1.0 - unknown
+        ones, nothing = np.ones(n), np.empty(0, np.int64)
+        return Points(ones, ones, values, presence, none, np.empty((0, d, d)), nothing, nothing, np.empty(0), nothing)
+
+    @property
+    def size(self) -> int:
+        return len(self.weight)
+
+    @property
+    def first_cell(self) -> int:
+        return len(self.weight) - len(self.variance)
+
+    def part(self, start: int, stop: int) -> "Points":
+        cells = slice(max(start - self.first_cell, 0), max(stop - self.first_cell, 0))
+        return self._replace(
+            rows=self.rows[start:stop],
+            weight=self.weight[start:stop],
+            values=self.values[start:stop],
+            presence=self.presence[start:stop],
+            variance=self.variance[cells],
+            covariance=self.covariance[cells],
+            level_start=self.level_start[start : stop + 1],
+        )
+
+
+class Sums(NamedTuple):
+    """Per cluster, as offsets from a given centre, so that they add without cancelling."""
+
+    rows: Floats  # (k,)
+    weight: Floats  # (k,)
+    column_weight: Floats  # (k, d)
+    first: Floats  # (k, d)
+    second: Floats  # (k, d)
+    levels: Floats  # (k, levels)
+    cross: Floats  # (k, d + 1, padded d) or (0, ...): products with gaps imputed, then their first moments
+
+    @staticmethod
+    def zeros(k: int, points: Points, full: bool = False) -> "Sums":
+        d = points.values.shape[1]
+        cross = np.zeros((k if full else 0, d + 1, whole_vectors(d)))
+        per_column = np.zeros((3, k, d))
+        levels = np.zeros((k, len(points.level_column)))
+        return Sums(np.zeros(k), np.zeros(k), per_column[0], per_column[1], per_column[2], levels, cross)
+
+    def plus(self, other: "Sums") -> "Sums":
+        return Sums(*(mine + theirs for mine, theirs in zip(self, other, strict=True)))
+
+
+class Members(NamedTuple):
+    """share[i] of point[i] belongs to cluster[i]."""
+
+    point: Ints
+    cluster: Ints
+    share: Floats
+
+    @staticmethod
+    def hard(label: Ints) -> "Members":
+        return Members(np.arange(len(label)), label, np.ones(len(label)))
+
+
+def whole_vectors(count: int) -> int:
+    return -(-count // DOUBLE_LANES) * DOUBLE_LANES
+
+
+def padded(table: Floats) -> Floats:
+    """(k, ...) as (..., k rounded up to whole vectors): the layout that kernels read clusters in."""
+    across = np.zeros((*table.shape[1:], whole_vectors(len(table))))
+    across[..., : len(table)] = table.transpose(*range(1, table.ndim), 0)
+    return across
+
+
+@helper
+def add_level_costs(points: Points, p: int, level_cost: Floats, costs: Floats) -> None:
+    """costs += the rows of level_cost (levels, padded k), weighted by point p's category shares."""
+    width = level_cost.shape[1]
+    level, level_share = points.level, points.level_share
+    start, stop = points.level_start[p], points.level_start[p + 1]
+    for c in range(0, width, DOUBLE_LANES):
+        total = load(costs, c)
+        for entry in range(start, stop):
+            total = multiply_add(spread(level_share, entry), load(level_cost, level[entry] * width + c), total)
+        store(costs, c, total)
+
+
+@kernel
+def add_members(points: Points, members: Members, centres: Floats, sums: Sums) -> None:
+    """Add the members to every part of `sums` but the cross products."""
+    values, presence, variance = points.values, points.presence, points.variance
+    rows, weight, column_weight, first, second, levels, _ = sums
+    d = values.shape[1]
+    vector_part = d - d % DOUBLE_LANES
+    first_cell = len(values) - len(variance)
+    for i in range(len(members.point)):
+        p, c = members.point[i], members.cluster[i]
+        w, cell = points.weight[p] * members.share[i], p - first_cell
+        rows[c] += points.rows[p] * members.share[i]
+        weight[c] += w
+        for j in range(0, vector_part, DOUBLE_LANES):
+            source, target = p * d + j, c * d + j
+            known = filled(values, w) * load(presence, source) if len(presence) else filled(values, w)
+            step = load(values, source) - load(centres, target)
+            square = multiply_add(step, step, load(variance, cell * d + j)) if cell >= 0 else step * step
+            store(column_weight, target, load(column_weight, target) + known)
+            store(first, target, multiply_add(known, step, load(first, target)))
+            store(second, target, multiply_add(known, square, load(second, target)))
+        for j in range(vector_part, d):
+            mass = w * presence[p, j] if len(presence) else w
+            delta = values[p, j] - centres[c, j]
+            column_weight[c, j] += mass
+            first[c, j] += mass * delta
+            second[c, j] += mass * (delta * delta + (variance[cell, j] if cell >= 0 else 0.0))
+        if len(points.level_start):
+            for entry in range(points.level_start[p], points.level_start[p + 1]):
+                levels[c, points.level[entry]] += w * points.level_share[entry]

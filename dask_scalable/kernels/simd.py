@@ -1,0 +1,272 @@
+"""A 64-byte vector type for kernels.
+
+The compiler will not keep a block of running sums in registers by itself. These operations are plain
+LLVM vector instructions, which it lowers to AVX-512, AVX2 or NEON as the machine allows.
+Positions are flat indexes into C-contiguous arrays, and are not checked.
+"""
+
+import operator
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, models, overload, register_model
+
+VECTOR_BYTES = 64
+DOUBLE_LANES = VECTOR_BYTES // 8
+MAX_TAGS = 256
+
+_INT32 = ir.IntType(32)
+
+
+class Vector(types.Type):
+    def __init__(self, dtype: Any) -> None:
+        self.dtype = dtype
+        self.lanes = 8 * VECTOR_BYTES // dtype.bitwidth
+        super().__init__(name=f"Vector({dtype})")
+
+
+@register_model(Vector)
+class _VectorModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, vector: Vector) -> None:
+        element = manager.lookup(vector.dtype).get_value_type()
+        super().__init__(manager, vector, ir.VectorType(element, vector.lanes))
+
+
+def _address(context: Any, builder: Any, array_type: Any, array: Any, position: Any) -> Any:
+    data = context.make_array(array_type)(context, builder, array).data
+    vector = context.get_value_type(Vector(array_type.dtype))
+    return builder.bitcast(builder.gep(data, [position]), vector.as_pointer())
+
+
+def _broadcast(builder: Any, scalar: Any, lanes: int) -> Any:
+    empty = ir.Constant(ir.VectorType(scalar.type, lanes), ir.Undefined)
+    first = builder.insert_element(empty, scalar, _INT32(0))
+    return builder.shuffle_vector(first, empty, ir.Constant(ir.VectorType(_INT32, lanes), None))
+
+
+def _call(builder: Any, name: str, result: Any, *arguments: Any) -> Any:
+    kind = ir.FunctionType(result, [argument.type for argument in arguments])
+    return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), arguments)
+
+
+def _bits(vector: Vector) -> Any:
+    return ir.VectorType(ir.IntType(vector.dtype.bitwidth), vector.lanes)
+
+
+@intrinsic
+def load(_: Any, array: Any, position: Any) -> Any:
+    def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        return builder.load(_address(context, builder, array, *values), align=1)
+
+    return Vector(array.dtype)(array, types.intp), emit
+
+
+@intrinsic
+def load_first(_: Any, array: Any, position: Any, count: Any) -> Any:
+    """Load at most `count` elements; the other lanes are zero and their memory is not touched."""
+    vector = Vector(array.dtype)
+
+    def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        numbers = ir.VectorType(_INT32, vector.lanes)(list(range(vector.lanes)))
+        wanted = builder.icmp_signed("<", numbers, _broadcast(builder, builder.trunc(values[2], _INT32), vector.lanes))
+        kind = context.get_value_type(vector)
+        name = f"llvm.masked.load.v{vector.lanes}f{vector.dtype.bitwidth}.p0"
+        return _call(builder, name, kind, _address(context, builder, array, *values[:2]), _INT32(1), wanted, kind(None))
+
+    return vector(array, types.intp, types.intp), emit
+
+
+@intrinsic
+def store(_: Any, array: Any, position: Any, vector: Any) -> Any:
+    def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        builder.store(values[2], _address(context, builder, array, *values[:2]), align=1)
+
+    return types.void(array, types.intp, vector), emit
+
+
+@intrinsic
+def store_rounded(_: Any, array: Any, position: Any, vector: Any) -> Any:
+    """Store the lanes of a float64 vector in an array of either precision."""
+
+    def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        kind = ir.VectorType(context.get_value_type(array.dtype), vector.lanes)
+        rounded = values[2] if array.dtype == vector.dtype else builder.fptrunc(values[2], kind)
+        builder.store(
+            rounded, builder.bitcast(_address(context, builder, array, *values[:2]), kind.as_pointer()), align=1
+        )
+
+    return types.void(array, types.intp, vector), emit
+
+
+@intrinsic
+def prefetch(_: Any, array: Any, position: Any) -> Any:
+    """Start fetching the cache line that holds one element."""
+
+    def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        line = builder.bitcast(_address(context, builder, array, *values), cgutils.voidptr_t)
+        _call(builder, "llvm.prefetch.p0", ir.VoidType(), line, _INT32(0), _INT32(3), _INT32(1))
+
+    return types.void(array, types.intp), emit
+
+
+@intrinsic
+def spread(_: Any, array: Any, position: Any) -> Any:
+    """One element of `array` in every lane."""
+    vector = Vector(array.dtype)
+
+    def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        data = context.make_array(array)(context, builder, values[0]).data
+        return _broadcast(builder, builder.load(builder.gep(data, [values[1]])), vector.lanes)
+
+    return vector(array, types.intp), emit
+
+
+@intrinsic
+def filled(_: Any, like: Any, value: Any) -> Any:
+    """`value` in every lane, in the precision of the array `like`."""
+    vector = Vector(like.dtype)
+    return vector(like, like.dtype), lambda _, builder, __, values: _broadcast(builder, values[1], vector.lanes)
+
+
+def _fused(builder: Any, vector: Vector, *values: Any) -> Any:
+    return _call(builder, f"llvm.fmuladd.v{vector.lanes}f{vector.dtype.bitwidth}", values[0].type, *values)
+
+
+@intrinsic
+def multiply_add(_: Any, a: Any, b: Any, c: Any) -> Any:
+    return a(a, a, a), lambda _, builder, __, values: _fused(builder, a, *values)
+
+
+@intrinsic
+def add_square(_: Any, a: Any, total: Any) -> Any:
+    return a(a, a), lambda _, builder, __, values: _fused(builder, a, values[0], *values)
+
+
+@intrinsic
+def logarithm(_: Any, a: Any) -> Any:
+    name = f"llvm.log.v{a.lanes}f{a.dtype.bitwidth}"
+    return a(a), lambda _, builder, __, values: _call(builder, name, values[0].type, *values)
+
+
+@intrinsic
+def lesser(_: Any, a: Any, b: Any) -> Any:
+    """The lesser lane by lane; `b` where `a` is NaN."""
+    return a(a, a), lambda _, builder, __, v: builder.select(builder.fcmp_ordered("<", *v), *v)
+
+
+@intrinsic
+def greater(_: Any, a: Any, b: Any) -> Any:
+    """The greater lane by lane; `b` where `a` is NaN."""
+    return a(a, a), lambda _, builder, __, v: builder.select(builder.fcmp_ordered(">", *v), *v)
+
+
+@intrinsic
+def known_difference(_: Any, a: Any, b: Any) -> Any:
+    """a - b, with zero in the lanes where `a` is NaN."""
+
+    def emit(_: Any, builder: Any, __: Any, values: Any) -> Any:
+        known = builder.fcmp_ordered("ord", values[0], values[0])
+        return builder.select(known, builder.fsub(*values), ir.Constant(values[1].type, None))
+
+    return a(a, a), emit
+
+
+@intrinsic
+def where_known(_: Any, probe: Any, vector: Any) -> Any:
+    """`vector`, with zero in the lanes where `probe` is NaN."""
+
+    def emit(_: Any, builder: Any, __: Any, values: Any) -> Any:
+        known = builder.fcmp_ordered("ord", values[0], values[0])
+        return builder.select(known, values[1], ir.Constant(values[1].type, None))
+
+    return vector(vector, vector), emit
+
+
+@intrinsic
+def least(_: Any, vector: Any) -> Any:
+    """The least lane of a vector without NaN."""
+
+    def emit(_: Any, builder: Any, __: Any, values: Any) -> Any:
+        rest, width = values[0], vector.lanes
+        while width > 1:
+            width //= 2
+            picks = (list(range(start, start + width)) for start in (0, width))
+            low, high = (builder.shuffle_vector(rest, rest, ir.VectorType(_INT32, width)(p)) for p in picks)
+            rest = builder.select(builder.fcmp_ordered("<", low, high), low, high)
+        return builder.extract_element(rest, _INT32(0))
+
+    return vector.dtype(vector), emit
+
+
+@intrinsic
+def first_equal(_: Any, vector: Any, value: Any) -> Any:
+    """The first lane that holds `value`, or the number of lanes."""
+
+    def emit(context: Any, builder: Any, __: Any, values: Any) -> Any:
+        equal = builder.fcmp_ordered("==", values[0], _broadcast(builder, values[1], vector.lanes))
+        flags = builder.bitcast(equal, ir.IntType(vector.lanes))
+        return builder.zext(builder.cttz(flags, cgutils.false_bit), cgutils.intp_t)
+
+    return types.intp(vector, vector.dtype), emit
+
+
+@intrinsic
+def keep_tagged(_: Any, best: Any, distances: Any, first_tag: Any) -> Any:
+    """Write lane numbers, from `first_tag` on, over the 8 lowest bits of `distances`; keep the lesser.
+
+    Non-negative floats order as their bits do, so one minimum carries both distance and winner.
+    """
+
+    def emit(_: Any, builder: Any, __: Any, values: Any) -> Any:
+        bits = _bits(best)
+        first = _broadcast(builder, builder.trunc(values[2], bits.element), best.lanes)
+        tags = builder.add(first, bits(list(range(best.lanes))))
+        cleared = builder.and_(builder.bitcast(values[1], bits), bits([-MAX_TAGS] * best.lanes))
+        new, old = builder.or_(cleared, tags), builder.bitcast(values[0], bits)
+        return builder.bitcast(builder.select(builder.icmp_unsigned("<", new, old), new, old), values[0].type)
+
+    return best(best, best, types.int64), emit
+
+
+@intrinsic
+def least_tagged(_: Any, best: Any) -> Any:
+    """(tag, distance) of the least lane made by `keep_tagged`."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        bits = _bits(best)
+        name = f"llvm.vector.reduce.umin.v{best.lanes}i{best.dtype.bitwidth}"
+        winner = _call(builder, name, bits.element, builder.bitcast(values[0], bits))
+        tag = builder.zext(builder.and_(winner, bits.element(MAX_TAGS - 1)), ir.IntType(64))
+        distance = builder.bitcast(builder.and_(winner, bits.element(-MAX_TAGS)), values[0].type.element)
+        return context.make_tuple(builder, signature.return_type, [tag, distance])
+
+    return types.Tuple((types.int64, best.dtype))(best), emit
+
+
+@intrinsic
+def double_at(_: Any, address: Any, position: Any) -> Any:
+    """Element `position` of the float64 buffer that starts at `address`."""
+
+    def emit(_: Any, builder: Any, __: Any, values: Any) -> Any:
+        start = builder.inttoptr(values[0], ir.DoubleType().as_pointer())
+        return builder.load(builder.gep(start, [values[1]]), align=1)
+
+    return types.float64(types.int64, types.intp), emit
+
+
+def _define_operator(symbol: Any, instruction: str) -> None:
+    @intrinsic
+    def apply(_: Any, a: Any, b: Any) -> Any:
+        return a(a, a), lambda _, builder, __, values: getattr(builder, instruction)(*values)
+
+    @overload(symbol)
+    def on_vectors(a, b):  # type: ignore[no-untyped-def]  # numba compares this signature with the lambda's
+        return (lambda a, b: apply(a, b)) if isinstance(a, Vector) and a == b else None
+
+
+_define_operator(operator.add, "fadd")
+_define_operator(operator.sub, "fsub")
+_define_operator(operator.mul, "fmul")
+_define_operator(operator.truediv, "fdiv")

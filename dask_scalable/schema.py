@@ -1,0 +1,62 @@
+"""The columns that a model uses, and how their values are shown."""
+
+from dataclasses import dataclass
+from datetime import datetime, timedelta
+from typing import Any
+
+NUMERIC_KINDS = ("number", "timestamp", "duration")
+CATEGORY_KINDS = ("text", "boolean", "code")
+
+_EPOCH = datetime(1970, 1, 1)
+
+
+@dataclass(frozen=True)
+class Column:
+    """`path` is the table's column, then any struct fields or list positions inside it.
+
+    Timestamps (dates too) and durations are numbers of seconds. A code is a number used as a category.
+    """
+
+    path: tuple[str | int, ...]
+    kind: str
+
+    @property
+    def source(self) -> str:
+        return str(self.path[0])
+
+    @property
+    def name(self) -> str:
+        return self.source + "".join(f"[{step}]" if isinstance(step, int) else f".{step}" for step in self.path[1:])
+
+    def shown(self, value: Any) -> Any:
+        """A number or a category's text as the table would have it, ready for JSON."""
+        if value is None:
+            return None
+        if self.kind == "timestamp":
+            try:
+                return (_EPOCH + timedelta(seconds=value)).isoformat()
+            except OverflowError:
+                return value
+        if self.kind == "boolean":
+            return value == "true"
+        if self.kind == "code":
+            return int(value) if value.lstrip("-").isdigit() else float(value)
+        return value
+
+
+@dataclass(frozen=True)
+class Schema:
+    columns: tuple[Column, ...]
+    weight: str | None = None
+
+    @property
+    def numeric(self) -> list[Column]:
+        return [column for column in self.columns if column.kind in NUMERIC_KINDS]
+
+    @property
+    def categorical(self) -> list[Column]:
+        return [column for column in self.columns if column.kind in CATEGORY_KINDS]
+
+    @property
+    def names(self) -> list[str]:
+        return [column.name for column in self.columns]

@@ -1,0 +1,225 @@
+"""Every setting of a fit, declared once. The command line and the Python API are built from these."""
+
+import math
+import numbers
+import re
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field, fields
+from typing import Any
+
+from dask_scalable.errors import InputError, suggestion
+
+MAX_K = 10_000
+MAX_MODELS = 500
+
+Parser = Callable[[Any], Any]
+Centres = tuple[Mapping[str, Any] | tuple[float, ...], ...]
+
+
+def _items(value: Any) -> list[Any]:
+    if isinstance(value, str):
+        return [part.strip() for part in value.split(",") if part.strip()]
+    return list(value) if isinstance(value, Iterable) else [value]
+
+
+def _names(value: Any) -> tuple[str, ...]:
+    names = tuple(dict.fromkeys(str(name) for name in _items(value)))
+    if isinstance(value, str) and not names:
+        raise ValueError("name at least one column")
+    return names
+
+
+def _whole(least: int, most: int = 2**63 - 1) -> Parser:
+    def parse(value: Any) -> int:
+        if isinstance(value, bool) or not re.fullmatch(r"\s*[-+]?\d+\s*", str(value)):
+            raise ValueError("it must be a whole number")
+        if not least <= int(value) <= most:
+            raise ValueError(f"it must be at least {least}" if int(value) < least else f"the limit is {most:,}")
+        return int(value)
+
+    return parse
+
+
+def _between(low: float, high: float = math.inf) -> Parser:
+    def parse(value: Any) -> float:
+        try:
+            if low < float(value) < high:
+                return float(value)
+        except (TypeError, ValueError):
+            pass
+        raise ValueError(
+            f"it must be a number {'above 0' if low == 0 else 'from 0 up'}"
+            + (f" and below {high:g}" if high < math.inf else "")
+        )
+
+    return parse
+
+
+def _one_of(*choices: str) -> Parser:
+    def parse(value: Any) -> str:
+        if value not in choices:
+            raise ValueError(f"choose from {', '.join(choices)}")
+        return str(value)
+
+    return parse
+
+
+def _cluster_counts(value: Any) -> tuple[int, ...]:
+    one, counts = _whole(1, MAX_K), set[int]()
+    for item in _items(value):
+        first, dots, last = str(item).partition("..")
+        span = range(one(first), one(last if dots else first) + 1)
+        if not span:
+            raise ValueError("a range runs from low to high, as in 2..30")
+        counts.update(span)
+    if not counts:
+        raise ValueError("give a number, a list such as 5,10,20 or a range such as 2..30")
+    return tuple(sorted(counts))
+
+
+def _algorithms(value: Any) -> tuple[str, ...]:
+    return tuple(dict.fromkeys(_one_of("kmeans", "em")(name) for name in _items(value) or [""]))
+
+
+def _byte_size(value: Any) -> int:
+    if isinstance(value, numbers.Real):
+        return _whole(1)(int(float(value)))
+    from dask.utils import parse_bytes
+
+    try:
+        return _whole(1)(parse_bytes(value))
+    except (ValueError, AttributeError):
+        raise ValueError("give a size such as 512MB or 2GiB") from None
+
+
+def _centres(value: Any) -> Centres:
+    rows = value.to_dict("records") if hasattr(value, "to_dict") else value
+    try:
+        centres = tuple(dict(row) if isinstance(row, Mapping) else tuple(map(float, row)) for row in rows)
+    except (TypeError, ValueError):
+        centres = ()
+    if not centres or isinstance(value, str):
+        raise ValueError("give one {column: value} or one row of numbers for each cluster")
+    return centres
+
+
+def _setting(default: Any, parse: Parser, metavar: str, group: str, text: str) -> Any:
+    return field(default=default, metadata={"parse": parse, "metavar": metavar, "group": group, "help": text})
+
+
+def _choice(choices: str, group: str, text: str) -> Any:
+    """A setting with a few named values, of which the first is the default."""
+    return _setting(choices.split("|")[0], _one_of(*choices.split("|")), choices, group, text)
+
+
+def flag(name: str) -> str:
+    return "-k" if name == "k" else "--" + name.replace("_", "-")
+
+
+MODELS, TABLE, RESOURCES, COMPRESSION = "Models", "Table", "Resources", "Compression"
+
+
+@dataclass(frozen=True)
+class Settings:
+    """Checked settings. Each takes its command-line spelling or the natural Python value."""
+
+    k: tuple[int, ...] = _setting(
+        None, _cluster_counts, "K", MODELS, "Number of clusters: 20, a list 5,10,20 or a range 2..30."
+    )
+    algorithm: tuple[str, ...] = _setting(
+        ("kmeans",), _algorithms, "kmeans|em|kmeans,em", MODELS, "K-means, a mixture fitted by EM, or both."
+    )
+    covariance: str = _choice("diag|full|spherical", MODELS, "Shape of a mixture's components.")
+    variance_floor: float = _setting(
+        1e-6, _between(0), "SHARE", MODELS, "Added to a mixture's variances, as a share of the column's."
+    )
+    reg_covar: float | None = _setting(
+        None, _between(-1e-300), "VARIANCE", MODELS, "The same in the table's units, instead of --variance-floor."
+    )
+    restarts: int = _setting(1, _whole(1, MAX_MODELS), "N", MODELS, "Independent starts for each model.")
+    init: Centres | None = _setting(
+        None, _centres, "FILE", MODELS, "Start from these centres (JSON, as `show --json` prints) and skip the search."
+    )
+    scale: str = _choice("standard|none", MODELS, "Divide numeric columns by their deviation, or not.")
+    seed: int = _setting(0, _whole(0), "N", MODELS, "Seed of every random choice.")
+
+    columns: tuple[str, ...] = _setting((), _names, "A,B", TABLE, "Use only these columns.")
+    exclude: tuple[str, ...] = _setting((), _names, "A,B", TABLE, "Leave these columns out.")
+    categorical: tuple[str, ...] = _setting((), _names, "A,B", TABLE, "Treat these columns as categories.")
+    weight: str | None = _setting(None, str, "COLUMN", TABLE, "Column that holds each row's weight.")
+    missing: str = _choice(
+        "marginalise|drop|refuse", TABLE, "Rows with nulls, NaN or infinities: use what they have, drop them, or stop."
+    )
+    max_categories: int = _setting(
+        256, _whole(1, 100_000), "N", TABLE, "Categories kept in a column; rarer ones fold into one."
+    )
+
+    refine: int = _setting(0, _whole(0, 1000), "PASSES", RESOURCES, "Exact passes over the table after the scan.")
+    memory: int | None = _setting(None, _byte_size, "SIZE", RESOURCES, "Bound on each process's working set.")
+    cells: int | None = _setting(
+        None, _whole(2, 2**22), "N", RESOURCES, "Cells in the summary. By default 8192, or 64 a cluster if more."
+    )
+    sample: int | None = _setting(
+        None, _whole(0, 2**24), "ROWS", RESOURCES, "Rows sampled beside the cells. By default up to 8 a cell."
+    )
+
+    primary: str = _choice("codebook|mahalanobis|confidence|radius", COMPRESSION, "Which rows go to DS.")
+    primary_share: float = _setting(
+        0.8, _between(0, 1), "SHARE", COMPRESSION, "mahalanobis: the share of rows, nearest first."
+    )
+    confidence: float = _setting(
+        0.95, _between(0, 1), "LEVEL", COMPRESSION, "confidence: level of the intervals around the centres."
+    )
+    radius: float | None = _setting(
+        None, _between(0), "DISTANCE", COMPRESSION, "radius: in scaled units. By default the RMS distance."
+    )
+    ds_cells: str = _choice("many|one", COMPRESSION, "DS cells for each cluster.")
+    secondary: str = _choice("budget|density", COMPRESSION, "How the other rows become CS cells.")
+    density_tolerance: float = _setting(
+        0.5, _between(0), "SD", COMPRESSION, "density: widest deviation of a CS cell, in column deviations."
+    )
+    min_cell_rows: int = _setting(4, _whole(2), "N", COMPRESSION, "density: fewest rows in a CS cell.")
+    rows_per_cell: int = _setting(20, _whole(2), "N", COMPRESSION, "density: rows for each candidate CS cell.")
+
+    def __post_init__(self) -> None:
+        for declared in fields(self):
+            value = getattr(self, declared.name)
+            if value is None:
+                object.__setattr__(self, declared.name, declared.default)
+                continue
+            try:
+                object.__setattr__(self, declared.name, declared.metadata["parse"](value))
+            except ValueError as problem:
+                shown = "" if declared.name == "init" else f" {value}"
+                raise InputError(f"{flag(declared.name)}{shown} will not do: {problem}.") from None
+        if self.k is None and self.init is not None:
+            object.__setattr__(self, "k", (len(self.init),))
+        self._check_together()
+
+    def _check_together(self) -> None:
+        if self.k is None:
+            raise InputError("-k is missing: give a number of clusters, or a range such as 2..30 to compare.")
+        models = len(self.k) * len(self.algorithm) * self.restarts
+        if models > MAX_MODELS:
+            raise InputError(f"-k and --restarts ask for {models:,} models; the limit is {MAX_MODELS}. Ask for fewer.")
+        if self.init is not None and (self.k != (len(self.init),) or self.restarts > 1):
+            raise InputError(f"--init has {len(self.init)} centres: use it with -k {len(self.init)} and no restarts.")
+        if self.cells is not None and self.cells < 2 * max(self.k):
+            raise InputError(f"--cells {self.cells} is too few for K={max(self.k)}: give at least {2 * max(self.k)}.")
+        for name in (*self.columns, *self.categorical):
+            if name in self.exclude or name == self.weight:
+                other = "--exclude" if name in self.exclude else "--weight"
+                raise InputError(f"Column {name!r} is both asked for and given to {other}. Remove it from one.")
+
+    @classmethod
+    def of(cls, values: Mapping[str, Any]) -> "Settings":
+        """Like the constructor, with a helpful error for an unknown name."""
+        known = [declared.name for declared in fields(cls)]
+        for name in values:
+            if name not in known:
+                raise InputError(f"There is no setting {name!r}. {suggestion(name, known)}")
+        return cls(**values)
+
+
+def names_in(*groups: str) -> list[str]:
+    return [declared.name for declared in fields(Settings) if declared.metadata["group"] in groups]

@@ -1,0 +1,1 @@
+"""The summary that accounts for every row: cells, compression and merging."""

@@ -1,0 +1,152 @@
+"""Cells: the sufficient statistics of groups of rows, as a struct of arrays."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.sparse import csr_array, vstack
+
+from dask_scalable.arrays import Floats, Ints
+from dask_scalable.kernels.moments import Moments, add_complete_rows, add_moments
+from dask_scalable.summary.rows import Rows
+
+
+@dataclass(frozen=True)
+class Cells:
+    rows: Ints  # (n,)
+    weight: Floats  # (n,)
+    mean: Floats  # (n, d), from the summary's origin; zero where no row has the column
+    scatter: Floats  # (n, d), around the mean
+    column_weight: Floats | None  # (n, d); None while no row has a gap
+    cross: Floats | None  # (n, d, d), the full scatter, if it is kept
+    counts: csr_array | None  # (n, levels), the weight of each category; None without such columns
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    @property
+    def known_weight(self) -> Floats:
+        """(n, d): the weight of the rows that have each column."""
+        if self.column_weight is None:
+            return np.broadcast_to(self.weight[:, None], self.mean.shape)
+        return self.column_weight
+
+    @property
+    def variance(self) -> Floats:
+        known = self.known_weight
+        return self.scatter / np.where(known > 0, known, 1.0)
+
+    @property
+    def shares(self) -> csr_array:
+        """`counts` over each cell's weight."""
+        assert self.counts is not None
+        weight = np.repeat(self.weight, np.diff(self.counts.indptr))
+        return csr_array((self.counts.data / weight, self.counts.indices, self.counts.indptr), self.counts.shape)
+
+    def mean_with_gaps(self) -> Floats:
+        return self.mean if self.column_weight is None else np.where(self.column_weight > 0, self.mean, np.nan)
+
+    def take(self, picks: Ints) -> "Cells":
+        return Cells(*(None if part is None else part[picks] for part in vars(self).values()))  # type: ignore[arg-type]
+
+    def grouped(self, label: Ints, count: int) -> "Cells":
+        """`count` cells, the union of those with each label. Label -1 leaves a cell out."""
+        builder = CellBuilder(count, self.mean.shape[1], self.cross is not None)
+        builder.add_cells(self, label)
+        return builder.cells()
+
+    def whole(self) -> "Cells":
+        return self.grouped(np.zeros(len(self), np.int64), 1)
+
+    def shifted(self, offset: Floats) -> "Cells":
+        if not offset.any():
+            return self
+        return replace(self, mean=np.where(self.known_weight > 0, self.mean + offset, 0.0))
+
+    def with_levels(self, new_level: Ints, levels: int) -> "Cells":
+        """Under a new numbering of levels, which may join some, or drop them with -1."""
+        if self.counts is None:
+            return self
+        return replace(self, counts=self.counts @ _membership(new_level, levels).T if levels else None)
+
+    @staticmethod
+    def concat(parts: Sequence["Cells"]) -> "Cells":
+        first, gaps = parts[0], any(part.column_weight is not None for part in parts)
+        return Cells(
+            np.concatenate([part.rows for part in parts]),
+            np.concatenate([part.weight for part in parts]),
+            np.concatenate([part.mean for part in parts]),
+            np.concatenate([part.scatter for part in parts]),
+            np.concatenate([part.known_weight for part in parts]).copy("C") if gaps else None,
+            None if first.cross is None else np.concatenate([part.cross for part in parts]),  # type: ignore[arg-type]
+            None if first.counts is None else vstack([part.counts for part in parts], format="csr"),
+        )
+
+    @staticmethod
+    def of_rows(rows: Rows, origin: Floats, label: Ints, count: int, levels: int, full: bool = False) -> "Cells":
+        builder = CellBuilder(count, len(origin), full)
+        builder.add_rows(rows, origin, np.arange(len(rows)), label, levels)
+        return builder.cells()
+
+
+def _membership(label: Ints, count: int, picks: Ints | None = None) -> csr_array:
+    """(count, len(label)), sparse: 1 at (label[i], picks[i]), but nothing for label -1."""
+    kept = np.flatnonzero(label >= 0)
+    places = (label[kept].astype(np.int32), (kept if picks is None else picks[kept]).astype(np.int32))
+    return csr_array((np.ones(len(kept)), places), shape=(count, len(label)))
+
+
+class CellBuilder:
+    """Cells that rows or other cells are added to in place."""
+
+    def __init__(self, count: int, columns: int, full: bool) -> None:
+        self._full = full
+        self._counts: csr_array | None = None
+        self._no_columns, self._no_cross = np.empty((0, columns)), np.empty((0, columns, columns))
+        self._moments = Moments(
+            rows=np.zeros(count, np.int64),
+            weight=np.zeros(count),
+            mean=np.zeros((count, columns)),
+            scatter=np.zeros((count, columns)),
+            column_weight=self._no_columns,
+            cross=np.zeros((count, columns, columns)) if full else self._no_cross,
+        )
+
+    def add_rows(self, rows: Rows, origin: Floats, picks: Ints, cell: Ints, levels: int) -> None:
+        """Add row picks[i] to cell[i], unless that is -1. `picks` holds every row once."""
+        if rows.gaps or self._full or len(self._moments.column_weight):
+            known = (rows.values == rows.values) * rows.weight[:, None] if rows.gaps else self._no_columns
+            ones, none = np.ones(len(rows), np.int64), self._no_columns
+            self._add(Moments(ones, rows.weight, rows.values - origin, none, known, self._no_cross), picks, cell)
+        else:
+            add_complete_rows(rows.values, origin, rows.weight, picks, cell, self._moments)
+        if levels:
+            self._add_counts(_membership(cell, len(self._moments.rows), picks) @ rows.level_counts(levels))
+
+    def add_cells(self, cells: Cells, cell: Ints) -> None:
+        known = self._no_columns if cells.column_weight is None else cells.column_weight
+        cross = self._no_cross if cells.cross is None else cells.cross
+        self._add(
+            Moments(cells.rows, cells.weight, cells.mean, cells.scatter, known, cross), np.arange(len(cell)), cell
+        )
+        if cells.counts is not None:
+            self._add_counts(_membership(cell, len(self._moments.rows)) @ cells.counts)
+
+    def cells(self) -> Cells:
+        rows, weight, mean, scatter, known, cross = self._moments
+        return Cells(
+            rows, weight, mean, scatter, known if len(known) else None, cross if self._full else None, self._counts
+        )
+
+    def _add(self, source: Moments, picks: Ints, cell: Ints) -> None:
+        columns = source.mean.shape[1]
+        if len(source.column_weight) and not len(self._moments.column_weight):
+            known = np.repeat(self._moments.weight[:, None], columns, axis=1)
+            self._moments = self._moments._replace(column_weight=known)
+        add_moments(source, picks, cell, self._moments, np.empty(columns))
+
+    def _add_counts(self, counts: csr_array) -> None:
+        if self._counts is not None:
+            self._counts.resize(counts.shape)
+            counts = self._counts + counts
+        self._counts = counts

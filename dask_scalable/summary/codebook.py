@@ -1,0 +1,70 @@
+"""The code book: a tree over the shared cells, so that a worker finds a row's cell in a few steps."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from dask_scalable.arrays import Floats, Ints
+from dask_scalable.kernels.divide import divide
+from dask_scalable.kernels.nearest import Router, route
+from dask_scalable.kernels.simd import MAX_TAGS, VECTOR_BYTES
+from dask_scalable.summary.cells import Cells
+from dask_scalable.summary.projection import Projection
+
+_WORDS_IN_A_TWIG = 32
+_MOST_TOP_CLUSTERS = 128
+
+
+@dataclass(frozen=True)
+class Codebook:
+    router: Router
+    reach: Floats  # per word, the squared distance within which a row fits
+
+    def __len__(self) -> int:
+        return len(self.reach)
+
+    def look_up(self, points: Floats, gaps: bool) -> tuple[Ints, Ints, Ints]:
+        """(order, word, fits): points[order[i]] is nearest to word[i], and near enough if fits[i]."""
+        order, word, distance = route(points, gaps, self.router)
+        return order, word, distance <= self.reach[word]
+
+
+def build_codebook(cells: Cells, projection: Projection, cluster: Ints, seed: int) -> tuple[Codebook, Ints]:
+    """A code book whose words are the cells' means, and the cell behind each word.
+
+    The first split follows the model that gave each cell its `cluster`, so cells fill inside clusters.
+    """
+    points = np.nan_to_num(projection.of_cells(cells))
+    clusters = cells.grouped(cluster, int(cluster.max()) + 1)
+    top = np.nan_to_num(projection.of_cells(clusters.take(np.flatnonzero(clusters.rows))))
+    aligned = 1 < len(top) <= _MOST_TOP_CLUSTERS
+    tree = divide(points, cells.weight, False, seed, leaf_size=_WORDS_IN_A_TWIG, top=top if aligned else None)
+
+    is_twig = tree.child_count == 0
+    count = np.where(is_twig, np.minimum(tree.stop - tree.start, MAX_TAGS), tree.child_count)
+    first = np.where(is_twig, tree.start, tree.first_child)
+    lanes = VECTOR_BYTES // points.itemsize
+    panel_count = -(-count // lanes)
+    first_panel = np.cumsum(panel_count) - panel_count
+    parent = np.repeat(np.arange(len(count)), count)
+    child = np.arange(len(parent)) - np.repeat(np.cumsum(count) - count, count)
+    centres = np.concatenate([points[tree.order], tree.centre])
+    slots = np.full((panel_count.sum() * lanes, points.shape[1]), np.inf, points.dtype)
+    slots[first_panel[parent] * lanes + child] = centres[first[parent] + child + ~is_twig[parent] * len(points)]
+    panels = np.ascontiguousarray(slots.reshape(-1, lanes, points.shape[1]).transpose(0, 2, 1))
+    router = Router(panels, first_panel, first, count, is_twig)
+    return Codebook(router, _reach(cells, projection)[tree.order].astype(points.dtype)), tree.order
+
+
+def _reach(cells: Cells, projection: Projection) -> Floats:
+    """A few times the squared radius of the cell, or of the average cell if that is more.
+
+    Distances to a cell's mean bunch more tightly around the radius the more dimensions there are.
+    """
+    variances = projection.variances(cells)
+    # A new row lies further from the mean than the rows that made it.
+    radius = variances.sum(axis=1) * (cells.rows + 1) / np.maximum(cells.rows - 1, 1)
+    several = cells.weight * (cells.rows > 1)
+    average = (radius * several).sum() / (several.sum() or 1.0)
+    return np.maximum(radius, average) * (1.5 + 6 / math.sqrt(variances.shape[1]))

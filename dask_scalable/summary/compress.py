@@ -1,0 +1,171 @@
+"""A worker's job: rows in, a summary out. Primary compression to DS, secondary to CS, the rest to RS."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dask_scalable.arrays import Floats, Ints, Mask
+from dask_scalable.kernels.divide import divide, leaves_of
+from dask_scalable.settings import Settings
+from dask_scalable.summary.budget import Budget
+from dask_scalable.summary.cells import CellBuilder, Cells
+from dask_scalable.summary.codebook import Codebook
+from dask_scalable.summary.primary import PrimaryRule
+from dask_scalable.summary.projection import Projection
+from dask_scalable.summary.rows import Rows, Totals, typical_values
+from dask_scalable.summary.sample import Sample
+from dask_scalable.summary.shrink import merge_dense, shrink
+from dask_scalable.summary.summary import Summary, combine, compact
+from dask_scalable.summary.vocabulary import Vocabulary
+
+
+@dataclass(frozen=True)
+class Policy:
+    """What holds for a whole scan."""
+
+    settings: Settings
+    budget: Budget
+
+    @property
+    def standard(self) -> bool:
+        """Whether cells are formed on standardised columns. Most mixtures do not depend on units."""
+        unit_free = self.settings.algorithm == ("em",) and self.settings.covariance != "spherical"
+        return self.settings.scale == "standard" or unit_free
+
+    def widest_variance(self, whole: Cells) -> Floats:
+        return whole.variance[0] * self.settings.density_tolerance**2
+
+    def reduce(self, summary: Summary, free: Mask, most: int) -> tuple[Summary, Ints]:
+        """Within the budget: at most `most` of the `free` cells. Also returns each old cell's new place."""
+        summary, place = summary.folded(self.budget.categories), np.arange(len(free))
+        if self.settings.secondary == "density" and summary.rows > self.budget.cells:
+            loose = free & (summary.owner < 0)
+            summary, place = merge_dense(summary, loose, self.widest_variance(summary.whole), self.standard)
+            free = np.bincount(place, free) > 0
+        summary, further = shrink(summary, most, self.standard, free)
+        return summary, further[place]
+
+    def merge(self, *parts: Summary) -> Summary:
+        """One step of the tree-reduce."""
+        summary = combine(parts)
+        return self.reduce(summary, summary.word < 0, self.budget.cells)[0]
+
+
+@dataclass(frozen=True)
+class Guide:
+    """What the driver has learned, for the workers of one round."""
+
+    origin: Floats
+    vocabulary: Vocabulary
+    whole: Cells
+    projection: Projection
+    codebook: Codebook | None  # None for one DS cell per cluster
+    rule: PrimaryRule | None  # None if the code book alone decides
+
+    @property
+    def words(self) -> int:
+        if self.codebook is None:
+            assert self.rule is not None
+            return len(self.rule.owners)
+        return len(self.codebook)
+
+    def place(self, rows: Rows) -> tuple[Ints, Ints]:
+        """(order, word): row order[i] goes to the DS cell word[i], or with -1 to secondary compression."""
+        points = self.projection.of_rows(rows, self.origin)
+        slot = None if self.rule is None else self.rule.slots(points)
+        if self.codebook is None:
+            assert slot is not None
+            return np.arange(len(rows)), slot
+        order, word, fits = self.codebook.look_up(points, rows.gaps)
+        word[~fits if slot is None else slot[order] < 0] = -1
+        return order, word
+
+
+class Compressor:
+    """Compresses one partition, a batch at a time. `rows_so_far` counts the table up to the end of this round."""
+
+    def __init__(self, policy: Policy, guide: Guide | None, rows_so_far: int, random: np.random.Generator) -> None:
+        self._policy, self._guide, self._rows_so_far, self._random = policy, guide, rows_so_far, random
+        self._rate = min(policy.budget.sample / max(rows_so_far, 1), 1.0)
+        self._origin = None if guide is None else guide.origin
+        self._discarded: CellBuilder | None = None
+        self._samples: list[Sample] = []
+        self._waiting: list[Rows] = []
+        self._local: Summary | None = None
+
+    def add(self, rows: Rows, vocabulary: Vocabulary) -> None:
+        """`vocabulary` extends the guide's, and that of every earlier batch."""
+        if not len(rows):
+            return
+        if self._guide is not None:
+            rows = self._discard(rows, self._guide, len(vocabulary))
+        if len(rows):
+            self._waiting.append(rows)
+        if sum(map(len, self._waiting)) >= self._policy.budget.buffer_rows:
+            self._compress_waiting(vocabulary)
+
+    def finish(self, vocabulary: Vocabulary, totals: Totals) -> Summary:
+        self._compress_waiting(vocabulary)
+        origin = np.zeros(len(totals.low)) if self._origin is None else self._origin
+        parts = [self._local or Summary.empty(origin, vocabulary, self._policy.budget.full_scatter)]
+        if self._discarded is not None:
+            cells = self._discarded.cells()
+            used = np.flatnonzero(cells.rows)
+            sample = Sample.concat(self._samples).moved(np.cumsum(cells.rows > 0) - 1)
+            parts.append(replace(Summary.of(origin, vocabulary, cells.take(used), sample), word=used))
+        return replace(combine(parts), totals=totals)
+
+    def _discard(self, rows: Rows, guide: Guide, levels: int) -> Rows:
+        """Add the rows that fit to DS, and return the others."""
+        if self._discarded is None:
+            self._discarded = CellBuilder(guide.words, len(guide.origin), self._policy.budget.full_scatter)
+        order, word = guide.place(rows)
+        self._discarded.add_rows(rows, guide.origin, order, word, levels)
+        self._samples.append(Sample.draw(rows, order, word, self._rate, self._random))
+        left = order[word < 0]
+        return rows if len(left) == len(rows) else rows.take(np.sort(left))
+
+    def _compress_waiting(self, vocabulary: Vocabulary) -> None:
+        if not self._waiting:
+            return
+        rows, self._waiting = Rows.concat(self._waiting), []
+        if self._origin is None:
+            self._origin = typical_values(rows.values)
+        budget = self._policy.budget
+        order, cell = self._secondary(rows, self._origin, vocabulary)
+        builder = CellBuilder(int(cell.max()) + 1, len(self._origin), budget.full_scatter)
+        builder.add_rows(rows, self._origin, order, cell, len(vocabulary))
+        sample = Sample.draw(rows, order, cell, self._rate, self._random)
+        local = Summary.of(self._origin, vocabulary, builder.cells(), sample)
+        if self._local is not None or len(local.cells) > 2 * budget.cells:
+            local = self._policy.merge(*filter(None, [self._local, local]))
+        self._local = local
+
+    def _secondary(self, rows: Rows, origin: Floats, vocabulary: Vocabulary) -> tuple[Ints, Ints]:
+        """(order, cell): row order[i] goes to the new CS or RS cell cell[i]."""
+        n, settings, cells = len(rows), self._policy.settings, self._policy.budget.cells
+        # Twice these rows' share of the budget leaves the later merges something to choose from.
+        wanted = max(math.ceil(2 * cells * n / self._rows_so_far), cells // 16)
+        if settings.secondary == "density" and self._rows_so_far > cells:
+            wanted = max(n // settings.rows_per_cell, 1)
+        if n <= wanted:
+            return np.arange(n), np.arange(n)
+
+        whole = Cells.of_rows(rows, origin, np.zeros(n, np.int64), 1, len(vocabulary))
+        if self._guide is not None:
+            earlier = self._guide.whole.with_levels(np.arange(len(self._guide.vocabulary)), len(vocabulary))
+            whole = Cells.concat([whole, replace(earlier, cross=None)]).whole()
+        some = rows.values[:: n // 255 + 1] - origin
+        points = Projection.fitting(whole, vocabulary, self._policy.standard, some).of_rows(rows, origin)
+        tree = divide(points, rows.weight, rows.gaps, int(self._random.integers(2**62)), leaves=wanted)
+        leaves = leaves_of(tree)
+        cell = np.repeat(np.arange(len(leaves)), tree.stop[leaves] - tree.start[leaves])
+        if settings.secondary == "density":
+            candidates = CellBuilder(len(leaves), len(origin), full=False)
+            candidates.add_rows(rows, origin, tree.order, cell, levels=0)
+            found = candidates.cells()
+            dense = (found.variance <= self._policy.widest_variance(whole)).all(axis=1)
+            kept = dense & (found.rows >= settings.min_cell_rows)
+            cell = compact(np.where(kept[cell], cell, len(leaves) + np.arange(n)))
+        return tree.order, cell

@@ -1,0 +1,101 @@
+"""The space in which compression decides what is near: scaled, centred, and float32 where that is safe.
+
+It only decides which rows share a cell. The cells' statistics are exact whatever it does.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from dask_scalable.arrays import Floats
+from dask_scalable.kernels.columns import add_level_points, rescale
+from dask_scalable.summary.cells import Cells
+from dask_scalable.summary.rows import Rows, typical_values
+from dask_scalable.summary.vocabulary import Vocabulary
+
+_LEVEL_AXES = 32
+_SHARED_AXES = 16
+# A column that has been constant, or a category never seen, puts a row far from every cell.
+_FAR = 1e12
+
+
+@dataclass(frozen=True)
+class Projection:
+    centre: Floats  # (d,), from the summary's origin
+    factor: Floats  # (d,)
+    level_points: Floats  # (levels, axes): a row lies at the sum of its categories' points
+    unit: float  # what a distance of 1 here is in the model's scaled units
+    dtype: Any
+
+    @staticmethod
+    def fitting(whole: Cells, vocabulary: Vocabulary, standard: bool, some: Floats) -> "Projection":
+        """For rows like `whole`, centred among `some` values, which have NaN at gaps."""
+        variance = whole.variance[0]
+        varies = variance > 0
+        scale = np.sqrt(np.where(varies, variance, 1.0)) if standard else np.ones(len(variance))
+        unit = math.sqrt((variance / scale**2).sum() + vocabulary.columns) or 1.0
+        factor = np.where(varies | (not standard), 1 / (scale * unit), _FAR)
+        share = np.zeros(0) if whole.counts is None else whole.shares.toarray()[0]
+        projection = Projection(typical_values(some), factor, _level_points(share) / unit, unit, np.float32)
+        points = (some[:: len(some) // 64 + 1] - projection.centre) * factor
+        return replace(projection, dtype=np.float64) if _too_fine_for_float32(points) else projection
+
+    @staticmethod
+    def for_cells(cells: Cells, whole: Cells, vocabulary: Vocabulary, standard: bool) -> "Projection":
+        some = cells.take(np.arange(0, len(cells), len(cells) // 255 + 1))
+        return Projection.fitting(whole, vocabulary, standard, some.mean_with_gaps())
+
+    def of_rows(self, rows: Rows, origin: Floats) -> Floats:
+        """(n, dimensions). A level newer than this projection counts as its column's "other"."""
+        points = self._numeric(rows.values, origin)
+        if len(self.level_points):
+            add_level_points(rows.codes, self.level_points.astype(self.dtype), points)
+        return points
+
+    def of_cells(self, cells: Cells) -> Floats:
+        points = self._numeric(cells.mean_with_gaps(), np.zeros(len(self.centre)))
+        if cells.counts is not None:
+            points[:, len(self.centre) :] = cells.shares @ self.level_points
+        return points
+
+    def variances(self, cells: Cells) -> Floats:
+        """(n, dimensions): the variance of each cell's rows here, categorical columns taken as independent."""
+        numeric = cells.variance * self.factor**2
+        if cells.counts is None:
+            return numeric
+        shares = cells.shares
+        return np.hstack([numeric, np.maximum(shares @ self.level_points**2 - (shares @ self.level_points) ** 2, 0)])
+
+    def _numeric(self, values: Floats, origin: Floats) -> Floats:
+        points = np.empty((len(values), values.shape[1] + self.level_points.shape[1]), self.dtype)
+        rescale(values, origin, self.centre, self.factor, points)
+        return points
+
+
+def _level_points(share: Floats) -> Floats:
+    """An axis each for the commonest levels, as in one-hot coding; short random vectors for the rest."""
+    ranked = np.argsort(-share, kind="stable")[: np.count_nonzero(share)]
+    own_axis = len(ranked) if len(ranked) <= _LEVEL_AXES + _SHARED_AXES else _LEVEL_AXES
+    common, rare = ranked[:own_axis], ranked[own_axis:]
+    points = np.zeros((len(share), max(own_axis + (_SHARED_AXES if len(rare) else 0), min(len(share), 1))))
+    points[common, np.arange(own_axis)] = 1.0
+    if len(rare):
+        # A level with few rows seldom defines a cluster, and at full length would only scatter the cells.
+        length = np.clip(np.sqrt(16 * share[rare]), 0.25, 1.0)
+        signs = np.random.default_rng(0).choice([-1.0, 1.0], (len(rare), _SHARED_AXES))
+        points[rare, own_axis:] = signs * length[:, None] / math.sqrt(_SHARED_AXES)
+    points[share == 0, :1] = _FAR
+    return points
+
+
+def _too_fine_for_float32(points: Floats) -> bool:
+    """Whether neighbours are so close, for their distance from the centre, that float32 would blur them."""
+    if len(points) < 16 or not points.shape[1]:
+        return False
+    points = np.nan_to_num(points[:, :: points.shape[1] // 64 + 1])
+    gaps = np.abs(points[:, None] - points).max(axis=2)
+    nearest = np.sort(np.where(gaps > 0, gaps, np.inf).min(axis=1))
+    most = len(points) * 9 // 10
+    return bool(np.sort(np.abs(points).max(axis=1))[most] > 1e5 * nearest[most])

@@ -1,0 +1,70 @@
+"""Decoded rows, and exact facts about columns that cells do not keep."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from dask_scalable.arrays import Floats, Ints
+
+
+@dataclass(frozen=True)
+class Rows:
+    values: Floats  # (n, numeric columns), NaN at gaps
+    codes: Ints  # (n, categorical columns), levels of some vocabulary, -1 at gaps
+    weight: Floats  # (n,)
+    gaps: bool  # False promises that `values` has no NaN
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def take(self, picks: Ints) -> "Rows":
+        return Rows(self.values.take(picks, axis=0), self.codes.take(picks, axis=0), self.weight[picks], self.gaps)
+
+    @staticmethod
+    def concat(parts: Sequence["Rows"]) -> "Rows":
+        if len(parts) == 1:
+            return parts[0]
+        return Rows(
+            np.concatenate([part.values for part in parts]),
+            np.concatenate([part.codes for part in parts]),
+            np.concatenate([part.weight for part in parts]),
+            any(part.gaps for part in parts),
+        )
+
+    def level_counts(self, levels: int) -> csr_array:
+        """(n, levels), sparse: each row's weight at each of its categories."""
+        known = self.codes >= 0
+        each = known.sum(axis=1)
+        starts = np.concatenate([[0], np.cumsum(each)]).astype(np.int32)
+        return csr_array((np.repeat(self.weight, each), self.codes[known], starts), shape=(len(self), levels))
+
+
+@dataclass(frozen=True)
+class Totals:
+    low: Floats  # (numeric columns,)
+    high: Floats
+    infinite: Ints
+    gaps: Ints  # (numeric columns,), infinities included
+    category_gaps: Ints  # (categorical columns,)
+    distinct: Ints  # distinct values, summed over batches: near the row count for identifiers
+    set_aside: Ints  # rows dropped for gaps, and rows of zero weight
+
+    @staticmethod
+    def none(numeric: int, categorical: int) -> "Totals":
+        counts = (np.zeros(size, np.int64) for size in (numeric, numeric, categorical, categorical, 2))
+        return Totals(np.full(numeric, np.inf), np.full(numeric, -np.inf), *counts)
+
+    def __add__(self, other: "Totals") -> "Totals":
+        counts = (getattr(self, part.name) + getattr(other, part.name) for part in fields(self)[2:])
+        return Totals(np.minimum(self.low, other.low), np.maximum(self.high, other.high), *counts)
+
+
+def typical_values(values: Floats) -> Floats:
+    """For each column a value from its middle, which no outlier can move; zero where there is none."""
+    some = np.sort(values[:: len(values) // 255 + 1], axis=0)
+    if not len(some):
+        return np.zeros(values.shape[1])
+    middle = np.maximum((some == some).sum(axis=0) - 1, 0) // 2
+    return np.nan_to_num(some[middle, np.arange(some.shape[1])])
