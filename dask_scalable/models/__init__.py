@@ -1,0 +1,1 @@
+"""K-means and mixtures, fitted on a summary."""

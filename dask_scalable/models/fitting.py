@@ -1,0 +1,205 @@
+"""From a summary to a fitted model: search on few points, then finish on many."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from dask_scalable.arrays import Floats, Ints
+from dask_scalable.kernels.points import Points
+from dask_scalable.models import kmeans_search, mixture_search
+from dask_scalable.models.kmeans import KMeans, Measurement, lloyd, recentred
+from dask_scalable.models.mixture import Mixture, Prior, run_em
+from dask_scalable.models.space import Space, per_column
+from dask_scalable.models.unfold import cut_cells, unfold
+from dask_scalable.settings import Settings
+from dask_scalable.summary.shrink import shrink
+from dask_scalable.summary.summary import Summary
+
+# Seconds of search, as the step-cost formulas count them.
+_KMEANS_EFFORT = 0.2
+_MIXTURE_EFFORT = {"diag": 0.45, "spherical": 0.45, "full": 2.0}
+_MOST_STARTS = 4
+
+
+@dataclass(frozen=True)
+class Candidate:
+    algorithm: str
+    k: int
+    restart: int
+
+    def random(self, seed: int) -> np.random.Generator:
+        """A stream of its own, so that a model does not depend on which others are fitted."""
+        return np.random.default_rng([seed, self.algorithm == "em", self.k, self.restart])
+
+
+def candidates(settings: Settings) -> list[Candidate]:
+    return [Candidate(a, k, r) for a in settings.algorithm for k in settings.k for r in range(settings.restarts)]
+
+
+@dataclass(frozen=True)
+class Fit:
+    """A model and how it sits on the table."""
+
+    candidate: Candidate
+    model: KMeans | Mixture
+    rows: Floats  # (k,)
+    weight: Floats  # (k,)
+    known_weight: Floats  # (k, d)
+    variance: Floats  # (k, d) in the scaled space
+    score: float  # per unit of weight in the scaled space: squared error, or log-likelihood
+    basis: str  # of sizes and score: "summary", "rows" (the summary held them all) or "pass"
+    steps: int
+    silhouette: float | None = None
+
+    @staticmethod
+    def of(
+        candidate: Candidate, model: KMeans | Mixture, seen: Measurement, basis: str, steps: int, move: bool = True
+    ) -> "Fit":
+        """`model` as `seen` measured it; with `move`, a step on. Clusters without members are left out."""
+        moved = model.updated(seen.sums) if move else model
+        sums = recentred(seen.sums, moved.means - model.means)
+        total = moved.error(sums) if isinstance(moved, KMeans) else seen.total
+        variance = sums.second / np.where(sums.column_weight > 0, sums.column_weight, 1.0)
+        score = total / float(sums.weight.sum())
+        fit = Fit(candidate, moved, sums.rows, sums.weight, sums.column_weight, variance, score, basis, steps)
+        return fit.take(np.flatnonzero(sums.weight > 0))
+
+    def take(self, clusters: Ints) -> "Fit":
+        parts = {name: getattr(self, name)[clusters] for name in ("rows", "weight", "known_weight", "variance")}
+        return replace(self, model=self.model.take(clusters), **parts)
+
+    def largest_first(self) -> "Fit":
+        return self.take(np.argsort(-self.weight, kind="stable"))
+
+
+class Fitter:
+    """Fits any number of models on one summary, which is turned into points once."""
+
+    def __init__(self, summary: Summary, space: Space, settings: Settings, init: KMeans | None = None) -> None:
+        self.summary, self.space, self._settings, self._init = summary, space, settings, init
+        self._basis = "rows" if summary.is_lossless else "summary"
+        self._k = max(settings.k)
+        # Many models share the time that a few would get.
+        self._share = min(1.0, (3 / len(candidates(settings))) ** 0.75)
+
+    def prepare(self) -> None:
+        """Make the shared points now, so that fits in several threads do not each make them."""
+        names = {"kmeans": ("_coarse", "fine"), "em": ("_coarse", "_plain", "_thin", "fine")}
+        for algorithm in self._settings.algorithm:
+            for name in names[algorithm]:
+                getattr(self, name)
+
+    @cached_property
+    def _coarse_summary(self) -> Summary:
+        standard = bool((self.space.scale != 1).any())
+        return shrink(self.summary, max(2048, 24 * self._k), standard)[0]
+
+    @cached_property
+    def _coarse(self) -> Points:
+        return self.space.points_of_cells(self._coarse_summary.cells)
+
+    @cached_property
+    def fine(self) -> tuple[Points, Ints]:
+        """The best picture of the table's rows, and the cell behind each point."""
+        return unfold(self.summary, self.space, matched=True)
+
+    @cached_property
+    def _plain(self) -> tuple[Points, Ints]:
+        """Rows exactly as they were: a mixture's likelihood can hang on their ties."""
+        return unfold(self.summary, self.space, matched=False)
+
+    @cached_property
+    def _thin(self) -> Points:
+        rows, summary = max(8192, 160 * self._k), self.summary
+        if self._plain[0].size <= 1.25 * rows or not len(summary.sample):
+            return self._plain[0]
+        summary = shrink(self._coarse_summary, rows // 12, standard=True)[0]
+        sample = summary.sample.thinned(summary.sample.rate * rows / len(summary.sample))
+        return unfold(replace(summary, sample=sample), self.space, matched=False)[0]
+
+    def fit(self, candidate: Candidate, start: KMeans | None = None) -> Fit:
+        """`start` is a model that has followed the scan, and is tried beside fresh seeds."""
+        random = candidate.random(self._settings.seed)
+        if candidate.algorithm == "kmeans":
+            fit = self._kmeans(candidate, start, random)
+        else:
+            fit = self._mixture(candidate, start, random)
+        return fit if self._init is not None else fit.largest_first()
+
+    def _searched(self, k: int, start: KMeans | None, random: np.random.Generator, effort: float) -> KMeans:
+        if self._init is not None:
+            return self._init
+        points, found = self._coarse, []
+        starts = int(np.clip(effort / (250 * kmeans_search.step_cost(points, k)), 1, _MOST_STARTS))
+        for attempt in range(starts):
+            model = kmeans_search.seed(points, k, random, None if attempt else start)
+            found.append(kmeans_search.search(points, model, random, effort / starts, patience=6))
+        return min(found, key=lambda solution: solution.error).model
+
+    def _kmeans(self, candidate: Candidate, start: KMeans | None, random: np.random.Generator) -> Fit:
+        effort = _KMEANS_EFFORT * self._share * max(1.0, candidate.k / 50)
+        model = self._searched(candidate.k, start, random, effort)
+        points, cell = self.fine
+        if self._init is None and len(model) < candidate.k:
+            model = kmeans_search.seed(points, candidate.k, random, model)
+        if self.summary.rows == len(self.summary.cells):
+            model, _, steps = lloyd(points, model, 1000)
+        else:
+            most = int(np.clip(effort / kmeans_search.step_cost(points, candidate.k), 3, 300))
+            model, _, steps = lloyd(points, model, most, 3e-5)
+        label = model.assign(points)[0]
+        if not self.summary.is_lossless and (len(points.level) or len(points.presence)):
+            # Matching conserves neither categories nor gaps; a cell that lies in one cluster can give its own.
+            cut = cut_cells(cell, label, len(self.summary.cells))
+            cell_label = np.zeros(len(cut), np.int64)
+            cell_label[cell] = label
+            points, cell = unfold(self.summary, self.space, matched=True, wanted=cut)
+            label = np.where(cut[cell], model.assign(points)[0], cell_label[cell])
+        return Fit.of(candidate, model, model.measure_labelled(points, label), self._basis, steps)
+
+    @cached_property
+    def prior(self) -> Prior:
+        whole, settings = self.space.points_of_cells(self.summary.whole), self._settings
+        variance, column = whole.variance[0], self.space.vocabulary.column_of
+        floor = settings.variance_floor * np.where(variance > 0, variance, 1.0)
+        if settings.reg_covar is not None:
+            floor = np.maximum(settings.reg_covar / self.space.scale**2, 1e-12 * np.where(variance > 0, variance, 1e-8))
+        levels = self.summary.level_weight[None]
+        share = (levels / np.maximum(per_column(levels, column), 1e-300))[0]
+        # A level that a component's sampled rows lack may still be among its other rows.
+        one_point = float(whole.weight[0]) / self._plain[0].size
+        pseudo_weight = one_point * (1e-9 if self.summary.is_lossless else 0.5)
+        return Prior(settings.covariance, floor, whole.values[0], variance, share, column, pseudo_weight)
+
+    def _mixture(self, candidate: Candidate, start: KMeans | None, random: np.random.Generator) -> Fit:
+        full_effort = _MIXTURE_EFFORT[self._settings.covariance] * self._share
+        effort, found = full_effort, []
+        while not found or (effort > full_effort / 2 and len(found) < 2 * _MOST_STARTS and self._init is None):
+            centres = self._searched(candidate.k, None if found else start, random, 0 if found else full_effort / 15)
+            model = mixture_search.from_kmeans(self._thin, centres, self.prior)
+            estimate, effort = mixture_search.search(self._thin, model, random, effort, 0 if self._init else 6)
+            found.append(estimate)
+        model = max(found, key=lambda estimate: estimate.score).model
+
+        points, cell = self._plain
+        most = int(np.clip(full_effort / 2 / mixture_search.step_cost(points, model), 4, 1000))
+        model, _, steps = run_em(points, model, most, 1e-8 if self.summary.is_lossless else 1e-4)
+        if not self.summary.is_lossless:
+            model = self._with_exact_moments(model)
+        return Fit.of(candidate, model, model.measure(points), self._basis, steps, move=False)
+
+    def _with_exact_moments(self, model: Mixture) -> Mixture:
+        """Step on points that have the cells' exact moments, unless that blurs what the plain rows show."""
+        (plain, cell), cells = self._plain, self.summary.cells
+        label, probability, log_density = model.classify(plain)
+        unsure = cut_cells(cell, label, len(cells)) | (np.bincount(cell, probability < 0.99, len(cells)) > 0)
+        if model.is_full:
+            # Only a cell's variances can be matched, so an opened cell would lose its correlations.
+            points = unfold(self.summary, self.space, matched=False, wanted=unsure | (cells.cross is None))[0]
+        else:
+            points = unfold(self.summary, self.space, matched=True, wanted=unsure)[0]
+        exact = run_em(points, model, 2, 0.0).model
+        loss = (plain.weight * (log_density - exact.classify(plain)[2])).sum() / plain.weight.sum()
+        # Fitting the sampled rows themselves is worth half this much, by Wilks.
+        return exact if loss < model.parameter_count / plain.size else model

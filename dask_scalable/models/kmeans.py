@@ -1,0 +1,136 @@
+"""Extended K-means: Lloyd's steps on rows and cells alike."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from dask_scalable.arrays import Floats, Ints
+from dask_scalable.kernels.kmeans import assign
+from dask_scalable.kernels.points import Members, Points, Sums, add_members
+from dask_scalable.models.space import per_column
+
+
+class Measurement(NamedTuple):
+    """What one pass over some points tells a model. Measurements of disjoint points add."""
+
+    sums: Sums
+    total: float  # weighted squared error, or weighted log-likelihood
+
+    def plus(self, other: "Measurement") -> "Measurement":
+        return Measurement(self.sums.plus(other.sums), self.total + other.total)
+
+
+@dataclass(frozen=True)
+class KMeans:
+    """A category is a one-hot vector, so a centre holds each level's share and a mismatch costs 2."""
+
+    means: Floats  # (k, d)
+    shares: Floats  # (k, levels)
+    level_column: Ints
+
+    def __len__(self) -> int:
+        return len(self.means)
+
+    @staticmethod
+    def at(points: Points, picks: Ints) -> "KMeans":
+        """With a centre on each picked point."""
+        shares = np.zeros((len(picks), len(points.level_column)))
+        for c, p in enumerate(picks if len(points.level_start) else ()):
+            entries = slice(points.level_start[p], points.level_start[p + 1])
+            shares[c, points.level[entries]] = points.level_share[entries]
+        return KMeans(points.values[picks], _normalised(shares, points.level_column), points.level_column)
+
+    def take(self, clusters: Ints) -> "KMeans":
+        return KMeans(self.means[clusters], self.shares[clusters], self.level_column)
+
+    def joined(self, other: "KMeans") -> "KMeans":
+        means, shares = np.concatenate([self.means, other.means]), np.concatenate([self.shares, other.shares])
+        return KMeans(means, shares, self.level_column)
+
+    @cached_property
+    def level_cost(self) -> Floats:
+        """(k, levels): the squared distance from a level's one-hot vector to the centre's shares."""
+        if not self.shares.size:
+            return self.shares
+        return np.maximum(1 - 2 * self.shares + per_column(self.shares**2, self.level_column), 0.0)
+
+    def assign(self, points: Points, detail: str = "") -> tuple[Ints, Floats, Floats]:
+        return assign(points, self.means, self.level_cost, detail)
+
+    def measure(self, points: Points) -> Measurement:
+        return self.measure_labelled(points, self.assign(points)[0])
+
+    def measure_labelled(self, points: Points, label: Ints) -> Measurement:
+        sums = Sums.zeros(len(self), points)
+        add_members(points, Members.hard(label), self.means, sums)
+        return Measurement(sums, self.error(sums))
+
+    def error(self, sums: Sums) -> float:
+        """The squared error of the members behind `sums`, which were taken around these centres."""
+        return float(sums.second.sum() + (sums.levels * self.level_cost).sum())
+
+    def updated(self, sums: Sums) -> "KMeans":
+        """Centres at their members' means. What no member has stays where it was."""
+        means = self.means + sums.first / np.where(sums.column_weight > 0, sums.column_weight, 1.0)
+        return KMeans(means, _normalised(sums.levels, self.level_column, self.shares), self.level_column)
+
+
+def _normalised(levels: Floats, level_column: Ints, otherwise: Floats | float = 0.0) -> Floats:
+    if not levels.size:
+        return levels
+    total = per_column(levels, level_column)
+    return np.where(total > 0, levels / np.where(total > 0, total, 1.0), otherwise)
+
+
+def recentred(sums: Sums, shift: Floats) -> Sums:
+    """The same members' sums, around centres moved by `shift`."""
+    second = np.maximum(sums.second - shift * (2 * sums.first - sums.column_weight * shift), 0.0)
+    return sums._replace(first=sums.first - sums.column_weight * shift, second=second)
+
+
+def impurity(points: Points) -> Floats:
+    """The part of each point's cost that no centre can remove: its own mix of categories."""
+    if not len(points.level_start):
+        return np.zeros(points.size)
+    entries = slice(points.level_start[0], points.level_start[-1])
+    point = np.repeat(np.arange(points.size), np.diff(points.level_start))
+    share = points.level_share[entries]
+    place = point * (int(points.level_column.max()) + 1) + points.level_column[points.level[entries]]
+    return np.bincount(point, share - share**2 / np.bincount(place, share)[place], points.size).astype(np.float64)
+
+
+class Solution(NamedTuple):
+    model: KMeans
+    error: float  # of `model` with the members that made it
+    steps: int
+
+
+def lloyd(points: Points, model: KMeans, most_steps: int, tolerance: float = 0.0) -> Solution:
+    """Step until the error falls by no more than `tolerance` of itself. Empty clusters are re-seeded."""
+    error, steps = np.inf, 0
+    while steps < most_steps:
+        steps += 1
+        label, cost, _ = model.assign(points)
+        sums, before = model.measure_labelled(points, label)
+        moved = model.updated(sums)
+        previous, error = error, moved.error(recentred(sums, moved.means - model.means))
+        model = moved
+        if not sums.weight.all() and (reseeded := _reseeded(points, model, sums.weight == 0, cost)) is not None:
+            model = reseeded
+        elif min(previous, before) - error <= tolerance * error and (steps > 1 or before <= error):
+            break
+    return Solution(model, error, steps)
+
+
+def _reseeded(points: Points, model: KMeans, empty: Floats, cost: Floats) -> KMeans | None:
+    """Empty clusters moved onto the points with most error; None if every point is on a centre."""
+    excess = points.weight * (cost * (1 - 1e-9) - impurity(points))
+    picks = np.argsort(-excess, kind="stable")[: empty.sum()]
+    picks = picks[excess[picks] > 0]
+    if not len(picks):
+        return None
+    order = np.arange(len(model))
+    order[np.flatnonzero(empty)[: len(picks)]] = len(model) + np.arange(len(picks))
+    return model.joined(KMeans.at(points, picks)).take(order)

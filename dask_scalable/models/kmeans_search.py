@@ -1,0 +1,86 @@
+"""Seeding and local search for K-means, which is what beats restarts."""
+
+import numpy as np
+
+from dask_scalable.arrays import Floats, Ints
+from dask_scalable.kernels.points import Points, whole_vectors
+from dask_scalable.models.kmeans import KMeans, Solution, impurity, lloyd
+
+_CANDIDATES = 8
+_TOLERANCE = 2e-4
+
+
+def draw(weight: Floats, count: int, random: np.random.Generator) -> Ints:
+    """Indexes, with replacement, each as likely as its weight."""
+    cumulative = np.cumsum(weight)
+    return np.minimum(np.searchsorted(cumulative, random.random(count) * cumulative[-1], side="right"), len(weight) - 1)
+
+
+def seed(points: Points, k: int, random: np.random.Generator, start: KMeans | None = None) -> KMeans:
+    """Weighted greedy k-means++, adding to `start`. Has fewer than k centres if there are fewer distinct points."""
+    model = start or KMeans.at(points, draw(points.weight, 1, random))
+    cost, floor, picks = model.assign(points)[1], impurity(points) * (1 + 1e-9), []
+    for _ in range(k - len(model)):
+        excess = points.weight * np.maximum(cost - floor, 0.0)
+        if not excess.any():
+            break
+        candidates = draw(excess, _CANDIDATES, random)
+        costs = np.minimum(KMeans.at(points, candidates).assign(points, "all")[2], cost[:, None])
+        best = np.einsum("n,nc->c", points.weight, costs).argmin()
+        cost = costs[:, best].copy()
+        picks.append(candidates[best])
+    return model.joined(KMeans.at(points, np.array(picks, np.int64)))
+
+
+def step_cost(points: Points, k: int) -> float:
+    """Roughly the seconds of one step. A formula, not a clock, so that results do not depend on timing."""
+    per_centre = points.values.size * (1.5 if len(points.presence) else 1) + 2 * len(points.level)
+    return 1e-9 * (0.13 * whole_vectors(k) * per_centre + 1.5 * per_centre + 12 * points.size + 60_000)
+
+
+def search(points: Points, model: KMeans, random: np.random.Generator, effort: float, patience: int) -> Solution:
+    """Add centres where the error is, step, drop as many of the least useful, step; keep what is better.
+
+    Ends after `patience` failures in a row with one centre, or after about `effort` seconds of work.
+    """
+    best = lloyd(points, model, 50, _TOLERANCE)
+    k, floor = len(model), impurity(points)
+    depth, failures = min(max(k // 6, 2), 16), 0
+    steps_left = effort / step_cost(points, k) - best.steps
+    while k > 1 and failures < patience and steps_left > 0:
+        extra = _new_centres(points, best.model, floor, depth, random)
+        if not len(extra):
+            break
+        grown = lloyd(points, best.model.joined(extra), 6, 5 * _TOLERANCE)
+        trial = lloyd(points, _without_least_useful(points, grown.model, len(extra)), 25, _TOLERANCE)
+        steps_left -= grown.steps + trial.steps + 4
+        improved = trial.error < best.error * (1 - _TOLERANCE)
+        failures = 0 if improved else failures + (depth <= 2)
+        depth = depth if improved else depth * 2 // 3 if depth > 2 else 3 - depth
+        best = min(best, trial, key=lambda solution: solution.error)
+    return best
+
+
+def _new_centres(points: Points, model: KMeans, floor: Floats, count: int, random: np.random.Generator) -> KMeans:
+    """A centre in each of `count` clusters with much error, on a point drawn by its error."""
+    label, cost, _ = model.assign(points)
+    excess = points.weight * np.maximum(cost - floor, 0.0)
+    error = np.bincount(label, excess, len(model))
+    # The noise keeps a failed move from being tried again and again.
+    worst = np.argsort(-error * np.exp(0.5 * random.standard_normal(len(model))), kind="stable")[:count]
+    picks = [draw(excess * (label == cluster), 1, random)[0] for cluster in worst if error[cluster] > 0]
+    return KMeans.at(points, np.array(picks, np.int64))
+
+
+def _without_least_useful(points: Points, model: KMeans, count: int) -> KMeans:
+    """Drop the centres whose members would lose least, but not two neighbours: each is useless only given the other."""
+    label, cost, second = model.assign(points, "second")
+    usefulness = np.bincount(label, points.weight * (second - cost), len(model))
+    place = np.hstack([model.means, model.shares])
+    kept, spared = np.ones(len(model), bool), np.zeros(len(model), bool)
+    for _ in range(count):
+        open_ = np.flatnonzero(kept & ~spared if (kept & ~spared).any() else kept)
+        dropped = open_[usefulness[open_].argmin()]
+        kept[dropped] = False
+        spared[np.where(kept, ((place - place[dropped]) ** 2).sum(axis=1), np.inf).argmin()] = True
+    return model.take(np.flatnonzero(kept))

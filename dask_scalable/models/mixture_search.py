@@ -1,0 +1,168 @@
+"""Split-and-merge search for mixtures."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from dask_scalable.arrays import Floats, Ints, Mask
+from dask_scalable.kernels.points import Points, whole_vectors
+from dask_scalable.models.kmeans import KMeans
+from dask_scalable.models.mixture import Estimate, Mixture, Prior, run_em
+
+_TOLERANCE = 1e-3
+_SPLITS_TRIED = 8
+_NEIGHBOURS = 6
+# Cutting a true Gaussian at its mean loses 0.19 nats a row, which is this share of the cut's own entropy.
+_CUT_ALLOWANCE = 0.27
+
+
+def from_kmeans(points: Points, start: KMeans, prior: Prior) -> Mixture:
+    wide = Mixture.around(start.means, prior)
+    return wide.updated(wide.sums_of(points, start.assign(points)[0]))
+
+
+def step_cost(points: Points, model: Mixture) -> float:
+    """Roughly the seconds of one EM step. A formula, not a clock, so that results do not depend on timing."""
+    d = points.values.shape[1]
+    per_component = points.values.size * (d / 2 + 2 if model.is_full else 1) + 2 * len(points.level)
+    per_member = points.values.size * (d / 4 + 1 if model.is_full else 1) + 2 * len(points.level)
+    fixed = 200_000 + len(model) * (d**3 if model.is_full else 0) + 30 * model.shares.size
+    return 1e-9 * (whole_vectors(len(model)) * (0.15 * per_component + points.size) + 3 * per_member + fixed)
+
+
+def search(
+    points: Points, model: Mixture, random: np.random.Generator, effort: float, patience: int
+) -> tuple[Estimate, float]:
+    """Split the components that gain most, step, merge as many pairs, step; keep what is better.
+
+    Ends after `patience` failures in a row, or after about `effort` seconds of work. Returns the effort left too.
+    """
+    best = run_em(points, model, 30, _TOLERANCE)
+    k, cost = len(model), step_cost(points, model)
+    depth, failures = min(max(k // 4, 1), 12), 0
+    effort -= best.steps * cost
+    while k > 1 and failures < patience and effort > 0:
+        grown = run_em(points, split(points, best.model, depth, random), 4, _TOLERANCE)
+        trial = run_em(points, merge_down(grown.model, k, random if failures else None), 12, _TOLERANCE)
+        effort -= (grown.steps + trial.steps + _SPLITS_TRIED / 3 + 1) * cost
+        better = trial.score > best.score and _starved(points, trial.model) <= _starved(points, best.model)
+        improved = better and trial.score > best.score + 2 * _TOLERANCE
+        failures = 0 if improved else failures + (depth <= 2)
+        depth = depth if improved else depth * 2 // 3 if depth > 2 else min(3 - depth, k)
+        best = trial if better else best
+    return best, effort
+
+
+def _starved(points: Points, model: Mixture) -> int:
+    """Components on too few rows to have a spread. The likelihood rewards them without limit."""
+    d = model.means.shape[1]
+    return int((model.weights * points.rows.sum() < (d + 1 if model.is_full else 2.5)).sum()) if d else 0
+
+
+def _code_lengths(model: Mixture) -> Floats:
+    """(k,): nats to tell, for a component's share of the rows, the component and then the row."""
+    return model.weights * (model.entropies() - np.log(model.weights))
+
+
+def split(points: Points, model: Mixture, count: int, random: np.random.Generator) -> Mixture:
+    """Try some cuts of every component at once, and make the `count` best."""
+    k = len(model)
+    label, _, log_density = model.classify(points)
+    whole, twice = (_code_lengths(model.updated(model.sums_of(points, label))), model.take(np.repeat(np.arange(k), 2)))
+    best, gain = twice, np.full(k, -np.inf)
+    fewest = 2.5 if not model.is_full else model.means.shape[1] + 1
+    for _ in range(_SPLITS_TRIED):
+        sums = twice.sums_of(points, 2 * label + _random_cut(points, model, label, log_density, random))
+        halves = twice.updated(sums)
+        weights = halves.weights.reshape(k, 2)
+        cut_entropy = -(weights * np.log(weights / weights.sum(axis=1, keepdims=True))).sum(axis=1)
+        found = whole - _code_lengths(halves).reshape(k, 2).sum(axis=1) + _CUT_ALLOWANCE * cut_entropy
+        found[sums.rows.reshape(k, 2).min(axis=1) < fewest] = -np.inf
+        best = best.joined(halves).take(np.arange(2 * k) + 2 * k * np.repeat(found > gain, 2))
+        gain = np.maximum(gain, found)
+    chosen = np.argsort(-gain * np.exp(0.4 * random.standard_normal(k)), kind="stable")[:count]
+    chosen = chosen[np.isfinite(gain[chosen])]
+    kept = np.setdiff1d(np.arange(k), chosen)
+    result = model.take(kept).joined(best.take(np.concatenate([2 * chosen, 2 * chosen + 1])))
+    return replace(result, weights=result.weights / result.weights.sum())
+
+
+def _random_cut(points: Points, model: Mixture, label: Ints, log_density: Floats, random: np.random.Generator) -> Mask:
+    """For each point, its side of a cut through its component."""
+    n, (k, d) = points.size, model.means.shape
+    # Each component's last member in a random order.
+    one, other = np.zeros((2, k), np.int64)
+    order = random.permutation(n)
+    one[label[order]], other[label[order[::-1]]] = order, order[::-1]
+    kinds = ["members", "members", "tail"] + (["column", "column", "tie", "tie"] if d else [])
+    kind = random.choice(kinds + (["level", "level"] if len(points.level) else []))
+    if kind == "members":
+        costs = KMeans.at(points, np.concatenate([one, other]))
+        toward = (costs.means[k:] - costs.means[:k]) / model.variances
+        side = np.einsum("nd,nd->n", points.values - model.means[label], toward[label])
+        return side + _level_sum(points, label, costs.shares[k:] - costs.shares[:k]) > 0
+    if kind == "tail":
+        return log_density < np.minimum(log_density[one], log_density[other])[label]
+    if kind == "level":
+        spread = model.shares * (1 - model.shares) * random.random(model.shares.shape)
+        return _level_sum(points, label, spread == spread.max(axis=1, keepdims=True)) > 0.5
+    # A column in which the component has already collapsed has nothing more to give.
+    open_ = model.variances > 2 * model.prior.floor
+    column = (random.random((k, d)) * open_).argmax(axis=1)
+    value = points.values[np.arange(n), column[label]]
+    if kind == "tie":
+        return value == value[one][label]
+    return value > model.means[np.arange(k), column][label]
+
+
+def _level_sum(points: Points, label: Ints, table: Floats) -> Floats:
+    """For each point, its component's row of `table` (k, levels), weighted by the point's shares."""
+    if not len(points.level_start):
+        return np.zeros(points.size)
+    point = np.repeat(np.arange(points.size), np.diff(points.level_start))
+    return np.bincount(point, points.level_share * table[label[point], points.level], points.size)
+
+
+def unions(model: Mixture, first: Ints, second: Ints) -> Mixture:
+    """Each pair of components as one, with the same weight, mean and covariance."""
+    a, b = model.take(first), model.take(second)
+    weights = a.weights + b.weights
+    pull, step = (b.weights / weights)[:, None], b.means - a.means
+    if model.is_full:
+        between = (pull * (1 - pull) * step)[:, :, None] * step[:, None, :]
+        covariances = a.covariances + pull[:, :, None] * (b.covariances - a.covariances) + between
+    else:
+        covariances = a.covariances + pull * (b.covariances - a.covariances) + pull * (1 - pull) * step**2
+        if model.prior.covariance == "spherical" and step.size:
+            covariances[:] = covariances.mean(axis=1, keepdims=True)
+    return Mixture(weights, a.means + pull * step, covariances, a.shares + pull * (b.shares - a.shares), model.prior)
+
+
+def merge_costs(model: Mixture) -> tuple[Ints, Ints, Floats]:
+    """(first, second, cost): pairs of neighbours, and the nats a row of the table that merging them loses."""
+    from scipy.spatial.distance import cdist
+
+    k = len(model)
+    place = np.hstack([model.means / np.sqrt(model.prior.variance + model.prior.floor), model.shares])
+    near = np.argsort(cdist(place, place, "sqeuclidean") + np.diag(np.full(k, np.inf)), axis=1, kind="stable")
+    near = near[:, : min(k - 1, max(_NEIGHBOURS, 400 // k))]
+    ends = np.sort(np.stack([np.repeat(np.arange(k), near.shape[1]), near.ravel()]), axis=0)
+    first, second = np.divmod(np.unique(ends[0] * k + ends[1]), k)
+    own = _code_lengths(model)
+    return first, second, _code_lengths(unions(model, first, second)) - own[first] - own[second]
+
+
+def merge_down(model: Mixture, k: int, random: np.random.Generator | None = None) -> Mixture:
+    """Merge the cheapest pairs until k components are left. With `random`, the very cheapest may be passed over."""
+    while len(model) > k:
+        first, second, cost = merge_costs(model)
+        rank = np.argsort(np.argsort(cost, kind="stable")).astype(np.float64)
+        if random is not None:
+            rank += 4 * random.random(len(rank))
+        used, pairs = np.zeros(len(model), bool), list[int]()
+        for pair in np.argsort(rank, kind="stable"):
+            if len(pairs) < len(model) - k and not used[first[pair]] and not used[second[pair]]:
+                used[first[pair]] = used[second[pair]] = True
+                pairs.append(pair)
+        model = model.take(np.flatnonzero(~used)).joined(unions(model, first[pairs], second[pairs]))
+    return model
