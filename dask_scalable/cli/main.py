@@ -1,0 +1,201 @@
+"""The commands."""
+
+import json
+import os
+import sys
+import time
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from dask_scalable import __version__
+from dask_scalable.cli.options import (
+    Command,
+    cluster_options,
+    given_settings,
+    json_option,
+    output_option,
+    selection_options,
+    setting_options,
+)
+from dask_scalable.errors import InputError, without_secrets
+from dask_scalable.settings import COMPRESSION, MODELS, RESOURCES, TABLE, Settings
+
+if TYPE_CHECKING:
+    from dask_scalable.model import Model
+
+
+@click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
+@click.version_option(__version__, prog_name="dask-scalable")
+def commands() -> None:
+    """Cluster a Parquet table that is too big for memory, in one scan.
+
+    \b
+      dask-scalable fit flights.parquet -o flights.model -k 20
+      dask-scalable show flights.model
+      dask-scalable predict flights.model flights.parquet -o labelled/
+
+    Locations are paths or fsspec URLs, such as s3://bucket/table/.
+    """
+
+
+@commands.command(cls=Command)
+@click.argument("source", nargs=-1, required=True)
+@output_option("MODEL", "Where to write the model.")
+@json_option
+@cluster_options
+@setting_options(MODELS, TABLE, RESOURCES, COMPRESSION)
+def fit(
+    source: tuple[str, ...], output: str, as_json: bool, scheduler: str | None, workers: int | None, **options: Any
+) -> None:
+    """Read SOURCE once, and cluster it. SOURCE is a Parquet file, a folder or a glob.
+
+    \b
+      dask-scalable fit flights.parquet -o flights.model -k 20 --columns dep_delay,arr_delay,distance
+      dask-scalable fit s3://bucket/table/ -o s3://bucket/m -k 2..30 --algorithm kmeans,em
+    """
+    settings = Settings.of(given_settings(options))
+    from dask_scalable.cli.progress import progress_display
+    from dask_scalable.engine.fit import fit_table
+    from dask_scalable.engine.passes import running
+    from dask_scalable.model import Model
+    from dask_scalable.sources.memory import open_table
+
+    began = time.perf_counter()
+    _check_output(output)
+    table = open_table(source)
+    with progress_display() as progress, running(scheduler, workers, progress) as runner:
+        model = Model(fit_table(table, settings, runner))
+    _save_and_print(model, output, as_json, began)
+
+
+@commands.command(cls=Command)
+@click.argument("model")
+@output_option("MODEL2", "Where to write the new model.")
+@json_option
+@setting_options(MODELS, show_defaults=False)
+def refit(model: str, output: str, as_json: bool, **options: Any) -> None:
+    """Fit other models on MODEL's summary. Reads no data; options not given stay as they were.
+
+    \b
+      dask-scalable refit flights.model -o eight.model -k 8
+      dask-scalable refit flights.model -o mixture.model --algorithm em
+    """
+    from dask_scalable.cli.progress import progress_display
+    from dask_scalable.model import load
+
+    began = time.perf_counter()
+    _check_output(output)
+    with progress_display() as progress:
+        progress.begin("Fitting", None)
+        refitted = load(model).refit(**given_settings(options))
+    _save_and_print(refitted, output, as_json, began)
+
+
+@commands.command(cls=Command)
+@click.argument("model")
+@json_option
+@selection_options
+def show(model: str, as_json: bool, number: int | None, k: int | None, algorithm: str | None) -> None:
+    """Print MODEL's clusters, and the comparison of its models.
+
+    \b
+      dask-scalable show flights.model
+      dask-scalable show sweep.model -k 8 --json
+    """
+    from dask_scalable.model import load
+
+    _print(load(model).select(number, k=k, algorithm=algorithm), as_json)
+
+
+@commands.command(cls=Command)
+@click.argument("model")
+@click.argument("source", nargs=-1, required=True)
+@output_option("FOLDER", "A new or empty folder for the labelled rows.")
+@json_option
+@selection_options
+@cluster_options
+def predict(
+    model: str,
+    source: tuple[str, ...],
+    output: str,
+    as_json: bool,
+    number: int | None,
+    k: int | None,
+    algorithm: str | None,
+    scheduler: str | None,
+    workers: int | None,
+) -> None:
+    """Label every row of SOURCE with its cluster.
+
+    Writes Parquet files with the input's columns and `cluster`, and `distance` for K-means or `probability`
+    and `log_density` for a mixture.
+
+    \b
+      dask-scalable predict flights.model flights.parquet -o labelled/
+    """
+    from dask_scalable.cli.progress import note, progress_display
+    from dask_scalable.engine.passes import running
+    from dask_scalable.engine.predict import Predictor, added_names, write_predictions
+    from dask_scalable.model import load
+    from dask_scalable.sources.locations import Location
+    from dask_scalable.sources.memory import open_table
+
+    predictor = Predictor.of(load(model).select(number, k=k, algorithm=algorithm)._clustering)
+    table, folder = open_table(source), Location.of(output)
+    with progress_display() as progress, running(scheduler, workers, progress) as runner:
+        counts, notes = write_predictions(table, predictor, folder, runner)
+    for text in notes:
+        note(f"Note: {text}")
+    note(
+        f"Wrote {counts.sum():,} rows with {', '.join(added_names(predictor, table.schema).values())} to {without_secrets(output)}"
+    )
+    if as_json:
+        click.echo(
+            json.dumps({"rows": int(counts.sum()), "counts": counts.tolist(), "output": str(folder), "notes": notes})
+        )
+
+
+def _check_output(output: str) -> None:
+    from dask_scalable.sources.locations import Location
+    from dask_scalable.store.model_file import check_output
+
+    check_output(Location.of(output))
+
+
+def _save_and_print(model: "Model", output: str, as_json: bool, began: float) -> None:
+    from dask_scalable.cli.progress import note
+
+    model.save(output)
+    _print(model, as_json)
+    note(f"Wrote {without_secrets(output)} in {time.perf_counter() - began:.1f} s")
+
+
+def _print(model: "Model", as_json: bool) -> None:
+    from dask_scalable.cli.progress import note
+    from dask_scalable.cli.tables import print_model
+
+    document = model.describe()
+    if as_json:
+        click.echo(json.dumps(document, indent=1, allow_nan=False))
+    else:
+        print_model(document)
+    for text in document["notes"]:
+        note(f"Note: {text}")
+
+
+def main(arguments: list[str] | None = None) -> None:
+    """Exits with 0 when done, 2 for bad input or usage, and 1 for anything else."""
+    try:
+        commands(arguments, prog_name="dask-scalable")
+    except Exception as problem:
+        if os.environ.get("DASK_SCALABLE_DEBUG"):
+            raise
+        from dask_scalable.cli.progress import note
+
+        if isinstance(problem, InputError):
+            note(f"Error: {problem}")
+            sys.exit(2)
+        cause = without_secrets(f"{type(problem).__name__}: {problem}")
+        note(f"Failed: {cause}\nSet DASK_SCALABLE_DEBUG=1 to see where.")
+        sys.exit(1)

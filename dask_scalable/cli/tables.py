@@ -1,0 +1,150 @@
+"""A model's document as tables for people."""
+
+import math
+import statistics
+from collections.abc import Sequence
+from typing import Any
+
+from rich import box
+from rich.cells import cell_len
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+from dask_scalable.cli.progress import printable
+
+_MOST_CLUSTERS, _MOST_COLUMNS, _WIDEST_TEXT, _WIDTH_IN_A_FILE = 100, 30, 28, 160
+_BASIS = {
+    "summary": "Sizes and {} are estimated from the summary; --refine 1 measures them in an exact pass.",
+    "rows": "Sizes and {} are exact: the summary holds every row.",
+    "pass": "Sizes and {} come from the last exact pass.",
+}
+
+Document = dict[str, Any]
+Columns = list[tuple[str, list[str]]]
+
+
+def print_model(document: Document) -> None:
+    console = Console(markup=False, highlight=False, emoji=False)
+    if not console.is_terminal:
+        console.width = _WIDTH_IN_A_FILE
+    if len(document["models"]) > 1:
+        _print_columns(console, _comparison(document), fixed=1)
+        console.print(f"Model {document['model']} is shown: {document['reason']}. Pick another with --model or -k.\n")
+    passes = "one scan" if document["passes"] == 1 else f"{document['passes']} passes"
+    console.print(
+        f"{_name(document)}: {_count(document['k'], 'cluster')} of {_count(document['rows'], 'row')}, {passes}\n",
+        style="bold",
+    )
+    names = _most_telling(document)
+    _print_columns(console, [*_sizes(document), *((name, _centres(document, name)) for name in names)], fixed=1)
+    if document["k"] > _MOST_CLUSTERS or len(names) < len(document["columns"]):
+        console.print(
+            f"Shown: {min(document['k'], _MOST_CLUSTERS)} clusters and the {len(names)} most telling columns. --json has all."
+        )
+    if document["algorithm"] == "kmeans":
+        units = "standardised columns" if document["scale"] == "standard" else "the table's units"
+        console.print(f"Mean squared error {document['error']:,.5g}, in {units}.")
+    else:
+        console.print(f"Mean log-likelihood {document['log_likelihood']:,.4f}; BIC {document['bic']:,.0f}.")
+    console.print(
+        _BASIS[document["measured_on"]].format("error" if document["algorithm"] == "kmeans" else "likelihood")
+    )
+    sets = (
+        f"{name} {_count(size['rows'], 'row')} in {_count(size['cells'], 'cell')}"
+        for name, size in document["summary"].items()
+        if name.isupper()
+    )
+    console.print(f"Summary: {'; '.join(sets)}.", style="dim")
+
+
+def _count(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def _name(entry: Document) -> str:
+    return "K-means" if entry["algorithm"] == "kmeans" else f"EM ({entry['covariance']})"
+
+
+def _comparison(document: Document) -> Columns:
+    models = document["models"]
+    columns = [
+        ("model", [f"{'* ' if m['model'] == document['model'] else ''}{m['model']}" for m in models]),
+        ("algorithm", [_name(m) for m in models]),
+        ("K", [str(m["k"]) for m in models]),
+    ]
+    if any(m["restart"] for m in models):
+        columns.append(("start", [str(m["restart"] + 1) for m in models]))
+    measures = (("error", "error", "#,.5g"), ("log-likelihood", "log_likelihood", ",.4f"), ("BIC", "bic", ",.0f"))
+    for title, key, style in (*measures, ("silhouette", "silhouette", ".3f")):
+        if any(m[key] is not None for m in models):
+            columns.append((title, ["" if m[key] is None else format(m[key], style) for m in models]))
+    return columns
+
+
+def _sizes(document: Document) -> Columns:
+    counts, weights = document["counts"][:_MOST_CLUSTERS], document["weights"]
+    shares = [100 * weight / sum(weights) for weight in weights[:_MOST_CLUSTERS]]
+    return [
+        ("cluster", [str(cluster) for cluster in range(len(counts))]),
+        ("rows", [f"{count:,}" for count in counts]),
+        ("weight" if document["weight"] else "share", [f"{s:.1f}%" if s >= 0.05 else "<0.1%" for s in shares]),
+    ]
+
+
+def _most_telling(document: Document) -> list[str]:
+    """All columns, or if there are many, those whose variance the clusters explain best."""
+
+    def explained(name: str) -> float:
+        if document["column_kinds"][name] != "number":
+            return 0.5
+        within = statistics.fmean(deviations[name] ** 2 for deviations in document["deviations"])
+        between = statistics.pvariance([centre[name] or 0.0 for centre in document["centers"]])
+        return between / ((between + within) or 1.0)
+
+    names: list[str] = document["columns"]
+    kept = set(names if len(names) <= _MOST_COLUMNS else sorted(names, key=explained)[-_MOST_COLUMNS:])
+    return [name for name in names if name in kept]
+
+
+def _centres(document: Document, name: str) -> list[str]:
+    values = [centre[name] for centre in document["centers"][:_MOST_CLUSTERS]]
+    if name in document["categories"][0]:
+        ranked = [shares[name] for shares in document["categories"][:_MOST_CLUSTERS]]
+        return [f"{_shortened(str(top[0]['value']))} {top[0]['share']:4.0%}" if top else "" for top in ranked]
+    if document["column_kinds"][name] == "timestamp":
+        return ["" if value is None else str(value)[:19].replace("T", " ") for value in values]
+    known = [value for value in values if value is not None] or [0.0]
+    # Enough digits to tell typical clusters apart, whatever the column's offset and outliers.
+    middle = statistics.median(known)
+    spread = statistics.median(abs(value - middle) for value in known)
+    spread = max(spread, (max(known) - min(known)) / 1000) or abs(middle) or 100.0
+    decimals = max(2 - math.floor(math.log10(2 * spread)), 0)
+    style = "z.6g" if decimals > 6 or max(map(abs, known)) > 1e15 else f"z,.{decimals}f"
+    unit = " s" if document["column_kinds"][name] == "duration" else ""
+    return ["" if value is None else format(value, style) + unit for value in values]
+
+
+def _shortened(text: str) -> str:
+    text = printable(text).replace("\n", " ")
+    return text if len(text) <= _WIDEST_TEXT else text[: _WIDEST_TEXT - 3] + "..."
+
+
+def _print_columns(console: Console, columns: Columns, fixed: int) -> None:
+    """In as many tables as the width needs, each starting with the first `fixed` columns. No value is cut."""
+    columns = [(_shortened(title), cells) for title, cells in columns]
+
+    def width(some: Sequence[tuple[str, list[str]]]) -> int:
+        return sum(max(map(cell_len, [title, *cells])) + 2 for title, cells in some)
+
+    rest = columns[fixed:]
+    while rest:
+        count = max([1, *(n for n in range(1, len(rest) + 1) if width(columns[:fixed] + rest[:n]) <= console.width)])
+        shown, rest = columns[:fixed] + rest[:count], rest[count:]
+        table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, padding=(0, 0, 0, 1))
+        for title, _ in shown:
+            table.add_column(Text(title), justify="right", no_wrap=True)
+        for row in zip(*(cells for _, cells in shown), strict=True):
+            table.add_row(*map(Text, row))
+        console.print(table)
+        console.print()

@@ -1,0 +1,1 @@
+"""Tables: planning partitions, choosing columns, and turning Arrow batches into rows."""

@@ -1,0 +1,98 @@
+"""Which columns a fit uses, from the table's schema and the user's settings."""
+
+import re
+
+import pyarrow as pa
+
+from dask_scalable.errors import InputError, listed, suggestion
+from dask_scalable.schema import NUMERIC_KINDS, Column, Schema
+from dask_scalable.settings import Settings, flag
+from dask_scalable.sources.kinds import is_list, kind_of, plain_type
+from dask_scalable.sources.table import Table
+
+FEWEST_ROWS_FOR_AN_IDENTIFIER = 20
+_IDENTIFIER_NAME = re.compile(r"(?i:(^|[ _.])(id|key|uid|index|rowid))$|[a-z](Id|ID)$")
+
+
+def choose_columns(table: Table, settings: Settings) -> tuple[Schema, list[str]]:
+    """The schema of the fit, and notes on what was left out."""
+    known = table.schema.names
+    for option in ("columns", "exclude", "categorical", "weight"):
+        value = getattr(settings, option)
+        for name in [value] if isinstance(value, str) else value or ():
+            if name not in known:
+                raise InputError(f"{flag(option)}: {table.name} has no column {name!r}. {suggestion(name, known)}")
+    if settings.weight is not None and kind_of(table.schema.field(settings.weight).type) not in ("number", "boolean"):
+        raise InputError(f"--weight: column {settings.weight!r} does not hold numbers. Name one that does.")
+
+    named, columns, left_out = ({*settings.columns, *settings.categorical}, list[Column](), dict[str, list[str]]())
+    for name in dict.fromkeys([*(settings.columns or known), *settings.categorical]):
+        if name in settings.exclude or name == settings.weight:
+            continue
+        reason = None if name in named else _reason_to_leave_out(table, name)
+        if reason:
+            left_out.setdefault(reason, []).append(name)
+        else:
+            columns += _columns_in(table, (name,), table.schema.field(name).type, name in settings.categorical)
+    notes = [left_out_note(names, reason) for reason, names in left_out.items()]
+    if not columns:
+        raise InputError(
+            " ".join([f"{table.name} has no usable column.", *(notes or ["Check --columns and --exclude."])])
+        )
+    schema = Schema(tuple(columns), settings.weight)
+    return schema, notes + table.check(sources_of(schema))
+
+
+def left_out_note(names: list[str], reason: str) -> str:
+    return f"Left out, {reason}: {listed(names)}. Name a column in --columns to use it."
+
+
+def sources_of(schema: Schema) -> list[str]:
+    """The table's columns that have to be read."""
+    weight = [] if schema.weight is None else [schema.weight]
+    return list(dict.fromkeys([*(column.source for column in schema.columns), *weight]))
+
+
+def _reason_to_leave_out(table: Table, name: str) -> str | None:
+    found = table.schema.field(name).type
+    if kind_of(found) in ("nested", "empty"):
+        return f"as {kind_of(found)}"
+    if name.startswith("__index_level_"):
+        return "as a stored pandas index"
+    if pa.types.is_integer(found) and table.rows >= FEWEST_ROWS_FOR_AN_IDENTIFIER:
+        low, high = table.integer_range(name) or (0, 0)
+        counts_rows = high - low + 1 == table.rows and low in (0, 1)
+        if counts_rows or (high - low + 1 >= table.rows and _IDENTIFIER_NAME.search(name)):
+            return "as identifiers"
+    return None
+
+
+def _columns_in(table: Table, path: tuple[str | int, ...], found: pa.DataType, categorical: bool) -> list[Column]:
+    """A struct gives its fields, and a list of numbers its positions. Other nested values count as text."""
+    found, kind = plain_type(found), kind_of(found)
+    if pa.types.is_struct(found) and not categorical:
+        return [column for part in found for column in _columns_in(table, (*path, part.name), part.type, False)]
+    if is_list(found) and kind_of(found.value_type) == "number" and len(path) == 1 and not categorical:
+        length = getattr(found, "list_size", None) or table.list_length(str(path[0])) or 0
+        return [Column((*path, position), "number") for position in range(length)]
+    if categorical and kind in NUMERIC_KINDS:
+        kind = "code" if kind == "number" else "text"
+    return [Column(path, {"nested": "text", "empty": "number"}.get(kind, kind))]
+
+
+def check_has(table: Table, schema: Schema) -> list[str]:
+    """Refuse a table that a model with this schema cannot be applied to. Returns notes."""
+    for column in schema.columns:
+        if column.source not in table.schema.names:
+            raise InputError(
+                f"{table.name} has no column {column.source!r}, which the model was fitted on. "
+                f"Add or rename it; the table has: {listed(table.schema.names, 30)}."
+            )
+        found = table.schema.field(column.source).type
+        wanted = "number" if column.kind == "code" else column.kind
+        if len(column.path) == 1 and kind_of(found) not in (wanted, "empty") and wanted != "text":
+            raise InputError(
+                f"Column {column.name!r} is {found} in {table.name}, but the model was fitted on it as {wanted}. "
+                "Convert the column."
+            )
+    return table.check(sources_of(schema))

@@ -1,0 +1,194 @@
+"""From Arrow batches to rows: numbers as float64, categories as levels, and the rules for gaps."""
+
+import json
+from collections.abc import Collection
+from dataclasses import replace
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from pyarrow import types
+
+from dask_scalable.arrays import Floats, Ints
+from dask_scalable.errors import InputError
+from dask_scalable.kernels.columns import interleave, lane_ranges
+from dask_scalable.schema import Column, Schema
+from dask_scalable.sources.kinds import is_list, kind_of
+from dask_scalable.summary.rows import Rows, Totals
+from dask_scalable.summary.vocabulary import Vocabulary
+
+_TICKS_IN_A_SECOND = {"s": 1.0, "ms": 1e3, "us": 1e6, "ns": 1e9}
+# Squares, times weights, summed over any table, must stay finite.
+_LARGEST_VALUE = 1e100
+
+
+class Decoder:
+    """Decodes the batches of one partition, and keeps their totals.
+
+    Each column's vocabulary may grow by `room` values, and by any value that is common in a batch.
+    The `muted` columns are not read.
+    """
+
+    def __init__(
+        self,
+        schema: Schema,
+        vocabulary: Vocabulary,
+        missing: str = "marginalise",
+        room: int = 0,
+        muted: Collection[str] = (),
+    ) -> None:
+        self._numeric, self._categorical, self._weight = schema.numeric, schema.categorical, schema.weight
+        self._missing, self._muted, self._may_grow = missing, muted, room > 0
+        self._room = [room] * vocabulary.columns
+        self._level_of = dict(vocabulary.level_of)
+        self._lengths = {
+            c.source: c.path[1] + 1 for c in self._numeric if len(c.path) == 2 and isinstance(c.path[1], int)
+        }
+        self.totals = Totals.none(len(self._numeric), vocabulary.columns)
+
+    @property
+    def vocabulary(self) -> Vocabulary:
+        return Vocabulary(len(self._categorical), tuple(self._level_of))
+
+    def decode(self, file: str, batch: pa.RecordBatch) -> Rows:
+        arrays = dict(zip(batch.schema.names, batch.columns, strict=True))
+        n = batch.num_rows
+        self._check_lengths(file, arrays)
+        columns = [_numbers(_extract(arrays, column, n)) for column in self._numeric]
+        values = np.empty((n, len(columns)))
+        interleave(np.array([column.__array_interface__["data"][0] for column in columns], np.int64), values)
+        codes, distinct = (np.full((n, len(self._categorical)), -1, np.int32), np.zeros_like(self.totals.distinct))
+        for position, column in enumerate(self._categorical):
+            if column.name not in self._muted:
+                codes[:, position], distinct[position] = self._levels(position, _extract(arrays, column, n))
+        rows, totals = self._screened(file, Rows(values, codes, self._weights(file, arrays, n), False))
+        self.totals += replace(totals, distinct=distinct)
+        return rows
+
+    def _check_lengths(self, file: str, arrays: dict[str, pa.Array]) -> None:
+        for name, length in self._lengths.items():
+            if name in arrays and is_list(arrays[name].type):
+                found = pc.min_max(pc.list_value_length(arrays[name])).as_py()
+                if found["min"] is not None and not found["min"] == found["max"] == length:
+                    raise InputError(
+                        f"The lists in column {name!r} of {file} differ in length. Pad them, or leave it out."
+                    )
+
+    def _weights(self, file: str, arrays: dict[str, pa.Array], n: int) -> Floats:
+        if self._weight is None:
+            return np.ones(n)
+        weight = _numbers(arrays.get(self._weight, pa.nulls(n))).copy()
+        bad = ~((weight >= 0) & (weight < _LARGEST_VALUE))
+        if bad.any():
+            found = "a missing value" if np.isnan(weight[bad][0]) else weight[bad][0]
+            raise InputError(
+                f"The weights ({self._weight!r}) in {file} include {found}. Make them finite and not negative."
+            )
+        return weight
+
+    def _levels(self, position: int, array: pa.Array) -> tuple[Ints, int]:
+        """Each row's level, and the number of distinct values."""
+        if kind_of(array.type) == "nested":
+            array = pa.array(
+                [None if v is None else json.dumps(v, default=str) for v in array.to_pylist()], pa.string()
+            )
+        elif types.is_floating(array.type):
+            array = pa.array(_numbers(array) + 0.0, mask=~np.isfinite(_numbers(array)))
+        if not types.is_dictionary(array.type):
+            array = array.dictionary_encode()
+        size = len(array.dictionary)
+        index = array.indices.cast(pa.int64()).fill_null(size).to_numpy()
+        counts = np.bincount(index, minlength=size + 1)[:size]
+        present = np.flatnonzero(counts)
+        present = present[np.argsort(-counts[present], kind="stable")]
+        level = np.full(size + 1, -1, np.int32)
+        for place, text in zip(present.tolist(), _texts(array.dictionary.take(present)), strict=True):
+            if text is not None:
+                level[place] = self._level_of.get((position, text)) or self._admit(
+                    position, text, counts[place] / len(index)
+                )
+        return level[index], len(present)
+
+    def _admit(self, position: int, text: str, share: float) -> int:
+        if self._room[position] <= 0 and not (self._may_grow and share > 0.01):
+            return position
+        self._room[position] -= 1
+        return self._level_of.setdefault((position, text), len(self._categorical) + len(self._level_of))
+
+    def _screened(self, file: str, rows: Rows) -> tuple[Rows, Totals]:
+        """Infinities become gaps; rows with gaps are kept, dropped or refused; weightless rows are set aside."""
+        totals = Totals.none(len(self._numeric), len(self._categorical))
+        weightless = 0 if self._weight is None else len(rows) - np.count_nonzero(rows.weight)
+        if weightless:
+            rows = rows.take(np.flatnonzero(rows.weight))
+        low, high, finite = _ranges(rows.values)
+        infinite, gaps, category_gaps = totals.infinite, totals.gaps, (rows.codes < 0).sum(axis=0)
+        if not finite:
+            if (low == -np.inf).any() or (high == np.inf).any():
+                infinite = np.isinf(rows.values).sum(axis=0)
+                rows.values[np.isinf(rows.values)] = np.nan
+                low, high, _ = _ranges(rows.values)
+            gaps, rows = np.isnan(rows.values).sum(axis=0), replace(rows, gaps=True)
+
+        read = np.array([column.name not in self._muted for column in self._categorical], bool)
+        dropped = 0
+        if self._missing != "marginalise" and (gaps.any() or category_gaps[read].any()):
+            if self._missing == "refuse":
+                column = (self._numeric + self._categorical)[np.concatenate([gaps, category_gaps * read]).argmax()]
+                raise InputError(
+                    f"Column {column.name!r} of {file} has nulls, NaN or infinities, and --missing is refuse. "
+                    "Use --missing marginalise or --missing drop, or leave the column out."
+                )
+            whole = np.flatnonzero(~np.isnan(rows.values).any(axis=1) & (rows.codes[:, read] >= 0).all(axis=1))
+            dropped, rows = len(rows) - len(whole), replace(rows.take(whole), gaps=False)
+            (low, high, _), gaps, category_gaps = (_ranges(rows.values), totals.gaps, (rows.codes < 0).sum(axis=0))
+        for j in np.flatnonzero(np.maximum(-low, high) > _LARGEST_VALUE):
+            raise InputError(
+                f"Column {self._numeric[j].name!r} of {file} has values beyond {_LARGEST_VALUE:g}, too large to "
+                "square. If they mark missing values, make them null; otherwise rescale the column."
+            )
+        return rows, Totals(low, high, infinite, gaps, category_gaps, totals.distinct, np.array([dropped, weightless]))
+
+
+def _ranges(values: Floats) -> tuple[Floats, Floats, bool]:
+    """Each column's least and greatest value, and whether all values are finite."""
+    d = values.shape[1]
+    low, high, probe = np.full((8, d), np.inf), np.full((8, d), -np.inf), np.zeros(8 * d)
+    if d:
+        lane_ranges(values.ravel(), low.ravel(), high.ravel(), probe)
+    return low.min(axis=0), high.max(axis=0), not np.isnan(probe).any()
+
+
+def _extract(arrays: dict[str, pa.Array], column: Column, n: int) -> pa.Array:
+    array = arrays.get(column.source)
+    for step in (*column.path[1:], None):
+        if array is None or types.is_null(array.type):
+            return pa.nulls(n, pa.float64())
+        array = array.storage if isinstance(array, pa.ExtensionArray) else array
+        if step is not None:
+            array = pc.list_element(array, step) if isinstance(step, int) else pc.struct_field(array, step)
+    return array
+
+
+def _numbers(array: pa.Array) -> Floats:
+    """Contiguous float64, with NaN for null. Times are in seconds. A float64 array without nulls is not copied."""
+    if types.is_dictionary(array.type):
+        array = array.dictionary_decode()
+    found = array.type
+    if types.is_temporal(found):
+        ticks = _numbers(array.view(pa.int32() if found.bit_width == 32 else pa.int64()))
+        if types.is_date(found):
+            return ticks * 86400.0 if types.is_date32(found) else ticks / 1e3
+        return ticks / _TICKS_IN_A_SECOND[found.unit]
+    if not (types.is_floating(found) or types.is_integer(found)):
+        array = array.cast(pa.float64(), safe=False)
+    return np.ascontiguousarray(array.to_numpy(zero_copy_only=False), np.float64)
+
+
+def _texts(values: pa.Array) -> list[str | None]:
+    """Categories are matched by their text, so 1 and 1.0, or string and binary, agree across files."""
+    if types.is_floating(values.type) or types.is_decimal(values.type):
+        return [None if v != v else str(int(v)) if v.is_integer() else repr(v) for v in _numbers(values).tolist()]
+    if "binary" in str(values.type):
+        return [None if raw is None else raw.decode("utf-8", "backslashreplace") for raw in values.to_pylist()]
+    return list(values.cast(pa.large_string()).to_pylist())

@@ -1,0 +1,31 @@
+"""What each Arrow type is to a model."""
+
+import pyarrow as pa
+from pyarrow import types
+
+
+def plain_type(found: pa.DataType) -> pa.DataType:
+    """Without dictionary coding or an extension's wrapping."""
+    if isinstance(found, pa.BaseExtensionType):
+        return plain_type(found.storage_type)
+    return plain_type(found.value_type) if types.is_dictionary(found) else found
+
+
+def is_list(found: pa.DataType) -> bool:
+    return bool(types.is_list(found) or types.is_large_list(found) or types.is_fixed_size_list(found))
+
+
+def kind_of(found: pa.DataType) -> str:
+    """A kind of `schema.Column`, or "nested", or "empty" for the null type."""
+    found = plain_type(found)
+    if types.is_integer(found) or types.is_floating(found) or types.is_decimal(found):
+        return "number"
+    if types.is_timestamp(found) or types.is_date(found):
+        return "timestamp"
+    if types.is_duration(found) or types.is_time(found):
+        return "duration"
+    if types.is_boolean(found):
+        return "boolean"
+    if types.is_null(found):
+        return "empty"
+    return "nested" if types.is_nested(found) or types.is_interval(found) else "text"
