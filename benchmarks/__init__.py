@@ -1,0 +1,1 @@
+"""Measurements of dask-scalable beside its peers. See docs/benchmarks.md."""

@@ -1,0 +1,24 @@
+"""python -m benchmarks [NAME ...] runs the named benchmarks, or all, and prints Markdown."""
+
+import sys
+
+from benchmarks import compression, kmeans, mixtures
+
+BENCHMARKS = {
+    "speed": kmeans.speed,
+    "quality": kmeans.quality,
+    "rare": kmeans.rare,
+    "memory": compression.memory,
+    "methods": compression.methods,
+    "likelihood": mixtures.likelihood,
+    "em-blobs": mixtures.em_on_blobs,
+    "many": mixtures.many_models,
+    "mixed": mixtures.latent_classes,
+}
+
+if __name__ == "__main__":
+    names = sys.argv[1:] or list(BENCHMARKS)
+    if unknown := [name for name in names if name not in BENCHMARKS]:
+        sys.exit(f"No benchmark {unknown[0]!r}. Choose from: {', '.join(BENCHMARKS)}.")
+    for name in names:
+        BENCHMARKS[name]()

@@ -1,0 +1,113 @@
+"""The generated tables, and the public ones prepared for a fair comparison."""
+
+import os
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from dask_scalable.arrays import Floats
+
+WORK = Path(os.environ.get("BENCHMARK_WORK", Path(__file__).parent / "work"))
+DATA = Path(os.environ.get("PUBLIC_DATA", Path(__file__).parents[2] / "shared" / "data"))
+THREADS = os.cpu_count() or 1
+LABELS = ("label", "class", "income", "species")
+
+
+@dataclass(frozen=True)
+class Blobs:
+    folder: Path
+    weights: Floats
+    means: Floats
+    deviations: Floats
+
+
+def write_files(values: Floats, folder: Path, files: int) -> Path:
+    """Snappy files without dictionaries. The folder appears only when it is whole."""
+    aside = folder.with_name(folder.name + ".partial")
+    aside.mkdir(parents=True, exist_ok=True)
+    for number, part in enumerate(np.array_split(values, files)):
+        table = pa.table({f"x{j}": part[:, j] for j in range(part.shape[1])})
+        pq.write_table(table, aside / f"part-{number:04d}.parquet", compression="snappy", use_dictionary=False)
+    return aside.rename(folder)
+
+
+def blobs(variant: str = "", rows: int = 10_000_000, seed: int = 0) -> Blobs:
+    """50 diagonal Gaussians in 16 columns. "sorted" orders rows by component; "far" moves 200 rows away."""
+    random = np.random.default_rng(seed)
+    weights = 1 / np.arange(1, 51)
+    weights /= weights.sum()
+    means, deviations = random.normal(0, 2, (50, 16)), random.uniform(0.5, 1.5, (50, 16))
+    folder = WORK / "-".join(filter(None, ["blobs", variant, str(rows), str(seed)]))
+    if not folder.exists():
+        component = random.choice(50, rows, p=weights)
+        if variant == "sorted":
+            component.sort()
+        values = random.standard_normal((rows, 16))
+        values *= deviations[component]
+        values += means[component]
+        if variant == "far":
+            values[random.choice(rows, 200, replace=False)] = FAR_CENTRE + random.standard_normal((200, 16))
+        write_files(values, folder, max(rows // 250_000, 1))
+    return Blobs(folder, weights, means, deviations)
+
+
+FAR_CENTRE = np.full(16, 25.0)
+
+
+def public(name: str) -> pa.Table:
+    found = next(DATA.glob(f"*/{name}.parquet"), None)
+    if found is None:
+        raise SystemExit(f"{name}.parquet is not under {DATA}. Set PUBLIC_DATA; docs/benchmarks.md lists the tables.")
+    return pq.read_table(found)
+
+
+def standardised(name: str) -> Floats:
+    """The complete rows of a public table's numeric columns that vary, at mean 0 and deviation 1."""
+    table = public(name)
+    numeric = [c.name for c in table.schema if pa.types.is_integer(c.type) or pa.types.is_floating(c.type)]
+    values = np.column_stack([table[c].to_numpy().astype(np.float64) for c in numeric if c not in LABELS])
+    values = values[~np.isnan(values).any(axis=1)]
+    values = values[:, values.std(axis=0) > 0]
+    return np.ascontiguousarray((values - values.mean(axis=0)) / values.std(axis=0))
+
+
+def as_files(name: str, values: Floats, files: int = 40) -> Path:
+    folder = WORK / name
+    return folder if folder.exists() else write_files(values, folder, files)
+
+
+def read_floor(folder: Path) -> None:
+    """Decode every file and drop it, one thread per core."""
+    with ThreadPoolExecutor(THREADS) as pool:
+        list(pool.map(lambda path: pq.ParquetFile(path).read(use_threads=False).num_rows, sorted(folder.iterdir())))
+
+
+def load(folder: Path, dtype: type = np.float64) -> Floats:
+    """The peers' loader: every core decodes straight into one row-major array."""
+    paths = sorted(folder.iterdir())
+    footers = [pq.read_metadata(path) for path in paths]
+    starts = np.cumsum([0, *(footer.num_rows for footer in footers)])
+    values: Floats = np.empty((starts[-1], footers[0].num_columns), dtype)
+
+    def fill(path: Path, start: int) -> None:
+        for batch in pq.ParquetFile(path).iter_batches(8192, use_threads=False):
+            values[start : start + len(batch)] = np.stack([column.to_numpy() for column in batch.columns]).T
+            start += len(batch)
+
+    with ThreadPoolExecutor(THREADS) as pool:
+        list(pool.map(fill, paths, starts))
+    return values
+
+
+def squared_error(values: Floats, centres: Floats) -> float:
+    """Mean squared distance to the nearest centre, in plain NumPy."""
+    total, centres = 0.0, centres.astype(np.float64)
+    for start in range(0, len(values), 16384):
+        part = values[start : start + 16384]
+        nearest = ((centres**2).sum(axis=1) - 2 * part @ centres.T).argmin(axis=1)
+        total += ((part - centres[nearest]) ** 2).sum()
+    return total / len(values)
