@@ -84,9 +84,8 @@ def em_on_blobs() -> None:
     row("EM", f"{median(em):.2f}", span(scores, ".4f"))
     row("K-means", f"{median(kmeans):.2f}", "")
     ratio = median(em) / median(kmeans)
-    print(
-        f"\nWithin 0.05 nats: {verdict(min(scores) >= truth - 0.05)}. At most twice the time: {ratio:.2f}, {verdict(ratio <= 2)}."
-    )
+    print(f"\nWithin 0.05 nats: {verdict(min(scores) >= truth - 0.05)}.")
+    print(f"At most twice the time of K-means: {ratio:.2f}, {verdict(ratio <= 2)}.")
 
 
 def many_models() -> None:

@@ -36,7 +36,7 @@ def faiss_default(folder: Path, k: int) -> tuple[float, Floats]:
     values = load(folder, np.float32)
     model = faiss.Kmeans(values.shape[1], k, seed=0)
     model.train(values)
-    return time.perf_counter() - began, model.centroids
+    return time.perf_counter() - began, np.asarray(model.centroids)
 
 
 def sampled(folder: Path, k: int) -> tuple[float, Floats]:

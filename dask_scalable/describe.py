@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 
 from dask_scalable.arrays import Floats
+from dask_scalable.errors import listed
 from dask_scalable.models.clustering import Clustering
 from dask_scalable.models.compare import bic, log_likelihood
-from dask_scalable.models.fitting import Fit
 from dask_scalable.models.mixture import Mixture
 
 OTHER = "(other)"
@@ -56,7 +56,7 @@ def describe(clustering: Clustering) -> dict[str, Any]:
         "categories": shares,
         "models": [_entry(clustering, position) for position in range(len(clustering.fits))],
         "summary": {**summary.set_sizes(), "sample_rows": len(summary.sample)},
-        "notes": [*scan.notes, *_warnings(fit)],
+        "notes": [*scan.notes, *_warnings(clustering)],
     }
 
 
@@ -71,7 +71,7 @@ def _entry(clustering: Clustering, position: int) -> dict[str, Any]:
         "restart": fit.candidate.restart,
         "error": None if mixture else fit.score,
         "log_likelihood": log_likelihood(fit, scale) if mixture else None,
-        "bic": bic(fit, scale),
+        "bic": bic(fit, scale, len(clustering.scan.summary.sample)),
         "silhouette": fit.silhouette,
         "measured_on": fit.basis,
     }
@@ -96,7 +96,17 @@ def _category_shares(clustering: Clustering) -> list[dict[str, list[dict[str, An
     return result
 
 
-def _warnings(fit: Fit) -> list[str]:
-    if len(fit.model) == fit.candidate.k:
-        return []
-    return [f"Found {len(fit.model)} clusters, not {fit.candidate.k}: the table has too few distinct rows for more."]
+def _warnings(clustering: Clustering) -> list[str]:
+    fit, notes = clustering.fit, []
+    if len(fit.model) < fit.candidate.k:
+        notes.append(f"Found {len(fit.model)} clusters, not {fit.candidate.k}: the table has too few distinct rows.")
+    if isinstance(fit.model, Mixture):
+        prior = fit.model.prior
+        flat = (fit.model.variances < 2 * prior.floor) & (prior.variance > 100 * prior.floor)
+        shares = zip(clustering.scan.schema.numeric, fit.model.weights @ flat, strict=True)
+        if names := [column.name for column, share in shares if share > 0.25]:
+            notes.append(
+                f"Many rows are in components that sit on a single value of: {listed(names)}. The likelihood rewards "
+                "that. If it hides other groups, use --variance-floor 0.01, or --categorical or --exclude for them."
+            )
+    return notes

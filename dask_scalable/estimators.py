@@ -44,8 +44,9 @@ class _Estimator(BaseEstimator):
         """Sets what all estimators have. Returns the table if it is in memory."""
         seed = self.random_state
         seed = seed if isinstance(seed, numbers.Integral) else check_random_state(seed).randint(2**31)
-        settings = {name: getattr(self, name) for name in _SHARED} | own | {"seed": seed} | dict(self.settings or {})
-        vars(self).pop("feature_names_in_", None)
+        settings: dict[str, Any] = {name: getattr(self, name) for name in _SHARED}
+        settings |= own | {"seed": seed} | dict(self.settings or {})
+        self.__dict__.pop("feature_names_in_", None)
         if is_location(data):
             if sample_weight is not None:
                 raise InputError("sample_weight needs a table in memory. For files, name a column: weight='...'.")
@@ -166,7 +167,7 @@ class ScalableKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterM
         found = self.model_._clustering.fit
         self.cluster_centers_, self._n_features_out = self._means(), len(found.model)
         self.inertia_ = found.score * float(found.weight.sum())
-        vars(self).pop("labels_", None)
+        self.__dict__.pop("labels_", None)
         if table is not None:
             labelled = self.model_._apply(table, Predictor.labels, None)
             weight = table[self.weight].to_numpy() if sample_weight is None and self.weight else sample_weight

@@ -55,7 +55,8 @@ class Model:
         if not matching:
             held = (f"{i} ({fit.candidate.algorithm}, K={fit.candidate.k})" for i, fit in enumerate(clustering.fits))
             raise InputError(f"There is no such model. Choose from: {listed(held, 30)}; or make another with refit.")
-        best, _ = choose([clustering.fits[position] for position in matching], clustering.space.scale)
+        fits = [clustering.fits[position] for position in matching]
+        best, _ = choose(fits, clustering.space.scale, len(clustering.scan.summary.sample))
         return Model(replace(clustering, chosen=matching[best], reason="it was asked for"))
 
     def refit(self, **settings: Any) -> "Model":

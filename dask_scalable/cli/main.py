@@ -147,9 +147,8 @@ def predict(
         counts, notes = write_predictions(table, predictor, folder, runner)
     for text in notes:
         note(f"Note: {text}")
-    note(
-        f"Wrote {counts.sum():,} rows with {', '.join(added_names(predictor, table.schema).values())} to {without_secrets(output)}"
-    )
+    added = ", ".join(added_names(predictor, table.schema).values())
+    note(f"Wrote {counts.sum():,} rows with {added} to {without_secrets(output)}")
     if as_json:
         click.echo(
             json.dumps({"rows": int(counts.sum()), "counts": counts.tolist(), "output": str(folder), "notes": notes})

@@ -39,9 +39,8 @@ def print_model(document: Document) -> None:
     names = _most_telling(document)
     _print_columns(console, [*_sizes(document), *((name, _centres(document, name)) for name in names)], fixed=1)
     if document["k"] > _MOST_CLUSTERS or len(names) < len(document["columns"]):
-        console.print(
-            f"Shown: {min(document['k'], _MOST_CLUSTERS)} clusters and the {len(names)} most telling columns. --json has all."
-        )
+        clusters = _count(min(document["k"], _MOST_CLUSTERS), "cluster")
+        console.print(f"Shown: {clusters} and the {len(names)} most telling columns. --json has all.")
     if document["algorithm"] == "kmeans":
         units = "standardised columns" if document["scale"] == "standard" else "the table's units"
         console.print(f"Mean squared error {document['error']:,.5g}, in {units}.")

@@ -6,13 +6,14 @@ from functools import partial
 
 import numpy as np
 
+from dask_scalable.arrays import Ints
 from dask_scalable.engine.passes import Runner, on_the_driver
 from dask_scalable.engine.refine import refine
 from dask_scalable.engine.scan import scan
 from dask_scalable.errors import InputError, listed
 from dask_scalable.models.clustering import Clustering, Scan
 from dask_scalable.models.compare import Silhouette, choose, labels_of
-from dask_scalable.models.fitting import Candidate, Fit, Fitter, candidates
+from dask_scalable.models.fitting import Candidate, Fit, Fitter, candidates, chains
 from dask_scalable.models.given import GivenCentres
 from dask_scalable.models.guides import SharedState, with_owners
 from dask_scalable.models.kmeans import KMeans
@@ -59,7 +60,7 @@ def refit(clustering: Clustering, settings: Settings) -> Clustering:
 def _finished(scanned: Scan, identifiers: frozenset[str], name: str, policy: Policy) -> Scan:
     """Without the columns that turned out to be of no use, and with notes on what the scan found."""
     schema, summary, notes = scanned.schema, scanned.summary, list(scanned.notes)
-    dropped, weightless = summary.totals.set_aside
+    dropped = summary.totals.set_aside[0]
     if not summary.rows:
         cause = (
             "gaps in every row. Use --missing marginalise" if dropped else "no row of positive weight. Check --weight"
@@ -121,16 +122,22 @@ def _fit_all(
     )
     fitter.prepare()
 
-    def fit_one(candidate: Candidate) -> Fit:
-        return fitter.fit(candidate, start_for(candidate, space) if start_for else None)
+    def fit_chain(chain: list[Candidate]) -> list[Fit]:
+        return fitter.fit_chain(chain, start_for(chain[0], space) if start_for else None)
 
-    return space, list(on_the_driver(fit_one, candidates(policy.settings), policy.budget.tasks))
+    fitted = on_the_driver(fit_chain, chains(policy.settings), policy.budget.tasks)
+    by_candidate = {fit.candidate: fit for chain in fitted for fit in chain}
+    return space, [by_candidate[candidate] for candidate in candidates(policy.settings)]
 
 
 def _compared(scanned: Scan, policy: Policy, space: Space, fits: list[Fit], passes: int) -> Clustering:
     summary = scanned.summary
     silhouette, cells = Silhouette(summary, space), space.points_of_cells(summary.cells)
-    fits = [replace(fit, silhouette=silhouette.of(fit.model)) for fit in fits]
-    summary = with_owners(summary, [labels_of(fit.model, cells) for fit in fits], policy)
-    chosen, reason = choose(fits, space.scale)
+
+    def assess(fit: Fit) -> tuple[Fit, Ints]:
+        return replace(fit, silhouette=silhouette.of(fit.model)), labels_of(fit.model, cells)
+
+    fits, labels = map(list, zip(*on_the_driver(assess, fits, policy.budget.tasks), strict=True))
+    summary = with_owners(summary, labels, policy)
+    chosen, reason = choose(fits, space.scale, len(summary.sample))
     return Clustering(replace(scanned, summary=summary), policy.settings, space, tuple(fits), chosen, reason, passes)

@@ -165,7 +165,7 @@ class Write:
 
 
 def write_predictions(table: Table, predictor: Predictor, folder: Location, runner: Runner) -> tuple[Ints, list[str]]:
-    """Write the table with its labels, in files that sort in the table's order. Returns the clusters' sizes, and notes."""
+    """Write the table with its labels, in files that sort in the table's order. Returns (cluster sizes, notes)."""
     notes = check_has(table, predictor.schema)
     table.check(table.schema.names)
     names = added_names(predictor, table.schema)
@@ -177,9 +177,7 @@ def write_predictions(table: Table, predictor: Predictor, folder: Location, runn
         if existed and (
             not system.isdir(path) or any(name.rstrip("/") != path for name in system.ls(path, detail=False))
         ):
-            raise InputError(
-                f"{folder} already exists and is not an empty folder. Give a new folder, or remove it first."
-            )
+            raise InputError(f"{folder} exists and is not an empty folder. Give a new one, or remove it first.")
         if "s3" not in system.protocol:  # there, this would make a bucket
             system.makedirs(path, exist_ok=True)
     job = Write(predictor, table.schema, folder, max(len(str(len(partitions))), 5))

@@ -1,18 +1,47 @@
 """From column buffers to rows, and from rows to the points that compression measures."""
 
+from collections.abc import Sequence
+
+import numpy as np
+
 from dask_scalable.arrays import Floats, Ints
 from dask_scalable.kernels.compile import kernel
-from dask_scalable.kernels.simd import DOUBLE_LANES, double_at, filled, greater, lesser, load, store, store_rounded
+from dask_scalable.kernels.simd import (
+    DOUBLE_LANES,
+    double_at,
+    doubles_at,
+    filled,
+    greater,
+    lesser,
+    load,
+    multiply_add,
+    store,
+    store_rounded,
+)
 
-_BLOCK = 64
+# Rows at a time: a block of a narrow table stays in the first-level cache.
+_BLOCK = 128
 
 
 @kernel
-def interleave(addresses: Ints, values: Floats) -> None:
-    """Fill `values` (n, d) from d float64 buffers, in blocks that stay in the first-level cache."""
+def _interleave(addresses: Ints, values: Floats, ranges: Floats) -> None:
     n, d = values.shape
+    zero = filled(values, 0.0)
     for start in range(0, n, _BLOCK):
         stop = min(start + _BLOCK, n)
+        vector_stop = stop - (stop - start) % DOUBLE_LANES
+        for j in range(d):
+            at = 3 * DOUBLE_LANES * j
+            low, high, probe = load(ranges, at), load(ranges, at + DOUBLE_LANES), load(ranges, at + 2 * DOUBLE_LANES)
+            for i in range(start, vector_stop, DOUBLE_LANES):
+                x = doubles_at(addresses[j], i)
+                low, high, probe = lesser(x, low), greater(x, high), multiply_add(x, zero, probe)
+            for i in range(vector_stop, stop):
+                x = filled(values, double_at(addresses[j], i))
+                low, high, probe = lesser(x, low), greater(x, high), multiply_add(x, zero, probe)
+            store(ranges, at, low)
+            store(ranges, at + DOUBLE_LANES, high)
+            store(ranges, at + 2 * DOUBLE_LANES, probe)
         for j in range(0, d - 3, 4):
             a, b, c, e = addresses[j], addresses[j + 1], addresses[j + 2], addresses[j + 3]
             for i in range(start, stop):
@@ -23,29 +52,12 @@ def interleave(addresses: Ints, values: Floats) -> None:
                 values[i, j] = double_at(addresses[j], i)
 
 
-@kernel
-def lane_ranges(flat: Floats, low: Floats, high: Floats, probe: Floats) -> None:
-    """Least and greatest at each position of a period of len(low) values, a multiple of 8. Skips NaN.
-
-    `probe` is left NaN where a value was NaN or infinite.
-    """
-    period = len(low)
-    whole = len(flat) - len(flat) % period
-    zero = filled(flat, 0.0)
-    for start in range(0, whole, _BLOCK * period):
-        stop = min(start + _BLOCK * period, whole)
-        for j in range(0, period, DOUBLE_LANES):
-            lowest, highest, poison = load(low, j), load(high, j), load(probe, j)
-            for i in range(start + j, stop, period):
-                x = load(flat, i)
-                lowest, highest, poison = lesser(x, lowest), greater(x, highest), poison + x * zero
-            store(low, j, lowest)
-            store(high, j, highest)
-            store(probe, j, poison)
-    for j in range(len(flat) - whole):
-        x = flat[whole + j]
-        low[j], high[j] = x if x < low[j] else low[j], x if x > high[j] else high[j]
-        probe[j] += x * 0.0
+def interleave(columns: Sequence[Floats], rows: int) -> tuple[Floats, Floats, Floats, bool]:
+    """Contiguous float64 columns as (values (rows, d), least, greatest, whether all are finite). Ranges skip NaN."""
+    values, ranges = np.empty((rows, len(columns))), np.zeros((len(columns), 3, DOUBLE_LANES))
+    ranges[:, 0], ranges[:, 1] = np.inf, -np.inf
+    _interleave(np.array([column.__array_interface__["data"][0] for column in columns], np.int64), values, ranges)
+    return values, ranges[:, 0].min(axis=1), ranges[:, 1].max(axis=1), not np.isnan(ranges[:, 2]).any()
 
 
 @kernel

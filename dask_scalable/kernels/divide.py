@@ -157,7 +157,7 @@ def _grow(points: Floats, weight: Floats, gaps: bool, given: int, leaf_size: int
     error, chosen_weight, quota, share = wide[0], wide[1], wide[2], wide[3]
 
     _pack(centre[:1], panels)
-    nearest(points, order, panels, np.int64(1), gaps, label, distance)
+    nearest(points, order, panels, len(centre[:1]), gaps, label, distance)
     for i in range(n):
         error[i] = weight[i] * distance[i]
     start[0], stop[0], stack[0] = 0, n, 0

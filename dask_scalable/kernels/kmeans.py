@@ -4,7 +4,7 @@ import numpy as np
 
 from dask_scalable.arrays import Floats, Ints
 from dask_scalable.kernels.compile import kernel
-from dask_scalable.kernels.points import Points, add_level_costs, padded
+from dask_scalable.kernels.points import Points, add_level_costs, padded, whole_vectors
 from dask_scalable.kernels.simd import (
     DOUBLE_LANES,
     add_square,
@@ -20,15 +20,24 @@ from dask_scalable.kernels.simd import (
 
 
 @kernel
-def _assign(
-    points: Points, across: Floats, level_cost: Floats, block: Floats, label: Ints, best: Floats, table: Floats
+def assign_picks(
+    points: Points,
+    picks: Ints,
+    across: Floats,
+    level_cost: Floats,
+    block: Floats,
+    label: Ints,
+    best: Floats,
+    table: Floats,
 ) -> None:
+    """`assign` for points[picks[i]], into entry i of each result. `table` has 0, 1 or padded k columns."""
     values, presence = points.values, points.presence
-    n, d = values.shape
+    n, d = len(picks), values.shape[1]
     width = across.shape[1]
     padding = block[4]
     for i in range(0, n, 4):
-        p0, p1, p2, p3 = i * d, min(i + 1, n - 1) * d, min(i + 2, n - 1) * d, min(i + 3, n - 1) * d
+        p0, p1 = picks[i] * d, picks[min(i + 1, n - 1)] * d
+        p2, p3 = picks[min(i + 2, n - 1)] * d, picks[min(i + 3, n - 1)] * d
         for c in range(0, width, DOUBLE_LANES):
             sum0 = sum1 = sum2 = sum3 = load(padding, c)
             # Two loops, because the compiler would test for gaps inside one and spill the sums.
@@ -54,7 +63,7 @@ def _assign(
             store(block, 3 * width + c, sum3)
         if len(points.level_start):
             for p in range(i, min(i + 4, n)):
-                add_level_costs(points, p, level_cost, block[p - i])
+                add_level_costs(points, picks[p], level_cost, block[p - i])
         for p in range(i, min(i + 4, n)):
             at = (p - i) * width
             lowest = load(block, at)
@@ -77,17 +86,21 @@ def _assign(
                 table[p, 0] = least(lowest)
 
 
+def assign_scratch(k: int) -> Floats:
+    """Room for four points' costs, then the costs that they start from: infinite in the spare lanes."""
+    block = np.zeros((5, whole_vectors(k)))
+    block[4, k:] = np.inf
+    return block
+
+
 def assign(points: Points, centres: Floats, level_cost: Floats, detail: str = "") -> tuple[Ints, Floats, Floats]:
     """(label, cost, more): each point's cheapest centre, the first on a tie, and that cost.
 
     A cost is the squared distance from the point's mean plus its share of `level_cost` (k, levels).
     `more` is empty, or by `detail` the "second" least cost (n,) or "all" costs (n, k).
     """
-    n, k, across = len(points.weight), len(centres), padded(centres)
-    width = across.shape[1]
-    block = np.zeros((5, width))
-    block[4, k:] = np.inf
+    n, k, block = points.size, len(centres), assign_scratch(len(centres))
     label, best = np.empty(n, np.int64), np.empty(n)
-    table = np.empty((n, {"": 0, "second": 1, "all": width}[detail]))
-    _assign(points, across, padded(level_cost), block, label, best, table)
+    table = np.empty((n, {"": 0, "second": 1, "all": block.shape[1]}[detail]))
+    assign_picks(points, np.arange(n), padded(centres), padded(level_cost), block, label, best, table)
     return label, best, table[:, 0] if detail == "second" else table[:, :k]

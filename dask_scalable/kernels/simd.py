@@ -256,6 +256,18 @@ def double_at(_: Any, address: Any, position: Any) -> Any:
     return types.float64(types.int64, types.intp), emit
 
 
+@intrinsic
+def doubles_at(_: Any, address: Any, position: Any) -> Any:
+    """A vector from `position` on, of the float64 buffer that starts at `address`."""
+    vector = Vector(types.float64)
+
+    def emit(context: Any, builder: Any, __: Any, values: Any) -> Any:
+        first = builder.gep(builder.inttoptr(values[0], ir.DoubleType().as_pointer()), [values[1]])
+        return builder.load(builder.bitcast(first, context.get_value_type(vector).as_pointer()), align=1)
+
+    return vector(types.int64, types.intp), emit
+
+
 def _define_operator(symbol: Any, instruction: str) -> None:
     @intrinsic
     def apply(_: Any, a: Any, b: Any) -> Any:

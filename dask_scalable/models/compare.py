@@ -31,7 +31,8 @@ class Silhouette:
             step = -(-len(summary.cells) // _SILHOUETTE_ROWS)
             points = space.points_of_cells(summary.cells.take(np.arange(0, len(summary.cells), step)))
         squares = KMeans.at(points, np.arange(points.size)).assign(points, "all")[2]
-        self._points, self._weighted = points, np.sqrt(squares) * points.weight[:, None]
+        self._points, self._weighted = points, np.sqrt(squares, out=squares)
+        self._weighted *= points.weight[:, None]
         np.fill_diagonal(self._weighted, 0.0)
 
     def of(self, model: KMeans | Mixture) -> float | None:
@@ -66,18 +67,24 @@ def log_likelihood(fit: Fit, scale: Floats) -> float:
     return float(labels - 0.5 * known.sum() / weight * (math.log(2 * math.pi * variance) + 1)) - units
 
 
-def bic(fit: Fit, scale: Floats) -> float:
-    """Lower is better. Weights count as relative: the number of observations is the number of rows."""
+def bic(fit: Fit, scale: Floats, sampled: int) -> float:
+    """Lower is better. Weights count as relative: the number of observations is the number of rows.
+
+    A mixture's estimated likelihood rests on the `sampled` rows that it was fitted to, and is flattered by as much as
+    their number allows. So its penalty per row is that of a table of their size.
+    """
     model, rows = fit.model, float(fit.rows.sum())
+    evidence = rows
     if isinstance(model, Mixture):
         parameters = model.parameter_count
+        evidence = sampled if fit.basis == "summary" and sampled > 1 else rows
     else:
         seen = model.level_column[model.shares.any(axis=0)]
         parameters = len(model) * (1 + model.means.shape[1] + len(seen) - len(np.unique(seen)))
-    return -2 * rows * log_likelihood(fit, scale) + parameters * math.log(rows)
+    return -2 * rows * log_likelihood(fit, scale) + parameters * math.log(evidence) * rows / evidence
 
 
-def choose(fits: Sequence[Fit], scale: Floats) -> tuple[int, str]:
+def choose(fits: Sequence[Fit], scale: Floats, sampled: int) -> tuple[int, str]:
     """The best fit's position, and the reason in words."""
 
     def silhouette(position: int) -> float:
@@ -88,7 +95,7 @@ def choose(fits: Sequence[Fit], scale: Floats) -> tuple[int, str]:
     mixtures = [i for i, fit in enumerate(fits) if isinstance(fit.model, Mixture)]
     if mixtures:
         reason = f"the lowest BIC of {len(mixtures)} mixtures" if len(mixtures) > 1 else ""
-        finalists.append((min(mixtures, key=lambda i: bic(fits[i], scale)), reason))
+        finalists.append((min(mixtures, key=lambda i: bic(fits[i], scale, sampled)), reason))
     best_of_k: dict[int, int] = {}
     for i in sorted(set(range(len(fits))) - set(mixtures), key=lambda i: fits[i].score):
         best_of_k.setdefault(fits[i].candidate.k, i)

@@ -1,5 +1,7 @@
 """From a summary to a fitted model: search on few points, then finish on many."""
 
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -9,7 +11,7 @@ from dask_scalable.arrays import Floats, Ints
 from dask_scalable.kernels.points import Points
 from dask_scalable.models import kmeans_search, mixture_search
 from dask_scalable.models.kmeans import KMeans, Measurement, lloyd, recentred
-from dask_scalable.models.mixture import Mixture, Prior, run_em
+from dask_scalable.models.mixture import Estimate, Mixture, Prior, run_em
 from dask_scalable.models.space import Space, per_column
 from dask_scalable.models.unfold import cut_cells, unfold
 from dask_scalable.settings import Settings
@@ -20,6 +22,8 @@ from dask_scalable.summary.summary import Summary
 _KMEANS_EFFORT = 0.2
 _MIXTURE_EFFORT = {"diag": 0.45, "spherical": 0.45, "full": 2.0}
 _MOST_STARTS = 4
+_LONGEST_CHAIN = 15
+_FOLLOWERS_SHARE = 0.025
 
 
 @dataclass(frozen=True)
@@ -29,12 +33,23 @@ class Candidate:
     restart: int
 
     def random(self, seed: int) -> np.random.Generator:
-        """A stream of its own, so that a model does not depend on which others are fitted."""
         return np.random.default_rng([seed, self.algorithm == "em", self.k, self.restart])
 
 
 def candidates(settings: Settings) -> list[Candidate]:
     return [Candidate(a, k, r) for a in settings.algorithm for k in settings.k for r in range(settings.restarts)]
+
+
+def chains(settings: Settings) -> list[list[Candidate]]:
+    """The candidates in runs of falling K. In a run each starts from the one before; runs are independent."""
+    falling = settings.k[::-1]
+    length = 1 if len(falling) <= 4 else math.ceil(len(falling) / math.ceil(len(falling) / _LONGEST_CHAIN))
+    return [
+        [Candidate(algorithm, k, restart) for k in falling[start : start + length]]
+        for algorithm in settings.algorithm
+        for restart in range(settings.restarts)
+        for start in range(0, len(falling), length)
+    ]
 
 
 @dataclass(frozen=True)
@@ -80,8 +95,6 @@ class Fitter:
         self.summary, self.space, self._settings, self._init = summary, space, settings, init
         self._basis = "rows" if summary.is_lossless else "summary"
         self._k = max(settings.k)
-        # Many models share the time that a few would get.
-        self._share = min(1.0, (3 / len(candidates(settings))) ** 0.75)
 
     def prepare(self) -> None:
         """Make the shared points now, so that fits in several threads do not each make them."""
@@ -112,43 +125,53 @@ class Fitter:
     @cached_property
     def _thin(self) -> Points:
         rows, summary = max(8192, 160 * self._k), self.summary
-        if self._plain[0].size <= 1.25 * rows or not len(summary.sample):
+        if (summary.is_lossless and summary.rows <= 1.25 * rows) or not len(summary.sample):
             return self._plain[0]
         summary = shrink(self._coarse_summary, rows // 12, standard=True)[0]
         sample = summary.sample.thinned(summary.sample.rate * rows / len(summary.sample))
-        return unfold(replace(summary, sample=sample), self.space, matched=False)[0]
+        points = unfold(replace(summary, sample=sample), self.space, matched=False)[0]
+        # The search counts `rows` as evidence, and a sampled row is one row's worth.
+        points.rows[: points.first_cell] = 1.0
+        return points
 
-    def fit(self, candidate: Candidate, start: KMeans | None = None) -> Fit:
-        """`start` is a model that has followed the scan, and is tried beside fresh seeds."""
-        random = candidate.random(self._settings.seed)
-        if candidate.algorithm == "kmeans":
-            fit = self._kmeans(candidate, start, random)
-        else:
-            fit = self._mixture(candidate, start, random)
-        return fit if self._init is not None else fit.largest_first()
+    def fit_chain(self, chain: Sequence[Candidate], start: KMeans | None = None) -> list[Fit]:
+        """`start` is a model for the first candidate that has followed the scan."""
+        fits, mixture = [], None
+        for position, candidate in enumerate(chain):
+            random = candidate.random(self._settings.seed)
+            # One cluster fewer than a good model is a good start, and needs little search.
+            share = _FOLLOWERS_SHARE if position else 1.0
+            if candidate.algorithm == "kmeans":
+                start = self._searched(candidate.k, start, random, _KMEANS_EFFORT * share * max(1.0, candidate.k / 50))
+                fit = self._finished_kmeans(candidate, start, random, share if len(chain) == 1 else _FOLLOWERS_SHARE)
+            else:
+                mixture = self._searched_mixture(candidate.k, mixture or start, random, share)
+                fit = self._finished_mixture(candidate, mixture, random, share)
+            fits.append(fit if self._init is not None else fit.largest_first())
+        return fits
 
     def _searched(self, k: int, start: KMeans | None, random: np.random.Generator, effort: float) -> KMeans:
         if self._init is not None:
             return self._init
         points, found = self._coarse, []
+        if start is not None and len(start) > k:
+            start = kmeans_search.without_least_useful(points, start, len(start) - k)
         starts = int(np.clip(effort / (250 * kmeans_search.step_cost(points, k)), 1, _MOST_STARTS))
         for attempt in range(starts):
             model = kmeans_search.seed(points, k, random, None if attempt else start)
             found.append(kmeans_search.search(points, model, random, effort / starts, patience=6))
         return min(found, key=lambda solution: solution.error).model
 
-    def _kmeans(self, candidate: Candidate, start: KMeans | None, random: np.random.Generator) -> Fit:
-        effort = _KMEANS_EFFORT * self._share * max(1.0, candidate.k / 50)
-        model = self._searched(candidate.k, start, random, effort)
+    def _finished_kmeans(self, candidate: Candidate, model: KMeans, random: np.random.Generator, share: float) -> Fit:
         points, cell = self.fine
         if self._init is None and len(model) < candidate.k:
             model = kmeans_search.seed(points, candidate.k, random, model)
         if self.summary.rows == len(self.summary.cells):
-            model, _, steps = lloyd(points, model, 1000)
+            model, _, label, _, steps = lloyd(points, model, 1000)
         else:
-            most = int(np.clip(effort / kmeans_search.step_cost(points, candidate.k), 3, 300))
-            model, _, steps = lloyd(points, model, most, 3e-5)
-        label = model.assign(points)[0]
+            model, _, label, _, steps = lloyd(points, model, 300, 2e-6 / share**1.25)
+        if self.summary.is_lossless:
+            label = model.assign(points)[0]
         if not self.summary.is_lossless and (len(points.level) or len(points.presence)):
             # Matching conserves neither categories nor gaps; a cell that lies in one cluster can give its own.
             cut = cut_cells(cell, label, len(self.summary.cells))
@@ -172,19 +195,28 @@ class Fitter:
         pseudo_weight = one_point * (1e-9 if self.summary.is_lossless else 0.5)
         return Prior(settings.covariance, floor, whole.values[0], variance, share, column, pseudo_weight)
 
-    def _mixture(self, candidate: Candidate, start: KMeans | None, random: np.random.Generator) -> Fit:
-        full_effort = _MIXTURE_EFFORT[self._settings.covariance] * self._share
-        effort, found = full_effort, []
+    def _searched_mixture(
+        self, k: int, start: KMeans | Mixture | None, random: np.random.Generator, share: float
+    ) -> Mixture:
+        effort = full_effort = _MIXTURE_EFFORT[self._settings.covariance] * share
+        found: list[Estimate] = []
         while not found or (effort > full_effort / 2 and len(found) < 2 * _MOST_STARTS and self._init is None):
-            centres = self._searched(candidate.k, None if found else start, random, 0 if found else full_effort / 15)
-            model = mixture_search.from_kmeans(self._thin, centres, self.prior)
+            if isinstance(start, Mixture):
+                model = mixture_search.merge_down(start, k)
+            else:
+                centres = self._searched(k, start, random, 0 if found else full_effort / 15)
+                model = mixture_search.from_kmeans(self._thin, centres, self.prior)
             estimate, effort = mixture_search.search(self._thin, model, random, effort, 0 if self._init else 6)
-            found.append(estimate)
-        model = max(found, key=lambda estimate: estimate.score).model
+            found, start = [*found, estimate], None
+        return max(found, key=lambda estimate: estimate.score).model
 
-        points, cell = self._plain
-        most = int(np.clip(full_effort / 2 / mixture_search.step_cost(points, model), 4, 1000))
-        model, _, steps = run_em(points, model, most, 1e-8 if self.summary.is_lossless else 1e-4)
+    def _finished_mixture(self, candidate: Candidate, model: Mixture, random: np.random.Generator, share: float) -> Fit:
+        points, effort = self._plain[0], _MIXTURE_EFFORT[self._settings.covariance] * share / 2
+        most = int(np.clip(effort / mixture_search.step_cost(points, model), 3, 1000))
+        model, _, steps, rows = run_em(points, model, most, 1e-8 if self.summary.is_lossless else 1e-4)
+        if self._init is None and (missing := candidate.k - int((rows > 0.1).sum())):
+            revived = mixture_search.split(points, model.take(np.flatnonzero(rows > 0.1)), missing, random)
+            model = run_em(points, revived, most, 1e-4).model
         if not self.summary.is_lossless:
             model = self._with_exact_moments(model)
         return Fit.of(candidate, model, model.measure(points), self._basis, steps, move=False)
@@ -202,4 +234,5 @@ class Fitter:
         exact = run_em(points, model, 2, 0.0).model
         loss = (plain.weight * (log_density - exact.classify(plain)[2])).sum() / plain.weight.sum()
         # Fitting the sampled rows themselves is worth half this much, by Wilks.
-        return exact if loss < model.parameter_count / plain.size else model
+        believable = loss < model.parameter_count / plain.size and (exact.weights > model.weights / 4).all()
+        return exact if believable else model

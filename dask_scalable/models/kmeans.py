@@ -7,8 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from dask_scalable.arrays import Floats, Ints
-from dask_scalable.kernels.kmeans import assign
-from dask_scalable.kernels.points import Members, Points, Sums, add_members
+from dask_scalable.kernels.kmeans import assign, assign_picks, assign_scratch
+from dask_scalable.kernels.lloyd import Steps, settle
+from dask_scalable.kernels.points import Members, Points, Sums, add_members, padded
 from dask_scalable.models.space import per_column
 
 
@@ -104,24 +105,54 @@ def impurity(points: Points) -> Floats:
 class Solution(NamedTuple):
     model: KMeans
     error: float  # of `model` with the members that made it
+    label: Ints
+    cost: float  # full passes over the points that it took, roughly
     steps: int
 
 
 def lloyd(points: Points, model: KMeans, most_steps: int, tolerance: float = 0.0) -> Solution:
-    """Step until the error falls by no more than `tolerance` of itself. Empty clusters are re-seeded."""
-    error, steps = np.inf, 0
-    while steps < most_steps:
-        steps += 1
-        label, cost, _ = model.assign(points)
-        sums, before = model.measure_labelled(points, label)
+    """Step until a move saves no more than `tolerance` of the error. Empty clusters are re-seeded."""
+    steps, work = 0, 0.0
+    while True:
+        model, label, taken, visited = _steps(points, model, most_steps - steps, tolerance)
+        steps, work = steps + taken, work + 2 + visited / points.size + 0.1 * taken
+        # The steps keep running sums, which drift. This is the same move, made exactly.
+        sums = model.measure_labelled(points, label).sums
         moved = model.updated(sums)
-        previous, error = error, moved.error(recentred(sums, moved.means - model.means))
-        model = moved
-        if not sums.weight.all() and (reseeded := _reseeded(points, model, sums.weight == 0, cost)) is not None:
-            model = reseeded
-        elif min(previous, before) - error <= tolerance * error and (steps > 1 or before <= error):
+        solution = Solution(moved, moved.error(recentred(sums, moved.means - model.means)), label, work, steps)
+        if sums.weight.all() or steps >= most_steps:
+            return solution
+        reseeded = _reseeded(points, moved, sums.weight == 0, moved.assign(points)[1])
+        if reseeded is None:
+            return solution
+        model = reseeded
+
+
+def _steps(points: Points, model: KMeans, most: int, tolerance: float) -> tuple[KMeans, Ints, int, int]:
+    """(model, labels, steps taken, points visited). Stops early when a cluster is empty."""
+    n, k = points.size, len(model)
+    label, best, second = model.assign(points, "second")
+    sums = Sums.zeros(k, points)
+    add_members(points, Members.hard(label), np.zeros_like(model.means), sums)
+    tables = padded(model.means), padded(model.shares), padded(model.level_cost)
+    scratch = np.empty(k), np.empty((2, model.level_column.max(initial=-1) + 1))
+    members = np.bincount(label, minlength=k)
+    state = Steps(label.copy(), np.empty(n), members, sums.column_weight, sums.first, sums.levels, *tables, *scratch)
+    enough = tolerance * (
+        (points.weight * best).sum() + np.einsum("n,nd->", points.weight[points.first_cell :], points.variance)
+    )
+    picks, count, block, visited, taken = np.arange(n), n, assign_scratch(k), n, 0
+    while True:
+        count, saved = settle(points, picks, count, label, best, second, state)
+        taken += 1
+        if taken >= most or saved <= enough or not count or not members.all():
             break
-    return Solution(model, error, steps)
+        assign_picks(points, picks[:count], state.across, state.level_cost, block, label, best, second.reshape(n, 1))
+        visited += count
+        if not tolerance and np.array_equal(label[:count], state.label[picks[:count]]):
+            break
+    moved = KMeans(state.across.T[:k].copy(), state.shares.T[:k].copy(), model.level_column)
+    return moved, state.label, taken, visited
 
 
 def _reseeded(points: Points, model: KMeans, empty: Floats, cost: Floats) -> KMeans | None:

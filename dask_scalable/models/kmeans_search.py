@@ -7,7 +7,7 @@ from dask_scalable.kernels.points import Points, whole_vectors
 from dask_scalable.models.kmeans import KMeans, Solution, impurity, lloyd
 
 _CANDIDATES = 8
-_TOLERANCE = 2e-4
+_TOLERANCE = 1e-4
 
 
 def draw(weight: Floats, count: int, random: np.random.Generator) -> Ints:
@@ -35,7 +35,7 @@ def seed(points: Points, k: int, random: np.random.Generator, start: KMeans | No
 def step_cost(points: Points, k: int) -> float:
     """Roughly the seconds of one step. A formula, not a clock, so that results do not depend on timing."""
     per_centre = points.values.size * (1.5 if len(points.presence) else 1) + 2 * len(points.level)
-    return 1e-9 * (0.13 * whole_vectors(k) * per_centre + 1.5 * per_centre + 12 * points.size + 60_000)
+    return 1e-9 * (0.13 * whole_vectors(k) * per_centre + 1.5 * per_centre + 12 * points.size + 100_000)
 
 
 def search(points: Points, model: KMeans, random: np.random.Generator, effort: float, patience: int) -> Solution:
@@ -46,15 +46,15 @@ def search(points: Points, model: KMeans, random: np.random.Generator, effort: f
     best = lloyd(points, model, 50, _TOLERANCE)
     k, floor = len(model), impurity(points)
     depth, failures = min(max(k // 6, 2), 16), 0
-    steps_left = effort / step_cost(points, k) - best.steps
+    steps_left = effort / step_cost(points, k) - best.cost
     while k > 1 and failures < patience and steps_left > 0:
         extra = _new_centres(points, best.model, floor, depth, random)
         if not len(extra):
             break
         grown = lloyd(points, best.model.joined(extra), 6, 5 * _TOLERANCE)
-        trial = lloyd(points, _without_least_useful(points, grown.model, len(extra)), 25, _TOLERANCE)
-        steps_left -= grown.steps + trial.steps + 4
-        improved = trial.error < best.error * (1 - _TOLERANCE)
+        trial = lloyd(points, without_least_useful(points, grown.model, len(extra)), 25, _TOLERANCE)
+        steps_left -= grown.cost + trial.cost + 2
+        improved = trial.error < best.error * (1 - 2 * _TOLERANCE)
         failures = 0 if improved else failures + (depth <= 2)
         depth = depth if improved else depth * 2 // 3 if depth > 2 else 3 - depth
         best = min(best, trial, key=lambda solution: solution.error)
@@ -72,7 +72,7 @@ def _new_centres(points: Points, model: KMeans, floor: Floats, count: int, rando
     return KMeans.at(points, np.array(picks, np.int64))
 
 
-def _without_least_useful(points: Points, model: KMeans, count: int) -> KMeans:
+def without_least_useful(points: Points, model: KMeans, count: int) -> KMeans:
     """Drop the centres whose members would lose least, but not two neighbours: each is useless only given the other."""
     label, cost, second = model.assign(points, "second")
     usefulness = np.bincount(label, points.weight * (second - cost), len(model))

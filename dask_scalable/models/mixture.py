@@ -203,6 +203,7 @@ class Estimate(NamedTuple):
     model: Mixture
     score: float  # mean log-likelihood of the step before `model`, which `model` does not fall below
     steps: int
+    rows: Floats  # (k,) in each component
 
 
 def run_em(points: Points, model: Mixture, most_steps: int, tolerance: float) -> Estimate:
@@ -214,4 +215,4 @@ def run_em(points: Points, model: Mixture, most_steps: int, tolerance: float) ->
         model, previous, score = model.updated(sums), score, total / weight
         if score - previous < tolerance:
             break
-    return Estimate(model, score, steps)
+    return Estimate(model, score, steps, sums.rows)

@@ -45,7 +45,7 @@ def search(
         grown = run_em(points, split(points, best.model, depth, random), 4, _TOLERANCE)
         trial = run_em(points, merge_down(grown.model, k, random if failures else None), 12, _TOLERANCE)
         effort -= (grown.steps + trial.steps + _SPLITS_TRIED / 3 + 1) * cost
-        better = trial.score > best.score and _starved(points, trial.model) <= _starved(points, best.model)
+        better = trial.score > best.score and _starved(trial) <= _starved(best)
         improved = better and trial.score > best.score + 2 * _TOLERANCE
         failures = 0 if improved else failures + (depth <= 2)
         depth = depth if improved else depth * 2 // 3 if depth > 2 else min(3 - depth, k)
@@ -53,10 +53,14 @@ def search(
     return best, effort
 
 
-def _starved(points: Points, model: Mixture) -> int:
-    """Components on too few rows to have a spread. The likelihood rewards them without limit."""
+def _fewest_rows(model: Mixture) -> float:
+    """Fewer rows than this have no spread of their own, and the likelihood rewards that without limit."""
     d = model.means.shape[1]
-    return int((model.weights * points.rows.sum() < (d + 1 if model.is_full else 2.5)).sum()) if d else 0
+    return 0.5 if not d else d + 1 if model.is_full else 2.5
+
+
+def _starved(estimate: Estimate) -> int:
+    return int((estimate.rows < _fewest_rows(estimate.model)).sum())
 
 
 def _code_lengths(model: Mixture) -> Floats:
@@ -70,14 +74,13 @@ def split(points: Points, model: Mixture, count: int, random: np.random.Generato
     label, _, log_density = model.classify(points)
     whole, twice = (_code_lengths(model.updated(model.sums_of(points, label))), model.take(np.repeat(np.arange(k), 2)))
     best, gain = twice, np.full(k, -np.inf)
-    fewest = 2.5 if not model.is_full else model.means.shape[1] + 1
     for _ in range(_SPLITS_TRIED):
         sums = twice.sums_of(points, 2 * label + _random_cut(points, model, label, log_density, random))
         halves = twice.updated(sums)
         weights = halves.weights.reshape(k, 2)
         cut_entropy = -(weights * np.log(weights / weights.sum(axis=1, keepdims=True))).sum(axis=1)
         found = whole - _code_lengths(halves).reshape(k, 2).sum(axis=1) + _CUT_ALLOWANCE * cut_entropy
-        found[sums.rows.reshape(k, 2).min(axis=1) < fewest] = -np.inf
+        found[sums.rows.reshape(k, 2).min(axis=1) < _fewest_rows(model)] = -np.inf
         best = best.joined(halves).take(np.arange(2 * k) + 2 * k * np.repeat(found > gain, 2))
         gain = np.maximum(gain, found)
     chosen = np.argsort(-gain * np.exp(0.4 * random.standard_normal(k)), kind="stable")[:count]

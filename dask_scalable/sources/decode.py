@@ -11,7 +11,7 @@ from pyarrow import types
 
 from dask_scalable.arrays import Floats, Ints
 from dask_scalable.errors import InputError
-from dask_scalable.kernels.columns import interleave, lane_ranges
+from dask_scalable.kernels.columns import interleave
 from dask_scalable.schema import Column, Schema
 from dask_scalable.sources.kinds import is_list, kind_of
 from dask_scalable.summary.rows import Rows, Totals
@@ -54,14 +54,12 @@ class Decoder:
         arrays = dict(zip(batch.schema.names, batch.columns, strict=True))
         n = batch.num_rows
         self._check_lengths(file, arrays)
-        columns = [_numbers(_extract(arrays, column, n)) for column in self._numeric]
-        values = np.empty((n, len(columns)))
-        interleave(np.array([column.__array_interface__["data"][0] for column in columns], np.int64), values)
+        values, low, high, finite = interleave([_numbers(_extract(arrays, column, n)) for column in self._numeric], n)
         codes, distinct = (np.full((n, len(self._categorical)), -1, np.int32), np.zeros_like(self.totals.distinct))
         for position, column in enumerate(self._categorical):
             if column.name not in self._muted:
                 codes[:, position], distinct[position] = self._levels(position, _extract(arrays, column, n))
-        rows, totals = self._screened(file, Rows(values, codes, self._weights(file, arrays, n), False))
+        rows, totals = self._screened(file, Rows(values, codes, self._weights(file, arrays, n), not finite), low, high)
         self.totals += replace(totals, distinct=distinct)
         return rows
 
@@ -115,20 +113,23 @@ class Decoder:
         self._room[position] -= 1
         return self._level_of.setdefault((position, text), len(self._categorical) + len(self._level_of))
 
-    def _screened(self, file: str, rows: Rows) -> tuple[Rows, Totals]:
+    def _screened(self, file: str, rows: Rows, low: Floats, high: Floats) -> tuple[Rows, Totals]:
         """Infinities become gaps; rows with gaps are kept, dropped or refused; weightless rows are set aside."""
         totals = Totals.none(len(self._numeric), len(self._categorical))
         weightless = 0 if self._weight is None else len(rows) - np.count_nonzero(rows.weight)
         if weightless:
             rows = rows.take(np.flatnonzero(rows.weight))
-        low, high, finite = _ranges(rows.values)
+            low, high = _ranges(rows.values)
         infinite, gaps, category_gaps = totals.infinite, totals.gaps, (rows.codes < 0).sum(axis=0)
-        if not finite:
+        if rows.gaps:
             if (low == -np.inf).any() or (high == np.inf).any():
                 infinite = np.isinf(rows.values).sum(axis=0)
                 rows.values[np.isinf(rows.values)] = np.nan
-                low, high, _ = _ranges(rows.values)
-            gaps, rows = np.isnan(rows.values).sum(axis=0), replace(rows, gaps=True)
+                low, high = _ranges(rows.values)
+            places = np.flatnonzero(np.isnan(rows.values))
+            # A signalling NaN would make NumPy warn at every sum.
+            rows.values.ravel()[places] = np.nan
+            gaps = np.bincount(places % len(low), minlength=len(low))
 
         read = np.array([column.name not in self._muted for column in self._categorical], bool)
         dropped = 0
@@ -141,7 +142,7 @@ class Decoder:
                 )
             whole = np.flatnonzero(~np.isnan(rows.values).any(axis=1) & (rows.codes[:, read] >= 0).all(axis=1))
             dropped, rows = len(rows) - len(whole), replace(rows.take(whole), gaps=False)
-            (low, high, _), gaps, category_gaps = (_ranges(rows.values), totals.gaps, (rows.codes < 0).sum(axis=0))
+            (low, high), gaps, category_gaps = (_ranges(rows.values), totals.gaps, (rows.codes < 0).sum(axis=0))
         for j in np.flatnonzero(np.maximum(-low, high) > _LARGEST_VALUE):
             raise InputError(
                 f"Column {self._numeric[j].name!r} of {file} has values beyond {_LARGEST_VALUE:g}, too large to "
@@ -150,13 +151,8 @@ class Decoder:
         return rows, Totals(low, high, infinite, gaps, category_gaps, totals.distinct, np.array([dropped, weightless]))
 
 
-def _ranges(values: Floats) -> tuple[Floats, Floats, bool]:
-    """Each column's least and greatest value, and whether all values are finite."""
-    d = values.shape[1]
-    low, high, probe = np.full((8, d), np.inf), np.full((8, d), -np.inf), np.zeros(8 * d)
-    if d:
-        lane_ranges(values.ravel(), low.ravel(), high.ravel(), probe)
-    return low.min(axis=0), high.max(axis=0), not np.isnan(probe).any()
+def _ranges(values: Floats) -> tuple[Floats, Floats]:
+    return np.fmin.reduce(values, initial=np.inf), np.fmax.reduce(values, initial=-np.inf)
 
 
 def _extract(arrays: dict[str, pa.Array], column: Column, n: int) -> pa.Array:

@@ -19,9 +19,8 @@ from dask_scalable.sources.table import partition_rows
 _FOOTERS_AT_A_TIME = 1024
 _ROW_GROUPS_IN_A_PARTITION = 64
 _STREAM_BUFFER = 2**16
-_REMOTE_STREAM_BUFFER = 2**20
-# Writers cut pages and dictionaries at about 1 MB; the reader holds one of each, and one page compressed.
-_PAGE_BYTES_IN_A_COLUMN = 3 * 2**20
+# Writers cut pages at about 1 MB. A column's reader holds one compressed and one not, and its dictionary.
+_PAGE_BYTES = 2**20
 _DAMAGED = "The file is damaged, or changed while it was read: copy or write it again."
 
 
@@ -102,7 +101,11 @@ def _read_group(
             metadata=metadata,
             read_dictionary=coded,
             pre_buffer=prefetch,
-            buffer_size=0 if prefetch else _STREAM_BUFFER if local else _REMOTE_STREAM_BUFFER,
+            buffer_size=0
+            if prefetch
+            else _STREAM_BUFFER
+            if local
+            else max(prefetch_bytes // len(chunks), _STREAM_BUFFER),
             page_checksum_verification=True,
             # Spark's timestamps reach beyond what nanoseconds can hold.
             coerce_int96_timestamp_unit="us",
@@ -212,11 +215,11 @@ class ParquetTable:
         return max(lengths, default=None)
 
     def page_bytes(self, columns: Sequence[str]) -> int:
-        sizes = (
-            sum(min(2 * chunk.total_uncompressed_size, _PAGE_BYTES_IN_A_COLUMN) for chunk in chunks)
-            for _, chunks in self._all_chunks(columns, 16)
-        )
-        return max(sizes, default=0)
+        def held(chunk: pq.ColumnChunkMetaData) -> int:
+            pages = 1 + (chunk.compression != "UNCOMPRESSED") + chunk.has_dictionary_page
+            return int(min(chunk.total_uncompressed_size, _PAGE_BYTES) * pages)
+
+        return max((sum(map(held, chunks)) for _, chunks in self._all_chunks(columns, 16)), default=0)
 
 
 def _joint_type(types: Sequence[pa.DataType]) -> pa.DataType:

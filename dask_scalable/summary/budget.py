@@ -1,6 +1,6 @@
 """How large the summary and the buffers may be, from the settings and the table's width alone."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from dask_scalable.errors import InputError
 from dask_scalable.settings import Settings
@@ -12,6 +12,9 @@ _CELLS_PER_CLUSTER = 64
 _SUMMARIES_ON_THE_DRIVER = 12
 _SUMMARIES_IN_A_TASK = 4
 _FULL_SCATTER_COLUMNS = 64
+_LEVEL_BYTES, _FEWEST_LEVELS = 12, 16
+# Threads, the silhouette's distances, and what allocators hold back.
+_OVERHEAD_BYTES = 20 * _MB
 
 
 @dataclass(frozen=True)
@@ -28,41 +31,69 @@ class Budget:
     @staticmethod
     def of(settings: Settings, numeric: int, categorical: int, page_bytes: int = 0) -> "Budget":
         """`page_bytes` is what the file reader holds however few rows it is asked for."""
-        memory, k = settings.memory, max(settings.k)
-        full = "em" in settings.algorithm and settings.covariance == "full" and numeric <= _FULL_SCATTER_COLUMNS
-        row_bytes = 8 * numeric + 4 * categorical + 24
-        # A decoded row also exists as Arrow, projected, in sorting scratch, and as sparse counts.
-        working_row_bytes = 4 * row_bytes + (400 + 32 * categorical if categorical else 100)
-        room = 256 * _MB if memory is None else memory // (2 * _SUMMARIES_ON_THE_DRIVER)
-
-        cell_bytes = 24 * numeric + 48 + (8 * numeric**2 if full else 0) + 12 * 16 * categorical
-        cells = settings.cells or min(max(_DEFAULT_CELLS, _CELLS_PER_CLUSTER * k), room // 2 // cell_bytes)
-        cells = max(cells, 2 * k if memory is None else min(8 * k, settings.cells or 8 * k))
-        sample = settings.sample
-        if sample is None:
-            sample = min(8 * cells, max(12 * _MB // row_bytes, cells), room // 2 // row_bytes)
-        summary_bytes = cells * cell_bytes + sample * row_bytes
-        categories = settings.max_categories
-
-        batch_rows = max(4 * _MB // row_bytes, 4096)
-        buffer_rows = max(48 * _MB // row_bytes, 2 * cells)
-        if memory is None:
-            return Budget(cells, sample, categories, full, min(batch_rows, 65536), buffer_rows, 256 * _MB, None)
-
-        if categorical:
-            categories = min(categories, 16 + max(room - summary_bytes, 0) // (12 * cells * categorical))
-            summary_bytes += 12 * cells * categorical * max(categories - 16, 0)
-        batch_rows = max(min(batch_rows, 65536, memory // 32 // working_row_bytes), 64)
-        buffer_rows = max(min(buffer_rows, memory // 10 // working_row_bytes), 64)
-        prefetch_bytes = min(memory // 32, 256 * _MB)
-        task_bytes = (batch_rows + buffer_rows) * working_row_bytes + prefetch_bytes + page_bytes
-        task_bytes += _SUMMARIES_IN_A_TASK * summary_bytes
-        tasks = (memory - _SUMMARIES_ON_THE_DRIVER * summary_bytes) // task_bytes
-        if tasks < 1:
-            least = 5 * (page_bytes + (_SUMMARIES_ON_THE_DRIVER + _SUMMARIES_IN_A_TASK) * cells * cell_bytes)
-            least = max(least, 2 * memory, 24 * summary_bytes)
+        shape = _Shape(settings, numeric, categorical, page_bytes)
+        if settings.memory is None:
+            return shape.unbounded()
+        memory = settings.memory
+        while (budget := shape.within(memory)) is None:
+            memory = (memory * 9 // 8 // _MB + 1) * _MB
+        if memory > settings.memory:
             raise InputError(
-                f"--memory {memory / _MB:g}MB is too little for K={k} on {numeric + categorical} columns of these "
-                f"files. Give {-(-least // _MB)}MB, or ask for fewer columns, clusters or cells."
+                f"--memory {settings.memory / _MB:g}MB is too little for K={max(settings.k)} on this table. "
+                f"Give {memory // _MB}MB, or ask for fewer columns, clusters or cells."
             )
-        return Budget(cells, sample, categories, full, batch_rows, buffer_rows, prefetch_bytes, tasks)
+        return budget
+
+
+class _Shape:
+    """What a row and a cell of one table cost."""
+
+    def __init__(self, settings: Settings, numeric: int, categorical: int, page_bytes: int) -> None:
+        self._settings, self._categorical, self._page_bytes = settings, categorical, page_bytes
+        self._full = "em" in settings.algorithm and settings.covariance == "full" and numeric <= _FULL_SCATTER_COLUMNS
+        self._row_bytes = 8 * numeric + 4 * categorical + 24
+        # A decoded row also exists as Arrow, projected, in sorting scratch, and as sparse counts.
+        self._working_row_bytes = 4 * self._row_bytes + (400 + 32 * categorical if categorical else 100)
+        self._cell_bytes = 24 * numeric + 48 + 8 * numeric**2 * self._full + _LEVEL_BYTES * _FEWEST_LEVELS * categorical
+
+    def _sized(self, room: int) -> Budget:
+        """With a summary of about `room` bytes at most, unless K or the settings ask for more."""
+        settings, k = self._settings, max(self._settings.k)
+        cells = max(min(max(_DEFAULT_CELLS, _CELLS_PER_CLUSTER * k), room // 2 // self._cell_bytes), 8 * k)
+        cells = settings.cells or cells
+        sample = min(8 * cells, max(12 * _MB // self._row_bytes, cells), room // 2 // self._row_bytes)
+        return Budget(
+            cells=cells,
+            sample=sample if settings.sample is None else settings.sample,
+            categories=settings.max_categories,
+            full_scatter=self._full,
+            batch_rows=min(max(4 * _MB // self._row_bytes, 4096), 65536),
+            buffer_rows=max(48 * _MB // self._row_bytes, 2 * cells),
+            prefetch_bytes=256 * _MB,
+            tasks=None,
+        )
+
+    def unbounded(self) -> Budget:
+        return self._sized(256 * _MB)
+
+    def within(self, memory: int) -> Budget | None:
+        """None if not even one task fits. Where the readers' pages leave enough, two are made to fit."""
+        readers = 2 if 3 * self._page_bytes < memory else 1
+        spare = max(memory - readers * self._page_bytes - _OVERHEAD_BYTES, 0)
+        room = spare // 32
+        budget = self._sized(room)
+        summary_bytes = budget.cells * self._cell_bytes + budget.sample * self._row_bytes
+        level_bytes = _LEVEL_BYTES * budget.cells * self._categorical
+        more_levels = min(max(room - summary_bytes, 0) // max(level_bytes, 1), budget.categories)
+        summary_bytes += more_levels * level_bytes
+        budget = replace(
+            budget,
+            categories=min(budget.categories, _FEWEST_LEVELS + more_levels),
+            batch_rows=max(min(budget.batch_rows, spare // 24 // self._working_row_bytes), 256),
+            buffer_rows=max(min(budget.buffer_rows, spare // 10 // self._working_row_bytes), 256),
+            prefetch_bytes=min(budget.prefetch_bytes, spare // 32),
+        )
+        task_bytes = (budget.batch_rows + budget.buffer_rows) * self._working_row_bytes + budget.prefetch_bytes
+        task_bytes += self._page_bytes + _SUMMARIES_IN_A_TASK * summary_bytes
+        tasks = (memory - _OVERHEAD_BYTES - _SUMMARIES_ON_THE_DRIVER * summary_bytes) // task_bytes
+        return replace(budget, tasks=tasks) if tasks >= 1 else None

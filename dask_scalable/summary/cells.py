@@ -78,7 +78,7 @@ class Cells:
             np.concatenate([part.mean for part in parts]),
             np.concatenate([part.scatter for part in parts]),
             np.concatenate([part.known_weight for part in parts]).copy("C") if gaps else None,
-            None if first.cross is None else np.concatenate([part.cross for part in parts]),  # type: ignore[arg-type]
+            None if first.cross is None else np.concatenate([part.cross for part in parts]),
             None if first.counts is None else vstack([part.counts for part in parts], format="csr"),
         )
 
