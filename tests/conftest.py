@@ -1,0 +1,117 @@
+import os
+import threading
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+import pytest
+from hypothesis import HealthCheck, settings
+
+# Before any client or worker exists: the credential chain must never reach an outside address.
+os.environ.update(
+    AWS_EC2_METADATA_DISABLED="true",
+    AWS_ACCESS_KEY_ID="testing",
+    AWS_SECRET_ACCESS_KEY="testing",
+    AWS_DEFAULT_REGION="us-east-1",
+    AWS_ENDPOINT_URL="http://127.0.0.1:9",
+)
+for name in ("DASK_SCHEDULER_ADDRESS", "AWS_PROFILE", "AWS_SESSION_TOKEN", "DASK_SCALABLE_DEBUG"):
+    os.environ.pop(name, None)
+
+settings.register_profile(
+    "seeded", derandomize=True, deadline=None, max_examples=40, database=None, suppress_health_check=list(HealthCheck)
+)
+settings.load_profile("seeded")
+
+PUBLIC_DATA = Path(__file__).parents[2] / "shared" / "data"
+
+
+@pytest.fixture(scope="session")
+def public():
+    """Finds a public table by name."""
+    if not PUBLIC_DATA.is_dir():
+        pytest.skip("the public tables are not in ../shared/data")
+    return lambda name: next(PUBLIC_DATA.glob(f"*/{name}.parquet"))
+
+
+class S3:
+    """moto's S3 on loopback, counting the bytes of objects that it serves."""
+
+    def __init__(self):
+        from moto.server import DomainDispatcherApplication, create_backend_app
+        from werkzeug.serving import make_server
+
+        self.served = []
+        self._app = DomainDispatcherApplication(create_backend_app)
+        self.server = make_server("127.0.0.1", 0, self._counting, threaded=True)
+        self.endpoint = f"http://127.0.0.1:{self.server.server_port}"
+
+    def _counting(self, environ, start_response):
+        body = b"".join(self._app(environ, start_response))
+        if environ["REQUEST_METHOD"] == "GET" and environ["PATH_INFO"].endswith(".parquet"):
+            self.served.append(len(body))
+        return [body]
+
+
+@pytest.fixture(scope="session")
+def s3():
+    import logging
+
+    import s3fs
+
+    logging.getLogger("werkzeug").setLevel(logging.ERROR)
+    store = S3()
+    threading.Thread(target=store.server.serve_forever, daemon=True).start()
+    os.environ["AWS_ENDPOINT_URL"] = store.endpoint
+    s3fs.S3FileSystem.clear_instance_cache()
+    store.files = s3fs.S3FileSystem(use_listings_cache=False)
+    store.files.mkdir("bucket")
+    yield store
+    store.server.shutdown()
+
+
+@pytest.fixture(scope="session")
+def processes(s3):
+    """The address of a cluster of three worker processes that can reach the S3 server."""
+    from distributed import LocalCluster
+
+    with LocalCluster(
+        n_workers=3, threads_per_worker=1, host="127.0.0.1", protocol="tcp://", dashboard_address="127.0.0.1:0"
+    ) as cluster:
+        yield cluster.scheduler_address
+
+
+@pytest.fixture(scope="session")
+def wide_folder(tmp_path_factory):
+    """12 files that make 12 partitions in 3 rounds, with a category that only the last files have, and gaps."""
+    folder, random = tmp_path_factory.mktemp("table"), np.random.default_rng(0)
+    for number in range(12):
+        group = random.integers(0, 5 if number > 9 else 4, 200_000)
+        columns = {
+            name: (random.normal(size=len(group)) + 8 * group * sign) for name, sign in zip("ab", (1, -1), strict=True)
+        }
+        columns["b"][random.random(len(group)) < 0.01] = np.nan
+        columns["kind"] = pa.array(["p", "q", "r", "s", "late"]).take(group)
+        columns["unused"] = random.random(len(group))
+        pq.write_table(pa.table(columns), folder / f"part-{number:02d}.parquet", use_dictionary=["kind"])
+    return folder
+
+
+@pytest.fixture
+def run(capsys):
+    """Runs the command line in this process: (exit status, standard output, standard error)."""
+    from dask_scalable.cli.main import main
+
+    def command(*arguments):
+        with pytest.raises(SystemExit) as stop:
+            main([str(argument) for argument in arguments])
+        return stop.value.code, *capsys.readouterr()
+
+    return command
+
+
+@pytest.fixture
+def small_partitions(monkeypatch):
+    """Lets a small table make many partitions and rounds."""
+    monkeypatch.setattr("dask_scalable.sources.table.PARTITION_ROWS", 2000)

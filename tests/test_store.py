@@ -1,0 +1,116 @@
+import io
+import json
+import os
+import pickle
+import zipfile
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from dask_scalable import InputError, fit, load
+
+STORED = Path(__file__).parent / "stored"
+
+
+def mixed_table():
+    step = np.arange(300)
+    group = step % 3
+    return {
+        "x": np.where(step % 17, group * 10 + np.sin(step), np.nan),
+        "y": group * -4 + np.cos(step),
+        "c": np.array(list("uvw"))[group],
+    }
+
+
+@pytest.fixture(scope="module")
+def model():
+    return fit(mixed_table(), k=[2, 3], algorithm="kmeans,em", covariance="full", cells=16)
+
+
+@pytest.fixture
+def saved(model, tmp_path):
+    model.save(tmp_path / "m")
+    return tmp_path / "m"
+
+
+def repacked(path, name, change):
+    with zipfile.ZipFile(io.BytesIO(path.read_bytes())) as old, zipfile.ZipFile(path, "w") as new:
+        for entry in old.namelist():
+            new.writestr(entry, change(old.read(entry)) if entry == name else old.read(entry))
+    return path
+
+
+def npy(array):
+    np.save(buffer := io.BytesIO(), array)
+    return buffer.getvalue()
+
+
+def test_a_model_comes_back_whole(model, saved, tmp_path):
+    loaded = load(saved)
+    for number in range(4):
+        assert loaded.select(number).describe() == model.select(number).describe()
+        assert loaded.select(number).predict(mixed_table()).equals(model.select(number).predict(mixed_table()))
+    assert loaded.refit(k=4).describe() == model.refit(k=4).describe()
+    loaded.save(tmp_path / "again")
+    assert (tmp_path / "again").read_bytes() == saved.read_bytes()
+
+
+def test_any_fsspec_location(model):
+    model.save("memory://models/m")
+    assert load("memory://models/m").describe() == model.describe()
+
+
+def test_format_version_1_still_opens():
+    stored = load(STORED / "version-1.model")
+    document = stored.describe()
+    assert (document["rows"], document["counts"], len(document["models"])) == (300, [100, 100, 100], 4)
+    assert sorted(round(centre["x"]) for centre in document["centers"]) == [0, 10, 20]
+    for usable in (stored.select(k=3, algorithm="kmeans"), stored.select(k=3, algorithm="em"), stored.refit(k=3)):
+        assert np.bincount(usable.predict(mixed_table())["cluster"]).tolist() == [100, 100, 100]
+
+
+def test_a_failed_write_leaves_the_old_file_and_no_litter(model, saved, monkeypatch):
+    before = saved.read_bytes()
+
+    def full_disk(_):
+        raise OSError(28, "No space left on device")
+
+    monkeypatch.setattr(os, "fsync", full_disk)
+    with pytest.raises(InputError, match="No space left"):
+        model.select(0).save(saved)
+    assert saved.read_bytes() == before
+    assert os.listdir(saved.parent) == ["m"]
+
+
+def test_nothing_is_unpickled(saved, monkeypatch):
+    repacked(saved, "origin.npy", lambda _: npy(np.array([{"a": 1}, 2], object)))
+    for name in ("load", "loads"):
+        monkeypatch.setattr(pickle, name, lambda *_, **__: pytest.fail("unpickled"))
+    with pytest.raises(InputError, match="origin has the wrong shape or type"):
+        load(saved)
+
+
+def test_a_newer_format_asks_for_an_upgrade(saved):
+    repacked(saved, "dask-scalable.json", lambda text: json.dumps(json.loads(text) | {"version": 99}))
+    with pytest.raises(InputError, match=r"version 99.*Upgrade"):
+        load(saved)
+
+
+def test_indexes_are_checked_before_any_kernel_sees_them(saved):
+    repacked(saved, "sample/cell.npy", lambda content: npy(np.load(io.BytesIO(content)) + 1000))
+    with pytest.raises(InputError, match="out of range"):
+        load(saved)
+
+
+def test_damage_is_refused_or_harmless(model, saved):
+    content, random, refused = saved.read_bytes(), np.random.default_rng(0), 0
+    for trial in range(200):
+        damaged, place = bytearray(content), random.integers(len(content))
+        damaged[place] ^= 0xFF
+        saved.write_bytes(damaged[:place] if trial % 4 == 0 else damaged)
+        try:
+            assert load(saved).describe() == model.describe()
+        except InputError:
+            refused += 1
+    assert refused > 150
