@@ -1,0 +1,38 @@
+PYTHON ?= python3
+BIN := .venv/bin
+INSTALL := $(BIN)/python -m pip install --quiet
+
+.PHONY: demo test lint benchmark install-check
+.DELETE_ON_ERROR:
+
+demo: demo/flights.parquet
+	$(BIN)/dask-scalable fit demo/flights.parquet -o demo/flights.model -k 20 --columns dep_delay,arr_delay,air_time,distance
+
+test: .venv/has-dev
+	$(BIN)/python -m pytest
+
+lint: .venv/has-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+benchmark: .venv/has-benchmark
+	$(BIN)/python -m benchmarks $(ONLY)
+
+install-check: .venv/has-package
+	bash .ci/install-check
+
+demo/flights.parquet: .venv/has-demo
+	$(BIN)/python jobs/flights_table.py $@
+
+.venv/has-package: pyproject.toml
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: make PYTHON=python3.12")'
+	$(PYTHON) -m venv .venv
+	$(INSTALL) --upgrade 'pip>=25.1'
+	$(INSTALL) --editable .
+	touch $@
+
+.PRECIOUS: .venv/has-%
+.venv/has-%: .venv/has-package
+	$(INSTALL) --group $*
+	touch $@
