@@ -1,5 +1,6 @@
 """A clustering as a plain document, in the table's units. This is what `--json` prints."""
 
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
@@ -55,6 +56,7 @@ def describe(clustering: Clustering) -> dict[str, Any]:
         "deviations": [dict(zip([c.name for c in numeric], row, strict=True)) for row in deviations.tolist()],
         "categories": shares,
         "models": [_entry(clustering, position) for position in range(len(clustering.fits))],
+        "selection": clustering.selection and asdict(clustering.selection),
         "summary": {**summary.set_sizes(), "sample_rows": len(summary.sample)},
         "notes": [*scan.notes, *_warnings(clustering)],
     }
@@ -97,7 +99,7 @@ def _category_shares(clustering: Clustering) -> list[dict[str, list[dict[str, An
 
 
 def _warnings(clustering: Clustering) -> list[str]:
-    fit, notes = clustering.fit, []
+    fit, notes = clustering.fit, list(clustering.selection.notes if clustering.selection else ())
     if len(fit.model) < fit.candidate.k:
         notes.append(f"Found {len(fit.model)} clusters, not {fit.candidate.k}: the table has too few distinct rows.")
     if isinstance(fit.model, Mixture):

@@ -10,7 +10,7 @@ import pyarrow as pa
 from dask_scalable.describe import describe
 from dask_scalable.errors import InputError, listed
 from dask_scalable.models.clustering import Clustering
-from dask_scalable.settings import MODELS, Settings, flag, names_in
+from dask_scalable.settings import CHOICE, MODELS, Settings, flag, names_in
 from dask_scalable.sources.locations import Location
 from dask_scalable.store import model_file
 
@@ -69,7 +69,7 @@ class Model:
         if "variance_floor" in settings:
             kept["reg_covar"] = None
         merged = Settings.of(kept | {"cells": None, "memory": None} | settings)
-        for name in set(settings) - set(names_in(MODELS)):
+        for name in set(settings) - set(names_in(MODELS, CHOICE)) | {"confirm"} & set(settings):
             raise InputError(f"{flag(name)} needs the data, which refit does not read. Use fit.")
         return Model(refit(self._clustering, merged))
 

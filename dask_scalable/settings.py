@@ -65,6 +65,9 @@ def _one_of(*choices: str) -> Parser:
 
 
 def _cluster_counts(value: Any) -> tuple[int, ...]:
+    """No counts stand for "auto"."""
+    if _items(value) in (["auto"], []) and not (isinstance(value, str) and value != "auto"):
+        return ()
     one, counts = _whole(1, MAX_K), set[int]()
     for item in _items(value):
         first, dots, last = str(item).partition("..")
@@ -73,7 +76,7 @@ def _cluster_counts(value: Any) -> tuple[int, ...]:
             raise ValueError("a range runs from low to high, as in 2..30")
         counts.update(span)
     if not counts:
-        raise ValueError("give a number, a list such as 5,10,20 or a range such as 2..30")
+        raise ValueError("give auto, a number, a list such as 5,10,20 or a range such as 2..30")
     return tuple(sorted(counts))
 
 
@@ -90,6 +93,15 @@ def _byte_size(value: Any) -> int:
         return _whole(1)(parse_bytes(value))
     except (ValueError, AttributeError):
         raise ValueError("give a size such as 512MB or 2GiB") from None
+
+
+def _importances(value: Any) -> tuple[tuple[str, float], ...]:
+    pairs = value.items() if isinstance(value, Mapping) else _items(value)
+    try:
+        split = (pair.rsplit("=", 1) if isinstance(pair, str) else pair for pair in pairs)
+        return tuple((str(name).strip(), _between(-1e-300, 1e6)(number)) for name, number in split)
+    except (TypeError, ValueError):
+        raise ValueError("give COLUMN=NUMBER pairs, such as price=3,depth=0.5, with numbers from 0 up") from None
 
 
 def _centres(value: Any) -> Centres:
@@ -116,7 +128,7 @@ def flag(name: str) -> str:
     return "-k" if name == "k" else "--" + name.replace("_", "-")
 
 
-MODELS, TABLE, RESOURCES, COMPRESSION = "Models", "Table", "Resources", "Compression"
+MODELS, CHOICE, TABLE, RESOURCES, COMPRESSION = "Models", "Choosing K", "Table", "Resources", "Compression"
 
 
 @dataclass(frozen=True)
@@ -124,7 +136,11 @@ class Settings:
     """Checked settings. Each takes its command-line spelling or the natural Python value."""
 
     k: tuple[int, ...] = _setting(
-        None, _cluster_counts, "K", MODELS, "Number of clusters: 20, a list 5,10,20 or a range 2..30."
+        (),
+        _cluster_counts,
+        "K",
+        MODELS,
+        "Number of clusters: 20, a list 5,10,20, a range 2..30, or auto (the default).",
     )
     algorithm: tuple[str, ...] = _setting(
         ("kmeans",), _algorithms, "kmeans|em|kmeans,em", MODELS, "K-means, a mixture fitted by EM, or both."
@@ -142,6 +158,27 @@ class Settings:
     )
     scale: str = _choice("standard|none", MODELS, "Divide numeric columns by their deviation, or not.")
     seed: int = _setting(0, _whole(0), "N", MODELS, "Seed of every random choice.")
+
+    aim: str = _choice("groups|density", CHOICE, "The groups that a person would name, or a close fit of the density.")
+    max_k: int = _setting(256, _whole(1, MAX_K), "K", CHOICE, "The largest K to choose.")
+    model_size: int | None = _setting(
+        None, _byte_size, "SIZE", CHOICE, "Most bytes for the clusters' parameters, at 8 a number."
+    )
+    confirm: int = _setting(
+        2, _whole(0, 100), "PASSES", CHOICE, "Most passes that count the whole table's tiles. 0 keeps to a single scan."
+    )
+    rows_per_tile: int = _setting(100, _whole(1), "N", CHOICE, "Sampled rows that a tile should expect.")
+    tile_accuracy: float = _setting(0.8, _between(0, 1), "SHARE", CHOICE, "A tile's count may be off by 1 minus this.")
+    tile_percentage: float = _setting(
+        0.8, _between(0, 1), "SHARE", CHOICE, "Share of a cluster's tiles that must pass."
+    )
+    importance: tuple[tuple[str, float], ...] = _setting(
+        (), _importances, "A=3,B=0", CHOICE, "Columns' claims on tiles; 1 if not given."
+    )
+    emphasis: float = _setting(0.5, _between(0, 1), "SHARE", CHOICE, "Numbers' claim on tiles, against categories'.")
+    tile_rule: str = _choice(
+        "telling|patent", CHOICE, "Tiles on a few telling directions and a score, or the patent's rule as it stands."
+    )
 
     columns: tuple[str, ...] = _setting((), _names, "A,B", TABLE, "Use only these columns.")
     exclude: tuple[str, ...] = _setting((), _names, "A,B", TABLE, "Leave these columns out.")
@@ -192,24 +229,29 @@ class Settings:
             except ValueError as problem:
                 shown = "" if declared.name == "init" else f" {value}"
                 raise InputError(f"{flag(declared.name)}{shown} will not do: {problem}.") from None
-        if self.k is None and self.init is not None:
+        if not self.k and self.init is not None:
             object.__setattr__(self, "k", (len(self.init),))
         self._check_together()
 
     def _check_together(self) -> None:
-        if self.k is None:
-            raise InputError("-k is missing: give a number of clusters, or a range such as 2..30 to compare.")
+        if not self.k and self.restarts > 1:
+            raise InputError("--restarts needs a given K. Add -k, or leave --restarts out.")
         models = len(self.k) * len(self.algorithm) * self.restarts
         if models > MAX_MODELS:
             raise InputError(f"-k and --restarts ask for {models:,} models; the limit is {MAX_MODELS}. Ask for fewer.")
         if self.init is not None and (self.k != (len(self.init),) or self.restarts > 1):
             raise InputError(f"--init has {len(self.init)} centres: use it with -k {len(self.init)} and no restarts.")
-        if self.cells is not None and self.cells < 2 * max(self.k):
+        if self.cells is not None and self.cells < 2 * max(self.k, default=1):
             raise InputError(f"--cells {self.cells} is too few for K={max(self.k)}: give at least {2 * max(self.k)}.")
         for name in (*self.columns, *self.categorical):
             if name in self.exclude or name == self.weight:
                 other = "--exclude" if name in self.exclude else "--weight"
                 raise InputError(f"Column {name!r} is both asked for and given to {other}. Remove it from one.")
+
+    @property
+    def planned_k(self) -> int:
+        """The K that the summary is sized for, and that guides the scan."""
+        return max(self.k, default=min(max(48, self.max_k // 4), self.max_k, (self.cells or MAX_K) // 2))
 
     @classmethod
     def of(cls, values: Mapping[str, Any]) -> "Settings":

@@ -19,7 +19,7 @@ from dask_scalable.cli.options import (
     setting_options,
 )
 from dask_scalable.errors import InputError, without_secrets
-from dask_scalable.settings import COMPRESSION, MODELS, RESOURCES, TABLE, Settings
+from dask_scalable.settings import CHOICE, COMPRESSION, MODELS, RESOURCES, TABLE, Settings
 
 if TYPE_CHECKING:
     from dask_scalable.model import Model
@@ -44,13 +44,14 @@ def commands() -> None:
 @output_option("MODEL", "Where to write the model.")
 @json_option
 @cluster_options
-@setting_options(MODELS, TABLE, RESOURCES, COMPRESSION)
+@setting_options(MODELS, TABLE, CHOICE, RESOURCES, COMPRESSION)
 def fit(
     source: tuple[str, ...], output: str, as_json: bool, scheduler: str | None, workers: int | None, **options: Any
 ) -> None:
-    """Read SOURCE once, and cluster it. SOURCE is a Parquet file, a folder or a glob.
+    """Cluster SOURCE, in one scan if K is given. SOURCE is a Parquet file, a folder or a glob.
 
     \b
+      dask-scalable fit flights.parquet -o flights.model
       dask-scalable fit flights.parquet -o flights.model -k 20 --columns dep_delay,arr_delay,distance
       dask-scalable fit s3://bucket/table/ -o s3://bucket/m -k 2..30 --algorithm kmeans,em
     """
@@ -73,7 +74,7 @@ def fit(
 @click.argument("model")
 @output_option("MODEL2", "Where to write the new model.")
 @json_option
-@setting_options(MODELS, show_defaults=False)
+@setting_options(MODELS, CHOICE, show_defaults=False)
 def refit(model: str, output: str, as_json: bool, **options: Any) -> None:
     """Fit other models on MODEL's summary. Reads no data; options not given stay as they were.
 

@@ -28,6 +28,8 @@ def print_model(document: Document) -> None:
     console = Console(markup=False, highlight=False, emoji=False)
     if not console.is_terminal:
         console.width = _WIDTH_IN_A_FILE
+    if document["selection"]:
+        _print_selection(console, document["selection"])
     if len(document["models"]) > 1:
         _print_columns(console, _comparison(document), fixed=1)
         console.print(f"Model {document['model']} is shown: {document['reason']}. Pick another with --model or -k.\n")
@@ -55,6 +57,27 @@ def print_model(document: Document) -> None:
         if name.isupper()
     )
     console.print(f"Summary: {'; '.join(sets)}.", style="dim")
+
+
+def _print_selection(console: Console, selection: Document) -> None:
+    tests = [*selection["rounds"], *selection["confirmations"]]
+    names = [*map(str, range(1, len(selection["rounds"]) + 1)), *["all rows"] * len(selection["confirmations"])]
+    titles = {
+        "k": "K",
+        "tiles": "tiles",
+        "failing_tiles": "failing",
+        "failing_clusters": "clusters failing",
+        "outcome": "then",
+    }
+    _print_columns(
+        console, [("round", names), *((title, [str(t[key]) for t in tests]) for key, title in titles.items())], 1
+    )
+    lines = [f"Growth stopped at {_count(selection['components'], 'component')}: {selection['stopped']}."]
+    if selection["merges"]:
+        lines.append(f"Then {_count(len(selection['merges']), 'merge')} joined neighbours that nothing parts.")
+    lines.append(f"K={selection['k']}, because {selection['why']}.")
+    lines += [f"Not K={other['k']}: {other['why_not']}." for other in selection["runners_up"]]
+    console.print(printable("\n".join(lines)) + "\n")
 
 
 def _count(number: int, noun: str) -> str:

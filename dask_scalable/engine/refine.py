@@ -1,8 +1,11 @@
-"""Exact passes: one Lloyd or EM step of every model, on all rows."""
+"""Exact passes: one Lloyd or EM step of every model on all rows, and with it, if asked, the tile counts."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import reduce
+from typing import NamedTuple
+
+import numpy as np
 
 from dask_scalable.engine.passes import Runner
 from dask_scalable.models.fitting import Fit
@@ -10,10 +13,18 @@ from dask_scalable.models.kmeans import KMeans, Measurement
 from dask_scalable.models.mixture import Mixture
 from dask_scalable.models.space import Space
 from dask_scalable.schema import Schema
+from dask_scalable.selection.counts import TileCounts, count_tiles, draw_labels, merge_counts
+from dask_scalable.selection.tiling import Tiling
 from dask_scalable.sources.choice import sources_of
 from dask_scalable.sources.decode import Decoder
 from dask_scalable.sources.table import Partition, Table
 from dask_scalable.summary.compress import Policy
+from dask_scalable.summary.rows import Rows
+
+
+class Seen(NamedTuple):
+    measurements: list[Measurement]
+    counts: TileCounts | None
 
 
 @dataclass(frozen=True)
@@ -22,25 +33,42 @@ class Measure:
     space: Space
     models: Sequence[KMeans | Mixture]
     policy: Policy
+    tiling: Tiling | None = None  # of the first model
 
-    def chunk(self, number: int, partition: Partition) -> list[Measurement]:
-        budget = self.policy.budget
-        decoder = Decoder(self.schema, self.space.vocabulary, self.policy.settings.missing)
-        total: list[Measurement] = []
+    def chunk(self, number: int, partition: Partition) -> Seen:
+        budget, settings = self.policy.budget, self.policy.settings
+        decoder = Decoder(self.schema, self.space.vocabulary, settings.missing)
+        random, seen = np.random.default_rng([settings.seed, 5, number]), list[Seen]()
         for file, batch in partition.batches(sources_of(self.schema), budget.batch_rows, budget.prefetch_bytes):
-            points = self.space.points_of_rows(decoder.decode(file, batch))
-            seen = [model.measure(points) for model in self.models]
-            total = self.combine([total, seen]) if total else seen
-        return total
+            seen = [self.combine([*seen, self._of_rows(self.space.scaled(decoder.decode(file, batch)), random)])]
+        return seen[0]
 
-    def combine(self, values: Sequence[list[Measurement]]) -> list[Measurement]:
-        return [reduce(Measurement.plus, of_one_model) for of_one_model in zip(*values, strict=True)]
+    def _of_rows(self, rows: Rows, random: np.random.Generator) -> Seen:
+        points, (first, *others) = self.space.points_of_scaled(rows), self.models
+        if self.tiling is None:
+            return Seen([model.measure(points) for model in self.models], None)
+        label = draw_labels(first, points, random)
+        counts = count_tiles(self.tiling, self.tiling.grain.blurred(rows, random), label, random)
+        measured = first.measure_labelled(points, label) if isinstance(first, KMeans) else first.measure(points)
+        return Seen([measured, *(model.measure(points) for model in others)], counts)
+
+    def combine(self, values: Sequence[Seen]) -> Seen:
+        by_model = zip(*(value.measurements for value in values), strict=True)
+        runs = [value.counts for value in values if value.counts is not None]
+        return Seen([reduce(Measurement.plus, parts) for parts in by_model], merge_counts(runs) if runs else None)
 
 
-def refine(table: Table, schema: Schema, space: Space, fits: list[Fit], policy: Policy, runner: Runner) -> list[Fit]:
-    job = Measure(schema, space, [fit.model for fit in fits], policy)
+def exact_pass(
+    table: Table,
+    schema: Schema,
+    space: Space,
+    fits: list[Fit],
+    policy: Policy,
+    runner: Runner,
+    tiling: Tiling | None = None,
+) -> tuple[list[Fit], TileCounts | None]:
+    """The fits a step on, and the whole table's counts of `tiling`."""
+    job = Measure(schema, space, [fit.model for fit in fits], policy, tiling)
     seen = runner.start(job, table.partitions(len(schema.columns), None), policy.budget.tasks)()
-    return [
-        Fit.of(fit.candidate, fit.model, measured, "pass", fit.steps + 1)
-        for fit, measured in zip(fits, seen, strict=True)
-    ]
+    pairs = zip(fits, seen.measurements, strict=True)
+    return [Fit.of(fit.candidate, fit.model, measured, "pass", fit.steps + 1) for fit, measured in pairs], seen.counts

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from dask_scalable.models.fitting import Fit
+from dask_scalable.models.record import Record
 from dask_scalable.models.space import Space
 from dask_scalable.schema import Schema
 from dask_scalable.settings import Settings
@@ -35,6 +36,7 @@ class Clustering:
     chosen: int
     reason: str
     passes: int
+    selection: Record | None  # how K was chosen, unless it was given
 
     @property
     def fit(self) -> Fit:

@@ -94,7 +94,7 @@ class Fitter:
     def __init__(self, summary: Summary, space: Space, settings: Settings, init: KMeans | None = None) -> None:
         self.summary, self.space, self._settings, self._init = summary, space, settings, init
         self._basis = "rows" if summary.is_lossless else "summary"
-        self._k = max(settings.k)
+        self._k = settings.planned_k
 
     def prepare(self) -> None:
         """Make the shared points now, so that fits in several threads do not each make them."""
@@ -142,7 +142,7 @@ class Fitter:
             # One cluster fewer than a good model is a good start, and needs little search.
             share = _FOLLOWERS_SHARE if position else 1.0
             if candidate.algorithm == "kmeans":
-                start = self._searched(candidate.k, start, random, _KMEANS_EFFORT * share * max(1.0, candidate.k / 50))
+                start = self.searched(candidate.k, start, random, _KMEANS_EFFORT * share * max(1.0, candidate.k / 50))
                 fit = self._finished_kmeans(candidate, start, random, share if len(chain) == 1 else _FOLLOWERS_SHARE)
             else:
                 mixture = self._searched_mixture(candidate.k, mixture or start, random, share)
@@ -150,7 +150,15 @@ class Fitter:
             fits.append(fit if self._init is not None else fit.largest_first())
         return fits
 
-    def _searched(self, k: int, start: KMeans | None, random: np.random.Generator, effort: float) -> KMeans:
+    def finish(self, candidate: Candidate, start: KMeans | Mixture) -> Fit:
+        """Plain steps from a start that is to be kept: a search might give up a small group to split a large one."""
+        random = candidate.random(self._settings.seed)
+        if isinstance(start, KMeans):
+            return self._finished_kmeans(candidate, start, random, 1.0).largest_first()
+        return self._finished_mixture(candidate, start, random, 1.0).largest_first()
+
+    def searched(self, k: int, start: KMeans | None, random: np.random.Generator, effort: float) -> KMeans:
+        """K-means on coarse cells, after about `effort` seconds of search."""
         if self._init is not None:
             return self._init
         points, found = self._coarse, []
@@ -204,7 +212,7 @@ class Fitter:
             if isinstance(start, Mixture):
                 model = mixture_search.merge_down(start, k)
             else:
-                centres = self._searched(k, start, random, 0 if found else full_effort / 15)
+                centres = self.searched(k, start, random, 0 if found else full_effort / 15)
                 model = mixture_search.from_kmeans(self._thin, centres, self.prior)
             estimate, effort = mixture_search.search(self._thin, model, random, effort, 0 if self._init else 6)
             found, start = [*found, estimate], None

@@ -71,7 +71,7 @@ class SharedState:
         settings = policy.settings
         self._policy, self._init = policy, init
         self._by_rule = settings.primary != "codebook" or settings.ds_cells == "one"
-        every = candidates(settings)
+        every = candidates(settings) or [Candidate(settings.algorithm[0], settings.planned_k, 0)]
         self._followed = every if self._by_rule else [max(every, key=lambda candidate: candidate.k)]
         self._random = np.random.default_rng([settings.seed, 2])
         self._models: dict[Candidate, KMeans] = {}

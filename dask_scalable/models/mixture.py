@@ -93,7 +93,7 @@ class Mixture:
         tables = self.means, root, shift, self.precisions, np.log(2 * math.pi * self.variances), level_cost
         return Components(constant, *(padded(table.reshape(k, table[0].size)) for table in tables))
 
-    def _expect(self, points: Points) -> Iterator[tuple[Points, Floats, Ints, Members]]:
+    def expect(self, points: Points) -> Iterator[tuple[Points, Floats, Ints, Members]]:
         """A stretch of points at a time: (points, log-density, likeliest component, responsibilities)."""
         d, width = self.means.shape[1], whole_vectors(len(self))
         stretch = min(max(_COSTS_AT_A_TIME // width, 16), max(points.size, 1))
@@ -112,21 +112,33 @@ class Mixture:
     def classify(self, points: Points) -> tuple[Ints, Floats, Floats]:
         """For each point: the likeliest component, its probability, and the point's log-density."""
         found = [(np.empty(0, np.int64), np.empty(0), np.empty(0))]
-        for _, log_density, label, members in self._expect(points):
+        for _, log_density, label, members in self.expect(points):
             found.append((label, members.share[members.cluster == label[members.point]], log_density))
         labels, probabilities, log_densities = (np.concatenate(column) for column in zip(*found, strict=True))
         return labels, probabilities, log_densities
 
+    def draw_members(self, points: Points, chance: Floats) -> Ints:
+        """A component for each point, as likely as its responsibility. `chance` is uniform, one for each point."""
+        labels, start = [np.empty(0, np.int64)], 0
+        for part, _, _, members in self.expect(points):
+            # Each point's shares add up to 1, so point p owns the stretch from p to p + 1 of their running total.
+            each = np.arange(part.size)
+            entry = np.searchsorted(np.cumsum(members.share), each + chance[start : start + part.size])
+            first, stop = np.searchsorted(members.point, [each, each + 1])
+            labels.append(members.cluster[np.clip(entry, first, stop - 1)])
+            start += part.size
+        return np.concatenate(labels)
+
     def responsibilities(self, points: Points) -> Floats:
         table, start = np.zeros((points.size, len(self))), 0
-        for part, _, _, members in self._expect(points):
+        for part, _, _, members in self.expect(points):
             table[start + members.point, members.cluster] = members.share
             start += part.size
         return table
 
     def measure(self, points: Points) -> Measurement:
         sums, total = Sums.zeros(len(self), points, self.is_full), 0.0
-        for part, log_density, _, members in self._expect(points):
+        for part, log_density, _, members in self.expect(points):
             self._add(part, members, sums)
             total += float((part.weight * log_density).sum())
         return Measurement(sums, total)

@@ -69,53 +69,85 @@ def _code_lengths(model: Mixture) -> Floats:
 
 
 def split(points: Points, model: Mixture, count: int, random: np.random.Generator) -> Mixture:
-    """Try some cuts of every component at once, and make the `count` best."""
-    k = len(model)
-    label, _, log_density = model.classify(points)
-    whole, twice = (_code_lengths(model.updated(model.sums_of(points, label))), model.take(np.repeat(np.arange(k), 2)))
-    best, gain = twice, np.full(k, -np.inf)
-    for _ in range(_SPLITS_TRIED):
-        sums = twice.sums_of(points, 2 * label + _random_cut(points, model, label, log_density, random))
-        halves = twice.updated(sums)
+    """With the `count` components split that gain most."""
+    cuts = Cuts(points, model)
+    cuts.at_random(_SPLITS_TRIED, random)
+    chosen = np.argsort(-cuts.gain * np.exp(0.4 * random.standard_normal(len(model))), kind="stable")[:count]
+    return cuts.made(chosen[np.isfinite(cuts.gain[chosen])])
+
+
+class Cuts:
+    """The best cut so far of each component. All components are cut at once, in one pass over the points."""
+
+    def __init__(self, points: Points, model: Mixture) -> None:
+        self._points, self._model, self.side = points, model, np.zeros(points.size, bool)
+        self.open = np.ones(len(model), bool)  # the components whose cut may still be replaced
+        self.label, _, self.log_density = model.classify(points)
+        self._whole = _code_lengths(model.updated(model.sums_of(points, self.label)))
+        self._twice = self._halves = model.take(np.repeat(np.arange(len(model)), 2))
+        self._offsets = points.values - model.means[self.label]
+        if len(points.presence):
+            self._offsets *= points.presence
+        self.gain = np.full(len(model), -np.inf)  # nats a row of the table
+
+    def made(self, components: Ints) -> Mixture:
+        """The other components, then the first halves of these, then their second halves."""
+        kept = np.setdiff1d(np.arange(len(self._model)), components)
+        result = self._model.take(kept).joined(self._halves.take(np.concatenate([2 * components, 2 * components + 1])))
+        return replace(result, weights=result.weights / result.weights.sum())
+
+    def _try(self, side: Mask) -> None:
+        k = len(self._model)
+        sums = self._twice.sums_of(self._points, 2 * self.label + side)
+        halves = self._twice.updated(sums)
         weights = halves.weights.reshape(k, 2)
-        cut_entropy = -(weights * np.log(weights / weights.sum(axis=1, keepdims=True))).sum(axis=1)
-        found = whole - _code_lengths(halves).reshape(k, 2).sum(axis=1) + _CUT_ALLOWANCE * cut_entropy
-        found[sums.rows.reshape(k, 2).min(axis=1) < _fewest_rows(model)] = -np.inf
-        best = best.joined(halves).take(np.arange(2 * k) + 2 * k * np.repeat(found > gain, 2))
-        gain = np.maximum(gain, found)
-    chosen = np.argsort(-gain * np.exp(0.4 * random.standard_normal(k)), kind="stable")[:count]
-    chosen = chosen[np.isfinite(gain[chosen])]
-    kept = np.setdiff1d(np.arange(k), chosen)
-    result = model.take(kept).joined(best.take(np.concatenate([2 * chosen, 2 * chosen + 1])))
-    return replace(result, weights=result.weights / result.weights.sum())
+        allowance = -_CUT_ALLOWANCE * (weights * np.log(weights / weights.sum(axis=1, keepdims=True))).sum(axis=1)
+        gain = self._whole - _code_lengths(halves).reshape(k, 2).sum(axis=1) + allowance
+        better = self.open & (gain > self.gain) & (sums.rows.reshape(k, 2).min(axis=1) >= _fewest_rows(self._model))
+        self.side = np.where(better[self.label], side, self.side)
+        self._halves = self._halves.joined(halves).take(np.arange(2 * k) + 2 * k * np.repeat(better, 2))
+        self.gain = np.where(better, gain, self.gain)
 
+    def _between(self, means: Floats, shares: Floats, other_means: Floats, other_shares: Floats) -> None:
+        """Cut halfway between two places in each component."""
+        model, step = self._model, other_means - means
+        pull = np.einsum("kij,kj->ki", model.precisions, step) if model.is_full else step * model.precisions
+        middle = (((means + other_means) / 2 - model.means) * pull).sum(axis=1)
+        score = np.einsum("nd,nd->n", self._offsets, pull[self.label]) - middle[self.label]
+        odds = np.log((other_shares + 0.02) / (shares + 0.02))
+        self._try(score + _level_sum(self._points, self.label, odds) > 0)
 
-def _random_cut(points: Points, model: Mixture, label: Ints, log_density: Floats, random: np.random.Generator) -> Mask:
-    """For each point, its side of a cut through its component."""
-    n, (k, d) = points.size, model.means.shape
-    # Each component's last member in a random order.
-    one, other = np.zeros((2, k), np.int64)
-    order = random.permutation(n)
-    one[label[order]], other[label[order[::-1]]] = order, order[::-1]
-    kinds = ["members", "members", "tail"] + (["column", "column", "tie", "tie"] if d else [])
-    kind = random.choice(kinds + (["level", "level"] if len(points.level) else []))
-    if kind == "members":
-        costs = KMeans.at(points, np.concatenate([one, other]))
-        toward = (costs.means[k:] - costs.means[:k]) / model.variances
-        side = np.einsum("nd,nd->n", points.values - model.means[label], toward[label])
-        return side + _level_sum(points, label, costs.shares[k:] - costs.shares[:k]) > 0
-    if kind == "tail":
-        return log_density < np.minimum(log_density[one], log_density[other])[label]
-    if kind == "level":
-        spread = model.shares * (1 - model.shares) * random.random(model.shares.shape)
-        return _level_sum(points, label, spread == spread.max(axis=1, keepdims=True)) > 0.5
-    # A column in which the component has already collapsed has nothing more to give.
-    open_ = model.variances > 2 * model.prior.floor
-    column = (random.random((k, d)) * open_).argmax(axis=1)
-    value = points.values[np.arange(n), column[label]]
-    if kind == "tie":
-        return value == value[one][label]
-    return value > model.means[np.arange(k), column][label]
+    def toward(self, means: Floats, shares: Floats) -> None:
+        """Cut off what is nearer to a seed than to the component's own centre."""
+        self._between(self._model.means, self._model.shares, means, shares)
+
+    def sharpen(self) -> None:
+        """Cut again, halfway between the best halves."""
+        means, shares = self._halves.means, self._halves.shares
+        self._between(means[::2], shares[::2], means[1::2], shares[1::2])
+
+    def at_random(self, count: int, random: np.random.Generator, only: str | None = None) -> None:
+        points, model, label = self._points, self._model, self.label
+        n, (k, d) = points.size, model.means.shape
+        kinds = ["members", "members", "tail"] + ["column", "column", "tie", "tie"] * bool(d)
+        for kind in random.choice([only] if only else kinds + ["level", "level"] * bool(len(points.level)), count):
+            # Each component's last and first member in a random order.
+            one, other = np.zeros((2, k), np.int64)
+            order = random.permutation(n)
+            one[label[order]], other[label[order[::-1]]] = order, order[::-1]
+            if kind == "members":
+                ends = KMeans.at(points, np.concatenate([one, other]))
+                self._between(ends.means[:k], ends.shares[:k], ends.means[k:], ends.shares[k:])
+            elif kind == "tail":
+                self._try(self.log_density < np.minimum(self.log_density[one], self.log_density[other])[label])
+            elif kind == "level":
+                spread = model.shares * (1 - model.shares) * random.random(model.shares.shape)
+                self._try(_level_sum(points, label, spread == spread.max(axis=1, keepdims=True)) > 0.5)
+            else:
+                # A column in which the component has already collapsed has nothing more to give.
+                column = (random.random((k, d)) * (model.variances > 2 * model.prior.floor)).argmax(axis=1)
+                value = self._offsets[np.arange(n), column[label]]
+                self._try(value == value[one][label] if kind == "tie" else value > 0)
 
 
 def _level_sum(points: Points, label: Ints, table: Floats) -> Floats:
@@ -155,6 +187,16 @@ def merge_costs(model: Mixture) -> tuple[Ints, Ints, Floats]:
     return first, second, _code_lengths(unions(model, first, second)) - own[first] - own[second]
 
 
+def disjoint_pairs(first: Ints, second: Ints, cost: Floats, most: int) -> list[int]:
+    """The cheapest pairs that share no component."""
+    used, pairs = set[int](), list[int]()
+    for pair in np.argsort(cost, kind="stable").tolist():
+        if len(pairs) < most and used.isdisjoint(ends := (first[pair], second[pair])):
+            used.update(ends)
+            pairs.append(pair)
+    return pairs
+
+
 def merge_down(model: Mixture, k: int, random: np.random.Generator | None = None) -> Mixture:
     """Merge the cheapest pairs until k components are left. With `random`, the very cheapest may be passed over."""
     while len(model) > k:
@@ -162,10 +204,7 @@ def merge_down(model: Mixture, k: int, random: np.random.Generator | None = None
         rank = np.argsort(np.argsort(cost, kind="stable")).astype(np.float64)
         if random is not None:
             rank += 4 * random.random(len(rank))
-        used, pairs = np.zeros(len(model), bool), list[int]()
-        for pair in np.argsort(rank, kind="stable"):
-            if len(pairs) < len(model) - k and not used[first[pair]] and not used[second[pair]]:
-                used[first[pair]] = used[second[pair]] = True
-                pairs.append(pair)
+        pairs = disjoint_pairs(first, second, rank, len(model) - k)
+        used = np.isin(np.arange(len(model)), [first[pairs], second[pairs]])
         model = model.take(np.flatnonzero(~used)).joined(unions(model, first[pairs], second[pairs]))
     return model

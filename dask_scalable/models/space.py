@@ -1,6 +1,6 @@
 """The scaled space that models live in, and rows and cells as points of it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -36,8 +36,14 @@ class Space:
         rescale(values, self.origin, self.centre, 1 / self.scale, scaled)
         return scaled
 
+    def scaled(self, rows: Rows) -> Rows:
+        return replace(rows, values=self.from_table(rows.values))
+
     def points_of_rows(self, rows: Rows) -> Points:
-        points = Points.of_values(self.from_table(rows.values), rows.gaps)._replace(weight=rows.weight)
+        return self.points_of_scaled(self.scaled(rows))
+
+    def points_of_scaled(self, rows: Rows) -> Points:
+        points = Points.of_values(rows.values, rows.gaps)._replace(weight=rows.weight)
         if not self.vocabulary.columns:
             return points
         known = rows.codes >= 0

@@ -13,6 +13,7 @@ from dask_scalable.models.clustering import Clustering, Scan, SourceFile
 from dask_scalable.models.fitting import Candidate, Fit
 from dask_scalable.models.kmeans import KMeans
 from dask_scalable.models.mixture import Mixture, Prior
+from dask_scalable.models.record import Merge, Record, RunnerUp, TileTest
 from dask_scalable.models.space import Space
 from dask_scalable.schema import CATEGORY_KINDS, NUMERIC_KINDS, Column, Schema
 from dask_scalable.settings import Settings
@@ -82,6 +83,7 @@ def to_bytes(clustering: Clustering) -> bytes:
         "models": models,
         "chosen": clustering.chosen,
         "reason": clustering.reason,
+        "selection": clustering.selection and asdict(clustering.selection),
     }
     return pack(manifest, arrays)
 
@@ -140,9 +142,16 @@ def _clustering(archive: Archive) -> Clustering:
         schema, summary, tuple(SourceFile(**file) for file in manifest["files"]), tuple(map(str, manifest["notes"]))
     )
     settings = Settings.of(manifest["settings"])
-    return Clustering(
-        scan, settings, space, fits, int(manifest["chosen"]), str(manifest["reason"]), int(manifest["passes"])
-    )
+    chosen, reason, passes = int(manifest["chosen"]), str(manifest["reason"]), int(manifest["passes"])
+    return Clustering(scan, settings, space, fits, chosen, reason, passes, _record(manifest["selection"]))
+
+
+def _record(entry: dict[str, Any] | None) -> Record | None:
+    if entry is None:
+        return None
+    parts = {"rounds": TileTest, "confirmations": TileTest, "merges": Merge, "runners_up": RunnerUp}
+    lists: dict[str, Any] = {name: [kind(**item) for item in entry[name]] for name, kind in parts.items()}
+    return Record(**entry | lists)
 
 
 def _summary(archive: Archive, d: int, vocabulary: Vocabulary) -> Summary:

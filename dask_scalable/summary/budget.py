@@ -39,7 +39,7 @@ class Budget:
             memory = (memory * 9 // 8 // _MB + 1) * _MB
         if memory > settings.memory:
             raise InputError(
-                f"--memory {settings.memory / _MB:g}MB is too little for K={max(settings.k)} on this table. "
+                f"--memory {settings.memory / _MB:g}MB is too little for this table and K. "
                 f"Give {memory // _MB}MB, or ask for fewer columns, clusters or cells."
             )
         return budget
@@ -58,7 +58,7 @@ class _Shape:
 
     def _sized(self, room: int) -> Budget:
         """With a summary of about `room` bytes at most, unless K or the settings ask for more."""
-        settings, k = self._settings, max(self._settings.k)
+        settings, k = self._settings, self._settings.planned_k
         cells = max(min(max(_DEFAULT_CELLS, _CELLS_PER_CLUSTER * k), room // 2 // self._cell_bytes), 8 * k)
         cells = settings.cells or cells
         sample = min(8 * cells, max(12 * _MB // self._row_bytes, cells), room // 2 // self._row_bytes)

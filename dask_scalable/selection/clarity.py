@@ -1,0 +1,65 @@
+"""Whether the groups that were found are clear, what came close, and what to do if they are not."""
+
+import numpy as np
+
+from dask_scalable.kernels.points import Points
+from dask_scalable.models.fitting import Fitter
+from dask_scalable.models.kmeans import KMeans
+from dask_scalable.models.mixture import Mixture
+from dask_scalable.models.record import RunnerUp
+from dask_scalable.selection.evidence import Evidence
+from dask_scalable.selection.groups import Grouping
+from dask_scalable.selection.valleys import Separation
+from dask_scalable.selection.verdict import Verdict
+
+_MOST_ROWS, _STRONG, _COMPACT = 0.85, 3.0, 0.5
+_COARSE_K = range(2, 13)
+_NEAR_TIE = 0.97
+
+
+def are_clear(grouping: Grouping, groups: Mixture, verdict: Verdict, evidence: Evidence) -> bool:
+    """Clear groups are Gaussian, or far apart, or compact. Real tables often have lumps that are none of these."""
+    if groups.weights[~verdict.fails].sum() >= _MOST_ROWS:
+        return True
+    if len(groups) == 1:
+        return False
+    strong = np.ones(len(groups), bool)
+    for a, b, found in grouping.boundaries:
+        strong[[a, b]] &= found.strength >= _STRONG
+    centres = KMeans(groups.means, groups.shares, groups.prior.level_column)
+    return bool(groups.weights[strong].sum() >= _MOST_ROWS or centre_silhouette(centres, evidence.points) >= _COMPACT)
+
+
+def centre_silhouette(centres: KMeans, points: Points) -> float:
+    """The silhouette with distances to centres for mean distances to members. It needs no sampling, so it is steady."""
+    _, nearest, second = centres.assign(points, "second")
+    return float((points.weight * (1 - np.sqrt(nearest / np.maximum(second, 1e-300)))).sum() / points.weight.sum())
+
+
+def coarse_division(fitter: Fitter, most: int, random: np.random.Generator) -> tuple[KMeans, list[RunnerUp]]:
+    """K-means at the K with the best silhouette; among near ties, the smallest."""
+    models = {k: fitter.searched(k, None, random, 0.06) for k in _COARSE_K if k <= max(most, 2)}
+    scores = {k: centre_silhouette(model, fitter.fine[0]) for k, model in models.items()}
+    chosen = next(k for k, score in scores.items() if score >= _NEAR_TIE * max(scores.values()))
+    others = sorted(set(scores) - {chosen}, key=lambda k: -scores[k])[:2]
+    return models[chosen], [
+        RunnerUp(k, f"its silhouette is {scores[k]:.3f}, beside {scores[chosen]:.3f}") for k in others
+    ]
+
+
+def runners_up(grouping: Grouping, groups: Mixture) -> list[RunnerUp]:
+    """One fewer by the weakest boundary, and one more by the merge that was closest to being refused."""
+    found = []
+    if grouping.boundaries:
+        a, b, weakest = grouping.boundaries[0]
+        sizes = f"{100 * groups.weights[a]:.2g}% and {100 * groups.weights[b]:.2g}% of rows"
+        found.append(RunnerUp(len(groups) - 1, f"even the closest groups ({sizes}) are apart: {_in_words(weakest)}"))
+    if grouping.merges:
+        closest = max(separation for _, _, separation in grouping.merges)
+        found.append(RunnerUp(len(groups) + 1, f"the likeliest further boundary is too weak: {_in_words(closest)}"))
+    return found
+
+
+def _in_words(separation: Separation) -> str:
+    valley = f"a valley at {separation.depth:.0%} of the lower peak, " if separation.depth < 1 else ""
+    return f"{valley}strength {separation.strength:.2f} where 1 is needed"

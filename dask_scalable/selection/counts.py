@@ -1,0 +1,53 @@
+"""Classify and sort: rows become (cluster, tile) keys, and sorted runs of counted keys merge."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from dask_scalable.arrays import Floats, Ints
+from dask_scalable.kernels.points import Points
+from dask_scalable.kernels.tiles import BINS, classify
+from dask_scalable.models.kmeans import KMeans
+from dask_scalable.models.mixture import Mixture
+from dask_scalable.selection.tiling import Tiling
+from dask_scalable.summary.rows import Rows
+
+
+class TileCounts(NamedTuple):
+    key: Ints  # ascending, each once; empty tiles do not appear
+    weight: Floats
+    squared_weight: Floats  # (k,) the sum over each cluster's rows, from which its sampling noise follows
+    histogram: Floats  # (k, directions, BINS)
+
+
+def draw_labels(model: KMeans | Mixture, points: Points, random: np.random.Generator) -> Ints:
+    """Each point's cluster. A mixture's is drawn, or the overlaps would be missing from every component."""
+    if isinstance(model, KMeans):
+        return model.assign(points)[0]
+    return model.draw_members(points, random.random(points.size))
+
+
+def count_tiles(tiling: Tiling, rows: Rows, label: Ints, random: np.random.Generator) -> TileCounts:
+    """For scaled, blurred rows."""
+    key, histogram = np.empty(len(rows), np.int64), np.zeros((*tiling.back.shape[:2], BINS))
+    classify(rows.values, rows.codes, rows.weight, label, random.random(len(rows)), tiling.axes, key, histogram)
+    run = _counted(np.sort(key), rows.weight) if (rows.weight == 1).all() else _sorted_run(key, rows.weight)
+    return TileCounts(*run, np.bincount(label, rows.weight**2, len(tiling)).astype(np.float64), histogram)
+
+
+def merge_counts(runs: Sequence[TileCounts]) -> TileCounts:
+    key, weight, squared_weight, histogram = zip(*runs, strict=True)
+    run = _sorted_run(np.concatenate(key), np.concatenate(weight))
+    return TileCounts(*run, np.sum(squared_weight, axis=0), np.sum(histogram, axis=0))
+
+
+def _sorted_run(key: Ints, weight: Floats) -> tuple[Ints, Floats]:
+    # The stable sort finds runs that are already sorted, and merges them.
+    order = np.argsort(key, kind="stable")
+    return _counted(key[order], weight[order])
+
+
+def _counted(key: Ints, weight: Floats) -> tuple[Ints, Floats]:
+    starts = np.flatnonzero(np.diff(key, prepend=-1))
+    return key[starts], np.add.reduceat(weight, starts)
