@@ -2,7 +2,7 @@
 
 import sys
 
-from benchmarks import compression, kmeans, mixtures
+from benchmarks import choice, compression, kmeans, mixtures
 
 BENCHMARKS = {
     "speed": kmeans.speed,
@@ -14,6 +14,10 @@ BENCHMARKS = {
     "em-blobs": mixtures.em_on_blobs,
     "many": mixtures.many_models,
     "mixed": mixtures.latent_classes,
+    "k-sipu": choice.sipu,
+    "k-generated": choice.generated,
+    "k-steady": choice.steady,
+    "k-cost": choice.cost,
 }
 
 if __name__ == "__main__":

@@ -130,7 +130,7 @@ def _weights(sample_weight: Any, rows: int) -> Floats:
 class ScalableKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, _Estimator):
     """K-means in one scan of Parquet files, a data frame or an array.
 
-    `n_clusters` may be a list or range, and `init` an array of centres. `settings` takes any other option of
+    `n_clusters` may be "auto", a list or a range, and `init` an array of centres. `settings` takes any other option of
     `dask-scalable fit`. The remaining parameters are those options too, but nothing is scaled by default.
 
     After `fit`: `cluster_centers_` (clusters, `numeric_columns_`) in the table's units; `model_`, the whole
@@ -191,8 +191,8 @@ class ScalableKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterM
 class ScalableGaussianMixture(DensityMixin, _Estimator):
     """A mixture of Gaussians, with multinomials for categories, fitted by EM in one scan.
 
-    `n_components` may be a list or range, of which the lowest BIC wins. `reg_covar` is added to every variance;
-    by default each column gets a millionth of its own. Other parameters are as for `ScalableKMeans`.
+    `n_components` may be "auto", or a list or range of which the lowest BIC wins. `reg_covar` is added to every
+    variance; by default each column gets a millionth of its own. Other parameters are as for `ScalableKMeans`.
 
     After `fit`: `weights_`, and over `numeric_columns_` in the table's units `means_`, `covariances_` and
     `precisions_`; `lower_bound_`, the mean log-likelihood; and `model_`, the whole `Model`.

@@ -49,9 +49,9 @@ def fit_table(table: Table, settings: Settings, runner: Runner) -> Clustering:
         fits, record = chooser.fits, chooser.record
         while passes <= settings.confirm and not chooser.has_seen_every_row:
             runner.progress.begin(f"Confirming K={record.k}", table.rows)
-            fits, counts = one_pass(fits, tiling=chooser.tiling())
+            fits, census = one_pass(fits, tiling=chooser.tiling())
             passes += 1
-            if counts is None or not chooser.reconsider(counts):
+            if census is None or not chooser.reconsider(census):
                 break
             fits = chooser.fits
     for number in range(settings.refine):

@@ -13,7 +13,7 @@ from dask_scalable.models.kmeans import KMeans, Measurement
 from dask_scalable.models.mixture import Mixture
 from dask_scalable.models.space import Space
 from dask_scalable.schema import Schema
-from dask_scalable.selection.counts import TileCounts, count_tiles, draw_labels, merge_counts
+from dask_scalable.selection.counts import Census, draw_labels
 from dask_scalable.selection.tiling import Tiling
 from dask_scalable.sources.choice import sources_of
 from dask_scalable.sources.decode import Decoder
@@ -24,7 +24,7 @@ from dask_scalable.summary.rows import Rows
 
 class Seen(NamedTuple):
     measurements: list[Measurement]
-    counts: TileCounts | None
+    census: Census | None
 
 
 @dataclass(frozen=True)
@@ -48,14 +48,14 @@ class Measure:
         if self.tiling is None:
             return Seen([model.measure(points) for model in self.models], None)
         label = draw_labels(first, points, random)
-        counts = count_tiles(self.tiling, self.tiling.grain.blurred(rows, random), label, random)
+        census = Census.of(self.tiling, rows, label, random)
         measured = first.measure_labelled(points, label) if isinstance(first, KMeans) else first.measure(points)
-        return Seen([measured, *(model.measure(points) for model in others)], counts)
+        return Seen([measured, *(model.measure(points) for model in others)], census)
 
     def combine(self, values: Sequence[Seen]) -> Seen:
         by_model = zip(*(value.measurements for value in values), strict=True)
-        runs = [value.counts for value in values if value.counts is not None]
-        return Seen([reduce(Measurement.plus, parts) for parts in by_model], merge_counts(runs) if runs else None)
+        runs = [value.census for value in values if value.census is not None]
+        return Seen([reduce(Measurement.plus, parts) for parts in by_model], Census.merged(runs) if runs else None)
 
 
 def exact_pass(
@@ -66,9 +66,9 @@ def exact_pass(
     policy: Policy,
     runner: Runner,
     tiling: Tiling | None = None,
-) -> tuple[list[Fit], TileCounts | None]:
-    """The fits a step on, and the whole table's counts of `tiling`."""
+) -> tuple[list[Fit], Census | None]:
+    """The fits a step on, and the whole table's census of `tiling`."""
     job = Measure(schema, space, [fit.model for fit in fits], policy, tiling)
     seen = runner.start(job, table.partitions(len(schema.columns), None), policy.budget.tasks)()
     pairs = zip(fits, seen.measurements, strict=True)
-    return [Fit.of(fit.candidate, fit.model, measured, "pass", fit.steps + 1) for fit, measured in pairs], seen.counts
+    return [Fit.of(fit.candidate, fit.model, measured, "pass", fit.steps + 1) for fit, measured in pairs], seen.census

@@ -184,20 +184,31 @@ def where_known(_: Any, probe: Any, vector: Any) -> Any:
     return vector(vector, vector), emit
 
 
+def _by_halves(builder: Any, vector: Any, lanes: int, join: Any) -> Any:
+    """All lanes joined into one."""
+    while lanes := lanes // 2:
+        picks = (ir.VectorType(_INT32, lanes)(list(range(start, start + lanes))) for start in (0, lanes))
+        vector = join(*(builder.shuffle_vector(vector, vector, half) for half in picks))
+    return builder.extract_element(vector, _INT32(0))
+
+
 @intrinsic
 def least(_: Any, vector: Any) -> Any:
     """The least lane of a vector without NaN."""
 
     def emit(_: Any, builder: Any, __: Any, values: Any) -> Any:
-        rest, width = values[0], vector.lanes
-        while width > 1:
-            width //= 2
-            picks = (list(range(start, start + width)) for start in (0, width))
-            low, high = (builder.shuffle_vector(rest, rest, ir.VectorType(_INT32, width)(p)) for p in picks)
-            rest = builder.select(builder.fcmp_ordered("<", low, high), low, high)
-        return builder.extract_element(rest, _INT32(0))
+        return _by_halves(
+            builder, values[0], vector.lanes, lambda a, b: builder.select(builder.fcmp_ordered("<", a, b), a, b)
+        )
 
     return vector.dtype(vector), emit
+
+
+@intrinsic
+def lane_sum(_: Any, vector: Any) -> Any:
+    return vector.dtype(vector), lambda _, builder, __, values: _by_halves(
+        builder, values[0], vector.lanes, builder.fadd
+    )
 
 
 @intrinsic

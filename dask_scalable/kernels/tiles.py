@@ -1,10 +1,10 @@
 """Rows to (cluster, tile) keys, and to equal-width histograms."""
 
-import math
 from typing import NamedTuple
 
 from dask_scalable.arrays import Floats, Ints
 from dask_scalable.kernels.compile import kernel
+from dask_scalable.kernels.simd import DOUBLE_LANES, filled, known_difference, lane_sum, load, multiply_add, where_known
 
 MOST_TILES = 2**16
 # Bins of half a deviation from -4 to 4, and one for each tail.
@@ -20,6 +20,7 @@ class Axes(NamedTuple):
     level_part: Ints  # (k, levels)
     parts: Ints  # (k, axes)
     cumulative: Floats  # (k, axes, most parts): the probability up to the end of each part
+    edges: Floats  # (k, directions, most parts): the same as normal scores
 
 
 @kernel
@@ -30,22 +31,32 @@ def classify(
 
     A row that lacks what an axis needs draws its part there from chance[i], which keeps the expected counts.
     """
-    mean, direction, column, level_part, parts, cumulative = axes
-    directions = direction.shape[1]
+    mean, direction, column, level_part, parts, cumulative, edges = axes
+    directions, d = direction.shape[1:]
+    vector_part = d - d % DOUBLE_LANES
     for i in range(len(label)):
         c, draw, tile = label[i], chance[i], 0
         for axis in range(parts.shape[1]):
             if not parts[c, axis]:
                 continue
-            part, quantile = -1, math.nan
+            part = -1
             if axis < directions:
-                score = 0.0
-                for j in range(values.shape[1]):
-                    score += direction[c, axis, j] * (values[i, j] - mean[c, j]) if direction[c, axis, j] else 0.0
+                products = filled(values, 0.0)
+                for j in range(0, vector_part, DOUBLE_LANES):
+                    step = load(values, i * d + j) - load(mean, c * d + j)
+                    products = multiply_add(step, load(direction, (c * directions + axis) * d + j), products)
+                score = lane_sum(products)
+                for j in range(vector_part, d):
+                    score += direction[c, axis, j] * (values[i, j] - mean[c, j])
+                if score != score:
+                    score = 0.0
+                    for j in range(d):
+                        score += direction[c, axis, j] * (values[i, j] - mean[c, j]) if direction[c, axis, j] else 0.0
                 if score == score:
                     histogram[c, axis, int(min(max(score / BIN_WIDTH + BINS / 2, 0.0), BINS - 1.0))] += weight[i]
-                    quantile = 0.5 + 0.5 * math.erf(score / math.sqrt(2.0)) if parts[c, axis] > 1 else 0.0
-                    part = min(int(quantile * parts[c, axis]), parts[c, axis] - 1)
+                    part = 0
+                    for edge in range(parts[c, axis] - 1):
+                        part += edges[c, axis, edge] <= score
             elif codes[i, column[c, axis - directions]] >= 0:
                 part = level_part[c, codes[i, column[c, axis - directions]]]
             if part < 0:
@@ -56,3 +67,25 @@ def classify(
                 draw = (draw - start) / max(cumulative[c, axis, part] - start, 1e-300)
             tile = tile * parts[c, axis] + part
         key[i] = c * MOST_TILES + tile
+
+
+@kernel
+def distances(values: Floats, label: Ints, means: Floats, precisions: Floats, out: Floats) -> None:
+    """out[i] is row i's mean squared offset from its cluster, times the precision, over the columns that it has."""
+    d = values.shape[1]
+    vector_part, one = d - d % DOUBLE_LANES, filled(values, 1.0)
+    for i in range(len(label)):
+        c = label[i]
+        squares = present = filled(values, 0.0)
+        for j in range(0, vector_part, DOUBLE_LANES):
+            row = load(values, i * d + j)
+            steps = known_difference(row, load(means, c * d + j))
+            squares = multiply_add(steps * steps, load(precisions, c * d + j), squares)
+            present = present + where_known(row, one)
+        total, known = lane_sum(squares), lane_sum(present)
+        for j in range(vector_part, d):
+            step = values[i, j] - means[c, j]
+            if step == step:
+                total += step * step * precisions[c, j]
+                known += 1.0
+        out[i] = total / max(known, 1.0)

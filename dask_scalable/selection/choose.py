@@ -13,11 +13,12 @@ from dask_scalable.models.mixture_search import merge_down
 from dask_scalable.models.record import Merge, Record, RunnerUp
 from dask_scalable.schema import Schema
 from dask_scalable.selection.clarity import are_clear, coarse_division, runners_up
-from dask_scalable.selection.counts import TileCounts, draw_labels
+from dask_scalable.selection.counts import Census, draw_labels
 from dask_scalable.selection.evidence import draw_evidence
 from dask_scalable.selection.groups import group_components
 from dask_scalable.selection.grower import Grower, tile_test
 from dask_scalable.selection.partitions import noise_alone_fails
+from dask_scalable.selection.rare import enriched, remoteness
 from dask_scalable.selection.tiling import Tiler, Tiling
 from dask_scalable.selection.verdict import Verdict, judge, seedlings
 from dask_scalable.settings import Settings
@@ -67,6 +68,8 @@ class Chooser:
         tiler = Tiler(settings, importance_of(schema, settings), grain)
         self._grower = Grower(evidence, self._prior, tiler, settings, most, self.record)
         self._grower.grow()
+        if self._for_groups:
+            self._grower.add_rare_groups(self._evidence)
         self.fits = self._concluded()
 
     @property
@@ -84,13 +87,20 @@ class Chooser:
             for test in record.rounds[-3:-1][::-1]:
                 record.runners_up.append(RunnerUp(test.k, f"{test.failing_clusters} of its clusters fail their tiles"))
         self._warn()
-        fits = []
-        for algorithm in self._settings.algorithm:
-            centres = KMeans(start.means, start.shares, self._prior.level_column)
-            begun = centres if algorithm == "kmeans" else replace(start, prior=self._fitter.prior)
-            fits.append(self._fitter.finish(Candidate(algorithm, len(start), 0), begun))
         record.k = len(start)
-        return fits
+        return [self._finished(algorithm, start) for algorithm in self._settings.algorithm]
+
+    def _finished(self, algorithm: str, start: Mixture) -> Fit:
+        candidate, model = Candidate(algorithm, len(start), 0), replace(start, prior=self._fitter.prior)
+        begun = KMeans(start.means, start.shares, self._prior.level_column) if algorithm == "kmeans" else model
+        fit, whole = self._fitter.finish(candidate, begun), self._fitter.summary.whole
+        if len(fit.weight) == len(start) and (fit.weight / whole.weight < 4 * np.sort(start.weights)[::-1]).all():
+            return fit
+        # A rare group's centre wandered off: the cells hide its rows among others, but the evidence has them.
+        points = self._evidence.exact_points
+        share = points.weight / points.weight.sum()
+        seen = begun.measure(points._replace(weight=share * whole.weight, rows=share * whole.rows))
+        return Fit.of(candidate, begun, seen, "summary", 1, move=algorithm == "kmeans").largest_first()
 
     def _groups(self) -> Mixture:
         """The groups among the components, or a coarse division where they are not clear."""
@@ -110,10 +120,13 @@ class Chooser:
             record.notes.append("The table has no clear groups: it is one uneven cloud. Give -k to divide it anyway.")
         else:
             centres, record.runners_up = coarse_division(self._fitter, self._most, self._random)
-            label, record.why = centres.assign(evidence.points)[0], "it is the best coarse division, by silhouette"
+            label, record.why = (
+                centres.assign(evidence.points)[0],
+                "more clusters lower the error little: it is the elbow",
+            )
             record.runners_up.append(RunnerUp(len(groups), "that many lumps were found, but they run into each other"))
             record.notes.append(
-                f"The table has no clear groups, only lumps that run into each other. K={len(centres)} is its best "
+                f"The table has no clear groups, only lumps that run into each other. K={len(centres)} is a sound "
                 "coarse division; other values of -k are as valid."
             )
         start = evidence.moments(label, replace(self._fitter.prior, pseudo_weight=0.5))
@@ -153,12 +166,17 @@ class Chooser:
         self._tiling, self._on_the_sample = self._grower.test(evidence, self._label, self._reference)
         return self._tiling
 
-    def reconsider(self, counts: TileCounts) -> bool:
-        """Take in the whole table's counts of the last `tiling`. Returns whether `fits` changed."""
-        verdict, k = judge(self._tiling, counts, self._settings), self.record.k
-        split = self._split_newly_failing(verdict)
+    def reconsider(self, census: Census) -> bool:
+        """Take in the whole table's census of the last `tiling`. Returns whether `fits` changed."""
+        verdict, k = judge(self._tiling, census.counts, self._settings), self.record.k
         before, fits = replace(self.record), self.fits
-        if len(split):
+        split, rare = self._split_newly_failing(verdict), False
+        if self._for_groups and self.record.clear and not self.record.capped and self._tiling.variances.size:
+            distance = remoteness(self._evidence.exact, self._label, self._tiling.axes.mean, self._tiling.variances)
+            weight = float(census.counts.weight.sum())
+            self._evidence = enriched(self._evidence, distance, census.far, weight, self._fitter.space)
+            rare = self._grower.add_rare_groups(self._evidence)
+        if len(split) or rare:
             self.fits = self._concluded()
         changed = self.record.k != k
         if not changed:

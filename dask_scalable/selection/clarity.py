@@ -13,8 +13,7 @@ from dask_scalable.selection.valleys import Separation
 from dask_scalable.selection.verdict import Verdict
 
 _MOST_ROWS, _STRONG, _COMPACT = 0.85, 3.0, 0.5
-_COARSE_K = range(2, 13)
-_NEAR_TIE = 0.97
+_LARGEST_COARSE_K = 16
 
 
 def are_clear(grouping: Grouping, groups: Mixture, verdict: Verdict, evidence: Evidence) -> bool:
@@ -37,14 +36,14 @@ def centre_silhouette(centres: KMeans, points: Points) -> float:
 
 
 def coarse_division(fitter: Fitter, most: int, random: np.random.Generator) -> tuple[KMeans, list[RunnerUp]]:
-    """K-means at the K with the best silhouette; among near ties, the smallest."""
-    models = {k: fitter.searched(k, None, random, 0.06) for k in _COARSE_K if k <= max(most, 2)}
-    scores = {k: centre_silhouette(model, fitter.fine[0]) for k, model in models.items()}
-    chosen = next(k for k, score in scores.items() if score >= _NEAR_TIE * max(scores.values()))
-    others = sorted(set(scores) - {chosen}, key=lambda k: -scores[k])[:2]
-    return models[chosen], [
-        RunnerUp(k, f"its silhouette is {scores[k]:.3f}, beside {scores[chosen]:.3f}") for k in others
-    ]
+    """K-means at the elbow: the last K that lowers the error more than the average K up to 16 does."""
+    models = [fitter.searched(k, None, random, 0.06) for k in range(1, _LARGEST_COARSE_K + 1)]
+    error = np.array([model.measure(fitter.fine[0]).total for model in models])
+    explained = 1 - error / error[0]
+    lead = explained - np.linspace(0, explained[-1], len(models))
+    chosen, *others = 1 + np.argsort(-lead[1 : max(most, 2)], kind="stable")[:3]
+    words = "it explains {:.0%} of the variance, beside {:.0%}"
+    return models[chosen], [RunnerUp(int(k) + 1, words.format(*explained[[k, chosen]])) for k in others]
 
 
 def runners_up(grouping: Grouping, groups: Mixture) -> list[RunnerUp]:

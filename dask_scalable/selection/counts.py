@@ -10,6 +10,7 @@ from dask_scalable.kernels.points import Points
 from dask_scalable.kernels.tiles import BINS, classify
 from dask_scalable.models.kmeans import KMeans
 from dask_scalable.models.mixture import Mixture
+from dask_scalable.selection.rare import FarRows, remoteness
 from dask_scalable.selection.tiling import Tiling
 from dask_scalable.summary.rows import Rows
 
@@ -19,6 +20,22 @@ class TileCounts(NamedTuple):
     weight: Floats
     squared_weight: Floats  # (k,) the sum over each cluster's rows, from which its sampling noise follows
     histogram: Floats  # (k, directions, BINS)
+
+
+class Census(NamedTuple):
+    """What a pass over the whole table tells the choice of K."""
+
+    counts: TileCounts
+    far: FarRows
+
+    @staticmethod
+    def of(tiling: Tiling, rows: Rows, label: Ints, random: np.random.Generator) -> "Census":
+        far = FarRows.among(rows, remoteness(rows, label, tiling.axes.mean, tiling.variances))
+        return Census(count_tiles(tiling, tiling.grain.blurred(rows, random), label, random), far)
+
+    @staticmethod
+    def merged(parts: Sequence["Census"]) -> "Census":
+        return Census(merge_counts([part.counts for part in parts]), FarRows.merged([part.far for part in parts]))
 
 
 def draw_labels(model: KMeans | Mixture, points: Points, random: np.random.Generator) -> Ints:
@@ -32,7 +49,11 @@ def count_tiles(tiling: Tiling, rows: Rows, label: Ints, random: np.random.Gener
     """For scaled, blurred rows."""
     key, histogram = np.empty(len(rows), np.int64), np.zeros((*tiling.back.shape[:2], BINS))
     classify(rows.values, rows.codes, rows.weight, label, random.random(len(rows)), tiling.axes, key, histogram)
-    run = _counted(np.sort(key), rows.weight) if (rows.weight == 1).all() else _sorted_run(key, rows.weight)
+    run = (
+        _counted(np.sort(key.astype(np.int32)).astype(np.int64), rows.weight)
+        if (rows.weight == 1).all()
+        else _sorted_run(key, rows.weight)
+    )
     return TileCounts(*run, np.bincount(label, rows.weight**2, len(tiling)).astype(np.float64), histogram)
 
 

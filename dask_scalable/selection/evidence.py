@@ -51,10 +51,16 @@ class Grain:
 class Evidence:
     """Scaled rows in random order, weighted to stand for the table, with weights that add up to their number."""
 
+    exact: Rows
     rows: Rows  # blurred by the grain
     points: Points  # the same
     exact_points: Points  # not blurred
     grain: Grain
+
+    @staticmethod
+    def of(exact: Rows, grain: Grain, space: Space, random: np.random.Generator) -> "Evidence":
+        rows, points = grain.blurred(exact, random), space.points_of_scaled(exact)
+        return Evidence(exact, rows, points if rows is exact else space.points_of_scaled(rows), points, grain)
 
     def moments(self, label: Ints, prior: Prior, k: int = 0) -> Mixture:
         """The mixture whose components are these sets of rows."""
@@ -73,12 +79,7 @@ def draw_evidence(summary: Summary, space: Space, random: np.random.Generator) -
         summary = shrink(summary, strata, standard=True)[0]
     few, many = (_stratified(summary, space, count, random) for count in (_FEW, _MANY))
     grain = Grain.of(few.values)
-
-    def evidence(exact: Rows) -> Evidence:
-        rows, points = grain.blurred(exact, random), space.points_of_scaled(exact)
-        return Evidence(rows, points if rows is exact else space.points_of_scaled(rows), points, grain)
-
-    return evidence(few), evidence(many)
+    return Evidence.of(few, grain, space, random), Evidence.of(many, grain, space, random)
 
 
 def _stratified(summary: Summary, space: Space, count: int, random: np.random.Generator) -> Rows:

@@ -10,6 +10,7 @@ from dask_scalable.models.record import Record, TileTest
 from dask_scalable.selection import growth
 from dask_scalable.selection.counts import count_tiles, draw_labels
 from dask_scalable.selection.evidence import Evidence
+from dask_scalable.selection.rare import with_rare_groups
 from dask_scalable.selection.tiling import Tiler, Tiling
 from dask_scalable.selection.verdict import Verdict, judge, seedlings
 from dask_scalable.settings import Settings
@@ -45,6 +46,7 @@ class Grower:
 
     def grow(self) -> None:
         rounds, points, may_rearrange = self._record.rounds, self._evidence.points, self._for_groups
+        paid = False
         while True:
             model = self.model
             label = draw_labels(model, points, self._random)
@@ -53,10 +55,16 @@ class Grower:
             if len(model) < self._most and len(rounds) < _MOST_ROUNDS:
                 split = self.split(seedlings(tiling, verdict, model), self._nominated(verdict))
                 outcome = f"split {len(split)}" if len(self.model) > len(model) else ""
-            if not outcome and may_rearrange and self._may_hide_groups(verdict):
+            if (
+                not outcome
+                and may_rearrange
+                and len(model) < min(self._most, _BLIND_COMPONENTS)
+                and (paid or self._is_murky())
+            ):
                 better = growth.rearranged(points, self.model, self._most - len(model), self._random)
+                paid = better is not None and len(better) > len(model) + 2 and len(rounds) < _BLIND_ROUNDS
                 # A small model may have a ring to break first, and a grid after it.
-                may_rearrange = better is not None and len(model) < 8
+                may_rearrange = paid or (better is not None and len(model) < 8)
                 self.model, outcome = (better, f"rearranged into {len(better)}") if better else (self.model, "")
             rounds.append(tile_test(len(model), verdict, split, outcome or "stopped"))
             if not outcome:
@@ -77,6 +85,12 @@ class Grower:
         self.model = replace(step.model, weights=step.model.weights / step.model.weights.sum())
         return step.split
 
+    def add_rare_groups(self, evidence: Evidence) -> bool:
+        """Returns whether there were any."""
+        before = len(self.model)
+        self.model = with_rare_groups(evidence, self.model, self._most - before, self._random)
+        return len(self.model) > before
+
     def _nominated(self, verdict: Verdict) -> Mask:
         if not self._for_groups:
             return verdict.nominated
@@ -86,11 +100,9 @@ class Grower:
         untestable = verdict.weight < _TILES_TO_BE_TESTABLE * self._settings.rows_per_tile
         return verdict.nominated | (untestable & self.model.is_full)
 
-    def _may_hide_groups(self, verdict: Verdict) -> bool:
-        if len(self.model) >= min(self._most, _BLIND_COMPONENTS):
-            return False
-        few = len(self.model) < 8 and (verdict.nominated | (verdict.weight < 2000)).any()
-        return bool(few or self.model.classify(self._evidence.points)[1].mean() < 0.97)
+    def _is_murky(self) -> bool:
+        # Many groups in many columns can look like one Gaussian from every side.
+        return bool(len(self.model) < 8 or self.model.classify(self._evidence.points)[1].mean() < 0.97)
 
     def _reason_to_stop(self, verdict: Verdict) -> str:
         if not verdict.nominated.any():

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import ndtri
 
 from dask_scalable.arrays import Floats, Ints, Mask
 from dask_scalable.kernels.tiles import MOST_TILES, Axes
@@ -22,6 +23,7 @@ _MEMBERS_FOR_DIRECTIONS = 1500
 class Tiling:
     axes: Axes
     back: Floats  # (k, directions, d): the step in the table that moves one deviation along a direction
+    variances: Floats  # (k, d)
     grain: Grain
 
     def __len__(self) -> int:
@@ -75,7 +77,7 @@ class Tiler:
             fair[picking] = not held_out
             pickers, others = (rows.take(part[:_MEMBERS_FOR_DIRECTIONS]) for part in (picking, counted))
             cuts.append(self._cut(pickers, others, len(counted), model.take(np.array([cluster]))))
-        return _stacked(cuts, self._grain), fair
+        return _stacked(cuts, model.variances.copy(), self._grain), fair
 
     def _cut(self, picking: Rows, counted: Rows, size: int, model: Mixture) -> _Cut:
         settings, shares, level_column = self._settings, model.shares[0], model.prior.level_column
@@ -189,7 +191,7 @@ def _whitened(directions: Floats, covariance: Floats) -> Floats:
     )
 
 
-def _stacked(cuts: list[_Cut], grain: Grain) -> Tiling:
+def _stacked(cuts: list[_Cut], variances: Floats, grain: Grain) -> Tiling:
     k, d = len(cuts), len(cuts[0].mean)
     directions, columns = max(len(cut.parts) for cut in cuts), max(len(cut.column) for cut in cuts)
     shares = [[np.full(count, 1 / count) for count in cut.parts] for cut in cuts]
@@ -203,4 +205,5 @@ def _stacked(cuts: list[_Cut], grain: Grain) -> Tiling:
         for axis, share in [*enumerate(shares[c]), *enumerate(cut.shares, directions)]:
             parts[c, axis], cumulative[c, axis, : len(share)] = len(share), np.cumsum(share) / share.sum()
     mean, level_part = np.array([cut.mean for cut in cuts]), np.array([cut.level_part for cut in cuts])
-    return Tiling(Axes(mean, direction, column, level_part, parts, cumulative), back, grain)
+    edges = ndtri(np.minimum(cumulative[:, :directions], 1.0))
+    return Tiling(Axes(mean, direction, column, level_part, parts, cumulative, edges), back, variances, grain)
