@@ -56,7 +56,7 @@ def search(
 def _fewest_rows(model: Mixture) -> float:
     """Fewer rows than this have no spread of their own, and the likelihood rewards that without limit."""
     d = model.means.shape[1]
-    return 0.5 if not d else max(d + 1 if model.is_full else 0, 5.5)
+    return 0.5 if not d else d + 1 if model.is_full else 5.5
 
 
 def _starved(estimate: Estimate) -> int:
