@@ -2,7 +2,7 @@
 
 import sys
 
-from benchmarks import choice, compression, kmeans, mixtures
+from benchmarks import choice, compression, kmeans, mixtures, queries
 
 BENCHMARKS = {
     "speed": kmeans.speed,
@@ -18,6 +18,8 @@ BENCHMARKS = {
     "k-generated": choice.generated,
     "k-steady": choice.steady,
     "k-cost": choice.cost,
+    "ranges": queries.ranges,
+    "query-time": queries.timing,
 }
 
 if __name__ == "__main__":

@@ -156,9 +156,11 @@ def _stepmix(frame: Any, numeric: list[str], k: int) -> tuple[float, Any]:
     from stepmix.stepmix import StepMix
 
     coded = _coded(frame, numeric)
-    parts = (
-        {"numbers": {"model": "gaussian_diag_nan", "n_columns": len(numeric), "reg_covar": FLOOR}} if numeric else {}
-    )
+    # Only its model for numbers without gaps takes a variance floor.
+    numbers = {"model": "gaussian_diag", "reg_covar": FLOOR}
+    if frame[numeric].isna().any(axis=None):
+        numbers = {"model": "gaussian_diag_nan"}
+    parts = {"numbers": numbers | {"n_columns": len(numeric)}} if numeric else {}
     parts["categories"] = {"model": "categorical_nan", "n_columns": coded.shape[1] - len(numeric)}
     model = StepMix(k, measurement=parts, n_init=10, random_state=0, verbose=0, progress_bar=0)
     with warnings.catch_warnings(action="ignore"):

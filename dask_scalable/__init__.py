@@ -4,21 +4,25 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from dask_scalable.api.cube import Cube, build_cube
+    from dask_scalable.api.loading import load
+    from dask_scalable.api.model import Model, fit
     from dask_scalable.errors import InputError
     from dask_scalable.estimators import ScalableGaussianMixture, ScalableKMeans
-    from dask_scalable.model import Model, fit, load
 
 __version__ = "0.1.0"
-__all__ = ["InputError", "Model", "ScalableGaussianMixture", "ScalableKMeans", "fit", "load"]
+__all__ = ["Cube", "InputError", "Model", "ScalableGaussianMixture", "ScalableKMeans", "build_cube", "fit", "load"]
 
 # Imported on first use, so that `--help` does not wait for numba and scikit-learn.
 _HOMES = {
     "InputError": "errors",
-    "Model": "model",
+    "Cube": "api.cube",
+    "Model": "api.model",
     "ScalableGaussianMixture": "estimators",
     "ScalableKMeans": "estimators",
-    "fit": "model",
-    "load": "model",
+    "build_cube": "api.cube",
+    "fit": "api.model",
+    "load": "api.loading",
 }
 
 

@@ -12,10 +12,10 @@ from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, Cluster
 from sklearn.utils import check_array, check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from dask_scalable.api.model import Model, fit
 from dask_scalable.arrays import Floats, Ints
 from dask_scalable.engine.predict import Predictor
 from dask_scalable.errors import InputError
-from dask_scalable.model import Model, fit
 from dask_scalable.models.mixture import Mixture
 from dask_scalable.sources.memory import is_location, open_table, to_arrow
 

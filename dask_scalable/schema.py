@@ -7,6 +7,7 @@ from typing import Any
 NUMERIC_KINDS = ("number", "timestamp", "duration")
 CATEGORY_KINDS = ("text", "boolean", "code")
 
+OTHER = "(other)"
 _EPOCH = datetime(1970, 1, 1)
 
 
@@ -15,10 +16,12 @@ class Column:
     """`path` is the table's column, then any struct fields or list positions inside it.
 
     Timestamps (dates too) and durations are numbers of seconds. A code is a number used as a category.
+    `stored` is "integer", "float32" or "date" if the table holds it so, which queries need to know.
     """
 
     path: tuple[str | int, ...]
     kind: str
+    stored: str = ""
 
     @property
     def source(self) -> str:

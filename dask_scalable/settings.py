@@ -129,6 +129,18 @@ def flag(name: str) -> str:
 
 
 MODELS, CHOICE, TABLE, RESOURCES, COMPRESSION = "Models", "Choosing K", "Table", "Resources", "Compression"
+CUBE = "Cube"
+CUBE_SETTINGS = (
+    "size",
+    "columns",
+    "exclude",
+    "categorical",
+    "max_categories",
+    "importance",
+    "sample",
+    "refine",
+    "seed",
+)
 
 
 @dataclass(frozen=True)
@@ -218,6 +230,8 @@ class Settings:
     min_cell_rows: int = _setting(4, _whole(2), "N", COMPRESSION, "density: fewest rows in a CS cell.")
     rows_per_cell: int = _setting(20, _whole(2), "N", COMPRESSION, "density: rows for each candidate CS cell.")
 
+    size: int = _setting(100_000, _byte_size, "SIZE", CUBE, "Most bytes in the cube's file, such as 100kB.")
+
     def __post_init__(self) -> None:
         for declared in fields(self):
             value = getattr(self, declared.name)
@@ -260,6 +274,13 @@ class Settings:
         for name in values:
             if name not in known:
                 raise InputError(f"There is no setting {name!r}. {suggestion(name, known)}")
+        return cls(**values)
+
+    @classmethod
+    def for_cube(cls, values: Mapping[str, Any]) -> "Settings":
+        for name in values:
+            if name not in CUBE_SETTINGS:
+                raise InputError(f"A cube has no setting {name!r}. {suggestion(name, CUBE_SETTINGS)}")
         return cls(**values)
 
 

@@ -1,3 +1,5 @@
+from decimal import Decimal
+
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -42,4 +44,22 @@ def same_partition(labels, truth):
         len(set(zip(np.asarray(labels).tolist(), np.asarray(truth).tolist(), strict=True)))
         == len(set(np.asarray(truth).tolist()))
         == len(set(np.asarray(labels).tolist()))
+    )
+
+
+def shop_table(rows):
+    """Columns of every kind that queries know, with gaps, which depend on each other."""
+    random = np.random.default_rng(0)
+    city, size = random.integers(0, 5, rows), random.random(rows)
+    price = np.round(np.exp(2 + 1.5 * size + 0.15 * city + 0.2 * random.normal(size=rows)), 2)
+    return pa.table(
+        {
+            "units": 1 + random.poisson(1 + 3 * size),
+            "price": pa.array(price, mask=random.random(rows) < 0.05 * city),
+            "size": np.round(size, 3).astype(np.float32),
+            "rate": pa.array([Decimal(int(n)) / 100 for n in random.integers(0, 20, rows)], pa.decimal128(5, 2)),
+            "day": pa.array((19723 + 365 * random.random(rows)).astype(np.int32)).cast(pa.date32()),
+            "city": pa.array(["Oslo", "Lima", "O'Hare", "Quito", None]).take(city),
+            "member": pa.array(random.random(rows) < size, mask=random.random(rows) < 0.1),
+        }
     )

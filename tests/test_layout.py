@@ -10,12 +10,14 @@ LAYERS = [
     {"kernels"},
     {"summary"},
     {"models"},
-    {"selection"},
+    {"selection", "query"},
+    {"cube"},
     {"sources"},
     {"store"},
     {"engine"},
-    {"describe", "model", "estimators", "cli", "__main__"},
+    {"api", "estimators", "cli", "__main__"},
 ]
+NUMERICAL = ("kernels", "summary", "models", "selection", "query", "cube")
 RANK = {name: rank for rank, layer in enumerate(LAYERS) for name in layer}
 
 
@@ -38,6 +40,6 @@ def test_no_part_imports_a_later_one():
 
 
 def test_the_numerical_parts_know_neither_dask_nor_arrow():
-    used = {module.split(".")[0] for part, module in imports() if part in ("kernels", "summary", "models", "selection")}
+    used = {module.split(".")[0] for part, module in imports() if part in NUMERICAL}
     assert "numba" in used
     assert not used & {"dask", "distributed", "pyarrow", "fsspec"}

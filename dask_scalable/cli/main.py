@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from dask_scalable import __version__
+from dask_scalable.cli.notes import note
 from dask_scalable.cli.options import (
     Command,
     cluster_options,
@@ -19,10 +20,11 @@ from dask_scalable.cli.options import (
     setting_options,
 )
 from dask_scalable.errors import InputError, without_secrets
-from dask_scalable.settings import CHOICE, COMPRESSION, MODELS, RESOURCES, TABLE, Settings
+from dask_scalable.settings import CHOICE, COMPRESSION, CUBE_SETTINGS, MODELS, RESOURCES, TABLE, Settings, names_in
 
 if TYPE_CHECKING:
-    from dask_scalable.model import Model
+    from dask_scalable.api.cube import Cube
+    from dask_scalable.api.model import Model
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
@@ -44,7 +46,7 @@ def commands() -> None:
 @output_option("MODEL", "Where to write the model.")
 @json_option
 @cluster_options
-@setting_options(MODELS, TABLE, CHOICE, RESOURCES, COMPRESSION)
+@setting_options(names_in(MODELS, TABLE, CHOICE, RESOURCES, COMPRESSION))
 def fit(
     source: tuple[str, ...], output: str, as_json: bool, scheduler: str | None, workers: int | None, **options: Any
 ) -> None:
@@ -56,10 +58,10 @@ def fit(
       dask-scalable fit s3://bucket/table/ -o s3://bucket/m -k 2..30 --algorithm kmeans,em
     """
     settings = Settings.of(given_settings(options))
+    from dask_scalable.api.model import Model
     from dask_scalable.cli.progress import progress_display
     from dask_scalable.engine.fit import fit_table
     from dask_scalable.engine.passes import running
-    from dask_scalable.model import Model
     from dask_scalable.sources.memory import open_table
 
     began = time.perf_counter()
@@ -74,7 +76,7 @@ def fit(
 @click.argument("model")
 @output_option("MODEL2", "Where to write the new model.")
 @json_option
-@setting_options(MODELS, CHOICE, show_defaults=False)
+@setting_options(names_in(MODELS, CHOICE), show_defaults=False)
 def refit(model: str, output: str, as_json: bool, **options: Any) -> None:
     """Fit other models on MODEL's summary. Reads no data; options not given stay as they were.
 
@@ -82,14 +84,14 @@ def refit(model: str, output: str, as_json: bool, **options: Any) -> None:
       dask-scalable refit flights.model -o eight.model -k 8
       dask-scalable refit flights.model -o mixture.model --algorithm em
     """
+    from dask_scalable.api.loading import load_model
     from dask_scalable.cli.progress import progress_display
-    from dask_scalable.model import load
 
     began = time.perf_counter()
     _check_output(output)
     with progress_display() as progress:
         progress.begin("Fitting", None)
-        refitted = load(model).refit(**given_settings(options))
+        refitted = load_model(model).refit(**given_settings(options))
     _save_and_print(refitted, output, as_json, began)
 
 
@@ -98,15 +100,13 @@ def refit(model: str, output: str, as_json: bool, **options: Any) -> None:
 @json_option
 @selection_options
 def show(model: str, as_json: bool, number: int | None, k: int | None, algorithm: str | None) -> None:
-    """Print MODEL's clusters, and the comparison of its models.
+    """Print a model's clusters and the comparison of its models, or a cube's accuracy.
 
     \b
       dask-scalable show flights.model
       dask-scalable show sweep.model -k 8 --json
     """
-    from dask_scalable.model import load
-
-    _print(load(model).select(number, k=k, algorithm=algorithm), as_json)
+    _print(_selected(model, number, k, algorithm), as_json)
 
 
 @commands.command(cls=Command)
@@ -135,14 +135,14 @@ def predict(
     \b
       dask-scalable predict flights.model flights.parquet -o labelled/
     """
-    from dask_scalable.cli.progress import note, progress_display
+    from dask_scalable.api.loading import load_model
+    from dask_scalable.cli.progress import progress_display
     from dask_scalable.engine.passes import running
     from dask_scalable.engine.predict import Predictor, added_names, write_predictions
-    from dask_scalable.model import load
     from dask_scalable.sources.locations import Location
     from dask_scalable.sources.memory import open_table
 
-    predictor = Predictor.of(load(model).select(number, k=k, algorithm=algorithm)._clustering)
+    predictor = Predictor.of(load_model(model).select(number, k=k, algorithm=algorithm)._clustering)
     table, folder = open_table(source), Location.of(output)
     with progress_display() as progress, running(scheduler, workers, progress) as runner:
         counts, notes = write_predictions(table, predictor, folder, runner)
@@ -156,30 +156,120 @@ def predict(
         )
 
 
-def _check_output(output: str) -> None:
+@commands.command(cls=Command)
+@click.argument("source", nargs=-1, required=True)
+@output_option("CUBE", "Where to write the cube.")
+@json_option
+@cluster_options
+@setting_options(
+    CUBE_SETTINGS,
+    importance="Columns' claims on resolution; 1 if not given.",
+    sample="Rows that the mixture is grown on. By default up to 500,000.",
+    refine="EM passes over the table, beyond the usual two passes.",
+)
+def cube(
+    source: tuple[str, ...], output: str, as_json: bool, scheduler: str | None, workers: int | None, **options: Any
+) -> None:
+    """Build a small model of SOURCE that answers COUNT, SUM and AVG queries.
+
+    \b
+      dask-scalable cube flights.parquet -o flights.cube --size 100kB
+      dask-scalable cube flights.parquet -o delays.cube --columns origin,month,arr_delay --importance arr_delay=3
+    """
+    settings = Settings.for_cube(given_settings(options))
+    from dask_scalable.api.cube import Cube
+    from dask_scalable.cli.progress import progress_display
+    from dask_scalable.engine.cube import cube_of
+    from dask_scalable.engine.passes import running
+    from dask_scalable.sources.memory import open_table
+
+    began = time.perf_counter()
+    _check_output(output, is_cube=True)
+    table = open_table(source)
+    with progress_display() as progress, running(scheduler, workers, progress) as runner:
+        built = Cube(cube_of(table, settings, runner))
+    _save_and_print(built, output, as_json, began)
+
+
+@commands.command(cls=Command)
+@click.argument("model", metavar="CUBE|MODEL")
+@click.argument("sql")
+@click.option("--verify", metavar="SOURCE", help="Read this table too, and print the true answers.")
+@click.option("--clusters-only", is_flag=True, help="Answer from a model's K clusters, not from its summary.")
+@json_option
+@selection_options
+@cluster_options
+def query(
+    model: str,
+    sql: str,
+    verify: str | None,
+    clusters_only: bool,
+    as_json: bool,
+    number: int | None,
+    k: int | None,
+    algorithm: str | None,
+    scheduler: str | None,
+    workers: int | None,
+) -> None:
+    """Estimate COUNT, SUM and AVG, with 95% intervals, without the data.
+
+    \b
+      dask-scalable query flights.cube "SELECT count(*) FROM t WHERE distance > 1000 AND dep_delay > 60"
+      dask-scalable query flights.cube "SELECT origin, avg(arr_delay) FROM t GROUP BY origin" --verify flights.parquet
+      dask-scalable query flights.model "SELECT cluster, count(*) FROM t WHERE dep_delay > 60 GROUP BY cluster"
+    """
+    from dask_scalable.cli.answers import answer_document, print_answer
+
+    stored: Any = _selected(model, number, k, algorithm, clusters_only)
+    answerer = stored._answerer(True) if clusters_only else stored._answerer()
+    if verify is None:
+        found = answerer.answer(sql)
+    else:
+        from dask_scalable.cli.progress import progress_display
+        from dask_scalable.engine.passes import running
+
+        with progress_display() as progress, running(scheduler, workers, progress) as runner:
+            found = answerer.verified(sql, verify, None, runner)
+    if as_json:
+        click.echo(json.dumps(answer_document(found), indent=1, allow_nan=False))
+    else:
+        print_answer(found)
+    for text in answerer.notes():
+        note(f"Note: {text}")
+
+
+def _selected(
+    location: str, number: int | None, k: int | None, algorithm: str | None, needs_clusters: bool = False
+) -> "Model | Cube":
+    from dask_scalable.api.loading import load, load_model
+
+    if needs_clusters or (number, k, algorithm) != (None, None, None):
+        return load_model(location).select(number, k=k, algorithm=algorithm)
+    return load(location)
+
+
+def _check_output(output: str, is_cube: bool = False) -> None:
     from dask_scalable.sources.locations import Location
-    from dask_scalable.store.model_file import check_output
+    from dask_scalable.store.files import CUBE, MODEL, check_replaceable
 
-    check_output(Location.of(output))
+    check_replaceable(Location.of(output), CUBE if is_cube else MODEL)
 
 
-def _save_and_print(model: "Model", output: str, as_json: bool, began: float) -> None:
-    from dask_scalable.cli.progress import note
-
-    model.save(output)
-    _print(model, as_json)
+def _save_and_print(result: "Model | Cube", output: str, as_json: bool, began: float) -> None:
+    result.save(output)
+    _print(result, as_json)
     note(f"Wrote {without_secrets(output)} in {time.perf_counter() - began:.1f} s")
 
 
-def _print(model: "Model", as_json: bool) -> None:
-    from dask_scalable.cli.progress import note
+def _print(result: "Model | Cube", as_json: bool) -> None:
+    from dask_scalable.cli.answers import print_cube
     from dask_scalable.cli.tables import print_model
 
-    document = model.describe()
+    document = result.describe()
     if as_json:
         click.echo(json.dumps(document, indent=1, allow_nan=False))
     else:
-        print_model(document)
+        (print_cube if document["kind"] == "cube" else print_model)(document)
     for text in document["notes"]:
         note(f"Note: {text}")
 
@@ -191,8 +281,6 @@ def main(arguments: list[str] | None = None) -> None:
     except Exception as problem:
         if os.environ.get("DASK_SCALABLE_DEBUG"):
             raise
-        from dask_scalable.cli.progress import note
-
         if isinstance(problem, InputError):
             note(f"Error: {problem}")
             sys.exit(2)

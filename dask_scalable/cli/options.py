@@ -1,7 +1,7 @@
 """Command-line options, made from the declared settings."""
 
 import json
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import fields
 from itertools import groupby
 from pathlib import Path
@@ -10,7 +10,7 @@ from typing import Any
 import click
 
 from dask_scalable.errors import InputError
-from dask_scalable.settings import Settings, flag
+from dask_scalable.settings import CUBE, TABLE, Settings, flag
 
 Decorator = Callable[[Any], Any]
 
@@ -42,18 +42,19 @@ def _together(*options: Decorator) -> Decorator:
     return decorate
 
 
-def setting_options(*sections: str, show_defaults: bool = True) -> Decorator:
-    """An option for each setting in these sections. Values stay text, and None if not given."""
+def setting_options(names: Collection[str], show_defaults: bool = True, **helps: str) -> Decorator:
+    """An option for each of these settings. Values stay text, and None if not given."""
     options = []
     for declared in fields(Settings):
         facts, default = declared.metadata, declared.default
-        if facts["group"] in sections:
+        if declared.name in names:
             shown = ",".join(default) if isinstance(default, tuple) else default
-            text = facts["help"] + (f"  [default: {shown}]" if show_defaults and shown not in (None, "") else "")
-            names = flag(declared.name), declared.name
-            options.append(
-                click.option(*names, cls=Option, section=facts["group"], metavar=facts["metavar"], help=text)
+            text = helps.get(declared.name, facts["help"]) + (
+                f"  [default: {shown}]" if show_defaults and shown not in (None, "") else ""
             )
+            section = CUBE if helps and facts["group"] != TABLE else facts["group"]
+            spelling = flag(declared.name), declared.name
+            options.append(click.option(*spelling, cls=Option, section=section, metavar=facts["metavar"], help=text))
     return _together(*options)
 
 

@@ -1,7 +1,5 @@
 """Progress and notes, on standard error."""
 
-import re
-import sys
 import threading
 import time
 from collections.abc import Iterator
@@ -11,17 +9,9 @@ from datetime import timedelta
 from rich import progress as bars
 from rich.console import Console
 
-_CONTROL = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]")
+from dask_scalable.cli.notes import note
+
 _SECONDS_BETWEEN_LINES = 10
-
-
-def printable(text: str) -> str:
-    """With control characters spelled out, so that a column's name cannot steer the terminal."""
-    return _CONTROL.sub(lambda found: repr(found[0])[1:-1], text)
-
-
-def note(text: str) -> None:
-    print(printable(text), file=sys.stderr, flush=True)
 
 
 class Display:

@@ -2,18 +2,14 @@
 
 import math
 import statistics
-from collections.abc import Sequence
 from typing import Any
 
-from rich import box
-from rich.cells import cell_len
 from rich.console import Console
-from rich.table import Table
-from rich.text import Text
 
-from dask_scalable.cli.progress import printable
+from dask_scalable.cli.columns import Columns, console_for_tables, counted, print_columns, shortened
+from dask_scalable.cli.notes import printable
 
-_MOST_CLUSTERS, _MOST_COLUMNS, _WIDEST_TEXT, _WIDTH_IN_A_FILE = 100, 30, 28, 160
+_MOST_CLUSTERS, _MOST_COLUMNS = 100, 30
 _BASIS = {
     "summary": "Sizes and {} are estimated from the summary; --refine 1 measures them in an exact pass.",
     "rows": "Sizes and {} are exact: the summary holds every row.",
@@ -21,27 +17,24 @@ _BASIS = {
 }
 
 Document = dict[str, Any]
-Columns = list[tuple[str, list[str]]]
 
 
 def print_model(document: Document) -> None:
-    console = Console(markup=False, highlight=False, emoji=False)
-    if not console.is_terminal:
-        console.width = _WIDTH_IN_A_FILE
+    console = console_for_tables()
     if document["selection"]:
         _print_selection(console, document["selection"])
     if len(document["models"]) > 1:
-        _print_columns(console, _comparison(document), fixed=1)
+        print_columns(console, _comparison(document), fixed=1)
         console.print(f"Model {document['model']} is shown: {document['reason']}. Pick another with --model or -k.\n")
     passes = "one scan" if document["passes"] == 1 else f"{document['passes']} passes"
     console.print(
-        f"{_name(document)}: {_count(document['k'], 'cluster')} of {_count(document['rows'], 'row')}, {passes}\n",
+        f"{_name(document)}: {counted(document['k'], 'cluster')} of {counted(document['rows'], 'row')}, {passes}\n",
         style="bold",
     )
     names = _most_telling(document)
-    _print_columns(console, [*_sizes(document), *((name, _centres(document, name)) for name in names)], fixed=1)
+    print_columns(console, [*_sizes(document), *((name, _centres(document, name)) for name in names)], fixed=1)
     if document["k"] > _MOST_CLUSTERS or len(names) < len(document["columns"]):
-        clusters = _count(min(document["k"], _MOST_CLUSTERS), "cluster")
+        clusters = counted(min(document["k"], _MOST_CLUSTERS), "cluster")
         console.print(f"Shown: {clusters} and the {len(names)} most telling columns. --json has all.")
     if document["algorithm"] == "kmeans":
         units = "standardised columns" if document["scale"] == "standard" else "the table's units"
@@ -52,7 +45,7 @@ def print_model(document: Document) -> None:
         _BASIS[document["measured_on"]].format("error" if document["algorithm"] == "kmeans" else "likelihood")
     )
     sets = (
-        f"{name} {_count(size['rows'], 'row')} in {_count(size['cells'], 'cell')}"
+        f"{name} {counted(size['rows'], 'row')} in {counted(size['cells'], 'cell')}"
         for name, size in document["summary"].items()
         if name.isupper()
     )
@@ -69,19 +62,15 @@ def _print_selection(console: Console, selection: Document) -> None:
         "failing_clusters": "clusters failing",
         "outcome": "then",
     }
-    _print_columns(
+    print_columns(
         console, [("round", names), *((title, [str(t[key]) for t in tests]) for key, title in titles.items())], 1
     )
-    lines = [f"Growth stopped at {_count(selection['components'], 'component')}: {selection['stopped']}."]
+    lines = [f"Growth stopped at {counted(selection['components'], 'component')}: {selection['stopped']}."]
     if selection["merges"]:
-        lines.append(f"Then {_count(len(selection['merges']), 'merge')} joined neighbours that nothing parts.")
+        lines.append(f"Then {counted(len(selection['merges']), 'merge')} joined neighbours that nothing parts.")
     lines.append(f"K={selection['k']}, because {selection['why']}.")
     lines += [f"Not K={other['k']}: {other['why_not']}." for other in selection["runners_up"]]
     console.print(printable("\n".join(lines)) + "\n")
-
-
-def _count(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
 def _name(entry: Document) -> str:
@@ -133,7 +122,7 @@ def _centres(document: Document, name: str) -> list[str]:
     values = [centre[name] for centre in document["centers"][:_MOST_CLUSTERS]]
     if name in document["categories"][0]:
         ranked = [shares[name] for shares in document["categories"][:_MOST_CLUSTERS]]
-        return [f"{_shortened(str(top[0]['value']))} {top[0]['share']:4.0%}" if top else "" for top in ranked]
+        return [f"{shortened(str(top[0]['value']))} {top[0]['share']:4.0%}" if top else "" for top in ranked]
     if document["column_kinds"][name] == "timestamp":
         return ["" if value is None else str(value)[:19].replace("T", " ") for value in values]
     known = [value for value in values if value is not None] or [0.0]
@@ -145,28 +134,3 @@ def _centres(document: Document, name: str) -> list[str]:
     style = "z.6g" if decimals > 6 or max(map(abs, known)) > 1e15 else f"z,.{decimals}f"
     unit = " s" if document["column_kinds"][name] == "duration" else ""
     return ["" if value is None else format(value, style) + unit for value in values]
-
-
-def _shortened(text: str) -> str:
-    text = printable(text).replace("\n", " ")
-    return text if len(text) <= _WIDEST_TEXT else text[: _WIDEST_TEXT - 3] + "..."
-
-
-def _print_columns(console: Console, columns: Columns, fixed: int) -> None:
-    """In as many tables as the width needs, each starting with the first `fixed` columns. No value is cut."""
-    columns = [(_shortened(title), cells) for title, cells in columns]
-
-    def width(some: Sequence[tuple[str, list[str]]]) -> int:
-        return sum(max(map(cell_len, [title, *cells])) + 2 for title, cells in some)
-
-    rest = columns[fixed:]
-    while rest:
-        count = max([1, *(n for n in range(1, len(rest) + 1) if width(columns[:fixed] + rest[:n]) <= console.width)])
-        shown, rest = columns[:fixed] + rest[:count], rest[count:]
-        table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, padding=(0, 0, 0, 1))
-        for title, _ in shown:
-            table.add_column(Text(title), justify="right", no_wrap=True)
-        for row in zip(*(cells for _, cells in shown), strict=True):
-            table.add_row(*map(Text, row))
-        console.print(table)
-        console.print()

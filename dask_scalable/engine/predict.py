@@ -19,13 +19,12 @@ from dask_scalable.models.mixture import Mixture
 from dask_scalable.models.space import Space
 from dask_scalable.schema import Schema
 from dask_scalable.sources.choice import check_has, sources_of
-from dask_scalable.sources.decode import Decoder
+from dask_scalable.sources.decode import PREFETCH_BYTES, Decoder
 from dask_scalable.sources.locations import Location, storage_errors
 from dask_scalable.sources.table import Partition, Table
 from dask_scalable.store.files import WRITE_REMEDY
 
 _BATCH_BYTES = 16 * 10**6
-_PREFETCH_BYTES = 256 * 10**6
 
 Columns = dict[str, Any]
 
@@ -76,7 +75,7 @@ class Predictor:
         self, partition: Partition, columns: Sequence[str] | None, width: int
     ) -> Iterator[tuple[pa.RecordBatch, Points]]:
         decoder = Decoder(self.schema, self.space.vocabulary)
-        for file, batch in partition.batches(columns, max(_BATCH_BYTES // (8 * width), 1024), _PREFETCH_BYTES):
+        for file, batch in partition.batches(columns, max(_BATCH_BYTES // (8 * width), 1024), PREFETCH_BYTES):
             yield batch, self.space.points_of_rows(decoder.decode(file, batch))
 
 

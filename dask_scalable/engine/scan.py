@@ -10,7 +10,7 @@ from dask_scalable.engine.passes import Runner
 from dask_scalable.errors import InputError
 from dask_scalable.models.guides import SharedState
 from dask_scalable.schema import Schema
-from dask_scalable.sources.choice import FEWEST_ROWS_FOR_AN_IDENTIFIER, sources_of
+from dask_scalable.sources.choice import identifiers_among, sources_of
 from dask_scalable.sources.decode import Decoder
 from dask_scalable.sources.table import Partition, Table
 from dask_scalable.summary.compress import Compressor, Guide, Policy
@@ -69,7 +69,7 @@ def scan(table: Table, schema: Schema, policy: Policy, state: SharedState, runne
         number, wait = running.popleft()
         part = wait()
         state.absorb(number, part)
-        return _identifiers(part, schema, policy) if number == 0 else muted
+        return identifiers_among(schema, policy.settings, part.rows, part.totals) if number == 0 else muted
 
     for number, size in enumerate(round_sizes(len(partitions))):
         if len(running) == _ROUNDS_IN_FLIGHT:
@@ -82,14 +82,3 @@ def scan(table: Table, schema: Schema, policy: Policy, state: SharedState, runne
     while running:
         muted = absorb_oldest()
     return muted
-
-
-def _identifiers(part: Summary, schema: Schema, policy: Policy) -> frozenset[str]:
-    """Text columns, not asked for by name, in which nearly every row has a value of its own."""
-    named = {*policy.settings.columns, *policy.settings.categorical}
-    known = part.rows + part.totals.set_aside.sum() - part.totals.category_gaps
-    return frozenset(
-        column.name
-        for column, distinct, rows in zip(schema.categorical, part.totals.distinct, known, strict=True)
-        if column.source not in named and rows >= FEWEST_ROWS_FOR_AN_IDENTIFIER and distinct > 0.9 * rows
-    )

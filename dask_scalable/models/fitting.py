@@ -22,6 +22,7 @@ from dask_scalable.summary.summary import Summary
 _KMEANS_EFFORT = 0.2
 _MIXTURE_EFFORT = {"diag": 0.45, "spherical": 0.45, "full": 2.0}
 _MOST_STARTS = 4
+_MOST_K_FROM_MERGES = 12
 _LONGEST_CHAIN = 15
 _FOLLOWERS_SHARE = 0.025
 
@@ -216,6 +217,11 @@ class Fitter:
                 model = mixture_search.from_kmeans(self._thin, centres, self.prior)
             estimate, effort = mixture_search.search(self._thin, model, random, effort, 0 if self._init else 6)
             found, start = [*found, estimate], None
+        if len(self._thin.level) and k <= _MOST_K_FROM_MERGES and share == 1 and self._init is None:
+            # EM never moves a block of rows whose categories its other components lack. Merging does.
+            for _ in range(2 * _MOST_STARTS):
+                many = self.searched(k + _MOST_K_FROM_MERGES, None, random, 0)
+                found.append(mixture_search.from_merges(self._thin, many, self.prior, k))
         return max(found, key=lambda estimate: estimate.score).model
 
     def _finished_mixture(self, candidate: Candidate, model: Mixture, random: np.random.Generator, share: float) -> Fit:

@@ -21,6 +21,14 @@ def from_kmeans(points: Points, start: KMeans, prior: Prior) -> Mixture:
     return wide.updated(wide.sums_of(points, start.assign(points)[0]))
 
 
+def from_merges(points: Points, start: KMeans, prior: Prior, k: int) -> Estimate:
+    """From more clusters than k, by the cheapest merge again and again."""
+    model = run_em(points, from_kmeans(points, start, prior), 3, _TOLERANCE).model
+    while len(model) > k:
+        model = merge_down(model, len(model) - 1)
+    return run_em(points, model, 30, _TOLERANCE)
+
+
 def step_cost(points: Points, model: Mixture) -> float:
     """Roughly the seconds of one EM step. A formula, not a clock, so that results do not depend on timing."""
     d = points.values.shape[1]

@@ -7,8 +7,9 @@ import pyarrow as pa
 from dask_scalable.errors import InputError, listed, suggestion
 from dask_scalable.schema import NUMERIC_KINDS, Column, Schema
 from dask_scalable.settings import Settings, flag
-from dask_scalable.sources.kinds import is_list, kind_of, plain_type
+from dask_scalable.sources.kinds import is_list, kind_of, plain_type, stored_as
 from dask_scalable.sources.table import Table
+from dask_scalable.summary.rows import Totals
 
 FEWEST_ROWS_FOR_AN_IDENTIFIER = 20
 _IDENTIFIER_NAME = re.compile(r"(?i:(^|[ _.])(id|key|uid|index|rowid))$|[a-z](Id|ID)$")
@@ -43,6 +44,16 @@ def choose_columns(table: Table, settings: Settings) -> tuple[Schema, list[str]]
     return schema, notes + table.check(sources_of(schema))
 
 
+def identifiers_among(schema: Schema, settings: Settings, rows: int, totals: Totals) -> frozenset[str]:
+    """Text columns, not asked for by name, in which nearly every row read has a value of its own."""
+    named, known = {*settings.columns, *settings.categorical}, rows + totals.set_aside.sum() - totals.category_gaps
+    return frozenset(
+        column.name
+        for column, distinct, count in zip(schema.categorical, totals.distinct, known, strict=True)
+        if column.source not in named and count >= FEWEST_ROWS_FOR_AN_IDENTIFIER and distinct > 0.9 * count
+    )
+
+
 def left_out_note(names: list[str], reason: str) -> str:
     return f"Left out, {reason}: {listed(names)}. Name a column in --columns to use it."
 
@@ -74,10 +85,10 @@ def _columns_in(table: Table, path: tuple[str | int, ...], found: pa.DataType, c
         return [column for part in found for column in _columns_in(table, (*path, part.name), part.type, False)]
     if is_list(found) and kind_of(found.value_type) == "number" and len(path) == 1 and not categorical:
         length = getattr(found, "list_size", None) or table.list_length(str(path[0])) or 0
-        return [Column((*path, position), "number") for position in range(length)]
+        return [Column((*path, position), "number", stored_as(found.value_type)) for position in range(length)]
     if categorical and kind in NUMERIC_KINDS:
         kind = "code" if kind == "number" else "text"
-    return [Column(path, {"nested": "text", "empty": "number"}.get(kind, kind))]
+    return [Column(path, {"nested": "text", "empty": "number"}.get(kind, kind), stored_as(found))]
 
 
 def check_has(table: Table, schema: Schema) -> list[str]:

@@ -1,7 +1,7 @@
 """From Arrow batches to rows: numbers as float64, categories as levels, and the rules for gaps."""
 
 import json
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -13,13 +13,27 @@ from dask_scalable.arrays import Floats, Ints
 from dask_scalable.errors import InputError
 from dask_scalable.kernels.columns import interleave
 from dask_scalable.schema import Column, Schema
+from dask_scalable.sources.choice import sources_of
 from dask_scalable.sources.kinds import is_list, kind_of
+from dask_scalable.sources.table import Partition
 from dask_scalable.summary.rows import Rows, Totals
 from dask_scalable.summary.vocabulary import Vocabulary
 
 _TICKS_IN_A_SECOND = {"s": 1.0, "ms": 1e3, "us": 1e6, "ns": 1e9}
 # Squares, times weights, summed over any table, must stay finite.
 _LARGEST_VALUE = 1e100
+_BATCH_VALUES = 500_000
+PREFETCH_BYTES = 256 * 10**6
+
+
+def batch_rows(width: int) -> int:
+    """For passes without a memory bound."""
+    return min(max(_BATCH_VALUES // width, 4096), 32_768)
+
+
+def decoded(partition: Partition, schema: Schema, decoder: "Decoder") -> Iterator[Rows]:
+    batches = partition.batches(sources_of(schema), batch_rows(len(schema.columns)), PREFETCH_BYTES)
+    return (decoder.decode(file, batch) for file, batch in batches)
 
 
 class Decoder:
@@ -176,6 +190,10 @@ def _numbers(array: pa.Array) -> Floats:
         if types.is_date(found):
             return ticks * 86400.0 if types.is_date32(found) else ticks / 1e3
         return ticks / _TICKS_IN_A_SECOND[found.unit]
+    if types.is_decimal(found) and 0 < found.scale <= 15:
+        # Arrow's cast can miss the nearest float, and a query for 0.07 would then miss the row.
+        numbers = _numbers(array.cast(pa.float64(), safe=False))
+        return np.where(np.abs(numbers) < 10.0 ** (15 - found.scale), np.round(numbers, found.scale), numbers)
     if not (types.is_floating(found) or types.is_integer(found)):
         array = array.cast(pa.float64(), safe=False)
     return np.ascontiguousarray(array.to_numpy(zero_copy_only=False), np.float64)

@@ -15,6 +15,12 @@ def is_list(found: pa.DataType) -> bool:
     return bool(types.is_list(found) or types.is_large_list(found) or types.is_fixed_size_list(found))
 
 
+def stored_as(found: pa.DataType) -> str:
+    """For `schema.Column`."""
+    tests = {"integer": types.is_integer, "float32": types.is_float32, "date": types.is_date}
+    return next((name for name, test in tests.items() if test(plain_type(found))), "")
+
+
 def kind_of(found: pa.DataType) -> str:
     """A kind of `schema.Column`, or "nested", or "empty" for the null type."""
     found = plain_type(found)

@@ -11,6 +11,9 @@ from fsspec.implementations.local import LocalFileSystem
 
 from dask_scalable.errors import InputError, without_secrets
 
+Place = str | os.PathLike[str]
+Options = Mapping[str, Any] | None
+
 _EXTRAS = {"s3": "s3", "s3a": "s3", "gs": "gcs", "gcs": "gcs", "abfs": "azure", "abfss": "azure", "az": "azure"}
 
 
@@ -20,7 +23,7 @@ class Location:
     options: Mapping[str, Any] = field(repr=False)
 
     @staticmethod
-    def of(place: str | os.PathLike[str], options: Mapping[str, Any] | None = None) -> "Location":
+    def of(place: Place, options: Options = None) -> "Location":
         url = os.fspath(place)
         if not url:
             raise InputError("A location is empty. Give a path or a URL.")

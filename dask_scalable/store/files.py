@@ -2,18 +2,69 @@
 
 import os
 import uuid
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from typing import NamedTuple
 
 from dask_scalable.errors import InputError
 from dask_scalable.sources.locations import Location, is_local, storage_errors
+from dask_scalable.store.archive import MANIFEST, Damaged
 
+MOST_BYTES = 8 * 10**9
 WRITE_REMEDY = "Check that the place exists, has room and may be written."
 
 
-def read_file(location: Location) -> bytes:
+class Kind(NamedTuple):
+    """A kind of stored file, known by `magic` near its start."""
+
+    noun: str
+    magic: bytes
+    command: str
+
+    def is_in(self, content: bytes) -> bool:
+        return self.magic in content[:64]
+
+
+MODEL, CUBE = Kind("model", MANIFEST.encode(), "fit"), Kind("cube", b"dask-scalable cube ", "cube")
+
+
+@contextmanager
+def opening(name: object, kind: Kind) -> Iterator[Callable[[int, int], None]]:
+    """Any failure inside means a damaged file. Yields a check of its version against the newest that is known."""
+    newer = []
+
+    def check_version(version: int, known: int) -> None:
+        if version > known:
+            newer.append(f"{name} has format version {version}, and this release reads up to {known}.")
+        if version not in range(1, known + 1):
+            raise Damaged("unknown format")
+
+    try:
+        yield check_version
+    except MemoryError:
+        raise
+    except Exception as problem:  # zipfile, zlib, json and numpy each have many ways to say it
+        if newer:
+            raise InputError(f"{newer[0]} Upgrade dask-scalable.") from None
+        raise InputError(
+            f"{name} is damaged ({str(problem)[:200]}). Restore it from a copy, or run {kind.command} again."
+        ) from None
+
+
+def read_file(location: Location, *kinds: Kind) -> tuple[Kind, bytes]:
+    """Which of `kinds` the file is, and its content. A file of another kind is not read through."""
     system, path = location.open()
+    wanted = " or ".join(kind.noun for kind in kinds)
     with storage_errors("read", location, "Check the path."):
-        return bytes(system.cat_file(path))
+        facts = system.info(path)
+        head = system.cat_file(path, 0, 64) if facts["type"] == "file" and facts["size"] else b""
+        kind = next((kind for kind in kinds if kind.is_in(head)), None)
+        if kind is None:
+            commands = " or ".join(kind.command for kind in kinds)
+            raise InputError(f"{location} is not a dask-scalable {wanted}. Give a file that {commands} wrote.")
+        if facts["size"] > MOST_BYTES:
+            raise InputError(f"{location} is larger than a {kind.noun} can be, {MOST_BYTES:,} bytes. Check the path.")
+        return kind, bytes(system.cat_file(path))
 
 
 def write_file(location: Location, content: bytes) -> None:
@@ -46,10 +97,10 @@ def _write_local(path: str, content: bytes) -> None:
             os.remove(aside)
 
 
-def check_replaceable(location: Location, magic: bytes) -> None:
+def check_replaceable(location: Location, kind: Kind) -> None:
     """Refuse now what would fail, or destroy something else, after a long scan.
 
-    A file may be replaced only if it has `magic` near its start.
+    A file may be replaced only by one of its own kind.
     """
     system, path = location.open()
     with storage_errors("write", location, WRITE_REMEDY):
@@ -57,9 +108,11 @@ def check_replaceable(location: Location, magic: bytes) -> None:
             raise InputError(f"{location} is a folder. Give the name of a file to write.")
         if system.exists(path):
             if (is_local(system) and not os.path.isfile(path)) or (
-                system.size(path) and magic not in system.cat_file(path, 0, 64)
+                system.size(path) and not kind.is_in(system.cat_file(path, 0, 64))
             ):
-                raise InputError(f"{location} exists and is not a model, so it is not replaced. Give another name.")
+                raise InputError(
+                    f"{location} exists and is not a {kind.noun}, so it is not replaced. Give another name."
+                )
         elif is_local(system):
             folder = os.path.dirname(path)
             while not os.path.exists(folder):

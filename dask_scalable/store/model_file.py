@@ -8,18 +8,17 @@ from scipy.sparse import csr_array
 
 from dask_scalable import __version__
 from dask_scalable.arrays import Floats
-from dask_scalable.errors import InputError
 from dask_scalable.models.clustering import Clustering, Scan, SourceFile
 from dask_scalable.models.fitting import Candidate, Fit
 from dask_scalable.models.kmeans import KMeans
 from dask_scalable.models.mixture import Mixture, Prior
 from dask_scalable.models.record import Merge, Record, RunnerUp, TileTest
 from dask_scalable.models.space import Space
-from dask_scalable.schema import CATEGORY_KINDS, NUMERIC_KINDS, Column, Schema
+from dask_scalable.schema import Schema
 from dask_scalable.settings import Settings
-from dask_scalable.sources.locations import Location
-from dask_scalable.store.archive import MANIFEST, Archive, Damaged, pack
-from dask_scalable.store.files import check_replaceable, read_file, write_file
+from dask_scalable.store.archive import Archive, Damaged, pack
+from dask_scalable.store.columns import column_of
+from dask_scalable.store.files import MODEL, opening
 from dask_scalable.summary.cells import Cells
 from dask_scalable.summary.rows import Rows, Totals
 from dask_scalable.summary.sample import Sample
@@ -27,18 +26,8 @@ from dask_scalable.summary.summary import Summary
 from dask_scalable.summary.vocabulary import Vocabulary
 
 FORMAT, VERSION = "dask-scalable model", 1
-_MAGIC = MANIFEST.encode()
 _FIT_ARRAYS = ("rows", "weight", "known_weight", "variance")
 _PRIOR_ARRAYS = ("floor", "mean", "variance", "level_share")
-
-
-def check_output(location: Location) -> None:
-    check_replaceable(location, _MAGIC)
-
-
-def save(clustering: Clustering, location: Location) -> None:
-    check_output(location)
-    write_file(location, to_bytes(clustering))
 
 
 def to_bytes(clustering: Clustering) -> bytes:
@@ -103,33 +92,17 @@ def _summary_arrays(summary: Summary) -> dict[str, Floats]:
     return arrays | {f"totals/{part.name}": getattr(summary.totals, part.name) for part in fields(Totals)}
 
 
-def load(location: Location) -> Clustering:
-    content = read_file(location)
-    if _MAGIC not in content[:64]:
-        raise InputError(f"{location} is not a dask-scalable model. Give a file that `dask-scalable fit` wrote.")
-    try:
+def from_bytes(content: bytes, name: object) -> Clustering:
+    with opening(name, MODEL) as check_version:
         archive = Archive(content)
-        version = archive.manifest["version"]
-        if archive.manifest["format"] == FORMAT and version == VERSION:
-            return _clustering(archive)
-        newer = version > VERSION
-    except MemoryError:
-        raise
-    except Exception as problem:  # zipfile, json and numpy each have many ways to say it
-        raise InputError(f"{location} is damaged ({problem}). Restore it from a copy, or fit again.") from None
-    if newer:
-        raise InputError(
-            f"{location} has format version {version}, and this release reads up to {VERSION}. Upgrade dask-scalable."
-        )
-    raise InputError(f"{location} is damaged (unknown format). Restore it from a copy, or fit again.")
+        check_version(archive.manifest["version"] if archive.manifest["format"] == FORMAT else 0, VERSION)
+        return _clustering(archive)
 
 
 def _clustering(archive: Archive) -> Clustering:
     manifest = archive.manifest
-    schema = Schema(tuple(Column(tuple(c["path"]), c["kind"]) for c in manifest["columns"]), manifest["weight"])
+    schema = Schema(tuple(map(column_of, manifest["columns"])), manifest["weight"])
     vocabulary = Vocabulary(len(schema.categorical), tuple((int(c), str(text)) for c, text in manifest["categories"]))
-    if not all(column.path and column.kind in NUMERIC_KINDS + CATEGORY_KINDS for column in schema.columns):
-        raise Damaged("a column is of no known kind")
     if not all(0 <= column < vocabulary.columns for column, _ in vocabulary.named):
         raise Damaged("a category is of no column")
     d = len(schema.numeric)

@@ -2,11 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
+from typing import TYPE_CHECKING
 
 import numpy as np
-from scipy.sparse import csr_array
 
 from dask_scalable.arrays import Floats, Ints
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
 
 
 @dataclass(frozen=True)
@@ -33,8 +36,10 @@ class Rows:
             any(part.gaps for part in parts),
         )
 
-    def level_counts(self, levels: int) -> csr_array:
+    def level_counts(self, levels: int) -> "csr_array":
         """(n, levels), sparse: each row's weight at each of its categories."""
+        from scipy.sparse import csr_array  # slow, and queries do without
+
         known = self.codes >= 0
         each = known.sum(axis=1)
         starts = np.concatenate([[0], np.cumsum(each)]).astype(np.int32)
@@ -55,6 +60,13 @@ class Totals:
     def none(numeric: int, categorical: int) -> "Totals":
         counts = (np.zeros(size, np.int64) for size in (numeric, numeric, categorical, categorical, 2))
         return Totals(np.full(numeric, np.inf), np.full(numeric, -np.inf), *counts)
+
+    def keeping(self, numeric: Ints, categorical: Ints) -> "Totals":
+        """With only the columns at these positions."""
+        low, high, infinite, gaps = (part[numeric] for part in (self.low, self.high, self.infinite, self.gaps))
+        return Totals(
+            low, high, infinite, gaps, self.category_gaps[categorical], self.distinct[categorical], self.set_aside
+        )
 
     def __add__(self, other: "Totals") -> "Totals":
         counts = (getattr(self, part.name) + getattr(other, part.name) for part in fields(self)[2:])

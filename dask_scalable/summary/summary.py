@@ -79,11 +79,8 @@ class Summary:
 
     def keeping(self, numeric: Ints, categorical: Ints) -> "Summary":
         """With only the columns at these positions."""
-        old, cells, rows, totals = self.vocabulary, self.cells, self.sample.rows, self.totals
-        place = {int(column): new for new, column in enumerate(categorical)}
-        vocabulary = Vocabulary(len(place), tuple((place[c], text) for c, text in old.named if c in place))
-        kept = np.isin(old.column_of, categorical)
-        new_level = np.where(kept, np.cumsum(kept) - 1, -1)
+        cells, rows, totals = self.cells, self.sample.rows, self.totals.keeping(numeric, categorical)
+        vocabulary, new_level = self.vocabulary.keeping(categorical)
         cells = replace(
             cells.with_levels(new_level, len(vocabulary)),
             mean=cells.mean.take(numeric, 1),
@@ -93,11 +90,6 @@ class Summary:
         )
         codes = renumbered(rows.codes.take(categorical, 1), new_level)
         sample = replace(self.sample, rows=replace(rows, values=rows.values.take(numeric, 1), codes=codes))
-        totals = Totals(
-            *(part[numeric] for part in (totals.low, totals.high, totals.infinite, totals.gaps)),
-            *(part[categorical] for part in (totals.category_gaps, totals.distinct)),
-            set_aside=totals.set_aside,
-        )  # type: ignore[misc]
         return Summary(self.origin[numeric], vocabulary, cells, self.owner, self.word, sample, totals)
 
 

@@ -38,6 +38,12 @@ class Vocabulary:
         """Each level's number in `other`; the column's "other" if it has none."""
         return np.array([*range(self.columns), *(other.level_of.get(e, e[0]) for e in self.named)], np.int64)
 
+    def keeping(self, columns: Sequence[int] | Ints) -> tuple["Vocabulary", Ints]:
+        """With only the columns at these ascending positions. Also returns each level's new number, or -1."""
+        place, kept = {int(column): new for new, column in enumerate(columns)}, np.isin(self.column_of, columns)
+        vocabulary = Vocabulary(len(place), tuple((place[c], text) for c, text in self.named if c in place))
+        return vocabulary, np.where(kept, np.cumsum(kept) - 1, -1)
+
     def most_frequent(self, weight: Floats, most: int) -> "Vocabulary":
         """The `most` heaviest levels of each column, heaviest first."""
         ranked = sorted(zip(self.named, weight[self.columns :], strict=True), key=lambda e: (e[0][0], -e[1], e[0][1]))

@@ -1,21 +1,22 @@
 """The Python front: fit a table, and work with the result."""
 
-import os
 from collections.abc import Mapping
 from dataclasses import asdict, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-import pyarrow as pa
-
-from dask_scalable.describe import describe
+from dask_scalable.api.describe import describe
 from dask_scalable.errors import InputError, listed
 from dask_scalable.models.clustering import Clustering
 from dask_scalable.settings import CHOICE, MODELS, Settings, flag, names_in
-from dask_scalable.sources.locations import Location
+from dask_scalable.sources.locations import Location, Options, Place
 from dask_scalable.store import model_file
+from dask_scalable.store.files import MODEL, check_replaceable, write_file
 
-Place = str | os.PathLike[str]
-Options = Mapping[str, Any] | None
+if TYPE_CHECKING:
+    import pyarrow as pa
+
+    from dask_scalable.api.answers import Answerer
+    from dask_scalable.query.ranges import Estimate
 
 
 class Model:
@@ -23,6 +24,10 @@ class Model:
 
     def __init__(self, clustering: Clustering) -> None:
         self._clustering = clustering
+        self._answerers: dict[bool, Answerer] = {}
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Model, (self._clustering,)
 
     def __repr__(self) -> str:
         fit, scan = self._clustering.fit, self._clustering.scan
@@ -37,7 +42,9 @@ class Model:
 
     def save(self, location: Place, *, storage_options: Options = None) -> None:
         """Write the model file, atomically."""
-        model_file.save(self._clustering, Location.of(location, storage_options))
+        place = Location.of(location, storage_options)
+        check_replaceable(place, MODEL)
+        write_file(place, model_file.to_bytes(self._clustering))
 
     def select(self, model: int | None = None, *, k: int | None = None, algorithm: str | None = None) -> "Model":
         """With another model chosen: the one with this number, or the best with this K and algorithm."""
@@ -73,11 +80,39 @@ class Model:
             raise InputError(f"{flag(name)} needs the data, which refit does not read. Use fit.")
         return Model(refit(self._clustering, merged))
 
-    def predict(self, source: Any, *, storage_options: Options = None) -> pa.Table:
+    def predict(self, source: Any, *, storage_options: Options = None) -> "pa.Table":
         """Each row's `cluster`, and its `distance`, or its `probability` and `log_density`, in the rows' order."""
+        import pyarrow as pa
+
         from dask_scalable.engine.predict import Predictor
 
         return pa.table(self._apply(source, Predictor.labels, storage_options))
+
+    def query(
+        self, sql: str, *, clusters_only: bool = False, verify: Any = None, storage_options: Options = None
+    ) -> "pa.Table":
+        """As `Cube.query`, from the summary or from the clusters alone. `cluster` is a column too."""
+        return self._answerer(clusters_only).table(sql, verify, storage_options)
+
+    def estimate(
+        self,
+        function: str,
+        column: str | None = None,
+        *,
+        where: Mapping[str, Any] | None = None,
+        clusters_only: bool = False,
+    ) -> "Estimate":
+        """As `Cube.estimate`."""
+        return self._answerer(clusters_only).estimate(function, column, where)
+
+    def _answerer(self, clusters_only: bool = False) -> "Answerer":
+        if clusters_only not in self._answerers:
+            from dask_scalable.api.answers import Answerer
+            from dask_scalable.cube.of_model import ModelDensity
+
+            made = ModelDensity(self._clustering, clusters_only)
+            self._answerers[clusters_only] = Answerer(made.density, made.intervals, self._clustering)
+        return self._answerers[clusters_only]
 
     def _apply(self, source: Any, compute: Any, storage_options: Options) -> dict[str, Any]:
         from dask_scalable.engine.passes import running
@@ -104,8 +139,3 @@ def fit(source: Any, *, storage_options: Options = None, **settings: Any) -> Mod
     table = open_table(source, storage_options)
     with running() as runner:
         return Model(fit_table(table, checked, runner))
-
-
-def load(location: Place, *, storage_options: Options = None) -> Model:
-    """Open a model file. Nothing in it is unpickled or run."""
-    return Model(model_file.load(Location.of(location, storage_options)))

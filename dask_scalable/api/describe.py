@@ -10,8 +10,8 @@ from dask_scalable.errors import listed
 from dask_scalable.models.clustering import Clustering
 from dask_scalable.models.compare import bic, log_likelihood
 from dask_scalable.models.mixture import Mixture
+from dask_scalable.schema import OTHER
 
-OTHER = "(other)"
 _SHARES_SHOWN = 10
 
 
@@ -37,6 +37,7 @@ def describe(clustering: Clustering) -> dict[str, Any]:
         centres.append({name: values[name] for name in scan.schema.names})
     gaps = zip(numeric + scan.schema.categorical, [*totals.gaps.tolist(), *totals.category_gaps.tolist()], strict=True)
     return {
+        "kind": "model",
         "rows": summary.rows,
         "rows_dropped": int(totals.set_aside[0]),
         "rows_of_zero_weight": int(totals.set_aside[1]),

@@ -1,0 +1,1 @@
+"""The Python front: models and cubes as users hold them."""

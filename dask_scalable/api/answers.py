@@ -1,0 +1,69 @@
+"""Answering queries: what models and cubes share."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from dask_scalable.query.answer import Answer, answer
+from dask_scalable.query.density import Density
+from dask_scalable.query.estimates import Intervals
+from dask_scalable.query.ranges import Estimate, query_of
+from dask_scalable.query.sql import parse
+from dask_scalable.sources.locations import Options
+
+if TYPE_CHECKING:
+    import pyarrow as pa
+
+    from dask_scalable.engine.passes import Runner
+    from dask_scalable.models.clustering import Clustering
+
+
+class Answerer(NamedTuple):
+    density: Density
+    intervals: Intervals
+    clustering: "Clustering | None" = None
+
+    def answer(self, sql: str) -> Answer:
+        return answer(parse(sql, self.density), self.density, self.intervals)
+
+    def verified(self, sql: str, source: Any, storage_options: Options, runner: "Runner") -> Answer:
+        from dask_scalable.engine.verify import true_totals
+        from dask_scalable.sources.memory import open_table
+
+        query = parse(sql, self.density)
+        truth = true_totals(open_table(source, storage_options), query, self.density, self.clustering, runner)
+        return answer(query, self.density, self.intervals, truth)
+
+    def notes(self) -> list[str]:
+        """Where the model's rows are not simply the table's."""
+        if self.clustering is None:
+            return []
+        scan, notes = self.clustering.scan, []
+        if scan.schema.weight is not None:
+            notes.append(f"Each row counts as many times as its {scan.schema.weight!r} says.")
+        if dropped := scan.summary.totals.set_aside[0]:
+            notes.append(f"The {dropped:,} rows with gaps that the fit dropped are not counted.")
+        return notes
+
+    def table(self, sql: str, verify: Any, storage_options: Options) -> "pa.Table":
+        import pyarrow as pa
+
+        if verify is None:
+            columns = self.answer(sql).columns
+        else:
+            from dask_scalable.engine.passes import running
+
+            with running() as runner:
+                columns = self.verified(sql, verify, storage_options, runner).columns
+        arrays = [pa.array(v, from_pandas=True) if isinstance(v, np.ndarray) else pa.array(v) for v in columns.values()]
+        return pa.Table.from_arrays(arrays, list(columns))
+
+    def estimate(self, function: str, column: str | None, where: Mapping[str, Any] | None) -> Estimate:
+        found = answer(query_of(function, column, where or {}, self.density.fields), self.density, self.intervals)
+        value, low, high = (None if np.isnan(line[0]) else float(line[0]) for line in found.columns.values())
+        return (
+            Estimate(0.0, low or 0.0, high or 0.0)
+            if value is None and function == "sum"
+            else Estimate(value, low, high)
+        )

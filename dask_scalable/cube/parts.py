@@ -1,0 +1,124 @@
+"""A cube as it is stored, in whole-number codes, and the density that they stand for."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from types import MappingProxyType
+from typing import NamedTuple
+
+import numpy as np
+
+from dask_scalable.arrays import Floats, Ints
+from dask_scalable.query.axis import gaussians_below, raked
+from dask_scalable.query.density import Density
+from dask_scalable.query.estimates import Calibrated
+from dask_scalable.query.exact import ExactRows
+from dask_scalable.query.fields import Fields
+from dask_scalable.query.marginal import Marginal
+
+WIDEST_SCORE = 4.5
+_NARROWEST = 0.02
+_LEAST = 0.03
+_EDGES = np.sinh(np.linspace(-2.2, 2.2, 160))
+_WEIGHT_STEP, _DEVIATION_STEP, _MEAN_STEP, _ROOT_SHARE_STEP = 0.05, 0.2, 0.25, 0.05
+
+
+def level_starts(fields: Fields) -> Ints:
+    """Where each field's levels start. A category column has its values, "other", and then null if it has any.
+    A numeric column has known and null, or no levels."""
+    return np.cumsum([0, *(len(f.points) + f.nulls if f.is_category else 2 * f.nulls for f in fields)])
+
+
+class Codes(NamedTuple):
+    """The components, rounded to steps that are `coarseness` times the usual."""
+
+    coarseness: float
+    weight: Ints  # (k,) logarithms
+    deviation: Ints  # (numeric columns, k) logarithms
+    mean: Ints  # (numeric columns, k), in steps that follow the deviation
+    share: Ints  # (levels, k) square roots; 0 where the share is left to the marginals
+
+    @staticmethod
+    def of(rows: Floats, mean: Floats, variance: Floats, levels: Floats, coarseness: float) -> "Codes":
+        def rounded(values: Floats, step: Floats | float) -> Ints:
+            return np.rint(values / (step * coarseness)).astype(np.int64)
+
+        deviation = rounded(np.log(np.sqrt(np.maximum(variance.T, _NARROWEST**2)) / _NARROWEST), _DEVIATION_STEP)
+        share, table = levels.T / rows, levels.sum(axis=0)[:, None] / (rows.sum() or 1.0)
+        telling = (share > _LEAST * coarseness) | ((share > 8 * table) & (levels.T > 0.5))
+        return Codes(
+            coarseness,
+            rounded(np.log(rows), _WEIGHT_STEP),
+            deviation,
+            rounded(mean.T, _MEAN_STEP * _deviations(deviation, coarseness)),
+            rounded(np.sqrt(share * telling), _ROOT_SHARE_STEP),
+        )
+
+
+def _deviations(codes: Ints, coarseness: float) -> Floats:
+    return _NARROWEST * np.exp(codes * (_DEVIATION_STEP * coarseness))
+
+
+class Accuracy(NamedTuple):
+    """Relative errors on the probes."""
+
+    queries: int
+    median: float
+    p95: float
+
+
+class Facts(NamedTuple):
+    """How a cube was built and how well it answers, for `show`."""
+
+    order: list[str]  # the columns, as the table has them
+    passes: int
+    notes: list[str]
+    clustered_outliers: int = 0
+    accuracy: Mapping[str, Accuracy] = MappingProxyType({})
+
+
+@dataclass(frozen=True)
+class CubeParts:
+    """Marginals and components cover the rows that are not `exact`."""
+
+    rows: int
+    fields: Fields  # numeric columns first
+    marginals: list[Marginal]
+    codes: Codes
+    exact: Floats  # (fields, outliers)
+    factors: dict[str, list[float]]
+    facts: Facts
+
+    @cached_property
+    def _weight(self) -> Floats:
+        weight = np.exp(self.codes.weight * (_WEIGHT_STEP * self.codes.coarseness))
+        return weight * ((self.rows - self.exact.shape[1]) / (weight.sum() or 1.0))
+
+    @cached_property
+    def density(self) -> Density:
+        exact = ExactRows(self.exact.shape[1], dict(enumerate(self.exact)))
+        return Density(self.fields, self._weight, self.marginals.__getitem__, self._table, exact)
+
+    @property
+    def intervals(self) -> Calibrated:
+        return Calibrated(self.density, self.factors)
+
+    def _table(self, column: int, marginal: Marginal) -> Floats:
+        field, codes = self.fields[column], self.codes
+        null = [self.rows - self.exact.shape[1] - marginal.rows] * field.nulls
+        if field.is_category:
+            shares = self._shares(column, np.array([*marginal.at, *null]))[: len(marginal.at)]
+            return np.vstack([np.zeros(len(self._weight)), np.cumsum(shares, axis=0)])
+        known = self._shares(column, np.array([marginal.rows, *null]))[0] if null else np.ones(len(self._weight))
+        deviation = _deviations(codes.deviation[column], codes.coarseness)
+        return gaussians_below(
+            _EDGES, codes.mean[column] * (_MEAN_STEP * codes.coarseness) * deviation, deviation, known
+        )
+
+    def _shares(self, column: int, totals: Floats) -> Floats:
+        """What the codes leave of a component goes to what they leave of the levels."""
+        starts, weight = level_starts(self.fields), self._weight
+        told = (self.codes.share[starts[column] : starts[column + 1]] * (_ROOT_SHARE_STEP * self.codes.coarseness)) ** 2
+        left = np.maximum(totals - told @ weight, 0.02 * totals)
+        rest = np.outer(left / (left.sum() or 1.0), np.maximum(1 - told.sum(axis=0), 1e-3))
+        return raked(np.where(told > 0, told, rest), weight, totals)

@@ -1,0 +1,110 @@
+"""Rows as the cube's mixture sees them: numbers become normal scores of their ranks, and gaps become categories."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+from dask_scalable.arrays import Floats, Ints
+from dask_scalable.cube.parts import WIDEST_SCORE, level_starts
+from dask_scalable.cube.survey import Survey, Tally
+from dask_scalable.kernels.beam import LANES
+from dask_scalable.query.fields import Field, Fields
+from dask_scalable.query.marginal import on_grid
+from dask_scalable.schema import Schema
+from dask_scalable.summary.rows import Rows
+from dask_scalable.summary.vocabulary import Vocabulary
+
+_MARGINALS_SHARE = 0.12
+_BYTES_OF_AN_EXACT_KNOT, _BYTES_OF_A_KNOT = 1.0, 6.0
+_FEWEST_KNOTS, _MOST_KNOTS = 16, 2048
+
+
+class Scored(NamedTuple):
+    scores: Floats  # (n, width) float32, NaN at gaps; the last is always 0, so that its power 0 counts the rows
+    codes: Ints  # (n, columns with levels)
+
+    def take(self, picks: Ints | slice) -> "Scored":
+        return Scored(self.scores[picks], self.codes[picks])
+
+
+@dataclass(frozen=True)
+class Scorer:
+    """Fields are the numeric columns, then the categorical ones. A numeric value's bin is 2i at knot i, and
+    2i + 1 from there to the next."""
+
+    fields: Fields
+    vocabulary: Vocabulary
+    knots: list[Floats]
+    bin_scores: list[Floats]
+    importance: Floats  # of each field, with mean 1
+
+    @staticmethod
+    def of(survey: Survey, schema: Schema, importance: Floats, size: int) -> "Scorer":
+        totals, fields, knots, bin_scores = survey.totals, [], [], []
+        importance = np.maximum(importance / (importance.mean() or 1.0), 0.01)
+        claims = importance[: len(schema.numeric)]
+        for j, (column, tally) in enumerate(zip(schema.numeric, survey.tallies, strict=True)):
+            fields.append(Field(column, float(totals.low[j]), float(totals.high[j]), bool(totals.gaps[j]), tally.step))
+            seen = np.sort(survey.sample.values[:, j])
+            seen = seen[seen == seen]
+            knots.append(_knots(fields[j], tally, seen, _MARGINALS_SHARE * size * claims[j] / claims.sum()))
+            rows = np.bincount(_bins(knots[j], seen), minlength=max(2 * len(knots[j]) - 1, 0))
+            ranks = (np.cumsum(rows) - rows / 2 + 0.5) / (len(seen) + 1)
+            bin_scores.append(np.clip(ndtri(ranks), -WIDEST_SCORE, WIDEST_SCORE).astype(np.float32))
+        for j, column in enumerate(schema.categorical):
+            texts = [text for position, text in survey.vocabulary.named if position == j]
+            fields.append(Field.of_categories(column, texts, bool(survey.level_rows[j]), bool(totals.category_gaps[j])))
+        return Scorer(Fields(fields), survey.vocabulary, knots, bin_scores, importance)
+
+    @cached_property
+    def level_field(self) -> Ints:
+        """The field of each level."""
+        return np.repeat(np.arange(len(self.fields)), np.diff(level_starts(self.fields)))
+
+    def values(self, rows: Rows) -> Floats:
+        return self.fields.values_of(rows, self.vocabulary)
+
+    def bins(self, values: Floats) -> list[Ints]:
+        """For each numeric column; a gap's is one past the last."""
+        return [_bins(knots, column) for knots, column in zip(self.knots, values, strict=False)]
+
+    def scored(self, values: Floats, bins: Sequence[Ints]) -> Scored:
+        d, n, starts = len(self.knots), values.shape[1], level_starts(self.fields)
+        scores, codes = np.zeros((n, (d // LANES + 1) * LANES), np.float32), []
+        for j, field in enumerate(self.fields):
+            if j < d:
+                scores[:, j] = np.append(self.bin_scores[j], np.float32(np.nan))[bins[j]]
+            if field.is_category:
+                places = np.minimum(np.searchsorted(field.points, values[j]), starts[j + 1] - starts[j] - 1)
+                codes.append(starts[j] + places)
+            elif field.nulls:
+                codes.append(starts[j] + np.isnan(values[j]))
+        return Scored(scores, np.ascontiguousarray(np.array(codes, np.int32).reshape(len(codes), n).T))
+
+
+def _bins(knots: Floats, column: Floats) -> Ints:
+    if not len(knots):
+        return np.zeros(len(column), np.int64)
+    place = np.maximum(np.searchsorted(knots, column, side="right") - 1, 0)
+    return 2 * place + (knots[place] != column)
+
+
+def _knots(field: Field, tally: Tally, seen: Floats, room: float) -> Floats:
+    """Every value if there is room; otherwise quantiles of the sample, closer together in the tails."""
+    cost = _BYTES_OF_AN_EXACT_KNOT if field.step else _BYTES_OF_A_KNOT
+    if tally.values is not None and len(tally.values) <= max(room / cost, 4 * _FEWEST_KNOTS):
+        return tally.values
+    count = int(np.clip(room / _BYTES_OF_A_KNOT, _FEWEST_KNOTS, _MOST_KNOTS))
+    ranks = np.concatenate([np.linspace(0, 1, count * 3 // 4), ndtr(np.linspace(-4.5, 4.5, count // 4))])
+    knots = np.unique(seen[(ranks * (len(seen) - 1)).astype(np.int64)]) if len(seen) else seen
+    if not field.step and len(knots) > 1:
+        # Short decimals take few bytes. A value that repeats stays, or its rows would be spread out.
+        once = np.searchsorted(seen, knots, side="right") - np.searchsorted(seen, knots) < 3
+        for j, gap in zip(np.flatnonzero(once), np.gradient(knots)[once], strict=True):
+            step = 10.0 ** np.floor(np.log10(gap / 2))
+            knots[j] = on_grid(np.rint(knots[j] / step), step) if step > 1e-12 else knots[j]
+    return np.unique([field.low, *knots[(knots > field.low) & (knots < field.high)], field.high])

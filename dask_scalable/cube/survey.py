@@ -1,0 +1,102 @@
+"""What the first pass gives a cube: a sample, and exact counts of the columns that have few values."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from dask_scalable.arrays import Floats
+from dask_scalable.summary.rows import Rows, Totals
+from dask_scalable.summary.vocabulary import Vocabulary, renumbered, union
+
+_MOST_DISTINCT = 8192
+_STEPS = (86400.0, 1.0, 0.1, 0.01, 0.001, 0.0001)
+
+
+def step_of(values: Floats) -> float:
+    """The coarsest of a day, 1 and a few decimals that all these values are multiples of, or 0."""
+    for step in _STEPS:
+        if all(np.array_equal(_rounded(part, step), part) for part in (values[:16], values)):
+            return step
+    return 0.0
+
+
+def _rounded(values: Floats, step: float) -> Floats:
+    return np.rint(values / step) * step if step >= 1 else np.round(values, round(-np.log10(step)))
+
+
+class Tally(NamedTuple):
+    """One numeric column's distinct values and their counts; None once they are too many."""
+
+    values: Floats | None
+    counts: Floats | None
+    step: float
+
+    @staticmethod
+    def of(column: Floats, counting: bool) -> "Tally":
+        known = column[column == column] + 0.0
+        if counting:
+            values, counts = np.unique(known, return_counts=True)
+            if len(values) <= _MOST_DISTINCT:
+                return Tally(values, counts, step_of(values))
+        return Tally(None, None, step_of(known))
+
+    @staticmethod
+    def merged(parts: Sequence["Tally"]) -> "Tally":
+        values, counts, steps = zip(*parts, strict=True)
+        if all(part is not None for part in values):
+            distinct, place = np.unique(np.concatenate(values), return_inverse=True)
+            if len(distinct) <= _MOST_DISTINCT:
+                return Tally(distinct, np.bincount(place, np.concatenate(counts)), min(steps))
+        return Tally(None, None, min(steps))
+
+
+@dataclass(frozen=True)
+class Survey:
+    rows: int
+    sample: Rows
+    vocabulary: Vocabulary
+    level_rows: Floats
+    tallies: list[Tally]
+    totals: Totals
+
+    @staticmethod
+    def of(
+        rows: Rows, vocabulary: Vocabulary, rate: float, random: np.random.Generator, before: "Survey | None"
+    ) -> "Survey":
+        """Of one batch, without totals."""
+        counting = [before is None or before.tallies[j].values is not None for j in range(rows.values.shape[1])]
+        tallies = list(map(Tally.of, np.ascontiguousarray(rows.values.T), counting))
+        level_rows = np.bincount(rows.codes.ravel() + 1, minlength=len(vocabulary) + 1)[1:]
+        sample = rows.take(np.flatnonzero(random.random(len(rows)) < rate))
+        return Survey(len(rows), sample, vocabulary, level_rows, tallies, Totals.none(len(tallies), vocabulary.columns))
+
+    def with_vocabulary(self, vocabulary: Vocabulary) -> "Survey":
+        new_level = self.vocabulary.levels_in(vocabulary)
+        sample = replace(self.sample, codes=renumbered(self.sample.codes, new_level))
+        level_rows = np.bincount(new_level, self.level_rows, len(vocabulary))
+        return replace(self, sample=sample, vocabulary=vocabulary, level_rows=level_rows)
+
+    def folded(self, most: int) -> "Survey":
+        return self.with_vocabulary(self.vocabulary.most_frequent(self.level_rows, most))
+
+    @staticmethod
+    def merged(parts: Sequence["Survey"]) -> "Survey":
+        vocabulary = union([part.vocabulary for part in parts])
+        parts = [part.with_vocabulary(vocabulary) for part in parts]
+        return Survey(
+            sum(part.rows for part in parts),
+            Rows.concat([part.sample for part in parts]),
+            vocabulary,
+            np.sum([part.level_rows for part in parts], axis=0),
+            [Tally.merged(column) for column in zip(*(part.tallies for part in parts), strict=True)],
+            sum((part.totals for part in parts[1:]), parts[0].totals),
+        )
+
+    def keeping(self, categorical: Sequence[int]) -> "Survey":
+        """With only the categorical columns at these positions."""
+        vocabulary, new_level = self.vocabulary.keeping(categorical)
+        sample = replace(self.sample, codes=renumbered(self.sample.codes.take(categorical, 1), new_level))
+        totals = self.totals.keeping(np.arange(len(self.tallies)), np.array(categorical, np.int64))
+        return Survey(self.rows, sample, vocabulary, self.level_rows[new_level >= 0], self.tallies, totals)

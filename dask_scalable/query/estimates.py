@@ -1,0 +1,135 @@
+"""From totals to an aggregate's value and its 95% interval."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from dask_scalable.arrays import Floats
+from dask_scalable.query.density import Density
+from dask_scalable.query.exact import ExactRows
+from dask_scalable.query.regions import ANY
+from dask_scalable.query.request import Request, Totals
+
+FUNCTIONS = ("count", "sum", "avg")
+# Queries on more columns than this are calibrated together.
+MOST_COLUMNS_APART = 3
+_NO_ROWS = 1e-6
+
+
+def value_of(function: str, totals: Totals, centre: float) -> Floats:
+    """NaN stands for null, which is SQL's sum and mean of no rows."""
+    rows = _snapped(totals.rows)
+    if function == "count":
+        return rows
+    rows = np.where(rows > _NO_ROWS, rows, np.nan)
+    return _snapped(totals.total + centre * rows) if function == "sum" else centre + totals.total / rows
+
+
+def _snapped(values: Floats) -> Floats:
+    """What only rounding keeps from a whole number is that number."""
+    whole = np.rint(values)
+    return np.where(np.abs(values - whole) < np.minimum(1e-8 + 1e-11 * np.abs(whole), 0.01), whole, values)
+
+
+def deviation_of(function: str, totals: Totals, centre: float, variance: float, unseen: float = 1.0) -> Floats:
+    """The deviation if each row in doubt were a coin, and with them one typical row of weight `unseen`."""
+    rows, first, second = totals.doubt
+    if function == "count":
+        return np.sqrt(np.maximum(rows, 0.0) + unseen**2)
+    present = np.maximum(totals.rows, _NO_ROWS)
+    around = -centre if function == "sum" else totals.total / present
+    squares = np.maximum(second - 2 * around * first + around**2 * rows, 0.0) + unseen**2 * (variance + around**2)
+    return np.sqrt(squares) / (1.0 if function == "sum" else present)
+
+
+class Intervals(Protocol):
+    def around(self, function: str, request: Request, totals: Totals, value: Floats) -> tuple[Floats, Floats]: ...
+
+
+def columns_at_play(density: Density, request: Request) -> int:
+    """How many columns an answer depends on, or 0 if it is exact."""
+    columns = request.columns
+    if not request.region or not len(density.weight):
+        return 0
+    if not request.summed and request.column is not None and not density.fields[request.column].nulls:
+        columns = request._replace(column=None).columns
+    whole = not request.splits and all(v.cuts in ((), ANY.cuts) for box in request.region for v in box.values())
+    if len(columns) <= 1 and (whole or all(density.marginal(j).is_exact for j in columns)):
+        return 0
+    return min(len(columns), MOST_COLUMNS_APART)
+
+
+def typical_variance(density: Density, request: Request) -> float:
+    return density.marginal(request.column).variance if request.summed and request.column is not None else 0.0
+
+
+@dataclass(frozen=True)
+class Calibrated:
+    """Deviations times what it took to cover true answers, for each function and number of columns."""
+
+    density: Density
+    factors: Mapping[str, Sequence[float]]
+
+    def around(self, function: str, request: Request, totals: Totals, value: Floats) -> tuple[Floats, Floats]:
+        columns = columns_at_play(self.density, request._replace(summed=function != "count"))
+        if not columns:
+            return value, value
+        centre, variance = self.density.centre(request), typical_variance(self.density, request)
+        reach = self.factors[function][columns - 1] * deviation_of(function, totals, centre, variance)
+        return value - reach, value + reach
+
+
+@dataclass(frozen=True)
+class BySample:
+    """A sample's own interval for the same query, stretched to hold the estimate. Without one there is none."""
+
+    density: Density
+    sample: ExactRows | None
+    exact_columns: frozenset[int]  # whose marginals are true, not sampled
+
+    def around(self, function: str, request: Request, totals: Totals, value: Floats) -> tuple[Floats, Floats]:
+        density, asked = self.density, request._replace(summed=function != "count")
+        whole = not request.splits and not any(request.region)
+        if (
+            whole
+            or not len(density.weight)
+            or (not columns_at_play(density, asked) and asked.columns <= self.exact_columns)
+        ):
+            return value, value
+        if self.sample is None or self.sample.weight is None:
+            return value * np.nan, value * np.nan
+        centre = density.centre(request)
+        seen = self.sample.totals(request, centre, squares=True)
+        unseen = 1.5 * float(density.weight.sum()) / self.sample.size
+        reach = 1.96 * deviation_of(function, seen, centre, typical_variance(density, request), unseen)
+        middle = value_of(function, seen, centre)
+        middle = np.where(np.isnan(middle), 0.0 if function == "sum" else value, middle)
+        return np.minimum(middle - reach, value), np.maximum(middle + reach, value)
+
+
+def limits(function: str, density: Density, request: Request) -> tuple[Floats | float, Floats | float]:
+    """What no true answer can pass."""
+    if function == "count" or request.column is None:
+        return 0.0, math.inf
+    field = density.fields[request.column]
+    if function == "sum":
+        return 0.0 if field.low >= 0 else -math.inf, 0.0 if field.high <= 0 else math.inf
+    low, high = hull(request, request.column)
+    ends = np.array([max(low, field.low), min(high, field.high)]).reshape(2, *[1] * len(request.splits))
+    shape = [len(split.sets) for split in request.splits]
+    for position, split in enumerate(request.splits):
+        if split.column == request.column:
+            own = np.array([(v.cuts[0], v.cuts[-1]) if v.cuts else ANY.cuts for v in split.sets]).reshape(-1, 2).T
+            own = own.reshape(2, *(size if other == position else 1 for other, size in enumerate(shape)))
+            ends = np.stack([np.maximum(ends[0], own[0]), np.minimum(ends[1], np.nextafter(own[1], -np.inf))])
+    return tuple(np.broadcast_to(ends, (2, *shape)).reshape(2, -1))  # type: ignore[return-value]
+
+
+def hull(request: Request, column: int) -> tuple[float, float]:
+    """The least and greatest value that the region allows in a column."""
+    cuts = [box.get(column, ANY).cuts for box in request.region]
+    low, stop = min((c[0] for c in cuts if c), default=0.0), max((c[-1] for c in cuts if c), default=0.0)
+    return low, math.nextafter(stop, -math.inf)

@@ -1,0 +1,102 @@
+"""One column's distribution: exact at its knots, and nearly even between them."""
+
+import math
+from bisect import bisect_left, bisect_right
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from dask_scalable.arrays import Floats
+
+
+class _Segments(NamedTuple):
+    """Stretches of even density, ascending; a knot is one of no width. Lists, since one lookup at a time is quicker."""
+
+    low: list[float]
+    high: list[float]
+    rows_before: list[float]
+    sum_before: list[float]
+
+
+@dataclass(frozen=True)
+class Marginal:
+    knots: Floats  # (m,) ascending
+    at: Floats  # (m,) rows that equal each knot
+    between: Floats  # (m - 1,) rows strictly between neighbours
+    middle: Floats  # (m - 1,) where their mean lies, as a share of the way
+    step: float = 0.0  # values are multiples of this, or it is 0
+
+    @staticmethod
+    def of_counts(knots: Floats, counts: Floats) -> "Marginal":
+        none = np.zeros(max(len(knots) - 1, 0))
+        return Marginal(knots, counts.astype(np.float64), none, none + 0.5)
+
+    @cached_property
+    def rows(self) -> float:
+        return float(self.at.sum() + self.between.sum())
+
+    @cached_property
+    def is_exact(self) -> bool:
+        return not self.between.any()
+
+    @cached_property
+    def centre(self) -> float:
+        """Sums are taken from this middle value, so that a large offset costs no digits."""
+        if not len(self.knots):
+            return 0.0
+        return float(self.knots[np.searchsorted(np.cumsum(self.at + np.append(0, self.between)), self.rows / 2)])
+
+    @cached_property
+    def variance(self) -> float:
+        """Roughly, and around `centre`."""
+        rows = self.at + (np.append(0, self.between) + np.append(self.between, 0)) / 2 if len(self.knots) else self.at
+        return float(rows @ (self.knots - self.centre) ** 2 / (self.rows or 1.0))
+
+    @property
+    def stretches(self) -> tuple[Floats, Floats]:
+        """Where the rows between neighbouring knots start and end."""
+        return self.knots[:-1] + self.step / 2, self.knots[1:] - self.step / 2
+
+    @cached_property
+    def _segments(self) -> _Segments:
+        start, end = self.stretches
+        # Two even halves that meet at the mean, in these proportions, have that mean.
+        mean, share = start + self.middle * (end - start), self.middle
+        low, high, rows = np.zeros((3, max(3 * len(self.knots) - 2, 0)))
+        low[::3], low[1::3], low[2::3] = self.knots, start, mean
+        high[::3], high[1::3], high[2::3] = self.knots, mean, end
+        rows[::3], rows[1::3], rows[2::3] = self.at, self.between * (1 - share), self.between * share
+        low, high, rows = low[rows > 0], high[rows > 0], rows[rows > 0]
+        sums = rows * ((low - self.centre) + (high - self.centre)) / 2
+        return _Segments(low.tolist(), high.tolist(), [0.0, *rows.cumsum().tolist()], [0.0, *sums.cumsum().tolist()])
+
+    def rank(self, cut: float) -> float:
+        """The number of rows below `cut`."""
+        low, high, before, _ = self._segments
+        if self.step and low and low[0] < cut <= high[-1]:
+            cut = self._between_steps(cut)
+        i = bisect_left(high, cut)
+        if i == len(high) or cut <= low[i]:
+            return before[i]
+        return before[i] + (before[i + 1] - before[i]) * ((cut - low[i]) / (high[i] - low[i]))
+
+    def _between_steps(self, cut: float) -> float:
+        """Halfway from the last value below `cut` to the next."""
+        steps = round(cut / self.step)
+        return (steps + math.copysign(0.5, -1 if on_grid(steps, self.step) >= cut else 1)) * self.step
+
+    def sum_to(self, rank: float) -> float:
+        """The sum of the lowest `rank` rows, each less `centre`."""
+        low, high, before, sums = self._segments
+        i = bisect_right(before, rank) - 1
+        if i == len(low):
+            return sums[i]
+        rows = rank - before[i]
+        return sums[i] + rows * (low[i] - self.centre + (high[i] - low[i]) * rows / (before[i + 1] - before[i]) / 2)
+
+
+def on_grid(steps: Floats | float, step: float) -> Floats:
+    """Multiples of `step`, rounded as their decimal spellings are."""
+    return steps * step if step >= 1 else steps / round(1 / step)  # type: ignore[return-value]

@@ -1,0 +1,136 @@
+"""The cube file, as docs/formats.md describes it."""
+
+import json
+import math
+import zlib
+from dataclasses import asdict, replace
+from typing import Any
+
+import numpy as np
+
+from dask_scalable import __version__
+from dask_scalable.cube.parts import Accuracy, Codes, CubeParts, Facts, level_starts
+from dask_scalable.query.estimates import FUNCTIONS, MOST_COLUMNS_APART
+from dask_scalable.query.fields import Field, Fields
+from dask_scalable.query.marginal import Marginal
+from dask_scalable.store.archive import Damaged
+from dask_scalable.store.columns import column_of
+from dask_scalable.store.files import CUBE, opening
+from dask_scalable.store.packing import Unpacker, packed
+
+VERSION = 1
+_MIDDLE_STEPS = 100
+_MOST_NUMBERS, _MOST_MANIFEST_BYTES = 50_000_000, 64_000_000
+
+
+def codes_bytes(codes: Codes) -> bytes:
+    return b"".join(map(packed, [codes.weight, *codes.deviation, *codes.mean, codes.share]))
+
+
+def to_bytes(cube: CubeParts) -> bytes:
+    entries, arrays = [], []
+    for field, marginal in zip(cube.fields, cube.marginals, strict=True):
+        entry: dict[str, Any] = {**asdict(field.column), "nulls": field.nulls}
+        arrays.append(marginal.at)
+        if field.is_category:
+            entry |= {"texts": field.texts, "folded": field.folded}
+        else:
+            entry |= {"step": field.step, "ends": [field.low, field.high] if field.low <= field.high else []}
+            entry["between"] = None if marginal.is_exact else _offset_between(marginal)
+            arrays.append(marginal.knots[1:-1])
+            if not marginal.is_exact:
+                arrays += [marginal.between, np.minimum(np.floor(marginal.middle * _MIDDLE_STEPS), _MIDDLE_STEPS - 1)]
+        entries.append(entry)
+    manifest = {
+        "rows": cube.rows,
+        "columns": entries,
+        "components": len(cube.codes.weight),
+        "coarseness": cube.codes.coarseness,
+        "exact_rows": cube.exact.shape[1],
+        "factors": cube.factors,
+        "written_by": __version__,
+        **cube.facts._asdict(),
+        "accuracy": dict(cube.facts.accuracy),
+    }
+    text = zlib.compress(json.dumps(manifest, allow_nan=False, separators=(",", ":")).encode(), 9)
+    for column in cube.exact:
+        arrays += [np.isnan(column).astype(np.int64), column[column == column]]
+    content = b"".join([CUBE.magic, b"%d\n" % VERSION, text, *map(packed, arrays), codes_bytes(cube.codes)])
+    return content + zlib.crc32(content).to_bytes(4, "little")
+
+
+def _offset_between(marginal: Marginal) -> float:
+    """The sum, over the rows between knots, of their distance from the start of their stretch."""
+    start, end = marginal.stretches
+    return float((marginal.between * marginal.middle * (end - start)).sum())
+
+
+def from_bytes(content: bytes, name: object) -> CubeParts:
+    with opening(name, CUBE) as check_version:
+        version, _, rest = content[len(CUBE.magic) : -4].partition(b"\n")
+        if zlib.crc32(content[:-4]) != int.from_bytes(content[-4:], "little"):
+            raise Damaged("its checksum is wrong")
+        check_version(int(version), VERSION)
+        stream = zlib.decompressobj()
+        manifest = json.loads(stream.decompress(rest, _MOST_MANIFEST_BYTES))
+        return _cube(manifest, Unpacker(stream.unused_data, _MOST_NUMBERS))
+
+
+def _cube(manifest: dict[str, Any], arrays: Unpacker) -> CubeParts:
+    columns = [_column(entry, arrays) for entry in manifest["columns"]]
+    fields, marginals = Fields(field for field, _ in columns), [marginal for _, marginal in columns]
+    k, rows, d = manifest["components"], int(manifest["rows"]), sum(not field.is_category for field in fields)
+    exact = []
+    for _ in fields:
+        gaps = arrays.array(manifest["exact_rows"]) > 0
+        exact.append(np.full(len(gaps), np.nan))
+        exact[-1][~gaps] = arrays.array(int((~gaps).sum()))
+    weight = arrays.array(k)
+    deviation, mean = (np.array([arrays.array(k) for _ in range(d)]).reshape(d, k) for _ in range(2))
+    codes = Codes(float(manifest["coarseness"]), weight, deviation, mean, arrays.array(level_starts(fields)[-1], k))
+    factors = {name: [float(manifest["factors"][name][i]) for i in range(MOST_COLUMNS_APART)] for name in FUNCTIONS}
+    modelled = rows - len(exact[0])
+    if not arrays.is_done or any(f.is_category for f in fields[:d]) or (modelled > 0) != (k > 0):
+        raise Damaged("its parts do not match")
+    if not 0.1 < codes.coarseness < 10 or not all((np.abs(part) < 2**11).all() for part in codes[1:]):
+        raise Damaged("a component is out of range")
+    if any(not (m.rows <= modelled if f.nulls else m.rows == modelled) for f, m in columns):
+        raise Damaged("a column's rows do not add up")
+    return CubeParts(rows, fields, marginals, codes, np.array(exact), factors, _facts(manifest, fields))
+
+
+def _facts(manifest: dict[str, Any], fields: Fields) -> Facts:
+    if sorted(manifest["order"]) != sorted(field.name for field in fields):
+        raise Damaged("its columns do not match")
+    accuracy = {
+        name: Accuracy(int(n), float(median), float(p95)) for name, (n, median, p95) in manifest["accuracy"].items()
+    }
+    notes = list(map(str, manifest["notes"]))
+    return Facts(manifest["order"], int(manifest["passes"]), notes, int(manifest["clustered_outliers"]), accuracy)
+
+
+def _column(entry: dict[str, Any], arrays: Unpacker) -> tuple[Field, Marginal]:
+    column, nulls, at = column_of(entry), bool(entry["nulls"]), arrays.array()
+    if "texts" in entry:
+        field = Field.of_categories(column, list(map(str, entry["texts"])), bool(entry["folded"]), nulls)
+        marginal = Marginal.of_counts(field.points, at)
+    else:
+        low, high = map(float, entry["ends"] or (math.inf, -math.inf))
+        field, inner = Field(column, low, high, nulls, float(entry["step"])), arrays.array()
+        marginal = Marginal.of_counts(np.array([low, *inner, high][: len(at)]), at)
+        if entry["between"] is not None:
+            between, middle = arrays.array(len(at) - 1), (arrays.array(len(at) - 1) + 0.5) / _MIDDLE_STEPS
+            marginal = _with_offset(Marginal(marginal.knots, at, between, middle, field.step), entry["between"])
+    knots, counts = marginal.knots, np.append(at, marginal.between)
+    if field.is_category != ("texts" in entry) or len(knots) != len(at) or not 0 <= field.step < math.inf:
+        raise Damaged(f"column {field.name!r} is not as its kind demands")
+    if not (np.isfinite(knots).all() and (np.diff(knots) > 0).all() and (counts >= 0).all()):
+        raise Damaged(f"the distribution of {field.name!r} is out of order")
+    return field, marginal
+
+
+def _with_offset(marginal: Marginal, offset: float) -> Marginal:
+    """The middles were rounded. Moving all alike, by less than half a step, gives the column its exact sum again."""
+    start, end = marginal.stretches
+    shift = (offset - _offset_between(marginal)) / (marginal.between @ (end - start))
+    return replace(marginal, middle=np.clip(marginal.middle + shift, 0, 1))
