@@ -15,6 +15,7 @@ import dask_scalable
 from benchmarks.harness import heading, row, timed, verdict
 from benchmarks.workloads import WORK, public
 from dask_scalable.arrays import Floats
+from dask_scalable.sources.kinds import kind_of
 
 FLIGHTS = "month day dep_time sched_dep_time dep_delay arr_time arr_delay air_time distance"
 _QUERIES, _SAMPLES = 600, 5
@@ -37,12 +38,10 @@ class Workload(NamedTuple):
 
 @cache
 def workload(name: str, seed: int = 0) -> Workload:
-    table = public(name)
+    table = public(name.partition(",")[0])
     table = (table.select(FLIGHTS.split()) if name == "flights" else table).drop_null()
-    if name == "diamonds":
-        table = table.select(
-            [c.name for c in table.schema if pa.types.is_floating(c.type) or pa.types.is_integer(c.type)]
-        )
+    if name == "diamonds, numbers":
+        table = table.select([column.name for column in table.schema if kind_of(column.type) == "number"])
     columns = [np.asarray(column.to_pylist()) for column in table.columns]
     is_text = [column.dtype.kind == "U" for column in columns]
     values = np.array(
@@ -121,7 +120,11 @@ def ranges() -> None:
         "build, s",
     )
     verdicts = []
-    for name, size in (("flights", 100_000), ("flights", 500_000), ("diamonds", 100_000), ("adult", 100_000)):
+    for name, size in (
+        ("flights", 100_000),
+        ("flights", 500_000),
+        *((name, 100_000) for name in ("diamonds, numbers", "diamonds", "adult")),
+    ):
         work, title = workload(name), f"{name}, {size // 1000} kB"
         dask_scalable.build_cube(work.table.slice(0, 5000), size="10kB")
         seconds, cube = timed(dask_scalable.build_cube, work.table, size=size)

@@ -1,5 +1,6 @@
 """Answering queries: what models and cubes share."""
 
+import itertools
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -56,7 +57,11 @@ class Answerer(NamedTuple):
 
             with running() as runner:
                 columns = self.verified(sql, verify, storage_options, runner).columns
-        arrays = [pa.array(v, from_pandas=True) if isinstance(v, np.ndarray) else pa.array(v) for v in columns.values()]
+        # One conversion for all numbers, since each has a fixed cost.
+        lines = [values for values in columns.values() if isinstance(values, np.ndarray)]
+        numbers, rows = pa.array(np.concatenate([np.zeros(0), *lines]), from_pandas=True), len(lines[0]) if lines else 0
+        starts = itertools.count(0, rows)
+        arrays = [pa.array(v) if isinstance(v, list) else numbers.slice(next(starts), rows) for v in columns.values()]
         return pa.Table.from_arrays(arrays, list(columns))
 
     def estimate(self, function: str, column: str | None, where: Mapping[str, Any] | None) -> Estimate:

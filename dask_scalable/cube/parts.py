@@ -38,6 +38,12 @@ class Codes(NamedTuple):
     mean: Ints  # (numeric columns, k), in steps that follow the deviation
     share: Ints  # (levels, k) square roots; 0 where the share is left to the marginals
 
+    @property
+    def are_in_range(self) -> bool:
+        """Whether what they stand for is finite."""
+        logarithms = self.weight * _WEIGHT_STEP, self.deviation * _DEVIATION_STEP
+        return 0.1 < self.coarseness < 10 and all((np.abs(part) * self.coarseness < 60).all() for part in logarithms)
+
     @staticmethod
     def of(rows: Floats, mean: Floats, variance: Floats, levels: Floats, coarseness: float) -> "Codes":
         def rounded(values: Floats, step: Floats | float) -> Ints:

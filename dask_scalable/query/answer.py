@@ -7,7 +7,7 @@ import numpy as np
 
 from dask_scalable.arrays import Floats, Ints
 from dask_scalable.query.density import Density
-from dask_scalable.query.estimates import Intervals, limits, value_of
+from dask_scalable.query.estimates import Intervals, limits, snapped, value_of
 from dask_scalable.query.request import Aggregate, Query, Request, Totals
 
 # A group with fewer rows than this is more likely absent, and SQL lists no empty groups.
@@ -25,15 +25,20 @@ def answer(query: Query, density: Density, intervals: Intervals, truth: TrueTota
     labels, measures = [], []
     for number in range(len(query.groupings)):
         requests = {column: request for (at, column), request in query.requests.items() if at == number}
-        totals = {column: density.totals(request) for column, request in requests.items()}
+        totals = _totals(density, requests)
         lines = np.full((len(query.aggregates), 4, next(iter(requests.values())).groups), np.nan)
         for line, (function, column) in zip(lines, query.aggregates, strict=True):
             request, centre = requests[column], density.centre(requests[column])
             least, most = limits(function, density, request)
-            line[0] = value = np.minimum(np.maximum(value_of(function, totals[column], centre), least), most)
-            line[1:3] = np.minimum(np.maximum(intervals.around(function, request, totals[column], value), least), most)
+            value = np.minimum(np.maximum(value_of(function, totals[column], centre), least), most)
+            interval = intervals.around(function, request, totals[column], value)
+            if interval is None:
+                line[:3] = value if function == "avg" else snapped(value)
+            else:
+                line[0], line[1], line[2] = value, np.maximum(interval[0], least), np.minimum(interval[1], most)
             if truth is not None:
-                line[3] = value_of(function, truth[number, column], centre)
+                true = value_of(function, truth[number, column], centre)
+                line[3] = true if function == "avg" else snapped(true)
         if not query.groupings[number]:
             labels.append(np.full((len(query.keys), 1), -1))
             measures.append(lines)
@@ -45,6 +50,15 @@ def answer(query: Query, density: Density, intervals: Intervals, truth: TrueTota
     label, measure = np.concatenate(labels, axis=1), np.concatenate(measures, axis=2)
     kept = _ordered(query, label, measure[:, 0])[query.rows_kept] if query.keys else query.rows_kept
     return _columns(query, label[:, kept], measure[:, :, kept], ("_low", "_high", "_exact")[: 2 + (truth is not None)])
+
+
+def _totals(density: Density, requests: Mapping[int | None, Request]) -> dict[int | None, Totals]:
+    totals: dict[int | None, Totals] = {j: density.totals(request) for j, request in requests.items() if j is not None}
+    if None in requests:
+        # A column without nulls has counted the rows already.
+        counted = [found for j, found in totals.items() if j is not None and not density.fields[j].nulls]
+        totals[None] = counted[0] if counted else density.totals(requests[None])
+    return totals
 
 
 def _labels(request: Request, keys: int, groups: Ints) -> Ints:

@@ -16,6 +16,8 @@ from dask_scalable.query.regions import Values
 
 _RAKING_STEPS = 12
 
+Term = tuple[int, float, float]
+
 
 class Axis:
     """`below` (edges, k) is the share of each component below each edge of some grid. It starts at 0, and ends at
@@ -27,43 +29,40 @@ class Axis:
         ranks[-1] = marginal.rows
         self._ranks: list[float] = ranks.tolist()
 
-    def _locate(self, rank: float) -> tuple[int, float]:
-        """(the slice of the grid, the share of it) below which the mixture has `rank` rows."""
-        edge = bisect_right(self._ranks, rank) - 1
-        if edge == len(self._ranks) - 1:
-            return edge - 1, 1.0
-        return edge, (rank - self._ranks[edge]) / (self._ranks[edge + 1] - self._ranks[edge])
+    def _ends(self, values: Values) -> list[tuple[float, int, float, float]]:
+        """For each end of the ranges that hold rows: (sign, slice of the grid, share of it below the end, rank)."""
+        ranks, edges, ends = list(map(self.marginal.rank, values.cuts)), self._ranks, []
+        for low, high in zip(ranks[::2], ranks[1::2], strict=True):
+            for sign, rank in ((1.0, high), (-1.0, low)) if low < high else ():
+                edge = bisect_right(edges, rank) - 1
+                if edge == len(edges) - 1:
+                    ends.append((sign, edge - 1, 1.0, rank))
+                elif rank:
+                    ends.append((sign, edge, (rank - edges[edge]) / (edges[edge + 1] - edges[edge]), rank))
+        return ends
 
-    def _bounds(self, values: Values) -> list[tuple[float, float]]:
-        """(sign, rank) of the ends of those ranges that hold any rows."""
-        ranks = list(map(self.marginal.rank, values.cuts))
-        ranges = zip(ranks[::2], ranks[1::2], strict=True)
-        return [end for low, high in ranges if low < high for end in ((-1.0, low), (1.0, high))]
+    def shares(self, sets: Sequence[Values]) -> "Mix":
+        """Each component's share in each set."""
+        last = len(self._ranks) - 1
+        terms = [
+            [(edge, sign * (1 - share), sign * share) for sign, edge, share, _ in self._ends(values)]
+            + [(last - 1, 0.0, -1.0)] * values.null
+            for values in sets
+        ]
+        return Mix(terms, self._below, [number for number, values in enumerate(sets) if values.null])
 
-    def shares(self, sets: Sequence[Values], part: slice) -> Floats:
-        """(sets, components in `part`)."""
-        terms = []
-        for number, values in enumerate(sets):
-            for sign, rank in self._bounds(values):
-                edge, share = self._locate(rank)
-                terms += [(number, edge, sign * (1 - share)), (number, edge + 1, sign * share)]
-        found = _mixed(terms, len(sets), self._below[:, part])
-        for number, values in enumerate(sets):
-            if values.null:
-                found[number] += 1 - self._below[-1, part]
-        return found
-
-    def sums(self, sets: Sequence[Values], part: slice) -> Floats:
-        """As `shares`, times the mean there of the value less the marginal's centre."""
+    def sums(self, sets: Sequence[Values]) -> tuple["Mix", "Mix"]:
+        """Two parts of: the shares, times the mean there of the value less the marginal's centre."""
         whole, partial = [], []
-        for number, values in enumerate(sets):
-            for sign, rank in self._bounds(values):
-                edge, share = self._locate(rank)
-                whole.append((number, edge, sign))
-                if share and (rows := self._ranks[edge + 1] - self._ranks[edge]):
-                    pull = sign * (self.marginal.sum_to(rank) - self._edge_sums[edge]) / rows
-                    partial += [(number, edge, -pull), (number, edge + 1, pull)]
-        return _mixed(whole, len(sets), self._sums_below[:, part]) + _mixed(partial, len(sets), self._below[:, part])
+        for ends in map(self._ends, sets):
+            whole.append([(edge, sign * (share < 1), sign * (share == 1)) for sign, edge, share, _ in ends])
+            partial.append([self._partial_sum(*end) for end in ends if 0 < end[2] < 1])
+        return Mix(whole, self._sums_below), Mix(partial, self._below)
+
+    def _partial_sum(self, sign: float, edge: int, _: float, rank: float) -> Term:
+        rows = self._ranks[edge + 1] - self._ranks[edge]
+        pull = sign * (self.marginal.sum_to(rank) - self._edge_sums[edge]) / rows
+        return edge, -pull, pull
 
     @cached_property
     def _edge_sums(self) -> list[float]:
@@ -84,20 +83,38 @@ class Axis:
         return table
 
     @cached_property
-    def powers(self) -> Floats:
-        """(3, k): each component's mean of the value less the centre, to the powers 0, 1 and 2."""
-        by_edge = -np.diff(self._slice_means ** np.arange(3)[:, None], prepend=0.0, append=0.0)
-        return by_edge @ self._below / np.maximum(self._below[-1], 1e-12)
+    def powers(self) -> tuple[Floats, Floats]:
+        """Each component's (1, mean, mean square) and (1, mean, squared mean) of the value less the centre."""
+        by_edge = -np.diff(self._slice_means ** np.array([[1], [2]]), prepend=0.0, append=0.0)
+        first, second = by_edge @ self._below / np.maximum(self._below[-1], 1e-12)
+        return np.stack([np.ones(len(first)), first, second]), np.stack([np.ones(len(first)), first, first**2])
 
 
-def _mixed(terms: list[tuple[int, int, float]], count: int, table: Floats) -> Floats:
-    """Line i is the sum of factor * table[edge] over the terms (i, edge, factor)."""
-    terms = [term for term in terms if term[1] and term[2]]
-    place = {edge: position for position, edge in enumerate(dict.fromkeys(term[1] for term in terms))}
-    factors = np.zeros((count, len(place)))
-    for number, edge, factor in terms:
-        factors[number, place[edge]] += factor
-    return factors @ table[list(place)]
+class Mix:
+    """Lines that are sums of a * table[edge] + b * table[edge + 1] over terms (edge, a, b), and 1 for `ones`."""
+
+    def __init__(self, terms: list[list[Term]], table: Floats, ones: Sequence[int] = ()) -> None:
+        self._terms, self._table, self._ones, self._factors = terms, table, ones, None
+        if sum(map(len, terms)) > len(table) / 3:
+            self._factors = np.zeros((len(terms), len(table)))
+            for line, own in zip(self._factors, terms, strict=True):
+                for edge, a, b in own:
+                    line[edge] += a
+                    line[edge + 1] += b
+
+    def lines(self, part: slice) -> Floats:
+        """(lines, components in `part`)."""
+        table = self._table[:, part]
+        if self._factors is not None:
+            found = self._factors @ table
+        else:
+            found = np.zeros((len(self._terms), table.shape[1]))
+            for line, own in zip(found, self._terms, strict=True):
+                for edge, a, b in own:
+                    line += table[edge + 1] if (a, b) == (0, 1) else np.array((a, b)) @ table[edge : edge + 2]
+        for number in self._ones:
+            found[number] += 1
+        return found
 
 
 def gaussians_below(edges: Floats, mean: Floats, deviation: Floats, known: Floats) -> Floats:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from functools import reduce
 
 import numpy as np
 
@@ -13,7 +14,8 @@ from dask_scalable.query.marginal import Marginal, on_grid
 from dask_scalable.query.regions import ANY, KNOWN, Box
 from dask_scalable.query.request import Request, Totals
 
-_NUMBERS_AT_A_TIME = 2**22
+# Few enough to stay in the cache, and in memory that the allocator keeps.
+_NUMBERS_AT_A_TIME, _FEWEST_AT_A_TIME = 2**18, 64
 
 
 class Density:
@@ -66,62 +68,60 @@ class Density:
 
     def totals(self, request: Request) -> Totals:
         sums = np.zeros((5, request.groups))
-        sizes = sorted(len(split.sets) for split in request.splits)
-        stride = max(_NUMBERS_AT_A_TIME // max(4 * math.prod(sizes[:-1]) + sum(sizes), 1), 16)
-        for start in range(0, len(self.weight) if request.groups else 0, stride):
-            for box in request.region:
-                self._add_box(request, box, slice(start, start + stride), sums)
+        for box in request.region if request.groups and len(self.weight) else ():
+            self._add_box(request, box, sums)
         if self.exact.size:
-            sums[:2] += self.exact.totals(request, self.centre(request))[:2]
+            seen = self.exact.totals(request, self.centre(request))
+            sums[0] += seen.rows
+            sums[1] += seen.total
         return Totals(np.maximum(sums[0], 0.0), sums[1], sums[2:])
 
-    def _add_box(self, request: Request, box: Box, part: slice, sums: Floats) -> None:
-        """Add (rows, total, doubt) of the components in `part`."""
-        target, weight = request.column, self.weight[part]
+    def _add_box(self, request: Request, box: Box, sums: Floats) -> None:
+        """Add (rows, total, doubt). A component with a share q inside is in doubt by q - q * q, as a coin would be."""
+        target, grouped = request.column, [split.column for split in request.splits]
         sets = {j: [values] for j, values in box.items()}
-        for split in request.splits:
-            sets[split.column] = (
-                [values & box[split.column] for values in split.sets] if split.column in box else split.sets
-            )
-        if target is not None:
+        for j, groups, *_ in request.splits:
+            sets[j] = [values & box[j] for values in groups] if j in box else groups
+        if target is not None and self.fields[target].nulls:
             sets[target] = [values & KNOWN for values in sets.get(target, [ANY])]
-        shares = {j: self._axis(j).shares(values, part) for j, values in sets.items()}
-        grouped = [split.column for split in request.splits]
+        mixes = {j: self._axis(j).shares(values) for j, values in sets.items()}
+        summed = self._axis(target) if request.summed and target is not None else None
+        whole, partial = summed.sums(sets.get(target or 0, [KNOWN])) if summed else (None, None)
 
-        def apart(factors: dict[int, Floats]) -> tuple[Floats, list[Floats]]:
-            common = np.ones(len(weight))
-            for j in factors.keys() - grouped:
-                common *= factors[j][0]
-            return common, [factors[j] for j in grouped]
+        sizes = sorted(len(split.sets) for split in request.splits)
+        stride = max(_NUMBERS_AT_A_TIME // max(3 * math.prod(sizes[:-1]) + sum(sizes), 1), _FEWEST_AT_A_TIME)
+        for start in range(0, len(self.weight), stride):
+            part = slice(start, start + stride)
+            shares = {j: mix.lines(part) for j, mix in mixes.items()}
+            weight, by_group = self.weight[part], [shares[j] for j in grouped]
+            others = reduce(np.multiply, [shares[j][0] for j in shares if j != target and j not in grouped], 1.0)
+            inside = others * shares[target][0] if target in shares and target not in grouped else others
+            once, squared = weight * inside, [factor * factor for factor in by_group]
+            if summed is None or whole is None or partial is None:
+                rows = _contracted(None, once, by_group)[0]
+                sums[0] += rows
+                sums[2] += rows - _contracted(None, once * inside, squared)[0]
+                continue
+            moments = _contracted(summed.powers[0][:, part], once, by_group)
+            sums[0] += moments[0]
+            sums[2:] += moments - _contracted(summed.powers[1][:, part], once * inside, squared)
+            values = whole.lines(part) + partial.lines(part)
+            if target in grouped:
+                sums[1] += _contracted(None, once, [values if j == target else shares[j] for j in grouped])[0]
+            else:
+                sums[1] += _contracted(values, weight * others, by_group)[0]
 
-        # A component with a share q inside is in doubt by q - q * q, as a coin would be.
-        common, by_group = apart(shares)
-        squared = [factor * factor for factor in by_group]
-        if target is None or not request.summed:
-            rows = _contracted((weight * common)[None], by_group)[0]
-            sums[0] += rows
-            sums[2] += rows - _contracted((weight * common * common)[None], squared)[0]
-            return
-        powers = self._axis(target).powers[:, part]
-        once = weight * common * powers
-        twice = once * common
-        once[0], twice[2] = weight * common, twice[1] * powers[1]
-        inside = _contracted(once, by_group)
-        sums[0] += inside[0]
-        sums[2:] += inside - _contracted(twice, squared)
-        common, by_group = apart(shares | {target: self._axis(target).sums(sets[target], part)})
-        sums[1] += _contracted((weight * common)[None], by_group)[0]
 
-
-def _contracted(lines: Floats, factors: Sequence[Floats]) -> Floats:
-    """(lines, groups): the sum over components of a line times one line of each factor.
+def _contracted(lines: Floats | None, weight: Floats, factors: Sequence[Floats]) -> Floats:
+    """(lines, groups): the sum over components of their weight, times a line, times one line of each factor.
 
     So a cross-tab integrates each range of each column once, and the rest is a matrix product.
     """
     if not factors:
-        return lines.sum(axis=1, keepdims=True)
+        return (weight.sum(keepdims=True) if lines is None else lines @ weight)[:, None]
+    lines = weight[None] if lines is None else lines * weight
     order, count = sorted(range(len(factors)), key=lambda position: len(factors[position])), len(lines)
     for position in order[:-1]:
         lines = (lines[:, None] * factors[position]).reshape(-1, lines.shape[1])
     table = (lines @ factors[order[-1]].T).reshape(count, *(len(factors[position]) for position in order))
-    return table.transpose(0, *(1 + np.argsort(order))).reshape(count, -1)
+    return table.transpose(0, *(1 + order.index(position) for position in range(len(order)))).reshape(count, -1)

@@ -16,22 +16,25 @@ from dask_scalable.query.request import Request, Totals
 FUNCTIONS = ("count", "sum", "avg")
 # Queries on more columns than this are calibrated together.
 MOST_COLUMNS_APART = 3
-_NO_ROWS = 1e-6
+_NO_ROWS = 1e-9
+
+Interval = tuple[Floats, Floats] | None
 
 
 def value_of(function: str, totals: Totals, centre: float) -> Floats:
     """NaN stands for null, which is SQL's sum and mean of no rows."""
-    rows = _snapped(totals.rows)
     if function == "count":
-        return rows
-    rows = np.where(rows > _NO_ROWS, rows, np.nan)
-    return _snapped(totals.total + centre * rows) if function == "sum" else centre + totals.total / rows
+        return totals.rows
+    rows = np.where(totals.rows > _NO_ROWS, totals.rows, np.nan)
+    return totals.total + centre * rows if function == "sum" else centre + totals.total / rows
 
 
-def _snapped(values: Floats) -> Floats:
+def snapped(values: Floats) -> Floats:
     """What only rounding keeps from a whole number is that number."""
     whole = np.rint(values)
-    return np.where(np.abs(values - whole) < np.minimum(1e-8 + 1e-11 * np.abs(whole), 0.01), whole, values)
+    return np.where(
+        np.abs(values - whole) < np.minimum(1e-11 * np.abs(whole) + 1e-9 * (whole != 0), 0.01), whole, values
+    )
 
 
 def deviation_of(function: str, totals: Totals, centre: float, variance: float, unseen: float = 1.0) -> Floats:
@@ -46,7 +49,9 @@ def deviation_of(function: str, totals: Totals, centre: float, variance: float, 
 
 
 class Intervals(Protocol):
-    def around(self, function: str, request: Request, totals: Totals, value: Floats) -> tuple[Floats, Floats]: ...
+    def around(self, function: str, request: Request, totals: Totals, value: Floats) -> Interval:
+        """(low, high), or None if the value is exact."""
+        ...
 
 
 def columns_at_play(density: Density, request: Request) -> int:
@@ -73,10 +78,10 @@ class Calibrated:
     density: Density
     factors: Mapping[str, Sequence[float]]
 
-    def around(self, function: str, request: Request, totals: Totals, value: Floats) -> tuple[Floats, Floats]:
+    def around(self, function: str, request: Request, totals: Totals, value: Floats) -> Interval:
         columns = columns_at_play(self.density, request._replace(summed=function != "count"))
         if not columns:
-            return value, value
+            return None
         centre, variance = self.density.centre(request), typical_variance(self.density, request)
         reach = self.factors[function][columns - 1] * deviation_of(function, totals, centre, variance)
         return value - reach, value + reach
@@ -90,7 +95,7 @@ class BySample:
     sample: ExactRows | None
     exact_columns: frozenset[int]  # whose marginals are true, not sampled
 
-    def around(self, function: str, request: Request, totals: Totals, value: Floats) -> tuple[Floats, Floats]:
+    def around(self, function: str, request: Request, totals: Totals, value: Floats) -> Interval:
         density, asked = self.density, request._replace(summed=function != "count")
         whole = not request.splits and not any(request.region)
         if (
@@ -98,7 +103,7 @@ class BySample:
             or not len(density.weight)
             or (not columns_at_play(density, asked) and asked.columns <= self.exact_columns)
         ):
-            return value, value
+            return None
         if self.sample is None or self.sample.weight is None:
             return value * np.nan, value * np.nan
         centre = density.centre(request)
@@ -118,14 +123,14 @@ def limits(function: str, density: Density, request: Request) -> tuple[Floats | 
     if function == "sum":
         return 0.0 if field.low >= 0 else -math.inf, 0.0 if field.high <= 0 else math.inf
     low, high = hull(request, request.column)
-    ends = np.array([max(low, field.low), min(high, field.high)]).reshape(2, *[1] * len(request.splits))
+    low, high = max(low, field.low), min(high, field.high)
     shape = [len(split.sets) for split in request.splits]
     for position, split in enumerate(request.splits):
         if split.column == request.column:
-            own = np.array([(v.cuts[0], v.cuts[-1]) if v.cuts else ANY.cuts for v in split.sets]).reshape(-1, 2).T
-            own = own.reshape(2, *(size if other == position else 1 for other, size in enumerate(shape)))
-            ends = np.stack([np.maximum(ends[0], own[0]), np.minimum(ends[1], np.nextafter(own[1], -np.inf))])
-    return tuple(np.broadcast_to(ends, (2, *shape)).reshape(2, -1))  # type: ignore[return-value]
+            own = np.array([(v.cuts[0], v.cuts[-1]) if v.cuts else ANY.cuts for v in split.sets]).reshape(-1, 2)
+            own = own[np.indices(shape)[position].ravel()]
+            return np.maximum(low, own[:, 0]), np.minimum(high, np.nextafter(own[:, 1], -np.inf))
+    return low, high
 
 
 def hull(request: Request, column: int) -> tuple[float, float]:

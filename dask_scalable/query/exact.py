@@ -26,6 +26,8 @@ class ExactRows(NamedTuple):
     def totals(self, request: Request, centre: float = 0.0, squares: bool = False) -> Totals:
         """With `squares`, each row is in doubt by its weight squared, as in a sample."""
         groups, picks = request.groups, np.flatnonzero(self.inside(request.region))
+        if not len(picks):
+            return Totals(np.zeros(groups), np.zeros(groups), np.zeros((3, groups)))
         if request.column is not None:
             picks = picks[~np.isnan(self.columns[request.column][picks])]
         group = np.zeros(len(picks), np.int64)

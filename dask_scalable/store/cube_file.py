@@ -92,7 +92,7 @@ def _cube(manifest: dict[str, Any], arrays: Unpacker) -> CubeParts:
     modelled = rows - len(exact[0])
     if not arrays.is_done or any(f.is_category for f in fields[:d]) or (modelled > 0) != (k > 0):
         raise Damaged("its parts do not match")
-    if not 0.1 < codes.coarseness < 10 or not all((np.abs(part) < 2**11).all() for part in codes[1:]):
+    if not codes.are_in_range:
         raise Damaged("a component is out of range")
     if any(not (m.rows <= modelled if f.nulls else m.rows == modelled) for f, m in columns):
         raise Damaged("a column's rows do not add up")
