@@ -1,7 +1,7 @@
 """From totals to an aggregate's value and its 95% interval."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -54,17 +54,27 @@ class Intervals(Protocol):
         ...
 
 
-def columns_at_play(density: Density, request: Request) -> int:
-    """How many columns an answer depends on, or 0 if it is exact."""
-    columns = request.columns
+def _columns_that_matter(density: Density, request: Request) -> set[int]:
+    if request.summed or request.column is None or density.fields[request.column].nulls:
+        return request.columns
+    return request._replace(column=None).columns
+
+
+def _is_known(density: Density, request: Request, is_counted: Callable[[int], bool]) -> bool:
+    """Whether the answer is exact: if the mixture has no part in it, and it cuts only a marginal that `is_counted`."""
     if not request.region or not len(density.weight):
-        return 0
-    if not request.summed and request.column is not None and not density.fields[request.column].nulls:
-        columns = request._replace(column=None).columns
+        return True
+    if len(columns := _columns_that_matter(density, request)) > 1:
+        return False
     whole = not request.splits and all(v.cuts in ((), ANY.cuts) for box in request.region for v in box.values())
-    if len(columns) <= 1 and (whole or all(density.marginal(j).is_exact for j in columns)):
+    return whole or all(map(is_counted, columns))
+
+
+def columns_at_play(density: Density, request: Request) -> int:
+    """How many columns a cube's answer depends on, or 0 if it is exact."""
+    if _is_known(density, request, lambda column: density.marginal(column).is_exact):
         return 0
-    return min(len(columns), MOST_COLUMNS_APART)
+    return min(len(_columns_that_matter(density, request)), MOST_COLUMNS_APART)
 
 
 def typical_variance(density: Density, request: Request) -> float:
@@ -96,13 +106,8 @@ class BySample:
     exact_columns: frozenset[int]  # whose marginals are true, not sampled
 
     def around(self, function: str, request: Request, totals: Totals, value: Floats) -> Interval:
-        density, asked = self.density, request._replace(summed=function != "count")
-        whole = not request.splits and not any(request.region)
-        if (
-            whole
-            or not len(density.weight)
-            or (not columns_at_play(density, asked) and asked.columns <= self.exact_columns)
-        ):
+        density = self.density
+        if _is_known(density, request._replace(summed=function != "count"), self.exact_columns.__contains__):
             return None
         if self.sample is None or self.sample.weight is None:
             return value * np.nan, value * np.nan
