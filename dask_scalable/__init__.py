@@ -4,24 +4,38 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from dask_scalable.api.cube import Cube, build_cube
+    from dask_scalable.api.cube import Cube
+    from dask_scalable.api.jobs import build_cube, fit, merge, resume
     from dask_scalable.api.loading import load
-    from dask_scalable.api.model import Model, fit
-    from dask_scalable.errors import InputError
+    from dask_scalable.api.model import Model
+    from dask_scalable.api.status import Status
+    from dask_scalable.errors import Failure, InputError
     from dask_scalable.estimators import ScalableGaussianMixture, ScalableKMeans
 
 __version__ = "0.1.0"
-__all__ = ["Cube", "InputError", "Model", "ScalableGaussianMixture", "ScalableKMeans", "build_cube", "fit", "load"]
+__all__ = [
+    "Cube",
+    "Failure",
+    "InputError",
+    "Model",
+    "ScalableGaussianMixture",
+    "ScalableKMeans",
+    "Status",
+    "build_cube",
+    "fit",
+    "load",
+    "merge",
+    "resume",
+]
 
 # Imported on first use, so that `--help` does not wait for numba and scikit-learn.
 _HOMES = {
-    "InputError": "errors",
+    **dict.fromkeys(["build_cube", "fit", "merge", "resume"], "api.jobs"),
+    **dict.fromkeys(["Failure", "InputError"], "errors"),
+    **dict.fromkeys(["ScalableGaussianMixture", "ScalableKMeans"], "estimators"),
     "Cube": "api.cube",
     "Model": "api.model",
-    "ScalableGaussianMixture": "estimators",
-    "ScalableKMeans": "estimators",
-    "build_cube": "api.cube",
-    "fit": "api.model",
+    "Status": "api.status",
     "load": "api.loading",
 }
 

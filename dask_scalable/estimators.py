@@ -4,29 +4,31 @@ import math
 import numbers
 import warnings
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
 import pyarrow as pa
 from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, ClusterMixin, DensityMixin, TransformerMixin
+from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import check_array, check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from dask_scalable.api.model import Model, fit
+from dask_scalable.api.jobs import fit
+from dask_scalable.api.model import Model
 from dask_scalable.arrays import Floats, Ints
-from dask_scalable.engine.predict import Predictor
 from dask_scalable.errors import InputError
 from dask_scalable.models.mixture import Mixture
-from dask_scalable.sources.memory import is_location, open_table, to_arrow
+from dask_scalable.models.predictor import Predictor
+from dask_scalable.settings import UPDATE, names_in
+from dask_scalable.sources.collections import is_collection
+from dask_scalable.sources.memory import is_frame, to_arrow
+from dask_scalable.sources.opening import is_in_memory
 
 _WEIGHT = "sample_weight"
 _SHARED = ("columns", "exclude", "categorical", "weight", "scale", "missing", "refine", "memory")
 # Kernels convert to float64 a batch at a time, so these need no copy.
 _ARRAY_CHECKS: dict[str, Any] = {"dtype": [np.float64, np.float32], "ensure_all_finite": False}
-
-
-def _is_frame(data: Any) -> bool:
-    return hasattr(data, "columns") or isinstance(data, Mapping) or hasattr(data, "__arrow_c_stream__")
 
 
 class _Estimator(BaseEstimator):
@@ -40,60 +42,100 @@ class _Estimator(BaseEstimator):
         tags.input_tags.allow_nan = True
         return tags
 
-    def _fit(self, data: Any, sample_weight: Any, own: dict[str, Any]) -> Any:
-        """Sets what all estimators have. Returns the table if it is in memory."""
+    def _own_settings(self) -> dict[str, Any]:
+        raise NotImplementedError
+
+    def _take_model(self, data: Any, sample_weight: Any) -> None:
+        """Set the attributes that follow from `model_`."""
+        raise NotImplementedError
+
+    def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
+        """`X` is anything that `dask_scalable.fit` takes."""
         seed = self.random_state
         seed = seed if isinstance(seed, numbers.Integral) else check_random_state(seed).randint(2**31)
-        settings: dict[str, Any] = {name: getattr(self, name) for name in _SHARED}
-        settings |= own | {"seed": seed} | dict(self.settings or {})
+        settings: dict[str, Any] = (
+            {name: getattr(self, name) for name in _SHARED} | self._own_settings() | {"seed": seed}
+        )
+        settings |= {name: value for name, value in (self.settings or {}).items() if name not in names_in(UPDATE)}
         self.__dict__.pop("feature_names_in_", None)
-        if is_location(data):
-            if sample_weight is not None:
-                raise InputError("sample_weight needs a table in memory. For files, name a column: weight='...'.")
-            table, names = None, None
-            source = open_table(data, self.storage_options)
-        else:
-            table = to_arrow(data if _is_frame(data) else validate_data(self, data, **_ARRAY_CHECKS))
-            names, source = table.schema.names, table
-            if not _is_frame(data):
-                settings |= _by_position(settings, names)
-            if sample_weight is not None:
-                settings["weight"] = "_" * max(map(len, names)) + _WEIGHT if _WEIGHT in names else _WEIGHT
-                source = table.append_column(settings["weight"], pa.array(_weights(sample_weight, table.num_rows)))
-        self.model_ = fit(source, **settings)
-        document = self.model_.describe()
-        for note in document["notes"]:
-            if not note.startswith("Rows with gaps"):
-                warnings.warn(note, UserWarning, stacklevel=3)
-        self._names = names or document["columns"]
-        self.n_features_in_, self.n_iter_ = len(self._names), self.model_._clustering.fit.steps
-        if names is None or (_is_frame(data) and all(isinstance(name, str) for name in _labels(data, names))):
+        source, names, is_array = X, None, getattr(X, "ndim", 0) == 2 and not is_frame(X)
+        if is_in_memory(X):
+            is_array = not is_frame(X)
+            source = to_arrow(validate_data(self, X, **_ARRAY_CHECKS) if is_array else X)
+            names = source.schema.names
+        elif is_collection(X):
+            names = [f"x{j}" for j in range(X.shape[1])] if is_array else list(map(str, getattr(X, "columns", ())))
+        if is_array and names is not None:
+            settings |= _by_position(settings, names)
+        if sample_weight is not None:
+            settings["weight"] = "_" * max(map(len, names)) + _WEIGHT if names and _WEIGHT in names else _WEIGHT
+        self.model_ = fit(
+            _weighted(source, sample_weight, settings["weight"]), storage_options=self.storage_options, **settings
+        )
+        self._names = names or self.model_._clustering.scan.schema.names
+        self.n_features_in_ = len(self._names)
+        if not is_array and (not hasattr(X, "iloc") or all(isinstance(name, str) for name in X.columns)):
             self.feature_names_in_ = np.array(self._names, object)
-        self.numeric_columns_ = [column.name for column in self.model_._clustering.scan.schema.numeric]
-        return table
+        return self._fitted(X, sample_weight)
 
-    def _apply(self, data: Any, compute: Any) -> dict[str, Floats]:
+    def partial_fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
+        """Take in more rows, or the files not seen before. `settings` may give `decay` and `recent_weight`."""
+        if not hasattr(self, "model_"):
+            return self.fit(X, sample_weight=sample_weight)
+        model, source = self.model_, self._named(X)
+        column = model._clustering.scan.schema.weight
+        if sample_weight is not None or (column is not None and self.weight is None):
+            column = column or _WEIGHT
+            source = _weighted(source, 1.0 if sample_weight is None else sample_weight, column)
+            scan = model._clustering.scan
+            model = Model(replace(model._clustering, scan=replace(scan, schema=replace(scan.schema, weight=column))))
+        given = {name: value for name, value in (self.settings or {}).items() if name in names_in(UPDATE)}
+        self.model_ = model.update(source, storage_options=self.storage_options, **given)
+        return self._fitted(X, sample_weight)
+
+    def _fitted(self, data: Any, sample_weight: Any) -> Self:
+        clustering = self.model_._clustering
+        for note in self.model_.describe()["notes"]:
+            if not note.startswith("Rows with gaps"):
+                warnings.warn(note, ConvergenceWarning if note.startswith("Found ") else UserWarning, stacklevel=3)
+        self.numeric_columns_ = [column.name for column in clustering.scan.schema.numeric]
+        self.n_iter_ = clustering.fit.steps
+        self._take_model(data, sample_weight)
+        return self
+
+    def _named(self, data: Any) -> Any:
+        """With the columns called as they were in `fit`. Frames are matched by name, arrays by position."""
         check_is_fitted(self)
-        if not is_location(data) and not (_is_frame(data) and hasattr(self, "feature_names_in_")):
-            if not _is_frame(data):
-                data = check_array(data, **_ARRAY_CHECKS)
-            data = to_arrow(data)
-            if data.num_columns != self.n_features_in_:
-                raise InputError(
-                    f"X has {data.num_columns} features, but {type(self).__name__} is expecting "
-                    f"{self.n_features_in_} features as input."
-                )
-            data = data.rename_columns(self._names)
-        return self.model_._apply(data, compute, self.storage_options)
+        if not is_in_memory(data) or (is_frame(data) and hasattr(self, "feature_names_in_")):
+            return data
+        table = to_arrow(data if is_frame(data) else check_array(data, **_ARRAY_CHECKS))
+        if table.num_columns != self.n_features_in_:
+            raise InputError(
+                f"X has {table.num_columns} features, but {type(self).__name__} is expecting "
+                f"{self.n_features_in_} features as input."
+            )
+        return table.rename_columns(self._names)
+
+    def _apply(self, data: Any, compute: Any, only: str | None = None) -> Any:
+        data = self._named(data)
+        return self.model_._apply(data, compute, self.storage_options, only, self._names)
 
     def _total(self, data: Any, sample_weight: Any) -> tuple[float, float]:
         """(weight, weighted sum of squared distances or of log-densities)."""
         if sample_weight is None:
             sums = self._apply(data, Predictor.totals)
             return float(sums["rows"].sum()), float(sums["total"].sum())
-        each = Predictor.row_scores(self._apply(data, Predictor.labels))
+        each = np.asarray(Predictor.row_scores(self._apply(data, Predictor.labels)))
         weight = _weights(sample_weight, len(each))
         return float(weight.sum()), float((weight * each).sum())
+
+    def to_sklearn(self) -> Any:
+        """scikit-learn's own estimator, fitted, which predicts the same."""
+        check_is_fitted(self)
+        exported = self.model_.to_sklearn()
+        if not hasattr(self, "feature_names_in_"):
+            del (exported[0] if hasattr(exported, "steps") else exported).feature_names_in_
+        return exported
 
     def _means(self) -> Floats:
         clustering = self.model_._clustering
@@ -101,11 +143,17 @@ class _Estimator(BaseEstimator):
 
     def predict(self, X: Any) -> Ints:
         """Each row's cluster."""
-        return self._apply(X, Predictor.labels)["cluster"]
+        return self._apply(X, Predictor.labels, "cluster")
 
 
-def _labels(frame: Any, names: list[str]) -> Sequence[Any]:
-    return list(frame.columns) if hasattr(frame, "iloc") else names
+def _weighted(table: Any, sample_weight: Any, column: str) -> Any:
+    if sample_weight is None:
+        return table
+    if not is_in_memory(table):
+        raise InputError("sample_weight needs a table in memory. Otherwise name a column: weight='...'.")
+    table = to_arrow(table)
+    table = table.drop([column] if column in table.schema.names else [])
+    return table.append_column(column, pa.array(_weights(sample_weight, table.num_rows)))
 
 
 def _by_position(settings: dict[str, Any], names: list[str]) -> dict[str, Any]:
@@ -160,20 +208,25 @@ class ScalableKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterM
         self.scale, self.missing, self.refine, self.memory = scale, missing, refine, memory
         self.settings, self.storage_options = settings, storage_options
 
-    def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
-        init = None if isinstance(self.init, str) and self.init == "k-means++" else self.init
-        restarts = 1 if self.n_init == "auto" or init is not None else self.n_init
-        table = self._fit(X, sample_weight, {"k": self.n_clusters, "init": init, "restarts": restarts})
+    def _own_settings(self) -> dict[str, Any]:
+        init = None if isinstance(self.init, str) and self.init in ("k-means++", "random") else self.init
+        return {
+            "k": self.n_clusters,
+            "init": init,
+            "restarts": 1 if self.n_init == "auto" or init is not None else self.n_init,
+        }
+
+    def _take_model(self, data: Any, sample_weight: Any) -> None:
         found = self.model_._clustering.fit
         self.cluster_centers_, self._n_features_out = self._means(), len(found.model)
         self.inertia_ = found.score * float(found.weight.sum())
         self.__dict__.pop("labels_", None)
-        if table is not None:
-            labelled = self.model_._apply(table, Predictor.labels, None)
-            weight = table[self.weight].to_numpy() if sample_weight is None and self.weight else sample_weight
+        if is_in_memory(data):
+            labelled, weight = self._apply(data, Predictor.labels), sample_weight
+            if sample_weight is None and self.weight:
+                weight = to_arrow(self._named(data))[self.weight].to_numpy()
             self.labels_ = labelled["cluster"]
             self.inertia_ = float((labelled["distance"] ** 2 * (1 if weight is None else np.asarray(weight))).sum())
-        return self
 
     def fit_predict(self, X: Any, y: Any = None, sample_weight: Any = None) -> Ints:
         self.fit(X, sample_weight=sample_weight)
@@ -181,7 +234,7 @@ class ScalableKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterM
 
     def transform(self, X: Any) -> Floats:
         """(rows, clusters): the distance to every centre."""
-        return self._apply(X, Predictor.to_every_cluster)["all"]
+        return self._apply(X, Predictor.to_every_cluster, "all")
 
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
         """Minus the sum of squared distances to the nearest centre."""
@@ -231,16 +284,17 @@ class ScalableGaussianMixture(DensityMixin, _Estimator):
         assert isinstance(mixture, Mixture)
         return mixture
 
-    def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
-        own = {
+    def _own_settings(self) -> dict[str, Any]:
+        return {
             "algorithm": "em",
             "k": self.n_components,
             "covariance": self.covariance_type,
             "reg_covar": self.reg_covar,
+            "init": self.means_init,
+            "restarts": self.n_init if self.means_init is None else 1,
         }
-        self._fit(
-            X, sample_weight, own | {"init": self.means_init, "restarts": self.n_init if self.means_init is None else 1}
-        )
+
+    def _take_model(self, data: Any, sample_weight: Any) -> None:
         mixture, scale = self._mixture, self.model_._clustering.space.scale
         units = np.outer(scale, scale) if mixture.is_full else scale**2
         self.weights_, self.means_ = mixture.weights, self._means()
@@ -248,18 +302,17 @@ class ScalableGaussianMixture(DensityMixin, _Estimator):
         if self.covariance_type == "spherical" and self.scale == "none" and len(scale):
             self.covariances_, self.precisions_ = self.covariances_[:, 0], self.precisions_[:, 0]
         self.lower_bound_ = self.model_.describe()["log_likelihood"]
-        return self
 
     def fit_predict(self, X: Any, y: Any = None, sample_weight: Any = None) -> Ints:
         return self.fit(X, sample_weight=sample_weight).predict(X)
 
     def predict_proba(self, X: Any) -> Floats:
         """(rows, components): each component's probability."""
-        return self._apply(X, Predictor.to_every_cluster)["all"]
+        return self._apply(X, Predictor.to_every_cluster, "all")
 
     def score_samples(self, X: Any) -> Floats:
         """Each row's log-density, over the columns that it has."""
-        return self._apply(X, Predictor.labels)["log_density"]
+        return self._apply(X, Predictor.labels, "log_density")
 
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
         """The mean log-density."""

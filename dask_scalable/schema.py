@@ -61,5 +61,10 @@ class Schema:
         return [column for column in self.columns if column.kind in CATEGORY_KINDS]
 
     @property
+    def text_sources(self) -> tuple[str, ...]:
+        """The table's columns that stay text even where all their values look like numbers."""
+        return tuple(column.source for column in self.columns if column.kind == "text")
+
+    @property
     def names(self) -> list[str]:
         return [column.name for column in self.columns]

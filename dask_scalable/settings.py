@@ -1,16 +1,19 @@
 """Every setting of a fit, declared once. The command line and the Python API are built from these."""
 
+import codecs
 import math
 import numbers
 import re
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, field, fields
+from dataclasses import asdict, dataclass, field, fields
 from typing import Any
 
 from dask_scalable.errors import InputError, suggestion
 
 MAX_K = 10_000
 MAX_MODELS = 500
+# With --raw-rows drop, nothing is kept that stands for fewer rows than this.
+CROWD = 5
 
 Parser = Callable[[Any], Any]
 Centres = tuple[Mapping[str, Any] | tuple[float, ...], ...]
@@ -115,6 +118,49 @@ def _centres(value: Any) -> Centres:
     return centres
 
 
+def _text(value: Any) -> str:
+    if not isinstance(value, str) or not value.strip():
+        raise ValueError("give some text")
+    return value
+
+
+def _delimiter(value: Any) -> str:
+    mark = {"tab": "\t", "\\t": "\t", "space": " "}.get(str(value), str(value))
+    if len(mark) != 1 or not mark.isascii() or mark in '"\r\n\0':
+        raise ValueError("give one character, or tab")
+    return mark
+
+
+def _encoding(value: Any) -> str:
+    try:
+        "".encode(str(value))
+        return codecs.lookup(str(value)).name
+    except (LookupError, ValueError):
+        raise ValueError("give the name of an encoding, such as utf-8, cp1252 or shift_jis") from None
+
+
+def _seconds(value: Any) -> float:
+    number, unit = re.fullmatch(r"(?s)(.*?)\s*(s|m|min|h|)", str(value).strip()).groups()  # type: ignore[union-attr]
+    try:
+        return float(_between(0)(number) * {"m": 60, "min": 60, "h": 3600}.get(unit, 1))
+    except ValueError:
+        raise ValueError("give a time such as 90s, 20m or 2h") from None
+
+
+def _share(value: Any) -> float:
+    try:
+        return 1.0 if float(value) == 1 else float(_between(0, 1)(value))
+    except (TypeError, ValueError):
+        raise ValueError("it must be a number above 0, and at most 1") from None
+
+
+def _quorum(value: Any) -> str:
+    try:
+        return str(value) if value in ("all", "first") else str(_share(value))
+    except ValueError:
+        raise ValueError("give all, first, or a share such as 0.5") from None
+
+
 def _setting(default: Any, parse: Parser, metavar: str, group: str, text: str) -> Any:
     return field(default=default, metadata={"parse": parse, "metavar": metavar, "group": group, "help": text})
 
@@ -129,17 +175,10 @@ def flag(name: str) -> str:
 
 
 MODELS, CHOICE, TABLE, RESOURCES, COMPRESSION = "Models", "Choosing K", "Table", "Resources", "Compression"
-CUBE = "Cube"
-CUBE_SETTINGS = (
-    "size",
-    "columns",
-    "exclude",
-    "categorical",
-    "max_categories",
-    "importance",
-    "sample",
-    "refine",
-    "seed",
+CUBE, READING, STOPPING, UPDATE = "Cube", "Reading", "Stopping early", "Update"
+LIVE_SETTINGS = (
+    *("stop", "tolerance", "window", "stop_when", "primary", "primary_share", "confidence", "radius"),
+    *("secondary", "density_tolerance", "min_cell_rows", "rows_per_cell"),
 )
 
 
@@ -203,6 +242,39 @@ class Settings:
         256, _whole(1, 100_000), "N", TABLE, "Categories kept in a column; rarer ones fold into one."
     )
 
+    raw_rows: str = _choice("keep|drop", TABLE, "drop saves no sample and no single row, so the file can be shared.")
+
+    where: str | None = _setting(None, _text, "CONDITION", READING, "Use only rows that meet this SQL condition.")
+    sql: str | None = _setting(None, _text, "QUERY", READING, "The query, if SOURCE is a database.")
+    unreadable: str = _choice("stop|skip", READING, "At a damaged file: stop, or skip it and list it in the result.")
+    format: str = _choice("auto|parquet|csv", READING, "By default, told by each file's name.")
+    delimiter: str | None = _setting(None, _delimiter, "CHARACTER", READING, "CSV: by default, found from the text.")
+    encoding: str | None = _setting(None, _encoding, "NAME", READING, "CSV: a code page. UTF-8 and UTF-16 are found.")
+    decimal: str = _choice("auto|.|,", READING, "CSV: the decimal mark.")
+    date_format: str | None = _setting(None, _text, "FORMAT", READING, "CSV: how dates are spelled, such as %d/%m/%Y.")
+    header: str = _choice("auto|yes|no", READING, "CSV: whether a line names the columns.")
+    skip_lines: int | None = _setting(None, _whole(0, 10_000), "N", READING, "CSV: lines above the header.")
+    missing_values: tuple[str, ...] | None = _setting(
+        None,
+        lambda value: tuple(map(str, _items(value))),
+        "A,B",
+        READING,
+        "CSV: all spellings of a gap, instead of NA, null and the like.",
+    )
+    split: str = _choice("yes|no", READING, "CSV: whether workers may share a large file.")
+
+    stop: str = _choice("never|movement|energy", STOPPING, "End the scan when the centres, or the error, have settled.")
+    tolerance: float = _setting(0.01, _between(0), "SHARE", STOPPING, "The relative change that counts as settled.")
+    window: int = _setting(3, _whole(1, 1000), "ROUNDS", STOPPING, "For how many rounds in a row.")
+    stop_when: str = _setting("all", _quorum, "all|first|SHARE", STOPPING, "How many of the models must have settled.")
+    max_rows: int | None = _setting(None, _whole(1), "N", STOPPING, "Read about this many rows at most.")
+    fraction: float | None = _setting(None, _share, "SHARE", STOPPING, "Read this share of the table at most.")
+    max_time: float | None = _setting(None, _seconds, "TIME", STOPPING, "End the scan after this long, such as 20m.")
+    scan: str = _choice("random|sequential|sample", STOPPING, "Order of row groups. sample takes --fraction of each.")
+
+    decay: float = _setting(1.0, _share, "FACTOR", UPDATE, "Multiplies the weight of the rows that the model has.")
+    recent_weight: float = _setting(1.0, _between(0, 1e12), "FACTOR", UPDATE, "Multiplies the weight of the new rows.")
+
     refine: int = _setting(0, _whole(0, 1000), "PASSES", RESOURCES, "Exact passes over the table after the scan.")
     memory: int | None = _setting(None, _byte_size, "SIZE", RESOURCES, "Bound on each process's working set.")
     cells: int | None = _setting(
@@ -240,8 +312,8 @@ class Settings:
                 continue
             try:
                 object.__setattr__(self, declared.name, declared.metadata["parse"](value))
-            except ValueError as problem:
-                shown = "" if declared.name == "init" else f" {value}"
+            except (ValueError, OverflowError) as problem:
+                shown = "" if declared.name == "init" else f" {str(value)[:100]}"
                 raise InputError(f"{flag(declared.name)}{shown} will not do: {problem}.") from None
         if not self.k and self.init is not None:
             object.__setattr__(self, "k", (len(self.init),))
@@ -250,6 +322,8 @@ class Settings:
     def _check_together(self) -> None:
         if not self.k and self.restarts > 1:
             raise InputError("--restarts needs a given K. Add -k, or leave --restarts out.")
+        if self.scan == "sample" and not (self.fraction or self.max_rows):
+            raise InputError("--scan sample needs a size. Add --fraction or --max-rows.")
         models = len(self.k) * len(self.algorithm) * self.restarts
         if models > MAX_MODELS:
             raise InputError(f"-k and --restarts ask for {models:,} models; the limit is {MAX_MODELS}. Ask for fewer.")
@@ -267,22 +341,41 @@ class Settings:
         """The K that the summary is sized for, and that guides the scan."""
         return max(self.k, default=min(max(48, self.max_k // 4), self.max_k, (self.cells or MAX_K) // 2))
 
-    @classmethod
-    def of(cls, values: Mapping[str, Any]) -> "Settings":
-        """Like the constructor, with a helpful error for an unknown name."""
-        known = [declared.name for declared in fields(cls)]
-        for name in values:
-            if name not in known:
-                raise InputError(f"There is no setting {name!r}. {suggestion(name, known)}")
-        return cls(**values)
+    @property
+    def may_stop_early(self) -> bool:
+        return self.stop != "never" or bool(self.max_rows or self.max_time or (self.fraction and self.scan != "sample"))
+
+    def changed(self, changes: Mapping[str, Any]) -> "Settings":
+        return Settings.of(asdict(self) | dict(changes))
+
+    def only(self, names: Iterable[str]) -> dict[str, Any]:
+        """Those of these settings that are not at their default."""
+        defaults = {declared.name: declared.default for declared in fields(self)}
+        return {name: getattr(self, name) for name in names if getattr(self, name) != defaults[name]}
 
     @classmethod
-    def for_cube(cls, values: Mapping[str, Any]) -> "Settings":
+    def of(cls, values: Mapping[str, Any], command: str | None = None) -> "Settings":
+        """Like the constructor, with a helpful error for a name that is unknown, or that `command` does not take."""
+        known = SETTINGS_OF[command] if command else [declared.name for declared in fields(cls)]
         for name in values:
-            if name not in CUBE_SETTINGS:
-                raise InputError(f"A cube has no setting {name!r}. {suggestion(name, CUBE_SETTINGS)}")
+            if name not in known:
+                raise InputError(
+                    f"There is no setting {name!r}{f' for {command}' if command else ''}. {suggestion(name, known)}"
+                )
         return cls(**values)
 
 
 def names_in(*groups: str) -> list[str]:
     return [declared.name for declared in fields(Settings) if declared.metadata["group"] in groups]
+
+
+SETTINGS_OF = {
+    "fit": names_in(MODELS, TABLE, CHOICE, READING, STOPPING, RESOURCES, COMPRESSION),
+    "refit": [name for name in names_in(MODELS, CHOICE) if name != "confirm"],
+    "update": [*names_in(UPDATE, READING, STOPPING), "memory"],
+    "predict": names_in(READING),
+    "cube": [
+        *("size", "importance", "sample", "refine", "seed"),
+        *(name for name in names_in(TABLE, READING) if name not in ("weight", "missing")),
+    ],
+}

@@ -43,14 +43,23 @@ class S3:
         from werkzeug.serving import make_server
 
         self.served = []
+        self.fault = None  # from a reply's size to "500", "503", "cut" or None
         self._app = DomainDispatcherApplication(create_backend_app)
         self.server = make_server("127.0.0.1", 0, self._counting, threaded=True)
         self.endpoint = f"http://127.0.0.1:{self.server.server_port}"
 
     def _counting(self, environ, start_response):
-        body = b"".join(self._app(environ, start_response))
+        reply = []
+        body = b"".join(self._app(environ, lambda *head: reply.extend(head)))
         if environ["REQUEST_METHOD"] == "GET" and environ["PATH_INFO"].endswith(".parquet"):
+            fault = self.fault and self.fault(len(body))
+            if fault == "cut":
+                body = body[: len(body) // 2]
+            elif fault:
+                body = b"<Error><Code>%s</Code></Error>" % {"500": b"InternalError", "503": b"SlowDown"}[fault]
+                reply = [f"{fault} Fault", [("Content-Length", str(len(body)))]]
             self.served.append(len(body))
+        start_response(*reply)
         return [body]
 
 

@@ -6,7 +6,7 @@ from pathlib import Path
 import dask_scalable
 
 LAYERS = [
-    {"__init__", "arrays", "errors", "settings", "schema"},
+    {"__init__", "arrays", "errors", "history", "settings", "schema"},
     {"kernels"},
     {"summary"},
     {"models"},

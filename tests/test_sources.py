@@ -10,8 +10,8 @@ from conftest import PUBLIC_DATA
 from helpers import blobs, same_partition, write
 
 from dask_scalable import InputError, fit
-from dask_scalable.engine.scan import round_sizes
-from dask_scalable.sources.memory import open_table
+from dask_scalable.engine.planning import round_sizes
+from dask_scalable.sources.opening import open_table
 
 
 def centre(source, **options):
@@ -33,7 +33,7 @@ def test_a_file_a_folder_a_glob_and_a_list(tmp_path):
 
 def test_the_plan_is_a_seeded_shuffle_of_all_row_groups(tmp_path, small_partitions):
     table = open_table(write({"x": np.arange(40_000.0)}, tmp_path / "t.parquet", row_group_size=500))
-    plans = [[group for part in table.partitions(1, seed) for _, group in part.groups] for seed in (1, 1, 2, None)]
+    plans = [[group.number for part in table.partitions(1, seed) for group in part.pieces] for seed in (1, 1, 2, None)]
     assert plans[0] == plans[1] != plans[2]
     assert sorted(plans[0]) == plans[3] == list(range(80))
 

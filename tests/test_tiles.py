@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 from scipy.special import ndtr
 
 import dask_scalable
+from dask_scalable.engine.cluster import Placement
 from dask_scalable.engine.passes import running
 from dask_scalable.engine.refine import exact_pass
 from dask_scalable.kernels.tiles import MOST_TILES
@@ -23,7 +24,7 @@ from dask_scalable.selection.rare import remoteness
 from dask_scalable.selection.tiling import Tiler
 from dask_scalable.selection.verdict import failing_tiles, judge, seedlings
 from dask_scalable.settings import Settings
-from dask_scalable.sources.memory import open_table
+from dask_scalable.sources.opening import open_table
 from dask_scalable.summary.budget import Budget
 from dask_scalable.summary.compress import Policy
 from dask_scalable.summary.rows import Rows
@@ -143,8 +144,10 @@ def test_distributed_counts_equal_a_plain_count(wide_folder, processes):
     scan, space, settings = clustering.scan, clustering.space, clustering.settings
     chooser = Chooser(Fitter(scan.summary, space, settings), scan.schema, settings)
     tiling, policy = chooser.tiling(), Policy(settings, Budget.of(settings, 2, 0))
-    with running(processes) as runner:
-        census = exact_pass(open_table(wide_folder), scan.schema, space, chooser.fits, policy, runner, tiling)[1]
+    with running(Placement(processes)) as runner:
+        census = exact_pass(
+            open_table(wide_folder).partitions(2), scan.schema, space, policy, runner, "", chooser.fits, tiling
+        )[1]
 
     values = space.from_table(np.column_stack(pq.read_table(wide_folder, columns=["a", "unused"]).columns))
     label = ((values[:, None] - chooser.fits[0].model.means) ** 2).sum(axis=2).argmin(axis=1)

@@ -11,6 +11,7 @@ from dask_scalable.query.density import Density
 from dask_scalable.query.estimates import Intervals
 from dask_scalable.query.ranges import Estimate, query_of
 from dask_scalable.query.sql import parse
+from dask_scalable.settings import Settings
 from dask_scalable.sources.locations import Options
 
 if TYPE_CHECKING:
@@ -23,6 +24,7 @@ if TYPE_CHECKING:
 class Answerer(NamedTuple):
     density: Density
     intervals: Intervals
+    reading: Mapping[str, Any]  # the settings that the table was read with
     clustering: "Clustering | None" = None
 
     def answer(self, sql: str) -> Answer:
@@ -30,17 +32,22 @@ class Answerer(NamedTuple):
 
     def verified(self, sql: str, source: Any, storage_options: Options, runner: "Runner") -> Answer:
         from dask_scalable.engine.verify import true_totals
-        from dask_scalable.sources.memory import open_table
+        from dask_scalable.sources.opening import is_database, open_table
 
         query = parse(sql, self.density)
-        truth = true_totals(open_table(source, storage_options), query, self.density, self.clustering, runner)
+        settings = Settings.of({**self.reading, "sql": self.reading.get("sql") if is_database(source) else None})
+        table = open_table(source, storage_options, settings)
+        truth = true_totals(table, query, self.density, self.clustering, runner, settings.unreadable == "skip")
         return answer(query, self.density, self.intervals, truth)
 
     def notes(self) -> list[str]:
         """Where the model's rows are not simply the table's."""
+        notes = [f"Only rows that met --where are counted: {where}"] if (where := self.reading.get("where")) else []
         if self.clustering is None:
-            return []
-        scan, notes = self.clustering.scan, []
+            return notes
+        scan = self.clustering.scan
+        if scan.history.stop is not None:
+            notes.append("The scan ended early, so only the rows that it read are counted.")
         if scan.schema.weight is not None:
             notes.append(f"Each row counts as many times as its {scan.schema.weight!r} says.")
         if dropped := scan.summary.totals.set_aside[0]:

@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING, Any
 from dask_scalable.api.answers import Answerer
 from dask_scalable.cube.parts import CubeParts
 from dask_scalable.query.ranges import Estimate
-from dask_scalable.settings import Settings
 from dask_scalable.sources.locations import Location, Options, Place
 from dask_scalable.store import cube_file
 from dask_scalable.store.files import CUBE, check_replaceable, write_file
@@ -63,23 +62,8 @@ class Cube:
         return self._answerer().estimate(function, column, where)
 
     def _answerer(self) -> Answerer:
-        return Answerer(self._parts.density, self._parts.intervals)
+        return Answerer(self._parts.density, self._parts.intervals, self._parts.facts.reading)
 
 
 def _of_bytes(content: bytes) -> Cube:
     return Cube(cube_file.from_bytes(content, "the cube"), content)
-
-
-def build_cube(source: Any, *, storage_options: Options = None, **settings: Any) -> Cube:
-    """Build a cube, as `dask-scalable cube` does, on the current Dask client if there is one.
-
-    `source` is as for `fit`, and `settings` are the command's options: `build_cube("flights.parquet", size="50kB")`.
-    """
-    from dask_scalable.engine.cube import cube_of
-    from dask_scalable.engine.passes import running
-    from dask_scalable.sources.memory import open_table
-
-    checked = Settings.for_cube(settings)
-    table = open_table(source, storage_options)
-    with running() as runner:
-        return Cube(cube_of(table, checked, runner))

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from dask_scalable.arrays import Floats
+from dask_scalable.arrays import whole_counts
 from dask_scalable.errors import listed
 from dask_scalable.models.clustering import Clustering
 from dask_scalable.models.compare import bic, log_likelihood
@@ -15,18 +15,10 @@ from dask_scalable.schema import OTHER
 _SHARES_SHOWN = 10
 
 
-def whole_counts(rows: Floats, total: int) -> list[int]:
-    """Whole numbers near `rows` that add up to `total`."""
-    rows = rows * (total / rows.sum())
-    counts = np.floor(rows + 1e-6).astype(np.int64)
-    counts[np.argsort(counts - rows, kind="stable")[: total - counts.sum()]] += 1
-    return [int(count) for count in counts]
-
-
 def describe(clustering: Clustering) -> dict[str, Any]:
     scan, fit, summary = clustering.scan, clustering.fit, clustering.scan.summary
     numeric, totals = scan.schema.numeric, summary.totals
-    shares = _category_shares(clustering)
+    shares, history, drift = _category_shares(clustering), scan.history, clustering.drift
     means = np.where(fit.known_weight > 0, clustering.space.to_table(fit.model.means), np.nan)
     spread = fit.model.variances if isinstance(fit.model, Mixture) else fit.variance
     deviations = np.sqrt(spread) * clustering.space.scale
@@ -47,6 +39,11 @@ def describe(clustering: Clustering) -> dict[str, Any]:
         "infinities": {c.name: count for c, count in zip(numeric, totals.infinite.tolist(), strict=True) if count},
         "files": len(scan.files),
         "passes": clustering.passes,
+        "early_stop": history.stop and history.stop._asdict(),
+        "skipped": history.skipped,
+        "rounds": [entry._asdict() for entry in history.rounds],
+        "changes": [entry._asdict() for entry in history.changes],
+        "drift": drift and drift._asdict() | {"clusters": [entry._asdict() for entry in drift.clusters]},
         "scale": clustering.settings.scale,
         "weight": scan.schema.weight,
         **_entry(clustering, clustering.chosen),
@@ -101,7 +98,13 @@ def _category_shares(clustering: Clustering) -> list[dict[str, list[dict[str, An
 
 def _warnings(clustering: Clustering) -> list[str]:
     fit, notes = clustering.fit, list(clustering.selection.notes if clustering.selection else ())
-    if len(fit.model) < fit.candidate.k:
+    history = clustering.scan.history
+    if history.stop is not None:
+        share = "a part" if history.stop.share is None else f"{history.stop.share:.1%}"
+        notes.append(f"Only {share} of the table was read, because {history.stop.reason}. Sizes count those rows.")
+    notes += [f"Skipped: {why}" for why in history.skipped[:10]]
+    notes += [f"Skipped {len(history.skipped) - 10:,} more, which --json lists."] * (len(history.skipped) > 10)
+    if len(fit.model) < fit.candidate.k and clustering.settings.raw_rows == "keep":
         notes.append(f"Found {len(fit.model)} clusters, not {fit.candidate.k}: the table has too few distinct rows.")
     if isinstance(fit.model, Mixture):
         prior = fit.model.prior

@@ -1,13 +1,13 @@
-"""The Python front: fit a table, and work with the result."""
+"""A fitted model, as users hold it."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, replace
 from typing import TYPE_CHECKING, Any
 
 from dask_scalable.api.describe import describe
 from dask_scalable.errors import InputError, listed
 from dask_scalable.models.clustering import Clustering
-from dask_scalable.settings import CHOICE, MODELS, Settings, flag, names_in
+from dask_scalable.settings import READING, SETTINGS_OF, Settings, flag, names_in
 from dask_scalable.sources.locations import Location, Options, Place
 from dask_scalable.store import model_file
 from dask_scalable.store.files import MODEL, check_replaceable, write_file
@@ -16,14 +16,16 @@ if TYPE_CHECKING:
     import pyarrow as pa
 
     from dask_scalable.api.answers import Answerer
+    from dask_scalable.api.jobs import OnRound
+    from dask_scalable.engine.predict import Compute
     from dask_scalable.query.ranges import Estimate
 
 
 class Model:
     """A table's summary and the models fitted on it, of which one is chosen. Made by `fit` and `load`."""
 
-    def __init__(self, clustering: Clustering) -> None:
-        self._clustering = clustering
+    def __init__(self, clustering: Clustering, location: str | None = None) -> None:
+        self._clustering, self._location = clustering, location
         self._answerers: dict[bool, Answerer] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -76,17 +78,51 @@ class Model:
         if "variance_floor" in settings:
             kept["reg_covar"] = None
         merged = Settings.of(kept | {"cells": None, "memory": None} | settings)
-        for name in set(settings) - set(names_in(MODELS, CHOICE)) | {"confirm"} & set(settings):
+        for name in settings.keys() - SETTINGS_OF["refit"]:
             raise InputError(f"{flag(name)} needs the data, which refit does not read. Use fit.")
         return Model(refit(self._clustering, merged))
 
-    def predict(self, source: Any, *, storage_options: Options = None) -> "pa.Table":
-        """Each row's `cluster`, and its `distance`, or its `probability` and `log_density`, in the rows' order."""
+    def update(
+        self,
+        source: Any,
+        *,
+        storage_options: Options = None,
+        checkpoint: Place | None = None,
+        on_round: "OnRound" = None,
+        **settings: Any,
+    ) -> "Model":
+        """With the rows of `source` taken in: of files, those not seen before. Clusters keep their numbers."""
+        from dask_scalable.api.jobs import circumstances, result_of, update_job
+
+        job, given = (
+            update_job(self._clustering, settings, self._location),
+            circumstances(storage_options, checkpoint, on_round),
+        )
+        return result_of(job, source, self._clustering, given)  # type: ignore[return-value]
+
+    def predict(self, source: Any, *, storage_options: Options = None, **settings: Any) -> Any:
+        """Each row's `cluster`, its `distance` or its `probability` and `log_density`, and its `outlier_score`.
+
+        They come as a pyarrow.Table in the rows' order, or for a Dask collection as a lazy data frame.
+        """
         import pyarrow as pa
 
-        from dask_scalable.engine.predict import Predictor
+        from dask_scalable.models.predictor import Predictor
 
-        return pa.table(self._apply(source, Predictor.labels, storage_options))
+        found = self._apply(source, Predictor.scored_labels, storage_options, settings=settings)
+        return pa.table(found) if isinstance(found, dict) else found
+
+    def to_sklearn(self) -> Any:
+        """A fitted KMeans, after a StandardScaler if the columns were scaled, or a fitted GaussianMixture."""
+        from dask_scalable.api.export import to_sklearn
+
+        return to_sklearn(self._clustering)
+
+    def to_sql(self, dialect: str = "duckdb") -> str:
+        """An expression that gives each row's K-means cluster."""
+        from dask_scalable.api.export import to_sql
+
+        return to_sql(self._clustering, dialect)
 
     def query(
         self, sql: str, *, clusters_only: bool = False, verify: Any = None, storage_options: Options = None
@@ -110,32 +146,42 @@ class Model:
             from dask_scalable.api.answers import Answerer
             from dask_scalable.cube.of_model import ModelDensity
 
-            made = ModelDensity(self._clustering, clusters_only)
-            self._answerers[clusters_only] = Answerer(made.density, made.intervals, self._clustering)
+            made, reading = (
+                ModelDensity(self._clustering, clusters_only),
+                self._clustering.settings.only([*names_in(READING), "categorical"]),
+            )
+            self._answerers[clusters_only] = Answerer(made.density, made.intervals, reading, self._clustering)
         return self._answerers[clusters_only]
 
-    def _apply(self, source: Any, compute: Any, storage_options: Options) -> dict[str, Any]:
+    def _reading(self, given: Mapping[str, Any]) -> Settings:
+        """Text is read as it was for the fit. Which rows are read is not carried over."""
+        kept = self._clustering.settings.only(["encoding", "date_format", "missing_values"])
+        given = {name: value for name, value in given.items() if name not in ("k", "algorithm")}
+        return replace(Settings.of(kept | given, "predict"), categorical=self._clustering.scan.schema.text_sources)
+
+    def _apply(
+        self,
+        source: Any,
+        compute: "Compute",
+        storage_options: Options,
+        only: str | None = None,
+        names: Sequence[str] | None = None,
+        settings: Mapping[str, Any] | None = None,
+    ) -> Any:
+        """The column named `only`, or all by name. For a Dask collection the result is lazy."""
         from dask_scalable.engine.passes import running
-        from dask_scalable.engine.predict import Predictor, apply
-        from dask_scalable.sources.memory import open_table
+        from dask_scalable.engine.predict import apply, lazily
+        from dask_scalable.models.predictor import Predictor
+        from dask_scalable.sources.collections import is_collection
+        from dask_scalable.sources.opening import open_table
 
         predictor = Predictor.of(self._clustering)
-        table = open_table(source, storage_options, predictor.schema.names)
+        names = names or predictor.schema.names
+        if is_collection(source) and compute is not Predictor.totals and not settings:
+            return lazily(source, predictor, compute, names, only)
+        table = open_table(source, storage_options, self._reading(settings or {}), names)
+        if table.skipped:
+            raise InputError(f"Labels would not line up with the rows if a file were skipped. {table.skipped[0]}")
         with running() as runner:
-            return apply(table, predictor, compute, runner)
-
-
-def fit(source: Any, *, storage_options: Options = None, **settings: Any) -> Model:
-    """Cluster a table in one scan, as `dask-scalable fit` does, on the current Dask client if there is one.
-
-    `source` is a path, URL or glob of Parquet files, a list of those, a data frame or an array.
-    `settings` are the command's options, with underscores: `fit("flights.parquet", k=20, max_categories=50)`.
-    """
-    from dask_scalable.engine.fit import fit_table
-    from dask_scalable.engine.passes import running
-    from dask_scalable.sources.memory import open_table
-
-    checked = Settings.of(settings)
-    table = open_table(source, storage_options)
-    with running() as runner:
-        return Model(fit_table(table, checked, runner))
+            found = apply(table, predictor, compute, runner)
+        return found if only is None else found[only]

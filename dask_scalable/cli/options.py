@@ -1,36 +1,22 @@
 """Command-line options, made from the declared settings."""
 
 import json
-from collections.abc import Callable, Collection
+from collections.abc import Callable
 from dataclasses import fields
-from itertools import groupby
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
+from dask_scalable.cli.command import Option
 from dask_scalable.errors import InputError
-from dask_scalable.settings import CUBE, TABLE, Settings, flag
+from dask_scalable.settings import CUBE, READING, SETTINGS_OF, TABLE, Settings, flag
+
+if TYPE_CHECKING:
+    from dask_scalable.engine.cluster import Placement
 
 Decorator = Callable[[Any], Any]
-
-
-class Option(click.Option):
-    def __init__(self, *arguments: Any, section: str, **keywords: Any) -> None:
-        super().__init__(*arguments, **keywords)
-        self.section = section
-
-
-class Command(click.Command):
-    """Lists its options by section."""
-
-    def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
-        shown = [(getattr(p, "section", "Options"), p.get_help_record(ctx)) for p in self.get_params(ctx)]
-        order = list(dict.fromkeys(["Options", *(section for section, _ in shown)]))
-        shown.sort(key=lambda entry: order.index(entry[0]))
-        for section, entries in groupby(shown, key=lambda entry: entry[0]):
-            with formatter.section(section):
-                formatter.write_dl([record for _, record in entries if record])
 
 
 def _together(*options: Decorator) -> Decorator:
@@ -42,24 +28,25 @@ def _together(*options: Decorator) -> Decorator:
     return decorate
 
 
-def setting_options(names: Collection[str], show_defaults: bool = True, **helps: str) -> Decorator:
-    """An option for each of these settings. Values stay text, and None if not given."""
+def setting_options(command: str, show_defaults: bool = True, **helps: str) -> Decorator:
+    """An option for each setting that the command takes. Values stay text, and None if not given."""
     options = []
     for declared in fields(Settings):
         facts, default = declared.metadata, declared.default
-        if declared.name in names:
+        if declared.name in SETTINGS_OF[command]:
             shown = ",".join(default) if isinstance(default, tuple) else default
             text = helps.get(declared.name, facts["help"]) + (
                 f"  [default: {shown}]" if show_defaults and shown not in (None, "") else ""
             )
-            section = CUBE if helps and facts["group"] != TABLE else facts["group"]
+            section = CUBE if helps and facts["group"] not in (TABLE, READING) else facts["group"]
             spelling = flag(declared.name), declared.name
             options.append(click.option(*spelling, cls=Option, section=section, metavar=facts["metavar"], help=text))
     return _together(*options)
 
 
 def given_settings(options: dict[str, Any]) -> dict[str, Any]:
-    given = {name: value for name, value in options.items() if value is not None}
+    names = {declared.name for declared in fields(Settings)}
+    given = {name: value for name, value in options.items() if value is not None and name in names}
     if "init" in given:
         given["init"] = _read_centres(given["init"])
     return given
@@ -69,7 +56,7 @@ def _read_centres(path: str) -> Any:
     try:
         # From bytes, json finds the encoding and any byte-order mark by itself.
         document = json.loads(Path(path).read_bytes())
-    except (OSError, ValueError) as problem:
+    except (OSError, ValueError, RecursionError) as problem:
         raise InputError(
             f'--init: cannot read {path}: {problem}. Give a JSON file such as [{{"x": 1, "y": 2}}, {{"x": 5, "y": 0}}].'
         ) from None
@@ -82,15 +69,33 @@ def output_option(metavar: str, text: str) -> Decorator:
 
 json_option = click.option("--json", "as_json", is_flag=True, help="Print one JSON document instead of tables.")
 
+job_options = _together(
+    click.option(
+        "--checkpoint", metavar="LOCATION", help="Keep the job's progress here, and take it up if it is there."
+    ),
+    click.option("--monitor", is_flag=True, help="Serve a page that shows and steers the job."),
+)
+_on_a_cluster = partial(click.option, cls=Option, section="Cluster")
 cluster_options = _together(
-    click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask cluster. Also DASK_SCHEDULER_ADDRESS."),
-    click.option("--workers", type=int, metavar="N", help="Run on N local processes instead of threads."),
+    _on_a_cluster("--scheduler", metavar="ADDRESS", help="Run on this Dask cluster. Also DASK_SCHEDULER_ADDRESS."),
+    _on_a_cluster("--workers", type=int, metavar="N", help="Run on N local processes instead of threads."),
+    _on_a_cluster(
+        "--wait", type=click.FloatRange(0), metavar="SECONDS", help="Longest time without workers.  [default: 300]"
+    ),
+    _on_a_cluster("--tls-ca-file", metavar="FILE", help="For tls://, the authority's certificate."),
+    _on_a_cluster("--tls-cert", metavar="FILE", help="This client's certificate."),
+    _on_a_cluster("--tls-key", metavar="FILE", help="This client's key."),
 )
 
+
+def placement_of(options: dict[str, Any]) -> "Placement":
+    from dask_scalable.engine.cluster import Placement
+
+    return Placement(**{part.name: options[part.name] for part in fields(Placement) if options[part.name] is not None})
+
+
 selection_options = _together(
-    click.option(
-        "--model", "number", type=int, metavar="N", help="Use the model with this number, not the chosen one."
-    ),
+    click.option("--model", type=int, metavar="N", help="Use the model with this number, not the chosen one."),
     click.option("-k", type=int, metavar="K", help="Use the best model with this K."),
     click.option("--algorithm", type=click.Choice(["kmeans", "em"]), help="Use the best model of this algorithm."),
 )

@@ -1,15 +1,15 @@
-"""Progress and notes, on standard error."""
+"""Progress, on standard error."""
 
-import threading
-import time
 from collections.abc import Iterator
 from contextlib import contextmanager
-from datetime import timedelta
 
 from rich import progress as bars
 from rich.console import Console
 
 from dask_scalable.cli.notes import note
+from dask_scalable.engine.control import Control
+from dask_scalable.history import Pace
+from dask_scalable.kernels.compile import on_first_compile
 
 _SECONDS_BETWEEN_LINES = 10
 
@@ -18,41 +18,32 @@ class Display:
     """A bar on a terminal; elsewhere, a line now and then for the log."""
 
     def __init__(self, bar: bars.Progress) -> None:
-        self._bar, self._lock = bar, threading.Lock()
+        self._bar, self._stage, self._last_line = bar, "", 0.0
         self._task: bars.TaskID | None = None
-        self._stage, self._total, self._done, self._began, self._last_line = "", 0, 0, 0.0, 0.0
 
-    def begin(self, stage: str, rows: int | None) -> None:
-        with self._lock:
-            self._stage, self._total, self._done = stage, rows or 0, 0
-            self._began = self._last_line = time.monotonic()
+    def show(self, pace: Pace) -> None:
+        if self._task is None or pace.stage != self._stage:
             if self._task is not None:
                 self._bar.remove_task(self._task)
-            self._task = self._bar.add_task(stage, total=rows, status=f"0 of {rows:,} rows" if rows else "")
-
-    def advance(self, rows: int) -> None:
-        with self._lock:
-            if self._task is None or not self._total:
-                return
-            self._done += rows
-            now = time.monotonic()
-            speed = self._done / max(now - self._began, 1e-3)
-            left = timedelta(seconds=round((self._total - self._done) / speed))
-            status = f"{self._done:,} of {self._total:,} rows, {speed:,.0f} rows/s, {left} left"
-            self._bar.update(self._task, completed=self._done, status=status)
-            if self._bar.disable and (self._done == self._total or now - self._last_line > _SECONDS_BETWEEN_LINES):
-                self._last_line = now
-                note(f"{self._stage}: {status}")
+            self._stage, self._last_line = pace.stage, pace.seconds
+            self._task = self._bar.add_task(pace.stage, total=pace.total_rows, status="")
+        self._bar.update(self._task, completed=pace.rows, status=pace.in_words())
+        is_due = pace.rows == pace.total_rows or pace.seconds - self._last_line > _SECONDS_BETWEEN_LINES
+        if self._bar.disable and pace.rows_a_second and is_due:
+            self._last_line = pace.seconds
+            note(f"{pace.stage}: {pace.in_words()}")
 
 
 @contextmanager
-def progress_display() -> Iterator[Display]:
-    from dask_scalable.kernels.compile import on_first_compile
-
-    on_first_compile(lambda: note("Compiling kernels for this machine. Later runs reuse them."))
+def shown_control() -> Iterator[Control]:
+    on_first_compile(_say_compiling)
     console = Console(stderr=True)
     columns = "{task.description}", bars.BarColumn(bar_width=None), "{task.fields[status]}"
     with bars.Progress(
         *columns, console=console, transient=True, disable=not console.is_terminal, redirect_stdout=False
     ) as bar:
-        yield Display(bar)
+        yield Control(Display(bar), note)
+
+
+def _say_compiling() -> None:
+    note("Compiling kernels for this machine. Later runs reuse them.")

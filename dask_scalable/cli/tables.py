@@ -8,6 +8,7 @@ from rich.console import Console
 
 from dask_scalable.cli.columns import Columns, console_for_tables, counted, print_columns, shortened
 from dask_scalable.cli.notes import printable
+from dask_scalable.history import Pace
 
 _MOST_CLUSTERS, _MOST_COLUMNS = 100, 30
 _BASIS = {
@@ -27,6 +28,8 @@ def print_model(document: Document) -> None:
         print_columns(console, _comparison(document), fixed=1)
         console.print(f"Model {document['model']} is shown: {document['reason']}. Pick another with --model or -k.\n")
     passes = "one scan" if document["passes"] == 1 else f"{document['passes']} passes"
+    if stop := document["early_stop"]:
+        passes += ", ended early" + ("" if stop["share"] is None else f" at {stop['share']:.1%} of the table")
     console.print(
         f"{_name(document)}: {counted(document['k'], 'cluster')} of {counted(document['rows'], 'row')}, {passes}\n",
         style="bold",
@@ -50,6 +53,41 @@ def print_model(document: Document) -> None:
         if name.isupper()
     )
     console.print(f"Summary: {'; '.join(sets)}.", style="dim")
+    if document["drift"]:
+        _print_drift(console, document["drift"])
+
+
+def print_status(status: Document) -> None:
+    console = console_for_tables()
+    console.print(
+        f"Checkpoint. {status['stage']}: {Pace(*(status[name] for name in Pace._fields)).in_words()}", style="bold"
+    )
+    if status["round"]:
+        used = ", ".join(f"{name} {status['buffer'][name]['cells']:,}" for name in ("DS", "CS", "RS"))
+        moved = "" if status["movement"] is None else f", movement {status['movement']:.3g}"
+        console.print(f"Round {status['round']}: energy {status['energy']:,.5g}{moved}.")
+        console.print(f"Cells in use, of {status['buffer']['capacity']:,}: {used}.\n")
+
+
+def _print_drift(console: Console, drift: Document) -> None:
+    files = f" in {counted(drift['new_files'], 'file')}" if drift["new_files"] else ""
+    console.print(f"\nDrift: {counted(drift['new_rows'], 'new row')}{files}", style="bold")
+    console.print(
+        f"Their error under the old centres is {drift['error_ratio']:.3g} times that of the old rows, and "
+        f"{drift['share_shift']:.1%} of them would have to change cluster to be spread as those are.\n"
+    )
+    clusters = drift["clusters"][:_MOST_CLUSTERS]
+    measures = {
+        "share before": ("share_before", ".1%"),
+        "of new rows": ("share_of_new", ".1%"),
+        "moved, in radii": ("moved", ".2f"),
+        "members kept": ("kept", ".0%"),
+    }
+    columns = [
+        (title, ["new" if c[key] is None else format(c[key], style) for c in clusters])
+        for title, (key, style) in measures.items()
+    ]
+    print_columns(console, [("cluster", list(map(str, range(len(clusters))))), *columns], fixed=1)
 
 
 def _print_selection(console: Console, selection: Document) -> None:

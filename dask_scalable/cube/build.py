@@ -5,7 +5,7 @@ from typing import Protocol
 
 import numpy as np
 
-from dask_scalable.arrays import Floats
+from dask_scalable.arrays import Floats, whole_counts
 from dask_scalable.cube.finish import OUTLIERS_IN_A_CLUSTER, codes_of, set_outliers_apart, within_size
 from dask_scalable.cube.growth import Each, grow
 from dask_scalable.cube.mixture import Beams, Components
@@ -18,7 +18,7 @@ from dask_scalable.errors import InputError, listed
 from dask_scalable.query.estimates import FUNCTIONS, MOST_COLUMNS_APART
 from dask_scalable.query.marginal import Marginal
 from dask_scalable.schema import Schema
-from dask_scalable.settings import Settings
+from dask_scalable.settings import CROWD, READING, Settings, names_in
 
 _OUTLIERS_SHARE, _BYTES_OF_A_VALUE = 0.02, 4
 # For the factors and the accuracy, which are only known once the cube is rounded.
@@ -47,6 +47,8 @@ class Builder:
         self._root = Components.zeros(1, self._sample.scores.shape[1], len(scorer.level_field))
         self._root.add(self._sample, Beams.at_root(values.shape[1]))
         self._most_exact = min(int(_OUTLIERS_SHARE * self._size / _BYTES_OF_A_VALUE / len(values)), survey.rows // 100)
+        self._hides_rows = settings.raw_rows == "drop"
+        self._most_exact *= not self._hides_rows
 
         knots = [*scorer.knots, *(field.points for field in scorer.fields[len(scorer.knots) :])]
         self._sample_alone = CubeParts(
@@ -56,13 +58,13 @@ class Builder:
             codes_of(self._root.take(np.arange(0)), scorer),
             values,
             {name: [0.0] * MOST_COLUMNS_APART for name in FUNCTIONS},
-            Facts(schema.names, 1, notes + self._findings()),
+            Facts(schema.names, 1, notes + self._findings(), settings.only([*names_in(READING), "categorical"])),
         )
 
     def whole_table(self) -> CubeParts | None:
         """The cube of exact rows alone, if the survey has them all and they fit."""
         is_all = self._values.shape[1] == self._survey.rows and not any(f.folded for f in self._scorer.fields)
-        may_fit = is_all and self._values.size < 4 * self._size
+        may_fit = is_all and not self._hides_rows and self._values.size < 4 * self._size
         return self._sample_alone if may_fit and self._bytes(self._sample_alone) <= self._size else None
 
     def grown(self, each: Each) -> Counter:
@@ -101,8 +103,36 @@ class Builder:
         marginals = [replace(m, at=scaled(m.at), between=scaled(m.between)) for m in marginals]
         return replace(self._sample_alone, marginals=marginals, exact=self._values[:, : self._most_exact])
 
+    def finished_on_the_sample(self, counter: Counter) -> CubeParts:
+        """For a table that cannot be read again."""
+        rows, sampled, totals = self._survey.rows, self._values.shape[1], self._survey.totals
+        if rows == sampled:
+            return self.finished(counter, counter.count(self._values), 1)
+        counted, times = replace(counter, most_outliers=0).count(self._values), rows / sampled
+        gaps, bin_rows = [*totals.gaps, *totals.category_gaps], []
+        for seen, nulls in zip(counted.bin_rows, gaps, strict=True):
+            known = (
+                whole_counts(seen[:-1] + 1e-9 * (np.arange(len(seen) - 1) == 0), rows - nulls) if len(seen) > 1 else []
+            )
+            bin_rows.append(np.array([*known, nulls]))
+        bin_sums = [
+            s * r[:-1] / np.maximum(n[:-1], 1)
+            for s, r, n in zip(counted.bin_sums, bin_rows, counted.bin_rows, strict=False)
+        ]
+        components = Components(counted.components.moments * times, counted.components.levels * times)
+        note = f"The source could be read only once, so all but the row count rests on a sample of {sampled:,} rows."
+        facts = self._sample_alone.facts
+        self._sample_alone = replace(
+            self._sample_alone, facts=facts._replace(sampled=sampled, notes=[*facts.notes, note])
+        )
+        return self.finished(
+            counter, Recount(components, bin_rows, bin_sums, counted.answers * times, counted.far, counted.distance), 1
+        )
+
     def finished(self, counter: Counter, counted: Recount, passes: int) -> CubeParts:
         components, marginals, exact = set_outliers_apart(counter, counted, self._most_exact, self._random)
+        if self._hides_rows:
+            components = components.take(np.flatnonzero(components.rows >= min(CROWD, components.rows.max())))
         facts = self._sample_alone.facts._replace(passes=passes, clustered_outliers=len(counted.far.T) - len(exact.T))
         cube = replace(self._sample_alone, marginals=marginals, exact=exact, facts=facts)
         cube = within_size(cube, components, self._scorer, lambda c: self._bytes(c) <= self._size - _SPARE_BYTES)

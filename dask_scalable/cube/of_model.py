@@ -39,8 +39,9 @@ def fields_of(clustering: Clustering) -> Fields:
     totals, fields = summary.totals, []
     for j, column in enumerate(schema.numeric):
         low, high, seen = float(totals.low[j]), float(totals.high[j]), summary.sample.rows.values[:, j]
-        step = step_of(np.append(seen[seen == seen], [low, high])) if len(seen) and low <= high else 0.0
-        step = step or {"integer": 1.0, "date": 86400.0}.get(column.stored, 0.0)
+        step = {"integer": 1.0, "date": 86400.0}.get(column.stored, 0.0)
+        if len(seen) and low <= high:
+            step = step_of(np.append(seen[seen == seen], [low, high]))
         fields.append(Field(column, low, high, bool(totals.gaps[j]), step))
     for j, column in enumerate(schema.categorical):
         texts = [text for position, text in summary.vocabulary.named if position == j]

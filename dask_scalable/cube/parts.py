@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from types import MappingProxyType
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -79,7 +79,9 @@ class Facts(NamedTuple):
     order: list[str]  # the columns, as the table has them
     passes: int
     notes: list[str]
+    reading: dict[str, Any]  # the settings that its table was read with
     clustered_outliers: int = 0
+    sampled: int = 0  # the rows that were counted, if not all
     accuracy: Mapping[str, Accuracy] = MappingProxyType({})
 
 
@@ -107,7 +109,7 @@ class CubeParts:
 
     @property
     def intervals(self) -> Calibrated:
-        return Calibrated(self.density, self.factors)
+        return Calibrated(self.density, self.factors, self.rows / (self.facts.sampled or self.rows))
 
     def _table(self, column: int, marginal: Marginal) -> Floats:
         field, codes = self.fields[column], self.codes

@@ -56,6 +56,7 @@ class Tally(NamedTuple):
 class Survey:
     rows: int
     sample: Rows
+    key: Floats  # of each sampled row: the sample is the rows with the lowest random keys
     vocabulary: Vocabulary
     level_rows: Floats
     tallies: list[Tally]
@@ -69,8 +70,11 @@ class Survey:
         counting = [before is None or before.tallies[j].values is not None for j in range(rows.values.shape[1])]
         tallies = list(map(Tally.of, np.ascontiguousarray(rows.values.T), counting))
         level_rows = np.bincount(rows.codes.ravel() + 1, minlength=len(vocabulary) + 1)[1:]
-        sample = rows.take(np.flatnonzero(random.random(len(rows)) < rate))
-        return Survey(len(rows), sample, vocabulary, level_rows, tallies, Totals.none(len(tallies), vocabulary.columns))
+        key = random.random(len(rows))
+        sample, key = rows.take(np.flatnonzero(key < rate)), key[key < rate]
+        return Survey(
+            len(rows), sample, key, vocabulary, level_rows, tallies, Totals.none(len(tallies), vocabulary.columns)
+        )
 
     def with_vocabulary(self, vocabulary: Vocabulary) -> "Survey":
         new_level = self.vocabulary.levels_in(vocabulary)
@@ -78,16 +82,23 @@ class Survey:
         level_rows = np.bincount(new_level, self.level_rows, len(vocabulary))
         return replace(self, sample=sample, vocabulary=vocabulary, level_rows=level_rows)
 
-    def folded(self, most: int) -> "Survey":
-        return self.with_vocabulary(self.vocabulary.most_frequent(self.level_rows, most))
+    def folded(self, most: int, fewest_rows: int = 0) -> "Survey":
+        return self.with_vocabulary(
+            self.vocabulary.most_frequent(self.level_rows * (self.level_rows >= fewest_rows), most)
+        )
 
     @staticmethod
-    def merged(parts: Sequence["Survey"]) -> "Survey":
+    def merged(parts: Sequence["Survey"], most_sampled: int) -> "Survey":
         vocabulary = union([part.vocabulary for part in parts])
         parts = [part.with_vocabulary(vocabulary) for part in parts]
+        sample, key = Rows.concat([part.sample for part in parts]), np.concatenate([part.key for part in parts])
+        if len(key) > most_sampled:
+            kept = np.flatnonzero(key < np.partition(key, most_sampled)[most_sampled])
+            sample, key = sample.take(kept), key[kept]
         return Survey(
             sum(part.rows for part in parts),
-            Rows.concat([part.sample for part in parts]),
+            sample,
+            key,
             vocabulary,
             np.sum([part.level_rows for part in parts], axis=0),
             [Tally.merged(column) for column in zip(*(part.tallies for part in parts), strict=True)],
@@ -99,4 +110,4 @@ class Survey:
         vocabulary, new_level = self.vocabulary.keeping(categorical)
         sample = replace(self.sample, codes=renumbered(self.sample.codes.take(categorical, 1), new_level))
         totals = self.totals.keeping(np.arange(len(self.tallies)), np.array(categorical, np.int64))
-        return Survey(self.rows, sample, vocabulary, self.level_rows[new_level >= 0], self.tallies, totals)
+        return Survey(self.rows, sample, self.key, vocabulary, self.level_rows[new_level >= 0], self.tallies, totals)

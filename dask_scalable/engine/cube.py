@@ -14,7 +14,7 @@ from dask_scalable.engine.passes import Runner, on_the_driver
 from dask_scalable.errors import InputError
 from dask_scalable.schema import Schema
 from dask_scalable.selection.choose import importance_of
-from dask_scalable.settings import Settings
+from dask_scalable.settings import CROWD, Settings
 from dask_scalable.sources.choice import choose_columns, identifiers_among, left_out_note
 from dask_scalable.sources.decode import Decoder, decoded
 from dask_scalable.sources.table import Partition, Table
@@ -30,6 +30,7 @@ class Sample:
     schema: Schema
     settings: Settings
     rate: float
+    most: int
 
     def chunk(self, number: int, partition: Partition) -> Survey:
         empty = Vocabulary(len(self.schema.categorical))
@@ -37,11 +38,11 @@ class Sample:
         random, parts = np.random.default_rng([self.settings.seed, 6, number]), list[Survey]()
         for rows in decoded(partition, self.schema, decoder):
             parts.append(Survey.of(rows, decoder.vocabulary, self.rate, random, parts[-1] if parts else None))
-            parts = [Survey.merged(parts)] if len(parts) > 16 else parts
-        return replace(Survey.merged(parts), totals=decoder.totals)
+            parts = [Survey.merged(parts, self.most)] if len(parts) > 16 else parts
+        return replace(Survey.merged(parts, self.most), totals=decoder.totals)
 
     def combine(self, values: Sequence[Survey]) -> Survey:
-        return Survey.merged(values).folded(4 * self.settings.max_categories)
+        return Survey.merged(values, self.most).folded(4 * self.settings.max_categories)
 
 
 @dataclass(frozen=True)
@@ -62,31 +63,33 @@ class Count:
 
 def cube_of(table: Table, settings: Settings, runner: Runner) -> CubeParts:
     schema, notes = choose_columns(table, settings)
-    if not table.rows:
-        raise InputError(f"{table.name} has no rows. Give a table that has some.")
     if len(schema.columns) > MOST_COLUMNS:
         raise InputError(
             f"A cube has at most {MOST_COLUMNS} columns, not {len(schema.columns)}. Choose with --columns."
         )
     importance_of(schema, settings)
-    partitions = table.partitions(len(schema.columns), None)
+    partitions, control = table.partitions(len(schema.columns)), runner.control
     wanted = max(settings.sample or min(_SAMPLE_ROWS, _SAMPLE_VALUES // len(schema.columns)), _FEWEST_SAMPLED)
-
-    runner.progress.begin("Sampling", table.rows)
-    survey = runner.start(Sample(schema, settings, wanted / table.rows), partitions)()
-    schema, survey = _without_identifiers(table, schema, survey.folded(settings.max_categories), settings, notes)
+    sample = Sample(schema, settings, wanted / max(table.rows, 1) if table.is_exact else 1.0, wanted)
+    survey, losses = runner.over("Sampling", sample, partitions, skip=settings.unreadable == "skip")
+    if not len(survey.sample):
+        raise table.no_rows()
+    notes += [*losses.notes, *(f"Skipped: {why[:200]}" for why in (*table.skipped, *losses.reasons))]
+    survey = survey.folded(settings.max_categories, CROWD if settings.raw_rows == "drop" else 0)
+    schema, survey = _without_identifiers(table, schema, survey, settings, notes)
     builder = Builder(survey, schema, settings, importance_of(schema, settings), notes, cube_file)
     if (cube := builder.whole_table()) is not None:
         return cube
 
-    runner.progress.begin("Growing the mixture", None)
+    control.begin("Growing the mixture")
     counter = builder.grown(partial(on_the_driver, most_tasks=None))
+    if not isinstance(partitions, list):
+        return builder.finished_on_the_sample(counter)
+    partitions = [partition.without((file, piece) for file, piece, _ in losses.skipped) for partition in partitions]
     for _ in range(settings.refine):
-        runner.progress.begin("Refining", table.rows)
-        counter = counter.moved(runner.start(Count(schema, replace(counter, probes=())), partitions)())
-    runner.progress.begin("Counting", table.rows)
-    counted = runner.start(Count(schema, counter), partitions)()
-    runner.progress.begin("Calibrating", None)
+        counter = counter.moved(runner.over("Refining", Count(schema, replace(counter, probes=())), partitions)[0])
+    counted = runner.over("Counting", Count(schema, counter), partitions)[0]
+    control.begin("Calibrating")
     return builder.finished(counter, counted, 2 + settings.refine)
 
 

@@ -8,17 +8,22 @@ from dask_scalable.errors import InputError, listed
 from dask_scalable.models.clustering import Scan
 from dask_scalable.schema import Schema
 from dask_scalable.sources.choice import left_out_note
+from dask_scalable.sources.table import Table
 from dask_scalable.summary.compress import Policy
 from dask_scalable.summary.summary import Summary
 
 
-def with_findings(scanned: Scan, identifiers: frozenset[str], name: str, policy: Policy) -> Scan:
+def with_findings(scanned: Scan, identifiers: frozenset[str], table: Table, policy: Policy) -> Scan:
     """Without the columns that turned out to be of no use, and with notes on what the scan found."""
     schema, summary, notes = scanned.schema, scanned.summary, list(scanned.notes)
-    dropped = summary.totals.set_aside[0]
+    dropped, name = summary.totals.set_aside[0], table.name
+    if not summary.rows and not summary.totals.set_aside.any():
+        raise table.no_rows()
     if not summary.rows:
         cause = (
-            "gaps in every row. Use --missing marginalise" if dropped else "no row of positive weight. Check --weight"
+            "gaps in every row. Use --missing marginalise"
+            if dropped
+            else "a weight of zero in every row. Check --weight"
         )
         raise InputError(f"{name} has {cause}.")
     gaps = np.concatenate([summary.totals.gaps, summary.totals.category_gaps])
@@ -38,7 +43,7 @@ def with_findings(scanned: Scan, identifiers: frozenset[str], name: str, policy:
         if not schema.columns:
             raise InputError(" ".join([f"{name} has no usable column.", *notes]))
         summary = summary.keeping(*kept)
-    return Scan(schema, summary, scanned.files, (*notes, *_findings(schema, summary, policy)))
+    return replace(scanned, schema=schema, summary=summary, notes=(*notes, *_findings(schema, summary, policy)))
 
 
 def _findings(schema: Schema, summary: Summary, policy: Policy) -> list[str]:

@@ -1,81 +1,144 @@
 """A whole fit: scan the table, fit every model on the summary, refine, and choose."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 
+import numpy as np
+
 from dask_scalable.arrays import Ints
+from dask_scalable.engine.control import Stopped
 from dask_scalable.engine.findings import with_findings
 from dask_scalable.engine.passes import Runner, on_the_driver
 from dask_scalable.engine.refine import exact_pass
-from dask_scalable.engine.scan import scan
+from dask_scalable.engine.scan import Scanner
+from dask_scalable.history import UNFINISHED, EarlyStop
 from dask_scalable.models.clustering import Clustering, Scan
 from dask_scalable.models.compare import Silhouette, choose, labels_of
 from dask_scalable.models.fitting import Candidate, Fit, Fitter, candidates, chains
 from dask_scalable.models.given import GivenCentres
-from dask_scalable.models.guides import SharedState, with_owners
+from dask_scalable.models.guides import SharedState, Snapshot, with_owners
 from dask_scalable.models.kmeans import KMeans
 from dask_scalable.models.record import Record
 from dask_scalable.models.space import Space
+from dask_scalable.models.succession import with_vocabulary
+from dask_scalable.schema import Schema
 from dask_scalable.selection.choose import Chooser, importance_of, largest_k
-from dask_scalable.settings import Settings
+from dask_scalable.settings import CROWD, Settings
 from dask_scalable.sources.choice import choose_columns, sources_of
 from dask_scalable.sources.table import Table
 from dask_scalable.summary.budget import Budget
 from dask_scalable.summary.compress import Policy
 
 
-def fit_table(table: Table, settings: Settings, runner: Runner) -> Clustering:
-    schema, notes = choose_columns(table, settings)
+def shared_state(table: Table, schema: Schema, notes: list[str], settings: Settings, runner: Runner) -> SharedState:
+    """Empty, or as the job's checkpoint left it."""
     page_bytes = table.page_bytes(sources_of(schema)) if settings.memory else 0
     policy = Policy(settings, Budget.of(settings, len(schema.numeric), len(schema.categorical), page_bytes))
-    given = None if settings.init is None else GivenCentres(settings.init, schema)
+    init = None if settings.init is None else partial(GivenCentres(settings.init, schema).model, schema)
+    return SharedState(schema, notes, policy, init, runner.journal.snapshot)
+
+
+def fit_table(table: Table, settings: Settings, runner: Runner) -> Clustering:
+    schema, notes = choose_columns(table, settings)
     # Mistakes in these should not wait for the end of the scan.
     importance_of(schema, settings)
     largest_k(settings, len(schema.numeric), 0)
-    state = SharedState(policy, None if given is None else partial(given.model, schema))
-    identifiers = scan(table, schema, policy, state, runner)
-    assert state.summary is not None
-    scanned = with_findings(Scan(schema, state.summary, table.files, tuple(notes)), identifiers, table.name, policy)
+    state = shared_state(table, schema, notes, settings, runner)
+    snapshot, read, files = Scanner(table, state, runner).scan()
 
-    space, passes, record = Space.of(scanned.summary, policy.standard), 1, None
-    one_pass = partial(exact_pass, table, scanned.schema, space, policy=policy, runner=runner)
-    runner.progress.begin("Fitting" if settings.k else "Choosing K", None)
+    policy, settings = state.policy, state.policy.settings
+    scanned = Scan(schema, snapshot.summary, files, snapshot.notes, snapshot.history)
+    scanned = with_findings(scanned, snapshot.identifiers, table, policy)
+    space, record, chooser = Space.of(scanned.summary, policy.standard), None, None
+    runner.control.begin("Fitting" if settings.k else "Choosing K")
     if settings.k:
+        given = None if settings.init is None else GivenCentres(settings.init, schema)
         # A model that followed the scan is no start if columns were left out since.
-        fits = _fit_all(scanned, space, policy, given, state.start_for if scanned.schema == schema else None)
+        fits = fit_all(scanned, space, policy, given, state.start_for if scanned.schema == schema else None)
     else:
         chooser = Chooser(Fitter(scanned.summary, space, settings), scanned.schema, settings)
         fits, record = chooser.fits, chooser.record
-        while passes <= settings.confirm and not chooser.has_seen_every_row:
-            runner.progress.begin(f"Confirming K={record.k}", table.rows)
-            fits, census = one_pass(fits, tiling=chooser.tiling())
-            passes += 1
-            if census is None or not chooser.reconsider(census):
-                break
-            fits = chooser.fits
-    for number in range(settings.refine):
-        runner.progress.begin(f"Exact pass {number + 1} of {settings.refine}", table.rows)
-        fits = one_pass(fits)[0]
-    return _compared(scanned, policy, space, fits, passes + settings.refine, record)
+
+    passes, confirmations = 1, settings.confirm if chooser and not chooser.has_seen_every_row else 0
+    if read is None and (confirmations or settings.refine):
+        what = " and ".join(["the check of K"] * bool(confirmations) + ["--refine"] * bool(settings.refine))
+        why = "The scan was cut off" if table.is_rereadable else f"{table.name} can be read only once"
+        note = f"{why}, so {what} had no second pass. The summary and its sample stood in."
+        scanned = replace(
+            scanned, notes=(*scanned.notes, note[0].upper() + note[1:] if note.startswith("the ") else note)
+        )
+    elif read is not None:
+        one_pass = partial(exact_pass, read, scanned.schema, space, policy, runner)
+        with suppress(Stopped):
+            while chooser and passes <= confirmations:
+                fits, census = one_pass(f"Confirming K={chooser.record.k}", fits, chooser.tiling())
+                passes += 1
+                if census is None or not chooser.reconsider(census):
+                    break
+                fits = chooser.fits
+            for number in range(settings.refine):
+                fits, passes = one_pass(f"Exact pass {number + 1} of {settings.refine}", fits)[0], passes + 1
+    result = compared(scanned, policy, space, fits, passes, record)
+    return without_rows(result) if settings.raw_rows == "drop" else result
+
+
+def best_so_far(snapshot: Snapshot, share: float | None) -> Clustering:
+    """The models of a scan that is still going on."""
+    schema, settings, table = snapshot.schema, snapshot.settings, Table()
+    table.name = "What has been read"
+    history = replace(snapshot.history, stop=None if share == 1 else EarlyStop(UNFINISHED, share))
+    policy = Policy(settings, Budget.of(settings, len(schema.numeric), len(schema.categorical)))
+    scanned = with_findings(
+        Scan(schema, snapshot.summary, (), snapshot.notes, history), snapshot.identifiers, table, policy
+    )
+    result = _fitted_anew(scanned, settings)
+    return without_rows(result) if settings.raw_rows == "drop" else result
+
+
+def without_rows(clustering: Clustering) -> Clustering:
+    """With nothing that shows a single row: no sample, and no cell or cluster smaller than a crowd."""
+    scan, settings = clustering.scan, replace(clustering.settings, raw_rows="drop", init=None)
+    policy = Policy(settings, Budget.of(settings, len(scan.schema.numeric), len(scan.schema.categorical)))
+    summary = policy.without_rows(scan.summary)
+    fits = [
+        fit.take(np.flatnonzero((fit.rows >= CROWD - 0.5) | (fit.rows == fit.rows.max()))) for fit in clustering.fits
+    ]
+    space = replace(clustering.space, vocabulary=summary.vocabulary)
+    fits = [replace(fit, model=with_vocabulary(fit.model, clustering.space, space)) for fit in fits]
+    lost = len(clustering.fit.model) - len(fits[clustering.chosen].model)
+    notes = [f"Left out, as showing single rows: {lost} clusters of under {CROWD} rows."] * bool(lost)
+    scan = replace(scan, summary=summary, notes=(*scan.notes, *notes))
+    return replace(
+        clustering,
+        scan=scan,
+        settings=settings,
+        space=space,
+        fits=tuple(fits),
+        drift=None if lost else clustering.drift,
+    )
 
 
 def refit(clustering: Clustering, settings: Settings) -> Clustering:
     """Other models from the stored summary. No data is read."""
-    scanned = clustering.scan
+    return _fitted_anew(clustering.scan, settings)
+
+
+def _fitted_anew(scanned: Scan, settings: Settings) -> Clustering:
     budget = Budget.of(settings, len(scanned.schema.numeric), len(scanned.schema.categorical))
     policy = Policy(replace(settings, primary="codebook", ds_cells="many"), budget)
     given = None if settings.init is None else GivenCentres(settings.init, scanned.schema)
     space, record = Space.of(scanned.summary, policy.standard), None
     if settings.k:
-        fits = _fit_all(scanned, space, policy, given, None)
+        fits = fit_all(scanned, space, policy, given, None)
     else:
         chooser = Chooser(Fitter(scanned.summary, space, settings), scanned.schema, settings)
         fits, record = chooser.fits, chooser.record
-    return replace(_compared(scanned, policy, space, fits, 1, record), settings=settings)
+    return replace(compared(scanned, policy, space, fits, 1, record), settings=settings)
 
 
-def _fit_all(
+def fit_all(
     scanned: Scan,
     space: Space,
     policy: Policy,
@@ -95,7 +158,7 @@ def _fit_all(
     return [by_candidate[candidate] for candidate in candidates(policy.settings)]
 
 
-def _compared(
+def compared(
     scanned: Scan, policy: Policy, space: Space, fits: list[Fit], passes: int, record: Record | None
 ) -> Clustering:
     summary = scanned.summary

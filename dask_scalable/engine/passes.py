@@ -2,40 +2,37 @@
 
 import threading
 import uuid
-from collections.abc import Callable, Iterator, Sequence
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cache, partial
+from itertools import islice
 from typing import Any, Generic, Protocol, TypeVar
 
 import dask.threaded
 from dask.system import CPU_COUNT
 
-from dask_scalable.engine.cluster import Cluster, Graph, connect
-from dask_scalable.sources.table import Partition
+from dask_scalable import __version__
+from dask_scalable.engine.cluster import Cluster, Graph, Placement, connect
+from dask_scalable.engine.control import Control, Stopped
+from dask_scalable.engine.keeping import Journal
+from dask_scalable.engine.planning import LARGEST_ROUND, ROUND_OF_A_STREAM
+from dask_scalable.errors import Failure
+from dask_scalable.history import Losses
+from dask_scalable.sources.collections import Block
+from dask_scalable.sources.table import Partition, Unreadable
 
 Value = TypeVar("Value")
 Item = TypeVar("Item")
 
 _FAN_IN = 4
-
-
-class Progress(Protocol):
-    def begin(self, stage: str, rows: int | None) -> None: ...
-
-    def advance(self, rows: int) -> None: ...
-
-
-class Silent:
-    def begin(self, stage: str, rows: int | None) -> None:
-        pass
-
-    def advance(self, rows: int) -> None:
-        pass
+# One round keeps the workers busy while the driver takes in the other.
+ROUNDS_IN_FLIGHT = 2
 
 
 class Pass(Protocol, Generic[Value]):
-    """What to do with each partition, and how to join results. It is sent to each worker once."""
+    """What to do with each partition, and how to join results. It is sent to each worker once a round."""
 
     def chunk(self, number: int, partition: Partition) -> Value: ...
 
@@ -45,43 +42,94 @@ class Pass(Protocol, Generic[Value]):
 @dataclass(frozen=True)
 class Runner:
     cluster: Cluster
-    progress: Progress
+    control: Control
+    journal: Journal = field(default_factory=Journal)
 
     def start(
-        self, job: Pass[Value], partitions: Sequence[Partition], most_tasks: int | None = None, first: int = 0
-    ) -> Callable[[], Value]:
-        """Start a pass, and return what waits for its result. Partitions are numbered from `first`.
+        self, job: Pass[Value], partitions: Sequence[Partition], first: int, most_tasks: int | None, skip: bool
+    ) -> Callable[[], tuple[Value, Losses]]:
+        """Start a round, and return what waits for its result. Partitions are numbered from `first`.
 
         The tree's shape depends on the number of partitions alone, so the result depends on neither
-        workers nor timing. At most `most_tasks` tasks work at once in any one process.
+        workers nor timing. At most `most_tasks` tasks work at once in any one process. With `skip`, damaged pieces
+        are left out.
         """
-        run = uuid.uuid4().hex
-        name = type(job).__name__.strip("_").lower()
+        run, name = uuid.uuid4().hex, type(job).__name__.strip("_").lower()
         # A task, not scattered data, so that it is made again if its worker dies.
-        graph: Graph = {f"job-{run}": (partial(_same, job),)}
+        graph: Graph = {f"job-{run}": (partial(_same, _Work(job, most_tasks, skip, __version__)),)}
         watched = {}
         for number, partition in enumerate(partitions, first):
-            graph[f"{name}-{run}", number] = (partial(_chunk, most_tasks, number, partition), f"job-{run}")
-            watched[f"{name}-{run}", number] = partial(self.progress.advance, partition.rows)
+            blocks = [piece.task for piece in partition.pieces if isinstance(piece, Block)]
+            graph[f"{name}-{run}", number] = (partial(_chunk, number, partition), f"job-{run}", blocks)
+            watched[f"{name}-{run}", number] = partial(self.control.advance, partition.rows)
         level: list[Any] = list(watched)
         while len(level) > 1:
             groups = [level[start : start + _FAN_IN] for start in range(0, len(level), _FAN_IN)]
-            level = [
-                group[0] if len(group) == 1 else (f"merge-{run}", len(graph) + i) for i, group in enumerate(groups)
-            ]
-            merges = zip(level, groups, strict=True)
-            graph.update(
-                {key: (partial(_combine, most_tasks), f"job-{run}", group) for key, group in merges if len(group) > 1}
-            )
-        return self.cluster.submit(graph, level[0], dict(watched.items()))
+            level = [g[0] if len(g) == 1 else (f"merge-{run}", len(graph) + i) for i, g in enumerate(groups)]
+            graph |= {key: (_combine, f"job-{run}", g) for key, g in zip(level, groups, strict=True) if len(g) > 1}
+        return self.cluster.submit(graph | _upstream(partitions), level[0], dict(watched.items()))
+
+    def over(
+        self,
+        stage: str,
+        job: Pass[Value],
+        partitions: Iterable[Partition],
+        most_tasks: int | None = None,
+        skip: bool = False,
+    ) -> tuple[Value, Losses]:
+        """A whole pass, in rounds, so that it can be suspended and taken up again."""
+        is_planned = isinstance(partitions, list)
+        planned: list[Partition] = partitions if isinstance(partitions, list) else []
+        size = min(max(len(planned) // 8, 16), LARGEST_ROUND) if is_planned else ROUND_OF_A_STREAM
+        number, (done, so_far) = self.journal.next_pass()
+        self.control.begin(stage, sum(p.rows for p in planned), sum(p.rows for p in planned[: done * size]))
+        running: deque[Callable[[], tuple[Value, Losses]]] = deque()
+        rounds = islice(enumerate(in_rounds(partitions, iter(lambda: size, 0))), done, None)
+        while True:
+            for position, members in islice(rounds, ROUNDS_IN_FLIGHT - len(running)):
+                running.append(self.start(job, members, position * size, most_tasks, skip))
+            if not running:
+                return so_far
+            result = running.popleft()()
+            done, so_far = done + 1, result if so_far is None else _joined(job, [so_far, result])
+            self.journal.keep_pass(number, done, so_far)
+            if self.control.wants_to_stop():
+                self.cluster.cancel()
+                raise Stopped
+
+
+def in_rounds(partitions: Iterable[Partition], sizes: Iterable[int]) -> Iterator[list[Partition]]:
+    remaining = iter(partitions)
+    for size in sizes:
+        if not (members := list(islice(remaining, size))):
+            return
+        yield members
 
 
 @contextmanager
-def running(
-    scheduler: str | None = None, workers: int | None = None, progress: Progress | None = None
-) -> Iterator[Runner]:
-    with connect(scheduler, workers) as cluster:
-        yield Runner(cluster, progress or Silent())
+def running(placement: Placement | None = None, control: Control | None = None) -> Iterator[Runner]:
+    control = control or Control()
+    with connect(placement or Placement(), control.tell) as cluster:
+        control.dashboard = cluster.dashboard
+        yield Runner(cluster, control)
+
+
+@dataclass(frozen=True)
+class _Work:
+    job: Pass[Any]
+    most_tasks: int | None
+    skip: bool
+    version: str
+
+
+def _upstream(partitions: Sequence[Partition]) -> Graph:
+    """The tasks of a Dask collection that these partitions need."""
+    blocks = [piece for partition in partitions for piece in partition.pieces if isinstance(piece, Block)]
+    if not blocks:
+        return {}
+    from dask.optimization import cull
+
+    return dict(cull(blocks[0].graph, [block.task for block in blocks])[0])
 
 
 def _same(value: Value) -> Value:
@@ -93,14 +141,30 @@ def _slots(count: int | None) -> Any:
     return nullcontext() if count is None else threading.Semaphore(count)
 
 
-def _chunk(most_tasks: int | None, number: int, partition: Partition, job: Pass[Value]) -> Value:
-    with _slots(most_tasks):
-        return job.chunk(number, partition)
+def _chunk(number: int, partition: Partition, work: _Work, blocks: list[Any]) -> tuple[Any, Losses]:
+    if work.version != __version__:
+        raise Failure(f"A worker that joined has dask-scalable {__version__}, not {work.version}. Install the same.")
+    pieces = tuple(piece.computed(blocks.pop(0)) if isinstance(piece, Block) else piece for piece in partition.pieces)
+    skipped: list[tuple[str, int, str]] = []
+    with _slots(work.most_tasks):
+        while True:
+            trial = replace(partition, pieces=pieces, blank_rows=[]).without((file, n) for file, n, _ in skipped)
+            try:
+                return work.job.chunk(number, trial), Losses(skipped, sum(trial.blank_rows))
+            except Unreadable as problem:
+                if not work.skip or problem.key is None:
+                    raise
+                # From the start again, so that none of the damaged piece's rows stays counted.
+                skipped.append((*problem.key, str(problem)))
 
 
-def _combine(most_tasks: int | None, job: Pass[Value], values: Sequence[Value]) -> Value:
-    with _slots(most_tasks):
-        return job.combine(values)
+def _combine(work: _Work, results: Sequence[tuple[Any, Losses]]) -> tuple[Any, Losses]:
+    with _slots(work.most_tasks):
+        return _joined(work.job, results)
+
+
+def _joined(job: Pass[Value], results: Sequence[tuple[Value, Losses]]) -> tuple[Value, Losses]:
+    return job.combine([value for value, _ in results]), Losses.joined(losses for _, losses in results)
 
 
 def on_the_driver(work: Callable[[Item], Value], items: Sequence[Item], most_tasks: int | None) -> Iterator[Value]:

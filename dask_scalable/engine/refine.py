@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import reduce
-from typing import NamedTuple
 
 import numpy as np
 
@@ -13,18 +12,13 @@ from dask_scalable.models.kmeans import KMeans, Measurement
 from dask_scalable.models.mixture import Mixture
 from dask_scalable.models.space import Space
 from dask_scalable.schema import Schema
-from dask_scalable.selection.counts import Census, draw_labels
+from dask_scalable.selection.counts import Census, Seen, draw_labels
 from dask_scalable.selection.tiling import Tiling
 from dask_scalable.sources.choice import sources_of
 from dask_scalable.sources.decode import Decoder
-from dask_scalable.sources.table import Partition, Table
+from dask_scalable.sources.table import Partition
 from dask_scalable.summary.compress import Policy
 from dask_scalable.summary.rows import Rows
-
-
-class Seen(NamedTuple):
-    measurements: list[Measurement]
-    census: Census | None
 
 
 @dataclass(frozen=True)
@@ -59,16 +53,17 @@ class Measure:
 
 
 def exact_pass(
-    table: Table,
+    partitions: list[Partition],
     schema: Schema,
     space: Space,
-    fits: list[Fit],
     policy: Policy,
     runner: Runner,
+    stage: str,
+    fits: list[Fit],
     tiling: Tiling | None = None,
 ) -> tuple[list[Fit], Census | None]:
     """The fits a step on, and the whole table's census of `tiling`."""
     job = Measure(schema, space, [fit.model for fit in fits], policy, tiling)
-    seen = runner.start(job, table.partitions(len(schema.columns), None), policy.budget.tasks)()
+    seen = runner.over(stage, job, partitions, policy.budget.tasks)[0]
     pairs = zip(fits, seen.measurements, strict=True)
     return [Fit.of(fit.candidate, fit.model, measured, "pass", fit.steps + 1) for fit, measured in pairs], seen.census

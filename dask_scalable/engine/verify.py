@@ -7,9 +7,9 @@ import numpy as np
 
 from dask_scalable.arrays import Floats
 from dask_scalable.engine.passes import Runner
-from dask_scalable.engine.predict import Predictor
 from dask_scalable.errors import InputError
 from dask_scalable.models.clustering import Clustering
+from dask_scalable.models.predictor import Predictor
 from dask_scalable.query.answer import TrueTotals
 from dask_scalable.query.density import Density
 from dask_scalable.query.exact import ExactRows
@@ -59,7 +59,7 @@ class Verify:
 
 
 def true_totals(
-    table: Table, query: Query, density: Density, clustering: Clustering | None, runner: Runner
+    table: Table, query: Query, density: Density, clustering: Clustering | None, runner: Runner, skip: bool
 ) -> TrueTotals:
     fields, requests = density.fields, [(request, density.centre(request)) for request in query.requests.values()]
     if clustering is None:
@@ -72,6 +72,5 @@ def true_totals(
         predictor, missing = Predictor.of(clustering) if asks_cluster else None, clustering.settings.missing
         job = Verify(clustering.scan.schema, clustering.space.vocabulary, missing, fields, requests, predictor)
     check_has(table, job.schema)
-    runner.progress.begin("Verifying", table.rows)
-    found = runner.start(job, table.partitions(len(fields), None))()
+    found = runner.over("Verifying", job, table.partitions(len(fields)), skip=skip)[0]
     return {key: Totals(sums[0], sums[1], np.zeros(0)) for key, sums in zip(query.requests, found, strict=True)}

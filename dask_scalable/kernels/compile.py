@@ -52,6 +52,7 @@ def helper(function: Function) -> Function:
     return cast(Function, numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function))
 
 
+@cache
 def on_first_compile(callback: Callable[[], None]) -> None:
     """Call `callback` once, if this process ever finds a kernel missing from the cache."""
     from numba.core import event

@@ -143,3 +143,22 @@ def add_members(points: Points, members: Members, centres: Floats, sums: Sums) -
         if len(points.level_start):
             for entry in range(points.level_start[p], points.level_start[p + 1]):
                 levels[c, points.level[entry]] += w * points.level_share[entry]
+
+
+@kernel
+def standard_squares(
+    points: Points, label: Ints, means: Floats, precisions: Floats, level_squares: Floats, scores: Floats
+) -> None:
+    """Each point's mean, over the columns that it has, of its squared offset from its cluster."""
+    values, presence = points.values, points.presence
+    for p in range(len(values)):
+        c, total, columns = label[p], 0.0, 0.0
+        for j in range(values.shape[1]):
+            known = presence[p, j] if len(presence) else 1.0
+            total += known * (values[p, j] - means[c, j]) ** 2 * precisions[c, j]
+            columns += known
+        if len(points.level_start):
+            for entry in range(points.level_start[p], points.level_start[p + 1]):
+                total += points.level_share[entry] * level_squares[c, points.level[entry]]
+                columns += points.level_share[entry]
+        scores[p] = total / columns if columns else 0.0

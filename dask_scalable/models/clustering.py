@@ -1,20 +1,14 @@
 """Everything a fit leaves behind: the summary, the models on it, and what was read."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
 
+from dask_scalable.history import Drift, History, SourceFile
 from dask_scalable.models.fitting import Fit
 from dask_scalable.models.record import Record
 from dask_scalable.models.space import Space
 from dask_scalable.schema import Schema
 from dask_scalable.settings import Settings
 from dask_scalable.summary.summary import Summary
-
-
-class SourceFile(NamedTuple):
-    location: str  # without secrets
-    size: int
-    rows: int
 
 
 @dataclass(frozen=True)
@@ -25,6 +19,7 @@ class Scan:
     summary: Summary
     files: tuple[SourceFile, ...]
     notes: tuple[str, ...]
+    history: History
 
 
 @dataclass(frozen=True)
@@ -37,6 +32,7 @@ class Clustering:
     reason: str
     passes: int
     selection: Record | None  # how K was chosen, unless it was given
+    drift: Drift | None = None  # after an update or a merge
 
     @property
     def fit(self) -> Fit:

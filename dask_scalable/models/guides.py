@@ -1,16 +1,22 @@
 """The driver's side of a round: take in the workers' summary, move the models, and brief the next round."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from dask_scalable.arrays import Ints
+from dask_scalable.arrays import Floats, Ints
+from dask_scalable.history import Change, History, Losses, Round
 from dask_scalable.kernels.points import Points
 from dask_scalable.models import kmeans_search
 from dask_scalable.models.fitting import Candidate, candidates
 from dask_scalable.models.kmeans import KMeans, lloyd
 from dask_scalable.models.space import Space
+from dask_scalable.schema import Schema
+from dask_scalable.settings import Settings
+from dask_scalable.summary.budget import Budget
 from dask_scalable.summary.codebook import build_codebook
 from dask_scalable.summary.compress import Guide, Policy
 from dask_scalable.summary.primary import Clusters, PrimaryRule
@@ -53,85 +59,215 @@ def with_owners(summary: Summary, labels: list[Ints], policy: Policy) -> Summary
     return summary.regrouped(compact(np.where(owner >= 0, cluster, len(labels) * width + cell)))
 
 
-@dataclass(frozen=True)
-class Briefing:
-    """A round's guide, and where each of its words stands in the shared state now."""
+class Briefing(NamedTuple):
+    """What a round's guide is made from, and where each of its words stands in the shared state now."""
 
-    guide: Guide
+    summary: Summary  # without its sample
+    labels: list[Ints]  # of its cells, by each guiding model
     cell_of_word: Ints | None  # None for one DS cell per cluster
+
+
+class Followed(NamedTuple):
+    model: KMeans
+    rounds: list[Round]
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    """The driver's whole state after a round. Nothing in it is changed later."""
+
+    schema: Schema
+    settings: Settings
+    notes: tuple[str, ...]
+    summary: Summary
+    space: Space
+    followed: dict[Candidate, Followed]
+    briefing: Briefing | None  # of the round in flight
+    identifiers: frozenset[str]
+    history: History
+    unlike: int  # the rounds up to the last whose rows differed from those before
+    losses: Losses
+
+    @cached_property
+    def labels(self) -> list[Ints]:
+        """Of the cells, by each followed model."""
+        points = self.space.points_of_cells(self.summary.cells)
+        return [own.model.assign(points)[0] for own in self.followed.values()]
+
+    @cached_property
+    def owned(self) -> Summary:
+        """The summary with its DS settled, as it is at the end of a job."""
+        budget = Budget.of(self.settings, len(self.schema.numeric), len(self.schema.categorical))
+        return with_owners(self.summary, self.labels, Policy(self.settings, budget)) if self.followed else self.summary
 
 
 class SharedState:
     """The summary of all rounds so far, and K-means models that follow it.
 
     Under the code book one model, the largest, is enough to guide the workers. The other rules ask every model.
+    Models that only a stop rule or a watcher wants have no effect on the summary.
     """
 
-    def __init__(self, policy: Policy, init: Callable[[Space], KMeans] | None) -> None:
+    def __init__(
+        self,
+        schema: Schema,
+        notes: Sequence[str],
+        policy: Policy,
+        init: Callable[[Space], KMeans] | None,
+        snapshot: Snapshot | None,
+    ) -> None:
+        self.schema, self.first_settings, self.snapshot = schema, policy.settings, snapshot
+        self.policy = policy if snapshot is None else replace(policy, settings=snapshot.settings)
+        self._notes, self._init, self._changes = tuple(notes), init, snapshot.history.changes if snapshot else []
+        self._summary = snapshot.summary if snapshot else None
+        self._briefings = {self.rounds: snapshot.briefing} if snapshot and snapshot.briefing else {}
+        self._owners: dict[int, Ints] = {}
         settings = policy.settings
-        self._policy, self._init = policy, init
-        self._by_rule = settings.primary != "codebook" or settings.ds_cells == "one"
-        every = candidates(settings) or [Candidate(settings.algorithm[0], settings.planned_k, 0)]
-        self._followed = every if self._by_rule else [max(every, key=lambda candidate: candidate.k)]
-        self._random = np.random.default_rng([settings.seed, 2])
-        self._models: dict[Candidate, KMeans] = {}
-        self._space: Space | None = None
-        self._briefings: dict[int, Briefing] = {}
-        self.summary: Summary | None = None
+        self._every = candidates(settings) or [Candidate(settings.algorithm[0], settings.planned_k, 0)]
+        self._lead = max(self._every, key=lambda candidate: candidate.k)
+
+    @property
+    def rounds(self) -> int:
+        return len(self.snapshot.history.rounds) if self.snapshot else 0
+
+    def rows_before(self, round_number: int) -> int:
+        """The rows that were known when a round was sent."""
+        return self.snapshot.history.rounds[round_number - 2].rows if self.snapshot and round_number > 1 else 0
+
+    def muted_in(self, round_number: int) -> frozenset[str]:
+        return self.snapshot.identifiers if self.snapshot and round_number > 1 else frozenset()
+
+    @property
+    def _is_by_rule(self) -> bool:
+        return self.policy.settings.primary != "codebook" or self.policy.settings.ds_cells == "one"
+
+    @property
+    def _guiding(self) -> list[Candidate]:
+        return self._every if self._is_by_rule else [self._lead]
+
+    def change(self, round_number: int, changes: dict[str, Any]) -> None:
+        self.policy = replace(self.policy, settings=self.policy.settings.changed(changes))
+        self._changes = [*self._changes, Change(round_number + 1, changes)]
 
     def start_for(self, candidate: Candidate, space: Space) -> KMeans | None:
-        model = self._models.get(candidate)
-        return None if model is None or self._space is None else carried(model, self._space, space)
+        return self._carried(candidate, space) if candidate in self._guiding else None
 
-    def absorb(self, round_number: int, part: Summary) -> None:
-        """Add a round's summary, and bring the whole back within the budget."""
-        briefing, state = self._briefings.pop(round_number, None), self.summary
-        if briefing is not None:
-            discarded, word = part.word >= 0, np.full(len(part.word), -1)
+    def _carried(self, candidate: Candidate, space: Space) -> KMeans | None:
+        own = self.snapshot and self.snapshot.followed.get(candidate)
+        return carried(own.model, self.snapshot.space, space) if own and self.snapshot else None
+
+    def absorb(
+        self, part: Summary, losses: Losses, identifiers: frozenset[str], will_guide: bool, is_watched: bool
+    ) -> Snapshot:
+        """Add the next round's summary, bring the whole back within the budget, and move the models."""
+        before, number = self.snapshot, self.rounds
+        is_unlike = before is not None and _differ(before.summary, part)
+        self._summary = summary = self._joined(number, part)
+        space, followed = Space.of(summary, self.policy.standard), {}
+        if summary.rows:
+            points = space.points_of_cells(summary.cells)
+            wanted = self._every if is_watched or self.policy.settings.stop != "never" else self._guiding
+            followed = {c: self._followed(c, points, space, will_guide and c in self._guiding) for c in wanted}
+        lead = followed[self._lead].rounds[-1] if followed else Round(0, 0.0, None)
+        self.snapshot = Snapshot(
+            self.schema,
+            self.policy.settings,
+            self._notes,
+            summary,
+            space,
+            followed,
+            self._briefings.get(number + 1),
+            before.identifiers if before else identifiers,
+            History([*(before.history.rounds if before else ()), lead], self._changes),
+            number + 1 if is_unlike else before.unlike if before else 0,
+            Losses.joined([before.losses, losses] if before else [losses]),
+        )
+        return self.snapshot
+
+    def _joined(self, number: int, part: Summary) -> Summary:
+        if (briefing := self._briefings.pop(number, None)) is not None:
+            discarded, word, owners = part.word >= 0, np.full(len(part.word), -1), self._owners.pop(number)
             if briefing.cell_of_word is not None:
                 word[discarded] = briefing.cell_of_word[part.word[discarded]]
-            elif briefing.guide.rule is not None:
-                part = replace(part, owner=np.where(discarded, briefing.guide.rule.owners[part.word], -1))
+            else:
+                part = replace(part, owner=np.where(discarded, owners[part.word], -1))
             part = replace(part, word=word)
-        if state is not None:
+        if (state := self._summary) is not None:
             part = combine([replace(state, word=np.arange(len(state.cells))), part])
-        self._replace(*self._policy.reduce(part, part.owner < 0, self._policy.budget.cells))
-
-    def _replace(self, summary: Summary, place: Ints) -> None:
-        self.summary = replace(summary, word=np.full(len(summary.cells), -1))
-        for number, briefing in self._briefings.items():
+        summary, place = self.policy.reduce(part, part.owner < 0, self.policy.budget.cells)
+        for later, briefing in self._briefings.items():
             if briefing.cell_of_word is not None:
-                self._briefings[number] = replace(briefing, cell_of_word=place[briefing.cell_of_word])
+                self._briefings[later] = briefing._replace(cell_of_word=place[briefing.cell_of_word])
+        return replace(summary, word=np.full(len(summary.cells), -1))
+
+    def _followed(self, candidate: Candidate, points: Points, space: Space, search: bool) -> Followed:
+        """Extended K-means on the shared cells, from where the model was."""
+        old = self._carried(candidate, space)
+        random = np.random.default_rng([self.policy.settings.seed, 2, self.rounds, candidate.k, candidate.restart])
+        if self._init is not None:
+            found = lloyd(points, old or self._init(space), 50, 1e-4)
+        else:
+            start = kmeans_search.seed(points, candidate.k, random, old)
+            found = (
+                kmeans_search.search(points, start, random, _EFFORT_IN_A_ROUND, patience=1)
+                if search
+                else lloyd(points, start, 10, 1e-3)
+            )
+        energy, movement = found.error / float(points.weight.sum()), None
+        if old is not None:
+            movement = _movement(old, found.model, np.bincount(found.label, points.weight, len(found.model)), energy)
+        earlier = self.snapshot.followed[candidate].rounds if old and self.snapshot else []
+        return Followed(found.model, [*earlier, Round(int(points.rows.sum()), energy, movement)])
 
     def brief(self, round_number: int) -> Guide | None:
-        """Move the models, and make the guide for a round. None while every row still has a cell of its own."""
-        if self.summary is None or self.summary.rows <= self._policy.budget.cells:
-            return None
-        summary, one_cell = self.summary, self._policy.settings.ds_cells == "one"
-        labels = self._follow(summary)
-        rule, projection = primary_rule(summary, labels if self._by_rule else [], self._policy)
-        codebook = cell_of_word = None
-        if one_cell:
-            self.summary = with_owners(summary, labels, self._policy)
-        else:
+        """The guide for a round. None while every row still has a cell of its own."""
+        # A snapshot has the briefing of its round in flight, which stays as it was.
+        if round_number > self.rounds:
+            summary, snapshot = self._summary, self.snapshot
+            if summary is None or snapshot is None or summary.rows <= self.policy.budget.cells:
+                return None
+            points = snapshot.space.points_of_cells(summary.cells)
+            models = [
+                snapshot.followed.get(c) or self._followed(c, points, snapshot.space, True) for c in self._guiding
+            ]
+            labels = [own.model.assign(points)[0] for own in models]
+            self._briefings[round_number] = Briefing(replace(summary, sample=summary.sample.thinned(0.0)), labels, None)
+            if self.policy.settings.ds_cells == "one":
+                self._summary = with_owners(summary, labels, self.policy)
+        return self._guide(round_number) if round_number in self._briefings else None
+
+    def _guide(self, round_number: int) -> Guide:
+        summary, labels, cell_of_word = briefing = self._briefings[round_number]
+        rule, projection = primary_rule(summary, labels if self._is_by_rule else [], self.policy)
+        codebook, self._owners[round_number] = None, rule.owners
+        if self.policy.settings.ds_cells != "one":
             lead = max(labels, key=lambda label: int(label.max()))
-            codebook, cell_of_word = build_codebook(summary.cells, projection, lead, round_number)
-        guide = Guide(
-            summary.origin, summary.vocabulary, summary.whole, projection, codebook, rule if self._by_rule else None
+            codebook, cells = build_codebook(summary.cells, projection, lead, round_number)
+            self._briefings[round_number] = briefing._replace(
+                cell_of_word=cells if cell_of_word is None else cell_of_word
+            )
+        return Guide(
+            summary.origin, summary.vocabulary, summary.whole, projection, codebook, rule if self._is_by_rule else None
         )
-        self._briefings[round_number] = Briefing(guide, cell_of_word)
-        return guide
 
-    def _follow(self, summary: Summary) -> list[Ints]:
-        """Extended K-means on the shared cells, from where each model was. Returns each model's cell labels."""
-        space = Space.of(summary, self._policy.standard)
-        points = space.points_of_cells(summary.cells)
-        self._models = {c: self._moved(points, c, self.start_for(c, space), space) for c in self._followed}
-        self._space = space
-        return [model.assign(points)[0] for model in self._models.values()]
 
-    def _moved(self, points: Points, candidate: Candidate, model: KMeans | None, space: Space) -> KMeans:
-        if self._init is not None:
-            return lloyd(points, model or self._init(space), 50, 1e-4).model
-        model = kmeans_search.seed(points, candidate.k, self._random, model)
-        return kmeans_search.search(points, model, self._random, _EFFORT_IN_A_ROUND, patience=1).model
+def _movement(old: KMeans, new: KMeans, weight: Floats, energy: float) -> float:
+    """The mean distance of a row's centre from the nearest old one, over that of a row from its centre."""
+    before, after = (np.hstack([model.means, model.shares]) for model in (old, new))
+    steps = np.sqrt([((before - centre) ** 2).sum(axis=1).min() for centre in after])
+    moved = float((steps * weight).sum() / weight.sum())
+    return min(moved / max(energy**0.5, 1e-300), 1e6) if moved else 0.0
+
+
+def _differ(state: Summary, part: Summary) -> bool:
+    """Whether a round's mean or category shares are further from the earlier rows' than chance and triviality allow."""
+    if not state.rows or not part.rows:
+        return False
+    old, new = state.whole, part.whole
+    step, variance = new.mean[0] + (part.origin - state.origin) - old.mean[0], (old.variance[0] + new.variance[0]) / 2
+    step = step * ((old.known_weight[0] > 0) & (new.known_weight[0] > 0))
+    if old.counts is not None:
+        shares = old.shares.toarray()[0]
+        now = np.bincount(part.vocabulary.levels_in(state.vocabulary), new.shares.toarray()[0], len(shares))
+        step, variance = np.append(step, now - shares), np.append(variance, (now + shares) / 2 + 0.01)
+    return bool((step**2 > variance * max(36 * (1 / state.rows + 1 / part.rows), 0.05**2)).any())

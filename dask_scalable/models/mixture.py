@@ -72,17 +72,17 @@ class Mixture:
         return replace(self, **{name: np.concatenate([getattr(self, name), getattr(other, name)]) for name in parts})  # type: ignore[arg-type]
 
     @cached_property
-    def _root(self) -> Floats:
+    def root(self) -> Floats:
         """The inverse of each covariance's Cholesky factor."""
         return np.linalg.inv(cholesky(self.covariances)) if self.is_full else self.covariances**-0.5
 
     @cached_property
     def precisions(self) -> Floats:
-        return np.einsum("kij,kil->kjl", self._root, self._root) if self.is_full else 1 / self.covariances
+        return np.einsum("kij,kil->kjl", self.root, self.root) if self.is_full else 1 / self.covariances
 
     @cached_property
     def _components(self) -> Components:
-        (k, d), root = self.means.shape, self._root
+        (k, d), root = self.means.shape, self.root
         constant = np.full(whole_vectors(k), np.inf)
         constant[:k] = -2 * np.log(self.weights)
         if self.is_full:

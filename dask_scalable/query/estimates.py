@@ -87,13 +87,20 @@ class Calibrated:
 
     density: Density
     factors: Mapping[str, Sequence[float]]
+    expansion: float  # above 1 if those answers, and the marginals, were only a sample's
 
     def around(self, function: str, request: Request, totals: Totals, value: Floats) -> Interval:
         columns = columns_at_play(self.density, request._replace(summed=function != "count"))
-        if not columns:
+        is_sampled = self.expansion > 1 and request.region and (function != "count" or request.columns)
+        if not columns and not is_sampled:
             return None
         centre, variance = self.density.centre(request), typical_variance(self.density, request)
-        reach = self.factors[function][columns - 1] * deviation_of(function, totals, centre, variance)
+        reach = (columns and self.factors[function][columns - 1]) * deviation_of(function, totals, centre, variance)
+        if is_sampled:
+            rows = totals.rows + self.expansion
+            mean = centre + totals.total / rows
+            squares = {"count": rows, "sum": rows * (variance + mean**2), "avg": variance / rows}[function]
+            reach = np.hypot(reach, 1.96 * np.sqrt(self.expansion * squares))
         return value - reach, value + reach
 
 

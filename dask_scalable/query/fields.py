@@ -138,7 +138,7 @@ class Field:
             return moment.date() if self.column.stored == "date" else moment
         if kind == "duration":
             return timedelta(seconds=value)
-        whole = self.column.stored == "integer" and abs(value) < 2**63
+        whole = self.column.stored == "integer" and abs(value) < 2**63 and value == int(value)
         return bool(value) if kind == "boolean" else int(value) if whole else value
 
 

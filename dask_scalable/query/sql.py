@@ -32,6 +32,20 @@ def parse(text: str, density: Density) -> Query:
         raise InputError("The query is nested too deeply. Use fewer parentheses.") from None
 
 
+def condition_of(text: str) -> Node:
+    """What would stand after WHERE."""
+    if len(text) > MOST_CHARACTERS:
+        raise InputError(f"A condition has at most {MOST_CHARACTERS:,} characters. Shorten it.")
+    try:
+        select = _select(f"SELECT 1 WHERE {text}")
+    except InputError:
+        raise InputError(
+            f"{text[:80]!r} is not a SQL condition. An example: \"year = 2013 AND origin = 'JFK'\""
+        ) from None
+    only(select, "expressions", "where")
+    return select.args["where"].this
+
+
 def _select(text: str) -> Node:
     try:
         statements = [statement for statement in _DIALECT.parse(text) if statement is not None]

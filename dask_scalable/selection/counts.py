@@ -8,7 +8,7 @@ import numpy as np
 from dask_scalable.arrays import Floats, Ints
 from dask_scalable.kernels.points import Points
 from dask_scalable.kernels.tiles import BINS, classify
-from dask_scalable.models.kmeans import KMeans
+from dask_scalable.models.kmeans import KMeans, Measurement
 from dask_scalable.models.mixture import Mixture
 from dask_scalable.selection.rare import FarRows, remoteness
 from dask_scalable.selection.tiling import Tiling
@@ -36,6 +36,13 @@ class Census(NamedTuple):
     @staticmethod
     def merged(parts: Sequence["Census"]) -> "Census":
         return Census(merge_counts([part.counts for part in parts]), FarRows.merged([part.far for part in parts]))
+
+
+class Seen(NamedTuple):
+    """What an exact pass tells: a measurement for each model, and the census if one was asked for."""
+
+    measurements: list[Measurement]
+    census: Census | None
 
 
 def draw_labels(model: KMeans | Mixture, points: Points, random: np.random.Generator) -> Ints:

@@ -1,6 +1,9 @@
 """Which columns a fit uses, from the table's schema and the user's settings."""
 
 import re
+from collections import Counter
+from collections.abc import Collection
+from typing import Any
 
 import pyarrow as pa
 
@@ -11,7 +14,7 @@ from dask_scalable.sources.kinds import is_list, kind_of, plain_type, stored_as
 from dask_scalable.sources.table import Table
 from dask_scalable.summary.rows import Totals
 
-FEWEST_ROWS_FOR_AN_IDENTIFIER = 20
+FEWEST_ROWS_FOR_AN_IDENTIFIER, MAX_COLUMNS, _SHORTEST_EMBEDDING = 20, 20_000, 8
 _IDENTIFIER_NAME = re.compile(r"(?i:(^|[ _.])(id|key|uid|index|rowid))$|[a-z](Id|ID)$")
 
 
@@ -27,15 +30,28 @@ def choose_columns(table: Table, settings: Settings) -> tuple[Schema, list[str]]
         raise InputError(f"--weight: column {settings.weight!r} does not hold numbers. Name one that does.")
 
     named, columns, left_out = ({*settings.columns, *settings.categorical}, list[Column](), dict[str, list[str]]())
+    indexes = _pandas_indexes(table.schema)
     for name in dict.fromkeys([*(settings.columns or known), *settings.categorical]):
         if name in settings.exclude or name == settings.weight:
             continue
-        reason = None if name in named else _reason_to_leave_out(table, name)
+        reason = None if name in named else _reason_to_leave_out(table, name, indexes)
         if reason:
             left_out.setdefault(reason, []).append(name)
         else:
             columns += _columns_in(table, (name,), table.schema.field(name).type, name in settings.categorical)
-    notes = [left_out_note(names, reason) for reason, names in left_out.items()]
+    if not any(column.kind == "number" for column in columns):
+        # Beside nothing but labels, embeddings are what the table is about.
+        for name in [name for name in left_out.get("as nested", ()) if _is_embedding(table.schema.field(name).type)]:
+            if (table.list_length(name) or 0) >= (_SHORTEST_EMBEDDING if columns else 2):
+                left_out["as nested"].remove(name)
+                columns += _columns_in(table, (name,), table.schema.field(name).type, False)
+    if len(columns) > MAX_COLUMNS:
+        raise InputError(
+            f"{table.name} has {len(columns):,} columns; the limit is {MAX_COLUMNS:,}. Choose with --columns."
+        )
+    if twice := [name for name, count in Counter(column.name for column in columns).items() if count > 1]:
+        raise InputError(f"Two columns of {table.name} would be called {twice[0]!r}. Rename or exclude one.")
+    notes = [left_out_note(names, reason) for reason, names in left_out.items() if names]
     if not columns:
         raise InputError(
             " ".join([f"{table.name} has no usable column.", *(notes or ["Check --columns and --exclude."])])
@@ -64,18 +80,29 @@ def sources_of(schema: Schema) -> list[str]:
     return list(dict.fromkeys([*(column.source for column in schema.columns), *weight]))
 
 
-def _reason_to_leave_out(table: Table, name: str) -> str | None:
+def _reason_to_leave_out(table: Table, name: str, indexes: Collection[Any]) -> str | None:
     found = table.schema.field(name).type
     if kind_of(found) in ("nested", "empty"):
         return f"as {kind_of(found)}"
-    if name.startswith("__index_level_"):
+    if name.startswith("__index_level_") or name in indexes:
         return "as a stored pandas index"
-    if pa.types.is_integer(found) and table.rows >= FEWEST_ROWS_FOR_AN_IDENTIFIER:
-        low, high = table.integer_range(name) or (0, 0)
-        counts_rows = high - low + 1 == table.rows and low in (0, 1)
-        if counts_rows or (high - low + 1 >= table.rows and _IDENTIFIER_NAME.search(name)):
+    known = table.integer_range(name) if pa.types.is_integer(found) else None
+    if known is not None and known.rows >= FEWEST_ROWS_FOR_AN_IDENTIFIER:
+        span = known.high - known.low + 1
+        if (span == known.rows and known.low in (0, 1)) or (span >= known.rows and _IDENTIFIER_NAME.search(name)):
             return "as identifiers"
     return None
+
+
+def _pandas_indexes(schema: pa.Schema) -> list[Any]:
+    try:
+        return list(schema.pandas_metadata["index_columns"])
+    except (TypeError, KeyError, ValueError):
+        return []
+
+
+def _is_embedding(found: pa.DataType) -> bool:
+    return is_list(plain_type(found)) and kind_of(plain_type(found).value_type) == "number"
 
 
 def _columns_in(table: Table, path: tuple[str | int, ...], found: pa.DataType, categorical: bool) -> list[Column]:
@@ -93,6 +120,8 @@ def _columns_in(table: Table, path: tuple[str | int, ...], found: pa.DataType, c
 
 def check_has(table: Table, schema: Schema) -> list[str]:
     """Refuse a table that a model with this schema cannot be applied to. Returns notes."""
+    if schema.weight is not None and schema.weight not in table.schema.names:
+        raise InputError(f"{table.name} has no column {schema.weight!r}, which holds the model's weights. Add it.")
     for column in schema.columns:
         if column.source not in table.schema.names:
             raise InputError(

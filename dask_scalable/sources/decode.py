@@ -68,7 +68,7 @@ class Decoder:
         arrays = dict(zip(batch.schema.names, batch.columns, strict=True))
         n = batch.num_rows
         self._check_lengths(file, arrays)
-        values, low, high, finite = interleave([_numbers(_extract(arrays, column, n)) for column in self._numeric], n)
+        values, low, high, finite = interleave([numbers_of(_extract(arrays, column, n)) for column in self._numeric], n)
         codes, distinct = (np.full((n, len(self._categorical)), -1, np.int32), np.zeros_like(self.totals.distinct))
         for position, column in enumerate(self._categorical):
             if column.name not in self._muted:
@@ -89,7 +89,7 @@ class Decoder:
     def _weights(self, file: str, arrays: dict[str, pa.Array], n: int) -> Floats:
         if self._weight is None:
             return np.ones(n)
-        weight = _numbers(arrays.get(self._weight, pa.nulls(n))).copy()
+        weight = numbers_of(arrays.get(self._weight, pa.nulls(n))).copy()
         bad = ~((weight >= 0) & (weight < _LARGEST_VALUE))
         if bad.any():
             found = "a missing value" if np.isnan(weight[bad][0]) else weight[bad][0]
@@ -100,12 +100,14 @@ class Decoder:
 
     def _levels(self, position: int, array: pa.Array) -> tuple[Ints, int]:
         """Each row's level, and the number of distinct values."""
+        if array.null_count == len(array):
+            return np.full(len(array), -1, np.int32), 0
         if kind_of(array.type) == "nested":
             array = pa.array(
                 [None if v is None else json.dumps(v, default=str) for v in array.to_pylist()], pa.string()
             )
         elif types.is_floating(array.type):
-            array = pa.array(_numbers(array) + 0.0, mask=~np.isfinite(_numbers(array)))
+            array = pa.array(numbers_of(array) + 0.0, mask=~np.isfinite(numbers_of(array)))
         if not types.is_dictionary(array.type):
             array = array.dictionary_encode()
         size = len(array.dictionary)
@@ -172,7 +174,7 @@ def _ranges(values: Floats) -> tuple[Floats, Floats]:
 def _extract(arrays: dict[str, pa.Array], column: Column, n: int) -> pa.Array:
     array = arrays.get(column.source)
     for step in (*column.path[1:], None):
-        if array is None or types.is_null(array.type):
+        if array is None or array.null_count == n:
             return pa.nulls(n, pa.float64())
         array = array.storage if isinstance(array, pa.ExtensionArray) else array
         if step is not None:
@@ -180,19 +182,21 @@ def _extract(arrays: dict[str, pa.Array], column: Column, n: int) -> pa.Array:
     return array
 
 
-def _numbers(array: pa.Array) -> Floats:
+def numbers_of(array: pa.Array) -> Floats:
     """Contiguous float64, with NaN for null. Times are in seconds. A float64 array without nulls is not copied."""
     if types.is_dictionary(array.type):
         array = array.dictionary_decode()
     found = array.type
+    if array.null_count == len(array):
+        return np.full(len(array), np.nan)
     if types.is_temporal(found):
-        ticks = _numbers(array.view(pa.int32() if found.bit_width == 32 else pa.int64()))
+        ticks = numbers_of(array.view(pa.int32() if found.bit_width == 32 else pa.int64()))
         if types.is_date(found):
             return ticks * 86400.0 if types.is_date32(found) else ticks / 1e3
         return ticks / _TICKS_IN_A_SECOND[found.unit]
     if types.is_decimal(found) and 0 < found.scale <= 15:
         # Arrow's cast can miss the nearest float, and a query for 0.07 would then miss the row.
-        numbers = _numbers(array.cast(pa.float64(), safe=False))
+        numbers = numbers_of(array.cast(pa.float64(), safe=False))
         return np.where(np.abs(numbers) < 10.0 ** (15 - found.scale), np.round(numbers, found.scale), numbers)
     if not (types.is_floating(found) or types.is_integer(found)):
         array = array.cast(pa.float64(), safe=False)
@@ -202,7 +206,7 @@ def _numbers(array: pa.Array) -> Floats:
 def _texts(values: pa.Array) -> list[str | None]:
     """Categories are matched by their text, so 1 and 1.0, or string and binary, agree across files."""
     if types.is_floating(values.type) or types.is_decimal(values.type):
-        return [None if v != v else str(int(v)) if v.is_integer() else repr(v) for v in _numbers(values).tolist()]
+        return [None if v != v else str(int(v)) if v.is_integer() else repr(v) for v in numbers_of(values).tolist()]
     if "binary" in str(values.type):
         return [None if raw is None else raw.decode("utf-8", "backslashreplace") for raw in values.to_pylist()]
     return list(values.cast(pa.large_string()).to_pylist())

@@ -3,17 +3,20 @@
 import os
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass, field
 from typing import Any
 
 import fsspec
 from fsspec.implementations.local import LocalFileSystem
 
-from dask_scalable.errors import InputError, without_secrets
+from dask_scalable.errors import Failure, InputError, without_secrets
 
 Place = str | os.PathLike[str]
 Options = Mapping[str, Any] | None
 
+CHECK_ACCESS = "Check the path and, for a store, the credentials and endpoint."
+_OPTIONS_BY_PROTOCOL = ContextVar[Mapping[str, Mapping[str, Any]]]("storage options")
 _EXTRAS = {"s3": "s3", "s3a": "s3", "gs": "gcs", "gcs": "gcs", "abfs": "azure", "abfss": "azure", "az": "azure"}
 
 
@@ -27,8 +30,10 @@ class Location:
         url = os.fspath(place)
         if not url:
             raise InputError("A location is empty. Give a path or a URL.")
+        url = url.removeprefix("file://")
+        options = {**_OPTIONS_BY_PROTOCOL.get({}).get(url.partition("://")[0], {}), **(options or {})}
         # Workers need not share the driver's working folder.
-        return Location(url if "://" in url else os.path.abspath(os.path.expanduser(url)), dict(options or {}))
+        return Location(url if "://" in url else os.path.abspath(os.path.expanduser(url)), options)
 
     def __str__(self) -> str:
         return without_secrets(self.url)
@@ -48,10 +53,15 @@ class Location:
         except ValueError as problem:
             raise InputError(f"Cannot open {self}: {problem}. Check the URL.") from None
 
-    def name_of(self, path: str) -> str:
-        """How to show a path of this location's file system."""
-        system, _ = self.open()
-        return path if is_local(system) else without_secrets(system.unstrip_protocol(path))
+
+@contextmanager
+def storage_defaults(by_protocol: Mapping[str, Mapping[str, Any]]) -> Iterator[None]:
+    """Options for every location that is named inside."""
+    token = _OPTIONS_BY_PROTOCOL.set(by_protocol)
+    try:
+        yield
+    finally:
+        _OPTIONS_BY_PROTOCOL.reset(token)
 
 
 def is_local(system: fsspec.AbstractFileSystem) -> bool:
@@ -63,10 +73,10 @@ def storage_errors(action: str, name: object, remedy: str) -> Iterator[None]:
     """Each store's client has exceptions of its own, so any failure inside is told as one of this action."""
     try:
         yield
-    except (InputError, MemoryError):
+    except (InputError, Failure, MemoryError):
         raise
     except Exception as problem:
         cause = (problem.strerror if isinstance(problem, OSError) else None) or str(problem) or type(problem).__name__
         if isinstance(problem, FileNotFoundError):
             cause = "no such file, folder or bucket"
-        raise InputError(f"Cannot {action} {name}: {cause.strip().rstrip('.')}. {remedy}") from None
+        raise InputError(f"Cannot {action} {name}: {' '.join(cause.split()).rstrip('.')}. {remedy}") from None

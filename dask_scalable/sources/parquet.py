@@ -1,232 +1,108 @@
-"""A Parquet table: its plan from the footers, and reading a partition."""
+"""A Parquet table, planned from its footers."""
 
+import struct
 import zlib
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
-from itertools import groupby
+from itertools import groupby, islice
 
-import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from dask_scalable.errors import InputError, listed
-from dask_scalable.models.clustering import SourceFile
-from dask_scalable.sources.kinds import kind_of, plain_type
-from dask_scalable.sources.listing import MAGIC, list_files, read_footers
-from dask_scalable.sources.locations import Location, is_local, storage_errors
-from dask_scalable.sources.table import partition_rows
+from dask_scalable.errors import InputError
+from dask_scalable.sources.files import FileTable, Planned
+from dask_scalable.sources.listing import File
+from dask_scalable.sources.locations import storage_errors
+from dask_scalable.sources.remote import fetch
+from dask_scalable.sources.row_groups import DAMAGED, MAGIC, RowGroup
+from dask_scalable.sources.table import Range
 
-_FOOTERS_AT_A_TIME = 1024
-_ROW_GROUPS_IN_A_PARTITION = 64
-_STREAM_BUFFER = 2**16
+_FOOTERS_AT_A_TIME, _FIRST_FOOTERS, _FOOTER_SLACK = 1024, 32, 64
 # Writers cut pages at about 1 MB. A column's reader holds one compressed and one not, and its dictionary.
 _PAGE_BYTES = 2**20
-_DAMAGED = "The file is damaged, or changed while it was read: copy or write it again."
+_GROUPS_LOOKED_AT = 64
 
 
-@dataclass(frozen=True)
-class File:
-    location: Location
-    path: str = field(repr=False)
-    name: str
-    size: int
-    footer: bytes = field(repr=False)  # compressed; travels with the partition, so it is fetched once
-    group_rows: tuple[int, ...]
+class ParquetTable(FileTable):
+    def __init__(self, name: str, files: Sequence[File], skip_unreadable: bool) -> None:
+        super().__init__(name, _planned(files), skip_unreadable)
 
-    def metadata(self) -> pq.FileMetaData:
-        return _parse(zlib.decompress(self.footer))
-
-
-def _parse(footer: bytes) -> pq.FileMetaData:
-    return pq.read_metadata(pa.BufferReader(MAGIC + footer))
-
-
-def _chunks(metadata: pq.FileMetaData, group: int, columns: Sequence[str] | None) -> list[pq.ColumnChunkMetaData]:
-    chunks = [metadata.row_group(group).column(position) for position in range(metadata.num_columns)]
-    if columns is None:
-        return chunks
-    wanted = set(columns)
-    return [c for c in chunks if c.path_in_schema in wanted or c.path_in_schema.partition(".")[0] in wanted]
-
-
-@dataclass(frozen=True)
-class ParquetPartition:
-    groups: tuple[tuple[File, int], ...]
-
-    @property
-    def rows(self) -> int:
-        return sum(file.group_rows[group] for file, group in self.groups)
-
-    def batches(
-        self, columns: Sequence[str] | None, batch_rows: int, prefetch_bytes: int
-    ) -> Iterator[tuple[str, pa.RecordBatch]]:
-        for file, members in groupby(self.groups, key=lambda member: member[0]):
-            metadata = file.metadata()
-            for _, group in members:
-                rows = 0
-                with storage_errors("read", file.name, _DAMAGED):
-                    for batch in _read_group(file, metadata, group, columns, batch_rows, prefetch_bytes):
-                        rows += batch.num_rows
-                        yield file.name, batch
-                if rows != file.group_rows[group]:
-                    raise InputError(
-                        f"{file.name} has {rows} rows where its footer says {file.group_rows[group]}. {_DAMAGED}"
-                    )
-
-
-def _read_group(
-    file: File,
-    metadata: pq.FileMetaData,
-    group: int,
-    columns: Sequence[str] | None,
-    batch_rows: int,
-    prefetch_bytes: int,
-) -> Iterator[pa.RecordBatch]:
-    system, _ = file.location.open()
-    schema, local = metadata.schema.to_arrow_schema(), is_local(system)
-    if columns is not None:
-        columns = [name for name in columns if name in schema.names]
-    chunks = _chunks(metadata, group, columns)
-    prefetch = not local and sum(chunk.total_compressed_size for chunk in chunks) <= prefetch_bytes
-    # Text then stays in its dictionary; the delta encodings cannot be read that way.
-    coded = [
-        chunk.path_in_schema
-        for chunk in (chunks if columns is not None else ())
-        if chunk.physical_type == "BYTE_ARRAY" and chunk.has_dictionary_page and chunk.path_in_schema in schema.names
-        if not any(encoding.startswith("DELTA") for encoding in chunk.encodings)
-    ]
-    with pa.OSFile(file.path) if local else system.open(file.path, "rb", cache_type="none", size=file.size) as stream:
-        reader = pq.ParquetFile(
-            stream,
-            metadata=metadata,
-            read_dictionary=coded,
-            pre_buffer=prefetch,
-            buffer_size=0
-            if prefetch
-            else _STREAM_BUFFER
-            if local
-            else max(prefetch_bytes // len(chunks), _STREAM_BUFFER),
-            page_checksum_verification=True,
-            # Spark's timestamps reach beyond what nanoseconds can hold.
-            coerce_int96_timestamp_unit="us",
-        )
-        yield from reader.iter_batches(batch_rows, [group], columns, use_threads=False)
-
-
-class ParquetTable:
-    def __init__(self, locations: Sequence[Location]) -> None:
-        self.name = listed(map(str, locations), 3)
-        self._files: list[File] = []
-        # Each distinct schema, with the names of the files that have it.
-        self._schemas: list[tuple[pa.Schema, list[str]]] = []
-        for location in locations:
-            found = list_files(location)
-            for start in range(0, len(found), _FOOTERS_AT_A_TIME):
-                some = found[start : start + _FOOTERS_AT_A_TIME]
-                for (path, size), footer in zip(some, read_footers(location, some), strict=True):
-                    self._add(location, path, size, footer)
-        if len({file.name for file in self._files}) < len(self._files):
-            raise InputError(f"{self.name} names a file twice, which would count its rows twice. Name it once.")
-        self.rows = sum(sum(file.group_rows) for file in self._files)
-        self.schema = self._joint_schema()
-
-    def _add(self, location: Location, path: str, size: int, footer: bytes) -> None:
-        name = location.name_of(path)
-        with storage_errors("read the footer of", name, _DAMAGED):
-            metadata = _parse(footer)
-            rows = tuple(metadata.row_group(group).num_rows for group in range(metadata.num_row_groups))
-            schema = pq.ParquetFile(pa.BufferReader(MAGIC + footer), coerce_int96_timestamp_unit="us").schema_arrow
-        self._files.append(File(location, path, name, size, zlib.compress(footer, 1), rows))
-        same = next((names for known, names in self._schemas if known.equals(schema)), None)
-        if same is None:
-            self._schemas.append((schema, [name]))
-        else:
-            same.append(name)
-
-    def _joint_schema(self) -> pa.Schema:
-        """Every column of any file, in a type that holds all files' values where there is one."""
-        types: dict[str, list[pa.DataType]] = {}
-        for schema, names in self._schemas:
-            if len(set(schema.names)) < len(schema.names):
-                twice = next(name for name in schema.names if schema.names.count(name) > 1)
-                raise InputError(f"{names[0]} has two columns named {twice!r}. Rename one.")
-            for column in schema:
-                types.setdefault(column.name, []).append(column.type)
-        joint = [pa.field(name, _joint_type(found)) for name, found in types.items()]
-        return pa.schema(joint, self._schemas[0][0].metadata)
-
-    @property
-    def files(self) -> tuple[SourceFile, ...]:
-        return tuple(SourceFile(file.name, file.size, sum(file.group_rows)) for file in self._files)
-
-    def check(self, columns: Sequence[str]) -> list[str]:
-        notes = []
-        for name in columns:
-            typed = [(schema.field(name).type, files) for schema, files in self._schemas if name in schema.names]
-            kinds = {kind_of(found): (found, files[0]) for found, files in reversed(typed) if found != pa.null()}
-            if len(kinds) > 1:
-                (one, first), (other, second) = list(kinds.values())[:2]
-                raise InputError(
-                    f"Column {name!r} is {one} in {first} but {other} in {second}. "
-                    f"Rewrite one of the files, or leave the column out with --exclude {name}."
-                )
-            lacking = [file for schema, files in self._schemas if name not in schema.names for file in files]
-            if lacking:
-                notes.append(f"Column {name!r} counts as missing in the files that lack it: {listed(lacking, 2)}.")
-        return notes
-
-    def partitions(self, width: int, seed: int | None) -> list[ParquetPartition]:
-        groups = [(file, group) for file in self._files for group, rows in enumerate(file.group_rows) if rows]
-        if seed is not None:
-            groups = [groups[position] for position in np.random.default_rng([seed, 0]).permutation(len(groups))]
-        partitions: list[list[tuple[File, int]]] = []
-        rows = wanted = partition_rows(width)
-        for file, group in groups:
-            if (
-                rows + file.group_rows[group] > 1.5 * wanted
-                or rows >= wanted
-                or len(partitions[-1]) == _ROW_GROUPS_IN_A_PARTITION
-            ):
-                partitions.append([])
-                rows = 0
-            partitions[-1].append((file, group))
-            rows += file.group_rows[group]
-        return [ParquetPartition(tuple(members)) for members in partitions]
-
-    def _all_chunks(
-        self, columns: Sequence[str], most_files: int | None = None
-    ) -> Iterator[tuple[int, list[pq.ColumnChunkMetaData]]]:
-        for file in self._files[:most_files]:
-            metadata = file.metadata()
-            yield from ((rows, _chunks(metadata, group, columns)) for group, rows in enumerate(file.group_rows) if rows)
-
-    def integer_range(self, column: str) -> tuple[int, int] | None:
-        bounds = []
-        for rows, chunks in self._all_chunks([column]):
-            facts = chunks[0].statistics if chunks else None
+    def integer_range(self, column: str) -> Range | None:
+        ranges = []
+        for piece in self._pieces:
+            known = piece.range_of(column)
             # Fewer values than rows: the column repeats, so there is no need to look further.
-            if facts is None or not facts.has_min_max or facts.max - facts.min + 1 < rows:
+            if known is None or known.low is None or known.high - known.low + 1 < known.rows:
                 return None
-            bounds += [facts.min, facts.max]
-        return (min(bounds), max(bounds)) if bounds else None
+            ranges.append(known)
+        return Range(min(r.low for r in ranges), max(r.high for r in ranges), self.rows) if ranges else None
+
+    def _some_chunks(self, columns: Sequence[str]) -> Iterator[tuple[int, list[pq.ColumnChunkMetaData]]]:
+        for piece in islice(self._pieces, _GROUPS_LOOKED_AT):
+            assert isinstance(piece, RowGroup)
+            yield piece.rows, piece.chunks(columns)
 
     def list_length(self, column: str) -> int | None:
-        lengths = [-(-chunks[0].num_values // rows) for rows, chunks in self._all_chunks([column], 16) if chunks]
-        return max(lengths, default=None)
+        return max(
+            (-(-chunks[0].num_values // rows) for rows, chunks in self._some_chunks([column]) if chunks), default=None
+        )
 
     def page_bytes(self, columns: Sequence[str]) -> int:
         def held(chunk: pq.ColumnChunkMetaData) -> int:
             pages = 1 + (chunk.compression != "UNCOMPRESSED") + chunk.has_dictionary_page
             return int(min(chunk.total_uncompressed_size, _PAGE_BYTES) * pages)
 
-        return max((sum(map(held, chunks)) for _, chunks in self._all_chunks(columns, 16)), default=0)
+        return max((sum(map(held, chunks)) for _, chunks in self._some_chunks(columns)), default=0)
 
 
-def _joint_type(types: Sequence[pa.DataType]) -> pa.DataType:
-    if all(found == types[0] for found in types):
-        return types[0]
+def _planned(files: Sequence[File]) -> Iterator[Planned | InputError]:
+    for _, group in groupby(files, lambda file: id(file.location)):
+        members = iter(list(group))
+        # The first few take two requests each, so that no byte is fetched twice. They show how long footers are.
+        some, guess = list(islice(members, _FIRST_FOOTERS)), 8
+        while some:
+            footers = _footers(some, guess)
+            yield from map(_plan_of, some, footers)
+            guess = min((len(f) + _FOOTER_SLACK for f in footers if isinstance(f, bytes)), default=8)
+            some = list(islice(members, _FOOTERS_AT_A_TIME))
+
+
+def _footers(files: Sequence[File], guess: int) -> list[bytes | InputError]:
+    """Each with its length and magic."""
+    found, short = fetch([(file, max(file.size - guess, 0), file.size) for file in files]), []
+    for position, (file, tail) in enumerate(zip(files, found, strict=True)):
+        if isinstance(tail, InputError):
+            continue
+        length = struct.unpack("<I", tail[-8:-4])[0] + 8 if file.size >= 12 else 0
+        if not length or tail[-4:] != MAGIC:
+            why = "it is encrypted" if tail[-4:] == b"PARE" else "it is cut short, or in another format"
+            found[position] = _not_parquet(file, why)
+        elif not 8 < length <= file.size - 4:
+            found[position] = _not_parquet(file, "its footer is damaged")
+        elif length <= len(tail):
+            found[position] = tail[-length:]
+        else:
+            short.append((position, tail, (file, file.size - length, file.size - len(tail))))
+    for (position, tail, _), rest in zip(short, fetch([span for *_, span in short]), strict=True):
+        found[position] = rest + tail if isinstance(rest, bytes) else rest
+    return found
+
+
+def _not_parquet(file: File, why: str) -> InputError:
+    return InputError(
+        f"{file.name} is not a whole Parquet file: {why}. Copy or write it again, or leave it out with a glob such as "
+        "'*.parquet' or with --unreadable skip. For text, give --format csv."
+    )
+
+
+def _plan_of(file: File, footer: bytes | InputError) -> Planned | InputError:
+    if isinstance(footer, InputError):
+        return footer
     try:
-        schemas = [pa.schema([("only", plain_type(found))]) for found in types]
-        return pa.unify_schemas(schemas, promote_options="permissive").field(0).type
-    except (pa.ArrowInvalid, pa.ArrowTypeError):
-        return next(found for found in types if found != pa.null())
+        with storage_errors("read the footer of", file.name, DAMAGED):
+            reader = pq.ParquetFile(pa.BufferReader(MAGIC + footer), coerce_int96_timestamp_unit="us")
+            schema, metadata, packed = reader.schema_arrow, reader.metadata, zlib.compress(footer, 1)
+            rows = [metadata.row_group(group).num_rows for group in range(metadata.num_row_groups)]
+        groups = [RowGroup(file, packed, number, count) for number, count in enumerate(rows) if count]
+        return Planned(file, schema, groups, file.record(footer, sum(rows)))
+    except InputError as problem:
+        return problem

@@ -1,57 +1,173 @@
-"""What the engine needs of any table."""
+"""What the engine needs of any table: pieces, in partitions that a worker can read."""
 
-from collections.abc import Iterator, Sequence
-from typing import Protocol
+import zlib
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from itertools import groupby
+from typing import TYPE_CHECKING, Any, NamedTuple
 
+import numpy as np
 import pyarrow as pa
 
-from dask_scalable.models.clustering import SourceFile
+from dask_scalable.errors import InputError
+from dask_scalable.history import SourceFile
+
+if TYPE_CHECKING:
+    from dask_scalable.sources.where import Where
 
 # Enough work to hide a task's overhead, and little enough to spread over many workers.
 PARTITION_ROWS = 2**18
 PARTITION_BYTES = 256 * 10**6
+_PIECES_IN_A_PARTITION = 64
+# A batch may say in its metadata how many rows without any value were left out of it.
+BLANK_ROWS = b"blank rows"
+
+Batches = Iterator[tuple[str, pa.RecordBatch]]
+Key = tuple[str, int]
 
 
-class Partition(Protocol):
-    """Some rows of a table, small enough to send to a worker and read there."""
-
-    @property
-    def rows(self) -> int: ...
-
-    def batches(
-        self, columns: Sequence[str] | None, batch_rows: int, prefetch_bytes: int
-    ) -> Iterator[tuple[str, pa.RecordBatch]]:
-        """(name of the file, batch). A batch lacks the columns that its file lacks. None means all columns."""
-        ...
+class Reading(NamedTuple):
+    columns: Sequence[str] | None  # None means all
+    batch_rows: int
+    prefetch_bytes: int
 
 
-class Table(Protocol):
-    name: str
-    schema: pa.Schema
+class Range(NamedTuple):
+    """What is known of a column's values in some rows, without reading them."""
+
+    low: Any  # None if all are null
+    high: Any
     rows: int
 
+
+class Unreadable(InputError):
+    """A piece is damaged, so trying again would not help."""
+
+    def __init__(self, message: str, key: Key | None = None) -> None:
+        super().__init__(message)
+        self.key = key
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Unreadable, (str(self), self.key)
+
+
+class Piece:
+    """The least that can be read alone: a row group, a stretch of a text file, or a block of a collection."""
+
+    rows: int  # estimated, or 0, if the table is not counted
+    key: Key  # the file's name and the piece's number in it
+
+    def batches(self, reading: Reading) -> Batches:
+        """(name of the file, batch). A batch lacks the columns that its file lacks."""
+        raise NotImplementedError
+
+    @classmethod
+    def read(cls, pieces: Sequence[Any], reading: Reading) -> Batches:
+        for piece in pieces:
+            yield from piece.batches(reading)
+
+    def range_of(self, column: str) -> Range | None:
+        return None
+
+
+@dataclass(frozen=True)
+class Partition:
+    pieces: tuple[Piece, ...]
+    where: "Where | None" = None
+    fraction: float = 1.0  # of the rows, drawn at random
+    seed: int = 0
+    blank_rows: list[int] = field(default_factory=list)  # filled as it is read
+
     @property
-    def files(self) -> tuple[SourceFile, ...]: ...
+    def rows(self) -> int:
+        return round(self.fraction * sum(piece.rows for piece in self.pieces))
+
+    def without(self, keys: Iterable[Key]) -> "Partition":
+        keys = set(keys)
+        return replace(self, pieces=tuple(piece for piece in self.pieces if piece.key not in keys))
+
+    def batches(self, columns: Sequence[str] | None, batch_rows: int, prefetch_bytes: int) -> Batches:
+        """At least one, though it may be empty."""
+        if columns is not None and self.where is not None:
+            columns = list(dict.fromkeys([*columns, *self.where.columns]))
+        is_empty, streams = True, dict[str, np.random.Generator]()
+        for pieces in (list(group) for _, group in groupby(self.pieces, type)):
+            for name, batch in pieces[0].read(pieces, Reading(columns, batch_rows, prefetch_bytes)):
+                self.blank_rows.append(int((batch.schema.metadata or {}).get(BLANK_ROWS, 0)))
+                if self.fraction < 1:
+                    seed = [self.seed, zlib.crc32(repr(self.pieces[0].key).encode()), len(streams)]
+                    random = streams.setdefault(name, np.random.default_rng(seed))
+                    batch = batch.filter(random.random(batch.num_rows) < self.fraction)
+                if self.where is not None:
+                    batch = self.where.rows_of(batch)
+                is_empty = False
+                yield name, batch
+        if is_empty:
+            yield "", pa.record_batch([], names=[])
+
+
+class Table:
+    name: str
+    schema: pa.Schema
+    where: "Where | None" = None
+    is_counted = True  # whether its pieces know their rows
+    is_rereadable = True
+    files: tuple[SourceFile, ...] = ()
+    skipped: tuple[str, ...] = ()  # why each file that cannot be read was left out
+
+    def pieces(self, rows: int) -> Sequence[Piece]:
+        """In the table's order, and of about this many rows if there is a choice."""
+        raise NotImplementedError
+
+    @property
+    def rows(self) -> int:
+        """Before --where. An estimate if the table is not counted, or 0 if there is none."""
+        return sum(piece.rows for piece in self.pieces(PARTITION_ROWS))
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether its partitions hold just the rows that they plan."""
+        return self.is_counted and self.where is None
 
     def check(self, columns: Sequence[str]) -> list[str]:
-        """Refuse columns that the files disagree on, and return notes on lesser differences."""
-        ...
+        """Refuse columns that cannot be read rightly, and return notes on lesser matters."""
+        return []
 
-    def partitions(self, width: int, seed: int | None) -> Sequence[Partition]:
-        """For reading `width` columns: in a seeded random order, or with None in the table's own."""
-        ...
+    def partitions(self, width: int, seed: int | None = None, most_rows: int | None = None) -> Iterable[Partition]:
+        """For reading `width` columns: in a seeded random order, or with None in the table's own.
 
-    def integer_range(self, column: str) -> tuple[int, int] | None:
-        """Least and greatest value, if they are known without a scan."""
-        ...
+        They are a list if the table can be read again.
+        """
+        wanted = min(partition_rows(width), most_rows or PARTITION_ROWS)
+        pieces = [p for p in self.pieces(wanted) if self.where is None or self.where.may_hold(p.range_of)]
+        if seed is not None:
+            pieces = [pieces[position] for position in np.random.default_rng([seed, 0]).permutation(len(pieces))]
+        groups: list[list[Piece]] = []
+        rows = wanted
+        for piece in pieces:
+            if rows + piece.rows > 1.5 * wanted or not 0 < rows < wanted or len(groups[-1]) == _PIECES_IN_A_PARTITION:
+                groups.append([])
+                rows = 0
+            groups[-1].append(piece)
+            rows += piece.rows
+        return [Partition(tuple(members), self.where) for members in groups] or [Partition(())]
+
+    def integer_range(self, column: str) -> Range | None:
+        """Of all rows or of the first, if it is known without a scan and no value need repeat."""
+        return None
 
     def list_length(self, column: str) -> int | None:
         """The length of a list column's lists, if it may be the same in every row."""
-        ...
+        return None
 
     def page_bytes(self, columns: Sequence[str]) -> int:
         """What reading these columns holds in memory, however small the batches."""
-        ...
+        return 0
+
+    def no_rows(self) -> InputError:
+        if self.where is not None:
+            return InputError(f"No row of {self.name} meets --where. Check the condition.")
+        return InputError(f"{self.name} has no rows. Give a table that has some.")
 
 
 def partition_rows(width: int) -> int:

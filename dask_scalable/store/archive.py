@@ -11,7 +11,6 @@ from numpy.lib import format as npy
 
 from dask_scalable.arrays import Floats
 
-MANIFEST = "dask-scalable.json"
 _TYPES = {"f": "<f8", "i": "<i8"}
 
 
@@ -19,11 +18,11 @@ class Damaged(Exception):
     """The content is not what the format allows."""
 
 
-def pack(manifest: dict[str, Any], arrays: dict[str, Floats]) -> bytes:
-    """Equal content gives equal bytes: entries carry no time."""
+def pack(first: str, manifest: dict[str, Any], arrays: dict[str, Floats]) -> bytes:
+    """Equal content gives equal bytes: entries carry no time. `first` names the manifest, and so the kind of file."""
     buffer = io.BytesIO()
     with zipfile.ZipFile(buffer, "w") as archive:
-        archive.writestr(zipfile.ZipInfo(MANIFEST), json.dumps(manifest, allow_nan=False, default=str))
+        archive.writestr(zipfile.ZipInfo(first), json.dumps(manifest, allow_nan=False, default=str))
         for name, array in arrays.items():
             with archive.open(zipfile.ZipInfo(f"{name}.npy"), "w", force_zip64=array.nbytes > 2**30) as entry:
                 npy.write_array(
@@ -32,13 +31,17 @@ def pack(manifest: dict[str, Any], arrays: dict[str, Floats]) -> bytes:
     return buffer.getvalue()
 
 
+def _refuse(constant: str) -> None:
+    raise Damaged(f"its manifest holds {constant}")
+
+
 class Archive:
-    def __init__(self, content: bytes) -> None:
+    def __init__(self, first: str, content: bytes) -> None:
         self._archive = zipfile.ZipFile(io.BytesIO(content))
         # Without compression, nothing can unpack to more than the file's own size.
         if any(entry.compress_type != zipfile.ZIP_STORED for entry in self._archive.infolist()):
             raise Damaged("it has been repacked with compression")
-        self.manifest = json.loads(self._archive.read(MANIFEST))
+        self.manifest = json.loads(self._archive.read(first), parse_constant=_refuse)
 
     def __contains__(self, name: str) -> bool:
         return f"{name}.npy" in self._archive.NameToInfo

@@ -90,7 +90,7 @@ def _cube(manifest: dict[str, Any], arrays: Unpacker) -> CubeParts:
     codes = Codes(float(manifest["coarseness"]), weight, deviation, mean, arrays.array(level_starts(fields)[-1], k))
     factors = {name: [float(manifest["factors"][name][i]) for i in range(MOST_COLUMNS_APART)] for name in FUNCTIONS}
     modelled = rows - len(exact[0])
-    if not arrays.is_done or any(f.is_category for f in fields[:d]) or (modelled > 0) != (k > 0):
+    if rows < 1 or not arrays.is_done or any(f.is_category for f in fields[:d]) or (modelled > 0) != (k > 0):
         raise Damaged("its parts do not match")
     if not codes.are_in_range:
         raise Damaged("a component is out of range")
@@ -106,7 +106,15 @@ def _facts(manifest: dict[str, Any], fields: Fields) -> Facts:
         name: Accuracy(int(n), float(median), float(p95)) for name, (n, median, p95) in manifest["accuracy"].items()
     }
     notes = list(map(str, manifest["notes"]))
-    return Facts(manifest["order"], int(manifest["passes"]), notes, int(manifest["clustered_outliers"]), accuracy)
+    return Facts(
+        manifest["order"],
+        int(manifest["passes"]),
+        notes,
+        dict(manifest["reading"]),
+        int(manifest["clustered_outliers"]),
+        max(int(manifest["sampled"]), 0),
+        accuracy,
+    )
 
 
 def _column(entry: dict[str, Any], arrays: Unpacker) -> tuple[Field, Marginal]:

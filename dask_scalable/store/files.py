@@ -1,5 +1,6 @@
 """Reading and atomically writing whole files at any location."""
 
+import glob
 import os
 import uuid
 from collections.abc import Callable, Iterator
@@ -7,8 +8,8 @@ from contextlib import contextmanager, suppress
 from typing import NamedTuple
 
 from dask_scalable.errors import InputError
-from dask_scalable.sources.locations import Location, is_local, storage_errors
-from dask_scalable.store.archive import MANIFEST, Damaged
+from dask_scalable.sources.locations import CHECK_ACCESS, Location, is_local, storage_errors
+from dask_scalable.store.archive import Damaged
 
 MOST_BYTES = 8 * 10**9
 WRITE_REMEDY = "Check that the place exists, has room and may be written."
@@ -25,7 +26,10 @@ class Kind(NamedTuple):
         return self.magic in content[:64]
 
 
-MODEL, CUBE = Kind("model", MANIFEST.encode(), "fit"), Kind("cube", b"dask-scalable cube ", "cube")
+MODEL, CUBE = Kind("model", b"dask-scalable.json", "fit"), Kind("cube", b"dask-scalable cube ", "cube")
+CHECKPOINT = Kind("checkpoint", b"dask-scalable.checkpoint.json", "--checkpoint")
+REPORT = Kind("report", b"<!-- dask-scalable report -->", "report")
+JOB = Kind("job file", b"# dask-scalable job", "--save-job")
 
 
 @contextmanager
@@ -47,24 +51,34 @@ def opening(name: object, kind: Kind) -> Iterator[Callable[[int, int], None]]:
         if newer:
             raise InputError(f"{newer[0]} Upgrade dask-scalable.") from None
         raise InputError(
-            f"{name} is damaged ({str(problem)[:200]}). Restore it from a copy, or run {kind.command} again."
+            f"{name} is damaged ({str(problem)[:200]}). Restore it from a copy, or make it anew with {kind.command}."
         ) from None
 
 
 def read_file(location: Location, *kinds: Kind) -> tuple[Kind, bytes]:
     """Which of `kinds` the file is, and its content. A file of another kind is not read through."""
     system, path = location.open()
-    wanted = " or ".join(kind.noun for kind in kinds)
+    wanted = " or ".join(kind.noun for kind in kinds[:2])
     with storage_errors("read", location, "Check the path."):
         facts = system.info(path)
-        head = system.cat_file(path, 0, 64) if facts["type"] == "file" and facts["size"] else b""
+        head = system.cat_file(path, start=0, end=64) if facts["type"] == "file" and facts["size"] else b""
         kind = next((kind for kind in kinds if kind.is_in(head)), None)
         if kind is None:
-            commands = " or ".join(kind.command for kind in kinds)
+            commands = " or ".join(kind.command for kind in kinds[:2])
             raise InputError(f"{location} is not a dask-scalable {wanted}. Give a file that {commands} wrote.")
         if facts["size"] > MOST_BYTES:
             raise InputError(f"{location} is larger than a {kind.noun} can be, {MOST_BYTES:,} bytes. Check the path.")
         return kind, bytes(system.cat_file(path))
+
+
+def exists(location: Location) -> bool:
+    """Whether it holds anything. Unlike the file system's own test, this does not take a failure for a no."""
+    system, path = location.open()
+    with storage_errors("read", location, CHECK_ACCESS):
+        try:
+            return bool(system.size(path))
+        except FileNotFoundError:
+            return False
 
 
 def write_file(location: Location, content: bytes) -> None:
@@ -97,6 +111,16 @@ def _write_local(path: str, content: bytes) -> None:
             os.remove(aside)
 
 
+def remove_leftovers(location: Location) -> None:
+    """What a killed writer left aside. Only for the one job that has claimed the location."""
+    system, path = location.open()
+    if is_local(system):
+        folder, name = os.path.split(os.path.realpath(path))
+        for leftover in glob.glob(glob.escape(os.path.join(folder, f".{name[:100]}.")) + "?" * 32 + ".tmp"):
+            with suppress(OSError):
+                os.remove(leftover)
+
+
 def check_replaceable(location: Location, kind: Kind) -> None:
     """Refuse now what would fail, or destroy something else, after a long scan.
 
@@ -108,7 +132,7 @@ def check_replaceable(location: Location, kind: Kind) -> None:
             raise InputError(f"{location} is a folder. Give the name of a file to write.")
         if system.exists(path):
             if (is_local(system) and not os.path.isfile(path)) or (
-                system.size(path) and not kind.is_in(system.cat_file(path, 0, 64))
+                system.size(path) and not kind.is_in(system.cat_file(path, start=0, end=64))
             ):
                 raise InputError(
                     f"{location} exists and is not a {kind.noun}, so it is not replaced. Give another name."

@@ -1,28 +1,28 @@
 """The model file, as docs/formats.md describes it."""
 
-from dataclasses import asdict, fields
+from dataclasses import asdict
 from typing import Any
 
-import numpy as np
-from scipy.sparse import csr_array
-
 from dask_scalable import __version__
-from dask_scalable.arrays import Floats
-from dask_scalable.models.clustering import Clustering, Scan, SourceFile
+from dask_scalable.history import ClusterDrift, Drift
+from dask_scalable.models.clustering import Clustering, Scan
 from dask_scalable.models.fitting import Candidate, Fit
 from dask_scalable.models.kmeans import KMeans
 from dask_scalable.models.mixture import Mixture, Prior
 from dask_scalable.models.record import Merge, Record, RunnerUp, TileTest
-from dask_scalable.models.space import Space
-from dask_scalable.schema import Schema
 from dask_scalable.settings import Settings
 from dask_scalable.store.archive import Archive, Damaged, pack
-from dask_scalable.store.columns import column_of
 from dask_scalable.store.files import MODEL, opening
-from dask_scalable.summary.cells import Cells
-from dask_scalable.summary.rows import Rows, Totals
-from dask_scalable.summary.sample import Sample
-from dask_scalable.summary.summary import Summary
+from dask_scalable.store.summaries import (
+    files_of,
+    history_of,
+    schema_entry,
+    schema_of,
+    space_arrays,
+    space_of,
+    summary_of,
+    summary_parts,
+)
 from dask_scalable.summary.vocabulary import Vocabulary
 
 FORMAT, VERSION = "dask-scalable model", 1
@@ -31,12 +31,8 @@ _PRIOR_ARRAYS = ("floor", "mean", "variance", "level_share")
 
 
 def to_bytes(clustering: Clustering) -> bytes:
-    scan, summary = clustering.scan, clustering.scan.summary
-    arrays = {
-        **_summary_arrays(summary),
-        "space/centre": clustering.space.centre,
-        "space/scale": clustering.space.scale,
-    }
+    scan, (summary, arrays) = clustering.scan, summary_parts(clustering.scan.summary)
+    arrays |= space_arrays(clustering.space)
     models = []
     for number, fit in enumerate(clustering.fits):
         entry = {
@@ -61,12 +57,12 @@ def to_bytes(clustering: Clustering) -> bytes:
         "format": FORMAT,
         "version": VERSION,
         "written_by": __version__,
-        "columns": [asdict(column) for column in scan.schema.columns],
-        "weight": scan.schema.weight,
-        "categories": summary.vocabulary.named,
-        "sample_rate": summary.sample.rate,
+        **schema_entry(scan.schema),
+        **summary,
         "files": [file._asdict() for file in scan.files],
         "notes": scan.notes,
+        "history": asdict(scan.history),
+        "drift": clustering.drift,
         "settings": asdict(clustering.settings),
         "passes": clustering.passes,
         "models": models,
@@ -74,49 +70,39 @@ def to_bytes(clustering: Clustering) -> bytes:
         "reason": clustering.reason,
         "selection": clustering.selection and asdict(clustering.selection),
     }
-    return pack(manifest, arrays)
-
-
-def _summary_arrays(summary: Summary) -> dict[str, Floats]:
-    cells, sample = summary.cells, summary.sample
-    arrays = {
-        "origin": summary.origin,
-        "cells/owner": summary.owner,
-        "sample/key": sample.key,
-        "sample/cell": sample.cell,
-    }
-    arrays |= {f"cells/{name}": part for name, part in vars(cells).items() if isinstance(part, np.ndarray)}
-    if cells.counts is not None:
-        arrays |= {f"cells/counts/{name}": getattr(cells.counts, name) for name in ("indptr", "indices", "data")}
-    arrays |= {f"sample/{name}": getattr(sample.rows, name) for name in ("values", "codes", "weight")}
-    return arrays | {f"totals/{part.name}": getattr(summary.totals, part.name) for part in fields(Totals)}
+    return pack(MODEL.magic.decode(), manifest, arrays)
 
 
 def from_bytes(content: bytes, name: object) -> Clustering:
     with opening(name, MODEL) as check_version:
-        archive = Archive(content)
+        archive = Archive(MODEL.magic.decode(), content)
         check_version(archive.manifest["version"] if archive.manifest["format"] == FORMAT else 0, VERSION)
         return _clustering(archive)
 
 
 def _clustering(archive: Archive) -> Clustering:
     manifest = archive.manifest
-    schema = Schema(tuple(map(column_of, manifest["columns"])), manifest["weight"])
-    vocabulary = Vocabulary(len(schema.categorical), tuple((int(c), str(text)) for c, text in manifest["categories"]))
-    if not all(0 <= column < vocabulary.columns for column, _ in vocabulary.named):
-        raise Damaged("a category is of no column")
-    d = len(schema.numeric)
-    summary = _summary(archive, d, vocabulary)
-    space = Space(summary.origin, archive.floats("space/centre", d), archive.floats("space/scale", d), vocabulary)
+    schema = schema_of(manifest)
+    summary = summary_of(archive, manifest, schema, len(manifest["models"]))
+    d, vocabulary, space = len(schema.numeric), summary.vocabulary, space_of(archive, summary)
     fits = tuple(_fit(archive, f"models/{n}", entry, d, vocabulary) for n, entry in enumerate(manifest["models"]))
-    if manifest["chosen"] not in range(len(fits)):
+    if manifest["chosen"] not in range(len(fits)) or not summary.rows:
         raise Damaged("the chosen model is missing")
-    scan = Scan(
-        schema, summary, tuple(SourceFile(**file) for file in manifest["files"]), tuple(map(str, manifest["notes"]))
-    )
+    notes = tuple(map(str, manifest["notes"]))
+    scan = Scan(schema, summary, files_of(manifest["files"]), notes, history_of(manifest["history"]))
     settings = Settings.of(manifest["settings"])
     chosen, reason, passes = int(manifest["chosen"]), str(manifest["reason"]), int(manifest["passes"])
-    return Clustering(scan, settings, space, fits, chosen, reason, passes, _record(manifest["selection"]))
+    return Clustering(
+        scan, settings, space, fits, chosen, reason, passes, _record(manifest["selection"]), _drift(manifest["drift"])
+    )
+
+
+def _drift(entry: list[Any] | None) -> Drift | None:
+    if entry is None:
+        return None
+    rows, files, ratio, shift, clusters = entry
+    clusters = [ClusterDrift(*(x and float(x) for x in own[:2]), *map(float, own[2:])) for own in clusters]
+    return Drift(int(rows), int(files), float(ratio), float(shift), clusters)
 
 
 def _record(entry: dict[str, Any] | None) -> Record | None:
@@ -125,42 +111,6 @@ def _record(entry: dict[str, Any] | None) -> Record | None:
     parts = {"rounds": TileTest, "confirmations": TileTest, "merges": Merge, "runners_up": RunnerUp}
     lists: dict[str, Any] = {name: [kind(**item) for item in entry[name]] for name, kind in parts.items()}
     return Record(**entry | lists)
-
-
-def _summary(archive: Archive, d: int, vocabulary: Vocabulary) -> Summary:
-    rows = archive.ints("cells/rows", None)
-    n, c, levels, counts = len(rows), vocabulary.columns, len(vocabulary), None
-    if levels:
-        indices = archive.ints("cells/counts/indices", None, within=(0, levels))
-        parts = (archive.floats("cells/counts/data", len(indices)), indices, archive.ints("cells/counts/indptr", n + 1))
-        counts = csr_array(parts, shape=(n, levels))
-        counts.check_format()
-    cells = Cells(
-        rows,
-        archive.floats("cells/weight", n),
-        archive.floats("cells/mean", n, d),
-        archive.floats("cells/scatter", n, d),
-        archive.floats("cells/column_weight", n, d) if "cells/column_weight" in archive else None,
-        archive.floats("cells/cross", n, d, d) if "cells/cross" in archive else None,
-        counts,
-    )
-    if not n or (cells.weight <= 0).any():
-        raise Damaged("a cell has no weight")
-    key = archive.floats("sample/key", None)
-    values = archive.floats("sample/values", len(key), d, finite=False)
-    codes = archive.ints("sample/codes", len(key), c, within=(-1, levels)).astype(np.int32)
-    drawn = Rows(values, codes, archive.floats("sample/weight", len(key)), bool(np.isnan(values).any()))
-    sample = Sample(
-        drawn, key, archive.ints("sample/cell", len(key), within=(0, n)), float(archive.manifest["sample_rate"])
-    )
-    sizes = {"infinite": d, "gaps": d, "category_gaps": c, "distinct": c, "set_aside": 2}
-    totals = Totals(
-        archive.floats("totals/low", d, finite=False),
-        archive.floats("totals/high", d, finite=False),
-        **{name: archive.ints(f"totals/{name}", size) for name, size in sizes.items()},
-    )
-    owner = archive.ints("cells/owner", n, within=(-1, len(archive.manifest["models"])))
-    return Summary(archive.floats("origin", d), vocabulary, cells, owner, np.full(n, -1), sample, totals)
 
 
 def _fit(archive: Archive, at: str, entry: dict[str, Any], d: int, vocabulary: Vocabulary) -> Fit:

@@ -58,6 +58,17 @@ class Cells:
     def whole(self) -> "Cells":
         return self.grouped(np.zeros(len(self), np.int64), 1)
 
+    def reweighted(self, factor: Floats) -> "Cells":
+        """With each cell's rows counting its `factor` times as much."""
+        return replace(
+            self,
+            weight=self.weight * factor,
+            scatter=self.scatter * factor[:, None],
+            column_weight=None if self.column_weight is None else self.column_weight * factor[:, None],
+            cross=None if self.cross is None else self.cross * factor[:, None, None],
+            counts=None if self.counts is None else csr_array(self.counts * factor[:, None]),
+        )
+
     def shifted(self, offset: Floats) -> "Cells":
         if not offset.any():
             return self

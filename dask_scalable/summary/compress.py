@@ -6,8 +6,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dask_scalable.arrays import Floats, Ints, Mask
+from dask_scalable.errors import InputError
 from dask_scalable.kernels.divide import divide, leaves_of
-from dask_scalable.settings import Settings
+from dask_scalable.settings import CROWD, Settings
 from dask_scalable.summary.budget import Budget
 from dask_scalable.summary.cells import CellBuilder, Cells
 from dask_scalable.summary.codebook import Codebook
@@ -15,7 +16,7 @@ from dask_scalable.summary.primary import PrimaryRule
 from dask_scalable.summary.projection import Projection
 from dask_scalable.summary.rows import Rows, Totals, typical_values
 from dask_scalable.summary.sample import Sample
-from dask_scalable.summary.shrink import merge_dense, shrink
+from dask_scalable.summary.shrink import join_small, merge_dense, shrink
 from dask_scalable.summary.summary import Summary, combine, compact
 from dask_scalable.summary.vocabulary import Vocabulary
 
@@ -44,7 +45,20 @@ class Policy:
             summary, place = merge_dense(summary, loose, self.widest_variance(summary.whole), self.standard)
             free = np.bincount(place, free) > 0
         summary, further = shrink(summary, most, self.standard, free)
+        # Where the table's size was not known beforehand, rows were sampled too densely.
+        if len(sample := summary.sample) > 1.1 * self.budget.sample + 100:
+            summary = replace(summary, sample=sample.thinned(sample.rate * self.budget.sample / len(sample)))
         return summary, further[place]
+
+    def without_rows(self, summary: Summary) -> Summary:
+        """Without the sample, and with every cell joined to others until it is a crowd."""
+        if summary.rows < CROWD:
+            raise InputError(f"--raw-rows drop needs at least {CROWD} rows, to hide each among others.")
+        level_rows = summary.level_weight * (summary.rows / summary.whole.weight[0])
+        summary = summary.with_vocabulary(
+            summary.vocabulary.most_frequent(level_rows * (level_rows >= CROWD), len(level_rows))
+        )
+        return join_small(replace(summary, sample=summary.sample.thinned(0.0)), CROWD, self.standard)
 
     def merge(self, *parts: Summary) -> Summary:
         """One step of the tree-reduce."""
@@ -83,11 +97,12 @@ class Guide:
 
 
 class Compressor:
-    """Compresses one partition, a batch at a time. `rows_so_far` counts the table up to the end of this round."""
+    """Compresses one partition, a batch at a time. `rows_so_far` counts the table up to the end of this round,
+    or as much of that as is known."""
 
     def __init__(self, policy: Policy, guide: Guide | None, rows_so_far: int, random: np.random.Generator) -> None:
         self._policy, self._guide, self._rows_so_far, self._random = policy, guide, rows_so_far, random
-        self._rate = min(policy.budget.sample / max(rows_so_far, 1), 1.0)
+        self._own_rows = 0
         self._origin = None if guide is None else guide.origin
         self._discarded: CellBuilder | None = None
         self._samples: list[Sample] = []
@@ -98,12 +113,18 @@ class Compressor:
         """`vocabulary` extends the guide's, and that of every earlier batch."""
         if not len(rows):
             return
+        self._own_rows += len(rows)
+        self._rows_so_far = max(self._rows_so_far, self._own_rows)
         if self._guide is not None:
             rows = self._discard(rows, self._guide, len(vocabulary))
         if len(rows):
             self._waiting.append(rows)
         if sum(map(len, self._waiting)) >= self._policy.budget.buffer_rows:
             self._compress_waiting(vocabulary)
+
+    @property
+    def _rate(self) -> float:
+        return min(self._policy.budget.sample / self._rows_so_far, 1.0)
 
     def finish(self, vocabulary: Vocabulary, totals: Totals) -> Summary:
         self._compress_waiting(vocabulary)

@@ -57,6 +57,22 @@ def shrink(summary: Summary, most: int, standard: bool, free: Mask | None = None
     return summary, place
 
 
+def join_small(summary: Summary, fewest: int, standard: bool) -> Summary:
+    """Merge cells of under `fewest` rows, among themselves while there are enough, and the last with a neighbour."""
+    while (small := np.flatnonzero(summary.cells.rows < fewest)).size:
+        if len(small) > 1:
+            summary = shrink(summary, max(len(small) * 2 // 3, 1), standard, summary.cells.rows < fewest)[0]
+            continue
+        points = Projection.for_cells(summary.cells, summary.whole, summary.vocabulary, standard).of_cells(
+            summary.cells
+        )
+        apart, label = np.nansum((points - points[small]).astype(np.float64) ** 2, axis=1), np.arange(len(points))
+        apart[small] = np.inf
+        label[small] = apart.argmin()
+        summary = summary.regrouped(compact(label))
+    return summary
+
+
 def merge_dense(summary: Summary, free: Mask, widest: Floats, standard: bool) -> tuple[Summary, Ints]:
     """Let CS cells take in their nearest free neighbour while no variance passes `widest`. Returns as `shrink`."""
     place, movable = np.arange(len(summary.cells)), np.flatnonzero(free)

@@ -12,6 +12,8 @@ from dask_scalable.summary.rows import Rows, Totals
 from dask_scalable.summary.sample import Sample
 from dask_scalable.summary.vocabulary import Vocabulary, renumbered, union
 
+_LEAST_WEIGHT = 1e-100
+
 
 @dataclass(frozen=True)
 class Summary:
@@ -72,6 +74,25 @@ class Summary:
         rows = replace(self.sample.rows, codes=renumbered(self.sample.rows.codes, new_level))
         cells = self.cells.with_levels(new_level, len(vocabulary))
         return replace(self, vocabulary=vocabulary, cells=cells, sample=replace(self.sample, rows=rows))
+
+    def in_frame_of(self, other: "Summary") -> "Summary":
+        """With the origin and the vocabulary of `other`."""
+        same = self.with_vocabulary(other.vocabulary)
+        return replace(same, origin=other.origin, cells=same.cells.shifted(self.origin - other.origin))
+
+    def reweighted(self, factor: float) -> "Summary":
+        if factor == 1:
+            return self
+        # Rows that have all but decayed keep a weight whose square is still a number.
+        each = np.maximum(factor, _LEAST_WEIGHT / self.cells.weight)
+        rows = replace(self.sample.rows, weight=self.sample.rows.weight * each[self.sample.cell])
+        return replace(self, cells=self.cells.reweighted(each), sample=replace(self.sample, rows=rows))
+
+    def unowned(self, full: bool) -> "Summary":
+        """With no cell in any model's DS, and unless `full`, without the full scatter."""
+        return replace(
+            self, owner=np.full(len(self.cells), -1), cells=self.cells if full else replace(self.cells, cross=None)
+        )
 
     def folded(self, most: int) -> "Summary":
         """With at most `most` named categories in each column."""

@@ -39,10 +39,12 @@ class Vocabulary:
         return np.array([*range(self.columns), *(other.level_of.get(e, e[0]) for e in self.named)], np.int64)
 
     def keeping(self, columns: Sequence[int] | Ints) -> tuple["Vocabulary", Ints]:
-        """With only the columns at these ascending positions. Also returns each level's new number, or -1."""
-        place, kept = {int(column): new for new, column in enumerate(columns)}, np.isin(self.column_of, columns)
+        """With only the columns at these positions, in this order. Also returns each level's new number, or -1."""
+        place = {int(column): new for new, column in enumerate(columns)}
         vocabulary = Vocabulary(len(place), tuple((place[c], text) for c, text in self.named if c in place))
-        return vocabulary, np.where(kept, np.cumsum(kept) - 1, -1)
+        others = [place.get(column, -1) for column in range(self.columns)]
+        named = [vocabulary.level_of[place[c], text] if c in place else -1 for c, text in self.named]
+        return vocabulary, np.array([*others, *named], np.int64)
 
     def most_frequent(self, weight: Floats, most: int) -> "Vocabulary":
         """The `most` heaviest levels of each column, heaviest first."""

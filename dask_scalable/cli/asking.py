@@ -1,0 +1,147 @@
+"""The commands that use a stored model or cube."""
+
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from dask_scalable.cli.command import Command
+from dask_scalable.cli.notes import note
+from dask_scalable.cli.options import (
+    cluster_options,
+    given_settings,
+    json_option,
+    output_option,
+    placement_of,
+    selection_options,
+    setting_options,
+)
+from dask_scalable.cli.results import print_json, print_result
+from dask_scalable.errors import without_secrets
+
+if TYPE_CHECKING:
+    from dask_scalable.api.cube import Cube
+    from dask_scalable.api.model import Model
+
+
+@click.command(cls=Command)
+@click.argument("file", metavar="MODEL|CUBE|CHECKPOINT")
+@json_option
+@selection_options
+def show(file: str, **options: Any) -> None:
+    """Print a model's clusters, a cube's accuracy, or a job's status and best clusters so far.
+
+    \b
+      dask-scalable show flights.model
+      dask-scalable show sweep.model -k 8 --json
+    """
+    from dask_scalable.api.loading import opened
+
+    stored, status = opened(file)
+    document = {"kind": "checkpoint", "notes": []} if stored is None else _selected(stored, file, options).describe()
+    print_result(document | ({} if status is None else {"status": status.describe()}), options["as_json"])
+
+
+@click.command(cls=Command)
+@click.argument("file", metavar="MODEL")
+@click.argument("source", nargs=-1, required=True)
+@output_option("FOLDER", "A new or empty folder for the labelled rows.")
+@click.option("--partition-by-cluster", is_flag=True, help="Write each cluster's rows to a folder cluster=N.")
+@json_option
+@selection_options
+@cluster_options
+@setting_options("predict")
+def predict(file: str, source: tuple[str, ...], output: str, partition_by_cluster: bool, **options: Any) -> None:
+    """Label every row of SOURCE with its cluster.
+
+    Writes Parquet files with the input's columns, `cluster`, `outlier_score`, and `distance` for K-means or
+    `probability` and `log_density` for a mixture.
+
+    \b
+      dask-scalable predict flights.model flights.parquet -o labelled/
+    """
+    from dask_scalable.api.loading import load
+    from dask_scalable.cli.progress import shown_control
+    from dask_scalable.engine.label_files import write_predictions
+    from dask_scalable.engine.passes import running
+    from dask_scalable.models.predictor import Predictor
+    from dask_scalable.sources.locations import Location
+    from dask_scalable.sources.opening import open_table
+
+    model: Any = _selected(load(file), file, options, needs_clusters=True)
+    settings, folder = model._reading(given_settings(options)), Location.of(output)
+    table, step = open_table(source, None, settings), click.get_current_context().meta.get("step")
+    with shown_control() as control, running(placement_of(options), control) as runner:
+        predictor, skip = Predictor.of(model._clustering), settings.unreadable == "skip"
+        counts, added, notes = write_predictions(table, predictor, folder, runner, partition_by_cluster, skip, step)
+    for text in notes:
+        note(f"Note: {text}")
+    note(f"Wrote {sum(counts):,} rows with {', '.join(added)} to {without_secrets(output)}")
+    if options["as_json"]:
+        print_json({"rows": sum(counts), "counts": counts, "output": str(folder), "notes": notes})
+
+
+@click.command(cls=Command)
+@click.argument("file", metavar="CUBE|MODEL")
+@click.argument("query", metavar="SQL")
+@click.option("--verify", metavar="SOURCE", help="Read this table too, and print the true answers.")
+@click.option("--clusters-only", is_flag=True, help="Answer from a model's K clusters, not from its summary.")
+@json_option
+@selection_options
+@cluster_options
+def query(file: str, query: str, verify: str | None, clusters_only: bool, **options: Any) -> None:
+    """Estimate COUNT, SUM and AVG, with 95% intervals, without the data.
+
+    \b
+      dask-scalable query flights.cube "SELECT count(*) FROM t WHERE distance > 1000 AND dep_delay > 60"
+      dask-scalable query flights.cube "SELECT origin, avg(arr_delay) FROM t GROUP BY origin" --verify flights.parquet
+      dask-scalable query flights.model "SELECT cluster, count(*) FROM t WHERE dep_delay > 60 GROUP BY cluster"
+    """
+    from dask_scalable.api.loading import load
+    from dask_scalable.cli.answers import answer_document, print_answer
+
+    stored: Any = _selected(load(file), file, options, clusters_only)
+    answerer = stored._answerer(True) if clusters_only else stored._answerer()
+    if verify is None:
+        found = answerer.answer(query)
+    else:
+        from dask_scalable.cli.progress import shown_control
+        from dask_scalable.engine.passes import running
+
+        with shown_control() as control, running(placement_of(options), control) as runner:
+            found = answerer.verified(query, verify, None, runner)
+    if options["as_json"]:
+        print_json(answer_document(found))
+    else:
+        print_answer(found)
+    for text in answerer.notes():
+        note(f"Note: {text}")
+
+
+@click.command("sql", cls=Command)
+@click.argument("file", metavar="MODEL")
+@click.option("--dialect", default="duckdb", show_default=True, help="Any that sqlglot knows, such as postgres.")
+@selection_options
+def export_sql(file: str, dialect: str, **options: Any) -> None:
+    """Print a SQL expression that gives each row's K-means cluster.
+
+    \b
+      dask-scalable sql flights.model --dialect postgres > cluster.sql
+    """
+    from dask_scalable.api.loading import load
+
+    model: Any = _selected(load(file), file, options, needs_clusters=True)
+    click.echo(model.to_sql(dialect))
+
+
+def _selected(
+    stored: "Model | Cube", file: str, options: dict[str, Any], needs_clusters: bool = False
+) -> "Model | Cube":
+    from dask_scalable.api.loading import as_model
+
+    number, k, algorithm = (options[name] for name in ("model", "k", "algorithm"))
+    if needs_clusters or (number, k, algorithm) != (None, None, None):
+        return as_model(stored, file).select(number, k=k, algorithm=algorithm)
+    return stored
+
+
+COMMANDS = (show, predict, query, export_sql)

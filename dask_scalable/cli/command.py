@@ -1,0 +1,87 @@
+"""What all commands share: help by section, --save-job, and ending without a traceback."""
+
+import os
+import signal
+import sys
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from itertools import groupby
+from typing import Any
+
+import click
+
+from dask_scalable.cli.notes import note
+from dask_scalable.errors import Failure, InputError, without_secrets
+
+
+class Option(click.Option):
+    def __init__(self, *arguments: Any, section: str, **keywords: Any) -> None:
+        super().__init__(*arguments, **keywords)
+        self.section = section
+
+
+class Plain(click.Command):
+    def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        shown = [(getattr(p, "section", "Options"), p.get_help_record(ctx)) for p in self.get_params(ctx)]
+        order = list(dict.fromkeys(["Options", *(section for section, _ in shown)]))
+        shown.sort(key=lambda entry: order.index(entry[0]))
+        for section, entries in groupby(shown, key=lambda entry: entry[0]):
+            with formatter.section(section):
+                formatter.write_dl([record for _, record in entries if record])
+
+    def invoke(self, ctx: click.Context) -> Any:
+        with _ending_cleanly():
+            return self.perform(ctx)
+
+    def perform(self, ctx: click.Context) -> Any:
+        return super().invoke(ctx)
+
+
+class Command(Plain):
+    """One that a job file can hold."""
+
+    def __init__(self, *arguments: Any, **keywords: Any) -> None:
+        super().__init__(*arguments, **keywords)
+        text = "Write this command as a job file for `run`, instead of running it."
+        self.params.append(click.Option(["--save-job"], metavar="JOB.toml", help=text))
+
+    def perform(self, ctx: click.Context) -> Any:
+        if (location := ctx.params.pop("save_job")) is None:
+            return super().perform(ctx)
+        from dask_scalable.cli.job_files import save_job
+
+        save_job(ctx, location)
+        return note(f"Wrote {without_secrets(location)}. Start it with: dask-scalable run {without_secrets(location)}")
+
+
+def _interrupt(*_: Any) -> None:
+    raise KeyboardInterrupt
+
+
+@contextmanager
+def _ending_cleanly() -> Iterator[None]:
+    is_main = threading.current_thread() is threading.main_thread()
+    before = {number: signal.signal(number, _interrupt) for number in (signal.SIGINT, signal.SIGTERM) if is_main}
+    try:
+        yield
+    except (click.ClickException, click.exceptions.Exit, BrokenPipeError):
+        raise
+    except (Exception, KeyboardInterrupt) as problem:
+        if os.environ.get("DASK_SCALABLE_DEBUG"):
+            raise
+        note(without_secrets("\n".join([_told(problem), *getattr(problem, "__notes__", ())])))
+        sys.exit(2 if isinstance(problem, InputError) else 1)
+    finally:
+        for number, handler in before.items():
+            signal.signal(number, handler)
+
+
+def _told(problem: BaseException) -> str:
+    if isinstance(problem, KeyboardInterrupt):
+        return "Interrupted."
+    if isinstance(problem, InputError | Failure):
+        return f"Error: {problem}"
+    if isinstance(problem, MemoryError):
+        return "Error: out of memory. Give --memory, or fewer columns, clusters or --cells."
+    return f"Failed: {type(problem).__name__}: {problem}\nSet DASK_SCALABLE_DEBUG=1 to see where."

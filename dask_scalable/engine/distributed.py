@@ -1,0 +1,169 @@
+"""A distributed cluster: reaching it, checking its packages, and never waiting for it in vain."""
+
+import logging
+import os
+import time
+import warnings
+from collections.abc import Callable, Hashable, Iterator
+from concurrent.futures import CancelledError
+from contextlib import contextmanager, suppress
+from importlib.util import find_spec
+from typing import Any
+
+from distributed import Client, KilledWorker, LocalCluster, Security
+
+from dask_scalable import __version__
+from dask_scalable.engine.cluster import Graph, Placement, Watched
+from dask_scalable.errors import Failure, InputError, listed
+
+_CONNECT_SECONDS, _ANSWER_SECONDS, _POLL_SECONDS = 10, 120, 1.0
+
+
+class Distributed:
+    def __init__(self, client: Any, patience: float, tell: Callable[[str], None]) -> None:
+        self._client, self._patience, self._tell, self._priority = client, patience, tell, 0
+        self._running: dict[Hashable, list[Any]] = {}
+        self._cancelled: list[Hashable] = []
+        self._address = client.scheduler.address
+        with self._errors():
+            self.dashboard: str | None = client.dashboard_link
+            self._wait_for_a_worker()
+            self._check_versions()
+
+    @contextmanager
+    def _errors(self) -> Iterator[None]:
+        try:
+            yield
+        except KilledWorker as problem:
+            raise Failure(
+                f"Workers keep dying on one task, last {problem.last_worker.address}. If they run out of memory, "
+                "give --memory or more to each worker."
+            ) from None
+        except (CancelledError, Exception) as problem:
+            is_lost = self._client.status != "running" or isinstance(
+                problem, CancelledError | ConnectionError | TimeoutError
+            )
+            if isinstance(problem, InputError | Failure) or not (is_lost or "Comm" in type(problem).__name__):
+                raise
+            raise Failure(f"Lost the Dask scheduler at {self._address}, or it dropped the job.") from None
+
+    def _wait_for_a_worker(self) -> None:
+        began = None
+        while not self._client.sync(self._client.scheduler.ncores, callback_timeout=_ANSWER_SECONDS):
+            if began is None:
+                began = time.monotonic()
+                self._tell(f"The cluster has no workers. Waiting up to {self._patience:g} s for one.")
+            if time.monotonic() - began > self._patience:
+                raise Failure(
+                    f"The cluster at {self._address} has had no workers for {self._patience:g} s. Start some, or give "
+                    "a longer --wait."
+                )
+            time.sleep(0.2)
+
+    def _check_versions(self) -> None:
+        # Nested, so that it travels by value and runs where this package is missing.
+        def version() -> str:
+            try:
+                return str(__import__("dask_scalable").__version__)
+            except ImportError:
+                return "none"
+
+        found = self._client.run(version, on_error="ignore") | {"the scheduler": self._client.run_on_scheduler(version)}
+        if odd := [f"{name} has {theirs}" for name, theirs in sorted(found.items()) if theirs != __version__]:
+            raise InputError(f"The cluster needs dask-scalable {__version__}, but {listed(odd)}. Install it there.")
+
+    def submit(self, graph: Graph, key: Hashable, watched: Watched) -> Callable[[], Any]:
+        # A future on a watched key would pin its value in memory; one on a tiny task after it does not.
+        ticks = {f"done-{position}-{key}": name for position, name in enumerate(watched)}
+        graph = {**graph, **{tick: (_nothing, name) for tick, name in ticks.items()}}
+        self._priority -= 1
+        with self._errors(), warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Sending large graph")
+            futures = self._client.get(graph, [key, *ticks], sync=False, priority=self._priority)
+        for future, name in zip(futures[1:], ticks.values(), strict=True):
+            future.add_done_callback(lambda done, name=name: done.status == "finished" and watched[name]())
+        self._running[key] = futures
+
+        def wait() -> Any:
+            with self._errors():
+                while True:
+                    # Not on the result itself: a slow transfer must not time out, nor a lost one hang.
+                    with suppress(TimeoutError):
+                        self._running[key][0].exception(_POLL_SECONDS)
+                        break
+                    self._wait_for_a_worker()
+                value = self._running[key][0].result()
+            del self._running[key]
+            return value
+
+        return wait
+
+    def cancel(self) -> None:
+        self._cancelled += self._running
+        futures, self._running = [future for futures in self._running.values() for future in futures], {}
+        if futures and self._client.status == "running":
+            with suppress(OSError):
+                self._client.cancel(futures)
+
+    def close(self) -> None:
+        runs = [
+            str(key[0] if isinstance(key, tuple) else key).rpartition("-")[2]
+            for key in self._cancelled + list(self._running)
+        ]
+        self.cancel()
+
+        # A cancelled task that has begun runs to its end, and the scheduler no longer knows of it.
+        def is_busy(dask_worker: Any) -> bool:
+            return any(run in str(task.key) for task in dask_worker.state.all_running_tasks for run in runs)
+
+        deadline = time.monotonic() + _ANSWER_SECONDS
+        while runs and time.monotonic() < deadline and any(self._client.run(is_busy, on_error="ignore").values()):
+            time.sleep(0.2)
+
+
+def _nothing(_: Any) -> None:
+    pass
+
+
+def local_processes(workers: int) -> Any:
+    return LocalCluster(
+        n_workers=workers,
+        threads_per_worker=1,
+        host="127.0.0.1",
+        protocol="tcp://",
+        dashboard_address="127.0.0.1:0",
+        scheduler_kwargs={"dashboard": find_spec("bokeh") is not None},
+        memory_limit=None,
+        silence_logs=logging.CRITICAL,
+    )
+
+
+@contextmanager
+def client_of(address: Any, placement: Placement) -> Iterator[Any]:
+    files = {"--tls-ca-file": placement.tls_ca_file, "--tls-cert": placement.tls_cert, "--tls-key": placement.tls_key}
+    for option, path in files.items():
+        if path and not os.path.isfile(path):
+            raise InputError(f"{option}: there is no file {path}. Check the path.")
+    security = None
+    if any(files.values()):
+        ca, cert, key = files.values()
+        security = Security(tls_ca_file=ca, tls_client_cert=cert, tls_client_key=key, require_encryption=True)
+    # Its tracebacks on a lost scheduler would bury the one line that says what to do.
+    logger = logging.getLogger("distributed")
+    level = logger.level
+    logger.setLevel(logging.CRITICAL + 1)
+    try:
+        try:
+            client = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False, security=security)
+        except (OSError, ValueError, TypeError, RuntimeError) as problem:
+            raise InputError(
+                f"Cannot reach the Dask scheduler at {address}: {problem}. Check --scheduler or "
+                "DASK_SCHEDULER_ADDRESS, and for tls:// the --tls options."
+            ) from None
+        try:
+            yield client
+        finally:
+            with suppress(OSError):
+                client.close(timeout=5)
+    finally:
+        logger.setLevel(level)

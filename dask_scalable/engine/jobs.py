@@ -1,0 +1,188 @@
+"""A job from start to end: opening its table, taking up its checkpoint, and leaving one behind if it breaks."""
+
+import shlex
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
+from dataclasses import asdict, dataclass, replace
+from typing import Any
+
+from dask_scalable.cube.parts import CubeParts
+from dask_scalable.engine.cluster import Placement
+from dask_scalable.engine.control import Control, Stopped
+from dask_scalable.engine.keeping import Journal, Keeper, Remembering
+from dask_scalable.engine.passes import running
+from dask_scalable.errors import Failure, InputError, listed
+from dask_scalable.models.clustering import Clustering
+from dask_scalable.settings import flag
+from dask_scalable.sources.files import FileTable
+from dask_scalable.sources.locations import Location, Options
+from dask_scalable.sources.opening import file_places_of, open_table
+from dask_scalable.sources.table import Table
+from dask_scalable.store import checkpoint_file
+from dask_scalable.store.checkpoint_file import Checkpoint, Job
+from dask_scalable.store.claim import Claim
+from dask_scalable.store.files import CHECKPOINT, check_replaceable, exists, read_file, write_file
+
+
+@dataclass(frozen=True)
+class Circumstances:
+    """What a job needs but does not depend on."""
+
+    control: Control
+    storage_options: Options = None
+    placement: Placement | None = None
+    checkpoint: Location | None = None
+    output: Location | None = None  # of a command. Without a checkpoint, one is left beside it when the job breaks.
+    is_resuming: bool = False
+
+
+def read_checkpoint(location: Location) -> Checkpoint:
+    return checkpoint_file.from_bytes(read_file(location, CHECKPOINT)[1], location)
+
+
+def run_job(job: Job, source: Any, base: Clustering | None, given: Circumstances) -> Clustering | CubeParts:
+    location, control = given.checkpoint, given.control
+    job = job._replace(sources=tuple(str(Location.of(place)) for place in file_places_of(source)))
+    with ExitStack() as stack:
+        claim = earlier = None
+        if location is not None:
+            if not job.sources:
+                raise InputError(
+                    "--checkpoint needs files as the source: nothing else can be read again after a break."
+                )
+            if job.command == "update" and job.base is None:
+                raise InputError(
+                    "An update's checkpoint must name the model's file. Save the model, and load it from there."
+                )
+            if given.output is not None and given.output.url == location.url:
+                raise InputError("--checkpoint and -o name one file. Give each its own.")
+            check_replaceable(location, CHECKPOINT)
+            claim = Claim(location, control.tell)
+            stack.callback(claim.release)
+            earlier = _earlier(job, location)
+        table, earlier = _opened(job, source, base, earlier, given)
+        journal = Journal()
+        if isinstance(table, FileTable):
+            start = earlier or Checkpoint(job, table.listed, table.files, control.pace)
+            journal = Keeper(start, control, location, claim) if location and claim else Remembering(start, control)
+        runner = replace(stack.enter_context(_entered(running(given.placement, control), journal)), journal=journal)
+        with _kept(journal, given):
+            if job.command == "cube":
+                from dask_scalable.engine.cube import cube_of
+
+                assert table is not None
+                return cube_of(table, job.settings, runner)
+            from dask_scalable.engine.fit import fit_table
+            from dask_scalable.engine.update import updated
+
+            if base is not None:
+                return updated(base, table, job.settings, runner)
+            assert table is not None
+            return fit_table(table, job.settings, runner)
+
+
+@contextmanager
+def _entered(manager: AbstractContextManager[Any], journal: Journal) -> Iterator[Any]:
+    """The keeper's thread ends even if no cluster can be reached."""
+    try:
+        with manager as value:
+            yield value
+    finally:
+        if isinstance(journal, Keeper):
+            with suppress(InputError, Failure):
+                journal.close()
+
+
+def _earlier(job: Job, location: Location) -> Checkpoint | None:
+    if not exists(location):
+        return None
+    earlier = read_checkpoint(location)
+    if earlier.job != job:
+        ours, theirs = asdict(job.settings), asdict(earlier.job.settings)
+        differing = [flag(name) for name in ours if ours[name] != theirs[name]] or ["its sources or its command"]
+        raise InputError(
+            f"{location} is the checkpoint of another job, which differs in {listed(differing)}. Resume that job, "
+            "remove the file, or give another --checkpoint."
+        )
+    return earlier
+
+
+def _opened(
+    job: Job, source: Any, base: Clustering | None, earlier: Checkpoint | None, given: Circumstances
+) -> tuple[Table | None, Checkpoint | None]:
+    """(the table, which is None if an update finds nothing new, the checkpoint if it is to be taken up)."""
+    tell, late = given.control.tell, list[str]()
+    # A job that ran to its end and is started again, as a nightly one is, takes the files as they are now.
+    is_bound = earlier is not None and (given.is_resuming or not earlier.is_finished)
+    names = set(earlier.listed if earlier else ())
+
+    def was_listed(name: str) -> bool:
+        late.extend([name] * (name not in names))
+        return name in names
+
+    only: Callable[[str], bool] | None = was_listed if is_bound else None
+    table: Table | None
+    if base is None:
+        table = open_table(source, given.storage_options, job.settings, only=only)
+    else:
+        from dask_scalable.engine.update import unseen_part
+
+        table = unseen_part(base, source, given.storage_options, job.settings, tell, only)
+        if table is None and only and late and not given.is_resuming:
+            # The update was saved, and only the checkpoint's last write was lost.
+            return _opened(job, source, base, None, given)
+    if earlier is None or table is None or (not is_bound and table.files != earlier.files):
+        return table, None
+    now = {file.location: file for file in table.files}
+    changed = [f.location for f in earlier.files if f.location not in now or not f.has_content_of(now[f.location])]
+    if changed := changed or sorted(now.keys() - {file.location for file in earlier.files}):
+        raise InputError(
+            f"Changed or gone since {given.checkpoint} was written: {listed(changed, 5)}. Restore that, or remove the "
+            "checkpoint and start again."
+        )
+    if late:
+        tell(f"Files that came after the job began are left for update: {listed(late, 3)}.")
+    tell(f"Taking up {given.checkpoint}: {earlier.pace.stage.lower()}, after {earlier.pace.rows:,} rows.")
+    return table, earlier
+
+
+@contextmanager
+def _kept(journal: Journal, given: Circumstances) -> Iterator[None]:
+    """On any break, the checkpoint is brought up to date, and the error says how to go on."""
+    try:
+        try:
+            yield
+        except Stopped:
+            raise Failure("Stopped before there was a result to save.") from None
+        if isinstance(journal, Keeper):
+            if not given.control.is_stopping:
+                journal.finish()
+            journal.close()
+    except BaseException as problem:
+        location = given.checkpoint
+        with suppress(InputError, Failure):
+            if isinstance(journal, Keeper):
+                journal.close()
+            elif isinstance(journal, Remembering) and isinstance(problem, KeyboardInterrupt | Failure) and given.output:
+                location = _left_beside(given.output, journal.checkpoint)
+        if location is not None:
+            problem.add_note(how_to_resume(location, given))
+        raise
+
+
+def _left_beside(output: Location, checkpoint: Checkpoint) -> Location | None:
+    if checkpoint.snapshot is None and not checkpoint.passes:
+        return None
+    location = replace(output, url=output.url + ".checkpoint")
+    check_replaceable(location, CHECKPOINT)
+    if exists(location):
+        _earlier(checkpoint.job, location)
+    write_file(location, checkpoint_file.to_bytes(checkpoint))
+    return location
+
+
+def how_to_resume(location: Location, given: Circumstances) -> str:
+    if given.output is None:
+        return f"To go on from the checkpoint: dask_scalable.resume({str(location)!r})"
+    command = ["dask-scalable", "resume", str(location), "-o", str(given.output)]
+    return f"To go on from the checkpoint: {shlex.join(command)}"

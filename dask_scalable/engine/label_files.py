@@ -1,0 +1,181 @@
+"""Writing a table, with each row's cluster, as a folder of Parquet files."""
+
+import hashlib
+import json
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from dask_scalable.arrays import Ints
+from dask_scalable.engine.passes import Runner
+from dask_scalable.engine.predict import with_points
+from dask_scalable.errors import InputError
+from dask_scalable.models.predictor import Predictor
+from dask_scalable.sources.choice import check_has
+from dask_scalable.sources.locations import Location, storage_errors
+from dask_scalable.sources.table import Partition, Table, Unreadable
+from dask_scalable.store.files import WRITE_REMEDY
+
+_BYTES_BEFORE_SORTING = 128 * 10**6
+# Readers of Parquet folders pass over names that start with an underscore.
+_MARKER = "_dask_scalable.json"
+
+
+class Written(NamedTuple):
+    counts: list[int]
+    added: list[str]
+    notes: list[str]
+
+
+@dataclass(frozen=True)
+class Write:
+    predictor: Predictor
+    input_schema: pa.Schema
+    added: dict[str, str]  # what each new column is called
+    folder: Location
+    digits: int
+    by_cluster: bool
+
+    def chunk(self, number: int, partition: Partition) -> Ints:
+        system, folder = self.folder.open()
+        counts, name = np.zeros(len(self.predictor.model), np.int64), f"part-{number:0{self.digits}d}"
+        batches, paths = self._labelled(partition, counts), list[str]()
+        with storage_errors("write to", self.folder, WRITE_REMEDY):
+            try:
+                for path, parts in (
+                    self._by_cluster(batches, name) if self.by_cluster else [(f"{name}.parquet", batches)]
+                ):
+                    paths.append(f"{folder}/{path}")
+                    if self.by_cluster and "s3" not in system.protocol:
+                        system.makedirs(paths[-1].rpartition("/")[0], exist_ok=True)
+                    _write(system, paths[-1], parts)
+            except Unreadable:
+                for path in paths:
+                    system.rm_file(path)
+                raise
+        return counts
+
+    def combine(self, values: Sequence[Ints]) -> Ints:
+        return np.sum(values, axis=0)
+
+    def _labelled(self, partition: Partition, counts: Ints) -> Iterator[pa.RecordBatch]:
+        """With the columns and types that all output files share. Adds to `counts`."""
+        for batch, points in with_points(self.predictor, partition, None, len(self.input_schema)):
+            labels, found = (
+                self.predictor.scored_labels(points),
+                dict(zip(batch.schema.names, batch.columns, strict=True)),
+            )
+            counts += np.bincount(labels["cluster"], minlength=len(counts))
+            columns = [_conformed(found.get(column.name), column, batch.num_rows) for column in self.input_schema]
+            output = pa.RecordBatch.from_arrays(columns, schema=self.input_schema)
+            for name, values in labels.items():
+                output = output.append_column(self.added[name], pa.array(values))
+            yield output
+
+    def _by_cluster(self, batches: Iterator[pa.RecordBatch], name: str) -> Iterator[tuple[str, Any]]:
+        """(path, batches), one file at a time, so that memory does not grow with the number of clusters."""
+        key, number = self.added["cluster"], 0
+        while True:
+            held, size = [], 0
+            while size < _BYTES_BEFORE_SORTING and (batch := next(batches, None)) is not None:
+                held.append(batch)
+                size += batch.nbytes
+            if not held:
+                return
+            table, number = pa.Table.from_batches(held), number + 1
+            label = table[key].to_numpy()
+            order, clusters = np.argsort(label, kind="stable"), np.unique(label, return_counts=True)
+            for cluster, rows in zip(clusters[0], np.split(order, np.cumsum(clusters[1])[:-1]), strict=False):
+                yield f"{key}={cluster}/{name}-{number:04d}.parquet", table.drop([key]).take(rows).to_batches()
+
+
+def _conformed(values: pa.Array | None, column: pa.Field, rows: int) -> pa.Array:
+    if values is None or values.null_count == rows:
+        return pa.nulls(rows, column.type)
+    return values.cast(column.type, safe=not pa.types.is_floating(column.type))
+
+
+def _write(system: Any, path: str, batches: Any) -> None:
+    with system.open(path, "wb") as stream:
+        writer = None
+        try:
+            for batch in batches:
+                # A dictionary for floats costs time and seldom pays.
+                coded = [column.name for column in batch.schema if not pa.types.is_floating(column.type)]
+                writer = writer or pq.ParquetWriter(stream, batch.schema, use_dictionary=coded)
+                writer.write_batch(batch)
+        finally:
+            if writer is not None:
+                writer.close()
+
+
+def _added_names(predictor: Predictor, schema: pa.Schema) -> dict[str, str]:
+    """So that they clash with none of the table's, in any case of letters."""
+    taken, names = {name.lower() for name in schema.names}, {name: name for name in predictor.names}
+    for name in names:
+        while names[name] in taken:
+            names[name] = f"predicted_{names[name]}"
+    return names
+
+
+def write_predictions(
+    table: Table, predictor: Predictor, folder: Location, runner: Runner, by_cluster: bool, skip: bool, step: str | None
+) -> Written:
+    """The files sort in the table's order. The `step` of a job file may replace what it wrote before."""
+    notes, added = check_has(table, predictor.schema), _added_names(predictor, table.schema)
+    table.check(table.schema.names)
+    notes += [f"The table has a column {old!r}, so the new one is {new!r}." for old, new in added.items() if old != new]
+    partitions = table.partitions(len(table.schema))
+    (system, path), marker = folder.open(), {"step": hashlib.sha256(str(step).encode()).hexdigest()[:20]}
+    with storage_errors("write to", folder, WRITE_REMEDY):
+        existed = system.exists(path)
+        if (
+            step is not None
+            and system.exists(f"{path}/{_MARKER}")
+            and json.loads(system.cat_file(f"{path}/{_MARKER}")) == marker
+        ):
+            _remove_parts(system, path, added["cluster"])
+        elif existed and (
+            not system.isdir(path) or any(name.rstrip("/") != path for name in system.ls(path, detail=False))
+        ):
+            raise InputError(f"{folder} exists and is not an empty folder. Give a new one, or remove it first.")
+        if "s3" not in system.protocol:  # there, this would make a bucket
+            system.makedirs(path, exist_ok=True)
+        if step is not None:
+            system.pipe_file(f"{path}/{_MARKER}", json.dumps(marker).encode())
+    digits = max(len(str(len(partitions))), 5) if isinstance(partitions, list) else 8
+    # Files may disagree on whether a column can be null.
+    schema = pa.schema([column.with_nullable(True) for column in table.schema], table.schema.metadata)
+    try:
+        counts, losses = runner.over(
+            "Labelling", Write(predictor, schema, added, folder, digits, by_cluster), partitions, skip=skip
+        )
+        if not counts.any():
+            raise table.no_rows()
+    except BaseException:
+        # Some files of the table would pass for all of it.
+        with suppress(Exception):
+            runner.cluster.close()
+            _remove_parts(system, path, added["cluster"])
+            if not existed:
+                system.rmdir(path)
+        raise
+    notes += [*losses.notes, *(f"Skipped: {why}" for why in (*table.skipped, *losses.reasons))]
+    return Written(counts.tolist(), list(added.values()), notes)
+
+
+def _remove_parts(system: Any, path: str, key: str) -> None:
+    found = [name[len(path) + 1 :].split("/") for name in system.find(path)]
+    own = [
+        steps for steps in found if steps[-1].startswith("part-") and all(s.startswith(f"{key}=") for s in steps[:-1])
+    ]
+    for steps in own:
+        system.rm_file("/".join([path, *steps]))
+    for folder in {steps[0] for steps in own if len(steps) > 1}:
+        with suppress(OSError):
+            system.rmdir(f"{path}/{folder}")

@@ -1,0 +1,63 @@
+"""When a scan may end before its plan does."""
+
+from collections.abc import Iterable, Sequence
+from itertools import pairwise
+
+import numpy as np
+import pyarrow as pa
+
+from dask_scalable.history import Round
+from dask_scalable.models.guides import Snapshot
+from dask_scalable.settings import Settings
+from dask_scalable.sources.decode import numbers_of
+from dask_scalable.sources.table import Partition
+
+
+def has_converged(rounds: Sequence[Round], settings: Settings) -> bool:
+    recent = rounds[-settings.window - 1 :]
+    if settings.stop == "never" or len(recent) <= settings.window:
+        return False
+    # A round that brought no rows shows nothing.
+    if any(before.rows == after.rows for before, after in pairwise(recent)):
+        return False
+    if settings.stop == "movement":
+        return all(after.movement is not None and after.movement < settings.tolerance for after in recent[1:])
+    return all(
+        abs(after.energy - before.energy) <= settings.tolerance * before.energy for before, after in pairwise(recent)
+    )
+
+
+def enough_have_converged(snapshot: Snapshot) -> bool:
+    settings = snapshot.settings
+    converged = [has_converged(own.rounds, settings) for own in snapshot.followed.values()]
+    needed = {"all": 1.0, "first": 0.0}.get(settings.stop_when)
+    return any(converged) and sum(converged) >= (float(settings.stop_when) if needed is None else needed) * len(
+        converged
+    )
+
+
+def looks_ordered(snapshot: Snapshot, unread: Iterable[Partition]) -> bool:
+    """Whether what was read may be no fair sample: recent rounds differed, or the footers show other values to come."""
+    summary = snapshot.summary
+    if snapshot.unlike > max(len(snapshot.history.rounds) - snapshot.settings.window, 0):
+        return True
+    seen = summary.sample.rows.values if len(summary.sample) else summary.cells.mean_with_gaps() + summary.origin
+    middles = {
+        j: np.nanquantile(seen[:, j], [0.4, 0.6])
+        for j, column in enumerate(snapshot.schema.numeric)
+        if len(column.path) == 1 and not np.isnan(seen[:, j]).all()
+    }
+    names = [column.name for column in snapshot.schema.numeric]
+    for piece in (piece for partition in unread for piece in partition.pieces):
+        for j, middle in middles.items():
+            known = piece.range_of(names[j])
+            if known is None or known.low is None or isinstance(known.low, str):
+                continue
+            low, high = numbers_of(
+                pa.array([known.low, known.high], pa.float64() if type(known.low) is float else None)
+            )
+            reach = summary.totals.high[j] - summary.totals.low[j]
+            is_aside = known.rows >= 50 and (high < middle[0] or low > middle[1])
+            if is_aside or low < summary.totals.low[j] - reach or high > summary.totals.high[j] + reach:
+                return True
+    return False

@@ -1,0 +1,197 @@
+"""Taking more rows into a model: new files, or the summaries of other models."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from dask_scalable.engine.fit import compared, fit_all, shared_state, without_rows
+from dask_scalable.engine.passes import Runner
+from dask_scalable.engine.scan import Scanner
+from dask_scalable.errors import InputError, listed
+from dask_scalable.history import History, SourceFile
+from dask_scalable.models.clustering import Clustering, Scan
+from dask_scalable.models.fitting import Fit, Fitter
+from dask_scalable.models.space import Space
+from dask_scalable.models.succession import drift_of, numbered_like, start_in
+from dask_scalable.schema import Schema
+from dask_scalable.selection.choose import Chooser
+from dask_scalable.settings import Settings
+from dask_scalable.sources.choice import check_has
+from dask_scalable.sources.locations import Options
+from dask_scalable.sources.opening import file_places_of, list_source, open_table, table_of_files
+from dask_scalable.sources.table import Table
+from dask_scalable.summary.budget import Budget
+from dask_scalable.summary.compress import Policy
+from dask_scalable.summary.summary import Summary, combine
+
+# The clusters that users know stay, unless a fresh search is better by this share of the error, or these nats a column.
+_WORTH_A_CHANGE = 0.003
+
+
+def unseen_part(
+    base: Clustering,
+    source: Any,
+    storage_options: Options,
+    settings: Settings,
+    tell: Callable[[str], None],
+    only: Callable[[str], bool] | None = None,
+) -> Table | None:
+    """The files, and pieces of files, that the model lacks; None if there are none. Any other source is all new."""
+    settings = replace(settings, categorical=base.scan.schema.text_sources)
+    if not (places := file_places_of(source)):
+        return open_table(source, storage_options, settings, base.scan.schema.names)
+    name, found = list_source(places, storage_options, settings)
+    seen = {file.location: file for file in base.scan.files}
+    if changed := [f.name for f in found if (old := seen.get(f.name)) and (old.size, old.mark) != (f.size, f.mark())]:
+        raise InputError(
+            f"Changed since the model read it: {listed(changed, 5)}. Old rows cannot be taken out again: fit anew, or "
+            "give only the new files."
+        )
+    found = [f for f in found if f.size and (f.name not in seen or seen[f.name].unread) and (not only or only(f.name))]
+    if not found:
+        return None
+    table, by_digest = table_of_files(name, found, settings), _by_digest(base.scan.files)
+    wanted, copies = dict[str, Sequence[int] | None](), []
+    for file in table.files:
+        same = next((old for old in by_digest.get(file.digest, ()) if file.has_content_of(old)), None)
+        if same is None or same.unread:
+            wanted[file.location] = same and same.unread
+        else:
+            copies.append(f"{file.location} (as {same.location})")
+    if copies:
+        tell(f"Not read, since the model has their rows already: {listed(copies, 3)}.")
+    table.keep(wanted)
+    return table if wanted else None
+
+
+def _by_digest(files: Sequence[SourceFile]) -> dict[str, list[SourceFile]]:
+    found: dict[str, list[SourceFile]] = {}
+    for file in files:
+        found.setdefault(file.digest, []).append(file)
+    return found
+
+
+def updated(base: Clustering, table: Table | None, settings: Settings, runner: Runner) -> Clustering:
+    if table is None:
+        runner.control.tell("There are no new files, so the model stays as it was.")
+        return base
+    schema, old = base.scan.schema, base.scan
+    notes = check_has(table, schema)
+    # Naming the columns keeps them all, even one that looks like an identifier in the new rows alone.
+    named = replace(settings, init=None, columns=tuple(column.source for column in schema.columns))
+    scanned, _, files = Scanner(table, shared_state(table, schema, notes, named, runner), runner).scan()
+    new = scanned.summary
+    finished = _by_digest(files)
+    kept = tuple(f for f in old.files if not (f.unread and any(map(f.has_content_of, finished.get(f.digest, ())))))
+    runner.control.begin("Fitting")
+    summaries = [old.summary.reweighted(settings.decay), new.reweighted(settings.recent_weight)]
+    history = scanned.history
+    if history.stop is None and any(file.unread for file in kept):
+        history = replace(history, stop=old.history.stop)
+    return _joined(
+        base,
+        summaries,
+        Scan(schema, new, (*kept, *files), scanned.notes, history),
+        replace(scanned.settings, columns=settings.columns),
+        len(files),
+    )
+
+
+def merged(models: Sequence[Clustering], names: Sequence[str]) -> Clustering:
+    """With the settings, columns and cluster numbers of the first."""
+    base, files, wholes = models[0], dict[str, list[tuple[SourceFile, str]]](), dict[bytes, str]()
+    for model, name in zip(models, names, strict=True):
+        for file in model.scan.files:
+            rivals = [
+                *files.get(file.location, ()),
+                *(r for r in files.get(file.digest, ()) if file.has_content_of(r[0])),
+            ]
+            for other, holder in rivals if file.rows != 0 else ():
+                alias = "" if other.location == file.location else f" (as {other.location})"
+                raise InputError(
+                    f"{name} and {holder} both hold {file.location}{alias}, whose rows would count twice. Merge models "
+                    "of different files, or use update."
+                )
+        for file in model.scan.files:
+            for key in (file.location, file.digest):
+                files.setdefault(key, []).append((file, name))
+        cells = model.scan.summary.cells
+        if (
+            (
+                twin := wholes.get(
+                    key_of := cells.mean.tobytes() + cells.weight.tobytes() + model.scan.summary.origin.tobytes()
+                )
+            )
+            and not model.scan.files
+            and cells.mean.size
+        ):
+            raise InputError(f"{name} and {twin} hold the same rows, which would count twice. Give each model once.")
+        wholes[key_of] = name
+    summaries = [_aligned(model, base.scan.schema, name, names[0]) for model, name in zip(models, names, strict=True)]
+    every = tuple(file for model in models for file in model.scan.files)
+    stop = next((model.scan.history.stop._replace(share=None) for model in models if model.scan.history.stop), None)
+    history = History(stop=stop, skipped=[text for model in models for text in model.scan.history.skipped])
+    scan = Scan(base.scan.schema, summaries[0], every, (), history)
+    # Rows that one model's owner left out stay out.
+    settings = (
+        replace(base.settings, raw_rows="drop") if any(m.settings.raw_rows == "drop" for m in models) else base.settings
+    )
+    return _joined(base, summaries, scan, settings, len(every) - len(base.scan.files))
+
+
+def _aligned(model: Clustering, schema: Schema, name: str, first: str) -> Summary:
+    """The model's summary, with its columns in the order of `schema`."""
+    own = model.scan.schema
+    if odd := sorted({(c.name, c.kind) for c in own.columns} ^ {(c.name, c.kind) for c in schema.columns}):
+        raise InputError(
+            f"{name} and {first} differ in their columns: {listed(f'{column} ({kind})' for column, kind in odd)}. "
+            "Fit both with the same --columns and --categorical."
+        )
+    places = [
+        np.array([[column.name for column in theirs].index(column.name) for column in ours], np.int64)
+        for theirs, ours in ((own.numeric, schema.numeric), (own.categorical, schema.categorical))
+    ]
+    return model.scan.summary.keeping(*places)
+
+
+def _joined(
+    base: Clustering, summaries: Sequence[Summary], scan: Scan, settings: Settings, new_files: int
+) -> Clustering:
+    """`summaries` start with the base's own."""
+    schema, settings = scan.schema, replace(settings, refine=0, decay=1.0, recent_weight=1.0, init=None)
+    budget = Budget.of(settings, len(schema.numeric), len(schema.categorical))
+    policy = Policy(replace(settings, primary="codebook", ds_cells="many"), budget)
+    is_full = all(part.cells.cross is not None for part in summaries if part.rows)
+    parts = [part.unowned(is_full) for part in summaries if part.rows]
+    summary = policy.merge(*parts)
+    space, record = Space.of(summary, policy.standard), None
+    scan = replace(
+        scan,
+        summary=summary,
+        notes=tuple(dict.fromkeys([*(n for n in base.scan.notes if n.startswith("Left out")), *scan.notes])),
+    )
+    fitter = Fitter(summary, space, settings)
+    stayed = [fitter.finish(fit.candidate, start_in(fit.model, base.space, fitter)) for fit in base.fits]
+    if settings.k:
+        fresh = fit_all(scan, space, policy, None, None)
+        fits = list(map(_better, stayed, fresh))
+    else:
+        chooser = Chooser(fitter, schema, settings)
+        has_new_groups = chooser.record.clear and chooser.record.k > len(base.fit.model)
+        fits, record = (chooser.fits, chooser.record) if has_new_groups else (stayed, base.selection)
+    fits = [numbered_like(fit, old.model, base.space, fitter) for fit, old in zip(fits, base.fits, strict=True)]
+    result = compared(scan, policy, space, fits, 1, record)
+    result = replace(result, settings=settings, chosen=base.chosen, reason=base.reason)
+    new = [part.unowned(False) for part in summaries[1:]]
+    result = replace(result, drift=drift_of(base, combine(new), new_files, result))
+    return without_rows(result) if settings.raw_rows == "drop" else result
+
+
+def _better(stayed: Fit, fresh: Fit) -> Fit:
+    if len(fresh.model) > len(stayed.model):
+        return fresh
+    if fresh.candidate.algorithm == "kmeans":
+        return fresh if fresh.score < (1 - _WORTH_A_CHANGE) * stayed.score else stayed
+    return fresh if fresh.score > stayed.score + _WORTH_A_CHANGE * max(fresh.model.means.shape[1], 1) else stayed

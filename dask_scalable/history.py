@@ -1,0 +1,106 @@
+"""What a model remembers of how it came about: the files, the rounds, and any early stop or update."""
+
+import posixpath
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from datetime import timedelta
+from typing import Any, NamedTuple
+
+UNFINISHED = "the job has not ended"
+
+
+class SourceFile(NamedTuple):
+    location: str  # without secrets
+    size: int
+    rows: int | None  # None for text
+    digest: str  # of a Parquet footer or a text's start, and of the partition values in the path
+    mark: str  # "etag ..." from a store, or "bytes ..." from some of a local file's content
+    unread: tuple[int, ...] = ()  # the pieces that an early stop left, or that could not be read
+
+    def has_content_of(self, other: "SourceFile") -> bool:
+        """Different rows can have equal footers, so it also takes equal marks or, where those are unlike, names."""
+        if (self.size, self.digest) != (other.size, other.digest):
+            return False
+        if self.mark and self.mark[:4] == other.mark[:4]:
+            return self.mark == other.mark
+        return posixpath.basename(self.location) == posixpath.basename(other.location)
+
+
+class Round(NamedTuple):
+    """After a round of the scan. Measures are those of K-means with the largest K."""
+
+    rows: int
+    energy: float  # mean squared error
+    movement: float | None  # of the centres, over the root of the energy
+
+
+class Pace(NamedTuple):
+    """How far the present stage of a job is."""
+
+    stage: str
+    rows: int
+    total_rows: int | None
+    seconds: float  # since the job began
+    rows_a_second: float
+    seconds_left: float | None  # in this stage
+
+    def in_words(self) -> str:
+        parts = [f"{self.rows:,} of {self.total_rows:,} rows" if self.total_rows else f"{self.rows:,} rows"]
+        parts += [f"{self.rows_a_second:,.0f} rows/s"] * bool(self.rows_a_second)
+        parts += [] if self.seconds_left is None else [f"{timedelta(seconds=round(self.seconds_left))} left"]
+        return ", ".join(parts) if self.rows or self.total_rows else ""
+
+
+class Losses(NamedTuple):
+    """What reading left out."""
+
+    skipped: list[tuple[str, int, str]]  # file, piece, and why
+    blank_rows: int
+
+    @staticmethod
+    def joined(parts: Iterable["Losses"]) -> "Losses":
+        parts = list(parts)
+        return Losses([entry for part in parts for entry in part.skipped], sum(part.blank_rows for part in parts))
+
+    @property
+    def reasons(self) -> list[str]:
+        return [f"Part {number + 1} of {file}: {why}" for file, number, why in self.skipped]
+
+    @property
+    def notes(self) -> list[str]:
+        return [f"Skipped {self.blank_rows:,} lines that hold only delimiters."] * bool(self.blank_rows)
+
+
+class Change(NamedTuple):
+    round: int  # the first that it applies to
+    settings: dict[str, Any]
+
+
+class EarlyStop(NamedTuple):
+    reason: str
+    share: float | None  # of the table that was read, if its size is known
+
+
+@dataclass(frozen=True)
+class History:
+    rounds: list[Round] = field(default_factory=list)
+    changes: list[Change] = field(default_factory=list)
+    stop: EarlyStop | None = None
+    skipped: list[str] = field(default_factory=list)  # what could not be read, and why
+
+
+class ClusterDrift(NamedTuple):
+    moved: float | None  # in the old cluster's radii; None for a new cluster
+    kept: float | None  # the share of its old members that it still has
+    share_before: float
+    share_of_new: float
+
+
+class Drift(NamedTuple):
+    """How the rows that an update or a merge added differ from those before, under the chosen model."""
+
+    new_rows: int
+    new_files: int
+    error_ratio: float  # the new rows' mean squared distance to the old centres, over the old rows'
+    share_shift: float  # the share of new rows that would have to change cluster to be spread as the old
+    clusters: list[ClusterDrift]

@@ -1,0 +1,180 @@
+"""The checkpoint file, as docs/formats.md describes it."""
+
+from dataclasses import asdict, dataclass
+from typing import Any, NamedTuple
+
+from dask_scalable import __version__
+from dask_scalable.arrays import Floats, Ints
+from dask_scalable.history import Losses, Pace, SourceFile
+from dask_scalable.models.fitting import Candidate
+from dask_scalable.models.guides import Briefing, Followed, Snapshot
+from dask_scalable.models.kmeans import KMeans
+from dask_scalable.settings import MAX_MODELS, Settings
+from dask_scalable.store import results
+from dask_scalable.store.archive import Archive, Damaged, pack
+from dask_scalable.store.files import CHECKPOINT, opening
+from dask_scalable.store.summaries import (
+    Entry,
+    files_of,
+    history_of,
+    rounds_of,
+    schema_entry,
+    schema_of,
+    space_arrays,
+    space_of,
+    summary_of,
+    summary_parts,
+)
+
+FORMAT, VERSION = "dask-scalable checkpoint", 1
+
+
+class Job(NamedTuple):
+    command: str  # fit, update or cube
+    sources: tuple[str, ...]  # without secrets
+    settings: Settings
+    base: str | None = None  # the model that is updated
+
+
+class Order(NamedTuple):
+    """A scan's plan. It is stored, so that a release that plans otherwise still knows what has been read."""
+
+    file: Ints  # of each piece, as its place among the checkpoint's files
+    piece: Ints
+    pieces: Ints  # in each partition
+    partitions: Ints  # in each round. Any further ones lie beyond a limit.
+    fraction: Floats  # of each partition's rows
+
+
+@dataclass(frozen=True)
+class Checkpoint:
+    job: Job
+    listed: tuple[str, ...]  # every file found at the start, even if empty or unreadable
+    files: tuple[SourceFile, ...]
+    pace: Pace
+    order: Order | None = None
+    snapshot: Snapshot | None = None
+    passes: tuple[tuple[int, Any], ...] = ()  # the rounds done of each later pass, and their result
+    is_finished: bool = False
+
+
+def to_bytes(checkpoint: Checkpoint) -> bytes:
+    arrays = {f"order/{name}": array for name, array in checkpoint.order._asdict().items()} if checkpoint.order else {}
+    manifest = {
+        "format": FORMAT,
+        "version": VERSION,
+        "written_by": __version__,
+        "job": checkpoint.job._asdict() | {"settings": asdict(checkpoint.job.settings)},
+        "listed": checkpoint.listed,
+        "files": [file._asdict() for file in checkpoint.files],
+        "pace": checkpoint.pace._asdict(),
+        "finished": checkpoint.is_finished,
+        "scan": checkpoint.snapshot and _scan_entry(checkpoint.snapshot, arrays),
+        "passes": results.encoded(checkpoint.passes, arrays),
+    }
+    return pack(CHECKPOINT.magic.decode(), manifest, arrays)
+
+
+def _scan_entry(snapshot: Snapshot, arrays: dict[str, Floats]) -> Entry:
+    entry, own = summary_parts(snapshot.summary)
+    arrays |= own | space_arrays(snapshot.space)
+    for number, (model, _) in enumerate(snapshot.followed.values()):
+        arrays |= {f"models/{number}/means": model.means, f"models/{number}/shares": model.shares}
+    guide = None
+    if (briefing := snapshot.briefing) is not None:
+        guide, own = summary_parts(briefing.summary, "guide/")
+        guide["models"] = len(briefing.labels)
+        arrays |= own | {f"guide/labels/{number}": labels for number, labels in enumerate(briefing.labels)}
+        arrays |= {} if briefing.cell_of_word is None else {"guide/cell_of_word": briefing.cell_of_word}
+    return (
+        entry
+        | schema_entry(snapshot.schema)
+        | {
+            "settings": asdict(snapshot.settings),
+            "notes": snapshot.notes,
+            "identifiers": sorted(snapshot.identifiers),
+            "history": asdict(snapshot.history),
+            "unlike": snapshot.unlike,
+            "losses": snapshot.losses,
+            "models": [asdict(candidate) | {"rounds": own.rounds} for candidate, own in snapshot.followed.items()],
+            "guide": guide,
+        }
+    )
+
+
+def from_bytes(content: bytes, name: object) -> Checkpoint:
+    with opening(name, CHECKPOINT) as check_version:
+        archive = Archive(CHECKPOINT.magic.decode(), content)
+        manifest = archive.manifest
+        check_version(manifest["version"] if manifest["format"] == FORMAT else 0, VERSION)
+        given, pace = manifest["job"], manifest["pace"]
+        job = Job(
+            given["command"],
+            tuple(map(str, given["sources"])),
+            Settings.of(given["settings"]),
+            given["base"] and str(given["base"]),
+        )
+        if (
+            job.command not in ("fit", "update", "cube")
+            or (job.command == "update") != bool(job.base)
+            or not job.sources
+        ):
+            raise Damaged("its job is unknown")
+        return Checkpoint(
+            job,
+            tuple(map(str, manifest["listed"])),
+            files_of(manifest["files"]),
+            Pace(str(pace["stage"]), *(None if pace[key] is None else pace[key] + 0 for key in Pace._fields[1:])),  # type: ignore[arg-type]
+            _order(archive, len(manifest["files"])) if manifest["scan"] or "order/file" in archive else None,
+            manifest["scan"] and _snapshot(archive, manifest["scan"]),
+            results.decoded(manifest["passes"], archive) if manifest["written_by"] == __version__ else (),
+            bool(manifest["finished"]),
+        )
+
+
+def _order(archive: Archive, files: int) -> Order:
+    file, pieces = archive.ints("order/file", None, within=(0, files)), archive.ints("order/pieces", None)
+    fraction, partitions = (
+        archive.floats("order/fraction", len(pieces)),
+        archive.ints("order/partitions", None, within=(1, 2**31)),
+    )
+    if pieces.sum() != len(file) or partitions.sum() > len(pieces):
+        raise Damaged("its plan does not add up")
+    return Order(file, archive.ints("order/piece", len(file)), pieces, partitions, fraction)
+
+
+def _snapshot(archive: Archive, entry: Entry) -> Snapshot:
+    schema = schema_of(entry)
+    summary = summary_of(archive, entry, schema, MAX_MODELS)
+    followed, briefing, vocabulary = {}, None, summary.vocabulary
+    for number, own in enumerate(entry["models"]):
+        means = archive.floats(f"models/{number}/means", None, len(summary.origin))
+        model = KMeans(
+            means, archive.floats(f"models/{number}/shares", len(means), len(vocabulary)), vocabulary.column_of
+        )
+        if not len(model):
+            raise Damaged("a model has no clusters")
+        followed[Candidate(str(own["algorithm"]), int(own["k"]), int(own["restart"]))] = Followed(
+            model, rounds_of(own["rounds"])
+        )
+    if (guide := entry["guide"]) is not None:
+        basis = summary_of(archive, guide, schema, MAX_MODELS, "guide/")
+        n, words = len(basis.cells), None
+        labels = [archive.ints(f"guide/labels/{i}", n, within=(0, 2**20)) for i in range(guide["models"])]
+        if "guide/cell_of_word" in archive:
+            words = archive.ints("guide/cell_of_word", n, within=(0, len(summary.cells)))
+        briefing = Briefing(basis, labels, words)
+    skipped, blank_rows = entry["losses"]
+    return Snapshot(
+        schema,
+        Settings.of(entry["settings"]),
+        tuple(map(str, entry["notes"])),
+        summary,
+        space_of(archive, summary),
+        followed,
+        briefing,
+        frozenset(map(str, entry["identifiers"])),
+        history_of(entry["history"]),
+        int(entry["unlike"]),
+        Losses([(str(file), int(number), str(why)) for file, number, why in skipped], int(blank_rows)),
+    )

@@ -1,0 +1,135 @@
+"""A summary, its columns and its history, as model files and checkpoints both hold them."""
+
+from dataclasses import asdict, fields
+from typing import Any
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from dask_scalable.arrays import Floats
+from dask_scalable.history import Change, EarlyStop, History, Round, SourceFile
+from dask_scalable.models.space import Space
+from dask_scalable.schema import Schema
+from dask_scalable.store.archive import Archive, Damaged
+from dask_scalable.store.columns import column_of
+from dask_scalable.summary.cells import Cells
+from dask_scalable.summary.rows import Rows, Totals
+from dask_scalable.summary.sample import Sample
+from dask_scalable.summary.summary import Summary
+from dask_scalable.summary.vocabulary import Vocabulary
+
+Entry = dict[str, Any]
+
+
+def schema_entry(schema: Schema) -> Entry:
+    return {"columns": [asdict(column) for column in schema.columns], "weight": schema.weight}
+
+
+def schema_of(entry: Entry) -> Schema:
+    schema = Schema(tuple(map(column_of, entry["columns"])), entry["weight"] and str(entry["weight"]))
+    if not schema.columns or len(set(schema.names)) < len(schema.columns):
+        raise Damaged("its columns have no names of their own")
+    return schema
+
+
+def files_of(entries: list[Entry]) -> tuple[SourceFile, ...]:
+    return tuple(
+        SourceFile(
+            str(e["location"]),
+            int(e["size"]),
+            e["rows"] and int(e["rows"]),
+            str(e["digest"]),
+            str(e["mark"]),
+            tuple(map(int, e["unread"])),
+        )
+        for e in entries
+    )
+
+
+def rounds_of(entries: list[list[Any]]) -> list[Round]:
+    return [
+        Round(int(rows), float(energy), moved if moved is None else float(moved)) for rows, energy, moved in entries
+    ]
+
+
+def history_of(entry: Entry) -> History:
+    changes = [Change(int(number), dict(settings)) for number, settings in entry["changes"]]
+    stop = entry["stop"] and EarlyStop(str(entry["stop"][0]), entry["stop"][1] and float(entry["stop"][1]))
+    return History(rounds_of(entry["rounds"]), changes, stop or None, list(map(str, entry["skipped"])))
+
+
+def space_arrays(space: Space) -> dict[str, Floats]:
+    return {"space/centre": space.centre, "space/scale": space.scale}
+
+
+def space_of(archive: Archive, summary: Summary) -> Space:
+    centre, scale = (archive.floats(f"space/{name}", len(summary.origin)) for name in ("centre", "scale"))
+    if (scale <= 0).any():
+        raise Damaged("a column has no scale")
+    return Space(summary.origin, centre, scale, summary.vocabulary)
+
+
+def summary_parts(summary: Summary, at: str = "") -> tuple[Entry, dict[str, Floats]]:
+    """(what goes into the manifest, arrays whose names start with `at`)."""
+    cells, sample = summary.cells, summary.sample
+    arrays = {
+        "origin": summary.origin,
+        "cells/owner": summary.owner,
+        "sample/key": sample.key,
+        "sample/cell": sample.cell,
+    }
+    arrays |= {f"cells/{name}": part for name, part in vars(cells).items() if isinstance(part, np.ndarray)}
+    if cells.counts is not None:
+        arrays |= {f"cells/counts/{name}": getattr(cells.counts, name) for name in ("indptr", "indices", "data")}
+    arrays |= {f"sample/{name}": getattr(sample.rows, name) for name in ("values", "codes", "weight")}
+    arrays |= {f"totals/{part.name}": getattr(summary.totals, part.name) for part in fields(Totals)}
+    entry = {"categories": summary.vocabulary.named, "sample_rate": sample.rate, "sample_gaps": sample.rows.gaps}
+    return entry, {at + name: array for name, array in arrays.items()}
+
+
+def summary_of(archive: Archive, entry: Entry, schema: Schema, models: int, at: str = "") -> Summary:
+    d, c = len(schema.numeric), len(schema.categorical)
+    vocabulary = Vocabulary(c, tuple((int(column), str(text)) for column, text in entry["categories"]))
+    for column, text in vocabulary.named:
+        if not 0 <= column < c:
+            raise Damaged("a category is of no column")
+        schema.categorical[column].shown(text)
+    cells = _cells(archive, f"{at}cells", d, len(vocabulary))
+    key = archive.floats(f"{at}sample/key", None)
+    values = archive.floats(f"{at}sample/values", len(key), d, finite=False)
+    codes = archive.ints(f"{at}sample/codes", len(key), c, within=(-1, len(vocabulary))).astype(np.int32)
+    gaps = bool(entry["sample_gaps"] or np.isnan(values).any())
+    drawn = Rows(values, codes, archive.floats(f"{at}sample/weight", len(key)), gaps)
+    cell = archive.ints(f"{at}sample/cell", len(key), within=(0, len(cells)))
+    if (cells.weight <= 0).any() or (drawn.weight <= 0).any() or (cells.scatter < 0).any() or np.isinf(values).any():
+        raise Damaged("a cell or a row is impossible")
+    sizes = {"infinite": d, "gaps": d, "category_gaps": c, "distinct": c, "set_aside": 2}
+    totals = Totals(
+        archive.floats(f"{at}totals/low", d, finite=False),
+        archive.floats(f"{at}totals/high", d, finite=False),
+        **{name: archive.ints(f"{at}totals/{name}", size) for name, size in sizes.items()},
+    )
+    owner, sample = (
+        archive.ints(f"{at}cells/owner", len(cells), within=(-1, models)),
+        Sample(drawn, key, cell, float(entry["sample_rate"])),
+    )
+    return Summary(archive.floats(f"{at}origin", d), vocabulary, cells, owner, np.full(len(cells), -1), sample, totals)
+
+
+def _cells(archive: Archive, at: str, d: int, levels: int) -> Cells:
+    rows, counts = archive.ints(f"{at}/rows", None, within=(1, 2**62)), None
+    n = len(rows)
+    if levels:
+        indices = archive.ints(f"{at}/counts/indices", None, within=(0, levels))
+        parts = (archive.floats(f"{at}/counts/data", len(indices)), indices, archive.ints(f"{at}/counts/indptr", n + 1))
+        counts = csr_array(parts, shape=(n, levels))
+        counts.check_format()
+    return Cells(
+        rows,
+        archive.floats(f"{at}/weight", n),
+        archive.floats(f"{at}/mean", n, d),
+        archive.floats(f"{at}/scatter", n, d),
+        archive.floats(f"{at}/column_weight", n, d) if f"{at}/column_weight" in archive else None,
+        archive.floats(f"{at}/cross", n, d, d) if f"{at}/cross" in archive else None,
+        counts,
+    )

@@ -1,0 +1,190 @@
+"""CSV as people save it: the clean file's result, or a message that names the option."""
+
+import bz2
+import gzip
+import io
+import lzma
+import zipfile
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+import pytest
+from helpers import write
+
+from dask_scalable import InputError, fit
+from dask_scalable.settings import Settings
+from dask_scalable.sources.opening import open_table
+
+HEADER = ["name", "price", "count", "day"]
+ROWS = [
+    ["Zoë", "1.5", "1200", "2024-01-31"],
+    ["Bob", "", "7", "2024-02-01"],
+    ["a;b", "-20.25", "35", ""],
+    ["Zoë", "3", "4", "2024-12-05"],
+]
+DAYS = {"2024-01-31": (31, 1, "Jan"), "2024-02-01": (1, 2, "Feb"), "2024-12-05": (5, 12, "Dec")}
+
+
+def text(delimiter=",", cell=lambda value, column: value, end="\n"):
+    def quoted(value):
+        return f'"{value}"' if delimiter.strip() and delimiter.strip() in value and '"' not in value else value
+
+    lines = [
+        HEADER,
+        *([quoted(cell(value, column)) for value, column in zip(row, HEADER, strict=True)] for row in ROWS),
+    ]
+    return "".join(delimiter.join(line) + end for line in lines)
+
+
+def dated(spelling):
+    return text(cell=lambda value, _: spelling.format(*DAYS[value]) if value in DAYS else value)
+
+
+def zipped(content):
+    with zipfile.ZipFile(buffer := io.BytesIO(), "w", zipfile.ZIP_DEFLATED) as archive:
+        archive.writestr("t.csv", content)
+    return buffer.getvalue()
+
+
+CLEAN = text()
+VARIANTS = {
+    "byte-order mark": CLEAN.encode("utf-8-sig"),
+    "utf-16": text("\t", end="\r\n").encode("utf-16"),
+    "utf-16 without a mark": CLEAN.encode("utf-16-be"),
+    "carriage returns": text(end="\r"),
+    "no last line end": CLEAN.rstrip(),
+    "pipes": text("|"),
+    "decimal commas": text(";", lambda value, _: value.replace(".", ",").replace("1200", "1.200")),
+    "quoted decimal commas": text(",", lambda value, _: value.replace(".", ",")),
+    "thousands": text(cell=lambda value, _: value.replace("1200", "1,200").replace("-20", "\u221220")),
+    "declared delimiter": "sep=;\n" + text(";"),
+    "title": "Sales, as exported\n\n" + CLEAN,
+    "padded title": "Sales,,,\n,,,\n" + CLEAN + ",,,\n",
+    "comments": "# made by a tool, v1, today, here\n" + CLEAN,
+    "blank lines": "\n" + text(end="\n\n  \n"),
+    "spaces": text(" , "),
+    "spaces before quotes": text(", ", lambda value, _: f'"{value}"'),
+    "delimiter at the end": text(end=",\n"),
+    **{
+        f"gap {gap}": text(cell=lambda value, _, gap=gap: value or gap)
+        for gap in ("NA", "n/a", "NULL", "-", "?", "#N/A")
+    },
+    **{
+        f"date {d}": dated(d)
+        for d in ("{0:02}.{1:02}.2024", "{1}/{0}/2024", "{0}/{1}/24", "2024/{1}/{0}", "{0}-{2}-2024", "{2} {0}, 2024")
+    },
+    "gzip": gzip.compress(CLEAN.encode()),
+    "bzip2": bz2.compress(CLEAN.encode()),
+    "xz": lzma.compress(CLEAN.encode()),
+    "zstd": pa.compress(CLEAN.encode(), "zstd", asbytes=True),
+    "zip": zipped(CLEAN),
+}
+
+
+def saved(tmp_path, content, name="t.csv"):
+    (tmp_path / name).write_bytes(content.encode() if isinstance(content, str) else content)
+    return tmp_path / name
+
+
+def rows_in(path, **options):
+    table = open_table(path, None, Settings(**options))
+    table.check(table.schema.names)
+    batches = [
+        batch for partition in table.partitions(4) for _, batch in partition.batches(table.schema.names, 1000, 0)
+    ]
+    return [tuple(map(str, row.values())) for batch in batches for row in batch.to_pylist()]
+
+
+EXPECTED = [(name, str(float(price)) if price else "None", count, day or "None") for name, price, count, day in ROWS]
+
+
+@pytest.mark.parametrize("name", VARIANTS)
+def test_a_variant_gives_the_clean_rows(name, tmp_path):
+    assert rows_in(saved(tmp_path, VARIANTS[name])) == EXPECTED
+
+
+@pytest.mark.parametrize(
+    ("content", "message", "options", "first"),
+    [
+        (CLEAN.encode("cp1252"), "Zoë.*--encoding cp1252", {"encoding": "cp1252"}, EXPECTED[0]),
+        ('x\n"1,234"\n"5,678"\n', "'1,234'.*--decimal", {"decimal": ","}, ("1.234",)),
+        ("x;y\n1.234;a\n5;b\n", "'1.234'.*--decimal", {"decimal": ","}, ("1234", "a")),
+        ("d\n01/02/2024\n03/04/2024\n", "two ways.*--date-format", {"date_format": "%d/%m/%Y"}, ("2024-02-01",)),
+        ("1,2\n3,4\n", "--header", {"header": "no"}, ("1", "2")),
+        ("x\n1\n2\nunknown\n", "'x'.*'unknown'.*--missing-values", {"missing_values": "unknown"}, ("1",)),
+        ("x\n$1.50\n$2.00\n", r"'\$1.50'.*--categorical", {"categorical": "x"}, ("$1.50",)),
+        ("x\n12%\n7%\n", "'12%'", {"categorical": "x"}, ("12%",)),
+        ("d\n2024-01-31\n2024-02-31\n2024-03-01\n", "'2024-02-31'", {"categorical": "d"}, ("2024-01-31",)),
+        ("x,y\n1,2\n3,4\n5\n6,7\n", "has 1 fields where the header has 2: '5'", None, None),
+        ('x,y\n1,a\n2,b\n3,"c\n4,d\n', "quote.*stays open", None, None),
+        (gzip.compress(CLEAN.encode())[:-12], "Cannot read .*t.csv", None, None),
+    ],
+)
+def test_what_is_ambiguous_or_wrong_is_named_with_its_option(content, message, options, first, tmp_path):
+    with pytest.raises(InputError, match=message):
+        rows_in(saved(tmp_path, content))
+    if options:
+        assert rows_in(tmp_path / "t.csv", **options)[0] == first
+
+
+def test_times_with_zones_and_one_column_of_decimal_commas(tmp_path):
+    path = saved(tmp_path, "t,b\n2024-01-01T10:00:00Z,TRUE\n2024-01-01 12:00:00.5+02:00,false\n2024-01-01 10:00,\n")
+    assert rows_in(path) == [
+        ("2024-01-01 10:00:00", "True"),
+        ("2024-01-01 10:00:00.500000", "False"),
+        ("2024-01-01 10:00:00", "None"),
+    ]
+    assert rows_in(saved(tmp_path, "x\n1,5\n2,25\n3,5\n")) == [("1.5",), ("2.25",), ("3.5",)]
+
+
+def test_a_late_word_in_a_number_column_is_refused_and_an_unused_column_is_not_judged(tmp_path):
+    path = saved(tmp_path, "x,y\n" + "1,2\n" * 400_000 + "oops,2.5\n")
+    with pytest.raises(InputError, match=r"'x'.*'oops'"):
+        fit(path, k=1)
+    assert fit(path, k=1, columns="y").describe()["centers"][0]["y"] == pytest.approx(2 + 0.5 / 400_001, abs=1e-12)
+
+
+@pytest.mark.parametrize("stretch", [97, 1000])
+def test_stretches_share_out_every_line_once(stretch, tmp_path, monkeypatch):
+    monkeypatch.setattr("dask_scalable.sources.text.table.STRETCH_BYTES", stretch)
+    expected = [(str(i), "é," * (i % 90) + '"') for i in range(400)]
+    path = saved(tmp_path, "\ufeffn,word\r\n" + "".join(f'{n},"{word}""\r\n' for n, word in expected))
+    assert len(open_table(path).pieces(1)) > 20
+    assert rows_in(path) == expected
+
+
+def test_line_breaks_inside_values_are_never_misread(tmp_path, monkeypatch):
+    monkeypatch.setattr("dask_scalable.sources.text.table.STRETCH_BYTES", 500)
+    monkeypatch.setattr("dask_scalable.sources.text.table._BLOCK_CHARACTERS", 300)
+    broken = '7,"first\n8,second\n9,third"\n' * 300
+    assert len(rows_in(saved(tmp_path, "n,word\n" + broken))) == 300
+    monkeypatch.setattr("dask_scalable.sources.text.table._HEAD_BYTES", 2000)
+    path = saved(tmp_path, "n,word\n" + '1,5" nail\n' * 300 + broken)
+    with pytest.raises(InputError, match="--split no"):
+        rows_in(path)
+    assert len(rows_in(path, split="no")) == 600
+
+
+def test_csv_gives_the_model_of_the_same_table_in_parquet(public, tmp_path, run):
+    table = pq.read_table(public("penguins"))
+    table.to_pandas().to_csv(tmp_path / "t.csv")
+    ours, theirs = (fit(source, k=3) for source in (tmp_path / "t.csv", write(table, tmp_path / "t.parquet")))
+    assert ours.describe()["centers"] == theirs.describe()["centers"]
+    ours.save(tmp_path / "m")
+    assert run("predict", tmp_path / "m", tmp_path / "t.csv", "-o", tmp_path / "out")[0] == 0
+    assert pq.read_table(tmp_path / "out")["cluster"].equals(theirs.predict(table)["cluster"])
+
+
+def test_a_large_file_on_s3_is_split_across_worker_processes(s3, processes, run, monkeypatch, tmp_path):
+    monkeypatch.setattr("dask_scalable.sources.text.table.STRETCH_BYTES", 200_000)
+    monkeypatch.setattr("dask_scalable.sources.table.PARTITION_ROWS", 20_000)
+    values = np.random.default_rng(0).integers(0, 1000, 300_000)
+    s3.files.pipe("bucket/big.tsv", ("x\tkind\n" + "".join(f"{value}\ta\n" for value in values)).encode())
+    assert len(open_table("s3://bucket/big.tsv").partitions(2)) > 5
+    status, out, _ = run(
+        "fit", "s3://bucket/big.tsv", "-o", tmp_path / "m", "-k", 1, "--scheduler", processes, "--json"
+    )
+    assert status == 0
+    assert '"rows": 300000' in out
+    assert f'"x": {values.mean():.6f}'[:-1] in out
