@@ -9,7 +9,7 @@ demo: demo/flights.parquet
 	$(BIN)/dask-scalable fit demo/flights.parquet -o demo/flights.model -k 20 --columns dep_delay,arr_delay,air_time,distance
 
 test: .venv/has-dev
-	$(BIN)/python -m pytest
+	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist loadfile
 
 lint: .venv/has-dev
 	$(BIN)/ruff check .

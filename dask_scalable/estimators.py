@@ -14,10 +14,12 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import check_array, check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from dask_scalable.api.describe import notes_of
 from dask_scalable.api.jobs import fit
 from dask_scalable.api.model import Model
 from dask_scalable.arrays import Floats, Ints
 from dask_scalable.errors import InputError
+from dask_scalable.models.compare import log_likelihood
 from dask_scalable.models.mixture import Mixture
 from dask_scalable.models.predictor import Predictor
 from dask_scalable.settings import UPDATE, names_in
@@ -95,7 +97,7 @@ class _Estimator(BaseEstimator):
 
     def _fitted(self, data: Any, sample_weight: Any) -> Self:
         clustering = self.model_._clustering
-        for note in self.model_.describe()["notes"]:
+        for note in notes_of(clustering):
             if not note.startswith("Rows with gaps"):
                 warnings.warn(note, ConvergenceWarning if note.startswith("Found ") else UserWarning, stacklevel=3)
         self.numeric_columns_ = [column.name for column in clustering.scan.schema.numeric]
@@ -301,7 +303,7 @@ class ScalableGaussianMixture(DensityMixin, _Estimator):
         self.covariances_, self.precisions_ = mixture.covariances * units, mixture.precisions / units
         if self.covariance_type == "spherical" and self.scale == "none" and len(scale):
             self.covariances_, self.precisions_ = self.covariances_[:, 0], self.precisions_[:, 0]
-        self.lower_bound_ = self.model_.describe()["log_likelihood"]
+        self.lower_bound_ = log_likelihood(self.model_._clustering.fit, scale)
 
     def fit_predict(self, X: Any, y: Any = None, sample_weight: Any = None) -> Ints:
         return self.fit(X, sample_weight=sample_weight).predict(X)

@@ -46,6 +46,13 @@ class Column:
             return int(value) if value.lstrip("-").isdigit() else float(value)
         return value
 
+    def as_read(self, value: float) -> Any:
+        """One row's number, where NaN is a gap."""
+        if value != value or self.kind != "number":
+            return self.shown(value if value == value else None)
+        is_whole = self.stored == "integer" and abs(value - round(value)) < 1e-6
+        return round(value) if is_whole else float(f"{value:.{7 if self.stored == 'float32' else 15}g}")
+
 
 @dataclass(frozen=True)
 class Schema:

@@ -371,7 +371,7 @@ def names_in(*groups: str) -> list[str]:
 
 SETTINGS_OF = {
     "fit": names_in(MODELS, TABLE, CHOICE, READING, STOPPING, RESOURCES, COMPRESSION),
-    "refit": [name for name in names_in(MODELS, CHOICE) if name != "confirm"],
+    "refit": [*(name for name in names_in(MODELS, CHOICE) if name != "confirm"), "raw_rows"],
     "update": [*names_in(UPDATE, READING, STOPPING), "memory"],
     "predict": names_in(READING),
     "cube": [

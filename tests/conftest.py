@@ -1,3 +1,4 @@
+import logging
 import os
 import threading
 from pathlib import Path
@@ -65,8 +66,6 @@ class S3:
 
 @pytest.fixture(scope="session")
 def s3():
-    import logging
-
     import s3fs
 
     logging.getLogger("werkzeug").setLevel(logging.ERROR)
@@ -115,6 +114,7 @@ def run(capsys):
     def command(*arguments):
         with pytest.raises(SystemExit) as stop:
             main([str(argument) for argument in arguments])
+        logging.disable(logging.NOTSET)
         return stop.value.code, *capsys.readouterr()
 
     return command

@@ -33,7 +33,7 @@ def test_fit_and_show_print_the_same_document(run, source, tmp_path):
 def test_the_table_says_where_its_figures_come_from(run, source, tmp_path, flags, words):
     out = run("fit", source, "-o", tmp_path / "m", "-k", 3, *flags)[1]
     assert words in out
-    assert out.splitlines()[2].split() == ["cluster", "rows", "share", "x0", "x1"]
+    assert out.splitlines()[2].split() == ["cluster", "rows", "share", "spread", "x0", "x1"]
 
 
 def test_a_terminal_gets_a_progress_bar(wide_folder, tmp_path):

@@ -118,7 +118,7 @@ def test_a_variant_gives_the_clean_rows(name, tmp_path):
         ("d\n2024-01-31\n2024-02-31\n2024-03-01\n", "'2024-02-31'", {"categorical": "d"}, ("2024-01-31",)),
         ("x,y\n1,2\n3,4\n5\n6,7\n", "has 1 fields where the header has 2: '5'", None, None),
         ('x,y\n1,a\n2,b\n3,"c\n4,d\n', "quote.*stays open", None, None),
-        (gzip.compress(CLEAN.encode())[:-12], "Cannot read .*t.csv", None, None),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:-12], "Cannot read .*t.csv", None, None),
     ],
 )
 def test_what_is_ambiguous_or_wrong_is_named_with_its_option(content, message, options, first, tmp_path):

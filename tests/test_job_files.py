@@ -4,6 +4,8 @@ import json
 import os
 import re
 import shutil
+import socket
+import ssl
 import subprocess
 import tomllib
 from pathlib import Path
@@ -64,8 +66,11 @@ def test_the_segmentation_job_over_mutual_tls_with_everything_on_s3(s3, tmp_path
             job = started.command("run", tmp_path / "job.toml", env=environment)
             _, err = job.communicate(timeout=240)
             assert (job.returncode, "Taking up" in err) == (0, is_restart), err
-        stranger = started.command("run", ROOT / "jobs/segmentation.toml", env=environment)
-        assert "Cannot reach the Dask scheduler" in stranger.communicate(timeout=60)[1]
+        stranger = socket.create_connection(("127.0.0.1", int(address.rpartition(":")[2])), 30)
+        context = ssl.create_default_context(cafile=files["cert"])
+        with pytest.raises(OSError), context.wrap_socket(stranger, server_hostname="dask") as without_a_certificate:
+            if not without_a_certificate.recv(1):
+                raise ConnectionResetError
     model = load("s3://shop/segments.model")
     assert model.describe() == fit("s3://shop/table/", max_k=20).describe()
     labelled = pq.read_table("shop/labelled", filesystem=s3.files)

@@ -6,7 +6,7 @@ from pathlib import Path
 import dask_scalable
 
 LAYERS = [
-    {"__init__", "arrays", "errors", "history", "settings", "schema"},
+    {"__init__", "arrays", "errors", "history", "wording", "settings", "schema"},
     {"kernels"},
     {"summary"},
     {"models"},
@@ -15,7 +15,7 @@ LAYERS = [
     {"sources"},
     {"store"},
     {"engine"},
-    {"api", "estimators", "cli", "__main__"},
+    {"api", "ui", "estimators", "cli", "__main__"},
 ]
 NUMERICAL = ("kernels", "summary", "models", "selection", "query", "cube")
 RANK = {name: rank for rank, layer in enumerate(LAYERS) for name in layer}

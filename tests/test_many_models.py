@@ -45,7 +45,7 @@ def test_any_model_can_be_shown_and_applied(run, tmp_path):
         assert (document["model"], document["algorithm"], len(document["centers"])) == expected
     assert run("predict", model, source, "-o", tmp_path / "out", "--model", 3)[0] == 0
     labelled = pq.read_table(tmp_path / "out")
-    assert labelled.column_names == ["x0", "x1", "cluster", "probability", "log_density"]
+    assert labelled.column_names == ["x0", "x1", "cluster", "probability", "log_density", "outlier_score"]
     assert set(labelled["cluster"].to_pylist()) == {0, 1}
     status, _, err = run("show", model, "-k", 9)
     assert status == 2

@@ -86,12 +86,13 @@ def test_each_file_of_parquet_testing_has_pyarrows_values_or_is_refused_with_the
     table = pq.ParquetFile(path, coerce_int96_timestamp_unit="us").read()
     flat = [c.name for c in table.schema if not pa.types.is_nested(c.type) and table[c.name].null_count < len(table)]
     if path.stem == "map_no_value":
-        assert mean_of(path)["centers"] == [{"my_list[0]": 4, "my_list[1]": 5, "my_list[2]": 6}]
+        assert list(mean_of(path)["centers"][0].values()) == [4, 5, 6]
         return
     if not flat or path.stem == "single_nan":
         with pytest.raises(InputError, match=r"no usable column.*(nested|empty)|differ in length|has no rows"):
             mean_of(path)
         return
+    assert mean_of(path)["rows"] == len(table)
     found = mean_of(path, columns=flat, max_categories=20_000)
     assert found["rows"] == len(table)
     for name in flat:

@@ -7,7 +7,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from dask_scalable.history import Losses
 from dask_scalable.models.guides import SharedState
+from dask_scalable.schema import Schema
 from dask_scalable.settings import Settings
 from dask_scalable.summary.budget import Budget
 from dask_scalable.summary.compress import Compressor, Policy
@@ -96,14 +98,14 @@ def test_a_merge_conserves_and_keeps_the_budget(rows, parts):
 @given(tables())
 def test_rounds_with_several_models_count_each_row_once(primary, ds_cells, rows):
     policy = policy_for(rows, k=[2, 3], primary=primary, ds_cells=ds_cells)
-    state, waiting = SharedState(policy, None), []
+    state, waiting = SharedState(Schema(()), (), policy, None, None), []
     for number, picks in enumerate(np.array_split(np.arange(len(rows)), 4)):
         if len(waiting) == 2:
-            state.absorb(*waiting.pop(0))
-        waiting.append((number, compressed(rows.take(picks), policy, state.brief(number), picks[-1] + 1)))
-    for number, part in waiting:
-        state.absorb(number, part)
-    assert_conserves(state.summary, rows)
+            state.absorb(waiting.pop(0), Losses([], 0), frozenset(), True, False)
+        waiting.append(compressed(rows.take(picks), policy, state.brief(number), picks[-1] + 1))
+    for part in waiting:
+        state.absorb(part, Losses([], 0), frozenset(), False, False)
+    assert_conserves(state.snapshot.summary, rows)
 
 
 @given(tables())

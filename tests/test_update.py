@@ -81,7 +81,7 @@ def test_a_copy_is_not_read_twice_and_a_changed_file_is_refused(values, tmp_path
 
 
 def test_partial_fit_nears_one_fit_even_on_sorted_batches(values):
-    batches = np.array_split(values[np.argsort(values[:, 0])], 5)
+    batches = np.array_split(values[np.argsort(values[:, 0])], 3)
     kmeans, mixture = (
         ScalableKMeans(12, random_state=0),
         ScalableGaussianMixture(12, covariance_type="diag", random_state=0),

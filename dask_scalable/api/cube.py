@@ -4,11 +4,10 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 from dask_scalable.api.answers import Answerer
-from dask_scalable.cube.parts import CubeParts
 from dask_scalable.query.ranges import Estimate
 from dask_scalable.sources.locations import Location, Options, Place
 from dask_scalable.store import cube_file
-from dask_scalable.store.files import CUBE, check_replaceable, write_file
+from dask_scalable.store.files import CUBE, REPORT, replace_file
 
 if TYPE_CHECKING:
     import pyarrow as pa
@@ -17,14 +16,14 @@ if TYPE_CHECKING:
 class Cube:
     """A small model of a table's density, which answers COUNT, SUM and AVG. Made by `build_cube` and `load`."""
 
-    def __init__(self, parts: CubeParts, content: bytes | None = None) -> None:
-        self._parts, self._content = parts, content or cube_file.to_bytes(parts)
+    def __init__(self, content: bytes, name: object = "the cube") -> None:
+        self._parts, self._content = cube_file.from_bytes(content, name), content
 
     def __repr__(self) -> str:
         return f"<Cube: {self._parts.rows:,} rows in {len(self._parts.fields)} columns, {len(self._content):,} bytes>"
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _of_bytes, (self._content,)
+        return Cube, (self._content,)
 
     def describe(self) -> dict[str, Any]:
         """The document that `dask-scalable show --json` prints."""
@@ -46,9 +45,22 @@ class Cube:
 
     def save(self, location: Place, *, storage_options: Options = None) -> None:
         """Write the cube's file, atomically."""
-        place = Location.of(location, storage_options)
-        check_replaceable(place, CUBE)
-        write_file(place, self._content)
+        replace_file(Location.of(location, storage_options), CUBE, self._content)
+
+    def _repr_html_(self) -> str:
+        from dask_scalable.api.tables import accuracy
+        from dask_scalable.ui.pages import rendered
+
+        return rendered("notebook.html", document=self.describe(), accuracy=accuracy(self.describe()))
+
+    def report(self, location: Place, *, title: str = "Cube", storage_options: Options = None) -> None:
+        """Write one HTML file with the cube's accuracy. It shows no row."""
+        replace_file(Location.of(location, storage_options), REPORT, self._report(title).encode(errors="replace"))
+
+    def _report(self, title: str) -> str:
+        from dask_scalable.ui.report import cube_report
+
+        return cube_report(self.describe(), title)
 
     def query(self, sql: str, *, verify: Any = None, storage_options: Options = None) -> "pa.Table":
         """The selected columns, then each estimate's 95% interval as NAME_low and NAME_high.
@@ -63,7 +75,3 @@ class Cube:
 
     def _answerer(self) -> Answerer:
         return Answerer(self._parts.density, self._parts.intervals, self._parts.facts.reading)
-
-
-def _of_bytes(content: bytes) -> Cube:
-    return Cube(cube_file.from_bytes(content, "the cube"), content)

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from dask_scalable.api.profiles import profiles
 from dask_scalable.arrays import whole_counts
 from dask_scalable.errors import listed
 from dask_scalable.models.clustering import Clustering
@@ -48,15 +49,16 @@ def describe(clustering: Clustering) -> dict[str, Any]:
         "weight": scan.schema.weight,
         **_entry(clustering, clustering.chosen),
         "reason": clustering.reason,
-        "counts": whole_counts(fit.rows, summary.rows),
+        "counts": (counts := whole_counts(fit.rows, summary.rows)),
         "weights": fit.weight.tolist(),
         "centers": centres,
         "deviations": [dict(zip([c.name for c in numeric], row, strict=True)) for row in deviations.tolist()],
         "categories": shares,
+        "profiles": profiles(clustering, counts),
         "models": [_entry(clustering, position) for position in range(len(clustering.fits))],
         "selection": clustering.selection and asdict(clustering.selection),
         "summary": {**summary.set_sizes(), "sample_rows": len(summary.sample)},
-        "notes": [*scan.notes, *_warnings(clustering)],
+        "notes": notes_of(clustering),
     }
 
 
@@ -96,8 +98,8 @@ def _category_shares(clustering: Clustering) -> list[dict[str, list[dict[str, An
     return result
 
 
-def _warnings(clustering: Clustering) -> list[str]:
-    fit, notes = clustering.fit, list(clustering.selection.notes if clustering.selection else ())
+def notes_of(clustering: Clustering) -> list[str]:
+    fit, notes = clustering.fit, [*clustering.scan.notes, *(clustering.selection.notes if clustering.selection else ())]
     history = clustering.scan.history
     if history.stop is not None:
         share = "a part" if history.stop.share is None else f"{history.stop.share:.1%}"

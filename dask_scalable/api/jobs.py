@@ -93,5 +93,7 @@ def result_of(job: Job, source: Any, base: Clustering | None, given: Circumstanc
     if isinstance(result, Clustering):
         return Model(result)
     from dask_scalable.api.cube import Cube
+    from dask_scalable.store import cube_file
 
-    return Cube(result)
+    # Through its bytes, so that it answers to the last digit as it will when it is loaded.
+    return Cube(cube_file.to_bytes(result))

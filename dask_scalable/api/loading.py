@@ -26,9 +26,8 @@ def opened(location: Place, storage_options: Options = None) -> tuple["Model | C
     kind, content = read_file(place, MODEL, CUBE, CHECKPOINT)
     if kind is CUBE:
         from dask_scalable.api.cube import Cube
-        from dask_scalable.store import cube_file
 
-        return Cube(cube_file.from_bytes(content, place), content), None
+        return Cube(content, place), None
     if kind is MODEL:
         from dask_scalable.api.model import Model
         from dask_scalable.store import model_file

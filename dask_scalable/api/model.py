@@ -5,12 +5,13 @@ from dataclasses import asdict, replace
 from typing import TYPE_CHECKING, Any
 
 from dask_scalable.api.describe import describe
-from dask_scalable.errors import InputError, listed
+from dask_scalable.api.profiles import as_columns
+from dask_scalable.errors import InputError, listed, needs_extra
 from dask_scalable.models.clustering import Clustering
 from dask_scalable.settings import READING, SETTINGS_OF, Settings, flag, names_in
 from dask_scalable.sources.locations import Location, Options, Place
 from dask_scalable.store import model_file
-from dask_scalable.store.files import MODEL, check_replaceable, write_file
+from dask_scalable.store.files import MODEL, REPORT, replace_file
 
 if TYPE_CHECKING:
     import pyarrow as pa
@@ -42,11 +43,39 @@ class Model:
         """The document that `dask-scalable show --json` prints."""
         return describe(self._clustering)
 
+    def profiles(self) -> list[dict[str, Any]]:
+        """For each cluster: its size, its spread, what sets it apart, and its most typical and most unusual rows."""
+        return list(self.describe()["profiles"])
+
+    def to_frame(self) -> Any:
+        """The profiles and centres as a pandas data frame, with a row for each cluster."""
+        with needs_extra("ui", "A data frame"):
+            import pandas as pd
+        return pd.DataFrame(as_columns(self.describe())).set_index("cluster")
+
+    def _repr_html_(self) -> str:
+        from dask_scalable.ui.pages import rendered
+
+        return rendered("notebook.html", document=self.describe())
+
+    def report(self, location: Place, *, title: str = "Clusters", storage_options: Options = None) -> None:
+        """Write one HTML file that explains the clusters, and works offline."""
+        replace_file(Location.of(location, storage_options), REPORT, self._report(title).encode(errors="replace"))
+
+    def _report(self, title: str) -> str:
+        from dask_scalable.ui.report import model_report
+
+        return model_report(self._clustering, self.describe(), title)
+
+    def without_rows(self) -> "Model":
+        """For sharing: without the sample, and without any cell, cluster or category of fewer than 5 rows."""
+        from dask_scalable.engine.fit import without_rows
+
+        return Model(without_rows(self._clustering))
+
     def save(self, location: Place, *, storage_options: Options = None) -> None:
         """Write the model file, atomically."""
-        place = Location.of(location, storage_options)
-        check_replaceable(place, MODEL)
-        write_file(place, model_file.to_bytes(self._clustering))
+        replace_file(Location.of(location, storage_options), MODEL, model_file.to_bytes(self._clustering))
 
     def select(self, model: int | None = None, *, k: int | None = None, algorithm: str | None = None) -> "Model":
         """With another model chosen: the one with this number, or the best with this K and algorithm."""
@@ -80,7 +109,8 @@ class Model:
         merged = Settings.of(kept | {"cells": None, "memory": None} | settings)
         for name in settings.keys() - SETTINGS_OF["refit"]:
             raise InputError(f"{flag(name)} needs the data, which refit does not read. Use fit.")
-        return Model(refit(self._clustering, merged))
+        refitted = Model(refit(self._clustering, merged))
+        return refitted.without_rows() if merged.raw_rows == "drop" else refitted
 
     def update(
         self,

@@ -4,8 +4,10 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
-from dask_scalable.cli.columns import console_for_tables, counted, print_columns, shortened
+from dask_scalable.api.tables import accuracy
+from dask_scalable.cli.columns import console_for_tables, print_columns, shortened
 from dask_scalable.query.answer import Answer
+from dask_scalable.wording import counted
 
 
 def print_cube(document: dict[str, Any]) -> None:
@@ -24,12 +26,7 @@ def print_cube(document: dict[str, Any]) -> None:
     console.print(
         f", and {more:,} more in components of their own.\n" if (more := document["clustered_outliers"]) else ".\n"
     )
-    accuracy = document["accuracy"]
-    measures = {"queries": ("queries", ","), "median error": ("median", ".2%"), "95th percentile": ("p95", ".2%")}
-    columns = [
-        (title, [format(found[key], style) for found in accuracy.values()]) for title, (key, style) in measures.items()
-    ]
-    print_columns(console, [("", [name.upper() for name in accuracy]), *columns], fixed=1)
+    print_columns(console, accuracy(document), fixed=1)
     console.print(
         "Measured against true answers, on random ranges in 1 to 4 columns that hold 0.1% of the rows or more."
     )
@@ -45,7 +42,7 @@ def print_answer(found: Answer) -> None:
             columns.append(("95% interval", [_interval(*ends, style) for ends in zip(low, high, strict=True)]))
             columns += [("true", [_number(value, style) for value in true]) for true in exact]
         elif isinstance(values, list):
-            columns.append((name, ["NULL" if label is None else shortened(str(label), 60) for label in values]))
+            columns.append((name, ["NULL" if label is None else str(label) for label in values]))
     print_columns(console_for_tables(), columns, fixed=int(next(iter(found.columns)) not in found.estimates))
 
 

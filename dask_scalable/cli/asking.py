@@ -15,8 +15,8 @@ from dask_scalable.cli.options import (
     selection_options,
     setting_options,
 )
-from dask_scalable.cli.results import print_json, print_result
-from dask_scalable.errors import without_secrets
+from dask_scalable.cli.results import print_csv, print_json, print_result
+from dask_scalable.errors import InputError, without_secrets
 
 if TYPE_CHECKING:
     from dask_scalable.api.cube import Cube
@@ -26,8 +26,9 @@ if TYPE_CHECKING:
 @click.command(cls=Command)
 @click.argument("file", metavar="MODEL|CUBE|CHECKPOINT")
 @json_option
+@click.option("--csv", "as_csv", is_flag=True, help="Print the clusters' profiles as CSV, a row for each.")
 @selection_options
-def show(file: str, **options: Any) -> None:
+def show(file: str, as_csv: bool, **options: Any) -> None:
     """Print a model's clusters, a cube's accuracy, or a job's status and best clusters so far.
 
     \b
@@ -37,8 +38,44 @@ def show(file: str, **options: Any) -> None:
     from dask_scalable.api.loading import opened
 
     stored, status = opened(file)
-    document = {"kind": "checkpoint", "notes": []} if stored is None else _selected(stored, file, options).describe()
-    print_result(document | ({} if status is None else {"status": status.describe()}), options["as_json"])
+    document: dict[str, Any] = {"kind": "checkpoint", "notes": []}
+    if stored is not None:
+        document = _selected(stored, file, options, as_csv).describe()
+    if not as_csv:
+        print_result(document | ({} if status is None else {"status": status.describe()}), options["as_json"], True)
+    elif stored is None or options["as_json"]:
+        raise InputError("--csv needs a model with clusters, and goes without --json. Leave it out.")
+    else:
+        from dask_scalable.api.profiles import as_columns
+
+        print_csv(as_columns(document))
+
+
+@click.command(cls=Command)
+@click.argument("file", metavar="MODEL|CUBE|CHECKPOINT")
+@output_option("REPORT.html", "Where to write the report.")
+@click.option("--title", help="By default, the model's file name.")
+@click.option("--raw-rows", type=click.Choice(["keep", "drop"]), help="drop shows no single row, for sharing.")
+@click.option("--save-model", metavar="MODEL2", help="Also write the model as it is reported.")
+@selection_options
+def report(
+    file: str, output: str, title: str | None, raw_rows: str | None, save_model: str | None, **options: Any
+) -> None:
+    """Write one HTML file that explains the clusters, or a cube's accuracy. It works offline.
+
+    \b
+      dask-scalable report flights.model -o flights.html
+      dask-scalable report flights.model -o shared.html --raw-rows drop --save-model shared.model
+    """
+    from dask_scalable.api.loading import load
+
+    stored: Any = _selected(load(file), file, options, needs_clusters=save_model is not None)
+    if raw_rows == "drop" and hasattr(stored, "without_rows"):
+        stored = stored.without_rows()
+    stored.report(output, title=title or without_secrets(file).rstrip("/").rpartition("/")[2])
+    if save_model is not None:
+        stored.save(save_model)
+    note(f"Wrote {' and '.join(without_secrets(place) for place in (output, save_model) if place)}")
 
 
 @click.command(cls=Command)
@@ -144,4 +181,4 @@ def _selected(
     return stored
 
 
-COMMANDS = (show, predict, query, export_sql)
+COMMANDS = (show, report, predict, query, export_sql)

@@ -14,6 +14,7 @@ from dask_scalable.cli.options import (
     given_settings,
     job_options,
     json_option,
+    monitor_options,
     output_option,
     placement_of,
     setting_options,
@@ -101,7 +102,7 @@ def update(model: str, source: tuple[str, ...], **options: Any) -> None:
 @click.argument("checkpoint")
 @output_option("MODEL", "Where to write the model, or the cube.")
 @json_option
-@click.option("--monitor", is_flag=True, help="Serve a page that shows and steers the job.")
+@monitor_options
 @cluster_options
 def resume(**options: Any) -> None:
     """Finish the job of CHECKPOINT, on any cluster. The result is that of an unbroken run.
@@ -196,8 +197,21 @@ def _circumstances(options: dict[str, Any]) -> Iterator["Circumstances"]:
 
     checkpoint = None if options["checkpoint"] is None else Location.of(options["checkpoint"])
     with ExitStack() as stack:
-        control = stack.enter_context(shown_control())
-        yield Circumstances(control, None, placement_of(options), checkpoint, Location.of(options["output"]))
+        control, output = stack.enter_context(shown_control()), Location.of(options["output"])
+        if options["monitor"] or options["monitor_port"] is not None:
+            from dask_scalable.cli.job_files import job_text
+            from dask_scalable.ui.monitor import Monitor
+            from dask_scalable.ui.server import serving
+
+            ctx, unwatched = click.get_current_context(), {"monitor": None, "monitor_port": None}
+            monitor = Monitor(
+                control,
+                f"{ctx.info_name} {str(output).rpartition('/')[2]}",
+                [output, *filter(None, [checkpoint])],
+                lambda changes: job_text(ctx, {**({} if ctx.info_name == "resume" else changes), **unwatched}),
+            )
+            stack.enter_context(serving(monitor, options["monitor_port"] or 0, note))
+        yield Circumstances(control, None, placement_of(options), checkpoint, output)
 
 
 COMMANDS = (fit, cube, update, resume, refit, merge)

@@ -5,11 +5,10 @@ from collections.abc import Sequence
 from rich.cells import cell_len
 from rich.console import Console
 
+from dask_scalable.api.tables import Columns
 from dask_scalable.cli.notes import printable
 
-_WIDEST_TEXT, _WIDTH_IN_A_FILE = 28, 160
-
-Columns = list[tuple[str, list[str]]]
+_WIDEST_TEXT, _WIDEST_CELL, _WIDTH_IN_A_FILE = 28, 70, 160
 
 
 def console_for_tables() -> Console:
@@ -19,18 +18,14 @@ def console_for_tables() -> Console:
     return console
 
 
-def counted(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'' if number == 1 else 's'}"
-
-
 def shortened(text: str, most: int = _WIDEST_TEXT) -> str:
     text = printable(text).replace("\n", " ")
     return text if len(text) <= most else text[: most - 3] + "..."
 
 
 def print_columns(console: Console, columns: Columns, fixed: int) -> None:
-    """In as many tables as the width needs, each starting with the first `fixed` columns. No value is cut."""
-    lines = [[shortened(title), *cells] for title, cells in columns]
+    """In as many tables as the width needs, each starting with the first `fixed` columns. No number is cut."""
+    lines = [[shortened(title), *(shortened(cell, _WIDEST_CELL) for cell in cells)] for title, cells in columns]
     padded = [
         [" " * (width - cell_len(cell)) + cell for cell in line]
         for line in lines

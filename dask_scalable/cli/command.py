@@ -1,5 +1,6 @@
 """What all commands share: help by section, --save-job, and ending without a traceback."""
 
+import logging
 import os
 import signal
 import sys
@@ -63,6 +64,9 @@ def _interrupt(*_: Any) -> None:
 def _ending_cleanly() -> Iterator[None]:
     is_main = threading.current_thread() is threading.main_thread()
     before = {number: signal.signal(number, _interrupt) for number in (signal.SIGINT, signal.SIGTERM) if is_main}
+    # Dask and the stores' clients log tracebacks of failures that are told here in one line.
+    if not os.environ.get("DASK_SCALABLE_DEBUG"):
+        logging.disable()
     try:
         yield
     except (click.ClickException, click.exceptions.Exit, BrokenPipeError):

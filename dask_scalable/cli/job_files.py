@@ -2,6 +2,7 @@
 
 import os
 import re
+from collections.abc import Mapping
 from typing import Any
 from urllib.parse import urlsplit
 
@@ -31,7 +32,7 @@ def _keys(command: click.Command) -> dict[str, click.Parameter]:
     return {key(parameter): parameter for parameter in command.params if parameter.name != "save_job"}
 
 
-def job_text(ctx: click.Context, changes: dict[str, Any] | None = None) -> str:
+def job_text(ctx: click.Context, changes: Mapping[str, Any] | None = None) -> str:
     """The command of this context as a job file. Secrets in URLs give way to variables."""
     import tomli_w
 
@@ -51,16 +52,17 @@ def job_text(ctx: click.Context, changes: dict[str, Any] | None = None) -> str:
     for key, parameter in _keys(ctx.command).items():
         if ctx.get_parameter_source(str(parameter.name)) is ParameterSource.COMMANDLINE:
             job[key] = safe(ctx.params[str(parameter.name)])
-    return "# dask-scalable job\n" + tomli_w.dumps(job | {k: v for k, v in (changes or {}).items() if v is not None})
+    return "# dask-scalable job\n" + tomli_w.dumps(
+        {key: v for key, v in {**job, **(changes or {})}.items() if v is not None}
+    )
 
 
 def save_job(ctx: click.Context, place: str) -> None:
     from dask_scalable.sources.locations import Location
-    from dask_scalable.store.files import JOB, check_replaceable, write_file
+    from dask_scalable.store.files import JOB, replace_file
 
     _check_settings(ctx)
-    check_replaceable(Location.of(place), JOB)
-    write_file(Location.of(place), job_text(ctx).encode())
+    replace_file(Location.of(place), JOB, job_text(ctx).encode())
 
 
 def _check_settings(ctx: click.Context) -> None:

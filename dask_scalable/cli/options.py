@@ -69,11 +69,15 @@ def output_option(metavar: str, text: str) -> Decorator:
 
 json_option = click.option("--json", "as_json", is_flag=True, help="Print one JSON document instead of tables.")
 
+monitor_options = _together(
+    click.option("--monitor", is_flag=True, help="Serve a page on this machine that shows and steers the job."),
+    click.option("--monitor-port", type=int, metavar="PORT", help="The same, on this port."),
+)
 job_options = _together(
     click.option(
         "--checkpoint", metavar="LOCATION", help="Keep the job's progress here, and take it up if it is there."
     ),
-    click.option("--monitor", is_flag=True, help="Serve a page that shows and steers the job."),
+    monitor_options,
 )
 _on_a_cluster = partial(click.option, cls=Option, section="Cluster")
 cluster_options = _together(

@@ -1,11 +1,13 @@
 """Printing a result's document."""
 
+import csv
 import json
+import sys
 from typing import Any
 
 import click
 
-from dask_scalable.cli.notes import note
+from dask_scalable.cli.notes import note, printable
 
 
 def print_json(document: dict[str, Any]) -> None:
@@ -17,7 +19,17 @@ def print_json(document: dict[str, Any]) -> None:
         gathered.append(document)
 
 
-def print_result(document: dict[str, Any], as_json: bool) -> None:
+def print_csv(columns: dict[str, list[Any]]) -> None:
+    def inert(value: Any) -> Any:
+        """A spreadsheet would run text that starts like a formula."""
+        is_formula = isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@"))
+        return printable("'" * is_formula + value) if isinstance(value, str) else value
+
+    rows = [list(columns), *zip(*columns.values(), strict=True)]
+    csv.writer(sys.stdout, lineterminator="\n").writerows(map(inert, row) for row in rows)
+
+
+def print_result(document: dict[str, Any], as_json: bool, with_rows: bool = False) -> None:
     if as_json:
         print_json(document)
     else:
@@ -26,7 +38,9 @@ def print_result(document: dict[str, Any], as_json: bool) -> None:
 
         if "status" in document:
             print_status(document["status"])
-        if document["kind"] != "checkpoint":
-            (print_cube if document["kind"] == "cube" else print_model)(document)
+        if document["kind"] == "cube":
+            print_cube(document)
+        elif document["kind"] == "model":
+            print_model(document, with_rows)
     for text in document["notes"]:
         note(f"Note: {text}")

@@ -2,13 +2,24 @@
 
 import math
 import statistics
+import textwrap
 from typing import Any
 
 from rich.console import Console
 
-from dask_scalable.cli.columns import Columns, console_for_tables, counted, print_columns, shortened
+from dask_scalable.api.tables import Columns, cluster_drift, comparison, example_rows, tile_tests
+from dask_scalable.cli.columns import console_for_tables, print_columns, shortened
 from dask_scalable.cli.notes import printable
 from dask_scalable.history import Pace
+from dask_scalable.wording import (
+    counted,
+    drift_in_words,
+    figures_of,
+    how_k_came_about,
+    model_name,
+    most_unusual,
+    readable,
+)
 
 _MOST_CLUSTERS, _MOST_COLUMNS = 100, 30
 _BASIS = {
@@ -20,22 +31,24 @@ _BASIS = {
 Document = dict[str, Any]
 
 
-def print_model(document: Document) -> None:
+def print_model(document: Document, with_rows: bool) -> None:
     console = console_for_tables()
     if document["selection"]:
-        _print_selection(console, document["selection"])
+        print_columns(console, tile_tests(document["selection"]), fixed=1)
+        console.print(printable("\n".join(how_k_came_about(document["selection"]))) + "\n")
     if len(document["models"]) > 1:
-        print_columns(console, _comparison(document), fixed=1)
+        print_columns(console, comparison(document), fixed=1)
         console.print(f"Model {document['model']} is shown: {document['reason']}. Pick another with --model or -k.\n")
     passes = "one scan" if document["passes"] == 1 else f"{document['passes']} passes"
     if stop := document["early_stop"]:
         passes += ", ended early" + ("" if stop["share"] is None else f" at {stop['share']:.1%} of the table")
-    console.print(
-        f"{_name(document)}: {counted(document['k'], 'cluster')} of {counted(document['rows'], 'row')}, {passes}\n",
-        style="bold",
-    )
+    size = f"{counted(document['k'], 'cluster')} of {counted(document['rows'], 'row')}"
+    console.print(f"{model_name(document)}: {size}, {passes}\n", style="bold")
     names = _most_telling(document)
     print_columns(console, [*_sizes(document), *((name, _centres(document, name)) for name in names)], fixed=1)
+    _print_profiles(console, document["profiles"][:_MOST_CLUSTERS])
+    if with_rows:
+        _print_rows(console, document, names)
     if document["k"] > _MOST_CLUSTERS or len(names) < len(document["columns"]):
         clusters = counted(min(document["k"], _MOST_CLUSTERS), "cluster")
         console.print(f"Shown: {clusters} and the {len(names)} most telling columns. --json has all.")
@@ -54,7 +67,8 @@ def print_model(document: Document) -> None:
     )
     console.print(f"Summary: {'; '.join(sets)}.", style="dim")
     if document["drift"]:
-        _print_drift(console, document["drift"])
+        console.print(f"\n{drift_in_words(document['drift'])}\n")
+        print_columns(console, cluster_drift(document["drift"]), fixed=1)
 
 
 def print_status(status: Document) -> None:
@@ -69,66 +83,25 @@ def print_status(status: Document) -> None:
         console.print(f"Cells in use, of {status['buffer']['capacity']:,}: {used}.\n")
 
 
-def _print_drift(console: Console, drift: Document) -> None:
-    files = f" in {counted(drift['new_files'], 'file')}" if drift["new_files"] else ""
-    console.print(f"\nDrift: {counted(drift['new_rows'], 'new row')}{files}", style="bold")
-    console.print(
-        f"Their error under the old centres is {drift['error_ratio']:.3g} times that of the old rows, and "
-        f"{drift['share_shift']:.1%} of them would have to change cluster to be spread as those are.\n"
-    )
-    clusters = drift["clusters"][:_MOST_CLUSTERS]
-    measures = {
-        "share before": ("share_before", ".1%"),
-        "of new rows": ("share_of_new", ".1%"),
-        "moved, in radii": ("moved", ".2f"),
-        "members kept": ("kept", ".0%"),
-    }
-    columns = [
-        (title, ["new" if c[key] is None else format(c[key], style) for c in clusters])
-        for title, (key, style) in measures.items()
-    ]
-    print_columns(console, [("cluster", list(map(str, range(len(clusters))))), *columns], fixed=1)
+def _print_profiles(console: Console, profiles: list[Document]) -> None:
+    console.print("What sets each apart, with its figure against the whole table's", style="bold")
+    for profile in profiles:
+        traits = [
+            f"{shortened(t['column'])} {shortened(t['words'], 40)} ({figures_of(t)})" for t in profile["traits"][:3]
+        ]
+        text = ", ".join(traits) or profile["description"]
+        console.out(
+            textwrap.fill(text, console.width, initial_indent=f"{profile['cluster']:7}  ", subsequent_indent=" " * 9)
+        )
+    console.print()
 
 
-def _print_selection(console: Console, selection: Document) -> None:
-    tests = [*selection["rounds"], *selection["confirmations"]]
-    names = [*map(str, range(1, len(selection["rounds"]) + 1)), *["all rows"] * len(selection["confirmations"])]
-    titles = {
-        "k": "K",
-        "tiles": "tiles",
-        "failing_tiles": "failing",
-        "failing_clusters": "clusters failing",
-        "outcome": "then",
-    }
-    print_columns(
-        console, [("round", names), *((title, [str(t[key]) for t in tests]) for key, title in titles.items())], 1
-    )
-    lines = [f"Growth stopped at {counted(selection['components'], 'component')}: {selection['stopped']}."]
-    if selection["merges"]:
-        lines.append(f"Then {counted(len(selection['merges']), 'merge')} joined neighbours that nothing parts.")
-    lines.append(f"K={selection['k']}, because {selection['why']}.")
-    lines += [f"Not K={other['k']}: {other['why_not']}." for other in selection["runners_up"]]
-    console.print(printable("\n".join(lines)) + "\n")
-
-
-def _name(entry: Document) -> str:
-    return "K-means" if entry["algorithm"] == "kmeans" else f"EM ({entry['covariance']})"
-
-
-def _comparison(document: Document) -> Columns:
-    models = document["models"]
-    columns = [
-        ("model", [f"{'* ' if m['model'] == document['model'] else ''}{m['model']}" for m in models]),
-        ("algorithm", [_name(m) for m in models]),
-        ("K", [str(m["k"]) for m in models]),
-    ]
-    if any(m["restart"] for m in models):
-        columns.append(("start", [str(m["restart"] + 1) for m in models]))
-    measures = (("error", "error", "#,.5g"), ("log-likelihood", "log_likelihood", ",.4f"), ("BIC", "bic", ",.0f"))
-    for title, key, style in (*measures, ("silhouette", "silhouette", ".3f")):
-        if any(m[key] is not None for m in models):
-            columns.append((title, ["" if m[key] is None else format(m[key], style) for m in models]))
-    return columns
+def _print_rows(console: Console, document: Document, names: list[str]) -> None:
+    typical = [(p["cluster"], row) for p in document["profiles"][:_MOST_CLUSTERS] for row in p["typical_rows"][:1]]
+    for title, rows in (("A typical row of each", typical), ("The most unusual rows", most_unusual(document, 5))):
+        if rows:
+            console.print(title, style="bold")
+            print_columns(console, example_rows(rows, names), fixed=1)
 
 
 def _sizes(document: Document) -> Columns:
@@ -138,6 +111,7 @@ def _sizes(document: Document) -> Columns:
         ("cluster", [str(cluster) for cluster in range(len(counts))]),
         ("rows", [f"{count:,}" for count in counts]),
         ("weight" if document["weight"] else "share", [f"{s:.1f}%" if s >= 0.05 else "<0.1%" for s in shares]),
+        ("spread", [readable(profile["spread"]) for profile in document["profiles"][:_MOST_CLUSTERS]]),
     ]
 
 

@@ -148,22 +148,15 @@ def client_of(address: Any, placement: Placement) -> Iterator[Any]:
     if any(files.values()):
         ca, cert, key = files.values()
         security = Security(tls_ca_file=ca, tls_client_cert=cert, tls_client_key=key, require_encryption=True)
-    # Its tracebacks on a lost scheduler would bury the one line that says what to do.
-    logger = logging.getLogger("distributed")
-    level = logger.level
-    logger.setLevel(logging.CRITICAL + 1)
     try:
-        try:
-            client = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False, security=security)
-        except (OSError, ValueError, TypeError, RuntimeError) as problem:
-            raise InputError(
-                f"Cannot reach the Dask scheduler at {address}: {problem}. Check --scheduler or "
-                "DASK_SCHEDULER_ADDRESS, and for tls:// the --tls options."
-            ) from None
-        try:
-            yield client
-        finally:
-            with suppress(OSError):
-                client.close(timeout=5)
+        client = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False, security=security)
+    except (OSError, ValueError, TypeError, RuntimeError) as problem:
+        raise InputError(
+            f"Cannot reach the Dask scheduler at {address}: {problem}. Check --scheduler or DASK_SCHEDULER_ADDRESS, "
+            "and for tls:// the --tls options."
+        ) from None
+    try:
+        yield client
     finally:
-        logger.setLevel(level)
+        with suppress(OSError):
+            client.close(timeout=5)

@@ -49,6 +49,8 @@ class Claim:
                 content = system.cat_file(path, start=0, end=1000)
             except FileNotFoundError:
                 return None
+        if not content:
+            return None
         with suppress(ValueError, TypeError, KeyError):
             return {name: json.loads(content)[name] for name in (*self._own, "beat")}
         raise InputError(f"{self._location} exists and is not the claim of a job. Give another --checkpoint.")

@@ -96,6 +96,11 @@ def write_file(location: Location, content: bytes) -> None:
             system.mv(aside, path)
 
 
+def replace_file(location: Location, kind: Kind, content: bytes) -> None:
+    check_replaceable(location, kind)
+    write_file(location, content)
+
+
 def _write_local(path: str, content: bytes) -> None:
     folder, name = os.path.split(path)
     os.makedirs(folder, exist_ok=True)

@@ -1,0 +1,1 @@
+"""Pages: the report, the live monitor, and how models show in notebooks."""

@@ -1,0 +1,76 @@
+"""The report: one HTML file that needs nothing else."""
+
+import base64
+import hashlib
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from dask_scalable import wording
+from dask_scalable.api import tables
+from dask_scalable.settings import SETTINGS_OF, flag
+from dask_scalable.ui.pages import asset, rendered
+
+if TYPE_CHECKING:
+    from dask_scalable.models.clustering import Clustering
+
+_MOST_CLUSTERS, _MOST_COLUMNS, _COLUMNS_OF_A_ROW, _UNUSUAL_ROWS = 200, 400, 30, 20
+
+
+def model_report(clustering: "Clustering", document: dict[str, Any], title: str) -> str:
+    from dask_scalable.ui.pictures import Pictures
+
+    clusters = np.sort(np.argsort(-clustering.fit.weight, kind="stable")[:_MOST_CLUSTERS])
+    pictures, profiles = Pictures(clustering, clusters, _MOST_COLUMNS), [document["profiles"][c] for c in clusters]
+    names = [name for name in document["columns"] if name in pictures.names[:_COLUMNS_OF_A_ROW]]
+    selection, drift = document["selection"], document["drift"]
+    data = {
+        "clusters": [
+            {key: profile[key] for key in ("cluster", "rows", "share", "description")} for profile in profiles
+        ],
+        "heat": pictures.heat_map(),
+        "distributions": pictures.distributions(),
+        "map": pictures.map(),
+        "models": [entry | {"name": wording.model_name(entry)} for entry in document["models"]],
+        "chosen": document["model"],
+        "tests": selection and selection["rounds"],
+        "rounds": document["rounds"],
+    }
+    given = clustering.settings.only(name for name in SETTINGS_OF["fit"] if name != "init")
+    return _page(
+        "report.html",
+        data,
+        title=title,
+        model=document,
+        profiles=profiles,
+        typical=[tables.example_rows([(p["cluster"], row) for row in p["typical_rows"]], names)[2:] for p in profiles],
+        unusual=tables.example_rows(wording.most_unusual(document, _UNUSUAL_ROWS), names),
+        comparison=tables.comparison(document),
+        selection=selection and (wording.how_k_came_about(selection), tables.tile_tests(selection)),
+        drift=drift and (wording.drift_in_words(drift), tables.cluster_drift(drift)),
+        files=clustering.scan.files,
+        settings={flag(name): _spelled(value) for name, value in given.items()},
+        has_rows=clustering.settings.raw_rows == "keep",
+    )
+
+
+def cube_report(document: dict[str, Any], title: str) -> str:
+    return _page(
+        "cube.html", {"accuracy": document["accuracy"]}, title=title, cube=document, accuracy=tables.accuracy(document)
+    )
+
+
+def _spelled(value: Any) -> str:
+    if isinstance(value, tuple):
+        return ",".join("=".join(map(str, item)) if isinstance(item, tuple) else str(item) for item in value)
+    return str(value)
+
+
+def _page(template: str, data: dict[str, Any], **values: Any) -> str:
+    scripts = [
+        asset(name).replace("</script", "<\\/script").replace("\r\n", "\n")
+        for name in ("plotly.js", "charts.js", "report.js")
+    ]
+    # Only these scripts may run, and nothing may be fetched.
+    hashes = [f"'sha256-{base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()}'" for script in scripts]
+    return rendered(template, data=data, scripts=scripts, hashes=" ".join(hashes), **values)
