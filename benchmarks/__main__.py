@@ -2,7 +2,7 @@
 
 import sys
 
-from benchmarks import choice, compression, kmeans, mixtures, queries
+from benchmarks import choice, compression, jobs, kmeans, mixtures, queries
 
 BENCHMARKS = {
     "speed": kmeans.speed,
@@ -20,6 +20,9 @@ BENCHMARKS = {
     "k-cost": choice.cost,
     "ranges": queries.ranges,
     "query-time": queries.timing,
+    "overheads": jobs.overheads,
+    "update": jobs.update_and_merge,
+    "start": jobs.start_up,
 }
 
 if __name__ == "__main__":

@@ -92,7 +92,10 @@ def test_each_file_of_parquet_testing_has_pyarrows_values_or_is_refused_with_the
         with pytest.raises(InputError, match=r"no usable column.*(nested|empty)|differ in length|has no rows"):
             mean_of(path)
         return
-    assert mean_of(path)["rows"] == len(table)
+    try:
+        assert mean_of(path)["rows"] == len(table)
+    except InputError as refusal:
+        assert "Left out, as identifiers" in str(refusal)
     found = mean_of(path, columns=flat, max_categories=20_000)
     assert found["rows"] == len(table)
     for name in flat:

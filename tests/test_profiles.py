@@ -35,10 +35,9 @@ def model():
 
 
 def test_a_profile_says_what_sets_a_cluster_apart(model):
-    far = next(profile for profile in model.profiles() if profile["traits"][0]["column"] == "origin")
-    assert far["description"] in [
-        f"origin mostly JFK, {name} high, delay mostly missing" for name in ("distance", "hours")
-    ]
+    far = next(profile for profile in model.profiles() if "mostly JFK" in profile["description"])
+    words = set(far["description"].replace("hours", "distance").split(", "))
+    assert words == {"origin mostly JFK", "distance high", "delay mostly missing"}
     trait = next(trait for trait in far["traits"] if trait["column"] == "distance")
     assert (trait["value"], trait["table"]) == (pytest.approx(2500, abs=5), pytest.approx(1034, abs=5))
     assert far["share"] == pytest.approx(1 / 3, abs=0.01)

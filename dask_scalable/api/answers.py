@@ -50,6 +50,8 @@ class Answerer(NamedTuple):
             notes.append("The scan ended early, so only the rows that it read are counted.")
         if scan.schema.weight is not None:
             notes.append(f"Each row counts as many times as its {scan.schema.weight!r} says.")
+        elif abs(scan.summary.whole.weight[0] / scan.summary.rows - 1) > 1e-9:
+            notes.append("Rows count by their weight, which --decay or --recent-weight has changed.")
         if dropped := scan.summary.totals.set_aside[0]:
             notes.append(f"The {dropped:,} rows with gaps that the fit dropped are not counted.")
         return notes

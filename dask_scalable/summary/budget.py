@@ -11,7 +11,7 @@ _CELLS_PER_CLUSTER = 64
 # Summaries held at once: the state, two rounds in flight, the merge tree's inputs and the fit's copies.
 _SUMMARIES_ON_THE_DRIVER = 12
 _SUMMARIES_IN_A_TASK = 4
-_FULL_SCATTER_COLUMNS = 64
+_FULL_SCATTER_COLUMNS, _MOST_FULL_COLUMNS = 64, 1024
 _LEVEL_BYTES, _FEWEST_LEVELS = 12, 16
 # Threads, the silhouette's distances, and what allocators hold back.
 _OVERHEAD_BYTES = 20 * _MB
@@ -31,6 +31,10 @@ class Budget:
     @staticmethod
     def of(settings: Settings, numeric: int, categorical: int, page_bytes: int = 0) -> "Budget":
         """`page_bytes` is what the file reader holds however few rows it is asked for."""
+        if "em" in settings.algorithm and settings.covariance == "full" and numeric > _MOST_FULL_COLUMNS:
+            raise InputError(
+                f"Full covariance takes at most {_MOST_FULL_COLUMNS:,} columns, not {numeric:,}. Use --covariance diag."
+            )
         shape = _Shape(settings, numeric, categorical, page_bytes)
         if settings.memory is None:
             return shape.unbounded()
