@@ -73,7 +73,7 @@ def update_and_merge() -> None:
             updated = apart[0]
             for part in parts[1:]:
                 updated = updated.update(part)
-            models = dask_scalable.fit(paths, k=k, scale="none"), updated, dask_scalable.merge(apart)
+            models = dask_scalable.fit(paths, k=k, scale="none"), updated, dask_scalable.merge(*apart)
             whole, *others = (squared_error(values, centres_of(model)) for model in models)
             row(
                 f"{name}, {k}",

@@ -13,7 +13,7 @@ from dask_scalable.schema import OTHER, Column
 from dask_scalable.summary.rows import Rows
 
 # Effects are in the table's deviations, or for shares in Cohen's h, which is on a like scale.
-_NOTICEABLE, _STRONG, _ECHO = 0.4, 1.5, 0.9
+_NOTICEABLE, _STRONG, _ECHO = 0.4, 1.5, 0.8
 _TRAITS_KEPT, _TRAITS_TOLD = 8, 3
 _ROWS_SHOWN, _MOST_VALUES_SHOWN = 3, 200_000
 _DIRECTIONS = {"timestamp": ("early", "late"), "duration": ("short", "long"), "number": ("low", "high")}
@@ -107,7 +107,7 @@ class Contrasts:
 
 
 def _how_often(share: float) -> str:
-    return "always" if share > 0.9999 else "mostly" if share > 0.5 else "often"
+    return "always" if share > 0.9999 else "mostly" if share > 0.6 else "often"
 
 
 def _trait(column: Column, words: str, measure: str, effect: float, value: Any, table: Any) -> Document:

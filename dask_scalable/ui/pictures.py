@@ -76,7 +76,7 @@ class Pictures:
             for level in self._levels(j, self._level_between, _LEVELS_OF_A_COLUMN if len(self.order) <= 12 else 1):
                 stripes.append(
                     {
-                        "name": f"{column.name} = {contrasts.category(level)}",
+                        "name": f"{column.name}: {contrasts.category(level)}",
                         "effects": _short(contrasts.level_effects[clusters, level]),
                         "texts": [f"{share:.0%}" for share in contrasts.shares[clusters, level]],
                         "table": percent(contrasts.table_shares[level]),
@@ -162,7 +162,7 @@ class Pictures:
         axes *= np.sign(axes[np.arange(len(axes)), np.abs(axes).argmax(axis=1)])[:, None]
         names = [column.name for column in self._columns[: self._d]]
         names += [
-            f"{self._columns[self._d + contrasts.vocabulary.column_of[level]].name} = {contrasts.category(level)}"
+            f"{self._columns[self._d + contrasts.vocabulary.column_of[level]].name}: {contrasts.category(level)}"
             for level in levels
         ]
         places = (values - middle) @ axes.T

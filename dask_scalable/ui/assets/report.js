@@ -24,13 +24,13 @@ function drawHeatMap({ clusters, heat }) {
     zmax: 2,
     xgap: 1,
     ygap: 1,
-    colorbar: { title: { text: "deviations from the table", side: "right" }, thickness: 10, lenmode: "pixels", len: 170, y: 1, yanchor: "top", outlinewidth: 0 },
+    colorbar: { title: { text: "deviations", side: "right" }, thickness: 10, lenmode: "pixels", len: 150, y: 1, yanchor: "top", outlinewidth: 0 },
   };
-  const ticks = (texts) => ({ tickvals: texts.map((_, n) => n), ticktext: texts, showgrid: false, ticks: "" });
+  const ticks = (texts) => ({ tickvals: texts.map((_, n) => n), ticktext: texts, showgrid: false, ticks: "", ticklabeloverflow: "allow" });
   return draw("heat", [trace], {
     width: Math.max(Math.min(room, 220 + 130 * heat.length), 170 + width * heat.length),
-    height: Math.max(130 + height * clusters.length, 280),
-    xaxis: { ...ticks(heat.map((stripe) => plain(stripe.name, 30))), side: "top", tickangle: hasValues ? -35 : -90 },
+    height: Math.max(170 + height * clusters.length, 320),
+    xaxis: { ...ticks(heat.map((stripe) => plain(stripe.name, 26))), side: "top", tickangle: hasValues ? -35 : -90 },
     yaxis: { ...ticks(clusters.map(label)), autorange: "reversed" },
   });
 }
