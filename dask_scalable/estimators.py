@@ -3,7 +3,7 @@
 import math
 import numbers
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Self
 
@@ -148,11 +148,20 @@ class _Estimator(BaseEstimator):
         return self._apply(X, Predictor.labels, "cluster")
 
 
+def _rereadable(data: Any) -> Any:
+    if isinstance(data, Iterator | pa.RecordBatchReader) or hasattr(type(data), "fetchmany"):
+        raise InputError("This source can be read only once. Call fit, and then predict or transform on a fresh one.")
+    return data
+
+
 def _weighted(table: Any, sample_weight: Any, column: str) -> Any:
     if sample_weight is None:
         return table
     if not is_in_memory(table):
-        raise InputError("sample_weight needs a table in memory. Otherwise name a column: weight='...'.")
+        raise InputError(
+            "sample_weight needs a table in memory. Otherwise put the weights in a column of the "
+            "table, and name it: weight='...'."
+        )
     table = to_arrow(table)
     table = table.drop([column] if column in table.schema.names else [])
     return table.append_column(column, pa.array(_weights(sample_weight, table.num_rows)))
@@ -231,8 +240,11 @@ class ScalableKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterM
             self.inertia_ = float((labelled["distance"] ** 2 * (1 if weight is None else np.asarray(weight))).sum())
 
     def fit_predict(self, X: Any, y: Any = None, sample_weight: Any = None) -> Ints:
-        self.fit(X, sample_weight=sample_weight)
+        self.fit(_rereadable(X), sample_weight=sample_weight)
         return self.labels_ if hasattr(self, "labels_") else self.predict(X)
+
+    def fit_transform(self, X: Any, y: Any = None, sample_weight: Any = None) -> Floats:
+        return self.fit(_rereadable(X), sample_weight=sample_weight).transform(X)
 
     def transform(self, X: Any) -> Floats:
         """(rows, clusters): the distance to every centre."""
@@ -306,7 +318,7 @@ class ScalableGaussianMixture(DensityMixin, _Estimator):
         self.lower_bound_ = log_likelihood(self.model_._clustering.fit, scale)
 
     def fit_predict(self, X: Any, y: Any = None, sample_weight: Any = None) -> Ints:
-        return self.fit(X, sample_weight=sample_weight).predict(X)
+        return self.fit(_rereadable(X), sample_weight=sample_weight).predict(X)
 
     def predict_proba(self, X: Any) -> Floats:
         """(rows, components): each component's probability."""

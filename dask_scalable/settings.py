@@ -261,6 +261,7 @@ class Settings:
         READING,
         "CSV: all spellings of a gap, instead of NA, null and the like.",
     )
+    total_row: str = _choice("refuse|skip|keep", READING, "CSV: a last line that starts with Total or the like.")
     split: str = _choice("yes|no", READING, "CSV: whether workers may share a large file.")
 
     stop: str = _choice("never|movement|energy", STOPPING, "End the scan when the centres, or the error, have settled.")

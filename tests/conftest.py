@@ -106,6 +106,12 @@ def wide_folder(tmp_path_factory):
     return folder
 
 
+@pytest.fixture(scope="session")
+def remote(s3, wide_folder):
+    s3.files.put(f"{wide_folder}/", "bucket/table/", recursive=True)
+    return "s3://bucket/table/"
+
+
 @pytest.fixture
 def run(capsys):
     """Runs the command line in this process: (exit status, standard output, standard error)."""

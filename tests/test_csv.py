@@ -111,6 +111,8 @@ def test_a_variant_gives_the_clean_rows(name, tmp_path):
         ('x\n"1,234"\n"5,678"\n', "'1,234'.*--decimal", {"decimal": ","}, ("1.234",)),
         ("x;y\n1.234;a\n5;b\n", "'1.234'.*--decimal", {"decimal": ","}, ("1234", "a")),
         ("d\n01/02/2024\n03/04/2024\n", "two ways.*--date-format", {"date_format": "%d/%m/%Y"}, ("2024-02-01",)),
+        ("n,x\na,1\nb,2\nTotal,3\n\n", "'Total,3'.*--total-row", {"total_row": "keep"}, ("a", "1")),
+        ("1.5,a\n2.5,b\n", "--header", {"header": "no"}, ("1.5", "a")),
         ("1,2\n3,4\n", "--header", {"header": "no"}, ("1", "2")),
         ("x\n1\n2\nunknown\n", "'x'.*'unknown'.*--missing-values", {"missing_values": "unknown"}, ("1",)),
         ("x\n$1.50\n$2.00\n", r"'\$1.50'.*--categorical", {"categorical": "x"}, ("$1.50",)),
@@ -126,6 +128,24 @@ def test_what_is_ambiguous_or_wrong_is_named_with_its_option(content, message, o
         rows_in(saved(tmp_path, content))
     if options:
         assert rows_in(tmp_path / "t.csv", **options)[0] == first
+
+
+def test_a_line_of_sums_can_be_skipped(tmp_path):
+    assert rows_in(saved(tmp_path, CLEAN + "Total,-15.75,1246,\n"), total_row="skip") == EXPECTED
+
+
+def test_predict_copies_long_identifiers_codes_and_prices_unchanged(tmp_path, run):
+    lines = [(1234567890123456789 + i // 2, f"0{1000 + i % 9}", f"${i % 5}", i % 7) for i in range(50_000)]
+    path = saved(tmp_path, "customer,zip,price,x\n" + "".join(",".join(map(str, line)) + "\n" for line in lines))
+    assert "leading zeros: zip" in run("fit", path, "-o", tmp_path / "m", "-k", 2, "--columns", "x,zip")[2]
+    fit(path, k=2, columns="x").save(tmp_path / "m")
+    assert run("predict", tmp_path / "m", path, "-o", tmp_path / "out")[0] == 0
+    assert [tuple(row.values())[:4] for row in pq.read_table(tmp_path / "out").to_pylist()] == lines
+
+
+def test_iso_times_with_a_t_and_times_of_day(tmp_path):
+    path = saved(tmp_path, "t,clock\n2013-01-02T11:00:00.000+0000,9:30\n2013-01-02T12:00:00,23:59:01\n")
+    assert rows_in(path) == [("2013-01-02 11:00:00", "09:30:00"), ("2013-01-02 12:00:00", "23:59:01")]
 
 
 def test_times_with_zones_and_one_column_of_decimal_commas(tmp_path):

@@ -21,12 +21,6 @@ def expected(wide_folder):
     return fit(wide_folder, **OPTIONS).describe()
 
 
-@pytest.fixture(scope="module")
-def remote(s3, wide_folder):
-    s3.files.put(f"{wide_folder}/", "bucket/table/", recursive=True)
-    return "s3://bucket/table/"
-
-
 def chunk_bytes(folder, columns):
     """The footers, and these columns' pages."""
     total = 0

@@ -71,6 +71,13 @@ def test_dask_collections_with_unknown_lengths_and_empty_blocks(processes):
     assert np.array_equal(there.cluster_centers_, estimator.cluster_centers_)
 
 
+def test_pandas_categoricals_of_any_kind_are_categories_and_periods_are_times():
+    columns = {"bin": pd.cut(FRAME["a"], 3), "code": pd.Categorical(LABELS), "month": pd.Period("2024-05")}
+    found = fit(pd.DataFrame(columns), k=1).describe()
+    assert found["column_kinds"] == {"bin": "text", "code": "code", "month": "timestamp"}
+    assert found["centers"][0]["month"] == "2024-05-01T00:00:00"
+
+
 def test_every_kind_of_frame_gives_one_model():
     frame = FRAME.assign(kind=pd.Categorical(np.array(list("uvw"))[LABELS]), word=np.array(["p", "q"])[LABELS % 2])
     models = [fit(source, k=3).describe() for source in (frame, pl.from_pandas(frame), pa.table(frame))]

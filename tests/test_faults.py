@@ -32,12 +32,6 @@ def expected(wide_folder):
     return fit(wide_folder, **OPTIONS).describe()
 
 
-@pytest.fixture(scope="module")
-def remote(s3, wide_folder):
-    s3.files.put(f"{wide_folder}/", "bucket/faulty/", recursive=True)
-    return "s3://bucket/faulty/"
-
-
 @pytest.fixture
 def started(s3):
     with Processes() as processes:
@@ -166,7 +160,7 @@ def test_a_store_that_keeps_failing_is_no_reason_to_skip_a_file(
     pages = itertools.count()
     s3.fault = lambda size: fault if size > 10_000 and next(pages) >= 6 else None
     options = {"config_kwargs": {"retries": {"max_attempts": 0}}}
-    with pytest.raises(Failure, match="The store keeps failing on s3://bucket/faulty/part"):
+    with pytest.raises(Failure, match="The store keeps failing on s3://bucket/table/part"):
         fit(remote, checkpoint=tmp_path / "c", unreadable="skip", storage_options=options, **OPTIONS)
     s3.fault = None
     assert resume(tmp_path / "c").describe() == expected

@@ -108,6 +108,10 @@ def test_sqlite_by_url_cursor_and_adbc(tmp_path):
     connection.execute("INSERT INTO orders VALUES ('free', 'a')")
     with pytest.raises(InputError, match=r"'price'.*CAST"):
         fit(connection.execute(QUERY), k=2)
+    with pytest.raises(InputError, match="two columns named 'kind'"):
+        fit(connection, sql="SELECT kind, kind FROM orders")
+    with pytest.raises(InputError, match="only once"):
+        ScalableKMeans(2).fit_predict(connection.execute(QUERY))
     with pytest.raises(InputError, match=r"none\.db"):
         fit(f"sqlite:///{tmp_path}/none.db", sql=QUERY)
     assert not (tmp_path / "none.db").exists()

@@ -40,12 +40,23 @@ class Answerer(NamedTuple):
         truth = true_totals(table, query, self.density, self.clustering, runner, settings.unreadable == "skip")
         return answer(query, self.density, self.intervals, truth)
 
-    def notes(self) -> list[str]:
-        """Where the model's rows are not simply the table's."""
+    def notes(self, found: Answer) -> list[str]:
+        """Where the model's rows are not simply the table's, or its answer is in doubt."""
         notes = [f"Only rows that met --where are counted: {where}"] if (where := self.reading.get("where")) else []
         if self.clustering is None:
             return notes
         scan = self.clustering.scan
+        for name, ends in found.estimates.items():
+            value, low, high = (found.columns[own] for own in (name, *ends[:2]))
+            if ((low < high) & ((value == low) | (value == high)) & (value != 0)).any():
+                notes.append(
+                    f"An estimate of {name} at an end of its interval is one that the sample doubts. A cube does "
+                    f"better."
+                )
+        if self.clustering.settings.raw_rows == "drop":
+            notes.append(
+                "This model hides single rows among others, so one extreme row can spoil a group's SUM and AVG."
+            )
         if scan.history.stop is not None:
             notes.append("The scan ended early, so only the rows that it read are counted.")
         if scan.schema.weight is not None:

@@ -67,6 +67,11 @@ def to_sql(clustering: Clustering, dialect: str) -> str:
     means, terms = space.to_table(model.means), [list[str]() for _ in range(len(model))]
     for j, column in enumerate(schema.numeric):
         value = spelled(_as_number(column))
+        if value.startswith("CAST(TIME_TO_UNIX("):
+            raise InputError(
+                f"Column {column.name!r} holds times, which have no form in {dialect}. Fit without it, or give "
+                f"another --dialect."
+            )
         for own, mean in zip(terms, means[:, j], strict=True):
             offset = f"({value} - {number(mean)}) / {number(space.scale[j])}"
             own.append(f"CASE WHEN {value} BETWEEN -1e300 AND 1e300 THEN POWER({offset}, 2) ELSE 0e0 END")

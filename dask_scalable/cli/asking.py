@@ -150,7 +150,7 @@ def query(file: str, query: str, verify: str | None, clusters_only: bool, **opti
         print_json(answer_document(found))
     else:
         print_answer(found)
-    for text in answerer.notes():
+    for text in answerer.notes(found):
         note(f"Note: {text}")
 
 

@@ -1,5 +1,6 @@
 """What all commands share: help by section, --save-job, and ending without a traceback."""
 
+import io
 import logging
 import os
 import signal
@@ -62,6 +63,8 @@ def _interrupt(*_: Any) -> None:
 
 @contextmanager
 def _ending_cleanly() -> Iterator[None]:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
     is_main = threading.current_thread() is threading.main_thread()
     before = {number: signal.signal(number, _interrupt) for number in (signal.SIGINT, signal.SIGTERM) if is_main}
     # Dask and the stores' clients log tracebacks of failures that are told here in one line.

@@ -107,6 +107,7 @@ def without_rows(clustering: Clustering) -> Clustering:
     ]
     space = replace(clustering.space, vocabulary=summary.vocabulary)
     fits = [replace(fit, model=with_vocabulary(fit.model, clustering.space, space)) for fit in fits]
+    fits = [replace(fit, basis="summary") for fit in fits]
     lost = len(clustering.fit.model) - len(fits[clustering.chosen].model)
     notes = [f"Left out, as showing single rows: {lost} clusters of under {CROWD} rows."] * bool(lost)
     scan = replace(scan, summary=summary, notes=(*scan.notes, *notes))

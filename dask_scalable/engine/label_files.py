@@ -16,7 +16,7 @@ from dask_scalable.engine.passes import Runner
 from dask_scalable.engine.predict import with_points
 from dask_scalable.errors import InputError
 from dask_scalable.models.predictor import Predictor
-from dask_scalable.sources.choice import check_has
+from dask_scalable.sources.choice import check_has, sources_of
 from dask_scalable.sources.locations import Location, storage_errors
 from dask_scalable.sources.table import Partition, Table, Unreadable
 from dask_scalable.store.files import WRITE_REMEDY
@@ -128,6 +128,7 @@ def write_predictions(
 ) -> Written:
     """The files sort in the table's order. The `step` of a job file may replace what it wrote before."""
     notes, added = check_has(table, predictor.schema), _added_names(predictor, table.schema)
+    table.keep_as_written(sorted(set(table.schema.names) - set(sources_of(predictor.schema))))
     table.check(table.schema.names)
     notes += [f"The table has a column {old!r}, so the new one is {new!r}." for old, new in added.items() if old != new]
     partitions = table.partitions(len(table.schema))

@@ -92,7 +92,7 @@ class Field:
         if self.folded:
             raise InputError(
                 f"Column {self.name!r} cannot be {action}: only its {len(self.texts):,} commonest values were kept "
-                "apart. Build again with a larger --max-categories."
+                "apart. Build again with a larger --max-categories, and without --raw-rows drop."
             )
 
     @cached_property

@@ -56,6 +56,8 @@ def column_of(node: Node, fields: Fields) -> int | None:
 def constant(node: Node) -> Any:
     """A literal's Python value; None is NULL."""
     kind = type(node := bare(node))
+    if kind is exp.Cast and node.find(exp.Column):
+        raise unsupported(node, "Compare the column as it is, without a cast.")
     try:
         if kind is exp.Literal:
             return node.this if node.args["is_string"] else float(node.this)

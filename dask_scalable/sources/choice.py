@@ -107,6 +107,7 @@ def _is_embedding(found: pa.DataType) -> bool:
 
 def _columns_in(table: Table, path: tuple[str | int, ...], found: pa.DataType, categorical: bool) -> list[Column]:
     """A struct gives its fields, and a list of numbers its positions. Other nested values count as text."""
+    categorical |= pa.types.is_dictionary(found)
     found, kind = plain_type(found), kind_of(found)
     if pa.types.is_struct(found) and not categorical:
         return [column for part in found for column in _columns_in(table, (*path, part.name), part.type, False)]

@@ -99,6 +99,10 @@ def array_names(width: int, names: Sequence[str] | None) -> list[str]:
 
 
 def _series(name: str, series: Any) -> pa.Array:
+    if str(series.dtype).startswith("period"):
+        series = series.dt.to_timestamp()
+    elif str(getattr(getattr(series.dtype, "categories", None), "dtype", "")).startswith(("interval", "period")):
+        series = series.cat.rename_categories(str)
     try:
         return pa.array(series, from_pandas=True)
     except pa.ArrowException as problem:

@@ -1,5 +1,6 @@
 """A table that can be read only once, from front to back: a cursor, an Arrow stream, or an iterator of batches."""
 
+from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import chain
 from typing import Any
@@ -26,12 +27,12 @@ class StreamTable(Table):
             head.append(table)
         if not head:
             raise self.no_rows()
+        if twice := [column for column, count in Counter(head[0].schema.names).items() if count > 1]:
+            raise InputError(f"{name} has two columns named {twice[0]!r}. Rename one, in SQL with AS.")
         found = {
             column: [t.schema.field(column).type for t in head if column in t.schema.names]
             for column in head[0].schema.names
         }
-        if len(found) < head[0].num_columns:
-            raise InputError(f"{name} has two columns of one name. Rename one, in SQL with AS.")
         self.schema = pa.schema([(column, _lasting_type(types)) for column, types in found.items()])
         self._head = pa.concat_tables(map(self._conformed, head))
         self._rest = map(self._conformed, tables)

@@ -133,6 +133,9 @@ class Table:
         """Refuse columns that cannot be read rightly, and return notes on lesser matters."""
         return []
 
+    def keep_as_written(self, columns: Sequence[str]) -> None:
+        """These columns are only copied, so text that converting would change or refuse stays text."""
+
     def partitions(self, width: int, seed: int | None = None, most_rows: int | None = None) -> Iterable[Partition]:
         """For reading `width` columns: in a seeded random order, or with None in the table's own.
 

@@ -26,6 +26,7 @@ _BYTE_ORDER_MARKS = {
 }
 _DELIMITERS, _LINES_LOOKED_AT, _MOST_TITLE_LINES = "\t;|,", 200, 30
 _NUMBER = re.compile(r"\s*[-+]?(\d[\d.,]*|[.,]\d+)([eE][-+]?\d+)?\s*")
+_TOTAL = re.compile(r'[" ]*(grand total|totals?|totale|totaal|sum|summe|gesamt|somme|suma)[": ]*', re.IGNORECASE)
 _LINE = re.compile(r"[^\r\n]*(?:\r\n?|\n|$)")
 
 
@@ -36,6 +37,7 @@ class Layout(NamedTuple):
     lines_before: int  # the title and the header
     title: list[str]
     is_padded: bool  # whether spaces stand between delimiters and quotes
+    total_row: str
 
 
 def opened(file: File, buffer: int) -> tuple[Any, bool]:
@@ -96,9 +98,11 @@ def layout_of(name: str, text: str, encoding: str, settings: Settings) -> tuple[
     width = Counter(len(fields) for _, _, fields in records[::-1]).most_common(1)[0][0]
     top = 0 if settings.skip_lines is not None else _header_position([fields for _, _, fields in records], width)
     start, stop, header = records[top]
-    if settings.header == "auto" and all(_NUMBER.fullmatch(field) for field in header if field.strip()):
+    below = records[top + 1][2] if top + 1 < len(records) else header
+    above_numbers = [own for own, value in zip(header, below, strict=False) if own.strip() and _NUMBER.fullmatch(value)]
+    if settings.header == "auto" and all(map(_NUMBER.fullmatch, above_numbers or header)):
         raise InputError(
-            f"Line {first + start + 1} of {name} holds only numbers, and may be names or a row. "
+            f"Line {first + start + 1} of {name} has numbers where the next has, and may be names or a row. "
             "Give --header yes or --header no."
         )
     if settings.header == "no":
@@ -106,8 +110,23 @@ def layout_of(name: str, text: str, encoding: str, settings: Settings) -> tuple[
     names = [field.strip() or f"unnamed {j}" for j, field in enumerate(header)]
     title = [line.strip(f" \r\n{delimiter}") for line in lines[first : first + start]]
     is_padded = re.search(rf'{re.escape(delimiter)} +"', text[:100_000]) is not None
-    layout = Layout(encoding, delimiter, names, first + stop, list(filter(None, title)), is_padded)
+    layout = Layout(encoding, delimiter, names, first + stop, list(filter(None, title)), is_padded, settings.total_row)
     return layout, text[sum(map(len, lines[: first + stop])) :]
+
+
+def without_total(text: str, layout: Layout, name: str) -> str:
+    """Of the text at a file's end. A spreadsheet's line of sums would pass for one very large row."""
+    rows = text.rstrip(f" \t\r\n{layout.delimiter}")
+    start = max(rows.rfind("\n"), rows.rfind("\r")) + 1
+    first = rows[start:].lstrip(f" {layout.delimiter}").partition(layout.delimiter)[0]
+    if layout.total_row == "keep" or not _TOTAL.fullmatch(first) or not re.search(r"\d", rows[start:]):
+        return text
+    if layout.total_row == "refuse":
+        raise InputError(
+            f"The last line of {name} looks like a sum of the others: {rows[start:][:60]!r}. "
+            "Give --total-row skip or --total-row keep."
+        )
+    return rows[:start]
 
 
 def _records(name: str, lines: list[str], delimiter: str) -> list[tuple[int, int, list[str]]]:

@@ -21,8 +21,8 @@ from dask_scalable.sources.listing import File
 from dask_scalable.sources.locations import storage_errors
 from dask_scalable.sources.memory import range_in
 from dask_scalable.sources.table import BLANK_ROWS, Batches, Piece, Range, Reading, Unreadable
-from dask_scalable.sources.text.layout import Layout, encoding_of, layout_of, opened, undecodable
-from dask_scalable.sources.text.values import Converter, converter_for
+from dask_scalable.sources.text.layout import Layout, encoding_of, layout_of, opened, undecodable, without_total
+from dask_scalable.sources.text.values import Converter, Form, converter_for
 
 # Stored files number the stretches, so this is part of their formats.
 STRETCH_BYTES = 32 * 2**20
@@ -84,7 +84,8 @@ def _parsed(text: str, layout: Layout, name: str) -> tuple[pa.Table, int]:
 def _whole_rows(text: str, delimiter: str) -> int:
     """Where the last row that ends in `text` ends."""
     end = max(text.rfind("\n"), text.rfind("\r")) + 1
-    if '"' not in text:
+    inner = f'[^{re.escape(delimiter)}\\r\\n"]'
+    if text.count('"', 0, end) % 2 == 0 and not re.search(f'"(?<={inner}")(?={inner})', text):
         return end
     # A quote opens a field only at its start. This skips closed ones, and stops at one that stays open.
     start = rf"(?:^|(?<=[{re.escape(delimiter)}\r\n])) *"
@@ -116,7 +117,9 @@ class Head(NamedTuple):
                 encoding, is_whole = encoding_of(content, settings), len(content) <= size
                 text = codecs.getincrementaldecoder(encoding)().decode(content, is_whole).lstrip("\ufeff")
                 layout, text = layout_of(file.name, text, encoding, settings)
-                text = text if is_whole else text[: _whole_rows(text, layout.delimiter)]
+                text = (
+                    without_total(text, layout, file.name) if is_whole else text[: _whole_rows(text, layout.delimiter)]
+                )
                 return Head(file, content, layout, _parsed(text, layout, file.name)[0], is_whole, is_compressed)
         except Unreadable as problem:
             return problem
@@ -191,19 +194,22 @@ class Stretch(Piece):
                 is_overrun = self.stop is not None and left < 0
                 source = io.BytesIO(b"" if is_overrun else stream.read(left) + stream.readline())
             text, rest = io.TextIOWrapper(source, self.layout.encoding, newline=""), ""
+            held = ""
             for _ in range(0 if self.start else self.layout.lines_before):
                 text.readline()
             while block := text.read(_BLOCK_CHARACTERS):
                 block = rest + block.lstrip("\ufeff")
                 end = _whole_rows(block, self.layout.delimiter)
-                rest = block[end:]
-                yield block[:end]
+                if block[:end].strip():
+                    yield from [held] * bool(held)
+                    held = ""
+                held, rest = held + block[:end], block[end:]
                 if len(rest) > _LONGEST_ROW:
                     break
             if _whole_rows(rest + "\n", self.layout.delimiter) <= len(rest) or len(rest) > _LONGEST_ROW:
                 remedy = "Close it." if self.stop is None else "If its values hold line breaks, give --split no."
                 raise InputError(f"A quote in {self.file.name} stays open, at {rest[:60]!r}. {remedy}")
-            yield rest
+            yield without_total(held + rest, self.layout, self.file.name) if self.stop is None else held + rest
 
 
 class TextTable(FileTable):
@@ -241,7 +247,16 @@ class TextTable(FileTable):
         for column in columns:
             if (form := self._converter.forms.get(column)) and form.problem:
                 raise InputError(form.problem)
-        return super().check(columns)
+        forms = self._converter.forms
+        padded = listed(column for column in columns if column in forms and forms[column].has_leading_zeros)
+        note = f"Read as numbers, in spite of leading zeros: {padded}. If they are codes, give --categorical."
+        return super().check(columns) + [note] * bool(padded)
+
+    def keep_as_written(self, columns: Sequence[str]) -> None:
+        for name in columns:
+            if (form := self._converter.forms.get(name)) and (form.problem or form.has_leading_zeros):
+                self._converter.forms[name] = Form(pa.string())
+                self.schema = self.schema.set(self.schema.get_field_index(name), pa.field(name, pa.string()))
 
     def integer_range(self, column: str) -> Range | None:
         if column not in self._head:

@@ -47,7 +47,10 @@ _CLOCKS = ("", " %H:%M:%S", " %H:%M", " %I:%M:%S %p", " %I:%M %p")
 _ISO = r"^\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d(\.\d{1,9})?)?(Z| ?UTC| ?[-+]\d\d(:?\d\d)?)?)?$"
 _LIKE_A_NUMBER = r"^[(\p{Sc}='\"+\x{2212} -]*[.,]?\d[\d.,' \x{a0}\x{202f}]*([eE][-+]?\d+)?[ \x{a0}]?[%)\p{Sc}\"-]?$"
 _LIKE_A_NUMBER += r"|^([A-Z]{3} [\d.,]+|[\d.,]+ [A-Za-z]{1,3})$"
-_LIKE_A_DATE = r"^(\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}|\d{1,2}[ -][A-Za-z]{3,9}[ -]\d{2,4}|[A-Za-z]{3,9} \d{1,2},? \d{4})\b"
+_LIKE_A_DATE = (
+    r"^(\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}|\d{1,2}[ -][A-Za-z]{3,9}[ -]\d{2,4}|[A-Za-z]{3,9} \d{1,2},? \d{4})(\b|T)"
+)
+_CLOCK = r"^([01]?\d|2[0-3]):[0-5]\d(:[0-5]\d)?$"
 
 
 def _number_pattern(decimal: str) -> str:
@@ -60,11 +63,12 @@ class Form(NamedTuple):
     type: pa.DataType
     spelling: str = ""  # of a date
     problem: str = ""  # why the column cannot be used as it is
+    has_leading_zeros: bool = False
 
 
 @dataclass(frozen=True)
 class Converter:
-    forms: Mapping[str, Form]
+    forms: dict[str, Form]
     decimal: str
     missing: tuple[str, ...] | None
 
@@ -92,10 +96,16 @@ class Converter:
 
 def _misfit(column: str, file: str, texts: pa.Array, values: pa.Array, what: str) -> str:
     odd = texts.filter(pc.and_(texts.is_valid(), values.is_null()))[0].as_py()
+    if values.null_count == len(values):
+        return (
+            f"Column {column!r} of {file} seems to hold {what}, but they cannot be read, such as {odd[:60]!r}. Write "
+            f"them "
+            "plainly, check --decimal and --date-format, or give the column to --categorical or --exclude."
+        )
     return (
         f"Column {column!r} of {file} holds {what}, but also {odd[:60]!r}. If that marks a gap, add it to "
-        "--missing-values. Otherwise correct it, check --decimal and --date-format, or give the column to "
-        "--categorical or --exclude."
+        "--missing-values. Otherwise correct it, check --decimal, --date-format and --skip-lines, or give the "
+        "column to --categorical or --exclude."
     )
 
 
@@ -108,7 +118,7 @@ def _numbers(texts: pa.Array, decimal: str, kind: pa.DataType) -> pa.Array:
     texts = pc.replace_substring(_matching(texts, _number_pattern(decimal)), "\u2212", "-")
     texts = pc.replace_substring_regex(texts, rf"^\+|[^-+0-9A-Za-z{decimal}]", "")
     texts = pc.replace_substring(texts, ",", ".") if decimal == "," else texts
-    return (_matching(texts, r"^-?\d{1,18}$") if kind == pa.int64() else texts).cast(kind)
+    return (_matching(texts, r"^-?(\d{1,18}|([0-8]\d|9[01])\d{17})$") if kind == pa.int64() else texts).cast(kind)
 
 
 def _others(texts: pa.Array, form: Form) -> pa.Array:
@@ -116,6 +126,10 @@ def _others(texts: pa.Array, form: Form) -> pa.Array:
         return pa.array(list(_TRUTH.values())).take(pc.index_in(pc.utf8_lower(texts), pa.array(list(_TRUTH))))
     if form.type == pa.string():
         return texts
+    if form.type == pa.time64("us"):
+        return pc.strptime(
+            pc.replace_substring_regex(_matching(texts, _CLOCK), r"^(\d+:\d+)$", r"\1:00"), "%H:%M:%S", "us"
+        ).cast(form.type)
     if form.spelling:
         # strptime would take a year of two digits for one of the first century.
         texts = _matching(texts, r"\d{4}") if "%Y" in form.spelling else texts
@@ -194,8 +208,20 @@ def _form(column: str, name: str, texts: pa.Array, decimal: str, is_whole: bool,
     if not numbers.null_count:
         is_integer = not _numbers(texts, decimal, pa.int64()).null_count
         # Later rows may have fractions, unless these are identifiers, which floats would round.
-        lasts = is_whole or (len(texts) > 100 and len(texts.unique()) == len(texts))
-        return Form(pa.int64() if is_integer and lasts else pa.float64())
+        is_long = pc.max(pc.abs(numbers)).as_py() >= 10**14
+        lasts = is_whole or is_long or (len(texts) > 100 and len(texts.unique()) == len(texts))
+        if is_long and not is_integer and _share(_matching(texts, r"^\d+$")) == 1:
+            return Form(
+                pa.string(),
+                problem=f"Column {column!r} of {name} has whole numbers too long to be held. Give it to "
+                f"--categorical or --exclude.",
+            )
+        return Form(
+            pa.int64() if is_integer and lasts else pa.float64(),
+            has_leading_zeros=_share(_matching(texts, r"^0\d\d+$")) > 0,
+        )
+    if _share(_matching(texts, _CLOCK)) == 1:
+        return Form(pa.time64("us"))
     if not _others(texts, Form(pa.bool_())).null_count:
         return Form(pa.bool_())
     may_be_dates = settings.date_format or _share(_matching(texts, _LIKE_A_DATE)) > 0.5
