@@ -6,8 +6,6 @@ from dataclasses import dataclass, field
 from datetime import timedelta
 from typing import Any, NamedTuple
 
-UNFINISHED = "the job has not ended"
-
 
 class SourceFile(NamedTuple):
     location: str  # without secrets
@@ -16,6 +14,8 @@ class SourceFile(NamedTuple):
     digest: str  # of a Parquet footer or a text's start, and of the partition values in the path
     mark: str  # "etag ..." from a store, or "bytes ..." from some of a local file's content
     unread: tuple[int, ...] = ()  # the pieces that an early stop left, or that could not be read
+    unread_rows: int = 0  # in those that a stop left
+    passed_over: int = 0  # rows of the other pieces that sampling left out
 
     def has_content_of(self, other: "SourceFile") -> bool:
         """Different rows can have equal footers, so it also takes equal marks or, where those are unlike, names."""
@@ -24,6 +24,10 @@ class SourceFile(NamedTuple):
         if self.mark and self.mark[:4] == other.mark[:4]:
             return self.mark == other.mark
         return posixpath.basename(self.location) == posixpath.basename(other.location)
+
+
+def share_read(rows: int, files: Iterable[SourceFile]) -> float:
+    return rows / (rows + sum(file.unread_rows + file.passed_over for file in files) or 1)
 
 
 class Round(NamedTuple):

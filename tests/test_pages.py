@@ -192,7 +192,7 @@ def test_every_control_works_on_a_running_job(page, start, run, monkeypatch):
     expect(page.locator("#state")).to_contain_text("Stopping")
     document = job.result()
     expect(page.locator("#state")).to_contain_text("its result is saved")
-    assert document["early_stop"]["reason"] == "it was asked to"
+    assert document["early_stop"]["reason"] == "the job was stopped"
     assert document["changes"] == [{"round": 5, "settings": {"tolerance": 1e-9, "stop": "energy", "primary": "radius"}}]
     assert load(job.folder / "m").describe() == document
     assert page.locator("img").count() == 0

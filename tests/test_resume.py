@@ -186,9 +186,26 @@ def test_every_round_has_a_status_and_watching_changes_nothing(shop):
     assert seen[1].model().describe()["rows"] == 12_000
 
 
+def test_a_model_taken_from_a_running_job_knows_what_it_has_read(broken, shop):
+    seen = []
+    whole = fit(shop, k=2, cells=256, on_round=seen.append)
+    for early, source in ((load(broken[1]), broken[0]), (seen[0].model(), shop)):
+        completed = early.update(source).describe()
+        assert (completed["rows"], completed["early_stop"]) == (80_000, None)
+    with pytest.raises(InputError, match="both hold"):
+        dask_scalable.merge(seen[-1].model(), whole)
+
+
+def test_an_update_keeps_the_label_while_rows_are_lacking(shop):
+    more = fit(shop, k=2, fraction=0.25).update(shop, max_rows=20_000).describe()
+    assert (more["rows"], more["early_stop"]["share"]) == (40_000, 0.5)
+    sampled = fit(shop, k=2, max_rows=500).update(shop).describe()
+    assert sampled["early_stop"]["share"] == pytest.approx(78_500 / 80_000, abs=1e-3)
+
+
 def test_a_stopped_job_is_labelled_and_can_be_resumed_or_updated(shop, tmp_path):
     stopped = fit(shop, k=3, cells=256, refine=1, checkpoint=tmp_path / "c", on_round=lambda status: status.stop())
-    assert stopped.describe()["early_stop"] == {"reason": "it was asked to", "share": 0.05}
+    assert stopped.describe()["early_stop"] == {"reason": "the job was stopped", "share": 0.05}
     assert stopped.describe()["passes"] == 1
     assert resume(tmp_path / "c").describe() == fit(shop, k=3, cells=256, refine=1).describe()
     completed = stopped.update(shop).describe()
@@ -214,6 +231,15 @@ def test_one_odd_file_at_the_end_holds_off_the_stop(tmp_path):
     values[-100:] += 500
     found = fit(in_files(values, tmp_path), k=4, cells=256, stop="energy", tolerance=0.2, scan="sequential").describe()
     assert min(found["counts"]) == 100
+    for number in range(32):
+        write(
+            {"x": values[:4000, 0], "c": ["a", "q" if number == 31 else "b"] * 2000},
+            tmp_path / "c" / f"{number:02}.parquet",
+        )
+    assert (
+        fit(tmp_path / "c", k=3, cells=256, stop="energy", tolerance=0.2, scan="sequential").describe()["rows"]
+        == 128_000
+    )
 
 
 def test_many_models_stop_when_enough_have_settled(tmp_path):

@@ -80,6 +80,15 @@ def test_a_copy_is_not_read_twice_and_a_changed_file_is_refused(values, tmp_path
         load(tmp_path / "m").update(tmp_path / "t")
 
 
+def test_nothing_new_but_an_empty_or_damaged_file_leaves_the_model_as_it_was(values, tmp_path):
+    write(values[:100], tmp_path / "a.parquet")
+    model = fit(tmp_path, k=2)
+    (tmp_path / "cut.parquet").write_bytes((tmp_path / "a.parquet").read_bytes()[:900])
+    assert model.update(tmp_path, unreadable="skip", decay=0.5).describe() == model.describe()
+    write(values[:0], tmp_path / "empty.parquet")
+    assert model.update(tmp_path, unreadable="skip", decay=0.5).describe() == model.describe()
+
+
 def test_partial_fit_nears_one_fit_even_on_sorted_batches(values):
     batches = np.array_split(values[np.argsort(values[:, 0])], 3)
     kmeans, mixture = (

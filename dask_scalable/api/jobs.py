@@ -69,7 +69,7 @@ def circumstances(storage_options: Options, checkpoint: Place | None, on_round: 
     control = Control()
     if on_round is not None:
         control.follows_every_model = True
-        control.on_round = lambda snapshot: on_round(Status(control.pace, snapshot, control.stop))
+        control.on_round = lambda snapshot: on_round(Status(control.pace, snapshot, control.files_at, control.stop))
     location = None if checkpoint is None else Location.of(checkpoint, storage_options)
     return Circumstances(control, storage_options, checkpoint=location)
 

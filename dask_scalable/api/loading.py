@@ -38,7 +38,9 @@ def opened(location: Place, storage_options: Options = None) -> tuple["Model | C
 
     checkpoint = checkpoint_file.from_bytes(content, place)
     status = Status(
-        checkpoint.pace._replace(stage="Finished") if checkpoint.is_finished else checkpoint.pace, checkpoint.snapshot
+        checkpoint.pace._replace(stage="Finished") if checkpoint.is_finished else checkpoint.pace,
+        checkpoint.snapshot,
+        checkpoint.files_at,
     )
     # The new rows of an update, alone, would pass for the whole.
     has_model = checkpoint.job.command == "fit" and checkpoint.snapshot and checkpoint.snapshot.summary.rows

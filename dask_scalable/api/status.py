@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 from dask_scalable.engine.stopping import has_converged
 from dask_scalable.errors import InputError
-from dask_scalable.history import Pace
+from dask_scalable.history import Pace, SourceFile, share_read
 from dask_scalable.models.guides import Snapshot
 from dask_scalable.summary.budget import Budget
 
@@ -17,8 +17,14 @@ if TYPE_CHECKING:
 class Status:
     """Handed to `on_round`. It stays as it is while the job goes on."""
 
-    def __init__(self, pace: Pace, snapshot: Snapshot | None, stop: Callable[[], None] = lambda: None) -> None:
-        self._pace, self._snapshot, self._stop = pace, snapshot, stop
+    def __init__(
+        self,
+        pace: Pace,
+        snapshot: Snapshot | None,
+        files_at: Callable[[Snapshot], tuple[SourceFile, ...]],
+        stop: Callable[[], None] = lambda: None,
+    ) -> None:
+        self._pace, self._snapshot, self._files_at, self._stop = pace, snapshot, files_at, stop
 
     def __repr__(self) -> str:
         found = self.describe()
@@ -36,8 +42,9 @@ class Status:
         pace, snapshot = self._pace, self._snapshot
         if snapshot is None or not snapshot.summary.rows:
             raise InputError("The job has no clusters yet. Wait for its first round, or resume it.")
-        share = min(snapshot.summary.rows / pace.total_rows, 1.0) if pace.total_rows else None
-        return Model(best_so_far(snapshot, share if pace.stage == "Scanning" else 1.0))
+        rows, files = snapshot.summary.rows, self._files_at(snapshot)
+        share = share_read(rows, files) if files else min(rows / pace.total_rows, 1.0) if pace.total_rows else None
+        return Model(best_so_far(snapshot, files, share))
 
     def describe(self) -> dict[str, Any]:
         """Rows, time left, energy, buffer use, and how each model is moving."""

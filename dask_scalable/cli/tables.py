@@ -73,9 +73,8 @@ def print_model(document: Document, with_rows: bool) -> None:
 
 def print_status(status: Document) -> None:
     console = console_for_tables()
-    console.print(
-        f"Checkpoint. {status['stage']}: {Pace(*(status[name] for name in Pace._fields)).in_words()}", style="bold"
-    )
+    pace = Pace(*(status[name] for name in Pace._fields)).in_words()
+    console.print(f"Checkpoint. {status['stage']}{': ' if pace else '.'}{pace}", style="bold")
     if status["round"]:
         used = ", ".join(f"{name} {status['buffer'][name]['cells']:,}" for name in ("DS", "CS", "RS"))
         moved = "" if status["movement"] is None else f", movement {status['movement']:.3g}"

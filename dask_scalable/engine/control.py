@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any, Protocol
 
 from dask_scalable.errors import InputError
-from dask_scalable.history import Pace
+from dask_scalable.history import Pace, SourceFile
 from dask_scalable.settings import LIVE_SETTINGS, Settings, flag
 
 if TYPE_CHECKING:
@@ -27,8 +27,9 @@ class Control:
         self._began = self._stage_began = time.monotonic()
         self._stage, self._total, self._done, self._done_before = "Planning", 0, 0, 0
         self._changes: dict[str, Any] = {}
-        self.is_suspended = self.is_waiting = self.is_stopping = False
+        self.is_suspended = self.is_waiting = self.is_stopping = self.is_cut_off = False
         self.on_round: Callable[[Snapshot], None] | None = None
+        self.files_at: Callable[[Snapshot], tuple[SourceFile, ...]] = lambda _: ()
         self.follows_every_model = False
         self.snapshot: Snapshot | None = None
         self.settings: Settings | None = None  # while they can be changed

@@ -13,7 +13,7 @@ from dask_scalable.engine.findings import with_findings
 from dask_scalable.engine.passes import Runner, on_the_driver
 from dask_scalable.engine.refine import exact_pass
 from dask_scalable.engine.scan import Scanner
-from dask_scalable.history import UNFINISHED, EarlyStop
+from dask_scalable.history import EarlyStop, SourceFile
 from dask_scalable.models.clustering import Clustering, Scan
 from dask_scalable.models.compare import Silhouette, choose, labels_of
 from dask_scalable.models.fitting import Candidate, Fit, Fitter, candidates, chains
@@ -84,14 +84,14 @@ def fit_table(table: Table, settings: Settings, runner: Runner) -> Clustering:
     return without_rows(result) if settings.raw_rows == "drop" else result
 
 
-def best_so_far(snapshot: Snapshot, share: float | None) -> Clustering:
+def best_so_far(snapshot: Snapshot, files: tuple[SourceFile, ...], share: float | None) -> Clustering:
     """The models of a scan that is still going on."""
     schema, settings, table = snapshot.schema, snapshot.settings, Table()
     table.name = "What has been read"
-    history = replace(snapshot.history, stop=None if share == 1 else EarlyStop(UNFINISHED, share))
+    history = replace(snapshot.history, stop=None if share == 1 else EarlyStop("the scan had got no further", share))
     policy = Policy(settings, Budget.of(settings, len(schema.numeric), len(schema.categorical)))
     scanned = with_findings(
-        Scan(schema, snapshot.summary, (), snapshot.notes, history), snapshot.identifiers, table, policy
+        Scan(schema, snapshot.summary, files, snapshot.notes, history), snapshot.identifiers, table, policy
     )
     result = _fitted_anew(scanned, settings)
     return without_rows(result) if settings.raw_rows == "drop" else result

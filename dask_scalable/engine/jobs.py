@@ -142,7 +142,10 @@ def _opened(
         )
     if late:
         tell(f"Files that came after the job began are left for update: {listed(late, 3)}.")
-    tell(f"Taking up {given.checkpoint}: {earlier.pace.stage.lower()}, after {earlier.pace.rows:,} rows.")
+    progress = (
+        "it had finished" if earlier.is_finished else f"{earlier.pace.stage.lower()}, after {earlier.pace.rows:,} rows"
+    )
+    tell(f"Taking up {given.checkpoint}: {progress}.")
     return table, earlier
 
 
@@ -155,7 +158,7 @@ def _kept(journal: Journal, given: Circumstances) -> Iterator[None]:
         except Stopped:
             raise Failure("Stopped before there was a result to save.") from None
         if isinstance(journal, Keeper):
-            if not given.control.is_stopping:
+            if not (given.control.is_stopping or given.control.is_cut_off):
                 journal.finish()
             journal.close()
     except BaseException as problem:

@@ -10,6 +10,7 @@ import numpy as np
 
 from dask_scalable.engine.control import Control
 from dask_scalable.engine.planning import Plan
+from dask_scalable.history import SourceFile
 from dask_scalable.models.guides import Snapshot
 from dask_scalable.sources.locations import Location
 from dask_scalable.sources.table import Table
@@ -34,6 +35,9 @@ class Journal:
     def keep_scan(self, snapshot: Snapshot) -> None:
         pass
 
+    def files_at(self, snapshot: Snapshot) -> tuple[SourceFile, ...]:
+        return ()
+
     def next_pass(self) -> tuple[int, tuple[int, Any]]:
         """(the pass's number, (its rounds that are done, their result or None))."""
         return 0, (0, None)
@@ -52,11 +56,11 @@ class Remembering(Journal):
         if order is None:
             place = {name: position for position, name in enumerate(names)}
             keys = np.array(
-                [(place[piece.key[0]], piece.key[1]) for p in every for piece in p.pieces], np.int64
-            ).reshape(-1, 2)
+                [(place[piece.key[0]], piece.key[1], piece.rows) for p in every for piece in p.pieces], np.int64
+            ).reshape(-1, 3)
             sizes, fractions = np.array([len(p.pieces) for p in every]), np.array([p.fraction for p in every])
             self.checkpoint = replace(
-                self.checkpoint, order=Order(keys[:, 0], keys[:, 1], sizes, np.array(plan.sizes), fractions)
+                self.checkpoint, order=Order(keys[:, 0], keys[:, 1], keys[:, 2], sizes, np.array(plan.sizes), fractions)
             )
             return plan
         by_key = {piece.key: piece for piece in table.pieces(1)}
@@ -79,6 +83,9 @@ class Remembering(Journal):
 
     def keep_pass(self, number: int, rounds: int, result: Any) -> None:
         self._keep(replace(self.checkpoint, passes=(*self.checkpoint.passes[:number], (rounds, result))))
+
+    def files_at(self, snapshot: Snapshot) -> tuple[SourceFile, ...]:
+        return self.checkpoint.files_at(snapshot)
 
     def finish(self) -> None:
         self._keep(replace(self.checkpoint, is_finished=True))

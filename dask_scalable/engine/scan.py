@@ -63,11 +63,12 @@ class Scanner:
         self._sizes = plan.sizes
         self._running: deque[Callable[[], tuple[Summary, Losses]]] = deque()
         self._deadline = time.monotonic() + (settings.max_time or np.inf)
-        self._was_ordered = self._is_cut_off = False
+        self._was_ordered = False
 
     def scan(self) -> Scanned:
         control, state = self._control, self._state
         control.begin("Scanning", _rows(self._planned), _rows(self._planned[: self._taken]))
+        control.files_at = self._runner.journal.files_at
         control.settings, control.snapshot = state.policy.settings, state.snapshot
         try:
             reason = self._rounds()
@@ -121,8 +122,8 @@ class Scanner:
             return ""
         settings = snapshot.settings
         if is_asked or time.monotonic() > self._deadline:
-            self._is_cut_off = True
-            return "it was asked to" if is_asked else "of --max-time"
+            self._control.is_cut_off = True
+            return "the job was stopped" if is_asked else "of --max-time"
         if not self._table.is_exact and snapshot.summary.rows >= (settings.max_rows or np.inf):
             return "of --max-rows"
         if enough_have_converged(snapshot):
@@ -151,13 +152,10 @@ class Scanner:
             notes += [f"--stop did not end the scan early: {why}."] * (self._was_ordered or len(self._sizes) > 1)
         skipped = [(file, number) for file, number, _ in snapshot.losses.skipped]
         history = replace(snapshot.history, stop=stop, skipped=[*self._table.skipped, *snapshot.losses.reasons])
-        left: dict[str, list[int]] = {}
-        for file, number in sorted([*skipped, *(piece.key for partition in unread for piece in partition.pieces)]):
-            left.setdefault(file, []).append(number)
         return Scanned(
             replace(snapshot, notes=(*notes, *snapshot.losses.notes), history=history),
-            [p.without(skipped) for p in read] if self._planned and not self._is_cut_off else None,
-            tuple(file._replace(unread=tuple(left.get(file.location, ()))) for file in self._table.files),
+            [p.without(skipped) for p in read] if self._planned and not self._control.is_cut_off else None,
+            self._runner.journal.files_at(snapshot),
         )
 
 

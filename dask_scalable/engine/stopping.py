@@ -36,6 +36,18 @@ def enough_have_converged(snapshot: Snapshot) -> bool:
     )
 
 
+def _seen_texts(snapshot: Snapshot) -> dict[str, tuple[str | None, set[str] | None]]:
+    """By column: a value so common that every row group should have it, and all values, unless some were folded."""
+    summary, found = snapshot.summary, {}
+    shares = summary.level_weight / summary.whole.weight[0]
+    for position, column in enumerate(snapshot.schema.categorical):
+        own = {text: shares[level] for (j, text), level in summary.vocabulary.level_of.items() if j == position}
+        if own and column.kind == "text" and column.name not in snapshot.identifiers:
+            commonest = max(own, key=own.__getitem__)
+            found[column.name] = commonest if own[commonest] > 0.2 else None, None if shares[position] else set(own)
+    return found
+
+
 def looks_ordered(snapshot: Snapshot, unread: Iterable[Partition]) -> bool:
     """Whether what was read may be no fair sample: recent rounds differed, or the footers show other values to come."""
     summary = snapshot.summary
@@ -48,7 +60,13 @@ def looks_ordered(snapshot: Snapshot, unread: Iterable[Partition]) -> bool:
         if len(column.path) == 1 and not np.isnan(seen[:, j]).all()
     }
     names = [column.name for column in snapshot.schema.numeric]
+    texts = _seen_texts(snapshot)
     for piece in (piece for partition in unread for piece in partition.pieces):
+        for name, (commonest, every) in texts.items():
+            if (known := piece.range_of(name)) is not None and isinstance(known.low, str):
+                is_aside = commonest is not None and known.rows >= 50 and not known.low <= commonest <= known.high
+                if is_aside or (every is not None and not {known.low, known.high} <= every):
+                    return True
         for j, middle in middles.items():
             known = piece.range_of(names[j])
             if known is None or known.low is None or isinstance(known.low, str):

@@ -10,7 +10,7 @@ from dask_scalable.engine.fit import compared, fit_all, shared_state, without_ro
 from dask_scalable.engine.passes import Runner
 from dask_scalable.engine.scan import Scanner
 from dask_scalable.errors import InputError, listed
-from dask_scalable.history import History, SourceFile
+from dask_scalable.history import History, SourceFile, share_read
 from dask_scalable.models.clustering import Clustering, Scan
 from dask_scalable.models.fitting import Fit, Fitter
 from dask_scalable.models.space import Space
@@ -19,6 +19,7 @@ from dask_scalable.schema import Schema
 from dask_scalable.selection.choose import Chooser
 from dask_scalable.settings import Settings
 from dask_scalable.sources.choice import check_has
+from dask_scalable.sources.files import NothingReadable
 from dask_scalable.sources.locations import Options
 from dask_scalable.sources.opening import file_places_of, list_source, open_table, table_of_files
 from dask_scalable.sources.table import Table
@@ -52,7 +53,12 @@ def unseen_part(
     found = [f for f in found if f.size and (f.name not in seen or seen[f.name].unread) and (not only or only(f.name))]
     if not found:
         return None
-    table, by_digest = table_of_files(name, found, settings), _by_digest(base.scan.files)
+    try:
+        table, by_digest = table_of_files(name, found, settings), _by_digest(base.scan.files)
+    except NothingReadable as problem:
+        for why in problem.skipped:
+            tell(f"Skipped: {why}")
+        return None
     wanted, copies = dict[str, Sequence[int] | None](), []
     for file in table.files:
         same = next((old for old in by_digest.get(file.digest, ()) if file.has_content_of(old)), None)
@@ -75,7 +81,7 @@ def _by_digest(files: Sequence[SourceFile]) -> dict[str, list[SourceFile]]:
 
 def updated(base: Clustering, table: Table | None, settings: Settings, runner: Runner) -> Clustering:
     if table is None:
-        runner.control.tell("There are no new files, so the model stays as it was.")
+        runner.control.tell("There are no new rows, so the model stays as it was.")
         return base
     schema, old = base.scan.schema, base.scan
     notes = check_has(table, schema)
@@ -83,17 +89,27 @@ def updated(base: Clustering, table: Table | None, settings: Settings, runner: R
     named = replace(settings, init=None, columns=tuple(column.source for column in schema.columns))
     scanned, _, files = Scanner(table, shared_state(table, schema, notes, named, runner), runner).scan()
     new = scanned.summary
-    finished = _by_digest(files)
-    kept = tuple(f for f in old.files if not (f.unread and any(map(f.has_content_of, finished.get(f.digest, ())))))
+    if not new.rows:
+        for why in scanned.history.skipped:
+            runner.control.tell(f"Skipped: {why}")
+        return updated(base, None, settings, runner)
+    begun, kept = _by_digest([file for file in old.files if file.unread]), dict.fromkeys(old.files)
+    for file in files:
+        for earlier in filter(file.has_content_of, begun.get(file.digest, ())):
+            kept.pop(earlier, None)
+            file = file._replace(passed_over=file.passed_over + earlier.passed_over)
+        kept[file] = None
     runner.control.begin("Fitting")
     summaries = [old.summary.reweighted(settings.decay), new.reweighted(settings.recent_weight)]
-    history = scanned.history
-    if history.stop is None and any(file.unread for file in kept):
-        history = replace(history, stop=old.history.stop)
+    stop, share = scanned.history.stop or old.history.stop, share_read(old.summary.rows + new.rows, kept)
+    if stop is not None:
+        is_in_files = bool(files) and bool(old.files)
+        stop = None if is_in_files and share == 1 else stop._replace(share=share if is_in_files else None)
+    history = replace(scanned.history, stop=stop)
     return _joined(
         base,
         summaries,
-        Scan(schema, new, (*kept, *files), scanned.notes, history),
+        Scan(schema, new, tuple(kept), scanned.notes, history),
         replace(scanned.settings, columns=settings.columns),
         len(files),
     )

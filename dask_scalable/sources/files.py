@@ -19,6 +19,12 @@ class Planned(NamedTuple):
     record: SourceFile
 
 
+class NothingReadable(InputError):
+    def __init__(self, message: str, skipped: Sequence[str] = ()) -> None:
+        super().__init__(message)
+        self.skipped = skipped
+
+
 class FileTable(Table):
     listed: tuple[str, ...] = ()  # every file found, even if empty or unreadable
 
@@ -32,7 +38,7 @@ class FileTable(Table):
             else:
                 raise entry
         if not self._planned:
-            raise InputError(" ".join([f"No file of {name} can be read.", *self.skipped[:1]]))
+            raise NothingReadable(" ".join([f"No file of {name} can be read.", *self.skipped[:1]]), self.skipped)
         self.files = tuple(entry.record for entry in self._planned)
         self._pieces = [piece for entry in self._planned for piece in entry.pieces]
         self._types = self._types_by_column()

@@ -96,7 +96,7 @@ def list_files(location: Location) -> list[File]:
 
 def _is_data(relative: str) -> bool:
     hidden = any(part.startswith(("_", ".")) and "=" not in part for part in relative.split("/"))
-    return not hidden and not relative.endswith((".crc", "/", "_$folder$"))
+    return not hidden and not relative.endswith((".crc", "/", "_$folder$", ".model", ".cube", ".checkpoint", ".lock"))
 
 
 def _partition_values(path: str) -> dict[str, str | None]:

@@ -101,7 +101,7 @@ def list_source(places: Sequence[str], storage_options: Options, settings: Setti
     """(a name for the table, its files)."""
     locations = [Location.of(place, storage_options) for place in places]
     name, found = listed(map(str, locations), 3), [file for location in locations for file in list_files(location)]
-    if len({file.name for file in found}) < len(found):
+    if len({file.name if "://" in file.name else os.path.realpath(file.name) for file in found}) < len(found):
         raise InputError(f"{name} names a file twice, which would count its rows twice. Name it once.")
     return name, with_partition_columns(found, settings.categorical)
 

@@ -3,6 +3,8 @@
 from dataclasses import asdict, dataclass
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from dask_scalable import __version__
 from dask_scalable.arrays import Floats, Ints
 from dask_scalable.history import Losses, Pace, SourceFile
@@ -41,6 +43,7 @@ class Order(NamedTuple):
 
     file: Ints  # of each piece, as its place among the checkpoint's files
     piece: Ints
+    rows: Ints
     pieces: Ints  # in each partition
     partitions: Ints  # in each round. Any further ones lie beyond a limit.
     fraction: Floats  # of each partition's rows
@@ -56,6 +59,26 @@ class Checkpoint:
     snapshot: Snapshot | None = None
     passes: tuple[tuple[int, Any], ...] = ()  # the rounds done of each later pass, and their result
     is_finished: bool = False
+
+    def files_at(self, snapshot: Snapshot) -> tuple[SourceFile, ...]:
+        """With what the snapshot lacks of each."""
+        order, unread = self.order, dict[str, list[int]]()
+        assert order is not None
+        is_read = (
+            np.arange(len(order.file)) < order.pieces[: order.partitions[: len(snapshot.history.rounds)].sum()].sum()
+        )
+        for file, piece in zip(order.file[~is_read].tolist(), order.piece[~is_read].tolist(), strict=True):
+            unread.setdefault(self.files[file].location, []).append(piece)
+        for name, piece, _ in snapshot.losses.skipped:
+            unread.setdefault(name, []).append(piece)
+        shares = ~is_read, is_read * (1 - np.repeat(order.fraction, order.pieces))
+        left, passed = (
+            np.bincount(order.file, order.rows * share, len(self.files)).round().tolist() for share in shares
+        )
+        return tuple(
+            file._replace(unread=tuple(sorted(unread.get(file.location, ()))), unread_rows=int(a), passed_over=int(b))
+            for file, a, b in zip(self.files, left, passed, strict=True)
+        )
 
 
 def to_bytes(checkpoint: Checkpoint) -> bytes:
@@ -140,7 +163,14 @@ def _order(archive: Archive, files: int) -> Order:
     )
     if pieces.sum() != len(file) or partitions.sum() > len(pieces):
         raise Damaged("its plan does not add up")
-    return Order(file, archive.ints("order/piece", len(file)), pieces, partitions, fraction)
+    return Order(
+        file,
+        archive.ints("order/piece", len(file)),
+        archive.ints("order/rows", len(file)),
+        pieces,
+        partitions,
+        fraction,
+    )
 
 
 def _snapshot(archive: Archive, entry: Entry) -> Snapshot:

@@ -29,7 +29,7 @@ class Kind(NamedTuple):
 MODEL, CUBE = Kind("model", b"dask-scalable.json", "fit"), Kind("cube", b"dask-scalable cube ", "cube")
 CHECKPOINT = Kind("checkpoint", b"dask-scalable.checkpoint.json", "--checkpoint")
 REPORT = Kind("report", b"<!-- dask-scalable report -->", "report")
-JOB = Kind("job file", b"# dask-scalable job", "--save-job")
+JOB = Kind("job file from --save-job", b"# dask-scalable job", "--save-job")
 
 
 @contextmanager

@@ -41,6 +41,8 @@ def files_of(entries: list[Entry]) -> tuple[SourceFile, ...]:
             str(e["digest"]),
             str(e["mark"]),
             tuple(map(int, e["unread"])),
+            int(e["unread_rows"]),
+            int(e["passed_over"]),
         )
         for e in entries
     )

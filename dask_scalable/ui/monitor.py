@@ -55,7 +55,7 @@ class Monitor:
         control = self._control
         snapshot, settings, pace = control.snapshot, control.settings, control.pace
         state = "suspended" if control.is_waiting else "suspending" if control.is_suspended else "running"
-        document = Status(pace, snapshot).describe() | {
+        document = Status(pace, snapshot, control.files_at).describe() | {
             "rows": pace.rows if pace.total_rows or snapshot is None else snapshot.summary.rows,
             "state": "ended" if self.ended.is_set() else "stopping" if control.is_stopping else state,
             "outcome": self._outcome,
