@@ -23,6 +23,7 @@ BENCHMARKS = {
     "overheads": jobs.overheads,
     "update": jobs.update_and_merge,
     "start": jobs.start_up,
+    "tiny-files": jobs.tiny_files,
 }
 
 if __name__ == "__main__":

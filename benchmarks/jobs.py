@@ -2,10 +2,12 @@
 
 import os
 import re
+import socket
 import subprocess
 import sys
 import tempfile
 import threading
+import time
 import urllib.request
 from contextlib import suppress
 from pathlib import Path
@@ -13,6 +15,8 @@ from statistics import median
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
 
 import dask_scalable
 from benchmarks.harness import centres_of, heading, row, timed, verdict
@@ -20,6 +24,7 @@ from benchmarks.workloads import DATA, as_files, blobs, squared_error, standardi
 from dask_scalable.api.jobs import circumstances, result_of
 from dask_scalable.settings import Settings
 from dask_scalable.sources.locations import Location
+from dask_scalable.sources.opening import open_table
 from dask_scalable.store.checkpoint_file import Job
 from dask_scalable.ui.monitor import Monitor
 from dask_scalable.ui.server import serving
@@ -103,3 +108,32 @@ def start_up() -> None:
     }
     for title, (taken, most) in cases.items():
         row(title, f"{taken:.2f}", most, verdict(taken <= most))
+
+
+def tiny_files() -> None:
+    """moto's S3 runs in a process of its own, on the same cores."""
+    import s3fs
+
+    with socket.create_server(("127.0.0.1", 0)) as free:
+        port = free.getsockname()[1]
+    command = [sys.executable, "-m", "moto.server", "-H", "127.0.0.1", "-p", str(port)]
+    options = {"key": "testing", "secret": "testing", "endpoint_url": f"http://127.0.0.1:{port}"}
+    os.environ["AWS_EC2_METADATA_DISABLED"] = "true"
+    with subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL) as server:
+        try:
+            while socket.socket().connect_ex(("127.0.0.1", port)):
+                time.sleep(0.2)
+            store, sink = s3fs.S3FileSystem(**options), pa.BufferOutputStream()
+            pq.write_table(pa.table(dict(zip("xy", np.random.default_rng(0).random((2, 100)), strict=True))), sink)
+            store.mkdir("bucket")
+            paths = [f"bucket/t/{number:04d}.parquet" for number in range(5000)]
+            store.pipe(dict.fromkeys(paths, sink.getvalue().to_pybytes()), batch_size=64)
+            floor = timed(lambda: store.cat(list(store.find("bucket/t")), batch_size=64))[0]
+            planning, table = timed(open_table, "s3://bucket/t", options)
+            rest = timed(dask_scalable.fit, table, k=5)[0]
+        finally:
+            server.kill()
+    heading("5,000 files of 100 rows on moto's S3", "", "seconds")
+    row("listing them and fetching each once, 64 at a time", f"{floor:.1f}")
+    row("planning", f"{planning:.1f}")
+    row("the scan and the fit", f"{rest:.1f}")

@@ -1,5 +1,6 @@
 """Dask collections, scikit-learn's conventions, and exported models."""
 
+import os
 import pickle
 import sqlite3
 import subprocess
@@ -153,6 +154,14 @@ def test_the_command_is_also_a_dask_subcommand_and_help_imports_nothing_heavy(tm
     assert (done.returncode, "Traceback" in done.stderr, "none" in done.stderr) == (2, False, True)
     script = "import sys, dask_scalable.cli.main; assert not {'numpy', 'dask', 'rich', 'sqlglot'} & set(sys.modules)"
     subprocess.run([sys.executable, "-c", script], check=True)
+
+
+def test_kernels_compile_where_nothing_can_be_written():
+    nowhere = "/dev/null/nowhere"
+    script = "from dask_scalable.kernels.compile import cache_folder; assert cache_folder() is None;"
+    script += "from dask_scalable.kernels.columns import interleave; import numpy; interleave([numpy.ones(3)], 3)"
+    environment = os.environ | {"HOME": nowhere, "XDG_CACHE_HOME": nowhere, "NUMBA_CACHE_DIR": nowhere}
+    subprocess.run([sys.executable, "-B", "-c", script], env=environment, check=True)
 
 
 def test_a_missing_extra_names_the_install_command(monkeypatch):

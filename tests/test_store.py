@@ -114,3 +114,44 @@ def test_damage_is_refused_or_harmless(model, saved):
         except InputError:
             refused += 1
     assert refused > 150
+
+
+def mangled(document, random):
+    """With one value, at any depth, replaced by one of another kind or left out."""
+    odd = [None, -1, 0, 2**70, 1e308, 0.5, "", "x", [], [None], [[1, 2]], {}, {"a": 1}, True]
+    holder, key = None, None
+    node = document
+    while isinstance(node, dict | list) and node and (holder is None or random.random() < 0.85):
+        holder, key = (
+            node,
+            list(node)[random.integers(len(node))] if isinstance(node, dict) else random.integers(len(node)),
+        )
+        node = holder[key]
+    if random.random() < 0.15:
+        del holder[key]
+    else:
+        holder[key] = odd[random.integers(len(odd))]
+    return document
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+def test_a_mangled_manifest_or_array_with_right_checksums_is_refused_or_usable(run, tmp_path):
+    random, statuses = np.random.default_rng(0), []
+    fit(mixed_table(), algorithm="kmeans,em", cells=16, max_k=3).update(mixed_table()).save(tmp_path / "whole")
+    for trial in range(300):
+        (path := tmp_path / "m").write_bytes((tmp_path / "whole").read_bytes())
+        if trial % 3:
+            repacked(path, "dask-scalable.json", lambda text: json.dumps(mangled(json.loads(text), random)))
+        else:
+            name, factor = random.choice(zipfile.ZipFile(path).namelist()[1:]), int(random.choice([0, -1, 10**15]))
+            repacked(path, name, lambda content, factor=factor: npy(np.load(io.BytesIO(content)) * factor))
+        status, _, err = run("show", path, *["--json"] * (trial % 2))
+        assert status in (0, 2), (trial, err)
+        statuses.append(status)
+    assert 0.3 < statuses.count(2) / len(statuses) < 1
+
+
+def test_an_oversized_file_is_refused_unread(saved, monkeypatch):
+    monkeypatch.setattr("dask_scalable.store.files.MOST_BYTES", 1000)
+    with pytest.raises(InputError, match="larger than a model can be"):
+        load(saved)

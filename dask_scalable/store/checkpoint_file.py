@@ -12,7 +12,6 @@ from dask_scalable.models.fitting import Candidate
 from dask_scalable.models.guides import Briefing, Followed, Snapshot
 from dask_scalable.models.kmeans import KMeans
 from dask_scalable.settings import MAX_MODELS, Settings
-from dask_scalable.store import results
 from dask_scalable.store.archive import Archive, Damaged, pack
 from dask_scalable.store.files import CHECKPOINT, opening
 from dask_scalable.store.summaries import (
@@ -93,9 +92,16 @@ def to_bytes(checkpoint: Checkpoint) -> bytes:
         "pace": checkpoint.pace._asdict(),
         "finished": checkpoint.is_finished,
         "scan": checkpoint.snapshot and _scan_entry(checkpoint.snapshot, arrays),
-        "passes": results.encoded(checkpoint.passes, arrays),
+        "passes": _results().encoded(checkpoint.passes, arrays) if checkpoint.passes else None,
     }
     return pack(CHECKPOINT.magic.decode(), manifest, arrays)
+
+
+def _results() -> Any:
+    """It knows the cube's classes, whose imports would slow the start of every fit."""
+    from dask_scalable.store import results
+
+    return results
 
 
 def _scan_entry(snapshot: Snapshot, arrays: dict[str, Floats]) -> Entry:
@@ -150,7 +156,9 @@ def from_bytes(content: bytes, name: object) -> Checkpoint:
             Pace(str(pace["stage"]), *(None if pace[key] is None else pace[key] + 0 for key in Pace._fields[1:])),  # type: ignore[arg-type]
             _order(archive, len(manifest["files"])) if manifest["scan"] or "order/file" in archive else None,
             manifest["scan"] and _snapshot(archive, manifest["scan"]),
-            results.decoded(manifest["passes"], archive) if manifest["written_by"] == __version__ else (),
+            _results().decoded(manifest["passes"], archive)
+            if manifest["passes"] and manifest["written_by"] == __version__
+            else (),
             bool(manifest["finished"]),
         )
 

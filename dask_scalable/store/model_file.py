@@ -1,6 +1,6 @@
 """The model file, as docs/formats.md describes it."""
 
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
 from dask_scalable import __version__
@@ -110,7 +110,8 @@ def _record(entry: dict[str, Any] | None) -> Record | None:
         return None
     parts = {"rounds": TileTest, "confirmations": TileTest, "merges": Merge, "runners_up": RunnerUp}
     lists: dict[str, Any] = {name: [kind(**item) for item in entry[name]] for name, kind in parts.items()}
-    return Record(**entry | lists)
+    record = Record(**entry | lists)
+    return replace(record, components=int(record.components), notes=list(map(str, record.notes)))
 
 
 def _fit(archive: Archive, at: str, entry: dict[str, Any], d: int, vocabulary: Vocabulary) -> Fit:
@@ -133,6 +134,12 @@ def _fit(archive: Archive, at: str, entry: dict[str, Any], d: int, vocabulary: V
         )
     rows, weight = (archive.floats(f"{at}/{name}", k) for name in _FIT_ARRAYS[:2])
     known_weight, variance = (archive.floats(f"{at}/{name}", k, d) for name in _FIT_ARRAYS[2:])
+    if min(rows.min(), weight.min()) <= 0 or (known_weight < 0).any() or (variance < 0).any() or (shares < 0).any():
+        raise Damaged("a cluster is impossible")
+    if isinstance(model, Mixture) and not (model.weights.min() > 0 and (model.variances > 0).all()):
+        raise Damaged("a component is impossible")
+    if entry["algorithm"] not in ("kmeans", "em") or entry["basis"] not in ("summary", "rows", "pass"):
+        raise Damaged("a model is of no known kind")
     silhouette = None if entry["silhouette"] is None else float(entry["silhouette"])
     candidate = Candidate(entry["algorithm"], int(entry["k"]), int(entry["restart"]))
     return Fit(
