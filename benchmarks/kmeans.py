@@ -77,7 +77,7 @@ def rare() -> None:
     folder = blobs("far").folder
     heading("200 far rows among 10 million, K=50", "", "distance from their centre to the nearest found", "its rows")
     distances = []
-    for seed in range(3):
+    for seed in range(5):
         model = dask_scalable.fit(folder, k=50, scale="none", seed=seed)
         to_far = np.linalg.norm(centres_of(model) - workloads.FAR_CENTRE, axis=1)
         distances.append(to_far.min())

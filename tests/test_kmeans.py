@@ -6,6 +6,8 @@ from helpers import as_table, blobs, centres, error, same_partition, squared_dis
 from sklearn.cluster import KMeans
 
 from dask_scalable import ScalableKMeans, fit
+from dask_scalable.kernels.points import Points
+from dask_scalable.models import kmeans, kmeans_search
 
 # The worked example of US patent 6,581,058: age, income, children and cars of ten cases.
 CASES = np.array(
@@ -170,3 +172,16 @@ def test_the_classical_rules_cluster_well(options, small_partitions):
     else:
         # The density rule joins cells for as long as they stay tight.
         assert (discarded["cells"] < 50) == (options.get("secondary") == "density")
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_search_gives_a_centre_to_a_far_group_inside_a_small_cluster(seed):
+    random = np.random.default_rng(seed)
+    means = random.normal(0, 30, (30, 8))
+    means[0] = 200
+    values = np.vstack([means[0] + random.normal(size=(20, 8)), np.repeat(means[1:], 200, 0), [means[0] + 20]])
+    values[20:-1] += 3 * random.normal(size=(29 * 200, 8))
+    points = Points.of_values(values)
+    start = kmeans.KMeans.at(points, np.array([0, *range(20, 5820, 200), 21]))
+    found = kmeans_search.search(points, start, random, effort=0, patience=0)
+    assert np.bincount(found.label)[found.label[-1]] == 1

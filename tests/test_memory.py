@@ -2,10 +2,13 @@
 
 import subprocess
 import sys
+import tracemalloc
 
 import numpy as np
+import pytest
 from helpers import blobs, write
 
+from dask_scalable import fit
 from dask_scalable.settings import Settings
 from dask_scalable.summary.budget import Budget
 
@@ -39,3 +42,15 @@ def test_less_memory_means_fewer_cells_and_categories():
     budgets = [Budget.of(Settings.of({"k": 10, "memory": size}), 20, 6) for size in ("32MB", "256MB", "16GB")]
     assert np.diff([budget.cells for budget in budgets]).min() > 0
     assert budgets[0].categories < budgets[2].categories == 256
+
+
+@pytest.mark.parametrize("algorithm", ["kmeans", "em"])
+def test_predict_holds_no_table_of_rows_by_clusters(algorithm):
+    values = np.random.default_rng(0).random((60_000, 2))
+    model = fit(values[:8000], init=values[:1000], algorithm=algorithm)
+    model.predict(values[:10])
+    tracemalloc.start()
+    labels = model.predict(values)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert 60_000 * 8 < peak < labels.num_rows * 1000 * 8 / 20

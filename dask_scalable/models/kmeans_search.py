@@ -8,6 +8,7 @@ from dask_scalable.models.kmeans import KMeans, Solution, impurity, lloyd
 
 _CANDIDATES = 8
 _TOLERANCE = 1e-4
+_MOST_SWAPS, _MOST_K_FOR_SWAPS = 8, 2048
 
 
 def draw(weight: Floats, count: int, random: np.random.Generator) -> Ints:
@@ -58,7 +59,40 @@ def search(points: Points, model: KMeans, random: np.random.Generator, effort: f
         failures = 0 if improved else failures + (depth <= 2)
         depth = depth if improved else depth * 2 // 3 if depth > 2 else 3 - depth
         best = min(best, trial, key=lambda solution: solution.error)
+    for _ in range(_MOST_SWAPS if 1 < k <= _MOST_K_FOR_SWAPS else 0):
+        swapped = _swapped(points, best, floor, random)
+        if swapped is None or (trial := lloyd(points, swapped, 25, _TOLERANCE)).error >= best.error:
+            break
+        best = trial
     return best
+
+
+def _swapped(points: Points, solution: Solution, floor: Floats, random: np.random.Generator) -> KMeans | None:
+    """With the cheapest pair of clusters joined, and a centre where it gains most, if that nearly pays already.
+
+    A small, far group adds little to the error of the cluster that it falls in, so the search can overlook it.
+    """
+    model, cost = solution.model, solution.model.assign(points)[1]
+    excess = points.weight * np.maximum(cost - floor, 0.0)
+    tops = [np.argsort(-values, kind="stable")[:_CANDIDATES] for values in (cost, excess)]
+    candidates = KMeans.at(points, np.concatenate([*tops, draw(excess, _CANDIDATES, random)]))
+    gains = np.einsum("n,nc->c", points.weight, np.maximum(cost[:, None] - candidates.assign(points, "all")[2], 0.0))
+    place, weight = (
+        np.hstack([model.means, model.shares]),
+        np.bincount(solution.label, points.weight, len(model)) + 1e-300,
+    )
+    joining = np.array([((place - centre) ** 2).sum(axis=1) for centre in place]) / (1 / weight + 1 / weight[:, None])
+    np.fill_diagonal(joining, np.inf)
+    pair = np.array(np.unravel_index(joining.argmin(), joining.shape))
+    if gains.max() <= 0.7 * joining.min():
+        return None
+    pull = weight[pair] / weight[pair].sum()
+    joined = KMeans((pull @ model.means[pair])[None], (pull @ model.shares[pair])[None], model.level_column)
+    return (
+        model.take(np.setdiff1d(np.arange(len(model)), pair))
+        .joined(joined)
+        .joined(candidates.take(gains.argmax(keepdims=True)))
+    )
 
 
 def _new_centres(points: Points, model: KMeans, floor: Floats, count: int, random: np.random.Generator) -> KMeans:
