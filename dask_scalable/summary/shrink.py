@@ -93,4 +93,7 @@ def merge_dense(summary: Summary, free: Mask, widest: Floats, standard: bool) ->
         target[movable] = movable[into]
         label = _after_merges(target, movable[dense])
         summary, place, movable = summary.regrouped(label), label[place], np.unique(label[movable])
+        # Among many cells each sweep finds a few more pairs, for hundreds of sweeps.
+        if len(dense) < len(movable) / 20:
+            break
     return summary, place
