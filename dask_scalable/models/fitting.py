@@ -249,4 +249,5 @@ class Fitter:
         loss = (plain.weight * (log_density - exact.classify(plain)[2])).sum() / plain.weight.sum()
         # Fitting the sampled rows themselves is worth half this much, by Wilks.
         believable = loss < model.parameter_count / plain.size and (exact.weights > model.weights / 4).all()
-        return exact if believable else model
+        # A small component can shrink onto a shifted row, where no real row is, and would then be dropped.
+        return exact if believable and exact.measure(plain).sums.weight.all() else model
