@@ -67,6 +67,10 @@ class Losses(NamedTuple):
         return Losses([entry for part in parts for entry in part.skipped], sum(part.blank_rows for part in parts))
 
     @property
+    def keys(self) -> list[tuple[str, int]]:
+        return [(file, number) for file, number, _ in self.skipped]
+
+    @property
     def reasons(self) -> list[str]:
         return [f"Part {number + 1} of {file}: {why}" for file, number, why in self.skipped]
 

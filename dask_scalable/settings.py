@@ -346,6 +346,11 @@ class Settings:
     def may_stop_early(self) -> bool:
         return self.stop != "never" or bool(self.max_rows or self.max_time or (self.fraction and self.scan != "sample"))
 
+    @property
+    def reading(self) -> dict[str, Any]:
+        """What it takes to read the same table in the same way again."""
+        return self.only([*names_in(READING), "categorical"])
+
     def changed(self, changes: Mapping[str, Any]) -> "Settings":
         return Settings.of(asdict(self) | dict(changes))
 

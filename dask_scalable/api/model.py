@@ -8,7 +8,7 @@ from dask_scalable.api.describe import describe
 from dask_scalable.api.profiles import as_columns
 from dask_scalable.errors import InputError, listed, needs_extra
 from dask_scalable.models.clustering import Clustering
-from dask_scalable.settings import READING, SETTINGS_OF, Settings, flag, names_in
+from dask_scalable.settings import SETTINGS_OF, Settings, flag
 from dask_scalable.sources.locations import Location, Options, Place
 from dask_scalable.store import model_file
 from dask_scalable.store.files import MODEL, REPORT, replace_file
@@ -109,8 +109,7 @@ class Model:
         merged = Settings.of(kept | {"cells": None, "memory": None} | settings)
         for name in settings.keys() - SETTINGS_OF["refit"]:
             raise InputError(f"{flag(name)} needs the data, which refit does not read. Use fit.")
-        refitted = Model(refit(self._clustering, merged))
-        return refitted.without_rows() if merged.raw_rows == "drop" else refitted
+        return Model(refit(self._clustering, merged))
 
     def update(
         self,
@@ -176,10 +175,7 @@ class Model:
             from dask_scalable.api.answers import Answerer
             from dask_scalable.cube.of_model import ModelDensity
 
-            made, reading = (
-                ModelDensity(self._clustering, clusters_only),
-                self._clustering.settings.only([*names_in(READING), "categorical"]),
-            )
+            made, reading = ModelDensity(self._clustering, clusters_only), self._clustering.settings.reading
             self._answerers[clusters_only] = Answerer(made.density, made.intervals, reading, self._clustering)
         return self._answerers[clusters_only]
 

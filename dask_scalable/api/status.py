@@ -8,7 +8,7 @@ from dask_scalable.engine.stopping import has_converged
 from dask_scalable.errors import InputError
 from dask_scalable.history import Pace, SourceFile, share_read
 from dask_scalable.models.guides import Snapshot
-from dask_scalable.summary.budget import Budget
+from dask_scalable.summary.compress import Policy
 
 if TYPE_CHECKING:
     from dask_scalable.api.model import Model
@@ -62,8 +62,7 @@ class Status:
             "round": len(rounds),
             "energy": rounds[-1].energy,
             "movement": rounds[-1].movement,
-            "buffer": snapshot.owned.set_sizes()
-            | {"capacity": Budget.of(settings, len(schema.numeric), len(schema.categorical)).cells},
+            "buffer": snapshot.owned.set_sizes() | {"capacity": Policy.of(settings, schema).budget.cells},
             "models": [
                 asdict(candidate) | own.rounds[-1]._asdict() | {"converged": has_converged(own.rounds, settings)}
                 for candidate, own in snapshot.followed.items()

@@ -18,7 +18,7 @@ from dask_scalable.errors import InputError, listed
 from dask_scalable.query.estimates import FUNCTIONS, MOST_COLUMNS_APART
 from dask_scalable.query.marginal import Marginal
 from dask_scalable.schema import Schema
-from dask_scalable.settings import CROWD, READING, Settings, names_in
+from dask_scalable.settings import CROWD, Settings
 
 _OUTLIERS_SHARE, _BYTES_OF_A_VALUE = 0.02, 4
 # For the factors and the accuracy, which are only known once the cube is rounded.
@@ -58,7 +58,7 @@ class Builder:
             codes_of(self._root.take(np.arange(0)), scorer),
             values,
             {name: [0.0] * MOST_COLUMNS_APART for name in FUNCTIONS},
-            Facts(schema.names, 1, notes + self._findings(), settings.only([*names_in(READING), "categorical"])),
+            Facts(schema.names, 1, notes + self._findings(), settings.reading),
         )
 
     def whole_table(self) -> CubeParts | None:

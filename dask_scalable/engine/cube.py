@@ -85,7 +85,8 @@ def cube_of(table: Table, settings: Settings, runner: Runner) -> CubeParts:
     counter = builder.grown(partial(on_the_driver, most_tasks=None))
     if not isinstance(partitions, list):
         return builder.finished_on_the_sample(counter)
-    partitions = [partition.without((file, piece) for file, piece, _ in losses.skipped) for partition in partitions]
+    skipped = losses.keys
+    partitions = [partition.without(skipped) for partition in partitions]
     for _ in range(settings.refine):
         counter = counter.moved(runner.over("Refining", Count(schema, replace(counter, probes=())), partitions)[0])
     counted = runner.over("Counting", Count(schema, counter), partitions)[0]

@@ -28,14 +28,13 @@ from dask_scalable.selection.choose import Chooser, importance_of, largest_k
 from dask_scalable.settings import CROWD, Settings
 from dask_scalable.sources.choice import choose_columns, sources_of
 from dask_scalable.sources.table import Table
-from dask_scalable.summary.budget import Budget
 from dask_scalable.summary.compress import Policy
 
 
 def shared_state(table: Table, schema: Schema, notes: list[str], settings: Settings, runner: Runner) -> SharedState:
     """Empty, or as the job's checkpoint left it."""
     page_bytes = table.page_bytes(sources_of(schema)) if settings.memory else 0
-    policy = Policy(settings, Budget.of(settings, len(schema.numeric), len(schema.categorical), page_bytes))
+    policy = Policy.of(settings, schema, page_bytes)
     init = None if settings.init is None else partial(GivenCentres(settings.init, schema).model, schema)
     return SharedState(schema, notes, policy, init, runner.journal.snapshot)
 
@@ -80,8 +79,7 @@ def fit_table(table: Table, settings: Settings, runner: Runner) -> Clustering:
                 fits = chooser.fits
             for number in range(settings.refine):
                 fits, passes = one_pass(f"Exact pass {number + 1} of {settings.refine}", fits)[0], passes + 1
-    result = compared(scanned, policy, space, fits, passes, record)
-    return without_rows(result) if settings.raw_rows == "drop" else result
+    return with_rows_as_set(compared(scanned, policy, space, fits, passes, record))
 
 
 def best_so_far(snapshot: Snapshot, files: tuple[SourceFile, ...], share: float | None) -> Clustering:
@@ -89,18 +87,22 @@ def best_so_far(snapshot: Snapshot, files: tuple[SourceFile, ...], share: float 
     schema, settings, table = snapshot.schema, snapshot.settings, Table()
     table.name = "What has been read"
     history = replace(snapshot.history, stop=None if share == 1 else EarlyStop("the scan had got no further", share))
-    policy = Policy(settings, Budget.of(settings, len(schema.numeric), len(schema.categorical)))
+    policy = Policy.of(settings, schema)
     scanned = with_findings(
         Scan(schema, snapshot.summary, files, snapshot.notes, history), snapshot.identifiers, table, policy
     )
-    result = _fitted_anew(scanned, settings)
-    return without_rows(result) if settings.raw_rows == "drop" else result
+    return _fitted_anew(scanned, settings)
+
+
+def with_rows_as_set(clustering: Clustering) -> Clustering:
+    """The last step of every fit, which honours --raw-rows."""
+    return without_rows(clustering) if clustering.settings.raw_rows == "drop" else clustering
 
 
 def without_rows(clustering: Clustering) -> Clustering:
     """With nothing that shows a single row: no sample, and no cell or cluster smaller than a crowd."""
     scan, settings = clustering.scan, replace(clustering.settings, raw_rows="drop", init=None)
-    policy = Policy(settings, Budget.of(settings, len(scan.schema.numeric), len(scan.schema.categorical)))
+    policy = Policy.of(settings, scan.schema)
     summary = policy.without_rows(scan.summary)
     fits = [
         fit.take(np.flatnonzero((fit.rows >= CROWD - 0.5) | (fit.rows == fit.rows.max()))) for fit in clustering.fits
@@ -127,8 +129,7 @@ def refit(clustering: Clustering, settings: Settings) -> Clustering:
 
 
 def _fitted_anew(scanned: Scan, settings: Settings) -> Clustering:
-    budget = Budget.of(settings, len(scanned.schema.numeric), len(scanned.schema.categorical))
-    policy = Policy(replace(settings, primary="codebook", ds_cells="many"), budget)
+    policy = Policy.on_a_summary(settings, scanned.schema)
     given = None if settings.init is None else GivenCentres(settings.init, scanned.schema)
     space, record = Space.of(scanned.summary, policy.standard), None
     if settings.k:
@@ -136,7 +137,7 @@ def _fitted_anew(scanned: Scan, settings: Settings) -> Clustering:
     else:
         chooser = Chooser(Fitter(scanned.summary, space, settings), scanned.schema, settings)
         fits, record = chooser.fits, chooser.record
-    return replace(compared(scanned, policy, space, fits, 1, record), settings=settings)
+    return with_rows_as_set(replace(compared(scanned, policy, space, fits, 1, record), settings=settings))
 
 
 def fit_all(

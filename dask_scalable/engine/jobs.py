@@ -2,7 +2,7 @@
 
 import shlex
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
@@ -65,7 +65,8 @@ def run_job(job: Job, source: Any, base: Clustering | None, given: Circumstances
         if isinstance(table, FileTable):
             start = earlier or Checkpoint(job, table.listed, table.files, control.pace)
             journal = Keeper(start, control, location, claim) if location and claim else Remembering(start, control)
-        runner = replace(stack.enter_context(_entered(running(given.placement, control), journal)), journal=journal)
+        stack.callback(_close_quietly, journal)
+        runner = replace(stack.enter_context(running(given.placement, control)), journal=journal)
         with _kept(journal, given):
             if job.command == "cube":
                 from dask_scalable.engine.cube import cube_of
@@ -81,16 +82,11 @@ def run_job(job: Job, source: Any, base: Clustering | None, given: Circumstances
             return fit_table(table, job.settings, runner)
 
 
-@contextmanager
-def _entered(manager: AbstractContextManager[Any], journal: Journal) -> Iterator[Any]:
+def _close_quietly(journal: Journal) -> None:
     """The keeper's thread ends even if no cluster can be reached."""
-    try:
-        with manager as value:
-            yield value
-    finally:
-        if isinstance(journal, Keeper):
-            with suppress(InputError, Failure):
-                journal.close()
+    if isinstance(journal, Keeper):
+        with suppress(InputError, Failure):
+            journal.close()
 
 
 def _earlier(job: Job, location: Location) -> Checkpoint | None:

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, field, replace
 from functools import cache, partial
-from itertools import islice
+from itertools import islice, repeat
 from typing import Any, Generic, Protocol, TypeVar
 
 import dask.threaded
@@ -84,7 +84,7 @@ class Runner:
         number, (done, so_far) = self.journal.next_pass()
         self.control.begin(stage, sum(p.rows for p in planned), sum(p.rows for p in planned[: done * size]))
         running: deque[Callable[[], tuple[Value, Losses]]] = deque()
-        rounds = islice(enumerate(in_rounds(partitions, iter(lambda: size, 0))), done, None)
+        rounds = islice(enumerate(in_rounds(partitions, repeat(size))), done, None)
         while True:
             for position, members in islice(rounds, ROUNDS_IN_FLIGHT - len(running)):
                 running.append(self.start(job, members, position * size, most_tasks, skip))

@@ -13,7 +13,7 @@ from dask_scalable.engine.passes import Runner
 from dask_scalable.kernels.points import Points
 from dask_scalable.models.predictor import Columns, Predictor
 from dask_scalable.sources.choice import check_has, sources_of
-from dask_scalable.sources.collections import CollectionTable, in_whole_rows
+from dask_scalable.sources.collections import CollectionTable, delayed_blocks, in_whole_rows
 from dask_scalable.sources.decode import PREFETCH_BYTES, Decoder
 from dask_scalable.sources.memory import NAME, Slice, to_arrow
 from dask_scalable.sources.table import Partition, Table
@@ -71,8 +71,7 @@ def lazily(collection: Any, predictor: Predictor, compute: Compute, names: Seque
     from dask import delayed
 
     example, shared = work(pa.table({}))[only], delayed(work, traverse=False)
-    blocks = collection.to_delayed()
-    blocks = blocks if isinstance(blocks, list) else blocks.ravel().tolist()
+    blocks = delayed_blocks(collection)
     sizes = [np.nan] * len(blocks) if hasattr(collection, "columns") else collection.chunks[0]
     parts = [
         da.from_delayed(shared(block)[only], (size, *example.shape[1:]), example.dtype)

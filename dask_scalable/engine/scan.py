@@ -60,7 +60,6 @@ class Scanner:
         settings = state.first_settings
         self._plan = plan = runner.journal.planned(table, plan_of(table, len(state.schema.columns), settings))
         self._planned = plan.partitions if isinstance(plan.partitions, list) else []
-        self._sizes = plan.sizes
         self._running: deque[Callable[[], tuple[Summary, Losses]]] = deque()
         self._deadline = time.monotonic() + (settings.max_time or np.inf)
         self._was_ordered = False
@@ -81,14 +80,16 @@ class Scanner:
     @property
     def _taken(self) -> int:
         """The partitions that are in the shared state."""
-        return sum(self._sizes[: self._state.rounds])
+        return sum(self._plan.sizes[: self._state.rounds])
 
     def _rounds(self) -> str:
         """Returns why they ended early, if they did."""
         state, first, planned_rows = self._state, 0, 0
         if state.rounds and (reason := self._reason_to_stop()):
             return reason
-        for number, members in enumerate(in_rounds(self._plan.partitions, self._sizes or repeat(ROUND_OF_A_STREAM))):
+        for number, members in enumerate(
+            in_rounds(self._plan.partitions, self._plan.sizes or repeat(ROUND_OF_A_STREAM))
+        ):
             first, planned_rows = first + len(members), planned_rows + _rows(members)
             if number < state.rounds:
                 continue
@@ -149,8 +150,8 @@ class Scanner:
                 if self._was_ordered
                 else "it was not met"
             )
-            notes += [f"--stop did not end the scan early: {why}."] * (self._was_ordered or len(self._sizes) > 1)
-        skipped = [(file, number) for file, number, _ in snapshot.losses.skipped]
+            notes += [f"--stop did not end the scan early: {why}."] * (self._was_ordered or len(plan.sizes) > 1)
+        skipped = snapshot.losses.keys
         history = replace(snapshot.history, stop=stop, skipped=[*self._table.skipped, *snapshot.losses.reasons])
         return Scanned(
             replace(snapshot, notes=(*notes, *snapshot.losses.notes), history=history),

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from dask_scalable.engine.fit import compared, fit_all, shared_state, without_rows
+from dask_scalable.engine.fit import compared, fit_all, shared_state, with_rows_as_set
 from dask_scalable.engine.passes import Runner
 from dask_scalable.engine.scan import Scanner
 from dask_scalable.errors import InputError, listed
@@ -23,7 +23,6 @@ from dask_scalable.sources.files import NothingReadable
 from dask_scalable.sources.locations import Options
 from dask_scalable.sources.opening import file_places_of, list_source, open_table, table_of_files
 from dask_scalable.sources.table import Table
-from dask_scalable.summary.budget import Budget
 from dask_scalable.summary.compress import Policy
 from dask_scalable.summary.summary import Summary, combine
 
@@ -115,9 +114,8 @@ def updated(base: Clustering, table: Table | None, settings: Settings, runner: R
     )
 
 
-def merged(models: Sequence[Clustering], names: Sequence[str]) -> Clustering:
-    """With the settings, columns and cluster numbers of the first."""
-    base, files, wholes = models[0], dict[str, list[tuple[SourceFile, str]]](), dict[bytes, str]()
+def _check_disjoint(models: Sequence[Clustering], names: Sequence[str]) -> None:
+    files, wholes = dict[str, list[tuple[SourceFile, str]]](), dict[bytes, str]()
     for model, name in zip(models, names, strict=True):
         for file in model.scan.files:
             rivals = [
@@ -133,18 +131,18 @@ def merged(models: Sequence[Clustering], names: Sequence[str]) -> Clustering:
         for file in model.scan.files:
             for key in (file.location, file.digest):
                 files.setdefault(key, []).append((file, name))
-        cells = model.scan.summary.cells
-        if (
-            (
-                twin := wholes.get(
-                    key_of := cells.mean.tobytes() + cells.weight.tobytes() + model.scan.summary.origin.tobytes()
-                )
-            )
-            and not model.scan.files
-            and cells.mean.size
-        ):
+        # A model of rows in memory has no files, and is known by its cells.
+        summary = model.scan.summary
+        content = summary.cells.mean.tobytes() + summary.cells.weight.tobytes() + summary.origin.tobytes()
+        if (twin := wholes.get(content)) and not model.scan.files and summary.cells.mean.size:
             raise InputError(f"{name} and {twin} hold the same rows, which would count twice. Give each model once.")
-        wholes[key_of] = name
+        wholes[content] = name
+
+
+def merged(models: Sequence[Clustering], names: Sequence[str]) -> Clustering:
+    """With the settings, columns and cluster numbers of the first."""
+    _check_disjoint(models, names)
+    base = models[0]
     summaries = [_aligned(model, base.scan.schema, name, names[0]) for model, name in zip(models, names, strict=True)]
     every = tuple(file for model in models for file in model.scan.files)
     stop = next((model.scan.history.stop._replace(share=None) for model in models if model.scan.history.stop), None)
@@ -177,8 +175,7 @@ def _joined(
 ) -> Clustering:
     """`summaries` start with the base's own."""
     schema, settings = scan.schema, replace(settings, refine=0, decay=1.0, recent_weight=1.0, init=None)
-    budget = Budget.of(settings, len(schema.numeric), len(schema.categorical))
-    policy = Policy(replace(settings, primary="codebook", ds_cells="many"), budget)
+    policy = Policy.on_a_summary(settings, schema)
     is_full = all(part.cells.cross is not None for part in summaries if part.rows)
     parts = [part.unowned(is_full) for part in summaries if part.rows]
     summary = policy.merge(*parts)
@@ -201,8 +198,7 @@ def _joined(
     result = compared(scan, policy, space, fits, 1, record)
     result = replace(result, settings=settings, chosen=base.chosen, reason=base.reason)
     new = [part.unowned(False) for part in summaries[1:]]
-    result = replace(result, drift=drift_of(base, combine(new), new_files, result))
-    return without_rows(result) if settings.raw_rows == "drop" else result
+    return with_rows_as_set(replace(result, drift=drift_of(base, combine(new), new_files, result)))
 
 
 def _better(stayed: Fit, fresh: Fit) -> Fit:

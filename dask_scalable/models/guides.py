@@ -16,7 +16,6 @@ from dask_scalable.models.kmeans import KMeans, lloyd
 from dask_scalable.models.space import Space
 from dask_scalable.schema import Schema
 from dask_scalable.settings import Settings
-from dask_scalable.summary.budget import Budget
 from dask_scalable.summary.codebook import build_codebook
 from dask_scalable.summary.compress import Guide, Policy
 from dask_scalable.summary.primary import Clusters, PrimaryRule
@@ -97,8 +96,11 @@ class Snapshot:
     @cached_property
     def owned(self) -> Summary:
         """The summary with its DS settled, as it is at the end of a job."""
-        budget = Budget.of(self.settings, len(self.schema.numeric), len(self.schema.categorical))
-        return with_owners(self.summary, self.labels, Policy(self.settings, budget)) if self.followed else self.summary
+        return (
+            with_owners(self.summary, self.labels, Policy.of(self.settings, self.schema))
+            if self.followed
+            else self.summary
+        )
 
 
 class SharedState:

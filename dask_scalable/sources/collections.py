@@ -40,6 +40,11 @@ def in_whole_rows(collection: Any) -> Any:
     return collection.rechunk({1: -1})
 
 
+def delayed_blocks(collection: Any) -> list[Any]:
+    blocks = collection.to_delayed()
+    return blocks if isinstance(blocks, list) else list(blocks.ravel())
+
+
 class CollectionTable(Table):
     name, is_counted = NAME, False
 
@@ -52,8 +57,7 @@ class CollectionTable(Table):
             kind = pa.from_numpy_dtype(collection.dtype) if collection.dtype.kind in "fiu" else pa.float64()
             self.schema = pa.schema([(name, kind) for name in array_names(int(collection.shape[1]), names)])
             sizes = [0 if rows != rows else int(rows) for rows in collection.chunks[0]]
-        blocks = collection.to_delayed()
-        blocks = blocks if isinstance(blocks, list) else blocks.ravel().tolist()
+        blocks = delayed_blocks(collection)
         graph = dict(blocks[0].__dask_graph__())
         # Optimising can join partitions.
         sizes = sizes if len(sizes) == len(blocks) else [0] * len(blocks)

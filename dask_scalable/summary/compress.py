@@ -8,6 +8,7 @@ import numpy as np
 from dask_scalable.arrays import Floats, Ints, Mask
 from dask_scalable.errors import InputError
 from dask_scalable.kernels.divide import divide, leaves_of
+from dask_scalable.schema import Schema
 from dask_scalable.settings import CROWD, Settings
 from dask_scalable.summary.budget import Budget
 from dask_scalable.summary.cells import CellBuilder, Cells
@@ -27,6 +28,15 @@ class Policy:
 
     settings: Settings
     budget: Budget
+
+    @staticmethod
+    def of(settings: Settings, schema: Schema, page_bytes: int = 0) -> "Policy":
+        return Policy(settings, Budget.of(settings, len(schema.numeric), len(schema.categorical), page_bytes))
+
+    @staticmethod
+    def on_a_summary(settings: Settings, schema: Schema) -> "Policy":
+        """For fitting without a scan, where the scan's compression rules no longer apply."""
+        return Policy.of(replace(settings, primary="codebook", ds_cells="many"), schema)
 
     @property
     def standard(self) -> bool:
