@@ -1,5 +1,6 @@
-"""Names for the array types used in annotations, and rounding that keeps a total."""
+"""Names for the array types used in annotations, aligned arrays, and rounding that keeps a total."""
 
+import math
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -8,6 +9,14 @@ from numpy.typing import NDArray
 Floats: TypeAlias = NDArray[Any]
 Ints: TypeAlias = NDArray[Any]
 Mask: TypeAlias = NDArray[Any]
+
+
+def aligned(shape: tuple[int, ...], dtype: Any = np.float64, make: Any = np.empty) -> Floats:
+    """An array that starts on a cache line, so that no vector straddles two."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    room = make(size + 64, np.uint8)
+    start = -room.__array_interface__["data"][0] % 64
+    return np.ndarray(shape, dtype, room, start)
 
 
 def whole_counts(rows: Floats, total: int) -> list[int]:

@@ -51,33 +51,26 @@ def test_projection_kernels(seed, n, d):
     np.testing.assert_allclose(out[:, d:], expected, atol=1e-6)
 
 
-def panels_of(centres):
-    slots = np.full((-(-len(centres) // 16) * 16, centres.shape[1]), np.inf, np.float32)
-    slots[: len(centres)] = centres
-    return np.ascontiguousarray(slots.reshape(-1, 16, centres.shape[1]).transpose(0, 2, 1))
-
-
-@given(seeds, sizes, widths, counts, st.booleans())
-def test_route_takes_the_nearest_child_at_each_level(seed, n, d, k, gaps):
+@given(seeds, sizes, widths, counts, st.booleans(), st.sampled_from([0.0, 1e4]))
+def test_route_takes_the_nearest_child_at_each_level(seed, n, d, k, gaps, offset):
+    """Dot products would lose every digit at the offset."""
     random = np.random.default_rng(seed)
-    values = random_values(random, n, d, gaps).astype(np.float32)
-    top, words = random.normal(size=(2, d)), random.normal(size=(2, k, d))
-    panels = [panels_of(top), panels_of(words[0]), panels_of(words[1])]
-    first_panel = np.array([0, 1, 1 + len(panels[1])])
-    router = Router(np.concatenate(panels), first_panel, np.array([1, 0, k]), np.array([2, k, k]), np.arange(3) > 0)
-    order, word, distance = route(values, gaps, router)
+    drawn = random_values(random, n, d, gaps), random.normal(size=(2, d)), random.normal(size=(2, k, d))
+    values, top, words = ((part + offset).astype(np.float32) for part in drawn)
+    centres = np.concatenate([*words, np.zeros((1, d), np.float32), top])
+    order, word, distance = route(values, Router(centres, np.array([1, 0, k]), np.array([2, k, k]), np.arange(3) > 0))
     assert sorted(order) == list(range(n))
     rows, to_top = values[order], squared_distances(values[order], top)
-    np.testing.assert_allclose(to_top[np.arange(n), word // k], to_top.min(axis=1), rtol=1e-4, atol=1e-6)
+    np.testing.assert_allclose(to_top[np.arange(n), word // k], to_top.min(axis=1), rtol=1e-3, atol=1e-6)
     to_words = np.nansum((rows[:, None] - words[word // k]) ** 2, axis=2)
-    np.testing.assert_allclose(to_words[np.arange(n), word % k], to_words.min(axis=1), rtol=1e-4, atol=1e-6)
-    np.testing.assert_allclose(distance, to_words.min(axis=1), rtol=1e-4, atol=1e-6)
+    np.testing.assert_allclose(to_words[np.arange(n), word % k], to_words.min(axis=1), rtol=1e-3, atol=1e-6)
+    np.testing.assert_allclose(distance, to_words.min(axis=1), rtol=1e-3, atol=1e-6)
 
 
 @given(seeds, st.integers(1, 3000), widths, st.integers(1, 300), st.booleans())
 def test_divide_sends_every_point_to_its_nearest_child(seed, n, d, leaves, gaps):
     values = random_values(np.random.default_rng(seed), n, d, gaps).astype(np.float32)
-    tree = divide(values, np.ones(n), gaps, seed, leaves=leaves)
+    tree = divide(values, np.ones(n), seed, leaves=leaves)
     found = leaves_of(tree)
     assert sorted(tree.order) == list(range(n))
     assert tree.start[found].tolist() == [0, *tree.stop[found][:-1]]
@@ -93,7 +86,7 @@ def test_divide_sends_every_point_to_its_nearest_child(seed, n, d, leaves, gaps)
 def test_divide_keeps_a_few_far_points_apart():
     values = np.random.default_rng(0).normal(size=(100_000, 4)).astype(np.float32)
     values[:3] += 50
-    tree = divide(values, np.ones(len(values)), False, 0, leaves=64)
+    tree = divide(values, np.ones(len(values)), 0, leaves=64)
     members = [set(tree.order[tree.start[leaf] : tree.stop[leaf]]) for leaf in leaves_of(tree)]
     assert all(leaf <= {0, 1, 2} or not leaf & {0, 1, 2} for leaf in members)
 

@@ -4,10 +4,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from dask_scalable.arrays import Floats, Ints
+from dask_scalable.arrays import Floats, Ints, aligned
 from dask_scalable.kernels.compile import kernel
 from dask_scalable.kernels.simd import (
     DOUBLE_LANES,
+    TILE,
     double_at,
     doubles_at,
     filled,
@@ -15,8 +16,10 @@ from dask_scalable.kernels.simd import (
     lesser,
     load,
     multiply_add,
+    put,
     store,
     store_rounded,
+    transpose,
 )
 
 # Rows at a time: a block of a narrow table stays in the first-level cache.
@@ -42,19 +45,19 @@ def _interleave(addresses: Ints, values: Floats, ranges: Floats) -> None:
             store(ranges, at, low)
             store(ranges, at + DOUBLE_LANES, high)
             store(ranges, at + 2 * DOUBLE_LANES, probe)
-        for j in range(0, d - 3, 4):
-            a, b, c, e = addresses[j], addresses[j + 1], addresses[j + 2], addresses[j + 3]
-            for i in range(start, stop):
-                values[i, j], values[i, j + 1] = double_at(a, i), double_at(b, i)
-                values[i, j + 2], values[i, j + 3] = double_at(c, i), double_at(e, i)
-        for j in range(d - d % 4, d):
-            for i in range(start, stop):
-                values[i, j] = double_at(addresses[j], i)
+        tiled_stop = vector_stop if d >= TILE else start
+        for i in range(start, tiled_stop, TILE):
+            for tile in range(0, d, TILE):
+                j = min(tile, d - TILE)
+                transpose(addresses, j, i, values, i * d + j, d)
+        for j in range(d):
+            for i in range(tiled_stop, stop):
+                put(values, i * d + j, double_at(addresses[j], i))
 
 
 def interleave(columns: Sequence[Floats], rows: int) -> tuple[Floats, Floats, Floats, bool]:
     """Contiguous float64 columns as (values (rows, d), least, greatest, whether all are finite). Ranges skip NaN."""
-    values, ranges = np.empty((rows, len(columns))), np.zeros((len(columns), 3, DOUBLE_LANES))
+    values, ranges = aligned((rows, len(columns))), np.zeros((len(columns), 3, DOUBLE_LANES))
     ranges[:, 0], ranges[:, 1] = np.inf, -np.inf
     _interleave(np.array([column.__array_interface__["data"][0] for column in columns], np.int64), values, ranges)
     return values, ranges[:, 0].min(axis=1), ranges[:, 1].max(axis=1), not np.isnan(ranges[:, 2]).any()

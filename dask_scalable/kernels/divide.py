@@ -6,23 +6,26 @@ import numpy as np
 
 from dask_scalable.arrays import Floats, Ints
 from dask_scalable.kernels.compile import helper, kernel
-from dask_scalable.kernels.nearest import nearest, sort_by_label
+from dask_scalable.kernels.nearest import Search, nearest, sort_by_label
 from dask_scalable.kernels.simd import (
     MAX_TAGS,
     VECTOR_BYTES,
     add_square,
     filled,
     known_difference,
+    lanes_of,
     lesser,
     load,
     load_first,
     multiply_add,
+    put,
     spread,
     store,
+    take,
     where_known,
 )
 
-_FAN_OUT = 16
+_FAN_OUT = 18
 _TRAINING_POINTS_PER_CENTRE = 12
 _MOST_TRAINING_POINTS = 2048
 _TRAINING_STEPS = 3
@@ -44,10 +47,9 @@ class Tree(NamedTuple):
 
 class _Scratch(NamedTuple):
     state: Ints  # of the random stream
-    whole: Ints  # rows: label, spare, chosen, stack, bounds
+    whole: Ints  # rows: spare, chosen, stack, bounds
     wide: Floats  # float64 rows: error, chosen weight, quota, share
-    distance: Floats
-    panels: Floats
+    search: Search
     trial: Floats  # the centres being trained
     across: Floats  # the training points column by column, flat
     moves: Floats  # (2, centres, padded dimensions): shift and mass
@@ -70,13 +72,13 @@ def _draw_training_points(
         return len(picks)
     total_weight = total_error = 0.0
     for p in picks:
-        total_weight += weight[p]
-        total_error += error[p]
+        total_weight += take(weight, p)
+        total_error += take(error, p)
     by_weight = (0.5 if total_error > 0 else 1.0) * len(chosen) / total_weight
     by_error = 0.5 * len(chosen) / total_error if total_error > 0 else 0.0
     count, due = 0, _uniform(state)
     for p in picks:
-        chance = min(weight[p] * by_weight + error[p] * by_error, 1.0)
+        chance = min(take(weight, p) * by_weight + take(error, p) * by_error, 1.0)
         due -= chance
         if due < 0 and count < len(chosen):
             chosen[count], chosen_weight[count] = p, weight[p] / chance
@@ -88,13 +90,13 @@ def _draw_training_points(
 @helper
 def _seed(points: Floats, chosen: Ints, weight: Floats, parent: Floats, centres: Floats, scratch: _Scratch) -> int:
     """k-means++ among points[chosen], gaps filled from `parent`. Returns how many distinct seeds it found."""
-    dimensions, lanes = points.shape[1], VECTOR_BYTES // points.itemsize
+    dimensions, lanes = points.shape[1], lanes_of(points)
     width = (len(chosen) + lanes - 1) // lanes * lanes
-    across, reach, state = scratch.across, scratch.distance, scratch.state
+    across, reach, state = scratch.across, scratch.search.distance, scratch.state
     for i in range(len(chosen)):
         for j in range(dimensions):
-            x = points[chosen[i], j]
-            across[j * width + i] = x if x == x else parent[j]
+            x = take(points, chosen[i] * dimensions + j)
+            put(across, j * width + i, x if x == x else parent[j])
         reach[i] = 1.0
     for c in range(len(centres)):
         total = 0.0
@@ -119,18 +121,8 @@ def _seed(points: Floats, chosen: Ints, weight: Floats, parent: Floats, centres:
 
 
 @helper
-def _pack(centres: Floats, panels: Floats) -> None:
-    lanes = panels.shape[2]
-    for panel in range((len(centres) + lanes - 1) // lanes):
-        for j in range(panels.shape[1]):
-            for lane in range(lanes):
-                c = panel * lanes + lane
-                panels[panel, j, lane] = centres[c, j] if c < len(centres) else np.inf
-
-
-@helper
 def _move_to_means(points: Floats, picks: Ints, weight: Floats, label: Ints, centres: Floats, moves: Floats) -> None:
-    dimensions, lanes, width = points.shape[1], VECTOR_BYTES // points.itemsize, moves.shape[2]
+    dimensions, lanes, width = points.shape[1], lanes_of(points), moves.shape[2]
     shift, mass = moves[0], moves[1]
     for at in range(0, len(centres) * width, lanes):
         store(shift, at, filled(points, 0.0))
@@ -149,15 +141,21 @@ def _move_to_means(points: Floats, picks: Ints, weight: Floats, label: Ints, cen
 
 
 @kernel
-def _grow(points: Floats, weight: Floats, gaps: bool, given: int, leaf_size: int, tree: Tree, scratch: _Scratch) -> int:
+def _grow(points: Floats, weight: Floats, given: int, leaf_size: int, tree: Tree, scratch: _Scratch) -> int:
     n, dimensions = points.shape
     order, start, stop, first_child, child_count, centre = tree
-    state, whole, wide, distance, panels, trial, _, moves = scratch
-    label, spare, chosen, stack, bounds = whole[0], whole[1], whole[2], whole[3], whole[4]
+    state, whole, wide, search, trial, _, moves = scratch
+    label, distance, spare, chosen, stack, bounds = (
+        search.label,
+        search.distance,
+        whole[0],
+        whole[1],
+        whole[2],
+        whole[3],
+    )
     error, chosen_weight, quota, share = wide[0], wide[1], wide[2], wide[3]
 
-    _pack(centre[:1], panels)
-    nearest(points, order, panels, len(centre[:1]), gaps, label, distance)
+    nearest(points, order, centre[:1], search)
     for i in range(n):
         error[i] = weight[i] * distance[i]
     start[0], stop[0], stack[0] = 0, n, 0
@@ -177,21 +175,20 @@ def _grow(points: Floats, weight: Floats, gaps: bool, given: int, leaf_size: int
             drawn = _draw_training_points(picks, weight, error, state, chosen[:wanted], chosen_weight)
             count = _seed(points, chosen[:drawn], chosen_weight, centre[node], trial[:count], scratch)
             for _ in range(_TRAINING_STEPS if count > 1 else 0):
-                _pack(trial[:count], panels)
-                nearest(points, chosen[:drawn], panels, count, gaps, label, distance)
+                nearest(points, chosen[:drawn], trial[:count], search)
                 _move_to_means(points, chosen[:drawn], chosen_weight[:drawn], label, trial[:count], moves)
         else:
             count = 1
 
         filled_children, total_share = 0, 0.0
         if count > 1:
-            _pack(trial[:count], panels)
-            nearest(points, picks, panels, count, gaps, label, distance)
+            nearest(points, picks, trial[:count], search)
             for c in range(count):
                 share[c] = 0.0
             for i in range(len(picks)):
-                error[picks[i]] = weight[picks[i]] * distance[i]
-                share[label[i]] += error[picks[i]]
+                own = take(weight, picks[i]) * distance[i]
+                put(error, picks[i], own)
+                put(share, label[i], take(share, label[i]) + own)
             sort_by_label(picks, label, count, spare, bounds)
             for c in range(count):
                 share[c] = min(share[c], 1e300) ** _SHARE_EXPONENT
@@ -223,7 +220,6 @@ def _grow(points: Floats, weight: Floats, gaps: bool, given: int, leaf_size: int
 def divide(
     points: Floats,
     weight: Floats,
-    gaps: bool,
     seed: int,
     *,
     leaves: int | None = None,
@@ -242,10 +238,9 @@ def divide(
     lanes = VECTOR_BYTES // points.itemsize
     scratch = _Scratch(
         state=np.array([seed], np.int64),
-        whole=np.empty((5, max(n, capacity) + 2), np.int64),
+        whole=np.empty((4, max(n, capacity) + 2), np.int64),
         wide=np.empty((4, max(n, capacity))),
-        distance=np.zeros(n + lanes, points.dtype),
-        panels=np.empty((MAX_TAGS // lanes, dimensions, lanes), points.dtype),
+        search=Search.of(points),
         trial=np.empty((MAX_TAGS, dimensions), points.dtype),
         across=np.zeros(dimensions * (min(n, _MOST_TRAINING_POINTS) + lanes), points.dtype),
         moves=np.empty((2, _FAN_OUT, -(-dimensions // lanes) * lanes), points.dtype),
@@ -254,7 +249,7 @@ def divide(
     scratch.wide[2, 0] = leaves or 1e100
     if top is not None:
         scratch.trial[: len(top)] = top
-    nodes = _grow(points, weight / weight.mean(), gaps, 0 if top is None else len(top), leaf_size, tree, scratch)
+    nodes = _grow(points, weight / weight.mean(), 0 if top is None else len(top), leaf_size, tree, scratch)
     return Tree(tree.order, *(part[:nodes] for part in tree[1:]))
 
 

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 from dask_scalable.arrays import Floats, Ints
 from dask_scalable.kernels.compile import kernel
-from dask_scalable.kernels.simd import DOUBLE_LANES, filled, load, multiply_add, prefetch, store
+from dask_scalable.kernels.simd import DOUBLE_LANES, filled, load, multiply_add, prefetch, put, store, take
 
-_LOOK_AHEAD = 8
+_LOOK_AHEAD = 20
 
 
 class Moments(NamedTuple):
@@ -27,28 +27,29 @@ def add_complete_rows(values: Floats, origin: Floats, weight: Floats, picks: Int
     d = values.shape[1]
     vector_part = d - d % DOUBLE_LANES
     for i in range(len(picks)):
-        if i + _LOOK_AHEAD < len(picks):
-            for j in range(0, min(d, 64), DOUBLE_LANES):
-                prefetch(values, picks[i + _LOOK_AHEAD] * d + j)
-                prefetch(mean, cell[i + _LOOK_AHEAD] * d + j)
-                prefetch(scatter, cell[i + _LOOK_AHEAD] * d + j)
+        ahead = min(i + _LOOK_AHEAD, len(picks) - 1)
+        row, own = take(picks, ahead) * d, take(cell, ahead) * d
+        for j in range(0, min(d, 64), DOUBLE_LANES):
+            prefetch(values, row + j)
+            prefetch(mean, own + j)
+            prefetch(scatter, own + j)
         p, c = picks[i], cell[i]
         if c < 0:
             continue
-        w = weight[p]
-        pull = w / (weights[c] + w)
-        gain = weights[c] * pull
-        weights[c] += w
-        rows[c] += 1
+        w, before = take(weight, p), take(weights, c)
+        pull = w / (before + w)
+        gain = before * pull
+        put(weights, c, before + w)
+        put(rows, c, take(rows, c) + 1)
         for j in range(0, vector_part, DOUBLE_LANES):
             old = load(mean, c * d + j)
             step = load(values, p * d + j) - load(origin, j) - old
             store(mean, c * d + j, multiply_add(step, filled(mean, pull), old))
             store(scatter, c * d + j, multiply_add(step * filled(mean, gain), step, load(scatter, c * d + j)))
         for j in range(vector_part, d):
-            delta = values[p, j] - origin[j] - mean[c, j]
-            mean[c, j] += delta * pull
-            scatter[c, j] += delta * gain * delta
+            delta = take(values, p * d + j) - take(origin, j) - take(mean, c * d + j)
+            put(mean, c * d + j, take(mean, c * d + j) + delta * pull)
+            put(scatter, c * d + j, take(scatter, c * d + j) + delta * gain * delta)
 
 
 @kernel

@@ -1,81 +1,144 @@
 """Nearest centre for rows picked by an index, and the walk down a tree of centres.
 
-Centres are kept in panels of shape (dimensions, lanes): one vector holds one coordinate of several
-centres. Distances are sums of squared differences, which, unlike dot products, do not cancel.
+Points are turned into blocks in which one vector holds one coordinate of several points. Dot products take half the
+instructions of squared differences, but cancel far from the origin, so they count only where their result stands well
+above their rounding error.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from dask_scalable.arrays import Floats, Ints
+from dask_scalable.arrays import Floats, Ints, aligned
 from dask_scalable.kernels.compile import helper, kernel
 from dask_scalable.kernels.simd import (
     MAX_TAGS,
+    TILE,
+    VECTOR_BYTES,
     add_square,
+    address_of,
+    all_between,
     filled,
     keep_tagged,
     known_difference,
-    least_tagged,
+    lane_sum,
+    lanes_of,
     load,
+    load_first,
+    multiply_add,
     prefetch,
+    put,
     spread,
+    store,
+    store_tags,
+    take,
+    transpose,
+    untagged,
 )
 
-_LOOK_AHEAD = 12
+_FEWEST_DIMENSIONS_FOR_PRODUCTS = 5
+# A distance of this many roundings of a point's squared length is still right to about a percent.
+_TRUSTED_ROUNDINGS = 400
 
 
 class Router(NamedTuple):
     """A tree of centres. Node 0 is the root; the children of a twig are code words, not nodes."""
 
-    panels: Floats  # (panels, dimensions, lanes); spare lanes are infinite
-    first_panel: Ints
+    centres: Floats  # (words + nodes, dimensions)
     first_child: Ints
     child_count: Ints
     is_twig: Ints
 
 
-@helper
-def nearest(points: Floats, picks: Ints, panels: Floats, count: int, gaps: bool, label: Ints, distance: Floats) -> None:
-    """Set label[i] and distance[i] to the nearest of the first `count` centres for points[picks[i]].
+class Search(NamedTuple):
+    """The results of `nearest` for up to n points, and its scratch."""
 
-    `count` is at most MAX_TAGS. With `gaps`, coordinates that a point lacks add nothing.
+    label: Ints
+    distance: Floats
+    block: Floats  # (dimensions, lanes)
+    half_squares: Floats  # of the centres, negated
+    addresses: Ints
+    trusted_share: float
+
+    @staticmethod
+    def of(points: Floats) -> "Search":
+        (n, dimensions), kind, lanes = points.shape, points.dtype, VECTOR_BYTES // points.itemsize
+        results = np.empty(n + lanes, np.int64), np.zeros(n + lanes, kind)
+        scratch = aligned((dimensions, lanes), kind), np.empty(MAX_TAGS, kind), np.empty(lanes, np.int64)
+        return Search(*results, *scratch, _TRUSTED_ROUNDINGS * float(np.finfo(kind).eps))
+
+
+@helper
+def nearest(points: Floats, picks: Ints, centres: Floats, search: Search) -> None:
+    """Set label[i] and distance[i] to the nearest centre for points[picks[i]]. A point's gaps add nothing.
+
+    There are at most MAX_TAGS centres.
     """
-    dimensions, lanes = panels.shape[1], panels.shape[2]
-    last = len(picks) - 1
-    panel_count = (count + lanes - 1) // lanes
-    # Four points at a time reuse each loaded vector and keep eight sums in flight.
-    for i in range(0, last + 1, 4):
-        i1, i2, i3 = min(i + 1, last), min(i + 2, last), min(i + 3, last)
-        p0, p1 = picks[i] * dimensions, picks[i1] * dimensions
-        p2, p3 = picks[i2] * dimensions, picks[i3] * dimensions
-        if i + _LOOK_AHEAD + 3 <= last:
-            for ahead in range(i + _LOOK_AHEAD, i + _LOOK_AHEAD + 4):
-                prefetch(points, picks[ahead] * dimensions)
-                prefetch(points, picks[ahead] * dimensions + dimensions - 1)
-        best0 = best1 = best2 = best3 = filled(points, np.inf)
-        for panel in range(panel_count):
-            sum0 = sum1 = sum2 = sum3 = filled(points, 0.0)
-            # Two loops, because the compiler would test `gaps` inside one and spill the sums.
-            for j in range(0 if gaps else dimensions):
-                centres = load(panels, (panel * dimensions + j) * lanes)
-                sum0 = add_square(spread(points, p0 + j) - centres, sum0)
-                sum1 = add_square(spread(points, p1 + j) - centres, sum1)
-                sum2 = add_square(spread(points, p2 + j) - centres, sum2)
-                sum3 = add_square(spread(points, p3 + j) - centres, sum3)
-            for j in range(dimensions if gaps else 0):
-                centres = load(panels, (panel * dimensions + j) * lanes)
-                sum0 = add_square(known_difference(spread(points, p0 + j), centres), sum0)
-                sum1 = add_square(known_difference(spread(points, p1 + j), centres), sum1)
-                sum2 = add_square(known_difference(spread(points, p2 + j), centres), sum2)
-                sum3 = add_square(known_difference(spread(points, p3 + j), centres), sum3)
-            tag = panel * lanes
-            best0, best1 = keep_tagged(best0, sum0, tag), keep_tagged(best1, sum1, tag)
-            best2, best3 = keep_tagged(best2, sum2, tag), keep_tagged(best3, sum3, tag)
-        label[i], distance[i] = least_tagged(best0)
-        label[i1], distance[i1] = least_tagged(best1)
-        label[i2], distance[i2] = least_tagged(best2)
-        label[i3], distance[i3] = least_tagged(best3)
+    label, distance, block, half_squares, addresses, trusted_share = search
+    dimensions, lanes, last = points.shape[1], lanes_of(points), len(centres) - 1
+    zero = filled(points, 0.0)
+    # Falls with each block for which products fail, and rises slowly with the others.
+    credit = 8 if dimensions >= _FEWEST_DIMENSIONS_FOR_PRODUCTS else 0
+    for c in range(len(centres) if credit else 0):
+        squares = zero
+        for j in range(0, dimensions, lanes):
+            squares = add_square(load_first(centres, c * dimensions + j, dimensions - j), squares)
+        half_squares[c] = -0.5 * lane_sum(squares)
+
+    for i in range(0, len(picks), lanes):
+        for lane in range(lanes):
+            put(addresses, lane, address_of(points, take(picks, min(i + lane, len(picks) - 1)) * dimensions))
+        for j in range(dimensions if dimensions < TILE else 0):
+            for lane in range(lanes):
+                put(block, j * lanes + lane, take(points, take(picks, min(i + lane, len(picks) - 1)) * dimensions + j))
+        for tile in range(0, 0 if dimensions < TILE else dimensions, TILE):
+            j = min(tile, dimensions - TILE)
+            for lane in range(0, lanes, TILE):
+                transpose(addresses, lane, j, block, j * lanes + lane, lanes)
+        for ahead in range(i + lanes, min(i + 2 * lanes, len(picks))):
+            prefetch(points, take(picks, ahead) * dimensions)
+
+        best, is_found = filled(points, np.inf), False
+        if credit > 0:
+            own = zero
+            for j in range(dimensions):
+                own = add_square(load(block, j * lanes), own)
+            start, has_gaps = own * filled(points, -0.5), not lane_sum(own) >= 0
+            for c0 in range(0, 0 if has_gaps else last + 1, 6):
+                c1, c2, c3 = min(c0 + 1, last), min(c0 + 2, last), min(c0 + 3, last)
+                c4, c5 = min(c0 + 4, last), min(c0 + 5, last)
+                sum0, sum1 = start + spread(half_squares, c0), start + spread(half_squares, c1)
+                sum2, sum3 = start + spread(half_squares, c2), start + spread(half_squares, c3)
+                sum4, sum5 = start + spread(half_squares, c4), start + spread(half_squares, c5)
+                for j in range(dimensions):
+                    x = load(block, j * lanes)
+                    sum0 = multiply_add(x, spread(centres, c0 * dimensions + j), sum0)
+                    sum1 = multiply_add(x, spread(centres, c1 * dimensions + j), sum1)
+                    sum2 = multiply_add(x, spread(centres, c2 * dimensions + j), sum2)
+                    sum3 = multiply_add(x, spread(centres, c3 * dimensions + j), sum3)
+                    sum4 = multiply_add(x, spread(centres, c4 * dimensions + j), sum4)
+                    sum5 = multiply_add(x, spread(centres, c5 * dimensions + j), sum5)
+                best = keep_tagged(keep_tagged(keep_tagged(best, sum0, c0), sum1, c1), sum2, c2)
+                best = keep_tagged(keep_tagged(keep_tagged(best, sum3, c3), sum4, c4), sum5, c5)
+            found = untagged(best) + untagged(best)
+            is_found = all_between(own * filled(points, trusted_share), found, filled(points, np.inf))
+            credit += 0 if has_gaps else 1 if is_found else -4
+            store(distance, i, found)
+        if not is_found:
+            best = filled(points, np.inf)
+            for c0 in range(0, last + 1, 4):
+                c1, c2, c3 = min(c0 + 1, last), min(c0 + 2, last), min(c0 + 3, last)
+                sum0 = sum1 = sum2 = sum3 = zero
+                for j in range(dimensions):
+                    x = load(block, j * lanes)
+                    sum0 = add_square(known_difference(x, spread(centres, c0 * dimensions + j)), sum0)
+                    sum1 = add_square(known_difference(x, spread(centres, c1 * dimensions + j)), sum1)
+                    sum2 = add_square(known_difference(x, spread(centres, c2 * dimensions + j)), sum2)
+                    sum3 = add_square(known_difference(x, spread(centres, c3 * dimensions + j)), sum3)
+                best = keep_tagged(keep_tagged(best, sum0, c0), sum1, c1)
+                best = keep_tagged(keep_tagged(best, sum2, c2), sum3, c3)
+            store(distance, i, untagged(best))
+        store_tags(label, i, best)
 
 
 @helper
@@ -85,32 +148,34 @@ def sort_by_label(picks: Ints, label: Ints, count: int, spare: Ints, bounds: Int
         bounds[c] = 0
     for i in range(len(picks)):
         spare[i] = picks[i]
-        bounds[label[i] + 2] += 1
+        put(bounds, label[i] + 2, take(bounds, label[i] + 2) + 1)
     for c in range(count):
         bounds[c + 2] += bounds[c + 1]
     for i in range(len(picks)):
-        picks[bounds[label[i] + 1]] = spare[i]
-        bounds[label[i] + 1] += 1
+        place = take(bounds, label[i] + 1)
+        put(bounds, label[i] + 1, place + 1)
+        put(picks, place, spare[i])
 
 
 @kernel
 def _walk(
-    points: Floats, gaps: bool, router: Router, order: Ints, word: Ints, distance: Floats, spare: Ints, stack: Ints
+    points: Floats, router: Router, order: Ints, word: Ints, distance: Floats, search: Search, spare: Ints, stack: Ints
 ) -> None:
-    bounds = spare[len(order) :]
+    bounds, words = spare[len(order) :], len(router.centres) - len(router.is_twig)
     stack[0, 0], stack[0, 1], stack[0, 2] = 0, 0, len(order)
     depth = 1
     while depth:
         depth -= 1
         node, start, stop = stack[depth, 0], stack[depth, 1], stack[depth, 2]
-        count, first = router.child_count[node], router.first_child[node]
-        picks, label = order[start:stop], word[start:stop]
-        nearest(points, picks, router.panels[router.first_panel[node] :], count, gaps, label, distance[start:stop])
+        count, first, picks = router.child_count[node], router.first_child[node], order[start:stop]
+        at = first if router.is_twig[node] else words + first
+        nearest(points, picks, router.centres[at : at + count], search)
         if router.is_twig[node]:
-            for i in range(len(label)):
-                label[i] += first
+            for i in range(len(picks)):
+                put(word, start + i, first + search.label[i])
+                put(distance, start + i, search.distance[i])
             continue
-        sort_by_label(picks, label, count, spare, bounds)
+        sort_by_label(picks, search.label, count, spare, bounds)
         for c in range(count):
             if bounds[c + 1] > bounds[c]:
                 stack[depth, 0] = first + c
@@ -118,7 +183,7 @@ def _walk(
                 depth += 1
 
 
-def route(points: Floats, gaps: bool, router: Router) -> tuple[Ints, Ints, Floats]:
+def route(points: Floats, router: Router) -> tuple[Ints, Ints, Floats]:
     """Walk the points down the tree: (order, word, distance), where points[order[i]] ends at word[i].
 
     The order keeps the points of one twig together.
@@ -126,5 +191,5 @@ def route(points: Floats, gaps: bool, router: Router) -> tuple[Ints, Ints, Float
     n = len(points)
     order, word, distance = np.arange(n), np.empty(n, np.int64), np.empty(n, points.dtype)
     spare, stack = np.empty(n + MAX_TAGS + 2, np.int64), np.empty((len(router.is_twig), 3), np.int64)
-    _walk(points, gaps, router, order, word, distance, spare, stack)
+    _walk(points, router, order, word, distance, Search.of(points), spare, stack)
     return order, word, distance

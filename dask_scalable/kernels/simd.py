@@ -16,6 +16,7 @@ from numba.extending import intrinsic, models, overload, register_model
 VECTOR_BYTES = 64
 DOUBLE_LANES = VECTOR_BYTES // 8
 MAX_TAGS = 256
+TILE = 8
 
 _INT32 = ir.IntType(32)
 
@@ -34,10 +35,13 @@ class _VectorModel(models.PrimitiveModel):
         super().__init__(manager, vector, ir.VectorType(element, vector.lanes))
 
 
+def _element(context: Any, builder: Any, array_type: Any, array: Any, position: Any) -> Any:
+    return builder.gep(context.make_array(array_type)(context, builder, array).data, [position])
+
+
 def _address(context: Any, builder: Any, array_type: Any, array: Any, position: Any) -> Any:
-    data = context.make_array(array_type)(context, builder, array).data
     vector = context.get_value_type(Vector(array_type.dtype))
-    return builder.bitcast(builder.gep(data, [position]), vector.as_pointer())
+    return builder.bitcast(_element(context, builder, array_type, array, position), vector.as_pointer())
 
 
 def _broadcast(builder: Any, scalar: Any, lanes: int) -> Any:
@@ -53,6 +57,68 @@ def _call(builder: Any, name: str, result: Any, *arguments: Any) -> Any:
 
 def _bits(vector: Vector) -> Any:
     return ir.VectorType(ir.IntType(vector.dtype.bitwidth), vector.lanes)
+
+
+@intrinsic
+def lanes_of(_: Any, array: Any) -> Any:
+    """A constant to the compiler, which the array's item size is not."""
+    return types.intp(array), lambda *_: cgutils.intp_t(Vector(array.dtype).lanes)
+
+
+@intrinsic
+def take(_: Any, array: Any, position: Any) -> Any:
+    """One element. Plain indexing would spend instructions on wrapping negative positions."""
+    return array.dtype(array, types.intp), lambda context, builder, _, v: builder.load(
+        _element(context, builder, array, *v)
+    )
+
+
+@intrinsic
+def put(_: Any, array: Any, position: Any, value: Any) -> Any:
+    def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        builder.store(values[2], _element(context, builder, array, *values[:2]))
+
+    return types.void(array, types.intp, array.dtype), emit
+
+
+@intrinsic
+def address_of(_: Any, array: Any, position: Any) -> Any:
+    def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        return builder.ptrtoint(_element(context, builder, array, *values), ir.IntType(64))
+
+    return types.int64(array, types.intp), emit
+
+
+# Three steps of pairing lines, as x86 and ARM have instructions for: (distance of the pair, lanes of each result).
+_TRANSPOSING = [
+    (1, [0, 8, 1, 9, 4, 12, 5, 13], [2, 10, 3, 11, 6, 14, 7, 15]),
+    (2, [0, 1, 8, 9, 4, 5, 12, 13], [2, 3, 10, 11, 6, 7, 14, 15]),
+    (4, [0, 1, 2, 3, 8, 9, 10, 11], [4, 5, 6, 7, 12, 13, 14, 15]),
+]
+
+
+@intrinsic
+def transpose(_: Any, addresses: Any, first: Any, position: Any, out: Any, at: Any, stride: Any) -> Any:
+    """out[at + j * stride + i] = element position + j of the buffer at addresses[first + i], for i and j below TILE."""
+
+    def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        element, whole = context.get_value_type(out.dtype), cgutils.intp_t
+        line, lines = ir.VectorType(element, TILE).as_pointer(), []
+        for i in range(TILE):
+            start = builder.load(_element(context, builder, addresses, values[0], builder.add(values[1], whole(i))))
+            source = builder.gep(builder.inttoptr(start, element.as_pointer()), [values[2]])
+            lines.append(builder.load(builder.bitcast(source, line), align=1))
+        for distance, *picks in _TRANSPOSING:
+            for i in (i for i in range(TILE) if not i & distance):
+                pair = lines[i], lines[i + distance]
+                lines[i], lines[i + distance] = (
+                    builder.shuffle_vector(*pair, ir.VectorType(_INT32, TILE)(lanes)) for lanes in picks
+                )
+        for j, found in zip((0, 2, 1, 3, 4, 6, 5, 7), lines, strict=True):
+            place = builder.add(values[4], builder.mul(values[5], whole(j)))
+            builder.store(found, builder.bitcast(_element(context, builder, out, values[3], place), line), align=1)
+
+    return types.void(addresses, types.intp, types.intp, out, types.intp, types.intp), emit
 
 
 @intrinsic
@@ -117,8 +183,7 @@ def spread(_: Any, array: Any, position: Any) -> Any:
     vector = Vector(array.dtype)
 
     def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
-        data = context.make_array(array)(context, builder, values[0]).data
-        return _broadcast(builder, builder.load(builder.gep(data, [values[1]])), vector.lanes)
+        return _broadcast(builder, builder.load(_element(context, builder, array, *values)), vector.lanes)
 
     return vector(array, types.intp), emit
 
@@ -224,36 +289,58 @@ def first_equal(_: Any, vector: Any, value: Any) -> Any:
 
 
 @intrinsic
-def keep_tagged(_: Any, best: Any, distances: Any, first_tag: Any) -> Any:
-    """Write lane numbers, from `first_tag` on, over the 8 lowest bits of `distances`; keep the lesser.
+def all_between(_: Any, low: Any, vector: Any, high: Any) -> Any:
+    """Whether low < vector < high in every lane."""
 
-    Non-negative floats order as their bits do, so one minimum carries both distance and winner.
+    def emit(_: Any, builder: Any, __: Any, values: Any) -> Any:
+        inside = builder.and_(builder.fcmp_ordered("<", *values[:2]), builder.fcmp_ordered("<", *values[1:]))
+        flags = ir.IntType(vector.lanes)
+        return builder.icmp_unsigned("==", builder.bitcast(inside, flags), flags(-1))
+
+    return types.boolean(vector, vector, vector), emit
+
+
+def _masked(builder: Any, vector: Vector, value: Any, mask: int) -> Any:
+    return builder.and_(builder.bitcast(value, _bits(vector)), _bits(vector)([mask] * vector.lanes))
+
+
+def _size_bits(vector: Vector) -> int:
+    return int(2 ** (vector.dtype.bitwidth - 1) - MAX_TAGS)
+
+
+@intrinsic
+def keep_tagged(_: Any, best: Any, distances: Any, tag: Any) -> Any:
+    """Drop the sign of `distances`, write `tag` over their 8 lowest bits, and keep the lesser in each lane.
+
+    Such floats order as their bits do, so one minimum carries both distance and winner.
     """
 
     def emit(_: Any, builder: Any, __: Any, values: Any) -> Any:
-        bits = _bits(best)
-        first = _broadcast(builder, builder.trunc(values[2], bits.element), best.lanes)
-        tags = builder.add(first, bits(list(range(best.lanes))))
-        cleared = builder.and_(builder.bitcast(values[1], bits), bits([-MAX_TAGS] * best.lanes))
-        new, old = builder.or_(cleared, tags), builder.bitcast(values[0], bits)
-        return builder.bitcast(builder.select(builder.icmp_unsigned("<", new, old), new, old), values[0].type)
+        tags = _broadcast(builder, builder.trunc(values[2], _bits(best).element), best.lanes)
+        new = builder.or_(_masked(builder, best, values[1], _size_bits(best)), tags)
+        old = builder.bitcast(values[0], _bits(best))
+        return builder.bitcast(builder.select(builder.icmp_signed("<", new, old), new, old), values[0].type)
 
     return best(best, best, types.int64), emit
 
 
 @intrinsic
-def least_tagged(_: Any, best: Any) -> Any:
-    """(tag, distance) of the least lane made by `keep_tagged`."""
+def untagged(_: Any, best: Any) -> Any:
+    return best(best), lambda _, builder, __, v: builder.bitcast(
+        _masked(builder, best, v[0], _size_bits(best)), v[0].type
+    )
 
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        bits = _bits(best)
-        name = f"llvm.vector.reduce.umin.v{best.lanes}i{best.dtype.bitwidth}"
-        winner = _call(builder, name, bits.element, builder.bitcast(values[0], bits))
-        tag = builder.zext(builder.and_(winner, bits.element(MAX_TAGS - 1)), ir.IntType(64))
-        distance = builder.bitcast(builder.and_(winner, bits.element(-MAX_TAGS)), values[0].type.element)
-        return context.make_tuple(builder, signature.return_type, [tag, distance])
 
-    return types.Tuple((types.int64, best.dtype))(best), emit
+@intrinsic
+def store_tags(_: Any, array: Any, position: Any, best: Any) -> Any:
+    """Into an array of int64."""
+
+    def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        kind = ir.VectorType(ir.IntType(64), best.lanes)
+        tags = builder.zext(_masked(builder, best, values[2], MAX_TAGS - 1), kind)
+        builder.store(tags, builder.bitcast(_element(context, builder, array, *values[:2]), kind.as_pointer()), align=1)
+
+    return types.void(array, types.intp, best), emit
 
 
 @intrinsic

@@ -4,14 +4,25 @@ import numpy as np
 
 from dask_scalable.arrays import Floats, Ints
 from dask_scalable.kernels.compile import helper, kernel
-from dask_scalable.kernels.simd import VECTOR_BYTES, add_square, filled, first_equal, least, lesser, load, spread, store
+from dask_scalable.kernels.simd import (
+    VECTOR_BYTES,
+    add_square,
+    filled,
+    first_equal,
+    lanes_of,
+    least,
+    lesser,
+    load,
+    spread,
+    store,
+)
 
 
 @helper
 def _cheapest_partner(across: Floats, lightness: Floats, alive: int, a: int, costs: Floats) -> int:
     """Fill `costs` with what each union with slot `a` adds: distance / (1 / w_a + 1 / w_b)."""
     dimensions, width = across.shape
-    lanes = VECTOR_BYTES // across.itemsize
+    lanes = lanes_of(across)
     for i in range(0, alive, 2 * lanes):
         low = high = filled(across, 0.0)
         for j in range(dimensions):

@@ -71,7 +71,7 @@ class _Shape:
             sample=sample if settings.sample is None else settings.sample,
             categories=settings.max_categories,
             full_scatter=self._full,
-            batch_rows=min(max(4 * _MB // self._row_bytes, 4096), 65536),
+            batch_rows=min(max(16 * _MB // self._row_bytes, 4096), 2**17),
             buffer_rows=max(48 * _MB // self._row_bytes, 2 * cells),
             prefetch_bytes=256 * _MB,
             tasks=None,

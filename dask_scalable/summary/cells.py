@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.sparse import csr_array, vstack
 
-from dask_scalable.arrays import Floats, Ints
+from dask_scalable.arrays import Floats, Ints, aligned
 from dask_scalable.kernels.moments import Moments, add_complete_rows, add_moments
 from dask_scalable.summary.rows import Rows
 
@@ -117,8 +117,8 @@ class CellBuilder:
         self._moments = Moments(
             rows=np.zeros(count, np.int64),
             weight=np.zeros(count),
-            mean=np.zeros((count, columns)),
-            scatter=np.zeros((count, columns)),
+            mean=aligned((count, columns), make=np.zeros),
+            scatter=aligned((count, columns), make=np.zeros),
             column_weight=self._no_columns,
             cross=np.zeros((count, columns, columns)) if full else self._no_cross,
         )

@@ -8,7 +8,7 @@ import numpy as np
 from dask_scalable.arrays import Floats, Ints
 from dask_scalable.kernels.divide import divide
 from dask_scalable.kernels.nearest import Router, route
-from dask_scalable.kernels.simd import MAX_TAGS, VECTOR_BYTES
+from dask_scalable.kernels.simd import MAX_TAGS
 from dask_scalable.summary.cells import Cells
 from dask_scalable.summary.projection import Projection
 
@@ -24,9 +24,9 @@ class Codebook:
     def __len__(self) -> int:
         return len(self.reach)
 
-    def look_up(self, points: Floats, gaps: bool) -> tuple[Ints, Ints, Ints]:
+    def look_up(self, points: Floats) -> tuple[Ints, Ints, Ints]:
         """(order, word, fits): points[order[i]] is nearest to word[i], and near enough if fits[i]."""
-        order, word, distance = route(points, gaps, self.router)
+        order, word, distance = route(points, self.router)
         return order, word, distance <= self.reach[word]
 
 
@@ -38,22 +38,13 @@ def build_codebook(cells: Cells, projection: Projection, cluster: Ints, seed: in
     points = np.nan_to_num(projection.of_cells(cells))
     clusters = cells.grouped(cluster, int(cluster.max()) + 1)
     top = np.nan_to_num(projection.of_cells(clusters.take(np.flatnonzero(clusters.rows))))
-    aligned = 1 < len(top) <= _MOST_TOP_CLUSTERS
-    tree = divide(points, cells.weight, False, seed, leaf_size=_WORDS_IN_A_TWIG, top=top if aligned else None)
+    follows_model = 1 < len(top) <= _MOST_TOP_CLUSTERS
+    tree = divide(points, cells.weight, seed, leaf_size=_WORDS_IN_A_TWIG, top=top if follows_model else None)
 
     is_twig = tree.child_count == 0
     count = np.where(is_twig, np.minimum(tree.stop - tree.start, MAX_TAGS), tree.child_count)
     first = np.where(is_twig, tree.start, tree.first_child)
-    lanes = VECTOR_BYTES // points.itemsize
-    panel_count = -(-count // lanes)
-    first_panel = np.cumsum(panel_count) - panel_count
-    parent = np.repeat(np.arange(len(count)), count)
-    child = np.arange(len(parent)) - np.repeat(np.cumsum(count) - count, count)
-    centres = np.concatenate([points[tree.order], tree.centre])
-    slots = np.full((panel_count.sum() * lanes, points.shape[1]), np.inf, points.dtype)
-    slots[first_panel[parent] * lanes + child] = centres[first[parent] + child + ~is_twig[parent] * len(points)]
-    panels = np.ascontiguousarray(slots.reshape(-1, lanes, points.shape[1]).transpose(0, 2, 1))
-    router = Router(panels, first_panel, first, count, is_twig)
+    router = Router(np.concatenate([points[tree.order], tree.centre]), first, count, is_twig)
     return Codebook(router, _reach(cells, projection)[tree.order].astype(points.dtype)), tree.order
 
 

@@ -101,7 +101,7 @@ class Guide:
         if self.codebook is None:
             assert slot is not None
             return np.arange(len(rows)), slot
-        order, word, fits = self.codebook.look_up(points, rows.gaps)
+        order, word, fits = self.codebook.look_up(points)
         word[~fits if slot is None else slot[order] < 0] = -1
         return order, word
 
@@ -189,7 +189,7 @@ class Compressor:
             whole = Cells.concat([whole, replace(earlier, cross=None)]).whole()
         some = rows.values[:: n // 255 + 1] - origin
         points = Projection.fitting(whole, vocabulary, self._policy.standard, some).of_rows(rows, origin)
-        tree = divide(points, rows.weight, rows.gaps, int(self._random.integers(2**62)), leaves=wanted)
+        tree = divide(points, rows.weight, int(self._random.integers(2**62)), leaves=wanted)
         leaves = leaves_of(tree)
         cell = np.repeat(np.arange(len(leaves)), tree.stop[leaves] - tree.start[leaves])
         if settings.secondary == "density":

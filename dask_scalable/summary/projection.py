@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from dask_scalable.arrays import Floats
+from dask_scalable.arrays import Floats, aligned
 from dask_scalable.kernels.columns import add_level_points, rescale
 from dask_scalable.summary.cells import Cells
 from dask_scalable.summary.rows import Rows, typical_values
@@ -69,7 +69,7 @@ class Projection:
         return np.hstack([numeric, np.maximum(shares @ self.level_points**2 - (shares @ self.level_points) ** 2, 0)])
 
     def _numeric(self, values: Floats, origin: Floats) -> Floats:
-        points = np.empty((len(values), values.shape[1] + self.level_points.shape[1]), self.dtype)
+        points = aligned((len(values), values.shape[1] + self.level_points.shape[1]), self.dtype)
         rescale(values, origin, self.centre, self.factor, points)
         return points
 

@@ -16,7 +16,7 @@ def merge_plan(points: Floats, weight: Floats, seed: int) -> tuple[Ints, Floats]
     n, gaps = len(points), np.isnan(points)
     order, starts = np.arange(n), np.zeros(1, np.int64)
     if n > 2 * _GROUP_SIZE:
-        tree = divide(points, weight, bool(gaps.any()), seed, leaf_size=_GROUP_SIZE)
+        tree = divide(points, weight, seed, leaf_size=_GROUP_SIZE)
         order, starts = tree.order, tree.start[leaves_of(tree)]
     # Equal points cannot be divided, and the chain is quadratic in a group's size.
     sizes = np.diff(starts, append=n)
