@@ -279,10 +279,18 @@ class Settings:
     refine: int = _setting(0, _whole(0, 1000), "PASSES", RESOURCES, "Exact passes over the table after the scan.")
     memory: int | None = _setting(None, _byte_size, "SIZE", RESOURCES, "Bound on each process's working set.")
     cells: int | None = _setting(
-        None, _whole(2, 2**22), "N", RESOURCES, "Cells in the summary. By default 8192, or 64 a cluster if more."
+        None,
+        _whole(2, 2**22),
+        "N",
+        RESOURCES,
+        "Cells in the summary. By default 8192, 4096 for K-means with -k, or 64 a cluster.",
     )
     sample: int | None = _setting(
-        None, _whole(0, 2**24), "ROWS", RESOURCES, "Rows sampled beside the cells. By default up to 8 a cell."
+        None,
+        _whole(0, 2**24),
+        "ROWS",
+        RESOURCES,
+        "Rows sampled beside the cells. By default up to 65,536, or 8 a cell.",
     )
 
     primary: str = _choice("codebook|mahalanobis|confidence|radius", COMPRESSION, "Which rows go to DS.")

@@ -92,7 +92,7 @@ def processes(s3):
 
 @pytest.fixture(scope="session")
 def wide_folder(tmp_path_factory):
-    """12 files that make 12 partitions in 3 rounds, with a category that only the last files have, and gaps."""
+    """12 files that make 12 partitions in 4 rounds, with a category that only the last files have, and gaps."""
     folder, random = tmp_path_factory.mktemp("table"), np.random.default_rng(0)
     for number in range(12):
         group = random.integers(0, 5 if number > 9 else 4, 200_000)

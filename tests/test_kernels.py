@@ -12,7 +12,7 @@ from scipy.stats import multivariate_normal
 from dask_scalable.kernels.columns import add_level_points, interleave, rescale
 from dask_scalable.kernels.divide import divide, leaves_of
 from dask_scalable.kernels.kmeans import assign
-from dask_scalable.kernels.nearest import Router, route
+from dask_scalable.kernels.nearest import Router, label_complete_rows, route
 from dask_scalable.kernels.points import Members, Points, Sums, add_members
 from dask_scalable.kernels.ward import agglomerate
 from dask_scalable.models.mixture import Mixture, Prior
@@ -58,13 +58,16 @@ def test_route_takes_the_nearest_child_at_each_level(seed, n, d, k, gaps, offset
     drawn = random_values(random, n, d, gaps), random.normal(size=(2, d)), random.normal(size=(2, k, d))
     values, top, words = ((part + offset).astype(np.float32) for part in drawn)
     centres = np.concatenate([*words, np.zeros((1, d), np.float32), top])
-    order, word, distance = route(values, Router(centres, np.array([1, 0, k]), np.array([2, k, k]), np.arange(3) > 0))
-    assert sorted(order) == list(range(n))
-    rows, to_top = values[order], squared_distances(values[order], top)
+    router = Router(
+        centres, np.array([1, 0, k]), np.array([2, k, k]), np.arange(3) > 0, np.full(2 * k, np.inf, np.float32)
+    )
+    word, to_top = route(values, router), squared_distances(values, top)
     np.testing.assert_allclose(to_top[np.arange(n), word // k], to_top.min(axis=1), rtol=1e-3, atol=1e-6)
-    to_words = np.nansum((rows[:, None] - words[word // k]) ** 2, axis=2)
+    to_words = np.nansum((values[:, None] - words[word // k]) ** 2, axis=2)
     np.testing.assert_allclose(to_words[np.arange(n), word % k], to_words.min(axis=1), rtol=1e-3, atol=1e-6)
-    np.testing.assert_allclose(distance, to_words.min(axis=1), rtol=1e-3, atol=1e-6)
+    within = route(values, router._replace(reach=np.full(2 * k, d, np.float32)))
+    assert (within == word)[to_words.min(axis=1) < 0.99 * d].all()
+    assert (within == -1)[to_words.min(axis=1) > 1.01 * d].all()
 
 
 @given(seeds, st.integers(1, 3000), widths, st.integers(1, 300), st.booleans())
@@ -89,6 +92,13 @@ def test_divide_keeps_a_few_far_points_apart():
     tree = divide(values, np.ones(len(values)), 0, leaves=64)
     members = [set(tree.order[tree.start[leaf] : tree.stop[leaf]]) for leaf in leaves_of(tree)]
     assert all(leaf <= {0, 1, 2} or not leaf & {0, 1, 2} for leaf in members)
+
+
+@pytest.mark.parametrize("period", [2, 3, 4, 32])
+def test_divide_parts_values_that_repeat_in_turn(period):
+    values = np.resize(np.arange(period, dtype=np.float32), (2**16, 1))
+    for seed in range(10):
+        assert len(leaves_of(divide(values, np.ones(len(values)), seed, leaves=256))) == period
 
 
 @given(seeds, st.integers(2, 120), widths)
@@ -124,6 +134,16 @@ def test_assign(seed, n, d, k, gaps):
     np.testing.assert_allclose(assign(points, centres, level_cost, "second")[2], second)
 
 
+@given(seeds, sizes, widths, counts, st.sampled_from([0.0, 100.0, 1e9]))
+def test_labels_of_complete_rows_are_exact_at_any_offset(seed, n, d, k, offset):
+    random = np.random.default_rng(seed)
+    values, centres = random.normal(size=(n, d)) + offset, random.normal(size=(k, d)) + offset
+    values[0] = centres[-1]
+    (label, best), expected = label_complete_rows(values, centres), squared_distances(values, centres)
+    np.testing.assert_array_equal(label, expected.argmin(axis=1))
+    np.testing.assert_allclose(best, expected.min(axis=1), rtol=1e-14)
+
+
 @given(seeds, sizes, widths, st.booleans())
 def test_add_members(seed, n, d, gaps):
     random = np.random.default_rng(seed)
@@ -152,7 +172,7 @@ def random_mixture(random, k, d, full):
     return Mixture(random.dirichlet(np.ones(k)), random.normal(size=(k, d)), covariances, shares, prior), dense
 
 
-@given(seeds, st.integers(1, 12), st.integers(1, 10), st.integers(1, 11), st.booleans(), st.booleans())
+@given(seeds, st.integers(1, 12), st.integers(1, 10), st.sampled_from([1, 2, 8, 11, 70]), st.booleans(), st.booleans())
 def test_e_step_marginalises_gaps(seed, n, d, k, gaps, full):
     random = np.random.default_rng(seed)
     values, (model, dense) = random_values(random, n, d, gaps), random_mixture(random, k, d, full)

@@ -63,7 +63,7 @@ def large():
 
 @pytest.fixture(scope="module")
 def approximate(large):
-    return {"cube": build_cube(large, size="12kB"), "model": fit(large, k=4, cells=256)}
+    return {"cube": build_cube(large, size="12kB"), "model": fit(large, k=4, cells=256, sample=8192)}
 
 
 def by_duckdb(table, sql):

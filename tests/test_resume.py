@@ -99,15 +99,15 @@ def test_resume_reads_only_what_is_left(broken, monkeypatch):
     read, advance = [], Control.advance
     monkeypatch.setattr(Control, "advance", lambda self, rows: (read.append(rows), advance(self, rows)))
     assert resume(broken[1]).describe()["rows"] == 80_000
-    assert sum(read) == 80_000 - 14 * 2000
+    assert sum(read) == 80_000 - 9 * 2000
 
 
 def test_show_gives_the_status_and_the_best_model_so_far(broken, run):
     document = json.loads(run("show", broken[1], "--json")[1])
-    assert (document["k"], document["rows"], document["early_stop"]["share"]) == (3, 28_000, 0.35)
+    assert (document["k"], document["rows"], document["early_stop"]["share"]) == (3, 18_000, 0.225)
     assert (document["status"]["round"], document["status"]["total_rows"]) == (3, 80_000)
-    assert sum(document["status"]["buffer"][name]["rows"] for name in ("DS", "CS", "RS")) == 28_000
-    assert "28,000 of 80,000 rows" in run("show", broken[1])[1]
+    assert sum(document["status"]["buffer"][name]["rows"] for name in ("DS", "CS", "RS")) == 18_000
+    assert "18,000 of 80,000 rows" in run("show", broken[1])[1]
 
 
 @pytest.mark.parametrize("change", ["rewritten", "gone"])
@@ -137,7 +137,7 @@ def test_two_jobs_cannot_share_a_checkpoint(broken, tmp_path):
         refusals.append(refusal)
 
     fit(folder, k=3, cells=256, checkpoint=checkpoint, on_round=start_a_twin)
-    assert len(refusals) == 3
+    assert len(refusals) == 2
     assert sorted(path.name for path in tmp_path.iterdir()) == ["c", "table"]
 
 
@@ -180,10 +180,10 @@ def test_every_round_has_a_status_and_watching_changes_nothing(shop):
     watched = fit(shop, on_round=seen.append, **options)
     assert watched.describe() == fit(shop, **options).describe()
     documents = [status.describe() for status in seen]
-    assert [d["rows"] for d in documents] == [4000, 12_000, 28_000, 44_000, 60_000, 80_000]
+    assert [d["rows"] for d in documents] == [2000, 6000, 18_000, 50_000, 80_000]
     assert all(len(d["models"]) == 4 and d["energy"] > 0 and d["seconds_left"] >= 0 for d in documents)
     assert [model["k"] for model in seen[1].model().describe()["models"]] == [2, 5, 2, 5]
-    assert seen[1].model().describe()["rows"] == 12_000
+    assert seen[1].model().describe()["rows"] == 6000
 
 
 def test_a_model_taken_from_a_running_job_knows_what_it_has_read(broken, shop):
@@ -205,7 +205,7 @@ def test_an_update_keeps_the_label_while_rows_are_lacking(shop):
 
 def test_a_stopped_job_is_labelled_and_can_be_resumed_or_updated(shop, tmp_path):
     stopped = fit(shop, k=3, cells=256, refine=1, checkpoint=tmp_path / "c", on_round=lambda status: status.stop())
-    assert stopped.describe()["early_stop"] == {"reason": "the job was stopped", "share": 0.05}
+    assert stopped.describe()["early_stop"] == {"reason": "the job was stopped", "share": 0.025}
     assert stopped.describe()["passes"] == 1
     assert resume(tmp_path / "c").describe() == fit(shop, k=3, cells=256, refine=1).describe()
     completed = stopped.update(shop).describe()

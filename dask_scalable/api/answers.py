@@ -36,7 +36,7 @@ class Answerer(NamedTuple):
 
         query = parse(sql, self.density)
         settings = Settings.of({**self.reading, "sql": self.reading.get("sql") if is_database(source) else None})
-        table = open_table(source, storage_options, settings)
+        table = open_table(source, storage_options, settings, spread=runner.spread)
         truth = true_totals(table, query, self.density, self.clustering, runner, settings.unreadable == "skip")
         return answer(query, self.density, self.intervals, truth)
 

@@ -182,8 +182,9 @@ class Model:
     def _reading(self, given: Mapping[str, Any]) -> Settings:
         """Text is read as it was for the fit. Which rows are read is not carried over."""
         kept = self._clustering.settings.only(["encoding", "date_format", "missing_values"])
-        given = {name: value for name, value in given.items() if name not in ("k", "algorithm")}
-        return replace(Settings.of(kept | given, "predict"), categorical=self._clustering.scan.schema.text_sources)
+        return replace(
+            Settings.of(kept | dict(given), "predict"), categorical=self._clustering.scan.schema.text_sources
+        )
 
     def _apply(
         self,
@@ -205,9 +206,9 @@ class Model:
         names = names or predictor.schema.names
         if is_collection(source) and compute is not Predictor.totals and not settings:
             return lazily(source, predictor, compute, names, only)
-        table = open_table(source, storage_options, self._reading(settings or {}), names)
-        if table.skipped:
-            raise InputError(f"Labels would not line up with the rows if a file were skipped. {table.skipped[0]}")
         with running() as runner:
+            table = open_table(source, storage_options, self._reading(settings or {}), names, spread=runner.spread)
+            if table.skipped:
+                raise InputError(f"Labels would not line up with the rows if a file were skipped. {table.skipped[0]}")
             found = apply(table, predictor, compute, runner)
         return found if only is None else found[only]

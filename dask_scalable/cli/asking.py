@@ -105,9 +105,12 @@ def predict(file: str, source: tuple[str, ...], output: str, partition_by_cluste
     from dask_scalable.sources.opening import open_table
 
     model: Any = _selected(load(file), file, options, needs_clusters=True)
-    settings, folder = model._reading(given_settings(options)), Location.of(output)
-    table, step = open_table(source, None, settings), click.get_current_context().meta.get("step")
+    settings, folder = model._reading(given_settings(options, "predict")), Location.of(output)
     with shown_control() as control, running(placement_of(options), control) as runner:
+        table, step = (
+            open_table(source, None, settings, spread=runner.spread),
+            click.get_current_context().meta.get("step"),
+        )
         predictor, skip = Predictor.of(model._clustering), settings.unreadable == "skip"
         counts, added, notes = write_predictions(table, predictor, folder, runner, partition_by_cluster, skip, step)
     for text in notes:

@@ -93,7 +93,7 @@ def update(model: str, source: tuple[str, ...], **options: Any) -> None:
 
     with _saving(options) as save:
         base = load_model(model)._clustering
-        job = update_job(base, given_settings(options), str(Location.of(model)))
+        job = update_job(base, given_settings(options, "update"), str(Location.of(model)))
         with _circumstances(options) as given:
             save(result_of(job, source, base, given))
 
@@ -134,7 +134,7 @@ def refit(model: str, **options: Any) -> None:
     from dask_scalable.api.loading import load_model
 
     with _saving(options) as save, _fitting():
-        save(load_model(model).refit(**given_settings(options)))
+        save(load_model(model).refit(**given_settings(options, "refit")))
 
 
 @click.command(cls=Command)
@@ -154,7 +154,7 @@ def merge(models: tuple[str, ...], **options: Any) -> None:
 
 
 def _read(command: str, source: tuple[str, ...], options: dict[str, Any]) -> None:
-    settings = Settings.of(given_settings(options))
+    settings = Settings.of(given_settings(options, command))
     from dask_scalable.api.jobs import result_of
     from dask_scalable.store.checkpoint_file import Job
 

@@ -14,7 +14,7 @@ from dask_scalable.cli.notes import note
 from dask_scalable.cli.options import given_settings, json_option
 from dask_scalable.cli.results import print_json
 from dask_scalable.errors import InputError, listed, suggestion, without_secrets
-from dask_scalable.settings import Settings
+from dask_scalable.settings import SETTINGS_OF, Settings
 
 _VARIABLE = re.compile(r"\$\$\{|\$\{(\w+)(?::-([^}]*))?\}")
 _SECRET_NAME = re.compile(r"secret|password|token|credential|connection_string|(^|_)key(_id)?$", re.IGNORECASE)
@@ -66,15 +66,8 @@ def save_job(ctx: click.Context, place: str) -> None:
 
 
 def _check_settings(ctx: click.Context) -> None:
-    if ctx.command.name in ("fit", "cube", "update", "predict", "refit"):
-        given = given_settings(ctx.params)
-        Settings.of(
-            {
-                name: value
-                for name, value in given.items()
-                if ctx.command.name != "predict" or name not in ("k", "algorithm")
-            }
-        )
+    if (command := str(ctx.command.name)) in SETTINGS_OF:
+        Settings.of(given_settings(ctx.params, command))
 
 
 def _read(place: str) -> dict[str, Any]:

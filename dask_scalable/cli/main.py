@@ -1,5 +1,8 @@
 """The program: its group of commands, and how it ends."""
 
+import atexit
+import gc
+
 import click
 
 from dask_scalable import __version__
@@ -26,4 +29,9 @@ for command in (*building.COMMANDS, *asking.COMMANDS, job_files.run):
 
 def main(arguments: list[str] | None = None) -> None:
     """Exits with 0 when done, 2 for bad input or usage, and 1 for anything else."""
-    commands(arguments, prog_name="dask-scalable")
+    if arguments is not None:
+        return commands(arguments, prog_name="dask-scalable")
+    # Imports make most objects, and these stay. Searching them for garbage would take a tenth of a short run.
+    gc.set_threshold(100_000)
+    atexit.register(gc.freeze)
+    return commands(prog_name="dask-scalable")

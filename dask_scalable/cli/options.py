@@ -44,9 +44,8 @@ def setting_options(command: str, show_defaults: bool = True, **helps: str) -> D
     return _together(*options)
 
 
-def given_settings(options: dict[str, Any]) -> dict[str, Any]:
-    names = {declared.name for declared in fields(Settings)}
-    given = {name: value for name, value in options.items() if value is not None and name in names}
+def given_settings(options: dict[str, Any], command: str) -> dict[str, Any]:
+    given = {name: value for name, value in options.items() if value is not None and name in SETTINGS_OF[command]}
     if "init" in given:
         given["init"] = _read_centres(given["init"])
     return given

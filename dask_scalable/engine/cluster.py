@@ -5,8 +5,9 @@ import sys
 import threading
 from collections.abc import Callable, Hashable, Iterator, Mapping
 from concurrent.futures import CancelledError, ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
+from functools import cache
 from typing import Any, Protocol
 
 import dask
@@ -32,10 +33,11 @@ class Placement:
 class Cluster(Protocol):
     dashboard: str | None
 
-    def submit(self, graph: Graph, key: Hashable, watched: Watched) -> Callable[[], Any]:
+    def submit(self, graph: Graph, key: Hashable, watched: Watched, fetches: bool) -> Callable[[], Any]:
         """Start computing `key`, and return what waits for its value. Earlier graphs go first.
 
-        Each `watched` key's callback runs, in some thread, when that key is done.
+        Each `watched` key's callback runs, in some thread, when that key is done. Tasks that wait for a store, as
+        `fetches` tells, enter `on_a_core` when their data has come.
         """
         ...
 
@@ -53,13 +55,14 @@ class Embedded:
 
     dashboard: str | None = None
 
-    def __init__(self, threads: int) -> None:
-        self._workers = ThreadPoolExecutor(threads, "dask-scalable-worker")
+    def __init__(self) -> None:
+        # By whether the tasks fetch. A pool starts its threads only when it is used.
+        self._workers = [ThreadPoolExecutor(CPU_COUNT * each, "dask-scalable-worker") for each in (1, 2)]
         self._schedulers = ThreadPoolExecutor(4, "dask-scalable-scheduler")
         self._cancelled = threading.Event()
 
-    def submit(self, graph: Graph, key: Hashable, watched: Watched) -> Callable[[], Any]:
-        cancelled = self._cancelled
+    def submit(self, graph: Graph, key: Hashable, watched: Watched, fetches: bool) -> Callable[[], Any]:
+        cancelled, pool = self._cancelled, self._workers[fetches]
 
         def after_task(done: Hashable, *_: Any) -> None:
             if cancelled.is_set():
@@ -68,7 +71,7 @@ class Embedded:
                 watched[done]()
 
         callbacks = [(None, None, None, after_task, None)]
-        return self._schedulers.submit(dask.threaded.get, graph, key, pool=self._workers, callbacks=callbacks).result
+        return self._schedulers.submit(dask.threaded.get, graph, key, pool=pool, callbacks=callbacks).result
 
     def cancel(self) -> None:
         self._cancelled.set()
@@ -77,7 +80,28 @@ class Embedded:
     def close(self) -> None:
         self.cancel()
         self._schedulers.shutdown()
-        self._workers.shutdown(cancel_futures=True)
+        for pool in self._workers:
+            pool.shutdown(cancel_futures=True)
+
+
+@cache
+def _cores(worker: str, count: int) -> threading.Semaphore:
+    return threading.Semaphore(count)
+
+
+@contextmanager
+def on_a_core() -> Iterator[None]:
+    """For a task that has fetched its data: it waits for a core, and gives its thread's place to the next task.
+
+    So each core has one task that computes and one that fetches.
+    """
+    distributed, worker = sys.modules.get("distributed"), None
+    with suppress(ValueError):
+        worker = distributed and distributed.get_worker()
+    with _cores(worker.address, worker.state.nthreads) if worker else _cores("", CPU_COUNT):
+        if distributed and worker:
+            distributed.secede()
+        yield
 
 
 def _current_client() -> Any:
@@ -102,7 +126,7 @@ def connect(placement: Placement, tell: Callable[[str], None]) -> Iterator[Clust
     address = scheduler or os.environ.get("DASK_SCHEDULER_ADDRESS") or dask.config.get("scheduler-address", None)
     with ExitStack() as stack:
         if not (workers or client or address):
-            embedded = Embedded(CPU_COUNT)
+            embedded = Embedded()
             stack.callback(embedded.close)
             yield embedded
             return

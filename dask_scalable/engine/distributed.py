@@ -72,7 +72,7 @@ class Distributed:
         if odd := [f"{name} has {theirs}" for name, theirs in sorted(found.items()) if theirs != __version__]:
             raise InputError(f"The cluster needs dask-scalable {__version__}, but {listed(odd)}. Install it there.")
 
-    def submit(self, graph: Graph, key: Hashable, watched: Watched) -> Callable[[], Any]:
+    def submit(self, graph: Graph, key: Hashable, watched: Watched, fetches: bool) -> Callable[[], Any]:
         # A future on a watched key would pin its value in memory; one on a tiny task after it does not.
         ticks = {f"done-{position}-{key}": name for position, name in enumerate(watched)}
         graph = {**graph, **{tick: (_nothing, name) for tick, name in ticks.items()}}

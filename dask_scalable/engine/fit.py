@@ -150,7 +150,7 @@ def fit_all(
     fitter = Fitter(
         scanned.summary, space, policy.settings, None if given is None else given.model(scanned.schema, space)
     )
-    fitter.prepare()
+    fitter.prepare(partial(on_the_driver, most_tasks=policy.budget.tasks))
 
     def fit_chain(chain: list[Candidate]) -> list[Fit]:
         return fitter.fit_chain(chain, start_for(chain[0], space) if start_for else None)

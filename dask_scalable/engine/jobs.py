@@ -10,7 +10,7 @@ from dask_scalable.cube.parts import CubeParts
 from dask_scalable.engine.cluster import Placement
 from dask_scalable.engine.control import Control, Stopped
 from dask_scalable.engine.keeping import Journal, Keeper, Remembering
-from dask_scalable.engine.passes import running
+from dask_scalable.engine.passes import Runner, running
 from dask_scalable.errors import Failure, InputError, listed
 from dask_scalable.models.clustering import Clustering
 from dask_scalable.settings import flag
@@ -60,13 +60,13 @@ def run_job(job: Job, source: Any, base: Clustering | None, given: Circumstances
             claim = Claim(location, control.tell)
             stack.callback(claim.release)
             earlier = _earlier(job, location)
-        table, earlier = _opened(job, source, base, earlier, given)
+        runner = stack.enter_context(running(given.placement, control))
+        table, earlier = _opened(job, source, base, earlier, given, runner)
         journal = Journal()
         if isinstance(table, FileTable):
             start = earlier or Checkpoint(job, table.listed, table.files, control.pace)
             journal = Keeper(start, control, location, claim) if location and claim else Remembering(start, control)
-        stack.callback(_close_quietly, journal)
-        runner = replace(stack.enter_context(running(given.placement, control)), journal=journal)
+        runner = replace(runner, journal=journal)
         with _kept(journal, given):
             if job.command == "cube":
                 from dask_scalable.engine.cube import cube_of
@@ -80,13 +80,6 @@ def run_job(job: Job, source: Any, base: Clustering | None, given: Circumstances
                 return updated(base, table, job.settings, runner)
             assert table is not None
             return fit_table(table, job.settings, runner)
-
-
-def _close_quietly(journal: Journal) -> None:
-    """The keeper's thread ends even if no cluster can be reached."""
-    if isinstance(journal, Keeper):
-        with suppress(InputError, Failure):
-            journal.close()
 
 
 def _earlier(job: Job, location: Location) -> Checkpoint | None:
@@ -104,7 +97,7 @@ def _earlier(job: Job, location: Location) -> Checkpoint | None:
 
 
 def _opened(
-    job: Job, source: Any, base: Clustering | None, earlier: Checkpoint | None, given: Circumstances
+    job: Job, source: Any, base: Clustering | None, earlier: Checkpoint | None, given: Circumstances, runner: Runner
 ) -> tuple[Table | None, Checkpoint | None]:
     """(the table, which is None if an update finds nothing new, the checkpoint if it is to be taken up)."""
     tell, late = given.control.tell, list[str]()
@@ -119,14 +112,14 @@ def _opened(
     only: Callable[[str], bool] | None = was_listed if is_bound else None
     table: Table | None
     if base is None:
-        table = open_table(source, given.storage_options, job.settings, only=only)
+        table = open_table(source, given.storage_options, job.settings, only=only, spread=runner.spread)
     else:
         from dask_scalable.engine.update import unseen_part
 
-        table = unseen_part(base, source, given.storage_options, job.settings, tell, only)
+        table = unseen_part(base, source, given.storage_options, job.settings, runner, only)
         if table is None and only and late and not given.is_resuming:
             # The update was saved, and only the checkpoint's last write was lost.
-            return _opened(job, source, base, None, given)
+            return _opened(job, source, base, None, given, runner)
     if earlier is None or table is None or (not is_bound and table.files != earlier.files):
         return table, None
     now = {file.location: file for file in table.files}

@@ -17,11 +17,12 @@ from dask_scalable.engine.predict import with_points
 from dask_scalable.errors import InputError
 from dask_scalable.models.predictor import Predictor
 from dask_scalable.sources.choice import check_has, sources_of
-from dask_scalable.sources.locations import Location, storage_errors
+from dask_scalable.sources.kinds import plain_type
+from dask_scalable.sources.locations import Location, is_local, storage_errors
 from dask_scalable.sources.table import Partition, Table, Unreadable
 from dask_scalable.store.files import WRITE_REMEDY
 
-_BYTES_BEFORE_SORTING = 128 * 10**6
+_BYTES_BEFORE_SORTING, _TRIAL_BYTES = 128 * 10**6, 2**16
 # Readers of Parquet folders pass over names that start with an underscore.
 _MARKER = "_dask_scalable.json"
 
@@ -101,17 +102,31 @@ def _conformed(values: pa.Array | None, column: pa.Field, rows: int) -> pa.Array
 
 
 def _write(system: Any, path: str, batches: Any) -> None:
-    with system.open(path, "wb") as stream:
+    with pa.OSFile(path, "wb") if is_local(system) else system.open(path, "wb") as stream:
         writer = None
         try:
             for batch in batches:
-                # A dictionary for floats costs time and seldom pays.
-                coded = [column.name for column in batch.schema if not pa.types.is_floating(column.type)]
-                writer = writer or pq.ParquetWriter(stream, batch.schema, use_dictionary=coded)
+                writer = writer or _writer(stream, batch)
                 writer.write_batch(batch)
         finally:
             if writer is not None:
                 writer.close()
+
+
+def _writer(stream: Any, first: pa.RecordBatch) -> pq.ParquetWriter:
+    """Floats get no dictionary, and no compression where their first values gain nothing by it. Both cost time."""
+    floats = {column.name for column in first.schema if pa.types.is_floating(column.type)}
+    noise = {name for name in floats if _is_noise(first[name])}
+    # Parquet names the leaves of nested columns in its own way, and would leave them uncompressed.
+    is_flat = not any(pa.types.is_nested(plain_type(column.type)) for column in first.schema)
+    compression = {name: "none" if name in noise else "snappy" for name in first.schema.names} if is_flat else "snappy"
+    coded = [name for name in first.schema.names if name not in floats]
+    return pq.ParquetWriter(stream, first.schema, use_dictionary=coded, compression=compression)
+
+
+def _is_noise(values: pa.Array) -> bool:
+    some = values.buffers()[1][values.offset * values.type.byte_width :][:_TRIAL_BYTES]
+    return bool(pa.compress(some, "snappy").size > 0.95 * some.size)
 
 
 def _added_names(predictor: Predictor, schema: pa.Schema) -> dict[str, str]:
@@ -131,7 +146,7 @@ def write_predictions(
     table.keep_as_written(sorted(set(table.schema.names) - set(sources_of(predictor.schema))))
     table.check(table.schema.names)
     notes += [f"The table has a column {old!r}, so the new one is {new!r}." for old, new in added.items() if old != new]
-    partitions = table.partitions(len(table.schema))
+    partitions, cluster = table.partitions(len(table.schema)), runner.connect()
     (system, path), marker = folder.open(), {"step": hashlib.sha256(str(step).encode()).hexdigest()[:20]}
     with storage_errors("write to", folder, WRITE_REMEDY):
         existed = system.exists(path)
@@ -161,7 +176,7 @@ def write_predictions(
     except BaseException:
         # Some files of the table would pass for all of it.
         with suppress(Exception):
-            runner.cluster.close()
+            cluster.close()
             _remove_parts(system, path, added["cluster"])
             if not existed:
                 system.rmdir(path)

@@ -4,7 +4,7 @@ import threading
 import uuid
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager, nullcontext
+from contextlib import ExitStack, contextmanager, nullcontext
 from dataclasses import dataclass, field, replace
 from functools import cache, partial
 from itertools import islice, repeat
@@ -14,7 +14,7 @@ import dask.threaded
 from dask.system import CPU_COUNT
 
 from dask_scalable import __version__
-from dask_scalable.engine.cluster import Cluster, Graph, Placement, connect
+from dask_scalable.engine.cluster import Cluster, Graph, Placement, connect, on_a_core
 from dask_scalable.engine.control import Control, Stopped
 from dask_scalable.engine.keeping import Journal
 from dask_scalable.engine.planning import LARGEST_ROUND, ROUND_OF_A_STREAM
@@ -27,6 +27,8 @@ Value = TypeVar("Value")
 Item = TypeVar("Item")
 
 _FAN_IN = 4
+# Each costs a task of its own.
+_MOST_PROGRESS_REPORTS = 64
 # One round keeps the workers busy while the driver takes in the other.
 ROUNDS_IN_FLIGHT = 2
 
@@ -41,9 +43,21 @@ class Pass(Protocol, Generic[Value]):
 
 @dataclass(frozen=True)
 class Runner:
-    cluster: Cluster
+    connect: Callable[[], Cluster]  # on first use, so that a mistake in the job need not wait for workers
     control: Control
     journal: Journal = field(default_factory=Journal)
+
+    def begin(self, stage: str, partitions: Sequence[Partition], done: int) -> None:
+        """Show a pass over `partitions`, of which the first are `done`."""
+        self.connect()
+        self.control.begin(stage, sum(p.rows for p in partitions), sum(p.rows for p in partitions[:done]))
+
+    def spread(self, work: Callable[[Item], Value], items: Sequence[Item]) -> list[Value]:
+        """`work` for each item, on the workers."""
+        run = uuid.uuid4().hex
+        graph: Graph = {(f"plan-{run}", number): (partial(work, item),) for number, item in enumerate(items)}
+        graph[f"gather-{run}"] = (list, list(graph))
+        return list(self.connect().submit(graph, f"gather-{run}", {}, fetches=False)())
 
     def start(
         self, job: Pass[Value], partitions: Sequence[Partition], first: int, most_tasks: int | None, skip: bool
@@ -57,17 +71,21 @@ class Runner:
         run, name = uuid.uuid4().hex, type(job).__name__.strip("_").lower()
         # A task, not scattered data, so that it is made again if its worker dies.
         graph: Graph = {f"job-{run}": (partial(_same, _Work(job, most_tasks, skip, __version__)),)}
-        watched = {}
+        rows: dict[Any, int] = {}
         for number, partition in enumerate(partitions, first):
             blocks = [piece.task for piece in partition.pieces if isinstance(piece, Block)]
             graph[f"{name}-{run}", number] = (partial(_chunk, number, partition), f"job-{run}", blocks)
-            watched[f"{name}-{run}", number] = partial(self.control.advance, partition.rows)
-        level: list[Any] = list(watched)
+            rows[f"{name}-{run}", number] = partition.rows
+        level = reported = list(rows)
         while len(level) > 1:
             groups = [level[start : start + _FAN_IN] for start in range(0, len(level), _FAN_IN)]
             level = [g[0] if len(g) == 1 else (f"merge-{run}", len(graph) + i) for i, g in enumerate(groups)]
             graph |= {key: (_combine, f"job-{run}", g) for key, g in zip(level, groups, strict=True) if len(g) > 1}
-        return self.cluster.submit(graph | _upstream(partitions), level[0], dict(watched.items()))
+            rows |= {key: sum(map(rows.__getitem__, g)) for key, g in zip(level, groups, strict=True)}
+            reported = level if len(reported) > _MOST_PROGRESS_REPORTS else reported
+        watched = {key: partial(self.control.advance, rows[key]) for key in reported}
+        fetches = any(partition.is_remote for partition in partitions)
+        return self.connect().submit(graph | _upstream(partitions), level[0], watched, fetches)
 
     def over(
         self,
@@ -82,7 +100,7 @@ class Runner:
         planned: list[Partition] = partitions if isinstance(partitions, list) else []
         size = min(max(len(planned) // 8, 16), LARGEST_ROUND) if is_planned else ROUND_OF_A_STREAM
         number, (done, so_far) = self.journal.next_pass()
-        self.control.begin(stage, sum(p.rows for p in planned), sum(p.rows for p in planned[: done * size]))
+        self.begin(stage, planned, done * size)
         running: deque[Callable[[], tuple[Value, Losses]]] = deque()
         rounds = islice(enumerate(in_rounds(partitions, repeat(size))), done, None)
         while True:
@@ -94,7 +112,7 @@ class Runner:
             done, so_far = done + 1, result if so_far is None else _joined(job, [so_far, result])
             self.journal.keep_pass(number, done, so_far)
             if self.control.wants_to_stop():
-                self.cluster.cancel()
+                self.connect().cancel()
                 raise Stopped
 
 
@@ -109,9 +127,15 @@ def in_rounds(partitions: Iterable[Partition], sizes: Iterable[int]) -> Iterator
 @contextmanager
 def running(placement: Placement | None = None, control: Control | None = None) -> Iterator[Runner]:
     control = control or Control()
-    with connect(placement or Placement(), control.tell) as cluster:
-        control.dashboard = cluster.dashboard
-        yield Runner(cluster, control)
+    with ExitStack() as stack:
+
+        @cache
+        def connected() -> Cluster:
+            cluster = stack.enter_context(connect(placement or Placement(), control.tell))
+            control.dashboard = cluster.dashboard
+            return cluster
+
+        yield Runner(connected, control)
 
 
 @dataclass(frozen=True)
@@ -146,7 +170,9 @@ def _chunk(number: int, partition: Partition, work: _Work, blocks: list[Any]) ->
         raise Failure(f"A worker that joined has dask-scalable {__version__}, not {work.version}. Install the same.")
     pieces = tuple(piece.computed(blocks.pop(0)) if isinstance(piece, Block) else piece for piece in partition.pieces)
     skipped: list[tuple[str, int, str]] = []
-    with _slots(work.most_tasks):
+    with _slots(work.most_tasks), ExitStack() as held:
+        if partition.is_remote:
+            partition = replace(partition, on_data=cache(lambda: held.enter_context(on_a_core())))
         while True:
             trial = replace(partition, pieces=pieces, blank_rows=[]).without((file, n) for file, n, _ in skipped)
             try:
@@ -169,7 +195,7 @@ def _joined(job: Pass[Value], results: Sequence[tuple[Value, Losses]]) -> tuple[
 
 def on_the_driver(work: Callable[[Item], Value], items: Sequence[Item], most_tasks: int | None) -> Iterator[Value]:
     """`work` for each item, in the driver's own threads."""
-    if len(items) == 1:
-        return iter([work(items[0])])
+    if len(items) <= 1:
+        return iter([work(item) for item in items])
     graph = {("fit", number): (partial(work, item),) for number, item in enumerate(items)}
     return iter(dask.threaded.get(graph, list(graph), num_workers=min(CPU_COUNT, most_tasks or CPU_COUNT)))

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import replace
+from itertools import chain, repeat
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +11,7 @@ from dask_scalable.settings import Settings
 from dask_scalable.sources.table import Partition, Table
 
 LARGEST_ROUND, ROUND_OF_A_STREAM = 4096, 4
-_PARTS_IF_STOPPING, _FEWEST_ROWS = 128, 2000
+_PARTS_IF_STOPPING, _FEWEST_ROWS, _ONE_ROUND = 128, 2000, 4
 
 
 class Plan(NamedTuple):
@@ -47,12 +48,17 @@ def plan_of(table: Table, width: int, settings: Settings) -> Plan:
 
 def round_sizes(partitions: int, may_stop: bool = False) -> list[int]:
     """Small rounds first, so that a guide exists early; then large ones, to fill a cluster."""
-    size, largest = max(partitions // 32, 2), max(partitions // 8, 8)
+    first = max(partitions // 32, 1)
     if may_stop:
-        size = largest = max(partitions // 32, 1)
+        wanted: Iterable[int] = repeat(first)
+    elif partitions <= _ONE_ROUND:
+        return [partitions]
+    else:
+        # The first two have no guide, and cost twice as much for each row.
+        wanted = chain([first, 2 * first, 6 * first], repeat(max(partitions // 4, 16)))
     sizes: list[int] = []
-    while (left := partitions - sum(sizes)) > 0:
-        size = min(size, largest, LARGEST_ROUND)
-        sizes.append(left if left < 1.5 * size else size)
-        size *= 2
+    for size in wanted:
+        if not (left := partitions - sum(sizes)):
+            break
+        sizes.append(left if left < 1.5 * min(size, LARGEST_ROUND) else min(size, LARGEST_ROUND))
     return sizes

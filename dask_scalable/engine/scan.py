@@ -61,19 +61,19 @@ class Scanner:
         self._plan = plan = runner.journal.planned(table, plan_of(table, len(state.schema.columns), settings))
         self._planned = plan.partitions if isinstance(plan.partitions, list) else []
         self._running: deque[Callable[[], tuple[Summary, Losses]]] = deque()
-        self._deadline = time.monotonic() + (settings.max_time or np.inf)
-        self._was_ordered = False
+        self._deadline, self._was_ordered = np.inf, False
 
     def scan(self) -> Scanned:
         control, state = self._control, self._state
-        control.begin("Scanning", _rows(self._planned), _rows(self._planned[: self._taken]))
+        self._runner.begin("Scanning", self._planned, self._taken)
+        self._deadline = time.monotonic() + (state.first_settings.max_time or np.inf)
         control.files_at = self._runner.journal.files_at
         control.settings, control.snapshot = state.policy.settings, state.snapshot
         try:
             reason = self._rounds()
         finally:
             control.settings = None
-        self._runner.cluster.cancel()
+        self._runner.connect().cancel()
         assert state.snapshot is not None
         return self._concluded(state.snapshot, reason)
 

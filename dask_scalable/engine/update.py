@@ -35,11 +35,11 @@ def unseen_part(
     source: Any,
     storage_options: Options,
     settings: Settings,
-    tell: Callable[[str], None],
-    only: Callable[[str], bool] | None = None,
+    runner: Runner,
+    only: Callable[[str], bool] | None,
 ) -> Table | None:
     """The files, and pieces of files, that the model lacks; None if there are none. Any other source is all new."""
-    settings = replace(settings, categorical=base.scan.schema.text_sources)
+    settings, tell = replace(settings, categorical=base.scan.schema.text_sources), runner.control.tell
     if not (places := file_places_of(source)):
         return open_table(source, storage_options, settings, base.scan.schema.names)
     name, found = list_source(places, storage_options, settings)
@@ -53,7 +53,7 @@ def unseen_part(
     if not found:
         return None
     try:
-        table, by_digest = table_of_files(name, found, settings), _by_digest(base.scan.files)
+        table, by_digest = table_of_files(name, found, settings, runner.spread), _by_digest(base.scan.files)
     except NothingReadable as problem:
         for why in problem.skipped:
             tell(f"Skipped: {why}")

@@ -79,11 +79,12 @@ def _draw_training_points(
     count, due = 0, _uniform(state)
     for p in picks:
         chance = min(take(weight, p) * by_weight + take(error, p) * by_error, 1.0)
-        due -= chance
-        if due < 0 and count < len(chosen):
+        due -= chance if chance < 1 else 0.0
+        if (due < 0 or chance == 1) and count < len(chosen):
             chosen[count], chosen_weight[count] = p, weight[p] / chance
             count += 1
-            due += 1.0
+            # Even steps could keep time with rows that repeat.
+            due += 0.5 + _uniform(state) if chance < 1 else 0.0
     return count
 
 

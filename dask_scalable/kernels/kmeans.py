@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dask_scalable.arrays import Floats, Ints
+from dask_scalable.arrays import Floats, Ints, aligned
 from dask_scalable.kernels.compile import kernel
 from dask_scalable.kernels.points import Points, add_level_costs, padded, whole_vectors
 from dask_scalable.kernels.simd import (
@@ -17,6 +17,9 @@ from dask_scalable.kernels.simd import (
     spread,
     store,
 )
+
+# Points that meet a few centres in turn, while those are in the cache.
+_BLOCK = 32
 
 
 @kernel
@@ -34,37 +37,40 @@ def assign_picks(
     values, presence = points.values, points.presence
     n, d = len(picks), values.shape[1]
     width = across.shape[1]
-    padding = block[4]
-    for i in range(0, n, 4):
-        p0, p1 = picks[i] * d, picks[min(i + 1, n - 1)] * d
-        p2, p3 = picks[min(i + 2, n - 1)] * d, picks[min(i + 3, n - 1)] * d
+    padding = block[_BLOCK]
+    for i in range(0, n, _BLOCK):
+        stop = min(i + _BLOCK, n)
         for c in range(0, width, DOUBLE_LANES):
-            sum0 = sum1 = sum2 = sum3 = load(padding, c)
-            # Two loops, because the compiler would test for gaps inside one and spill the sums.
-            for j in range(0 if len(presence) else d):
-                centres = load(across, j * width + c)
-                sum0 = add_square(spread(values, p0 + j) - centres, sum0)
-                sum1 = add_square(spread(values, p1 + j) - centres, sum1)
-                sum2 = add_square(spread(values, p2 + j) - centres, sum2)
-                sum3 = add_square(spread(values, p3 + j) - centres, sum3)
-            for j in range(d if len(presence) else 0):
-                centres = load(across, j * width + c)
-                step = spread(values, p0 + j) - centres
-                sum0 = multiply_add(step * spread(presence, p0 + j), step, sum0)
-                step = spread(values, p1 + j) - centres
-                sum1 = multiply_add(step * spread(presence, p1 + j), step, sum1)
-                step = spread(values, p2 + j) - centres
-                sum2 = multiply_add(step * spread(presence, p2 + j), step, sum2)
-                step = spread(values, p3 + j) - centres
-                sum3 = multiply_add(step * spread(presence, p3 + j), step, sum3)
-            store(block, c, sum0)
-            store(block, width + c, sum1)
-            store(block, 2 * width + c, sum2)
-            store(block, 3 * width + c, sum3)
+            for q in range(i, stop, 4):
+                p0, p1 = picks[q] * d, picks[min(q + 1, n - 1)] * d
+                p2, p3 = picks[min(q + 2, n - 1)] * d, picks[min(q + 3, n - 1)] * d
+                sum0 = sum1 = sum2 = sum3 = load(padding, c)
+                # Two loops, because the compiler would test for gaps inside one and spill the sums.
+                for j in range(0 if len(presence) else d):
+                    centres = load(across, j * width + c)
+                    sum0 = add_square(spread(values, p0 + j) - centres, sum0)
+                    sum1 = add_square(spread(values, p1 + j) - centres, sum1)
+                    sum2 = add_square(spread(values, p2 + j) - centres, sum2)
+                    sum3 = add_square(spread(values, p3 + j) - centres, sum3)
+                for j in range(d if len(presence) else 0):
+                    centres = load(across, j * width + c)
+                    step = spread(values, p0 + j) - centres
+                    sum0 = multiply_add(step * spread(presence, p0 + j), step, sum0)
+                    step = spread(values, p1 + j) - centres
+                    sum1 = multiply_add(step * spread(presence, p1 + j), step, sum1)
+                    step = spread(values, p2 + j) - centres
+                    sum2 = multiply_add(step * spread(presence, p2 + j), step, sum2)
+                    step = spread(values, p3 + j) - centres
+                    sum3 = multiply_add(step * spread(presence, p3 + j), step, sum3)
+                at = (q - i) * width + c
+                store(block, at, sum0)
+                store(block, at + width, sum1)
+                store(block, at + 2 * width, sum2)
+                store(block, at + 3 * width, sum3)
         if len(points.level_start):
-            for p in range(i, min(i + 4, n)):
+            for p in range(i, stop):
                 add_level_costs(points, picks[p], level_cost, block[p - i])
-        for p in range(i, min(i + 4, n)):
+        for p in range(i, stop):
             at = (p - i) * width
             lowest = load(block, at)
             for c in range(DOUBLE_LANES, width, DOUBLE_LANES):
@@ -87,10 +93,15 @@ def assign_picks(
 
 
 def assign_scratch(k: int) -> Floats:
-    """Room for four points' costs, then the costs that they start from: infinite in the spare lanes."""
-    block = np.zeros((5, whole_vectors(k)))
-    block[4, k:] = np.inf
+    """Room for a block of points' costs, then the costs that they start from: infinite in the spare lanes."""
+    block = aligned((_BLOCK + 1, whole_vectors(k)), make=np.zeros)
+    block[_BLOCK, k:] = np.inf
     return block
+
+
+def between(first: Floats, second: Floats) -> Floats:
+    """(len(first), len(second)): squared distances."""
+    return assign(Points.of_values(first, gaps=False), second, np.empty((len(second), 0)), "all")[2]
 
 
 def assign(points: Points, centres: Floats, level_cost: Floats, detail: str = "") -> tuple[Ints, Floats, Floats]:

@@ -13,11 +13,14 @@ from dask_scalable.kernels.simd import (
     DOUBLE_LANES,
     add_square,
     filled,
+    lanes_below,
     least,
     lesser,
     load,
     logarithm,
+    lowest_bit,
     multiply_add,
+    put,
     spread,
     store,
 )
@@ -188,9 +191,14 @@ def share_out(costs: Floats, log_density: Floats, label: Ints, members: Members)
         for c in range(0, width, DOUBLE_LANES):
             lowest = lesser(load(costs, p * width + c), lowest)
         best, first = least(lowest), count
-        for c in range(width):
-            cluster[count] = c
-            count += costs[p, c] < best + _NEGLIGIBLE_COST
+        bound = filled(costs, best + _NEGLIGIBLE_COST)
+        for start in range(0, width, 64):
+            near = 0
+            for c in range(start, min(start + 64, width), DOUBLE_LANES):
+                near |= lanes_below(load(costs, p * width + c), bound) << (c - start)
+            while near:
+                put(cluster, count, start + lowest_bit(near))
+                count, near = count + 1, near & (near - 1)
         if count <= first + 1:
             # One component has it all; or none can be told from another, and the first takes it.
             label[p] = cluster[first] = cluster[first] if count > first else 0

@@ -21,19 +21,17 @@ class Moments(NamedTuple):
 
 
 @kernel
-def add_complete_rows(values: Floats, origin: Floats, weight: Floats, picks: Ints, cell: Ints, target: Moments) -> None:
-    """Add values[picks[i]] - origin to cell[i], unless that is -1. The fast case: no gaps, no cross."""
+def add_complete_rows(values: Floats, origin: Floats, weight: Floats, cell: Ints, target: Moments) -> None:
+    """Add values[p] - origin to cell[p], unless that is -1. The fast case: no gaps, no cross."""
     rows, weights, mean, scatter = target.rows, target.weight, target.mean, target.scatter
     d = values.shape[1]
     vector_part = d - d % DOUBLE_LANES
-    for i in range(len(picks)):
-        ahead = min(i + _LOOK_AHEAD, len(picks) - 1)
-        row, own = take(picks, ahead) * d, take(cell, ahead) * d
+    for p in range(len(cell)):
+        own = take(cell, min(p + _LOOK_AHEAD, len(cell) - 1)) * d
         for j in range(0, min(d, 64), DOUBLE_LANES):
-            prefetch(values, row + j)
             prefetch(mean, own + j)
             prefetch(scatter, own + j)
-        p, c = picks[i], cell[i]
+        c = cell[p]
         if c < 0:
             continue
         w, before = take(weight, p), take(weights, c)
@@ -53,15 +51,15 @@ def add_complete_rows(values: Floats, origin: Floats, weight: Floats, picks: Int
 
 
 @kernel
-def add_moments(source: Moments, picks: Ints, cell: Ints, target: Moments, deltas: Floats) -> None:
-    """Add entry picks[i] of `source` to cell[i], unless that is -1. `deltas` is scratch of length d.
+def add_moments(source: Moments, cell: Ints, target: Moments, deltas: Floats) -> None:
+    """Add entry p of `source` to cell[p], unless that is -1. `deltas` is scratch of length d.
 
     The source may lack scatter, column weights and cross; the target has every part the source has.
     """
     rows, weights, mean, scatter, column_weight, cross = target
     d = mean.shape[1]
-    for i in range(len(picks)):
-        p, c = picks[i], cell[i]
+    for p in range(len(cell)):
+        c = cell[p]
         if c < 0:
             continue
         w = source.weight[p]

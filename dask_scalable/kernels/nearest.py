@@ -39,6 +39,8 @@ from dask_scalable.kernels.simd import (
 _FEWEST_DIMENSIONS_FOR_PRODUCTS = 5
 # A distance of this many roundings of a point's squared length is still right to about a percent.
 _TRUSTED_ROUNDINGS = 400
+# And this many, to eleven digits.
+_ROUNDINGS_FOR_LABELS = 4e11
 
 
 class Router(NamedTuple):
@@ -48,6 +50,7 @@ class Router(NamedTuple):
     first_child: Ints
     child_count: Ints
     is_twig: Ints
+    reach: Floats  # (words,) the squared distance within which a point fits
 
 
 class Search(NamedTuple):
@@ -61,11 +64,11 @@ class Search(NamedTuple):
     trusted_share: float
 
     @staticmethod
-    def of(points: Floats) -> "Search":
+    def of(points: Floats, roundings: float = _TRUSTED_ROUNDINGS) -> "Search":
         (n, dimensions), kind, lanes = points.shape, points.dtype, VECTOR_BYTES // points.itemsize
         results = np.empty(n + lanes, np.int64), np.zeros(n + lanes, kind)
         scratch = aligned((dimensions, lanes), kind), np.empty(MAX_TAGS, kind), np.empty(lanes, np.int64)
-        return Search(*results, *scratch, _TRUSTED_ROUNDINGS * float(np.finfo(kind).eps))
+        return Search(*results, *scratch, roundings * float(np.finfo(kind).eps))
 
 
 @helper
@@ -141,6 +144,26 @@ def nearest(points: Floats, picks: Ints, centres: Floats, search: Search) -> Non
         store_tags(label, i, best)
 
 
+@kernel
+def _label(points: Floats, picks: Ints, centres: Floats, search: Search) -> None:
+    nearest(points, picks, centres, search)
+    dimensions = points.shape[1]
+    # Once more by differences, so that a row's distance does not depend on the rows beside it.
+    for p in range(len(points)):
+        squares = filled(points, 0.0)
+        for j in range(0, dimensions, lanes_of(points)):
+            centre = load_first(centres, search.label[p] * dimensions + j, dimensions - j)
+            squares = add_square(load_first(points, p * dimensions + j, dimensions - j) - centre, squares)
+        search.distance[p] = lane_sum(squares)
+
+
+def label_complete_rows(values: Floats, centres: Floats) -> tuple[Ints, Floats]:
+    """(nearest centre, squared distance), among at most MAX_TAGS centres. Twice as fast as the general assignment."""
+    search = Search.of(values, _ROUNDINGS_FOR_LABELS)
+    _label(values, np.arange(len(values)), centres, search)
+    return search.label[: len(values)], search.distance[: len(values)]
+
+
 @helper
 def sort_by_label(picks: Ints, label: Ints, count: int, spare: Ints, bounds: Ints) -> None:
     """Reorder `picks` by label, stably. Label c then occupies picks[bounds[c]:bounds[c + 1]]."""
@@ -158,10 +181,8 @@ def sort_by_label(picks: Ints, label: Ints, count: int, spare: Ints, bounds: Int
 
 
 @kernel
-def _walk(
-    points: Floats, router: Router, order: Ints, word: Ints, distance: Floats, search: Search, spare: Ints, stack: Ints
-) -> None:
-    bounds, words = spare[len(order) :], len(router.centres) - len(router.is_twig)
+def _walk(points: Floats, router: Router, order: Ints, word: Ints, search: Search, spare: Ints, stack: Ints) -> None:
+    bounds, words = spare[len(order) :], len(router.reach)
     stack[0, 0], stack[0, 1], stack[0, 2] = 0, 0, len(order)
     depth = 1
     while depth:
@@ -172,8 +193,8 @@ def _walk(
         nearest(points, picks, router.centres[at : at + count], search)
         if router.is_twig[node]:
             for i in range(len(picks)):
-                put(word, start + i, first + search.label[i])
-                put(distance, start + i, search.distance[i])
+                found = first + search.label[i]
+                put(word, picks[i], found if search.distance[i] <= take(router.reach, found) else -1)
             continue
         sort_by_label(picks, search.label, count, spare, bounds)
         for c in range(count):
@@ -183,13 +204,9 @@ def _walk(
                 depth += 1
 
 
-def route(points: Floats, router: Router) -> tuple[Ints, Ints, Floats]:
-    """Walk the points down the tree: (order, word, distance), where points[order[i]] ends at word[i].
-
-    The order keeps the points of one twig together.
-    """
+def route(points: Floats, router: Router) -> Ints:
+    """Walk the points down the tree, to the word that each ends at, or -1 if it is out of that word's reach."""
     n = len(points)
-    order, word, distance = np.arange(n), np.empty(n, np.int64), np.empty(n, points.dtype)
-    spare, stack = np.empty(n + MAX_TAGS + 2, np.int64), np.empty((len(router.is_twig), 3), np.int64)
-    _walk(points, router, order, word, distance, Search.of(points), spare, stack)
-    return order, word, distance
+    word, spare = np.empty(n, np.int64), np.empty(n + MAX_TAGS + 2, np.int64)
+    _walk(points, router, np.arange(n), word, Search.of(points), spare, np.empty((len(router.is_twig), 3), np.int64))
+    return word

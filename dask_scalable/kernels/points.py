@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dask_scalable.arrays import Floats, Ints
+from dask_scalable.arrays import Floats, Ints, aligned
 from dask_scalable.kernels.compile import helper, kernel
-from dask_scalable.kernels.simd import DOUBLE_LANES, filled, load, multiply_add, spread, store
+from dask_scalable.kernels.simd import DOUBLE_LANES, filled, lane_sum, load, multiply_add, spread, store
 
 
 class Points(NamedTuple):
@@ -95,7 +95,7 @@ def whole_vectors(count: int) -> int:
 
 def padded(table: Floats) -> Floats:
     """(k, ...) as (..., k rounded up to whole vectors): the layout that kernels read clusters in."""
-    across = np.zeros((*table.shape[1:], whole_vectors(len(table))))
+    across = aligned((*table.shape[1:], whole_vectors(len(table))), make=np.zeros)
     across[..., : len(table)] = table.transpose(*range(1, table.ndim), 0)
     return across
 
@@ -150,10 +150,15 @@ def standard_squares(
     points: Points, label: Ints, means: Floats, precisions: Floats, level_squares: Floats, scores: Floats
 ) -> None:
     """Each point's mean, over the columns that it has, of its squared offset from its cluster."""
-    values, presence = points.values, points.presence
+    values, presence, d = points.values, points.presence, points.values.shape[1]
+    vector_part = 0 if len(presence) else d - d % DOUBLE_LANES
     for p in range(len(values)):
-        c, total, columns = label[p], 0.0, 0.0
-        for j in range(values.shape[1]):
+        c, squares = label[p], filled(values, 0.0)
+        for j in range(0, vector_part, DOUBLE_LANES):
+            step = load(values, p * d + j) - load(means, c * d + j)
+            squares = multiply_add(step * step, load(precisions, c * d + j), squares)
+        total, columns = lane_sum(squares), float(vector_part)
+        for j in range(vector_part, d):
             known = presence[p, j] if len(presence) else 1.0
             total += known * (values[p, j] - means[c, j]) ** 2 * precisions[c, j]
             columns += known

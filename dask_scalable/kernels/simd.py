@@ -289,6 +289,21 @@ def first_equal(_: Any, vector: Any, value: Any) -> Any:
 
 
 @intrinsic
+def lanes_below(_: Any, a: Any, b: Any) -> Any:
+    """An integer with a bit set for each lane in which a < b."""
+
+    def emit(_: Any, builder: Any, __: Any, values: Any) -> Any:
+        return builder.zext(builder.bitcast(builder.fcmp_ordered("<", *values), ir.IntType(a.lanes)), cgutils.intp_t)
+
+    return types.intp(a, a), emit
+
+
+@intrinsic
+def lowest_bit(_: Any, bits: Any) -> Any:
+    return types.intp(types.intp), lambda _, builder, __, values: builder.cttz(values[0], cgutils.false_bit)
+
+
+@intrinsic
 def all_between(_: Any, low: Any, vector: Any, high: Any) -> Any:
     """Whether low < vector < high in every lane."""
 

@@ -36,13 +36,11 @@ class Silhouette:
         np.fill_diagonal(self._weighted, 0.0)
 
     def of(self, model: KMeans | Mixture) -> float | None:
-        from scipy.sparse import csr_array
-
         points, every = self._points, np.arange(self._points.size)
         used, label = np.unique(labels_of(model, points), return_inverse=True)
         if len(used) < 2:
             return None
-        totals = csr_array((np.ones(points.size), (label, every))) @ self._weighted
+        totals = np.stack([self._weighted[label == cluster].sum(axis=0) for cluster in range(len(used))])
         weight = np.bincount(label, points.weight)
         others = np.where(np.bincount(label)[label] > 1, weight[label] - points.weight, 0.0)
         own = totals[label, every] / np.where(others > 0, others, 1.0)

@@ -1,9 +1,10 @@
 """From a summary to a fitted model: search on few points, then finish on many."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 
@@ -19,9 +20,10 @@ from dask_scalable.summary.shrink import shrink
 from dask_scalable.summary.summary import Summary
 
 # Seconds of search, as the step-cost formulas count them.
-_KMEANS_EFFORT = 0.2
+_KMEANS_EFFORT, _FINISHING_SECONDS = 0.2, 3.0
 _MIXTURE_EFFORT = {"diag": 0.45, "spherical": 0.45, "full": 2.0}
 _MOST_STARTS = 4
+_ALWAYS_EXACT_ROWS = 8192
 _MOST_K_FROM_MERGES = 12
 _LONGEST_CHAIN = 15
 _FOLLOWERS_SHARE = 0.025
@@ -89,6 +91,10 @@ class Fit:
         return self.take(np.argsort(-self.weight, kind="stable"))
 
 
+def _size_factor(k: int) -> float:
+    return max(1.0, min(k / 50, math.sqrt(k / 25)))
+
+
 class Fitter:
     """Fits any number of models on one summary, which is turned into points once."""
 
@@ -97,17 +103,15 @@ class Fitter:
         self._basis = "rows" if summary.is_lossless else "summary"
         self._k = settings.planned_k
 
-    def prepare(self) -> None:
-        """Make the shared points now, so that fits in several threads do not each make them."""
-        names = {"kmeans": ("_coarse", "fine"), "em": ("_coarse", "_plain", "_thin", "fine")}
-        for algorithm in self._settings.algorithm:
-            for name in names[algorithm]:
-                getattr(self, name)
+    def prepare(self, spread: Callable[[Callable[[str], Any], Sequence[str]], Any]) -> None:
+        """Make the shared points now, side by side, so that fits in several threads do not each make them."""
+        is_em = "em" in self._settings.algorithm
+        spread(partial(getattr, self), ["fine", "_coarse", *["_plain"] * is_em])
+        spread(partial(getattr, self), ["_thin"] * is_em)
 
     @cached_property
     def _coarse_summary(self) -> Summary:
-        standard = bool((self.space.scale != 1).any())
-        return shrink(self.summary, max(2048, 24 * self._k), standard)[0]
+        return shrink(self.summary, max(2048, 24 * self._k), self.space.is_scaled)[0]
 
     @cached_property
     def _coarse(self) -> Points:
@@ -143,7 +147,7 @@ class Fitter:
             # One cluster fewer than a good model is a good start, and needs little search.
             share = _FOLLOWERS_SHARE if position else 1.0
             if candidate.algorithm == "kmeans":
-                start = self.searched(candidate.k, start, random, _KMEANS_EFFORT * share * max(1.0, candidate.k / 50))
+                start = self.searched(candidate.k, start, random, _KMEANS_EFFORT * share * _size_factor(candidate.k))
                 fit = self._finished_kmeans(candidate, start, random, share if len(chain) == 1 else _FOLLOWERS_SHARE)
             else:
                 mixture = self._searched_mixture(candidate.k, mixture or start, random, share)
@@ -165,20 +169,24 @@ class Fitter:
         points, found = self._coarse, []
         if start is not None and len(start) > k:
             start = kmeans_search.without_least_useful(points, start, len(start) - k)
+        elif k - len(start or ()) > kmeans_search.MOST_DRAWN:
+            start = kmeans_search.seed_by_merging(self._coarse_summary, self.space, k)
         starts = int(np.clip(effort / (250 * kmeans_search.step_cost(points, k)), 1, _MOST_STARTS))
         for attempt in range(starts):
             model = kmeans_search.seed(points, k, random, None if attempt else start)
-            found.append(kmeans_search.search(points, model, random, effort / starts, patience=6))
+            solution = kmeans_search.search(points, model, random, effort / starts, patience=6)
+            found.append(kmeans_search.with_swaps(points, solution, random))
         return min(found, key=lambda solution: solution.error).model
 
     def _finished_kmeans(self, candidate: Candidate, model: KMeans, random: np.random.Generator, share: float) -> Fit:
         points, cell = self.fine
         if self._init is None and len(model) < candidate.k:
             model = kmeans_search.seed(points, candidate.k, random, model)
-        if self.summary.rows == len(self.summary.cells):
+        if self.summary.is_lossless and self.summary.rows <= max(len(self.summary.cells), _ALWAYS_EXACT_ROWS):
             model, _, label, _, steps = lloyd(points, model, 1000)
         else:
-            model, _, label, _, steps = lloyd(points, model, 300, 2e-6 / share**1.25)
+            most = int(np.clip(_FINISHING_SECONDS / kmeans_search.step_cost(points, len(model)), 2, 300))
+            model, _, label, _, steps = lloyd(points, model, most, 2e-6 / share**1.25)
         if self.summary.is_lossless:
             label = model.assign(points)[0]
         if not self.summary.is_lossless and (len(points.level) or len(points.presence)):

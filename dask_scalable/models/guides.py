@@ -9,6 +9,7 @@ import numpy as np
 
 from dask_scalable.arrays import Floats, Ints
 from dask_scalable.history import Change, History, Losses, Round
+from dask_scalable.kernels.kmeans import between
 from dask_scalable.kernels.points import Points
 from dask_scalable.models import kmeans_search
 from dask_scalable.models.fitting import Candidate, candidates
@@ -152,7 +153,8 @@ class SharedState:
         self._changes = [*self._changes, Change(round_number + 1, changes)]
 
     def start_for(self, candidate: Candidate, space: Space) -> KMeans | None:
-        return self._carried(candidate, space) if candidate in self._guiding else None
+        is_searched = candidate in self._guiding and candidate.k <= kmeans_search.MOST_DRAWN
+        return self._carried(candidate, space) if is_searched else None
 
     def _carried(self, candidate: Candidate, space: Space) -> KMeans | None:
         own = self.snapshot and self.snapshot.followed.get(candidate)
@@ -169,7 +171,9 @@ class SharedState:
         if summary.rows:
             points = space.points_of_cells(summary.cells)
             wanted = self._every if is_watched or self.policy.settings.stop != "never" else self._guiding
-            followed = {c: self._followed(c, points, space, will_guide and c in self._guiding) for c in wanted}
+            followed = {
+                c: self._followed(c, points, space, will_guide and c in self._guiding, is_unlike) for c in wanted
+            }
         lead = followed[self._lead].rounds[-1] if followed else Round(0, 0.0, None)
         self.snapshot = Snapshot(
             self.schema,
@@ -202,12 +206,20 @@ class SharedState:
                 self._briefings[later] = briefing._replace(cell_of_word=place[briefing.cell_of_word])
         return replace(summary, word=np.full(len(summary.cells), -1))
 
-    def _followed(self, candidate: Candidate, points: Points, space: Space, search: bool) -> Followed:
+    def _followed(
+        self, candidate: Candidate, points: Points, space: Space, search: bool, is_unlike: bool = False
+    ) -> Followed:
         """Extended K-means on the shared cells, from where the model was."""
         old = self._carried(candidate, space)
         random = np.random.default_rng([self.policy.settings.seed, 2, self.rounds, candidate.k, candidate.restart])
         if self._init is not None:
             found = lloyd(points, old or self._init(space), 50, 1e-4)
+        elif candidate.k > kmeans_search.MOST_DRAWN:
+            assert self._summary is not None
+            is_stale = old is None or len(old) < candidate.k or is_unlike
+            start = kmeans_search.seed_by_merging(self._summary, space, candidate.k) if is_stale else old
+            assert start is not None
+            found = lloyd(points, start, int(np.clip(0.1 / kmeans_search.step_cost(points, candidate.k), 1, 10)), 1e-3)
         else:
             start = kmeans_search.seed(points, candidate.k, random, old)
             found = (
@@ -255,8 +267,7 @@ class SharedState:
 
 def _movement(old: KMeans, new: KMeans, weight: Floats, energy: float) -> float:
     """The mean distance of a row's centre from the nearest old one, over that of a row from its centre."""
-    before, after = (np.hstack([model.means, model.shares]) for model in (old, new))
-    steps = np.sqrt([((before - centre) ** 2).sum(axis=1).min() for centre in after])
+    steps = np.sqrt(between(new.places, old.places).min(axis=1))
     moved = float((steps * weight).sum() / weight.sum())
     return min(moved / max(energy**0.5, 1e-300), 1e6) if moved else 0.0
 

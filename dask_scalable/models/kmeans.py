@@ -43,6 +43,11 @@ class KMeans:
             shares[c, points.level[entries]] = points.level_share[entries]
         return KMeans(points.values[picks], _normalised(shares, points.level_column), points.level_column)
 
+    @property
+    def places(self) -> Floats:
+        """(k, d + levels): the centres as plain vectors."""
+        return np.hstack([self.means, self.shares])
+
     def take(self, clusters: Ints) -> "KMeans":
         return KMeans(self.means[clusters], self.shares[clusters], self.level_column)
 

@@ -3,12 +3,18 @@
 import numpy as np
 
 from dask_scalable.arrays import Floats, Ints
+from dask_scalable.kernels.kmeans import between
 from dask_scalable.kernels.points import Points, whole_vectors
 from dask_scalable.models.kmeans import KMeans, Solution, impurity, lloyd
+from dask_scalable.models.space import Space
+from dask_scalable.summary.shrink import shrink
+from dask_scalable.summary.summary import Summary
 
 _CANDIDATES = 8
 _TOLERANCE = 1e-4
-_MOST_SWAPS, _MOST_K_FOR_SWAPS = 8, 2048
+_MOST_SWAPS, _MOST_K_FOR_SWAPS, _SECONDS_FOR_SWAPS = 8, 2048, 1.0
+# k-means++ takes a pass for each centre, so more than these are seeded by merging.
+MOST_DRAWN = 128
 
 
 def draw(weight: Floats, count: int, random: np.random.Generator) -> Ints:
@@ -33,6 +39,12 @@ def seed(points: Points, k: int, random: np.random.Generator, start: KMeans | No
     return model.joined(KMeans.at(points, np.array(picks, np.int64)))
 
 
+def seed_by_merging(summary: Summary, space: Space, k: int) -> KMeans:
+    """The k cells that Ward's merges leave."""
+    points = space.points_of_cells(shrink(summary, k, space.is_scaled)[0].cells)
+    return KMeans.at(points, np.arange(points.size))
+
+
 def step_cost(points: Points, k: int) -> float:
     """Roughly the seconds of one step. A formula, not a clock, so that results do not depend on timing."""
     per_centre = points.values.size * (1.5 if len(points.presence) else 1) + 2 * len(points.level)
@@ -44,9 +56,9 @@ def search(points: Points, model: KMeans, random: np.random.Generator, effort: f
 
     Ends after `patience` failures in a row with one centre, or after about `effort` seconds of work.
     """
-    best = lloyd(points, model, 50, _TOLERANCE)
     k, floor = len(model), impurity(points)
-    depth, failures = min(max(k // 6, 2), 16), 0
+    best = lloyd(points, model, int(np.clip(2 / step_cost(points, k), 3, 50)), _TOLERANCE)
+    depth, failures = min(max(k // 6, 2), max(k // 24, 16)), 0
     steps_left = effort / step_cost(points, k) - best.cost
     while k > 1 and failures < patience and steps_left > 0:
         extra = _new_centres(points, best.model, floor, depth, random)
@@ -59,7 +71,14 @@ def search(points: Points, model: KMeans, random: np.random.Generator, effort: f
         failures = 0 if improved else failures + (depth <= 2)
         depth = depth if improved else depth * 2 // 3 if depth > 2 else 3 - depth
         best = min(best, trial, key=lambda solution: solution.error)
-    for _ in range(_MOST_SWAPS if 1 < k <= _MOST_K_FOR_SWAPS else 0):
+    return best
+
+
+def with_swaps(points: Points, best: Solution, random: np.random.Generator) -> Solution:
+    """A small, far group adds little to the error of the cluster that it falls in, so the search can overlook it."""
+    floor, k = impurity(points), len(best.model)
+    affordable = int(_SECONDS_FOR_SWAPS / (4 * step_cost(points, k)))
+    for _ in range(min(_MOST_SWAPS, affordable) if 1 < k <= _MOST_K_FOR_SWAPS else 0):
         swapped = _swapped(points, best, floor, random)
         if swapped is None or (trial := lloyd(points, swapped, 25, _TOLERANCE)).error >= best.error:
             break
@@ -68,20 +87,14 @@ def search(points: Points, model: KMeans, random: np.random.Generator, effort: f
 
 
 def _swapped(points: Points, solution: Solution, floor: Floats, random: np.random.Generator) -> KMeans | None:
-    """With the cheapest pair of clusters joined, and a centre where it gains most, if that nearly pays already.
-
-    A small, far group adds little to the error of the cluster that it falls in, so the search can overlook it.
-    """
+    """With the cheapest pair of clusters joined, and a centre where it gains most, if that nearly pays already."""
     model, cost = solution.model, solution.model.assign(points)[1]
     excess = points.weight * np.maximum(cost - floor, 0.0)
-    tops = [np.argsort(-values, kind="stable")[:_CANDIDATES] for values in (cost, excess)]
+    tops = [np.argpartition(values, -min(_CANDIDATES, len(values)))[-_CANDIDATES:] for values in (cost, excess)]
     candidates = KMeans.at(points, np.concatenate([*tops, draw(excess, _CANDIDATES, random)]))
     gains = np.einsum("n,nc->c", points.weight, np.maximum(cost[:, None] - candidates.assign(points, "all")[2], 0.0))
-    place, weight = (
-        np.hstack([model.means, model.shares]),
-        np.bincount(solution.label, points.weight, len(model)) + 1e-300,
-    )
-    joining = np.array([((place - centre) ** 2).sum(axis=1) for centre in place]) / (1 / weight + 1 / weight[:, None])
+    weight = np.bincount(solution.label, points.weight, len(model)) + 1e-300
+    joining = between(model.places, model.places) / (1 / weight + 1 / weight[:, None])
     np.fill_diagonal(joining, np.inf)
     pair = np.array(np.unravel_index(joining.argmin(), joining.shape))
     if gains.max() <= 0.7 * joining.min():
@@ -110,7 +123,7 @@ def without_least_useful(points: Points, model: KMeans, count: int) -> KMeans:
     """Drop the centres whose members would lose least, but not two neighbours: each is useless only given the other."""
     label, cost, second = model.assign(points, "second")
     usefulness = np.bincount(label, points.weight * (second - cost), len(model))
-    place = np.hstack([model.means, model.shares])
+    place = model.places
     kept, spared = np.ones(len(model), bool), np.zeros(len(model), bool)
     for _ in range(count):
         open_ = np.flatnonzero(kept & ~spared if (kept & ~spared).any() else kept)

@@ -28,6 +28,10 @@ class Space:
         scale = np.sqrt(np.where(variance > 0, variance, 1.0)) if standard else np.ones(len(variance))
         return Space(summary.origin, typical_values(summary.cells.mean_with_gaps()), scale, summary.vocabulary)
 
+    @property
+    def is_scaled(self) -> bool:
+        return bool((self.scale != 1).any())
+
     def to_table(self, values: Floats) -> Floats:
         return self.origin + (self.centre + values * self.scale)
 

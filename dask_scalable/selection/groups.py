@@ -32,7 +32,7 @@ def group_components(evidence: Evidence, model: Mixture) -> Grouping:
     numbers = [number for number, members in enumerate(parts) if len(members)]
     groups = [Group(evidence.rows, parts[number], prior) for number in numbers]
     components = [[position] for position in range(len(groups))]
-    places, merges = _Places(groups, prior.level_column), []
+    places, merges = _Places(groups), []
 
     def test(pair: tuple[int, int]) -> Separation:
         a, b = (groups[side] for side in pair)
@@ -89,8 +89,7 @@ def _without_haloes(evidence: Evidence, model: Mixture) -> Ints:
 class _Places:
     """Rough distances between groups, in their own deviations, to tell which pairs are worth a test."""
 
-    def __init__(self, groups: list[Group], level_column: Ints) -> None:
-        self._level_column = level_column
+    def __init__(self, groups: list[Group]) -> None:
         self.alive = np.ones(len(groups), bool)
         self._mean, self._variance = np.array([g.mean for g in groups]), np.array([g.variance for g in groups])
         self._known = np.array([group.known > 0 for group in groups])

@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.special import ndtri
+import scipy
 
 from dask_scalable.arrays import Floats, Ints
 
@@ -46,9 +46,11 @@ def tile_parts(tile: int, parts: Sequence[int] | Ints) -> list[int]:
 
 def part_centre(part: int, parts: int) -> float:
     """The standard normal score that halves a part's probability."""
-    return float(ndtri((part + 0.5) / parts))
+    return float(scipy.special.ndtri((part + 0.5) / parts))
 
 
 def noise_alone_fails(rows_per_tile: float, rows: float, accuracy: float, percentage: float) -> bool:
     """Whether a perfect Gaussian of this many rows would miss the accuracy in too many tiles."""
-    return bool(ndtri(0.5 + percentage / 2) * math.sqrt(max(1 / rows_per_tile - 1 / rows, 0.0)) >= 1 - accuracy)
+    return bool(
+        scipy.special.ndtri(0.5 + percentage / 2) * math.sqrt(max(1 / rows_per_tile - 1 / rows, 0.0)) >= 1 - accuracy
+    )

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtri
+import scipy
 
 from dask_scalable.arrays import Floats, Ints, Mask
 from dask_scalable.kernels.tiles import MOST_TILES, Axes
@@ -205,5 +205,5 @@ def _stacked(cuts: list[_Cut], variances: Floats, grain: Grain) -> Tiling:
         for axis, share in [*enumerate(shares[c]), *enumerate(cut.shares, directions)]:
             parts[c, axis], cumulative[c, axis, : len(share)] = len(share), np.cumsum(share) / share.sum()
     mean, level_part = np.array([cut.mean for cut in cuts]), np.array([cut.level_part for cut in cuts])
-    edges = ndtri(np.minimum(cumulative[:, :directions], 1.0))
+    edges = scipy.special.ndtri(np.minimum(cumulative[:, :directions], 1.0))
     return Tiling(Axes(mean, direction, column, level_part, parts, cumulative, edges), back, variances, grain)

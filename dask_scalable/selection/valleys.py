@@ -9,7 +9,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import entr, xlogy
+import scipy
 
 from dask_scalable.arrays import Floats, Ints
 from dask_scalable.models.mixture import Prior
@@ -93,10 +93,10 @@ def _redundancy(a: Group, b: Group, level_column: Ints) -> float:
     counts, total = np.stack([a.level_weight, b.level_weight]), a.weight + b.weight
     sides = np.stack([np.bincount(level_column, side) for side in counts])
     expected = counts.sum(axis=0) * (sides / np.maximum(sides.sum(axis=0), 1e-300))[:, level_column]
-    told = xlogy(counts, counts / np.maximum(expected, 1e-300)).sum()
+    told = scipy.special.xlogy(counts, counts / np.maximum(expected, 1e-300)).sum()
     # Chance alone tells half a nat a level, and more after a fit that sought it.
     chance = np.count_nonzero(counts.sum(axis=0)) * min(group.weight / len(group.rows) for group in (a, b))
-    return float(max(told - chance, 0.0) / (total * entr(np.array([a.weight, b.weight]) / total).sum()))
+    return float(max(told - chance, 0.0) / (total * scipy.special.entr(np.array([a.weight, b.weight]) / total).sum()))
 
 
 def _valley(a: Group, b: Group, bystanders: list[Group]) -> tuple[float, float, float]:
@@ -192,7 +192,7 @@ def _deepest(place: Floats, weight: Floats, peaks: Floats, spreads: Floats, tail
     depth = (low / width) / np.maximum(high / peak_width, 1e-300)
     # The log-likelihood ratio against one even density over both windows, in rows' worth of evidence.
     even = np.maximum(low + high, 1e-300) / (width + peak_width)
-    nats = xlogy(low, low / (even * width)) + xlogy(high, high / (even * peak_width))
+    nats = scipy.special.xlogy(low, low / (even * width)) + scipy.special.xlogy(high, high / (even * peak_width))
     nats *= (depth < 1) * (low + high) / np.maximum(valley[..., 1] + peak[..., 1], 1e-300)
     shallowest, evidence = (_SHALLOWEST_BESIDE_A_TAIL, _EVIDENCE_BESIDE_A_TAIL) if tail else (_SHALLOWEST, _EVIDENCE)
     strength = np.minimum(nats / evidence, shallowest / np.maximum(depth, 1e-3)).min(axis=1)

@@ -1,10 +1,10 @@
 """Which tiles and clusters fail, and where a new cluster should start."""
 
 from dataclasses import replace
+from statistics import NormalDist
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtr
 
 from dask_scalable.arrays import Floats, Ints, Mask
 from dask_scalable.kernels.tiles import BIN_WIDTH, BINS, MOST_TILES
@@ -17,7 +17,7 @@ from dask_scalable.settings import Settings
 
 _SIGNIFICANT_DEVIATIONS = 3.0
 _EDGES = (np.arange(1, BINS) - BINS / 2) * BIN_WIDTH
-_BIN_SHARES = np.diff(ndtr(_EDGES), prepend=0.0, append=1.0)
+_BIN_SHARES = np.diff([NormalDist().cdf(edge) for edge in _EDGES], prepend=0.0, append=1.0)
 
 
 class Verdict(NamedTuple):

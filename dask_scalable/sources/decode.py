@@ -3,6 +3,7 @@
 import json
 from collections.abc import Collection, Iterator
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -68,7 +69,12 @@ class Decoder:
         arrays = dict(zip(batch.schema.names, batch.columns, strict=True))
         n = batch.num_rows
         self._check_lengths(file, arrays)
-        values, low, high, finite = interleave([numbers_of(_extract(arrays, column, n)) for column in self._numeric], n)
+        lists = {name: _by_position(arrays.get(name), length) for name, length in self._lengths.items()}
+        numbers = [
+            numbers_of(_extract(arrays, c, n)) if (whole := lists.get(c.source)) is None else whole[int(c.path[1])]
+            for c in self._numeric
+        ]
+        values, low, high, finite = interleave(numbers, n)
         codes, distinct = (np.full((n, len(self._categorical)), -1, np.int32), np.zeros_like(self.totals.distinct))
         for position, column in enumerate(self._categorical):
             if column.name not in self._muted:
@@ -111,12 +117,13 @@ class Decoder:
         if not types.is_dictionary(array.type):
             array = array.dictionary_encode()
         size = len(array.dictionary)
-        index = array.indices.cast(pa.int64()).fill_null(size).to_numpy()
+        index = _from_buffers(array.indices, np.int64, size)
         counts = np.bincount(index, minlength=size + 1)[:size]
         present = np.flatnonzero(counts)
         present = present[np.argsort(-counts[present], kind="stable")]
         level = np.full(size + 1, -1, np.int32)
-        for place, text in zip(present.tolist(), _texts(array.dictionary.take(present)), strict=True):
+        positions = pa.Array.from_buffers(pa.int64(), len(present), [None, pa.py_buffer(present)])
+        for place, text in zip(present.tolist(), _texts(array.dictionary.take(positions)), strict=True):
             if text is not None:
                 level[place] = self._level_of.get((position, text)) or self._admit(
                     position, text, counts[place] / len(index)
@@ -171,6 +178,16 @@ def _ranges(values: Floats) -> tuple[Floats, Floats]:
     return np.fmin.reduce(values, initial=np.inf), np.fmax.reduce(values, initial=-np.inf)
 
 
+def _by_position(lists: pa.Array | None, length: int) -> Floats | None:
+    """(length, rows) of lists that all have this length; None if any is null."""
+    if lists is None or lists.null_count or not is_list(lists.type):
+        return None
+    rows, columns = numbers_of(lists.flatten()).reshape(len(lists), length), np.empty((length, len(lists)))
+    for start in range(0, len(lists), 64):
+        columns[:, start : start + 64] = rows[start : start + 64].T
+    return columns
+
+
 def _extract(arrays: dict[str, pa.Array], column: Column, n: int) -> pa.Array:
     array = arrays.get(column.source)
     for step in (*column.path[1:], None):
@@ -200,7 +217,19 @@ def numbers_of(array: pa.Array) -> Floats:
         return np.where(np.abs(numbers) < 10.0 ** (15 - found.scale), np.round(numbers, found.scale), numbers)
     if not (types.is_floating(found) or types.is_integer(found)):
         array = array.cast(pa.float64(), safe=False)
-    return np.ascontiguousarray(array.to_numpy(zero_copy_only=False), np.float64)
+    return _from_buffers(array, np.float64, np.nan)
+
+
+def _from_buffers(array: pa.Array, dtype: Any, null: float) -> Floats:
+    """Arrow's own conversions to and from NumPy import pandas, which takes a third of a second."""
+    found, start, stop = array.type, array.offset, array.offset + len(array)
+    letter = "f" if types.is_floating(found) else "i" if types.is_signed_integer(found) else "u"
+    known, content = array.buffers()
+    with np.errstate(invalid="ignore"):
+        values = np.frombuffer(content, f"{letter}{found.byte_width}", stop)[start:].astype(dtype, copy=False)
+    if not array.null_count:
+        return values
+    return np.where(np.unpackbits(np.frombuffer(known, np.uint8), count=stop, bitorder="little")[start:], values, null)
 
 
 def _texts(values: pa.Array) -> list[str | None]:

@@ -15,6 +15,7 @@ from dask_scalable.errors import Failure, InputError, without_secrets
 Place = str | os.PathLike[str]
 Options = Mapping[str, Any] | None
 
+REQUESTS_AT_A_TIME = 64
 CHECK_ACCESS = "Check the path and, for a store, the credentials and endpoint."
 _OPTIONS_BY_PROTOCOL = ContextVar[Mapping[str, Mapping[str, Any]]]("storage options")
 _EXTRAS = {"s3": "s3", "s3a": "s3", "gs": "gcs", "gcs": "gcs", "abfs": "azure", "abfss": "azure", "az": "azure"}
@@ -41,8 +42,13 @@ class Location:
     def open(self) -> tuple[fsspec.AbstractFileSystem, str]:
         """The file system and the path in it. Made where it is used, so that workers find their own credentials."""
         protocol = self.url.rpartition("::")[2].partition("://")[0]
+        options = {"use_listings_cache": False, **self.options}
+        if protocol in ("s3", "s3a") and "::" not in self.url:
+            # The client would keep to ten connections.
+            configured = options.get("config_kwargs") or fsspec.config.conf.get("s3", {}).get("config_kwargs", {})
+            options["config_kwargs"] = {"max_pool_connections": REQUESTS_AT_A_TIME, **configured}
         try:
-            return fsspec.core.url_to_fs(self.url, **{"use_listings_cache": False, **self.options})
+            return fsspec.core.url_to_fs(self.url, **options)
         except ImportError as problem:
             remedy = (
                 f"Install the extra: pip install 'dask-scalable[{_EXTRAS[protocol]}]'"

@@ -14,7 +14,7 @@ from dask_scalable.sources.files import FileTable
 from dask_scalable.sources.listing import File, list_files, with_partition_columns
 from dask_scalable.sources.locations import Location, Options
 from dask_scalable.sources.memory import MemoryTable, is_frame, to_arrow
-from dask_scalable.sources.parquet import ParquetTable
+from dask_scalable.sources.parquet import ParquetTable, Spread
 from dask_scalable.sources.streams import StreamTable
 from dask_scalable.sources.table import Table
 from dask_scalable.sources.text.table import TextTable, is_text
@@ -52,8 +52,9 @@ def open_table(
     settings: Settings | None = None,
     names: Sequence[str] | None = None,
     only: Callable[[str], bool] | None = None,
+    spread: Spread = map,
 ) -> Table:
-    """`names` are for the columns of an array, and `only` chooses among files by name."""
+    """`names` are for the columns of an array, `only` chooses among files by name, and `spread` reads footers."""
     if isinstance(source, Table):
         return source
     settings = settings or Settings()
@@ -61,7 +62,7 @@ def open_table(
         if settings.sql is not None or len(places) < len(places_of(source)):
             raise InputError(_SQL_NEEDS)
         name, files = list_source(places, storage_options, settings)
-        return table_of_files(name, [file for file in files if only is None or only(file.name)], settings)
+        return table_of_files(name, [file for file in files if only is None or only(file.name)], settings, spread)
     return _filtered(_table(source, settings, names), settings)
 
 
@@ -106,7 +107,7 @@ def list_source(places: Sequence[str], storage_options: Options, settings: Setti
     return name, with_partition_columns(found, settings.categorical)
 
 
-def table_of_files(name: str, found: Sequence[File], settings: Settings) -> FileTable:
+def table_of_files(name: str, found: Sequence[File], settings: Settings, spread: Spread) -> FileTable:
     if not found:
         raise InputError(f"None of the job's files is in {name} any more. Restore them, or start again.")
     files = [file for file in found if file.size]
@@ -121,7 +122,7 @@ def table_of_files(name: str, found: Sequence[File], settings: Settings) -> File
             f"{files[texts.index(False)].name}. Choose with a glob such as '*.parquet' or '*.csv'."
         )
     else:
-        table = ParquetTable(name, files, settings.unreadable == "skip")
+        table = ParquetTable(name, files, settings.unreadable == "skip", spread)
     if empty := [file.name for file in found if not file.size]:
         table.note(f"Files of 0 bytes hold no rows: {listed(empty, 3)}.")
     table.listed = tuple(file.name for file in found)

@@ -2,8 +2,10 @@
 
 import struct
 import zlib
-from collections.abc import Iterator, Sequence
-from itertools import groupby, islice
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import partial
+from itertools import chain, groupby, islice
+from typing import Any
 
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -16,15 +18,18 @@ from dask_scalable.sources.remote import fetch
 from dask_scalable.sources.row_groups import DAMAGED, MAGIC, RowGroup
 from dask_scalable.sources.table import Range
 
-_FOOTERS_AT_A_TIME, _FIRST_FOOTERS, _FOOTER_SLACK = 1024, 32, 64
+# Like `map`, but free to run the calls side by side, or elsewhere.
+Spread = Callable[[Callable[[Any], Any], Sequence[Any]], Iterable[Any]]
+
+_FOOTERS_IN_A_TASK, _FIRST_FOOTERS, _FOOTER_SLACK = 256, 32, 64
 # Writers cut pages at about 1 MB. A column's reader holds one compressed and one not, and its dictionary.
 _PAGE_BYTES = 2**20
 _GROUPS_LOOKED_AT = 64
 
 
 class ParquetTable(FileTable):
-    def __init__(self, name: str, files: Sequence[File], skip_unreadable: bool) -> None:
-        super().__init__(name, _planned(files), skip_unreadable)
+    def __init__(self, name: str, files: Sequence[File], skip_unreadable: bool, spread: Spread) -> None:
+        super().__init__(name, _planned(files, spread), skip_unreadable)
 
     def integer_range(self, column: str) -> Range | None:
         ranges = []
@@ -54,16 +59,25 @@ class ParquetTable(FileTable):
         return max((sum(map(held, chunks)) for _, chunks in self._some_chunks(columns)), default=0)
 
 
-def _planned(files: Sequence[File]) -> Iterator[Planned | InputError]:
-    for _, group in groupby(files, lambda file: id(file.location)):
-        members = iter(list(group))
+def _planned(files: Sequence[File], spread: Spread) -> Iterator[Planned | InputError]:
+    for members in (list(group) for _, group in groupby(files, lambda file: id(file.location))):
         # The first few take two requests each, so that no byte is fetched twice. They show how long footers are.
-        some, guess = list(islice(members, _FIRST_FOOTERS)), 8
-        while some:
-            footers = _footers(some, guess)
-            yield from map(_plan_of, some, footers)
-            guess = min((len(f) + _FOOTER_SLACK for f in footers if isinstance(f, bytes)), default=8)
-            some = list(islice(members, _FOOTERS_AT_A_TIME))
+        first, rest = members[:_FIRST_FOOTERS], members[_FIRST_FOOTERS:]
+        footers = _footers(first, 8)
+        yield from map(_plan_of, first, footers)
+        guess = min((len(footer) + _FOOTER_SLACK for footer in footers if isinstance(footer, bytes)), default=8)
+        shares = [rest[start : start + _FOOTERS_IN_A_TASK] for start in range(0, len(rest), _FOOTERS_IN_A_TASK)]
+        yield from chain.from_iterable((spread if len(shares) > 1 else map)(partial(_plans_of, guess), shares))
+
+
+def _plans_of(guess: int, files: Sequence[File]) -> list[Planned | InputError]:
+    plans, last = list(map(_plan_of, files, _footers(files, guess))), pa.schema([])
+    for position, plan in enumerate(plans):
+        if isinstance(plan, Planned):
+            # Files that share their schema's object also share its room, and its pickling.
+            last = last if last.equals(plan.schema, check_metadata=True) else plan.schema
+            plans[position] = plan._replace(schema=last)
+    return plans
 
 
 def _footers(files: Sequence[File], guess: int) -> list[bytes | InputError]:

@@ -8,13 +8,12 @@ from typing import Any
 
 from dask_scalable.errors import Failure, InputError
 from dask_scalable.sources.listing import File
-from dask_scalable.sources.locations import CHECK_ACCESS, is_local, storage_errors
+from dask_scalable.sources.locations import CHECK_ACCESS, REQUESTS_AT_A_TIME, is_local, storage_errors
 
 Span = tuple[File, int, int]
 
 # After the client's own quick retries.
 PAUSES = (0.5, 2.0, 8.0)
-_REQUESTS_AT_A_TIME = 64
 
 
 def fetch(spans: Sequence[Span]) -> list[bytes | InputError]:
@@ -26,7 +25,7 @@ def fetch(spans: Sequence[Span]) -> list[bytes | InputError]:
             break
         system, _ = spans[0][0].location.open()
         files, starts, stops = zip(*(spans[position] for position in wanted), strict=True)
-        options = {"batch_size": _REQUESTS_AT_A_TIME} if system.async_impl else {}
+        options = {"batch_size": REQUESTS_AT_A_TIME} if system.async_impl else {}
         answers = system.cat_ranges([f.path for f in files], list(starts), list(stops), on_error="return", **options)
         for position, file, start, stop, answer in zip(wanted, files, starts, stops, answers, strict=True):
             if isinstance(answer, bytes) and len(answer) == stop - start:
@@ -68,14 +67,14 @@ class RemoteFile(io.RawIOBase):
         self._at = offset + (0, self._at, self._file.size)[whence]
         return self._at
 
-    def read(self, size: int = -1) -> bytes:
+    def read(self, size: int = -1) -> Any:
         start = self._at
         stop = self._at = max(self._file.size if size < 0 else min(start + size, self._file.size), start)
         if place := bisect_right(self._starts, start):
             first = self._starts[place - 1]
             held = _content(self._holds[first])
             if stop - first <= len(held):
-                return held[start - first : stop - first]
+                return memoryview(held)[start - first : stop - first]
         return _content(fetch([(self._file, start, stop)])[0]) if start < stop else b""
 
     def readinto(self, buffer: Any) -> int:

@@ -2,9 +2,11 @@
 
 import zlib
 from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from functools import lru_cache
-from typing import Any
+from itertools import pairwise
+from typing import Any, NamedTuple
 
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -17,9 +19,10 @@ from dask_scalable.sources.table import Batches, Piece, Range, Reading, Unreadab
 
 MAGIC = b"PAR1"
 DAMAGED = "The file is damaged, or changed while it was read: copy or write it again, or give --unreadable skip."
-_STREAM_BUFFER = 2**16
+# Small, since what a page header's read takes beyond the header is copied twice.
+_LOCAL_BUFFER, _LEAST_REMOTE_BUFFER = 2**12, 2**16
 # One connection to a store is slower than several.
-_LARGEST_REQUEST = 16 * 2**20
+_LARGEST_REQUEST, _WINDOW_BYTES = 16 * 2**20, 64 * 2**20
 
 
 @lru_cache(8)
@@ -49,6 +52,10 @@ class RowGroup(Piece):
     def key(self) -> tuple[str, int]:  # type: ignore[override]
         return self.file.name, self.number
 
+    @property
+    def is_remote(self) -> bool:
+        return "://" in self.file.name
+
     def chunks(self, columns: Sequence[str] | None) -> list[pq.ColumnChunkMetaData]:
         group = _metadata(self.footer).row_group(self.number)
         positions = _positions(self.footer)
@@ -60,7 +67,7 @@ class RowGroup(Piece):
     def range_of(self, column: str) -> Range | None:
         chunks = self.chunks([column])
         if not chunks:
-            value = dict(self.file.constants).get(column, pa.scalar(None)).as_py()
+            value = next((value.as_py() for name, value in self.file.constants if name == column), None)
             return Range(value, value, self.rows)
         facts = chunks[0].statistics
         if facts is None or chunks[0].path_in_schema != column:
@@ -86,27 +93,17 @@ class RowGroup(Piece):
 
     @classmethod
     def read(cls, pieces: Sequence["RowGroup"], reading: Reading) -> Batches:
-        """From a store, as many groups are fetched at once as the prefetch allows. A larger one is streamed."""
-        window: list[tuple[RowGroup, list[Span]]] = []
-        room = reading.prefetch_bytes
-        for piece in pieces:
-            is_remote = "://" in piece.file.name
-            spans = piece._spans(reading.columns) if is_remote else []
-            size = sum(stop - start for _, start, stop in spans)
-            if window and (size > room or piece.file.location.url != window[0][0].file.location.url):
-                yield from cls._read_window(window, reading)
-                window, room = [], reading.prefetch_bytes
-            if is_remote and size <= room:
-                window, room = [*window, (piece, spans)], room - size
-            else:
-                yield from piece._batches(reading, None)
-        yield from cls._read_window(window, reading)
-
-    @staticmethod
-    def _read_window(window: list[tuple["RowGroup", list[Span]]], reading: Reading) -> Batches:
-        contents = fetch([span for _, spans in window for span in spans])[::-1]
-        for piece, spans in window:
-            yield from piece._batches(reading, {start: contents.pop() for _, start, _ in spans})
+        """From a store, groups are fetched several at a time, and while those before are read if both fit."""
+        windows = _windows(pieces, reading)
+        with ThreadPoolExecutor(1, "dask-scalable-fetch") as ahead:
+            coming = None
+            for window, following in pairwise([*windows, None]):
+                assert window is not None
+                contents, coming = (coming.result() if coming else window.fetched())[::-1], None
+                if following and following.size and 0 < window.size <= reading.prefetch_bytes - following.size:
+                    coming = ahead.submit(following.fetched)
+                for piece, spans in window.members:
+                    yield from piece._batches(reading, {start: contents.pop() for _, start, _ in spans} or None)
 
     def _batches(self, reading: Reading, fetched: dict[int, Any] | None) -> Batches:
         rows, file = 0, self.file
@@ -121,7 +118,7 @@ class RowGroup(Piece):
             raise Unreadable(f"{file.name} has {rows} rows where its footer says {self.rows}. {DAMAGED}", self.key)
 
     def _decoded(self, reading: Reading, fetched: dict[int, Any] | None) -> Iterator[pa.RecordBatch]:
-        metadata, columns, is_remote = _metadata(self.footer), reading.columns, "://" in self.file.name
+        metadata, columns, is_remote = _metadata(self.footer), reading.columns, self.is_remote
         names = set(metadata.schema.to_arrow_schema().names)
         if columns is not None:
             columns = [name for name in columns if name in names]
@@ -133,7 +130,9 @@ class RowGroup(Piece):
             if chunk.physical_type == "BYTE_ARRAY" and chunk.has_dictionary_page and chunk.path_in_schema in names
             if not any(encoding.startswith("DELTA") for encoding in chunk.encodings)
         ]
-        buffer = max(reading.prefetch_bytes // max(len(chunks), 1) * is_remote, _STREAM_BUFFER)
+        buffer = (
+            max(reading.prefetch_bytes // max(len(chunks), 1), _LEAST_REMOTE_BUFFER) if is_remote else _LOCAL_BUFFER
+        )
         with RemoteFile(self.file, fetched) if is_remote else pa.OSFile(self.file.path) as stream:
             reader = pq.ParquetFile(
                 stream,
@@ -146,3 +145,28 @@ class RowGroup(Piece):
                 coerce_int96_timestamp_unit="us",
             )
             yield from reader.iter_batches(reading.batch_rows, [self.number], columns, use_threads=False)
+
+
+class _Window(NamedTuple):
+    """Row groups that are fetched together. One of size 0 is local, or too large, and is streamed."""
+
+    members: list[tuple[RowGroup, list[Span]]]
+    size: int
+
+    def fetched(self) -> list[bytes | InputError]:
+        return fetch([span for _, spans in self.members for span in spans])
+
+
+def _windows(pieces: Sequence[RowGroup], reading: Reading) -> list[_Window]:
+    windows: list[_Window] = []
+    for piece in pieces:
+        spans = piece._spans(reading.columns) if piece.is_remote else []
+        if (size := sum(stop - start for _, start, stop in spans)) > reading.prefetch_bytes:
+            spans, size = [], 0
+        last = windows[-1] if windows else _Window([], 0)
+        fits = size and 0 < last.size <= min(reading.prefetch_bytes // 2, _WINDOW_BYTES) - size
+        if fits and last.members[0][0].file.location.url == piece.file.location.url:
+            windows[-1] = _Window([*last.members, (piece, spans)], last.size + size)
+        else:
+            windows.append(_Window([(piece, spans)], size))
+    return windows

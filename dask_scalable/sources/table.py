@@ -1,7 +1,7 @@
 """What the engine needs of any table: pieces, in partitions that a worker can read."""
 
 import zlib
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import groupby
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -18,7 +18,11 @@ if TYPE_CHECKING:
 # Enough work to hide a task's overhead, and little enough to spread over many workers.
 PARTITION_ROWS = 2**18
 PARTITION_BYTES = 256 * 10**6
-_PIECES_IN_A_PARTITION = 64
+# The scheduler handles a few thousand tasks a second, so a larger table gets larger partitions.
+MOST_PARTITIONS = 16_384
+PIECES_IN_A_PARTITION = 64
+# A small table is shared among this many cores too.
+_FEWEST_PARTITIONS = 4
 # A batch may say in its metadata how many rows without any value were left out of it.
 BLANK_ROWS = b"blank rows"
 
@@ -66,6 +70,11 @@ class Piece:
         for piece in pieces:
             yield from piece.batches(reading)
 
+    @property
+    def is_remote(self) -> bool:
+        """Whether reading it waits for a store."""
+        return False
+
     def range_of(self, column: str) -> Range | None:
         return None
 
@@ -77,6 +86,11 @@ class Partition:
     fraction: float = 1.0  # of the rows, drawn at random
     seed: int = 0
     blank_rows: list[int] = field(default_factory=list)  # filled as it is read
+    on_data: Callable[[], None] | None = None  # called before each batch is handed on
+
+    @property
+    def is_remote(self) -> bool:
+        return any(piece.is_remote for piece in self.pieces)
 
     @property
     def rows(self) -> int:
@@ -93,6 +107,8 @@ class Partition:
         is_empty, streams = True, dict[str, np.random.Generator]()
         for pieces in (list(group) for _, group in groupby(self.pieces, type)):
             for name, batch in pieces[0].read(pieces, Reading(columns, batch_rows, prefetch_bytes)):
+                if self.on_data is not None:
+                    self.on_data()
                 self.blank_rows.append(int((batch.schema.metadata or {}).get(BLANK_ROWS, 0)))
                 if self.fraction < 1:
                     seed = [self.seed, zlib.crc32(repr(self.pieces[0].key).encode()), len(streams)]
@@ -142,13 +158,15 @@ class Table:
         They are a list if the table can be read again.
         """
         wanted = min(partition_rows(width), most_rows or PARTITION_ROWS)
+        wanted = min(wanted, max(self.rows // _FEWEST_PARTITIONS, partition_rows(width) // _FEWEST_PARTITIONS, 1))
         pieces = [p for p in self.pieces(wanted) if self.where is None or self.where.may_hold(p.range_of)]
         if seed is not None:
             pieces = [pieces[position] for position in np.random.default_rng([seed, 0]).permutation(len(pieces))]
         groups: list[list[Piece]] = []
-        rows = wanted
+        rows = wanted = max(wanted, sum(piece.rows for piece in pieces) // MOST_PARTITIONS)
+        most_pieces = max(PIECES_IN_A_PARTITION, len(pieces) // MOST_PARTITIONS)
         for piece in pieces:
-            if rows + piece.rows > 1.5 * wanted or not 0 < rows < wanted or len(groups[-1]) == _PIECES_IN_A_PARTITION:
+            if rows + piece.rows > 1.5 * wanted or not 0 < rows < wanted or len(groups[-1]) == most_pieces:
                 groups.append([])
                 rows = 0
             groups[-1].append(piece)

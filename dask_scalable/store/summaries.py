@@ -4,7 +4,7 @@ from dataclasses import asdict, fields
 from typing import Any
 
 import numpy as np
-from scipy.sparse import csr_array
+import scipy
 
 from dask_scalable.arrays import Floats
 from dask_scalable.history import Change, EarlyStop, History, Round, SourceFile
@@ -124,7 +124,7 @@ def _cells(archive: Archive, at: str, d: int, levels: int) -> Cells:
     if levels:
         indices = archive.ints(f"{at}/counts/indices", None, within=(0, levels))
         parts = (archive.floats(f"{at}/counts/data", len(indices)), indices, archive.ints(f"{at}/counts/indptr", n + 1))
-        counts = csr_array(parts, shape=(n, levels))
+        counts = scipy.sparse.csr_array(parts, shape=(n, levels))
         counts.check_format()
     return Cells(
         rows,

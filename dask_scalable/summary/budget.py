@@ -6,7 +6,8 @@ from dask_scalable.errors import InputError
 from dask_scalable.settings import Settings
 
 _MB = 10**6
-_DEFAULT_CELLS = 8192
+# K-means at a given K is as good on the smaller number, and faster.
+_DEFAULT_CELLS, _CELLS_FOR_KMEANS = 8192, 4096
 _CELLS_PER_CLUSTER = 64
 # Summaries held at once: the state, two rounds in flight, the merge tree's inputs and the fit's copies.
 _SUMMARIES_ON_THE_DRIVER = 12
@@ -63,9 +64,12 @@ class _Shape:
     def _sized(self, room: int) -> Budget:
         """With a summary of about `room` bytes at most, unless K or the settings ask for more."""
         settings, k = self._settings, self._settings.planned_k
-        cells = max(min(max(_DEFAULT_CELLS, _CELLS_PER_CLUSTER * k), room // 2 // self._cell_bytes), 8 * k)
-        cells = settings.cells or cells
+        cells = settings.cells or max(
+            min(max(_DEFAULT_CELLS, _CELLS_PER_CLUSTER * k), room // 2 // self._cell_bytes), 8 * k
+        )
         sample = min(8 * cells, max(12 * _MB // self._row_bytes, cells), room // 2 // self._row_bytes)
+        if settings.k and settings.algorithm == ("kmeans",) and not settings.cells:
+            cells = min(cells, max(_CELLS_FOR_KMEANS, _CELLS_PER_CLUSTER * k))
         return Budget(
             cells=cells,
             sample=sample if settings.sample is None else settings.sample,

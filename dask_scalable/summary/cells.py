@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.sparse import csr_array, vstack
+import scipy
 
 from dask_scalable.arrays import Floats, Ints, aligned
 from dask_scalable.kernels.moments import Moments, add_complete_rows, add_moments
@@ -19,7 +19,7 @@ class Cells:
     scatter: Floats  # (n, d), around the mean
     column_weight: Floats | None  # (n, d); None while no row has a gap
     cross: Floats | None  # (n, d, d), the full scatter, if it is kept
-    counts: csr_array | None  # (n, levels), the weight of each category; None without such columns
+    counts: "scipy.sparse.csr_array | None"  # (n, levels), the weight of each category; None without such columns
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -37,11 +37,13 @@ class Cells:
         return self.scatter / np.where(known > 0, known, 1.0)
 
     @property
-    def shares(self) -> csr_array:
+    def shares(self) -> "scipy.sparse.csr_array":
         """`counts` over each cell's weight."""
         assert self.counts is not None
         weight = np.repeat(self.weight, np.diff(self.counts.indptr))
-        return csr_array((self.counts.data / weight, self.counts.indices, self.counts.indptr), self.counts.shape)
+        return scipy.sparse.csr_array(
+            (self.counts.data / weight, self.counts.indices, self.counts.indptr), self.counts.shape
+        )
 
     def mean_with_gaps(self) -> Floats:
         return self.mean if self.column_weight is None else np.where(self.column_weight > 0, self.mean, np.nan)
@@ -66,7 +68,7 @@ class Cells:
             scatter=self.scatter * factor[:, None],
             column_weight=None if self.column_weight is None else self.column_weight * factor[:, None],
             cross=None if self.cross is None else self.cross * factor[:, None, None],
-            counts=None if self.counts is None else csr_array(self.counts * factor[:, None]),
+            counts=None if self.counts is None else scipy.sparse.csr_array(self.counts * factor[:, None]),
         )
 
     def shifted(self, offset: Floats) -> "Cells":
@@ -90,21 +92,21 @@ class Cells:
             np.concatenate([part.scatter for part in parts]),
             np.concatenate([part.known_weight for part in parts]).copy("C") if gaps else None,
             None if first.cross is None else np.concatenate([part.cross for part in parts]),
-            None if first.counts is None else vstack([part.counts for part in parts], format="csr"),
+            None if first.counts is None else scipy.sparse.vstack([part.counts for part in parts], format="csr"),
         )
 
     @staticmethod
     def of_rows(rows: Rows, origin: Floats, label: Ints, count: int, levels: int, full: bool = False) -> "Cells":
         builder = CellBuilder(count, len(origin), full)
-        builder.add_rows(rows, origin, np.arange(len(rows)), label, levels)
+        builder.add_rows(rows, origin, label, levels)
         return builder.cells()
 
 
-def _membership(label: Ints, count: int, picks: Ints | None = None) -> csr_array:
-    """(count, len(label)), sparse: 1 at (label[i], picks[i]), but nothing for label -1."""
+def _membership(label: Ints, count: int) -> "scipy.sparse.csr_array":
+    """(count, len(label)), sparse: 1 at (label[i], i), but nothing for label -1."""
     kept = np.flatnonzero(label >= 0)
-    places = (label[kept].astype(np.int32), (kept if picks is None else picks[kept]).astype(np.int32))
-    return csr_array((np.ones(len(kept)), places), shape=(count, len(label)))
+    places = (label[kept].astype(np.int32), kept.astype(np.int32))
+    return scipy.sparse.csr_array((np.ones(len(kept)), places), shape=(count, len(label)))
 
 
 class CellBuilder:
@@ -112,7 +114,7 @@ class CellBuilder:
 
     def __init__(self, count: int, columns: int, full: bool) -> None:
         self._full = full
-        self._counts: csr_array | None = None
+        self._counts: scipy.sparse.csr_array | None = None
         self._no_columns, self._no_cross = np.empty((0, columns)), np.empty((0, columns, columns))
         self._moments = Moments(
             rows=np.zeros(count, np.int64),
@@ -123,23 +125,21 @@ class CellBuilder:
             cross=np.zeros((count, columns, columns)) if full else self._no_cross,
         )
 
-    def add_rows(self, rows: Rows, origin: Floats, picks: Ints, cell: Ints, levels: int) -> None:
-        """Add row picks[i] to cell[i], unless that is -1. `picks` holds every row once."""
+    def add_rows(self, rows: Rows, origin: Floats, cell: Ints, levels: int) -> None:
+        """Add row i to cell[i], unless that is -1."""
         if rows.gaps or self._full or len(self._moments.column_weight):
             known = (rows.values == rows.values) * rows.weight[:, None] if rows.gaps else self._no_columns
             ones, none = np.ones(len(rows), np.int64), self._no_columns
-            self._add(Moments(ones, rows.weight, rows.values - origin, none, known, self._no_cross), picks, cell)
+            self._add(Moments(ones, rows.weight, rows.values - origin, none, known, self._no_cross), cell)
         else:
-            add_complete_rows(rows.values, origin, rows.weight, picks, cell, self._moments)
+            add_complete_rows(rows.values, origin, rows.weight, cell, self._moments)
         if levels:
-            self._add_counts(_membership(cell, len(self._moments.rows), picks) @ rows.level_counts(levels))
+            self._add_counts(_membership(cell, len(self._moments.rows)) @ rows.level_counts(levels))
 
     def add_cells(self, cells: Cells, cell: Ints) -> None:
         known = self._no_columns if cells.column_weight is None else cells.column_weight
         cross = self._no_cross if cells.cross is None else cells.cross
-        self._add(
-            Moments(cells.rows, cells.weight, cells.mean, cells.scatter, known, cross), np.arange(len(cell)), cell
-        )
+        self._add(Moments(cells.rows, cells.weight, cells.mean, cells.scatter, known, cross), cell)
         if cells.counts is not None:
             self._add_counts(_membership(cell, len(self._moments.rows)) @ cells.counts)
 
@@ -149,14 +149,14 @@ class CellBuilder:
             rows, weight, mean, scatter, known if len(known) else None, cross if self._full else None, self._counts
         )
 
-    def _add(self, source: Moments, picks: Ints, cell: Ints) -> None:
+    def _add(self, source: Moments, cell: Ints) -> None:
         columns = source.mean.shape[1]
         if len(source.column_weight) and not len(self._moments.column_weight):
             known = np.repeat(self._moments.weight[:, None], columns, axis=1)
             self._moments = self._moments._replace(column_weight=known)
-        add_moments(source, picks, cell, self._moments, np.empty(columns))
+        add_moments(source, cell, self._moments, np.empty(columns))
 
-    def _add_counts(self, counts: csr_array) -> None:
+    def _add_counts(self, counts: "scipy.sparse.csr_array") -> None:
         if self._counts is not None:
             self._counts.resize(counts.shape)
             counts = self._counts + counts

@@ -1,13 +1,12 @@
 """The code book: a tree over the shared cells, so that a worker finds a row's cell in a few steps."""
 
 import math
-from dataclasses import dataclass
 
 import numpy as np
 
 from dask_scalable.arrays import Floats, Ints
 from dask_scalable.kernels.divide import divide
-from dask_scalable.kernels.nearest import Router, route
+from dask_scalable.kernels.nearest import Router
 from dask_scalable.kernels.simd import MAX_TAGS
 from dask_scalable.summary.cells import Cells
 from dask_scalable.summary.projection import Projection
@@ -16,21 +15,7 @@ _WORDS_IN_A_TWIG = 32
 _MOST_TOP_CLUSTERS = 128
 
 
-@dataclass(frozen=True)
-class Codebook:
-    router: Router
-    reach: Floats  # per word, the squared distance within which a row fits
-
-    def __len__(self) -> int:
-        return len(self.reach)
-
-    def look_up(self, points: Floats) -> tuple[Ints, Ints, Ints]:
-        """(order, word, fits): points[order[i]] is nearest to word[i], and near enough if fits[i]."""
-        order, word, distance = route(points, self.router)
-        return order, word, distance <= self.reach[word]
-
-
-def build_codebook(cells: Cells, projection: Projection, cluster: Ints, seed: int) -> tuple[Codebook, Ints]:
+def build_codebook(cells: Cells, projection: Projection, cluster: Ints, seed: int) -> tuple[Router, Ints]:
     """A code book whose words are the cells' means, and the cell behind each word.
 
     The first split follows the model that gave each cell its `cluster`, so cells fill inside clusters.
@@ -44,8 +29,8 @@ def build_codebook(cells: Cells, projection: Projection, cluster: Ints, seed: in
     is_twig = tree.child_count == 0
     count = np.where(is_twig, np.minimum(tree.stop - tree.start, MAX_TAGS), tree.child_count)
     first = np.where(is_twig, tree.start, tree.first_child)
-    router = Router(np.concatenate([points[tree.order], tree.centre]), first, count, is_twig)
-    return Codebook(router, _reach(cells, projection)[tree.order].astype(points.dtype)), tree.order
+    reach = _reach(cells, projection)[tree.order].astype(points.dtype)
+    return Router(np.concatenate([points[tree.order], tree.centre]), first, count, is_twig, reach), tree.order
 
 
 def _reach(cells: Cells, projection: Projection) -> Floats:

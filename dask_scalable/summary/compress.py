@@ -8,11 +8,11 @@ import numpy as np
 from dask_scalable.arrays import Floats, Ints, Mask
 from dask_scalable.errors import InputError
 from dask_scalable.kernels.divide import divide, leaves_of
+from dask_scalable.kernels.nearest import Router, route
 from dask_scalable.schema import Schema
 from dask_scalable.settings import CROWD, Settings
 from dask_scalable.summary.budget import Budget
 from dask_scalable.summary.cells import CellBuilder, Cells
-from dask_scalable.summary.codebook import Codebook
 from dask_scalable.summary.primary import PrimaryRule
 from dask_scalable.summary.projection import Projection
 from dask_scalable.summary.rows import Rows, Totals, typical_values
@@ -84,7 +84,7 @@ class Guide:
     vocabulary: Vocabulary
     whole: Cells
     projection: Projection
-    codebook: Codebook | None  # None for one DS cell per cluster
+    codebook: Router | None  # None for one DS cell per cluster
     rule: PrimaryRule | None  # None if the code book alone decides
 
     @property
@@ -92,18 +92,18 @@ class Guide:
         if self.codebook is None:
             assert self.rule is not None
             return len(self.rule.owners)
-        return len(self.codebook)
+        return len(self.codebook.reach)
 
-    def place(self, rows: Rows) -> tuple[Ints, Ints]:
-        """(order, word): row order[i] goes to the DS cell word[i], or with -1 to secondary compression."""
+    def place(self, rows: Rows) -> Ints:
+        """Each row's DS cell, or -1 if it goes to secondary compression."""
         points = self.projection.of_rows(rows, self.origin)
-        slot = None if self.rule is None else self.rule.slots(points)
         if self.codebook is None:
-            assert slot is not None
-            return np.arange(len(rows)), slot
-        order, word, fits = self.codebook.look_up(points)
-        word[~fits if slot is None else slot[order] < 0] = -1
-        return order, word
+            assert self.rule is not None
+            return self.rule.slots(points)
+        if self.rule is None:
+            return route(points, self.codebook)
+        boundless = self.codebook._replace(reach=np.full_like(self.codebook.reach, np.inf))
+        return np.where(self.rule.slots(points) < 0, -1, route(points, boundless))
 
 
 class Compressor:
@@ -151,11 +151,11 @@ class Compressor:
         """Add the rows that fit to DS, and return the others."""
         if self._discarded is None:
             self._discarded = CellBuilder(guide.words, len(guide.origin), self._policy.budget.full_scatter)
-        order, word = guide.place(rows)
-        self._discarded.add_rows(rows, guide.origin, order, word, levels)
-        self._samples.append(Sample.draw(rows, order, word, self._rate, self._random))
-        left = order[word < 0]
-        return rows if len(left) == len(rows) else rows.take(np.sort(left))
+        word = guide.place(rows)
+        self._discarded.add_rows(rows, guide.origin, word, levels)
+        self._samples.append(Sample.draw(rows, word, self._rate, self._random))
+        left = np.flatnonzero(word < 0)
+        return rows if len(left) == len(rows) else rows.take(left)
 
     def _compress_waiting(self, vocabulary: Vocabulary) -> None:
         if not self._waiting:
@@ -164,39 +164,38 @@ class Compressor:
         if self._origin is None:
             self._origin = typical_values(rows.values)
         budget = self._policy.budget
-        order, cell = self._secondary(rows, self._origin, vocabulary)
-        builder = CellBuilder(int(cell.max()) + 1, len(self._origin), budget.full_scatter)
-        builder.add_rows(rows, self._origin, order, cell, len(vocabulary))
-        sample = Sample.draw(rows, order, cell, self._rate, self._random)
-        local = Summary.of(self._origin, vocabulary, builder.cells(), sample)
+        cell = self._secondary(rows, self._origin, vocabulary)
+        cells = Cells.of_rows(rows, self._origin, cell, int(cell.max()) + 1, len(vocabulary), budget.full_scatter)
+        local = Summary.of(self._origin, vocabulary, cells, Sample.draw(rows, cell, self._rate, self._random))
         if self._local is not None or len(local.cells) > 2 * budget.cells:
             local = self._policy.merge(*filter(None, [self._local, local]))
         self._local = local
 
-    def _secondary(self, rows: Rows, origin: Floats, vocabulary: Vocabulary) -> tuple[Ints, Ints]:
-        """(order, cell): row order[i] goes to the new CS or RS cell cell[i]."""
+    def _secondary(self, rows: Rows, origin: Floats, vocabulary: Vocabulary) -> Ints:
+        """Each row's new CS or RS cell."""
         n, settings, cells = len(rows), self._policy.settings, self._policy.budget.cells
         # Twice these rows' share of the budget leaves the later merges something to choose from.
         wanted = max(math.ceil(2 * cells * n / self._rows_so_far), cells // 16)
+        # Merging back a surplus pays only while cells have few rows.
+        wanted = min(wanted, cells) if n > 16 * cells else wanted
         if settings.secondary == "density" and self._rows_so_far > cells:
             wanted = max(n // settings.rows_per_cell, 1)
         if n <= wanted:
-            return np.arange(n), np.arange(n)
+            return np.arange(n)
 
-        whole = Cells.of_rows(rows, origin, np.zeros(n, np.int64), 1, len(vocabulary))
+        # Into several cells, since each addition to one would wait for the last.
+        whole = Cells.of_rows(rows, origin, np.arange(n) & 15, 16, len(vocabulary)).take(np.arange(min(n, 16))).whole()
         if self._guide is not None:
             earlier = self._guide.whole.with_levels(np.arange(len(self._guide.vocabulary)), len(vocabulary))
             whole = Cells.concat([whole, replace(earlier, cross=None)]).whole()
         some = rows.values[:: n // 255 + 1] - origin
         points = Projection.fitting(whole, vocabulary, self._policy.standard, some).of_rows(rows, origin)
         tree = divide(points, rows.weight, int(self._random.integers(2**62)), leaves=wanted)
-        leaves = leaves_of(tree)
-        cell = np.repeat(np.arange(len(leaves)), tree.stop[leaves] - tree.start[leaves])
+        leaves, cell = leaves_of(tree), np.empty(n, np.int64)
+        cell[tree.order] = np.repeat(np.arange(len(leaves)), tree.stop[leaves] - tree.start[leaves])
         if settings.secondary == "density":
-            candidates = CellBuilder(len(leaves), len(origin), full=False)
-            candidates.add_rows(rows, origin, tree.order, cell, levels=0)
-            found = candidates.cells()
+            found = Cells.of_rows(rows, origin, cell, len(leaves), levels=0)
             dense = (found.variance <= self._policy.widest_variance(whole)).all(axis=1)
             kept = dense & (found.rows >= settings.min_cell_rows)
             cell = compact(np.where(kept[cell], cell, len(leaves) + np.arange(n)))
-        return tree.order, cell
+        return cell

@@ -2,14 +2,11 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
-from typing import TYPE_CHECKING
 
 import numpy as np
+import scipy
 
 from dask_scalable.arrays import Floats, Ints
-
-if TYPE_CHECKING:
-    from scipy.sparse import csr_array
 
 
 @dataclass(frozen=True)
@@ -36,14 +33,14 @@ class Rows:
             any(part.gaps for part in parts),
         )
 
-    def level_counts(self, levels: int) -> "csr_array":
+    def level_counts(self, levels: int) -> "scipy.sparse.csr_array":
         """(n, levels), sparse: each row's weight at each of its categories."""
-        from scipy.sparse import csr_array  # slow, and queries do without
-
         known = self.codes >= 0
         each = known.sum(axis=1)
         starts = np.concatenate([[0], np.cumsum(each)]).astype(np.int32)
-        return csr_array((np.repeat(self.weight, each), self.codes[known], starts), shape=(len(self), levels))
+        return scipy.sparse.csr_array(
+            (np.repeat(self.weight, each), self.codes[known], starts), shape=(len(self), levels)
+        )
 
 
 @dataclass(frozen=True)

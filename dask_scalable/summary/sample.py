@@ -25,11 +25,11 @@ class Sample:
         return len(self.key)
 
     @staticmethod
-    def draw(rows: Rows, picks: Ints, cell: Ints, rate: float, random: np.random.Generator) -> "Sample":
-        """Sample among the rows picks[i] whose cell[i] is not -1."""
-        places = np.sort(random.choice(len(picks), random.binomial(len(picks), rate), replace=False, shuffle=False))
+    def draw(rows: Rows, cell: Ints, rate: float, random: np.random.Generator) -> "Sample":
+        """Sample among the rows whose cell is not -1."""
+        places = np.sort(random.choice(len(rows), random.binomial(len(rows), rate), replace=False, shuffle=False))
         places = places[cell[places] >= 0]
-        return Sample(rows.take(picks[places]), random.random(len(places)) * rate, cell[places], rate)
+        return Sample(rows.take(places), random.random(len(places)) * rate, cell[places], rate)
 
     def thinned(self, rate: float) -> "Sample":
         if rate >= self.rate:

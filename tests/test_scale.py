@@ -1,0 +1,115 @@
+"""What keeps large tables, large clusters and large K from being slow."""
+
+import subprocess
+import sys
+import threading
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+import pytest
+from distributed import Client, LocalCluster, get_task_stream
+from helpers import squared_distances
+
+from dask_scalable import InputError, fit
+from dask_scalable.engine.planning import round_sizes
+from dask_scalable.sources import row_groups
+from dask_scalable.sources.opening import open_table
+from dask_scalable.summary.compress import Compressor
+
+
+@pytest.fixture
+def one_thread():
+    loopback = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": "127.0.0.1:0"}
+    with LocalCluster(1, threads_per_worker=1, processes=False, **loopback) as cluster, Client(cluster):
+        yield
+
+
+@pytest.fixture
+def row_group_file(tmp_path):
+    pq.write_table(pa.table({"x": np.arange(3000.0)}), tmp_path / "t.parquet", row_group_size=10)
+    return tmp_path / "t.parquet"
+
+
+def test_a_worker_with_one_thread_fetches_while_it_computes(remote, one_thread, monkeypatch):
+    fetched, second_file, overlapped = set(), threading.Event(), []
+    fetch, finish = row_groups.fetch, Compressor.finish
+
+    def noted(spans):
+        fetched.update(file.name for file, _, _ in spans)
+        if len(fetched) > 1:
+            second_file.set()
+        return fetch(spans)
+
+    def held_up(*arguments):
+        overlapped.append(second_file.wait(20))
+        return finish(*arguments)
+
+    monkeypatch.setattr(row_groups, "fetch", noted)
+    monkeypatch.setattr(Compressor, "finish", held_up)
+    assert fit(f"{remote}part-1*.parquet", k=2, columns="a", cells=64).describe()["rows"] == 400_000
+    assert overlapped == [True, True]
+
+
+@pytest.mark.parametrize("prefetch_bytes", [50, 400, 1000, 10**6])
+def test_any_prefetch_reads_each_row_group_once_and_in_order(s3, row_group_file, prefetch_bytes):
+    pq.write_table(pq.read_table(row_group_file)[:100], row_group_file, row_group_size=10)
+    s3.files.put(str(row_group_file), "bucket/groups.parquet")
+    (partition,) = open_table("s3://bucket/groups.parquet").partitions(1)
+    s3.served.clear()
+    values = [x for _, batch in partition.batches(["x"], 1000, prefetch_bytes) for x in batch["x"].to_pylist()]
+    assert values == list(range(100))
+    assert sum(s3.served) == sum(piece.chunks(["x"])[0].total_compressed_size for piece in partition.pieces)
+
+
+def test_workers_read_the_footers_of_many_files(tmp_path, one_thread):
+    for number in range(600):
+        pq.write_table(pa.table({"x": [float(number)]}), tmp_path / f"{number:03d}.parquet")
+    (tmp_path / "500.parquet").write_bytes(b"not a Parquet file")
+    with pytest.raises(InputError, match=r"500\.parquet is not a whole Parquet file"):
+        fit(tmp_path, k=1)
+    with get_task_stream() as stream:
+        document = fit(tmp_path, k=1, unreadable="skip").describe()
+    assert document["centers"][0]["x"] == pytest.approx((sum(range(600)) - 500) / 599)
+    assert sum(task["key"][0].startswith("plan-") for task in stream.data) == 3
+
+
+def test_a_huge_table_gets_larger_partitions(row_group_file, monkeypatch):
+    monkeypatch.setattr("dask_scalable.sources.table.PARTITION_ROWS", 10)
+    assert len(open_table(row_group_file).partitions(1)) == 300
+    monkeypatch.setattr("dask_scalable.sources.table.MOST_PARTITIONS", 3)
+    assert [partition.rows for partition in open_table(row_group_file).partitions(1)] == [1000] * 3
+
+
+def test_the_rounds_in_flight_fill_a_thousand_workers():
+    sizes = round_sizes(16_384)
+    assert min(np.add(sizes[1:], sizes[:-1])) > 1000
+
+
+def test_progress_counts_every_row_of_large_rounds(row_group_file, monkeypatch):
+    monkeypatch.setattr("dask_scalable.sources.table.PARTITION_ROWS", 10)
+    seen = []
+    fit(row_group_file, k=2, cells=64, on_round=lambda status: seen.append(status._pace.rows))
+    assert max(round_sizes(300)) > 64
+    assert seen[-1] == 3000
+
+
+def test_hundreds_of_small_groups_are_all_found():
+    random = np.random.default_rng(0)
+    means = random.normal(0, 10, (300, 8))
+    values = means[random.integers(300, size=300_000)] + 0.3 * random.standard_normal((300_000, 8))
+    found = np.array([list(centre.values()) for centre in fit(values, k=300, scale="none").describe()["centers"]])
+    assert squared_distances(means, found).min(axis=1).max() < 0.1
+
+
+def test_a_fit_of_numbers_imports_no_slow_package_that_it_can_spare(row_group_file):
+    slow = {"pandas", "scipy.sparse", "scipy.special", "sklearn", "sqlglot", "distributed"}
+    code = f"import sys, dask_scalable as d; d.fit(sys.argv[1], k=2).describe(); print({slow} & set(sys.modules))"
+    for _ in ("which may have to compile", "and this one need not"):
+        done = subprocess.run([sys.executable, "-c", code, row_group_file], capture_output=True, text=True, check=True)
+    assert done.stdout.strip() == "set()"
+
+
+def test_predict_refuses_a_setting_that_it_would_ignore(row_group_file):
+    with pytest.raises(InputError, match="no setting 'k' for predict"):
+        fit(row_group_file, k="2,3").predict(row_group_file, k=2)
