@@ -2,10 +2,11 @@
 
 import sys
 
-from benchmarks import choice, compression, jobs, kmeans, mixtures, queries
+from benchmarks import choice, compression, jobs, kmeans, mixtures, queries, remote, scale, shapes
 
 BENCHMARKS = {
     "speed": kmeans.speed,
+    "shapes": shapes.shapes,
     "quality": kmeans.quality,
     "rare": kmeans.rare,
     "memory": compression.memory,
@@ -23,7 +24,12 @@ BENCHMARKS = {
     "overheads": jobs.overheads,
     "update": jobs.update_and_merge,
     "start": jobs.start_up,
-    "tiny-files": jobs.tiny_files,
+    "predict": jobs.predict,
+    "rows": scale.rows,
+    "workers": scale.workers,
+    "partitions": scale.partitions,
+    "latency": remote.latency,
+    "tiny-files": remote.tiny_files,
 }
 
 if __name__ == "__main__":

@@ -1,12 +1,10 @@
 """The classical compression rules beside the default, and what --memory really holds."""
 
-import threading
-import time
 from pathlib import Path
 from typing import Any
 
 import dask_scalable
-from benchmarks.harness import centres_of, heading, limited, row, timed, verdict
+from benchmarks.harness import centres_of, heading, limited, peak_memory, row, timed, verdict
 from benchmarks.workloads import blobs, load, squared_error
 
 METHODS: dict[str, dict[str, Any]] = {
@@ -47,22 +45,10 @@ def methods() -> None:
 
 def _peak_growth(folder: Path, small: Path, memory: str | None) -> tuple[float, float, Any]:
     """(MB of resident memory above a process that has made a tiny fit, seconds, centres)."""
-    import psutil
-
-    process, done = psutil.Process(), threading.Event()
     dask_scalable.fit(small, k=2, cells=64)
-    peak = before = process.memory_info().rss
-
-    def watch() -> None:
-        nonlocal peak
-        while not done.is_set():
-            peak = max(peak, process.memory_info().rss)
-            time.sleep(0.002)
-
-    threading.Thread(target=watch).start()
-    seconds, model = timed(dask_scalable.fit, folder, k=50, scale="none", memory=memory)
-    done.set()
-    return (peak - before) / 1e6, seconds, centres_of(model)
+    with peak_memory() as resident:
+        seconds, model = timed(dask_scalable.fit, folder, k=50, scale="none", memory=memory)
+    return resident[1] - resident[0], seconds, centres_of(model)
 
 
 def memory() -> None:

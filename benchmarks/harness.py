@@ -1,11 +1,14 @@
 """Timing, peers under a time limit, and printing results as Markdown."""
 
 import multiprocessing
+import threading
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
+import psutil
 
 import dask_scalable
 from dask_scalable.arrays import Floats
@@ -19,13 +22,34 @@ def timed(work: Callable[..., Any], *arguments: Any, **keywords: Any) -> tuple[f
     return time.perf_counter() - began, result
 
 
-def limited(peer: Callable[..., Any], *arguments: Any) -> Any:
+def limited(peer: Callable[..., Any], *arguments: Any, seconds: float = PEER_SECONDS) -> Any:
     """The peer's result from a process of its own, or None if it passes the time limit."""
     with multiprocessing.get_context("spawn").Pool(1) as pool:
         try:
-            return pool.apply_async(peer, arguments).get(PEER_SECONDS)
+            return pool.apply_async(peer, arguments).get(seconds)
         except multiprocessing.TimeoutError:
             return None
+
+
+@contextmanager
+def peak_memory(processes: Sequence[psutil.Process] = (), every: float = 0.002) -> Iterator[list[float]]:
+    """[MB resident at the start, the most since], of `processes`, or of this one and the children that it has."""
+    processes, done = processes or [psutil.Process(), *psutil.Process().children(recursive=True)], threading.Event()
+
+    def resident() -> float:
+        return float(sum(each.memory_info().rss for each in processes)) / 1e6
+
+    def watch() -> None:
+        while not done.wait(every):
+            seen[1] = max(seen[1], resident())
+
+    seen, watcher = [resident()] * 2, threading.Thread(target=watch)
+    watcher.start()
+    try:
+        yield seen
+    finally:
+        done.set()
+        watcher.join()
 
 
 def centres_of(model: dask_scalable.Model) -> Floats:

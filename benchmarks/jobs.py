@@ -1,30 +1,31 @@
-"""What checkpoints and the monitor cost, how near update and merge come to one fit, and how soon commands answer."""
+"""What checkpoints, the monitor and labelling cost, how good updates are, and how soon commands answer."""
 
+import io
 import os
 import re
-import socket
 import subprocess
 import sys
 import tempfile
 import threading
-import time
 import urllib.request
-from contextlib import suppress
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import redirect_stderr, suppress
+from functools import partial
 from pathlib import Path
 from statistics import median
 from typing import Any
 
 import numpy as np
-import pyarrow as pa
 import pyarrow.parquet as pq
 
 import dask_scalable
 from benchmarks.harness import centres_of, heading, row, timed, verdict
-from benchmarks.workloads import DATA, as_files, blobs, squared_error, standardised
+from benchmarks.workloads import DATA, THREADS, WORK, as_files, blobs, squared_error, standardised
 from dask_scalable.api.jobs import circumstances, result_of
+from dask_scalable.cli.main import commands
 from dask_scalable.settings import Settings
 from dask_scalable.sources.locations import Location
-from dask_scalable.sources.opening import open_table
 from dask_scalable.store.checkpoint_file import Job
 from dask_scalable.ui.monitor import Monitor
 from dask_scalable.ui.server import serving
@@ -99,6 +100,7 @@ def start_up() -> None:
         four = *fit, "--columns", "dep_delay,arr_delay,air_time,distance"
         first = seconds(*four, NUMBA_CACHE_DIR=scratch)
         warm = median(seconds(*four, NUMBA_CACHE_DIR=scratch) for _ in range(5))
+        seconds(*fit, NUMBA_CACHE_DIR=scratch)
         every = median(seconds(*fit, NUMBA_CACHE_DIR=scratch) for _ in range(5))
     cases = {
         "`--help`": (median(seconds("--help") for _ in range(9)), 0.3),
@@ -110,30 +112,31 @@ def start_up() -> None:
         row(title, f"{taken:.2f}", most, verdict(taken <= most))
 
 
-def tiny_files() -> None:
-    """moto's S3 runs in a process of its own, on the same cores."""
-    import s3fs
+def predict() -> None:
+    folder = blobs().folder
 
-    with socket.create_server(("127.0.0.1", 0)) as free:
-        port = free.getsockname()[1]
-    command = [sys.executable, "-m", "moto.server", "-H", "127.0.0.1", "-p", str(port)]
-    options = {"key": "testing", "secret": "testing", "endpoint_url": f"http://127.0.0.1:{port}"}
-    os.environ["AWS_EC2_METADATA_DISABLED"] = "true"
-    with subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL) as server:
-        try:
-            while socket.socket().connect_ex(("127.0.0.1", port)):
-                time.sleep(0.2)
-            store, sink = s3fs.S3FileSystem(**options), pa.BufferOutputStream()
-            pq.write_table(pa.table(dict(zip("xy", np.random.default_rng(0).random((2, 100)), strict=True))), sink)
-            store.mkdir("bucket")
-            paths = [f"bucket/t/{number:04d}.parquet" for number in range(5000)]
-            store.pipe(dict.fromkeys(paths, sink.getvalue().to_pybytes()), batch_size=64)
-            floor = timed(lambda: store.cat(list(store.find("bucket/t")), batch_size=64))[0]
-            planning, table = timed(open_table, "s3://bucket/t", options)
-            rest = timed(dask_scalable.fit, table, k=5)[0]
-        finally:
-            server.kill()
-    heading("5,000 files of 100 rows on moto's S3", "", "seconds")
-    row("listing them and fetching each once, 64 at a time", f"{floor:.1f}")
-    row("planning", f"{planning:.1f}")
-    row("the scan and the fit", f"{rest:.1f}")
+    def rewrite(output: str) -> None:
+        def copy(path: Path) -> None:
+            pq.write_table(pq.ParquetFile(path).read(use_threads=False), f"{output}/{path.name}", use_dictionary=False)
+
+        with ThreadPoolExecutor(THREADS) as pool:
+            list(pool.map(copy, folder.iterdir()))
+
+    def label(model: str, output: str) -> None:
+        with redirect_stderr(io.StringIO()):
+            commands(["predict", model, str(folder), "-o", output], standalone_mode=False)
+
+    def seconds(way: Callable[[str], None]) -> float:
+        with tempfile.TemporaryDirectory(dir=WORK) as output:
+            return timed(way, output)[0]
+
+    with tempfile.TemporaryDirectory() as scratch:
+        ways: dict[str, Callable[[str], None]] = {"plain read and rewrite": rewrite}
+        for title, algorithm in (("`predict`, K-means", "kmeans"), ("`predict`, diagonal mixture", "em")):
+            dask_scalable.fit(folder, k=50, algorithm=algorithm).save(f"{scratch}/{algorithm}")
+            ways[title] = partial(label, f"{scratch}/{algorithm}")
+        runs = np.array([list(map(seconds, ways.values())) for _ in range(6)][1:])
+    heading("Labelling blobs, K=50, median of 5 turns", "", "seconds", "over the rewrite of its turn", "at most 1.5")
+    for position, (title, taken) in enumerate(zip(ways, runs.T, strict=True)):
+        ratio = median(taken / runs[:, 0])
+        row(title, f"{median(taken):.2f}", *((f"{ratio:.2f}", verdict(ratio <= 1.5)) if position else ("", "")))

@@ -7,25 +7,26 @@ import numpy as np
 from sklearn.cluster import KMeans
 
 import dask_scalable
-from benchmarks import workloads
+from benchmarks import chart, workloads
 from benchmarks.harness import PEER_SECONDS, centres_of, heading, limited, row, span, timed, verdict
-from benchmarks.peers import KMEANS_PEERS, sampled, scikit_learn
+from benchmarks.peers import DISTRIBUTED_PEERS, KMEANS_PEERS, SCIKIT_LEARN, sampled
 from benchmarks.workloads import as_files, blobs, load, read_floor, squared_error, standardised
 
 TABLES = [("flights", 20), ("flights", 100), ("kdd99_10pct", 25), ("diamonds", 20), ("letter", 26), ("birch1", 100)]
 
 
 def speed() -> None:
-    for variant, most_floors in (("", 8), ("sorted", 12)):
+    for variant, most_floors in (("", 4), ("sorted", 6)):
         table = blobs(variant)
         dask_scalable.fit(table.folder, k=50, scale="none")
         floors, times, found = [], [], []
-        for seed in range(5):
+        for seed in range(9):
             floors.append(timed(read_floor, table.folder)[0])
             seconds, estimator = timed(dask_scalable.ScalableKMeans(50, random_state=seed).fit, table.folder)
             times.append(seconds)
             found.append(estimator.cluster_centers_)
-        peers = {name: limited(peer, table.folder, 50) for name, peer in KMEANS_PEERS.items()}
+        wanted = KMEANS_PEERS if variant else KMEANS_PEERS | DISTRIBUTED_PEERS
+        peers = {name: limited(peer, table.folder, 50) for name, peer in wanted.items()}
 
         values, floor, ours = load(table.folder), median(floors), median(times)
         errors, generating = [squared_error(values, centres) for centres in found], squared_error(values, table.means)
@@ -33,22 +34,34 @@ def speed() -> None:
         row("read floor", f"{floor:.2f}", "1", "")
         row("the generating means", "", "", f"{generating:.3f}")
         row(
-            "**dask-scalable**, 5 seeds",
+            "**dask-scalable**, 9 seeds",
             f"{ours:.2f} ({span(times, '.2f')})",
             f"{ours / floor:.1f}",
             span(errors, ".3f"),
         )
-        for name, result in peers.items():
-            if result is None:
-                row(name, f"over {PEER_SECONDS}", "", "")
-            else:
-                row(name, f"{result[0]:.2f}", f"{result[0] / floor:.1f}", f"{squared_error(values, result[1]):.3f}")
+        figures = {name: (result[0], squared_error(values, result[1])) for name, result in peers.items() if result}
+        for name in peers:
+            taken, error = figures.get(name, (0, 0))
+            row(
+                name,
+                *(
+                    (f"{taken:.2f}", f"{taken / floor:.1f}", f"{error:.3f}")
+                    if taken
+                    else (f"over {PEER_SECONDS}", "", "")
+                ),
+            )
         print(f"\nAt most {most_floors} floors: {verdict(ours <= most_floors * floor)}.")
         print(f"Error no higher than the generating means', every seed: {verdict(max(errors) <= generating)}.")
         if not variant:
-            result = next(peers[name] for name, peer in KMEANS_PEERS.items() if peer is scikit_learn)
-            faster = (PEER_SECONDS if result is None else result[0]) / ours
-            print(f"At least 20 times faster than scikit-learn: {faster:.1f}, {verdict(faster >= 20)}.")
+            print(f"The aim of 2 floors: {verdict(ours <= 2 * floor)}.")
+            for name, least in {SCIKIT_LEARN: 20, **dict.fromkeys(DISTRIBUTED_PEERS, 40)}.items():
+                taken, error = figures.get(name, (PEER_SECONDS, np.inf))
+                is_met = taken >= least * ours and max(errors) < error
+                print(
+                    f"At least {least} times faster than {name}, with lower error: {taken / ours:.0f}, "
+                    f"{verdict(is_met)}."
+                )
+            chart.draw(figures | {chart.OURS: (ours, median(errors))}, floor, generating, workloads.WORK / "speed.png")
 
 
 def quality() -> None:

@@ -11,7 +11,7 @@ from sklearn.mixture import GaussianMixture
 
 import dask_scalable
 from benchmarks.harness import centres_of, heading, row, span, timed, verdict
-from benchmarks.workloads import Blobs, as_files, blobs, load, public, squared_error, standardised
+from benchmarks.workloads import Blobs, as_files, blobs, load, public, read_floor, squared_error, standardised
 from dask_scalable import ScalableGaussianMixture
 from dask_scalable.arrays import Floats
 
@@ -70,8 +70,9 @@ def em_on_blobs() -> None:
     table = blobs()
     values = load(table.folder)
     dask_scalable.fit(table.folder, k=50, algorithm="kmeans,em")
-    kmeans, em, scores = [], [], []
-    for seed in range(3):
+    floors, kmeans, em, scores = [], [], [], []
+    for seed in range(5):
+        floors.append(timed(read_floor, table.folder)[0])
         kmeans.append(timed(dask_scalable.ScalableKMeans(50, random_state=seed).fit, table.folder)[0])
         seconds, fitted = timed(
             ScalableGaussianMixture(50, covariance_type="diag", random_state=seed).fit, table.folder
@@ -79,12 +80,14 @@ def em_on_blobs() -> None:
         em.append(seconds)
         scores.append(fitted.score(table.folder))
     truth = _true_likelihood(table, values)
-    heading("Diagonal EM on blobs, K=50, 3 seeds", "", "seconds", "mean log-likelihood")
+    heading("Diagonal EM on blobs, K=50, 5 seeds", "", "seconds", "mean log-likelihood")
     row("the true mixture", "", f"{truth:.4f}")
     row("EM", f"{median(em):.2f}", span(scores, ".4f"))
     row("K-means", f"{median(kmeans):.2f}", "")
+    row("read floor", f"{median(floors):.2f}", "")
     ratio = median(em) / median(kmeans)
     print(f"\nWithin 0.05 nats: {verdict(min(scores) >= truth - 0.05)}.")
+    print(f"At most 8 floors: {median(em) / median(floors):.1f}, {verdict(median(em) <= 8 * median(floors))}.")
     print(f"At most twice the time of K-means: {ratio:.2f}, {verdict(ratio <= 2)}.")
 
 

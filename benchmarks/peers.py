@@ -1,15 +1,19 @@
 """Other ways to get K centres from a folder of Parquet. Each returns (seconds from the path, centres)."""
 
+import os
 import time
+from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from benchmarks.workloads import load
+from benchmarks.harness import timed
+from benchmarks.workloads import THREADS, load
 from dask_scalable.arrays import Floats
 
 
-def scikit_learn(folder: Path, k: int) -> tuple[float, Floats]:
+def scikit_learn(folder: Path, k: int, load: Callable[..., Floats] = load) -> tuple[float, Floats]:
     from sklearn.cluster import KMeans
 
     began = time.perf_counter()
@@ -29,7 +33,7 @@ def mini_batch(folder: Path, k: int) -> tuple[float, Floats]:
     return time.perf_counter() - began, model.cluster_centers_
 
 
-def faiss_default(folder: Path, k: int) -> tuple[float, Floats]:
+def faiss_default(folder: Path, k: int, load: Callable[..., Floats] = load) -> tuple[float, Floats]:
     import faiss
 
     began = time.perf_counter()
@@ -49,9 +53,46 @@ def sampled(folder: Path, k: int) -> tuple[float, Floats]:
     return time.perf_counter() - began, centres
 
 
+def dask_ml(folder: Path, k: int) -> tuple[float, Floats]:
+    """On threads, with the table kept in memory. Its start and its steps are capped, as is Spark's by default."""
+    import dask.array as da
+    from dask_ml.cluster import KMeans
+
+    began = time.perf_counter()
+    values = da.from_array(load(folder), (250_000, -1), name=False).persist()
+    model = KMeans(k, max_iter=20, init_max_iter=3, oversampling_factor=2 * k, random_state=0)
+    centres = model.fit(values).cluster_centers_
+    return time.perf_counter() - began, np.asarray(centres)
+
+
+def spark(folder: Path, k: int) -> tuple[float, Floats]:
+    """MLlib's defaults on every core, with a heap that holds the table. Timed once a small fit has warmed the JVM."""
+    os.environ["SPARK_LOCAL_IP"] = "127.0.0.1"
+    from pyspark.ml.clustering import KMeans
+    from pyspark.ml.feature import VectorAssembler
+    from pyspark.sql import SparkSession
+
+    options: dict[str, Any] = {
+        "spark.ui.enabled": False,
+        "spark.driver.host": "127.0.0.1",
+        "spark.driver.memory": "10g",
+    }
+    with SparkSession.builder.master(f"local[{THREADS}]").config(map=options).getOrCreate() as session:
+
+        def fitted(path: Path, steps: int) -> Floats:
+            table = session.read.parquet(str(path))
+            rows = VectorAssembler(inputCols=table.columns, outputCol="features").transform(table).select("features")
+            return np.array(KMeans(k=k, seed=0, maxIter=steps).fit(rows).clusterCenters())
+
+        fitted(min(folder.iterdir()), 2)
+        return timed(fitted, folder, 20)
+
+
+SCIKIT_LEARN, FAISS = "scikit-learn `KMeans`, one start", "faiss, 256 rows a centre"
 KMEANS_PEERS = {
-    "scikit-learn `KMeans`, one start": scikit_learn,
+    SCIKIT_LEARN: scikit_learn,
     "`MiniBatchKMeans`, one pass": mini_batch,
-    "faiss, 256 rows a centre": faiss_default,
+    FAISS: faiss_default,
     "100,000-row sample, 10 starts": sampled,
 }
+DISTRIBUTED_PEERS = {"dask-ml": dask_ml, "Spark MLlib": spark}

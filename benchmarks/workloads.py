@@ -1,9 +1,11 @@
 """The generated tables, and the public ones prepared for a fair comparison."""
 
 import os
+from collections.abc import Iterable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -14,6 +16,7 @@ from dask_scalable.arrays import Floats
 WORK = Path(os.environ.get("BENCHMARK_WORK", Path(__file__).parent / "work"))
 DATA = Path(os.environ.get("PUBLIC_DATA", Path(__file__).parents[2] / "shared" / "data"))
 THREADS = os.cpu_count() or 1
+FAR_CENTRE = np.full(16, 25.0)
 LABELS = ("label", "class", "income", "species")
 
 
@@ -25,14 +28,24 @@ class Blobs:
     deviations: Floats
 
 
-def write_files(values: Floats, folder: Path, files: int) -> Path:
-    """Snappy files without dictionaries. The folder appears only when it is whole."""
+def table_of(values: Floats) -> pa.Table:
+    return pa.table({f"x{j}": values[:, j] for j in range(values.shape[1])})
+
+
+def write_tables(tables: Iterable[pa.Table], folder: Path, **options: Any) -> Path:
+    """Snappy files, with dictionaries only for text. The folder appears when it is whole, and is then kept."""
+    if folder.exists():
+        return folder
     aside = folder.with_name(folder.name + ".partial")
     aside.mkdir(parents=True, exist_ok=True)
-    for number, part in enumerate(np.array_split(values, files)):
-        table = pa.table({f"x{j}": part[:, j] for j in range(part.shape[1])})
-        pq.write_table(table, aside / f"part-{number:04d}.parquet", compression="snappy", use_dictionary=False)
+    for number, table in enumerate(tables):
+        texts = [column.name for column in table.schema if column.type == pa.string()]
+        pq.write_table(table, aside / f"part-{number:04d}.parquet", use_dictionary=texts, **options)
     return aside.rename(folder)
+
+
+def write_files(values: Floats, folder: Path, files: int) -> Path:
+    return write_tables(map(table_of, np.array_split(values, files)), folder)
 
 
 def blobs(variant: str = "", rows: int = 10_000_000, seed: int = 0) -> Blobs:
@@ -55,7 +68,15 @@ def blobs(variant: str = "", rows: int = 10_000_000, seed: int = 0) -> Blobs:
     return Blobs(folder, weights, means, deviations)
 
 
-FAR_CENTRE = np.full(16, 25.0)
+def more_blobs(files: int, rows: int = 250_000, **options: Any) -> Path:
+    """From the same mixture, drawn a file at a time."""
+    mixture, random = blobs(rows=2000), np.random.default_rng(1)
+
+    def drawn() -> pa.Table:
+        component = random.choice(50, rows, p=mixture.weights)
+        return table_of(mixture.means[component] + mixture.deviations[component] * random.standard_normal((rows, 16)))
+
+    return write_tables((drawn() for _ in range(files)), WORK / f"blobs-{files}-files-of-{rows}", **options)
 
 
 def public(name: str) -> pa.Table:
@@ -76,8 +97,7 @@ def standardised(name: str) -> Floats:
 
 
 def as_files(name: str, values: Floats, files: int = 40) -> Path:
-    folder = WORK / name
-    return folder if folder.exists() else write_files(values, folder, files)
+    return write_files(values, WORK / name, files)
 
 
 def read_floor(folder: Path) -> None:
@@ -86,11 +106,12 @@ def read_floor(folder: Path) -> None:
         list(pool.map(lambda path: pq.ParquetFile(path).read(use_threads=False).num_rows, sorted(folder.iterdir())))
 
 
-def load(folder: Path, dtype: type = np.float64) -> Floats:
-    """The peers' loader: every core decodes straight into one row-major array."""
+def load(folder: Path, dtype: Any = None) -> Floats:
+    """The peers' loader: every core decodes straight into one row-major array, by default of the files' type."""
     paths = sorted(folder.iterdir())
     footers = [pq.read_metadata(path) for path in paths]
     starts = np.cumsum([0, *(footer.num_rows for footer in footers)])
+    dtype = dtype or footers[0].schema.to_arrow_schema().types[0].to_pandas_dtype()
     values: Floats = np.empty((starts[-1], footers[0].num_columns), dtype)
 
     def fill(path: Path, start: int) -> None:
@@ -106,8 +127,11 @@ def load(folder: Path, dtype: type = np.float64) -> Floats:
 def squared_error(values: Floats, centres: Floats) -> float:
     """Mean squared distance to the nearest centre, in plain NumPy."""
     total, centres = 0.0, centres.astype(np.float64)
-    for start in range(0, len(values), 16384):
-        part = values[start : start + 16384]
-        nearest = ((centres**2).sum(axis=1) - 2 * part @ centres.T).argmin(axis=1)
+    halves, step = (centres**2).sum(axis=1) / 2, min(2**18 // len(centres) + 1, 4096)
+    for start in range(0, len(values), step):
+        part = values[start : start + step]
+        scores = part @ centres.T
+        scores -= halves
+        nearest = scores.argmax(axis=1)
         total += ((part - centres[nearest]) ** 2).sum()
     return total / len(values)

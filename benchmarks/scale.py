@@ -1,0 +1,112 @@
+"""More rows, more workers and more partitions."""
+
+import os
+import pickle
+import time
+from collections.abc import Callable
+from contextlib import nullcontext
+from pathlib import Path
+from statistics import median
+from typing import Any
+from unittest.mock import patch
+
+import psutil
+
+import dask_scalable
+from benchmarks.harness import heading, limited, peak_memory, row, timed, verdict
+from benchmarks.servers import cluster
+from benchmarks.workloads import blobs, more_blobs, read_floor
+from dask_scalable.engine.passes import Runner
+
+PARTITIONS = int(os.environ.get("BENCHMARK_PARTITIONS", 100_000))
+_GROUPS_IN_A_FILE, _GROUP_ROWS = 5, 100
+
+
+def _fit(folder: Path) -> float:
+    return timed(dask_scalable.fit, folder, k=50, scale="none")[0]
+
+
+def _time_and_peak(folder: Path, workers: int) -> tuple[float, float]:
+    with cluster(workers) if workers else nullcontext():
+        dask_scalable.fit(sorted(folder.iterdir())[:5], k=2, cells=64)
+        with peak_memory(every=0.02) as resident:
+            return _fit(folder), resident[1]
+
+
+def rows() -> None:
+    folders = more_blobs(40), more_blobs(400)
+    for folder in folders:
+        read_floor(folder)
+    columns = "10 million rows", "100 million", "times the time", "times the memory", "10.5, 1.15 and 800 MB"
+    heading("Seconds and peak memory of all processes, K=50, median of 3", "", *columns)
+    for title, workers in (("threads", 0), ("scheduler and 2 worker processes", 2)):
+        turns = [[limited(_time_and_peak, folder, workers) for folder in folders] for _ in range(3)]
+        small, large = ([median(figures) for figures in zip(*runs, strict=True)] for runs in zip(*turns, strict=True))
+        slower, larger = large[0] / small[0], large[1] / small[1]
+        verdicts = ", ".join(map(verdict, (slower <= 10.5, larger <= 1.15, large[1] < 800)))
+        row(title, *(f"{s:.2f} s, {mb:.0f} MB" for s, mb in (small, large)), f"{slower:.1f}", f"{larger:.2f}", verdicts)
+
+
+def workers() -> None:
+    tables = {"blobs": (blobs().folder, 3), "100 million rows": (more_blobs(400), 1)}
+    seconds: dict[tuple[str, int], list[float]] = {}
+    read_floor(more_blobs(400))
+    for count in (1, 2) * 2:
+        with cluster(count):
+            _fit(blobs().folder)
+            for title, (folder, runs) in tables.items():
+                seconds.setdefault((title, count), []).extend(_fit(folder) for _ in range(runs))
+    heading("Worker processes of one thread, K=50", "", "1 worker, s", "2 workers, s", "times as fast", "at least 1.7")
+    for title in tables:
+        one, two = median(seconds[title, 1]), median(seconds[title, 2])
+        row(title, f"{one:.2f}", f"{two:.2f}", f"{one / two:.2f}", verdict(one >= 1.7 * two))
+
+
+def _cpu_seconds(process: psutil.Process) -> float:
+    return float(sum(process.cpu_times()[:2]))
+
+
+def partitions() -> None:
+    """The grouping of small row groups is switched off, so that each is a task."""
+    folder = more_blobs(PARTITIONS // _GROUPS_IN_A_FILE, _GROUPS_IN_A_FILE * _GROUP_ROWS, row_group_size=_GROUP_ROWS)
+    start, sizes, sent, received, planned = Runner.start, list[int](), list[int](), list[int](), list[float]()
+
+    def measured(runner: Runner, job: Any, members: Any, *others: Any) -> Callable[[], Any]:
+        planned.append(time.perf_counter())
+        sizes.append(len(members))
+        sent.append(len(pickle.dumps(job)))
+        wait = start(runner, job, members, *others)
+
+        def weighed() -> Any:
+            received.append(len(pickle.dumps(result := wait())))
+            return result
+
+        return weighed
+
+    ungrouped = patch.multiple("dask_scalable.sources.table", PIECES_IN_A_PARTITION=1, MOST_PARTITIONS=PARTITIONS)
+    with cluster(2) as ids:
+        _fit(blobs().folder)
+        processes = [psutil.Process(each) for each in (None, *ids)]
+        before, traffic = list(map(_cpu_seconds, processes)), psutil.net_io_counters(pernic=True)["lo"].bytes_sent
+        with (
+            ungrouped,
+            patch.object(Runner, "start", measured),
+            peak_memory(processes[:1], 0.25) as driver,
+            peak_memory(processes[1:2], 0.25) as scheduler,
+        ):
+            began = time.perf_counter()
+            seconds, model = timed(dask_scalable.fit, folder, k=50, scale="none")
+        cpu = [_cpu_seconds(process) - earlier for process, earlier in zip(processes, before, strict=True)]
+        traffic = psutil.net_io_counters(pernic=True)["lo"].bytes_sent - traffic
+    count = sum(sizes)
+    heading(f"{count:,} partitions in {len(os.listdir(folder)):,} files, on 2 worker processes, K=50", "", "measured")
+    row("rows accounted for", f"{model.describe()['rows']:,}")
+    row("time", f"{seconds:.0f} s, of which planning {planned[0] - began:.1f}")
+    row("rounds", f"{len(sizes)}, of up to {max(sizes):,} partitions")
+    for title, used, memory in (("driver", cpu[0], driver), ("scheduler", cpu[1], scheduler)):
+        load = f"{used:.0f} s of CPU, {used / seconds:.0%} of a core, {1000 * used / count:.2f} ms a partition"
+        row(title, f"{load}; from {memory[0]:.0f} MB to at most {memory[1]:.0f}")
+    row("workers", f"{1000 * sum(cpu[2:]) / count:.1f} ms of CPU a partition")
+    row("a round's guide, for each worker", f"at most {max(sent) / 1e6:.2f} MB")
+    row("a round's summary, for the driver", f"at most {max(received) / 1e6:.2f} MB")
+    row("all traffic", f"{traffic / len(sizes) / 1e6:.0f} MB a round, {traffic / count / 1e3:.0f} kB a partition")
