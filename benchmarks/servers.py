@@ -23,7 +23,9 @@ def _free_port() -> int:
 
 @contextmanager
 def _process(*arguments: Any) -> Iterator[int]:
-    command, environment = [sys.executable, "-m", *map(str, arguments)], os.environ | {"OMP_NUM_THREADS": "1"}
+    """In the environment that Dask's nanny would give a worker."""
+    command = [sys.executable, "-m", *map(str, arguments)]
+    environment = os.environ | {"OMP_NUM_THREADS": "1", "MALLOC_TRIM_THRESHOLD_": "65536"}
     with subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL, env=environment) as process:
         try:
             yield process.pid

@@ -1,5 +1,7 @@
 """What keeps large tables, large clusters and large K from being slow."""
 
+import os
+import platform
 import subprocess
 import sys
 import threading
@@ -108,6 +110,31 @@ def test_a_fit_of_numbers_imports_no_slow_package_that_it_can_spare(row_group_fi
     for _ in ("which may have to compile", "and this one need not"):
         done = subprocess.run([sys.executable, "-c", code, row_group_file], capture_output=True, text=True, check=True)
     assert done.stdout.strip() == "set()"
+
+
+_COUNTING_FAULTS = """
+import resource, numpy as np
+from dask_scalable.engine import allocator
+
+def faults():
+    before = resource.getrusage(resource.RUSAGE_SELF).ru_minflt
+    for _ in range(50):
+        np.ones(100_000)
+    return resource.getrusage(resource.RUSAGE_SELF).ru_minflt - before
+
+allocator._IDLE_SECONDS = 0
+with allocator.reusing_memory():
+    print(faults())
+allocator.reusing_memory._timer.join()
+print(faults())
+"""
+
+
+@pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="the setting is glibc's")
+def test_tasks_reuse_memory_under_dasks_trimming_and_then_restore_it():
+    environment = os.environ | {"MALLOC_TRIM_THRESHOLD_": "65536"}
+    during, after = map(int, subprocess.check_output([sys.executable, "-c", _COUNTING_FAULTS], env=environment).split())
+    assert 10 * during < after
 
 
 def test_predict_refuses_a_setting_that_it_would_ignore(row_group_file):

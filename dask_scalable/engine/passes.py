@@ -14,6 +14,7 @@ import dask.threaded
 from dask.system import CPU_COUNT
 
 from dask_scalable import __version__
+from dask_scalable.engine.allocator import reusing_memory
 from dask_scalable.engine.cluster import Cluster, Graph, Placement, connect, on_a_core
 from dask_scalable.engine.control import Control, Stopped
 from dask_scalable.engine.keeping import Journal
@@ -170,7 +171,7 @@ def _chunk(number: int, partition: Partition, work: _Work, blocks: list[Any]) ->
         raise Failure(f"A worker that joined has dask-scalable {__version__}, not {work.version}. Install the same.")
     pieces = tuple(piece.computed(blocks.pop(0)) if isinstance(piece, Block) else piece for piece in partition.pieces)
     skipped: list[tuple[str, int, str]] = []
-    with _slots(work.most_tasks), ExitStack() as held:
+    with _slots(work.most_tasks), reusing_memory(), ExitStack() as held:
         if partition.is_remote:
             partition = replace(partition, on_data=cache(lambda: held.enter_context(on_a_core())))
         while True:
@@ -185,7 +186,7 @@ def _chunk(number: int, partition: Partition, work: _Work, blocks: list[Any]) ->
 
 
 def _combine(work: _Work, results: Sequence[tuple[Any, Losses]]) -> tuple[Any, Losses]:
-    with _slots(work.most_tasks):
+    with _slots(work.most_tasks), reusing_memory():
         return _joined(work.job, results)
 
 
