@@ -137,6 +137,19 @@ def test_tasks_reuse_memory_under_dasks_trimming_and_then_restore_it():
     assert 10 * during < after
 
 
+def test_predict_compresses_only_what_gains_by_it(run, tmp_path):
+    random = np.random.default_rng(0)
+    table = pa.table({"noise": random.normal(size=20_000), "few": random.integers(5, size=20_000) / 3})
+    pq.write_table(table, tmp_path / "t.parquet")
+    fit(table, k=2).save(tmp_path / "m")
+    assert run("predict", tmp_path / "m", tmp_path / "t.parquet", "-o", tmp_path / "out")[0] == 0
+    (written,) = (tmp_path / "out").iterdir()
+    noise, few = map(pq.read_metadata(written).row_group(0).column, (0, 1))
+    assert noise.compression == "UNCOMPRESSED"
+    assert few.total_compressed_size < 20_000
+    assert pq.read_table(written, columns=["noise", "few"]).equals(table)
+
+
 def test_predict_refuses_a_setting_that_it_would_ignore(row_group_file):
     with pytest.raises(InputError, match="no setting 'k' for predict"):
         fit(row_group_file, k="2,3").predict(row_group_file, k=2)

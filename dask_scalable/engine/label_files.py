@@ -17,12 +17,13 @@ from dask_scalable.engine.predict import with_points
 from dask_scalable.errors import InputError
 from dask_scalable.models.predictor import Predictor
 from dask_scalable.sources.choice import check_has, sources_of
+from dask_scalable.sources.decode import numbers_of
 from dask_scalable.sources.kinds import plain_type
 from dask_scalable.sources.locations import Location, is_local, storage_errors
 from dask_scalable.sources.table import Partition, Table, Unreadable
 from dask_scalable.store.files import WRITE_REMEDY
 
-_BYTES_BEFORE_SORTING, _TRIAL_BYTES = 128 * 10**6, 2**16
+_BYTES_BEFORE_SORTING, _TRIAL_ROWS = 128 * 10**6, 4096
 # Readers of Parquet folders pass over names that start with an underscore.
 _MARKER = "_dask_scalable.json"
 
@@ -114,19 +115,21 @@ def _write(system: Any, path: str, batches: Any) -> None:
 
 
 def _writer(stream: Any, first: pa.RecordBatch) -> pq.ParquetWriter:
-    """Floats get no dictionary, and no compression where their first values gain nothing by it. Both cost time."""
-    floats = {column.name for column in first.schema if pa.types.is_floating(column.type)}
-    noise = {name for name in floats if _is_noise(first[name])}
-    # Parquet names the leaves of nested columns in its own way, and would leave them uncompressed.
-    is_flat = not any(pa.types.is_nested(plain_type(column.type)) for column in first.schema)
-    compression = {name: "none" if name in noise else "snappy" for name in first.schema.names} if is_flat else "snappy"
-    coded = [name for name in first.schema.names if name not in floats]
+    """Dictionaries and compression cost time, so floats go without those that their first values gain nothing by."""
+    if any(pa.types.is_nested(plain_type(column.type)) for column in first.schema):
+        # Options by column would have to name the leaves, which Parquet spells in its own way.
+        return pq.ParquetWriter(stream, first.schema)
+    coded, compression = first.schema.names, dict.fromkeys(first.schema.names, "snappy")
+    for column in first.schema:
+        if pa.types.is_floating(column.type):
+            some = numbers_of(first[column.name][:_TRIAL_ROWS])
+            if len(np.unique(some)) > 0.9 * len(some):
+                coded.remove(column.name)
+                content = some.astype(f"f{column.type.byte_width}").tobytes()
+                compression[column.name] = (
+                    "none" if len(pa.compress(content, "snappy")) > 0.95 * len(content) else "snappy"
+                )
     return pq.ParquetWriter(stream, first.schema, use_dictionary=coded, compression=compression)
-
-
-def _is_noise(values: pa.Array) -> bool:
-    some = values.buffers()[1][values.offset * values.type.byte_width :][:_TRIAL_BYTES]
-    return bool(pa.compress(some, "snappy").size > 0.95 * some.size)
 
 
 def _added_names(predictor: Predictor, schema: pa.Schema) -> dict[str, str]:

@@ -185,7 +185,7 @@ class Fitter:
         if self.summary.is_lossless and self.summary.rows <= max(len(self.summary.cells), _ALWAYS_EXACT_ROWS):
             model, _, label, _, steps = lloyd(points, model, 1000)
         else:
-            most = int(np.clip(_FINISHING_SECONDS / kmeans_search.step_cost(points, len(model)), 2, 300))
+            most = kmeans_search.steps_in(_FINISHING_SECONDS, points, len(model), 2, 300)
             model, _, label, _, steps = lloyd(points, model, most, 2e-6 / share**1.25)
         if self.summary.is_lossless:
             label = model.assign(points)[0]

@@ -23,7 +23,7 @@ from dask_scalable.summary.primary import Clusters, PrimaryRule
 from dask_scalable.summary.projection import Projection
 from dask_scalable.summary.summary import Summary, combine, compact
 
-_EFFORT_IN_A_ROUND = 0.015
+_EFFORT_IN_A_ROUND, _EFFORT_AT_LARGE_K = 0.015, 0.1
 
 
 def carried(model: KMeans, old: Space, new: Space) -> KMeans:
@@ -216,10 +216,9 @@ class SharedState:
             found = lloyd(points, old or self._init(space), 50, 1e-4)
         elif candidate.k > kmeans_search.MOST_DRAWN:
             assert self._summary is not None
-            is_stale = old is None or len(old) < candidate.k or is_unlike
-            start = kmeans_search.seed_by_merging(self._summary, space, candidate.k) if is_stale else old
-            assert start is not None
-            found = lloyd(points, start, int(np.clip(0.1 / kmeans_search.step_cost(points, candidate.k), 1, 10)), 1e-3)
+            is_current = old is not None and len(old) == candidate.k and not is_unlike
+            start = old if old and is_current else kmeans_search.seed_by_merging(self._summary, space, candidate.k)
+            found = lloyd(points, start, kmeans_search.steps_in(_EFFORT_AT_LARGE_K, points, candidate.k, 1, 10), 1e-3)
         else:
             start = kmeans_search.seed(points, candidate.k, random, old)
             found = (

@@ -11,7 +11,7 @@ from dask_scalable.summary.shrink import shrink
 from dask_scalable.summary.summary import Summary
 
 _CANDIDATES = 8
-_TOLERANCE = 1e-4
+_TOLERANCE, _SECONDS_TO_SETTLE = 1e-4, 2.0
 _MOST_SWAPS, _MOST_K_FOR_SWAPS, _SECONDS_FOR_SWAPS = 8, 2048, 1.0
 # k-means++ takes a pass for each centre, so more than these are seeded by merging.
 MOST_DRAWN = 128
@@ -51,13 +51,17 @@ def step_cost(points: Points, k: int) -> float:
     return 1e-9 * (0.13 * whole_vectors(k) * per_centre + 1.5 * per_centre + 12 * points.size + 100_000)
 
 
+def steps_in(seconds: float, points: Points, k: int, fewest: int, most: int) -> int:
+    return int(np.clip(seconds / step_cost(points, k), fewest, most))
+
+
 def search(points: Points, model: KMeans, random: np.random.Generator, effort: float, patience: int) -> Solution:
     """Add centres where the error is, step, drop as many of the least useful, step; keep what is better.
 
     Ends after `patience` failures in a row with one centre, or after about `effort` seconds of work.
     """
     k, floor = len(model), impurity(points)
-    best = lloyd(points, model, int(np.clip(2 / step_cost(points, k), 3, 50)), _TOLERANCE)
+    best = lloyd(points, model, steps_in(_SECONDS_TO_SETTLE, points, k, 3, 50), _TOLERANCE)
     depth, failures = min(max(k // 6, 2), max(k // 24, 16)), 0
     steps_left = effort / step_cost(points, k) - best.cost
     while k > 1 and failures < patience and steps_left > 0:
@@ -77,8 +81,7 @@ def search(points: Points, model: KMeans, random: np.random.Generator, effort: f
 def with_swaps(points: Points, best: Solution, random: np.random.Generator) -> Solution:
     """A small, far group adds little to the error of the cluster that it falls in, so the search can overlook it."""
     floor, k = impurity(points), len(best.model)
-    affordable = int(_SECONDS_FOR_SWAPS / (4 * step_cost(points, k)))
-    for _ in range(min(_MOST_SWAPS, affordable) if 1 < k <= _MOST_K_FOR_SWAPS else 0):
+    for _ in range(steps_in(_SECONDS_FOR_SWAPS / 4, points, k, 0, _MOST_SWAPS) if 1 < k <= _MOST_K_FOR_SWAPS else 0):
         swapped = _swapped(points, best, floor, random)
         if swapped is None or (trial := lloyd(points, swapped, 25, _TOLERANCE)).error >= best.error:
             break

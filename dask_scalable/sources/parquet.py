@@ -103,8 +103,8 @@ def _footers(files: Sequence[File], guess: int) -> list[bytes | InputError]:
 
 def _not_parquet(file: File, why: str) -> InputError:
     return InputError(
-        f"{file.name} is not a whole Parquet file: {why}. Copy or write it again, or leave it out with a glob such as "
-        "'*.parquet' or with --unreadable skip. For text, give --format csv."
+        f"{file.name} is not a whole Parquet file: {why}. Copy or write it again; --unreadable skip does without it. "
+        "For text, give --format csv; beside files of other formats, give a glob such as '*.parquet'."
     )
 
 
