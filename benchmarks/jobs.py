@@ -102,11 +102,16 @@ def start_up() -> None:
         warm = median(seconds(*four, NUMBA_CACHE_DIR=scratch) for _ in range(5))
         seconds(*fit, NUMBA_CACHE_DIR=scratch)
         every = median(seconds(*fit, NUMBA_CACHE_DIR=scratch) for _ in range(5))
+        chosen = *fit[:4], "--columns", four[-1]
+        first_chosen = seconds(*chosen, NUMBA_CACHE_DIR=f"{scratch}/other") - seconds(
+            *chosen, NUMBA_CACHE_DIR=f"{scratch}/other"
+        )
     cases = {
         "`--help`": (median(seconds("--help") for _ in range(9)), 0.3),
         "flights, 4 columns, K=20": (warm, 3),
         "flights, all 19 columns, K=20": (every, 3),
         "compiling, in the first run": (first - warm, 20),
+        "the same, if it chooses K": (first_chosen, 20),
     }
     for title, (taken, most) in cases.items():
         row(title, f"{taken:.2f}", most, verdict(taken <= most))

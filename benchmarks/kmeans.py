@@ -67,8 +67,8 @@ def speed() -> None:
 def quality() -> None:
     settings: dict[str, dict[str, Any]] = {
         "default": {},
-        "4,096 cells": {"cells": 4096},
-        "4,096 cells, no sample": {"cells": 4096, "sample": 0},
+        "`--cells 8192`": {"cells": 8192},
+        "`--sample 0`": {"sample": 0},
     }
     heading("Error over that of `KMeans(n_init=10)` on all rows", "table, K", "order", *settings)
     ratios: dict[str, list[float]] = {name: [] for name in settings}

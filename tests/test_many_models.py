@@ -10,7 +10,7 @@ from dask_scalable import InputError, fit
 
 @pytest.mark.parametrize(("algorithm", "word"), [("kmeans", "silhouette"), ("em", "BIC")])
 def test_a_range_of_k_names_its_choice_and_why(algorithm, word, small_partitions):
-    document = fit(blobs(20_000, 4, 5)[0], k="2..7", algorithm=algorithm, cells=512).describe()
+    document = fit(blobs(20_000, 4, 5)[0], k="2..7", algorithm=algorithm, cells=512, sample=16_000).describe()
     assert [model["k"] for model in document["models"]] == [2, 3, 4, 5, 6, 7]
     assert (document["k"], document["passes"]) == (4, 1)
     assert word in document["reason"]

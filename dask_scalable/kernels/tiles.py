@@ -4,7 +4,17 @@ from typing import NamedTuple
 
 from dask_scalable.arrays import Floats, Ints
 from dask_scalable.kernels.compile import kernel
-from dask_scalable.kernels.simd import DOUBLE_LANES, filled, known_difference, lane_sum, load, multiply_add, where_known
+from dask_scalable.kernels.simd import (
+    DOUBLE_LANES,
+    filled,
+    known_difference,
+    lane_sum,
+    load,
+    multiply_add,
+    put,
+    take,
+    where_known,
+)
 
 MOST_TILES = 2**16
 # Bins of half a deviation from -4 to 4, and one for each tail.
@@ -37,7 +47,8 @@ def classify(
     for i in range(len(label)):
         c, draw, tile = label[i], chance[i], 0
         for axis in range(parts.shape[1]):
-            if not parts[c, axis]:
+            count = parts[c, axis]
+            if not count:
                 continue
             part = -1
             if axis < directions:
@@ -53,19 +64,23 @@ def classify(
                     for j in range(d):
                         score += direction[c, axis, j] * (values[i, j] - mean[c, j]) if direction[c, axis, j] else 0.0
                 if score == score:
-                    histogram[c, axis, int(min(max(score / BIN_WIDTH + BINS / 2, 0.0), BINS - 1.0))] += weight[i]
+                    line = c * directions + axis
+                    at = line * BINS + int(min(max(score / BIN_WIDTH + BINS / 2, 0.0), BINS - 1.0))
+                    put(histogram, at, take(histogram, at) + weight[i])
+                    # All edges, also the infinite ones past the last part: a loop of varying length is mispredicted.
                     part = 0
-                    for edge in range(parts[c, axis] - 1):
-                        part += edges[c, axis, edge] <= score
+                    for edge in range(line * edges.shape[2], (line + 1) * edges.shape[2]):
+                        part += take(edges, edge) <= score
+                    part = min(part, count - 1)
             elif codes[i, column[c, axis - directions]] >= 0:
                 part = level_part[c, codes[i, column[c, axis - directions]]]
             if part < 0:
                 part = 0
-                while part < parts[c, axis] - 1 and cumulative[c, axis, part] <= draw:
+                while part < count - 1 and cumulative[c, axis, part] <= draw:
                     part += 1
                 start = cumulative[c, axis, part - 1] if part else 0.0
                 draw = (draw - start) / max(cumulative[c, axis, part] - start, 1e-300)
-            tile = tile * parts[c, axis] + part
+            tile = tile * count + part
         key[i] = c * MOST_TILES + tile
 
 

@@ -167,7 +167,9 @@ class Fitter:
         if self._init is not None:
             return self._init
         points, found = self._coarse, []
-        if start is not None and len(start) > k:
+        # A model with more centres has already been searched for far groups.
+        follows = start is not None and len(start) > k
+        if start is not None and follows:
             start = kmeans_search.without_least_useful(points, start, len(start) - k)
         elif k - len(start or ()) > kmeans_search.MOST_DRAWN:
             start = kmeans_search.seed_by_merging(self._coarse_summary, self.space, k)
@@ -175,7 +177,7 @@ class Fitter:
         for attempt in range(starts):
             model = kmeans_search.seed(points, k, random, None if attempt else start)
             solution = kmeans_search.search(points, model, random, effort / starts, patience=6)
-            found.append(kmeans_search.with_swaps(points, solution, random))
+            found.append(solution if follows and not attempt else kmeans_search.with_swaps(points, solution, random))
         return min(found, key=lambda solution: solution.error).model
 
     def _finished_kmeans(self, candidate: Candidate, model: KMeans, random: np.random.Generator, share: float) -> Fit:
@@ -183,20 +185,23 @@ class Fitter:
         if self._init is None and len(model) < candidate.k:
             model = kmeans_search.seed(points, candidate.k, random, model)
         if self.summary.is_lossless and self.summary.rows <= max(len(self.summary.cells), _ALWAYS_EXACT_ROWS):
-            model, _, label, _, steps = lloyd(points, model, 1000)
+            found = lloyd(points, model, 1000)
         else:
             most = kmeans_search.steps_in(_FINISHING_SECONDS, points, len(model), 2, 300)
-            model, _, label, _, steps = lloyd(points, model, most, 2e-6 / share**1.25)
+            found = lloyd(points, model, most, 2e-6 / share**1.25)
+        model, label = found.model, found.label
         if self.summary.is_lossless:
             label = model.assign(points)[0]
-        if not self.summary.is_lossless and (len(points.level) or len(points.presence)):
+        elif not len(points.level) and not len(points.presence):
+            return Fit.of(candidate, model, Measurement(found.sums, found.error), self._basis, found.steps)
+        else:
             # Matching conserves neither categories nor gaps; a cell that lies in one cluster can give its own.
             cut = cut_cells(cell, label, len(self.summary.cells))
             cell_label = np.zeros(len(cut), np.int64)
             cell_label[cell] = label
             points, cell = unfold(self.summary, self.space, matched=True, wanted=cut)
             label = np.where(cut[cell], model.assign(points)[0], cell_label[cell])
-        return Fit.of(candidate, model, model.measure_labelled(points, label), self._basis, steps)
+        return Fit.of(candidate, model, model.measure_labelled(points, label), self._basis, found.steps)
 
     @cached_property
     def prior(self) -> Prior:

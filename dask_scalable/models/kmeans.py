@@ -9,8 +9,12 @@ import numpy as np
 from dask_scalable.arrays import Floats, Ints
 from dask_scalable.kernels.kmeans import assign, assign_picks, assign_scratch
 from dask_scalable.kernels.lloyd import Steps, settle
+from dask_scalable.kernels.nearest import label_complete_rows
 from dask_scalable.kernels.points import Members, Points, Sums, add_members, padded
+from dask_scalable.kernels.simd import MAX_TAGS
 from dask_scalable.models.space import per_column
+
+_FEWEST_FOR_BLOCKS = 10
 
 
 class Measurement(NamedTuple):
@@ -65,6 +69,12 @@ class KMeans:
     def assign(self, points: Points, detail: str = "") -> tuple[Ints, Floats, Floats]:
         return assign(points, self.means, self.level_cost, detail)
 
+    def label_rows(self, points: Points) -> tuple[Ints, Floats]:
+        """As `assign`, by a faster way where there is one. For passes over the table."""
+        if len(points.presence) or len(points.level_column) or not _FEWEST_FOR_BLOCKS <= len(self) <= MAX_TAGS:
+            return self.assign(points)[:2]
+        return label_complete_rows(points.values, self.means)
+
     def measure(self, points: Points) -> Measurement:
         return self.measure_labelled(points, self.assign(points)[0])
 
@@ -113,6 +123,7 @@ class Solution(NamedTuple):
     label: Ints
     cost: float  # full passes over the points that it took, roughly
     steps: int
+    sums: Sums  # of those members, around `model`
 
 
 def lloyd(points: Points, model: KMeans, most_steps: int, tolerance: float = 0.0) -> Solution:
@@ -124,7 +135,8 @@ def lloyd(points: Points, model: KMeans, most_steps: int, tolerance: float = 0.0
         # The steps keep running sums, which drift. This is the same move, made exactly.
         sums = model.measure_labelled(points, label).sums
         moved = model.updated(sums)
-        solution = Solution(moved, moved.error(recentred(sums, moved.means - model.means)), label, work, steps)
+        sums = recentred(sums, moved.means - model.means)
+        solution = Solution(moved, moved.error(sums), label, work, steps, sums)
         if sums.weight.all() or steps >= most_steps:
             return solution
         reseeded = _reseeded(points, moved, sums.weight == 0, moved.assign(points)[1])

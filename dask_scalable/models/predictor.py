@@ -7,9 +7,7 @@ from typing import Any
 import numpy as np
 
 from dask_scalable.arrays import Floats, Ints
-from dask_scalable.kernels.nearest import label_complete_rows
 from dask_scalable.kernels.points import Points, standard_squares
-from dask_scalable.kernels.simd import MAX_TAGS
 from dask_scalable.models.clustering import Clustering
 from dask_scalable.models.kmeans import KMeans
 from dask_scalable.models.mixture import Mixture
@@ -20,7 +18,6 @@ Columns = dict[str, Any]
 
 # So that a cluster that is flat in a column does not make an outlier of every row beside it.
 _POOLED_SHARE, _LEAST_VARIANCE, _LEAST_IMPURITY = 0.1, 1e-4, 0.1
-_FEWEST_FOR_BLOCKS = 10
 
 
 @dataclass(frozen=True)
@@ -51,14 +48,7 @@ class Predictor:
 
     def labels(self, points: Points) -> Columns:
         if isinstance(self.model, KMeans):
-            if (
-                len(points.presence)
-                or len(points.level_column)
-                or not _FEWEST_FOR_BLOCKS <= len(self.model) <= MAX_TAGS
-            ):
-                label, cost, _ = self.model.assign(points)
-            else:
-                label, cost = label_complete_rows(points.values, self.model.means)
+            label, cost = self.model.label_rows(points)
             return {"cluster": label.astype(np.int32), "distance": np.sqrt(cost)}
         label, probability, log_density = self.model.classify(points)
         units = np.log(self.space.scale)

@@ -48,7 +48,7 @@ class Seen(NamedTuple):
 def draw_labels(model: KMeans | Mixture, points: Points, random: np.random.Generator) -> Ints:
     """Each point's cluster. A mixture's is drawn, or the overlaps would be missing from every component."""
     if isinstance(model, KMeans):
-        return model.assign(points)[0]
+        return model.label_rows(points)[0]
     return model.draw_members(points, random.random(points.size))
 
 
