@@ -13,7 +13,7 @@ from unittest.mock import patch
 import psutil
 
 import dask_scalable
-from benchmarks.harness import heading, limited, peak_memory, row, timed, verdict
+from benchmarks.harness import heading, limited, peak_memory, row, span, timed, verdict
 from benchmarks.servers import cluster
 from benchmarks.workloads import blobs, more_blobs, read_floor
 from dask_scalable.engine.passes import Runner
@@ -49,17 +49,22 @@ def rows() -> None:
 
 def workers() -> None:
     tables = {"blobs": (blobs().folder, 3), "100 million rows": (more_blobs(400), 1)}
-    seconds: dict[tuple[str, int], list[float]] = {}
+    turns: dict[str, list[list[float]]] = {title: [] for title in tables}
     read_floor(more_blobs(400))
-    for count in (1, 2) * 2:
-        with cluster(count):
-            _fit(blobs().folder)
-            for title, (folder, runs) in tables.items():
-                seconds.setdefault((title, count), []).extend(_fit(folder) for _ in range(runs))
-    heading("Worker processes of one thread, K=50", "", "1 worker, s", "2 workers, s", "times as fast", "at least 1.7")
-    for title in tables:
-        one, two = median(seconds[title, 1]), median(seconds[title, 2])
-        row(title, f"{one:.2f}", f"{two:.2f}", f"{one / two:.2f}", verdict(one >= 1.7 * two))
+    for _ in range(3):
+        pairs = []
+        for count in (1, 2):
+            with cluster(count):
+                _fit(blobs().folder)
+                pairs.append([median(_fit(folder) for _ in range(runs)) for folder, runs in tables.values()])
+        for title, pair in zip(tables, zip(*pairs, strict=True), strict=True):
+            turns[title].append(list(pair))
+    columns = "1 worker, s", "2 workers, s", "times as fast", "by turn", "at least 1.7"
+    heading("Worker processes of one thread, K=50, median of 3 turns", "", *columns)
+    for title, pairs in turns.items():
+        ratios = [one / two for one, two in pairs]
+        seconds = (f"{median(taken):.2f}" for taken in zip(*pairs, strict=True))
+        row(title, *seconds, f"{median(ratios):.2f}", span(ratios, ".2f"), verdict(median(ratios) >= 1.7))
 
 
 def _cpu_seconds(process: psutil.Process) -> float:

@@ -23,9 +23,12 @@ def _free_port() -> int:
 
 @contextmanager
 def _process(*arguments: Any) -> Iterator[int]:
-    """In the environment that Dask's nanny would give a worker."""
+    """In the environment that --workers, and Dask's nanny, would give a worker."""
+    from dask_scalable.engine.distributed import QUIET
+
     command = [sys.executable, "-m", *map(str, arguments)]
     environment = os.environ | {"OMP_NUM_THREADS": "1", "MALLOC_TRIM_THRESHOLD_": "65536"}
+    environment |= {f"DASK_{name.upper().replace('.', '__')}": str(value) for name, value in QUIET.items()}
     with subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL, env=environment) as process:
         try:
             yield process.pid

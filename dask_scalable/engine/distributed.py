@@ -10,6 +10,7 @@ from contextlib import contextmanager, suppress
 from importlib.util import find_spec
 from typing import Any
 
+import dask
 from distributed import Client, KilledWorker, LocalCluster, Security
 
 from dask_scalable import __version__
@@ -17,6 +18,8 @@ from dask_scalable.engine.cluster import Graph, Placement, Watched
 from dask_scalable.errors import Failure, InputError, listed
 
 _CONNECT_SECONDS, _ANSWER_SECONDS, _POLL_SECONDS = 10, 120, 1.0
+# On one machine, Dask's watch over itself would take its time from the workers.
+QUIET = {"distributed.worker.profile.enabled": False, "distributed.admin.tick.interval": "500ms"}
 
 
 class Distributed:
@@ -126,16 +129,17 @@ def _nothing(_: Any) -> None:
 
 
 def local_processes(workers: int) -> Any:
-    return LocalCluster(
-        n_workers=workers,
-        threads_per_worker=1,
-        host="127.0.0.1",
-        protocol="tcp://",
-        dashboard_address="127.0.0.1:0",
-        scheduler_kwargs={"dashboard": find_spec("bokeh") is not None},
-        memory_limit=None,
-        silence_logs=logging.CRITICAL,
-    )
+    with dask.config.set(QUIET):
+        return LocalCluster(
+            n_workers=workers,
+            threads_per_worker=1,
+            host="127.0.0.1",
+            protocol="tcp://",
+            dashboard_address="127.0.0.1:0",
+            scheduler_kwargs={"dashboard": find_spec("bokeh") is not None},
+            memory_limit=None,
+            silence_logs=logging.CRITICAL,
+        )
 
 
 @contextmanager
