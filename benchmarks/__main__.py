@@ -28,6 +28,7 @@ BENCHMARKS = {
     "rows": scale.rows,
     "workers": scale.workers,
     "partitions": scale.partitions,
+    "huge-plan": scale.huge_plan,
     "latency": remote.latency,
     "tiny-files": remote.tiny_files,
 }

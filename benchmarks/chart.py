@@ -34,13 +34,15 @@ def draw(points: Mapping[str, tuple[float, float]], floor: float, generating: fl
         va="bottom",
         transform=axes.get_yaxis_transform(),
     )
-    for rank, (name, point) in enumerate(sorted(points.items(), key=lambda entry: entry[1])):
-        colour, is_above = "#c2410c" if name == OURS else "#334155", rank % 2 == 0
+    for name, point in points.items():
+        # On the side away from a point that is close.
+        is_above = not any(
+            0 < error - point[1] < 0.15 and 1 / 3 < time / point[0] < 3 for time, error in points.values()
+        )
+        colour, label = "#c2410c" if name == OURS else "#334155", name.replace("`", "").partition(", ")[0]
         axes.plot(*point, "o", color=colour, markersize=9 if name == OURS else 6)
         offset = 0, 8 if is_above else -15
-        axes.annotate(
-            name.replace("`", ""), point, offset, textcoords="offset points", color=colour, ha="center", size=9
-        )
+        axes.annotate(label, point, offset, textcoords="offset points", color=colour, ha="center", size=9)
     axes.set(xscale="log", xlabel="seconds from the path to the centres", ylabel="mean squared error")
     axes.set_title("10 million rows, 16 columns, K=50, two cores", loc="left")
     axes.xaxis.set_major_formatter("{x:g}")

@@ -7,16 +7,22 @@ from collections.abc import Callable
 from contextlib import nullcontext
 from pathlib import Path
 from statistics import median
-from typing import Any
+from tempfile import TemporaryDirectory
+from typing import Any, cast
 from unittest.mock import patch
 
 import psutil
+from dask.tokenize import tokenize
 
 import dask_scalable
 from benchmarks.harness import heading, limited, peak_memory, row, span, timed, verdict
 from benchmarks.servers import cluster
-from benchmarks.workloads import blobs, more_blobs, read_floor
-from dask_scalable.engine.passes import Runner
+from benchmarks.workloads import WORK, blobs, more_blobs, read_floor
+from dask_scalable.engine.control import Control
+from dask_scalable.engine.passes import Runner, in_rounds
+from dask_scalable.engine.planning import plan_of
+from dask_scalable.settings import Settings
+from dask_scalable.sources.opening import open_table
 
 PARTITIONS = int(os.environ.get("BENCHMARK_PARTITIONS", 100_000))
 _GROUPS_IN_A_FILE, _GROUP_ROWS = 5, 100
@@ -69,6 +75,39 @@ def workers() -> None:
 
 def _cpu_seconds(process: psutil.Process) -> float:
     return float(sum(process.cpu_times()[:2]))
+
+
+class _Packer:
+    """Stands in for a cluster. It does what Dask's client does to a graph before sending it, and runs nothing."""
+
+    sent = 0
+
+    def submit(self, graph: Any, *_: Any) -> None:
+        tokenize(graph)
+        self.sent += len(pickle.dumps(graph))
+
+
+def huge_plan() -> None:
+    """The footers of 10 TB in files of 1 GB. Rows do not matter to a plan, so each row group has 100."""
+    (one,), packer = more_blobs(1, 3300, row_group_size=100).iterdir(), _Packer()
+    with TemporaryDirectory(dir=WORK) as folder, patch("dask_scalable.sources.table.PARTITION_ROWS", 100):
+        for number in range(10_000):
+            os.link(one, f"{folder}/{number}.parquet")
+        with peak_memory(every=0.1) as resident:
+            reading, table = timed(open_table, folder)
+            planning, plan = timed(plan_of, table, 16, Settings())
+            runner, began = Runner(lambda: cast(Any, packer), Control()), time.perf_counter()
+            for members in in_rounds(plan.partitions, plan.sizes):
+                runner.start(cast(Any, None), members, 0, None, False)
+            packing = time.perf_counter() - began
+    heading(f"The driver's work for {len(table.pieces(1)):,} row groups in 10,000 files", "", "measured")
+    row("listing, and the footers on one core", f"{reading:.1f} s")
+    row(
+        "partitions and rounds",
+        f"{planning:.1f} s; {sum(plan.sizes):,}, in rounds of {', '.join(map(str, plan.sizes))}",
+    )
+    row("making and packing the graphs", f"{packing:.1f} s; {packer.sent / 1e6:.0f} MB")
+    row("memory", f"{resident[1] - resident[0]:.0f} MB more")
 
 
 def partitions() -> None:

@@ -81,6 +81,10 @@ def test_a_huge_table_gets_larger_partitions(row_group_file, monkeypatch):
     assert len(open_table(row_group_file).partitions(1)) == 300
     monkeypatch.setattr("dask_scalable.sources.table.MOST_PARTITIONS", 3)
     assert [partition.rows for partition in open_table(row_group_file).partitions(1)] == [1000] * 3
+    numbers = [
+        [piece.number for piece in partition.pieces] for partition in open_table(row_group_file).partitions(1, 0)
+    ]
+    assert numbers != sorted(numbers) == np.arange(300).reshape(3, 100).tolist()
 
 
 def test_the_rounds_in_flight_fill_a_thousand_workers():

@@ -56,7 +56,7 @@ class Runner:
     def spread(self, work: Callable[[Item], Value], items: Sequence[Item]) -> list[Value]:
         """`work` for each item, on the workers."""
         run = uuid.uuid4().hex
-        graph: Graph = {(f"plan-{run}", number): (partial(work, item),) for number, item in enumerate(items)}
+        graph: Graph = {(f"plan-{run}", number): (_Call(work, item),) for number, item in enumerate(items)}
         graph[f"gather-{run}"] = (list, list(graph))
         return list(self.connect().submit(graph, f"gather-{run}", {}, fetches=False)())
 
@@ -71,11 +71,11 @@ class Runner:
         """
         run, name = uuid.uuid4().hex, type(job).__name__.strip("_").lower()
         # A task, not scattered data, so that it is made again if its worker dies.
-        graph: Graph = {f"job-{run}": (partial(_same, _Work(job, most_tasks, skip, __version__)),)}
+        graph: Graph = {f"job-{run}": (_Call(_same, _Work(job, most_tasks, skip, __version__)),)}
         rows: dict[Any, int] = {}
         for number, partition in enumerate(partitions, first):
             blocks = [piece.task for piece in partition.pieces if isinstance(piece, Block)]
-            graph[f"{name}-{run}", number] = (partial(_chunk, number, partition), f"job-{run}", blocks)
+            graph[f"{name}-{run}", number] = (_Call(_chunk, number, partition), f"job-{run}", blocks)
             rows[f"{name}-{run}", number] = partition.rows
         level = reported = list(rows)
         while len(level) > 1:
@@ -145,6 +145,20 @@ class _Work:
     most_tasks: int | None
     skip: bool
     version: str
+
+
+class _Call:
+    """Like `partial`, but closed to Dask's client, which would hash every row group's footer to name the graph."""
+
+    def __init__(self, function: Callable[..., Any], *first: Any) -> None:
+        self._function, self._first = function, first
+
+    def __call__(self, *others: Any) -> Any:
+        return self._function(*self._first, *others)
+
+    def __dask_tokenize__(self) -> str:
+        # The graph's keys are unique to its run already.
+        return "call"
 
 
 def _upstream(partitions: Sequence[Partition]) -> Graph:

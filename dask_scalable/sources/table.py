@@ -160,10 +160,14 @@ class Table:
         wanted = min(partition_rows(width), most_rows or PARTITION_ROWS)
         wanted = min(wanted, max(self.rows // _FEWEST_PARTITIONS, partition_rows(width) // _FEWEST_PARTITIONS, 1))
         pieces = [p for p in self.pieces(wanted) if self.where is None or self.where.may_hold(p.range_of)]
+        larger = sum(piece.rows for piece in pieces) // MOST_PARTITIONS
         if seed is not None:
-            pieces = [pieces[position] for position in np.random.default_rng([seed, 0]).permutation(len(pieces))]
+            # A huge table is shuffled in stretches, so that a partition carries the footers of few files.
+            stretch = max(len(pieces) // MOST_PARTITIONS, 1)
+            starts = stretch * np.random.default_rng([seed, 0]).permutation(-(-len(pieces) // stretch))
+            pieces = [piece for start in starts.tolist() for piece in pieces[start : start + stretch]]
         groups: list[list[Piece]] = []
-        rows = wanted = max(wanted, sum(piece.rows for piece in pieces) // MOST_PARTITIONS)
+        rows = wanted = max(wanted, larger)
         most_pieces = max(PIECES_IN_A_PARTITION, len(pieces) // MOST_PARTITIONS)
         for piece in pieces:
             if rows + piece.rows > 1.5 * wanted or not 0 < rows < wanted or len(groups[-1]) == most_pieces:
