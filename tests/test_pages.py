@@ -63,9 +63,11 @@ def test_the_report_draws_every_part_and_keeps_text_as_text(page, tmp_path, smal
     page.select_option("#column", label="=kind")
     expect(page.locator("#distributions h3")).to_have_count(1)
     assert HOSTILE[:20] in page.locator("#distributions .legend").text_content()
-    before = page.evaluate("document.getElementById('map').data[0].y")
+    # Two views may share one axis.
+    drawn = "['x', 'y'].map(axis => document.getElementById('map').data[0][axis])"
+    before = page.evaluate(drawn)
     page.select_option("#view", index=1)
-    assert page.evaluate("document.getElementById('map').data[0].y") != before
+    assert page.evaluate(drawn) != before
     page.locator("tr[data-cluster] summary").first.click()
     expect(page.locator("tr[data-cluster] table").first).to_be_visible()
     assert page.locator("img, a[href*='invalid'], svg a").count() == 0

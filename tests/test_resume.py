@@ -145,7 +145,8 @@ def test_a_claim_from_another_host_lapses_when_it_is_silent(broken, monkeypatch)
     monkeypatch.setattr("dask_scalable.store.claim.BEAT_SECONDS", 0.05)
     lock, foreign = Path(f"{broken[1]}.lock"), json.dumps({"id": "x", "host": "far", "pid": 1, "born": 1, "beat": 0})
     lock.write_text(foreign)
-    monkeypatch.setattr("dask_scalable.engine.keeping._REST", 0)
+    # A beat that has just checked the claim would write over the foreign one.
+    monkeypatch.setattr("dask_scalable.store.claim.Claim._keep_beating", lambda _: None)
     with pytest.raises(dask_scalable.Failure, match="on far, has taken over"):
         resume(broken[1], on_round=lambda _: lock.write_text(foreign))
     assert resume(broken[1]).describe()["rows"] == 80_000
