@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet
 
-.PHONY: demo test lint benchmark install-check
+.PHONY: demo test lint options benchmark install-check
 .DELETE_ON_ERROR:
 
 demo: demo/flights.parquet
@@ -15,6 +15,11 @@ lint: .venv/has-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
+	$(BIN)/python .ci/write_options.py | $(BIN)/ruff format - | diff - dask_scalable/api/options.py
+
+options: .venv/has-package
+	$(BIN)/python .ci/write_options.py | $(BIN)/ruff format - > dask_scalable/api/options.py
 
 benchmark: .venv/has-benchmark
 	$(BIN)/python -m benchmarks $(ONLY)

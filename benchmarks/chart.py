@@ -13,9 +13,9 @@ def draw(points: Mapping[str, tuple[float, float]], floor: float, generating: fl
 
     figure = Figure((7.5, 4.2), layout="constrained")
     axes = figure.subplots()
-    guide: dict[str, Any] = {"color": "0.55", "linestyle": "--", "linewidth": 1}
-    axes.axvline(floor, **guide)
-    axes.axhline(generating, **guide)
+    quantizer: dict[str, Any] = {"color": "0.55", "linestyle": "--", "linewidth": 1}
+    axes.axvline(floor, **quantizer)
+    axes.axhline(generating, **quantizer)
     axes.text(
         floor * 1.05,
         0.98,

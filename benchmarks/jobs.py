@@ -22,13 +22,14 @@ import pyarrow.parquet as pq
 import dask_scalable
 from benchmarks.harness import centres_of, heading, row, timed, verdict
 from benchmarks.workloads import DATA, THREADS, WORK, as_files, blobs, squared_error, standardised
-from dask_scalable.api.jobs import circumstances, result_of
+from dask_scalable.api.jobs import result_of
+from dask_scalable.api.model import run_context
 from dask_scalable.cli.main import commands
+from dask_scalable.monitor.server import serving
+from dask_scalable.monitor.view import Monitor
 from dask_scalable.settings import Settings
 from dask_scalable.sources.locations import Location
 from dask_scalable.store.checkpoint_file import Job
-from dask_scalable.ui.monitor import Monitor
-from dask_scalable.ui.server import serving
 
 COMMAND = [sys.executable, "-m", "dask_scalable"]
 
@@ -44,7 +45,7 @@ def _monitored(folder: Path, **settings: Any) -> None:
 
         threading.Thread(target=poll, args=(re.sub(r".* (\S+)/\?", r"\1/status?wait=1&", line),)).start()
 
-    given = circumstances(None, None, None)
+    given = run_context(None, None)
     with serving(Monitor(given.control, "", [Location.of(folder)], str), 0, watch):
         result_of(Job("fit", (), Settings.of(settings)), folder, None, given)
 

@@ -3,18 +3,20 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from dask_scalable.version import __version__ as __version__
+
 if TYPE_CHECKING:
     from dask_scalable.api.cube import Cube
     from dask_scalable.api.jobs import build_cube, fit, merge, resume
     from dask_scalable.api.loading import load
-    from dask_scalable.api.model import Model
-    from dask_scalable.api.status import Status
-    from dask_scalable.errors import Failure, InputError
+    from dask_scalable.api.model import Model, Status
+    from dask_scalable.errors import DataWarning, Failure, InputError
     from dask_scalable.estimators import ScalableGaussianMixture, ScalableKMeans
 
-__version__ = "0.1.0"
+
 __all__ = [
     "Cube",
+    "DataWarning",
     "Failure",
     "InputError",
     "Model",
@@ -31,11 +33,10 @@ __all__ = [
 # Imported on first use, so that `--help` does not wait for numba and scikit-learn.
 _HOMES = {
     **dict.fromkeys(["build_cube", "fit", "merge", "resume"], "api.jobs"),
-    **dict.fromkeys(["Failure", "InputError"], "errors"),
+    **dict.fromkeys(["DataWarning", "Failure", "InputError"], "errors"),
     **dict.fromkeys(["ScalableGaussianMixture", "ScalableKMeans"], "estimators"),
     "Cube": "api.cube",
-    "Model": "api.model",
-    "Status": "api.status",
+    **dict.fromkeys(["Model", "Status"], "api.model"),
     "load": "api.loading",
 }
 

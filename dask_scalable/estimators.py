@@ -2,10 +2,10 @@
 
 import math
 import numbers
-import warnings
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
-from typing import Any, Self
+from typing import Any, ClassVar, Self, cast
 
 import numpy as np
 import pyarrow as pa
@@ -14,20 +14,23 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import check_array, check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from dask_scalable.api.describe import notes_of
-from dask_scalable.api.jobs import fit
-from dask_scalable.api.model import Model
+from dask_scalable.api.jobs import result_of
+from dask_scalable.api.model import Model, run_context
+from dask_scalable.api.options import EstimatorOptions
 from dask_scalable.arrays import Floats, Ints
-from dask_scalable.errors import InputError
-from dask_scalable.models.compare import log_likelihood
+from dask_scalable.engine.jobs import update_job
+from dask_scalable.errors import InputError, for_python
 from dask_scalable.models.mixture import Mixture
 from dask_scalable.models.predictor import Predictor
-from dask_scalable.settings import UPDATE, names_in
+from dask_scalable.notes import Note, warn
+from dask_scalable.settings import UPDATE, Settings, names_in
 from dask_scalable.sources.collections import is_collection
 from dask_scalable.sources.memory import is_frame, to_arrow
 from dask_scalable.sources.opening import is_in_memory
+from dask_scalable.store.checkpoint_file import Job
 
 _WEIGHT = "sample_weight"
+_CATEGORIES = {"too_few_rows": ConvergenceWarning, "missing_values": None}
 _SHARED = ("columns", "exclude", "categorical", "weight", "scale", "missing", "refine", "memory")
 # Kernels convert to float64 a batch at a time, so these need no copy.
 _ARRAY_CHECKS: dict[str, Any] = {"dtype": [np.float64, np.float32], "ensure_all_finite": False}
@@ -38,6 +41,16 @@ class _Estimator(BaseEstimator):
     random_state: Any
     settings: Mapping[str, Any] | None
     storage_options: Mapping[str, Any] | None
+    n_jobs: int | None
+    _PARAMETERS: ClassVar[dict[str, str]]  # the estimator's own names of settings
+
+    @contextmanager
+    def _own_names(self) -> Iterator[None]:
+        try:
+            yield
+        except InputError as problem:
+            problem.args = (for_python(problem.template, self._PARAMETERS),)
+            raise
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -71,9 +84,12 @@ class _Estimator(BaseEstimator):
             settings |= _by_position(settings, names)
         if sample_weight is not None:
             settings["weight"] = "_" * max(map(len, names)) + _WEIGHT if names and _WEIGHT in names else _WEIGHT
-        self.model_ = fit(
-            _weighted(source, sample_weight, settings["weight"]), storage_options=self.storage_options, **settings
-        )
+        with self._own_names():
+            job, source = (
+                Job("fit", (), Settings.of(settings, "fit")),
+                _weighted(source, sample_weight, settings["weight"]),
+            )
+            self.model_ = cast(Model, result_of(job, source, None, run_context(self.n_jobs, self.storage_options)))
         self._names = names or self.model_._clustering.scan.schema.names
         self.n_features_in_ = len(self._names)
         if not is_array and (not hasattr(X, "iloc") or all(isinstance(name, str) for name in X.columns)):
@@ -92,14 +108,15 @@ class _Estimator(BaseEstimator):
             scan = model._clustering.scan
             model = Model(replace(model._clustering, scan=replace(scan, schema=replace(scan.schema, weight=column))))
         given = {name: value for name, value in (self.settings or {}).items() if name in names_in(UPDATE)}
-        self.model_ = model.update(source, storage_options=self.storage_options, **given)
+        with self._own_names():
+            job, context = update_job(model._clustering, given, None), run_context(self.n_jobs, self.storage_options)
+            self.model_ = cast(Model, result_of(job, source, model._clustering, context))
         return self._fitted(X, sample_weight)
 
     def _fitted(self, data: Any, sample_weight: Any) -> Self:
         clustering = self.model_._clustering
-        for note in notes_of(clustering):
-            if not note.startswith("Rows with gaps"):
-                warnings.warn(note, ConvergenceWarning if note.startswith("Found ") else UserWarning, stacklevel=3)
+        for note in clustering.notes:
+            warn(note, _CATEGORIES.get(note.code, UserWarning), self._PARAMETERS)
         self.numeric_columns_ = [column.name for column in clustering.scan.schema.numeric]
         self.n_iter_ = clustering.fit.steps
         self._take_model(data, sample_weight)
@@ -120,7 +137,7 @@ class _Estimator(BaseEstimator):
 
     def _apply(self, data: Any, compute: Any, only: str | None = None) -> Any:
         data = self._named(data)
-        return self.model_._apply(data, compute, self.storage_options, only, self._names)
+        return self.model_._apply(data, compute, run_context(self.n_jobs, self.storage_options), only, self._names)
 
     def _total(self, data: Any, sample_weight: Any) -> tuple[float, float]:
         """(weight, weighted sum of squared distances or of log-densities)."""
@@ -189,12 +206,53 @@ def _weights(sample_weight: Any, rows: int) -> Floats:
 class ScalableKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, _Estimator):
     """K-means in one scan of Parquet files, a data frame or an array.
 
-    `n_clusters` may be "auto", a list or a range, and `init` an array of centres. `settings` takes any other option of
-    `dask-scalable fit`. The remaining parameters are those options too, but nothing is scaled by default.
+    Parameters
+    ----------
+    n_clusters : int, sequence of int or "auto", default 8
+        Of several values, the one with the highest silhouette wins.
+    init : "k-means++" or array of shape (n_clusters, n_features), default "k-means++"
+        Given centres are followed by plain Lloyd steps, without the local search.
+    n_init : int or "auto", default "auto"
+        Independent starts. The local search makes one enough.
+    random_state : int, RandomState or None, default None
+        Seed of every random choice.
+    columns, exclude, categorical : sequence of str or int, optional
+        Use only these columns; leave these out; treat these as categories. An array's are named by position.
+    weight : str, optional
+        The column that holds each row's weight.
+    scale : {"none", "standard"}, default "none"
+        Whether numeric columns are divided by their standard deviation.
+    missing : {"marginalise", "drop", "refuse"}, default "marginalise"
+        Rows with missing values: use what they have, drop them, or stop.
+    refine : int, default 0
+        Exact passes over the table after the scan.
+    memory : int or str, optional
+        Bound on each process's working set, such as "2GB".
+    settings : dict, optional
+        Any other keyword of `dask_scalable.fit`, and for `partial_fit` of `Model.update`.
+    storage_options : dict, optional
+        Passed to fsspec, for credentials and endpoints.
+    n_jobs : int, optional
+        Threads, where no Dask cluster is in use. By default Dask's `num_workers`, or one a core.
 
-    After `fit`: `cluster_centers_` (clusters, `numeric_columns_`) in the table's units; `model_`, the whole
-    `Model`; `inertia_`; and for a table in memory `labels_`, with which `inertia_` is exact.
+    Attributes
+    ----------
+    cluster_centers_ : ndarray of shape (n_clusters, len(numeric_columns_))
+        In the table's units.
+    inertia_ : float
+        The sum of squared distances. It is exact for a table in memory.
+    labels_ : ndarray of shape (n_samples,)
+        Only for a table in memory.
+    model_ : Model
+        The whole model, with its categories, profiles and exports.
+
+    Examples
+    --------
+    >>> ScalableKMeans(2, random_state=0).fit([[0.0], [1.0], [2.0], [10.0]]).cluster_centers_.tolist()
+    [[1.0], [10.0]]
     """
+
+    _PARAMETERS: ClassVar = {"k": "n_clusters", "restarts": "n_init", "seed": "random_state"}
 
     def __init__(
         self,
@@ -211,15 +269,18 @@ class ScalableKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterM
         missing: str = "marginalise",
         refine: int = 0,
         memory: int | str | None = None,
-        settings: Mapping[str, Any] | None = None,
+        settings: EstimatorOptions | Mapping[str, Any] | None = None,
         storage_options: Mapping[str, Any] | None = None,
+        n_jobs: int | None = None,
     ) -> None:
         self.n_clusters, self.init, self.n_init, self.random_state = n_clusters, init, n_init, random_state
         self.columns, self.exclude, self.categorical, self.weight = columns, exclude, categorical, weight
         self.scale, self.missing, self.refine, self.memory = scale, missing, refine, memory
-        self.settings, self.storage_options = settings, storage_options
+        self.settings, self.storage_options, self.n_jobs = settings, storage_options, n_jobs
 
     def _own_settings(self) -> dict[str, Any]:
+        if isinstance(self.init, str) and self.init == "random":
+            warn(Note.of("no_effect", "init=random", "here: the search always starts from k-means++"))
         init = None if isinstance(self.init, str) and self.init in ("k-means++", "random") else self.init
         return {
             "k": self.n_clusters,
@@ -258,12 +319,63 @@ class ScalableKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterM
 class ScalableGaussianMixture(DensityMixin, _Estimator):
     """A mixture of Gaussians, with multinomials for categories, fitted by EM in one scan.
 
-    `n_components` may be "auto", or a list or range of which the lowest BIC wins. `reg_covar` is added to every
-    variance; by default each column gets a millionth of its own. Other parameters are as for `ScalableKMeans`.
+    Parameters
+    ----------
+    n_components : int, sequence of int or "auto", default 1
+        Of several values, the one with the lowest BIC wins.
+    covariance_type : {"full", "diag", "spherical"}, default "full"
+        The shape of the components.
+    reg_covar : float, optional
+        Added to every variance. By default each column gets a millionth of its own.
+    means_init : array of shape (n_components, n_features), optional
+        Given means are followed by plain EM steps, without the search.
+    n_init : int, default 1
+        Independent starts.
+    random_state : int, RandomState or None, default None
+        Seed of every random choice.
+    columns, exclude, categorical : sequence of str or int, optional
+        Use only these columns; leave these out; treat these as categories. An array's are named by position.
+    weight : str, optional
+        The column that holds each row's weight.
+    scale : {"none", "standard"}, default "none"
+        Whether numeric columns are divided by their standard deviation.
+    missing : {"marginalise", "drop", "refuse"}, default "marginalise"
+        Rows with missing values: use what they have, drop them, or stop.
+    refine : int, default 0
+        Exact passes over the table after the scan.
+    memory : int or str, optional
+        Bound on each process's working set, such as "2GB".
+    settings : dict, optional
+        Any other keyword of `dask_scalable.fit`, and for `partial_fit` of `Model.update`.
+    storage_options : dict, optional
+        Passed to fsspec, for credentials and endpoints.
+    n_jobs : int, optional
+        Threads, where no Dask cluster is in use. By default Dask's `num_workers`, or one a core.
 
-    After `fit`: `weights_`, and over `numeric_columns_` in the table's units `means_`, `covariances_` and
-    `precisions_`; `lower_bound_`, the mean log-likelihood; and `model_`, the whole `Model`.
+    Attributes
+    ----------
+    weights_ : ndarray of shape (n_components,)
+    means_, covariances_, precisions_ : ndarray
+        Shaped as in scikit-learn, over `numeric_columns_`, in the table's units.
+    lower_bound_ : float
+        The mean log-likelihood.
+    model_ : Model
+        The whole model, with its categories, profiles and exports.
+
+    Examples
+    --------
+    >>> mixture = ScalableGaussianMixture(2, random_state=0).fit([[0.0], [1.0], [2.0], [10.0], [11.0]])
+    >>> mixture.weights_.round(2).tolist()
+    [0.6, 0.4]
     """
+
+    _PARAMETERS: ClassVar = {
+        "k": "n_components",
+        "covariance": "covariance_type",
+        "init": "means_init",
+        "restarts": "n_init",
+        "seed": "random_state",
+    }
 
     def __init__(
         self,
@@ -282,21 +394,20 @@ class ScalableGaussianMixture(DensityMixin, _Estimator):
         missing: str = "marginalise",
         refine: int = 0,
         memory: int | str | None = None,
-        settings: Mapping[str, Any] | None = None,
+        settings: EstimatorOptions | Mapping[str, Any] | None = None,
         storage_options: Mapping[str, Any] | None = None,
+        n_jobs: int | None = None,
     ) -> None:
         self.n_components, self.covariance_type, self.reg_covar = n_components, covariance_type, reg_covar
         self.means_init, self.n_init, self.random_state = means_init, n_init, random_state
         self.columns, self.exclude, self.categorical, self.weight = columns, exclude, categorical, weight
         self.scale, self.missing, self.refine, self.memory = scale, missing, refine, memory
-        self.settings, self.storage_options = settings, storage_options
+        self.settings, self.storage_options, self.n_jobs = settings, storage_options, n_jobs
 
     @property
     def _mixture(self) -> Mixture:
         check_is_fitted(self)
-        mixture = self.model_._clustering.fit.model
-        assert isinstance(mixture, Mixture)
-        return mixture
+        return cast(Mixture, self.model_._clustering.fit.model)
 
     def _own_settings(self) -> dict[str, Any]:
         return {
@@ -315,7 +426,7 @@ class ScalableGaussianMixture(DensityMixin, _Estimator):
         self.covariances_, self.precisions_ = mixture.covariances * units, mixture.precisions / units
         if self.covariance_type == "spherical" and self.scale == "none" and len(scale):
             self.covariances_, self.precisions_ = self.covariances_[:, 0], self.precisions_[:, 0]
-        self.lower_bound_ = log_likelihood(self.model_._clustering.fit, scale)
+        self.lower_bound_ = self.model_._clustering.fit.log_likelihood(scale)
 
     def fit_predict(self, X: Any, y: Any = None, sample_weight: Any = None) -> Ints:
         return self.fit(_rereadable(X), sample_weight=sample_weight).predict(X)

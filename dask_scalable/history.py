@@ -6,6 +6,9 @@ from dataclasses import dataclass, field
 from datetime import timedelta
 from typing import Any, NamedTuple
 
+from dask_scalable.errors import for_shell
+from dask_scalable.notes import Note
+
 
 class SourceFile(NamedTuple):
     location: str  # without secrets
@@ -38,7 +41,7 @@ class Round(NamedTuple):
     movement: float | None  # of the centres, over the root of the energy
 
 
-class Pace(NamedTuple):
+class Progress(NamedTuple):
     """How far the present stage of a job is."""
 
     stage: str
@@ -55,28 +58,28 @@ class Pace(NamedTuple):
         return ", ".join(parts) if self.rows or self.total_rows else ""
 
 
-class Losses(NamedTuple):
+class Skipped(NamedTuple):
     """What reading left out."""
 
     skipped: list[tuple[str, int, str]]  # file, piece, and why
     blank_rows: int
 
     @staticmethod
-    def joined(parts: Iterable["Losses"]) -> "Losses":
+    def joined(parts: Iterable["Skipped"]) -> "Skipped":
         parts = list(parts)
-        return Losses([entry for part in parts for entry in part.skipped], sum(part.blank_rows for part in parts))
+        return Skipped([entry for part in parts for entry in part.skipped], sum(part.blank_rows for part in parts))
 
     @property
     def keys(self) -> list[tuple[str, int]]:
         return [(file, number) for file, number, _ in self.skipped]
 
     @property
-    def reasons(self) -> list[str]:
-        return [f"Part {number + 1} of {file}: {why}" for file, number, why in self.skipped]
+    def pieces(self) -> list[Note]:
+        return [Note.of("skipped", f"Part {n + 1} of {file}: {why}", files=[file]) for file, n, why in self.skipped]
 
     @property
-    def notes(self) -> list[str]:
-        return [f"Skipped {self.blank_rows:,} lines that hold only delimiters."] * bool(self.blank_rows)
+    def notes(self) -> list[Note]:
+        return [Note.of("blank_rows", self.blank_rows)] * bool(self.blank_rows)
 
 
 class Change(NamedTuple):
@@ -94,7 +97,11 @@ class History:
     rounds: list[Round] = field(default_factory=list)
     changes: list[Change] = field(default_factory=list)
     stop: EarlyStop | None = None
-    skipped: list[str] = field(default_factory=list)  # what could not be read, and why
+    skipped: list[Note] = field(default_factory=list)  # what could not be read, and why
+
+    @property
+    def reasons(self) -> list[str]:
+        return [for_shell(str(note.values[0])) for note in self.skipped]
 
 
 class ClusterDrift(NamedTuple):

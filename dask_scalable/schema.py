@@ -1,8 +1,13 @@
 """The columns that a model uses, and how their values are shown."""
 
-from dataclasses import dataclass
+from collections.abc import Collection
+from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
 from typing import Any
+
+import numpy as np
+
+from dask_scalable.arrays import Ints
 
 NUMERIC_KINDS = ("number", "timestamp", "duration")
 CATEGORY_KINDS = ("text", "boolean", "code")
@@ -75,3 +80,17 @@ class Schema:
     @property
     def names(self) -> list[str]:
         return [column.name for column in self.columns]
+
+    @property
+    def sources(self) -> list[str]:
+        """The table's columns that have to be read."""
+        return list(dict.fromkeys([*(column.source for column in self.columns), *filter(None, [self.weight])]))
+
+    def without(self, names: Collection[str]) -> "Schema":
+        return replace(self, columns=tuple(column for column in self.columns if column.name not in names))
+
+    def positions_of(self, other: "Schema") -> tuple[Ints, Ints]:
+        """Where the numeric and the categorical columns of `other` stand among these."""
+        place = {column.name: j for kind in (self.numeric, self.categorical) for j, column in enumerate(kind)}
+        numeric, categorical = ([place[column.name] for column in kind] for kind in (other.numeric, other.categorical))
+        return np.array(numeric, np.int64), np.array(categorical, np.int64)

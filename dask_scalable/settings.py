@@ -9,11 +9,14 @@ from dataclasses import asdict, dataclass, field, fields
 from typing import Any
 
 from dask_scalable.errors import InputError, suggestion
+from dask_scalable.notes import Note
 
+# Each is a module of `models/families/`.
+ALGORITHMS = ("kmeans", "em")
 MAX_K = 10_000
 MAX_MODELS = 500
 # With --raw-rows drop, nothing is kept that stands for fewer rows than this.
-CROWD = 5
+MIN_GROUP_ROWS = 5
 
 Parser = Callable[[Any], Any]
 Centres = tuple[Mapping[str, Any] | tuple[float, ...], ...]
@@ -84,7 +87,7 @@ def _cluster_counts(value: Any) -> tuple[int, ...]:
 
 
 def _algorithms(value: Any) -> tuple[str, ...]:
-    return tuple(dict.fromkeys(_one_of("kmeans", "em")(name) for name in _items(value) or [""]))
+    return tuple(dict.fromkeys(_one_of(*ALGORITHMS)(name) for name in _items(value) or [""]))
 
 
 def _byte_size(value: Any) -> int:
@@ -170,15 +173,15 @@ def _choice(choices: str, group: str, text: str) -> Any:
     return _setting(choices.split("|")[0], _one_of(*choices.split("|")), choices, group, text)
 
 
-def flag(name: str) -> str:
-    return "-k" if name == "k" else "--" + name.replace("_", "-")
-
-
 MODELS, CHOICE, TABLE, RESOURCES, COMPRESSION = "Models", "Choosing K", "Table", "Resources", "Compression"
 CUBE, READING, STOPPING, UPDATE = "Cube", "Reading", "Stopping early", "Update"
+CSV = "Reading CSV"
+_OF_DENSITY = ["density_tolerance", "min_cell_rows", "rows_per_cell"]
+# Shown first, in help and in signatures.
+COMMON = ("k", "size", "columns", "exclude", "categorical", "weight", "where", "algorithm", "scale", "seed", "decay")
 LIVE_SETTINGS = (
     *("stop", "tolerance", "window", "stop_when", "primary", "primary_share", "confidence", "radius"),
-    *("secondary", "density_tolerance", "min_cell_rows", "rows_per_cell"),
+    *("secondary", *_OF_DENSITY),
 )
 
 
@@ -201,11 +204,15 @@ class Settings:
         1e-6, _between(0), "SHARE", MODELS, "Added to a mixture's variances, as a share of the column's."
     )
     reg_covar: float | None = _setting(
-        None, _between(-1e-300), "VARIANCE", MODELS, "The same in the table's units, instead of --variance-floor."
+        None, _between(-1e-300), "VARIANCE", MODELS, "The same in the table's units, instead of <<variance_floor>>."
     )
     restarts: int = _setting(1, _whole(1, MAX_MODELS), "N", MODELS, "Independent starts for each model.")
     init: Centres | None = _setting(
-        None, _centres, "FILE", MODELS, "Start from these centres (JSON, as `show --json` prints) and skip the search."
+        None,
+        _centres,
+        "FILE",
+        MODELS,
+        "Start from these centres (in a file, JSON as `show` prints it), with no search.",
     )
     scale: str = _choice("standard|none", MODELS, "Divide numeric columns by their deviation, or not.")
     seed: int = _setting(0, _whole(0), "N", MODELS, "Seed of every random choice.")
@@ -248,21 +255,21 @@ class Settings:
     sql: str | None = _setting(None, _text, "QUERY", READING, "The query, if SOURCE is a database.")
     unreadable: str = _choice("stop|skip", READING, "At a damaged file: stop, or skip it and list it in the result.")
     format: str = _choice("auto|parquet|csv", READING, "By default, told by each file's name.")
-    delimiter: str | None = _setting(None, _delimiter, "CHARACTER", READING, "CSV: by default, found from the text.")
-    encoding: str | None = _setting(None, _encoding, "NAME", READING, "CSV: a code page. UTF-8 and UTF-16 are found.")
-    decimal: str = _choice("auto|.|,", READING, "CSV: the decimal mark.")
-    date_format: str | None = _setting(None, _text, "FORMAT", READING, "CSV: how dates are spelled, such as %d/%m/%Y.")
-    header: str = _choice("auto|yes|no", READING, "CSV: whether a line names the columns.")
-    skip_lines: int | None = _setting(None, _whole(0, 10_000), "N", READING, "CSV: lines above the header.")
+    delimiter: str | None = _setting(None, _delimiter, "CHARACTER", CSV, "By default, found from the text.")
+    encoding: str | None = _setting(None, _encoding, "NAME", CSV, "A code page. UTF-8 and UTF-16 are found.")
+    decimal: str = _choice("auto|.|,", CSV, "The decimal mark.")
+    date_format: str | None = _setting(None, _text, "FORMAT", CSV, "How dates are spelled, such as %d/%m/%Y.")
+    header: str = _choice("auto|yes|no", CSV, "Whether a line names the columns.")
+    skip_lines: int | None = _setting(None, _whole(0, 10_000), "N", CSV, "Lines above the header.")
     missing_values: tuple[str, ...] | None = _setting(
         None,
         lambda value: tuple(map(str, _items(value))),
         "A,B",
-        READING,
-        "CSV: all spellings of a gap, instead of NA, null and the like.",
+        CSV,
+        "All spellings of a gap, instead of NA, null and the like.",
     )
-    total_row: str = _choice("refuse|skip|keep", READING, "CSV: a last line that starts with Total or the like.")
-    split: str = _choice("yes|no", READING, "CSV: whether workers may share a large file.")
+    total_row: str = _choice("refuse|skip|keep", CSV, "A last line that starts with Total or the like.")
+    split: str = _choice("yes|no", CSV, "Whether workers may share a large file.")
 
     stop: str = _choice("never|movement|energy", STOPPING, "End the scan when the centres, or the error, have settled.")
     tolerance: float = _setting(0.01, _between(0), "SHARE", STOPPING, "The relative change that counts as settled.")
@@ -271,7 +278,7 @@ class Settings:
     max_rows: int | None = _setting(None, _whole(1), "N", STOPPING, "Read about this many rows at most.")
     fraction: float | None = _setting(None, _share, "SHARE", STOPPING, "Read this share of the table at most.")
     max_time: float | None = _setting(None, _seconds, "TIME", STOPPING, "End the scan after this long, such as 20m.")
-    scan: str = _choice("random|sequential|sample", STOPPING, "Order of row groups. sample takes --fraction of each.")
+    scan: str = _choice("random|sequential|sample", STOPPING, "Order of row groups. sample takes <<fraction>> of each.")
 
     decay: float = _setting(1.0, _share, "FACTOR", UPDATE, "Multiplies the weight of the rows that the model has.")
     recent_weight: float = _setting(1.0, _between(0, 1e12), "FACTOR", UPDATE, "Multiplies the weight of the new rows.")
@@ -283,7 +290,7 @@ class Settings:
         _whole(2, 2**22),
         "N",
         RESOURCES,
-        "Cells in the summary. By default 8192, 4096 for K-means with -k, or 64 a cluster.",
+        "Cells in the summary. By default 8192, 4096 for K-means with <<k>>, or 64 a cluster.",
     )
     sample: int | None = _setting(
         None,
@@ -322,33 +329,67 @@ class Settings:
             try:
                 object.__setattr__(self, declared.name, declared.metadata["parse"](value))
             except (ValueError, OverflowError) as problem:
-                shown = "" if declared.name == "init" else f" {str(value)[:100]}"
-                raise InputError(f"{flag(declared.name)}{shown} will not do: {problem}.") from None
+                shown = "" if declared.name == "init" else f"={str(value)[:100]}"
+                raise InputError(f"<<{declared.name}{shown}>> will not do: {problem}.") from None
         if not self.k and self.init is not None:
             object.__setattr__(self, "k", (len(self.init),))
         self._check_together()
 
     def _check_together(self) -> None:
         if not self.k and self.restarts > 1:
-            raise InputError("--restarts needs a given K. Add -k, or leave --restarts out.")
+            raise InputError("<<restarts>> needs a given K. Add <<k>>, or leave <<restarts>> out.")
         if self.scan == "sample" and not (self.fraction or self.max_rows):
-            raise InputError("--scan sample needs a size. Add --fraction or --max-rows.")
+            raise InputError("<<scan=sample>> needs a size. Add <<fraction>> or <<max_rows>>.")
         models = len(self.k) * len(self.algorithm) * self.restarts
         if models > MAX_MODELS:
-            raise InputError(f"-k and --restarts ask for {models:,} models; the limit is {MAX_MODELS}. Ask for fewer.")
+            raise InputError(
+                f"<<k>> and <<restarts>> ask for {models:,} models; the limit is {MAX_MODELS}. Ask for fewer."
+            )
         if self.init is not None and (self.k != (len(self.init),) or self.restarts > 1):
-            raise InputError(f"--init has {len(self.init)} centres: use it with -k {len(self.init)} and no restarts.")
+            raise InputError(
+                f"<<init>> has {len(self.init)} centres: use it with <<k={len(self.init)}>> and no restarts."
+            )
         if self.cells is not None and self.cells < 2 * max(self.k, default=1):
-            raise InputError(f"--cells {self.cells} is too few for K={max(self.k)}: give at least {2 * max(self.k)}.")
+            raise InputError(f"<<cells={self.cells}>> is too few for K={max(self.k)}: give at least {2 * max(self.k)}.")
         for name in (*self.columns, *self.categorical):
             if name in self.exclude or name == self.weight:
-                other = "--exclude" if name in self.exclude else "--weight"
-                raise InputError(f"Column {name!r} is both asked for and given to {other}. Remove it from one.")
+                other = "<<exclude>>" if name in self.exclude else "<<weight>>"
+                raise InputError(
+                    f"Column {name!r} is both asked for and given to {other}. Remove it from one.", column=name
+                )
 
     @property
     def planned_k(self) -> int:
         """The K that the summary is sized for, and that guides the scan."""
         return max(self.k, default=min(max(48, self.max_k // 4), self.max_k, (self.cells or MAX_K) // 2))
+
+    @property
+    def has_mixture(self) -> bool:
+        return "em" in self.algorithm
+
+    @property
+    def has_full_covariance(self) -> bool:
+        return self.has_mixture and self.covariance == "full"
+
+    @property
+    def standardises(self) -> bool:
+        """Whether cells are formed on standardised columns. Most mixtures do not depend on units."""
+        return self.scale == "standard" or (self.algorithm == ("em",) and self.covariance != "spherical")
+
+    def idle(self, among: Iterable[str], is_text: bool = True) -> list[Note]:
+        """Notes on those of these settings that are given and can have no effect."""
+        rules = [
+            (bool(self.k), names_in(CHOICE), "when <<k>> is given"),
+            (not self.has_mixture, ["covariance", "variance_floor", "reg_covar"], "without <<algorithm=em>>"),
+            (self.has_mixture and self.reg_covar is not None, ["variance_floor"], "beside <<reg_covar>>"),
+            (self.stop == "never", ["tolerance", "window", "stop_when"], "without <<stop>>"),
+            (self.primary != "mahalanobis", ["primary_share"], "without <<primary=mahalanobis>>"),
+            *((self.primary != rule, [rule], f"without <<primary={rule}>>") for rule in ("confidence", "radius")),
+            (self.secondary != "density", _OF_DENSITY, "without <<secondary=density>>"),
+            (not is_text, names_in(CSV), "except on CSV"),
+        ]
+        given = self.only(among)
+        return [Note.of("no_effect", n, why) for is_idle, names, why in rules if is_idle for n in names if n in given]
 
     @property
     def may_stop_early(self) -> bool:
@@ -357,7 +398,7 @@ class Settings:
     @property
     def reading(self) -> dict[str, Any]:
         """What it takes to read the same table in the same way again."""
-        return self.only([*names_in(READING), "categorical"])
+        return self.only([*names_in(READING, CSV), "categorical"])
 
     def changed(self, changes: Mapping[str, Any]) -> "Settings":
         return Settings.of(asdict(self) | dict(changes))
@@ -384,12 +425,12 @@ def names_in(*groups: str) -> list[str]:
 
 
 SETTINGS_OF = {
-    "fit": names_in(MODELS, TABLE, CHOICE, READING, STOPPING, RESOURCES, COMPRESSION),
+    "fit": names_in(MODELS, TABLE, CHOICE, READING, CSV, STOPPING, RESOURCES, COMPRESSION),
     "refit": [*(name for name in names_in(MODELS, CHOICE) if name != "confirm"), "raw_rows"],
-    "update": [*names_in(UPDATE, READING, STOPPING), "memory"],
-    "predict": names_in(READING),
+    "update": [*names_in(UPDATE, READING, CSV, STOPPING), "memory"],
+    "predict": names_in(READING, CSV),
     "cube": [
         *("size", "importance", "sample", "refine", "seed"),
-        *(name for name in names_in(TABLE, READING) if name not in ("weight", "missing")),
+        *(name for name in names_in(TABLE, READING, CSV) if name not in ("weight", "missing")),
     ],
 }

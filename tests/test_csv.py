@@ -107,15 +107,15 @@ def test_a_variant_gives_the_clean_rows(name, tmp_path):
 @pytest.mark.parametrize(
     ("content", "message", "options", "first"),
     [
-        (CLEAN.encode("cp1252"), "Zoë.*--encoding cp1252", {"encoding": "cp1252"}, EXPECTED[0]),
-        ('x\n"1,234"\n"5,678"\n', "'1,234'.*--decimal", {"decimal": ","}, ("1.234",)),
-        ("x;y\n1.234;a\n5;b\n", "'1.234'.*--decimal", {"decimal": ","}, ("1234", "a")),
-        ("d\n01/02/2024\n03/04/2024\n", "two ways.*--date-format", {"date_format": "%d/%m/%Y"}, ("2024-02-01",)),
-        ("n,x\na,1\nb,2\nTotal,3\n\n", "'Total,3'.*--total-row", {"total_row": "keep"}, ("a", "1")),
-        ("1.5,a\n2.5,b\n", "--header", {"header": "no"}, ("1.5", "a")),
-        ("1,2\n3,4\n", "--header", {"header": "no"}, ("1", "2")),
-        ("x\n1\n2\nunknown\n", "'x'.*'unknown'.*--missing-values", {"missing_values": "unknown"}, ("1",)),
-        ("x\n$1.50\n$2.00\n", r"'\$1.50'.*--categorical", {"categorical": "x"}, ("$1.50",)),
+        (CLEAN.encode("cp1252"), "Zoë.*encoding='cp1252'", {"encoding": "cp1252"}, EXPECTED[0]),
+        ('x\n"1,234"\n"5,678"\n', "'1,234'.*decimal=", {"decimal": ","}, ("1.234",)),
+        ("x;y\n1.234;a\n5;b\n", "'1.234'.*decimal=", {"decimal": ","}, ("1234", "a")),
+        ("d\n01/02/2024\n03/04/2024\n", "two ways.*date_format=", {"date_format": "%d/%m/%Y"}, ("2024-02-01",)),
+        ("n,x\na,1\nb,2\nTotal,3\n\n", "'Total,3'.*total_row=", {"total_row": "keep"}, ("a", "1")),
+        ("1.5,a\n2.5,b\n", "header='yes'", {"header": "no"}, ("1.5", "a")),
+        ("1,2\n3,4\n", "header='yes'", {"header": "no"}, ("1", "2")),
+        ("x\n1\n2\nunknown\n", "'x'.*'unknown'.*`missing_values`", {"missing_values": "unknown"}, ("1",)),
+        ("x\n$1.50\n$2.00\n", r"'\$1.50'.*`categorical`", {"categorical": "x"}, ("$1.50",)),
         ("x\n12%\n7%\n", "'12%'", {"categorical": "x"}, ("12%",)),
         ("d\n2024-01-31\n2024-02-31\n2024-03-01\n", "'2024-02-31'", {"categorical": "d"}, ("2024-01-31",)),
         ("x,y\n1,2\n3,4\n5\n6,7\n", "has 1 fields where the header has 2: '5'", None, None),
@@ -181,7 +181,7 @@ def test_line_breaks_inside_values_are_never_misread(tmp_path, monkeypatch):
     assert len(rows_in(saved(tmp_path, "n,word\n" + broken))) == 300
     monkeypatch.setattr("dask_scalable.sources.text.table._HEAD_BYTES", 2000)
     path = saved(tmp_path, "n,word\n" + '1,5" nail\n' * 300 + broken)
-    with pytest.raises(InputError, match="--split no"):
+    with pytest.raises(InputError, match="split='no'"):
         rows_in(path)
     assert len(rows_in(path, split="no")) == 600
 

@@ -158,8 +158,11 @@ def test_outliers_are_exact_rows_or_clustered_if_many(outliers):
     cube = build_cube({"x": x, "y": y}, size="20kB")
     assert cube.describe()["exact_rows"] >= min(outliers, 40)
     assert (cube.describe()["clustered_outliers"] >= 100) == (outliers == 200)
-    found = cube.estimate("sum", "x", where={"y": (2, 3)}).value
-    assert found == pytest.approx(x[(y >= 2) & (y <= 3)].sum(), rel=0.01 if outliers == 5 else 0.1)
+    found, truth = cube.estimate("sum", "x", where={"y": (2, 3)}), x[(y >= 2) & (y <= 3)].sum()
+    assert found.value == pytest.approx(truth, rel=0.01 if outliers == 5 else 0.025)
+    # Clustered outliers share their ranks' blur with the rows next to them, but no stretch spans the gap.
+    assert cube.estimate("count", where={"x": (5e3, 1e6)}).value == pytest.approx(outliers)
+    assert cube.estimate("sum", "x").value == pytest.approx(x.sum(), rel=1e-9)
 
 
 @pytest.mark.parametrize(

@@ -10,6 +10,8 @@ import pytest
 from distributed import Client, LocalCluster, get_task_stream
 
 from dask_scalable import ScalableKMeans, fit, load
+from dask_scalable.engine.executors import ClusterOptions
+from dask_scalable.engine.passes import running
 
 OPTIONS = {"k": 5, "algorithm": "kmeans,em", "exclude": "unused", "cells": 512, "seed": 3}
 FLAGS = [text for name, value in OPTIONS.items() for text in ("-k" if name == "k" else f"--{name}", str(value))]
@@ -134,3 +136,12 @@ def test_flights_from_s3_on_a_cluster(run, s3, processes, public):
     document = json.loads(run("fit", "s3://bucket/flights.parquet", "-o", "s3://bucket/flights.model", *flags)[1])
     assert document == fit(public("flights"), k=20, columns=flags[3]).describe()
     assert sum(document["counts"]) == 336_776
+
+
+@pytest.mark.parametrize("kind", [TimeoutError, ConnectionResetError])
+def test_an_exception_inside_a_task_is_not_blamed_on_the_scheduler(kind, processes):
+    def fail(_):
+        raise kind("the task's own")
+
+    with running(ClusterOptions(processes)) as runner, pytest.raises(kind, match="the task's own"):
+        runner.spread(fail, [1, 2])

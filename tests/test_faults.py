@@ -20,10 +20,10 @@ FLAGS = ["-k", 5, "--exclude", "unused", "--cells", 512, "--json"]
 # Loaded into a worker, it kills the process inside the first task of the kind named, once.
 SABOTEUR = """
 import os, signal
-from dask_scalable.engine.scan import Compress
+from dask_scalable.engine.scan import CompressPass
 
 def dask_setup(worker):
-    setattr(Compress, os.environ["DIE_IN"], lambda *_: os.kill(os.getpid(), signal.SIGKILL))
+    setattr(CompressPass, os.environ["DIE_IN"], lambda *_: os.kill(os.getpid(), signal.SIGKILL))
 """
 
 
@@ -109,9 +109,9 @@ def test_the_driver_is_killed_in_the_middle_of_a_checkpoint(started, wide_folder
     script = """
 import os, signal, sys
 from dask_scalable.cli.main import main
-from dask_scalable.engine import keeping
+from dask_scalable.engine import checkpointing
 
-keeping._REST, large = 0, []
+checkpointing._REST, large = 0, []
 def sync(descriptor):
     large.extend([descriptor] * (os.fstat(descriptor).st_size > 50_000))
     if len(large) == 2:

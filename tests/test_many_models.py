@@ -68,5 +68,5 @@ def test_refit_needs_no_data(run, tmp_path, small_partitions):
 
 
 def test_refit_refuses_what_needs_the_data():
-    with pytest.raises(InputError, match="--refine needs the data"):
+    with pytest.raises(InputError, match="`refine` needs the data"):
         fit(blobs(50, 2, 2)[0], k=2).refit(refine=1)

@@ -149,7 +149,7 @@ def test_where_keeps_duckdbs_rows_and_skips_row_groups(shop, condition, most_gro
         ("abs(price) > 1", "not supported"),
         ("price > city", "do not go together"),
         ("true LIMIT 3", "LIMIT"),
-        ("price < 0", "No row of .* meets --where"),
+        ("price < 0", "No row of .* meets `where`"),
     ],
 )
 def test_a_bad_where_is_refused(shop, condition, message):
@@ -179,10 +179,10 @@ def test_a_damaged_file_stops_the_job_by_name_or_is_skipped_and_listed(tmp_path,
         for n in range(4)
     ]
     paths[1].write_bytes(paths[1].read_bytes()[:-20])
-    with pytest.raises(InputError, match=r"1\.parquet is not a whole.*--unreadable skip"):
+    with pytest.raises(InputError, match=r"1\.parquet is not a whole.*unreadable='skip'"):
         mean_of(tmp_path / "t")
     paths[2].write_bytes(b"PAR1" + b"\xff" * 40 + paths[2].read_bytes()[44:])
-    with pytest.raises(InputError, match=r"Cannot read .*2\.parquet.*--unreadable skip"):
+    with pytest.raises(InputError, match=r"Cannot read .*2\.parquet.*unreadable='skip'"):
         mean_of([paths[0], paths[2]])
     found = fit(tmp_path / "t", k=1, unreadable="skip", refine=1)
     assert found.describe()["rows"] == 2500

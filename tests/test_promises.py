@@ -7,7 +7,7 @@ import dask_scalable
 from dask_scalable.cli.main import commands
 
 # Users get these from functions, and never call the classes.
-MADE_FOR_USERS = ("Cube", "Failure", "InputError", "Model", "Status")
+MADE_FOR_USERS = ("Cube", "DataWarning", "Failure", "InputError", "Model", "Status")
 
 
 def with_parameters(name, function):

@@ -235,7 +235,7 @@ def test_a_folded_category_is_refused_rather_than_guessed():
     cube = build_cube({"name": names}, max_categories=5)
     assert cube.estimate("count", where={"name": "1"}).value == (names == "1").sum()
     assert math.isclose(sum(cube.query("SELECT name, count(*) FROM t GROUP BY name")[1].to_pylist()), 5000)
-    with pytest.raises(InputError, match="--max-categories"):
+    with pytest.raises(InputError, match="`max_categories`"):
         cube.query("SELECT count(*) FROM t WHERE name = '40'")
 
 

@@ -10,8 +10,8 @@ from helpers import blobs, centres, error, shop_table, write
 
 import dask_scalable
 from dask_scalable import InputError, build_cube, fit, load, resume
+from dask_scalable.engine.checkpointing import FileCheckpointer
 from dask_scalable.engine.control import Control
-from dask_scalable.engine.keeping import Keeper
 
 pytestmark = pytest.mark.usefixtures("small_partitions")
 STORED = Path(__file__).parent / "stored"
@@ -40,16 +40,16 @@ def break_after(monkeypatch):
     """Interrupts a job when it has kept this many rounds, of any pass."""
 
     def arm(rounds):
-        kept, keep = [], Keeper._keep
+        kept, keep = [], FileCheckpointer._keep
 
         def counting(self, checkpoint):
             keep(self, checkpoint)
             kept.append(checkpoint)
             if len(kept) == rounds:
-                monkeypatch.setattr(Keeper, "_keep", keep)
+                monkeypatch.setattr(FileCheckpointer, "_keep", keep)
                 raise KeyboardInterrupt
 
-        monkeypatch.setattr(Keeper, "_keep", counting)
+        monkeypatch.setattr(FileCheckpointer, "_keep", counting)
 
     return arm
 
@@ -127,7 +127,7 @@ def test_a_file_that_came_later_is_left_for_update(broken, run, tmp_path):
 
 def test_two_jobs_cannot_share_a_checkpoint(broken, tmp_path):
     folder, checkpoint = broken
-    with pytest.raises(InputError, match="another job, which differs in -k"):
+    with pytest.raises(InputError, match="another job, which differs in `k`"):
         fit(folder, k=4, cells=256, checkpoint=checkpoint)
     refusals = []
 
@@ -141,12 +141,11 @@ def test_two_jobs_cannot_share_a_checkpoint(broken, tmp_path):
     assert sorted(path.name for path in tmp_path.iterdir()) == ["c", "table"]
 
 
-def test_a_claim_from_another_host_lapses_when_it_is_silent(broken, monkeypatch):
-    monkeypatch.setattr("dask_scalable.store.claim.BEAT_SECONDS", 0.05)
+def test_a_lock_from_another_host_lapses_when_it_is_silent(broken, monkeypatch):
+    monkeypatch.setattr("dask_scalable.store.lock.BEAT_SECONDS", 0.05)
     lock, foreign = Path(f"{broken[1]}.lock"), json.dumps({"id": "x", "host": "far", "pid": 1, "born": 1, "beat": 0})
     lock.write_text(foreign)
-    # A beat that has just checked the claim would write over the foreign one.
-    monkeypatch.setattr("dask_scalable.store.claim.Claim._keep_beating", lambda _: None)
+
     with pytest.raises(dask_scalable.Failure, match="on far, has taken over"):
         resume(broken[1], on_round=lambda _: lock.write_text(foreign))
     assert resume(broken[1]).describe()["rows"] == 80_000

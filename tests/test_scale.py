@@ -95,7 +95,7 @@ def test_the_rounds_in_flight_fill_a_thousand_workers():
 def test_progress_counts_every_row_of_large_rounds(row_group_file, monkeypatch):
     monkeypatch.setattr("dask_scalable.sources.table.PARTITION_ROWS", 10)
     seen = []
-    fit(row_group_file, k=2, cells=64, on_round=lambda status: seen.append(status._pace.rows))
+    fit(row_group_file, k=2, cells=64, on_round=lambda status: seen.append(status._progress.rows))
     assert max(round_sizes(300)) > 64
     assert seen[-1] == 3000
 

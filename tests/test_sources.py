@@ -149,7 +149,7 @@ def test_rows_with_gaps_can_be_dropped_or_refused():
     document = model.describe()
     assert (document["rows"], document["rows_dropped"], document["centers"][0]["y"]) == (1, 5, 1)
     assert model.predict(GAPPY).num_rows == 6
-    with pytest.raises(InputError, match=r"'x'.*--missing"):
+    with pytest.raises(InputError, match=r"'x'.*missing='drop'"):
         fit(GAPPY, k=1, missing="refuse")
 
 

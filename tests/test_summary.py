@@ -7,12 +7,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from dask_scalable.history import Losses
-from dask_scalable.models.guides import SharedState
+from dask_scalable.models.rounds import ScanState, begin_round, end_round
 from dask_scalable.schema import Schema
 from dask_scalable.settings import Settings
 from dask_scalable.summary.budget import Budget
-from dask_scalable.summary.compress import Compressor, Policy
+from dask_scalable.summary.compress import CompressionPolicy, Compressor
 from dask_scalable.summary.primary import Clusters, PrimaryRule
 from dask_scalable.summary.rows import Rows, Totals
 from dask_scalable.summary.shrink import shrink
@@ -40,13 +39,15 @@ def tables(draw):
 
 def policy_for(rows, **options):
     settings = Settings.of({"k": 3, "cells": 32, "algorithm": "em", "covariance": "full", **options})
-    return Policy(settings, Budget.of(settings, rows.values.shape[1], 1))
+    return CompressionPolicy(settings, Budget.of(settings, rows.values.shape[1], 1))
 
 
-def compressed(rows, policy, guide=None, rows_so_far=None):
-    compressor = Compressor(policy, guide, rows_so_far or len(rows), np.random.default_rng(0))
+def compressed(rows, policy, quantizer=None, rows_so_far=None):
+    compressor = Compressor(policy, quantizer, rows_so_far or len(rows), np.random.default_rng(0))
     vocabulary = (
-        VOCABULARY if guide is None else Vocabulary(1, tuple(dict.fromkeys(guide.vocabulary.named + VOCABULARY.named)))
+        VOCABULARY
+        if quantizer is None
+        else Vocabulary(1, tuple(dict.fromkeys(quantizer.vocabulary.named + VOCABULARY.named)))
     )
     codes = np.append(VOCABULARY.levels_in(vocabulary), -1).astype(np.int32)[rows.codes]
     rows = Rows(rows.values, codes, rows.weight, rows.gaps)
@@ -98,14 +99,17 @@ def test_a_merge_conserves_and_keeps_the_budget(rows, parts):
 @given(tables())
 def test_rounds_with_several_models_count_each_row_once(primary, ds_cells, rows):
     policy = policy_for(rows, k=[2, 3], primary=primary, ds_cells=ds_cells)
-    state, waiting = SharedState(Schema(()), (), policy, None, None), []
+    state, waiting = ScanState.empty(Schema(()), policy.settings, ()), []
     for number, picks in enumerate(np.array_split(np.arange(len(rows)), 4)):
         if len(waiting) == 2:
-            state.absorb(waiting.pop(0), Losses([], 0), frozenset(), True, False)
-        waiting.append(compressed(rows.take(picks), policy, state.brief(number), picks[-1] + 1))
+            state = end_round(state, waiting.pop(0), policy, None, True, False)
+        before, rounds = state, set(state.in_flight)
+        state, quantizer = begin_round(state, number, policy, None)
+        assert set(before.in_flight) == rounds
+        waiting.append(compressed(rows.take(picks), policy, quantizer, picks[-1] + 1))
     for part in waiting:
-        state.absorb(part, Losses([], 0), frozenset(), False, False)
-    assert_conserves(state.snapshot.summary, rows)
+        state = end_round(state, part, policy, None, False, False)
+    assert_conserves(state.summary, rows)
 
 
 @given(tables())

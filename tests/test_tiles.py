@@ -10,23 +10,23 @@ from hypothesis import strategies as st
 from scipy.special import ndtr
 
 import dask_scalable
-from dask_scalable.engine.cluster import Placement
+from dask_scalable.engine.executors import ClusterOptions
 from dask_scalable.engine.passes import running
 from dask_scalable.engine.refine import exact_pass
 from dask_scalable.kernels.tiles import MOST_TILES
-from dask_scalable.models.fitting import Fitter
 from dask_scalable.models.mixture import Mixture, Prior
-from dask_scalable.selection import partitions
-from dask_scalable.selection.choose import Chooser
-from dask_scalable.selection.counts import count_tiles, draw_labels, merge_counts
-from dask_scalable.selection.evidence import Grain
-from dask_scalable.selection.rare import remoteness
+from dask_scalable.models.training import TrainingSet
+from dask_scalable.selection import tile_arithmetic as partitions
+from dask_scalable.selection.counts import count_tiles, merge_counts
+from dask_scalable.selection.rare import outlier_distances
+from dask_scalable.selection.sample import Resolution
+from dask_scalable.selection.select_k import KSelector
+from dask_scalable.selection.tile_tests import failing_tiles, run_tile_tests, split_seeds
 from dask_scalable.selection.tiling import Tiler
-from dask_scalable.selection.verdict import failing_tiles, judge, seedlings
 from dask_scalable.settings import Settings
 from dask_scalable.sources.opening import open_table
 from dask_scalable.summary.budget import Budget
-from dask_scalable.summary.compress import Policy
+from dask_scalable.summary.compress import CompressionPolicy
 from dask_scalable.summary.rows import Rows
 
 RANDOM = np.random.default_rng(0)
@@ -38,9 +38,9 @@ def tiled(values, **options):
     prior = Prior("diag", np.full(d, 1e-12), np.zeros(d), np.ones(d), np.zeros(0), np.zeros(0, np.int64), 0.0)
     model, label = Mixture.around(np.zeros((1, d)), prior), np.zeros(n, np.int64)
     rows = Rows(values, np.zeros((n, 0), np.int32), np.ones(n), bool(np.isnan(values).any()))
-    tiling = Tiler(settings, np.ones(d), Grain(np.zeros(d))).tile(rows, label, model)[0]
+    tiling = Tiler(settings, np.ones(d), Resolution(np.zeros(d))).tile(rows, label, model)[0]
     counts = count_tiles(tiling, rows, label, np.random.default_rng(0))
-    return tiling, counts, judge(tiling, counts, settings), model
+    return tiling, counts, run_tile_tests(tiling, counts, settings), model
 
 
 def test_table_2_fails_in_its_first_two_tiles_and_seeds_in_the_second():
@@ -51,7 +51,7 @@ def test_table_2_fails_in_its_first_two_tiles_and_seeds_in_the_second():
     assert (1000 * tiling.probabilities(0)).tolist() == [250] * 4
     assert failing_tiles(counts.weight, np.full(4, 250.0), 0.8).tolist() == [True, True, False, False]
     assert verdict.fails[0]
-    assert ndtr(seedlings(tiling, verdict, model).means[0, 0]) == pytest.approx(0.375)
+    assert ndtr(split_seeds(tiling, verdict, model).means[0, 0]) == pytest.approx(0.375)
 
 
 def test_a_new_centre_in_the_first_of_four_parts_sits_at_the_quantile_one_eighth():
@@ -125,7 +125,7 @@ def test_remoteness_agrees_with_numpy(columns):
     values, label = RANDOM.normal(size=(50, columns)), RANDOM.integers(0, 2, 50)
     values[::3, 1] = np.nan
     means, variances = RANDOM.random((2, 2, columns))
-    found = remoteness(Rows(values, label[:, None], np.ones(50), True), label, means, variances)
+    found = outlier_distances(Rows(values, label[:, None], np.ones(50), True), label, means, variances)
     np.testing.assert_allclose(found, np.nanmean((values - means[label]) ** 2 / variances[label], axis=1))
 
 
@@ -133,7 +133,7 @@ def test_membership_is_drawn_by_responsibility_and_repeatably():
     values = np.concatenate([RANDOM.normal(size=(3000, 1)), RANDOM.normal(2, size=(3000, 1))])
     clustering = dask_scalable.fit(values, k=2, algorithm="em")._clustering
     model, points = clustering.fit.model, clustering.space.points_of_rows(clustering.scan.summary.sample.rows)
-    first, again = (draw_labels(model, points, np.random.default_rng(1)) for _ in range(2))
+    first, again = (model.draw_labels(points, np.random.default_rng(1)) for _ in range(2))
     assert (first == again).all()
     unlikely = (first != model.classify(points)[0]).mean()
     assert unlikely == pytest.approx(1 - model.classify(points)[1].mean(), abs=0.02)
@@ -142,15 +142,15 @@ def test_membership_is_drawn_by_responsibility_and_repeatably():
 def test_distributed_counts_equal_a_plain_count(wide_folder, processes):
     clustering = dask_scalable.fit(wide_folder, columns="a,unused", confirm=0)._clustering
     scan, space, settings = clustering.scan, clustering.space, clustering.settings
-    chooser = Chooser(Fitter(scan.summary, space, settings), scan.schema, settings)
-    tiling, policy = chooser.tiling(), Policy(settings, Budget.of(settings, 2, 0))
-    with running(Placement(processes)) as runner:
-        census = exact_pass(
-            open_table(wide_folder).partitions(2), scan.schema, space, policy, runner, "", chooser.fits, tiling
+    selector = KSelector(TrainingSet(scan.summary, space, settings), scan.schema, settings)
+    tiling, policy = selector.tiling(), CompressionPolicy(settings, Budget.of(settings, 2, 0))
+    with running(ClusterOptions(processes)) as runner:
+        table_counts = exact_pass(
+            open_table(wide_folder).partitions(2), clustering.features, policy, runner, "", selector.fits, tiling
         )[1]
 
     values = space.from_table(np.column_stack(pq.read_table(wide_folder, columns=["a", "unused"]).columns))
-    label = ((values[:, None] - chooser.fits[0].model.means) ** 2).sum(axis=2).argmin(axis=1)
+    label = ((values[:, None] - selector.fits[0].model.means) ** 2).sum(axis=2).argmin(axis=1)
     axes, expected = tiling.axes, {}
     for c in range(len(tiling)):
         used = axes.parts[c] > 0
@@ -158,4 +158,4 @@ def test_distributed_counts_equal_a_plain_count(wide_folder, processes):
         tiles = np.ravel_multi_index(np.minimum((ndtr(scores) * parts).astype(int), parts - 1).T, parts)
         expected |= Counter((c * MOST_TILES + tiles).tolist())
     assert len(expected) > 20
-    assert dict(zip(census.counts.key.tolist(), census.counts.weight.tolist(), strict=True)) == expected
+    assert dict(zip(table_counts.counts.key.tolist(), table_counts.counts.weight.tolist(), strict=True)) == expected

@@ -3,7 +3,8 @@
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
-from dask_scalable.api.answers import Answerer
+from dask_scalable.api.queries import QueryEngine
+from dask_scalable.notes import Note
 from dask_scalable.query.ranges import Estimate
 from dask_scalable.sources.locations import Location, Options, Place
 from dask_scalable.store import cube_file
@@ -16,8 +17,9 @@ if TYPE_CHECKING:
 class Cube:
     """A small model of a table's density, which answers COUNT, SUM and AVG. Made by `build_cube` and `load`."""
 
-    def __init__(self, content: bytes, name: object = "the cube") -> None:
+    def __init__(self, content: bytes, name: object = "the cube", notes: list[Note] | None = None) -> None:
         self._parts, self._content = cube_file.from_bytes(content, name), content
+        self._notes = self._parts.facts.notes if notes is None else notes
 
     def __repr__(self) -> str:
         return f"<Cube: {self._parts.rows:,} rows in {len(self._parts.fields)} columns, {len(self._content):,} bytes>"
@@ -40,7 +42,7 @@ class Cube:
             "exact_rows": parts.exact.shape[1],
             "clustered_outliers": facts.clustered_outliers,
             "accuracy": {name: found._asdict() for name, found in facts.accuracy.items()},
-            "notes": list(facts.notes),
+            "notes": list(map(str, facts.notes)),
         }
 
     def save(self, location: Place, *, storage_options: Options = None) -> None:
@@ -48,7 +50,7 @@ class Cube:
         replace_file(Location.of(location, storage_options), CUBE, self._content)
 
     def _repr_html_(self) -> str:
-        from dask_scalable.api.tables import accuracy
+        from dask_scalable.describe.tables import accuracy
         from dask_scalable.ui.pages import rendered
 
         return rendered("notebook.html", document=self.describe(), accuracy=accuracy(self.describe()))
@@ -67,11 +69,11 @@ class Cube:
 
         `verify` is the table itself, which is then read for the true answers, NAME_exact.
         """
-        return self._answerer().table(sql, verify, storage_options)
+        return self._query_engine().table(sql, verify, storage_options)
 
     def estimate(self, function: str, column: str | None = None, *, where: Mapping[str, Any] | None = None) -> Estimate:
         """One "count", "sum" or "avg". `where` gives columns a closed range (low, high), a value or a list of them."""
-        return self._answerer().estimate(function, column, where)
+        return self._query_engine().estimate(function, column, where)
 
-    def _answerer(self) -> Answerer:
-        return Answerer(self._parts.density, self._parts.intervals, self._parts.facts.reading)
+    def _query_engine(self) -> QueryEngine:
+        return QueryEngine(self._parts.density, self._parts.intervals, self._parts.facts.reading)

@@ -7,51 +7,24 @@ from sqlglot import Dialect, exp
 
 from dask_scalable.errors import InputError, listed
 from dask_scalable.models.clustering import Clustering
-from dask_scalable.models.kmeans import KMeans
 from dask_scalable.schema import Column
 
 
 def to_sklearn(clustering: Clustering) -> Any:
-    from sklearn import cluster, mixture, pipeline, preprocessing
+    from sklearn.pipeline import make_pipeline
 
-    schema, space, model = clustering.scan.schema, clustering.space, clustering.fit.model
-    if schema.categorical:
-        categories = listed(column.name for column in schema.categorical)
+    features, fit = clustering.features, clustering.fit
+    if categories := listed(column.name for column in features.schema.categorical):
         raise InputError(f"scikit-learn's models take no categories, and this one has {categories}. Fit without them.")
-    names, means = np.array(schema.names, object), space.to_table(model.means)
-    if not isinstance(model, KMeans):
-        is_spherical = model.prior.covariance == "spherical" and (space.scale == 1).all()
-        result = mixture.GaussianMixture(
-            len(model), covariance_type="full" if model.is_full else "spherical" if is_spherical else "diag"
-        )
-        units = np.outer(space.scale, space.scale) if model.is_full else space.scale**2
-        columns: Any = np.s_[:, 0] if is_spherical else np.s_[:]
-        result.weights_, result.means_, result.converged_ = model.weights, means, True
-        result.covariances_, result.precisions_ = (
-            (model.covariances * units)[columns],
-            (model.precisions / units)[columns],
-        )
-        root = model.root.transpose(0, 2, 1) / space.scale[:, None] if model.is_full else model.root / space.scale
-        result.precisions_cholesky_, result.n_features_in_, result.feature_names_in_ = root[columns], len(names), names
-        return result
-    is_scaled = clustering.settings.scale == "standard"
-    centres = model.means if is_scaled else means
-    # Fitting on the centres themselves sets whatever private attributes this version of scikit-learn needs.
-    result = cluster.KMeans(len(model), init=centres, n_init=1, max_iter=1).fit(centres)
-    result.cluster_centers_ = np.ascontiguousarray(centres)
-    if not is_scaled:
-        result.feature_names_in_ = names
-        return result
-    scaler = preprocessing.StandardScaler().fit(means)
-    scaler.mean_, scaler.scale_, scaler.var_ = space.origin + space.centre, space.scale, space.scale**2
-    scaler.feature_names_in_ = names
-    return pipeline.make_pipeline(scaler, result)
+    steps = fit.family.to_sklearn(fit.model, features.space, clustering.settings.scale == "standard")
+    steps[0].feature_names_in_ = np.array(features.schema.names, object)
+    return make_pipeline(*steps) if len(steps) > 1 else steps[0]
 
 
 def to_sql(clustering: Clustering, dialect: str) -> str:
-    schema, space, model = clustering.scan.schema, clustering.space, clustering.fit.model
-    if not isinstance(model, KMeans):
-        raise InputError("Only K-means has a SQL form. Select it with --algorithm kmeans, or make one with refit.")
+    schema, space, fit = clustering.features.schema, clustering.features.space, clustering.fit
+    if (model := fit.family.nearest_centre_rule(fit.model)) is None:
+        raise InputError("Only K-means has a SQL form. Select it with <<algorithm=kmeans>>, or make one with refit.")
     try:
         target = Dialect.get_or_raise(dialect)
     except ValueError:
@@ -70,7 +43,8 @@ def to_sql(clustering: Clustering, dialect: str) -> str:
         if value.startswith("CAST(TIME_TO_UNIX("):
             raise InputError(
                 f"Column {column.name!r} holds times, which have no form in {dialect}. Fit without it, or give "
-                f"another --dialect."
+                f"another <<dialect>>.",
+                column=column.name,
             )
         for own, mean in zip(terms, means[:, j], strict=True):
             offset = f"({value} - {number(mean)}) / {number(space.scale[j])}"

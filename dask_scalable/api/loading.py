@@ -8,8 +8,7 @@ from dask_scalable.store.files import CHECKPOINT, CUBE, MODEL, read_file
 
 if TYPE_CHECKING:
     from dask_scalable.api.cube import Cube
-    from dask_scalable.api.model import Model
-    from dask_scalable.api.status import Status
+    from dask_scalable.api.model import Model, Status
 
 
 def load(location: Place, *, storage_options: Options = None) -> "Model | Cube":
@@ -33,17 +32,17 @@ def opened(location: Place, storage_options: Options = None) -> tuple["Model | C
         from dask_scalable.store import model_file
 
         return Model(model_file.from_bytes(content, place), str(place)), None
-    from dask_scalable.api.status import Status
+    from dask_scalable.api.model import Status
     from dask_scalable.store import checkpoint_file
 
     checkpoint = checkpoint_file.from_bytes(content, place)
     status = Status(
-        checkpoint.pace._replace(stage="Finished") if checkpoint.is_finished else checkpoint.pace,
-        checkpoint.snapshot,
+        checkpoint.progress._replace(stage="Finished") if checkpoint.is_finished else checkpoint.progress,
+        checkpoint.state,
         checkpoint.files_at,
     )
     # The new rows of an update, alone, would pass for the whole.
-    has_model = checkpoint.job.command == "fit" and checkpoint.snapshot and checkpoint.snapshot.summary.rows
+    has_model = checkpoint.job.command == "fit" and checkpoint.state and checkpoint.state.summary.rows
     return status.model() if has_model else None, status
 
 

@@ -1,14 +1,21 @@
-"""A fitted model, as users hold it."""
+"""A fitted model, and a running job that can give one, as users hold them."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import asdict, replace
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, Unpack, cast
 
-from dask_scalable.api.describe import describe
-from dask_scalable.api.profiles import as_columns
+from dask_scalable.api.options import PredictOptions, RefitOptions, UpdateOptions
+from dask_scalable.api.signatures import with_settings
+from dask_scalable.describe.document import describe
+from dask_scalable.describe.profiles import as_columns
+from dask_scalable.describe.status import describe_status
 from dask_scalable.errors import InputError, listed, needs_extra
+from dask_scalable.history import Progress, SourceFile, share_read
 from dask_scalable.models.clustering import Clustering
-from dask_scalable.settings import SETTINGS_OF, Settings, flag
+from dask_scalable.models.compare import choose
+from dask_scalable.models.predictor import Predictor
+from dask_scalable.models.rounds import ScanState
+from dask_scalable.notes import Note, warn
 from dask_scalable.sources.locations import Location, Options, Place
 from dask_scalable.store import model_file
 from dask_scalable.store.files import MODEL, REPORT, replace_file
@@ -16,10 +23,13 @@ from dask_scalable.store.files import MODEL, REPORT, replace_file
 if TYPE_CHECKING:
     import pyarrow as pa
 
-    from dask_scalable.api.answers import Answerer
-    from dask_scalable.api.jobs import OnRound
+    from dask_scalable.api.queries import QueryEngine
+    from dask_scalable.engine.jobs import RunContext
     from dask_scalable.engine.predict import Compute
     from dask_scalable.query.ranges import Estimate
+
+
+OnRound = Callable[["Status"], Any] | None
 
 
 class Model:
@@ -27,7 +37,7 @@ class Model:
 
     def __init__(self, clustering: Clustering, location: str | None = None) -> None:
         self._clustering, self._location = clustering, location
-        self._answerers: dict[bool, Answerer] = {}
+        self._query_engines: dict[bool, QueryEngine] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Model, (self._clustering,)
@@ -79,7 +89,6 @@ class Model:
 
     def select(self, model: int | None = None, *, k: int | None = None, algorithm: str | None = None) -> "Model":
         """With another model chosen: the one with this number, or the best with this K and algorithm."""
-        from dask_scalable.models.compare import choose
 
         clustering = self._clustering
         if model is None and k is None and algorithm is None:
@@ -97,48 +106,117 @@ class Model:
         best, _ = choose(fits, clustering.space.scale, len(clustering.scan.summary.sample))
         return Model(replace(clustering, chosen=matching[best], reason="it was asked for"))
 
-    def refit(self, **settings: Any) -> "Model":
-        """Fit other models on the stored summary, reading no data. Settings not given stay as they were."""
+    @with_settings("refit", has_defaults=False)
+    def refit(self, *, n_jobs: int | None = None, **settings: Unpack[RefitOptions]) -> "Model":
+        """Fit other models on the stored summary, reading no data. Settings not given stay as they were.
+
+        Parameters
+        ----------
+        {parameters}
+
+        Returns
+        -------
+        Model
+
+        Examples
+        --------
+        >>> model = fit({"x": [0.0, 0.1, 5.0, 5.1, 9.0]}, k=2)
+        >>> model.refit(k=3).describe()["counts"]
+        [2, 2, 1]
+        """
+        from dask_scalable.engine.executors import limit_threads
         from dask_scalable.engine.fit import refit
 
-        kept = asdict(self._clustering.settings) | {"init": None, "refine": 0}
-        if settings.get("init") is not None:
-            kept |= {"k": None, "restarts": 1}
-        if "variance_floor" in settings:
-            kept["reg_covar"] = None
-        merged = Settings.of(kept | {"cells": None, "memory": None} | settings)
-        for name in settings.keys() - SETTINGS_OF["refit"]:
-            raise InputError(f"{flag(name)} needs the data, which refit does not read. Use fit.")
-        return Model(refit(self._clustering, merged))
+        with limit_threads(n_jobs):
+            return self._successor(refit(self._clustering, settings))
 
+    @property
+    def _notes(self) -> list[Note]:
+        return self._clustering.notes
+
+    def _successor(self, clustering: Clustering) -> "Model":
+        known = {str(note) for note in self._notes if note.code != "no_effect"}
+        for note in clustering.notes:
+            if str(note) not in known:
+                warn(note)
+        return Model(clustering)
+
+    @with_settings("update", has_defaults=False)
     def update(
         self,
         source: Any,
         *,
+        n_jobs: int | None = None,
         storage_options: Options = None,
         checkpoint: Place | None = None,
-        on_round: "OnRound" = None,
-        **settings: Any,
+        on_round: OnRound = None,
+        **settings: Unpack[UpdateOptions],
     ) -> "Model":
-        """With the rows of `source` taken in: of files, those not seen before. Clusters keep their numbers."""
-        from dask_scalable.api.jobs import circumstances, result_of, update_job
+        """Take in the rows of `source`: of files, those not seen before. Clusters keep their numbers.
 
-        job, given = (
-            update_job(self._clustering, settings, self._location),
-            circumstances(storage_options, checkpoint, on_round),
+        Parameters
+        ----------
+        {parameters}
+
+        Returns
+        -------
+        Model
+            A new one, whose document tells the `drift`.
+
+        Examples
+        --------
+        >>> model = fit({"x": [0.0, 0.1, 0.2, 5.0, 5.1]}, k=2)
+        >>> model.update({"x": [4.9, 5.2]}).describe()["counts"]
+        [3, 4]
+        """
+        from dask_scalable.engine.jobs import run_job, update_job
+
+        job, context = (
+            update_job(self._clustering, dict(settings), self._location),
+            run_context(n_jobs, storage_options, checkpoint, on_round),
         )
-        return result_of(job, source, self._clustering, given)  # type: ignore[return-value]
+        return self._successor(cast(Clustering, run_job(job, source, self._clustering, context)))
 
-    def predict(self, source: Any, *, storage_options: Options = None, **settings: Any) -> Any:
-        """Each row's `cluster`, its `distance` or its `probability` and `log_density`, and its `outlier_score`.
+    @with_settings("predict", has_defaults=False)
+    def predict(
+        self,
+        source: Any,
+        *,
+        output: Place | None = None,
+        partition_by_cluster: bool = False,
+        n_jobs: int | None = None,
+        storage_options: Options = None,
+        **settings: Unpack[PredictOptions],
+    ) -> Any:
+        """Label every row. Text is read as it was for the fit, unless settings say otherwise.
 
-        They come as a pyarrow.Table in the rows' order, or for a Dask collection as a lazy data frame.
+        Parameters
+        ----------
+        {parameters}
+        output : path or URL, optional
+            A new or empty folder, for Parquet files with the table's columns and the new ones.
+        partition_by_cluster : bool, default False
+            Write each cluster's rows to a folder cluster=N.
+
+        Returns
+        -------
+        pyarrow.Table, Dask data frame or dict
+            Each row's `cluster`, its `distance` or its `probability` and `log_density`, and its `outlier_score`, in
+            the rows' order, and lazily for a Dask collection. With `output`: the `rows` and `counts` written.
+
+        Examples
+        --------
+        >>> model = fit({"x": [0.0, 0.1, 0.2, 5.0, 5.1]}, k=2)
+        >>> model.predict({"x": [4.0, 1.0]})["cluster"].to_pylist()
+        [1, 0]
         """
         import pyarrow as pa
 
-        from dask_scalable.models.predictor import Predictor
-
-        found = self._apply(source, Predictor.scored_labels, storage_options, settings=settings)
+        if output is not None:
+            return self._write(source, output, partition_by_cluster, settings, run_context(n_jobs, storage_options))
+        if partition_by_cluster:
+            warn(Note.of("no_effect", "partition_by_cluster", "without <<output>>"))
+        found = self._apply(source, Predictor.scored_labels, run_context(n_jobs, storage_options), settings=settings)
         return pa.table(found) if isinstance(found, dict) else found
 
     def to_sklearn(self) -> Any:
@@ -157,7 +235,7 @@ class Model:
         self, sql: str, *, clusters_only: bool = False, verify: Any = None, storage_options: Options = None
     ) -> "pa.Table":
         """As `Cube.query`, from the summary or from the clusters alone. `cluster` is a column too."""
-        return self._answerer(clusters_only).table(sql, verify, storage_options)
+        return self._query_engine(clusters_only).table(sql, verify, storage_options)
 
     def estimate(
         self,
@@ -168,47 +246,105 @@ class Model:
         clusters_only: bool = False,
     ) -> "Estimate":
         """As `Cube.estimate`."""
-        return self._answerer(clusters_only).estimate(function, column, where)
+        return self._query_engine(clusters_only).estimate(function, column, where)
 
-    def _answerer(self, clusters_only: bool = False) -> "Answerer":
-        if clusters_only not in self._answerers:
-            from dask_scalable.api.answers import Answerer
+    def _query_engine(self, clusters_only: bool = False) -> "QueryEngine":
+        if clusters_only not in self._query_engines:
+            from dask_scalable.api.queries import QueryEngine
             from dask_scalable.cube.of_model import ModelDensity
 
             made, reading = ModelDensity(self._clustering, clusters_only), self._clustering.settings.reading
-            self._answerers[clusters_only] = Answerer(made.density, made.intervals, reading, self._clustering)
-        return self._answerers[clusters_only]
+            self._query_engines[clusters_only] = QueryEngine(made.density, made.intervals, reading, self._clustering)
+        return self._query_engines[clusters_only]
 
-    def _reading(self, given: Mapping[str, Any]) -> Settings:
-        """Text is read as it was for the fit. Which rows are read is not carried over."""
-        kept = self._clustering.settings.only(["encoding", "date_format", "missing_values"])
-        return replace(
-            Settings.of(kept | dict(given), "predict"), categorical=self._clustering.scan.schema.text_sources
+    def _write(
+        self,
+        source: Any,
+        output: Place,
+        by_cluster: bool,
+        given: Mapping[str, Any],
+        context: "RunContext",
+        step: str | None = None,
+    ) -> dict[str, Any]:
+        from dask_scalable.engine.predict import opened_for
+        from dask_scalable.engine.write_predictions import write_predictions
+
+        predictor, folder, skip = (
+            Predictor.of(self._clustering),
+            Location.of(output, context.storage_options),
+            given.get("unreadable") == "skip",
         )
+        with opened_for(self._clustering, source, given, context) as (table, runner):
+            return write_predictions(table, predictor, folder, runner, by_cluster, skip, step)
 
     def _apply(
         self,
         source: Any,
         compute: "Compute",
-        storage_options: Options,
+        context: "RunContext",
         only: str | None = None,
         names: Sequence[str] | None = None,
         settings: Mapping[str, Any] | None = None,
     ) -> Any:
         """The column named `only`, or all by name. For a Dask collection the result is lazy."""
-        from dask_scalable.engine.passes import running
-        from dask_scalable.engine.predict import apply, lazily
-        from dask_scalable.models.predictor import Predictor
+        from dask_scalable.engine.predict import apply, lazily, opened_for
         from dask_scalable.sources.collections import is_collection
-        from dask_scalable.sources.opening import open_table
 
-        predictor = Predictor.of(self._clustering)
-        names = names or predictor.schema.names
+        predictor, names = Predictor.of(self._clustering), names or self._clustering.scan.schema.names
         if is_collection(source) and compute is not Predictor.totals and not settings:
             return lazily(source, predictor, compute, names, only)
-        with running() as runner:
-            table = open_table(source, storage_options, self._reading(settings or {}), names, spread=runner.spread)
-            if table.skipped:
-                raise InputError(f"Labels would not line up with the rows if a file were skipped. {table.skipped[0]}")
+        with opened_for(self._clustering, source, settings or {}, context, names) as (table, runner):
             found = apply(table, predictor, compute, runner)
         return found if only is None else found[only]
+
+
+class Status:
+    """A job after one of its rounds, as handed to `on_round`. It stays as it is while the job goes on."""
+
+    def __init__(
+        self,
+        progress: Progress,
+        state: ScanState | None,
+        files_at: Callable[[ScanState], tuple[SourceFile, ...]],
+        stop: Callable[[], None] = lambda: None,
+    ) -> None:
+        self._progress, self._state, self._files_at, self._stop = progress, state, files_at, stop
+
+    def __repr__(self) -> str:
+        return "<Status: round {round}, {rows:,} rows>".format_map(self.describe())
+
+    def stop(self) -> None:
+        """End the job with what has been read."""
+        self._stop()
+
+    def model(self) -> Model:
+        """Fit the job's models on the rows so far, which takes as long as a refit."""
+        from dask_scalable.engine.fit import fit_partial_scan
+
+        total, state = self._progress.total_rows, self._state
+        if state is None or not state.summary.rows:
+            raise InputError("The job has no clusters yet. Wait for its first round, or resume it.")
+        rows, files = state.summary.rows, self._files_at(state)
+        return Model(
+            fit_partial_scan(
+                state, files, share_read(rows, files) if files else min(rows / total, 1.0) if total else None
+            )
+        )
+
+    def describe(self) -> dict[str, Any]:
+        """Rows, time left, energy, buffer use, and how each model is moving."""
+        return describe_status(self._progress, self._state)
+
+
+def run_context(
+    n_jobs: int | None, storage_options: Options, checkpoint: Place | None = None, on_round: OnRound = None
+) -> "RunContext":
+    from dask_scalable.engine.control import Control
+    from dask_scalable.engine.executors import ClusterOptions
+    from dask_scalable.engine.jobs import RunContext
+
+    control: Control = Control(
+        on_round=on_round and (lambda view: on_round(Status(control.progress, view.state, view.files_at, control.stop)))
+    )
+    location = None if checkpoint is None else Location.of(checkpoint, storage_options)
+    return RunContext(control, storage_options, ClusterOptions(n_jobs=n_jobs), location)

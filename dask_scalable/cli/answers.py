@@ -4,10 +4,10 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
-from dask_scalable.api.tables import accuracy
 from dask_scalable.cli.columns import console_for_tables, print_columns, shortened
+from dask_scalable.describe.tables import accuracy
+from dask_scalable.formatting import counted
 from dask_scalable.query.answer import Answer
-from dask_scalable.wording import counted
 
 
 def print_cube(document: dict[str, Any]) -> None:

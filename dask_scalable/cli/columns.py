@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from rich.cells import cell_len
 from rich.console import Console
 
-from dask_scalable.api.tables import Columns
-from dask_scalable.cli.notes import printable
+from dask_scalable.cli.stderr import printable
+from dask_scalable.describe.tables import Columns
 
 _WIDEST_TEXT, _WIDEST_CELL, _WIDTH_IN_A_FILE = 28, 70, 160
 

@@ -13,20 +13,17 @@ from typing import Any
 
 import click
 
-from dask_scalable.cli.notes import note
-from dask_scalable.errors import Failure, InputError, without_secrets
+from dask_scalable.cli.save_job import save_job
+from dask_scalable.cli.stderr import note
+from dask_scalable.errors import Failure, InputError, for_shell, without_secrets
 
 
-class Option(click.Option):
-    def __init__(self, *arguments: Any, section: str, **keywords: Any) -> None:
-        super().__init__(*arguments, **keywords)
-        self.section = section
-
-
-class Plain(click.Command):
+class BaseCommand(click.Command):
     def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         shown = [(getattr(p, "section", "Options"), p.get_help_record(ctx)) for p in self.get_params(ctx)]
-        order = list(dict.fromkeys(["Options", *(section for section, _ in shown)]))
+        order = list(
+            dict.fromkeys(["Options", "Common", *(section for section, _ in shown if section != "Cluster"), "Cluster"])
+        )
         shown.sort(key=lambda entry: order.index(entry[0]))
         for section, entries in groupby(shown, key=lambda entry: entry[0]):
             with formatter.section(section):
@@ -40,7 +37,7 @@ class Plain(click.Command):
         return super().invoke(ctx)
 
 
-class Command(Plain):
+class Command(BaseCommand):
     """One that a job file can hold."""
 
     def __init__(self, *arguments: Any, **keywords: Any) -> None:
@@ -51,7 +48,6 @@ class Command(Plain):
     def perform(self, ctx: click.Context) -> Any:
         if (location := ctx.params.pop("save_job")) is None:
             return super().perform(ctx)
-        from dask_scalable.cli.job_files import save_job
 
         save_job(ctx, location)
         return note(f"Wrote {without_secrets(location)}. Start it with: dask-scalable run {without_secrets(location)}")
@@ -88,7 +84,7 @@ def _told(problem: BaseException) -> str:
     if isinstance(problem, KeyboardInterrupt):
         return "Interrupted."
     if isinstance(problem, InputError | Failure):
-        return f"Error: {problem}"
+        return f"Error: {for_shell(problem.template)}"
     if isinstance(problem, MemoryError):
         return "Error: out of memory. Give --memory, or fewer columns, clusters or --cells."
     return f"Failed: {type(problem).__name__}: {problem}\nSet DASK_SCALABLE_DEBUG=1 to see where."

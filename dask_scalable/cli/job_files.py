@@ -2,72 +2,20 @@
 
 import os
 import re
-from collections.abc import Mapping
 from typing import Any
-from urllib.parse import urlsplit
 
 import click
-from click.core import ParameterSource
 
-from dask_scalable.cli.command import Command, Plain
-from dask_scalable.cli.notes import note
-from dask_scalable.cli.options import given_settings, json_option
+from dask_scalable.cli.command import BaseCommand, Command
+from dask_scalable.cli.options import json_option
 from dask_scalable.cli.results import print_json
+from dask_scalable.cli.save_job import check_settings, keys_of
+from dask_scalable.cli.stderr import note
 from dask_scalable.errors import InputError, listed, suggestion, without_secrets
-from dask_scalable.settings import SETTINGS_OF, Settings
 
 _VARIABLE = re.compile(r"\$\$\{|\$\{(\w+)(?::-([^}]*))?\}")
 _SECRET_NAME = re.compile(r"secret|password|token|credential|connection_string|(^|_)key(_id)?$", re.IGNORECASE)
 _MOST_BYTES, _MOST_STEPS = 10**7, 100
-# The arguments that name a stored file are called after it.
-_STORED = {"file": "input", "model": "input"}
-
-
-def _keys(command: click.Command) -> dict[str, click.Parameter]:
-    def key(parameter: click.Parameter) -> str:
-        if isinstance(parameter, click.Argument):
-            return _STORED.get(str(parameter.name), str(parameter.name))
-        return max(parameter.opts, key=len).lstrip("-").replace("-", "_")
-
-    return {key(parameter): parameter for parameter in command.params if parameter.name != "save_job"}
-
-
-def job_text(ctx: click.Context, changes: Mapping[str, Any] | None = None) -> str:
-    """The command of this context as a job file. Secrets in URLs give way to variables."""
-    import tomli_w
-
-    def safe(value: Any) -> Any:
-        if isinstance(value, tuple):
-            return list(map(safe, value))
-        if not isinstance(value, str):
-            return value
-        value = value.replace("${", "$${")
-        if without_secrets(value) == value:
-            return value
-        parts = urlsplit(value)
-        value = value.replace(f":{parts.password}@", ":${SOURCE_PASSWORD}@") if parts.password else value
-        return value.replace(f"?{parts.query}", "?${SOURCE_QUERY}") if parts.query else value
-
-    job = {"command": ctx.command.name}
-    for key, parameter in _keys(ctx.command).items():
-        if ctx.get_parameter_source(str(parameter.name)) is ParameterSource.COMMANDLINE:
-            job[key] = safe(ctx.params[str(parameter.name)])
-    return "# dask-scalable job\n" + tomli_w.dumps(
-        {key: v for key, v in {**job, **(changes or {})}.items() if v is not None}
-    )
-
-
-def save_job(ctx: click.Context, place: str) -> None:
-    from dask_scalable.sources.locations import Location
-    from dask_scalable.store.files import JOB, replace_file
-
-    _check_settings(ctx)
-    replace_file(Location.of(place), JOB, job_text(ctx).encode())
-
-
-def _check_settings(ctx: click.Context) -> None:
-    if (command := str(ctx.command.name)) in SETTINGS_OF:
-        Settings.of(given_settings(ctx.params, command))
 
 
 def _read(place: str) -> dict[str, Any]:
@@ -114,7 +62,7 @@ def _check_no_secrets(options: dict[str, Any]) -> None:
 
 
 def _arguments(command: click.Command, step: dict[str, Any]) -> list[str]:
-    keys, options, positional = _keys(command), list[str](), list[str]()
+    keys, options, positional = keys_of(command), list[str](), list[str]()
     for key in step.keys() - keys.keys():
         raise InputError(f"{command.name} has no key {key!r}. {suggestion(key, keys)}")
     for key, parameter in keys.items():
@@ -164,7 +112,7 @@ def _steps(job: dict[str, Any], ctx: click.Context, as_json: bool) -> list[click
             name = step.get("command")
             if not isinstance(name, str) or name not in known:
                 raise InputError(f"it needs a command. {suggestion(str(name), known)}")
-            keys = _keys(known[name])
+            keys = keys_of(known[name])
             own = {
                 key.replace("-", "_"): value
                 for key, value in [*shared.items(), *step.items()]
@@ -174,16 +122,16 @@ def _steps(job: dict[str, Any], ctx: click.Context, as_json: bool) -> list[click
             usable |= keys.keys()
             arguments = _arguments(known[name], own | ({"json": True} if as_json and "json" in keys else {}))
             contexts.append(known[name].make_context(name, arguments, ctx))
-            _check_settings(contexts[-1])
+            check_settings(contexts[-1])
         except (InputError, click.UsageError) as problem:
-            message = problem.format_message() if isinstance(problem, click.UsageError) else problem
+            message = problem.format_message() if isinstance(problem, click.UsageError) else problem.template
             raise InputError(f"step {number}: {message}" if len(steps) > 1 else str(message)) from None
     if unused := [key for key in shared if key.replace("-", "_") not in usable]:
         raise InputError(f"no step takes {listed(map(repr, unused))}. {suggestion(unused[0], usable)}")
     return contexts
 
 
-@click.command(cls=Plain)
+@click.command(cls=BaseCommand)
 @click.argument("file", metavar="JOB.toml")
 @click.option("--check", is_flag=True, help="Only check the file.")
 @json_option
@@ -205,7 +153,7 @@ def run(file: str, check: bool, as_json: bool) -> None:
         _check_no_secrets(storage)
         steps, storage = _steps(_expanded(job, ""), ctx, as_json), _expanded(storage, "")
     except InputError as problem:
-        raise InputError(f"Job file {file}: {problem}") from None
+        raise InputError(f"Job file {file}: {problem.template}", file=file) from None
     if check:
         return note(f"{without_secrets(file)} is valid: {', '.join(str(step.info_name) for step in steps)}.")
     documents = ctx.meta["documents"] = [] if as_json else None

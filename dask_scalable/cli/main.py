@@ -5,8 +5,8 @@ import gc
 
 import click
 
-from dask_scalable import __version__
-from dask_scalable.cli import asking, building, job_files
+from dask_scalable.cli import apply_commands, fit_commands, job_files
+from dask_scalable.version import __version__
 
 
 @click.group("scalable", context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
@@ -23,7 +23,7 @@ def commands() -> None:
     """
 
 
-for command in (*building.COMMANDS, *asking.COMMANDS, job_files.run):
+for command in (*fit_commands.COMMANDS, *apply_commands.COMMANDS, job_files.run):
     commands.add_command(command)
 
 

@@ -9,14 +9,19 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from dask_scalable.cli.command import Option
-from dask_scalable.errors import InputError
-from dask_scalable.settings import CUBE, READING, SETTINGS_OF, TABLE, Settings, flag
+from dask_scalable.errors import InputError, flag, for_shell
+from dask_scalable.settings import ALGORITHMS, COMMON, CSV, CUBE, READING, SETTINGS_OF, TABLE, Settings
 
 if TYPE_CHECKING:
-    from dask_scalable.engine.cluster import Placement
+    from dask_scalable.engine.executors import ClusterOptions
 
 Decorator = Callable[[Any], Any]
+
+
+class Option(click.Option):
+    def __init__(self, *arguments: Any, section: str, **keywords: Any) -> None:
+        super().__init__(*arguments, **keywords)
+        self.section = section
 
 
 def _together(*options: Decorator) -> Decorator:
@@ -35,10 +40,11 @@ def setting_options(command: str, show_defaults: bool = True, **helps: str) -> D
         facts, default = declared.metadata, declared.default
         if declared.name in SETTINGS_OF[command]:
             shown = ",".join(default) if isinstance(default, tuple) else default
-            text = helps.get(declared.name, facts["help"]) + (
+            text = helps.get(declared.name, for_shell(facts["help"])) + (
                 f"  [default: {shown}]" if show_defaults and shown not in (None, "") else ""
             )
-            section = CUBE if helps and facts["group"] not in (TABLE, READING) else facts["group"]
+            section = CUBE if helps and facts["group"] not in (TABLE, READING, CSV) else facts["group"]
+            section = "Common" if declared.name in COMMON else section
             spelling = flag(declared.name), declared.name
             options.append(click.option(*spelling, cls=Option, section=section, metavar=facts["metavar"], help=text))
     return _together(*options)
@@ -82,6 +88,7 @@ _on_a_cluster = partial(click.option, cls=Option, section="Cluster")
 cluster_options = _together(
     _on_a_cluster("--scheduler", metavar="ADDRESS", help="Run on this Dask cluster. Also DASK_SCHEDULER_ADDRESS."),
     _on_a_cluster("--workers", type=int, metavar="N", help="Run on N local processes instead of threads."),
+    _on_a_cluster("--n-jobs", type=int, metavar="N", help="Threads, without a cluster. By default one a core."),
     _on_a_cluster(
         "--wait", type=click.FloatRange(0), metavar="SECONDS", help="Longest time without workers.  [default: 300]"
     ),
@@ -91,14 +98,16 @@ cluster_options = _together(
 )
 
 
-def placement_of(options: dict[str, Any]) -> "Placement":
-    from dask_scalable.engine.cluster import Placement
+def cluster_options_of(options: dict[str, Any]) -> "ClusterOptions":
+    from dask_scalable.engine.executors import ClusterOptions
 
-    return Placement(**{part.name: options[part.name] for part in fields(Placement) if options[part.name] is not None})
+    return ClusterOptions(
+        **{part.name: options[part.name] for part in fields(ClusterOptions) if options[part.name] is not None}
+    )
 
 
 selection_options = _together(
     click.option("--model", type=int, metavar="N", help="Use the model with this number, not the chosen one."),
     click.option("-k", type=int, metavar="K", help="Use the best model with this K."),
-    click.option("--algorithm", type=click.Choice(["kmeans", "em"]), help="Use the best model of this algorithm."),
+    click.option("--algorithm", type=click.Choice(ALGORITHMS), help="Use the best model of this algorithm."),
 )

@@ -7,7 +7,7 @@ from typing import Any
 
 import click
 
-from dask_scalable.cli.notes import note, printable
+from dask_scalable.cli.stderr import note, printable
 
 
 def print_json(document: dict[str, Any]) -> None:

@@ -7,19 +7,11 @@ from typing import Any
 
 from rich.console import Console
 
-from dask_scalable.api.tables import Columns, cluster_drift, comparison, example_rows, tile_tests
 from dask_scalable.cli.columns import console_for_tables, print_columns, shortened
-from dask_scalable.cli.notes import printable
-from dask_scalable.history import Pace
-from dask_scalable.wording import (
-    counted,
-    drift_in_words,
-    figures_of,
-    how_k_came_about,
-    model_name,
-    most_unusual,
-    readable,
-)
+from dask_scalable.cli.stderr import printable
+from dask_scalable.describe.tables import Columns, cluster_drift, comparison, example_rows, tile_tests
+from dask_scalable.formatting import counted, drift_in_words, figures_of, how_k_came_about, most_unusual, readable
+from dask_scalable.history import Progress
 
 _MOST_CLUSTERS, _MOST_COLUMNS = 100, 30
 _BASIS = {
@@ -43,7 +35,7 @@ def print_model(document: Document, with_rows: bool) -> None:
     if stop := document["early_stop"]:
         passes += ", ended early" + ("" if stop["share"] is None else f" at {stop['share']:.1%} of the table")
     size = f"{counted(document['k'], 'cluster')} of {counted(document['rows'], 'row')}"
-    console.print(f"{model_name(document)}: {size}, {passes}\n", style="bold")
+    console.print(f"{document['name']}: {size}, {passes}\n", style="bold")
     names = _most_telling(document)
     print_columns(console, [*_sizes(document), *((name, _centres(document, name)) for name in names)], fixed=1)
     _print_profiles(console, document["profiles"][:_MOST_CLUSTERS])
@@ -52,14 +44,12 @@ def print_model(document: Document, with_rows: bool) -> None:
     if document["k"] > _MOST_CLUSTERS or len(names) < len(document["columns"]):
         clusters = counted(min(document["k"], _MOST_CLUSTERS), "cluster")
         console.print(f"Shown: {clusters} and the {len(names)} most telling columns. --json has all.")
-    if document["algorithm"] == "kmeans":
+    if document["error"] is not None:
         units = "standardised columns" if document["scale"] == "standard" else "the table's units"
         console.print(f"Mean squared error {document['error']:,.5g}, in {units}.")
     else:
         console.print(f"Mean log-likelihood {document['log_likelihood']:,.4f}; BIC {document['bic']:,.0f}.")
-    console.print(
-        _BASIS[document["measured_on"]].format("error" if document["algorithm"] == "kmeans" else "likelihood")
-    )
+    console.print(_BASIS[document["measured_on"]].format("likelihood" if document["error"] is None else "error"))
     sets = (
         f"{name} {counted(size['rows'], 'row')} in {counted(size['cells'], 'cell')}"
         for name, size in document["summary"].items()
@@ -73,8 +63,8 @@ def print_model(document: Document, with_rows: bool) -> None:
 
 def print_status(status: Document) -> None:
     console = console_for_tables()
-    pace = Pace(*(status[name] for name in Pace._fields)).in_words()
-    console.print(f"Checkpoint. {status['stage']}{': ' if pace else '.'}{pace}", style="bold")
+    progress = Progress(*(status[name] for name in Progress._fields)).in_words()
+    console.print(f"Checkpoint. {status['stage']}{': ' if progress else '.'}{progress}", style="bold")
     if status["round"]:
         used = ", ".join(f"{name} {status['buffer'][name]['cells']:,}" for name in ("DS", "CS", "RS"))
         moved = "" if status["movement"] is None else f", movement {status['movement']:.3g}"

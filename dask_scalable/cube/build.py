@@ -6,19 +6,20 @@ from typing import Protocol
 import numpy as np
 
 from dask_scalable.arrays import Floats, whole_counts
+from dask_scalable.cube.counting import CubeCounts, RowCounter
 from dask_scalable.cube.finish import OUTLIERS_IN_A_CLUSTER, codes_of, set_outliers_apart, within_size
 from dask_scalable.cube.growth import Each, grow
 from dask_scalable.cube.mixture import Beams, Components
-from dask_scalable.cube.parts import Codes, CubeParts, Facts
+from dask_scalable.cube.parts import Codes, CubeMetadata, CubeParts
 from dask_scalable.cube.probes import calibrate, draw_probes
-from dask_scalable.cube.recount import Counter, Recount
+from dask_scalable.cube.sampling import CubeSample
 from dask_scalable.cube.scoring import Scorer
-from dask_scalable.cube.survey import Survey
-from dask_scalable.errors import InputError, listed
+from dask_scalable.errors import InputError
+from dask_scalable.notes import Note
 from dask_scalable.query.estimates import FUNCTIONS, MOST_COLUMNS_APART
 from dask_scalable.query.marginal import Marginal
 from dask_scalable.schema import Schema
-from dask_scalable.settings import CROWD, Settings
+from dask_scalable.settings import MIN_GROUP_ROWS, Settings
 
 _OUTLIERS_SHARE, _BYTES_OF_A_VALUE = 0.02, 4
 # For the factors and the accuracy, which are only known once the cube is rounded.
@@ -37,7 +38,13 @@ class Format(Protocol):
 
 class Builder:
     def __init__(
-        self, survey: Survey, schema: Schema, settings: Settings, importance: Floats, notes: list[str], stored: Format
+        self,
+        survey: CubeSample,
+        schema: Schema,
+        settings: Settings,
+        importance: Floats,
+        notes: list[Note],
+        stored: Format,
     ) -> None:
         self._survey, self._size, self._stored = survey, settings.size, stored
         self._random = np.random.default_rng([settings.seed, 7])
@@ -58,7 +65,7 @@ class Builder:
             codes_of(self._root.take(np.arange(0)), scorer),
             values,
             {name: [0.0] * MOST_COLUMNS_APART for name in FUNCTIONS},
-            Facts(schema.names, 1, notes + self._findings(), settings.reading),
+            CubeMetadata(schema.names, 1, notes + self._data_notes(), settings.reading),
         )
 
     def whole_table(self) -> CubeParts | None:
@@ -67,12 +74,12 @@ class Builder:
         may_fit = is_all and not self._hides_rows and self._values.size < 4 * self._size
         return self._sample_alone if may_fit and self._bytes(self._sample_alone) <= self._size else None
 
-    def grown(self, each: Each) -> Counter:
+    def grown(self, each: Each) -> RowCounter:
         """Grow the mixture into the room that the other parts leave, and return what counts the table under it."""
         scorer, values, stored = self._scorer, self._values, self._stored
         known = [column[column == column] for column in values[: len(scorer.knots)]]
         middle, deviation = (np.array([of(c) if len(c) else 0.0 for c in known]) for of in (np.mean, np.std))
-        counter = Counter(
+        counter = RowCounter(
             scorer,
             [self._root.generation(np.array([[0, -1]], np.int32), scorer)],
             (),
@@ -92,7 +99,7 @@ class Builder:
         count = _PROBES if self._survey.rows < _LARGE_ROWS else _PROBES_IF_LARGE
         return replace(counter, generations=generations, probes=draw_probes(scorer.fields, values, count, self._random))
 
-    def _without_components(self, counter: Counter) -> CubeParts:
+    def _without_components(self, counter: RowCounter) -> CubeParts:
         """A stand-in of the right size: the sample's marginals, with counts as large and uneven as the table's."""
         marginals = set_outliers_apart(counter, counter.count(self._values), 0, self._random)[1]
         times = self._survey.rows / self._values.shape[1]
@@ -103,7 +110,7 @@ class Builder:
         marginals = [replace(m, at=scaled(m.at), between=scaled(m.between)) for m in marginals]
         return replace(self._sample_alone, marginals=marginals, exact=self._values[:, : self._most_exact])
 
-    def finished_on_the_sample(self, counter: Counter) -> CubeParts:
+    def finished_on_the_sample(self, counter: RowCounter) -> CubeParts:
         """For a table that cannot be read again."""
         rows, sampled, totals = self._survey.rows, self._values.shape[1], self._survey.totals
         if rows == sampled:
@@ -120,19 +127,21 @@ class Builder:
             for s, r, n in zip(counted.bin_sums, bin_rows, counted.bin_rows, strict=False)
         ]
         components = Components(counted.components.moments * times, counted.components.levels * times)
-        note = f"The source could be read only once, so all but the row count rests on a sample of {sampled:,} rows."
+        note = Note.of("cube_of_sample", sampled)
         facts = self._sample_alone.facts
         self._sample_alone = replace(
             self._sample_alone, facts=facts._replace(sampled=sampled, notes=[*facts.notes, note])
         )
         return self.finished(
-            counter, Recount(components, bin_rows, bin_sums, counted.answers * times, counted.far, counted.distance), 1
+            counter,
+            CubeCounts(components, bin_rows, bin_sums, counted.answers * times, counted.far, counted.distance),
+            1,
         )
 
-    def finished(self, counter: Counter, counted: Recount, passes: int) -> CubeParts:
+    def finished(self, counter: RowCounter, counted: CubeCounts, passes: int) -> CubeParts:
         components, marginals, exact = set_outliers_apart(counter, counted, self._most_exact, self._random)
         if self._hides_rows:
-            components = components.take(np.flatnonzero(components.rows >= min(CROWD, components.rows.max())))
+            components = components.take(np.flatnonzero(components.rows >= min(MIN_GROUP_ROWS, components.rows.max())))
         facts = self._sample_alone.facts._replace(passes=passes, clustered_outliers=len(counted.far.T) - len(exact.T))
         cube = replace(self._sample_alone, marginals=marginals, exact=exact, facts=facts)
         cube = within_size(cube, components, self._scorer, lambda c: self._bytes(c) <= self._size - _SPARE_BYTES)
@@ -149,17 +158,12 @@ class Builder:
 
     def _too_small(self, needed: int) -> InputError:
         return InputError(
-            f"--size {self._size} is too little for these columns. Give {needed * 3 // 2000 + 1}kB or more, or fewer "
-            "--columns or --max-categories."
+            f"<<size={self._size}>> is too little for these columns. Give {needed * 3 // 2000 + 1}kB or more, or fewer "
+            "<<columns>> or <<max_categories>>."
         )
 
-    def _findings(self) -> list[str]:
-        fields, notes = self._scorer.fields, []
-        if infinite := [f"{f.name} ({n:,})" for f, n in zip(fields, self._survey.totals.infinite, strict=False) if n]:
-            notes.append(f"Infinite values count as null: {listed(infinite)}.")
-        if folded := [field.name for field in fields if field.folded]:
-            notes.append(
-                f'Rare categories count as one "other", and cannot be asked for: {listed(folded)}. '
-                "Raise --max-categories to keep more."
-            )
-        return notes
+    def _data_notes(self) -> list[Note]:
+        fields = self._scorer.fields
+        folded = [field.name for field in fields if field.folded]
+        infinite = Note.counting("infinite", (field.name for field in fields), self._survey.totals.infinite)
+        return infinite + [Note.of("folded_in_cube", columns=folded)] * bool(folded)

@@ -6,9 +6,9 @@ from dataclasses import replace
 import numpy as np
 
 from dask_scalable.arrays import Floats
+from dask_scalable.cube.counting import CubeCounts, RowCounter
 from dask_scalable.cube.mixture import Beams, Components
 from dask_scalable.cube.parts import Codes, CubeParts
-from dask_scalable.cube.recount import Counter, Recount
 from dask_scalable.cube.scoring import Scorer
 from dask_scalable.kernels.points import Points
 from dask_scalable.models import kmeans_search
@@ -36,7 +36,7 @@ def marginals_of(scorer: Scorer, bin_rows: list[Floats], bin_sums: list[Floats])
 
 
 def set_outliers_apart(
-    counter: Counter, counted: Recount, most_exact: int, random: np.random.Generator
+    counter: RowCounter, counted: CubeCounts, most_exact: int, random: np.random.Generator
 ) -> tuple[Components, list[Marginal], Floats]:
     """(components, marginals, exact rows). The furthest outliers are exact; the others get components of their own."""
     scorer, components = counter.scorer, counted.components

@@ -9,10 +9,9 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from dask_scalable.arrays import Floats, Ints
-from dask_scalable.cube.survey import step_of
+from dask_scalable.cube.sampling import step_of
 from dask_scalable.errors import InputError
 from dask_scalable.models.clustering import Clustering
-from dask_scalable.models.compare import labels_of
 from dask_scalable.query.axis import gaussians_below, raked
 from dask_scalable.query.density import Density
 from dask_scalable.query.estimates import BySample
@@ -82,7 +81,7 @@ class ModelDensity:
     def _of_sample(self, column: int) -> Floats:
         rows, space = self._summary.sample.rows, self._clustering.space
         if column == self._cluster:
-            return labels_of(self._clustering.fit.model, space.points_of_rows(rows)).astype(np.float64)
+            return self._clustering.fit.model.label(space.points_of_rows(rows)).astype(np.float64)
         if column < self._d:
             return np.ascontiguousarray(rows.values[:, column])
         return self._level_values(column)[rows.codes[:, column - self._d]]
@@ -101,7 +100,7 @@ class ModelDensity:
         return self._fields[column].of_levels(self._summary.vocabulary, column - self._d)
 
     def _labels(self, cells: Cells) -> Ints:
-        return labels_of(self._clustering.fit.model, self._clustering.space.points_of_cells(cells))
+        return self._clustering.fit.model.label(self._clustering.space.points_of_cells(cells))
 
     def _category_counts(self, cells: Cells, column: int) -> Floats:
         """(the field's points, cells)."""
@@ -115,7 +114,10 @@ class ModelDensity:
 
     def _check_size(self, field: Field, values: int) -> None:
         if values * len(self._summary.cells) > _MOST_SHARES:
-            raise InputError(f"Column {field.name!r} has too many values to query in this model. Build a cube instead.")
+            raise InputError(
+                f"Column {field.name!r} has too many values to query in this model. Build a cube instead.",
+                column=field.name,
+            )
 
     def _left_over(self, totals: Floats, column: int) -> Floats:
         """Of each value's weight in the whole table, what the exact rows leave."""

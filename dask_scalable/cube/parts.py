@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dask_scalable.arrays import Floats, Ints
+from dask_scalable.notes import Note
 from dask_scalable.query.axis import gaussians_below, raked
 from dask_scalable.query.density import Density
 from dask_scalable.query.estimates import Calibrated
@@ -73,12 +74,12 @@ class Accuracy(NamedTuple):
     p95: float
 
 
-class Facts(NamedTuple):
+class CubeMetadata(NamedTuple):
     """How a cube was built and how well it answers, for `show`."""
 
     order: list[str]  # the columns, as the table has them
     passes: int
-    notes: list[str]
+    notes: list[Note]
     reading: dict[str, Any]  # the settings that its table was read with
     clustered_outliers: int = 0
     sampled: int = 0  # the rows that were counted, if not all
@@ -95,7 +96,7 @@ class CubeParts:
     codes: Codes
     exact: Floats  # (fields, outliers)
     factors: dict[str, list[float]]
-    facts: Facts
+    facts: CubeMetadata
 
     @cached_property
     def _weight(self) -> Floats:

@@ -21,7 +21,7 @@ from dask_scalable.query.estimates import (
 from dask_scalable.query.exact import ExactRows
 from dask_scalable.query.fields import Fields
 from dask_scalable.query.regions import NULL, Region, Values, after, both
-from dask_scalable.query.request import Request, Totals
+from dask_scalable.query.request import GroupTotals, Request
 
 _LEVEL, _FEWEST_FOR_A_FACTOR, _FEWEST_SHARE = 0.95, 20, 0.001
 _UNCALIBRATED = 1.96
@@ -69,7 +69,7 @@ def calibrate(
     ratios: dict[str, list[list[float]]] = {name: [[] for _ in range(MOST_COLUMNS_APART)] for name in FUNCTIONS}
     errors: dict[str, list[float]] = {name: [] for name in FUNCTIONS}
 
-    def judge(function: str, request: Request, totals: Totals, truth: float, counts: bool) -> None:
+    def judge(function: str, request: Request, totals: GroupTotals, truth: float, counts: bool) -> None:
         centre = density.centre(request)
         error = abs(float(np.nan_to_num(value_of(function, totals, centre)[0])) - truth)
         deviation = float(deviation_of(function, totals, centre, typical_variance(density, request))[0])

@@ -10,7 +10,7 @@ from scipy.special import ndtr, ndtri
 
 from dask_scalable.arrays import Floats, Ints
 from dask_scalable.cube.parts import WIDEST_SCORE, level_starts
-from dask_scalable.cube.survey import Survey, Tally
+from dask_scalable.cube.sampling import CubeSample, ValueCounts
 from dask_scalable.kernels.beam import LANES
 from dask_scalable.query.fields import Field, Fields
 from dask_scalable.query.marginal import on_grid
@@ -43,7 +43,7 @@ class Scorer:
     importance: Floats  # of each field, with mean 1
 
     @staticmethod
-    def of(survey: Survey, schema: Schema, importance: Floats, size: int) -> "Scorer":
+    def of(survey: CubeSample, schema: Schema, importance: Floats, size: int) -> "Scorer":
         totals, fields, knots, bin_scores = survey.totals, [], [], []
         importance = np.maximum(importance / (importance.mean() or 1.0), 0.01)
         claims = importance[: len(schema.numeric)]
@@ -93,7 +93,7 @@ def _bins(knots: Floats, column: Floats) -> Ints:
     return 2 * place + (knots[place] != column)
 
 
-def _knots(field: Field, tally: Tally, seen: Floats, room: float) -> Floats:
+def _knots(field: Field, tally: ValueCounts, seen: Floats, room: float) -> Floats:
     """Every value if there is room; otherwise quantiles of the sample, closer together in the tails."""
     cost = _BYTES_OF_AN_EXACT_KNOT if field.step else _BYTES_OF_A_KNOT
     if tally.values is not None and len(tally.values) <= max(room / cost, 4 * _FEWEST_KNOTS):
@@ -107,4 +107,9 @@ def _knots(field: Field, tally: Tally, seen: Floats, room: float) -> Floats:
         for j, gap in zip(np.flatnonzero(once), np.gradient(knots)[once], strict=True):
             step = 10.0 ** np.floor(np.log10(gap / 2))
             knots[j] = on_grid(np.rint(knots[j] / step), step) if step > 1e-12 else knots[j]
+    # A stretch across a wide gap would spread its rows over values that never occur, such as those before outliers.
+    steps = np.diff(seen)
+    wide = np.flatnonzero(steps > 4 * np.ptp(seen[len(seen) // 20 : len(seen) - len(seen) // 20])) if len(seen) else []
+    for j in sorted(wide, key=lambda j: -steps[j])[:4]:
+        knots = np.append(knots, seen[j : j + 2])
     return np.unique([field.low, *knots[(knots > field.low) & (knots < field.high)], field.high])

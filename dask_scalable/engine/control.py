@@ -3,14 +3,13 @@
 import threading
 import time
 from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 from dask_scalable.errors import InputError
-from dask_scalable.history import Pace, SourceFile
-from dask_scalable.settings import LIVE_SETTINGS, Settings, flag
-
-if TYPE_CHECKING:
-    from dask_scalable.models.guides import Snapshot
+from dask_scalable.history import Progress, SourceFile
+from dask_scalable.models.rounds import ScanState
+from dask_scalable.notes import Note, warn
+from dask_scalable.settings import LIVE_SETTINGS, Settings
 
 
 class Stopped(Exception):
@@ -18,29 +17,44 @@ class Stopped(Exception):
 
 
 class Display(Protocol):
-    def show(self, pace: Pace) -> None: ...
+    def show(self, progress: Progress) -> None: ...
+
+
+class ScanView(NamedTuple):
+    """What a watcher gets of a scan."""
+
+    state: ScanState
+    files_at: Callable[[ScanState], tuple[SourceFile, ...]]
+    is_running: bool = True
 
 
 class Control:
-    def __init__(self, display: Display | None = None, tell: Callable[[str], None] = lambda _: None) -> None:
-        self._display, self.tell, self._changed = display, tell, threading.Condition()
+    """Carries progress and immutable views out of a job, and the user's wishes into it."""
+
+    def __init__(
+        self,
+        display: Display | None = None,
+        log: Callable[[str], None] | None = None,
+        on_round: Callable[[ScanView], Any] | None = None,
+    ) -> None:
+        """Without a `log`, notes are Python warnings."""
+        self._display, self._changed, self._on_round = display, threading.Condition(), on_round
+        self.log: Callable[[str], None] = log or (lambda _: None)
+        self.notify: Callable[[Note], None] = (lambda note: log(f"Note: {note}")) if log else warn
         self._began = self._stage_began = time.monotonic()
         self._stage, self._total, self._done, self._done_before = "Planning", 0, 0, 0
-        self._changes: dict[str, Any] = {}
-        self.is_suspended = self.is_waiting = self.is_stopping = self.is_cut_off = False
-        self.on_round: Callable[[Snapshot], None] | None = None
-        self.files_at: Callable[[Snapshot], tuple[SourceFile, ...]] = lambda _: ()
-        self.follows_every_model = False
-        self.snapshot: Snapshot | None = None
-        self.settings: Settings | None = None  # while they can be changed
+        self._wanted: dict[str, Any] = {}
+        self.is_suspended = self.is_waiting = self.is_stopping = False
+        self.is_watched = on_round is not None
+        self.view: ScanView | None = None
         self.dashboard: str | None = None
 
     @property
-    def pace(self) -> Pace:
+    def progress(self) -> Progress:
         now, read = time.monotonic(), self._done - self._done_before
         speed = read / max(now - self._stage_began, 1e-3)
         left = max(self._total - self._done, 0) / speed if speed and self._total else None
-        return Pace(self._stage, self._done, self._total or None, now - self._began, speed, left)
+        return Progress(self._stage, self._done, self._total or None, now - self._began, speed, left)
 
     def begin(self, stage: str, rows: int = 0, done: int = 0) -> None:
         """`rows` is 0 if unknown. An earlier run has `done` some."""
@@ -53,12 +67,17 @@ class Control:
         with self._changed:
             self._done += rows
             if self._display is not None:
-                self._display.show(self.pace)
+                self._display.show(self.progress)
 
-    def publish(self, snapshot: "Snapshot") -> None:
-        self.snapshot = snapshot
-        if self.on_round is not None:
-            self.on_round(snapshot)
+    def publish(self, view: ScanView, is_new_round: bool = False) -> None:
+        self.view = view
+        if is_new_round and self._on_round is not None:
+            self._on_round(view)
+
+    @property
+    def settings(self) -> Settings | None:
+        """While they can be changed."""
+        return view.state.settings if (view := self.view) and view.is_running else None
 
     def suspend(self, is_suspended: bool) -> None:
         with self._changed:
@@ -73,25 +92,16 @@ class Control:
         """From the next round on."""
         for name in changes:
             if name not in LIVE_SETTINGS:
-                raise InputError(f"{flag(name)} cannot change while a job runs. These can: {', '.join(LIVE_SETTINGS)}.")
+                raise InputError(f"<<{name}>> cannot change while a job runs. These can: {', '.join(LIVE_SETTINGS)}.")
+        if (settings := self.settings) is None:
+            raise InputError("Settings can change only while a fit is scanning.")
+        checked = settings.changed(changes)
         with self._changed:
-            if self.settings is None:
-                raise InputError("Settings can change only while a fit is scanning.")
-            checked = self.settings.changed(changes)
-            self._changes |= {name: getattr(checked, name) for name in changes}
+            self._wanted = self._wanted | {name: getattr(checked, name) for name in changes}
 
     @property
     def pending_changes(self) -> dict[str, Any]:
-        with self._changed:
-            return {
-                name: value for name, value in self._changes.items() if value != getattr(self.settings, name, value)
-            }
-
-    def take_changes(self) -> dict[str, Any]:
-        with self._changed:
-            changes, self._changes = self.pending_changes, {}
-            self.settings = self.settings and self.settings.changed(changes) if changes else self.settings
-            return changes
+        return {name: value for name, value in self._wanted.items() if value != getattr(self.settings, name, value)}
 
     def wants_to_stop(self) -> bool:
         """Asked between rounds. It waits for as long as the job is suspended."""

@@ -13,18 +13,18 @@ from typing import Any
 import dask
 from distributed import Client, KilledWorker, LocalCluster, Security
 
-from dask_scalable import __version__
-from dask_scalable.engine.cluster import Graph, Placement, Watched
+from dask_scalable.engine.executors import ClusterOptions, Graph, Watched
 from dask_scalable.errors import Failure, InputError, listed
+from dask_scalable.version import __version__
 
 _CONNECT_SECONDS, _ANSWER_SECONDS, _POLL_SECONDS = 10, 120, 1.0
 # On one machine, Dask's watch over itself would take its time from the workers.
 QUIET = {"distributed.worker.profile.enabled": False, "distributed.admin.tick.interval": "500ms"}
 
 
-class Distributed:
-    def __init__(self, client: Any, patience: float, tell: Callable[[str], None]) -> None:
-        self._client, self._patience, self._tell, self._priority = client, patience, tell, 0
+class DistributedExecutor:
+    def __init__(self, client: Any, patience: float, log: Callable[[str], None]) -> None:
+        self._client, self._patience, self._log, self._priority = client, patience, log, 0
         self._running: dict[Hashable, list[Any]] = {}
         self._cancelled: list[Hashable] = []
         self._address = client.scheduler.address
@@ -40,7 +40,7 @@ class Distributed:
         except KilledWorker as problem:
             raise Failure(
                 f"Workers keep dying on one task, last {problem.last_worker.address}. If they run out of memory, "
-                "give --memory or more to each worker."
+                "give <<memory>> or more to each worker."
             ) from None
         except (CancelledError, Exception) as problem:
             is_lost = self._client.status != "running" or isinstance(
@@ -55,11 +55,11 @@ class Distributed:
         while not self._client.sync(self._client.scheduler.ncores, callback_timeout=_ANSWER_SECONDS):
             if began is None:
                 began = time.monotonic()
-                self._tell(f"The cluster has no workers. Waiting up to {self._patience:g} s for one.")
+                self._log(f"The cluster has no workers. Waiting up to {self._patience:g} s for one.")
             if time.monotonic() - began > self._patience:
                 raise Failure(
-                    f"The cluster at {self._address} has had no workers for {self._patience:g} s. Start some, or give "
-                    "a longer --wait."
+                    f"The cluster at {self._address} has had no workers for {self._patience:g} s. Start some. A "
+                    "command can be told to --wait longer."
                 )
             time.sleep(0.2)
 
@@ -89,13 +89,15 @@ class Distributed:
 
         def wait() -> Any:
             with self._errors():
-                while True:
-                    # Not on the result itself: a slow transfer must not time out, nor a lost one hang.
-                    with suppress(TimeoutError):
-                        self._running[key][0].exception(_POLL_SECONDS)
-                        break
+                # Not on the result itself: a slow transfer must not time out, nor a lost one hang.
+                while not _settles(self._running[key][0]):
                     self._wait_for_a_worker()
-                value = self._running[key][0].result()
+                future = self._running[key][0]
+                problem = future.exception() if future.status == "error" else None
+                value = future.result() if problem is None or isinstance(problem, KilledWorker) else None
+            # Outside, since a task's own time-out or broken connection says nothing about the scheduler.
+            if problem is not None:
+                raise problem
             del self._running[key]
             return value
 
@@ -124,6 +126,12 @@ class Distributed:
             time.sleep(0.2)
 
 
+def _settles(future: Any) -> bool:
+    with suppress(TimeoutError):
+        future.exception(_POLL_SECONDS)
+    return bool(future.done())
+
+
 def _nothing(_: Any) -> None:
     pass
 
@@ -143,7 +151,7 @@ def local_processes(workers: int) -> Any:
 
 
 @contextmanager
-def client_of(address: Any, placement: Placement) -> Iterator[Any]:
+def client_of(address: Any, placement: ClusterOptions) -> Iterator[Any]:
     files = {"--tls-ca-file": placement.tls_ca_file, "--tls-cert": placement.tls_cert, "--tls-key": placement.tls_key}
     for option, path in files.items():
         if path and not os.path.isfile(path):

@@ -1,42 +1,55 @@
 """A whole fit: scan the table, fit every model on the summary, refine, and choose."""
 
-from collections.abc import Callable
+from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from dask_scalable.arrays import Ints
 from dask_scalable.engine.control import Stopped
-from dask_scalable.engine.findings import with_findings
-from dask_scalable.engine.passes import Runner, on_the_driver
+from dask_scalable.engine.passes import Runner, map_on_driver
 from dask_scalable.engine.refine import exact_pass
 from dask_scalable.engine.scan import Scanner
+from dask_scalable.errors import InputError
+from dask_scalable.features.features import FittedFeatures
+from dask_scalable.features.space import Space
 from dask_scalable.history import EarlyStop, SourceFile
 from dask_scalable.models.clustering import Clustering, Scan
-from dask_scalable.models.compare import Silhouette, choose, labels_of
-from dask_scalable.models.fitting import Candidate, Fit, Fitter, candidates, chains
-from dask_scalable.models.given import GivenCentres
-from dask_scalable.models.guides import SharedState, Snapshot, with_owners
-from dask_scalable.models.kmeans import KMeans
-from dask_scalable.models.record import Record
-from dask_scalable.models.space import Space
-from dask_scalable.models.succession import with_vocabulary
-from dask_scalable.schema import Schema
-from dask_scalable.selection.choose import Chooser, importance_of, largest_k
-from dask_scalable.settings import CROWD, Settings
-from dask_scalable.sources.choice import choose_columns, sources_of
+from dask_scalable.models.compare import Silhouette, choose
+from dask_scalable.models.family import Fit
+from dask_scalable.models.fitting import fit_candidates
+from dask_scalable.models.initial_centres import InitialCentres
+from dask_scalable.models.rounds import ScanState, with_owners
+from dask_scalable.models.selection_log import SelectionLog
+from dask_scalable.models.training import TrainingSet
+from dask_scalable.notes import Note
+from dask_scalable.selection.select_k import KSelector, importance_of, largest_k
+from dask_scalable.settings import MIN_GROUP_ROWS, SETTINGS_OF, Settings
+from dask_scalable.sources.column_selection import choose_columns, no_usable_column
 from dask_scalable.sources.table import Table
-from dask_scalable.summary.compress import Policy
+from dask_scalable.summary.compress import CompressionPolicy
 
 
-def shared_state(table: Table, schema: Schema, notes: list[str], settings: Settings, runner: Runner) -> SharedState:
-    """Empty, or as the job's checkpoint left it."""
-    page_bytes = table.page_bytes(sources_of(schema)) if settings.memory else 0
-    policy = Policy.of(settings, schema, page_bytes)
-    init = None if settings.init is None else partial(GivenCentres(settings.init, schema).model, schema)
-    return SharedState(schema, notes, policy, init, runner.journal.snapshot)
+class Fitted(NamedTuple):
+    data: TrainingSet
+    fits: list[Fit[Any]]
+    selector: KSelector | None  # unless K was given
+
+
+def fit_models(scan: Scan, policy: CompressionPolicy, state: ScanState | None = None) -> Fitted:
+    """Fit the models that the settings ask for, or choose K. A scan's last `state` gives starts."""
+    settings, space = policy.settings, Space.of(scan.summary, policy.standard)
+    given = settings.init and InitialCentres(settings.init, state.schema if state else scan.schema)
+    data = TrainingSet(scan.summary, space, settings, given.model(scan.schema, space) if given else None)
+    if not settings.k:
+        selector = KSelector(data, scan.schema, settings)
+        return Fitted(data, selector.fits, selector)
+    # A model that followed the scan is no start if columns were left out since.
+    starts = state.starts(space) if state and state.schema == scan.schema else {}
+    return Fitted(data, fit_candidates(data, starts, partial(map_on_driver, most_tasks=policy.budget.tasks)), None)
 
 
 def fit_table(table: Table, settings: Settings, runner: Runner) -> Clustering:
@@ -44,54 +57,93 @@ def fit_table(table: Table, settings: Settings, runner: Runner) -> Clustering:
     # Mistakes in these should not wait for the end of the scan.
     importance_of(schema, settings)
     largest_k(settings, len(schema.numeric), 0)
-    state = shared_state(table, schema, notes, settings, runner)
-    snapshot, read, files = Scanner(table, state, runner).scan()
-
-    policy, settings = state.policy, state.policy.settings
-    scanned = Scan(schema, snapshot.summary, files, snapshot.notes, snapshot.history)
-    scanned = with_findings(scanned, snapshot.identifiers, table, policy)
-    space, record, chooser = Space.of(scanned.summary, policy.standard), None, None
+    scanner = Scanner(table, schema, settings, runner)
+    state, scan, read = scanner.scan([*notes, *settings.idle(SETTINGS_OF["fit"], table.is_text)])
+    policy, scan = replace(scanner.policy, settings=state.settings), _without_unusable_columns(scan, state, table)
     runner.control.begin("Fitting" if settings.k else "Choosing K")
-    if settings.k:
-        given = None if settings.init is None else GivenCentres(settings.init, schema)
-        # A model that followed the scan is no start if columns were left out since.
-        fits = fit_all(scanned, space, policy, given, state.start_for if scanned.schema == schema else None)
-    else:
-        chooser = Chooser(Fitter(scanned.summary, space, settings), scanned.schema, settings)
-        fits, record = chooser.fits, chooser.record
-
-    passes, confirmations = 1, settings.confirm if chooser and not chooser.has_seen_every_row else 0
+    data, fits, selector = fit_models(scan, policy, state)
+    passes, confirmations = 1, settings.confirm if selector and not selector.has_seen_every_row else 0
     if read is None and (confirmations or settings.refine):
-        what = " and ".join(["the check of K"] * bool(confirmations) + ["--refine"] * bool(settings.refine))
-        why = "The scan was cut off" if table.is_rereadable else f"{table.name} can be read only once"
-        note = f"{why}, so {what} had no second pass. The summary and its sample stood in."
-        scanned = replace(
-            scanned, notes=(*scanned.notes, note[0].upper() + note[1:] if note.startswith("the ") else note)
-        )
+        what = " and ".join(["the check of K"] * bool(confirmations) + ["<<refine>>"] * bool(settings.refine))
+        why = "The scan was cut off" if table.is_rereadable else "The source can be read only once"
+        scan = replace(scan, notes=(*scan.notes, Note.of("no_second_pass", why, what)))
     elif read is not None:
-        one_pass = partial(exact_pass, read, scanned.schema, space, policy, runner)
+        one_pass = partial(
+            exact_pass, read, FittedFeatures.of(scan.schema, data.space, settings.missing), policy, runner
+        )
         with suppress(Stopped):
-            while chooser and passes <= confirmations:
-                fits, census = one_pass(f"Confirming K={chooser.record.k}", fits, chooser.tiling())
+            while selector and passes <= confirmations:
+                fits, counts = one_pass(f"Confirming K={selector.record.k}", fits, selector.tiling())
                 passes += 1
-                if census is None or not chooser.reconsider(census):
+                if counts is None or not selector.reconsider(counts):
                     break
-                fits = chooser.fits
+                fits = selector.fits
             for number in range(settings.refine):
                 fits, passes = one_pass(f"Exact pass {number + 1} of {settings.refine}", fits)[0], passes + 1
-    return with_rows_as_set(compared(scanned, policy, space, fits, passes, record))
+    return with_rows_as_set(compared(scan, policy, data.space, fits, passes, selector.record if selector else None))
 
 
-def best_so_far(snapshot: Snapshot, files: tuple[SourceFile, ...], share: float | None) -> Clustering:
-    """The models of a scan that is still going on."""
-    schema, settings, table = snapshot.schema, snapshot.settings, Table()
-    table.name = "What has been read"
-    history = replace(snapshot.history, stop=None if share == 1 else EarlyStop("the scan had got no further", share))
-    policy = Policy.of(settings, schema)
-    scanned = with_findings(
-        Scan(schema, snapshot.summary, files, snapshot.notes, history), snapshot.identifiers, table, policy
+def _without_unusable_columns(scan: Scan, state: ScanState, table: Table) -> Scan:
+    """Identifiers and empty columns show only in the scan."""
+    schema, summary, totals = scan.schema, scan.summary, scan.summary.totals
+    if not summary.rows:
+        causes = "gaps in every row. Use <<missing=marginalise>>", "a weight of zero in every row. Check <<weight>>"
+        raise (
+            InputError(f"{table.name} has {causes[not totals.set_aside[0]]}.")
+            if totals.set_aside.any()
+            else table.no_rows()
+        )
+    gaps = zip(schema.numeric + schema.categorical, [*totals.gaps, *totals.category_gaps], strict=True)
+    empty = {column.name for column, count in gaps if count == summary.rows}
+    empty -= {*state.identifiers, *(state.settings.columns if len(empty) < len(schema.columns) else ())}
+    found = (
+        Note.of("left_out", "as identifiers", columns=sorted(state.identifiers)),
+        Note.of("empty_columns", columns=sorted(empty)),
     )
-    return _fitted_anew(scanned, settings)
+    notes, kept = (*scan.notes, *(note for note in found if note.columns)), schema.without(state.identifiers | empty)
+    if not kept.columns:
+        raise no_usable_column(table.name, notes)
+    return (
+        replace(scan, schema=kept, summary=summary.keeping(*schema.positions_of(kept)), notes=notes)
+        if kept != schema
+        else scan
+    )
+
+
+def fit_partial_scan(state: ScanState, files: tuple[SourceFile, ...], share: float | None) -> Clustering:
+    """The models of a scan that is still going on."""
+    history, table = (
+        replace(state.history, stop=None if share == 1 else EarlyStop("the scan had got no further", share)),
+        Table(),
+    )
+    table.name = "What has been read"
+    scan = Scan(state.schema, state.summary, files, state.notes, history)
+    return fit_summary(_without_unusable_columns(scan, state, table), state.settings)
+
+
+def fit_summary(scan: Scan, settings: Settings) -> Clustering:
+    policy = CompressionPolicy.on_a_summary(settings, scan.schema)
+    data, fits, selector = fit_models(scan, policy)
+    result = compared(scan, policy, data.space, fits, 1, selector.record if selector else None)
+    return with_rows_as_set(replace(result, settings=settings))
+
+
+def refit(base: Clustering, given: Mapping[str, Any]) -> Clustering:
+    """Other models from the stored summary. No data is read."""
+    kept: dict[str, Any] = {"init": None, "refine": 0, "cells": None, "memory": None}
+    kept |= {"k": None, "restarts": 1} if given.get("init") is not None else {}
+    kept |= {"reg_covar": None} if "variance_floor" in given else {}
+    settings, old = base.settings.changed(kept | dict(given)), base.settings
+    for name in given.keys() - SETTINGS_OF["refit"]:
+        raise InputError(f"<<{name}>> needs the data, which refit does not read. Use fit.")
+    notes = (*(note for note in base.scan.notes if note.is_lasting), *settings.idle(given))
+    result = fit_summary(replace(base.scan, notes=notes), settings)
+    # A later update is to keep a summary of the size that this one has, whatever K is now.
+    before, now = (CompressionPolicy.of(replace(own, memory=None), base.scan.schema).budget for own in (old, settings))
+    sizes = {"cells": max(old.cells, 2 * settings.planned_k)} if old.cells else {}
+    if not old.cells and not old.memory and (now.cells < before.cells or now.sample < before.sample):
+        sizes = {"cells": max(before.cells, now.cells), "sample": max(before.sample, now.sample)}
+    return replace(result, settings=result.settings.changed({"memory": old.memory, **sizes}))
 
 
 def with_rows_as_set(clustering: Clustering) -> Clustering:
@@ -102,16 +154,15 @@ def with_rows_as_set(clustering: Clustering) -> Clustering:
 def without_rows(clustering: Clustering) -> Clustering:
     """With nothing that shows a single row: no sample, and no cell or cluster smaller than a crowd."""
     scan, settings = clustering.scan, replace(clustering.settings, raw_rows="drop", init=None)
-    policy = Policy.of(settings, scan.schema)
-    summary = policy.without_rows(scan.summary)
+    summary = CompressionPolicy.of(replace(settings, memory=None), scan.schema).without_rows(scan.summary)
     fits = [
-        fit.take(np.flatnonzero((fit.rows >= CROWD - 0.5) | (fit.rows == fit.rows.max()))) for fit in clustering.fits
+        fit.take(np.flatnonzero((fit.rows >= MIN_GROUP_ROWS - 0.5) | (fit.rows == fit.rows.max())))
+        for fit in clustering.fits
     ]
     space = replace(clustering.space, vocabulary=summary.vocabulary)
-    fits = [replace(fit, model=with_vocabulary(fit.model, clustering.space, space)) for fit in fits]
-    fits = [replace(fit, basis="summary") for fit in fits]
+    fits = [replace(fit, model=fit.model.in_space(clustering.space, space), basis="summary") for fit in fits]
     lost = len(clustering.fit.model) - len(fits[clustering.chosen].model)
-    notes = [f"Left out, as showing single rows: {lost} clusters of under {CROWD} rows."] * bool(lost)
+    notes = [Note.of("hidden_clusters", lost, MIN_GROUP_ROWS)] * bool(lost)
     scan = replace(scan, summary=summary, notes=(*scan.notes, *notes))
     return replace(
         clustering,
@@ -123,53 +174,16 @@ def without_rows(clustering: Clustering) -> Clustering:
     )
 
 
-def refit(clustering: Clustering, settings: Settings) -> Clustering:
-    """Other models from the stored summary. No data is read."""
-    return _fitted_anew(clustering.scan, settings)
-
-
-def _fitted_anew(scanned: Scan, settings: Settings) -> Clustering:
-    policy = Policy.on_a_summary(settings, scanned.schema)
-    given = None if settings.init is None else GivenCentres(settings.init, scanned.schema)
-    space, record = Space.of(scanned.summary, policy.standard), None
-    if settings.k:
-        fits = fit_all(scanned, space, policy, given, None)
-    else:
-        chooser = Chooser(Fitter(scanned.summary, space, settings), scanned.schema, settings)
-        fits, record = chooser.fits, chooser.record
-    return with_rows_as_set(replace(compared(scanned, policy, space, fits, 1, record), settings=settings))
-
-
-def fit_all(
-    scanned: Scan,
-    space: Space,
-    policy: Policy,
-    given: GivenCentres | None,
-    start_for: Callable[[Candidate, Space], KMeans | None] | None,
-) -> list[Fit]:
-    fitter = Fitter(
-        scanned.summary, space, policy.settings, None if given is None else given.model(scanned.schema, space)
-    )
-    fitter.prepare(partial(on_the_driver, most_tasks=policy.budget.tasks))
-
-    def fit_chain(chain: list[Candidate]) -> list[Fit]:
-        return fitter.fit_chain(chain, start_for(chain[0], space) if start_for else None)
-
-    fitted = on_the_driver(fit_chain, chains(policy.settings), policy.budget.tasks)
-    by_candidate = {fit.candidate: fit for chain in fitted for fit in chain}
-    return [by_candidate[candidate] for candidate in candidates(policy.settings)]
-
-
 def compared(
-    scanned: Scan, policy: Policy, space: Space, fits: list[Fit], passes: int, record: Record | None
+    scanned: Scan, policy: CompressionPolicy, space: Space, fits: list[Fit], passes: int, record: SelectionLog | None
 ) -> Clustering:
     summary = scanned.summary
     silhouette, cells = Silhouette(summary, space), space.points_of_cells(summary.cells)
 
     def assess(fit: Fit) -> tuple[Fit, Ints]:
-        return replace(fit, silhouette=silhouette.of(fit.model)), labels_of(fit.model, cells)
+        return replace(fit, silhouette=silhouette.of(fit.model)), fit.model.label(cells)
 
-    fits, labels = map(list, zip(*on_the_driver(assess, fits, policy.budget.tasks), strict=True))
+    fits, labels = map(list, zip(*map_on_driver(assess, fits, policy.budget.tasks), strict=True))
     summary = with_owners(summary, labels, policy)
     chosen, reason = choose(fits, space.scale, len(summary.sample))
     return Clustering(

@@ -7,74 +7,86 @@ from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 from dask_scalable.cube.parts import CubeParts
-from dask_scalable.engine.cluster import Placement
+from dask_scalable.engine.checkpointing import Checkpointer, FileCheckpointer, MemoryCheckpointer
 from dask_scalable.engine.control import Control, Stopped
-from dask_scalable.engine.keeping import Journal, Keeper, Remembering
+from dask_scalable.engine.executors import ClusterOptions
+from dask_scalable.engine.fit import fit_table
 from dask_scalable.engine.passes import Runner, running
+from dask_scalable.engine.update import open_new_rows, updated
 from dask_scalable.errors import Failure, InputError, listed
 from dask_scalable.models.clustering import Clustering
-from dask_scalable.settings import flag
+from dask_scalable.notes import Note
+from dask_scalable.settings import STOPPING, UPDATE, Settings, names_in
 from dask_scalable.sources.files import FileTable
 from dask_scalable.sources.locations import Location, Options
 from dask_scalable.sources.opening import file_places_of, open_table
 from dask_scalable.sources.table import Table
 from dask_scalable.store import checkpoint_file
 from dask_scalable.store.checkpoint_file import Checkpoint, Job
-from dask_scalable.store.claim import Claim
 from dask_scalable.store.files import CHECKPOINT, check_replaceable, exists, read_file, write_file
+from dask_scalable.store.lock import CheckpointLock
 
 
 @dataclass(frozen=True)
-class Circumstances:
+class RunContext:
     """What a job needs but does not depend on."""
 
     control: Control
     storage_options: Options = None
-    placement: Placement | None = None
+    placement: ClusterOptions | None = None
     checkpoint: Location | None = None
     output: Location | None = None  # of a command. Without a checkpoint, one is left beside it when the job breaks.
     is_resuming: bool = False
+
+
+def update_job(base: Clustering, given: dict[str, Any], location: str | None) -> Job:
+    """Files are read as they were before, but limits and weights hold for one run only."""
+    Settings.of(given | {"fraction": given.get("fraction", 1)}, "update")
+    once = dict.fromkeys([*names_in(STOPPING, UPDATE), "sql", "unreadable"])
+    return Job("update", (), base.settings.changed(once | given), location)
 
 
 def read_checkpoint(location: Location) -> Checkpoint:
     return checkpoint_file.from_bytes(read_file(location, CHECKPOINT)[1], location)
 
 
-def run_job(job: Job, source: Any, base: Clustering | None, given: Circumstances) -> Clustering | CubeParts:
+def run_job(job: Job, source: Any, base: Clustering | None, given: RunContext) -> Clustering | CubeParts:
     location, control = given.checkpoint, given.control
     job = job._replace(sources=tuple(str(Location.of(place)) for place in file_places_of(source)))
     with ExitStack() as stack:
-        claim = earlier = None
+        lock = earlier = None
         if location is not None:
             if not job.sources:
                 raise InputError(
-                    "--checkpoint needs files as the source: nothing else can be read again after a break."
+                    "<<checkpoint>> needs files as the source: nothing else can be read again after a break."
                 )
             if job.command == "update" and job.base is None:
                 raise InputError(
                     "An update's checkpoint must name the model's file. Save the model, and load it from there."
                 )
             if given.output is not None and given.output.url == location.url:
-                raise InputError("--checkpoint and -o name one file. Give each its own.")
+                raise InputError("<<checkpoint>> and -o name one file. Give each its own.")
             check_replaceable(location, CHECKPOINT)
-            claim = Claim(location, control.tell)
-            stack.callback(claim.release)
+            lock = CheckpointLock(location, control.log)
+            stack.callback(lock.release)
             earlier = _earlier(job, location)
         runner = stack.enter_context(running(given.placement, control))
         table, earlier = _opened(job, source, base, earlier, given, runner)
-        journal = Journal()
+        checkpointer = Checkpointer()
         if isinstance(table, FileTable):
-            start = earlier or Checkpoint(job, table.listed, table.files, control.pace)
-            journal = Keeper(start, control, location, claim) if location and claim else Remembering(start, control)
-        runner = replace(runner, journal=journal)
-        with _kept(journal, given):
+            start = earlier or Checkpoint(job, table.listed, table.files, control.progress)
+            checkpointer = (
+                FileCheckpointer(start, control, location, lock)
+                if location and lock
+                else MemoryCheckpointer(start, control)
+            )
+        runner = replace(runner, checkpointer=checkpointer)
+        with _kept(checkpointer, given):
             if job.command == "cube":
                 from dask_scalable.engine.cube import cube_of
 
                 assert table is not None
                 return cube_of(table, job.settings, runner)
-            from dask_scalable.engine.fit import fit_table
-            from dask_scalable.engine.update import updated
 
             if base is not None:
                 return updated(base, table, job.settings, runner)
@@ -88,19 +100,20 @@ def _earlier(job: Job, location: Location) -> Checkpoint | None:
     earlier = read_checkpoint(location)
     if earlier.job != job:
         ours, theirs = asdict(job.settings), asdict(earlier.job.settings)
-        differing = [flag(name) for name in ours if ours[name] != theirs[name]] or ["its sources or its command"]
+        differing = [f"<<{name}>>" for name in ours if ours[name] != theirs[name]] or ["its sources or its command"]
         raise InputError(
             f"{location} is the checkpoint of another job, which differs in {listed(differing)}. Resume that job, "
-            "remove the file, or give another --checkpoint."
+            "remove the file, or give another <<checkpoint>>.",
+            file=location,
         )
     return earlier
 
 
 def _opened(
-    job: Job, source: Any, base: Clustering | None, earlier: Checkpoint | None, given: Circumstances, runner: Runner
+    job: Job, source: Any, base: Clustering | None, earlier: Checkpoint | None, given: RunContext, runner: Runner
 ) -> tuple[Table | None, Checkpoint | None]:
     """(the table, which is None if an update finds nothing new, the checkpoint if it is to be taken up)."""
-    tell, late = given.control.tell, list[str]()
+    log, late = given.control.log, list[str]()
     # A job that ran to its end and is started again, as a nightly one is, takes the files as they are now.
     is_bound = earlier is not None and (given.is_resuming or not earlier.is_finished)
     names = set(earlier.listed if earlier else ())
@@ -114,9 +127,7 @@ def _opened(
     if base is None:
         table = open_table(source, given.storage_options, job.settings, only=only, spread=runner.spread)
     else:
-        from dask_scalable.engine.update import unseen_part
-
-        table = unseen_part(base, source, given.storage_options, job.settings, runner, only)
+        table = open_new_rows(base, source, given.storage_options, job.settings, runner, only)
         if table is None and only and late and not given.is_resuming:
             # The update was saved, and only the checkpoint's last write was lost.
             return _opened(job, source, base, None, given, runner)
@@ -130,40 +141,46 @@ def _opened(
             "checkpoint and start again."
         )
     if late:
-        tell(f"Files that came after the job began are left for update: {listed(late, 3)}.")
+        given.control.notify(Note.of("late_files", files=late))
     progress = (
-        "it had finished" if earlier.is_finished else f"{earlier.pace.stage.lower()}, after {earlier.pace.rows:,} rows"
+        "it had finished"
+        if earlier.is_finished
+        else f"{earlier.progress.stage.lower()}, after {earlier.progress.rows:,} rows"
     )
-    tell(f"Taking up {given.checkpoint}: {progress}.")
+    log(f"Taking up {given.checkpoint}: {progress}.")
     return table, earlier
 
 
 @contextmanager
-def _kept(journal: Journal, given: Circumstances) -> Iterator[None]:
+def _kept(checkpointer: Checkpointer, given: RunContext) -> Iterator[None]:
     """On any break, the checkpoint is brought up to date, and the error says how to go on."""
     try:
         try:
             yield
         except Stopped:
             raise Failure("Stopped before there was a result to save.") from None
-        if isinstance(journal, Keeper):
-            if not (given.control.is_stopping or given.control.is_cut_off):
-                journal.finish()
-            journal.close()
+        if isinstance(checkpointer, FileCheckpointer):
+            if not given.control.is_stopping:
+                checkpointer.finish()
+            checkpointer.close()
     except BaseException as problem:
         location = given.checkpoint
         with suppress(InputError, Failure):
-            if isinstance(journal, Keeper):
-                journal.close()
-            elif isinstance(journal, Remembering) and isinstance(problem, KeyboardInterrupt | Failure) and given.output:
-                location = _left_beside(given.output, journal.checkpoint)
+            if isinstance(checkpointer, FileCheckpointer):
+                checkpointer.close()
+            elif (
+                isinstance(checkpointer, MemoryCheckpointer)
+                and isinstance(problem, KeyboardInterrupt | Failure)
+                and given.output
+            ):
+                location = _left_beside(given.output, checkpointer.checkpoint)
         if location is not None:
             problem.add_note(how_to_resume(location, given))
         raise
 
 
 def _left_beside(output: Location, checkpoint: Checkpoint) -> Location | None:
-    if checkpoint.snapshot is None and not checkpoint.passes:
+    if checkpoint.state is None and not checkpoint.passes:
         return None
     location = replace(output, url=output.url + ".checkpoint")
     check_replaceable(location, CHECKPOINT)
@@ -173,7 +190,7 @@ def _left_beside(output: Location, checkpoint: Checkpoint) -> Location | None:
     return location
 
 
-def how_to_resume(location: Location, given: Circumstances) -> str:
+def how_to_resume(location: Location, given: RunContext) -> str:
     if given.output is None:
         return f"To go on from the checkpoint: dask_scalable.resume({str(location)!r})"
     command = ["dask-scalable", "resume", str(location), "-o", str(given.output)]

@@ -11,18 +11,18 @@ from itertools import islice, repeat
 from typing import Any, Generic, Protocol, TypeVar
 
 import dask.threaded
-from dask.system import CPU_COUNT
 
-from dask_scalable import __version__
 from dask_scalable.engine.allocator import reusing_memory
-from dask_scalable.engine.cluster import Cluster, Graph, Placement, connect, on_a_core
+from dask_scalable.engine.checkpointing import Checkpointer
+from dask_scalable.engine.connect import connect
 from dask_scalable.engine.control import Control, Stopped
-from dask_scalable.engine.keeping import Journal
+from dask_scalable.engine.executors import ClusterOptions, Executor, Graph, limit_threads, on_a_core, thread_count
 from dask_scalable.engine.planning import LARGEST_ROUND, ROUND_OF_A_STREAM
 from dask_scalable.errors import Failure
-from dask_scalable.history import Losses
+from dask_scalable.history import Skipped
 from dask_scalable.sources.collections import Block
 from dask_scalable.sources.table import Partition, Unreadable
+from dask_scalable.version import __version__
 
 Value = TypeVar("Value")
 Item = TypeVar("Item")
@@ -44,14 +44,14 @@ class Pass(Protocol, Generic[Value]):
 
 @dataclass(frozen=True)
 class Runner:
-    connect: Callable[[], Cluster]  # on first use, so that a mistake in the job need not wait for workers
+    connect: Callable[[], Executor]  # on first use, so that a mistake in the job need not wait for workers
     control: Control
-    journal: Journal = field(default_factory=Journal)
+    checkpointer: Checkpointer = field(default_factory=Checkpointer)
 
     def begin(self, stage: str, partitions: Sequence[Partition], done: int) -> None:
         """Show a pass over `partitions`, of which the first are `done`."""
         self.connect()
-        self.control.begin(stage, sum(p.rows for p in partitions), sum(p.rows for p in partitions[:done]))
+        self.control.begin(stage, rows_in(partitions), rows_in(partitions[:done]))
 
     def spread(self, work: Callable[[Item], Value], items: Sequence[Item]) -> list[Value]:
         """`work` for each item, on the workers."""
@@ -62,16 +62,16 @@ class Runner:
 
     def start(
         self, job: Pass[Value], partitions: Sequence[Partition], first: int, most_tasks: int | None, skip: bool
-    ) -> Callable[[], tuple[Value, Losses]]:
+    ) -> Callable[[], tuple[Value, Skipped]]:
         """Start a round, and return what waits for its result. Partitions are numbered from `first`.
 
         The tree's shape depends on the number of partitions alone, so the result depends on neither
         workers nor timing. At most `most_tasks` tasks work at once in any one process. With `skip`, damaged pieces
         are left out.
         """
-        run, name = uuid.uuid4().hex, type(job).__name__.strip("_").lower()
+        run, name = uuid.uuid4().hex, type(job).__name__.removesuffix("Pass").lower()
         # A task, not scattered data, so that it is made again if its worker dies.
-        graph: Graph = {f"job-{run}": (_Call(_same, _Work(job, most_tasks, skip, __version__)),)}
+        graph: Graph = {f"job-{run}": (_Call(_same, _Work(job, most_tasks, skip, __version__, thread_count())),)}
         rows: dict[Any, int] = {}
         for number, partition in enumerate(partitions, first):
             blocks = [piece.task for piece in partition.pieces if isinstance(piece, Block)]
@@ -95,14 +95,14 @@ class Runner:
         partitions: Iterable[Partition],
         most_tasks: int | None = None,
         skip: bool = False,
-    ) -> tuple[Value, Losses]:
+    ) -> tuple[Value, Skipped]:
         """A whole pass, in rounds, so that it can be suspended and taken up again."""
         is_planned = isinstance(partitions, list)
         planned: list[Partition] = partitions if isinstance(partitions, list) else []
         size = min(max(len(planned) // 8, 16), LARGEST_ROUND) if is_planned else ROUND_OF_A_STREAM
-        number, (done, so_far) = self.journal.next_pass()
+        number, (done, so_far) = self.checkpointer.next_pass()
         self.begin(stage, planned, done * size)
-        running: deque[Callable[[], tuple[Value, Losses]]] = deque()
+        running: deque[Callable[[], tuple[Value, Skipped]]] = deque()
         rounds = islice(enumerate(in_rounds(partitions, repeat(size))), done, None)
         while True:
             for position, members in islice(rounds, ROUNDS_IN_FLIGHT - len(running)):
@@ -111,10 +111,14 @@ class Runner:
                 return so_far
             result = running.popleft()()
             done, so_far = done + 1, result if so_far is None else _joined(job, [so_far, result])
-            self.journal.keep_pass(number, done, so_far)
+            self.checkpointer.keep_pass(number, done, so_far)
             if self.control.wants_to_stop():
                 self.connect().cancel()
                 raise Stopped
+
+
+def rows_in(partitions: Iterable[Partition]) -> int:
+    return sum(partition.rows for partition in partitions)
 
 
 def in_rounds(partitions: Iterable[Partition], sizes: Iterable[int]) -> Iterator[list[Partition]]:
@@ -126,13 +130,13 @@ def in_rounds(partitions: Iterable[Partition], sizes: Iterable[int]) -> Iterator
 
 
 @contextmanager
-def running(placement: Placement | None = None, control: Control | None = None) -> Iterator[Runner]:
-    control = control or Control()
-    with ExitStack() as stack:
+def running(placement: ClusterOptions | None = None, control: Control | None = None) -> Iterator[Runner]:
+    control, placement = control or Control(), placement or ClusterOptions()
+    with limit_threads(placement.n_jobs), ExitStack() as stack:
 
         @cache
-        def connected() -> Cluster:
-            cluster = stack.enter_context(connect(placement or Placement(), control.tell))
+        def connected() -> Executor:
+            cluster = stack.enter_context(connect(placement, control))
             control.dashboard = cluster.dashboard
             return cluster
 
@@ -145,6 +149,7 @@ class _Work:
     most_tasks: int | None
     skip: bool
     version: str
+    threads: int  # of the embedded scheduler
 
 
 class _Call:
@@ -180,37 +185,37 @@ def _slots(count: int | None) -> Any:
     return nullcontext() if count is None else threading.Semaphore(count)
 
 
-def _chunk(number: int, partition: Partition, work: _Work, blocks: list[Any]) -> tuple[Any, Losses]:
+def _chunk(number: int, partition: Partition, work: _Work, blocks: list[Any]) -> tuple[Any, Skipped]:
     if work.version != __version__:
         raise Failure(f"A worker that joined has dask-scalable {__version__}, not {work.version}. Install the same.")
     pieces = tuple(piece.computed(blocks.pop(0)) if isinstance(piece, Block) else piece for piece in partition.pieces)
     skipped: list[tuple[str, int, str]] = []
     with _slots(work.most_tasks), reusing_memory(), ExitStack() as held:
         if partition.is_remote:
-            partition = replace(partition, on_data=cache(lambda: held.enter_context(on_a_core())))
+            partition = replace(partition, on_data=cache(lambda: held.enter_context(on_a_core(work.threads))))
         while True:
             trial = replace(partition, pieces=pieces, blank_rows=[]).without((file, n) for file, n, _ in skipped)
             try:
-                return work.job.chunk(number, trial), Losses(skipped, sum(trial.blank_rows))
+                return work.job.chunk(number, trial), Skipped(skipped, sum(trial.blank_rows))
             except Unreadable as problem:
                 if not work.skip or problem.key is None:
                     raise
                 # From the start again, so that none of the damaged piece's rows stays counted.
-                skipped.append((*problem.key, str(problem)))
+                skipped.append((*problem.key, problem.template))
 
 
-def _combine(work: _Work, results: Sequence[tuple[Any, Losses]]) -> tuple[Any, Losses]:
+def _combine(work: _Work, results: Sequence[tuple[Any, Skipped]]) -> tuple[Any, Skipped]:
     with _slots(work.most_tasks), reusing_memory():
         return _joined(work.job, results)
 
 
-def _joined(job: Pass[Value], results: Sequence[tuple[Value, Losses]]) -> tuple[Value, Losses]:
-    return job.combine([value for value, _ in results]), Losses.joined(losses for _, losses in results)
+def _joined(job: Pass[Value], results: Sequence[tuple[Value, Skipped]]) -> tuple[Value, Skipped]:
+    return job.combine([value for value, _ in results]), Skipped.joined(losses for _, losses in results)
 
 
-def on_the_driver(work: Callable[[Item], Value], items: Sequence[Item], most_tasks: int | None) -> Iterator[Value]:
+def map_on_driver(work: Callable[[Item], Value], items: Sequence[Item], most_tasks: int | None) -> Iterator[Value]:
     """`work` for each item, in the driver's own threads."""
     if len(items) <= 1:
         return iter([work(item) for item in items])
     graph = {("fit", number): (partial(work, item),) for number, item in enumerate(items)}
-    return iter(dask.threaded.get(graph, list(graph), num_workers=min(CPU_COUNT, most_tasks or CPU_COUNT)))
+    return iter(dask.threaded.get(graph, list(graph), num_workers=min(thread_count(), most_tasks or thread_count())))

@@ -1,6 +1,7 @@
 """Applying a model to rows: at once into arrays, or lazily to a Dask collection."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -9,59 +10,92 @@ import numpy as np
 import pyarrow as pa
 
 from dask_scalable.arrays import Floats
-from dask_scalable.engine.passes import Runner
+from dask_scalable.engine.jobs import RunContext
+from dask_scalable.engine.passes import Runner, running
+from dask_scalable.errors import InputError
 from dask_scalable.kernels.points import Points
-from dask_scalable.models.predictor import Columns, Predictor
-from dask_scalable.sources.choice import check_has, sources_of
+from dask_scalable.models.clustering import Clustering
+from dask_scalable.models.family import Outputs
+from dask_scalable.models.predictor import Predictor
+from dask_scalable.settings import CSV, Settings, names_in
 from dask_scalable.sources.collections import CollectionTable, delayed_blocks, in_whole_rows
-from dask_scalable.sources.decode import PREFETCH_BYTES, Decoder
+from dask_scalable.sources.column_selection import check_has
+from dask_scalable.sources.decode import decode
 from dask_scalable.sources.memory import NAME, Slice, to_arrow
+from dask_scalable.sources.opening import file_places_of, open_table
 from dask_scalable.sources.table import Partition, Table
 
-_BATCH_BYTES = 16 * 10**6
-
-Compute = Callable[[Predictor, Points], Columns]
-
-
-def with_points(
-    predictor: Predictor, partition: Partition, columns: Sequence[str] | None, width: int
-) -> Iterator[tuple[pa.RecordBatch, Points]]:
-    decoder = Decoder(predictor.schema, predictor.space.vocabulary)
-    for file, batch in partition.batches(columns, max(_BATCH_BYTES // (8 * width), 64), PREFETCH_BYTES):
-        yield batch, predictor.space.points_of_rows(decoder.decode(file, batch))
+Compute = Callable[[Predictor, Points], Outputs]
 
 
 @dataclass(frozen=True)
-class Apply:
+class PredictPass:
     predictor: Predictor
     compute: Compute
 
-    def chunk(self, number: int, partition: Partition) -> list[Columns]:
-        schema = self.predictor.schema
-        batches = with_points(self.predictor, partition, sources_of(schema), len(schema.columns))
-        return [self.compute(self.predictor, points) for _, points in batches]
+    def chunk(self, number: int, partition: Partition) -> list[Outputs]:
+        features = self.predictor.features
+        return [
+            self.compute(self.predictor, features.space.points_of_rows(d.rows)) for d in decode(partition, features)
+        ]
 
-    def combine(self, values: Sequence[list[Columns]]) -> list[Columns]:
+    def combine(self, values: Sequence[list[Outputs]]) -> list[Outputs]:
         return [columns for value in values for columns in value]
 
 
-def _gathered(parts: Sequence[Columns]) -> dict[str, Floats]:
+@contextmanager
+def opened_for(
+    clustering: Clustering,
+    source: Any,
+    given: Mapping[str, Any],
+    context: RunContext,
+    names: Sequence[str] | None = None,
+) -> Iterator[tuple[Table, Runner]]:
+    """A table to label, read as the model's was. Which rows are read is not carried over."""
+    schema, asked = clustering.features.of_every_row.schema, Settings.of(given, "predict")
+    with running(context.placement, context.control) as runner:
+
+        def opened(kept: Sequence[str]) -> Table:
+            settings = Settings.of({**clustering.settings.only(kept), **given, "categorical": schema.text_sources})
+            table = open_table(source, context.storage_options, settings, names or schema.names, spread=runner.spread)
+            check_has(table, schema)
+            return table
+
+        try:
+            table = opened([*names_in(CSV), "format"])
+        except InputError as problem:
+            if not file_places_of(source):
+                raise
+            # These files may simply be laid out otherwise, which their own text then has to show.
+            try:
+                table = opened(["encoding", "date_format", "missing_values"])
+            except InputError:
+                raise problem from None
+        for note in asked.idle(given, table.is_text):
+            runner.control.notify(note)
+        yield table, runner
+
+
+def _gathered(parts: Sequence[Outputs]) -> dict[str, Floats]:
     return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
 
 
 def apply(table: Table, predictor: Predictor, compute: Compute, runner: Runner) -> dict[str, Floats]:
     """`compute` on every row, gathered in the table's order."""
-    check_has(table, predictor.schema)
-    return _gathered(
-        runner.over("Labelling", Apply(predictor, compute), table.partitions(len(predictor.schema.columns)))[0]
-    )
+    if table.skipped:
+        raise InputError(f"Labels would not line up with the rows if a file were skipped. {table.skipped[0].values[0]}")
+    notes, width = check_has(table, predictor.features.schema), len(predictor.features.schema.columns)
+    parts, skipped = runner.over("Labelling", PredictPass(predictor, compute), table.partitions(width))
+    for note in (*notes, *skipped.notes):
+        runner.control.notify(note)
+    return _gathered(parts)
 
 
 def lazily(collection: Any, predictor: Predictor, compute: Compute, names: Sequence[str], only: str | None) -> Any:
     """A Dask array of the column named `only`, or else a Dask data frame of all. `names` are for an array's columns."""
     collection = in_whole_rows(collection)
-    check_has(CollectionTable(collection, names), predictor.schema)
-    work = partial(_of_block, Apply(predictor, compute), list(names))
+    check_has(CollectionTable(collection, names), predictor.features.schema)
+    work = partial(_of_block, PredictPass(predictor, compute), list(names))
     if only is None:
         import dask.dataframe as dd
 
@@ -80,9 +114,9 @@ def lazily(collection: Any, predictor: Predictor, compute: Compute, names: Seque
     return da.concatenate(parts)
 
 
-def _of_block(job: Apply, names: list[str], block: Any) -> dict[str, Floats]:
+def _of_block(job: PredictPass, names: list[str], block: Any) -> dict[str, Floats]:
     return _gathered(job.chunk(0, Partition((Slice(to_arrow(block, names), (NAME, 0)),))))
 
 
-def _as_frame(work: Callable[[Any], Columns], block: Any) -> Any:
+def _as_frame(work: Callable[[Any], Outputs], block: Any) -> Any:
     return type(block)(work(block), index=block.index)

@@ -1,167 +1,166 @@
-"""The scan: partitions in rounds, each compressed on the workers under the guide of an earlier one."""
+"""The scan: partitions in rounds, each compressed on the workers by the quantizer of an earlier one."""
 
 import time
 from collections import deque
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import repeat
 from typing import NamedTuple
 
 import numpy as np
 
-from dask_scalable.engine.passes import ROUNDS_IN_FLIGHT, Runner, in_rounds
+from dask_scalable.engine.control import ScanView
+from dask_scalable.engine.passes import ROUNDS_IN_FLIGHT, Runner, in_rounds, rows_in
 from dask_scalable.engine.planning import ROUND_OF_A_STREAM, plan_of
 from dask_scalable.engine.stopping import enough_have_converged, looks_ordered
-from dask_scalable.history import EarlyStop, Losses, SourceFile
-from dask_scalable.models.guides import SharedState, Snapshot
+from dask_scalable.features.features import Features
+from dask_scalable.history import EarlyStop, Skipped
+from dask_scalable.models.clustering import Scan
+from dask_scalable.models.initial_centres import InitialCentres
+from dask_scalable.models.rounds import ScanState, begin_round, end_round
+from dask_scalable.notes import Note
 from dask_scalable.schema import Schema
-from dask_scalable.sources.choice import identifiers_among, sources_of
-from dask_scalable.sources.decode import Decoder
+from dask_scalable.settings import Settings
+from dask_scalable.sources.column_selection import identifiers_among
+from dask_scalable.sources.decode import decode
 from dask_scalable.sources.table import Partition, Table
-from dask_scalable.summary.compress import Compressor, Guide, Policy
+from dask_scalable.summary.compress import CompressionPolicy, Compressor, Quantizer
 from dask_scalable.summary.summary import Summary
-from dask_scalable.summary.vocabulary import Vocabulary
 
 
 @dataclass(frozen=True)
-class Compress:
-    schema: Schema
-    muted: frozenset[str]
-    policy: Policy
-    guide: Guide | None
+class CompressPass:
+    features: Features
+    policy: CompressionPolicy
+    quantizer: Quantizer | None
     rows_so_far: int
 
     def chunk(self, number: int, partition: Partition) -> Summary:
-        settings, budget = self.policy.settings, self.policy.budget
-        vocabulary = Vocabulary(len(self.schema.categorical)) if self.guide is None else self.guide.vocabulary
-        decoder = Decoder(self.schema, vocabulary, settings.missing, 4 * budget.categories, self.muted)
-        random = np.random.default_rng([settings.seed, 1, number])
-        compressor = Compressor(self.policy, self.guide, self.rows_so_far, random)
-        columns = [name for name in sources_of(self.schema) if name not in self.muted]
-        for file, batch in partition.batches(columns, budget.batch_rows, budget.prefetch_bytes):
-            compressor.add(decoder.decode(file, batch), decoder.vocabulary)
-        return compressor.finish(decoder.vocabulary, decoder.totals)
+        random = np.random.default_rng([self.policy.settings.seed, 1, number])
+        compressor = Compressor(self.policy, self.quantizer, self.rows_so_far, random)
+        for decoded in decode(partition, self.features, self.policy.budget):
+            compressor.add(decoded.rows, decoded.vocabulary)
+        return compressor.finish(decoded.vocabulary, decoded.totals)
 
     def combine(self, values: Sequence[Summary]) -> Summary:
         return self.policy.merge(*values)
 
 
 class Scanned(NamedTuple):
-    snapshot: Snapshot
+    state: ScanState
+    scan: Scan
     read: list[Partition] | None  # for later passes; None if there may be none
-    files: tuple[SourceFile, ...]
 
 
 class Scanner:
-    """Reads a table into `state`, from the round that this has reached."""
+    """Schedules the rounds of one scan. The state is never held here, only passed from round to round."""
 
-    def __init__(self, table: Table, state: SharedState, runner: Runner) -> None:
-        self._table, self._state, self._runner, self._control = table, state, runner, runner.control
-        settings = state.first_settings
-        self._plan = plan = runner.journal.planned(table, plan_of(table, len(state.schema.columns), settings))
+    def __init__(self, table: Table, schema: Schema, settings: Settings, runner: Runner) -> None:
+        self._table, self._schema, self._runner, self._control = table, schema, runner, runner.control
+        self.policy = CompressionPolicy.of(settings, schema, table.page_bytes(schema.sources) if settings.memory else 0)
+        self._init = None if settings.init is None else partial(InitialCentres(settings.init, schema).model, schema)
+        self._plan = plan = runner.checkpointer.planned(table, plan_of(table, len(schema.columns), settings))
         self._planned = plan.partitions if isinstance(plan.partitions, list) else []
-        self._running: deque[Callable[[], tuple[Summary, Losses]]] = deque()
         self._deadline, self._was_ordered = np.inf, False
 
-    def scan(self) -> Scanned:
-        control, state = self._control, self._state
-        self._runner.begin("Scanning", self._planned, self._taken)
-        self._deadline = time.monotonic() + (state.first_settings.max_time or np.inf)
-        control.files_at = self._runner.journal.files_at
-        control.settings, control.snapshot = state.policy.settings, state.snapshot
-        try:
-            reason = self._rounds()
-        finally:
-            control.settings = None
+    def scan(self, notes: Sequence[Note]) -> Scanned:
+        """From the start, or from where the job's checkpoint is."""
+        settings, checkpointer = self.policy.settings, self._runner.checkpointer
+        state = checkpointer.state or ScanState.empty(self._schema, settings, notes)
+        self._runner.begin("Scanning", self._planned, self._taken(state))
+        self._deadline = time.monotonic() + (settings.max_time or np.inf)
+        self._control.publish(ScanView(state, checkpointer.files_at))
+        state, reason = self._rounds(state)
+        self._control.publish(ScanView(state, checkpointer.files_at, is_running=False))
         self._runner.connect().cancel()
-        assert state.snapshot is not None
-        return self._concluded(state.snapshot, reason)
+        return self._concluded(state, reason)
 
-    @property
-    def _taken(self) -> int:
-        """The partitions that are in the shared state."""
-        return sum(self._plan.sizes[: self._state.rounds])
+    def _taken(self, state: ScanState) -> int:
+        """The partitions that are in the state."""
+        return sum(self._plan.sizes[: state.rounds])
 
-    def _rounds(self) -> str:
-        """Returns why they ended early, if they did."""
-        state, first, planned_rows = self._state, 0, 0
-        if state.rounds and (reason := self._reason_to_stop()):
-            return reason
-        for number, members in enumerate(
-            in_rounds(self._plan.partitions, self._plan.sizes or repeat(ROUND_OF_A_STREAM))
-        ):
-            first, planned_rows = first + len(members), planned_rows + _rows(members)
+    def _rounds(self, state: ScanState) -> tuple[ScanState, str]:
+        """Also returns why they ended early, if they did."""
+        running, first, planned_rows = deque[Callable[[], tuple[Summary, Skipped]]](), 0, 0
+        if state.rounds and (reason := self._reason_to_stop(state)):
+            return state, reason
+        sizes = self._plan.sizes or repeat(ROUND_OF_A_STREAM)
+        for number, members in enumerate(in_rounds(self._plan.partitions, sizes)):
+            first, planned_rows = first + len(members), planned_rows + rows_in(members)
             if number < state.rounds:
                 continue
-            if len(self._running) == ROUNDS_IN_FLIGHT and (reason := self._absorb(will_guide=True)):
-                return reason
-            # A round that was in flight at the checkpoint is sent again as it was.
-            if number > state.rounds and (changes := self._control.take_changes()):
-                state.change(number, changes)
-            rows = planned_rows if self._table.is_exact else state.rows_before(number)
-            job = Compress(state.schema, state.muted_in(number), state.policy, state.brief(number), rows)
-            skip = state.policy.settings.unreadable == "skip"
-            self._running.append(
-                self._runner.start(job, members, first - len(members), state.policy.budget.tasks, skip)
-            )
-        while self._running:
-            if reason := self._absorb(will_guide=False):
-                return reason
-        return ""
+            if len(running) == ROUNDS_IN_FLIGHT:
+                state = self._end_round(state, *running.popleft()(), will_guide=True)
+                if reason := self._reason_to_stop(state):
+                    return state, reason
+            if number > state.rounds and (changes := self._control.pending_changes):
+                state = state.changed(number, changes)
+                self._control.publish(ScanView(state, self._runner.checkpointer.files_at))
+            state, job = self._begin_round(state, number, planned_rows)
+            skip = state.settings.unreadable == "skip"
+            running.append(self._runner.start(job, members, first - len(members), self.policy.budget.tasks, skip))
+        while running:
+            state = self._end_round(state, *running.popleft()(), will_guide=False)
+            if running and (reason := self._reason_to_stop(state)):
+                return state, reason
+        return state, ""
 
-    def _absorb(self, will_guide: bool) -> str:
-        state, (part, losses) = self._state, self._running.popleft()()
-        identifiers = identifiers_among(state.schema, state.policy.settings, part.rows, part.totals)
-        snapshot = state.absorb(part, losses, identifiers, will_guide, self._control.follows_every_model)
-        self._runner.journal.keep_scan(snapshot)
-        self._control.publish(snapshot)
-        return self._reason_to_stop() if will_guide or self._running else ""
+    def _begin_round(self, state: ScanState, number: int, planned_rows: int) -> tuple[ScanState, CompressPass]:
+        policy = replace(self.policy, settings=state.settings)
+        state, quantizer = begin_round(state, number, policy, self._init)
+        features = Features.for_first_pass(state.schema, state.settings.missing, policy.budget.categories)
+        # Only what was known two rounds ago may count, or the result would depend on timing.
+        if number > 1:
+            features = replace(features, unread=state.identifiers, vocabulary=(quantizer or features).vocabulary)
+        known_rows = state.history.rounds[number - 2].rows if number > 1 else 0
+        return state, CompressPass(features, policy, quantizer, planned_rows if self._table.is_exact else known_rows)
 
-    def _reason_to_stop(self) -> str:
-        snapshot, is_asked = self._state.snapshot, self._control.wants_to_stop()
-        if snapshot is None or not snapshot.summary.rows or self._taken == len(self._planned) > 0:
+    def _end_round(self, state: ScanState, part: Summary, skipped: Skipped, will_guide: bool) -> ScanState:
+        if not state.rounds:
+            state = replace(state, identifiers=identifiers_among(state.schema, state.settings, part.rows, part.totals))
+        policy, state = (
+            replace(self.policy, settings=state.settings),
+            replace(state, skipped=Skipped.joined([state.skipped, skipped])),
+        )
+        state = end_round(state, part, policy, self._init, will_guide, self._control.is_watched)
+        self._runner.checkpointer.keep_scan(state)
+        self._control.publish(ScanView(state, self._runner.checkpointer.files_at), is_new_round=True)
+        return state
+
+    def _reason_to_stop(self, state: ScanState) -> str:
+        is_asked, settings = self._control.wants_to_stop(), state.settings
+        if not state.summary.rows or self._taken(state) == len(self._planned) > 0:
             return ""
-        settings = snapshot.settings
         if is_asked or time.monotonic() > self._deadline:
-            self._control.is_cut_off = True
+            self._control.stop()
             return "the job was stopped" if is_asked else "of --max-time"
-        if not self._table.is_exact and snapshot.summary.rows >= (settings.max_rows or np.inf):
+        if not self._table.is_exact and state.summary.rows >= (settings.max_rows or np.inf):
             return "of --max-rows"
-        if enough_have_converged(snapshot):
-            if not looks_ordered(snapshot, self._planned[self._taken :]):
+        if enough_have_converged(state):
+            if not looks_ordered(state, self._planned[self._taken(state) :]):
                 return f"the {settings.stop} rule was met"
             self._was_ordered = True
         return ""
 
-    def _concluded(self, snapshot: Snapshot, reason: str) -> Scanned:
-        plan, notes, stop = self._plan, list(snapshot.notes), None
-        read, unread = self._planned[: self._taken], [*self._planned[self._taken :], *plan.beyond]
+    def _concluded(self, state: ScanState, reason: str) -> Scanned:
+        plan, notes, stop, taken = self._plan, list(state.notes), None, self._taken(state)
+        read, unread = self._planned[:taken], [*self._planned[taken:], *plan.beyond]
         if reason or plan.limit:
             whole = sum(_size(replace(partition, fraction=1.0)) for partition in [*read, *unread])
-            share = sum(map(_size, read)) / whole if whole else None if reason else snapshot.settings.fraction
+            share = sum(map(_size, read)) / whole if whole else None if reason else state.settings.fraction
             stop = EarlyStop(reason or f"of {plan.limit}", share)
-            if unread and snapshot.summary.rows and looks_ordered(snapshot, unread):
-                notes.append(
-                    "The table is in some order, so the part read may lack whole groups. --scan sample avoids that."
-                )
-        elif snapshot.settings.stop != "never":
-            why = (
-                "the table is in some order, so a part could lack whole groups"
-                if self._was_ordered
-                else "it was not met"
-            )
-            notes += [f"--stop did not end the scan early: {why}."] * (self._was_ordered or len(plan.sizes) > 1)
-        skipped = snapshot.losses.keys
-        history = replace(snapshot.history, stop=stop, skipped=[*self._table.skipped, *snapshot.losses.reasons])
+            notes += [Note.of("ordered")] * bool(unread and state.summary.rows and looks_ordered(state, unread))
+        elif state.settings.stop != "never" and (self._was_ordered or len(plan.sizes) > 1):
+            why = "the table is in some order, so a part could lack whole groups"
+            notes.append(Note.of("no_early_stop", why if self._was_ordered else "it was not met"))
+        history = replace(state.history, stop=stop, skipped=[*self._table.skipped, *state.skipped.pieces])
+        files, is_cut_off = self._runner.checkpointer.files_at(state), reason and self._control.is_stopping
         return Scanned(
-            replace(snapshot, notes=(*notes, *snapshot.losses.notes), history=history),
-            [p.without(skipped) for p in read] if self._planned and not self._control.is_cut_off else None,
-            self._runner.journal.files_at(snapshot),
+            state,
+            Scan(state.schema, state.summary, files, (*notes, *state.skipped.notes), history),
+            [partition.without(state.skipped.keys) for partition in read] if self._planned and not is_cut_off else None,
         )
-
-
-def _rows(partitions: Iterable[Partition]) -> int:
-    return sum(partition.rows for partition in partitions)
 
 
 def _size(partition: Partition) -> float:

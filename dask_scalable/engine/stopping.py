@@ -1,66 +1,49 @@
 """When a scan may end before its plan does."""
 
-from collections.abc import Iterable, Sequence
-from itertools import pairwise
+from collections.abc import Iterable
 
 import numpy as np
 import pyarrow as pa
 
-from dask_scalable.history import Round
-from dask_scalable.models.guides import Snapshot
-from dask_scalable.settings import Settings
+from dask_scalable.models.rounds import ScanState, has_converged
 from dask_scalable.sources.decode import numbers_of
 from dask_scalable.sources.table import Partition
 
 
-def has_converged(rounds: Sequence[Round], settings: Settings) -> bool:
-    recent = rounds[-settings.window - 1 :]
-    if settings.stop == "never" or len(recent) <= settings.window:
-        return False
-    # A round that brought no rows shows nothing.
-    if any(before.rows == after.rows for before, after in pairwise(recent)):
-        return False
-    if settings.stop == "movement":
-        return all(after.movement is not None and after.movement < settings.tolerance for after in recent[1:])
-    return all(
-        abs(after.energy - before.energy) <= settings.tolerance * before.energy for before, after in pairwise(recent)
-    )
-
-
-def enough_have_converged(snapshot: Snapshot) -> bool:
-    settings = snapshot.settings
-    converged = [has_converged(own.rounds, settings) for own in snapshot.followed.values()]
+def enough_have_converged(state: ScanState) -> bool:
+    settings = state.settings
+    converged = [has_converged(own.rounds, settings) for own in state.running_models.values()]
     needed = {"all": 1.0, "first": 0.0}.get(settings.stop_when)
     return any(converged) and sum(converged) >= (float(settings.stop_when) if needed is None else needed) * len(
         converged
     )
 
 
-def _seen_texts(snapshot: Snapshot) -> dict[str, tuple[str | None, set[str] | None]]:
+def _seen_texts(state: ScanState) -> dict[str, tuple[str | None, set[str] | None]]:
     """By column: a value so common that every row group should have it, and all values, unless some were folded."""
-    summary, found = snapshot.summary, {}
+    summary, found = state.summary, {}
     shares = summary.level_weight / summary.whole.weight[0]
-    for position, column in enumerate(snapshot.schema.categorical):
+    for position, column in enumerate(state.schema.categorical):
         own = {text: shares[level] for (j, text), level in summary.vocabulary.level_of.items() if j == position}
-        if own and column.kind == "text" and column.name not in snapshot.identifiers:
+        if own and column.kind == "text" and column.name not in state.identifiers:
             commonest = max(own, key=own.__getitem__)
             found[column.name] = commonest if own[commonest] > 0.2 else None, None if shares[position] else set(own)
     return found
 
 
-def looks_ordered(snapshot: Snapshot, unread: Iterable[Partition]) -> bool:
+def looks_ordered(state: ScanState, unread: Iterable[Partition]) -> bool:
     """Whether what was read may be no fair sample: recent rounds differed, or the footers show other values to come."""
-    summary = snapshot.summary
-    if snapshot.unlike > max(len(snapshot.history.rounds) - snapshot.settings.window, 0):
+    summary = state.summary
+    if state.unlike > max(state.rounds - state.settings.window, 0):
         return True
     seen = summary.sample.rows.values if len(summary.sample) else summary.cells.mean_with_gaps() + summary.origin
     middles = {
         j: np.nanquantile(seen[:, j], [0.4, 0.6])
-        for j, column in enumerate(snapshot.schema.numeric)
+        for j, column in enumerate(state.schema.numeric)
         if len(column.path) == 1 and not np.isnan(seen[:, j]).all()
     }
-    names = [column.name for column in snapshot.schema.numeric]
-    texts = _seen_texts(snapshot)
+    names = [column.name for column in state.schema.numeric]
+    texts = _seen_texts(state)
     for piece in (piece for partition in unread for piece in partition.pieces):
         for name, (commonest, every) in texts.items():
             if (known := piece.range_of(name)) is not None and isinstance(known.low, str):

@@ -4,33 +4,31 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
-from dask_scalable.engine.fit import compared, fit_all, shared_state, with_rows_as_set
+from dask_scalable.engine.fit import compared, fit_models, with_rows_as_set
 from dask_scalable.engine.passes import Runner
 from dask_scalable.engine.scan import Scanner
 from dask_scalable.errors import InputError, listed
 from dask_scalable.history import History, SourceFile, share_read
 from dask_scalable.models.clustering import Clustering, Scan
-from dask_scalable.models.fitting import Fit, Fitter
-from dask_scalable.models.space import Space
-from dask_scalable.models.succession import drift_of, numbered_like, start_in
+from dask_scalable.models.drift import drift_of, match_labels
+from dask_scalable.models.family import Fit
+from dask_scalable.models.fitting import fit_from
+from dask_scalable.notes import Note
 from dask_scalable.schema import Schema
-from dask_scalable.selection.choose import Chooser
-from dask_scalable.settings import Settings
-from dask_scalable.sources.choice import check_has
+from dask_scalable.settings import STOPPING, Settings, names_in
+from dask_scalable.sources.column_selection import check_has
 from dask_scalable.sources.files import NothingReadable
 from dask_scalable.sources.locations import Options
 from dask_scalable.sources.opening import file_places_of, list_source, open_table, table_of_files
 from dask_scalable.sources.table import Table
-from dask_scalable.summary.compress import Policy
+from dask_scalable.summary.compress import CompressionPolicy
 from dask_scalable.summary.summary import Summary, combine
 
 # The clusters that users know stay, unless a fresh search is better by this share of the error, or these nats a column.
 _WORTH_A_CHANGE = 0.003
 
 
-def unseen_part(
+def open_new_rows(
     base: Clustering,
     source: Any,
     storage_options: Options,
@@ -39,7 +37,7 @@ def unseen_part(
     only: Callable[[str], bool] | None,
 ) -> Table | None:
     """The files, and pieces of files, that the model lacks; None if there are none. Any other source is all new."""
-    settings, tell = replace(settings, categorical=base.scan.schema.text_sources), runner.control.tell
+    settings, notify = replace(settings, categorical=base.scan.schema.text_sources), runner.control.notify
     if not (places := file_places_of(source)):
         return open_table(source, storage_options, settings, base.scan.schema.names)
     name, found = list_source(places, storage_options, settings)
@@ -55,8 +53,8 @@ def unseen_part(
     try:
         table, by_digest = table_of_files(name, found, settings, runner.spread), _by_digest(base.scan.files)
     except NothingReadable as problem:
-        for why in problem.skipped:
-            tell(f"Skipped: {why}")
+        for note in problem.skipped:
+            notify(note)
         return None
     wanted, copies = dict[str, Sequence[int] | None](), []
     for file in table.files:
@@ -66,7 +64,7 @@ def unseen_part(
         else:
             copies.append(f"{file.location} (as {same.location})")
     if copies:
-        tell(f"Not read, since the model has their rows already: {listed(copies, 3)}.")
+        notify(Note.of("copies", listed(copies, 3)))
     table.keep(wanted)
     return table if wanted else None
 
@@ -80,17 +78,17 @@ def _by_digest(files: Sequence[SourceFile]) -> dict[str, list[SourceFile]]:
 
 def updated(base: Clustering, table: Table | None, settings: Settings, runner: Runner) -> Clustering:
     if table is None:
-        runner.control.tell("There are no new rows, so the model stays as it was.")
+        runner.control.log("There are no new rows, so the model stays as it was.")
         return base
     schema, old = base.scan.schema, base.scan
     notes = check_has(table, schema)
     # Naming the columns keeps them all, even one that looks like an identifier in the new rows alone.
     named = replace(settings, init=None, columns=tuple(column.source for column in schema.columns))
-    scanned, _, files = Scanner(table, shared_state(table, schema, notes, named, runner), runner).scan()
-    new = scanned.summary
+    state, scanned, _ = Scanner(table, schema, named, runner).scan([*notes, *settings.idle(names_in(STOPPING))])
+    new, files = scanned.summary, scanned.files
     if not new.rows:
-        for why in scanned.history.skipped:
-            runner.control.tell(f"Skipped: {why}")
+        for note in scanned.history.skipped:
+            runner.control.notify(note)
         return updated(base, None, settings, runner)
     begun, kept = _by_digest([file for file in old.files if file.unread]), dict.fromkeys(old.files)
     for file in files:
@@ -104,14 +102,10 @@ def updated(base: Clustering, table: Table | None, settings: Settings, runner: R
     if stop is not None:
         is_in_files = bool(files) and bool(old.files)
         stop = None if is_in_files and share == 1 else stop._replace(share=share if is_in_files else None)
-    history = replace(scanned.history, stop=stop)
-    return _joined(
-        base,
-        summaries,
-        Scan(schema, new, tuple(kept), scanned.notes, history),
-        replace(scanned.settings, columns=settings.columns),
-        len(files),
-    )
+    tried = {file.location for file in files}.union(*(note.files for note in scanned.history.skipped))
+    skipped = [*(note for note in old.history.skipped if tried.isdisjoint(note.files)), *scanned.history.skipped]
+    scan = replace(scanned, files=tuple(kept), history=replace(scanned.history, stop=stop, skipped=skipped))
+    return _joined(base, summaries, scan, replace(state.settings, columns=settings.columns), len(files))
 
 
 def _check_disjoint(models: Sequence[Clustering], names: Sequence[str]) -> None:
@@ -147,7 +141,13 @@ def merged(models: Sequence[Clustering], names: Sequence[str]) -> Clustering:
     every = tuple(file for model in models for file in model.scan.files)
     stop = next((model.scan.history.stop._replace(share=None) for model in models if model.scan.history.stop), None)
     history = History(stop=stop, skipped=[text for model in models for text in model.scan.history.skipped])
-    scan = Scan(base.scan.schema, summaries[0], every, (), history)
+    scan = Scan(
+        base.scan.schema,
+        summaries[0],
+        every,
+        tuple(n for model in models for n in model.scan.notes if n.is_lasting),
+        history,
+    )
     # Rows that one model's owner left out stay out.
     settings = (
         replace(base.settings, raw_rows="drop") if any(m.settings.raw_rows == "drop" for m in models) else base.settings
@@ -161,13 +161,9 @@ def _aligned(model: Clustering, schema: Schema, name: str, first: str) -> Summar
     if odd := sorted({(c.name, c.kind) for c in own.columns} ^ {(c.name, c.kind) for c in schema.columns}):
         raise InputError(
             f"{name} and {first} differ in their columns: {listed(f'{column} ({kind})' for column, kind in odd)}. "
-            "Fit both with the same --columns and --categorical."
+            "Fit both with the same <<columns>> and <<categorical>>."
         )
-    places = [
-        np.array([[column.name for column in theirs].index(column.name) for column in ours], np.int64)
-        for theirs, ours in ((own.numeric, schema.numeric), (own.categorical, schema.categorical))
-    ]
-    return model.scan.summary.keeping(*places)
+    return model.scan.summary.keeping(*own.positions_of(schema))
 
 
 def _joined(
@@ -175,35 +171,26 @@ def _joined(
 ) -> Clustering:
     """`summaries` start with the base's own."""
     schema, settings = scan.schema, replace(settings, refine=0, decay=1.0, recent_weight=1.0, init=None)
-    policy = Policy.on_a_summary(settings, schema)
+    policy = CompressionPolicy.on_a_summary(settings, schema)
     is_full = all(part.cells.cross is not None for part in summaries if part.rows)
     parts = [part.unowned(is_full) for part in summaries if part.rows]
-    summary = policy.merge(*parts)
-    space, record = Space.of(summary, policy.standard), None
-    scan = replace(
-        scan,
-        summary=summary,
-        notes=tuple(dict.fromkeys([*(n for n in base.scan.notes if n.startswith("Left out")), *scan.notes])),
-    )
-    fitter = Fitter(summary, space, settings)
-    stayed = [fitter.finish(fit.candidate, start_in(fit.model, base.space, fitter)) for fit in base.fits]
-    if settings.k:
-        fresh = fit_all(scan, space, policy, None, None)
-        fits = list(map(_better, stayed, fresh))
+    notes = dict.fromkeys([*(note for note in base.scan.notes if note.is_lasting), *scan.notes])
+    scan = replace(scan, summary=policy.merge(*parts), notes=tuple(notes))
+    (data, fits, selector), record = fit_models(scan, policy), base.selection
+    stayed = [fit_from(data, fit.candidate, fit.model.in_space(base.space, data.space)) for fit in base.fits]
+    if selector is None:
+        fits = list(map(_better, stayed, fits))
+    elif selector.record.clear and selector.record.k > len(base.fit.model):
+        record = selector.record
     else:
-        chooser = Chooser(fitter, schema, settings)
-        has_new_groups = chooser.record.clear and chooser.record.k > len(base.fit.model)
-        fits, record = (chooser.fits, chooser.record) if has_new_groups else (stayed, base.selection)
-    fits = [numbered_like(fit, old.model, base.space, fitter) for fit, old in zip(fits, base.fits, strict=True)]
-    result = compared(scan, policy, space, fits, 1, record)
+        fits = stayed
+    fits = [match_labels(fit, old.model, base.space, data) for fit, old in zip(fits, base.fits, strict=True)]
+    result = compared(scan, policy, data.space, fits, 1, record)
     result = replace(result, settings=settings, chosen=base.chosen, reason=base.reason)
     new = [part.unowned(False) for part in summaries[1:]]
     return with_rows_as_set(replace(result, drift=drift_of(base, combine(new), new_files, result)))
 
 
-def _better(stayed: Fit, fresh: Fit) -> Fit:
-    if len(fresh.model) > len(stayed.model):
-        return fresh
-    if fresh.candidate.algorithm == "kmeans":
-        return fresh if fresh.score < (1 - _WORTH_A_CHANGE) * stayed.score else stayed
-    return fresh if fresh.score > stayed.score + _WORTH_A_CHANGE * max(fresh.model.means.shape[1], 1) else stayed
+def _better(stayed: Fit[Any], fresh: Fit[Any]) -> Fit[Any]:
+    is_better = len(fresh.model) > len(stayed.model) or fresh.family.gain(fresh, stayed) > _WORTH_A_CHANGE
+    return fresh if is_better else stayed

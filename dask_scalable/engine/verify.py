@@ -8,37 +8,36 @@ import numpy as np
 from dask_scalable.arrays import Floats
 from dask_scalable.engine.passes import Runner
 from dask_scalable.errors import InputError
+from dask_scalable.features.features import Features
 from dask_scalable.models.clustering import Clustering
 from dask_scalable.models.predictor import Predictor
 from dask_scalable.query.answer import TrueTotals
 from dask_scalable.query.density import Density
 from dask_scalable.query.exact import ExactRows
 from dask_scalable.query.fields import Fields
-from dask_scalable.query.request import Query, Request, Totals
+from dask_scalable.query.request import GroupTotals, Query, Request
 from dask_scalable.schema import Schema
-from dask_scalable.sources.choice import check_has
-from dask_scalable.sources.decode import Decoder, decoded
+from dask_scalable.sources.column_selection import check_has
+from dask_scalable.sources.decode import decode
 from dask_scalable.sources.table import Partition, Table
 from dask_scalable.summary.vocabulary import Vocabulary
 
 
 @dataclass(frozen=True)
-class Verify:
-    schema: Schema
-    vocabulary: Vocabulary
-    missing: str
+class VerifyPass:
+    features: Features
     fields: Fields
     requests: Sequence[tuple[Request, float]]  # each with its centre
     predictor: Predictor | None  # if the query asks for the cluster
 
     def chunk(self, number: int, partition: Partition) -> list[Floats]:
         found = [np.zeros((2, request.groups)) for request, _ in self.requests]
-        for rows in decoded(partition, self.schema, Decoder(self.schema, self.vocabulary, self.missing)):
-            columns = dict(enumerate(self.fields.values_of(rows, self.vocabulary)))
+        for _, rows, _, _ in decode(partition, self.features):
+            columns = dict(enumerate(self.fields.values_of(rows, self.features.vocabulary)))
             self._check(columns)
             if self.predictor is not None:
                 columns[len(columns)] = (
-                    self.predictor.labels(self.predictor.space.points_of_rows(rows))["cluster"] * 1.0
+                    self.predictor.model.label(self.predictor.features.space.points_of_rows(rows)) * 1.0
                 )
             exact = ExactRows(len(rows), columns, rows.weight)
             for sums, (request, centre) in zip(found, self.requests, strict=True):
@@ -53,8 +52,9 @@ class Verify:
         for field, values in zip(self.fields, columns.values(), strict=False):
             if ((values < field.low) | (values > field.high)).any() or (not field.nulls and np.isnan(values).any()):
                 raise InputError(
-                    f"--verify: column {field.name!r} has values that it lacked when the model was built. "
-                    "Give the table that it was built from."
+                    f"<<verify>>: column {field.name!r} has values that it lacked when the model was built. "
+                    "Give the table that it was built from.",
+                    column=field.name,
                 )
 
 
@@ -66,11 +66,12 @@ def true_totals(
         categories = [field for field in fields if field.is_category]
         named = tuple((position, text) for position, field in enumerate(categories) for text in field.texts)
         schema, vocabulary = Schema(tuple(field.column for field in fields)), Vocabulary(len(categories), named)
-        job = Verify(schema, vocabulary, "marginalise", fields, requests, None)
+        job = VerifyPass(Features(schema, vocabulary), fields, requests, None)
     else:
         asks_cluster = any(len(fields) - 1 in request.columns for request, _ in requests)
-        predictor, missing = Predictor.of(clustering) if asks_cluster else None, clustering.settings.missing
-        job = Verify(clustering.scan.schema, clustering.space.vocabulary, missing, fields, requests, predictor)
-    check_has(table, job.schema)
-    found = runner.over("Verifying", job, table.partitions(len(fields)), skip=skip)[0]
-    return {key: Totals(sums[0], sums[1], np.zeros(0)) for key, sums in zip(query.requests, found, strict=True)}
+        job = VerifyPass(clustering.features, fields, requests, Predictor.of(clustering) if asks_cluster else None)
+    notes = check_has(table, job.features.schema)
+    found, skipped = runner.over("Verifying", job, table.partitions(len(fields)), skip=skip)
+    for note in (*notes, *table.skipped, *skipped.pieces):
+        runner.control.notify(note)
+    return {key: GroupTotals(sums[0], sums[1], np.zeros(0)) for key, sums in zip(query.requests, found, strict=True)}

@@ -30,7 +30,7 @@ _LOG_TWO_PI = math.log(2 * math.pi)
 _NEGLIGIBLE_COST = 30.0
 
 
-class Components(NamedTuple):
+class ComponentTables(NamedTuple):
     """A mixture laid out by `padded`: the last axis runs over components. t is d, or d * d if full."""
 
     constant: Floats  # (k,) from the weight, and for full covariance the normaliser; infinite in spare lanes
@@ -43,7 +43,7 @@ class Components(NamedTuple):
 
 
 @kernel
-def diagonal_costs(points: Points, components: Components, costs: Floats) -> None:
+def diagonal_costs(points: Points, components: ComponentTables, costs: Floats) -> None:
     """Fill `costs` (n rounded up to 4, padded k)."""
     values, presence, variance = points.values, points.presence, points.variance
     constant, _, root, shift, precision, normaliser, level_cost = components
@@ -96,7 +96,7 @@ def _find_gaps(presence: Floats, p: int, gap: Ints) -> int:
 
 
 @helper
-def _marginal_cost(points: Points, p: int, gap: Ints, components: Components, c: int, work: Floats) -> None:
+def _marginal_cost(points: Points, p: int, gap: Ints, components: ComponentTables, c: int, work: Floats) -> None:
     """Leave in work[:8] the cost of point p's known columns under components c to c + 7.
 
     Eliminating the gaps from the precision matrix, bordered by the point, leaves the marginal's
@@ -137,7 +137,7 @@ def _marginal_cost(points: Points, p: int, gap: Ints, components: Components, c:
 
 
 @kernel
-def full_costs(points: Points, components: Components, costs: Floats, gap: Ints, work: Floats) -> None:
+def full_costs(points: Points, components: ComponentTables, costs: Floats, gap: Ints, work: Floats) -> None:
     """As `diagonal_costs`. Scratch: `gap` (d,) and `work` (8 * (d + 1) ** 2,)."""
     values, variance, covariance = points.values, points.variance, points.covariance
     constant, _, root, shift, precision, _, level_cost = components

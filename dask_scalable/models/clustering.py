@@ -1,14 +1,23 @@
 """Everything a fit leaves behind: the summary, the models on it, and what was read."""
 
 from dataclasses import dataclass
+from typing import Any
 
+import numpy as np
+
+from dask_scalable.errors import flag, listed
+from dask_scalable.features.features import FittedFeatures
+from dask_scalable.features.space import Space
 from dask_scalable.history import Drift, History, SourceFile
-from dask_scalable.models.fitting import Fit
-from dask_scalable.models.record import Record
-from dask_scalable.models.space import Space
+from dask_scalable.models.family import Fit
+from dask_scalable.models.selection_log import SelectionLog
+from dask_scalable.notes import Note
 from dask_scalable.schema import Schema
 from dask_scalable.settings import Settings
 from dask_scalable.summary.summary import Summary
+
+# A stored reason to stop spells its setting as a flag.
+_LIMITS = {f"of {flag(name)}": f"of <<{name}>>" for name in ("max_rows", "max_time", "fraction")}
 
 
 @dataclass(frozen=True)
@@ -18,8 +27,23 @@ class Scan:
     schema: Schema
     summary: Summary
     files: tuple[SourceFile, ...]
-    notes: tuple[str, ...]
+    notes: tuple[Note, ...]  # of reading. Those that follow from the summary are `data_notes`.
     history: History
+
+    @property
+    def data_notes(self) -> list[Note]:
+        summary, schema, totals = self.summary, self.schema, self.summary.totals
+        names = [column.name for column in schema.numeric + schema.categorical]
+        set_aside = zip(("dropped_rows", "zero_weight"), totals.set_aside.tolist(), strict=True)
+        notes = [Note.of(code, rows) for code, rows in set_aside if rows] + Note.counting(
+            "infinite", names, totals.infinite
+        )
+        notes += Note.counting("missing_values", names, [*totals.gaps, *totals.category_gaps])
+        other = zip(schema.categorical, summary.level_weight / summary.whole.weight[0], strict=False)
+        if folded := {column.name: f"{column.name} ({share:.0%} of rows)" for column, share in other if share}:
+            kept = int(np.bincount(summary.vocabulary.column_of).max()) - 1
+            notes.append(Note.of("folded", kept, listed(folded.values()), columns=folded))
+        return notes
 
 
 @dataclass(frozen=True)
@@ -27,13 +51,31 @@ class Clustering:
     scan: Scan
     settings: Settings
     space: Space
-    fits: tuple[Fit, ...]
+    fits: tuple[Fit[Any], ...]
     chosen: int
     reason: str
     passes: int
-    selection: Record | None  # how K was chosen, unless it was given
+    selection: SelectionLog | None  # how K was chosen, unless it was given
     drift: Drift | None = None  # after an update or a merge
 
     @property
-    def fit(self) -> Fit:
+    def fit(self) -> Fit[Any]:
         return self.fits[self.chosen]
+
+    @property
+    def features(self) -> FittedFeatures:
+        return FittedFeatures.of(self.scan.schema, self.space, self.settings.missing)
+
+    @property
+    def notes(self) -> list[Note]:
+        fit, scan, history = self.fit, self.scan, self.scan.history
+        notes = [*scan.notes, *scan.data_notes, *(self.selection.notes if self.selection else ())]
+        if (stop := history.stop) is not None:
+            share = "a part" if stop.share is None else f"{stop.share:.1%}"
+            notes.append(Note.of("early_stop", share, _LIMITS.get(stop.reason, stop.reason)))
+        notes += history.skipped[:10] + [Note.of("more_skipped", len(history.skipped) - 10)] * (
+            len(history.skipped) > 10
+        )
+        if len(fit.model) < fit.candidate.k and self.settings.raw_rows == "keep":
+            notes.append(Note.of("too_few_rows", len(fit.model), fit.candidate.k))
+        return notes + fit.family.notes(fit.model, scan.schema)

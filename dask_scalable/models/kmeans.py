@@ -7,24 +7,15 @@ from typing import NamedTuple
 import numpy as np
 
 from dask_scalable.arrays import Floats, Ints
+from dask_scalable.features.space import Space, per_column
 from dask_scalable.kernels.kmeans import assign, assign_picks, assign_scratch
 from dask_scalable.kernels.lloyd import Steps, settle
 from dask_scalable.kernels.nearest import label_complete_rows
 from dask_scalable.kernels.points import Members, Points, Sums, add_members, padded
 from dask_scalable.kernels.simd import MAX_TAGS
-from dask_scalable.models.space import per_column
+from dask_scalable.models.base import Statistics
 
 _FEWEST_FOR_BLOCKS = 10
-
-
-class Measurement(NamedTuple):
-    """What one pass over some points tells a model. Measurements of disjoint points add."""
-
-    sums: Sums
-    total: float  # weighted squared error, or weighted log-likelihood
-
-    def plus(self, other: "Measurement") -> "Measurement":
-        return Measurement(self.sums.plus(other.sums), self.total + other.total)
 
 
 @dataclass(frozen=True)
@@ -75,13 +66,25 @@ class KMeans:
             return self.assign(points)[:2]
         return label_complete_rows(points.values, self.means)
 
-    def measure(self, points: Points) -> Measurement:
+    def in_space(self, old: Space, new: Space) -> "KMeans":
+        return KMeans(*old.carry(self.means, self.shares, new), new.vocabulary.column_of)
+
+    def label(self, points: Points) -> Ints:
+        return self.assign(points)[0]
+
+    def draw_labels(self, points: Points, random: np.random.Generator) -> Ints:
+        return self.label_rows(points)[0]
+
+    def measure_rows(self, points: Points, drawn: Ints | None = None) -> Statistics:
+        return self.measure_labelled(points, self.label_rows(points)[0] if drawn is None else drawn)
+
+    def measure(self, points: Points) -> Statistics:
         return self.measure_labelled(points, self.assign(points)[0])
 
-    def measure_labelled(self, points: Points, label: Ints) -> Measurement:
+    def measure_labelled(self, points: Points, label: Ints) -> Statistics:
         sums = Sums.zeros(len(self), points)
         add_members(points, Members.hard(label), self.means, sums)
-        return Measurement(sums, self.error(sums))
+        return Statistics(sums, self.error(sums))
 
     def error(self, sums: Sums) -> float:
         """The squared error of the members behind `sums`, which were taken around these centres."""
@@ -117,7 +120,7 @@ def impurity(points: Points) -> Floats:
     return np.bincount(point, share - share**2 / np.bincount(place, share)[place], points.size).astype(np.float64)
 
 
-class Solution(NamedTuple):
+class LloydResult(NamedTuple):
     model: KMeans
     error: float  # of `model` with the members that made it
     label: Ints
@@ -126,7 +129,7 @@ class Solution(NamedTuple):
     sums: Sums  # of those members, around `model`
 
 
-def lloyd(points: Points, model: KMeans, most_steps: int, tolerance: float = 0.0) -> Solution:
+def lloyd(points: Points, model: KMeans, most_steps: int, tolerance: float = 0.0) -> LloydResult:
     """Step until a move saves no more than `tolerance` of the error. Empty clusters are re-seeded."""
     steps, work = 0, 0.0
     while True:
@@ -136,7 +139,7 @@ def lloyd(points: Points, model: KMeans, most_steps: int, tolerance: float = 0.0
         sums = model.measure_labelled(points, label).sums
         moved = model.updated(sums)
         sums = recentred(sums, moved.means - model.means)
-        solution = Solution(moved, moved.error(sums), label, work, steps, sums)
+        solution = LloydResult(moved, moved.error(sums), label, work, steps, sums)
         if sums.weight.all() or steps >= most_steps:
             return solution
         reseeded = _reseeded(points, moved, sums.weight == 0, moved.assign(points)[1])

@@ -3,18 +3,16 @@
 import numpy as np
 
 from dask_scalable.arrays import Floats, Ints
+from dask_scalable.features.space import Space
 from dask_scalable.kernels.kmeans import between
 from dask_scalable.kernels.points import Points, whole_vectors
-from dask_scalable.models.kmeans import KMeans, Solution, impurity, lloyd
-from dask_scalable.models.space import Space
+from dask_scalable.models.kmeans import KMeans, LloydResult, impurity, lloyd
 from dask_scalable.summary.shrink import shrink
 from dask_scalable.summary.summary import Summary
 
 _CANDIDATES = 8
 _TOLERANCE, _SECONDS_TO_SETTLE = 1e-4, 2.0
 _MOST_SWAPS, _MOST_K_FOR_SWAPS, _SECONDS_FOR_SWAPS = 8, 2048, 1.0
-# k-means++ takes a pass for each centre, so more than these are seeded by merging.
-MOST_DRAWN = 128
 
 
 def draw(weight: Floats, count: int, random: np.random.Generator) -> Ints:
@@ -55,7 +53,7 @@ def steps_in(seconds: float, points: Points, k: int, fewest: int, most: int) -> 
     return int(np.clip(seconds / step_cost(points, k), fewest, most))
 
 
-def search(points: Points, model: KMeans, random: np.random.Generator, effort: float, patience: int) -> Solution:
+def search(points: Points, model: KMeans, random: np.random.Generator, effort: float, patience: int) -> LloydResult:
     """Add centres where the error is, step, drop as many of the least useful, step; keep what is better.
 
     Ends after `patience` failures in a row with one centre, or after about `effort` seconds of work.
@@ -78,7 +76,7 @@ def search(points: Points, model: KMeans, random: np.random.Generator, effort: f
     return best
 
 
-def with_swaps(points: Points, best: Solution, random: np.random.Generator) -> Solution:
+def with_swaps(points: Points, best: LloydResult, random: np.random.Generator) -> LloydResult:
     """A small, far group adds little to the error of the cluster that it falls in, so the search can overlook it."""
     floor, k = impurity(points), len(best.model)
     for _ in range(steps_in(_SECONDS_FOR_SWAPS / 4, points, k, 0, _MOST_SWAPS) if 1 < k <= _MOST_K_FOR_SWAPS else 0):
@@ -89,7 +87,7 @@ def with_swaps(points: Points, best: Solution, random: np.random.Generator) -> S
     return best
 
 
-def _swapped(points: Points, solution: Solution, floor: Floats, random: np.random.Generator) -> KMeans | None:
+def _swapped(points: Points, solution: LloydResult, floor: Floats, random: np.random.Generator) -> KMeans | None:
     """With the cheapest pair of clusters joined, and a centre where it gains most, if that nearly pays already."""
     model, cost = solution.model, solution.model.assign(points)[1]
     excess = points.weight * np.maximum(cost - floor, 0.0)

@@ -9,10 +9,10 @@ from typing import NamedTuple
 import numpy as np
 
 from dask_scalable.arrays import Floats, Ints
-from dask_scalable.kernels.mixture import Components, add_cross, diagonal_costs, full_costs, share_out
+from dask_scalable.features.space import Space, per_column
+from dask_scalable.kernels.mixture import ComponentTables, add_cross, diagonal_costs, full_costs, share_out
 from dask_scalable.kernels.points import Members, Points, Sums, add_members, padded, whole_vectors
-from dask_scalable.models.kmeans import Measurement
-from dask_scalable.models.space import per_column
+from dask_scalable.models.base import Statistics
 
 _COSTS_AT_A_TIME = 2**16
 
@@ -81,7 +81,7 @@ class Mixture:
         return np.einsum("kij,kil->kjl", self.root, self.root) if self.is_full else 1 / self.covariances
 
     @cached_property
-    def _components(self) -> Components:
+    def _components(self) -> ComponentTables:
         (k, d), root = self.means.shape, self.root
         constant = np.full(whole_vectors(k), np.inf)
         constant[:k] = -2 * np.log(self.weights)
@@ -91,7 +91,7 @@ class Mixture:
         # A level that the table never had tells nothing, like a gap.
         level_cost = -2 * np.log(np.where(self.shares > 0, self.shares, 1.0))
         tables = self.means, root, shift, self.precisions, np.log(2 * math.pi * self.variances), level_cost
-        return Components(constant, *(padded(table.reshape(k, table[0].size)) for table in tables))
+        return ComponentTables(constant, *(padded(table.reshape(k, table[0].size)) for table in tables))
 
     def expect(self, points: Points) -> Iterator[tuple[Points, Floats, Ints, Members]]:
         """A stretch of points at a time: (points, log-density, likeliest component, responsibilities)."""
@@ -117,9 +117,22 @@ class Mixture:
         labels, probabilities, log_densities = (np.concatenate(column) for column in zip(*found, strict=True))
         return labels, probabilities, log_densities
 
-    def draw_members(self, points: Points, chance: Floats) -> Ints:
-        """A component for each point, as likely as its responsibility. `chance` is uniform, one for each point."""
-        labels, start = [np.empty(0, np.int64)], 0
+    def in_space(self, old: Space, new: Space) -> "Mixture":
+        """Of the prior, only the levels follow."""
+        (means, shares), ratio = old.carry(self.means, self.shares, new), old.scale / new.scale
+        level_share = old.carry(self.means, self.prior.level_share[None], new)[1][0]
+        prior = replace(self.prior, level_share=level_share, level_column=new.vocabulary.column_of)
+        covariances = self.covariances * (np.outer(ratio, ratio) if self.is_full else ratio**2)
+        return Mixture(self.weights, means, covariances, shares, prior)
+
+    def label(self, points: Points) -> Ints:
+        return self.classify(points)[0]
+
+    def measure_rows(self, points: Points, drawn: Ints | None = None) -> Statistics:
+        return self.measure(points)
+
+    def draw_labels(self, points: Points, random: np.random.Generator) -> Ints:
+        labels, start, chance = [np.empty(0, np.int64)], 0, random.random(points.size)
         for part, _, _, members in self.expect(points):
             # Each point's shares add up to 1, so point p owns the stretch from p to p + 1 of their running total.
             each = np.arange(part.size)
@@ -136,12 +149,12 @@ class Mixture:
             start += part.size
         return table
 
-    def measure(self, points: Points) -> Measurement:
+    def measure(self, points: Points) -> Statistics:
         sums, total = Sums.zeros(len(self), points, self.is_full), 0.0
         for part, log_density, _, members in self.expect(points):
             self._add(part, members, sums)
             total += float((part.weight * log_density).sum())
-        return Measurement(sums, total)
+        return Statistics(sums, total)
 
     def sums_of(self, points: Points, label: Ints) -> Sums:
         """The sums if each point belonged to one component, whole."""
@@ -211,14 +224,14 @@ def cholesky(covariances: Floats) -> Floats:
     raise FloatingPointError("a covariance matrix is not finite")
 
 
-class Estimate(NamedTuple):
+class EMResult(NamedTuple):
     model: Mixture
     score: float  # mean log-likelihood of the step before `model`, which `model` does not fall below
     steps: int
     rows: Floats  # (k,) in each component
 
 
-def run_em(points: Points, model: Mixture, most_steps: int, tolerance: float) -> Estimate:
+def run_em(points: Points, model: Mixture, most_steps: int, tolerance: float) -> EMResult:
     """Step until the mean log-likelihood gains less than `tolerance`."""
     score, steps, weight = -np.inf, 0, points.weight.sum()
     while steps < most_steps:
@@ -227,4 +240,4 @@ def run_em(points: Points, model: Mixture, most_steps: int, tolerance: float) ->
         model, previous, score = model.updated(sums), score, total / weight
         if score - previous < tolerance:
             break
-    return Estimate(model, score, steps, sums.rows)
+    return EMResult(model, score, steps, sums.rows)

@@ -7,7 +7,7 @@ import numpy as np
 from dask_scalable.arrays import Floats, Ints, Mask
 from dask_scalable.kernels.points import Points, whole_vectors
 from dask_scalable.models.kmeans import KMeans
-from dask_scalable.models.mixture import Estimate, Mixture, Prior, run_em
+from dask_scalable.models.mixture import EMResult, Mixture, Prior, run_em
 
 _TOLERANCE = 1e-3
 _SPLITS_TRIED = 8
@@ -21,7 +21,7 @@ def from_kmeans(points: Points, start: KMeans, prior: Prior) -> Mixture:
     return wide.updated(wide.sums_of(points, start.assign(points)[0]))
 
 
-def from_merges(points: Points, start: KMeans, prior: Prior, k: int) -> Estimate:
+def from_merges(points: Points, start: KMeans, prior: Prior, k: int) -> EMResult:
     """From more clusters than k, by the cheapest merge again and again."""
     model = run_em(points, from_kmeans(points, start, prior), 3, _TOLERANCE).model
     while len(model) > k:
@@ -40,7 +40,7 @@ def step_cost(points: Points, model: Mixture) -> float:
 
 def search(
     points: Points, model: Mixture, random: np.random.Generator, effort: float, patience: int
-) -> tuple[Estimate, float]:
+) -> tuple[EMResult, float]:
     """Split the components that gain most, step, merge as many pairs, step; keep what is better.
 
     Ends after `patience` failures in a row, or after about `effort` seconds of work. Returns the effort left too.
@@ -67,7 +67,7 @@ def _fewest_rows(model: Mixture) -> float:
     return 0.5 if not d else d + 1 if model.is_full else 5.5
 
 
-def _starved(estimate: Estimate) -> int:
+def _starved(estimate: EMResult) -> int:
     return int((estimate.rows < _fewest_rows(estimate.model)).sum())
 
 

@@ -8,12 +8,12 @@ import numpy as np
 from dask_scalable.arrays import Floats, Ints
 from dask_scalable.query.density import Density
 from dask_scalable.query.estimates import Intervals, limits, snapped, value_of
-from dask_scalable.query.request import Aggregate, Query, Request, Totals
+from dask_scalable.query.request import Aggregate, GroupTotals, Query, Request
 
 # A group with fewer rows than this is more likely absent, and SQL lists no empty groups.
 _FEWEST_ROWS = 0.5
 
-TrueTotals = Mapping[tuple[int, int | None], Totals]
+TrueTotals = Mapping[tuple[int, int | None], GroupTotals]
 
 
 class Answer(NamedTuple):
@@ -52,8 +52,10 @@ def answer(query: Query, density: Density, intervals: Intervals, truth: TrueTota
     return _columns(query, label[:, kept], measure[:, :, kept], ("_low", "_high", "_exact")[: 2 + (truth is not None)])
 
 
-def _totals(density: Density, requests: Mapping[int | None, Request]) -> dict[int | None, Totals]:
-    totals: dict[int | None, Totals] = {j: density.totals(request) for j, request in requests.items() if j is not None}
+def _totals(density: Density, requests: Mapping[int | None, Request]) -> dict[int | None, GroupTotals]:
+    totals: dict[int | None, GroupTotals] = {
+        j: density.totals(request) for j, request in requests.items() if j is not None
+    }
     if None in requests:
         # A column without nulls has counted the rows already.
         counted = [found for j, found in totals.items() if j is not None and not density.fields[j].nulls]

@@ -12,7 +12,7 @@ from dask_scalable.query.exact import ExactRows
 from dask_scalable.query.fields import Fields
 from dask_scalable.query.marginal import Marginal, on_grid
 from dask_scalable.query.regions import ANY, KNOWN, Box
-from dask_scalable.query.request import Request, Totals
+from dask_scalable.query.request import GroupTotals, Request
 
 # Few enough to stay in the cache, and in memory that the allocator keeps.
 _NUMBERS_AT_A_TIME, _FEWEST_AT_A_TIME = 2**18, 64
@@ -66,7 +66,7 @@ class Density:
         found = found[(found >= low) & (found <= high)]
         return found if len(found) <= most else None
 
-    def totals(self, request: Request) -> Totals:
+    def totals(self, request: Request) -> GroupTotals:
         sums = np.zeros((5, request.groups))
         for box in request.region if request.groups and len(self.weight) else ():
             self._add_box(request, box, sums)
@@ -74,7 +74,7 @@ class Density:
             seen = self.exact.totals(request, self.centre(request))
             sums[0] += seen.rows
             sums[1] += seen.total
-        return Totals(np.maximum(sums[0], 0.0), sums[1], sums[2:])
+        return GroupTotals(np.maximum(sums[0], 0.0), sums[1], sums[2:])
 
     def _add_box(self, request: Request, box: Box, sums: Floats) -> None:
         """Add (rows, total, doubt). A component with a share q inside is in doubt by q - q * q, as a coin would be."""

@@ -11,7 +11,7 @@ from dask_scalable.arrays import Floats
 from dask_scalable.query.density import Density
 from dask_scalable.query.exact import ExactRows
 from dask_scalable.query.regions import ANY
-from dask_scalable.query.request import Request, Totals
+from dask_scalable.query.request import GroupTotals, Request
 
 FUNCTIONS = ("count", "sum", "avg")
 # Queries on more columns than this are calibrated together.
@@ -21,7 +21,7 @@ _NO_ROWS = 1e-9
 Interval = tuple[Floats, Floats] | None
 
 
-def value_of(function: str, totals: Totals, centre: float) -> Floats:
+def value_of(function: str, totals: GroupTotals, centre: float) -> Floats:
     """NaN stands for null, which is SQL's sum and mean of no rows."""
     if function == "count":
         return totals.rows
@@ -37,7 +37,7 @@ def snapped(values: Floats) -> Floats:
     )
 
 
-def deviation_of(function: str, totals: Totals, centre: float, variance: float, unseen: float = 1.0) -> Floats:
+def deviation_of(function: str, totals: GroupTotals, centre: float, variance: float, unseen: float = 1.0) -> Floats:
     """The deviation if each row in doubt were a coin, and with them one typical row of weight `unseen`."""
     rows, first, second = totals.doubt
     if function == "count":
@@ -49,7 +49,7 @@ def deviation_of(function: str, totals: Totals, centre: float, variance: float, 
 
 
 class Intervals(Protocol):
-    def around(self, function: str, request: Request, totals: Totals, value: Floats) -> Interval:
+    def around(self, function: str, request: Request, totals: GroupTotals, value: Floats) -> Interval:
         """(low, high), or None if the value is exact."""
         ...
 
@@ -89,7 +89,7 @@ class Calibrated:
     factors: Mapping[str, Sequence[float]]
     expansion: float  # above 1 if those answers, and the marginals, were only a sample's
 
-    def around(self, function: str, request: Request, totals: Totals, value: Floats) -> Interval:
+    def around(self, function: str, request: Request, totals: GroupTotals, value: Floats) -> Interval:
         columns = columns_at_play(self.density, request._replace(summed=function != "count"))
         is_sampled = self.expansion > 1 and request.region and (function != "count" or request.columns)
         if not columns and not is_sampled:
@@ -112,7 +112,7 @@ class BySample:
     sample: ExactRows | None
     exact_columns: frozenset[int]  # whose marginals are true, not sampled
 
-    def around(self, function: str, request: Request, totals: Totals, value: Floats) -> Interval:
+    def around(self, function: str, request: Request, totals: GroupTotals, value: Floats) -> Interval:
         density = self.density
         if _is_known(density, request._replace(summed=function != "count"), self.exact_columns.__contains__):
             return None

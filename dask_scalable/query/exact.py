@@ -9,7 +9,7 @@ import numpy as np
 
 from dask_scalable.arrays import Floats, Ints, Mask
 from dask_scalable.query.regions import Region, Values
-from dask_scalable.query.request import Request, Split, Totals
+from dask_scalable.query.request import GroupTotals, Request, Split
 
 
 class ExactRows(NamedTuple):
@@ -23,11 +23,11 @@ class ExactRows(NamedTuple):
             found |= reduce(and_, [_holds(values, self.columns[j]) for j, values in box.items()]) if box else True
         return found
 
-    def totals(self, request: Request, centre: float = 0.0, squares: bool = False) -> Totals:
+    def totals(self, request: Request, centre: float = 0.0, squares: bool = False) -> GroupTotals:
         """With `squares`, each row is in doubt by its weight squared, as in a sample."""
         groups, picks = request.groups, np.flatnonzero(self.inside(request.region))
         if not len(picks):
-            return Totals(np.zeros(groups), np.zeros(groups), np.zeros((3, groups)))
+            return GroupTotals(np.zeros(groups), np.zeros(groups), np.zeros((3, groups)))
         if request.column is not None:
             picks = picks[~np.isnan(self.columns[request.column][picks])]
         group = np.zeros(len(picks), np.int64)
@@ -48,7 +48,7 @@ class ExactRows(NamedTuple):
         if squares and weight is not None:
             for power in range(1 if values is None else 3):
                 doubt[power] = summed(weight**2 if values is None else weight**2 * values**power)
-        return Totals(summed(weight), total, doubt)
+        return GroupTotals(summed(weight), total, doubt)
 
 
 def _holds(values: Values, column: Floats) -> Mask:

@@ -92,7 +92,8 @@ class Field:
         if self.folded:
             raise InputError(
                 f"Column {self.name!r} cannot be {action}: only its {len(self.texts):,} commonest values were kept "
-                "apart. Build again with a larger --max-categories, and without --raw-rows drop."
+                "apart. Build again with a larger <<max_categories>>, and without <<raw_rows=drop>>.",
+                column=self.name,
             )
 
     @cached_property
@@ -101,7 +102,9 @@ class Field:
 
     def _text(self, value: Any) -> str:
         if not isinstance(value, str):
-            raise InputError(f"Column {self.name!r} holds text, and {value!r} is not. Put it in single quotes.")
+            raise InputError(
+                f"Column {self.name!r} holds text, and {value!r} is not. Put it in single quotes.", column=self.name
+            )
         return value
 
     def number(self, value: Any) -> float:
@@ -112,7 +115,9 @@ class Field:
             number = math.nan
         if number != number:
             wanted = _WANTED.get(self.column.kind, "true or false" if self.column.kind == "boolean" else "a number")
-            raise InputError(f"Column {self.name!r} cannot be compared with {str(value)[:80]!r}. Give {wanted}.")
+            raise InputError(
+                f"Column {self.name!r} cannot be compared with {str(value)[:80]!r}. Give {wanted}.", column=self.name
+            )
         return float(np.float32(number)) if self.column.stored == "float32" and abs(number) < 3e38 else number
 
     def _number(self, value: Any) -> float:
@@ -172,5 +177,8 @@ class Fields(tuple[Field, ...]):
     def position(self, name: str) -> int:
         position = self.find(name)
         if position is None:
-            raise InputError(f"There is no column {name[:200]!r} to query. {suggestion(name[:200], self._positions)}")
+            raise InputError(
+                f"There is no column {name[:200]!r} to query. {suggestion(name[:200], self._positions)}",
+                column=name[:200],
+            )
         return position

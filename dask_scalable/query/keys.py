@@ -65,7 +65,8 @@ class KeyMaker:
             bins = "date_trunc('month', x)" if field.column.kind == "timestamp" else "floor(x / 100) * 100"
             raise InputError(
                 f"Column {field.name!r} has too many values to group by. Group by its bins, as in {bins}, "
-                "or narrow it with WHERE."
+                "or narrow it with WHERE.",
+                column=field.name,
             )
         labels = [field.shown(float(point)) for point in points]
         if OTHER in labels:

@@ -104,6 +104,7 @@ def _bounded(region: Region) -> Region:
     if len(region) > MOST_BOXES:
         raise InputError(
             f"The WHERE clause is too large: its ORs across columns make more than {MOST_BOXES} separate ranges. "
-            "Use IN for one column's values, or split the query."
+            "Use IN for one column's values, or split the query.",
+            "query",
         )
     return region

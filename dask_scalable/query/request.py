@@ -54,7 +54,7 @@ class Request(NamedTuple):
         return own.union(*self.region, (split.column for split in self.splits))
 
 
-class Totals(NamedTuple):
+class GroupTotals(NamedTuple):
     """One entry for each group. Values are taken less the column's centre."""
 
     rows: Floats  # that are not null
@@ -109,5 +109,6 @@ def check_groups(count: float) -> None:
     if count > MOST_GROUPS:
         raise InputError(
             f"GROUP BY makes more than {MOST_GROUPS:,} groups. Use fewer keys or wider bins, or narrow the keys' "
-            "columns with WHERE."
+            "columns with WHERE.",
+            "query",
         )

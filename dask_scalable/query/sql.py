@@ -25,22 +25,24 @@ logging.getLogger("sqlglot").addHandler(logging.NullHandler())
 
 def parse(text: str, density: Density) -> Query:
     if not isinstance(text, str) or len(text) > MOST_CHARACTERS:
-        raise InputError(f"A query is SQL text of at most {MOST_CHARACTERS:,} characters. Shorten or split it.")
+        raise InputError(
+            f"A query is SQL text of at most {MOST_CHARACTERS:,} characters. Shorten or split it.", "query"
+        )
     try:
         return _Reader(_select(text), density).query
     except RecursionError:
-        raise InputError("The query is nested too deeply. Use fewer parentheses.") from None
+        raise InputError("The query is nested too deeply. Use fewer parentheses.", "query") from None
 
 
 def condition_of(text: str) -> Node:
     """What would stand after WHERE."""
     if len(text) > MOST_CHARACTERS:
-        raise InputError(f"A condition has at most {MOST_CHARACTERS:,} characters. Shorten it.")
+        raise InputError(f"A condition has at most {MOST_CHARACTERS:,} characters. Shorten it.", "query")
     try:
         select = _select(f"SELECT 1 WHERE {text}")
     except InputError:
         raise InputError(
-            f"{text[:80]!r} is not a SQL condition. An example: \"year = 2013 AND origin = 'JFK'\""
+            f"{text[:80]!r} is not a SQL condition. An example: \"year = 2013 AND origin = 'JFK'\"", "query"
         ) from None
     only(select, "expressions", "where")
     return select.args["where"].this
@@ -54,16 +56,19 @@ def _select(text: str) -> Node:
     except Exception as problem:  # on odd input the parser raises more than its own errors
         found: Any = next(iter(getattr(problem, "errors", None) or ()), None)
         place = f" near {found['highlight'][:40]!r} (character {found['col']} of line {found['line']})" if found else ""
-        raise InputError(f"The query is not valid SQL{place}. An example: {_EXAMPLE}") from None
+        raise InputError(f"The query is not valid SQL{place}. An example: {_EXAMPLE}", "query") from None
     if len(statements) != 1 or type(statements[0]) is not exp.Select or not statements[0].expressions:
-        raise InputError(f"Give one plain SELECT, such as: {_EXAMPLE}")
+        raise InputError(f"Give one plain SELECT, such as: {_EXAMPLE}", "query")
     return statements[0]
 
 
 def aggregate_of(function: str, column: int | None, fields: Fields) -> Aggregate:
     if function != "count" and column is not None:
         if fields[column].column.kind in ("text", "timestamp"):
-            raise InputError(f"Column {fields[column].name!r} holds no numbers, so it has no {function}. Use count.")
+            raise InputError(
+                f"Column {fields[column].name!r} holds no numbers, so it has no {function}. Use count.",
+                column=fields[column].name,
+            )
         fields[column].check_unfolded("added up")
     return Aggregate(function, column)
 
@@ -83,7 +88,7 @@ class _Reader:
         self._key_nodes: list[Node] = []
         order = parts["order"].expressions if parts.get("order") else []
         if len(self._items) + len(order) > MOST_ITEMS:
-            raise InputError(f"The query has more than {MOST_ITEMS} expressions. Split it.")
+            raise InputError(f"The query has more than {MOST_ITEMS} expressions. Split it.", "query")
         if parts.get("group"):
             self._group(parts["group"])
         self.query.outputs = [(self._name(item), self._output(item.unalias())) for item in self._items]
@@ -128,7 +133,9 @@ class _Reader:
         key = None if found else self._known_key(node)
         if found is None and key is None:
             if column_of(node, self._fields) is not None:
-                raise InputError(f"{spelled(node)} is neither in GROUP BY nor inside count, sum or avg. Add it to one.")
+                raise InputError(
+                    f"{spelled(node)} is neither in GROUP BY nor inside count, sum or avg. Add it to one.", "query"
+                )
             raise unsupported(node, "Select count(*), count, sum or avg of a column, and the expressions of GROUP BY.")
         return found or key or 0
 
@@ -156,7 +163,7 @@ class _Reader:
         if (known := self._known_key(node)) is not None:
             return known
         if len(self._key_nodes) == MOST_KEYS:
-            raise InputError(f"GROUP BY has more than {MOST_KEYS} keys. Use fewer.")
+            raise InputError(f"GROUP BY has more than {MOST_KEYS} keys. Use fewer.", "query")
         self.query.keys.append(self._maker.key(node))
         self._key_nodes.append(node)
         return len(self._key_nodes) - 1

@@ -23,7 +23,7 @@ def spelled(node: Node) -> str:
 
 
 def unsupported(node: Node, remedy: str) -> InputError:
-    return InputError(f"{spelled(node)} is not supported here. {remedy}")
+    return InputError(f"{spelled(node)} is not supported here. {remedy}", "query")
 
 
 def only(node: Node, *allowed: str) -> None:
@@ -31,7 +31,7 @@ def only(node: Node, *allowed: str) -> None:
     for name, part in node.args.items():
         if part and name not in allowed:
             clause = name.rstrip("_").upper()
-            raise InputError(f"The query's {clause} part is not supported, in: {spelled(node)}. Leave it out.")
+            raise InputError(f"The query's {clause} part is not supported, in: {spelled(node)}. Leave it out.", "query")
 
 
 def bare(node: Node) -> Node:

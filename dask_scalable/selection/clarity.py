@@ -3,20 +3,20 @@
 import numpy as np
 
 from dask_scalable.kernels.points import Points
-from dask_scalable.models.fitting import Fitter
 from dask_scalable.models.kmeans import KMeans
 from dask_scalable.models.mixture import Mixture
-from dask_scalable.models.record import RunnerUp
-from dask_scalable.selection.evidence import Evidence
+from dask_scalable.models.selection_log import RunnerUp
+from dask_scalable.models.training import TrainingSet
 from dask_scalable.selection.groups import Grouping
+from dask_scalable.selection.sample import SelectionSample
+from dask_scalable.selection.tile_tests import TileResults
 from dask_scalable.selection.valleys import Separation
-from dask_scalable.selection.verdict import Verdict
 
 _MOST_ROWS, _STRONG, _COMPACT = 0.85, 3.0, 0.5
 _LARGEST_COARSE_K = 16
 
 
-def are_clear(grouping: Grouping, groups: Mixture, verdict: Verdict, evidence: Evidence) -> bool:
+def are_clear(grouping: Grouping, groups: Mixture, verdict: TileResults, evidence: SelectionSample) -> bool:
     """Clear groups are Gaussian, or far apart, or compact. Real tables often have lumps that are none of these."""
     if groups.weights[~verdict.fails].sum() >= _MOST_ROWS:
         return True
@@ -35,10 +35,10 @@ def centre_silhouette(centres: KMeans, points: Points) -> float:
     return float((points.weight * (1 - np.sqrt(nearest / np.maximum(second, 1e-300)))).sum() / points.weight.sum())
 
 
-def coarse_division(fitter: Fitter, most: int, random: np.random.Generator) -> tuple[KMeans, list[RunnerUp]]:
+def coarse_division(data: TrainingSet, most: int, random: np.random.Generator) -> tuple[KMeans, list[RunnerUp]]:
     """K-means at the elbow: the last K that lowers the error more than the average K up to 16 does."""
-    models = [fitter.searched(k, None, random, 0.06) for k in range(1, _LARGEST_COARSE_K + 1)]
-    error = np.array([model.measure(fitter.fine[0]).total for model in models])
+    models = [data.search_kmeans(k, None, random, 0.06) for k in range(1, _LARGEST_COARSE_K + 1)]
+    error = np.array([model.measure(data.fine[0]).total for model in models])
     explained = 1 - error / error[0]
     lead = explained - np.linspace(0, explained[-1], len(models))
     chosen, *others = 1 + np.argsort(-lead[1 : max(most, 2)], kind="stable")[:3]

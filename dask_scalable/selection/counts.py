@@ -6,11 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from dask_scalable.arrays import Floats, Ints
-from dask_scalable.kernels.points import Points
 from dask_scalable.kernels.tiles import BINS, classify
-from dask_scalable.models.kmeans import KMeans, Measurement
-from dask_scalable.models.mixture import Mixture
-from dask_scalable.selection.rare import FarRows, remoteness
+from dask_scalable.models.base import Statistics
+from dask_scalable.selection.rare import FarRows, outlier_distances
 from dask_scalable.selection.tiling import Tiling
 from dask_scalable.summary.rows import Rows
 
@@ -22,34 +20,27 @@ class TileCounts(NamedTuple):
     histogram: Floats  # (k, directions, BINS)
 
 
-class Census(NamedTuple):
+class TableCounts(NamedTuple):
     """What a pass over the whole table tells the choice of K."""
 
     counts: TileCounts
     far: FarRows
 
     @staticmethod
-    def of(tiling: Tiling, rows: Rows, label: Ints, random: np.random.Generator) -> "Census":
-        far = FarRows.among(rows, remoteness(rows, label, tiling.axes.mean, tiling.variances))
-        return Census(count_tiles(tiling, tiling.grain.blurred(rows, random), label, random), far)
+    def of(tiling: Tiling, rows: Rows, label: Ints, random: np.random.Generator) -> "TableCounts":
+        far = FarRows.among(rows, outlier_distances(rows, label, tiling.axes.mean, tiling.variances))
+        return TableCounts(count_tiles(tiling, tiling.resolution.blurred(rows, random), label, random), far)
 
     @staticmethod
-    def merged(parts: Sequence["Census"]) -> "Census":
-        return Census(merge_counts([part.counts for part in parts]), FarRows.merged([part.far for part in parts]))
+    def merged(parts: Sequence["TableCounts"]) -> "TableCounts":
+        return TableCounts(merge_counts([part.counts for part in parts]), FarRows.merged([part.far for part in parts]))
 
 
-class Seen(NamedTuple):
+class PassResult(NamedTuple):
     """What an exact pass tells: a measurement for each model, and the census if one was asked for."""
 
-    measurements: list[Measurement]
-    census: Census | None
-
-
-def draw_labels(model: KMeans | Mixture, points: Points, random: np.random.Generator) -> Ints:
-    """Each point's cluster. A mixture's is drawn, or the overlaps would be missing from every component."""
-    if isinstance(model, KMeans):
-        return model.label_rows(points)[0]
-    return model.draw_members(points, random.random(points.size))
+    measurements: list[Statistics]
+    table_counts: TableCounts | None
 
 
 def count_tiles(tiling: Tiling, rows: Rows, label: Ints, random: np.random.Generator) -> TileCounts:

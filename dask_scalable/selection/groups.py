@@ -8,7 +8,7 @@ from dask_scalable.arrays import Floats, Ints
 from dask_scalable.kernels.kmeans import assign
 from dask_scalable.kernels.points import Points
 from dask_scalable.models.mixture import Mixture
-from dask_scalable.selection.evidence import Evidence
+from dask_scalable.selection.sample import SelectionSample
 from dask_scalable.selection.tiling import members_of
 from dask_scalable.selection.valleys import Group, Separation, separation
 
@@ -26,7 +26,7 @@ class Grouping:
         return int(self.label.max()) + 1
 
 
-def group_components(evidence: Evidence, model: Mixture) -> Grouping:
+def group_components(evidence: SelectionSample, model: Mixture) -> Grouping:
     """Test the closest pair not yet tested, and merge it unless it is apart, until all neighbours are apart."""
     prior, parts = model.prior, members_of(_without_haloes(evidence, model), len(model))
     numbers = [number for number, members in enumerate(parts) if len(members)]
@@ -68,7 +68,7 @@ def group_components(evidence: Evidence, model: Mixture) -> Grouping:
     return Grouping(group_label, merges, sorted(boundaries, key=lambda boundary: boundary[2].strength))
 
 
-def _without_haloes(evidence: Evidence, model: Mixture) -> Ints:
+def _without_haloes(evidence: SelectionSample, model: Mixture) -> Ints:
     """Each row's component. A wide one that only gathers the tails of others gives its rows back to them."""
     label, size = (
         model.classify(evidence.points)[0],

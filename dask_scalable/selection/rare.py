@@ -7,13 +7,13 @@ from typing import NamedTuple
 import numpy as np
 
 from dask_scalable.arrays import Floats, Ints
+from dask_scalable.features.space import Space
 from dask_scalable.kernels.points import Points
 from dask_scalable.kernels.tiles import distances
 from dask_scalable.models import kmeans_search
 from dask_scalable.models.kmeans import lloyd
 from dask_scalable.models.mixture import Mixture
-from dask_scalable.models.space import Space
-from dask_scalable.selection.evidence import Evidence
+from dask_scalable.selection.sample import SelectionSample
 from dask_scalable.selection.tiling import members_of
 from dask_scalable.selection.valleys import Group, separation
 from dask_scalable.summary.rows import Rows
@@ -41,30 +41,34 @@ class FarRows(NamedTuple):
         return FarRows.among(Rows.concat([p.rows for p in parts]), np.concatenate([p.distance for p in parts]))
 
 
-def remoteness(rows: Rows, label: Ints, means: Floats, variances: Floats) -> Floats:
+def outlier_distances(rows: Rows, label: Ints, means: Floats, variances: Floats) -> Floats:
     """Each row's mean squared offset from its cluster, in the cluster's deviations."""
     found = np.empty(len(rows))
     distances(rows.values, label, means, 1 / variances, found)
     return found
 
 
-def enriched(evidence: Evidence, distance: Floats, far: FarRows, table_weight: float, space: Space) -> Evidence:
+def enriched(
+    evidence: SelectionSample, distance: Floats, far: FarRows, table_weight: float, space: Space
+) -> SelectionSample:
     """With the whole table's far rows in place of the few sampled ones that stood for them."""
     near = np.flatnonzero(distance < far.distance[-1])
     added = replace(far.rows, weight=far.rows.weight * (len(evidence.rows) / table_weight))
     random = np.random.default_rng(len(near))
     exact = Rows.concat([evidence.exact.take(near), added])
-    return Evidence.of(exact.take(random.permutation(len(exact))), evidence.grain, space, random)
+    return SelectionSample.of(exact.take(random.permutation(len(exact))), evidence.resolution, space, random)
 
 
-def with_rare_groups(evidence: Evidence, model: Mixture, room: int, random: np.random.Generator) -> Mixture:
+def with_rare_groups(evidence: SelectionSample, model: Mixture, room: int, random: np.random.Generator) -> Mixture:
     """With a new component for each knot of far rows that a valley parts from its cluster."""
     rows, k = evidence.rows, len(model)
     if not rows.values.shape[1]:
         return model
     label = model.classify(evidence.points)[0]
     members, variances = members_of(label, k), model.variances
-    far = np.argsort(-remoteness(rows, label, model.means, variances), kind="stable")[: min(_SEARCHED, len(rows) // 20)]
+    far = np.argsort(-outlier_distances(rows, label, model.means, variances), kind="stable")[
+        : min(_SEARCHED, len(rows) // 20)
+    ]
     if len(far) < _FEWEST_ROWS:
         return model
     points = Points.of_values(rows.values[far] / np.sqrt(model.weights @ variances), rows.gaps)

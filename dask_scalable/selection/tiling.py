@@ -9,8 +9,8 @@ import scipy
 from dask_scalable.arrays import Floats, Ints, Mask
 from dask_scalable.kernels.tiles import MOST_TILES, Axes
 from dask_scalable.models.mixture import Mixture
-from dask_scalable.selection.evidence import Grain
-from dask_scalable.selection.partitions import balance, parts_per_axis, tiles_by_kind
+from dask_scalable.selection.sample import Resolution
+from dask_scalable.selection.tile_arithmetic import balance, parts_per_axis, tiles_by_kind
 from dask_scalable.settings import Settings
 from dask_scalable.summary.rows import Rows
 
@@ -24,7 +24,7 @@ class Tiling:
     axes: Axes
     back: Floats  # (k, directions, d): the step in the table that moves one deviation along a direction
     variances: Floats  # (k, d)
-    grain: Grain
+    resolution: Resolution
 
     def __len__(self) -> int:
         return len(self.back)
@@ -57,9 +57,9 @@ def members_of(label: Ints, k: int) -> list[Ints]:
 class Tiler:
     """Makes tilings under one set of settings. `importance` runs over numeric, then categorical columns."""
 
-    def __init__(self, settings: Settings, importance: Floats, grain: Grain) -> None:
-        self._settings, self._grain = settings, grain
-        self._numeric_importance, self._category_importance = np.split(importance, [len(grain.step)])
+    def __init__(self, settings: Settings, importance: Floats, resolution: Resolution) -> None:
+        self._settings, self._resolution = settings, resolution
+        self._numeric_importance, self._category_importance = np.split(importance, [len(resolution.step)])
         self._telling = settings.tile_rule == "telling"
         # For groups a cluster may be tilted any way. For density it must be what the model says.
         self._any_tilt = self._telling and settings.aim == "groups"
@@ -77,7 +77,7 @@ class Tiler:
             fair[picking] = not held_out
             pickers, others = (rows.take(part[:_MEMBERS_FOR_DIRECTIONS]) for part in (picking, counted))
             cuts.append(self._cut(pickers, others, len(counted), model.take(np.array([cluster]))))
-        return _stacked(cuts, model.variances.copy(), self._grain), fair
+        return _stacked(cuts, model.variances.copy(), self._resolution), fair
 
     def _cut(self, picking: Rows, counted: Rows, size: int, model: Mixture) -> _Cut:
         settings, shares, level_column = self._settings, model.shares[0], model.prior.level_column
@@ -191,7 +191,7 @@ def _whitened(directions: Floats, covariance: Floats) -> Floats:
     )
 
 
-def _stacked(cuts: list[_Cut], variances: Floats, grain: Grain) -> Tiling:
+def _stacked(cuts: list[_Cut], variances: Floats, resolution: Resolution) -> Tiling:
     k, d = len(cuts), len(cuts[0].mean)
     directions, columns = max(len(cut.parts) for cut in cuts), max(len(cut.column) for cut in cuts)
     shares = [[np.full(count, 1 / count) for count in cut.parts] for cut in cuts]
@@ -206,4 +206,4 @@ def _stacked(cuts: list[_Cut], variances: Floats, grain: Grain) -> Tiling:
             parts[c, axis], cumulative[c, axis, : len(share)] = len(share), np.cumsum(share) / share.sum()
     mean, level_part = np.array([cut.mean for cut in cuts]), np.array([cut.level_part for cut in cuts])
     edges = scipy.special.ndtri(np.minimum(cumulative[:, :directions], 1.0))
-    return Tiling(Axes(mean, direction, column, level_part, parts, cumulative, edges), back, variances, grain)
+    return Tiling(Axes(mean, direction, column, level_part, parts, cumulative, edges), back, variances, resolution)

@@ -70,7 +70,9 @@ def _array(name: str, values: tuple[Any, ...]) -> pa.Array:
     try:
         return pa.array(values, from_pandas=True)
     except (pa.ArrowException, OverflowError) as problem:
-        raise InputError(f"Column {name!r} mixes types: {problem}. Give it one with CAST or NULLIF.") from None
+        raise InputError(
+            f"Column {name!r} mixes types: {problem}. Give it one with CAST or NULLIF.", column=name
+        ) from None
 
 
 def _with_numerics(batch: pa.RecordBatch) -> pa.RecordBatch:

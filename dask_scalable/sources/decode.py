@@ -1,9 +1,9 @@
 """From Arrow batches to rows: numbers as float64, categories as levels, and the rules for gaps."""
 
 import json
-from collections.abc import Collection, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -12,11 +12,12 @@ from pyarrow import types
 
 from dask_scalable.arrays import Floats, Ints
 from dask_scalable.errors import InputError
+from dask_scalable.features.features import Features
 from dask_scalable.kernels.columns import interleave
-from dask_scalable.schema import Column, Schema
-from dask_scalable.sources.choice import sources_of
+from dask_scalable.schema import Column
 from dask_scalable.sources.kinds import is_list, kind_of
 from dask_scalable.sources.table import Partition
+from dask_scalable.summary.budget import Budget
 from dask_scalable.summary.rows import Rows, Totals
 from dask_scalable.summary.vocabulary import Vocabulary
 
@@ -24,46 +25,43 @@ _TICKS_IN_A_SECOND = {"s": 1.0, "ms": 1e3, "us": 1e6, "ns": 1e9}
 # Squares, times weights, summed over any table, must stay finite.
 _LARGEST_VALUE = 1e100
 _BATCH_VALUES = 500_000
-PREFETCH_BYTES = 256 * 10**6
+_PREFETCH_BYTES = 256 * 10**6
 
 
-def batch_rows(width: int) -> int:
-    """For passes without a memory bound."""
-    return min(max(_BATCH_VALUES // width, 4096), 32_768)
+class Decoded(NamedTuple):
+    batch: pa.RecordBatch
+    rows: Rows
+    vocabulary: Vocabulary  # so far
+    totals: Totals  # so far
 
 
-def decoded(partition: Partition, schema: Schema, decoder: "Decoder") -> Iterator[Rows]:
-    batches = partition.batches(sources_of(schema), batch_rows(len(schema.columns)), PREFETCH_BYTES)
-    return (decoder.decode(file, batch) for file, batch in batches)
+def decode(
+    partition: Partition, features: Features, budget: Budget | None = None, whole_width: int = 0
+) -> Iterator[Decoded]:
+    """A partition's batches, at least one, as rows. Given the table's `whole_width`, batches keep all its columns."""
+    columns = None if whole_width else [name for name in features.schema.sources if name not in features.unread]
+    rows = min(max(_BATCH_VALUES // len(features.schema.columns), 4096), 32_768)
+    # Whole batches are written again, each as a row group, which should not be small.
+    rows = max(4 * _BATCH_VALUES // whole_width, 64) if whole_width else rows
+    sizes = (budget.batch_rows, budget.prefetch_bytes) if budget else (rows, _PREFETCH_BYTES)
+    decoder = _Decoder(features)
+    for file, batch in partition.batches(columns, *sizes):
+        yield Decoded(batch, decoder.decode(file, batch), decoder.vocabulary, decoder.totals)
 
 
-class Decoder:
-    """Decodes the batches of one partition, and keeps their totals.
+class _Decoder:
+    """Keeps the totals and the vocabulary of one partition. One that may grow takes any value common in a batch."""
 
-    Each column's vocabulary may grow by `room` values, and by any value that is common in a batch.
-    The `muted` columns are not read.
-    """
-
-    def __init__(
-        self,
-        schema: Schema,
-        vocabulary: Vocabulary,
-        missing: str = "marginalise",
-        room: int = 0,
-        muted: Collection[str] = (),
-    ) -> None:
+    def __init__(self, features: Features) -> None:
+        schema, vocabulary, room = features.schema, features.vocabulary, features.new_categories
         self._numeric, self._categorical, self._weight = schema.numeric, schema.categorical, schema.weight
-        self._missing, self._muted, self._may_grow = missing, muted, room > 0
+        self._missing, self._unread, self._may_grow = features.missing, features.unread, room > 0
         self._room = [room] * vocabulary.columns
         self._level_of = dict(vocabulary.level_of)
         self._lengths = {
             c.source: c.path[1] + 1 for c in self._numeric if len(c.path) == 2 and isinstance(c.path[1], int)
         }
-        self.totals = Totals.none(len(self._numeric), vocabulary.columns)
-
-    @property
-    def vocabulary(self) -> Vocabulary:
-        return Vocabulary(len(self._categorical), tuple(self._level_of))
+        self.vocabulary, self.totals = vocabulary, Totals.none(len(self._numeric), vocabulary.columns)
 
     def decode(self, file: str, batch: pa.RecordBatch) -> Rows:
         arrays = dict(zip(batch.schema.names, batch.columns, strict=True))
@@ -77,10 +75,12 @@ class Decoder:
         values, low, high, finite = interleave(numbers, n)
         codes, distinct = (np.full((n, len(self._categorical)), -1, np.int32), np.zeros_like(self.totals.distinct))
         for position, column in enumerate(self._categorical):
-            if column.name not in self._muted:
+            if column.name not in self._unread:
                 codes[:, position], distinct[position] = self._levels(position, _extract(arrays, column, n))
         rows, totals = self._screened(file, Rows(values, codes, self._weights(file, arrays, n), not finite), low, high)
         self.totals += replace(totals, distinct=distinct)
+        if len(self._level_of) > len(self.vocabulary.named):
+            self.vocabulary = Vocabulary(len(self._categorical), tuple(self._level_of))
         return rows
 
     def _check_lengths(self, file: str, arrays: dict[str, pa.Array]) -> None:
@@ -89,7 +89,9 @@ class Decoder:
                 found = pc.min_max(pc.list_value_length(arrays[name])).as_py()
                 if found["min"] is not None and not found["min"] == found["max"] == length:
                     raise InputError(
-                        f"The lists in column {name!r} of {file} differ in length. Pad them, or leave it out."
+                        f"The lists in column {name!r} of {file} differ in length. Pad them, or leave it out.",
+                        column=name,
+                        file=file,
                     )
 
     def _weights(self, file: str, arrays: dict[str, pa.Array], n: int) -> Floats:
@@ -100,7 +102,8 @@ class Decoder:
         if bad.any():
             found = "a missing value" if np.isnan(weight[bad][0]) else weight[bad][0]
             raise InputError(
-                f"The weights ({self._weight!r}) in {file} include {found}. Make them finite and not negative."
+                f"The weights ({self._weight!r}) in {file} include {found}. Make them finite and not negative.",
+                file=file,
             )
         return weight
 
@@ -154,14 +157,16 @@ class Decoder:
             rows.values.ravel()[places] = np.nan
             gaps = np.bincount(places % len(low), minlength=len(low))
 
-        read = np.array([column.name not in self._muted for column in self._categorical], bool)
+        read = np.array([column.name not in self._unread for column in self._categorical], bool)
         dropped = 0
         if self._missing != "marginalise" and (gaps.any() or category_gaps[read].any()):
             if self._missing == "refuse":
                 column = (self._numeric + self._categorical)[np.concatenate([gaps, category_gaps * read]).argmax()]
                 raise InputError(
-                    f"Column {column.name!r} of {file} has nulls, NaN or infinities, and --missing is refuse. "
-                    "Use --missing marginalise or --missing drop, or leave the column out."
+                    f"Column {column.name!r} of {file} has nulls, NaN or infinities, and <<missing>> is refuse. "
+                    "Use <<missing=marginalise>> or <<missing=drop>>, or leave the column out.",
+                    column=column.name,
+                    file=file,
                 )
             whole = np.flatnonzero(~np.isnan(rows.values).any(axis=1) & (rows.codes[:, read] >= 0).all(axis=1))
             dropped, rows = len(rows) - len(whole), replace(rows.take(whole), gaps=False)
@@ -169,7 +174,9 @@ class Decoder:
         for j in np.flatnonzero(np.maximum(-low, high) > _LARGEST_VALUE):
             raise InputError(
                 f"Column {self._numeric[j].name!r} of {file} has values beyond {_LARGEST_VALUE:g}, too large to "
-                "square. If they mark missing values, make them null; otherwise rescale the column."
+                "square. If they mark missing values, make them null; otherwise rescale the column.",
+                column=self._numeric[j].name,
+                file=file,
             )
         return rows, Totals(low, high, infinite, gaps, category_gaps, totals.distinct, np.array([dropped, weightless]))
 

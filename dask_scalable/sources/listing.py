@@ -35,6 +35,10 @@ class File:
     etag: str
     constants: tuple[tuple[str, pa.Scalar], ...] = ()  # its partition columns
 
+    @property
+    def is_remote(self) -> bool:
+        return "://" in self.name
+
     def with_constants(self, batch: pa.RecordBatch, columns: Sequence[str] | None) -> pa.RecordBatch:
         names, arrays = batch.schema.names, batch.columns
         for name, value in self.constants:
@@ -50,7 +54,7 @@ class File:
         return SourceFile(self.name, self.size, rows, digest, self.mark())
 
     def mark(self) -> str:
-        if "://" in self.name:
+        if self.is_remote:
             return self.etag and f"etag {self.etag}"
         with storage_errors("read", self.name, CHECK_ACCESS), pa.OSFile(self.path) as stream:
             starts = {max(self.size - _MARKED_BYTES, 0) * quarter // 4 for quarter in range(5)}
@@ -87,10 +91,13 @@ def list_files(location: Location) -> list[File]:
     if any("/_delta_log/" in name for name in found):
         raise InputError(
             f"{location} is a Delta table, whose folder also holds deleted rows. Export it to plain Parquet, "
-            "or give its current files."
+            "or give its current files.",
+            file=location,
         )
     if not files:
-        raise InputError(f"No data files in {location}. Give a file, a folder of them, or a glob that matches.")
+        raise InputError(
+            f"No data files in {location}. Give a file, a folder of them, or a glob that matches.", file=location
+        )
     return files
 
 

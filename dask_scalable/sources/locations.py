@@ -85,4 +85,6 @@ def storage_errors(action: str, name: object, remedy: str) -> Iterator[None]:
         cause = (problem.strerror if isinstance(problem, OSError) else None) or str(problem) or type(problem).__name__
         if isinstance(problem, FileNotFoundError):
             cause = "no such file, folder or bucket"
-        raise InputError(f"Cannot {action} {name}: {' '.join(cause.split()).rstrip('.')}. {remedy}") from None
+        raise InputError(
+            f"Cannot {action} {name}: {' '.join(cause.split()).rstrip('.')}. {remedy}", file=name
+        ) from None

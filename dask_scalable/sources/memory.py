@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from dask_scalable.errors import InputError
-from dask_scalable.sources.table import Batches, Piece, Range, Reading, Table
+from dask_scalable.sources.table import Batches, Piece, Reading, Table, ValueRange
 
 NAME = "the table"
 
@@ -50,16 +50,16 @@ class MemoryTable(Table):
         starts = enumerate(range(0, self.table.num_rows, rows))
         return [Slice(self.table.slice(start, rows), (self.name, number)) for number, start in starts]
 
-    def integer_range(self, column: str) -> Range | None:
+    def integer_range(self, column: str) -> ValueRange | None:
         return range_in(self.table[column])
 
     def list_length(self, column: str) -> int | None:
         return pc.max(pc.list_value_length(self.table[column])).as_py()
 
 
-def range_in(values: pa.ChunkedArray | pa.Array) -> Range | None:
+def range_in(values: pa.ChunkedArray | pa.Array) -> ValueRange | None:
     bounds = pc.min_max(values).as_py()
-    return None if bounds["min"] is None else Range(bounds["min"], bounds["max"], len(values))
+    return None if bounds["min"] is None else ValueRange(bounds["min"], bounds["max"], len(values))
 
 
 def is_frame(data: Any) -> bool:
@@ -106,4 +106,6 @@ def _series(name: str, series: Any) -> pa.Array:
     try:
         return pa.array(series, from_pandas=True)
     except pa.ArrowException as problem:
-        raise InputError(f"Column {name!r} mixes types: {problem}. Convert it to numbers or to text.") from None
+        raise InputError(
+            f"Column {name!r} mixes types: {problem}. Convert it to numbers or to text.", column=name
+        ) from None

@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 import pyarrow as pa
 
 from dask_scalable.errors import InputError, listed, without_secrets
+from dask_scalable.notes import Note
 from dask_scalable.settings import Settings
 from dask_scalable.sources import databases
 from dask_scalable.sources.collections import CollectionTable, is_collection
@@ -21,7 +22,7 @@ from dask_scalable.sources.text.table import TextTable, is_text
 
 AnyTable = TypeVar("AnyTable", bound=Table)
 
-_SQL_NEEDS = "--sql goes with one postgresql:// or sqlite:/// source, and no other. To filter files, give --where."
+_SQL_NEEDS = "<<sql>> goes with one postgresql:// or sqlite:/// source, and no other. To filter files, give <<where>>."
 
 
 def places_of(source: Any) -> list[str]:
@@ -79,7 +80,7 @@ def _table(source: Any, settings: Settings, names: Sequence[str] | None) -> Tabl
     places = places_of(source)
     if is_database(source) and (places or settings.sql or not hasattr(source, "fetchmany")):
         if settings.sql is None:
-            raise InputError("A database needs a query. Give --sql 'SELECT ... FROM ...'.")
+            raise InputError("A database needs a query. Give <<sql=SELECT ... FROM ...>>.")
         if places:
             return StreamTable(databases.url_batches(places[0], settings.sql), without_secrets(places[0]))
         return StreamTable(databases.connection_batches(source, settings.sql), "the query")
@@ -102,7 +103,7 @@ def list_source(places: Sequence[str], storage_options: Options, settings: Setti
     """(a name for the table, its files)."""
     locations = [Location.of(place, storage_options) for place in places]
     name, found = listed(map(str, locations), 3), [file for location in locations for file in list_files(location)]
-    if len({file.name if "://" in file.name else os.path.realpath(file.name) for file in found}) < len(found):
+    if len({file.name if file.is_remote else os.path.realpath(file.name) for file in found}) < len(found):
         raise InputError(f"{name} names a file twice, which would count its rows twice. Name it once.")
     return name, with_partition_columns(found, settings.categorical)
 
@@ -124,6 +125,6 @@ def table_of_files(name: str, found: Sequence[File], settings: Settings, spread:
     else:
         table = ParquetTable(name, files, settings.unreadable == "skip", spread)
     if empty := [file.name for file in found if not file.size]:
-        table.note(f"Files of 0 bytes hold no rows: {listed(empty, 3)}.")
+        table.note(Note.of("empty_files", files=empty))
     table.listed = tuple(file.name for file in found)
     return _filtered(table, settings)

@@ -11,12 +11,12 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from dask_scalable.errors import InputError
-from dask_scalable.sources.files import FileTable, Planned
+from dask_scalable.sources.files import FileTable, PlannedFile
 from dask_scalable.sources.listing import File
 from dask_scalable.sources.locations import storage_errors
 from dask_scalable.sources.remote import fetch
 from dask_scalable.sources.row_groups import DAMAGED, MAGIC, RowGroup
-from dask_scalable.sources.table import Range
+from dask_scalable.sources.table import ValueRange
 
 # Like `map`, but free to run the calls side by side, or elsewhere.
 Spread = Callable[[Callable[[Any], Any], Sequence[Any]], Iterable[Any]]
@@ -31,7 +31,7 @@ class ParquetTable(FileTable):
     def __init__(self, name: str, files: Sequence[File], skip_unreadable: bool, spread: Spread) -> None:
         super().__init__(name, _planned(files, spread), skip_unreadable)
 
-    def integer_range(self, column: str) -> Range | None:
+    def integer_range(self, column: str) -> ValueRange | None:
         ranges = []
         for piece in self._pieces:
             known = piece.range_of(column)
@@ -39,7 +39,7 @@ class ParquetTable(FileTable):
             if known is None or known.low is None or known.high - known.low + 1 < known.rows:
                 return None
             ranges.append(known)
-        return Range(min(r.low for r in ranges), max(r.high for r in ranges), self.rows) if ranges else None
+        return ValueRange(min(r.low for r in ranges), max(r.high for r in ranges), self.rows) if ranges else None
 
     def _some_chunks(self, columns: Sequence[str]) -> Iterator[tuple[int, list[pq.ColumnChunkMetaData]]]:
         for piece in islice(self._pieces, _GROUPS_LOOKED_AT):
@@ -59,7 +59,7 @@ class ParquetTable(FileTable):
         return max((sum(map(held, chunks)) for _, chunks in self._some_chunks(columns)), default=0)
 
 
-def _planned(files: Sequence[File], spread: Spread) -> Iterator[Planned | InputError]:
+def _planned(files: Sequence[File], spread: Spread) -> Iterator[PlannedFile | InputError]:
     for members in (list(group) for _, group in groupby(files, lambda file: id(file.location))):
         # The first few take two requests each, so that no byte is fetched twice. They show how long footers are.
         first, rest = members[:_FIRST_FOOTERS], members[_FIRST_FOOTERS:]
@@ -70,10 +70,10 @@ def _planned(files: Sequence[File], spread: Spread) -> Iterator[Planned | InputE
         yield from chain.from_iterable((spread if len(shares) > 1 else map)(partial(_plans_of, guess), shares))
 
 
-def _plans_of(guess: int, files: Sequence[File]) -> list[Planned | InputError]:
+def _plans_of(guess: int, files: Sequence[File]) -> list[PlannedFile | InputError]:
     plans, last = list(map(_plan_of, files, _footers(files, guess))), pa.schema([])
     for position, plan in enumerate(plans):
-        if isinstance(plan, Planned):
+        if isinstance(plan, PlannedFile):
             # Files that share their schema's object also share its room, and its pickling.
             last = last if last.equals(plan.schema, check_metadata=True) else plan.schema
             plans[position] = plan._replace(schema=last)
@@ -103,12 +103,13 @@ def _footers(files: Sequence[File], guess: int) -> list[bytes | InputError]:
 
 def _not_parquet(file: File, why: str) -> InputError:
     return InputError(
-        f"{file.name} is not a whole Parquet file: {why}. Copy or write it again; --unreadable skip does without it. "
-        "For text, give --format csv; beside files of other formats, give a glob such as '*.parquet'."
+        f"{file.name} is not a whole Parquet file: {why}. Copy or write it again; <<unreadable=skip>> does without it. "
+        "For text, give <<format=csv>>; beside files of other formats, give a glob such as '*.parquet'.",
+        file=file.name,
     )
 
 
-def _plan_of(file: File, footer: bytes | InputError) -> Planned | InputError:
+def _plan_of(file: File, footer: bytes | InputError) -> PlannedFile | InputError:
     if isinstance(footer, InputError):
         return footer
     try:
@@ -117,6 +118,6 @@ def _plan_of(file: File, footer: bytes | InputError) -> Planned | InputError:
             schema, metadata, packed = reader.schema_arrow, reader.metadata, zlib.compress(footer, 1)
             rows = [metadata.row_group(group).num_rows for group in range(metadata.num_row_groups)]
         groups = [RowGroup(file, packed, number, count) for number, count in enumerate(rows) if count]
-        return Planned(file, schema, groups, file.record(footer, sum(rows)))
+        return PlannedFile(file, schema, groups, file.record(footer, sum(rows)))
     except InputError as problem:
         return problem

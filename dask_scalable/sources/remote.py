@@ -34,7 +34,9 @@ def fetch(spans: Sequence[Span]) -> list[bytes | InputError]:
                 found[position] = _refusal(file, answer)
             elif pause is None:
                 cause = answer if isinstance(answer, Exception) else "the reply was cut short"
-                raise Failure(f"The store keeps failing on {file.name}: {cause}. Try again when it is well.")
+                raise Failure(
+                    f"The store keeps failing on {file.name}: {cause}. Try again when it is well.", file=file.name
+                )
         if pause and None in found:
             time.sleep(pause)
     return found

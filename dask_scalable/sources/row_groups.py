@@ -15,10 +15,10 @@ from dask_scalable.errors import InputError
 from dask_scalable.sources.listing import File
 from dask_scalable.sources.locations import storage_errors
 from dask_scalable.sources.remote import RemoteFile, Span, fetch
-from dask_scalable.sources.table import Batches, Piece, Range, Reading, Unreadable
+from dask_scalable.sources.table import Batches, Piece, Reading, Unreadable, ValueRange
 
 MAGIC = b"PAR1"
-DAMAGED = "The file is damaged, or changed while it was read: copy or write it again, or give --unreadable skip."
+DAMAGED = "The file is damaged, or changed while it was read: copy or write it again, or give <<unreadable=skip>>."
 # Small, since what a page header's read takes beyond the header is copied twice.
 _LOCAL_BUFFER, _LEAST_REMOTE_BUFFER = 2**12, 2**16
 # One connection to a store is slower than several.
@@ -54,7 +54,7 @@ class RowGroup(Piece):
 
     @property
     def is_remote(self) -> bool:
-        return "://" in self.file.name
+        return self.file.is_remote
 
     def chunks(self, columns: Sequence[str] | None) -> list[pq.ColumnChunkMetaData]:
         group = _metadata(self.footer).row_group(self.number)
@@ -64,20 +64,20 @@ class RowGroup(Piece):
         }
         return [group.column(position) for position in sorted(wanted)]
 
-    def range_of(self, column: str) -> Range | None:
+    def range_of(self, column: str) -> ValueRange | None:
         chunks = self.chunks([column])
         if not chunks:
             value = next((value.as_py() for name, value in self.file.constants if name == column), None)
-            return Range(value, value, self.rows)
+            return ValueRange(value, value, self.rows)
         facts = chunks[0].statistics
         if facts is None or chunks[0].path_in_schema != column:
             return None
         if facts.has_null_count and facts.null_count == self.rows:
-            return Range(None, None, self.rows)
+            return ValueRange(None, None, self.rows)
         try:
             is_known = facts.has_min_max and facts.min <= facts.max
             # Half floats have their statistics as raw bytes.
-            return Range(facts.min, facts.max, self.rows) if is_known and type(facts.min) is not bytes else None
+            return ValueRange(facts.min, facts.max, self.rows) if is_known and type(facts.min) is not bytes else None
         except (ValueError, OverflowError):
             return None
 
@@ -113,7 +113,7 @@ class RowGroup(Piece):
                     rows += batch.num_rows
                     yield file.name, file.with_constants(batch, reading.columns)
         except InputError as problem:
-            raise Unreadable(str(problem), self.key) from None
+            raise Unreadable(problem.template, self.key) from None
         if rows != self.rows:
             raise Unreadable(f"{file.name} has {rows} rows where its footer says {self.rows}. {DAMAGED}", self.key)
 

@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 from dask_scalable.errors import InputError
 from dask_scalable.sources.kinds import kind_of, plain_type
 from dask_scalable.sources.memory import Slice, range_in, to_arrow
-from dask_scalable.sources.table import Partition, Range, Table
+from dask_scalable.sources.table import Partition, Table, ValueRange
 
 # The driver holds two rounds of these, so they are smaller than those of files.
 _PARTITION_VALUES, _HEAD_ROWS = 2**20, 10_000
@@ -28,7 +28,7 @@ class StreamTable(Table):
         if not head:
             raise self.no_rows()
         if twice := [column for column, count in Counter(head[0].schema.names).items() if count > 1]:
-            raise InputError(f"{name} has two columns named {twice[0]!r}. Rename one, in SQL with AS.")
+            raise InputError(f"{name} has two columns named {twice[0]!r}. Rename one, in SQL with AS.", column=twice[0])
         found = {
             column: [t.schema.field(column).type for t in head if column in t.schema.names]
             for column in head[0].schema.names
@@ -44,7 +44,9 @@ class StreamTable(Table):
     def _conformed(self, table: pa.Table) -> pa.Table:
         if set(table.schema.names) != set(self.schema.names):
             odd = min(set(table.schema.names) ^ set(self.schema.names))
-            raise InputError(f"Only some batches of {self.name} have column {odd!r}. Give all the same columns.")
+            raise InputError(
+                f"Only some batches of {self.name} have column {odd!r}. Give all the same columns.", column=odd
+            )
         return pa.table([self._column(table[column.name], column) for column in self.schema], self.schema.names)
 
     def _column(self, values: pa.ChunkedArray, column: pa.Field) -> pa.ChunkedArray:
@@ -59,7 +61,8 @@ class StreamTable(Table):
             pass
         raise InputError(
             f"Column {column.name!r} of {self.name} was taken for {column.type} from its first rows, but later holds "
-            f"{values.type}. Give it one type at the source, in SQL with CAST."
+            f"{values.type}. Give it one type at the source, in SQL with CAST.",
+            column=column.name,
         )
 
     def partitions(self, width: int, seed: int | None = None, most_rows: int | None = None) -> Iterator[Partition]:
@@ -71,7 +74,7 @@ class StreamTable(Table):
         for number, table in enumerate(_regrouped(chain([self._head], self._rest), size)):
             yield Partition((Slice(table, (self.name, number)),), self.where)
 
-    def integer_range(self, column: str) -> Range | None:
+    def integer_range(self, column: str) -> ValueRange | None:
         return range_in(self._head[column])
 
     def list_length(self, column: str) -> int | None:

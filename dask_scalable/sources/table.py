@@ -4,16 +4,14 @@ import zlib
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import groupby
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import pyarrow as pa
 
 from dask_scalable.errors import InputError
 from dask_scalable.history import SourceFile
-
-if TYPE_CHECKING:
-    from dask_scalable.sources.where import Where
+from dask_scalable.notes import Note
 
 # Enough work to hide a task's overhead, and little enough to spread over many workers.
 PARTITION_ROWS = 2**18
@@ -36,7 +34,7 @@ class Reading(NamedTuple):
     prefetch_bytes: int
 
 
-class Range(NamedTuple):
+class ValueRange(NamedTuple):
     """What is known of a column's values in some rows, without reading them."""
 
     low: Any  # None if all are null
@@ -47,12 +45,18 @@ class Range(NamedTuple):
 class Unreadable(InputError):
     """A piece is damaged, so trying again would not help."""
 
-    def __init__(self, message: str, key: Key | None = None) -> None:
-        super().__init__(message)
+    def __init__(self, template: str, key: Key | None = None, file: str | None = None) -> None:
+        super().__init__(template, file=key[0] if key else file)
         self.key = key
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Unreadable, (str(self), self.key)
+
+class RowFilter(Protocol):
+    """A condition on rows, which can also rule out a piece by the ranges of its columns."""
+
+    @property
+    def columns(self) -> list[str]: ...
+    def rows_of(self, batch: pa.RecordBatch) -> pa.RecordBatch: ...
+    def may_hold(self, range_of: Callable[[str], ValueRange | None]) -> bool: ...
 
 
 class Piece:
@@ -75,14 +79,14 @@ class Piece:
         """Whether reading it waits for a store."""
         return False
 
-    def range_of(self, column: str) -> Range | None:
+    def range_of(self, column: str) -> ValueRange | None:
         return None
 
 
 @dataclass(frozen=True)
 class Partition:
     pieces: tuple[Piece, ...]
-    where: "Where | None" = None
+    where: RowFilter | None = None
     fraction: float = 1.0  # of the rows, drawn at random
     seed: int = 0
     blank_rows: list[int] = field(default_factory=list)  # filled as it is read
@@ -125,11 +129,11 @@ class Partition:
 class Table:
     name: str
     schema: pa.Schema
-    where: "Where | None" = None
+    where: RowFilter | None = None
     is_counted = True  # whether its pieces know their rows
-    is_rereadable = True
+    is_rereadable, is_text = True, False
     files: tuple[SourceFile, ...] = ()
-    skipped: tuple[str, ...] = ()  # why each file that cannot be read was left out
+    skipped: tuple[Note, ...] = ()  # why each file that cannot be read was left out
 
     def pieces(self, rows: int) -> Sequence[Piece]:
         """In the table's order, and of about this many rows if there is a choice."""
@@ -145,7 +149,7 @@ class Table:
         """Whether its partitions hold just the rows that they plan."""
         return self.is_counted and self.where is None
 
-    def check(self, columns: Sequence[str]) -> list[str]:
+    def check(self, columns: Sequence[str]) -> list[Note]:
         """Refuse columns that cannot be read rightly, and return notes on lesser matters."""
         return []
 
@@ -177,7 +181,7 @@ class Table:
             rows += piece.rows
         return [Partition(tuple(members), self.where) for members in groups] or [Partition(())]
 
-    def integer_range(self, column: str) -> Range | None:
+    def integer_range(self, column: str) -> ValueRange | None:
         """Of all rows or of the first, if it is known without a scan and no value need repeat."""
         return None
 
@@ -191,8 +195,8 @@ class Table:
 
     def no_rows(self) -> InputError:
         if self.where is not None:
-            return InputError(f"No row of {self.name} meets --where. Check the condition.")
-        return InputError(f"{self.name} has no rows. Give a table that has some.")
+            return InputError(f"No row of {self.name} meets <<where>>. Check the condition.", "no_rows")
+        return InputError(f"{self.name} has no rows. Give a table that has some.", "no_rows")
 
 
 def partition_rows(width: int) -> int:

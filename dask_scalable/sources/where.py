@@ -15,7 +15,7 @@ from dask_scalable.errors import InputError, suggestion
 from dask_scalable.query.sql import condition_of
 from dask_scalable.query.syntax import Node, bare, constant, only, unsupported
 from dask_scalable.sources.kinds import kind_of, plain_type
-from dask_scalable.sources.table import Range
+from dask_scalable.sources.table import ValueRange
 
 # (the name of an Arrow function, its arguments...), ("column", name) or ("constant", value)
 Term = tuple[Any, ...]
@@ -44,9 +44,9 @@ class Where:
             self._term = self._condition(condition_of(text))
             self.rows_of(pa.record_batch([], names=[]))
         except RecursionError:
-            raise InputError("--where is nested too deeply. Use IN for a column's values.") from None
+            raise InputError("<<where>> is nested too deeply. Use IN for a column's values.") from None
         except InputError as problem:
-            raise InputError(f"--where: {str(problem).removeprefix('--where: ')}") from None
+            raise InputError(f"<<where>>: {problem.template}", problem.code) from None
 
     @property
     def columns(self) -> list[str]:
@@ -65,9 +65,9 @@ class Where:
             mask = _evaluated(self._term, columns)
             return batch.filter(pa.repeat(mask, len(batch)) if isinstance(mask, pa.Scalar) else mask)
         except pa.ArrowException as problem:
-            raise InputError(f"--where: its types do not go together ({problem}). Check the condition.") from None
+            raise InputError(f"Its types do not go together ({problem}). Check the condition.") from None
 
-    def may_hold(self, range_of: Callable[[str], Range | None]) -> bool:
+    def may_hold(self, range_of: Callable[[str], ValueRange | None]) -> bool:
         return _may_be(self._term, True, range_of)
 
     def _condition(self, node: Node) -> Term:
@@ -125,7 +125,9 @@ class Where:
         names = self._schema.names
         alike = [name] if name in names else [known for known in names if known.lower() == name.lower()]
         if len(alike) != 1:
-            raise InputError(f"there is no column {name!r}. {suggestion(name, names)} Text goes in single quotes.")
+            raise InputError(
+                f"there is no column {name!r}. {suggestion(name, names)} Text goes in single quotes.", column=name
+            )
         found = plain_type(self._schema.field(alike[0]).type)
         is_text = kind_of(found) == "text"
         self._types[alike[0]] = pa.large_string() if is_text else pa.float32() if found == pa.float16() else found
@@ -155,7 +157,9 @@ def _as_type(value: Any, kind: pa.DataType, column: str) -> Any:
             return value
     except (TypeError, ValueError, ArithmeticError):
         pass
-    raise InputError(f"column {column!r} is {kind}, and cannot be compared with {value!r}. Check the constant.")
+    raise InputError(
+        f"column {column!r} is {kind}, and cannot be compared with {value!r}. Check the constant.", column=column
+    )
 
 
 def _evaluated(term: Term, columns: dict[str, pa.Array]) -> Any:
@@ -176,7 +180,7 @@ def _evaluated(term: Term, columns: dict[str, pa.Array]) -> Any:
     return found
 
 
-def _may_be(term: Term, wanted: bool, range_of: Callable[[str], Range | None]) -> bool:
+def _may_be(term: Term, wanted: bool, range_of: Callable[[str], ValueRange | None]) -> bool:
     """False only if no row can give the condition this value."""
     function, *arguments = term
     if function == "invert":

@@ -14,7 +14,7 @@ from dask_scalable.arrays import Floats
 _TYPES = {"f": "<f8", "i": "<i8"}
 
 
-class Damaged(Exception):
+class CorruptFile(Exception):
     """The content is not what the format allows."""
 
 
@@ -32,7 +32,7 @@ def pack(first: str, manifest: dict[str, Any], arrays: dict[str, Floats]) -> byt
 
 
 def _refuse(constant: str) -> None:
-    raise Damaged(f"its manifest holds {constant}")
+    raise CorruptFile(f"its manifest holds {constant}")
 
 
 class Archive:
@@ -40,7 +40,7 @@ class Archive:
         self._archive = zipfile.ZipFile(io.BytesIO(content))
         # Without compression, nothing can unpack to more than the file's own size.
         if any(entry.compress_type != zipfile.ZIP_STORED for entry in self._archive.infolist()):
-            raise Damaged("it has been repacked with compression")
+            raise CorruptFile("it has been repacked with compression")
         self.manifest = json.loads(self._archive.read(first), parse_constant=_refuse)
 
     def __contains__(self, name: str) -> bool:
@@ -50,14 +50,14 @@ class Archive:
         """An array of this shape, in which None is any length."""
         array = self._array(name, "f", shape)
         if finite and not np.isfinite(array).all():
-            raise Damaged(f"{name} is not finite")
+            raise CorruptFile(f"{name} is not finite")
         return array
 
     def ints(self, name: str, *shape: int | None, within: tuple[int, int] = (0, 2**63 - 1)) -> Floats:
         """Kernels do not check indexes, so the half-open range `within` is checked here."""
         array = self._array(name, "i", shape)
         if array.size and not (within[0] <= array.min() and array.max() < within[1]):
-            raise Damaged(f"{name} is out of range")
+            raise CorruptFile(f"{name} is out of range")
         return array
 
     def _array(self, name: str, kind: str, shape: tuple[int | None, ...]) -> Floats:
@@ -67,5 +67,5 @@ class Archive:
         found, by_column, dtype = npy.read_array_header_1_0(stream)
         fits = len(found) == len(shape) and all(want in (None, has) for want, has in zip(shape, found, strict=True))
         if by_column or dtype != _TYPES[kind] or not fits or len(content) - stream.tell() != 8 * math.prod(found):
-            raise Damaged(f"{name} has the wrong shape or type")
+            raise CorruptFile(f"{name} has the wrong shape or type")
         return np.frombuffer(content, dtype, offset=stream.tell()).reshape(found).copy()

@@ -5,19 +5,20 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dask_scalable import __version__
 from dask_scalable.arrays import Floats, Ints
-from dask_scalable.history import Losses, Pace, SourceFile
-from dask_scalable.models.fitting import Candidate
-from dask_scalable.models.guides import Briefing, Followed, Snapshot
+from dask_scalable.history import Progress, Skipped, SourceFile
+from dask_scalable.models.family import Candidate
 from dask_scalable.models.kmeans import KMeans
+from dask_scalable.models.rounds import QuantizerInputs, RunningModel, ScanState
 from dask_scalable.settings import MAX_MODELS, Settings
-from dask_scalable.store.archive import Archive, Damaged, pack
+from dask_scalable.store.archive import Archive, CorruptFile, pack
 from dask_scalable.store.files import CHECKPOINT, opening
 from dask_scalable.store.summaries import (
     Entry,
     files_of,
+    history_entry,
     history_of,
+    notes_of,
     rounds_of,
     schema_entry,
     schema_of,
@@ -26,6 +27,7 @@ from dask_scalable.store.summaries import (
     summary_of,
     summary_parts,
 )
+from dask_scalable.version import __version__
 
 FORMAT, VERSION = "dask-scalable checkpoint", 1
 
@@ -37,7 +39,7 @@ class Job(NamedTuple):
     base: str | None = None  # the model that is updated
 
 
-class Order(NamedTuple):
+class ReadPlan(NamedTuple):
     """A scan's plan. It is stored, so that a release that plans otherwise still knows what has been read."""
 
     file: Ints  # of each piece, as its place among the checkpoint's files
@@ -53,22 +55,20 @@ class Checkpoint:
     job: Job
     listed: tuple[str, ...]  # every file found at the start, even if empty or unreadable
     files: tuple[SourceFile, ...]
-    pace: Pace
-    order: Order | None = None
-    snapshot: Snapshot | None = None
+    progress: Progress
+    order: ReadPlan | None = None
+    state: ScanState | None = None
     passes: tuple[tuple[int, Any], ...] = ()  # the rounds done of each later pass, and their result
     is_finished: bool = False
 
-    def files_at(self, snapshot: Snapshot) -> tuple[SourceFile, ...]:
+    def files_at(self, state: ScanState) -> tuple[SourceFile, ...]:
         """With what the snapshot lacks of each."""
         order, unread = self.order, dict[str, list[int]]()
         assert order is not None
-        is_read = (
-            np.arange(len(order.file)) < order.pieces[: order.partitions[: len(snapshot.history.rounds)].sum()].sum()
-        )
+        is_read = np.arange(len(order.file)) < order.pieces[: order.partitions[: state.rounds].sum()].sum()
         for file, piece in zip(order.file[~is_read].tolist(), order.piece[~is_read].tolist(), strict=True):
             unread.setdefault(self.files[file].location, []).append(piece)
-        for name, piece, _ in snapshot.losses.skipped:
+        for name, piece, _ in state.skipped.skipped:
             unread.setdefault(name, []).append(piece)
         shares = ~is_read, is_read * (1 - np.repeat(order.fraction, order.pieces))
         left, passed = (
@@ -89,9 +89,9 @@ def to_bytes(checkpoint: Checkpoint) -> bytes:
         "job": checkpoint.job._asdict() | {"settings": asdict(checkpoint.job.settings)},
         "listed": checkpoint.listed,
         "files": [file._asdict() for file in checkpoint.files],
-        "pace": checkpoint.pace._asdict(),
+        "pace": checkpoint.progress._asdict(),
         "finished": checkpoint.is_finished,
-        "scan": checkpoint.snapshot and _scan_entry(checkpoint.snapshot, arrays),
+        "scan": checkpoint.state and _scan_entry(checkpoint.state, arrays),
         "passes": _results().encoded(checkpoint.passes, arrays) if checkpoint.passes else None,
     }
     return pack(CHECKPOINT.magic.decode(), manifest, arrays)
@@ -99,34 +99,34 @@ def to_bytes(checkpoint: Checkpoint) -> bytes:
 
 def _results() -> Any:
     """It knows the cube's classes, whose imports would slow the start of every fit."""
-    from dask_scalable.store import results
+    from dask_scalable.store import pass_results
 
-    return results
+    return pass_results
 
 
-def _scan_entry(snapshot: Snapshot, arrays: dict[str, Floats]) -> Entry:
-    entry, own = summary_parts(snapshot.summary)
-    arrays |= own | space_arrays(snapshot.space)
-    for number, (model, _) in enumerate(snapshot.followed.values()):
+def _scan_entry(state: ScanState, arrays: dict[str, Floats]) -> Entry:
+    entry, own = summary_parts(state.summary)
+    arrays |= own | space_arrays(state.space)
+    for number, (model, _) in enumerate(state.running_models.values()):
         arrays |= {f"models/{number}/means": model.means, f"models/{number}/shares": model.shares}
-    guide = None
-    if (briefing := snapshot.briefing) is not None:
-        guide, own = summary_parts(briefing.summary, "guide/")
-        guide["models"] = len(briefing.labels)
-        arrays |= own | {f"guide/labels/{number}": labels for number, labels in enumerate(briefing.labels)}
-        arrays |= {} if briefing.cell_of_word is None else {"guide/cell_of_word": briefing.cell_of_word}
+    quantizer = None
+    if (inputs := state.in_flight.get(state.rounds)) is not None:
+        quantizer, own = summary_parts(inputs.summary, "guide/")
+        quantizer["models"] = len(inputs.labels)
+        arrays |= own | {f"guide/labels/{number}": labels for number, labels in enumerate(inputs.labels)}
+        arrays |= {} if inputs.cell_of_word is None else {"guide/cell_of_word": inputs.cell_of_word}
     return (
         entry
-        | schema_entry(snapshot.schema)
+        | schema_entry(state.schema)
         | {
-            "settings": asdict(snapshot.settings),
-            "notes": snapshot.notes,
-            "identifiers": sorted(snapshot.identifiers),
-            "history": asdict(snapshot.history),
-            "unlike": snapshot.unlike,
-            "losses": snapshot.losses,
-            "models": [asdict(candidate) | {"rounds": own.rounds} for candidate, own in snapshot.followed.items()],
-            "guide": guide,
+            "settings": asdict(state.settings),
+            "notes": list(map(str, state.notes)),
+            "identifiers": sorted(state.identifiers),
+            "history": history_entry(state.history),
+            "unlike": state.unlike,
+            "losses": state.skipped,
+            "models": [asdict(candidate) | {"rounds": own.rounds} for candidate, own in state.running_models.items()],
+            "guide": quantizer,
         }
     )
 
@@ -136,7 +136,7 @@ def from_bytes(content: bytes, name: object) -> Checkpoint:
         archive = Archive(CHECKPOINT.magic.decode(), content)
         manifest = archive.manifest
         check_version(manifest["version"] if manifest["format"] == FORMAT else 0, VERSION)
-        given, pace = manifest["job"], manifest["pace"]
+        given, progress = manifest["job"], manifest["pace"]
         job = Job(
             given["command"],
             tuple(map(str, given["sources"])),
@@ -148,14 +148,15 @@ def from_bytes(content: bytes, name: object) -> Checkpoint:
             or (job.command == "update") != bool(job.base)
             or not job.sources
         ):
-            raise Damaged("its job is unknown")
+            raise CorruptFile("its job is unknown")
+        numbers: list[Any] = [None if progress[key] is None else progress[key] + 0 for key in Progress._fields[1:]]
         return Checkpoint(
             job,
             tuple(map(str, manifest["listed"])),
             files_of(manifest["files"]),
-            Pace(str(pace["stage"]), *(None if pace[key] is None else pace[key] + 0 for key in Pace._fields[1:])),  # type: ignore[arg-type]
+            Progress(str(progress["stage"]), *numbers),
             _order(archive, len(manifest["files"])) if manifest["scan"] or "order/file" in archive else None,
-            manifest["scan"] and _snapshot(archive, manifest["scan"]),
+            manifest["scan"] and _state(archive, manifest["scan"]),
             _results().decoded(manifest["passes"], archive)
             if manifest["passes"] and manifest["written_by"] == __version__
             else (),
@@ -163,15 +164,15 @@ def from_bytes(content: bytes, name: object) -> Checkpoint:
         )
 
 
-def _order(archive: Archive, files: int) -> Order:
+def _order(archive: Archive, files: int) -> ReadPlan:
     file, pieces = archive.ints("order/file", None, within=(0, files)), archive.ints("order/pieces", None)
     fraction, partitions = (
         archive.floats("order/fraction", len(pieces)),
         archive.ints("order/partitions", None, within=(1, 2**31)),
     )
     if pieces.sum() != len(file) or partitions.sum() > len(pieces):
-        raise Damaged("its plan does not add up")
-    return Order(
+        raise CorruptFile("its plan does not add up")
+    return ReadPlan(
         file,
         archive.ints("order/piece", len(file)),
         archive.ints("order/rows", len(file)),
@@ -181,38 +182,38 @@ def _order(archive: Archive, files: int) -> Order:
     )
 
 
-def _snapshot(archive: Archive, entry: Entry) -> Snapshot:
+def _state(archive: Archive, entry: Entry) -> ScanState:
     schema = schema_of(entry)
     summary = summary_of(archive, entry, schema, MAX_MODELS)
-    followed, briefing, vocabulary = {}, None, summary.vocabulary
+    running_models, inputs, vocabulary = {}, None, summary.vocabulary
     for number, own in enumerate(entry["models"]):
         means = archive.floats(f"models/{number}/means", None, len(summary.origin))
         model = KMeans(
             means, archive.floats(f"models/{number}/shares", len(means), len(vocabulary)), vocabulary.column_of
         )
         if not len(model):
-            raise Damaged("a model has no clusters")
-        followed[Candidate(str(own["algorithm"]), int(own["k"]), int(own["restart"]))] = Followed(
+            raise CorruptFile("a model has no clusters")
+        running_models[Candidate(str(own["algorithm"]), int(own["k"]), int(own["restart"]))] = RunningModel(
             model, rounds_of(own["rounds"])
         )
-    if (guide := entry["guide"]) is not None:
-        basis = summary_of(archive, guide, schema, MAX_MODELS, "guide/")
+    if (quantizer := entry["guide"]) is not None:
+        basis = summary_of(archive, quantizer, schema, MAX_MODELS, "guide/")
         n, words = len(basis.cells), None
-        labels = [archive.ints(f"guide/labels/{i}", n, within=(0, 2**20)) for i in range(guide["models"])]
+        labels = [archive.ints(f"guide/labels/{i}", n, within=(0, 2**20)) for i in range(quantizer["models"])]
         if "guide/cell_of_word" in archive:
             words = archive.ints("guide/cell_of_word", n, within=(0, len(summary.cells)))
-        briefing = Briefing(basis, labels, words)
+        inputs = QuantizerInputs(basis, labels, words)
     skipped, blank_rows = entry["losses"]
-    return Snapshot(
+    return ScanState(
         schema,
         Settings.of(entry["settings"]),
-        tuple(map(str, entry["notes"])),
+        notes_of(entry["notes"]),
         summary,
         space_of(archive, summary),
-        followed,
-        briefing,
+        running_models,
+        {len(entry["history"]["rounds"]): inputs} if inputs else {},
         frozenset(map(str, entry["identifiers"])),
         history_of(entry["history"]),
         int(entry["unlike"]),
-        Losses([(str(file), int(number), str(why)) for file, number, why in skipped], int(blank_rows)),
+        Skipped([(str(file), int(number), str(why)) for file, number, why in skipped], int(blank_rows)),
     )

@@ -3,11 +3,11 @@
 from typing import Any
 
 from dask_scalable.schema import CATEGORY_KINDS, NUMERIC_KINDS, Column
-from dask_scalable.store.archive import Damaged
+from dask_scalable.store.archive import CorruptFile
 
 
 def column_of(entry: dict[str, Any]) -> Column:
     column = Column(tuple(entry["path"]), entry["kind"], str(entry["stored"]))
     if not column.path or column.kind not in NUMERIC_KINDS + CATEGORY_KINDS:
-        raise Damaged("a column is of no known kind")
+        raise CorruptFile("a column is of no known kind")
     return column

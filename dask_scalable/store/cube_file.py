@@ -8,15 +8,16 @@ from typing import Any
 
 import numpy as np
 
-from dask_scalable import __version__
-from dask_scalable.cube.parts import Accuracy, Codes, CubeParts, Facts, level_starts
+from dask_scalable.cube.parts import Accuracy, Codes, CubeMetadata, CubeParts, level_starts
+from dask_scalable.notes import Note
 from dask_scalable.query.estimates import FUNCTIONS, MOST_COLUMNS_APART
 from dask_scalable.query.fields import Field, Fields
 from dask_scalable.query.marginal import Marginal
-from dask_scalable.store.archive import Damaged
+from dask_scalable.store.archive import CorruptFile
 from dask_scalable.store.columns import column_of
 from dask_scalable.store.files import CUBE, opening
 from dask_scalable.store.packing import Unpacker, packed
+from dask_scalable.version import __version__
 
 VERSION = 1
 _MIDDLE_STEPS = 100
@@ -51,6 +52,7 @@ def to_bytes(cube: CubeParts) -> bytes:
         "written_by": __version__,
         **cube.facts._asdict(),
         "accuracy": dict(cube.facts.accuracy),
+        "notes": list(map(str, cube.facts.notes)),
     }
     text = zlib.compress(json.dumps(manifest, allow_nan=False, separators=(",", ":")).encode(), 9)
     for column in cube.exact:
@@ -69,7 +71,7 @@ def from_bytes(content: bytes, name: object) -> CubeParts:
     with opening(name, CUBE) as check_version:
         version, _, rest = content[len(CUBE.magic) : -4].partition(b"\n")
         if zlib.crc32(content[:-4]) != int.from_bytes(content[-4:], "little"):
-            raise Damaged("its checksum is wrong")
+            raise CorruptFile("its checksum is wrong")
         check_version(int(version), VERSION)
         stream = zlib.decompressobj()
         manifest = json.loads(stream.decompress(rest, _MOST_MANIFEST_BYTES))
@@ -91,22 +93,22 @@ def _cube(manifest: dict[str, Any], arrays: Unpacker) -> CubeParts:
     factors = {name: [float(manifest["factors"][name][i]) for i in range(MOST_COLUMNS_APART)] for name in FUNCTIONS}
     modelled = rows - len(exact[0])
     if rows < 1 or not arrays.is_done or any(f.is_category for f in fields[:d]) or (modelled > 0) != (k > 0):
-        raise Damaged("its parts do not match")
+        raise CorruptFile("its parts do not match")
     if not codes.are_in_range:
-        raise Damaged("a component is out of range")
+        raise CorruptFile("a component is out of range")
     if any(not (m.rows <= modelled if f.nulls else m.rows == modelled) for f, m in columns):
-        raise Damaged("a column's rows do not add up")
+        raise CorruptFile("a column's rows do not add up")
     return CubeParts(rows, fields, marginals, codes, np.array(exact), factors, _facts(manifest, fields))
 
 
-def _facts(manifest: dict[str, Any], fields: Fields) -> Facts:
+def _facts(manifest: dict[str, Any], fields: Fields) -> CubeMetadata:
     if sorted(manifest["order"]) != sorted(field.name for field in fields):
-        raise Damaged("its columns do not match")
+        raise CorruptFile("its columns do not match")
     accuracy = {
         name: Accuracy(int(n), float(median), float(p95)) for name, (n, median, p95) in manifest["accuracy"].items()
     }
-    notes = list(map(str, manifest["notes"]))
-    return Facts(
+    notes = [Note.of("text", str(text)) for text in manifest["notes"]]
+    return CubeMetadata(
         manifest["order"],
         int(manifest["passes"]),
         notes,
@@ -131,9 +133,9 @@ def _column(entry: dict[str, Any], arrays: Unpacker) -> tuple[Field, Marginal]:
             marginal = _with_offset(Marginal(marginal.knots, at, between, middle, field.step), entry["between"])
     knots, counts = marginal.knots, np.append(at, marginal.between)
     if field.is_category != ("texts" in entry) or len(knots) != len(at) or not 0 <= field.step < math.inf:
-        raise Damaged(f"column {field.name!r} is not as its kind demands")
+        raise CorruptFile(f"column {field.name!r} is not as its kind demands")
     if not (np.isfinite(knots).all() and (np.diff(knots) > 0).all() and (counts >= 0).all()):
-        raise Damaged(f"the distribution of {field.name!r} is out of order")
+        raise CorruptFile(f"the distribution of {field.name!r} is out of order")
     return field, marginal
 
 

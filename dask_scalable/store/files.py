@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from dask_scalable.errors import InputError
 from dask_scalable.sources.locations import CHECK_ACCESS, Location, is_local, storage_errors
-from dask_scalable.store.archive import Damaged
+from dask_scalable.store.archive import CorruptFile
 
 MOST_BYTES = 8 * 10**9
 WRITE_REMEDY = "Check that the place exists, has room and may be written."
@@ -27,7 +27,7 @@ class Kind(NamedTuple):
 
 
 MODEL, CUBE = Kind("model", b"dask-scalable.json", "fit"), Kind("cube", b"dask-scalable cube ", "cube")
-CHECKPOINT = Kind("checkpoint", b"dask-scalable.checkpoint.json", "--checkpoint")
+CHECKPOINT = Kind("checkpoint", b"dask-scalable.checkpoint.json", "<<checkpoint>>")
 REPORT = Kind("report", b"<!-- dask-scalable report -->", "report")
 JOB = Kind("job file from --save-job", b"# dask-scalable job", "--save-job")
 
@@ -41,7 +41,7 @@ def opening(name: object, kind: Kind) -> Iterator[Callable[[int, int], None]]:
         if version > known:
             newer.append(f"{name} has format version {version}, and this release reads up to {known}.")
         if version not in range(1, known + 1):
-            raise Damaged("unknown format")
+            raise CorruptFile("unknown format")
 
     try:
         yield check_version
@@ -101,7 +101,24 @@ def replace_file(location: Location, kind: Kind, content: bytes) -> None:
     write_file(location, content)
 
 
-def _write_local(path: str, content: bytes) -> None:
+def create_file(location: Location, content: bytes) -> bool:
+    """Write unless the location exists, and tell whether it did. Of several callers at once, one succeeds."""
+    system, path = location.open()
+    with storage_errors("write", location, WRITE_REMEDY):
+        try:
+            if is_local(system):
+                _write_local(os.path.realpath(path), content, os.link)
+            else:
+                system.pipe_file(path, content, mode="create")
+        except (OSError, NotImplementedError) as problem:
+            if isinstance(problem, FileExistsError) or system.exists(path):
+                return False
+            # The store has no conditional write, or the disk no hard links. The loser of a race finds out later.
+            write_file(location, content)
+    return True
+
+
+def _write_local(path: str, content: bytes, publish: Callable[[str, str], None] | None = None) -> None:
     folder, name = os.path.split(path)
     os.makedirs(folder, exist_ok=True)
     aside = os.path.join(folder, f".{name[:100]}.{uuid.uuid4().hex}.tmp")
@@ -110,7 +127,7 @@ def _write_local(path: str, content: bytes) -> None:
             stream.write(content)
             stream.flush()
             os.fsync(stream.fileno())
-        os.replace(aside, path)
+        (publish or os.replace)(aside, path)
     finally:
         with suppress(FileNotFoundError):
             os.remove(aside)

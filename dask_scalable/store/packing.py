@@ -7,7 +7,7 @@ import zlib
 import numpy as np
 
 from dask_scalable.arrays import Floats
-from dask_scalable.store.archive import Damaged
+from dask_scalable.store.archive import CorruptFile
 
 _HEADER = struct.Struct("<BBII")
 _DELTA, _RAW = 0x80, 0x7F
@@ -59,7 +59,7 @@ class Unpacker:
         form, planes, count, length = _HEADER.unpack_from(self._content, self._at)
         self._at, self._left = self._at + _HEADER.size + length, self._left - count
         if self._left < 0 or planes > 8 or (shape and math.prod(shape) != count):
-            raise Damaged("an array has the wrong size")
+            raise CorruptFile("an array has the wrong size")
         body = zlib.decompressobj(-15).decompress(self._content[self._at - length : self._at], planes * count + 1)
         bits = np.zeros((count, 8), np.uint8)
         bits[:, :planes] = np.frombuffer(body, np.uint8).reshape(planes, count).T

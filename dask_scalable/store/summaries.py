@@ -7,10 +7,11 @@ import numpy as np
 import scipy
 
 from dask_scalable.arrays import Floats
+from dask_scalable.features.space import Space
 from dask_scalable.history import Change, EarlyStop, History, Round, SourceFile
-from dask_scalable.models.space import Space
+from dask_scalable.notes import Note
 from dask_scalable.schema import Schema
-from dask_scalable.store.archive import Archive, Damaged
+from dask_scalable.store.archive import Archive, CorruptFile
 from dask_scalable.store.columns import column_of
 from dask_scalable.summary.cells import Cells
 from dask_scalable.summary.rows import Rows, Totals
@@ -28,7 +29,7 @@ def schema_entry(schema: Schema) -> Entry:
 def schema_of(entry: Entry) -> Schema:
     schema = Schema(tuple(map(column_of, entry["columns"])), entry["weight"] and str(entry["weight"]))
     if not schema.columns or len(set(schema.names)) < len(schema.columns):
-        raise Damaged("its columns have no names of their own")
+        raise CorruptFile("its columns have no names of their own")
     return schema
 
 
@@ -54,10 +55,20 @@ def rounds_of(entries: list[list[Any]]) -> list[Round]:
     ]
 
 
+def notes_of(entries: list[Any]) -> tuple[Note, ...]:
+    return tuple(Note.of("text", str(text)) for text in entries)
+
+
+def history_entry(history: History) -> Entry:
+    return asdict(history) | {"skipped": history.reasons}
+
+
 def history_of(entry: Entry) -> History:
     changes = [Change(int(number), dict(settings)) for number, settings in entry["changes"]]
     stop = entry["stop"] and EarlyStop(str(entry["stop"][0]), entry["stop"][1] and float(entry["stop"][1]))
-    return History(rounds_of(entry["rounds"]), changes, stop or None, list(map(str, entry["skipped"])))
+    return History(
+        rounds_of(entry["rounds"]), changes, stop or None, [Note.of("skipped", str(why)) for why in entry["skipped"]]
+    )
 
 
 def space_arrays(space: Space) -> dict[str, Floats]:
@@ -67,7 +78,7 @@ def space_arrays(space: Space) -> dict[str, Floats]:
 def space_of(archive: Archive, summary: Summary) -> Space:
     centre, scale = (archive.floats(f"space/{name}", len(summary.origin)) for name in ("centre", "scale"))
     if (scale <= 0).any():
-        raise Damaged("a column has no scale")
+        raise CorruptFile("a column has no scale")
     return Space(summary.origin, centre, scale, summary.vocabulary)
 
 
@@ -94,7 +105,7 @@ def summary_of(archive: Archive, entry: Entry, schema: Schema, models: int, at: 
     vocabulary = Vocabulary(c, tuple((int(column), str(text)) for column, text in entry["categories"]))
     for column, text in vocabulary.named:
         if not 0 <= column < c:
-            raise Damaged("a category is of no column")
+            raise CorruptFile("a category is of no column")
         schema.categorical[column].shown(text)
     cells = _cells(archive, f"{at}cells", d, len(vocabulary))
     key = archive.floats(f"{at}sample/key", None)
@@ -104,7 +115,7 @@ def summary_of(archive: Archive, entry: Entry, schema: Schema, models: int, at: 
     drawn = Rows(values, codes, archive.floats(f"{at}sample/weight", len(key)), gaps)
     cell = archive.ints(f"{at}sample/cell", len(key), within=(0, len(cells)))
     if (cells.weight <= 0).any() or (drawn.weight <= 0).any() or (cells.scatter < 0).any() or np.isinf(values).any():
-        raise Damaged("a cell or a row is impossible")
+        raise CorruptFile("a cell or a row is impossible")
     sizes = {"infinite": d, "gaps": d, "category_gaps": c, "distinct": c, "set_aside": 2}
     totals = Totals(
         archive.floats(f"{at}totals/low", d, finite=False),

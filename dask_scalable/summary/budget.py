@@ -32,9 +32,10 @@ class Budget:
     @staticmethod
     def of(settings: Settings, numeric: int, categorical: int, page_bytes: int = 0) -> "Budget":
         """`page_bytes` is what the file reader holds however few rows it is asked for."""
-        if "em" in settings.algorithm and settings.covariance == "full" and numeric > _MOST_FULL_COLUMNS:
+        if settings.has_full_covariance and numeric > _MOST_FULL_COLUMNS:
             raise InputError(
-                f"Full covariance takes at most {_MOST_FULL_COLUMNS:,} columns, not {numeric:,}. Use --covariance diag."
+                f"Full covariance takes at most {_MOST_FULL_COLUMNS:,} columns, not {numeric:,}. Use "
+                "<<covariance=diag>>."
             )
         shape = _Shape(settings, numeric, categorical, page_bytes)
         if settings.memory is None:
@@ -44,7 +45,7 @@ class Budget:
             memory = (memory * 9 // 8 // _MB + 1) * _MB
         if memory > settings.memory:
             raise InputError(
-                f"--memory {settings.memory / _MB:g}MB is too little for this table and K. "
+                f"<<memory={settings.memory / _MB:g}MB>> is too little for this table and K. "
                 f"Give {memory // _MB}MB, or ask for fewer columns, clusters or cells."
             )
         return budget
@@ -55,7 +56,7 @@ class _Shape:
 
     def __init__(self, settings: Settings, numeric: int, categorical: int, page_bytes: int) -> None:
         self._settings, self._categorical, self._page_bytes = settings, categorical, page_bytes
-        self._full = "em" in settings.algorithm and settings.covariance == "full" and numeric <= _FULL_SCATTER_COLUMNS
+        self._full = settings.has_full_covariance and numeric <= _FULL_SCATTER_COLUMNS
         self._row_bytes = 8 * numeric + 4 * categorical + 24
         # A decoded row also exists as Arrow, projected, in sorting scratch, and as sparse counts.
         self._working_row_bytes = 4 * self._row_bytes + (400 + 32 * categorical if categorical else 100)

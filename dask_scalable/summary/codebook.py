@@ -12,7 +12,9 @@ from dask_scalable.summary.cells import Cells
 from dask_scalable.summary.projection import Projection
 
 _WORDS_IN_A_TWIG = 32
-_MOST_TOP_CLUSTERS = 128
+# k-means++ takes a pass for each centre, and the tree's top a distance. Larger models are seeded by merging, and
+# the tree does not follow them.
+MAX_KMEANS_PP = 128
 
 
 def build_codebook(cells: Cells, projection: Projection, cluster: Ints, seed: int) -> tuple[Router, Ints]:
@@ -23,7 +25,7 @@ def build_codebook(cells: Cells, projection: Projection, cluster: Ints, seed: in
     points = np.nan_to_num(projection.of_cells(cells))
     clusters = cells.grouped(cluster, int(cluster.max()) + 1)
     top = np.nan_to_num(projection.of_cells(clusters.take(np.flatnonzero(clusters.rows))))
-    follows_model = 1 < len(top) <= _MOST_TOP_CLUSTERS
+    follows_model = 1 < len(top) <= MAX_KMEANS_PP
     tree = divide(points, cells.weight, seed, leaf_size=_WORDS_IN_A_TWIG, top=top if follows_model else None)
 
     is_twig = tree.child_count == 0

@@ -10,7 +10,7 @@ from dask_scalable.errors import InputError
 from dask_scalable.kernels.divide import divide, leaves_of
 from dask_scalable.kernels.nearest import Router, route
 from dask_scalable.schema import Schema
-from dask_scalable.settings import CROWD, Settings
+from dask_scalable.settings import MIN_GROUP_ROWS, Settings
 from dask_scalable.summary.budget import Budget
 from dask_scalable.summary.cells import CellBuilder, Cells
 from dask_scalable.summary.primary import PrimaryRule
@@ -23,26 +23,26 @@ from dask_scalable.summary.vocabulary import Vocabulary
 
 
 @dataclass(frozen=True)
-class Policy:
+class CompressionPolicy:
     """What holds for a whole scan."""
 
     settings: Settings
     budget: Budget
 
     @staticmethod
-    def of(settings: Settings, schema: Schema, page_bytes: int = 0) -> "Policy":
-        return Policy(settings, Budget.of(settings, len(schema.numeric), len(schema.categorical), page_bytes))
+    def of(settings: Settings, schema: Schema, page_bytes: int = 0) -> "CompressionPolicy":
+        return CompressionPolicy(
+            settings, Budget.of(settings, len(schema.numeric), len(schema.categorical), page_bytes)
+        )
 
     @staticmethod
-    def on_a_summary(settings: Settings, schema: Schema) -> "Policy":
+    def on_a_summary(settings: Settings, schema: Schema) -> "CompressionPolicy":
         """For fitting without a scan, where the scan's compression rules no longer apply."""
-        return Policy.of(replace(settings, primary="codebook", ds_cells="many"), schema)
+        return CompressionPolicy.of(replace(settings, primary="codebook", ds_cells="many"), schema)
 
     @property
     def standard(self) -> bool:
-        """Whether cells are formed on standardised columns. Most mixtures do not depend on units."""
-        unit_free = self.settings.algorithm == ("em",) and self.settings.covariance != "spherical"
-        return self.settings.scale == "standard" or unit_free
+        return self.settings.standardises
 
     def widest_variance(self, whole: Cells) -> Floats:
         return whole.variance[0] * self.settings.density_tolerance**2
@@ -62,13 +62,13 @@ class Policy:
 
     def without_rows(self, summary: Summary) -> Summary:
         """Without the sample, and with every cell joined to others until it is a crowd."""
-        if summary.rows < CROWD:
-            raise InputError(f"--raw-rows drop needs at least {CROWD} rows, to hide each among others.")
+        if summary.rows < MIN_GROUP_ROWS:
+            raise InputError(f"<<raw_rows=drop>> needs at least {MIN_GROUP_ROWS} rows, to hide each among others.")
         level_rows = summary.level_weight * (summary.rows / summary.whole.weight[0])
         summary = summary.with_vocabulary(
-            summary.vocabulary.most_frequent(level_rows * (level_rows >= CROWD), len(level_rows))
+            summary.vocabulary.most_frequent(level_rows * (level_rows >= MIN_GROUP_ROWS), len(level_rows))
         )
-        return join_small(replace(summary, sample=summary.sample.thinned(0.0)), CROWD, self.standard)
+        return join_small(replace(summary, sample=summary.sample.thinned(0.0)), MIN_GROUP_ROWS, self.standard)
 
     def merge(self, *parts: Summary) -> Summary:
         """One step of the tree-reduce."""
@@ -77,7 +77,7 @@ class Policy:
 
 
 @dataclass(frozen=True)
-class Guide:
+class Quantizer:
     """What the driver has learned, for the workers of one round."""
 
     origin: Floats
@@ -110,10 +110,12 @@ class Compressor:
     """Compresses one partition, a batch at a time. `rows_so_far` counts the table up to the end of this round,
     or as much of that as is known."""
 
-    def __init__(self, policy: Policy, guide: Guide | None, rows_so_far: int, random: np.random.Generator) -> None:
-        self._policy, self._guide, self._rows_so_far, self._random = policy, guide, rows_so_far, random
+    def __init__(
+        self, policy: CompressionPolicy, quantizer: Quantizer | None, rows_so_far: int, random: np.random.Generator
+    ) -> None:
+        self._policy, self._quantizer, self._rows_so_far, self._random = policy, quantizer, rows_so_far, random
         self._own_rows = 0
-        self._origin = None if guide is None else guide.origin
+        self._origin = None if quantizer is None else quantizer.origin
         self._discarded: CellBuilder | None = None
         self._samples: list[Sample] = []
         self._waiting: list[Rows] = []
@@ -125,8 +127,8 @@ class Compressor:
             return
         self._own_rows += len(rows)
         self._rows_so_far = max(self._rows_so_far, self._own_rows)
-        if self._guide is not None:
-            rows = self._discard(rows, self._guide, len(vocabulary))
+        if self._quantizer is not None:
+            rows = self._discard(rows, self._quantizer, len(vocabulary))
         if len(rows):
             self._waiting.append(rows)
         if sum(map(len, self._waiting)) >= self._policy.budget.buffer_rows:
@@ -147,12 +149,12 @@ class Compressor:
             parts.append(replace(Summary.of(origin, vocabulary, cells.take(used), sample), word=used))
         return replace(combine(parts), totals=totals)
 
-    def _discard(self, rows: Rows, guide: Guide, levels: int) -> Rows:
+    def _discard(self, rows: Rows, quantizer: Quantizer, levels: int) -> Rows:
         """Add the rows that fit to DS, and return the others."""
         if self._discarded is None:
-            self._discarded = CellBuilder(guide.words, len(guide.origin), self._policy.budget.full_scatter)
-        word = guide.place(rows)
-        self._discarded.add_rows(rows, guide.origin, word, levels)
+            self._discarded = CellBuilder(quantizer.words, len(quantizer.origin), self._policy.budget.full_scatter)
+        word = quantizer.place(rows)
+        self._discarded.add_rows(rows, quantizer.origin, word, levels)
         self._samples.append(Sample.draw(rows, word, self._rate, self._random))
         left = np.flatnonzero(word < 0)
         return rows if len(left) == len(rows) else rows.take(left)
@@ -185,8 +187,8 @@ class Compressor:
 
         # Into several cells, since each addition to one would wait for the last.
         whole = Cells.of_rows(rows, origin, np.arange(n) & 15, 16, len(vocabulary)).take(np.arange(min(n, 16))).whole()
-        if self._guide is not None:
-            earlier = self._guide.whole.with_levels(np.arange(len(self._guide.vocabulary)), len(vocabulary))
+        if self._quantizer is not None:
+            earlier = self._quantizer.whole.with_levels(np.arange(len(self._quantizer.vocabulary)), len(vocabulary))
             whole = Cells.concat([whole, replace(earlier, cross=None)]).whole()
         some = rows.values[:: n // 255 + 1] - origin
         points = Projection.fitting(whole, vocabulary, self._policy.standard, some).of_rows(rows, origin)

@@ -1,1 +1,1 @@
-"""Pages: the report, the live monitor, and how models show in notebooks."""
+"""Pages: the report, how results show in notebooks, and the templates that the monitor shares."""

@@ -7,17 +7,16 @@ from typing import Any
 
 import jinja2
 
-from dask_scalable import __version__, wording
+from dask_scalable import formatting
 from dask_scalable.errors import needs_extra
+from dask_scalable.version import __version__
 
 
 @cache
 def _templates() -> jinja2.Environment:
     loader = jinja2.PackageLoader("dask_scalable.ui", "assets")
     templates = jinja2.Environment(loader=loader, autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
-    templates.filters |= {
-        name: getattr(wording, name) for name in ("counted", "percent", "readable", "figures_of", "model_name")
-    }
+    templates.filters |= {name: getattr(formatting, name) for name in ("counted", "percent", "readable", "figures_of")}
     templates.globals |= {"asset": asset, "version": __version__, "zip": zip}
     return templates
 

@@ -6,9 +6,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from dask_scalable import wording
-from dask_scalable.api import tables
-from dask_scalable.settings import SETTINGS_OF, flag
+from dask_scalable import formatting
+from dask_scalable.describe import tables
+from dask_scalable.errors import flag
+from dask_scalable.settings import SETTINGS_OF
 from dask_scalable.ui.pages import asset, rendered
 
 if TYPE_CHECKING:
@@ -18,20 +19,20 @@ _MOST_CLUSTERS, _MOST_COLUMNS, _COLUMNS_OF_A_ROW, _UNUSUAL_ROWS = 200, 400, 30, 
 
 
 def model_report(clustering: "Clustering", document: dict[str, Any], title: str) -> str:
-    from dask_scalable.ui.pictures import Pictures
+    from dask_scalable.ui.chart_data import ChartData
 
     clusters = np.sort(np.argsort(-clustering.fit.weight, kind="stable")[:_MOST_CLUSTERS])
-    pictures, profiles = Pictures(clustering, clusters, _MOST_COLUMNS), [document["profiles"][c] for c in clusters]
-    names = [name for name in document["columns"] if name in pictures.names[:_COLUMNS_OF_A_ROW]]
+    charts, profiles = ChartData(clustering, clusters, _MOST_COLUMNS), [document["profiles"][c] for c in clusters]
+    names = [name for name in document["columns"] if name in charts.names[:_COLUMNS_OF_A_ROW]]
     selection, drift = document["selection"], document["drift"]
     data = {
         "clusters": [
             {key: profile[key] for key in ("cluster", "rows", "share", "description")} for profile in profiles
         ],
-        "heat": pictures.heat_map(),
-        "distributions": pictures.distributions(),
-        "map": pictures.map(),
-        "models": [entry | {"name": wording.model_name(entry)} for entry in document["models"]],
+        "heat": charts.heat_map(),
+        "distributions": charts.distributions(),
+        "map": charts.map(),
+        "models": document["models"],
         "chosen": document["model"],
         "tests": selection and selection["rounds"],
         "rounds": document["rounds"],
@@ -44,10 +45,10 @@ def model_report(clustering: "Clustering", document: dict[str, Any], title: str)
         model=document,
         profiles=profiles,
         typical=[tables.example_rows([(p["cluster"], row) for row in p["typical_rows"]], names)[2:] for p in profiles],
-        unusual=tables.example_rows(wording.most_unusual(document, _UNUSUAL_ROWS), names),
+        unusual=tables.example_rows(formatting.most_unusual(document, _UNUSUAL_ROWS), names),
         comparison=tables.comparison(document),
-        selection=selection and (wording.how_k_came_about(selection), tables.tile_tests(selection)),
-        drift=drift and (wording.drift_in_words(drift), tables.cluster_drift(drift)),
+        selection=selection and (formatting.how_k_came_about(selection), tables.tile_tests(selection)),
+        drift=drift and (formatting.drift_in_words(drift), tables.cluster_drift(drift)),
         files=clustering.scan.files,
         settings={flag(name): _spelled(value) for name, value in given.items()},
         has_rows=clustering.settings.raw_rows == "keep",

@@ -42,14 +42,15 @@ class Layout(NamedTuple):
 
 def opened(file: File, buffer: int) -> tuple[Any, bool]:
     """(a stream of the file's text, whether it is compressed). The content tells, whatever the name says."""
-    stream = io.BufferedReader(RemoteFile(file) if "://" in file.name else io.FileIO(file.path), buffer)
+    stream = io.BufferedReader(RemoteFile(file) if file.is_remote else io.FileIO(file.path), buffer)
     start = stream.peek(10)
     if start.startswith(b"PK\x03\x04"):
         archive = zipfile.ZipFile(stream)
         members = [name for name in archive.namelist() if not name.endswith("/") and not name.startswith("__MACOSX/")]
         if len(members) != 1:
             raise InputError(
-                f"{file.name} is a workbook, or an archive of {len(members)} files. Save each table as CSV."
+                f"{file.name} is a workbook, or an archive of {len(members)} files. Save each table as CSV.",
+                file=file.name,
             )
         return archive.open(members[0]), True
     for magic, unpack in ((rb"\x1f\x8b", gzip.open), (rb"BZh\d1AY&SY", bz2.open), (rb"\xfd7zXZ", lzma.open)):
@@ -75,15 +76,18 @@ def undecodable(name: str, problem: UnicodeError) -> InputError:
     if isinstance(problem, UnicodeDecodeError):
         around = f", near {problem.object[max(problem.start - 12, 0) : problem.end + 12].decode('cp1252', 'replace')!r}"
     return InputError(
-        f"{name} is not in the encoding that it was taken for{around}. Name its code page, as in --encoding cp1252 "
-        "for Western European Windows."
+        f"{name} is not in the encoding that it was taken for{around}. Name its code page, as in <<encoding=cp1252>> "
+        "for Western European Windows.",
+        file=name,
     )
 
 
 def layout_of(name: str, text: str, encoding: str, settings: Settings) -> tuple[Layout, str]:
     """From the whole lines at a file's start. Also returns the text of their rows."""
     if "\x00" in text:
-        raise InputError(f"{name} is not text. If it is Parquet, give --format parquet; otherwise --encoding.")
+        raise InputError(
+            f"{name} is not text. If it is Parquet, give <<format=parquet>>; otherwise <<encoding>>.", file=name
+        )
     lines = [
         found[0]
         for found, _ in zip(_LINE.finditer(text), range(_LINES_LOOKED_AT + (settings.skip_lines or 0)), strict=False)
@@ -94,7 +98,7 @@ def layout_of(name: str, text: str, encoding: str, settings: Settings) -> tuple[
     delimiter = given or _delimiter(name, lines[first:])
     records = _records(name, lines[first:], delimiter)
     if not records:
-        raise InputError(f"{name} has no lines with values. Give a table that has some.")
+        raise InputError(f"{name} has no lines with values. Give a table that has some.", file=name)
     width = Counter(len(fields) for _, _, fields in records[::-1]).most_common(1)[0][0]
     top = 0 if settings.skip_lines is not None else _header_position([fields for _, _, fields in records], width)
     start, stop, header = records[top]
@@ -103,7 +107,8 @@ def layout_of(name: str, text: str, encoding: str, settings: Settings) -> tuple[
     if settings.header == "auto" and all(map(_NUMBER.fullmatch, above_numbers or header)):
         raise InputError(
             f"Line {first + start + 1} of {name} has numbers where the next has, and may be names or a row. "
-            "Give --header yes or --header no."
+            "Give <<header=yes>> or <<header=no>>.",
+            file=name,
         )
     if settings.header == "no":
         header, stop = [f"x{j}" for j in range(len(header))], start
@@ -124,7 +129,8 @@ def without_total(text: str, layout: Layout, name: str) -> str:
     if layout.total_row == "refuse":
         raise InputError(
             f"The last line of {name} looks like a sum of the others: {rows[start:][:60]!r}. "
-            "Give --total-row skip or --total-row keep."
+            "Give <<total_row=skip>> or <<total_row=keep>>.",
+            file=name,
         )
     return rows[:start]
 
@@ -138,7 +144,9 @@ def _records(name: str, lines: list[str], delimiter: str) -> list[tuple[int, int
             start = reader.line_num
     except csv.Error as problem:
         if not records:
-            raise InputError(f"Cannot read line {start + 1} of {name}: {problem}. Check its quotes.") from None
+            raise InputError(
+                f"Cannot read line {start + 1} of {name}: {problem}. Check its quotes.", file=name
+            ) from None
     return records
 
 

@@ -15,12 +15,13 @@ import pyarrow.compute as pc
 from pyarrow import csv
 
 from dask_scalable.errors import InputError, listed
+from dask_scalable.notes import Note
 from dask_scalable.settings import Settings
-from dask_scalable.sources.files import FileTable, Planned
+from dask_scalable.sources.files import FileTable, PlannedFile
 from dask_scalable.sources.listing import File
 from dask_scalable.sources.locations import storage_errors
 from dask_scalable.sources.memory import range_in
-from dask_scalable.sources.table import BLANK_ROWS, Batches, Piece, Range, Reading, Unreadable
+from dask_scalable.sources.table import BLANK_ROWS, Batches, Piece, Reading, Unreadable, ValueRange
 from dask_scalable.sources.text.layout import Layout, encoding_of, layout_of, opened, undecodable, without_total
 from dask_scalable.sources.text.values import Converter, Form, converter_for
 
@@ -29,7 +30,7 @@ STRETCH_BYTES = 32 * 2**20
 _HEAD_BYTES, _HEADS_BYTES, _LEAST_HEAD_BYTES = 2**20, 2**22, 2**15
 _BLOCK_CHARACTERS, _LONGEST_ROW = 2**22, 2**26
 _COMPRESSED_TO = 0.25
-_REMEDY = "Copy or write it again, or give --unreadable skip."
+_REMEDY = "Copy or write it again, or give <<unreadable=skip>>."
 
 
 def is_text(path: str) -> bool:
@@ -48,7 +49,7 @@ def _text_errors(name: str, key: tuple[str, int] | None = None) -> Iterator[None
             with storage_errors("read", name, _REMEDY):
                 raise
         except InputError as told:
-            raise told if told is problem else Unreadable(str(told), key) from None
+            raise told if told is problem else Unreadable(told.template, key, name) from None
 
 
 def _parsed(text: str, layout: Layout, name: str) -> tuple[pa.Table, int]:
@@ -73,7 +74,7 @@ def _parsed(text: str, layout: Layout, name: str) -> tuple[pa.Table, int]:
     if misfits:
         raise InputError(
             f"A line of {name} has {misfits[0].actual_columns} fields where the header has {len(places)}: "
-            f"{misfits[0].text[:100]!r}. Correct the line, or check --delimiter and --skip-lines."
+            f"{misfits[0].text[:100]!r}. Correct the line, or check <<delimiter>> and <<skip_lines>>."
         )
     rows = len(table)
     if len(places) > 1 and all(column.null_count for column in table.columns):
@@ -124,7 +125,7 @@ class Head(NamedTuple):
         except Unreadable as problem:
             return problem
 
-    def stretches(self, converter: Converter, may_split: bool) -> list["Stretch"]:
+    def stretches(self, converter: Converter, may_split: bool) -> list["TextBlock"]:
         size = self.file.size / (_COMPRESSED_TO if self.is_compressed else 1)
         rows = (
             len(self.rows) if self.is_whole else max(int(size * len(self.rows) / len(self.content)), len(self.rows), 1)
@@ -139,14 +140,14 @@ class Head(NamedTuple):
         count = -(-self.file.size // STRETCH_BYTES) if may_split and not has_breaks else 1
         ends = [self.file.size * number // count for number in range(count)]
         return [
-            Stretch(self.file, self.layout, converter, start, stop, (self.file.name, number), -(-rows // count))
+            TextBlock(self.file, self.layout, converter, start, stop, (self.file.name, number), -(-rows // count))
             for number, (start, stop) in enumerate(zip(ends, [*ends[1:], None], strict=True))
             if rows
         ]
 
 
 @dataclass(frozen=True)
-class Stretch(Piece):
+class TextBlock(Piece):
     """The lines that start after byte `start`, or at 0, and no later than `stop`."""
 
     file: File
@@ -157,11 +158,11 @@ class Stretch(Piece):
     key: tuple[str, int]
     rows: int
 
-    def range_of(self, column: str) -> Range | None:
+    def range_of(self, column: str) -> ValueRange | None:
         if column in self.layout.names:
             return None
         value = dict(self.file.constants).get(column, pa.scalar(None)).as_py()
-        return Range(value, value, self.rows)
+        return ValueRange(value, value, self.rows)
 
     def batches(self, reading: Reading) -> Batches:
         name, wanted = self.file.name, set(self.converter.forms if reading.columns is None else reading.columns)
@@ -207,13 +208,15 @@ class Stretch(Piece):
                 if len(rest) > _LONGEST_ROW:
                     break
             if _whole_rows(rest + "\n", self.layout.delimiter) <= len(rest) or len(rest) > _LONGEST_ROW:
-                remedy = "Close it." if self.stop is None else "If its values hold line breaks, give --split no."
-                raise InputError(f"A quote in {self.file.name} stays open, at {rest[:60]!r}. {remedy}")
+                remedy = "Close it." if self.stop is None else "If its values hold line breaks, give <<split=no>>."
+                raise InputError(
+                    f"A quote in {self.file.name} stays open, at {rest[:60]!r}. {remedy}", file=self.file.name
+                )
             yield without_total(held + rest, self.layout, self.file.name) if self.stop is None else held + rest
 
 
 class TextTable(FileTable):
-    is_counted = False
+    is_counted, is_text = False, True
 
     def __init__(self, name: str, files: Sequence[File], settings: Settings) -> None:
         size = min(max(_HEADS_BYTES // len(files), _LEAST_HEAD_BYTES), _HEAD_BYTES)
@@ -233,24 +236,23 @@ class TextTable(FileTable):
         # A delimiter at the end of every line makes a column with neither name nor values.
         spare = {c for c, values in self._head.items() if c.startswith("unnamed ") and values.null_count == len(values)}
 
-        def planned(head: Head) -> Planned:
+        def planned(head: Head) -> PlannedFile:
             schema = pa.schema([(c, converter.forms[c].type) for c in head.layout.names if c not in spare])
             pieces = head.stretches(converter, settings.split == "yes")
-            return Planned(head.file, schema, pieces, head.file.record(head.content[:_LEAST_HEAD_BYTES], None))
+            return PlannedFile(head.file, schema, pieces, head.file.record(head.content[:_LEAST_HEAD_BYTES], None))
 
         super().__init__(name, (planned(h) if isinstance(h, Head) else h for h in found), settings.unreadable == "skip")
         if titled := [head for head in heads if head.layout.title]:
             lines = listed((repr(line[:40]) for line in titled[0].layout.title), 2)
-            self.note(f"Taken for a title in {titled[0].file.name}, and skipped: {lines}. --skip-lines sets how many.")
+            self.note(Note.of("title", lines, files=[titled[0].file.name]))
 
-    def check(self, columns: Sequence[str]) -> list[str]:
+    def check(self, columns: Sequence[str]) -> list[Note]:
         for column in columns:
             if (form := self._converter.forms.get(column)) and form.problem:
-                raise InputError(form.problem)
+                raise InputError(form.problem, column=column)
         forms = self._converter.forms
-        padded = listed(column for column in columns if column in forms and forms[column].has_leading_zeros)
-        note = f"Read as numbers, in spite of leading zeros: {padded}. If they are codes, give --categorical."
-        return super().check(columns) + [note] * bool(padded)
+        padded = [column for column in columns if column in forms and forms[column].has_leading_zeros]
+        return super().check(columns) + [Note.of("leading_zeros", columns=padded)] * bool(padded)
 
     def keep_as_written(self, columns: Sequence[str]) -> None:
         for name in columns:
@@ -258,7 +260,7 @@ class TextTable(FileTable):
                 self._converter.forms[name] = Form(pa.string())
                 self.schema = self.schema.set(self.schema.get_field_index(name), pa.field(name, pa.string()))
 
-    def integer_range(self, column: str) -> Range | None:
+    def integer_range(self, column: str) -> ValueRange | None:
         if column not in self._head:
             return None
         return range_in(self._converter.converted(self._head[column], column, self.name))

@@ -90,7 +90,11 @@ class Converter:
         texts = self.cleaned(texts, form.type == pa.string())
         values = _numbers(texts, self.decimal, form.type) if is_number else _others(texts, form)
         if values.null_count > texts.null_count:
-            raise InputError(_misfit(column, file, texts, values, "numbers" if is_number else f"{form.type} values"))
+            raise InputError(
+                _misfit(column, file, texts, values, "numbers" if is_number else f"{form.type} values"),
+                column=column,
+                file=file,
+            )
         return values
 
 
@@ -100,12 +104,12 @@ def _misfit(column: str, file: str, texts: pa.Array, values: pa.Array, what: str
         return (
             f"Column {column!r} of {file} seems to hold {what}, but they cannot be read, such as {odd[:60]!r}. Write "
             f"them "
-            "plainly, check --decimal and --date-format, or give the column to --categorical or --exclude."
+            "plainly, check <<decimal>> and <<date_format>>, or give the column to <<categorical>> or <<exclude>>."
         )
     return (
         f"Column {column!r} of {file} holds {what}, but also {odd[:60]!r}. If that marks a gap, add it to "
-        "--missing-values. Otherwise correct it, check --decimal, --date-format and --skip-lines, or give the "
-        "column to --categorical or --exclude."
+        "<<missing_values>>. Otherwise correct it, check <<decimal>>, <<date_format>> and <<skip_lines>>, or give the "
+        "column to <<categorical>> or <<exclude>>."
     )
 
 
@@ -198,7 +202,7 @@ def _decimal(columns: Mapping[str, pa.Array], delimiter: str) -> tuple[str, str]
         return (
             ".",
             f"has numbers like {twofold[0]!r}, whose mark may part decimals or thousands. "
-            "Give --decimal . or --decimal ,",
+            "Give <<decimal=.>> or <<decimal=,>>",
         )
     return max(votes, key=votes.__getitem__), ""
 
@@ -214,7 +218,7 @@ def _form(column: str, name: str, texts: pa.Array, decimal: str, is_whole: bool,
             return Form(
                 pa.string(),
                 problem=f"Column {column!r} of {name} has whole numbers too long to be held. Give it to "
-                f"--categorical or --exclude.",
+                f"<<categorical>> or <<exclude>>.",
             )
         return Form(
             pa.int64() if is_integer and lasts else pa.float64(),
@@ -243,7 +247,7 @@ def _date_form(column: str, name: str, texts: pa.Array, settings: Settings) -> F
         return Form(
             pa.string(),
             problem=f"The dates in column {column!r} of {name}, such as {texts[0].as_py()!r}, can be read in two ways. "
-            f"Give --date-format '{whole[0].spelling}' or --date-format '{rival.spelling}'.",
+            f"Give <<date_format={whole[0].spelling}>> or <<date_format={rival.spelling}>>.",
         )
     if whole or _share(_matching(texts, _LIKE_A_DATE)) <= 0.5:
         return whole[0] if whole else None

@@ -1,0 +1,109 @@
+"""Written by `make options` from settings.py, so that editors and type checkers know the keywords."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, TypedDict
+
+
+class _FitRefit(TypedDict, total=False):
+    k: int | str | Iterable[int] | None
+    algorithm: str | Sequence[str] | None
+    scale: str | None
+    covariance: str | None
+    variance_floor: float | None
+    reg_covar: float | None
+    restarts: int | None
+    init: Any
+    aim: str | None
+    max_k: int | None
+    model_size: int | str | None
+    rows_per_tile: int | None
+    tile_accuracy: float | None
+    tile_percentage: float | None
+    emphasis: float | None
+    tile_rule: str | None
+
+
+class _FitCube(TypedDict, total=False):
+    columns: str | Sequence[str] | None
+    exclude: str | Sequence[str] | None
+    categorical: str | Sequence[str] | None
+    max_categories: int | None
+    refine: int | None
+    sample: int | None
+
+
+class _Fit(TypedDict, total=False):
+    weight: str | None
+    confirm: int | None
+    missing: str | None
+    cells: int | None
+    primary: str | None
+    primary_share: float | None
+    confidence: float | None
+    radius: float | None
+    ds_cells: str | None
+    secondary: str | None
+    density_tolerance: float | None
+    min_cell_rows: int | None
+    rows_per_cell: int | None
+
+
+class _FitUpdatePredictCube(TypedDict, total=False):
+    where: str | None
+    sql: str | None
+    unreadable: str | None
+    format: str | None
+    delimiter: str | None
+    encoding: str | None
+    decimal: str | None
+    date_format: str | None
+    header: str | None
+    skip_lines: int | None
+    missing_values: str | Sequence[str] | None
+    total_row: str | None
+    split: str | None
+
+
+class _FitRefitCube(TypedDict, total=False):
+    seed: int | None
+    importance: str | Mapping[str, float] | None
+    raw_rows: str | None
+
+
+class _FitUpdate(TypedDict, total=False):
+    stop: str | None
+    tolerance: float | None
+    window: int | None
+    stop_when: str | float | None
+    max_rows: int | None
+    fraction: float | None
+    max_time: float | str | None
+    scan: str | None
+    memory: int | str | None
+
+
+class _Update(TypedDict, total=False):
+    decay: float | None
+    recent_weight: float | None
+
+
+class _Cube(TypedDict, total=False):
+    size: int | str | None
+
+
+class FitOptions(_FitRefit, _FitCube, _Fit, _FitUpdatePredictCube, _FitRefitCube, _FitUpdate): ...
+
+
+class RefitOptions(_FitRefit, _FitRefitCube): ...
+
+
+class UpdateOptions(_FitUpdatePredictCube, _FitUpdate, _Update): ...
+
+
+class PredictOptions(_FitUpdatePredictCube): ...
+
+
+class CubeOptions(_FitCube, _FitUpdatePredictCube, _FitRefitCube, _Cube): ...
+
+
+class EstimatorOptions(FitOptions, UpdateOptions): ...

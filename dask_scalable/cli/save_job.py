@@ -1,0 +1,62 @@
+"""Writing a command line as a job file."""
+
+from collections.abc import Mapping
+from typing import Any
+from urllib.parse import urlsplit
+
+import click
+from click.core import ParameterSource
+
+from dask_scalable.cli.options import given_settings
+from dask_scalable.errors import without_secrets
+from dask_scalable.settings import SETTINGS_OF, Settings
+
+# The arguments that name a stored file are called after it.
+_STORED = {"file": "input", "model": "input"}
+
+
+def keys_of(command: click.Command) -> dict[str, click.Parameter]:
+    def key(parameter: click.Parameter) -> str:
+        if isinstance(parameter, click.Argument):
+            return _STORED.get(str(parameter.name), str(parameter.name))
+        return max(parameter.opts, key=len).lstrip("-").replace("-", "_")
+
+    return {key(parameter): parameter for parameter in command.params if parameter.name != "save_job"}
+
+
+def job_text(ctx: click.Context, changes: Mapping[str, Any] | None = None) -> str:
+    """The command of this context as a job file. Secrets in URLs give way to variables."""
+    import tomli_w
+
+    def safe(value: Any) -> Any:
+        if isinstance(value, tuple):
+            return list(map(safe, value))
+        if not isinstance(value, str):
+            return value
+        value = value.replace("${", "$${")
+        if without_secrets(value) == value:
+            return value
+        parts = urlsplit(value)
+        value = value.replace(f":{parts.password}@", ":${SOURCE_PASSWORD}@") if parts.password else value
+        return value.replace(f"?{parts.query}", "?${SOURCE_QUERY}") if parts.query else value
+
+    job = {"command": ctx.command.name}
+    for key, parameter in keys_of(ctx.command).items():
+        if ctx.get_parameter_source(str(parameter.name)) is ParameterSource.COMMANDLINE:
+            job[key] = safe(ctx.params[str(parameter.name)])
+    return "# dask-scalable job\n" + tomli_w.dumps(
+        {key: v for key, v in {**job, **(changes or {})}.items() if v is not None}
+    )
+
+
+def save_job(ctx: click.Context, place: str) -> None:
+    from dask_scalable.sources.locations import Location
+    from dask_scalable.store.files import JOB, replace_file
+
+    check_settings(ctx)
+    replace_file(Location.of(place), JOB, job_text(ctx).encode())
+
+
+def check_settings(ctx: click.Context) -> None:
+    if (command := str(ctx.command.name)) in SETTINGS_OF:
+        Settings.of(given_settings(ctx.params, command))

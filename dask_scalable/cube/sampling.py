@@ -1,0 +1,115 @@
+"""What the first pass gives a cube: a sample, and exact counts of the columns that have few values."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from dask_scalable.arrays import Floats
+from dask_scalable.summary.rows import Rows, Totals
+from dask_scalable.summary.vocabulary import Vocabulary, renumbered, union
+
+_MOST_DISTINCT = 8192
+_STEPS = (86400.0, 1.0, 0.1, 0.01, 0.001, 0.0001)
+
+
+def step_of(values: Floats) -> float:
+    """The coarsest of a day, 1 and a few decimals that all these values are multiples of, or 0."""
+    for step in _STEPS:
+        if all(np.array_equal(_rounded(part, step), part) for part in (values[:16], values)):
+            return step
+    return 0.0
+
+
+def _rounded(values: Floats, step: float) -> Floats:
+    return np.rint(values / step) * step if step >= 1 else np.round(values, round(-np.log10(step)))
+
+
+class ValueCounts(NamedTuple):
+    """One numeric column's distinct values and their counts; None once they are too many."""
+
+    values: Floats | None
+    counts: Floats | None
+    step: float
+
+    @staticmethod
+    def of(column: Floats, counting: bool) -> "ValueCounts":
+        known = column[column == column] + 0.0
+        if counting:
+            values, counts = np.unique(known, return_counts=True)
+            if len(values) <= _MOST_DISTINCT:
+                return ValueCounts(values, counts, step_of(values))
+        return ValueCounts(None, None, step_of(known))
+
+    @staticmethod
+    def merged(parts: Sequence["ValueCounts"]) -> "ValueCounts":
+        values, counts, steps = zip(*parts, strict=True)
+        if all(part is not None for part in values):
+            distinct, place = np.unique(np.concatenate(values), return_inverse=True)
+            if len(distinct) <= _MOST_DISTINCT:
+                return ValueCounts(distinct, np.bincount(place, np.concatenate(counts)), min(steps))
+        return ValueCounts(None, None, min(steps))
+
+
+@dataclass(frozen=True)
+class CubeSample:
+    rows: int
+    sample: Rows
+    key: Floats  # of each sampled row: the sample is the rows with the lowest random keys
+    vocabulary: Vocabulary
+    level_rows: Floats
+    tallies: list[ValueCounts]
+    totals: Totals
+
+    @staticmethod
+    def of(
+        rows: Rows, vocabulary: Vocabulary, rate: float, random: np.random.Generator, before: "CubeSample | None"
+    ) -> "CubeSample":
+        """Of one batch, without totals."""
+        counting = [before is None or before.tallies[j].values is not None for j in range(rows.values.shape[1])]
+        tallies = list(map(ValueCounts.of, np.ascontiguousarray(rows.values.T), counting))
+        level_rows = np.bincount(rows.codes.ravel() + 1, minlength=len(vocabulary) + 1)[1:]
+        key = random.random(len(rows))
+        sample, key = rows.take(np.flatnonzero(key < rate)), key[key < rate]
+        return CubeSample(
+            len(rows), sample, key, vocabulary, level_rows, tallies, Totals.none(len(tallies), vocabulary.columns)
+        )
+
+    def with_vocabulary(self, vocabulary: Vocabulary) -> "CubeSample":
+        new_level = self.vocabulary.levels_in(vocabulary)
+        sample = replace(self.sample, codes=renumbered(self.sample.codes, new_level))
+        level_rows = np.bincount(new_level, self.level_rows, len(vocabulary))
+        return replace(self, sample=sample, vocabulary=vocabulary, level_rows=level_rows)
+
+    def folded(self, most: int, fewest_rows: int = 0) -> "CubeSample":
+        return self.with_vocabulary(
+            self.vocabulary.most_frequent(self.level_rows * (self.level_rows >= fewest_rows), most)
+        )
+
+    @staticmethod
+    def merged(parts: Sequence["CubeSample"], most_sampled: int) -> "CubeSample":
+        vocabulary = union([part.vocabulary for part in parts])
+        parts = [part.with_vocabulary(vocabulary) for part in parts]
+        sample, key = Rows.concat([part.sample for part in parts]), np.concatenate([part.key for part in parts])
+        if len(key) > most_sampled:
+            kept = np.flatnonzero(key < np.partition(key, most_sampled)[most_sampled])
+            sample, key = sample.take(kept), key[kept]
+        return CubeSample(
+            sum(part.rows for part in parts),
+            sample,
+            key,
+            vocabulary,
+            np.sum([part.level_rows for part in parts], axis=0),
+            [ValueCounts.merged(column) for column in zip(*(part.tallies for part in parts), strict=True)],
+            sum((part.totals for part in parts[1:]), parts[0].totals),
+        )
+
+    def keeping(self, categorical: Sequence[int]) -> "CubeSample":
+        """With only the categorical columns at these positions."""
+        vocabulary, new_level = self.vocabulary.keeping(categorical)
+        sample = replace(self.sample, codes=renumbered(self.sample.codes.take(categorical, 1), new_level))
+        totals = self.totals.keeping(np.arange(len(self.tallies)), np.array(categorical, np.int64))
+        return CubeSample(
+            self.rows, sample, self.key, vocabulary, self.level_rows[new_level >= 0], self.tallies, totals
+        )

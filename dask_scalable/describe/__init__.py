@@ -1,0 +1,1 @@
+"""Results as plain documents: centres, profiles, and tables of text."""

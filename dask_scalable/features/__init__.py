@@ -1,0 +1,1 @@
+"""Features: which columns a model uses, their categories, missing values and scale."""

@@ -1,0 +1,39 @@
+"""The one step from a source's columns to what models see. Every pass over a table, and every export, goes by it."""
+
+from dataclasses import dataclass, replace
+
+from dask_scalable.features.space import Space
+from dask_scalable.schema import Schema
+from dask_scalable.summary.vocabulary import Vocabulary
+
+
+@dataclass(frozen=True)
+class Features:
+    """`sources.decode` makes rows by it: numbers as float64, and categories as levels of the vocabulary."""
+
+    schema: Schema
+    vocabulary: Vocabulary
+    missing: str = "marginalise"
+    new_categories: int = 0  # by which each column's vocabulary may grow, while a table is read for the first time
+    unread: frozenset[str] = frozenset()  # columns that have turned out to be of no use
+
+    @staticmethod
+    def for_first_pass(schema: Schema, missing: str, categories: int) -> "Features":
+        # More than will be kept, since a category that is rare at first may be common later.
+        return Features(schema, Vocabulary(len(schema.categorical)), missing, 4 * categories)
+
+
+@dataclass(frozen=True, kw_only=True)
+class FittedFeatures(Features):
+    """With the scale, as a model stores them."""
+
+    space: Space
+
+    @staticmethod
+    def of(schema: Schema, space: Space, missing: str) -> "FittedFeatures":
+        return FittedFeatures(schema, space.vocabulary, missing, space=space)
+
+    @property
+    def of_every_row(self) -> "FittedFeatures":
+        """For labelling, which drops no row and needs no weights."""
+        return replace(self, schema=replace(self.schema, weight=None), missing="marginalise")

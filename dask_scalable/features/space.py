@@ -1,0 +1,96 @@
+"""The scaled space that models live in, and rows and cells as points of it."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dask_scalable.arrays import Floats
+from dask_scalable.kernels.columns import rescale
+from dask_scalable.kernels.points import Points
+from dask_scalable.summary.cells import Cells
+from dask_scalable.summary.rows import Rows, typical_values
+from dask_scalable.summary.summary import Summary
+from dask_scalable.summary.vocabulary import Vocabulary
+
+
+@dataclass(frozen=True)
+class Space:
+    """A value x lies at (x - origin - centre) / scale. Two offsets, so that a huge one cancels exactly."""
+
+    origin: Floats
+    centre: Floats
+    scale: Floats
+    vocabulary: Vocabulary
+
+    @staticmethod
+    def of(summary: Summary, standard: bool) -> "Space":
+        variance = summary.whole.variance[0]
+        scale = np.sqrt(np.where(variance > 0, variance, 1.0)) if standard else np.ones(len(variance))
+        return Space(summary.origin, typical_values(summary.cells.mean_with_gaps()), scale, summary.vocabulary)
+
+    @property
+    def is_scaled(self) -> bool:
+        return bool((self.scale != 1).any())
+
+    def to_table(self, values: Floats) -> Floats:
+        return self.origin + (self.centre + values * self.scale)
+
+    def from_table(self, values: Floats) -> Floats:
+        scaled = np.empty(values.shape)
+        rescale(values, self.origin, self.centre, 1 / self.scale, scaled)
+        return scaled
+
+    def scaled(self, rows: Rows) -> Rows:
+        return replace(rows, values=self.from_table(rows.values))
+
+    def carry(self, means: Floats, shares: Floats, new: "Space") -> tuple[Floats, Floats]:
+        """Centres of this space, in another over the same columns."""
+        moved = np.zeros((len(shares), len(new.vocabulary)))
+        np.add.at(moved.T, self.vocabulary.levels_in(new.vocabulary), shares.T)
+        return (means * self.scale + (self.centre + (self.origin - new.origin) - new.centre)) / new.scale, moved
+
+    def points_of_rows(self, rows: Rows) -> Points:
+        return self.points_of_scaled(self.scaled(rows))
+
+    def points_of_scaled(self, rows: Rows) -> Points:
+        points = Points.of_values(rows.values, rows.gaps)._replace(weight=rows.weight)
+        if not self.vocabulary.columns:
+            return points
+        known = rows.codes >= 0
+        level = rows.codes[known].astype(np.int64)
+        return points._replace(
+            level_start=np.concatenate([[0], np.cumsum(known.sum(axis=1))]),
+            level=level,
+            level_share=np.ones(len(level)),
+            level_column=self.vocabulary.column_of,
+        )
+
+    def points_of_cells(self, cells: Cells) -> Points:
+        values = (cells.mean_with_gaps() - self.centre) / self.scale
+        points = Points.of_values(values, cells.column_weight is not None)._replace(
+            rows=cells.rows.astype(np.float64), weight=cells.weight, variance=cells.variance / self.scale**2
+        )
+        if cells.column_weight is not None:
+            points = points._replace(presence=cells.column_weight / cells.weight[:, None])
+        if cells.cross is not None:
+            covariance = cells.cross / cells.weight[:, None, None] / np.outer(self.scale, self.scale)
+            diagonal = np.arange(len(self.scale))
+            # With gaps the cross products are too small on the diagonal, and the scatter is exact.
+            covariance[:, diagonal, diagonal] = np.maximum(covariance[:, diagonal, diagonal], points.variance)
+            points = points._replace(covariance=covariance)
+        if cells.counts is None:
+            return points
+        shares = cells.shares
+        return points._replace(
+            level_start=shares.indptr.astype(np.int64),
+            level=shares.indices.astype(np.int64),
+            level_share=shares.data,
+            level_column=self.vocabulary.column_of,
+        )
+
+
+def per_column(table: Floats, level_column: Floats) -> Floats:
+    """(k, levels): for each level, the sum of `table` over the levels of its column."""
+    columns = int(level_column.max(initial=-1)) + 1
+    place = np.arange(len(table))[:, None] * columns + level_column
+    return np.bincount(place.ravel(), table.ravel())[place].astype(np.float64)

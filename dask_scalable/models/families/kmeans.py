@@ -1,0 +1,118 @@
+"""K-means as a model family."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from dask_scalable.arrays import Floats
+from dask_scalable.features.space import Space
+from dask_scalable.kernels.points import Points, Sums
+from dask_scalable.models import kmeans_search
+from dask_scalable.models.base import Statistics
+from dask_scalable.models.expansion import cut_cells, expand_cells
+from dask_scalable.models.family import Candidate, Family, Fit, ReadArray
+from dask_scalable.models.kmeans import KMeans, lloyd
+from dask_scalable.models.training import FOLLOWERS_SHARE, TrainingSet
+
+# Seconds, as the step-cost formulas count them.
+_SEARCH_SECONDS, _FINISHING_SECONDS = 0.2, 3.0
+_ALWAYS_EXACT_ROWS = 8192
+
+
+class KMeansFamily(Family[KMeans]):
+    noun, stream, outputs = "K-means", 0, ("distance",)
+
+    def search(self, data: TrainingSet, k: int, start: Any, random: np.random.Generator, share: float) -> KMeans:
+        return data.search_kmeans(k, start, random, _SEARCH_SECONDS * share * max(1.0, min(k / 50, math.sqrt(k / 25))))
+
+    def start_from(self, data: TrainingSet, model: Any) -> KMeans:
+        return KMeans(model.means, model.shares, data.space.vocabulary.column_of)
+
+    def finish(
+        self,
+        data: TrainingSet,
+        candidate: Candidate,
+        model: KMeans,
+        random: np.random.Generator,
+        share: float,
+        is_alone: bool,
+    ) -> Fit[KMeans]:
+        (points, cell), share = data.fine, share if is_alone else FOLLOWERS_SHARE
+        if data.init is None and len(model) < candidate.k:
+            model = kmeans_search.seed(points, candidate.k, random, model)
+        if data.summary.is_lossless and data.summary.rows <= max(len(data.summary.cells), _ALWAYS_EXACT_ROWS):
+            found = lloyd(points, model, 1000)
+        else:
+            most = kmeans_search.steps_in(_FINISHING_SECONDS, points, len(model), 2, 300)
+            found = lloyd(points, model, most, 2e-6 / share**1.25)
+        model, label = found.model, found.label
+        if data.summary.is_lossless:
+            label = model.assign(points)[0]
+        elif not len(points.level) and not len(points.presence):
+            return Fit.of(candidate, model, Statistics(found.sums, found.error), data.basis, found.steps, move=False)
+        else:
+            # Matching conserves neither categories nor gaps; a cell that lies in one cluster can give its own.
+            cut = cut_cells(cell, label, len(data.summary.cells))
+            cell_label = np.zeros(len(cut), np.int64)
+            cell_label[cell] = label
+            points, cell = expand_cells(data.summary, data.space, matched=True, wanted=cut)
+            label = np.where(cut[cell], model.assign(points)[0], cell_label[cell])
+        return Fit.of(candidate, model, model.measure_labelled(points, label), data.basis, found.steps)
+
+    def total(self, model: KMeans, sums: Sums, seen: Statistics) -> float:
+        return model.error(sums)
+
+    def log_likelihood(self, fit: Fit[KMeans]) -> float:
+        """As equal spherical Gaussians with hard members, and a multinomial for each category column."""
+        known, weight = fit.known_weight.sum(), fit.weight.sum()
+        variance = max((fit.variance * fit.known_weight).sum() / max(known, 1e-300), 1e-12)
+        shares, sizes = fit.model.shares, fit.weight / weight
+        labels = (sizes * (np.log(sizes) + (shares * np.log(np.maximum(shares, 1e-300))).sum(axis=1))).sum()
+        return float(labels - 0.5 * known / weight * (math.log(2 * math.pi * variance) + 1))
+
+    def complexity(self, fit: Fit[KMeans], sampled: int) -> tuple[int, float]:
+        seen = fit.model.level_column[fit.model.shares.any(axis=0)]
+        return len(fit.model) * (1 + fit.model.means.shape[1] + len(seen) - len(np.unique(seen))), float(fit.rows.sum())
+
+    def gain(self, fit: Fit[KMeans], other: Fit[KMeans]) -> float:
+        return 1 - fit.score / other.score if other.score else 0.0
+
+    def best(self, fits: Sequence[Fit[KMeans]], scale: Floats, sampled: int) -> tuple[int, str]:
+        of_k = {fits[i].candidate.k: i for i in sorted(range(len(fits)), key=lambda i: fits[i].score)[::-1]}
+        reasons = [f"the highest silhouette of K-means at {len(of_k)} values of K"] * (len(of_k) > 1)
+        reasons += [f"the lowest error of {len(fits) // len(of_k)} starts"] * (len(fits) // len(of_k) > 1)
+        return max(sorted(of_k.values()), key=lambda i: fits[i].separation), ", and ".join(reasons)
+
+    def predict(self, model: KMeans, points: Points, space: Space) -> tuple[Floats, ...]:
+        label, cost = model.label_rows(points)
+        return label, np.sqrt(cost)
+
+    def transform(self, model: KMeans, points: Points) -> Floats:
+        return np.sqrt(model.assign(points, "all")[2])
+
+    def describe(self, fit: Fit[KMeans], scale: Floats) -> dict[str, Any]:
+        return {"name": self.noun, "error": fit.score}
+
+    def from_stored(self, centres: KMeans, entry: dict[str, Any], read: ReadArray) -> KMeans:
+        return centres
+
+    def to_sklearn(self, model: KMeans, space: Space, is_scaled: bool) -> list[Any]:
+        from sklearn import cluster, preprocessing
+
+        centres = model.means if is_scaled else space.to_table(model.means)
+        # Fitting on the centres themselves sets whatever private attributes this version of scikit-learn needs.
+        result, scaler = (
+            cluster.KMeans(len(model), init=centres, n_init=1, max_iter=1).fit(centres),
+            preprocessing.StandardScaler().fit(centres),
+        )
+        result.cluster_centers_ = np.ascontiguousarray(centres)
+        scaler.mean_, scaler.scale_, scaler.var_ = space.origin + space.centre, space.scale, space.scale**2
+        return [scaler, result] if is_scaled else [result]
+
+    def nearest_centre_rule(self, model: KMeans) -> KMeans:
+        return model
+
+
+FAMILY = KMeansFamily()

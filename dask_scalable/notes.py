@@ -1,0 +1,103 @@
+"""Notes: what a job assumed, left out or doubts. They are values until a front words them."""
+
+import sys
+import warnings
+from collections.abc import Iterable, Mapping
+from typing import NamedTuple
+
+from dask_scalable.errors import DataWarning, InputError, for_python, for_shell, listed, settings_in
+
+# These mean lost or doubtful data, and are warnings in Python.
+_OF_THE_DATA = {
+    "left_out": "Left out, {0}: {columns}. Name a column in <<columns>> to use it.",
+    "empty_columns": "Left out, as empty in every row: {columns}.",
+    "absent_column": "Column {0!r} counts as missing in the files that lack it: {files}.",
+    "empty_files": "Files of 0 bytes hold no rows: {files}.",
+    "title": "Taken for a title in {files}, and skipped: {0}. <<skip_lines>> sets how many.",
+    "leading_zeros": "Read as numbers, in spite of leading zeros: {columns}. If they are codes, give <<categorical>>.",
+    "blank_rows": "Skipped {0:,} lines that hold only delimiters.",
+    "skipped": "Skipped: {0}",
+    "more_skipped": "Skipped {0:,} more, which the JSON document lists.",
+    "copies": "Not read, since the model has their rows already: {0}.",
+    "late_files": "Files that came after the job began are left for update: {files}.",
+    "dropped_rows": "Dropped {0:,} rows with gaps (<<missing=drop>>).",
+    "zero_weight": "Set aside {0:,} rows of weight zero.",
+    "infinite": "Infinite values count as missing: {0}.",
+    "folded": 'Beyond the {0} commonest, categories count as one "other": {1}. Raise <<max_categories>> to keep more, '
+    "or <<exclude>> the column.",
+    "folded_in_cube": 'Rare categories count as one "other", and cannot be asked for: {columns}. Raise '
+    "<<max_categories>> to keep more.",
+    "cube_of_sample": "The source could be read only once, so all but the row count rests on a sample of {0:,} rows.",
+    "early_stop": "Only {0} of the table was read, because {1}. Sizes count those rows.",
+    "ordered": "The table is in some order, so the part read may lack whole groups. <<scan=sample>> avoids that.",
+    "hidden_clusters": "Left out, as showing single rows: {0} clusters of under {1} rows.",
+}
+_OTHERS = {
+    "text": "{0}",  # from a file that stores notes as text
+    "no_effect": "<<{0}>> has no effect {1}.",
+    "missing_values": "Rows with gaps are placed by the columns they have. Gaps: {0}.",
+    "renamed": "The table has a column {0!r}, so the new one is {1!r}.",
+    "no_second_pass": "{0}, so {1} had no second pass. The summary and its sample stood in.",
+    "no_early_stop": "<<stop>> did not end the scan early: {0}.",
+    "too_few_rows": "Found {0} clusters, not {1}: the table has too few distinct rows.",
+    "collapsed": "Many rows are in components that sit on a single value of: {columns}. The likelihood rewards that. "
+    "If it hides other groups, use <<variance_floor=0.01>>, or <<categorical>> or <<exclude>> for them.",
+    "one_cloud": "The table has no clear groups: it is one uneven cloud. Give <<k>> to divide it anyway.",
+    "division": "The table has no clear groups, only lumps that run into each other. K={0} is a sound coarse division; "
+    "other values of <<k>> are as valid.",
+    "capped": "K stopped at its cap of {0}, and the table asks for more. Raise <<{1}>>.",
+    "noisy_tiles": "With {0} rows a tile, sampling noise alone misses an accuracy of {1:g} in too many tiles. {2}. "
+    "Raise <<rows_per_tile>>, or lower <<tile_accuracy>> or <<tile_percentage>>.",
+}
+
+
+class Note(NamedTuple):
+    code: str
+    values: tuple[str | float, ...] = ()
+    columns: tuple[str, ...] = ()
+    files: tuple[str, ...] = ()
+
+    @staticmethod
+    def of(code: str, *values: str | float, columns: Iterable[str] = (), files: Iterable[str] = ()) -> "Note":
+        return Note(code, values, tuple(columns), tuple(files))
+
+    @staticmethod
+    def skipped(problem: InputError) -> "Note":
+        return Note.of("skipped", problem.template, files=problem.files)
+
+    @staticmethod
+    def counting(code: str, columns: Iterable[str], counts: Iterable[int]) -> list["Note"]:
+        """One note that lists the columns whose count is not zero, or none."""
+        found = {name: count for name, count in zip(columns, counts, strict=False) if count}
+        return [Note.of(code, listed(f"{name} ({count:,})" for name, count in found.items()), columns=found)][
+            : len(found)
+        ]
+
+    @property
+    def template(self) -> str:
+        wording = _OF_THE_DATA.get(self.code) or _OTHERS[self.code]
+        return wording.format(*self.values, columns=listed(self.columns), files=listed(self.files, 3))
+
+    @property
+    def settings(self) -> tuple[str, ...]:
+        """Those that may help."""
+        return settings_in(self.template)
+
+    @property
+    def is_lasting(self) -> bool:
+        """Whether it tells of the rows, and so still holds after a refit, an update or a merge."""
+        return self.code in _OF_THE_DATA or self.code == "text"
+
+    def __str__(self) -> str:
+        """As documents and the command line have it."""
+        return for_shell(self.template)
+
+
+def warn(note: Note, otherwise: type[Warning] | None = None, aliases: Mapping[str, str] | None = None) -> None:
+    """Warn, at the user's line, of lost or doubtful data and idle settings; with `otherwise`, of any note."""
+    level, frame = 1, sys._getframe()
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith(("dask_scalable.", "contextlib")):
+        level, frame = level + 1, frame.f_back
+    category = DataWarning if note.code in _OF_THE_DATA else UserWarning if note.code == "no_effect" else otherwise
+    if category is not None:
+        warnings.warn(for_python(note.template, aliases), category, level)

@@ -1,0 +1,144 @@
+"""Which columns a fit uses, from the table's schema and the user's settings."""
+
+import re
+from collections import Counter
+from collections.abc import Collection, Sequence
+from typing import Any
+
+import pyarrow as pa
+
+from dask_scalable.errors import InputError, listed, suggestion
+from dask_scalable.notes import Note
+from dask_scalable.schema import NUMERIC_KINDS, Column, Schema
+from dask_scalable.settings import Settings
+from dask_scalable.sources.kinds import is_list, kind_of, plain_type, stored_as
+from dask_scalable.sources.table import Table
+from dask_scalable.summary.rows import Totals
+
+FEWEST_ROWS_FOR_AN_IDENTIFIER, MAX_COLUMNS, _SHORTEST_EMBEDDING = 20, 20_000, 8
+_IDENTIFIER_NAME = re.compile(r"(?i:(^|[ _.])(id|key|uid|index|rowid))$|[a-z](Id|ID)$")
+
+
+def choose_columns(table: Table, settings: Settings) -> tuple[Schema, list[Note]]:
+    """The schema of the fit, and notes on what was left out."""
+    known = table.schema.names
+    for option in ("columns", "exclude", "categorical", "weight"):
+        value = getattr(settings, option)
+        for name in [value] if isinstance(value, str) else value or ():
+            if name not in known:
+                raise InputError(
+                    f"<<{option}>>: {table.name} has no column {name!r}. {suggestion(name, known)}", column=name
+                )
+    if settings.weight is not None and kind_of(table.schema.field(settings.weight).type) not in ("number", "boolean"):
+        raise InputError(
+            f"<<weight>>: column {settings.weight!r} does not hold numbers. Name one that does.", column=settings.weight
+        )
+
+    named, columns, left_out = ({*settings.columns, *settings.categorical}, list[Column](), dict[str, list[str]]())
+    indexes = _pandas_indexes(table.schema)
+    for name in dict.fromkeys([*(settings.columns or known), *settings.categorical]):
+        if name in settings.exclude or name == settings.weight:
+            continue
+        reason = None if name in named else _reason_to_leave_out(table, name, indexes)
+        if reason:
+            left_out.setdefault(reason, []).append(name)
+        else:
+            columns += _columns_in(table, (name,), table.schema.field(name).type, name in settings.categorical)
+    if not any(column.kind == "number" for column in columns):
+        # Beside nothing but labels, embeddings are what the table is about.
+        for name in [name for name in left_out.get("as nested", ()) if _is_embedding(table.schema.field(name).type)]:
+            if (table.list_length(name) or 0) >= (_SHORTEST_EMBEDDING if columns else 2):
+                left_out["as nested"].remove(name)
+                columns += _columns_in(table, (name,), table.schema.field(name).type, False)
+    if len(columns) > MAX_COLUMNS:
+        raise InputError(
+            f"{table.name} has {len(columns):,} columns; the limit is {MAX_COLUMNS:,}. Choose with <<columns>>."
+        )
+    if twice := [name for name, count in Counter(column.name for column in columns).items() if count > 1]:
+        raise InputError(
+            f"Two columns of {table.name} would be called {twice[0]!r}. Rename or exclude one.", column=twice[0]
+        )
+    notes = [Note.of("left_out", reason, columns=names) for reason, names in left_out.items() if names]
+    if not columns:
+        raise no_usable_column(table.name, notes)
+    schema = Schema(tuple(columns), settings.weight)
+    return schema, notes + table.check(schema.sources)
+
+
+def no_usable_column(table: str, notes: Sequence[Note]) -> InputError:
+    why = " ".join(note.template for note in notes) or "Check <<columns>> and <<exclude>>."
+    return InputError(f"{table} has no usable column. {why}", "column")
+
+
+def identifiers_among(schema: Schema, settings: Settings, rows: int, totals: Totals) -> frozenset[str]:
+    """Text columns, not asked for by name, in which nearly every row read has a value of its own."""
+    named, known = {*settings.columns, *settings.categorical}, rows + totals.set_aside.sum() - totals.category_gaps
+    return frozenset(
+        column.name
+        for column, distinct, count in zip(schema.categorical, totals.distinct, known, strict=True)
+        if column.source not in named and count >= FEWEST_ROWS_FOR_AN_IDENTIFIER and distinct > 0.9 * count
+    )
+
+
+def _reason_to_leave_out(table: Table, name: str, indexes: Collection[Any]) -> str | None:
+    found = table.schema.field(name).type
+    if kind_of(found) in ("nested", "empty"):
+        return f"as {kind_of(found)}"
+    if name.startswith("__index_level_") or name in indexes:
+        return "as a stored pandas index"
+    known = table.integer_range(name) if pa.types.is_integer(found) else None
+    if known is not None and known.rows >= FEWEST_ROWS_FOR_AN_IDENTIFIER:
+        span = known.high - known.low + 1
+        if (span == known.rows and known.low in (0, 1)) or (span >= known.rows and _IDENTIFIER_NAME.search(name)):
+            return "as identifiers"
+    return None
+
+
+def _pandas_indexes(schema: pa.Schema) -> list[Any]:
+    try:
+        return list(schema.pandas_metadata["index_columns"])
+    except (TypeError, KeyError, ValueError):
+        return []
+
+
+def _is_embedding(found: pa.DataType) -> bool:
+    return is_list(plain_type(found)) and kind_of(plain_type(found).value_type) == "number"
+
+
+def _columns_in(table: Table, path: tuple[str | int, ...], found: pa.DataType, categorical: bool) -> list[Column]:
+    """A struct gives its fields, and a list of numbers its positions. Other nested values count as text."""
+    categorical |= pa.types.is_dictionary(found)
+    found, kind = plain_type(found), kind_of(found)
+    if pa.types.is_struct(found) and not categorical:
+        return [column for part in found for column in _columns_in(table, (*path, part.name), part.type, False)]
+    if is_list(found) and kind_of(found.value_type) == "number" and len(path) == 1 and not categorical:
+        length = getattr(found, "list_size", None) or table.list_length(str(path[0])) or 0
+        return [Column((*path, position), "number", stored_as(found.value_type)) for position in range(length)]
+    if categorical and kind in NUMERIC_KINDS:
+        kind = "code" if kind == "number" else "text"
+    return [Column(path, {"nested": "text", "empty": "number"}.get(kind, kind), stored_as(found))]
+
+
+def check_has(table: Table, schema: Schema) -> list[Note]:
+    """Refuse a table that a model with this schema cannot be applied to. Returns notes."""
+    if schema.weight is not None and schema.weight not in table.schema.names:
+        raise InputError(
+            f"{table.name} has no column {schema.weight!r}, which holds the model's weights. Add it.",
+            column=schema.weight,
+        )
+    for column in schema.columns:
+        if column.source not in table.schema.names:
+            raise InputError(
+                f"{table.name} has no column {column.source!r}, which the model was fitted on. "
+                f"Add or rename it; the table has: {listed(table.schema.names, 30)}.",
+                column=column.source,
+            )
+        found = table.schema.field(column.source).type
+        wanted = "number" if column.kind == "code" else column.kind
+        if len(column.path) == 1 and kind_of(found) not in (wanted, "empty") and wanted != "text":
+            raise InputError(
+                f"Column {column.name!r} is {found} in {table.name}, but the model was fitted on it as {wanted}. "
+                "Convert the column.",
+                column=column.name,
+            )
+    return table.check(schema.sources)
