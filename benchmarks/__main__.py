@@ -1,10 +1,14 @@
 """python -m benchmarks [NAME ...] runs the named benchmarks, or all, and prints Markdown."""
 
 import sys
+import warnings
+from collections.abc import Callable
+from functools import partial
 
-from benchmarks import choice, compression, jobs, kmeans, mixtures, queries, remote, scale, shapes
+from benchmarks import choice, compression, jobs, kmeans, mixtures, queries, remote, scale, shapes, useful
+from dask_scalable.errors import DataWarning
 
-BENCHMARKS = {
+BENCHMARKS: dict[str, Callable[[], None]] = {
     "speed": kmeans.speed,
     "shapes": shapes.shapes,
     "quality": kmeans.quality,
@@ -15,6 +19,10 @@ BENCHMARKS = {
     "em-blobs": mixtures.em_on_blobs,
     "many": mixtures.many_models,
     "mixed": mixtures.latent_classes,
+    "labelled": useful.labelled,
+    "odd-shapes": useful.odd_shapes,
+    "odd-shapes-grown": partial(useful.odd_shapes, grown=True),
+    "customers": useful.customers,
     "k-sipu": choice.sipu,
     "k-generated": choice.generated,
     "k-steady": choice.steady,
@@ -37,5 +45,7 @@ if __name__ == "__main__":
     names = sys.argv[1:] or list(BENCHMARKS)
     if unknown := [name for name in names if name not in BENCHMARKS]:
         sys.exit(f"No benchmark {unknown[0]!r}. Choose from: {', '.join(BENCHMARKS)}.")
+    # The public tables have gaps and keys, as the documents say.
+    warnings.simplefilter("ignore", DataWarning)
     for name in names:
         BENCHMARKS[name]()

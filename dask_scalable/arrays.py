@@ -25,3 +25,16 @@ def whole_counts(rows: Floats, total: int) -> list[int]:
     counts = np.floor(rows + 1e-6).astype(np.int64)
     counts[np.argsort(counts - rows, kind="stable")[: total - counts.sum()]] += 1
     return [int(count) for count in counts]
+
+
+def members_of(label: Ints, k: int) -> list[Ints]:
+    return np.split(np.argsort(label, kind="stable"), np.cumsum(np.bincount(label, minlength=k))[:-1])
+
+
+def weighted_quantiles(values: Floats, weight: Floats, shares: Any) -> Floats:
+    """Of the values that are not NaN; NaN if there are none."""
+    order = np.argsort(values)[: np.count_nonzero(values == values)]
+    if not len(order):
+        return np.full(len(shares), np.nan)
+    ranks = np.cumsum(weight[order])
+    return values[order[np.searchsorted(ranks, np.multiply(shares, ranks[-1]))]]

@@ -30,7 +30,7 @@ from dask_scalable.sources.opening import is_in_memory
 from dask_scalable.store.checkpoint_file import Job
 
 _WEIGHT = "sample_weight"
-_CATEGORIES = {"too_few_rows": ConvergenceWarning, "missing_values": None}
+_CATEGORIES = {"too_few_rows": ConvergenceWarning, "missing_values": None, "skewed": None, "cut_groups": None}
 _SHARED = ("columns", "exclude", "categorical", "weight", "scale", "missing", "refine", "memory")
 # Kernels convert to float64 a batch at a time, so these need no copy.
 _ARRAY_CHECKS: dict[str, Any] = {"dtype": [np.float64, np.float32], "ensure_all_finite": False}
@@ -90,7 +90,7 @@ class _Estimator(BaseEstimator):
                 _weighted(source, sample_weight, settings["weight"]),
             )
             self.model_ = cast(Model, result_of(job, source, None, run_context(self.n_jobs, self.storage_options)))
-        self._names = names or self.model_._clustering.scan.schema.names
+        self._names = names or self.model_._clustering.scan.columns.names
         self.n_features_in_ = len(self._names)
         if not is_array and (not hasattr(X, "iloc") or all(isinstance(name, str) for name in X.columns)):
             self.feature_names_in_ = np.array(self._names, object)
@@ -106,7 +106,7 @@ class _Estimator(BaseEstimator):
             column = column or _WEIGHT
             source = _weighted(source, 1.0 if sample_weight is None else sample_weight, column)
             scan = model._clustering.scan
-            model = Model(replace(model._clustering, scan=replace(scan, schema=replace(scan.schema, weight=column))))
+            model = Model(replace(model._clustering, scan=replace(scan, columns=replace(scan.columns, weight=column))))
         given = {name: value for name, value in (self.settings or {}).items() if name in names_in(UPDATE)}
         with self._own_names():
             job, context = update_job(model._clustering, given, None), run_context(self.n_jobs, self.storage_options)
@@ -158,7 +158,11 @@ class _Estimator(BaseEstimator):
 
     def _means(self) -> Floats:
         clustering = self.model_._clustering
-        return clustering.space.to_table(clustering.fit.model.means)
+        if clustering.space.log_scale.any():
+            return (self.model_._membership.summary.origin + self.model_._membership.clusters.mean)[
+                :, self.model_._membership.numeric
+            ]
+        return clustering.space.unscale(clustering.fit.model.means)
 
     def predict(self, X: Any) -> Ints:
         """Each row's cluster."""
@@ -220,8 +224,8 @@ class ScalableKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterM
         Use only these columns; leave these out; treat these as categories. An array's are named by position.
     weight : str, optional
         The column that holds each row's weight.
-    scale : {"none", "standard"}, default "none"
-        Whether numeric columns are divided by their standard deviation.
+    scale : {"none", "standard", "auto"}, default "none"
+        "standard" divides numbers by their standard deviation; "auto" first tames skewed ones.
     missing : {"marginalise", "drop", "refuse"}, default "marginalise"
         Rows with missing values: use what they have, drop them, or stop.
     refine : int, default 0
@@ -283,6 +287,7 @@ class ScalableKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterM
             warn(Note.of("no_effect", "init=random", "here: the search always starts from k-means++"))
         init = None if isinstance(self.init, str) and self.init in ("k-means++", "random") else self.init
         return {
+            "algorithm": "kmeans",
             "k": self.n_clusters,
             "init": init,
             "restarts": 1 if self.n_init == "auto" or init is not None else self.n_init,
@@ -337,8 +342,8 @@ class ScalableGaussianMixture(DensityMixin, _Estimator):
         Use only these columns; leave these out; treat these as categories. An array's are named by position.
     weight : str, optional
         The column that holds each row's weight.
-    scale : {"none", "standard"}, default "none"
-        Whether numeric columns are divided by their standard deviation.
+    scale : {"none", "standard", "auto"}, default "none"
+        "standard" divides numbers by their standard deviation; "auto" first tames skewed ones.
     missing : {"marginalise", "drop", "refuse"}, default "marginalise"
         Rows with missing values: use what they have, drop them, or stop.
     refine : int, default 0
@@ -415,6 +420,8 @@ class ScalableGaussianMixture(DensityMixin, _Estimator):
             "k": self.n_components,
             "covariance": self.covariance_type,
             "reg_covar": self.reg_covar,
+            # A floor keeps the plain maximum likelihood, without the prior.
+            "variance_floor": 1e-6 if self.reg_covar is None else None,
             "init": self.means_init,
             "restarts": self.n_init if self.means_init is None else 1,
         }
@@ -461,7 +468,7 @@ class ScalableGaussianMixture(DensityMixin, _Estimator):
         schema, vocabulary, values = (
             clustering.scan.schema,
             clustering.space.vocabulary,
-            clustering.space.to_table(values),
+            clustering.space.transformed(clustering.space.unscale(values), inverse=True),
         )
         if not schema.categorical:
             return values, component

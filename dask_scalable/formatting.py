@@ -4,6 +4,8 @@ import math
 import re
 from typing import Any
 
+ONLY_MODEL = "it is the only model"
+
 
 def counted(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
@@ -53,7 +55,7 @@ def figures_of(trait: dict[str, Any]) -> str:
     value, table = trait["value"], trait["table"]
     if trait["measure"] == "share":
         return f"{percent(value)} against {percent(table)}"
-    return f"{readable(value, table)} against {readable(table, value)}"
+    return "median " * (trait["measure"] == "median") + f"{readable(value, table)} against {readable(table, value)}"
 
 
 def most_unusual(document: dict[str, Any], count: int) -> list[tuple[int, dict[str, Any]]]:
@@ -77,3 +79,7 @@ def drift_in_words(drift: dict[str, Any]) -> str:
         f"{drift['error_ratio']:.3g} times that of the old rows, and {drift['share_shift']:.1%} of them would have to "
         "change cluster to be spread as those are."
     )
+
+
+def rule_quality(profile: dict[str, Any], stability: float) -> str:
+    return "precision {precision:.0%}, recall {recall:.0%}".format_map(profile["rule"]) + f"; stability {stability:.2f}"

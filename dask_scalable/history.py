@@ -1,6 +1,7 @@
 """What a model remembers of how it came about: the files, the rounds, and any early stop or update."""
 
 import posixpath
+import zlib
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from datetime import timedelta
@@ -119,3 +120,11 @@ class Drift(NamedTuple):
     error_ratio: float  # the new rows' mean squared distance to the old centres, over the old rows'
     share_shift: float  # the share of new rows that would have to change cluster to be spread as the old
     clusters: list[ClusterDrift]
+
+
+ROWS_IN_A_FILE = 2**32
+
+
+def first_row_id(file: str) -> int:
+    """A row's id is a hash of its file's name, and then its number in the file."""
+    return (zlib.crc32(file.encode(errors="replace")) >> 1) * ROWS_IN_A_FILE

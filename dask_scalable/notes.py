@@ -36,15 +36,24 @@ _OTHERS = {
     "text": "{0}",  # from a file that stores notes as text
     "no_effect": "<<{0}>> has no effect {1}.",
     "missing_values": "Rows with gaps are placed by the columns they have. Gaps: {0}.",
+    "transformed": "Skewed, and so clustered on a logarithmic scale: {columns}. Centres stay in the table's "
+    "units. <<scale=standard>> turns this off.",
+    "skewed": "A few large values dominate the distances in: {columns}. <<scale=auto>> would tame them.",
+    "not_clustered": "Described but not clustered on, as {0}: {columns}. To use one, name it in <<columns>>.",
+    "outliers": "Set apart as outliers, for extreme values of {columns}: {0}. They get labels and count in sizes, but "
+    "move no centre. The most unusual rows show them.",
+    "min_share": "Found {0} clusters, not {1}: more would fall below <<min_share>>.",
+    "cut_groups": "Some groups are not round, so these labels cut across them. <<algorithm=auto>> would follow them.",
+    "unstable": "Unstable under resampling: clusters {0}. Another sample would draw them otherwise, so  "
+    "try a smaller <<k>> before you act on them.",
     "renamed": "The table has a column {0!r}, so the new one is {1!r}.",
     "no_second_pass": "{0}, so {1} had no second pass. The summary and its sample stood in.",
     "no_early_stop": "<<stop>> did not end the scan early: {0}.",
     "too_few_rows": "Found {0} clusters, not {1}: the table has too few distinct rows.",
     "collapsed": "Many rows are in components that sit on a single value of: {columns}. The likelihood rewards that. "
     "If it hides other groups, use <<variance_floor=0.01>>, or <<categorical>> or <<exclude>> for them.",
-    "one_cloud": "The table has no clear groups: it is one uneven cloud. Give <<k>> to divide it anyway.",
-    "division": "The table has no clear groups, only lumps that run into each other. K={0} is a sound coarse division; "
-    "other values of <<k>> are as valid.",
+    "division": "The table has no clear groups, so K={0} is a division of it, and neighbours run into each other. "
+    "Other values of <<k>> are as valid.",
     "capped": "K stopped at its cap of {0}, and the table asks for more. Raise <<{1}>>.",
     "noisy_tiles": "With {0} rows a tile, sampling noise alone misses an accuracy of {1:g} in too many tiles. {2}. "
     "Raise <<rows_per_tile>>, or lower <<tile_accuracy>> or <<tile_percentage>>.",

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from dask_scalable.arrays import Ints
+from dask_scalable.arrays import Floats, Ints
 
 NUMERIC_KINDS = ("number", "timestamp", "duration")
 CATEGORY_KINDS = ("text", "boolean", "code")
@@ -63,6 +63,7 @@ class Column:
 class Schema:
     columns: tuple[Column, ...]
     weight: str | None = None
+    key: str | None = None  # a column of whole numbers that names each row. It is no feature.
 
     @property
     def numeric(self) -> list[Column]:
@@ -88,6 +89,11 @@ class Schema:
 
     def without(self, names: Collection[str]) -> "Schema":
         return replace(self, columns=tuple(column for column in self.columns if column.name not in names))
+
+    def with_weights(self, numeric: Floats, categorical: Floats) -> "Schema":
+        """Only the columns whose weight is above 0."""
+        weights = zip(self.numeric + self.categorical, [*numeric, *categorical], strict=True)
+        return self.without({column.name for column, weight in weights if not weight})
 
     def positions_of(self, other: "Schema") -> tuple[Ints, Ints]:
         """Where the numeric and the categorical columns of `other` stand among these."""

@@ -11,8 +11,9 @@ from typing import Any
 from dask_scalable.errors import InputError, suggestion
 from dask_scalable.notes import Note
 
-# Each is a module of `models/families/`.
-ALGORITHMS = ("kmeans", "em")
+# Each is a module of `models/families/`. The last cannot be asked for: it comes of choosing K.
+FAMILIES = ("kmeans", "em", "groups")
+ALGORITHMS = FAMILIES[:-1]
 MAX_K = 10_000
 MAX_MODELS = 500
 # With --raw-rows drop, nothing is kept that stands for fewer rows than this.
@@ -87,7 +88,10 @@ def _cluster_counts(value: Any) -> tuple[int, ...]:
 
 
 def _algorithms(value: Any) -> tuple[str, ...]:
-    return tuple(dict.fromkeys(_one_of(*ALGORITHMS)(name) for name in _items(value) or [""]))
+    names = tuple(dict.fromkeys(_one_of("auto", *ALGORITHMS)(name) for name in _items(value) or [""]))
+    if "auto" in names and len(names) > 1:
+        raise ValueError("auto goes alone")
+    return names
 
 
 def _byte_size(value: Any) -> int:
@@ -178,7 +182,20 @@ CUBE, READING, STOPPING, UPDATE = "Cube", "Reading", "Stopping early", "Update"
 CSV = "Reading CSV"
 _OF_DENSITY = ["density_tolerance", "min_cell_rows", "rows_per_cell"]
 # Shown first, in help and in signatures.
-COMMON = ("k", "size", "columns", "exclude", "categorical", "weight", "where", "algorithm", "scale", "seed", "decay")
+COMMON = (
+    "k",
+    "size",
+    "columns",
+    "exclude",
+    "describe",
+    "categorical",
+    "weight",
+    "where",
+    "algorithm",
+    "scale",
+    "seed",
+    "decay",
+)
 LIVE_SETTINGS = (
     *("stop", "tolerance", "window", "stop_when", "primary", "primary_share", "confidence", "radius"),
     *("secondary", *_OF_DENSITY),
@@ -197,11 +214,16 @@ class Settings:
         "Number of clusters: 20, a list 5,10,20, a range 2..30, or auto (the default).",
     )
     algorithm: tuple[str, ...] = _setting(
-        ("kmeans",), _algorithms, "kmeans|em|kmeans,em", MODELS, "K-means, a mixture fitted by EM, or both."
+        (),
+        _algorithms,
+        "auto|kmeans|em|kmeans,em",
+        MODELS,
+        "K-means, a mixture fitted by EM, both, or what suits the table. auto if neither K nor a scale is given, "
+        "else kmeans.",
     )
     covariance: str = _choice("diag|full|spherical", MODELS, "Shape of a mixture's components.")
-    variance_floor: float = _setting(
-        1e-6, _between(0), "SHARE", MODELS, "Added to a mixture's variances, as a share of the column's."
+    variance_floor: float | None = _setting(
+        None, _between(0), "SHARE", MODELS, "Instead of EM's prior: added to its variances, as a share of the column's."
     )
     reg_covar: float | None = _setting(
         None, _between(-1e-300), "VARIANCE", MODELS, "The same in the table's units, instead of <<variance_floor>>."
@@ -214,7 +236,19 @@ class Settings:
         MODELS,
         "Start from these centres (in a file, JSON as `show` prints it), with no search.",
     )
-    scale: str = _choice("standard|none", MODELS, "Divide numeric columns by their deviation, or not.")
+    scale: str = _setting(
+        "",
+        _one_of("auto", "standard", "none"),
+        "auto|standard|none",
+        MODELS,
+        "standard divides numbers by their standard deviation; auto first tames skewed ones. Follows the algorithm.",
+    )
+    column_weights: tuple[tuple[str, float], ...] = _setting(
+        (), _importances, "A=3,B=0", MODELS, "Multiplies these columns' part of the squared distance."
+    )
+    min_share: float | None = _setting(
+        None, _between(0, 1), "SHARE", MODELS, "The smallest cluster allowed, as a share of the rows."
+    )
     seed: int = _setting(0, _whole(0), "N", MODELS, "Seed of every random choice.")
 
     aim: str = _choice("groups|density", CHOICE, "The groups that a person would name, or a close fit of the density.")
@@ -240,6 +274,7 @@ class Settings:
 
     columns: tuple[str, ...] = _setting((), _names, "A,B", TABLE, "Use only these columns.")
     exclude: tuple[str, ...] = _setting((), _names, "A,B", TABLE, "Leave these columns out.")
+    describe: tuple[str, ...] = _setting((), _names, "A,B", TABLE, "Profile these columns, but do not cluster on them.")
     categorical: tuple[str, ...] = _setting((), _names, "A,B", TABLE, "Treat these columns as categories.")
     weight: str | None = _setting(None, str, "COLUMN", TABLE, "Column that holds each row's weight.")
     missing: str = _choice(
@@ -323,7 +358,7 @@ class Settings:
     def __post_init__(self) -> None:
         for declared in fields(self):
             value = getattr(self, declared.name)
-            if value is None:
+            if value is None or value is declared.default:
                 object.__setattr__(self, declared.name, declared.default)
                 continue
             try:
@@ -333,6 +368,9 @@ class Settings:
                 raise InputError(f"<<{declared.name}{shown}>> will not do: {problem}.") from None
         if not self.k and self.init is not None:
             object.__setattr__(self, "k", (len(self.init),))
+        if not self.algorithm:
+            object.__setattr__(self, "algorithm", ("kmeans" if self.k or self.scale not in ("", "auto") else "auto",))
+        object.__setattr__(self, "scale", self.scale or ("auto" if self.is_auto else "standard"))
         self._check_together()
 
     def _check_together(self) -> None:
@@ -351,6 +389,12 @@ class Settings:
             )
         if self.cells is not None and self.cells < 2 * max(self.k, default=1):
             raise InputError(f"<<cells={self.cells}>> is too few for K={max(self.k)}: give at least {2 * max(self.k)}.")
+        if self.min_share and self.min_share * max(self.k, default=1) > 1:
+            raise InputError(
+                f"{max(self.k)} clusters cannot each have <<min_share={self.min_share:g}>>. Lower it, or <<k>>."
+            )
+        if self.is_auto and self.restarts > 1:
+            raise InputError("<<restarts>> needs a given <<algorithm>>. Name one, or leave <<restarts>> out.")
         for name in (*self.columns, *self.categorical):
             if name in self.exclude or name == self.weight:
                 other = "<<exclude>>" if name in self.exclude else "<<weight>>"
@@ -364,6 +408,20 @@ class Settings:
         return max(self.k, default=min(max(48, self.max_k // 4), self.max_k, (self.cells or MAX_K) // 2))
 
     @property
+    def named_columns(self) -> set[str]:
+        """These are used, whatever they look like."""
+        return {*self.columns, *self.categorical, *self.describe, *(name for name, _ in self.column_weights)}
+
+    @property
+    def is_auto(self) -> bool:
+        return self.algorithm == ("auto",)
+
+    @property
+    def families(self) -> tuple[str, ...]:
+        """Those that are fitted outright. With auto, K-means comes first, and then has rivals."""
+        return ("kmeans",) if self.is_auto else self.algorithm
+
+    @property
     def has_mixture(self) -> bool:
         return "em" in self.algorithm
 
@@ -374,7 +432,7 @@ class Settings:
     @property
     def standardises(self) -> bool:
         """Whether cells are formed on standardised columns. Most mixtures do not depend on units."""
-        return self.scale == "standard" or (self.algorithm == ("em",) and self.covariance != "spherical")
+        return self.scale != "none" or (self.algorithm == ("em",) and self.covariance != "spherical")
 
     def idle(self, among: Iterable[str], is_text: bool = True) -> list[Note]:
         """Notes on those of these settings that are given and can have no effect."""
@@ -382,6 +440,11 @@ class Settings:
             (bool(self.k), names_in(CHOICE), "when <<k>> is given"),
             (not self.has_mixture, ["covariance", "variance_floor", "reg_covar"], "without <<algorithm=em>>"),
             (self.has_mixture and self.reg_covar is not None, ["variance_floor"], "beside <<reg_covar>>"),
+            (
+                self.algorithm == ("em",) and self.covariance != "spherical",
+                ["column_weights"],
+                "on the numbers of a mixture, which has no unit",
+            ),
             (self.stop == "never", ["tolerance", "window", "stop_when"], "without <<stop>>"),
             (self.primary != "mahalanobis", ["primary_share"], "without <<primary=mahalanobis>>"),
             *((self.primary != rule, [rule], f"without <<primary={rule}>>") for rule in ("confidence", "radius")),
@@ -431,6 +494,6 @@ SETTINGS_OF = {
     "predict": names_in(READING, CSV),
     "cube": [
         *("size", "importance", "sample", "refine", "seed"),
-        *(name for name in names_in(TABLE, READING, CSV) if name not in ("weight", "missing")),
+        *(name for name in names_in(TABLE, READING, CSV) if name not in ("weight", "missing", "describe")),
     ],
 }

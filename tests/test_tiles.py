@@ -149,7 +149,7 @@ def test_distributed_counts_equal_a_plain_count(wide_folder, processes):
             open_table(wide_folder).partitions(2), clustering.features, policy, runner, "", selector.fits, tiling
         )[1]
 
-    values = space.from_table(np.column_stack(pq.read_table(wide_folder, columns=["a", "unused"]).columns))
+    values = space.rescale_values(np.column_stack(pq.read_table(wide_folder, columns=["a", "unused"]).columns))
     label = ((values[:, None] - selector.fits[0].model.means) ** 2).sum(axis=2).argmin(axis=1)
     axes, expected = tiling.axes, {}
     for c in range(len(tiling)):

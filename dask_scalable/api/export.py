@@ -5,8 +5,11 @@ from typing import Any
 import numpy as np
 from sqlglot import Dialect, exp
 
+from dask_scalable.arrays import Floats
 from dask_scalable.errors import InputError, listed
+from dask_scalable.features.features import FittedFeatures
 from dask_scalable.models.clustering import Clustering
+from dask_scalable.models.family import DecisionRule
 from dask_scalable.schema import Column
 
 
@@ -16,75 +19,136 @@ def to_sklearn(clustering: Clustering) -> Any:
     features, fit = clustering.features, clustering.fit
     if categories := listed(column.name for column in features.schema.categorical):
         raise InputError(f"scikit-learn's models take no categories, and this one has {categories}. Fit without them.")
-    steps = fit.family.to_sklearn(fit.model, features.space, clustering.settings.scale == "standard")
+    space = features.space
+    steps = [
+        *_transforms(space.log_scale),
+        *fit.family.to_sklearn(fit.model, space, clustering.settings.scale != "none" or space.is_scaled),
+    ]
     steps[0].feature_names_in_ = np.array(features.schema.names, object)
     return make_pipeline(*steps) if len(steps) > 1 else steps[0]
 
 
+def _transforms(log_scale: Floats) -> list[Any]:
+    """Steps that need only NumPy and scikit-learn: divide, and take asinh of some columns where they stand."""
+    from sklearn.compose import ColumnTransformer
+    from sklearn.preprocessing import FunctionTransformer, StandardScaler
+
+    if not log_scale.any():
+        return []
+    example = np.ones((2, len(log_scale)))
+    divide = StandardScaler(with_mean=False).fit(example)
+    divide.scale_ = np.where(log_scale > 0, log_scale, 1.0)
+    each = [(str(j), FunctionTransformer(np.arcsinh) if s else "passthrough", [j]) for j, s in enumerate(log_scale)]
+    return [divide, ColumnTransformer(each).fit(example)]
+
+
 def to_sql(clustering: Clustering, dialect: str) -> str:
-    schema, space, fit = clustering.features.schema, clustering.features.space, clustering.fit
-    if (model := fit.family.nearest_centre_rule(fit.model)) is None:
-        raise InputError("Only K-means has a SQL form. Select it with <<algorithm=kmeans>>, or make one with refit.")
+    if (rule := clustering.fit.family.decision_rule(clustering.fit.model)) is None:
+        raise InputError(
+            "Only K-means, and what <<algorithm=auto>> chooses, has a SQL form. Select it with <<algorithm=kmeans>>, "
+            "or make one with refit."
+        )
     try:
         target = Dialect.get_or_raise(dialect)
     except ValueError:
         raise InputError(f"There is no SQL dialect {dialect!r}. Give one such as duckdb, postgres or spark.") from None
+    numbers, categories = (
+        _number_costs(clustering.features, rule, target, dialect),
+        _category_costs(clustering.features, rule, target),
+    )
+    costs = [_sum([*first, *second]) for first, second in zip(numbers, categories, strict=True)]
+    if len(clustering.fit.model) == 1:
+        return "0"
+    if dialect == "duckdb":
+        # It would work out the operand of a CASE again for every branch.
+        best = (
+            "list_transform([[\n  "
+            + ",\n  ".join(costs)
+            + "\n]], lambda costs: list_position(costs, list_min(costs)))[1]"
+        )
+        return f"{best} - 1" if rule.owner is None else f"{rule.owner.tolist()}[{best}]"
+    owners = range(len(costs)) if rule.owner is None else rule.owner.tolist()
+    branches = "".join(f"\n  WHEN {cost} THEN {cluster}" for cluster, cost in zip(owners, costs, strict=True))
+    return f"CASE {_least(costs, 'MIN' if dialect == 'sqlite' else 'LEAST')}{branches}\nEND"
 
-    def spelled(node: Any) -> str:
-        return str(node.sql(target))
 
-    def number(value: float) -> str:
-        # With an exponent, databases read it as a float and not as a decimal.
-        return f"({float(value):.17e})"
+def _number(value: float) -> str:
+    # With an exponent, databases read it as a float and not as a decimal.
+    return f"({float(value):.17e})"
 
-    means, terms = space.to_table(model.means), [list[str]() for _ in range(len(model))]
-    for j, column in enumerate(schema.numeric):
-        value = spelled(_as_number(column))
-        if value.startswith("CAST(TIME_TO_UNIX("):
+
+def _number_costs(features: FittedFeatures, rule: DecisionRule, target: Dialect, dialect: str) -> list[list[str]]:
+    """The terms of each part's cost."""
+    space, values, known = features.space, [], []
+    for column, s in zip(features.schema.numeric, space.log_scale, strict=True):
+        if (value := _as_number(column).sql(target)).startswith("CAST(TIME_TO_UNIX("):
+            remedy = "Fit without it, or give another <<dialect>>."
             raise InputError(
-                f"Column {column.name!r} holds times, which have no form in {dialect}. Fit without it, or give "
-                f"another <<dialect>>.",
-                column=column.name,
+                f"Column {column.name!r} holds times, which have no form in {dialect}. {remedy}", column=column.name
             )
-        for own, mean in zip(terms, means[:, j], strict=True):
-            offset = f"({value} - {number(mean)}) / {number(space.scale[j])}"
-            own.append(f"CASE WHEN {value} BETWEEN -1e300 AND 1e300 THEN POWER({offset}, 2) ELSE 0e0 END")
-    for position, column in enumerate(schema.categorical):
-        value = spelled(_as_number(column) if column.kind == "code" else _as_category(column))
+        known.append(f"{value} BETWEEN -1e300 AND 1e300")
+        # Few databases have ASINH.
+        x = f"{value} / {_number(s)}"
+        values.append(f"SIGN({value}) * LN(ABS({x}) + SQRT(POWER({x}, 2) + 1e0))" if s else value)
+    found, is_complete = [], _sum(known, " AND ")
+    for c, means in enumerate(space.unscale(rule.means)):
+        offsets = [
+            f"({value} - {_number(mean)}) / {_number(scale)}"
+            for value, mean, scale in zip(values, means, space.scale, strict=True)
+        ]
+        squares = [f"POWER({offset}, 2)" for offset in offsets]
+        if rule.precisions is not None and rule.offsets is not None:
+            squares = [
+                f"{own} * {_number(p)} + {_number(o)}"
+                for own, p, o in zip(squares, rule.precisions[c], rule.offsets[c], strict=True)
+            ]
+        terms = [f"CASE WHEN {test} THEN {square} ELSE 0e0 END" for test, square in zip(known, squares, strict=True)]
+        if rule.roots is not None and terms:
+            lines = [
+                _sum([f"{offset} * {_number(r)}" for offset, r in zip(offsets, line[: i + 1], strict=False)])
+                for i, line in enumerate(rule.roots[c])
+            ]
+            whole = _sum(
+                [*(f"POWER({line}, 2)" for line in lines), _number(-2 * np.log(rule.roots[c].diagonal()).sum())]
+            )
+            terms = [f"CASE WHEN {is_complete} THEN {whole} ELSE {_sum(terms)} END"]
+        if rule.gap_penalty is not None and rule.gap_penalty[c] and terms:
+            terms.append(f"CASE WHEN {is_complete} THEN 0e0 ELSE {_number(rule.gap_penalty[c])} END")
+        found.append(terms if rule.constant is None else [*terms, _number(rule.constant[c])])
+    return found
+
+
+def _category_costs(features: FittedFeatures, rule: DecisionRule, target: Dialect) -> list[list[str]]:
+    found = [list[str]() for _ in rule.means]
+    for position, column in enumerate(features.schema.categorical):
+        value = (_as_number(column) if column.kind == "code" else _as_category(column)).sql(target)
         is_gap = f"{value} IS NULL" + f" OR NOT {value} BETWEEN -1e300 AND 1e300" * (column.kind == "code")
         named = {
-            level: column.shown(text) for (own, text), level in space.vocabulary.level_of.items() if own == position
+            level: column.shown(text) for (own, text), level in features.vocabulary.level_of.items() if own == position
         }
-        tests = {level: f"{value} = {spelled(exp.convert(shown))}" for level, shown in named.items()}
-        for own, cost in zip(terms, model.level_cost, strict=True):
+        tests = {level: f"{value} = {exp.convert(shown).sql(target)}" for level, shown in named.items()}
+        for terms, cost in zip(found, rule.level_cost * features.space.level_weight, strict=True):
             cases = "".join(
-                f" WHEN {test} THEN {number(cost[level])}"
+                f" WHEN {test} THEN {_number(cost[level])}"
                 for level, test in tests.items()
                 if cost[level] != cost[position]
             )
-            own.append(f"CASE WHEN {is_gap} THEN 0e0{cases} ELSE {number(cost[position])} END")
-    if len(model) == 1:
-        return "0"
-    costs = list(map(_sum, terms))
-    if dialect == "duckdb":
-        # It would work out the operand of a CASE again for every branch.
-        return (
-            "list_transform([[\n  "
-            + ",\n  ".join(costs)
-            + "\n]], lambda costs: list_position(costs, list_min(costs)))[1] - 1"
-        )
-    least = "MIN" if dialect == "sqlite" else "LEAST"
-    branches = "".join(f"\n  WHEN {cost} THEN {cluster}" for cluster, cost in enumerate(costs))
-    return f"CASE {least}(\n  " + ",\n  ".join(costs) + f"\n){branches}\nEND"
+            terms.append(f"CASE WHEN {is_gap} THEN 0e0{cases} ELSE {_number(cost[position])} END")
+    return found
 
 
-def _sum(terms: list[str]) -> str:
+def _least(costs: list[str], function: str) -> str:
+    """Nested, since databases limit a function's arguments."""
+    if len(costs) > 100:
+        costs = [_least(half, function) for half in (costs[: len(costs) // 2], costs[len(costs) // 2 :])]
+    return f"{function}(\n  " + ",\n  ".join(costs) + "\n)"
+
+
+def _sum(terms: list[str], operator: str = " + ") -> str:
     """As a balanced tree, since parsers limit an expression's depth."""
-    return (
-        " + ".join(terms)
-        if len(terms) <= 16
-        else f"({_sum(terms[: len(terms) // 2])}) + ({_sum(terms[len(terms) // 2 :])})"
-    )
+    if len(terms) <= 16:
+        return operator.join(terms)
+    return operator.join(f"({_sum(half, operator)})" for half in (terms[: len(terms) // 2], terms[len(terms) // 2 :]))
 
 
 def _named(column: Column) -> Any:

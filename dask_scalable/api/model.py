@@ -1,7 +1,9 @@
 """A fitted model, and a running job that can give one, as users hold them."""
 
+import copy
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, Unpack, cast
 
 from dask_scalable.api.options import PredictOptions, RefitOptions, UpdateOptions
@@ -13,6 +15,7 @@ from dask_scalable.errors import InputError, listed, needs_extra
 from dask_scalable.history import Progress, SourceFile, share_read
 from dask_scalable.models.clustering import Clustering
 from dask_scalable.models.compare import choose
+from dask_scalable.models.membership import Membership
 from dask_scalable.models.predictor import Predictor
 from dask_scalable.models.rounds import ScanState
 from dask_scalable.notes import Note, warn
@@ -51,10 +54,18 @@ class Model:
 
     def describe(self) -> dict[str, Any]:
         """The document that `dask-scalable show --json` prints."""
-        return describe(self._clustering)
+        return copy.deepcopy(self._document)
+
+    @cached_property
+    def _membership(self) -> Membership:
+        return Membership(self._clustering)
+
+    @cached_property
+    def _document(self) -> dict[str, Any]:
+        return describe(self._clustering, self._membership)
 
     def profiles(self) -> list[dict[str, Any]]:
-        """For each cluster: its size, its spread, what sets it apart, and its most typical and most unusual rows."""
+        """For each cluster: its size and spread, what sets it apart, its rule, and its typical and unusual rows."""
         return list(self.describe()["profiles"])
 
     def to_frame(self) -> Any:
@@ -75,7 +86,7 @@ class Model:
     def _report(self, title: str) -> str:
         from dask_scalable.ui.report import model_report
 
-        return model_report(self._clustering, self.describe(), title)
+        return model_report(self._clustering, self._membership, self.describe(), title)
 
     def without_rows(self) -> "Model":
         """For sharing: without the sample, and without any cell, cluster or category of fewer than 5 rows."""

@@ -13,6 +13,8 @@ class _FitRefit(TypedDict, total=False):
     reg_covar: float | None
     restarts: int | None
     init: Any
+    column_weights: str | Mapping[str, float] | None
+    min_share: float | None
     aim: str | None
     max_k: int | None
     model_size: int | str | None
@@ -33,6 +35,7 @@ class _FitCube(TypedDict, total=False):
 
 
 class _Fit(TypedDict, total=False):
+    describe: str | Sequence[str] | None
     weight: str | None
     confirm: int | None
     missing: str | None

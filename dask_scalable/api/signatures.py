@@ -49,7 +49,7 @@ def with_settings(command: str | None, has_defaults: bool = True) -> Callable[[D
         own, added, common, others = list(signature.parameters.values()), [], list[str](), list[str]()
         for setting in declared:
             default = setting.default if has_defaults else None
-            default = (",".join(default) or None) if isinstance(default, tuple) else default
+            default = None if default in ((), "") else default
             added.append(
                 inspect.Parameter(
                     setting.name, inspect.Parameter.KEYWORD_ONLY, default=default, annotation=type_of(setting)

@@ -78,7 +78,7 @@ def _arguments(command: click.Command, step: dict[str, Any]) -> list[str]:
             continue
         items = (
             [f"{name}={claim}" for name, claim in value.items()]
-            if isinstance(value, dict) and key == "importance"
+            if isinstance(value, dict) and key in ("importance", "column_weights")
             else value
         )
         items = (

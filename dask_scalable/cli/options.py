@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from dask_scalable.errors import InputError, flag, for_shell
-from dask_scalable.settings import ALGORITHMS, COMMON, CSV, CUBE, READING, SETTINGS_OF, TABLE, Settings
+from dask_scalable.settings import COMMON, CSV, CUBE, FAMILIES, READING, SETTINGS_OF, TABLE, Settings
 
 if TYPE_CHECKING:
     from dask_scalable.engine.executors import ClusterOptions
@@ -109,5 +109,5 @@ def cluster_options_of(options: dict[str, Any]) -> "ClusterOptions":
 selection_options = _together(
     click.option("--model", type=int, metavar="N", help="Use the model with this number, not the chosen one."),
     click.option("-k", type=int, metavar="K", help="Use the best model with this K."),
-    click.option("--algorithm", type=click.Choice(ALGORITHMS), help="Use the best model of this algorithm."),
+    click.option("--algorithm", type=click.Choice(FAMILIES), help="Use the best model of this algorithm."),
 )

@@ -9,8 +9,17 @@ from rich.console import Console
 
 from dask_scalable.cli.columns import console_for_tables, print_columns, shortened
 from dask_scalable.cli.stderr import printable
-from dask_scalable.describe.tables import Columns, cluster_drift, comparison, example_rows, tile_tests
-from dask_scalable.formatting import counted, drift_in_words, figures_of, how_k_came_about, most_unusual, readable
+from dask_scalable.describe.tables import Columns, cluster_drift, comparison, described, example_rows, tile_tests
+from dask_scalable.formatting import (
+    ONLY_MODEL,
+    counted,
+    drift_in_words,
+    figures_of,
+    how_k_came_about,
+    most_unusual,
+    readable,
+    rule_quality,
+)
 from dask_scalable.history import Progress
 
 _MOST_CLUSTERS, _MOST_COLUMNS = 100, 30
@@ -31,6 +40,8 @@ def print_model(document: Document, with_rows: bool) -> None:
     if len(document["models"]) > 1:
         print_columns(console, comparison(document), fixed=1)
         console.print(f"Model {document['model']} is shown: {document['reason']}. Pick another with --model or -k.\n")
+    if len(document["models"]) == 1 and document["reason"] != ONLY_MODEL:
+        console.print(f"{document['name']}, because {document['reason']}.\n")
     passes = "one scan" if document["passes"] == 1 else f"{document['passes']} passes"
     if stop := document["early_stop"]:
         passes += ", ended early" + ("" if stop["share"] is None else f" at {stop['share']:.1%} of the table")
@@ -38,14 +49,17 @@ def print_model(document: Document, with_rows: bool) -> None:
     console.print(f"{document['name']}: {size}, {passes}\n", style="bold")
     names = _most_telling(document)
     print_columns(console, [*_sizes(document), *((name, _centres(document, name)) for name in names)], fixed=1)
-    _print_profiles(console, document["profiles"][:_MOST_CLUSTERS])
+    if columns := described(document, range(min(document["k"], _MOST_CLUSTERS))):
+        console.print("Described, but not clustered on", style="bold")
+        print_columns(console, [_sizes(document)[0], *columns], fixed=1)
+    _print_profiles(console, document)
     if with_rows:
         _print_rows(console, document, names)
     if document["k"] > _MOST_CLUSTERS or len(names) < len(document["columns"]):
         clusters = counted(min(document["k"], _MOST_CLUSTERS), "cluster")
         console.print(f"Shown: {clusters} and the {len(names)} most telling columns. --json has all.")
     if document["error"] is not None:
-        units = "standardised columns" if document["scale"] == "standard" else "the table's units"
+        units = "the table's units" if document["scale"] == "none" else "standardised columns"
         console.print(f"Mean squared error {document['error']:,.5g}, in {units}.")
     else:
         console.print(f"Mean log-likelihood {document['log_likelihood']:,.4f}; BIC {document['bic']:,.0f}.")
@@ -72,16 +86,24 @@ def print_status(status: Document) -> None:
         console.print(f"Cells in use, of {status['buffer']['capacity']:,}: {used}.\n")
 
 
-def _print_profiles(console: Console, profiles: list[Document]) -> None:
-    console.print("What sets each apart, with its figure against the whole table's", style="bold")
-    for profile in profiles:
+def _print_profiles(console: Console, document: Document) -> None:
+    console.print(
+        "What sets each apart, with its figure against the whole table's, and a rule that picks it", style="bold"
+    )
+    for profile, stability in zip(document["profiles"][:_MOST_CLUSTERS], document["stability"], strict=False):
         traits = [
             f"{shortened(t['column'])} {shortened(t['words'], 40)} ({figures_of(t)})" for t in profile["traits"][:3]
         ]
-        text = ", ".join(traits) or profile["description"]
-        console.out(
-            textwrap.fill(text, console.width, initial_indent=f"{profile['cluster']:7}  ", subsequent_indent=" " * 9)
+        text = (
+            "mostly incomplete rows; " * profile["mostly_incomplete"] + ", ".join(traits)
+            if traits
+            else profile["description"]
         )
+        rule = f"WHERE {shortened(profile['rule']['where'], 400)}  -- {rule_quality(profile, stability)}"
+        for first, line, style in ((f"{profile['cluster']:7}  ", text, None), (" " * 9, rule, "dim")):
+            console.out(
+                textwrap.fill(line, console.width, initial_indent=first, subsequent_indent=" " * 9), style=style
+            )
     console.print()
 
 

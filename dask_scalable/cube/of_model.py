@@ -1,17 +1,16 @@
 """A clustering as a density: its cells, or its clusters alone, are the components."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from functools import cached_property
 from statistics import NormalDist
 
 import numpy as np
-from scipy.sparse import csr_array
 
-from dask_scalable.arrays import Floats, Ints
+from dask_scalable.arrays import Floats, Ints, Mask
 from dask_scalable.cube.sampling import step_of
 from dask_scalable.errors import InputError
 from dask_scalable.models.clustering import Clustering
+from dask_scalable.models.membership import Membership
 from dask_scalable.query.axis import gaussians_below, raked
 from dask_scalable.query.density import Density
 from dask_scalable.query.estimates import BySample
@@ -34,7 +33,7 @@ class _Lazy(dict[int, Floats]):
 
 def fields_of(clustering: Clustering) -> Fields:
     """The numeric columns, the categorical ones, and the cluster's number."""
-    schema, summary = clustering.scan.schema, clustering.scan.summary
+    schema, summary = clustering.scan.columns, clustering.scan.stored
     totals, fields = summary.totals, []
     for j, column in enumerate(schema.numeric):
         low, high, seen = float(totals.low[j]), float(totals.high[j]), summary.sample.rows.values[:, j]
@@ -55,14 +54,14 @@ class ModelDensity:
     """Cells of one row stay exact rows, and so does the whole sample if it is the whole table."""
 
     def __init__(self, clustering: Clustering, clusters_only: bool) -> None:
-        self._clustering, self._summary = clustering, (summary := clustering.scan.summary)
+        self._clustering, self._summary = clustering, (summary := clustering.scan.stored.in_table_units)
         self._fields, self._d = fields_of(clustering), len(summary.origin)
         self._cluster, self._clusters_only = len(self._fields) - 1, clusters_only
         sample, cells = summary.sample, summary.cells
         drawn = ExactRows(len(sample), _Lazy(self._of_sample), sample.rows.weight)
         several = np.flatnonzero(cells.rows > 1)
         if clusters_only:
-            self._parts, exact = _clusters_as_cells(clustering), ExactRows(0, _Lazy(lambda _: np.zeros(0)))
+            self._parts, exact = Membership(clustering).clusters, ExactRows(0, _Lazy(lambda _: np.zeros(0)))
         elif len(sample) == summary.rows:
             self._parts, exact = cells.take(several[:0]), drawn
         else:
@@ -81,14 +80,16 @@ class ModelDensity:
     def _of_sample(self, column: int) -> Floats:
         rows, space = self._summary.sample.rows, self._clustering.space
         if column == self._cluster:
-            return self._clustering.fit.model.label(space.points_of_rows(rows)).astype(np.float64)
+            return self._clustering.fit.model.label(
+                space.points_of_rows(self._clustering.scan.summary.sample.rows)
+            ).astype(np.float64)
         if column < self._d:
             return np.ascontiguousarray(rows.values[:, column])
         return self._level_values(column)[rows.codes[:, column - self._d]]
 
     def _of_singles(self, column: int) -> Floats:
         if column == self._cluster:
-            return self._labels(self._singles).astype(np.float64)
+            return self._labels(self._summary.cells.rows == 1).astype(np.float64)
         if column < self._d:
             return _snapped(
                 self._singles.mean_with_gaps()[:, column] + self._summary.origin[column], self._fields[column]
@@ -99,7 +100,8 @@ class ModelDensity:
     def _level_values(self, column: int) -> Floats:
         return self._fields[column].of_levels(self._summary.vocabulary, column - self._d)
 
-    def _labels(self, cells: Cells) -> Ints:
+    def _labels(self, wanted: Mask) -> Ints:
+        cells = self._clustering.scan.summary.cells.take(np.flatnonzero(wanted))
         return self._clustering.fit.model.label(self._clustering.space.points_of_cells(cells))
 
     def _category_counts(self, cells: Cells, column: int) -> Floats:
@@ -192,21 +194,9 @@ class ModelDensity:
         if self._clusters_only:
             return np.diag(parts.weight)
         counts, picks = np.zeros((k, len(parts))), np.flatnonzero(self._part_of_drawn >= 0)
-        counts[self._labels(parts), np.arange(len(parts))] = 0.01
+        counts[self._labels(self._summary.cells.rows > 1)[: len(parts)], np.arange(len(parts))] = 0.01
         np.add.at(counts, (self._drawn.columns[self._cluster][picks].astype(np.int64), self._part_of_drawn[picks]), 1)
         return counts * (parts.weight / counts.sum(axis=0))
-
-
-def _clusters_as_cells(clustering: Clustering) -> Cells:
-    fit, space, whole = clustering.fit, clustering.space, clustering.scan.summary.whole
-    mean, scatter = space.centre + fit.model.means * space.scale, fit.variance * fit.known_weight * space.scale**2
-    cells = Cells(fit.rows, fit.weight, mean, scatter, fit.known_weight, None, None)
-    if whole.counts is None:
-        return cells
-    # Clusters do not count their categories' gaps, so each gets the table's share of them.
-    column = space.vocabulary.column_of
-    known = np.bincount(column, whole.shares.toarray()[0])[column]
-    return replace(cells, counts=csr_array(fit.model.shares * known * fit.weight[:, None]))
 
 
 def _snapped(values: Floats, field: Field) -> Floats:

@@ -109,7 +109,7 @@ def _knots(field: Field, tally: ValueCounts, seen: Floats, room: float) -> Float
             knots[j] = on_grid(np.rint(knots[j] / step), step) if step > 1e-12 else knots[j]
     # A stretch across a wide gap would spread its rows over values that never occur, such as those before outliers.
     steps = np.diff(seen)
-    wide = np.flatnonzero(steps > 4 * np.ptp(seen[len(seen) // 20 : len(seen) - len(seen) // 20])) if len(seen) else []
-    for j in sorted(wide, key=lambda j: -steps[j])[:4]:
+    bulk = np.ptp(seen[len(seen) // 20 : len(seen) - len(seen) // 20]) if len(seen) else 0.0
+    for j in sorted(np.flatnonzero(steps > 4 * bulk), key=lambda j: -steps[j])[:4]:
         knots = np.append(knots, seen[j : j + 2])
     return np.unique([field.low, *knots[(knots > field.low) & (knots < field.high)], field.high])

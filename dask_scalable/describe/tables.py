@@ -1,8 +1,9 @@
 """Parts of a document as columns of text, for the terminal and for pages alike."""
 
+from collections.abc import Sequence
 from typing import Any
 
-from dask_scalable.formatting import as_written
+from dask_scalable.formatting import all_readable, as_written
 
 Document = dict[str, Any]
 Columns = list[tuple[str, list[str]]]
@@ -57,6 +58,11 @@ def example_rows(rows: list[tuple[int, Document]], names: list[str]) -> Columns:
     return [
         ("cluster", [str(cluster) for cluster, _ in rows]),
         ("outlier score", [f"{row['outlier_score']:.1f}" for _, row in rows]),
+        *(
+            [("because of", [row["column"] for _, row in rows]), ("row", [_place(row) for _, row in rows])]
+            if rows and "column" in rows[0][1]
+            else []
+        ),
         *((name, [as_written(row["values"][name]) for _, row in rows]) for name in names),
     ]
 
@@ -66,3 +72,29 @@ def accuracy(document: Document) -> Columns:
     measures = {"queries": ("queries", ","), "median error": ("median", ".2%"), "95th percentile": ("p95", ".2%")}
     columns = [(title, [format(own[key], style) for own in found.values()]) for title, (key, style) in measures.items()]
     return [("", [name.upper() for name in found]), *columns]
+
+
+def _place(row: Document) -> str:
+    if row["key"]:
+        return ", ".join(f"{name} {value}" for name, value in row["key"].items())
+    return "" if row["row"] is None else f"{row['row']} of {row['file']}" if row["file"] else str(row["row"])
+
+
+def described(document: Document, clusters: Sequence[int]) -> Columns:
+    """Means, or commonest values with their shares. For a flag it is the share that is true."""
+
+    def cell(name: str, cluster: int) -> str:
+        ranked = document["described_categories"][cluster][name]
+        if ranked and isinstance(ranked[0]["value"], bool):
+            return f"true {sum(own['share'] for own in ranked if own['value'] is True):.0%}"
+        return f"{ranked[0]['value']} {ranked[0]['share']:.0%}" if ranked else ""
+
+    return [
+        (
+            name,
+            [cell(name, c) for c in clusters]
+            if name in document["described_categories"][0]
+            else all_readable([document["described"][c][name] for c in clusters]),
+        )
+        for name in document["described"][0]
+    ]

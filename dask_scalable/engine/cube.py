@@ -15,7 +15,7 @@ from dask_scalable.errors import InputError
 from dask_scalable.features.features import Features
 from dask_scalable.notes import Note
 from dask_scalable.schema import Schema
-from dask_scalable.selection.select_k import importance_of
+from dask_scalable.selection.select_k import check_named_columns, importance_of
 from dask_scalable.settings import CSV, MIN_GROUP_ROWS, Settings, names_in
 from dask_scalable.sources.column_selection import choose_columns, identifiers_among, no_usable_column
 from dask_scalable.sources.decode import decode
@@ -63,12 +63,12 @@ class CountPass:
 
 
 def cube_of(table: Table, settings: Settings, runner: Runner) -> CubeParts:
-    schema, notes = choose_columns(table, settings)
+    schema, notes = choose_columns(table, settings, keeps_keys=True)
     if len(schema.columns) > MOST_COLUMNS:
         raise InputError(
             f"A cube has at most {MOST_COLUMNS} columns, not {len(schema.columns)}. Choose with <<columns>>."
         )
-    importance_of(schema, settings)
+    check_named_columns(schema, settings)
     partitions, control = table.partitions(len(schema.columns)), runner.control
     wanted = max(settings.sample or min(_SAMPLE_ROWS, _SAMPLE_VALUES // len(schema.columns)), _FEWEST_SAMPLED)
     sample = SamplePass(

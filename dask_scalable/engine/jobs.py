@@ -70,6 +70,8 @@ def run_job(job: Job, source: Any, base: Clustering | None, given: RunContext) -
             lock = CheckpointLock(location, control.log)
             stack.callback(lock.release)
             earlier = _earlier(job, location)
+            if earlier is not None and earlier.job != job:
+                job, earlier = (job, None) if earlier.is_finished else (earlier.job, earlier)
         runner = stack.enter_context(running(given.placement, control))
         table, earlier = _opened(job, source, base, earlier, given, runner)
         checkpointer = Checkpointer()
@@ -98,8 +100,12 @@ def _earlier(job: Job, location: Location) -> Checkpoint | None:
     if not exists(location):
         return None
     earlier = read_checkpoint(location)
-    if earlier.job != job:
-        ours, theirs = asdict(job.settings), asdict(earlier.job.settings)
+    ours, theirs = asdict(job.settings), asdict(earlier.job.settings)
+    if earlier.version == 1:
+        # The same command had other defaults then, with which an unfinished job goes on.
+        changed = ["scale", "algorithm"] * job.settings.is_auto + ["variance_floor"] * (ours["variance_floor"] is None)
+        ours |= {name: theirs[name] for name in changed}
+    if earlier.job != job._replace(settings=Settings.of(ours)):
         differing = [f"<<{name}>>" for name in ours if ours[name] != theirs[name]] or ["its sources or its command"]
         raise InputError(
             f"{location} is the checkpoint of another job, which differs in {listed(differing)}. Resume that job, "

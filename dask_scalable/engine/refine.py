@@ -8,8 +8,10 @@ import numpy as np
 
 from dask_scalable.engine.passes import Runner
 from dask_scalable.features.features import FittedFeatures
+from dask_scalable.kernels.points import Points
 from dask_scalable.models.base import ClusterModel, Statistics
 from dask_scalable.models.family import Fit
+from dask_scalable.models.outliers import among
 from dask_scalable.selection.counts import PassResult, TableCounts
 from dask_scalable.selection.tiling import Tiling
 from dask_scalable.sources.decode import decode
@@ -23,12 +25,15 @@ class RefinePass:
     features: FittedFeatures
     models: Sequence[ClusterModel]
     policy: CompressionPolicy
+    outliers: Points | None  # cells whose rows are passed over
     tiling: Tiling | None = None  # of the first model
 
     def chunk(self, number: int, partition: Partition) -> PassResult:
         random, seen = np.random.default_rng([self.policy.settings.seed, 5, number]), list[PassResult]()
         for decoded in decode(partition, self.features, self.policy.budget):
-            seen = [self.combine([*seen, self._of_rows(self.features.space.scaled(decoded.rows), random)])]
+            rows = self.features.space.scaled(decoded.rows)
+            rows = rows if self.outliers is None else rows.take(np.flatnonzero(~among(rows.values, self.outliers)))
+            seen = [self.combine([*seen, self._of_rows(rows, random)])]
         return seen[0]
 
     def _of_rows(self, rows: Rows, random: np.random.Generator) -> PassResult:
@@ -56,9 +61,10 @@ def exact_pass(
     stage: str,
     fits: list[Fit],
     tiling: Tiling | None = None,
+    outliers: Points | None = None,
 ) -> tuple[list[Fit], TableCounts | None]:
     """The fits a step on, and the whole table's census of `tiling`."""
-    job = RefinePass(features, [fit.model for fit in fits], policy, tiling)
+    job = RefinePass(features, [fit.model for fit in fits], policy, outliers, tiling)
     seen = runner.over(stage, job, partitions, policy.budget.tasks)[0]
     pairs = zip(fits, seen.measurements, strict=True)
     return [

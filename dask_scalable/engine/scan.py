@@ -14,6 +14,7 @@ from dask_scalable.engine.control import ScanView
 from dask_scalable.engine.passes import ROUNDS_IN_FLIGHT, Runner, in_rounds, rows_in
 from dask_scalable.engine.planning import ROUND_OF_A_STREAM, plan_of
 from dask_scalable.engine.stopping import enough_have_converged, looks_ordered
+from dask_scalable.errors import InputError
 from dask_scalable.features.features import Features
 from dask_scalable.history import EarlyStop, Skipped
 from dask_scalable.models.clustering import Scan
@@ -26,6 +27,7 @@ from dask_scalable.sources.column_selection import identifiers_among
 from dask_scalable.sources.decode import decode
 from dask_scalable.sources.table import Partition, Table
 from dask_scalable.summary.compress import CompressionPolicy, Compressor, Quantizer
+from dask_scalable.summary.geometry import Geometry
 from dask_scalable.summary.summary import Summary
 
 
@@ -56,10 +58,24 @@ class Scanned(NamedTuple):
 class Scanner:
     """Schedules the rounds of one scan. The state is never held here, only passed from round to round."""
 
-    def __init__(self, table: Table, schema: Schema, settings: Settings, runner: Runner) -> None:
+    def __init__(
+        self, table: Table, schema: Schema, settings: Settings, runner: Runner, geometry: Geometry | None = None
+    ) -> None:
+        """Without a `geometry`, the settings and the rows decide on it."""
         self._table, self._schema, self._runner, self._control = table, schema, runner, runner.control
         self.policy = CompressionPolicy.of(settings, schema, table.page_bytes(schema.sources) if settings.memory else 0)
-        self._init = None if settings.init is None else partial(InitialCentres(settings.init, schema).model, schema)
+        self.policy = self.policy if geometry is None else replace(self.policy, geometry=geometry, chooses_scales=False)
+        clustered = schema.with_weights(
+            *self.policy.geometry.weights(
+                len(schema.numeric) + len(self.policy.geometry.log_scales), len(schema.categorical)
+            )
+        )
+        if not clustered.columns:
+            raise InputError("<<column_weights>> leaves no column to cluster on. Give one a weight above 0.")
+        self._described = frozenset(schema.names) - set(clustered.names)
+        self._init = (
+            None if settings.init is None else partial(InitialCentres(settings.init, clustered).model, clustered)
+        )
         self._plan = plan = runner.checkpointer.planned(table, plan_of(table, len(schema.columns), settings))
         self._planned = plan.partitions if isinstance(plan.partitions, list) else []
         self._deadline, self._was_ordered = np.inf, False
@@ -110,6 +126,7 @@ class Scanner:
         policy = replace(self.policy, settings=state.settings)
         state, quantizer = begin_round(state, number, policy, self._init)
         features = Features.for_first_pass(state.schema, state.settings.missing, policy.budget.categories)
+        features = replace(features, described=self._described, has_ids=True)
         # Only what was known two rounds ago may count, or the result would depend on timing.
         if number > 1:
             features = replace(features, unread=state.identifiers, vocabulary=(quantizer or features).vocabulary)

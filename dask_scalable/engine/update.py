@@ -4,6 +4,9 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
+from dask_scalable.engine.final_geometry import outlier_notes
 from dask_scalable.engine.fit import compared, fit_models, with_rows_as_set
 from dask_scalable.engine.passes import Runner
 from dask_scalable.engine.scan import Scanner
@@ -37,9 +40,9 @@ def open_new_rows(
     only: Callable[[str], bool] | None,
 ) -> Table | None:
     """The files, and pieces of files, that the model lacks; None if there are none. Any other source is all new."""
-    settings, notify = replace(settings, categorical=base.scan.schema.text_sources), runner.control.notify
+    settings, notify = replace(settings, categorical=base.scan.columns.text_sources), runner.control.notify
     if not (places := file_places_of(source)):
-        return open_table(source, storage_options, settings, base.scan.schema.names)
+        return open_table(source, storage_options, settings, base.scan.columns.names)
     name, found = list_source(places, storage_options, settings)
     seen = {file.location: file for file in base.scan.files}
     if changed := [f.name for f in found if (old := seen.get(f.name)) and (old.size, old.mark) != (f.size, f.mark())]:
@@ -80,12 +83,18 @@ def updated(base: Clustering, table: Table | None, settings: Settings, runner: R
     if table is None:
         runner.control.log("There are no new rows, so the model stays as it was.")
         return base
-    schema, old = base.scan.schema, base.scan
-    notes = check_has(table, schema)
+    schema, old = base.scan.columns, base.scan
+    # A described column, such as an outcome, may not be known yet for new rows.
+    lacking = [c.name for c in schema.columns if c.source not in table.schema.names and c not in old.schema.columns]
+    notes = check_has(table, schema.without(lacking)) + [
+        Note.of("absent_column", n, columns=[n], files=[table.name]) for n in lacking
+    ]
     # Naming the columns keeps them all, even one that looks like an identifier in the new rows alone.
-    named = replace(settings, init=None, columns=tuple(column.source for column in schema.columns))
-    state, scanned, _ = Scanner(table, schema, named, runner).scan([*notes, *settings.idle(names_in(STOPPING))])
-    new, files = scanned.summary, scanned.files
+    named = replace(settings, init=None, exclude=(), columns=tuple(column.source for column in schema.columns))
+    state, scanned, _ = Scanner(table, schema, named, runner, old.stored.geometry).scan(
+        [*notes, *settings.idle(names_in(STOPPING))]
+    )
+    new, files = scanned.stored, scanned.files
     if not new.rows:
         for note in scanned.history.skipped:
             runner.control.notify(note)
@@ -97,7 +106,7 @@ def updated(base: Clustering, table: Table | None, settings: Settings, runner: R
             file = file._replace(passed_over=file.passed_over + earlier.passed_over)
         kept[file] = None
     runner.control.begin("Fitting")
-    summaries = [old.summary.reweighted(settings.decay), new.reweighted(settings.recent_weight)]
+    summaries = [old.stored.reweighted(settings.decay), new.reweighted(settings.recent_weight)]
     stop, share = scanned.history.stop or old.history.stop, share_read(old.summary.rows + new.rows, kept)
     if stop is not None:
         is_in_files = bool(files) and bool(old.files)
@@ -105,7 +114,9 @@ def updated(base: Clustering, table: Table | None, settings: Settings, runner: R
     tried = {file.location for file in files}.union(*(note.files for note in scanned.history.skipped))
     skipped = [*(note for note in old.history.skipped if tried.isdisjoint(note.files)), *scanned.history.skipped]
     scan = replace(scanned, files=tuple(kept), history=replace(scanned.history, stop=stop, skipped=skipped))
-    return _joined(base, summaries, scan, replace(state.settings, columns=settings.columns), len(files))
+    return _joined(
+        base, summaries, scan, replace(state.settings, columns=settings.columns, exclude=settings.exclude), len(files)
+    )
 
 
 def _check_disjoint(models: Sequence[Clustering], names: Sequence[str]) -> None:
@@ -137,12 +148,12 @@ def merged(models: Sequence[Clustering], names: Sequence[str]) -> Clustering:
     """With the settings, columns and cluster numbers of the first."""
     _check_disjoint(models, names)
     base = models[0]
-    summaries = [_aligned(model, base.scan.schema, name, names[0]) for model, name in zip(models, names, strict=True)]
+    summaries = [_aligned(model, base.scan.columns, name, names[0]) for model, name in zip(models, names, strict=True)]
     every = tuple(file for model in models for file in model.scan.files)
     stop = next((model.scan.history.stop._replace(share=None) for model in models if model.scan.history.stop), None)
     history = History(stop=stop, skipped=[text for model in models for text in model.scan.history.skipped])
     scan = Scan(
-        base.scan.schema,
+        base.scan.columns,
         summaries[0],
         every,
         tuple(n for model in models for n in model.scan.notes if n.is_lasting),
@@ -157,40 +168,52 @@ def merged(models: Sequence[Clustering], names: Sequence[str]) -> Clustering:
 
 def _aligned(model: Clustering, schema: Schema, name: str, first: str) -> Summary:
     """The model's summary, with its columns in the order of `schema`."""
-    own = model.scan.schema
+    own = model.scan.columns
     if odd := sorted({(c.name, c.kind) for c in own.columns} ^ {(c.name, c.kind) for c in schema.columns}):
         raise InputError(
             f"{name} and {first} differ in their columns: {listed(f'{column} ({kind})' for column, kind in odd)}. "
             "Fit both with the same <<columns>> and <<categorical>>."
         )
-    return model.scan.summary.keeping(*own.positions_of(schema))
+    summary = model.scan.stored.keeping(*own.positions_of(schema))
+    if own.key == schema.key:
+        return summary
+    sample = replace(summary.sample, rows=replace(summary.sample.rows, ids=None))
+    return replace(summary, sample=sample, row_id=np.full(len(summary.cells), -1))
 
 
 def _joined(
     base: Clustering, summaries: Sequence[Summary], scan: Scan, settings: Settings, new_files: int
 ) -> Clustering:
     """`summaries` start with the base's own."""
-    schema, settings = scan.schema, replace(settings, refine=0, decay=1.0, recent_weight=1.0, init=None)
+    schema, settings = scan.columns, replace(settings, refine=0, decay=1.0, recent_weight=1.0, init=None)
     policy = CompressionPolicy.on_a_summary(settings, schema)
     is_full = all(part.cells.cross is not None for part in summaries if part.rows)
     parts = [part.unowned(is_full) for part in summaries if part.rows]
     notes = dict.fromkeys([*(note for note in base.scan.notes if note.is_lasting), *scan.notes])
-    scan = replace(scan, summary=policy.merge(*parts), notes=tuple(notes))
-    (data, fits, selector), record = fit_models(scan, policy), base.selection
+    scan = replace(scan, stored=policy.merge(*parts))
+    scan = replace(
+        scan, notes=(*notes, *(n for n in base.scan.notes if n.code == "not_clustered"), *outlier_notes(scan, settings))
+    )
+    data, fits, selector, _ = fitted = fit_models(scan, policy)
+    record, reason = base.selection, base.reason
     stayed = [fit_from(data, fit.candidate, fit.model.in_space(base.space, data.space)) for fit in base.fits]
     if selector is None:
         fits = list(map(_better, stayed, fits))
     elif selector.record.clear and selector.record.k > len(base.fit.model):
-        record = selector.record
+        record, reason = selector.record, selector.reason or reason
     else:
         fits = stayed
     fits = [match_labels(fit, old.model, base.space, data) for fit, old in zip(fits, base.fits, strict=True)]
-    result = compared(scan, policy, data.space, fits, 1, record)
-    result = replace(result, settings=settings, chosen=base.chosen, reason=base.reason)
+    result = compared(scan, policy, fitted._replace(fits=fits), 1)
+    result = replace(result, settings=settings, chosen=base.chosen, reason=reason, selection=record)
     new = [part.unowned(False) for part in summaries[1:]]
     return with_rows_as_set(replace(result, drift=drift_of(base, combine(new), new_files, result)))
 
 
 def _better(stayed: Fit[Any], fresh: Fit[Any]) -> Fit[Any]:
+    scale = np.ones(fresh.model.means.shape[1])
+    # Clusters that users know do not change their family.
+    if fresh.family.describe(fresh, scale)["name"] != stayed.family.describe(stayed, scale)["name"]:
+        return stayed
     is_better = len(fresh.model) > len(stayed.model) or fresh.family.gain(fresh, stayed) > _WORTH_A_CHANGE
     return fresh if is_better else stayed

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 from dask_scalable.features.space import Space
 from dask_scalable.schema import Schema
+from dask_scalable.summary.rows import Rows
 from dask_scalable.summary.vocabulary import Vocabulary
 
 
@@ -16,11 +17,16 @@ class Features:
     missing: str = "marginalise"
     new_categories: int = 0  # by which each column's vocabulary may grow, while a table is read for the first time
     unread: frozenset[str] = frozenset()  # columns that have turned out to be of no use
+    described: frozenset[str] = frozenset()  # columns whose missing values drop no row
+    has_ids: bool = False
 
     @staticmethod
     def for_first_pass(schema: Schema, missing: str, categories: int) -> "Features":
         # More than will be kept, since a category that is rare at first may be common later.
         return Features(schema, Vocabulary(len(schema.categorical)), missing, 4 * categories)
+
+    def transformed(self, rows: Rows) -> Rows:
+        return rows
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -31,7 +37,10 @@ class FittedFeatures(Features):
 
     @staticmethod
     def of(schema: Schema, space: Space, missing: str) -> "FittedFeatures":
-        return FittedFeatures(schema, space.vocabulary, missing, space=space)
+        return FittedFeatures(replace(schema, key=None), space.vocabulary, missing, space=space)
+
+    def transformed(self, rows: Rows) -> Rows:
+        return replace(rows, values=self.space.transformed(rows.values))
 
     @property
     def of_every_row(self) -> "FittedFeatures":

@@ -21,32 +21,58 @@ class Space:
     centre: Floats
     scale: Floats
     vocabulary: Vocabulary
+    log_scale: Floats  # s where x stands for asinh(x / s), and otherwise 0
+    category_weight: Floats  # of each categorical column in distances
 
     @staticmethod
-    def of(summary: Summary, standard: bool) -> "Space":
-        variance = summary.whole.variance[0]
-        scale = np.sqrt(np.where(variance > 0, variance, 1.0)) if standard else np.ones(len(variance))
-        return Space(summary.origin, typical_values(summary.cells.mean_with_gaps()), scale, summary.vocabulary)
+    def of(stored: Summary, standard: bool) -> "Space":
+        """Of a summary's features."""
+        summary, log_scales = stored.features, dict(stored.geometry.log_scales)
+        variance, (weight, category_weight) = summary.whole.variance[0], summary.weights
+        scale = (np.sqrt(np.where(variance > 0, variance, 1.0)) if standard else 1.0) / np.sqrt(weight)
+        log_scale = np.array([log_scales.get(j, 0.0) for j in np.flatnonzero(stored.weights[0]).tolist()])
+        return Space(
+            summary.origin,
+            typical_values(summary.cells.mean_with_gaps()),
+            scale,
+            summary.vocabulary,
+            log_scale,
+            category_weight,
+        )
+
+    def transformed(self, values: Floats, inverse: bool = False) -> Floats:
+        """The table's values as features, before scaling; or back."""
+        columns = np.flatnonzero(self.log_scale)
+        if len(columns):
+            values, s = values.copy(), self.log_scale[columns]
+            values[:, columns] = np.sinh(values[:, columns]) * s if inverse else np.arcsinh(values[:, columns] / s)
+        return values
+
+    @property
+    def level_weight(self) -> Floats:
+        return self.category_weight[self.vocabulary.column_of]
 
     @property
     def is_scaled(self) -> bool:
         return bool((self.scale != 1).any())
 
-    def to_table(self, values: Floats) -> Floats:
+    def unscale(self, values: Floats) -> Floats:
         return self.origin + (self.centre + values * self.scale)
 
-    def from_table(self, values: Floats) -> Floats:
+    def rescale_values(self, values: Floats) -> Floats:
         scaled = np.empty(values.shape)
         rescale(values, self.origin, self.centre, 1 / self.scale, scaled)
         return scaled
 
     def scaled(self, rows: Rows) -> Rows:
-        return replace(rows, values=self.from_table(rows.values))
+        return replace(rows, values=self.rescale_values(rows.values))
 
     def carry(self, means: Floats, shares: Floats, new: "Space") -> tuple[Floats, Floats]:
         """Centres of this space, in another over the same columns."""
         moved = np.zeros((len(shares), len(new.vocabulary)))
         np.add.at(moved.T, self.vocabulary.levels_in(new.vocabulary), shares.T)
+        if not np.array_equal(self.log_scale, new.log_scale):
+            return new.rescale_values(new.transformed(self.transformed(self.unscale(means), inverse=True))), moved
         return (means * self.scale + (self.centre + (self.origin - new.origin) - new.centre)) / new.scale, moved
 
     def points_of_rows(self, rows: Rows) -> Points:
@@ -61,7 +87,7 @@ class Space:
         return points._replace(
             level_start=np.concatenate([[0], np.cumsum(known.sum(axis=1))]),
             level=level,
-            level_share=np.ones(len(level)),
+            level_share=self.level_weight[level],
             level_column=self.vocabulary.column_of,
         )
 
@@ -84,7 +110,7 @@ class Space:
         return points._replace(
             level_start=shares.indptr.astype(np.int64),
             level=shares.indices.astype(np.int64),
-            level_share=shares.data,
+            level_share=shares.data * self.level_weight[shares.indices],
             level_column=self.vocabulary.column_of,
         )
 

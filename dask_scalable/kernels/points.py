@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dask_scalable.arrays import Floats, Ints, aligned
+from dask_scalable.arrays import Floats, Ints, Mask, aligned
 from dask_scalable.kernels.compile import helper, kernel
 from dask_scalable.kernels.simd import DOUBLE_LANES, filled, lane_sum, load, multiply_add, spread, store
 
@@ -40,6 +40,11 @@ class Points(NamedTuple):
     @property
     def first_cell(self) -> int:
         return len(self.weight) - len(self.variance)
+
+    @property
+    def is_incomplete(self) -> Mask:
+        """Whether a row lacks a number, or most of a cell's rows do."""
+        return np.asarray((self.presence < 0.5).any(axis=1)) if len(self.presence) else np.zeros(self.size, bool)
 
     def part(self, start: int, stop: int) -> "Points":
         cells = slice(max(start - self.first_cell, 0), max(stop - self.first_cell, 0))

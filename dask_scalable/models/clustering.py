@@ -1,6 +1,7 @@
 """Everything a fit leaves behind: the summary, the models on it, and what was read."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -24,11 +25,21 @@ _LIMITS = {f"of {flag(name)}": f"of <<{name}>>" for name in ("max_rows", "max_ti
 class Scan:
     """What reading the table gave. Any model can be fitted from it."""
 
-    schema: Schema
-    summary: Summary
+    columns: Schema  # all that were read, the described ones too
+    stored: Summary  # of those, and of transformed copies
     files: tuple[SourceFile, ...]
     notes: tuple[Note, ...]  # of reading. Those that follow from the summary are `data_notes`.
     history: History
+
+    @cached_property
+    def schema(self) -> Schema:
+        """The columns that are clustered on."""
+        return self.columns.with_weights(*self.stored.weights)
+
+    @property
+    def summary(self) -> Summary:
+        """Of those, as models see them."""
+        return self.stored.features
 
     @property
     def data_notes(self) -> list[Note]:
@@ -67,15 +78,22 @@ class Clustering:
         return FittedFeatures.of(self.scan.schema, self.space, self.settings.missing)
 
     @property
+    def _scale_notes(self) -> list[Note]:
+        names = [column.name for column, s in zip(self.scan.schema.numeric, self.space.log_scale, strict=True) if s]
+        return [Note.of("transformed", columns=names)] * bool(names)
+
+    @property
     def notes(self) -> list[Note]:
         fit, scan, history = self.fit, self.scan, self.scan.history
-        notes = [*scan.notes, *scan.data_notes, *(self.selection.notes if self.selection else ())]
+        notes = [*scan.notes, *scan.data_notes, *self._scale_notes, *(self.selection.notes if self.selection else ())]
         if (stop := history.stop) is not None:
             share = "a part" if stop.share is None else f"{stop.share:.1%}"
             notes.append(Note.of("early_stop", share, _LIMITS.get(stop.reason, stop.reason)))
         notes += history.skipped[:10] + [Note.of("more_skipped", len(history.skipped) - 10)] * (
             len(history.skipped) > 10
         )
-        if len(fit.model) < fit.candidate.k and self.settings.raw_rows == "keep":
-            notes.append(Note.of("too_few_rows", len(fit.model), fit.candidate.k))
+        if len(fit.model) < fit.candidate.k and self.settings.raw_rows == "keep" and self.settings.k:
+            notes.append(
+                Note.of("min_share" if self.settings.min_share else "too_few_rows", len(fit.model), fit.candidate.k)
+            )
         return notes + fit.family.notes(fit.model, scan.schema)

@@ -7,10 +7,11 @@ import numpy as np
 
 from dask_scalable.arrays import Floats
 from dask_scalable.features.space import Space
+from dask_scalable.formatting import ONLY_MODEL
 from dask_scalable.models.base import ClusterModel
 from dask_scalable.models.family import Fit, family_named
 from dask_scalable.models.kmeans import KMeans
-from dask_scalable.settings import ALGORITHMS
+from dask_scalable.settings import FAMILIES
 from dask_scalable.summary.summary import Summary
 
 _SILHOUETTE_ROWS = 1000
@@ -49,10 +50,10 @@ class Silhouette:
 def choose(fits: Sequence[Fit[Any]], scale: Floats, sampled: int) -> tuple[int, str]:
     """The best fit's position, and the reason in words: each family names its best, and the silhouette decides."""
     finalists = []
-    for name in ALGORITHMS[::-1]:
+    for name in FAMILIES[::-1]:
         if own := [position for position, fit in enumerate(fits) if fit.candidate.algorithm == name]:
             best, reason = family_named(name).best([fits[position] for position in own], scale, sampled)
             finalists.append((own[best], reason))
     chosen, reason = max(finalists, key=lambda finalist: fits[finalist[0]].separation)
     rivals = [f"a silhouette no lower than the best {fits[i].family.noun}'s" for i, _ in finalists if i != chosen]
-    return chosen, ", and ".join(filter(None, [reason, *rivals])) or "it is the only model"
+    return chosen, ", and ".join(filter(None, [reason, *rivals])) or ONLY_MODEL

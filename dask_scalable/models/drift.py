@@ -41,7 +41,7 @@ def drift_of(before: Clustering, new: Summary, new_files: int, after: Clustering
     if not new.rows:
         return None
     space, model, k = after.space, after.fit.model, len(after.fit.model)
-    old, new = (summary.in_frame_of(after.scan.summary) for summary in (before.scan.summary, new))
+    old, new = (summary.in_frame_of(after.scan.stored).features for summary in (before.scan.stored, new))
     centres = KMeans(
         *before.space.carry(before.fit.model.means, before.fit.model.shares, space), space.vocabulary.column_of
     )

@@ -1,6 +1,6 @@
 """The interface of a model family, and a model as it was fitted.
 
-To add a family, write `families/NAME.py` with a `FAMILY`, and add NAME to `settings.ALGORITHMS`.
+To add a family, write `families/NAME.py` with a `FAMILY`, and add NAME to `settings.FAMILIES`.
 """
 
 import math
@@ -8,7 +8,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from importlib import import_module
-from typing import Any, ClassVar, Generic, TypeVar, cast
+from typing import Any, ClassVar, Generic, NamedTuple, TypeVar, cast
 
 import numpy as np
 
@@ -75,6 +75,17 @@ class Fit(Generic[Parameters]):
         parts = {name: getattr(self, name)[clusters] for name in ("rows", "weight", "known_weight", "variance")}
         return replace(self, model=self.model.take(clusters), **parts)
 
+    def with_outliers(self, outliers: Points | None) -> "Fit[Any]":
+        """They count in the sizes alone."""
+        if outliers is None:
+            return self
+        label, k = self.model.label(outliers), len(self.model)
+        rows, weight = (
+            self.rows + np.bincount(label, outliers.rows, k),
+            self.weight + np.bincount(label, outliers.weight, k),
+        )
+        return replace(self, rows=rows, weight=weight, known_weight=self.known_weight * (weight / self.weight)[:, None])
+
     def largest_first(self) -> "Fit[Any]":
         return self.take(np.argsort(-self.weight, kind="stable"))
 
@@ -99,12 +110,25 @@ class Fit(Generic[Parameters]):
         return -2 * rows * self.log_likelihood(scale) + parameters * math.log(evidence) * rows / evidence
 
 
+class DecisionRule(NamedTuple):
+    """A row goes to the one of m parts that costs least. A missing value costs nothing."""
+
+    means: Floats  # (m, d): each known number costs its squared offset from these,
+    level_cost: Floats  # (m, levels)
+    precisions: Floats | None = None  # (m, d): times these,
+    offsets: Floats | None = None  # (m, d): plus these
+    constant: Floats | None = None  # (m,)
+    gap_penalty: Floats | None = None  # (m,) if any number is missing
+    roots: Floats | None = None  # (m, d, d): if none is, the offsets cost |root @ offsets|^2 - 2 log det root instead
+    owner: Ints | None = None  # (m,) each part's cluster, unless they are the same
+
+
 class Family(ABC, Generic[Parameters]):
     """How one kind of model is started, stepped, scored, applied, described, stored and exported."""
 
     noun: ClassVar[str]
     stream: ClassVar[int]  # keeps its random numbers apart from other families'
-    outputs: ClassVar[tuple[str, ...]]  # the columns of `predict`, beside the cluster
+
     points: ClassVar[tuple[str, ...]] = ()  # those of the training set that it needs, beside the coarse and fine
 
     @abstractmethod
@@ -128,6 +152,10 @@ class Family(ABC, Generic[Parameters]):
         """Step from a start until it converges."""
 
     @abstractmethod
+    def relabel(self, model: Parameters, points: Points, random: np.random.Generator, afresh: bool) -> Ints:
+        """Labels by a quick fit to reweighted points: from `model`, or if that is better, `afresh`."""
+
+    @abstractmethod
     def total(self, model: Parameters, sums: Sums, seen: Statistics) -> float:
         """The score, times the weight, of the `model` that `seen` led to. `sums` are around its means."""
 
@@ -146,6 +174,10 @@ class Family(ABC, Generic[Parameters]):
     @abstractmethod
     def best(self, fits: Sequence[Fit[Parameters]], scale: Floats, sampled: int) -> tuple[int, str]:
         """The position of the best of the family's fits, and why."""
+
+    def outputs(self, model: Parameters) -> tuple[str, ...]:
+        """The columns of `predict`, beside the cluster."""
+        return ("distance",)
 
     @abstractmethod
     def predict(self, model: Parameters, points: Points, space: Space) -> tuple[Floats, ...]:
@@ -181,6 +213,6 @@ class Family(ABC, Generic[Parameters]):
     def to_sklearn(self, model: Parameters, space: Space, is_scaled: bool) -> list[Any]:
         """The fitted steps of a pipeline."""
 
-    def nearest_centre_rule(self, model: Parameters) -> KMeans | None:
-        """What labels rows as the model does, for SQL."""
-        return None
+    @abstractmethod
+    def decision_rule(self, model: Parameters) -> DecisionRule | None:
+        """What labels rows just as the model does, for SQL; None if nothing can."""

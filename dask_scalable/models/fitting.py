@@ -17,7 +17,7 @@ MapInThreads = Callable[[Callable[[Any], Any], Sequence[Any]], Iterable[Any]]
 
 
 def candidates(settings: Settings) -> list[Candidate]:
-    return [Candidate(a, k, r) for a in settings.algorithm for k in settings.k for r in range(settings.restarts)]
+    return [Candidate(a, k, r) for a in settings.families for k in settings.k for r in range(settings.restarts)]
 
 
 def chains(settings: Settings) -> list[list[Candidate]]:
@@ -26,7 +26,7 @@ def chains(settings: Settings) -> list[list[Candidate]]:
     length = 1 if len(falling) <= 4 else math.ceil(len(falling) / math.ceil(len(falling) / _LONGEST_CHAIN))
     return [
         [Candidate(algorithm, k, restart) for k in falling[start : start + length]]
-        for algorithm in settings.algorithm
+        for algorithm in settings.families
         for restart in range(settings.restarts)
         for start in range(0, len(falling), length)
     ]
@@ -35,15 +35,15 @@ def chains(settings: Settings) -> list[list[Candidate]]:
 def fit_candidates(data: TrainingSet, starts: Mapping[Candidate, KMeans], each: MapInThreads) -> list[Fit[Any]]:
     """`starts` are models that have followed the scan."""
     # Shared points first, so that fits in several threads do not each make them.
-    needed = [name for algorithm in data.settings.algorithm for name in family_named(algorithm).points]
+    needed = [name for algorithm in data.settings.families for name in family_named(algorithm).points]
     each(partial(getattr, data), ["fine", "coarse", *needed[:1]])
     each(partial(getattr, data), needed[1:])
-    fitted = each(lambda chain: _fit_chain(data, chain, starts.get(chain[0])), chains(data.settings))
+    fitted = each(lambda chain: fit_chain(data, chain, starts.get(chain[0])), chains(data.settings))
     by_candidate = {fit.candidate: fit for chain in fitted for fit in chain}
     return [by_candidate[candidate] for candidate in candidates(data.settings)]
 
 
-def _fit_chain(data: TrainingSet, chain: Sequence[Candidate], start: Any) -> list[Fit[Any]]:
+def fit_chain(data: TrainingSet, chain: Sequence[Candidate], start: Any) -> list[Fit[Any]]:
     fits = []
     for position, candidate in enumerate(chain):
         random, share = candidate.random(data.settings.seed), FOLLOWERS_SHARE if position else 1.0

@@ -40,7 +40,7 @@ class InitialCentres:
         for level, (column, text) in enumerate(vocabulary.named, vocabulary.columns):
             named = schema.categorical[column]
             shares[:, level] = [centre.get(named.name) == named.shown(text) for centre in self._centres]
-        return KMeans(space.from_table(values), shares, vocabulary.column_of)
+        return KMeans(space.rescale_values(space.transformed(values)), shares, vocabulary.column_of)
 
 
 def _number(column: Column, value: Any) -> float:

@@ -1,6 +1,6 @@
 """Extended K-means: Lloyd's steps on rows and cells alike."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -25,6 +25,8 @@ class KMeans:
     means: Floats  # (k, d)
     shares: Floats  # (k, levels)
     level_column: Ints
+    # (k,) added to the cost of a row that lacks a number. Its few columns may well be nearest to some tiny cluster.
+    gap_penalty: Floats | None = None
 
     def __len__(self) -> int:
         return len(self.means)
@@ -44,7 +46,8 @@ class KMeans:
         return np.hstack([self.means, self.shares])
 
     def take(self, clusters: Ints) -> "KMeans":
-        return KMeans(self.means[clusters], self.shares[clusters], self.level_column)
+        penalty = None if self.gap_penalty is None else self.gap_penalty[clusters]
+        return KMeans(self.means[clusters], self.shares[clusters], self.level_column, penalty)
 
     def joined(self, other: "KMeans") -> "KMeans":
         means, shares = np.concatenate([self.means, other.means]), np.concatenate([self.shares, other.shares])
@@ -61,16 +64,33 @@ class KMeans:
         return assign(points, self.means, self.level_cost, detail)
 
     def label_rows(self, points: Points) -> tuple[Ints, Floats]:
-        """As `assign`, by a faster way where there is one. For passes over the table."""
+        """As `nearest`, by a faster way where there is one. For passes over the table."""
         if len(points.presence) or len(points.level_column) or not _FEWEST_FOR_BLOCKS <= len(self) <= MAX_TAGS:
-            return self.assign(points)[:2]
+            return self.nearest(points)
         return label_complete_rows(points.values, self.means)
 
     def in_space(self, old: Space, new: Space) -> "KMeans":
-        return KMeans(*old.carry(self.means, self.shares, new), new.vocabulary.column_of)
+        return KMeans(*old.carry(self.means, self.shares, new), new.vocabulary.column_of, self.gap_penalty)
 
     def label(self, points: Points) -> Ints:
-        return self.assign(points)[0]
+        return self.nearest(points)[0]
+
+    def nearest(self, points: Points) -> tuple[Ints, Floats]:
+        """Each point's cluster, allowing for the gap penalty, and its squared distance."""
+        if self.gap_penalty is None or not len(points.presence):
+            return self.assign(points)[:2]
+        # As one more column, which only incomplete points have.
+        lacks = points.is_incomplete
+        wider = points._replace(
+            values=np.pad(points.values, ((0, 0), (0, 1))), presence=np.column_stack([points.presence, lacks])
+        )
+        label, cost, _ = assign(wider, np.column_stack([self.means, np.sqrt(self.gap_penalty)]), self.level_cost)
+        return label, np.maximum(cost - lacks * self.gap_penalty[label], 0.0)
+
+    def with_gap_penalty(self, sizes: Floats, sums: Sums) -> "KMeans":
+        """The clusters' odds, as among equal Gaussians. Those of half the largest's size or more count as even."""
+        variance = sums.second.sum() / max(sums.column_weight.sum(), 1e-300)
+        return replace(self, gap_penalty=2 * variance * np.log(np.clip(sizes.max() / (2 * sizes + 1e-300), 1.0, 1e12)))
 
     def draw_labels(self, points: Points, random: np.random.Generator) -> Ints:
         return self.label_rows(points)[0]
@@ -79,7 +99,7 @@ class KMeans:
         return self.measure_labelled(points, self.label_rows(points)[0] if drawn is None else drawn)
 
     def measure(self, points: Points) -> Statistics:
-        return self.measure_labelled(points, self.assign(points)[0])
+        return self.measure_labelled(points, self.label(points))
 
     def measure_labelled(self, points: Points, label: Ints) -> Statistics:
         sums = Sums.zeros(len(self), points)
@@ -93,7 +113,9 @@ class KMeans:
     def updated(self, sums: Sums) -> "KMeans":
         """Centres at their members' means. What no member has stays where it was."""
         means = self.means + sums.first / np.where(sums.column_weight > 0, sums.column_weight, 1.0)
-        return KMeans(means, _normalised(sums.levels, self.level_column, self.shares), self.level_column)
+        return KMeans(
+            means, _normalised(sums.levels, self.level_column, self.shares), self.level_column, self.gap_penalty
+        )
 
 
 def _normalised(levels: Floats, level_column: Ints, otherwise: Floats | float = 0.0) -> Floats:

@@ -13,6 +13,7 @@ from dask_scalable.features.space import Space, per_column
 from dask_scalable.kernels.mixture import ComponentTables, add_cross, diagonal_costs, full_costs, share_out
 from dask_scalable.kernels.points import Members, Points, Sums, add_members, padded, whole_vectors
 from dask_scalable.models.base import Statistics
+from dask_scalable.models.shrinkage import Shrinkage
 
 _COSTS_AT_A_TIME = 2**16
 
@@ -28,6 +29,10 @@ class Prior:
     level_share: Floats  # (levels,) in the table
     level_column: Ints
     pseudo_weight: float  # a component's categories are blended with this much weight of the table's
+    # A mixture that stands in for K-means has distances and a SQL form too. SQL cannot invert a covariance for each
+    # pattern of gaps, so it places incomplete rows by the variances alone.
+    is_portable: bool = False
+    shrinkage: Shrinkage | None = None  # none for maximum likelihood
 
 
 @dataclass(frozen=True)
@@ -126,7 +131,19 @@ class Mixture:
         return Mixture(self.weights, means, covariances, shares, prior)
 
     def label(self, points: Points) -> Ints:
-        return self.classify(points)[0]
+        return self.place(points)[0]
+
+    @cached_property
+    def diagonal(self) -> "Mixture":
+        return replace(self, covariances=self.variances.copy(), prior=replace(self.prior, covariance="diag"))
+
+    def place(self, points: Points) -> tuple[Ints, Floats, Floats]:
+        """As `classify`, for the labels that users get."""
+        found = self.classify(points)
+        if self.is_full and self.prior.is_portable and (lacks := points.is_incomplete).any():
+            for own, other in zip(found, self.diagonal.classify(points), strict=True):
+                own[lacks] = other[lacks]
+        return found
 
     def measure_rows(self, points: Points, drawn: Ints | None = None) -> Statistics:
         return self.measure(points)
@@ -186,6 +203,9 @@ class Mixture:
             if prior.covariance == "spherical" and d:
                 say = sums.column_weight + 1e-200
                 covariances[:] = ((variance * say).sum(axis=1) / say.sum(axis=1) + prior.floor.mean())[:, None]
+        if prior.shrinkage and prior.covariance != "spherical":
+            say = np.repeat(weight[:, None], d, axis=1) if self.is_full else sums.column_weight
+            covariances = prior.shrinkage.applied(covariances, say, sums.rows)
         shares = sums.levels + prior.pseudo_weight * prior.level_share
         if shares.size:
             shares /= np.maximum(per_column(shares, prior.level_column), 1e-300)
@@ -238,6 +258,7 @@ def run_em(points: Points, model: Mixture, most_steps: int, tolerance: float) ->
         steps += 1
         sums, total = model.measure(points)
         model, previous, score = model.updated(sums), score, total / weight
-        if score - previous < tolerance:
+        # Under shrinkage the likelihood may fall on the way to the fixed point.
+        if (abs(score - previous) if model.prior.shrinkage else score - previous) < tolerance:
             break
     return EMResult(model, score, steps, sums.rows)

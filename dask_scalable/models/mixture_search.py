@@ -17,8 +17,12 @@ _CUT_ALLOWANCE = 0.27
 
 
 def from_kmeans(points: Points, start: KMeans, prior: Prior) -> Mixture:
-    wide = Mixture.around(start.means, prior)
-    return wide.updated(wide.sums_of(points, start.assign(points)[0]))
+    return from_labels(points, start.assign(points)[0], start.means, prior)
+
+
+def from_labels(points: Points, label: Ints, means: Floats, prior: Prior) -> Mixture:
+    wide = Mixture.around(means, prior)
+    return wide.updated(wide.sums_of(points, label))
 
 
 def from_merges(points: Points, start: KMeans, prior: Prior, k: int) -> EMResult:
@@ -123,7 +127,7 @@ class Cuts:
         middle = (((means + other_means) / 2 - model.means) * pull).sum(axis=1)
         score = np.einsum("nd,nd->n", self._offsets, pull[self.label]) - middle[self.label]
         odds = np.log((other_shares + 0.02) / (shares + 0.02))
-        self._try(score + _level_sum(self._points, self.label, odds) > 0)
+        self._try(score + level_sum(self._points, self.label, odds) > 0)
 
     def toward(self, means: Floats, shares: Floats) -> None:
         """Cut off what is nearer to a seed than to the component's own centre."""
@@ -150,7 +154,7 @@ class Cuts:
                 self._try(self.log_density < np.minimum(self.log_density[one], self.log_density[other])[label])
             elif kind == "level":
                 spread = model.shares * (1 - model.shares) * random.random(model.shares.shape)
-                self._try(_level_sum(points, label, spread == spread.max(axis=1, keepdims=True)) > 0.5)
+                self._try(level_sum(points, label, spread == spread.max(axis=1, keepdims=True)) > 0.5)
             else:
                 # A column in which the component has already collapsed has nothing more to give.
                 column = (random.random((k, d)) * (model.variances > 2 * model.prior.floor)).argmax(axis=1)
@@ -158,7 +162,7 @@ class Cuts:
                 self._try(value == value[one][label] if kind == "tie" else value > 0)
 
 
-def _level_sum(points: Points, label: Ints, table: Floats) -> Floats:
+def level_sum(points: Points, label: Ints, table: Floats) -> Floats:
     """For each point, its component's row of `table` (k, levels), weighted by the point's shares."""
     if not len(points.level_start):
         return np.zeros(points.size)

@@ -14,6 +14,7 @@ from dask_scalable.models.base import ClusterModel
 from dask_scalable.models.clustering import Clustering
 from dask_scalable.models.family import Family, Outputs
 from dask_scalable.models.kmeans import KMeans
+from dask_scalable.summary.rows import Rows
 
 # So that a cluster that is flat in a column does not make an outlier of every row beside it.
 _POOLED_SHARE, _LEAST_VARIANCE, _LEAST_IMPURITY = 0.1, 1e-4, 0.1
@@ -42,11 +43,11 @@ class Predictor:
 
     @property
     def names(self) -> list[str]:
-        return ["cluster", *self.family.outputs, "outlier_score"]
+        return ["cluster", *self.family.outputs(self.model), "outlier_score"]
 
     def labels(self, points: Points) -> Outputs:
         label, *others = self.family.predict(self.model, points, self.features.space)
-        return {"cluster": label.astype(np.int32), **dict(zip(self.family.outputs, others, strict=True))}
+        return {"cluster": label.astype(np.int32), **dict(zip(self.family.outputs(self.model), others, strict=True))}
 
     def scored_labels(self, points: Points) -> Outputs:
         labels = self.labels(points)
@@ -65,10 +66,15 @@ class Predictor:
         standard_squares(points, label, self.model.means, 1 / self.variance, self._level_squares, scores)
         return np.sqrt(scores)
 
+    def oddest_columns(self, rows: Rows, label: Ints) -> Ints:
+        """For scaled rows: the column that adds most to the outlier score, counting numbers and then categories."""
+        numbers = np.nan_to_num((rows.values - self.model.means[label]) ** 2 / self.variance[label])
+        return np.hstack([numbers, self._level_squares[label[:, None], rows.codes] * (rows.codes >= 0)]).argmax(axis=1)
+
     @staticmethod
     def row_scores(labels: Outputs) -> Floats:
         """Squared distances, or log-densities."""
-        return labels["distance"] ** 2 if "distance" in labels else labels["log_density"]
+        return labels["log_density"] if "log_density" in labels else labels["distance"] ** 2
 
     def totals(self, points: Points) -> Outputs:
         return {"rows": [points.size], "total": [self.row_scores(self.labels(points)).sum()]}

@@ -56,7 +56,7 @@ class ScanState:
     settings: Settings
     notes: tuple[Note, ...]
     summary: Summary
-    space: Space
+    space: Space  # of its features
     running_models: Mapping[Candidate, RunningModel] = field(default_factory=dict)
     in_flight: Mapping[int, QuantizerInputs] = field(default_factory=dict)  # by round
     identifiers: frozenset[str] = frozenset()
@@ -75,7 +75,7 @@ class ScanState:
 
     @property
     def candidates(self) -> list[Candidate]:
-        return candidates(self.settings) or [Candidate(self.settings.algorithm[0], self.settings.planned_k, 0)]
+        return candidates(self.settings) or [Candidate(self.settings.families[0], self.settings.planned_k, 0)]
 
     @property
     def lead(self) -> Candidate:
@@ -92,7 +92,7 @@ class ScanState:
     @cached_property
     def labels(self) -> list[Ints]:
         """Of the cells, by each running model."""
-        points = self.space.points_of_cells(self.summary.cells)
+        points = self.space.points_of_cells(self.summary.features.cells)
         return [own.model.label(points) for own in self.running_models.values()]
 
     @cached_property
@@ -103,7 +103,14 @@ class ScanState:
 
     def starts(self, space: Space) -> dict[Candidate, KMeans]:
         """The models that were searched for in every round."""
-        searched = (c for c in self.guiding if c in self.running_models and c.k <= MAX_KMEANS_PP)
+        searched = (
+            c
+            for c in self.guiding
+            if c in self.running_models
+            and c.k <= MAX_KMEANS_PP
+            and len(space.origin) == len(self.space.origin)
+            and space.vocabulary.columns == self.space.vocabulary.columns
+        )
         return {c: self.running_models[c].model.in_space(self.space, space) for c in searched}
 
     def changed(self, round_number: int, changes: dict[str, Any]) -> "ScanState":
@@ -120,7 +127,7 @@ def begin_round(
     if number > state.rounds and summary.rows > policy.budget.cells:
         labels = [np.zeros(len(summary.cells), np.int64)]
         if state.is_by_rule or state.lead.k <= MAX_KMEANS_PP:
-            points, known = state.space.points_of_cells(summary.cells), state.running_models
+            points, known = state.space.points_of_cells(summary.features.cells), state.running_models
             models = [known.get(c) or _step(state, c, summary, state.space, points, init, True) for c in state.guiding]
             labels = [own.model.label(points) for own in models]
         inputs = QuantizerInputs(replace(summary, sample=summary.sample.thinned(0.0)), labels, None)
@@ -133,7 +140,13 @@ def begin_round(
         codebook, cells = build_codebook(basis.cells, projection, max(inputs.labels, key=np.max), number)
         inputs = inputs._replace(cell_of_word=cells) if inputs.cell_of_word is None else inputs
     quantizer = Quantizer(
-        basis.origin, basis.vocabulary, basis.whole, projection, codebook, rule if state.is_by_rule else None
+        basis.origin,
+        basis.vocabulary,
+        basis.geometry,
+        basis.whole,
+        projection,
+        codebook,
+        rule if state.is_by_rule else None,
     )
     return replace(state, summary=summary, in_flight={**state.in_flight, number: inputs}), quantizer
 
@@ -143,9 +156,11 @@ def end_round(
 ) -> ScanState:
     """Add the next round's summary, bring the whole back within the budget, and move the models."""
     is_unlike, (summary, in_flight) = _differ(state.summary, part), _joined(state, part, policy)
+    # Workers follow the driver's transforms from its first quantizer on, so these are settled before that.
+    summary = summary if state.summary.rows > policy.budget.cells else policy.rescaled(summary)
     space, models = Space.of(summary, policy.standard), {}
     if summary.rows:
-        points, searched = space.points_of_cells(summary.cells), state.guiding * will_guide
+        points, searched = space.points_of_cells(summary.features.cells), state.guiding * will_guide
         wanted = state.candidates if is_watched or state.settings.stop != "never" else state.guiding
         models = {c: _step(state, c, summary, space, points, init, c in searched, is_unlike) for c in wanted}
     rounds = [*state.history.rounds, models[state.lead].rounds[-1] if models else Round(0, 0.0, None)]
@@ -192,7 +207,11 @@ def _step(
     if init is not None:
         found = lloyd(points, old or init(space), 50, 1e-4)
     elif k > MAX_KMEANS_PP:
-        start = old if old and len(old) == k and not is_unlike else kmeans_search.seed_by_merging(summary, space, k)
+        start = (
+            old
+            if old and len(old) == k and not is_unlike
+            else kmeans_search.seed_by_merging(summary.features, space, k)
+        )
         found = lloyd(points, start, kmeans_search.steps_in(_EFFORT_AT_LARGE_K, points, k, 1, 10), 1e-3)
     elif search:
         found = kmeans_search.search(points, kmeans_search.seed(points, k, random, old), random, _EFFORT_IN_A_ROUND, 1)
@@ -208,7 +227,7 @@ def _step(
 
 def primary_rule(summary: Summary, labels: list[Ints], policy: CompressionPolicy) -> tuple[PrimaryRule, Projection]:
     """The rule for the models that give the cells these labels."""
-    projection = Projection.for_cells(summary.cells, summary.whole, summary.vocabulary, policy.standard)
+    projection = Projection.for_cells(summary.cells, summary, policy.standard)
     clusters = [Clusters.of(summary.cells, label, projection) for label in labels]
     return PrimaryRule(clusters, policy.settings, projection.unit), projection
 
@@ -242,6 +261,7 @@ def _differ(state: Summary, part: Summary) -> bool:
     """Whether a round's mean or category shares are further from the earlier rows' than chance and triviality allow."""
     if not state.rows or not part.rows:
         return False
+    state, part = state.in_table_units, part.in_table_units
     old, new = state.whole, part.whole
     step, variance = new.mean[0] + (part.origin - state.origin) - old.mean[0], (old.variance[0] + new.variance[0]) / 2
     step = step * ((old.known_weight[0] > 0) & (new.known_weight[0] > 0))

@@ -5,19 +5,21 @@ from functools import cached_property
 
 import numpy as np
 
-from dask_scalable.arrays import Ints
+from dask_scalable.arrays import Ints, Mask
 from dask_scalable.features.space import Space, per_column
 from dask_scalable.kernels.points import Points
 from dask_scalable.models import kmeans_search
 from dask_scalable.models.expansion import expand_cells
 from dask_scalable.models.kmeans import KMeans
 from dask_scalable.models.mixture import Prior
+from dask_scalable.models.shrinkage import Shrinkage
 from dask_scalable.settings import Settings
 from dask_scalable.summary.codebook import MAX_KMEANS_PP
 from dask_scalable.summary.shrink import shrink
 from dask_scalable.summary.summary import Summary
 
 MOST_STARTS = 4
+_LEAST_FLOOR = 1e-6
 # Of the usual search, for a model that starts from a good one with one cluster more.
 FOLLOWERS_SHARE = 0.025
 
@@ -29,6 +31,9 @@ class TrainingSet:
         self.summary, self.space, self.settings, self.init = summary, space, settings, init
         self.basis = "rows" if summary.is_lossless else "summary"
         self._k = settings.planned_k
+
+    def of_cells(self, kept: Mask) -> "TrainingSet":
+        return TrainingSet(self.summary.of_cells(kept), self.space, self.settings, self.init)
 
     @cached_property
     def _coarse_summary(self) -> Summary:
@@ -82,7 +87,7 @@ class TrainingSet:
     def prior(self) -> Prior:
         whole, settings = self.space.points_of_cells(self.summary.whole), self.settings
         variance, column = whole.variance[0], self.space.vocabulary.column_of
-        floor = settings.variance_floor * np.where(variance > 0, variance, 1.0)
+        floor = (settings.variance_floor or _LEAST_FLOOR) * np.where(variance > 0, variance, 1.0)
         if settings.reg_covar is not None:
             floor = np.maximum(settings.reg_covar / self.space.scale**2, 1e-12 * np.where(variance > 0, variance, 1e-8))
         levels = self.summary.level_weight[None]
@@ -90,4 +95,22 @@ class TrainingSet:
         # A level that a component's sampled rows lack may still be among its other rows.
         one_point = float(whole.weight[0]) / self.plain[0].size
         pseudo_weight = one_point * (1e-9 if self.summary.is_lossless else 0.5)
-        return Prior(settings.covariance, floor, whole.values[0], variance, share, column, pseudo_weight)
+        shrinkage, sample = None, self.summary.sample.rows.values
+        # A close fit of the density is what the plain likelihood is for.
+        if settings.variance_floor is None and settings.reg_covar is None and (settings.k or settings.aim != "density"):
+            shrinkage = Shrinkage.of(
+                self.space.rescale_values(
+                    sample if len(sample) else self.summary.cells.mean_with_gaps() + self.summary.origin
+                )
+            )
+        return Prior(
+            settings.covariance,
+            floor,
+            whole.values[0],
+            variance,
+            share,
+            column,
+            pseudo_weight,
+            settings.is_auto,
+            shrinkage,
+        )

@@ -89,10 +89,13 @@ class Monitor:
 
 def _details(state: ScanState, model: int) -> dict[str, Any]:
     model %= len(state.running_models)
-    summary, running_models, label = state.owned, list(state.running_models.values()), state.labels[model]
-    clusters = state.summary.cells.grouped(label, len(running_models[model].model))
+    summary, running_models, label = state.owned.features, list(state.running_models.values()), state.labels[model]
+    clusters = state.summary.features.cells.grouped(label, len(running_models[model].model))
     loose = summary.cells.take(np.flatnonzero((summary.owner < 0) & (summary.cells.rows > 1)))
-    variances, names = (_variances(clusters, state), [column.name for column in state.schema.numeric] or ["categories"])
+    variances, names = (
+        _variances(clusters, state),
+        [column.name for column in state.schema.with_weights(*state.summary.weights).numeric] or ["categories"],
+    )
     return {
         "histories": [[entry._asdict() for entry in own.rounds] for own in running_models],
         "changes": [change._asdict() for change in state.history.changes],

@@ -27,7 +27,7 @@ _MONTHS_IN = {"year": 12, "quarter": 3, "month": 1}
 _SECONDS_IN = {"week": 7 * 86400, "day": 86400, "hour": 3600, "minute": 60}
 _EPOCH = datetime(1970, 1, 1)
 
-Groups = list[tuple[Any, Values]]
+KeyGroups = list[tuple[Any, Values]]
 
 
 class KeyMaker:
@@ -58,7 +58,7 @@ class KeyMaker:
             labels.sort(key=lambda label: (label is None, label))
         return Key(column, labels, [sets[label] for label in labels])
 
-    def _values(self, column: int, low: float, high: float) -> Groups:
+    def _values(self, column: int, low: float, high: float) -> KeyGroups:
         field = self._fields[column]
         points = self._density.distinct(column, low, high, MOST_LABELS) if low <= high else ()
         if points is None:
@@ -73,7 +73,7 @@ class KeyMaker:
             labels = list(map(str, labels))
         return [(label, Values((point, after(point)))) for label, point in zip(labels, map(float, points), strict=True)]
 
-    def _cases(self, node: Node, column: int) -> Groups:
+    def _cases(self, node: Node, column: int) -> KeyGroups:
         only(node, "ifs", "default")
         groups, left = [], ANY
         for branch in node.args["ifs"]:
@@ -88,7 +88,7 @@ class KeyMaker:
         whole = all(type(label) is float and label.is_integer() and abs(label) < 2**53 for label in labels)
         return [(int(label) if whole and label is not None else label, values) for label, values in groups]
 
-    def _bins(self, node: Node, field: Field, low: float, high: float) -> Groups:
+    def _bins(self, node: Node, field: Field, low: float, high: float) -> KeyGroups:
         kind = type(node)
         if field.column.kind == "timestamp" and kind is not exp.Anonymous:
             return self._periods(node, field, low, high)
@@ -110,7 +110,7 @@ class KeyMaker:
             return _between(range(count + 2), [-math.inf, *edges, end, math.inf])
         return self._floors(node, low, high)
 
-    def _floors(self, whole: Node, low: float, high: float) -> Groups:
+    def _floors(self, whole: Node, low: float, high: float) -> KeyGroups:
         """floor(x), floor(x / width), and either times a number."""
         node, factor, width = whole, 1.0, 1.0
         if type(node) is exp.Mul:
@@ -133,7 +133,7 @@ class KeyMaker:
         numbers = range(math.floor(low / width), math.floor(high / width) + 2)
         return _between([number * factor for number in numbers], [_first_with(number, width) for number in numbers])
 
-    def _periods(self, node: Node, field: Field, low: float, high: float) -> Groups:
+    def _periods(self, node: Node, field: Field, low: float, high: float) -> KeyGroups:
         kind = type(node)
         if kind in (exp.DateTrunc, exp.TimestampTrunc):
             inner, unit = node.this, node.text("unit").lower()
@@ -170,7 +170,7 @@ def _checked(count: Any, node: Node) -> Any:
     return count
 
 
-def _between(labels: Any, edges: list[float]) -> Groups:
+def _between(labels: Any, edges: list[float]) -> KeyGroups:
     return [(label, Values.between(*ends)) for label, ends in zip(labels, pairwise(edges), strict=False)]
 
 

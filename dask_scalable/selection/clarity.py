@@ -62,3 +62,7 @@ def runners_up(grouping: Grouping, groups: Mixture) -> list[RunnerUp]:
 def _in_words(separation: Separation) -> str:
     valley = f"a valley at {separation.depth:.0%} of the lower peak, " if separation.depth < 1 else ""
     return f"{valley}strength {separation.strength:.2f} where 1 is needed"
+
+
+def is_weakly_parted(grouping: Grouping) -> bool:
+    return any(found.strength < _STRONG for _, _, found in grouping.boundaries)

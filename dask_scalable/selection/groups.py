@@ -4,12 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dask_scalable.arrays import Floats, Ints
+from dask_scalable.arrays import Floats, Ints, members_of
 from dask_scalable.kernels.kmeans import assign
 from dask_scalable.kernels.points import Points
 from dask_scalable.models.mixture import Mixture
 from dask_scalable.selection.sample import SelectionSample
-from dask_scalable.selection.tiling import members_of
 from dask_scalable.selection.valleys import Group, Separation, separation
 
 _NEIGHBOURS = 3

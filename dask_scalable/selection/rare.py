@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dask_scalable.arrays import Floats, Ints
+from dask_scalable.arrays import Floats, Ints, members_of
 from dask_scalable.features.space import Space
 from dask_scalable.kernels.points import Points
 from dask_scalable.kernels.tiles import distances
@@ -14,7 +14,6 @@ from dask_scalable.models import kmeans_search
 from dask_scalable.models.kmeans import lloyd
 from dask_scalable.models.mixture import Mixture
 from dask_scalable.selection.sample import SelectionSample
-from dask_scalable.selection.tiling import members_of
 from dask_scalable.selection.valleys import Group, separation
 from dask_scalable.summary.rows import Rows
 

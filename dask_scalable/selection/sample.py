@@ -8,6 +8,7 @@ from dask_scalable.arrays import Floats, Ints
 from dask_scalable.features.space import Space
 from dask_scalable.kernels.points import Points
 from dask_scalable.models.mixture import Mixture, Prior
+from dask_scalable.models.shrinkage import common_step
 from dask_scalable.summary.cells import Cells
 from dask_scalable.summary.rows import Rows
 from dask_scalable.summary.shrink import shrink
@@ -31,6 +32,7 @@ class Resolution:
             gaps = np.diff(np.sort(column[column == column]))
             if 0 < np.count_nonzero(gaps) < 0.5 * len(gaps):
                 step[j] = np.sort(gaps[gaps > 0])[(np.count_nonzero(gaps) - 1) // 2]
+                step[j] = max(step[j], common_step(*np.unique(column[column == column], return_counts=True)))
         return Resolution(step)
 
     @property

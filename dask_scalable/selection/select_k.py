@@ -1,25 +1,30 @@
 """Choosing K from a summary, and thinking again when the whole table's tiles disagree."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from dask_scalable.arrays import Floats, Ints
 from dask_scalable.errors import InputError, flag, suggestion
-from dask_scalable.models.family import Candidate, Fit
-from dask_scalable.models.fitting import fit_from
+from dask_scalable.models.family import Fit
+from dask_scalable.models.min_share import without_small_clusters
 from dask_scalable.models.mixture import Mixture
 from dask_scalable.models.mixture_search import merge_down
 from dask_scalable.models.selection_log import Merge, RunnerUp, SelectionLog
 from dask_scalable.models.training import TrainingSet
 from dask_scalable.notes import Note
 from dask_scalable.schema import Schema
-from dask_scalable.selection.clarity import are_clear, coarse_division, runners_up
+from dask_scalable.selection.clarity import are_clear, coarse_division, is_weakly_parted, runners_up
+from dask_scalable.selection.clumps import originals
 from dask_scalable.selection.counts import TableCounts
-from dask_scalable.selection.groups import group_components
+from dask_scalable.selection.division import is_one_gaussian, needs_division
+from dask_scalable.selection.final_fit import CUT_ACROSS, agreement, fit_clear_groups, fit_division, fit_groups
+from dask_scalable.selection.groups import Grouping, group_components
 from dask_scalable.selection.growth_rounds import MixtureGrower, tile_test
 from dask_scalable.selection.rare import enriched, outlier_distances
-from dask_scalable.selection.sample import draw_selection_samples
+from dask_scalable.selection.sample import Resolution, SelectionSample, draw_selection_samples
+from dask_scalable.selection.shapes import has_shapes, reshaped, spread
 from dask_scalable.selection.tile_arithmetic import noise_alone_fails
 from dask_scalable.selection.tile_tests import TileResults, run_tile_tests, split_seeds
 from dask_scalable.selection.tiling import Tiler, Tiling
@@ -27,16 +32,20 @@ from dask_scalable.settings import Settings
 
 # Beyond this, a full covariance has more parameters than a small cluster has rows.
 _FULL_COVARIANCE_COLUMNS = 8
+# Fewer rows always show somewhat fewer groups. Only a fall by this factor shows that the many were clumps.
+_CLUMPS_IN_A_GROUP = 3
+
+
+def check_named_columns(schema: Schema, settings: Settings) -> None:
+    known = list(dict.fromkeys([*schema.names, *schema.sources]))
+    for option, names in (("importance", schema.names), ("column_weights", known)):
+        for name in dict(getattr(settings, option)).keys() - set(names):
+            raise InputError(f"<<{option}>>: the model has no column {name!r}. {suggestion(name, names)}", column=name)
 
 
 def importance_of(schema: Schema, settings: Settings) -> Floats:
     """For numeric, then categorical columns."""
     given = dict(settings.importance)
-    for name in given:
-        if name not in schema.names:
-            raise InputError(
-                f"<<importance>>: the model has no column {name!r}. {suggestion(name, schema.names)}", column=name
-            )
     return np.array([given.get(column.name, 1.0) for column in schema.numeric + schema.categorical])
 
 
@@ -52,7 +61,7 @@ def largest_k(settings: Settings, numeric: int, levels: int) -> tuple[int, str]:
 
 
 class KSelector:
-    """`fits` are the models at the K chosen so far, one for each algorithm, and `record` tells how it came about."""
+    """`fits` are the models at the K chosen so far, and `record` tells why; `reason` says why that family."""
 
     def __init__(self, data: TrainingSet, schema: Schema, settings: Settings) -> None:
         self._data, self._settings, self._random = data, settings, np.random.default_rng([settings.seed, 3])
@@ -60,84 +69,151 @@ class KSelector:
         self._most, self._limit = largest_k(settings, d, len(data.space.vocabulary))
         self._for_groups = settings.aim == "groups" and settings.tile_rule == "telling"
         few, self._evidence = draw_selection_samples(data.summary, data.space, self._random)
-        resolution = few.resolution
+        resolution, self._is_auto = few.resolution, settings.is_auto and self._for_groups
 
         covariance = settings.covariance if settings.has_mixture else "diag"
         if self._for_groups:
             covariance = "full" if 0 < d <= _FULL_COVARIANCE_COLUMNS else "diag"
         variance = data.prior.variance + resolution.variance
-        self._prior = replace(data.prior, covariance=covariance, variance=variance, pseudo_weight=0.5)
+        self._prior = replace(data.prior, covariance=covariance, variance=variance, pseudo_weight=0.5, shrinkage=None)
         # Groups may each take several components.
         evidence, most = (few, 2 * self._most + 16) if self._for_groups else (self._evidence, self._most)
-        tiler = Tiler(settings, importance_of(schema, settings), resolution)
-        self._grower = MixtureGrower(evidence, self._prior, tiler, settings, most, self.record)
+        self._tiler, self._is_clumped = Tiler(settings, importance_of(schema, settings), resolution), False
+        self._grower = MixtureGrower(evidence, self._prior, self._tiler, settings, most, self.record)
         self._grower.grow()
         if self._for_groups:
             self._grower.add_rare_groups(self._evidence)
-        self.fits = self._concluded()
+        self.fits, self.reason = self._concluded()
 
     @property
-    def has_seen_every_row(self) -> bool:
-        return self._data.summary.is_lossless and len(self._evidence.rows) == self._data.summary.rows
+    def wants_confirmation(self) -> bool:
+        """Whether the whole table's tiles could change anything. Clumps and divisions would all fail theirs."""
+        has_seen_all = self._data.summary.is_lossless and len(self._evidence.rows) == self._data.summary.rows
+        return not (has_seen_all or self._is_clumped or (self._is_auto and not self.record.clear))
 
-    def _concluded(self) -> list[Fit]:
-        record, model = self.record, self._grower.model
-        record.components, record.runners_up, record.notes, record.clear = len(model), [], [], True
-        if self._for_groups:
-            start = self._groups()
-        else:
-            start, record.capped = model, len(model) >= self._most and record.rounds[-1].failing_clusters > 0
+    def _concluded(self) -> tuple[list[Fit[Any]], str]:
+        record, model, reason = self.record, self._grower.model, ""
+        record.components, record.runners_up, record.notes, record.clear, record.capped = (
+            len(model),
+            [],
+            [],
+            True,
+            False,
+        )
+        if not self._for_groups:
+            record.capped = len(model) >= self._most and record.rounds[-1].failing_clusters > 0
             record.why = f"the mixture grew until {record.stopped}"
             for test in record.rounds[-3:-1][::-1]:
                 record.runners_up.append(RunnerUp(test.k, f"{test.failing_clusters} of its clusters fail their tiles"))
-        self._warn()
-        record.k = len(start)
-        return [self._finished(algorithm, start) for algorithm in self._settings.algorithm]
-
-    def _finished(self, algorithm: str, start: Mixture) -> Fit:
-        candidate, whole = Candidate(algorithm, len(start), 0), self._data.summary.whole
-        fit, begun = fit_from(self._data, candidate, start), candidate.family.start_from(self._data, start)
-        if len(fit.weight) == len(start) and (fit.weight / whole.weight < 4 * np.sort(start.weights)[::-1]).all():
-            return fit
-        # A rare group's centre wandered off: the cells hide its rows among others, but the evidence has them.
-        points = self._evidence.exact_points
-        share = points.weight / points.weight.sum()
-        seen = begun.measure(points._replace(weight=share * whole.weight, rows=share * whole.rows))
-        return Fit.of(
-            candidate, begun, seen, "summary", 1, move=candidate.family.gaussians(begun) is None
-        ).largest_first()
-
-    def _groups(self) -> Mixture:
-        """The groups among the components, or a coarse division where they are not clear."""
-        record, evidence = self.record, self._evidence
-        grouping = group_components(evidence, self._grower.model)
-        record.merges = [Merge(a, b, found.depth) for a, b, found in grouping.merges]
-        label, groups = grouping.label, evidence.moments(grouping.label, self._prior)
-        verdict = self._grower.test(evidence, label, groups)[1]
-        record.clear = are_clear(grouping, groups, verdict, evidence)
-        if record.clear:
-            record.why = "valleys or categories part each group from its neighbours"
-            record.why = record.why if len(groups) > 1 else "the table is one cloud, and passes its tiles"
-            record.runners_up = runners_up(grouping, groups)
-        elif len(groups) == 1:
-            record.why = "no valley parts the table"
-            record.runners_up = runners_up(grouping, groups)
-            record.notes.append(Note.of("one_cloud"))
+            fits = self._of_each_family(model)
+        elif self._is_auto:
+            fit, reason = self._of_the_best_family(*self._groups())
+            fits = [fit]
         else:
-            centres, record.runners_up = coarse_division(self._data, self._most, self._random)
-            label, record.why = (
-                centres.assign(evidence.points)[0],
-                "more clusters lower the error little: it is the elbow",
-            )
-            record.runners_up.append(RunnerUp(len(groups), "that many lumps were found, but they run into each other"))
-            record.notes.append(Note.of("division", len(centres)))
-        start = evidence.moments(label, replace(self._data.prior, pseudo_weight=0.5))
-        record.capped = len(start) > self._most
+            label = self._groups()[0]
+            fits = self._of_each_family(self._start(label if record.clear else self._elbow(label)))
+            if record.clear and not record.capped and agreement(fits[0].model, self._evidence, label) < CUT_ACROSS:
+                record.notes.append(Note.of("cut_groups"))
+        self._warn()
+        fits = [without_small_clusters(self._data, fit, keeps_k=False) for fit in fits]
+        record.k = len(fits[0].model)
+        return fits, reason
+
+    def _of_each_family(self, start: Mixture) -> list[Fit[Any]]:
+        return [fit_groups(self._data, self._evidence, algorithm, start) for algorithm in self._settings.families]
+
+    def _of_the_best_family(self, label: Ints, is_shaped: bool) -> tuple[Fit[Any], str]:
+        record, data, evidence = self.record, self._data, self._evidence
+        groups = evidence.moments(label, replace(data.prior, pseudo_weight=0.5, shrinkage=None))
+        if (
+            self._most > 1
+            and not (is_shaped and record.clear)
+            and needs_division(evidence, label, groups, record.clear, data.space)
+        ):
+            fit, reason = fit_division(data, evidence, label, groups, self._most, self._random)
+            record.why, record.clear = "it is the most distinct division with neither a giant nor crumbs", False
+            record.runners_up = [
+                RunnerUp(
+                    len(groups),
+                    "no valley parts the table"
+                    if len(groups) == 1
+                    else "that many lumps were found, but they are no clear groups",
+                )
+            ]
+            record.notes = [Note.of("division", len(fit.model))]
+            return fit, reason
+        if not record.clear:
+            record.clear, record.why = True, "one Gaussian fits the table"
+        start = self._start(label)
         if record.capped:
-            record.why, record.runners_up = (
-                "it is the limit",
-                [RunnerUp(len(start), f"it is more than {flag(self._limit)} allows")],
+            return fit_groups(data, evidence, "kmeans", start), ""
+        return fit_clear_groups(data, evidence, label, start, is_shaped)
+
+    def _groups(self) -> tuple[Ints, bool]:
+        """(each sampled row's group, whether those were found by their shapes)."""
+        record, evidence = self.record, self._evidence
+        grouping, groups, record.clear = self._grouped(evidence, self._grower)
+        record.merges = [Merge(a, b, found.depth) for a, b, found in grouping.merges]
+        if self._is_auto and has_shapes(evidence.exact) and (label := self._shapes(grouping.label)) is not None:
+            return label, True
+        if self._is_auto and record.clear and len(groups) == 2 and is_weakly_parted(grouping):
+            # Few rows pass their tiles whatever their shape, and chance makes shallow valleys among them.
+            halves = (evidence.rows.take(np.flatnonzero(grouping.label == group)) for group in range(2))
+            record.clear = all(is_one_gaussian(rows, self._data.space, self._prior) for rows in halves)
+        record.why = "valleys or categories part each group from its neighbours"
+        record.why = record.why if len(groups) > 1 else "the table is one cloud, and passes its tiles"
+        record.runners_up = runners_up(grouping, groups)
+        return grouping.label, False
+
+    def _grouped(self, evidence: SelectionSample, grower: MixtureGrower) -> tuple[Grouping, Mixture, bool]:
+        """(the grown components, merged; the groups' moments; whether they are clear)."""
+        grouping = group_components(evidence, grower.model)
+        groups = evidence.moments(grouping.label, self._prior)
+        return grouping, groups, are_clear(grouping, groups, grower.test(evidence, grouping.label, groups)[1], evidence)
+
+    def _shapes(self, label: Ints) -> Ints | None:
+        """Other groups, if the mixture's are clumps of copies, or pieces of shapes."""
+        rows, record, space, k = self._evidence.exact, self.record, self._data.space, int(label.max()) + 1
+        random = np.random.default_rng([self._settings.seed, 5])
+        if (few := originals(self._evidence.rows, label, random)) is not None:
+            evidence, log = (
+                SelectionSample.of(few, Resolution(np.zeros(len(space.scale))), space, random),
+                SelectionLog(record.aim, record.rule),
             )
+            grower = MixtureGrower(evidence, self._prior, self._tiler, self._settings, 2 * self._most + 16, log)
+            grower.grow()
+            grouping, _, clear = self._grouped(evidence, grower)
+            shaped = reshaped(few, grouping.label, space.scale, random)
+            found, clear = (grouping.label, clear) if shaped is None else (shaped, True)
+            # Clumps that form no groups are the groups, unless they are too many to be told.
+            if k > self._most or (clear and 1 < found.max() + 1 <= k / _CLUMPS_IN_A_GROUP):
+                self._is_clumped, record.clear = True, clear
+                record.why = f"the rows are near copies of about {len(few):,}, which form that many groups"
+                return spread(few.values, found, rows)
+        if (shaped := reshaped(rows, label, space.scale, random)) is not None:
+            record.clear, record.why = True, "thinly filled space parts each group from its neighbours"
+        return shaped
+
+    def _elbow(self, label: Ints) -> Ints:
+        """For a given algorithm, where the groups are not clear."""
+        record, lumps = self.record, int(label.max()) + 1
+        if lumps == 1 and (self._most == 1 or is_one_gaussian(self._evidence.rows, self._data.space, self._prior)):
+            record.why = "no valley parts the table"
+            return label
+        centres, record.runners_up = coarse_division(self._data, self._most, self._random)
+        record.why, record.notes = (
+            "more clusters lower the error little: it is the elbow",
+            [Note.of("division", len(centres))],
+        )
+        record.runners_up += [RunnerUp(lumps, "that many lumps were found, but they run into each other")] * (lumps > 1)
+        return centres.label(self._evidence.points)
+
+    def _start(self, label: Ints) -> Mixture:
+        """The groups' moments, merged down to the cap."""
+        start = self._evidence.moments(label, replace(self._data.prior, pseudo_weight=0.5, shrinkage=None))
+        if len(start) > self._most:
+            self.record.capped, self.record.why = True, "it is the limit"
+            self.record.runners_up = [RunnerUp(len(start), f"it is more than {flag(self._limit)} allows")]
         return merge_down(start, self._most)
 
     def _warn(self) -> None:
@@ -167,7 +243,7 @@ class KSelector:
     def reconsider(self, table_counts: TableCounts) -> bool:
         """Take in the whole table's census of the last `tiling`. Returns whether `fits` changed."""
         verdict, k = run_tile_tests(self._tiling, table_counts.counts, self._settings), self.record.k
-        before, fits = replace(self.record), self.fits
+        before, kept = replace(self.record), (self.fits, self.reason)
         split, rare = self._split_newly_failing(verdict), False
         if self._for_groups and self.record.clear and not self.record.capped and self._tiling.variances.size:
             distance = outlier_distances(
@@ -177,11 +253,11 @@ class KSelector:
             self._evidence = enriched(self._evidence, distance, table_counts.far, weight, self._data.space)
             rare = self._grower.add_rare_groups(self._evidence)
         if len(split) or rare:
-            self.fits = self._concluded()
+            self.fits, self.reason = self._concluded()
         changed = self.record.k != k
         if not changed:
             vars(self.record).update(vars(before))
-            self.fits = fits
+            self.fits, self.reason = kept
         outcome = f"K became {self.record.k}" if changed else "K stands"
         self.record.confirmations.append(tile_test(k, verdict, split if changed else split[:0], outcome))
         return changed

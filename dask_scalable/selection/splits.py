@@ -5,14 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dask_scalable.arrays import Floats, Ints, Mask
+from dask_scalable.arrays import Floats, Ints, Mask, members_of
 from dask_scalable.kernels.points import Points
 from dask_scalable.models import kmeans_search
 from dask_scalable.models.kmeans import KMeans
 from dask_scalable.models.mixture import Mixture, run_em
 from dask_scalable.models.mixture_search import Cuts, disjoint_pairs, from_kmeans, merge_costs, unions
 from dask_scalable.selection.sample import SelectionSample
-from dask_scalable.selection.tiling import members_of
 from dask_scalable.selection.valleys import Group, separation
 
 _STEPS, _TOLERANCE = 8, 1e-3

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from dask_scalable.arrays import Floats, Ints, Mask
+from dask_scalable.arrays import Floats, Ints, Mask, members_of
 from dask_scalable.kernels.tiles import MOST_TILES, Axes
 from dask_scalable.models.mixture import Mixture
 from dask_scalable.selection.sample import Resolution
@@ -48,10 +48,6 @@ class _Cut(NamedTuple):
     column: Ints
     level_part: Ints
     shares: list[Floats]  # of the parts of each categorical axis
-
-
-def members_of(label: Ints, k: int) -> list[Ints]:
-    return np.split(np.argsort(label, kind="stable"), np.cumsum(np.bincount(label, minlength=k))[:-1])
 
 
 class Tiler:

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from dask_scalable.arrays import Floats, Ints
+from dask_scalable.arrays import Floats, Ints, weighted_quantiles
 from dask_scalable.models.mixture import Prior
 from dask_scalable.summary.rows import Rows
 
@@ -162,14 +162,8 @@ def _peak(place: Floats, aside: Floats, weight: Floats) -> tuple[float, float, f
     known = place == place
     if not known.any():
         return np.nan, np.nan, np.nan
-    lower, middle, upper = _quantiles(place[known], weight[known], [0.16, 0.5, 0.84])
-    return middle, (upper - lower) / 2, float(np.sqrt(_quantiles(aside[known], weight[known], [0.9])[0]))
-
-
-def _quantiles(values: Floats, weight: Floats, shares: list[float]) -> list[float]:
-    order = np.argsort(values)
-    cumulative = np.cumsum(weight[order])
-    return values[order[np.searchsorted(cumulative, np.multiply(shares, cumulative[-1]))]].tolist()
+    lower, middle, upper = weighted_quantiles(place[known], weight[known], [0.16, 0.5, 0.84])
+    return middle, (upper - lower) / 2, float(np.sqrt(weighted_quantiles(aside[known], weight[known], [0.9])[0]))
 
 
 def _deepest(place: Floats, weight: Floats, peaks: Floats, spreads: Floats, tail: bool) -> tuple[float, float]:

@@ -4,6 +4,7 @@ from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 
 from dask_scalable.errors import InputError
@@ -20,12 +21,13 @@ class Block(Piece):
     names: list[str]
     key: tuple[str, int]
     rows: int = 0
+    start_row: int | None = None
 
     def computed(self, value: Any) -> Slice:
-        return Slice(to_arrow(value, self.names), self.key)
+        return Slice(to_arrow(value, self.names), self.key, self.start_row)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Block, ({}, self.task, self.names, self.key, self.rows)
+        return Block, ({}, self.task, self.names, self.key, self.rows, self.start_row)
 
 
 def is_collection(data: Any) -> bool:
@@ -61,8 +63,9 @@ class CollectionTable(Table):
         graph = dict(blocks[0].__dask_graph__())
         # Optimising can join partitions.
         sizes = sizes if len(sizes) == len(blocks) else [0] * len(blocks)
+        starts: list[Any] = [0, *(np.cumsum(sizes).tolist() if all(sizes) else [None] * len(sizes))]
         self._blocks = [
-            Block(graph, block.key, self.schema.names, (NAME, number), rows)
+            Block(graph, block.key, self.schema.names, (NAME, number), rows, starts[number])
             for number, (block, rows) in enumerate(zip(blocks, sizes, strict=True))
         ]
 

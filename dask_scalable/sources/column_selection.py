@@ -19,10 +19,18 @@ FEWEST_ROWS_FOR_AN_IDENTIFIER, MAX_COLUMNS, _SHORTEST_EMBEDDING = 20, 20_000, 8
 _IDENTIFIER_NAME = re.compile(r"(?i:(^|[ _.])(id|key|uid|index|rowid))$|[a-z](Id|ID)$")
 
 
-def choose_columns(table: Table, settings: Settings) -> tuple[Schema, list[Note]]:
-    """The schema of the fit, and notes on what was left out."""
+# Names that only keys have, so that the values may repeat. A heat_index or a musical key is no such name.
+_KEY_NAME = re.compile(
+    r"(?i:(^|[ _.-])(id|uid|uuid|guid)|.[ _.-](key|pk|fk)|(customer|client|user"
+    r"|account|order|invoice|product|store|shop|session)[ _.-]?(id|no|nr))$"
+    r"|[a-z\d](Id|ID|Uuid|UUID)$|^(?i:id)[ _.-]"
+)
+
+
+def choose_columns(table: Table, settings: Settings, keeps_keys: bool = False) -> tuple[Schema, list[Note]]:
+    """The columns to read, and notes on what was left out. A cube `keeps_keys` that repeat, to be asked about."""
     known = table.schema.names
-    for option in ("columns", "exclude", "categorical", "weight"):
+    for option in ("columns", "exclude", "categorical", "describe", "weight"):
         value = getattr(settings, option)
         for name in [value] if isinstance(value, str) else value or ():
             if name not in known:
@@ -34,17 +42,19 @@ def choose_columns(table: Table, settings: Settings) -> tuple[Schema, list[Note]
             f"<<weight>>: column {settings.weight!r} does not hold numbers. Name one that does.", column=settings.weight
         )
 
-    named, columns, left_out = ({*settings.columns, *settings.categorical}, list[Column](), dict[str, list[str]]())
+    named, columns, left_out = settings.named_columns, list[Column](), dict[str, list[str]]()
     indexes = _pandas_indexes(table.schema)
-    for name in dict.fromkeys([*(settings.columns or known), *settings.categorical]):
-        if name in settings.exclude or name == settings.weight:
+    for name in dict.fromkeys([*(settings.columns or known), *settings.categorical, *settings.describe]):
+        if (name in settings.exclude and name not in settings.describe) or name == settings.weight:
             continue
         reason = None if name in named else _reason_to_leave_out(table, name, indexes)
+        if not (reason or name in named or keeps_keys) and _is_key(table, name):
+            reason = "as keys"
         if reason:
             left_out.setdefault(reason, []).append(name)
         else:
             columns += _columns_in(table, (name,), table.schema.field(name).type, name in settings.categorical)
-    if not any(column.kind == "number" for column in columns):
+    if not any(column.kind == "number" and column.source not in settings.describe for column in columns):
         # Beside nothing but labels, embeddings are what the table is about.
         for name in [name for name in left_out.get("as nested", ()) if _is_embedding(table.schema.field(name).type)]:
             if (table.list_length(name) or 0) >= (_SHORTEST_EMBEDDING if columns else 2):
@@ -59,9 +69,9 @@ def choose_columns(table: Table, settings: Settings) -> tuple[Schema, list[Note]
             f"Two columns of {table.name} would be called {twice[0]!r}. Rename or exclude one.", column=twice[0]
         )
     notes = [Note.of("left_out", reason, columns=names) for reason, names in left_out.items() if names]
-    if not columns:
+    if all(column.source in settings.describe for column in columns):
         raise no_usable_column(table.name, notes)
-    schema = Schema(tuple(columns), settings.weight)
+    schema = Schema(tuple(columns), settings.weight, next(iter(left_out.get("as identifiers", ())), None))
     return schema, notes + table.check(schema.sources)
 
 
@@ -72,7 +82,7 @@ def no_usable_column(table: str, notes: Sequence[Note]) -> InputError:
 
 def identifiers_among(schema: Schema, settings: Settings, rows: int, totals: Totals) -> frozenset[str]:
     """Text columns, not asked for by name, in which nearly every row read has a value of its own."""
-    named, known = {*settings.columns, *settings.categorical}, rows + totals.set_aside.sum() - totals.category_gaps
+    named, known = settings.named_columns, rows + totals.set_aside.sum() - totals.category_gaps
     return frozenset(
         column.name
         for column, distinct, count in zip(schema.categorical, totals.distinct, known, strict=True)
@@ -92,6 +102,13 @@ def _reason_to_leave_out(table: Table, name: str, indexes: Collection[Any]) -> s
         if (span == known.rows and known.low in (0, 1)) or (span >= known.rows and _IDENTIFIER_NAME.search(name)):
             return "as identifiers"
     return None
+
+
+def _is_key(table: Table, name: str) -> bool:
+    is_small = 0 < table.rows < FEWEST_ROWS_FOR_AN_IDENTIFIER
+    return (
+        bool(_KEY_NAME.search(name)) and kind_of(table.schema.field(name).type) in ("number", "text") and not is_small
+    )
 
 
 def _pandas_indexes(schema: pa.Schema) -> list[Any]:

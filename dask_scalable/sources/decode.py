@@ -40,13 +40,22 @@ def decode(
 ) -> Iterator[Decoded]:
     """A partition's batches, at least one, as rows. Given the table's `whole_width`, batches keep all its columns."""
     columns = None if whole_width else [name for name in features.schema.sources if name not in features.unread]
-    rows = min(max(_BATCH_VALUES // len(features.schema.columns), 4096), 32_768)
+    size = min(max(_BATCH_VALUES // len(features.schema.columns), 4096), 32_768)
     # Whole batches are written again, each as a row group, which should not be small.
-    rows = max(4 * _BATCH_VALUES // whole_width, 64) if whole_width else rows
-    sizes = (budget.batch_rows, budget.prefetch_bytes) if budget else (rows, _PREFETCH_BYTES)
-    decoder = _Decoder(features)
-    for file, batch in partition.batches(columns, *sizes):
-        yield Decoded(batch, decoder.decode(file, batch), decoder.vocabulary, decoder.totals)
+    size = max(4 * _BATCH_VALUES // whole_width, 64) if whole_width else size
+    sizes = (budget.batch_rows, budget.prefetch_bytes) if budget else (size, _PREFETCH_BYTES)
+    decoder, key = _Decoder(features), features.schema.key if features.has_ids else None
+    for origin, batch in partition.batches([*columns, key] if columns and key else columns, *sizes):
+        rows = decoder.decode(
+            origin.file, batch, _keys(batch, key) if key else origin.ids() if features.has_ids else None
+        )
+        yield Decoded(batch, features.transformed(rows), decoder.vocabulary, decoder.totals)
+
+
+def _keys(batch: pa.RecordBatch, key: str) -> Ints:
+    if key not in batch.schema.names or not types.is_integer(batch[key].type):
+        return np.full(batch.num_rows, -1)
+    return np.maximum(_from_buffers(batch[key], np.int64, -1), -1)
 
 
 class _Decoder:
@@ -56,6 +65,8 @@ class _Decoder:
         schema, vocabulary, room = features.schema, features.vocabulary, features.new_categories
         self._numeric, self._categorical, self._weight = schema.numeric, schema.categorical, schema.weight
         self._missing, self._unread, self._may_grow = features.missing, features.unread, room > 0
+        optional = features.unread | features.described
+        self._is_needed = np.array([column.name not in optional for column in self._numeric + self._categorical], bool)
         self._room = [room] * vocabulary.columns
         self._level_of = dict(vocabulary.level_of)
         self._lengths = {
@@ -63,7 +74,7 @@ class _Decoder:
         }
         self.vocabulary, self.totals = vocabulary, Totals.none(len(self._numeric), vocabulary.columns)
 
-    def decode(self, file: str, batch: pa.RecordBatch) -> Rows:
+    def decode(self, file: str, batch: pa.RecordBatch, ids: Ints | None) -> Rows:
         arrays = dict(zip(batch.schema.names, batch.columns, strict=True))
         n = batch.num_rows
         self._check_lengths(file, arrays)
@@ -77,7 +88,9 @@ class _Decoder:
         for position, column in enumerate(self._categorical):
             if column.name not in self._unread:
                 codes[:, position], distinct[position] = self._levels(position, _extract(arrays, column, n))
-        rows, totals = self._screened(file, Rows(values, codes, self._weights(file, arrays, n), not finite), low, high)
+        rows, totals = self._screened(
+            file, Rows(values, codes, self._weights(file, arrays, n), not finite, ids), low, high
+        )
         self.totals += replace(totals, distinct=distinct)
         if len(self._level_of) > len(self.vocabulary.named):
             self.vocabulary = Vocabulary(len(self._categorical), tuple(self._level_of))
@@ -157,20 +170,24 @@ class _Decoder:
             rows.values.ravel()[places] = np.nan
             gaps = np.bincount(places % len(low), minlength=len(low))
 
-        read = np.array([column.name not in self._unread for column in self._categorical], bool)
-        dropped = 0
-        if self._missing != "marginalise" and (gaps.any() or category_gaps[read].any()):
+        dropped, lacking = 0, np.concatenate([gaps, category_gaps]) * self._is_needed
+        if self._missing != "marginalise" and lacking.any():
             if self._missing == "refuse":
-                column = (self._numeric + self._categorical)[np.concatenate([gaps, category_gaps * read]).argmax()]
+                column = (self._numeric + self._categorical)[lacking.argmax()]
                 raise InputError(
                     f"Column {column.name!r} of {file} has nulls, NaN or infinities, and <<missing>> is refuse. "
                     "Use <<missing=marginalise>> or <<missing=drop>>, or leave the column out.",
                     column=column.name,
                     file=file,
                 )
-            whole = np.flatnonzero(~np.isnan(rows.values).any(axis=1) & (rows.codes[:, read] >= 0).all(axis=1))
-            dropped, rows = len(rows) - len(whole), replace(rows.take(whole), gaps=False)
-            (low, high), gaps, category_gaps = (_ranges(rows.values), totals.gaps, (rows.codes < 0).sum(axis=0))
+            whole = np.flatnonzero(~np.hstack([np.isnan(rows.values), rows.codes < 0])[:, self._is_needed].any(axis=1))
+            dropped, rows = len(rows) - len(whole), rows.take(whole)
+            (low, high), gaps, category_gaps = (
+                _ranges(rows.values),
+                np.isnan(rows.values).sum(axis=0),
+                (rows.codes < 0).sum(axis=0),
+            )
+            rows = replace(rows, gaps=bool(gaps.any()))
         for j in np.flatnonzero(np.maximum(-low, high) > _LARGEST_VALUE):
             raise InputError(
                 f"Column {self._numeric[j].name!r} of {file} has values beyond {_LARGEST_VALUE:g}, too large to "

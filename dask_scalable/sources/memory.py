@@ -18,6 +18,7 @@ NAME = "the table"
 class Slice(Piece):
     table: pa.Table
     key: tuple[str, int]
+    start_row: int | None = None
 
     @property
     def rows(self) -> int:  # type: ignore[override]
@@ -31,11 +32,11 @@ class Slice(Piece):
         for start in range(0, self.rows, reading.batch_rows):
             # Whole batches, so that the result does not depend on how the table happens to be chunked.
             whole = table.slice(start, reading.batch_rows).combine_chunks()
-            yield from ((self.key[0], batch) for batch in whole.to_batches())
+            yield from ((self.key, batch) for batch in whole.to_batches())
 
     def __reduce__(self) -> tuple[Any, ...]:
         # A pickled slice would carry the buffers of the whole table.
-        return Slice, (self.table.take(np.arange(self.rows)), self.key)
+        return Slice, (self.table.take(np.arange(self.rows)), self.key, self.start_row)
 
 
 class MemoryTable(Table):
@@ -48,7 +49,7 @@ class MemoryTable(Table):
 
     def pieces(self, rows: int) -> Sequence[Piece]:
         starts = enumerate(range(0, self.table.num_rows, rows))
-        return [Slice(self.table.slice(start, rows), (self.name, number)) for number, start in starts]
+        return [Slice(self.table.slice(start, rows), (self.name, number), start) for number, start in starts]
 
     def integer_range(self, column: str) -> ValueRange | None:
         return range_in(self.table[column])

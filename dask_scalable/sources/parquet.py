@@ -4,7 +4,7 @@ import struct
 import zlib
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
-from itertools import chain, groupby, islice
+from itertools import accumulate, chain, groupby, islice
 from typing import Any
 
 import pyarrow as pa
@@ -117,7 +117,8 @@ def _plan_of(file: File, footer: bytes | InputError) -> PlannedFile | InputError
             reader = pq.ParquetFile(pa.BufferReader(MAGIC + footer), coerce_int96_timestamp_unit="us")
             schema, metadata, packed = reader.schema_arrow, reader.metadata, zlib.compress(footer, 1)
             rows = [metadata.row_group(group).num_rows for group in range(metadata.num_row_groups)]
-        groups = [RowGroup(file, packed, number, count) for number, count in enumerate(rows) if count]
+        starts = [0, *accumulate(rows)]
+        groups = [RowGroup(file, packed, number, count, starts[number]) for number, count in enumerate(rows) if count]
         return PlannedFile(file, schema, groups, file.record(footer, sum(rows)))
     except InputError as problem:
         return problem

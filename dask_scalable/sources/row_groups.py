@@ -47,6 +47,7 @@ class RowGroup(Piece):
     footer: bytes = field(repr=False)  # compressed; travels with the piece, so it is fetched once
     number: int
     rows: int
+    start_row: int | None = None
 
     @property
     def key(self) -> tuple[str, int]:  # type: ignore[override]
@@ -111,7 +112,7 @@ class RowGroup(Piece):
             with storage_errors("read", file.name, DAMAGED):
                 for batch in self._decoded(reading, fetched):
                     rows += batch.num_rows
-                    yield file.name, file.with_constants(batch, reading.columns)
+                    yield self.key, file.with_constants(batch, reading.columns)
         except InputError as problem:
             raise Unreadable(problem.template, self.key) from None
         if rows != self.rows:

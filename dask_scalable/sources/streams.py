@@ -72,7 +72,7 @@ class StreamTable(Table):
         self._is_read = True
         size = min(max(_PARTITION_VALUES // max(len(self.schema), width), 1), most_rows or _PARTITION_VALUES)
         for number, table in enumerate(_regrouped(chain([self._head], self._rest), size)):
-            yield Partition((Slice(table, (self.name, number)),), self.where)
+            yield Partition((Slice(table, (self.name, number), number * size),), self.where)
 
     def integer_range(self, column: str) -> ValueRange | None:
         return range_in(self._head[column])

@@ -9,8 +9,9 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 import pyarrow as pa
 
+from dask_scalable.arrays import Ints, Mask
 from dask_scalable.errors import InputError
-from dask_scalable.history import SourceFile
+from dask_scalable.history import ROWS_IN_A_FILE, SourceFile, first_row_id
 from dask_scalable.notes import Note
 
 # Enough work to hide a task's overhead, and little enough to spread over many workers.
@@ -24,8 +25,22 @@ _FEWEST_PARTITIONS = 4
 # A batch may say in its metadata how many rows without any value were left out of it.
 BLANK_ROWS = b"blank rows"
 
-Batches = Iterator[tuple[str, pa.RecordBatch]]
 Key = tuple[str, int]
+Batches = Iterator[tuple[Key, pa.RecordBatch]]
+
+
+class Origin(NamedTuple):
+    """Where a batch's rows stand in their file."""
+
+    file: str
+    start: int | None  # None if unknown
+    rows: int
+    kept: Ints | None = None  # if some were left out
+
+    def ids(self) -> Ints:
+        numbers = np.arange(self.rows) if self.kept is None else self.kept
+        is_known = self.start is not None and self.start + self.rows <= ROWS_IN_A_FILE
+        return numbers + (first_row_id(self.file) + (self.start or 0)) if is_known else np.full(len(numbers), -1)
 
 
 class Reading(NamedTuple):
@@ -55,7 +70,7 @@ class RowFilter(Protocol):
 
     @property
     def columns(self) -> list[str]: ...
-    def rows_of(self, batch: pa.RecordBatch) -> pa.RecordBatch: ...
+    def mask_of(self, batch: pa.RecordBatch) -> Mask: ...
     def may_hold(self, range_of: Callable[[str], ValueRange | None]) -> bool: ...
 
 
@@ -65,8 +80,13 @@ class Piece:
     rows: int  # estimated, or 0, if the table is not counted
     key: Key  # the file's name and the piece's number in it
 
+    @property
+    def start_row(self) -> int | None:
+        """The number of its first row in the file, if that is known."""
+        return None if self.key[1] else 0
+
     def batches(self, reading: Reading) -> Batches:
-        """(name of the file, batch). A batch lacks the columns that its file lacks."""
+        """(the piece's key, batch). A batch lacks the columns that its file lacks."""
         raise NotImplementedError
 
     @classmethod
@@ -104,26 +124,36 @@ class Partition:
         keys = set(keys)
         return replace(self, pieces=tuple(piece for piece in self.pieces if piece.key not in keys))
 
-    def batches(self, columns: Sequence[str] | None, batch_rows: int, prefetch_bytes: int) -> Batches:
+    def batches(
+        self, columns: Sequence[str] | None, batch_rows: int, prefetch_bytes: int
+    ) -> Iterator[tuple[Origin, pa.RecordBatch]]:
         """At least one, though it may be empty."""
         if columns is not None and self.where is not None:
             columns = list(dict.fromkeys([*columns, *self.where.columns]))
         is_empty, streams = True, dict[str, np.random.Generator]()
+        starts = {piece.key: piece.start_row for piece in self.pieces}
         for pieces in (list(group) for _, group in groupby(self.pieces, type)):
-            for name, batch in pieces[0].read(pieces, Reading(columns, batch_rows, prefetch_bytes)):
+            for key, batch in pieces[0].read(pieces, Reading(columns, batch_rows, prefetch_bytes)):
                 if self.on_data is not None:
                     self.on_data()
                 self.blank_rows.append(int((batch.schema.metadata or {}).get(BLANK_ROWS, 0)))
+                origin, kept = Origin(key[0], start := starts[key], batch.num_rows), None
+                starts[key] = None if start is None else start + batch.num_rows
                 if self.fraction < 1:
                     seed = [self.seed, zlib.crc32(repr(self.pieces[0].key).encode()), len(streams)]
-                    random = streams.setdefault(name, np.random.default_rng(seed))
-                    batch = batch.filter(random.random(batch.num_rows) < self.fraction)
+                    kept = (
+                        streams.setdefault(key[0], np.random.default_rng(seed)).random(batch.num_rows) < self.fraction
+                    )
                 if self.where is not None:
-                    batch = self.where.rows_of(batch)
+                    kept = self.where.mask_of(batch) & (True if kept is None else kept)
                 is_empty = False
-                yield name, batch
+                yield (
+                    (origin, batch)
+                    if kept is None
+                    else (origin._replace(kept=np.flatnonzero(kept)), batch.filter(kept))
+                )
         if is_empty:
-            yield "", pa.record_batch([], names=[])
+            yield Origin("", None, 0), pa.record_batch([], names=[])
 
 
 class Table:

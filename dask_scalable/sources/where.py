@@ -6,11 +6,13 @@ from datetime import UTC, date, datetime, time, timedelta
 from decimal import Decimal
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 from pyarrow import types
 from sqlglot import exp
 
+from dask_scalable.arrays import Mask
 from dask_scalable.errors import InputError, suggestion
 from dask_scalable.query.sql import condition_of
 from dask_scalable.query.syntax import Node, bare, constant, only, unsupported
@@ -42,7 +44,7 @@ class Where:
         self._schema, self._types = schema, dict[str, pa.DataType]()
         try:
             self._term = self._condition(condition_of(text))
-            self.rows_of(pa.record_batch([], names=[]))
+            self.mask_of(pa.record_batch([], names=[]))
         except RecursionError:
             raise InputError("<<where>> is nested too deeply. Use IN for a column's values.") from None
         except InputError as problem:
@@ -52,7 +54,7 @@ class Where:
     def columns(self) -> list[str]:
         return list(self._types)
 
-    def rows_of(self, batch: pa.RecordBatch) -> pa.RecordBatch:
+    def mask_of(self, batch: pa.RecordBatch) -> Mask:
         try:
             columns = {}
             for name, kind in self._types.items():
@@ -63,7 +65,8 @@ class Where:
                     pc.if_else(pc.is_nan(values), None, values) if types.is_floating(values.type) else values
                 )
             mask = _evaluated(self._term, columns)
-            return batch.filter(pa.repeat(mask, len(batch)) if isinstance(mask, pa.Scalar) else mask)
+            mask = pa.repeat(mask, len(batch)) if isinstance(mask, pa.Scalar) else mask
+            return np.asarray(pc.fill_null(mask.cast(pa.bool_()), False))
         except pa.ArrowException as problem:
             raise InputError(f"Its types do not go together ({problem}). Check the condition.") from None
 

@@ -16,12 +16,12 @@ from dask_scalable.store.files import CHECKPOINT, opening
 from dask_scalable.store.summaries import (
     Entry,
     files_of,
-    history_entry,
     history_of,
     notes_of,
     rounds_of,
     schema_entry,
     schema_of,
+    settings_of,
     space_arrays,
     space_of,
     summary_of,
@@ -29,7 +29,7 @@ from dask_scalable.store.summaries import (
 )
 from dask_scalable.version import __version__
 
-FORMAT, VERSION = "dask-scalable checkpoint", 1
+FORMAT, VERSION = "dask-scalable checkpoint", 2
 
 
 class Job(NamedTuple):
@@ -60,6 +60,7 @@ class Checkpoint:
     state: ScanState | None = None
     passes: tuple[tuple[int, Any], ...] = ()  # the rounds done of each later pass, and their result
     is_finished: bool = False
+    version: int = VERSION  # as it was read
 
     def files_at(self, state: ScanState) -> tuple[SourceFile, ...]:
         """With what the snapshot lacks of each."""
@@ -120,9 +121,9 @@ def _scan_entry(state: ScanState, arrays: dict[str, Floats]) -> Entry:
         | schema_entry(state.schema)
         | {
             "settings": asdict(state.settings),
-            "notes": list(map(str, state.notes)),
+            "notes": state.notes,
             "identifiers": sorted(state.identifiers),
-            "history": history_entry(state.history),
+            "history": asdict(state.history),
             "unlike": state.unlike,
             "losses": state.skipped,
             "models": [asdict(candidate) | {"rounds": own.rounds} for candidate, own in state.running_models.items()],
@@ -140,7 +141,7 @@ def from_bytes(content: bytes, name: object) -> Checkpoint:
         job = Job(
             given["command"],
             tuple(map(str, given["sources"])),
-            Settings.of(given["settings"]),
+            settings_of(given["settings"], manifest["version"]),
             given["base"] and str(given["base"]),
         )
         if (
@@ -161,6 +162,7 @@ def from_bytes(content: bytes, name: object) -> Checkpoint:
             if manifest["passes"] and manifest["written_by"] == __version__
             else (),
             bool(manifest["finished"]),
+            int(manifest["version"]),
         )
 
 
@@ -185,9 +187,9 @@ def _order(archive: Archive, files: int) -> ReadPlan:
 def _state(archive: Archive, entry: Entry) -> ScanState:
     schema = schema_of(entry)
     summary = summary_of(archive, entry, schema, MAX_MODELS)
-    running_models, inputs, vocabulary = {}, None, summary.vocabulary
+    running_models, inputs, vocabulary = {}, None, summary.features.vocabulary
     for number, own in enumerate(entry["models"]):
-        means = archive.floats(f"models/{number}/means", None, len(summary.origin))
+        means = archive.floats(f"models/{number}/means", None, len(summary.features.origin))
         model = KMeans(
             means, archive.floats(f"models/{number}/shares", len(means), len(vocabulary)), vocabulary.column_of
         )
@@ -206,7 +208,7 @@ def _state(archive: Archive, entry: Entry) -> ScanState:
     skipped, blank_rows = entry["losses"]
     return ScanState(
         schema,
-        Settings.of(entry["settings"]),
+        settings_of(entry["settings"], archive.manifest["version"]),
         notes_of(entry["notes"]),
         summary,
         space_of(archive, summary),

@@ -9,16 +9,16 @@ from dask_scalable.models.clustering import Clustering, Scan
 from dask_scalable.models.family import Candidate, Fit
 from dask_scalable.models.kmeans import KMeans
 from dask_scalable.models.selection_log import Merge, RunnerUp, SelectionLog, TileTest
-from dask_scalable.settings import ALGORITHMS, Settings
+from dask_scalable.settings import FAMILIES
 from dask_scalable.store.archive import Archive, CorruptFile, pack
 from dask_scalable.store.files import MODEL, opening
 from dask_scalable.store.summaries import (
     files_of,
-    history_entry,
     history_of,
     notes_of,
     schema_entry,
     schema_of,
+    settings_of,
     space_arrays,
     space_of,
     summary_of,
@@ -27,12 +27,12 @@ from dask_scalable.store.summaries import (
 from dask_scalable.summary.vocabulary import Vocabulary
 from dask_scalable.version import __version__
 
-FORMAT, VERSION = "dask-scalable model", 1
+FORMAT, VERSION = "dask-scalable model", 2
 _FIT_ARRAYS = ("rows", "weight", "known_weight", "variance")
 
 
 def to_bytes(clustering: Clustering) -> bytes:
-    scan, (summary, arrays) = clustering.scan, summary_parts(clustering.scan.summary)
+    scan, (summary, arrays) = clustering.scan, summary_parts(clustering.scan.stored)
     arrays |= space_arrays(clustering.space)
     models = []
     for number, fit in enumerate(clustering.fits):
@@ -50,18 +50,18 @@ def to_bytes(clustering: Clustering) -> bytes:
         "format": FORMAT,
         "version": VERSION,
         "written_by": __version__,
-        **schema_entry(scan.schema),
+        **schema_entry(scan.columns),
         **summary,
         "files": [file._asdict() for file in scan.files],
-        "notes": list(map(str, [*scan.notes, *scan.data_notes])),
-        "history": history_entry(scan.history),
+        "notes": scan.notes,
+        "history": asdict(scan.history),
         "drift": clustering.drift,
         "settings": asdict(clustering.settings),
         "passes": clustering.passes,
         "models": models,
         "chosen": clustering.chosen,
         "reason": clustering.reason,
-        "selection": clustering.selection and clustering.selection.document,
+        "selection": clustering.selection and asdict(clustering.selection),
     }
     return pack(MODEL.magic.decode(), manifest, arrays)
 
@@ -77,14 +77,15 @@ def _clustering(archive: Archive) -> Clustering:
     manifest = archive.manifest
     schema = schema_of(manifest)
     summary = summary_of(archive, manifest, schema, len(manifest["models"]))
-    d, vocabulary, space = len(schema.numeric), summary.vocabulary, space_of(archive, summary)
+    d, vocabulary, space = len(summary.features.origin), summary.features.vocabulary, space_of(archive, summary)
     fits = tuple(_fit(archive, f"models/{n}", entry, d, vocabulary) for n, entry in enumerate(manifest["models"]))
     if manifest["chosen"] not in range(len(fits)) or not summary.rows:
         raise CorruptFile("the chosen model is missing")
     scan = Scan(schema, summary, files_of(manifest["files"]), (), history_of(manifest["history"]))
+    # Version 1 also stored, as text, the notes that follow from the summary.
     derived = set(map(str, scan.data_notes))
     scan = replace(scan, notes=tuple(note for note in notes_of(manifest["notes"]) if str(note) not in derived))
-    settings = Settings.of(manifest["settings"])
+    settings = settings_of(manifest["settings"], manifest["version"])
     chosen, reason, passes = int(manifest["chosen"]), str(manifest["reason"]), int(manifest["passes"])
     return Clustering(
         scan, settings, space, fits, chosen, reason, passes, _record(manifest["selection"]), _drift(manifest["drift"])
@@ -112,7 +113,7 @@ def _fit(archive: Archive, at: str, entry: dict[str, Any], d: int, vocabulary: V
     def read(name: str, *shape: int | None) -> Floats:
         return archive.floats(f"{at}/{name}", *shape)
 
-    if entry["algorithm"] not in ALGORITHMS or entry["basis"] not in ("summary", "rows", "pass"):
+    if entry["algorithm"] not in FAMILIES or entry["basis"] not in ("summary", "rows", "pass"):
         raise CorruptFile("a model is of no known kind")
     if not (k := len(means := read("means", None, d))):
         raise CorruptFile("a model has no clusters")

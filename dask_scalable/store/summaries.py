@@ -1,19 +1,21 @@
 """A summary, its columns and its history, as model files and checkpoints both hold them."""
 
-from dataclasses import asdict, fields
+from dataclasses import asdict, fields, replace
 from typing import Any
 
 import numpy as np
 import scipy
 
-from dask_scalable.arrays import Floats
+from dask_scalable.arrays import Floats, Ints
 from dask_scalable.features.space import Space
 from dask_scalable.history import Change, EarlyStop, History, Round, SourceFile
 from dask_scalable.notes import Note
 from dask_scalable.schema import Schema
+from dask_scalable.settings import Settings
 from dask_scalable.store.archive import Archive, CorruptFile
 from dask_scalable.store.columns import column_of
 from dask_scalable.summary.cells import Cells
+from dask_scalable.summary.geometry import Geometry
 from dask_scalable.summary.rows import Rows, Totals
 from dask_scalable.summary.sample import Sample
 from dask_scalable.summary.summary import Summary
@@ -23,11 +25,15 @@ Entry = dict[str, Any]
 
 
 def schema_entry(schema: Schema) -> Entry:
-    return {"columns": [asdict(column) for column in schema.columns], "weight": schema.weight}
+    return {"columns": [asdict(column) for column in schema.columns], "weight": schema.weight, "key": schema.key}
 
 
 def schema_of(entry: Entry) -> Schema:
-    schema = Schema(tuple(map(column_of, entry["columns"])), entry["weight"] and str(entry["weight"]))
+    schema = Schema(
+        tuple(map(column_of, entry["columns"])),
+        entry["weight"] and str(entry["weight"]),
+        entry.get("key") and str(entry["key"]),
+    )
     if not schema.columns or len(set(schema.names)) < len(schema.columns):
         raise CorruptFile("its columns have no names of their own")
     return schema
@@ -55,20 +61,27 @@ def rounds_of(entries: list[list[Any]]) -> list[Round]:
     ]
 
 
-def notes_of(entries: list[Any]) -> tuple[Note, ...]:
-    return tuple(Note.of("text", str(text)) for text in entries)
+def notes_of(entries: list[Any], code_of_text: str = "text") -> tuple[Note, ...]:
+    """Version 1 has them as text."""
+    notes = []
+    for entry in entries:
+        code, values, columns, files = (code_of_text, [entry], [], []) if isinstance(entry, str) else entry
+        notes.append(Note.of(code, *values, columns=map(str, columns), files=map(str, files)))
+        # Raises for one that cannot be worded.
+        str(notes[-1])
+    return tuple(notes)
 
 
-def history_entry(history: History) -> Entry:
-    return asdict(history) | {"skipped": history.reasons}
+def settings_of(entry: Entry, version: int) -> Settings:
+    """In version 1, every model had a variance floor, even if it had no use for one."""
+    is_unused = version == 1 and "em" not in entry["algorithm"] and entry["variance_floor"] == 1e-6
+    return Settings.of(entry | {"variance_floor": None} if is_unused else entry)
 
 
 def history_of(entry: Entry) -> History:
     changes = [Change(int(number), dict(settings)) for number, settings in entry["changes"]]
     stop = entry["stop"] and EarlyStop(str(entry["stop"][0]), entry["stop"][1] and float(entry["stop"][1]))
-    return History(
-        rounds_of(entry["rounds"]), changes, stop or None, [Note.of("skipped", str(why)) for why in entry["skipped"]]
-    )
+    return History(rounds_of(entry["rounds"]), changes, stop or None, list(notes_of(entry["skipped"], "skipped")))
 
 
 def space_arrays(space: Space) -> dict[str, Floats]:
@@ -76,10 +89,10 @@ def space_arrays(space: Space) -> dict[str, Floats]:
 
 
 def space_of(archive: Archive, summary: Summary) -> Space:
-    centre, scale = (archive.floats(f"space/{name}", len(summary.origin)) for name in ("centre", "scale"))
+    centre, scale = (archive.floats(f"space/{name}", len(summary.features.origin)) for name in ("centre", "scale"))
     if (scale <= 0).any():
         raise CorruptFile("a column has no scale")
-    return Space(summary.origin, centre, scale, summary.vocabulary)
+    return replace(Space.of(summary, False), centre=centre, scale=scale)
 
 
 def summary_parts(summary: Summary, at: str = "") -> tuple[Entry, dict[str, Floats]]:
@@ -90,18 +103,45 @@ def summary_parts(summary: Summary, at: str = "") -> tuple[Entry, dict[str, Floa
         "cells/owner": summary.owner,
         "sample/key": sample.key,
         "sample/cell": sample.cell,
+        "sample/id": sample.rows.known_ids,
+        "cells/row_id": np.where(cells.rows == 1, summary.row_id, -1),
     }
     arrays |= {f"cells/{name}": part for name, part in vars(cells).items() if isinstance(part, np.ndarray)}
     if cells.counts is not None:
         arrays |= {f"cells/counts/{name}": getattr(cells.counts, name) for name in ("indptr", "indices", "data")}
     arrays |= {f"sample/{name}": getattr(sample.rows, name) for name in ("values", "codes", "weight")}
     arrays |= {f"totals/{part.name}": getattr(summary.totals, part.name) for part in fields(Totals)}
-    entry = {"categories": summary.vocabulary.named, "sample_rate": sample.rate, "sample_gaps": sample.rows.gaps}
+    entry = {
+        "categories": summary.vocabulary.named,
+        "sample_rate": sample.rate,
+        "sample_gaps": sample.rows.gaps,
+        "geometry": asdict(summary.geometry),
+    }
     return entry, {at + name: array for name, array in arrays.items()}
 
 
 def summary_of(archive: Archive, entry: Entry, schema: Schema, models: int, at: str = "") -> Summary:
-    d, c = len(schema.numeric), len(schema.categorical)
+    d, c, geometry = (
+        len(schema.numeric),
+        len(schema.categorical),
+        Geometry.of(**entry.get("geometry", asdict(Geometry()))),
+    )
+    weights, d = np.concatenate(geometry.weights(d + len(geometry.log_scales), c)), d + len(geometry.log_scales)
+    copies = dict(geometry.log_scales)
+    if (
+        len(geometry.numeric) not in (0, len(schema.numeric))
+        or len(weights) != len(schema.columns)
+        or not 0 <= weights.min() <= 1e6 >= weights.max() > 0
+    ):
+        raise CorruptFile("its columns' weights are impossible")
+    if len(copies) < len(geometry.log_scales) or not all(
+        0 <= j < len(schema.numeric) and 1e-150 < s < 1e150 for j, s in copies.items()
+    ):
+        raise CorruptFile("a column's transform is impossible")
+
+    def ids(name: str, count: int) -> Ints:
+        return archive.ints(at + name, count, within=(-1, 2**63)) if at + name in archive else np.full(count, -1)
+
     vocabulary = Vocabulary(c, tuple((int(column), str(text)) for column, text in entry["categories"]))
     for column, text in vocabulary.named:
         if not 0 <= column < c:
@@ -112,7 +152,7 @@ def summary_of(archive: Archive, entry: Entry, schema: Schema, models: int, at: 
     values = archive.floats(f"{at}sample/values", len(key), d, finite=False)
     codes = archive.ints(f"{at}sample/codes", len(key), c, within=(-1, len(vocabulary))).astype(np.int32)
     gaps = bool(entry["sample_gaps"] or np.isnan(values).any())
-    drawn = Rows(values, codes, archive.floats(f"{at}sample/weight", len(key)), gaps)
+    drawn = Rows(values, codes, archive.floats(f"{at}sample/weight", len(key)), gaps, ids("sample/id", len(key)))
     cell = archive.ints(f"{at}sample/cell", len(key), within=(0, len(cells)))
     if (cells.weight <= 0).any() or (drawn.weight <= 0).any() or (cells.scatter < 0).any() or np.isinf(values).any():
         raise CorruptFile("a cell or a row is impossible")
@@ -126,7 +166,17 @@ def summary_of(archive: Archive, entry: Entry, schema: Schema, models: int, at: 
         archive.ints(f"{at}cells/owner", len(cells), within=(-1, models)),
         Sample(drawn, key, cell, float(entry["sample_rate"])),
     )
-    return Summary(archive.floats(f"{at}origin", d), vocabulary, cells, owner, np.full(len(cells), -1), sample, totals)
+    return Summary(
+        archive.floats(f"{at}origin", d),
+        vocabulary,
+        cells,
+        owner,
+        np.full(len(cells), -1),
+        sample,
+        totals,
+        ids("cells/row_id", len(cells)),
+        geometry,
+    )
 
 
 def _cells(archive: Archive, at: str, d: int, levels: int) -> Cells:

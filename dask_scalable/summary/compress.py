@@ -1,7 +1,7 @@
 """A worker's job: rows in, a summary out. Primary compression to DS, secondary to CS, the rest to RS."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -13,11 +13,13 @@ from dask_scalable.schema import Schema
 from dask_scalable.settings import MIN_GROUP_ROWS, Settings
 from dask_scalable.summary.budget import Budget
 from dask_scalable.summary.cells import CellBuilder, Cells
+from dask_scalable.summary.geometry import Geometry
 from dask_scalable.summary.primary import PrimaryRule
 from dask_scalable.summary.projection import Projection
 from dask_scalable.summary.rows import Rows, Totals, typical_values
 from dask_scalable.summary.sample import Sample
 from dask_scalable.summary.shrink import join_small, merge_dense, shrink
+from dask_scalable.summary.skew import log_scales_for
 from dask_scalable.summary.summary import Summary, combine, compact
 from dask_scalable.summary.vocabulary import Vocabulary
 
@@ -28,12 +30,35 @@ class CompressionPolicy:
 
     settings: Settings
     budget: Budget
+    geometry: Geometry = field(default_factory=Geometry)
+    chooses_scales: bool = False  # whether the geometry's transforms are still to be chosen, from the rows
 
     @staticmethod
     def of(settings: Settings, schema: Schema, page_bytes: int = 0) -> "CompressionPolicy":
-        return CompressionPolicy(
-            settings, Budget.of(settings, len(schema.numeric), len(schema.categorical), page_bytes)
+        weights, is_auto = (
+            dict(settings.column_weights) | dict.fromkeys(settings.describe, 0.0),
+            settings.scale == "auto",
         )
+        own = [weights.get(c.name, weights.get(c.source, 1.0)) for c in schema.numeric + schema.categorical]
+        geometry = Geometry.of(own[: len(schema.numeric)], own[len(schema.numeric) :])
+        # Under a bound, there must be room for a transformed copy of every column.
+        numeric = len(schema.numeric) * (2 if is_auto and settings.memory else 1)
+        return CompressionPolicy(
+            settings, Budget.of(settings, numeric, len(schema.categorical), page_bytes), geometry, is_auto
+        )
+
+    def geometry_for(self, values: Floats) -> Geometry:
+        """For a table with these values in its numeric columns."""
+        own = self.geometry
+        return Geometry.of(own.numeric, own.categorical, log_scales_for(values)) if self.chooses_scales else own
+
+    def rescaled(self, summary: Summary) -> Summary:
+        """In the geometry that its sample asks for. Without a sample, its transforms stay."""
+        if self.chooses_scales and not len(summary.sample):
+            return summary.with_geometry(
+                Geometry.of(self.geometry.numeric, self.geometry.categorical, summary.geometry.log_scales)
+            )
+        return summary.with_geometry(self.geometry_for(summary.sample.rows.values[:, : len(summary.weights[0])]))
 
     @staticmethod
     def on_a_summary(settings: Settings, schema: Schema) -> "CompressionPolicy":
@@ -68,7 +93,11 @@ class CompressionPolicy:
         summary = summary.with_vocabulary(
             summary.vocabulary.most_frequent(level_rows * (level_rows >= MIN_GROUP_ROWS), len(level_rows))
         )
-        return join_small(replace(summary, sample=summary.sample.thinned(0.0)), MIN_GROUP_ROWS, self.standard)
+        return join_small(
+            replace(summary, sample=summary.sample.thinned(0.0), row_id=np.full(len(summary.cells), -1)),
+            MIN_GROUP_ROWS,
+            self.standard,
+        )
 
     def merge(self, *parts: Summary) -> Summary:
         """One step of the tree-reduce."""
@@ -82,6 +111,7 @@ class Quantizer:
 
     origin: Floats
     vocabulary: Vocabulary
+    geometry: Geometry
     whole: Cells
     projection: Projection
     codebook: Router | None  # None for one DS cell per cluster
@@ -116,6 +146,7 @@ class Compressor:
         self._policy, self._quantizer, self._rows_so_far, self._random = policy, quantizer, rows_so_far, random
         self._own_rows = 0
         self._origin = None if quantizer is None else quantizer.origin
+        self._geometry = policy.geometry if quantizer is None else quantizer.geometry
         self._discarded: CellBuilder | None = None
         self._samples: list[Sample] = []
         self._waiting: list[Rows] = []
@@ -128,7 +159,7 @@ class Compressor:
         self._own_rows += len(rows)
         self._rows_so_far = max(self._rows_so_far, self._own_rows)
         if self._quantizer is not None:
-            rows = self._discard(rows, self._quantizer, len(vocabulary))
+            rows = self._discard(self._geometry.extend_rows(rows), self._quantizer, len(vocabulary))
         if len(rows):
             self._waiting.append(rows)
         if sum(map(len, self._waiting)) >= self._policy.budget.buffer_rows:
@@ -140,13 +171,14 @@ class Compressor:
 
     def finish(self, vocabulary: Vocabulary, totals: Totals) -> Summary:
         self._compress_waiting(vocabulary)
+        totals, geometry = self._geometry.extend_totals(totals), self._geometry
         origin = np.zeros(len(totals.low)) if self._origin is None else self._origin
-        parts = [self._local or Summary.empty(origin, vocabulary, self._policy.budget.full_scatter)]
+        parts = [self._local or Summary.empty(origin, vocabulary, self._policy.budget.full_scatter, geometry)]
         if self._discarded is not None:
             cells = self._discarded.cells()
             used = np.flatnonzero(cells.rows)
             sample = Sample.concat(self._samples).moved(np.cumsum(cells.rows > 0) - 1)
-            parts.append(replace(Summary.of(origin, vocabulary, cells.take(used), sample), word=used))
+            parts.append(replace(Summary.of(origin, vocabulary, cells.take(used), sample, geometry), word=used))
         return replace(combine(parts), totals=totals)
 
     def _discard(self, rows: Rows, quantizer: Quantizer, levels: int) -> Rows:
@@ -164,11 +196,16 @@ class Compressor:
             return
         rows, self._waiting = Rows.concat(self._waiting), []
         if self._origin is None:
-            self._origin = typical_values(rows.values)
+            # Until the driver has seen some rows, each task chooses for itself. Merging brings all to one geometry.
+            self._geometry = self._policy.geometry_for(rows.values)
+            self._origin = np.append(typical_values(rows.values), np.zeros(len(self._geometry.log_scales)))
+        rows = self._geometry.extend_rows(rows) if self._quantizer is None else rows
         budget = self._policy.budget
         cell = self._secondary(rows, self._origin, vocabulary)
         cells = Cells.of_rows(rows, self._origin, cell, int(cell.max()) + 1, len(vocabulary), budget.full_scatter)
-        local = Summary.of(self._origin, vocabulary, cells, Sample.draw(rows, cell, self._rate, self._random))
+        sample, row_id = Sample.draw(rows, cell, self._rate, self._random), np.empty(len(cells), np.int64)
+        row_id[cell] = rows.known_ids
+        local = replace(Summary.of(self._origin, vocabulary, cells, sample, self._geometry), row_id=row_id)
         if self._local is not None or len(local.cells) > 2 * budget.cells:
             local = self._policy.merge(*filter(None, [self._local, local]))
         self._local = local
@@ -191,7 +228,9 @@ class Compressor:
             earlier = self._quantizer.whole.with_levels(np.arange(len(self._quantizer.vocabulary)), len(vocabulary))
             whole = Cells.concat([whole, replace(earlier, cross=None)]).whole()
         some = rows.values[:: n // 255 + 1] - origin
-        points = Projection.fitting(whole, vocabulary, self._policy.standard, some).of_rows(rows, origin)
+        points = Projection.fitting(whole, vocabulary, self._geometry, self._policy.standard, some).of_rows(
+            rows, origin
+        )
         tree = divide(points, rows.weight, int(self._random.integers(2**62)), leaves=wanted)
         leaves, cell = leaves_of(tree), np.empty(n, np.int64)
         cell[tree.order] = np.repeat(np.arange(len(leaves)), tree.stop[leaves] - tree.start[leaves])

@@ -9,10 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from dask_scalable.arrays import Floats, aligned
+from dask_scalable.arrays import Floats, Ints, aligned
 from dask_scalable.kernels.columns import add_level_points, rescale
 from dask_scalable.summary.cells import Cells
+from dask_scalable.summary.geometry import Geometry
 from dask_scalable.summary.rows import Rows, typical_values
+from dask_scalable.summary.summary import Summary
 from dask_scalable.summary.vocabulary import Vocabulary
 
 _LEVEL_AXES = 32
@@ -28,24 +30,37 @@ class Projection:
     level_points: Floats  # (levels, axes): a row lies at the sum of its categories' points
     unit: float  # what a distance of 1 here is in the model's scaled units
     dtype: Any
+    columns: Ints | None  # the summary's numeric columns that count, or None for all
 
     @staticmethod
-    def fitting(whole: Cells, vocabulary: Vocabulary, standard: bool, some: Floats) -> "Projection":
+    def fitting(whole: Cells, vocabulary: Vocabulary, geometry: Geometry, standard: bool, some: Floats) -> "Projection":
         """For rows like `whole`, centred among `some` values, which have NaN at gaps."""
-        variance = whole.variance[0]
+        width = whole.mean.shape[1]
+        (weight, category_weight), columns = (
+            geometry.weights(width, vocabulary.columns),
+            geometry.feature_columns(width),
+        )
+        variance, some, level_weight = (
+            whole.variance[0, columns],
+            some[:, columns],
+            category_weight[vocabulary.column_of],
+        )
         varies = variance > 0
-        scale = np.sqrt(np.where(varies, variance, 1.0)) if standard else np.ones(len(variance))
-        unit = math.sqrt((variance / scale**2).sum() + vocabulary.columns) or 1.0
+        scale = (np.sqrt(np.where(varies, variance, 1.0)) if standard else 1.0) / np.sqrt(weight[weight > 0])
+        unit = math.sqrt((variance / scale**2).sum() + category_weight.sum()) or 1.0
         factor = np.where(varies | (not standard), 1 / (scale * unit), _FAR)
-        share = np.zeros(0) if whole.counts is None else whole.shares.toarray()[0]
-        projection = Projection(typical_values(some), factor, _level_points(share) / unit, unit, np.float32)
+        share = np.zeros(0) if whole.counts is None else whole.shares.toarray()[0] * (level_weight > 0)
+        level_points = _level_points(share) * np.sqrt(level_weight[: len(share), None]) / unit
+        projection = Projection(
+            typical_values(some), factor, level_points, unit, np.float32, None if geometry.uses_all else columns
+        )
         points = (some[:: len(some) // 64 + 1] - projection.centre) * factor
         return replace(projection, dtype=np.float64) if _too_fine_for_float32(points) else projection
 
     @staticmethod
-    def for_cells(cells: Cells, whole: Cells, vocabulary: Vocabulary, standard: bool) -> "Projection":
+    def for_cells(cells: Cells, summary: Summary, standard: bool) -> "Projection":
         some = cells.take(np.arange(0, len(cells), len(cells) // 255 + 1))
-        return Projection.fitting(whole, vocabulary, standard, some.mean_with_gaps())
+        return Projection.fitting(summary.whole, summary.vocabulary, summary.geometry, standard, some.mean_with_gaps())
 
     def of_rows(self, rows: Rows, origin: Floats) -> Floats:
         """(n, dimensions). A level newer than this projection counts as its column's "other"."""
@@ -55,20 +70,22 @@ class Projection:
         return points
 
     def of_cells(self, cells: Cells) -> Floats:
-        points = self._numeric(cells.mean_with_gaps(), np.zeros(len(self.centre)))
+        points = self._numeric(cells.mean_with_gaps(), np.zeros(cells.mean.shape[1]))
         if cells.counts is not None:
             points[:, len(self.centre) :] = cells.shares @ self.level_points
         return points
 
     def variances(self, cells: Cells) -> Floats:
         """(n, dimensions): the variance of each cell's rows here, categorical columns taken as independent."""
-        numeric = cells.variance * self.factor**2
+        numeric = (cells.variance if self.columns is None else cells.variance[:, self.columns]) * self.factor**2
         if cells.counts is None:
             return numeric
         shares = cells.shares
         return np.hstack([numeric, np.maximum(shares @ self.level_points**2 - (shares @ self.level_points) ** 2, 0)])
 
     def _numeric(self, values: Floats, origin: Floats) -> Floats:
+        if self.columns is not None:
+            values, origin = values.take(self.columns, axis=1), origin[self.columns]
         points = aligned((len(values), values.shape[1] + self.level_points.shape[1]), self.dtype)
         rescale(values, origin, self.centre, self.factor, points)
         return points

@@ -15,12 +15,18 @@ class Rows:
     codes: Ints  # (n, categorical columns), levels of some vocabulary, -1 at gaps
     weight: Floats  # (n,)
     gaps: bool  # False promises that `values` has no NaN
+    ids: Ints | None = None  # (n,): each row's key, or its file and number; -1 if unknown
 
     def __len__(self) -> int:
         return len(self.values)
 
     def take(self, picks: Ints) -> "Rows":
-        return Rows(self.values.take(picks, axis=0), self.codes.take(picks, axis=0), self.weight[picks], self.gaps)
+        ids = None if self.ids is None else self.ids[picks]
+        return Rows(self.values.take(picks, axis=0), self.codes.take(picks, axis=0), self.weight[picks], self.gaps, ids)
+
+    @property
+    def known_ids(self) -> Ints:
+        return np.full(len(self), -1) if self.ids is None else self.ids
 
     @staticmethod
     def concat(parts: Sequence["Rows"]) -> "Rows":
@@ -31,6 +37,7 @@ class Rows:
             np.concatenate([part.codes for part in parts]),
             np.concatenate([part.weight for part in parts]),
             any(part.gaps for part in parts),
+            np.concatenate([part.known_ids for part in parts]),
         )
 
     def level_counts(self, levels: int) -> "scipy.sparse.csr_array":

@@ -45,7 +45,7 @@ def shrink(summary: Summary, most: int, standard: bool, free: Mask | None = None
     movable = place if free is None else np.flatnonzero(free)
     while len(movable) > most:
         cells = summary.cells if len(movable) == len(summary.cells) else summary.cells.take(movable)
-        projection = Projection.for_cells(cells, summary.whole, summary.vocabulary, standard)
+        projection = Projection.for_cells(cells, summary, standard)
         into, cost = merge_plan(projection.of_cells(cells), cells.weight, seed=len(cells))
         # A group that is merged down to very few cells would be better off trading with its neighbours.
         wanted = min(len(cells) - most, max(len(cells) * 7 // 8, 1), int(np.isfinite(cost).sum()))
@@ -63,9 +63,7 @@ def join_small(summary: Summary, fewest: int, standard: bool) -> Summary:
         if len(small) > 1:
             summary = shrink(summary, max(len(small) * 2 // 3, 1), standard, summary.cells.rows < fewest)[0]
             continue
-        points = Projection.for_cells(summary.cells, summary.whole, summary.vocabulary, standard).of_cells(
-            summary.cells
-        )
+        points = Projection.for_cells(summary.cells, summary, standard).of_cells(summary.cells)
         apart, label = np.nansum((points - points[small]).astype(np.float64) ** 2, axis=1), np.arange(len(points))
         apart[small] = np.inf
         label[small] = apart.argmin()
@@ -78,7 +76,7 @@ def merge_dense(summary: Summary, free: Mask, widest: Floats, standard: bool) ->
     place, movable = np.arange(len(summary.cells)), np.flatnonzero(free)
     while len(movable) > 1:
         cells = summary.cells.take(movable)
-        projection = Projection.for_cells(cells, summary.whole, summary.vocabulary, standard)
+        projection = Projection.for_cells(cells, summary, standard)
         into, cost = merge_plan(projection.of_cells(cells), np.ones(len(cells)), seed=len(cells))
         # The pairs at the foot of the merge tree: the first to join its partner, and joined by none.
         joining = np.argsort(cost, kind="stable")[: np.isfinite(cost).sum()]

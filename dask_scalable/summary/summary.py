@@ -6,8 +6,9 @@ from functools import cached_property
 
 import numpy as np
 
-from dask_scalable.arrays import Floats, Ints
+from dask_scalable.arrays import Floats, Ints, Mask
 from dask_scalable.summary.cells import CellBuilder, Cells
+from dask_scalable.summary.geometry import Geometry
 from dask_scalable.summary.rows import Rows, Totals
 from dask_scalable.summary.sample import Sample
 from dask_scalable.summary.vocabulary import Vocabulary, renumbered, union
@@ -26,19 +27,23 @@ class Summary:
     word: Ints  # per cell, its place in the round's shared code book, or -1
     sample: Sample
     totals: Totals
+    row_id: Ints  # per cell, the id of one of its rows, or -1
+    geometry: Geometry
 
     @staticmethod
-    def of(origin: Floats, vocabulary: Vocabulary, cells: Cells, sample: Sample) -> "Summary":
+    def of(
+        origin: Floats, vocabulary: Vocabulary, cells: Cells, sample: Sample, geometry: Geometry | None = None
+    ) -> "Summary":
         """A summary of CS and RS cells, without totals."""
-        none = np.full(len(cells), -1)
-        return Summary(origin, vocabulary, cells, none, none, sample, Totals.none(len(origin), vocabulary.columns))
+        none, totals = np.full(len(cells), -1), Totals.none(len(origin), vocabulary.columns)
+        return Summary(origin, vocabulary, cells, none, none, sample, totals, none, geometry or Geometry())
 
     @staticmethod
-    def empty(origin: Floats, vocabulary: Vocabulary, full: bool) -> "Summary":
+    def empty(origin: Floats, vocabulary: Vocabulary, full: bool, geometry: Geometry | None = None) -> "Summary":
         nothing = np.empty(0, np.int64)
         rows = Rows(np.empty((0, len(origin))), np.empty((0, vocabulary.columns), np.int32), np.empty(0), False)
         cells = Cells.of_rows(rows, origin, nothing, 0, len(vocabulary), full)
-        return Summary.of(origin, vocabulary, cells, Sample(rows, np.empty(0), nothing, 1.0))
+        return Summary.of(origin, vocabulary, cells, Sample(rows, np.empty(0), nothing, 1.0), geometry)
 
     @cached_property
     def whole(self) -> Cells:
@@ -76,9 +81,70 @@ class Summary:
         return replace(self, vocabulary=vocabulary, cells=cells, sample=replace(self.sample, rows=rows))
 
     def in_frame_of(self, other: "Summary") -> "Summary":
-        """With the origin and the vocabulary of `other`."""
-        same = self.with_vocabulary(other.vocabulary)
-        return replace(same, origin=other.origin, cells=same.cells.shifted(self.origin - other.origin))
+        """With the origin, the vocabulary and the geometry of `other`."""
+        same = self.with_vocabulary(other.vocabulary).with_geometry(other.geometry)
+        return replace(same, origin=other.origin, cells=same.cells.shifted(same.origin - other.origin))
+
+    def with_geometry(self, geometry: Geometry) -> "Summary":
+        """A transformed copy that both have stays exact."""
+        old, new = self.geometry.log_scales, geometry.log_scales
+        if old == new:
+            return self if geometry == self.geometry else replace(self, geometry=geometry)
+        d, every = len(self.origin) - len(old), np.arange(self.vocabulary.columns)
+        added = Geometry(log_scales=tuple(entry for entry in new if entry not in old))
+        both = replace(
+            self,
+            origin=np.append(self.origin, np.zeros(len(added.log_scales))),
+            cells=added.extend_cells(self.cells, self.origin, self.sample) if added.log_scales else self.cells,
+            sample=replace(self.sample, rows=added.extend_rows(self.sample.rows)),
+            totals=added.extend_totals(self.totals),
+        )
+        copies = [d + (old + added.log_scales).index(entry) for entry in new]
+        return both._of_columns(np.array([*range(d), *copies], np.int64), every, geometry)
+
+    @property
+    def weights(self) -> tuple[Floats, Floats]:
+        """Of the table's numeric and categorical columns."""
+        return self.geometry.weights(len(self.origin), self.vocabulary.columns)
+
+    @property
+    def in_table_units(self) -> "Summary":
+        """Every column that was read, as it was."""
+        return self.with_geometry(Geometry())
+
+    @cached_property
+    def features(self) -> "Summary":
+        """Only what counts in distances."""
+        if self.geometry.uses_all:
+            return self
+        numeric, categorical = self.weights
+        geometry = Geometry.of(numeric[numeric > 0], categorical[categorical > 0])
+        return self._of_columns(self.geometry.feature_columns(len(self.origin)), np.flatnonzero(categorical), geometry)
+
+    def features_of(self, rows: Rows) -> Rows:
+        """Of rows in the table's units."""
+        categorical = np.flatnonzero(self.weights[1])
+        values = self.geometry.with_copies(rows.values).take(self.geometry.feature_columns(len(self.origin)), 1)
+        codes = renumbered(rows.codes.take(categorical, 1), self.vocabulary.keeping(categorical)[1])
+        return replace(rows, values=values, codes=codes)
+
+    def of_cells(self, kept: Mask) -> "Summary":
+        """With only these cells, and their sampled rows. The totals stay those of all."""
+        cells, rows = np.flatnonzero(kept), np.flatnonzero(kept[self.sample.cell])
+        sample = Sample(
+            self.sample.rows.take(rows),
+            self.sample.key[rows],
+            (np.cumsum(kept) - 1)[self.sample.cell[rows]],
+            self.sample.rate,
+        )
+        return replace(
+            self,
+            cells=self.cells.take(cells),
+            owner=self.owner[cells],
+            word=self.word[cells],
+            sample=sample,
+            row_id=self.row_id[cells],
+        )
 
     def reweighted(self, factor: float) -> "Summary":
         if factor == 1:
@@ -99,7 +165,13 @@ class Summary:
         return self.with_vocabulary(self.vocabulary.most_frequent(self.level_weight, most))
 
     def keeping(self, numeric: Ints, categorical: Ints) -> "Summary":
-        """With only the columns at these positions."""
+        """With only the table's columns at these positions, in this order, and their transformed copies."""
+        (weights, category_weights), place = self.weights, {int(j): new for new, j in enumerate(numeric)}
+        copies = [(len(weights) + i, (place[j], s)) for i, (j, s) in enumerate(self.geometry.log_scales) if j in place]
+        geometry = Geometry.of(weights[numeric], category_weights[categorical], (entry for _, entry in copies))
+        return self._of_columns(np.array([*numeric, *(j for j, _ in copies)], np.int64), categorical, geometry)
+
+    def _of_columns(self, numeric: Ints, categorical: Ints, geometry: Geometry) -> "Summary":
         cells, rows, totals = self.cells, self.sample.rows, self.totals.keeping(numeric, categorical)
         vocabulary, new_level = self.vocabulary.keeping(categorical)
         cells = replace(
@@ -111,17 +183,16 @@ class Summary:
         )
         codes = renumbered(rows.codes.take(categorical, 1), new_level)
         sample = replace(self.sample, rows=replace(rows, values=rows.values.take(numeric, 1), codes=codes))
-        return Summary(self.origin[numeric], vocabulary, cells, self.owner, self.word, sample, totals)
+        return Summary(
+            self.origin[numeric], vocabulary, cells, self.owner, self.word, sample, totals, self.row_id, geometry
+        )
 
 
 def combine(parts: Sequence[Summary]) -> Summary:
     """One summary of all parts. Cells of one word add up, and come first in word order; the rest follow."""
     vocabulary = union([part.vocabulary for part in parts])
-    origin = next((part.origin for part in parts if len(part.cells)), parts[0].origin)
-    aligned = [replace(part.with_vocabulary(vocabulary), origin=origin) for part in parts]
-    aligned = [
-        replace(new, cells=new.cells.shifted(old.origin - origin)) for new, old in zip(aligned, parts, strict=True)
-    ]
+    first = next((part for part in parts if len(part.cells)), parts[0])
+    aligned = [part.in_frame_of(replace(first, vocabulary=vocabulary)) for part in parts]
     word = np.concatenate([part.word for part in parts])
     label = compact(np.where(word >= 0, word, word.max(initial=0) + 1 + np.arange(len(word))))
     return _joined(aligned, np.split(label, np.cumsum([len(part.cells) for part in parts])[:-1]))
@@ -135,11 +206,12 @@ def compact(label: Ints) -> Ints:
 def _joined(parts: Sequence[Summary], labels: Sequence[Ints]) -> Summary:
     first, count = parts[0], max(int(label.max(initial=-1)) for label in labels) + 1
     builder = CellBuilder(count, len(first.origin), first.cells.cross is not None)
-    owner, word = np.full((2, count), -1)
+    owner, word, row_id = np.full((3, count), -1)
     for part, label in zip(parts, labels, strict=True):
         builder.add_cells(part.cells, label)
         np.maximum.at(owner, label, part.owner)
         np.maximum.at(word, label, part.word)
+        row_id[label] = part.row_id
     sample = Sample.concat([part.sample.moved(label) for part, label in zip(parts, labels, strict=True)])
     totals = sum((part.totals for part in parts[1:]), first.totals)
-    return Summary(first.origin, first.vocabulary, builder.cells(), owner, word, sample, totals)
+    return Summary(first.origin, first.vocabulary, builder.cells(), owner, word, sample, totals, row_id, first.geometry)

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from dask_scalable.arrays import Floats, Ints
-from dask_scalable.describe.profiles import Contrasts
+from dask_scalable.arrays import Floats, Ints, weighted_quantiles
+from dask_scalable.describe.contrasts import Contrasts
 from dask_scalable.formatting import all_readable, percent, readable
 from dask_scalable.models.clustering import Clustering
-from dask_scalable.models.expansion import expand_cells
+from dask_scalable.models.membership import Membership
 from dask_scalable.summary.shrink import shrink
 
 Document = dict[str, Any]
@@ -21,9 +21,14 @@ _LEVELS_IN_A_BAR, _LEVELS_IN_THE_MAP, _LEVELS_OF_A_COLUMN, _CELLS_IN_THE_MAP = 7
 class ChartData:
     """Of the `clusters` with these numbers, and of the `most_columns` that tell them apart best."""
 
-    def __init__(self, clustering: Clustering, clusters: Ints, most_columns: int) -> None:
-        self._clustering, self._clusters, self._contrasts = clustering, clusters, (contrasts := Contrasts(clustering))
-        schema, share = clustering.scan.schema, clustering.fit.weight / clustering.fit.weight.sum()
+    def __init__(self, clustering: Clustering, membership: Membership, clusters: Ints, most_columns: int) -> None:
+        self._membership = membership
+        self._clustering, self._clusters, self._contrasts = (
+            clustering,
+            clusters,
+            (contrasts := Contrasts(clustering, membership)),
+        )
+        schema, share = membership.schema, clustering.fit.weight / clustering.fit.weight.sum()
         self._columns, self._d = schema.numeric + schema.categorical, len(schema.numeric)
         # The share of a column's variance that lies between clusters.
         between = share @ (contrasts.shares - contrasts.table_shares) ** 2
@@ -57,7 +62,7 @@ class ChartData:
             if j < self._d:
                 table = column.shown(float(contrasts.table_mean[j]))
                 means = [
-                    column.shown(mean) if gaps < 1 else None
+                    column.shown(mean) if gaps < 1 and mean == mean else None
                     for mean, gaps in zip(
                         contrasts.means[clusters, j].tolist(), contrasts.gaps[clusters, j], strict=True
                     )
@@ -65,7 +70,7 @@ class ChartData:
                 texts = all_readable(means)
                 stripes.append(
                     {
-                        "name": column.name,
+                        "name": column.name + " (median)" * (j in contrasts.skewed),
                         "effects": _short(contrasts.effects[clusters, j]),
                         "texts": texts,
                         "table": readable(table),
@@ -86,18 +91,12 @@ class ChartData:
     @cached_property
     def _members(self) -> tuple[Floats, Floats, list[Ints]]:
         """(values with NaN at gaps, weights, the members of the table and then of each cluster)."""
-        clustering = self._clustering
-        points = expand_cells(clustering.scan.summary, clustering.space, matched=False)[0]
-        label, values = clustering.fit.model.label(points), points.values.copy()
+        membership, summary = self._membership, self._membership.summary
+        values, deviation = membership.rows.values.copy(), np.sqrt(summary.cells.variance[membership.unsampled])
         # A cell without sampled rows stands for them with one draw from its Gaussian.
-        values[points.first_cell :] += np.sqrt(points.variance) * np.random.default_rng(0).standard_normal(
-            points.variance.shape
-        )
-        totals = clustering.scan.summary.totals
-        values = np.clip(clustering.space.to_table(values), totals.low, totals.high)
-        if len(points.presence):
-            values[points.presence == 0] = np.nan
-        return values, points.weight, [np.arange(points.size), *(np.flatnonzero(label == c) for c in self._clusters)]
+        values[len(summary.sample) :] += deviation * np.random.default_rng(0).standard_normal(deviation.shape)
+        groups = [np.arange(len(values)), *(membership.members[c] for c in self._clusters)]
+        return np.clip(values, summary.totals.low, summary.totals.high), membership.rows.weight, groups
 
     def distributions(self) -> list[Document]:
         """Each column in the whole table, and then in each cluster."""
@@ -113,6 +112,7 @@ class ChartData:
                     | {
                         "boxes": [box and [x * (1000 if is_time else 1) for x in box] for box in boxes],
                         "is_time": is_time,
+                        "is_log": j in contrasts.skewed and all(box[0] > 0 for box in boxes if box),
                     }
                 )
                 continue
@@ -133,10 +133,10 @@ class ChartData:
         """The cells, along the three directions in which the clusters lie furthest apart."""
         clustering, contrasts = self._clustering, self._contrasts
         space, summary, model = clustering.space, clustering.scan.summary, clustering.fit.model
-        cells = shrink(summary, _CELLS_IN_THE_MAP, clustering.settings.scale == "standard")[0].cells
+        cells = shrink(summary, _CELLS_IN_THE_MAP, clustering.settings.scale != "none")[0].cells
         points, levels = (
             space.points_of_cells(cells),
-            np.argsort(-self._level_between, kind="stable")[:_LEVELS_IN_THE_MAP],
+            np.argsort(-self._level_between[self._membership.levels], kind="stable")[:_LEVELS_IN_THE_MAP],
         )
         label = model.label(points)
         values = (
@@ -159,10 +159,10 @@ class ChartData:
         axes = np.linalg.svd(spread[:: spread.size // 2_000_000 + 1], full_matrices=False)[2][:3]
         axes = np.vstack([axes, np.zeros((max(2 - len(axes), 0), len(middle)))])
         axes *= np.sign(axes[np.arange(len(axes)), np.abs(axes).argmax(axis=1)])[:, None]
-        names = [column.name for column in self._columns[: self._d]]
+        names = [column.name for column in clustering.scan.schema.numeric]
         names += [
             f"{self._columns[self._d + contrasts.vocabulary.column_of[level]].name}: {contrasts.category(level)}"
-            for level in levels
+            for level in self._membership.levels[levels]
         ]
         places = (values - middle) @ axes.T
         reach = [_quantiles(line, cells.weight, np.array([0.002, 0.998])) for line in places.T]
@@ -184,11 +184,8 @@ class ChartData:
 
 
 def _quantiles(values: Floats, weight: Floats, shares: Floats = _QUANTILES) -> list[float] | None:
-    order = np.argsort(values)[: np.count_nonzero(values == values)]
-    if not len(order):
-        return None
-    ranks = np.cumsum(weight[order])
-    return [float(f"{value:.12g}") for value in values[order[np.searchsorted(ranks, shares * ranks[-1])]]]
+    found = weighted_quantiles(values, weight, shares)
+    return None if np.isnan(found).any() else [float(f"{value:.12g}") for value in found]
 
 
 def _short(values: Floats) -> list[float]:

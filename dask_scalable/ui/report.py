@@ -14,15 +14,20 @@ from dask_scalable.ui.pages import asset, rendered
 
 if TYPE_CHECKING:
     from dask_scalable.models.clustering import Clustering
+    from dask_scalable.models.membership import Membership
 
 _MOST_CLUSTERS, _MOST_COLUMNS, _COLUMNS_OF_A_ROW, _UNUSUAL_ROWS = 200, 400, 30, 20
 
 
-def model_report(clustering: "Clustering", document: dict[str, Any], title: str) -> str:
+def model_report(clustering: "Clustering", membership: "Membership", document: dict[str, Any], title: str) -> str:
+    from dask_scalable.describe.stability import UNSTABLE
     from dask_scalable.ui.chart_data import ChartData
 
     clusters = np.sort(np.argsort(-clustering.fit.weight, kind="stable")[:_MOST_CLUSTERS])
-    charts, profiles = ChartData(clustering, clusters, _MOST_COLUMNS), [document["profiles"][c] for c in clusters]
+    charts, profiles = (
+        ChartData(clustering, membership, clusters, _MOST_COLUMNS),
+        [document["profiles"][c] for c in clusters],
+    )
     names = [name for name in document["columns"] if name in charts.names[:_COLUMNS_OF_A_ROW]]
     selection, drift = document["selection"], document["drift"]
     data = {
@@ -43,9 +48,12 @@ def model_report(clustering: "Clustering", document: dict[str, Any], title: str)
         data,
         title=title,
         model=document,
+        only_model=formatting.ONLY_MODEL,
         profiles=profiles,
         typical=[tables.example_rows([(p["cluster"], row) for row in p["typical_rows"]], names)[2:] for p in profiles],
         unusual=tables.example_rows(formatting.most_unusual(document, _UNUSUAL_ROWS), names),
+        described=tables.described(document, clusters.tolist()),
+        unstable=[c for c in clusters.tolist() if document["stability"][c] < UNSTABLE],
         comparison=tables.comparison(document),
         selection=selection and (formatting.how_k_came_about(selection), tables.tile_tests(selection)),
         drift=drift and (formatting.drift_in_words(drift), tables.cluster_drift(drift)),

@@ -6,15 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from dask_scalable.arrays import Floats
+from dask_scalable.arrays import Floats, Ints
 from dask_scalable.features.space import Space
 from dask_scalable.kernels.points import Points, Sums
-from dask_scalable.models import mixture_search
+from dask_scalable.models import kmeans_search, mixture_search
 from dask_scalable.models.base import Statistics
 from dask_scalable.models.expansion import cut_cells, expand_cells
-from dask_scalable.models.family import Candidate, Family, Fit, ReadArray
-from dask_scalable.models.kmeans import KMeans
+from dask_scalable.models.family import Candidate, DecisionRule, Family, Fit, ReadArray
+from dask_scalable.models.kmeans import KMeans, lloyd
 from dask_scalable.models.mixture import EMResult, Mixture, Prior, run_em
+from dask_scalable.models.shrinkage import Shrinkage
 from dask_scalable.models.training import MOST_STARTS, TrainingSet
 from dask_scalable.notes import Note
 from dask_scalable.schema import Schema
@@ -26,7 +27,7 @@ _PRIOR_ARRAYS = ("floor", "mean", "variance", "level_share")
 
 
 class MixtureFamily(Family[Mixture]):
-    noun, stream, outputs, points = "mixture", 1, ("probability", "log_density"), ("plain", "thin")
+    noun, stream, points = "mixture", 1, ("plain", "thin")
 
     def search(self, data: TrainingSet, k: int, start: Any, random: np.random.Generator, share: float) -> Mixture:
         effort = full_effort = _MIXTURE_EFFORT[data.settings.covariance] * share
@@ -47,7 +48,7 @@ class MixtureFamily(Family[Mixture]):
         return max(found, key=lambda estimate: estimate.score).model
 
     def start_from(self, data: TrainingSet, model: Mixture) -> Mixture:
-        return replace(model, prior=data.prior)
+        return replace(model, prior=replace(data.prior, covariance=model.prior.covariance))
 
     def finish(
         self,
@@ -58,7 +59,7 @@ class MixtureFamily(Family[Mixture]):
         share: float,
         is_alone: bool,
     ) -> Fit[Mixture]:
-        points, effort = data.plain[0], _MIXTURE_EFFORT[data.settings.covariance] * share / 2
+        points, effort = data.plain[0], _MIXTURE_EFFORT[model.prior.covariance] * share / 2
         most = int(np.clip(effort / mixture_search.step_cost(points, model), 3, 1000))
         model, _, steps, rows = run_em(points, model, most, 1e-8 if data.summary.is_lossless else 1e-4)
         if data.init is None and (missing := candidate.k - int((rows > 0.1).sum())):
@@ -102,10 +103,40 @@ class MixtureFamily(Family[Mixture]):
         reason = f"the lowest BIC of {len(fits)} mixtures" * (len(fits) > 1)
         return min(range(len(fits)), key=lambda i: fits[i].bic(scale, sampled)), reason
 
+    def outputs(self, model: Mixture) -> tuple[str, ...]:
+        return ("distance",) * model.prior.is_portable + ("probability", "log_density")
+
     def predict(self, model: Mixture, points: Points, space: Space) -> tuple[Floats, ...]:
-        (label, probability, log_density), units = model.classify(points), np.log(space.scale)
+        (label, probability, log_density), units = model.place(points), np.log(space.scale)
+        presence = points.presence if len(points.presence) else 1.0
         log_density -= np.einsum("nd,d->n", points.presence, units) if len(points.presence) else units.sum()
-        return label, probability, log_density
+        if not model.prior.is_portable:
+            return label, probability, log_density
+        levels = mixture_search.level_sum(
+            points, label, KMeans(model.means, model.shares, model.prior.level_column).level_cost
+        )
+        return (
+            label,
+            np.sqrt(((points.values - model.means[label]) ** 2 * presence).sum(axis=1) + levels),
+            probability,
+            log_density,
+        )
+
+    def relabel(self, model: Mixture, points: Points, random: np.random.Generator, afresh: bool) -> Ints:
+        found = [run_em(points, model, 8, 1e-3)]
+        if afresh:
+            centres = lloyd(points, kmeans_search.seed(points, len(model), random), 10, 1e-3).model
+            found.append(run_em(points, mixture_search.from_kmeans(points, centres, model.prior), 15, 1e-3))
+        return max(found, key=lambda own: own.score).model.label(points)
+
+    def decision_rule(self, model: Mixture) -> DecisionRule | None:
+        if not model.prior.is_portable:
+            return None
+        level_cost, variances = -2 * np.log(np.where(model.shares > 0, model.shares, 1.0)), model.variances
+        roots = model.root if model.is_full else None
+        return DecisionRule(
+            model.means, level_cost, 1 / variances, np.log(variances), -2 * np.log(model.weights), roots=roots
+        )
 
     def transform(self, model: Mixture, points: Points) -> Floats:
         return model.responsibilities(points)
@@ -130,14 +161,36 @@ class MixtureFamily(Family[Mixture]):
     def to_stored(self, model: Mixture) -> tuple[dict[str, Any], dict[str, Floats]]:
         arrays = {"weights": model.weights, "covariances": model.covariances}
         arrays |= {f"prior/{name}": getattr(model.prior, name) for name in _PRIOR_ARRAYS}
-        return {"covariance": model.prior.covariance, "pseudo_weight": model.prior.pseudo_weight}, arrays
+        prior = model.prior
+        arrays |= (
+            {"prior/pooled_share": prior.shrinkage.share, "prior/least": prior.shrinkage.least}
+            if prior.shrinkage
+            else {}
+        )
+        entry = {"covariance": prior.covariance, "pseudo_weight": prior.pseudo_weight, "portable": prior.is_portable}
+        return entry | {"has_shrinkage": prior.shrinkage is not None}, arrays
 
     def from_stored(self, centres: KMeans, entry: dict[str, Any], read: ReadArray) -> Mixture:
         (k, d), column, shape = centres.means.shape, centres.level_column, entry["covariance"]
         floor, mean, variance, share = (
             read(f"prior/{n}", len(column) if n == "level_share" else d) for n in _PRIOR_ARRAYS
         )
-        prior = Prior(shape, floor, mean, variance, share, column, float(entry["pseudo_weight"]))
+        shrinkage = (
+            Shrinkage(read("prior/pooled_share", d).clip(0, 1), read("prior/least", d))
+            if entry.get("has_shrinkage")
+            else None
+        )
+        prior = Prior(
+            shape,
+            floor,
+            mean,
+            variance,
+            share,
+            column,
+            float(entry["pseudo_weight"]),
+            bool(entry.get("portable")),
+            shrinkage,
+        )
         covariances = read("covariances", *{"diag": (k, d), "spherical": (k, d), "full": (k, d, d)}[shape])
         model = Mixture(read("weights", k), centres.means, covariances, centres.shares, prior)
         if not (model.weights.min() > 0 and (model.variances > 0).all()):
@@ -156,7 +209,7 @@ class MixtureFamily(Family[Mixture]):
             for part in (model.covariances * units, model.precisions / units, root)
         )
         result.covariances_, result.precisions_, result.precisions_cholesky_ = parts
-        result.weights_, result.means_, result.converged_ = model.weights, space.to_table(model.means), True
+        result.weights_, result.means_, result.converged_ = model.weights, space.unscale(model.means), True
         result.n_features_in_ = len(scale)
         return [result]
 

@@ -2,27 +2,28 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from dask_scalable.arrays import Floats
+from dask_scalable.arrays import Floats, Ints
 from dask_scalable.features.space import Space
 from dask_scalable.kernels.points import Points, Sums
 from dask_scalable.models import kmeans_search
 from dask_scalable.models.base import Statistics
 from dask_scalable.models.expansion import cut_cells, expand_cells
-from dask_scalable.models.family import Candidate, Family, Fit, ReadArray
+from dask_scalable.models.family import Candidate, DecisionRule, Family, Fit, ReadArray
 from dask_scalable.models.kmeans import KMeans, lloyd
 from dask_scalable.models.training import FOLLOWERS_SHARE, TrainingSet
 
 # Seconds, as the step-cost formulas count them.
 _SEARCH_SECONDS, _FINISHING_SECONDS = 0.2, 3.0
-_ALWAYS_EXACT_ROWS = 8192
+_ALWAYS_EXACT_ROWS, _STEPS_WITH_GAPS = 8192, 8
 
 
 class KMeansFamily(Family[KMeans]):
-    noun, stream, outputs = "K-means", 0, ("distance",)
+    noun, stream = "K-means", 0
 
     def search(self, data: TrainingSet, k: int, start: Any, random: np.random.Generator, share: float) -> KMeans:
         return data.search_kmeans(k, start, random, _SEARCH_SECONDS * share * max(1.0, min(k / 50, math.sqrt(k / 25))))
@@ -47,9 +48,11 @@ class KMeansFamily(Family[KMeans]):
         else:
             most = kmeans_search.steps_in(_FINISHING_SECONDS, points, len(model), 2, 300)
             found = lloyd(points, model, most, 2e-6 / share**1.25)
-        model, label = found.model, found.label
+        model, label = found.model.with_gap_penalty(found.sums.weight, found.sums), found.label
+        if len(points.presence):
+            model, label = _with_incomplete_rows_placed(model, points, label, moves=data.init is None)
         if data.summary.is_lossless:
-            label = model.assign(points)[0]
+            label = model.label(points)
         elif not len(points.level) and not len(points.presence):
             return Fit.of(candidate, model, Statistics(found.sums, found.error), data.basis, found.steps, move=False)
         else:
@@ -58,7 +61,7 @@ class KMeansFamily(Family[KMeans]):
             cell_label = np.zeros(len(cut), np.int64)
             cell_label[cell] = label
             points, cell = expand_cells(data.summary, data.space, matched=True, wanted=cut)
-            label = np.where(cut[cell], model.assign(points)[0], cell_label[cell])
+            label = np.where(cut[cell], model.label(points), cell_label[cell])
         return Fit.of(candidate, model, model.measure_labelled(points, label), data.basis, found.steps)
 
     def total(self, model: KMeans, sums: Sums, seen: Statistics) -> float:
@@ -95,13 +98,26 @@ class KMeansFamily(Family[KMeans]):
     def describe(self, fit: Fit[KMeans], scale: Floats) -> dict[str, Any]:
         return {"name": self.noun, "error": fit.score}
 
+    def to_stored(self, model: KMeans) -> tuple[dict[str, Any], dict[str, Floats]]:
+        return {"has_gap_penalty": model.gap_penalty is not None}, {} if model.gap_penalty is None else {
+            "gap_penalty": model.gap_penalty
+        }
+
     def from_stored(self, centres: KMeans, entry: dict[str, Any], read: ReadArray) -> KMeans:
-        return centres
+        penalty = np.abs(read("gap_penalty", len(centres))) if entry.get("has_gap_penalty") else None
+        return replace(centres, gap_penalty=penalty)
+
+    def relabel(self, model: KMeans, points: Points, random: np.random.Generator, afresh: bool) -> Ints:
+        found = [lloyd(points, model, 20, 1e-4)]
+        if afresh:
+            found.append(lloyd(points, kmeans_search.seed(points, len(model), random), 30, 1e-4))
+        best = min(found, key=lambda own: own.error)
+        return best.model.with_gap_penalty(best.sums.weight, best.sums).label(points)
 
     def to_sklearn(self, model: KMeans, space: Space, is_scaled: bool) -> list[Any]:
         from sklearn import cluster, preprocessing
 
-        centres = model.means if is_scaled else space.to_table(model.means)
+        centres = model.means if is_scaled else space.unscale(model.means)
         # Fitting on the centres themselves sets whatever private attributes this version of scikit-learn needs.
         result, scaler = (
             cluster.KMeans(len(model), init=centres, n_init=1, max_iter=1).fit(centres),
@@ -111,8 +127,20 @@ class KMeansFamily(Family[KMeans]):
         scaler.mean_, scaler.scale_, scaler.var_ = space.origin + space.centre, space.scale, space.scale**2
         return [scaler, result] if is_scaled else [result]
 
-    def nearest_centre_rule(self, model: KMeans) -> KMeans:
-        return model
+    def decision_rule(self, model: KMeans) -> DecisionRule:
+        return DecisionRule(model.means, model.level_cost, gap_penalty=model.gap_penalty)
+
+
+def _with_incomplete_rows_placed(model: KMeans, points: Points, label: Ints, moves: bool) -> tuple[KMeans, Ints]:
+    """Lloyd steps under the gap penalty. Sizes count complete rows, or a cluster would keep those that it has drawn."""
+    say = points.weight * (points.presence.min(axis=1) + 0.001)
+    for _ in range(_STEPS_WITH_GAPS if moves else 1):
+        sums = model.measure_labelled(points, label).sums
+        model = (model.updated(sums) if moves else model).with_gap_penalty(np.bincount(label, say, len(model)), sums)
+        before, label = label, model.label(points)
+        if points.weight @ (before != label) <= 1e-4 * points.weight.sum():
+            break
+    return model, label
 
 
 FAMILY = KMeansFamily()

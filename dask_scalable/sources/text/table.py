@@ -176,7 +176,7 @@ class TextBlock(Piece):
                     arrays = [self.converter.converted(batch[column], column, name) for column in names]
                     found = pa.record_batch(arrays, names) if names else batch.select([])
                     yield (
-                        name,
+                        self.key,
                         self.file.with_constants(
                             found.replace_schema_metadata({BLANK_ROWS: str(blank)}), reading.columns
                         ),

@@ -1,0 +1,115 @@
+"""A short rule for each cluster, as SQL on the table's own columns, with round thresholds."""
+
+from functools import reduce
+from typing import Any
+
+import numpy as np
+
+from dask_scalable.arrays import Floats
+from dask_scalable.describe.contrasts import Contrasts
+from dask_scalable.models.membership import Membership
+from dask_scalable.schema import Column
+from dask_scalable.selection.rules import Binned, Condition, RuleSearch
+
+_ROWS, _FEWEST_OF_A_CLUSTER, _COLUMNS_TRIED = 12_000, 200, 16
+# Beyond this many clusters, each gets a quicker search.
+_MANY = 64
+_ENDS = np.array([0, 0.03, 0.1, 0.9, 0.97, 1])
+
+
+def _round_edges(values: Floats, column: Column) -> Floats:
+    """Thresholds near these ascending values, each with no more digits than it takes to tell it from the next."""
+    values = np.unique(values[values == values])
+    if len(values) < 2:
+        return values
+    if column.kind == "timestamp":
+        step = next((unit for unit in (86400, 3600, 60) if np.ptp(values) > 50 * unit), 1)
+        return np.unique(np.round(values / step) * step)
+    digits = -np.floor(np.log10(np.diff(values)))
+    # The roundest number above the value before, so that it still parts the two.
+    edges = (
+        np.floor(v * 10.0**d + 1e-9) / 10.0**d
+        for v, d in zip(values[1:].tolist(), digits.clip(-99, 99).tolist(), strict=True)
+    )
+    return np.unique([float(f"{edge:.15g}") for edge in edges])
+
+
+class RuleFinder:
+    def __init__(self, membership: Membership, contrasts: Contrasts) -> None:
+        self._membership, self._contrasts, schema = membership, contrasts, membership.schema
+        self._columns, self._d, self._k = (
+            schema.numeric + schema.categorical,
+            len(schema.numeric),
+            len(membership.members),
+        )
+        self._picks, self._weight = membership.stratified(
+            _ROWS // (1 if self._k <= _MANY else 4), min(_FEWEST_OF_A_CLUSTER, _ROWS // self._k + 8)
+        )
+        self._label, self._binned = membership.label[self._picks], dict[int, tuple[Floats, Binned]]()
+
+    def _bins(self, j: int) -> tuple[Floats, Binned]:
+        """(the thresholds as they are written, or the levels; the column of all rows)."""
+        if j not in self._binned:
+            membership, column = self._membership, self._columns[j]
+            if j < self._d:
+                some = [own[:: len(own) // 500 + 1] for own in membership.members[:: self._k // _MANY + 1]]
+                marks = [membership.quantiles(j, own, _ENDS) for own in some]
+                edges = _round_edges(
+                    np.concatenate([membership.quantiles(j, self._picks, np.linspace(0, 1, 65)), *marks]), column
+                )
+                # A database compares a float32 column with the threshold as a float32.
+                binned = Binned.of_numbers(
+                    membership.rows.values[:, j], edges.astype(np.float32) if column.stored == "float32" else edges
+                )
+            else:
+                edges = np.flatnonzero(membership.summary.vocabulary.column_of == j - self._d)
+                binned = Binned.of_codes(membership.rows.codes[:, j - self._d], edges)
+            self._binned[j] = edges, binned._replace(bins=binned.bins.astype(np.int32))
+        return self._binned[j]
+
+    def rule(self, cluster: int) -> dict[str, Any]:
+        """Precision and recall are measured on all the rows that the model holds."""
+        membership, effort = self._membership, 4 if self._k <= 16 else int(self._k <= _MANY)
+        telling = [j for j in self._contrasts.telling_columns(cluster) if self._columns[j].kind != "duration"]
+        tried = {
+            j: self._bins(j)[1]
+            for j in telling[: _COLUMNS_TRIED * (self._k > 1) // (1 if effort > 1 else 2 if effort else 4)]
+        }
+        search = RuleSearch(
+            {j: own._replace(bins=own.bins[self._picks]) for j, own in tried.items()},
+            self._label == cluster,
+            self._weight,
+        )
+        conditions = sorted(search.best(effort), key=lambda own: (telling.index(own.column), own.kind == "<"))
+        members, weight = membership.members[cluster], membership.rows.weight
+        covered = reduce(np.logical_and, (own.passes[tried[own.column].bins] for own in conditions), weight > 0)
+        hits = float(weight[members] @ covered[members])
+        return {
+            "where": " AND ".join(map(self._sql, conditions)) or "TRUE",
+            "precision": min(hits / (float(weight @ covered) or 1.0), 1.0),
+            "recall": min(hits / (float(weight[members].sum()) or 1.0), 1.0),
+        }
+
+    def _sql(self, condition: Condition) -> str:
+        column, (j, passes, kind, at) = self._columns[condition.column], condition
+        name = ".".join('"' + step.replace('"', '""') + '"' for step in column.path if isinstance(step, str))
+        name += "".join(f"[{step + 1}]" for step in column.path if isinstance(step, int))
+        if "null" in kind:
+            return f"{name} IS {kind.upper()}"
+        if kind != "in":
+            threshold = float(self._bins(j)[0][at])
+            moment = column.shown(threshold) if column.kind == "timestamp" else None
+            return f"{name} {kind} " + (
+                f"'{moment.replace('T', ' ').removesuffix(' 00:00:00')}'"
+                if isinstance(moment, str)
+                else f"{threshold:z.15g}"
+            )
+        levels = self._bins(j)[0][np.flatnonzero(passes[:-2] != passes[0])]
+        values = [_literal(self._contrasts.category(level)) for level in levels.tolist()]
+        if len(values) == 1:
+            return f"{name} {'<>' if passes[0] else '='} {values[0]}"
+        return f"{name} {'NOT IN' if passes[0] else 'IN'} ({', '.join(values)})"
+
+
+def _literal(value: Any) -> str:
+    return "'" + value.replace("'", "''") + "'" if isinstance(value, str) else str(value).upper()

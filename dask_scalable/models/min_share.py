@@ -1,0 +1,49 @@
+"""Keeping clusters from being too small: below `min_share`, or with `scale="auto"`, a mere handful of rows."""
+
+from typing import Any
+
+import numpy as np
+
+from dask_scalable.arrays import Mask
+from dask_scalable.models.base import ClusterModel
+from dask_scalable.models.family import Fit
+from dask_scalable.models.fitting import fit_chain
+from dask_scalable.models.outliers import FEWEST_IN_A_GROUP
+from dask_scalable.models.training import TrainingSet
+from dask_scalable.settings import Settings
+
+_MOST_REFITS = 8
+# In a small table, a handful of rows is a fair share.
+_FAIR_SHARE = 0.005
+
+
+def too_small(fit: Fit[Any], settings: Settings) -> Mask:
+    share = fit.rows / fit.rows.sum()
+    small = share < (settings.min_share or 0.0) - 1e-12
+    if settings.scale == "auto" and settings.min_share is None:
+        small |= (fit.rows < FEWEST_IN_A_GROUP - 0.5) & (share < _FAIR_SHARE)
+    return small & (len(share) > 1)
+
+
+def without_small_clusters(data: TrainingSet, fit: Fit[Any], keeps_k: bool) -> Fit[Any]:
+    """To keep K, the small clusters' rows are set aside, the rest is fitted again, and they go to their nearest."""
+    candidate, rest, trial = fit.candidate, data, fit
+    for _ in range(_MOST_REFITS * keeps_k):
+        if not too_small(fit, data.settings).any():
+            return fit
+        aside = too_small(trial, data.settings)[trial.model.label(rest.space.points_of_cells(rest.summary.cells))]
+        if not aside.any() or (~aside).sum() < candidate.k:
+            break
+        rest = rest.of_cells(~aside)
+        trial = fit_chain(rest, [candidate], None)[0]
+        fit = _measured(data, trial, trial.model)
+    while (small := np.flatnonzero(too_small(fit, data.settings))).size:
+        kept = np.delete(np.arange(len(fit.model)), small[fit.rows[small].argmin()])
+        fit = _measured(data, fit, fit.model.take(kept))
+    return fit
+
+
+def _measured(data: TrainingSet, fit: Fit[Any], model: ClusterModel) -> Fit[Any]:
+    """Without a step, which would pull a centre back toward the rows that were set aside."""
+    seen = Fit.of(fit.candidate, model, model.measure(data.plain[0]), data.basis, fit.steps, move=False)
+    return seen.largest_first()
