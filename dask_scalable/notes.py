@@ -44,7 +44,7 @@ _OTHERS = {
     "move no centre. The most unusual rows show them.",
     "min_share": "Found {0} clusters, not {1}: more would fall below <<min_share>>.",
     "cut_groups": "Some groups are not round, so these labels cut across them. <<algorithm=auto>> would follow them.",
-    "unstable": "Unstable under resampling: clusters {0}. Another sample would draw them otherwise, so  "
+    "unstable": "Unstable under resampling: clusters {0}. Another sample would draw them otherwise, so "
     "try a smaller <<k>> before you act on them.",
     "renamed": "The table has a column {0!r}, so the new one is {1!r}.",
     "no_second_pass": "{0}, so {1} had no second pass. The summary and its sample stood in.",

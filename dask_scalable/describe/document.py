@@ -6,10 +6,10 @@ import numpy as np
 
 from dask_scalable.arrays import whole_counts
 from dask_scalable.describe.profiles import profiles
-from dask_scalable.describe.stability import UNSTABLE, stabilities
 from dask_scalable.errors import listed
 from dask_scalable.models.clustering import Clustering
 from dask_scalable.models.membership import Membership
+from dask_scalable.models.stability import UNSTABLE
 from dask_scalable.notes import Note
 from dask_scalable.schema import OTHER
 
@@ -20,7 +20,7 @@ def describe(clustering: Clustering, membership: Membership) -> dict[str, Any]:
     scan, fit, summary = clustering.scan, clustering.fit, clustering.scan.summary
     numeric, totals = scan.schema.numeric, summary.totals
     shares, history, drift, table = _category_shares(membership), scan.history, clustering.drift, membership.schema
-    clusters, stability = membership.clusters, stabilities(clustering, membership)
+    clusters, stability = membership.clusters, membership.stabilities()
     means = np.where(clusters.known_weight > 0, membership.summary.origin + clusters.mean, np.nan)
     deviations = np.sqrt(fit.family.variances(fit)) * clustering.space.scale
     deviations = np.where(clustering.space.log_scale > 0, np.sqrt(clusters.variance[:, membership.numeric]), deviations)

@@ -61,7 +61,7 @@ class Space:
 
     def rescale_values(self, values: Floats) -> Floats:
         scaled = np.empty(values.shape)
-        rescale(values, self.origin, self.centre, 1 / self.scale, scaled)
+        rescale(np.ascontiguousarray(values), self.origin, self.centre, 1 / self.scale, scaled)
         return scaled
 
     def scaled(self, rows: Rows) -> Rows:

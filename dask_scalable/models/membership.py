@@ -13,8 +13,11 @@ from dask_scalable.models.expansion import cut_cells, expand_cells
 from dask_scalable.models.kmeans import KMeans
 from dask_scalable.models.outliers import outlier_cells
 from dask_scalable.models.predictor import Predictor
+from dask_scalable.models.stability import stabilities
 from dask_scalable.summary.cells import Cells
 from dask_scalable.summary.rows import Rows
+
+_RESAMPLED_ROWS, _FEWEST_RESAMPLED = 5000, 25
 
 
 class Membership:
@@ -70,6 +73,15 @@ class Membership:
         chance = np.minimum(weight * np.maximum(count / weight.sum(), fewest / of_cluster), 1.0)
         picks = np.flatnonzero(random.random(len(weight)) < chance) if len(weight) > count else np.arange(len(weight))
         return picks, weight[picks] / (chance[picks] if len(weight) > count else 1.0)
+
+    def stabilities(self) -> list[float]:
+        fit, space, settings = self._clustering.fit, self._clustering.space, self._clustering.settings
+        picks, weight = self.stratified(_RESAMPLED_ROWS, min(_FEWEST_RESAMPLED, _RESAMPLED_ROWS // len(fit.model) + 4))
+        kept = ~self.is_outlier[self.cell[picks]]
+        points = space.points_of_scaled(replace(self.features.take(picks[kept]), weight=weight[kept]))
+        return list(
+            stabilities(fit.family, fit.model, points, self.label[picks[kept]], settings.seed).round(3).tolist()
+        )
 
     @cached_property
     def clusters(self) -> Cells:

@@ -7,7 +7,7 @@ by chance alone.
 import numpy as np
 import scipy
 
-from dask_scalable.arrays import Floats, Ints
+from dask_scalable.arrays import Floats, Ints, Mask
 
 # Density is taken from this many times √n neighbours. More would smooth narrow gaps away.
 _SMOOTHING = 0.6
@@ -21,10 +21,10 @@ _HEIGHT, _PROMINENCE = 0.9, 5.0
 _BESIDE_THE_LARGEST = 0.05
 
 
-def density_peaks(values: Floats) -> tuple[Ints, float]:
-    """(each row's group from 1, or 0 for strays; the share of rows that are denser than any pass out of their group).
+def density_peaks(values: Floats) -> tuple[Ints, Mask]:
+    """(each row's group from 1, or 0 for strays; whether it is denser than any pass out of its group).
 
-    The share is zero where there is only one group of any size.
+    No row is, where there is only one group of any size.
     """
     n = len(values)
     links = round(_LINKS * np.log(n))
@@ -57,9 +57,9 @@ def density_peaks(values: Floats) -> tuple[Ints, float]:
         if owner[first] != owner[second]:
             highest[owner[[first, second]]] = saddle
     kept = np.bincount(label)[label] > links
-    above = float((kept & (height > highest[label])).mean())
+    above = kept & (height > highest[label])
     label[~kept], label[kept] = 0, np.unique(label[kept], return_inverse=True)[1] + 1
-    return label, above if np.sort(np.bincount(label)[1:])[:-1].sum() >= _BESIDE_THE_LARGEST * n else 0.0
+    return label, above & (np.sort(np.bincount(label)[1:])[:-1].sum() >= _BESIDE_THE_LARGEST * n)
 
 
 def _basins(height: Floats, start: Ints, end: Ints) -> Ints:

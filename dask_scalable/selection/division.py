@@ -7,12 +7,15 @@ import numpy as np
 from dask_scalable.arrays import Floats, Ints, Mask
 from dask_scalable.features.space import Space
 from dask_scalable.kernels.kmeans import between
+from dask_scalable.kernels.points import Points
 from dask_scalable.models import kmeans_search
+from dask_scalable.models.family import family_named
 from dask_scalable.models.kmeans import KMeans, lloyd
 from dask_scalable.models.mixture import Mixture, Prior, run_em
 from dask_scalable.models.mixture_search import from_labels
 from dask_scalable.models.outliers import FEWEST_IN_A_GROUP
 from dask_scalable.models.shrinkage import Shrinkage
+from dask_scalable.models.stability import UNSTABLE, stabilities
 from dask_scalable.models.training import TrainingSet
 from dask_scalable.selection.clarity import centre_silhouette
 from dask_scalable.selection.family_choice import FamilyChoice, choose_family, folds
@@ -26,7 +29,11 @@ _SMALLEST, _LARGEST, _GIANT = 0.01, 0.58, 0.85  # shares of the rows
 _FAR = 3.0  # times the two groups' radii
 _MISFIT, _DEVIATIONS = 0.02, 2.0  # nats a row, and standard errors
 _SKEWED, _TESTED_COLUMNS = 0.4, 16
-_RULE_QUALITY, _THRESHOLDS = 0.82, 48
+# The lesser of precision and recall, with room for the rows that the search did not see.
+_RULE_QUALITY, _PASSABLE, _THRESHOLDS, _MOST_RULE_COLUMNS = 0.825, 0.75, 48, 50
+_STABLE = UNSTABLE + 0.1
+_DISTINCT = 0.8  # of the highest silhouette
+_LARGE = 10_000  # rows, from which a table is more likely to be acted on by rules than studied
 _NARROW = 8  # columns, up to which people read clusters by thresholds
 
 
@@ -103,7 +110,7 @@ def _is_skewed(values: Floats, weight: Floats) -> bool:
 
 
 def divide(every: Rows, data: TrainingSet, most: int, random: np.random.Generator, may_mix: bool) -> FamilyChoice:
-    """K by the silhouette among K-means' balanced divisions, then the family."""
+    """K-means that rules can describe; or else K by the silhouette among balanced divisions, and then the family."""
     space, rows = data.space, every.take(np.arange(min(len(every), _ROWS)))
     points, least = space.points_of_scaled(every), max(data.settings.min_share or 0.0, _SMALLEST)
     # The furthest rows are left out, or a few of them would take a centre.
@@ -114,7 +121,8 @@ def divide(every: Rows, data: TrainingSet, most: int, random: np.random.Generato
 
     def kmeans(k: int) -> KMeans:
         model = kmeans_search.search(bulk, kmeans_search.seed(bulk, k, random), random, 0.05, patience=6).model
-        moved = lloyd(points, model, 100, 1e-5)
+        # On all that the summary has, as the final model will be, unless rare groups were left out.
+        moved = lloyd(data.fine[0] if may_mix else points, model, 200, 2e-6)
         return moved.model if is_usable(moved.sums.weight) else model
 
     def weights(model: KMeans) -> Floats:
@@ -129,10 +137,13 @@ def divide(every: Rows, data: TrainingSet, most: int, random: np.random.Generato
 
     # From three up: the silhouette of nearly any table is highest for two halves.
     models = sorted(map(kmeans, range(min(_FEWEST, most), min(_MOST, most) + 1)), key=rank, reverse=True)
-    if rows.values.shape[1] + rows.codes.shape[1] <= _NARROW:
-        for model in models:
-            if is_usable(weights(model), _LARGEST, least) and _has_rules(rows, model.label(some), space):
-                return FamilyChoice("kmeans", model, "a short rule describes each of its clusters", np.nan)
+    is_narrow = rows.values.shape[1] + rows.codes.shape[1] <= _NARROW
+    if is_narrow or data.summary.rows >= _LARGE:
+        usable = [model for model in models if is_usable(weights(model), _LARGEST, least)]
+        if (
+            named := _finest_with_rules(usable, rows, bulk, space, _PASSABLE if is_narrow else _RULE_QUALITY)
+        ) is not None:
+            return FamilyChoice("kmeans", named, "a short rule describes each of its clusters", np.nan)
     if not may_mix:
         return FamilyChoice("kmeans", models[0], "it keeps the rare groups apart", np.nan)
     many = choose_family(points, models[0], data, accepts=lambda weight: is_usable(weight, 2 / 3))
@@ -146,8 +157,11 @@ def is_usable(weight: Floats, largest: float = _GIANT, least: float = _SMALLEST)
     return bool(least * weight.sum() <= weight.min() and weight.max() <= largest * weight.sum())
 
 
-def _has_rules(rows: Rows, label: Ints, space: Space) -> bool:
-    """Whether a short rule picks each cluster well."""
+def _finest_with_rules(models: list[KMeans], rows: Rows, bulk: Points, space: Space, passable: float) -> KMeans | None:
+    """The finest of the models whose clusters are nearly the most distinct, stable, and picked well by short rules.
+
+    Failing that, the one with the best rules, if they are `passable`.
+    """
     ordered = (np.sort(column[column == column]) for column in rows.values.T)
     binned = [
         Binned.of_numbers(x, np.unique(own[:: len(own) // _THRESHOLDS + 1]))
@@ -156,5 +170,18 @@ def _has_rules(rows: Rows, label: Ints, space: Space) -> bool:
     binned += [
         Binned.of_codes(codes, np.flatnonzero(space.vocabulary.column_of == j)) for j, codes in enumerate(rows.codes.T)
     ]
-    searches = (RuleSearch(dict(enumerate(binned)), label == cluster, rows.weight) for cluster in np.unique(label))
-    return all(search.quality(search.best(3)) >= _RULE_QUALITY for search in searches)
+    if len(binned) > _MOST_RULE_COLUMNS:
+        return None
+    silhouettes, points, best = [centre_silhouette(model, bulk) for model in models], space.points_of_scaled(rows), None
+    for model, _ in sorted(
+        zip(models, silhouettes, strict=True), key=lambda pair: (pair[1] < _DISTINCT * max(silhouettes), -len(pair[0]))
+    ):
+        label, quality = model.label(points), 1.0
+        for cluster in np.unique(label):
+            search = RuleSearch(dict(enumerate(binned)), label == cluster, rows.weight)
+            if (quality := min(quality, search.quality(search.best(3)))) < passable:
+                break
+        if quality >= _RULE_QUALITY and stabilities(family_named("kmeans"), model, points, label, 0).min() >= _STABLE:
+            return model
+        best, passable = (model, min(quality, _RULE_QUALITY)) if quality >= passable else (best, passable)
+    return best

@@ -131,7 +131,7 @@ class KSelector:
             and needs_division(evidence, label, groups, record.clear, data.space)
         ):
             fit, reason = fit_division(data, evidence, label, groups, self._most, self._random)
-            record.why, record.clear = "it is the most distinct division with neither a giant nor crumbs", False
+            record.why, record.clear = "it divides the table distinctly, with neither a giant nor crumbs", False
             record.runners_up = [
                 RunnerUp(
                     len(groups),
@@ -175,6 +175,8 @@ class KSelector:
         """Other groups, if the mixture's are clumps of copies, or pieces of shapes."""
         rows, record, space, k = self._evidence.exact, self.record, self._data.space, int(label.max()) + 1
         random = np.random.default_rng([self._settings.seed, 5])
+        # Only then may the table's own units mean more than the scaled ones.
+        unit = np.ones(len(space.scale)) if space.log_scale.any() or self._settings.column_weights else space.scale
         if (few := originals(self._evidence.rows, label, random)) is not None:
             evidence, log = (
                 SelectionSample.of(few, Resolution(np.zeros(len(space.scale))), space, random),
@@ -183,14 +185,14 @@ class KSelector:
             grower = MixtureGrower(evidence, self._prior, self._tiler, self._settings, 2 * self._most + 16, log)
             grower.grow()
             grouping, _, clear = self._grouped(evidence, grower)
-            shaped = reshaped(few, grouping.label, space.scale, random)
+            shaped = reshaped(few, grouping.label, unit, random)
             found, clear = (grouping.label, clear) if shaped is None else (shaped, True)
             # Clumps that form no groups are the groups, unless they are too many to be told.
             if k > self._most or (clear and 1 < found.max() + 1 <= k / _CLUMPS_IN_A_GROUP):
                 self._is_clumped, record.clear = True, clear
                 record.why = f"the rows are near copies of about {len(few):,}, which form that many groups"
                 return spread(few.values, found, rows)
-        if (shaped := reshaped(rows, label, space.scale, random)) is not None:
+        if (shaped := reshaped(rows, label, unit, random)) is not None:
             record.clear, record.why = True, "thinly filled space parts each group from its neighbours"
         return shaped
 

@@ -29,7 +29,7 @@ _IN_BLOBS = 0.6
 # Distances are taken to this neighbour, which a stray row does not move; remote is so many of a group's own radii.
 _NEIGHBOUR, _REMOTE = 4, 1.5
 # Groups are clear if this share of the rows is denser than the passes between them. It leaves room for noise.
-_ABOVE_THE_PASSES = 0.65
+_ABOVE_THE_PASSES, _DEEP, _AGREED = 0.65, 0.8, 0.97
 # Ratios of the columns' deviations: too small to matter, and too large for one unit.
 _ALIKE, _COMPARABLE = 1.1, 10.0
 
@@ -60,9 +60,10 @@ def reshaped(rows: Rows, label: Ints, unit: Floats, random: np.random.Generator)
     values = _untied(rows.values[picks], random)
     # Columns of like spread may share a unit, as places do, and then scaling them has distorted the shapes.
     views = [values, values * unit] if _ALIKE < unit.max() / unit.min() <= _COMPARABLE else [values]
-    peak, above = max(map(density_peaks, views), key=lambda found: found[1])
-    if above < _ABOVE_THE_PASSES or peak.max() > _MOST_SHAPES:
+    peak, above = max(map(density_peaks, views), key=lambda found: found[1].mean())
+    if above.mean() < _ABOVE_THE_PASSES or peak.max() > _MOST_SHAPES:
         return None
+    peak = _without_shallow_splits(peak, above, label[picks])
     size = np.bincount(peak)
     shared = np.zeros((len(bell), len(size)))
     np.add.at(shared, (label[picks], peak), 1)
@@ -80,6 +81,19 @@ def reshaped(rows: Rows, label: Ints, unit: Floats, random: np.random.Generator)
     found[inside] = label[inside]
     found = np.where(rare[label], label, found)
     return spread(rows.values[found >= 0], found[found >= 0], rows, found)
+
+
+def _without_shallow_splits(peak: Ints, above: Mask, label: Ints) -> Ints:
+    """Where the graph and the mixture agree on a group's border, only a deep pass divides it: a shell is uneven."""
+    shared = np.zeros((label.max() + 1, peak.max() + 1))
+    np.add.at(shared, (label, peak), 1)
+    size, joined = np.maximum(shared.sum(axis=0), 1), np.arange(shared.shape[1])
+    is_shallow = np.bincount(peak, above) / size < _DEEP
+    for own in shared if len(shared) > 1 else ():
+        inside = np.flatnonzero((own / size >= _AGREED) & is_shallow & (joined > 0))
+        if own[inside].sum() >= _AGREED * own.sum():
+            joined[inside] = inside[:1]
+    return np.unique(joined, return_inverse=True)[1][peak]
 
 
 def spread(values: Floats, label: Ints, rows: Rows, known: Ints | None = None) -> Ints:

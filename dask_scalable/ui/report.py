@@ -20,7 +20,7 @@ _MOST_CLUSTERS, _MOST_COLUMNS, _COLUMNS_OF_A_ROW, _UNUSUAL_ROWS = 200, 400, 30, 
 
 
 def model_report(clustering: "Clustering", membership: "Membership", document: dict[str, Any], title: str) -> str:
-    from dask_scalable.describe.stability import UNSTABLE
+    from dask_scalable.models.stability import UNSTABLE
     from dask_scalable.ui.chart_data import ChartData
 
     clusters = np.sort(np.argsort(-clustering.fit.weight, kind="stable")[:_MOST_CLUSTERS])
