@@ -6,7 +6,7 @@ INSTALL := $(BIN)/python -m pip install --quiet
 .DELETE_ON_ERROR:
 
 demo: demo/flights.parquet
-	$(BIN)/dask-scalable fit demo/flights.parquet -o demo/flights.model -k 20 --columns dep_delay,arr_delay,air_time,distance
+	$(BIN)/dask-scalable fit demo/flights.parquet -o demo/flights.model
 
 test: .venv/has-dev .venv/has-demo
 	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist loadfile

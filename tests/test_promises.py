@@ -1,6 +1,7 @@
 """The public surface only grows, and only on purpose: stored/surface.txt lists what releases have promised."""
 
 import inspect
+import re
 from pathlib import Path
 
 import dask_scalable
@@ -29,3 +30,10 @@ def test_the_public_surface_is_the_promised_one():
     """Add new names to the file. Never take one out."""
     promised = (Path(__file__).parent / "stored" / "surface.txt").read_text().splitlines()
     assert list(surface()) == promised
+
+
+def test_no_two_classes_share_a_name():
+    sources = Path(dask_scalable.__file__).parent.rglob("*.py")
+    names = [name for path in sources for name in re.findall(r"^class (\w+)", path.read_text(), re.MULTILINE)]
+    assert len(names) > 100
+    assert [name for name in set(names) if names.count(name) > 1] == []

@@ -12,6 +12,9 @@ import dask_scalable
 from dask_scalable import InputError, build_cube, fit, load, resume
 from dask_scalable.engine.checkpointing import FileCheckpointer
 from dask_scalable.engine.control import Control
+from dask_scalable.engine.jobs import read_checkpoint
+from dask_scalable.settings import SETTINGS_OF
+from dask_scalable.sources.locations import Location
 
 pytestmark = pytest.mark.usefixtures("small_partitions")
 STORED = Path(__file__).parent / "stored"
@@ -57,7 +60,8 @@ def break_after(monkeypatch):
 JOBS = {
     "kmeans": ({"k": 4}, [1, 2, 3, 5, 6]),
     "em and refine": ({"k": 3, "algorithm": "em", "covariance": "full", "refine": 1}, [4, 7]),
-    "auto": ({"max_k": 6, "columns": "price,size,city"}, [3, 8]),
+    "auto K": ({"max_k": 6, "columns": "price,size,city", "algorithm": "kmeans"}, [3, 8]),
+    "auto scale": ({"k": 3, "algorithm": "auto", "columns": "price,units", "describe": "size,city"}, [1, 3]),
     "one cell": ({"k": [2, 3], "ds_cells": "one", "primary": "radius"}, [3, 4]),
     "filtered": ({"k": 3, "where": "units > 2", "stop": "energy", "tolerance": 0.02}, [3]),
 }
@@ -173,6 +177,19 @@ def test_format_version_1_still_resumes():
     assert load("memory://version-1-job/checkpoint").describe()["rows"] < 600
     document = resume("memory://version-1-job/checkpoint").describe()
     assert document["counts"] == [200, 200, 200]
+
+
+def test_format_version_2_still_resumes_and_the_command_of_a_version_1_job_takes_it_up():
+    import fsspec
+
+    files = fsspec.filesystem("memory")
+    for path in (STORED / "version-1-job").iterdir():
+        files.pipe_file(f"/version-1-job/{path.name}", path.read_bytes())
+    job = read_checkpoint(Location.of("memory://version-1-job/checkpoint")).job
+    given = job.settings.only(SETTINGS_OF["fit"])
+    assert fit(list(job.sources), checkpoint="memory://version-1-job/checkpoint", **given).describe()["rows"] == 600
+    files.pipe_file("/version-1-job/checkpoint", (STORED / "version-2.checkpoint").read_bytes())
+    assert resume("memory://version-1-job/checkpoint").describe()["counts"] == [200, 200, 200]
 
 
 def test_every_round_has_a_status_and_watching_changes_nothing(shop):

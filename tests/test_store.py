@@ -70,6 +70,27 @@ def test_format_version_1_still_opens():
         assert np.bincount(usable.predict(mixed_table())["cluster"]).tolist() == [100, 100, 100]
 
 
+def test_format_version_2_still_opens():
+    """Groups with several centres, a transformed and weighted column, a described one, a key and a note."""
+    document = load(STORED / "version-2-groups.model").describe()
+    assert (document["algorithm"], document["counts"]) == ("groups", [200, 200])
+    assert load(STORED / "version-2-groups.model").predict({"x0": [0.0, 1.0], "x1": [1.0, -0.5]})[
+        "cluster"
+    ].to_pylist() == [0, 1]
+    stored = load(STORED / "version-2.model")
+    document = stored.describe()
+    assert (document["counts"], document["log_scales"], list(document["described"][0])) == (
+        [100] * 3,
+        {"amount": 1.0},
+        ["paid"],
+    )
+    assert "Left out, as identifiers: id" in document["notes"][0]
+    assert "id" in document["profiles"][0]["unusual_rows"][0]["key"]
+    rows = {"x": [0.0, 10.0, 20.0, np.nan], "amount": [5.0] * 4}
+    for usable in (stored.select(algorithm="kmeans"), stored.select(algorithm="em"), stored.refit(k=3)):
+        assert set(usable.predict(rows)["cluster"].to_pylist()) == {0, 1, 2}
+
+
 def test_a_failed_write_leaves_the_old_file_and_no_litter(model, saved, monkeypatch):
     before = saved.read_bytes()
 

@@ -155,4 +155,4 @@ def _nudged(model):
 
     scan = model._clustering.scan
     summary = replace(scan.summary, origin=scan.summary.origin + 1e-6)
-    return type(model)(replace(model._clustering, scan=replace(scan, summary=summary)))
+    return type(model)(replace(model._clustering, scan=replace(scan, stored=summary)))

@@ -231,13 +231,13 @@ class Model:
         return pa.table(found) if isinstance(found, dict) else found
 
     def to_sklearn(self) -> Any:
-        """A fitted KMeans, after a StandardScaler if the columns were scaled, or a fitted GaussianMixture."""
+        """A fitted scikit-learn estimator or pipeline, whose `predict` gives the same labels."""
         from dask_scalable.api.export import to_sklearn
 
         return to_sklearn(self._clustering)
 
     def to_sql(self, dialect: str = "duckdb") -> str:
-        """An expression that gives each row's K-means cluster."""
+        """An expression that gives each row's cluster."""
         from dask_scalable.api.export import to_sql
 
         return to_sql(self._clustering, dialect)

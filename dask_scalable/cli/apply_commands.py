@@ -151,7 +151,7 @@ def query(file: str, query: str, verify: str | None, clusters_only: bool, **opti
 @click.option("--dialect", default="duckdb", show_default=True, help="Any that sqlglot knows, such as postgres.")
 @selection_options
 def export_sql(file: str, dialect: str, **options: Any) -> None:
-    """Print a SQL expression that gives each row's K-means cluster.
+    """Print a SQL expression that gives each row's cluster.
 
     \b
       dask-scalable sql flights.model --dialect postgres > cluster.sql

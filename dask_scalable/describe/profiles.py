@@ -46,7 +46,7 @@ def profiles(clustering: Clustering, membership: Membership, counts: list[int]) 
                 "rows": rows,
                 "share": float(fit.weight[cluster] / fit.weight.sum()),
                 "spread": float(spreads[cluster]),
-                "description": "mostly incomplete rows; " * bool(stands_out[cluster])
+                "description": "mostly incomplete rows; " * bool(stands_out[cluster] and " missing" not in words)
                 + (words or "much like the whole table"),
                 "incomplete": float(incomplete[cluster]),
                 "mostly_incomplete": bool(stands_out[cluster]),

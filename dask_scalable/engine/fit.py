@@ -65,7 +65,7 @@ def fit_models(scan: Scan, policy: CompressionPolicy, state: ScanState | None = 
     silhouette = Silhouette(data.summary, space)
     chosen = choose([replace(fit, silhouette=silhouette.of(fit.model)) for fit in fits], space.scale, 0)[0]
     rival, reason = with_best_family(data, fits[chosen])
-    if too_small(rival, settings).any():
+    if too_small(data, rival).any():
         rival, reason = fits[chosen], "the best mixture has too small a cluster"
     return Fitted(
         data,

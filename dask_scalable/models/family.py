@@ -23,6 +23,8 @@ from dask_scalable.notes import Note
 from dask_scalable.schema import Schema
 
 Parameters = TypeVar("Parameters", bound=ClusterModel)
+# A share of the error, or nats a row. A fresh fit that is worse by more is stuck, and says nothing about the clusters.
+AS_GOOD = 0.01
 Outputs = dict[str, Any]
 ReadArray = Callable[..., Floats]  # from a stored array's name and shape
 
@@ -153,7 +155,7 @@ class Family(ABC, Generic[Parameters]):
 
     @abstractmethod
     def relabel(self, model: Parameters, points: Points, random: np.random.Generator, afresh: bool) -> Ints:
-        """Labels by a quick fit to reweighted points: from `model`, or if that is better, `afresh`."""
+        """Labels by a quick fit to reweighted points: `afresh`, unless going on from `model` is clearly better."""
 
     @abstractmethod
     def total(self, model: Parameters, sums: Sums, seen: Statistics) -> float:

@@ -10,34 +10,36 @@ from dask_scalable.models.family import Fit
 from dask_scalable.models.fitting import fit_chain
 from dask_scalable.models.outliers import FEWEST_IN_A_GROUP
 from dask_scalable.models.training import TrainingSet
-from dask_scalable.settings import Settings
 
 _MOST_REFITS = 8
 # In a small table, a handful of rows is a fair share.
 _FAIR_SHARE = 0.005
 
 
-def too_small(fit: Fit[Any], settings: Settings) -> Mask:
-    share = fit.rows / fit.rows.sum()
-    small = share < (settings.min_share or 0.0) - 1e-12
-    if settings.scale == "auto" and settings.min_share is None:
-        small |= (fit.rows < FEWEST_IN_A_GROUP - 0.5) & (share < _FAIR_SHARE)
-    return small & (len(share) > 1)
+def too_small(data: TrainingSet, fit: Fit[Any]) -> Mask:
+    settings, rows = data.settings, fit.rows
+    if settings.min_share is None:
+        is_handful = (rows < FEWEST_IN_A_GROUP - 0.5) & (rows < _FAIR_SHARE * rows.sum())
+        return is_handful & (settings.scale == "auto")
+    # A mixture's sizes are expected values, and a wide component gets fewer labels than that.
+    points = data.plain[0]
+    rows = np.minimum(rows, np.bincount(fit.model.label(points), points.rows, len(rows)))
+    return rows < settings.min_share * fit.rows.sum() - 1e-6
 
 
 def without_small_clusters(data: TrainingSet, fit: Fit[Any], keeps_k: bool) -> Fit[Any]:
     """To keep K, the small clusters' rows are set aside, the rest is fitted again, and they go to their nearest."""
     candidate, rest, trial = fit.candidate, data, fit
     for _ in range(_MOST_REFITS * keeps_k):
-        if not too_small(fit, data.settings).any():
+        if not too_small(data, fit).any():
             return fit
-        aside = too_small(trial, data.settings)[trial.model.label(rest.space.points_of_cells(rest.summary.cells))]
+        aside = too_small(rest, trial)[trial.model.label(rest.space.points_of_cells(rest.summary.cells))]
         if not aside.any() or (~aside).sum() < candidate.k:
             break
         rest = rest.of_cells(~aside)
         trial = fit_chain(rest, [candidate], None)[0]
         fit = _measured(data, trial, trial.model)
-    while (small := np.flatnonzero(too_small(fit, data.settings))).size:
+    while len(fit.model) > 1 and (small := np.flatnonzero(too_small(data, fit))).size:
         kept = np.delete(np.arange(len(fit.model)), small[fit.rows[small].argmin()])
         fit = _measured(data, fit, fit.model.take(kept))
     return fit

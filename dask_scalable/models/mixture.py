@@ -205,7 +205,7 @@ class Mixture:
                 covariances[:] = ((variance * say).sum(axis=1) / say.sum(axis=1) + prior.floor.mean())[:, None]
         if prior.shrinkage and prior.covariance != "spherical":
             say = np.repeat(weight[:, None], d, axis=1) if self.is_full else sums.column_weight
-            covariances = prior.shrinkage.applied(covariances, say, sums.rows)
+            covariances = prior.shrinkage.applied(covariances, say, np.maximum(sums.rows, sums.weight))
         shares = sums.levels + prior.pseudo_weight * prior.level_share
         if shares.size:
             shares /= np.maximum(per_column(shares, prior.level_column), 1e-300)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dask_scalable.arrays import Floats, Ints
+from dask_scalable.arrays import Floats, Ints, weighted_quantiles
 
 # Shares of the pooled covariance, not counts of rows, so that the prior does not fade as the table grows.
 _WITH_TIES, _WITHOUT_TIES = 0.1, 1e-4
@@ -19,11 +19,13 @@ class Shrinkage:
     least: Floats  # (d,) a deviation of half the step between values
 
     @staticmethod
-    def of(values: Floats) -> "Shrinkage":
+    def of(values: Floats, weight: Floats) -> "Shrinkage":
         """From sampled rows in the scaled space, with NaN at gaps."""
         share, step = np.full(values.shape[1], _WITH_TIES), np.zeros(values.shape[1])
-        for j, column in enumerate(values[:: len(values) // _MOST_ROWS + 1].T):
-            distinct, counts = np.unique(column[column == column], return_counts=True)
+        values, weight = (part[:: len(part) // _MOST_ROWS + 1] for part in (values, np.maximum(weight, 1.0)))
+        for j, column in enumerate(values.T):
+            distinct, place = np.unique(column[column == column], return_inverse=True)
+            counts = np.bincount(place, weight[column == column])
             if (counts * (counts - 1)).sum() < _TIES * counts.sum() ** 2:
                 share[j] = _WITHOUT_TIES
             elif 1 < len(distinct) < counts.sum() / 2:
@@ -54,4 +56,4 @@ def common_step(distinct: Floats, counts: Ints) -> float:
         beside = np.pad(gaps, 1)
         gaps = np.minimum(gaps, 2 * np.maximum(beside[:-2], beside[2:]))
     beside = np.pad(gaps, 1, constant_values=np.inf)
-    return float(np.quantile(np.repeat(np.minimum(beside[:-1], beside[1:]), counts), 0.75))
+    return float(weighted_quantiles(np.minimum(beside[:-1], beside[1:]), counts, [0.75])[0])

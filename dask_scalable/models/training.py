@@ -95,14 +95,6 @@ class TrainingSet:
         # A level that a component's sampled rows lack may still be among its other rows.
         one_point = float(whole.weight[0]) / self.plain[0].size
         pseudo_weight = one_point * (1e-9 if self.summary.is_lossless else 0.5)
-        shrinkage, sample = None, self.summary.sample.rows.values
-        # A close fit of the density is what the plain likelihood is for.
-        if settings.variance_floor is None and settings.reg_covar is None and (settings.k or settings.aim != "density"):
-            shrinkage = Shrinkage.of(
-                self.space.rescale_values(
-                    sample if len(sample) else self.summary.cells.mean_with_gaps() + self.summary.origin
-                )
-            )
         return Prior(
             settings.covariance,
             floor,
@@ -112,5 +104,23 @@ class TrainingSet:
             column,
             pseudo_weight,
             settings.is_auto,
-            shrinkage,
+            self._shrinkage(),
         )
+
+    def _shrinkage(self) -> Shrinkage | None:
+        settings, cells, rows = self.settings, self.summary.cells, self.summary.sample.rows
+        # A close fit of the density is what the plain likelihood is for.
+        if settings.variance_floor or settings.reg_covar is not None or (not settings.k and settings.aim == "density"):
+            return None
+        values, weight = (
+            (rows.values, rows.weight)
+            if len(rows)
+            else (cells.mean_with_gaps() + self.summary.origin, np.ones(len(cells)))
+        )
+        # With no more distinct rows than components, sitting on them is right.
+        if (
+            len(np.unique(values[:: len(values) // 2000 + 1], axis=0)) <= max(settings.k, default=0)
+            and not rows.codes.shape[1]
+        ):
+            return None
+        return Shrinkage.of(self.space.rescale_values(values), weight)

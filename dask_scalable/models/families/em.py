@@ -12,7 +12,7 @@ from dask_scalable.kernels.points import Points, Sums
 from dask_scalable.models import kmeans_search, mixture_search
 from dask_scalable.models.base import Statistics
 from dask_scalable.models.expansion import cut_cells, expand_cells
-from dask_scalable.models.family import Candidate, DecisionRule, Family, Fit, ReadArray
+from dask_scalable.models.family import AS_GOOD, Candidate, DecisionRule, Family, Fit, ReadArray
 from dask_scalable.models.kmeans import KMeans, lloyd
 from dask_scalable.models.mixture import EMResult, Mixture, Prior, run_em
 from dask_scalable.models.shrinkage import Shrinkage
@@ -127,7 +127,7 @@ class MixtureFamily(Family[Mixture]):
         if afresh:
             centres = lloyd(points, kmeans_search.seed(points, len(model), random), 10, 1e-3).model
             found.append(run_em(points, mixture_search.from_kmeans(points, centres, model.prior), 15, 1e-3))
-        return max(found, key=lambda own: own.score).model.label(points)
+        return found[-1 if found[-1].score >= found[0].score - AS_GOOD else 0].model.label(points)
 
     def decision_rule(self, model: Mixture) -> DecisionRule | None:
         if not model.prior.is_portable:

@@ -13,7 +13,7 @@ from dask_scalable.kernels.points import Points, Sums
 from dask_scalable.models import kmeans_search
 from dask_scalable.models.base import Statistics
 from dask_scalable.models.expansion import cut_cells, expand_cells
-from dask_scalable.models.family import Candidate, DecisionRule, Family, Fit, ReadArray
+from dask_scalable.models.family import AS_GOOD, Candidate, DecisionRule, Family, Fit, ReadArray
 from dask_scalable.models.kmeans import KMeans, lloyd
 from dask_scalable.models.training import FOLLOWERS_SHARE, TrainingSet
 
@@ -111,7 +111,7 @@ class KMeansFamily(Family[KMeans]):
         found = [lloyd(points, model, 20, 1e-4)]
         if afresh:
             found.append(lloyd(points, kmeans_search.seed(points, len(model), random), 30, 1e-4))
-        best = min(found, key=lambda own: own.error)
+        best = found[-1] if found[-1].error <= (1 + AS_GOOD) * found[0].error else found[0]
         return best.model.with_gap_penalty(best.sums.weight, best.sums).label(points)
 
     def to_sklearn(self, model: KMeans, space: Space, is_scaled: bool) -> list[Any]:
