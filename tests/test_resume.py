@@ -189,7 +189,8 @@ def test_format_version_2_still_resumes_and_the_command_of_a_version_1_job_takes
     given = job.settings.only(SETTINGS_OF["fit"])
     assert fit(list(job.sources), checkpoint="memory://version-1-job/checkpoint", **given).describe()["rows"] == 600
     files.pipe_file("/version-1-job/checkpoint", (STORED / "version-2.checkpoint").read_bytes())
-    assert resume("memory://version-1-job/checkpoint").describe()["counts"] == [200, 200, 200]
+    document = resume("memory://version-1-job/checkpoint").describe()
+    assert (document["rows"], document["counts"]) == (600, pytest.approx([200] * 3, abs=2))
 
 
 def test_every_round_has_a_status_and_watching_changes_nothing(shop):

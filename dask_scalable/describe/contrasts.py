@@ -13,7 +13,7 @@ from dask_scalable.schema import OTHER, Column
 _TRAITS_KEPT, _NARROW = 8, 0.75
 Document = dict[str, Any]
 # Effects are in the table's deviations, or for shares in Cohen's h, which is on a like scale.
-_NOTICEABLE, _STRONG, _ECHO = 0.4, 1.5, 0.8
+_NOTICEABLE, _STRONG, _ECHO = 0.4, 1.5, 0.65
 
 
 _DIRECTIONS = {"timestamp": ("early", "late"), "duration": ("short", "long"), "number": ("low", "high")}

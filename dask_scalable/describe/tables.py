@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from dask_scalable.formatting import all_readable, as_written
+from dask_scalable.schema import OTHER
 
 Document = dict[str, Any]
 Columns = list[tuple[str, list[str]]]
@@ -97,4 +98,5 @@ def described(document: Document, clusters: Sequence[int]) -> Columns:
             else all_readable([document["described"][c][name] for c in clusters]),
         )
         for name in document["described"][0]
+        if any(own[name] != OTHER for own in document["described"])
     ]
