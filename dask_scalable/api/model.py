@@ -1,6 +1,6 @@
 """A fitted model, and a running job that can give one, as users hold them."""
 
-import copy
+import json
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
@@ -54,15 +54,16 @@ class Model:
 
     def describe(self) -> dict[str, Any]:
         """The document that `dask-scalable show --json` prints."""
-        return copy.deepcopy(self._document)
+        return dict(json.loads(self._document))
 
     @cached_property
     def _membership(self) -> Membership:
         return Membership(self._clustering)
 
     @cached_property
-    def _document(self) -> dict[str, Any]:
-        return describe(self._clustering, self._membership)
+    def _document(self) -> str:
+        """As text, so that every caller gets a copy."""
+        return json.dumps(describe(self._clustering, self._membership))
 
     def profiles(self) -> list[dict[str, Any]]:
         """For each cluster: its size and spread, what sets it apart, its rule, and its typical and unusual rows."""

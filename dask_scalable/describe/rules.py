@@ -1,6 +1,5 @@
 """A short rule for each cluster, as SQL on the table's own columns, with round thresholds."""
 
-from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -45,14 +44,15 @@ class RuleFinder:
         self._picks, self._weight = membership.stratified(
             _ROWS // (1 if self._k <= _MANY else 4), min(_FEWEST_OF_A_CLUSTER, _ROWS // self._k + 8)
         )
-        self._label, self._binned = membership.label[self._picks], dict[int, tuple[Floats, Binned]]()
+        self._label, self._binned = membership.label[self._picks], dict[int, tuple[Floats, Binned, Binned]]()
 
-    def _bins(self, j: int) -> tuple[Floats, Binned]:
-        """(the thresholds as they are written, or the levels; the column of all rows)."""
+    def _bins(self, j: int) -> tuple[Floats, Binned, Binned]:
+        """(the thresholds as they are written, or the levels; the column of all rows; of those searched)."""
         if j not in self._binned:
             membership, column = self._membership, self._columns[j]
             if j < self._d:
-                some = [own[:: len(own) // 500 + 1] for own in membership.members[:: self._k // _MANY + 1]]
+                some = membership.members if self._k <= _MANY else membership.members[-8:]
+                some = [own[:: len(own) // 500 + 1] for own in some]
                 marks = [membership.quantiles(j, own, _ENDS) for own in some]
                 edges = _round_edges(
                     np.concatenate([membership.quantiles(j, self._picks, np.linspace(0, 1, 65)), *marks]), column
@@ -64,29 +64,27 @@ class RuleFinder:
             else:
                 edges = np.flatnonzero(membership.summary.vocabulary.column_of == j - self._d)
                 binned = Binned.of_codes(membership.rows.codes[:, j - self._d], edges)
-            self._binned[j] = edges, binned._replace(bins=binned.bins.astype(np.int32))
+            self._binned[j] = edges, binned, binned._replace(bins=binned.bins[self._picks])
         return self._binned[j]
 
     def rule(self, cluster: int) -> dict[str, Any]:
         """Precision and recall are measured on all the rows that the model holds."""
         membership, effort = self._membership, 4 if self._k <= 16 else int(self._k <= _MANY)
         telling = [j for j in self._contrasts.telling_columns(cluster) if self._columns[j].kind != "duration"]
-        tried = {
-            j: self._bins(j)[1]
-            for j in telling[: _COLUMNS_TRIED * (self._k > 1) // (1 if effort > 1 else 2 if effort else 4)]
-        }
-        search = RuleSearch(
-            {j: own._replace(bins=own.bins[self._picks]) for j, own in tried.items()},
-            self._label == cluster,
-            self._weight,
-        )
-        conditions = sorted(search.best(effort), key=lambda own: (telling.index(own.column), own.kind == "<"))
+        tried = telling[: _COLUMNS_TRIED * (self._k > 1) // (1 if effort > 1 else 2 if effort else 4)]
+        found = RuleSearch([self._bins(j)[2] for j in tried], self._label == cluster, self._weight).best(effort)
+        conditions = [
+            own._replace(column=tried[own.column])
+            for own in sorted(found, key=lambda own: (own.column, own.kind == "<"))
+        ]
         members, weight = membership.members[cluster], membership.rows.weight
-        covered = reduce(np.logical_and, (own.passes[tried[own.column].bins] for own in conditions), weight > 0)
-        hits = float(weight[members] @ covered[members])
+        covered = np.arange(len(weight))
+        for own in conditions:
+            covered = covered[own.passes.take(self._bins(own.column)[1].bins.take(covered))]
+        hits = float(weight[covered] @ (membership.label[covered] == cluster))
         return {
             "where": " AND ".join(map(self._sql, conditions)) or "TRUE",
-            "precision": min(hits / (float(weight @ covered) or 1.0), 1.0),
+            "precision": min(hits / (float(weight[covered].sum()) or 1.0), 1.0),
             "recall": min(hits / (float(weight[members].sum()) or 1.0), 1.0),
         }
 

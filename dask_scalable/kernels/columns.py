@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from dask_scalable.arrays import Floats, Ints, aligned
+from dask_scalable.arrays import Floats, Ints, Mask, aligned
 from dask_scalable.kernels.compile import kernel
 from dask_scalable.kernels.simd import (
     DOUBLE_LANES,
@@ -92,3 +92,12 @@ def add_level_points(codes: Ints, level_points: Floats, out: Floats) -> None:
                 point = level_points[codes[i, c] if codes[i, c] < len(level_points) else c]
                 for j in range(axes):
                     target[j] += point[j]
+
+
+@kernel
+def add_histograms(bins: Ints, is_member: Mask, weight: Floats, rows: Ints, found: Floats) -> None:
+    """`found` (columns, 2, bins) gets these rows' weights: of other clusters first, then of members."""
+    for i in rows:
+        side = 1 if is_member[i] else 0
+        for j in range(bins.shape[1]):
+            found[j, side, bins[i, j]] += weight[i]

@@ -178,7 +178,7 @@ def _finest_with_rules(models: list[KMeans], rows: Rows, bulk: Points, space: Sp
     ):
         label, quality = model.label(points), 1.0
         for cluster in np.unique(label):
-            search = RuleSearch(dict(enumerate(binned)), label == cluster, rows.weight)
+            search = RuleSearch(binned, label == cluster, rows.weight)
             if (quality := min(quality, search.quality(search.best(3)))) < passable:
                 break
         if quality >= _RULE_QUALITY and stabilities(family_named("kmeans"), model, points, label, 0).min() >= _STABLE:

@@ -3,13 +3,13 @@
 Conditions are added greedily, and each is then chosen again given the others.
 """
 
-from collections.abc import Mapping, Sequence
-from functools import reduce
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from dask_scalable.arrays import Floats, Ints, Mask
+from dask_scalable.kernels.columns import add_histograms
 
 MOST_CONDITIONS, _MOST_VALUES = 4, 5
 
@@ -19,12 +19,13 @@ _WORTH_A_CONDITION = 0.008
 
 
 _GOOD = 0.88
+_KINDS = ("<", ">=", "null", "not null", "in")
 
 
 class Condition(NamedTuple):
-    column: int
+    column: int  # its place among those searched
     passes: Mask  # of each of the column's bins. The last bin is for missing values.
-    kind: str  # "<", ">=", "null", "not null" or "in"
+    kind: str
     edge: int = 0
 
 
@@ -41,25 +42,37 @@ class Binned(NamedTuple):
     @staticmethod
     def of_numbers(values: Floats, edges: Floats) -> "Binned":
         return Binned(
-            edges, np.where(values == values, np.searchsorted(edges, values, side="right"), len(edges) + 1), True
+            edges,
+            np.where(values == values, np.searchsorted(edges, values, side="right"), len(edges) + 1).astype(np.int32),
+            True,
         )
 
     @staticmethod
     def of_codes(codes: Ints, levels: Ints) -> "Binned":
-        return Binned(levels, np.where(codes >= 0, np.searchsorted(levels, codes), len(levels) + 1), False)
+        return Binned(
+            levels, np.where(codes >= 0, np.searchsorted(levels, codes), len(levels) + 1).astype(np.int32), False
+        )
 
 
 class RuleSearch:
     """For one cluster, among the `columns`."""
 
-    def __init__(self, columns: Mapping[int, Binned], is_member: Mask, weight: Floats) -> None:
+    def __init__(self, columns: Sequence[Binned], is_member: Mask, weight: Floats) -> None:
         self._columns, self._is_member, self._weight, self._size = columns, is_member, weight, float(weight @ is_member)
+        self._bins = np.column_stack([np.empty((len(weight), 0), np.int32), *(own.bins for own in columns)])
+        self._counts = np.array([len(own.edges) + 2 for own in columns], np.int64)
+        # Where a threshold may stand: after any bin of a number but its last and that of missing values.
+        self._is_cut = (
+            np.arange(self._counts.max(initial=0))
+            < np.array([len(own.edges) * own.is_numeric for own in columns])[:, None]
+        )
+        self._masks: dict[tuple[int, bytes], Mask] = {}
 
     def best(self, effort: int) -> list[Condition]:
         """With an `effort` of 0, plain greedy. Otherwise from up to that many first conditions."""
         if not self._columns or not self._size:
             return []
-        best = self._improved((starts := self._extended([]))[0], effort > 0)
+        best = self._improved((starts := self._extended([], most=max(effort, 1)))[0], effort > 0)
         if effort > 1 and self._worth(best) < _GOOD:
             # No single step may help where a looser start and several more conditions do.
             loose: list[Condition] = []
@@ -76,26 +89,57 @@ class RuleSearch:
         return float(self._weight @ (covered & self._is_member) / max(self._weight @ covered, self._size))
 
     def _covered(self, conditions: Sequence[Condition]) -> Mask:
-        return reduce(
-            np.logical_and, (own.passes[self._columns[own.column].bins] for own in conditions), self._weight > 0
-        )
+        found = np.ones(len(self._weight), bool)
+        for own in conditions:
+            if (key := (own.column, own.passes.tobytes())) not in self._masks:
+                self._masks[key] = own.passes.take(self._columns[own.column].bins)
+            found &= self._masks[key]
+        return found
 
     def _worth(self, conditions: Sequence[Condition]) -> float:
-        covered = self._covered(conditions)
-        score = _score(self._weight @ (covered & self._is_member), self._weight @ covered, self._size)
-        return float(score) - _WORTH_A_CONDITION * len(conditions)
-
-    def _extended(self, conditions: list[Condition], patience: float = 1.0) -> list[list[Condition]]:
-        """With each column's best condition, best first. `patience` favours recall, which later ones only lower."""
         rows = np.flatnonzero(self._covered(conditions))
-        side, weight = self._is_member[rows], self._weight[rows]
-        ranked = sorted(
-            (self._best_of(j, rows, side, weight, patience) for j in self._columns), key=lambda entry: -entry[0]
+        weight = self._weight[rows]
+        return float(_score(weight @ self._is_member[rows], weight.sum(), self._size)) - _WORTH_A_CONDITION * len(
+            conditions
         )
-        return [[*conditions, condition] for _, condition in ranked]
+
+    def _extended(self, conditions: list[Condition], patience: float = 1.0, most: int = 1) -> list[list[Condition]]:
+        """With the best condition on each of the `most` best columns. `patience` favours recall."""
+        found, every = np.zeros((len(self._columns), 2, self._is_cut.shape[1])), np.arange(len(self._columns))
+        add_histograms(self._bins, self._is_member, self._weight, np.flatnonzero(self._covered(conditions)), found)
+        found[:, 0] = found[:, 1] + found[:, 0] / patience
+        nulls, below = found[every, :, self._counts - 1], np.cumsum(found, axis=2)
+        known = below[:, :, -1] - nulls
+        sides = (below, known[:, :, None] - below)
+        cuts = np.stack(
+            [np.where(self._is_cut, _score(own[:, 1], own[:, 0], self._size), -1.0) for own in sides], axis=1
+        )
+        # A test for null alone is the last choice, since a comparison implies it.
+        scores = np.column_stack(
+            [cuts.max(axis=2), *(_score(own[:, 1], own[:, 0], self._size) - 5e-4 for own in (nulls, known))]
+        )
+        sets = {
+            j: self._best_set(found[j, :, : self._counts[j]])
+            for j, own in enumerate(self._columns)
+            if not own.is_numeric
+        }
+        scores = np.column_stack([scores, [sets[j][0] if j in sets else -1.0 for j in every.tolist()]])
+
+        def condition(j: int) -> Condition:
+            kind, bins = int(scores[j].argmax()), np.arange(self._counts[j])
+            if kind > 1:
+                return Condition(j, sets[j][1] if kind == 4 else (bins == bins[-1]) == (kind == 2), _KINDS[kind])
+            # Of thresholds that do equally well, the middle one leaves room on both sides.
+            ties = np.flatnonzero(cuts[j, kind] >= scores[j, kind] - 1e-12)
+            at = int(ties[len(ties) // 2])
+            return Condition(j, (bins > at) & (bins < bins[-1]) if kind else bins <= at, _KINDS[kind], at)
+
+        return [[*conditions, condition(j)] for j in np.argsort(-scores.max(axis=1), kind="stable")[:most].tolist()]
 
     def _improved(self, best: list[Condition], revises: bool) -> list[Condition]:
         for _ in range(2 * MOST_CONDITIONS):
+            if self.quality(best) > 1 - _WORTH_A_CONDITION:
+                break
             trial = self._extended(best)[0] if len(best) < MOST_CONDITIONS else best
             # A condition that was chosen first is too strict once the others help it.
             for _ in range(len(trial) * revises):
@@ -105,33 +149,25 @@ class RuleSearch:
             best = trial
         return best
 
-    def _best_of(self, j: int, rows: Ints, side: Mask, weight: Floats, patience: float) -> tuple[float, Condition]:
-        (edges, bins, is_numeric), size = self._columns[j], self._size
-        count = len(edges) + 2
-        both = np.bincount(bins[rows] * 2 + side, weight, 2 * count).reshape(count, 2)
-        hits, covered, is_known = both[:, 1], both[:, 1] + both[:, 0] / patience, np.arange(count) < count - 1
-        found = [Condition(j, ~is_known, "null"), Condition(j, is_known, "not null")]
-        if is_numeric and len(edges):
-            below = np.cumsum(hits[:-2]), np.cumsum(covered[:-2])
-            above = hits[:-1].sum() - below[0], covered[:-1].sum() - below[1]
-            for kind, (caught, every) in (("<", below), (">=", above)):
-                scores = _score(caught, every, size)
-                # Of thresholds that do equally well, the middle one leaves room on both sides.
-                ties = np.flatnonzero(scores >= scores.max() - 1e-12)
-                is_below = np.arange(count) <= (at := ties[len(ties) // 2])
-                found.append(Condition(j, is_below if kind == "<" else ~is_below & is_known, kind, int(at)))
-        elif not is_numeric:
-            # Values by their precision. The first bin is "other", which only NOT IN can take.
-            order = 1 + np.argsort(-(hits / np.maximum(covered, 1e-300) + (covered == 0) * 0.5)[1:-2], kind="stable")
-            seen = order[covered[order] > 0]
-            for n in range(1, min(_MOST_VALUES, len(seen)) + 1):
-                first, last = np.zeros((2, count), bool)
-                first[seen[:n]] = last[seen[-n:]] = True
-                found += [Condition(j, first, "in"), Condition(j, is_known & ~last, "in")]
-        scores = [_score(hits @ own.passes, covered @ own.passes, size) - 1e-3 * self._length(own) for own in found]
-        return max(scores), found[int(np.argmax(scores))]
-
-    def _length(self, condition: Condition) -> float:
-        """In values named. A test for null alone is the last choice, since a comparison implies it."""
-        named = (~condition.passes[:-1] if condition.passes[0] else condition.passes).sum()
-        return named + 0.1 * condition.passes[0] if condition.kind == "in" else 1.5 if "null" in condition.kind else 1.0
+    def _best_set(self, found: Floats) -> tuple[float, Mask]:
+        """IN the most precise values, or NOT IN the least. Only that can take the first bin, "other"."""
+        (covered, hits), passes = found, np.zeros(found.shape[1], bool)
+        seen = 1 + np.flatnonzero(covered[1:-1])
+        if not len(seen):
+            return -1.0, passes
+        seen = seen[np.argsort(-hits[seen] / covered[seen], kind="stable")]
+        first, last = seen[:_MOST_VALUES], seen[::-1][:_MOST_VALUES]
+        sides = (
+            np.cumsum(found[:, first], axis=1),
+            found[:, :-1].sum(axis=1, keepdims=True) - np.cumsum(found[:, last], axis=1),
+        )
+        scores = np.array(
+            [
+                _score(own[1], own[0], self._size) - 1e-3 * (np.arange(len(first)) + n / 10)
+                for n, own in enumerate(sides)
+            ]
+        )
+        is_negated, count = np.unravel_index(scores.argmax(), scores.shape)
+        passes[:-1] = is_negated
+        passes[(last if is_negated else first)[: count + 1]] = not is_negated
+        return float(scores.max()), passes
