@@ -72,6 +72,10 @@ class _Estimator(BaseEstimator):
             {name: getattr(self, name) for name in _SHARED} | self._own_settings() | {"seed": seed}
         )
         settings |= {name: value for name, value in (self.settings or {}).items() if name not in names_in(UPDATE)}
+        if settings["algorithm"] == "auto":
+            raise InputError(
+                f"{type(self).__name__} fits one kind of model. For algorithm='auto', use dask_scalable.fit."
+            )
         self.__dict__.pop("feature_names_in_", None)
         source, names, is_array = X, None, getattr(X, "ndim", 0) == 2 and not is_frame(X)
         if is_in_memory(X):
@@ -361,7 +365,8 @@ class ScalableGaussianMixture(DensityMixin, _Estimator):
     ----------
     weights_ : ndarray of shape (n_components,)
     means_, covariances_, precisions_ : ndarray
-        Shaped as in scikit-learn, over `numeric_columns_`, in the table's units.
+        Shaped as in scikit-learn, over `numeric_columns_`, in the table's units. With scale="auto", a tamed
+        column's covariances are those of its transform.
     lower_bound_ : float
         The mean log-likelihood.
     model_ : Model

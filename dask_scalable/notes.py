@@ -54,6 +54,11 @@ _OTHERS = {
     "If it hides other groups, use <<variance_floor=0.01>>, or <<categorical>> or <<exclude>> for them.",
     "division": "The table has no clear groups, so K={0} is a division of it, and neighbours run into each other. "
     "Other values of <<k>> are as valid.",
+    "one_cloud": "The table is one cloud, without groups or skew, so K=1. To divide it all the same, give <<k>>.",
+    "held": "To keep clusters from being too small, some far rows were set aside. They get labels and count in "
+    "sizes, but move no centre.",
+    "other_scales": "With the new rows, other columns are skewed than before. To choose again, refit with "
+    "<<scale=auto>>.",
     "capped": "K stopped at its cap of {0}, and the table asks for more. Raise <<{1}>>.",
     "noisy_tiles": "With {0} rows a tile, sampling noise alone misses an accuracy of {1:g} in too many tiles. {2}. "
     "Raise <<rows_per_tile>>, or lower <<tile_accuracy>> or <<tile_percentage>>.",

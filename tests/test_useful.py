@@ -335,3 +335,51 @@ def test_customers_get_segments_that_rules_describe(public):
 def test_public_shapes_are_followed(name, public):
     table = pq.read_table(public(name))
     assert agreement(table["label"], labels(fit(table, exclude="label"), table)) > 0.98
+
+
+def customers(rows, seed):
+    random = np.random.default_rng(seed)
+    frequency = 1 + random.negative_binomial(1, 1 / (1 + np.exp(0.5 + 0.6 * random.normal(size=rows))))
+    recency = np.minimum(random.exponential(200 / np.sqrt(frequency)), 730).astype(int)
+    return pa.table({"recency": recency, "frequency": frequency, "spent": frequency * random.lognormal(3.5, 0.6, rows)})
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_whole_numbers_in_a_large_table_are_not_groups(seed):
+    found = fit(customers(150_000, seed)).describe()
+    assert not found["selection"]["clear"] and 3 <= found["k"] <= 8
+
+
+def test_a_log_normal_cloud_is_divided_and_a_gaussian_one_is_explained():
+    values = np.random.default_rng(0).normal(size=(3, 3000))
+    assert 3 <= fit(pa.table(dict(zip("abc", np.exp(values), strict=True)))).describe()["k"] <= 8
+    assert "one cloud" in notes(fit(pa.table(dict(zip("abc", values, strict=True)))))
+
+
+def test_min_share_holds_through_exact_passes_and_tells_of_rows_set_aside():
+    random = np.random.default_rng(0)
+    table = pa.table({"a": random.lognormal(0, 1.5, 4000), "b": random.lognormal(0, 1.5, 4000)})
+    model = fit(table, k=4, min_share=0.05, refine=3)
+    assert np.bincount(labels(model, table)).tolist() == model.describe()["counts"]
+    assert min(model.describe()["counts"]) >= 200 and "set aside" in notes(model)
+    whole = fit(table, min_share=0.6).describe()
+    assert whole["centers"][0]["a"] == pytest.approx(table["a"].to_numpy().mean())
+
+
+def test_described_columns_count_outliers():
+    table = customers(2000, 0)
+    spent, revenue = table["spent"].to_numpy().copy(), np.ones(2000)
+    spent[0], revenue[0] = 1e30, 1e6
+    table = table.set_column(2, "spent", pa.array(spent)).append_column("revenue", pa.array(revenue))
+    model = fit(table, describe=["revenue"])
+    label = labels(model, table)
+    assert "Set apart as outliers" in notes(model)
+    assert model.describe()["described"][label[0]]["revenue"] == pytest.approx(revenue[label == label[0]].mean())
+
+
+def test_merge_chooses_the_transforms_again_and_update_says_that_it_would():
+    table = customers(6000, 0).sort_by("spent")
+    low, high = (fit(part, k=3, scale="auto") for part in (table[:2000], table[2000:]))
+    assert "spent" not in low.describe()["log_scales"]
+    assert "spent" in merge([low, high]).describe()["log_scales"]
+    assert "other columns are skewed" in notes(low.update(table[2000:]))

@@ -29,9 +29,10 @@ def describe(clustering: Clustering, membership: Membership) -> dict[str, Any]:
         values = {
             column.name: column.shown(x if x == x else None) for column, x in zip(table.numeric, mean, strict=True)
         }
-        centres.append(
-            values | {name: ranked[0]["value"] if ranked else None for name, ranked in shares[cluster].items()}
-        )
+        for name, ranked in shares[cluster].items():
+            named = [entry for entry in ranked if entry["value"] != OTHER or name not in described] or ranked
+            values[name] = named[0]["value"] if named else None
+        centres.append(values)
     unstable = [str(cluster) for cluster, value in enumerate(stability) if value < UNSTABLE]
     entries = [_entry(clustering, position) for position in range(len(clustering.fits))]
     if entries[clustering.chosen]["error"] is None and "distance" in membership.scores:

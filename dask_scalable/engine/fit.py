@@ -93,7 +93,15 @@ def fit_table(table: Table, settings: Settings, runner: Runner) -> Clustering:
         scan = replace(scan, notes=(*scan.notes, Note.of("no_second_pass", why, what)))
     elif read is not None:
         features = FittedFeatures.of(scan.schema, data.space, settings.missing)
-        one_pass = partial(exact_pass, read, features, policy, runner, outliers=_outliers(scan, settings, data.space))
+        one_pass = partial(
+            exact_pass,
+            read,
+            features,
+            policy,
+            runner,
+            outliers=_outliers(scan, settings, data.space),
+            is_allowed=lambda fit: not (settings.min_share and too_small(data, fit).any()),
+        )
         with suppress(Stopped):
             while selector and passes <= confirmations:
                 fits, counts = one_pass(f"Confirming K={selector.record.k}", fits, selector.tiling())
@@ -213,8 +221,16 @@ def compared(scanned: Scan, policy: CompressionPolicy, fitted: Fitted, passes: i
     summary = with_owners(scanned.stored, labels, policy)
     chosen, reason = choice or choose(fits, space.scale, len(summary.sample))
     reason, record = (selector.reason or reason, selector.record) if selector else (reason, None)
+    notes = (*scanned.notes, *[Note.of("held")] * fits[chosen].is_held)
     return Clustering(
-        replace(scanned, stored=summary), policy.settings, space, tuple(fits), chosen, reason, passes, record
+        replace(scanned, stored=summary, notes=notes),
+        policy.settings,
+        space,
+        tuple(fits),
+        chosen,
+        reason,
+        passes,
+        record,
     )
 
 

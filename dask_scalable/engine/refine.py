@@ -1,8 +1,8 @@
 """Exact passes: one Lloyd or EM step of every model on all rows, and with it, if asked, the tile counts."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
-from functools import reduce
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial, reduce
 
 import numpy as np
 
@@ -62,11 +62,15 @@ def exact_pass(
     fits: list[Fit],
     tiling: Tiling | None = None,
     outliers: Points | None = None,
+    is_allowed: Callable[[Fit], bool] = lambda _: True,
 ) -> tuple[list[Fit], TableCounts | None]:
     """The fits a step on, and the whole table's census of `tiling`."""
     job = RefinePass(features, [fit.model for fit in fits], policy, outliers, tiling)
     seen = runner.over(stage, job, partitions, policy.budget.tasks)[0]
-    pairs = zip(fits, seen.measurements, strict=True)
-    return [
-        Fit.of(fit.candidate, fit.model, measured, "pass", fit.steps + 1) for fit, measured in pairs
-    ], seen.table_counts
+
+    def stepped(fit: Fit, measured: Statistics) -> Fit:
+        seen_as = partial(Fit.of, fit.candidate, fit.model, measured, "pass", fit.steps + 1)
+        moved = seen_as()
+        return moved if not fit.is_held and is_allowed(moved) else replace(seen_as(move=False), is_held=True)
+
+    return [stepped(*pair) for pair in zip(fits, seen.measurements, strict=True)], seen.table_counts

@@ -163,7 +163,7 @@ def merged(models: Sequence[Clustering], names: Sequence[str]) -> Clustering:
     settings = (
         replace(base.settings, raw_rows="drop") if any(m.settings.raw_rows == "drop" for m in models) else base.settings
     )
-    return _joined(base, summaries, scan, settings, len(every) - len(base.scan.files))
+    return _joined(base, summaries, scan, settings, len(every) - len(base.scan.files), rescales=True)
 
 
 def _aligned(model: Clustering, schema: Schema, name: str, first: str) -> Summary:
@@ -182,7 +182,12 @@ def _aligned(model: Clustering, schema: Schema, name: str, first: str) -> Summar
 
 
 def _joined(
-    base: Clustering, summaries: Sequence[Summary], scan: Scan, settings: Settings, new_files: int
+    base: Clustering,
+    summaries: Sequence[Summary],
+    scan: Scan,
+    settings: Settings,
+    new_files: int,
+    rescales: bool = False,
 ) -> Clustering:
     """`summaries` start with the base's own."""
     schema, settings = scan.columns, replace(settings, refine=0, decay=1.0, recent_weight=1.0, init=None)
@@ -190,7 +195,13 @@ def _joined(
     is_full = all(part.cells.cross is not None for part in summaries if part.rows)
     parts = [part.unowned(is_full) for part in summaries if part.rows]
     notes = dict.fromkeys([*(note for note in base.scan.notes if note.is_lasting), *scan.notes])
-    scan = replace(scan, stored=policy.merge(*parts))
+    stored = policy.merge(*parts)
+    wanted = replace(policy, geometry=stored.geometry).scales_for(stored)
+    if rescales:
+        stored = stored.with_geometry(wanted)
+    elif dict(wanted.log_scales).keys() != dict(stored.geometry.log_scales).keys():
+        notes[Note.of("other_scales")] = None
+    scan = replace(scan, stored=stored)
     scan = replace(
         scan, notes=(*notes, *(n for n in base.scan.notes if n.code == "not_clustered"), *outlier_notes(scan, settings))
     )

@@ -61,6 +61,7 @@ class Fit(Generic[Parameters]):
     basis: str  # of sizes and score: "summary", "rows" (the summary held them all) or "pass"
     steps: int
     silhouette: float | None = None
+    is_held: bool = False  # some rows were set aside, and a step would pull a centre back toward them
 
     @staticmethod
     def of(candidate: Candidate, model: Any, seen: Statistics, basis: str, steps: int, move: bool = True) -> "Fit[Any]":

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 import scipy
 
-from dask_scalable.arrays import Floats, Ints, members_of, weighted_quantiles
+from dask_scalable.arrays import Floats, Ints, Mask, members_of, weighted_quantiles
 from dask_scalable.features.space import Space, per_column
 from dask_scalable.models.clustering import Clustering
 from dask_scalable.models.expansion import cut_cells, expand_cells
@@ -90,7 +90,12 @@ class Membership:
         mean, variance, known = np.zeros((3, len(fit.model), len(summary.origin)))
         levels, column = np.zeros((len(fit.model), len(summary.vocabulary))), space.vocabulary.column_of
         if not self._clustering.scan.stored.geometry.uses_all:
-            mean, variance, known, levels = self._from_cells()
+            mean, variance, known, levels = self._from_cells(~self.is_outlier)
+            if self.is_outlier.any():
+                # Outliers move no centre, but a described column, such as revenue, counts all of a cluster's rows.
+                *whole, levels = self._from_cells(np.ones(len(self.is_outlier), bool))
+                is_feature = np.isin(np.arange(mean.shape[1]), self.numeric)
+                mean, variance, known = np.where(is_feature, [mean, variance, known], whole)
         plain, at = space.log_scale == 0, self.numeric[space.log_scale == 0]
         mean[:, at], variance[:, at] = (
             (space.centre + fit.model.means * space.scale)[:, plain],
@@ -105,14 +110,14 @@ class Membership:
         levels[:, self.levels] = fit.model.shares * present * fit.weight[:, None]
         return replace(cells, counts=scipy.sparse.csr_array(levels))
 
-    def _from_cells(self) -> tuple[Floats, ...]:
+    def _from_cells(self, counts: Mask) -> tuple[Floats, ...]:
         """A cell within one cluster adds its exact sums. One that a border cuts is shared as its sampled rows are."""
         summary, fit, sampled = self.summary, self._clustering.fit, self.summary.sample.cell
         cut, label = cut_cells(self.cell, self.label, len(summary.cells)), np.zeros(len(summary.cells), np.int64)
         label[self.cell] = self.label
         space = Space.of(summary, False)
         points, cell = expand_cells(summary, space, matched=True, wanted=cut)
-        points = points._replace(weight=points.weight * ~self.is_outlier[cell])
+        points = points._replace(weight=points.weight * counts[cell])
         label = np.concatenate([self.label[: len(sampled)][cut[sampled]], label[~cut]])
         model = KMeans(
             np.zeros((len(fit.model), len(space.origin))),

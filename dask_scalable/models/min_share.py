@@ -1,5 +1,6 @@
 """Keeping clusters from being too small: below `min_share`, or with `scale="auto"`, a mere handful of rows."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -7,7 +8,7 @@ import numpy as np
 from dask_scalable.arrays import Mask
 from dask_scalable.models.base import ClusterModel
 from dask_scalable.models.family import Fit
-from dask_scalable.models.fitting import fit_chain
+from dask_scalable.models.fitting import fit_chain, fit_from
 from dask_scalable.models.outliers import FEWEST_IN_A_GROUP
 from dask_scalable.models.training import TrainingSet
 
@@ -42,10 +43,14 @@ def without_small_clusters(data: TrainingSet, fit: Fit[Any], keeps_k: bool) -> F
     while len(fit.model) > 1 and (small := np.flatnonzero(too_small(data, fit))).size:
         kept = np.delete(np.arange(len(fit.model)), small[fit.rows[small].argmin()])
         fit = _measured(data, fit, fit.model.take(kept))
+    if fit.is_held:
+        settled = fit_from(data, replace(candidate, k=len(fit.model)), fit.model)
+        if len(settled.model) == len(fit.model) and not too_small(data, settled).any():
+            return replace(settled, candidate=candidate)
     return fit
 
 
 def _measured(data: TrainingSet, fit: Fit[Any], model: ClusterModel) -> Fit[Any]:
-    """Without a step, which would pull a centre back toward the rows that were set aside."""
+
     seen = Fit.of(fit.candidate, model, model.measure(data.plain[0]), data.basis, fit.steps, move=False)
-    return seen.largest_first()
+    return replace(seen, is_held=True).largest_first()

@@ -51,6 +51,8 @@ def needs_division(evidence: SelectionSample, label: Ints, groups: Mixture, clea
         discrete = np.array([len(np.unique(column)) < len(groups) for column in evidence.exact.values.T], bool)
         if spread[discrete].sum() > _GIANT * spread.sum():
             return True
+    if len(groups) == 1 and space.log_scale.any():
+        return True  # a skewed cloud is no Gaussian in the table's own units
     giant = groups.weights.argmax()
     if len(groups) > 1 and (not clear or groups.weights[giant] < _GIANT):
         return not clear

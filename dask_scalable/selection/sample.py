@@ -14,7 +14,7 @@ from dask_scalable.summary.rows import Rows
 from dask_scalable.summary.shrink import shrink
 from dask_scalable.summary.summary import Summary
 
-_FEW, _MANY = 16_000, 65_536
+_FEW, _MANY, _FEWEST_FOR_STEPS = 16_000, 65_536, 1000
 _MOST_STRATA, _SAMPLED_IN_A_STRATUM = 1024, 48
 _FEWEST_IN_A_STRATUM, _FEWEST_SAMPLED = 12, 6
 
@@ -84,7 +84,10 @@ def draw_selection_samples(
         strata = min(max(len(summary.sample) // _SAMPLED_IN_A_STRATUM, 256), _MOST_STRATA)
         summary = shrink(summary, strata, standard=True)[0]
     few, many = (_stratified(summary, space, count, random) for count in (_FEW, _MANY))
-    resolution = Resolution.of(few.values)
+    # Rows drawn from a cell's moments fall between the values that a column really takes.
+    is_drawn = len(summary.sample) > _FEWEST_FOR_STEPS and len(few) < summary.rows
+    real = summary.sample.rows.values[:: len(summary.sample) // (2 * _FEW) + 1]
+    resolution = Resolution.of(space.rescale_values(real) if is_drawn else few.values)
     return SelectionSample.of(few, resolution, space, random), SelectionSample.of(many, resolution, space, random)
 
 

@@ -111,12 +111,17 @@ class KSelector:
             fits = [fit]
         else:
             label = self._groups()[0]
+            record.clear &= not (label.max() == 0 and self._most > 1 and self._data.space.log_scale.any())
             fits = self._of_each_family(self._start(label if record.clear else self._elbow(label)))
             if record.clear and not record.capped and agreement(fits[0].model, self._evidence, label) < CUT_ACROSS:
                 record.notes.append(Note.of("cut_groups"))
         self._warn()
         fits = [without_small_clusters(self._data, fit, keeps_k=False) for fit in fits]
         record.k = len(fits[0].model)
+        record.notes = [Note.of("division", record.k) if note.code == "division" else note for note in record.notes]
+        record.notes += [Note.of("one_cloud")] * (
+            self._is_auto and record.k == 1 and record.clear and not record.capped
+        )
         return fits, reason
 
     def _of_each_family(self, start: Mixture) -> list[Fit[Any]]:
@@ -135,7 +140,7 @@ class KSelector:
             record.runners_up = [
                 RunnerUp(
                     len(groups),
-                    "no valley parts the table"
+                    "the table is one cloud, but no Gaussian"
                     if len(groups) == 1
                     else "that many lumps were found, but they are no clear groups",
                 )
@@ -199,7 +204,10 @@ class KSelector:
     def _elbow(self, label: Ints) -> Ints:
         """For a given algorithm, where the groups are not clear."""
         record, lumps = self.record, int(label.max()) + 1
-        if lumps == 1 and (self._most == 1 or is_one_gaussian(self._evidence.rows, self._data.space, self._prior)):
+        is_plain = not self._data.space.log_scale.any()
+        if lumps == 1 and (
+            self._most == 1 or (is_plain and is_one_gaussian(self._evidence.rows, self._data.space, self._prior))
+        ):
             record.why = "no valley parts the table"
             return label
         centres, record.runners_up = coarse_division(self._data, self._most, self._random)

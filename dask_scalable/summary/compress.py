@@ -52,13 +52,14 @@ class CompressionPolicy:
         own = self.geometry
         return Geometry.of(own.numeric, own.categorical, log_scales_for(values)) if self.chooses_scales else own
 
-    def rescaled(self, summary: Summary) -> Summary:
-        """In the geometry that its sample asks for. Without a sample, its transforms stay."""
+    def scales_for(self, summary: Summary) -> Geometry:
+        """The geometry that its sample asks for. Without a sample, its transforms stay."""
         if self.chooses_scales and not len(summary.sample):
-            return summary.with_geometry(
-                Geometry.of(self.geometry.numeric, self.geometry.categorical, summary.geometry.log_scales)
-            )
-        return summary.with_geometry(self.geometry_for(summary.sample.rows.values[:, : len(summary.weights[0])]))
+            return Geometry.of(self.geometry.numeric, self.geometry.categorical, summary.geometry.log_scales)
+        return self.geometry_for(summary.sample.rows.values[:, : len(summary.weights[0])])
+
+    def rescaled(self, summary: Summary) -> Summary:
+        return summary.with_geometry(self.scales_for(summary))
 
     @staticmethod
     def on_a_summary(settings: Settings, schema: Schema) -> "CompressionPolicy":
