@@ -5,12 +5,16 @@ import warnings
 from collections.abc import Callable
 from functools import partial
 
-from benchmarks import choice, compression, jobs, kmeans, mixtures, queries, remote, scale, shapes, useful
+from benchmarks import choice, compression, embeddings, jobs, kmeans, mixtures, queries, remote, scale, shapes, useful
 from dask_scalable.errors import DataWarning
 
 BENCHMARKS: dict[str, Callable[[], None]] = {
     "speed": kmeans.speed,
     "shapes": shapes.shapes,
+    "tokens": embeddings.tokens,
+    "tokens-refined": embeddings.refined,
+    "tokens-at-scale": embeddings.at_scale,
+    "narrow": embeddings.narrow,
     "quality": kmeans.quality,
     "rare": kmeans.rare,
     "memory": compression.memory,

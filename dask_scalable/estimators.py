@@ -160,14 +160,6 @@ class _Estimator(BaseEstimator):
             del (exported[0] if hasattr(exported, "steps") else exported).feature_names_in_
         return exported
 
-    def _means(self) -> Floats:
-        clustering = self.model_._clustering
-        if clustering.space.log_scale.any():
-            return (self.model_._membership.summary.origin + self.model_._membership.clusters.mean)[
-                :, self.model_._membership.numeric
-            ]
-        return clustering.space.unscale(clustering.fit.model.means)
-
     def predict(self, X: Any) -> Ints:
         """Each row's cluster."""
         return self._apply(X, Predictor.labels, "cluster")
@@ -220,6 +212,8 @@ class ScalableKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterM
         Of several values, the one with the highest silhouette wins.
     init : "k-means++" or array of shape (n_clusters, n_features), default "k-means++"
         Given centres are followed by plain Lloyd steps, without the local search.
+    metric : {"euclidean", "cosine"}, default "euclidean"
+        "cosine" scales rows and centres to unit length.
     n_init : int or "auto", default "auto"
         Independent starts. The local search makes one enough.
     random_state : int, RandomState or None, default None
@@ -267,6 +261,7 @@ class ScalableKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterM
         n_clusters: Any = 8,
         *,
         init: Any = "k-means++",
+        metric: str = "euclidean",
         n_init: int | str = "auto",
         random_state: Any = None,
         columns: Sequence[Any] | None = None,
@@ -282,6 +277,7 @@ class ScalableKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterM
         n_jobs: int | None = None,
     ) -> None:
         self.n_clusters, self.init, self.n_init, self.random_state = n_clusters, init, n_init, random_state
+        self.metric = metric
         self.columns, self.exclude, self.categorical, self.weight = columns, exclude, categorical, weight
         self.scale, self.missing, self.refine, self.memory = scale, missing, refine, memory
         self.settings, self.storage_options, self.n_jobs = settings, storage_options, n_jobs
@@ -293,13 +289,14 @@ class ScalableKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterM
         return {
             "algorithm": "kmeans",
             "k": self.n_clusters,
+            "metric": self.metric,
             "init": init,
             "restarts": 1 if self.n_init == "auto" or init is not None else self.n_init,
         }
 
     def _take_model(self, data: Any, sample_weight: Any) -> None:
         found = self.model_._clustering.fit
-        self.cluster_centers_, self._n_features_out = self._means(), len(found.model)
+        self.cluster_centers_, self._n_features_out = self.model_.centers(), len(found.model)
         self.inertia_ = found.score * float(found.weight.sum())
         self.__dict__.pop("labels_", None)
         if is_in_memory(data):
@@ -434,7 +431,7 @@ class ScalableGaussianMixture(DensityMixin, _Estimator):
     def _take_model(self, data: Any, sample_weight: Any) -> None:
         mixture, scale = self._mixture, self.model_._clustering.space.scale
         units = np.outer(scale, scale) if mixture.is_full else scale**2
-        self.weights_, self.means_ = mixture.weights, self._means()
+        self.weights_, self.means_ = mixture.weights, self.model_.centers()
         self.covariances_, self.precisions_ = mixture.covariances * units, mixture.precisions / units
         if self.covariance_type == "spherical" and self.scale == "none" and len(scale):
             self.covariances_, self.precisions_ = self.covariances_[:, 0], self.precisions_[:, 0]

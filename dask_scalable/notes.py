@@ -21,6 +21,8 @@ _OF_THE_DATA = {
     "copies": "Not read, since the model has their rows already: {0}.",
     "late_files": "Files that came after the job began are left for update: {files}.",
     "dropped_rows": "Dropped {0:,} rows with gaps (<<missing=drop>>).",
+    "zero_vectors": "{0:,} zero vectors have no direction, and count as missing.",
+    "coarse": "This was fitted on only {0:,} cells and {1:,} sampled rows. A new fit would be better.",
     "zero_weight": "Set aside {0:,} rows of weight zero.",
     "infinite": "Infinite values count as missing: {0}.",
     "folded": 'Beyond the {0} commonest, categories count as one "other": {1}. Raise <<max_categories>> to keep more, '
@@ -46,6 +48,11 @@ _OTHERS = {
     "cut_groups": "Some groups are not round, so these labels cut across them. <<algorithm=auto>> would follow them.",
     "unstable": "Unstable under resampling: clusters {0}. Another sample would draw them otherwise, so "
     "try a smaller <<k>> before you act on them.",
+    "scaled_vector": "Each position of {columns} is standardised, which distorts an embedding. Give <<scale=none>> or "
+    "<<metric=cosine>>.",
+    "beside_vectors": "Described but not clustered on, beside a vector: {columns}.",
+    "approximate": "Later rows were given to centres by an approximate search, which found the nearest for {0:.0%} of "
+    "a sample. <<refine=1>> adds an exact pass, and predict is always exact.",
     "renamed": "The table has a column {0!r}, so the new one is {1!r}.",
     "no_second_pass": "{0}, so {1} had no second pass. The summary and its sample stood in.",
     "no_early_stop": "<<stop>> did not end the scan early: {0}.",

@@ -1,8 +1,10 @@
 """The columns that a model uses, and how their values are shown."""
 
+from collections import Counter
 from collections.abc import Collection
 from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -13,6 +15,7 @@ NUMERIC_KINDS = ("number", "timestamp", "duration")
 CATEGORY_KINDS = ("text", "boolean", "code")
 
 OTHER = "(other)"
+_SHORTEST_VECTOR = 16
 _EPOCH = datetime(1970, 1, 1)
 
 
@@ -64,6 +67,7 @@ class Schema:
     columns: tuple[Column, ...]
     weight: str | None = None
     key: str | None = None  # a column of whole numbers that names each row. It is no feature.
+    captions: tuple[str, ...] = ()  # text columns that are shown for rows whose vectors nobody can read
 
     @property
     def numeric(self) -> list[Column]:
@@ -73,6 +77,12 @@ class Schema:
     def categorical(self) -> list[Column]:
         return [column for column in self.columns if column.kind in CATEGORY_KINDS]
 
+    @cached_property
+    def vectors(self) -> dict[str, int]:
+        """The list columns that are too long for their positions to mean much, with their lengths."""
+        lengths = Counter(c.source for c in self.columns if len(c.path) == 2 and isinstance(c.path[1], int))
+        return {name: length for name, length in lengths.items() if length >= _SHORTEST_VECTOR}
+
     @property
     def text_sources(self) -> tuple[str, ...]:
         """The table's columns that stay text even where all their values look like numbers."""
@@ -81,6 +91,11 @@ class Schema:
     @property
     def names(self) -> list[str]:
         return [column.name for column in self.columns]
+
+    @property
+    def short_names(self) -> list[str]:
+        """With a vector as one column."""
+        return [c.source if c.source in self.vectors else c.name for c in self.columns]
 
     @property
     def sources(self) -> list[str]:

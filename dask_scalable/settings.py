@@ -14,7 +14,10 @@ from dask_scalable.notes import Note
 # Each is a module of `models/families/`. The last cannot be asked for: it comes of choosing K.
 FAMILIES = ("kmeans", "em", "groups")
 ALGORITHMS = FAMILIES[:-1]
-MAX_K = 10_000
+# Beyond the first limit only a summary of one cell a cluster fits in memory.
+MAX_K_WITH_CELLS, MAX_K = 10_000, 131_072
+# From here on, K-means gives up a percent or so of its error to be several times faster.
+LARGE_K = 512
 MAX_MODELS = 500
 # With --raw-rows drop, nothing is kept that stands for fewer rows than this.
 MIN_GROUP_ROWS = 5
@@ -193,6 +196,7 @@ COMMON = (
     "where",
     "algorithm",
     "scale",
+    "metric",
     "seed",
     "decay",
 )
@@ -228,6 +232,9 @@ class Settings:
     reg_covar: float | None = _setting(
         None, _between(-1e-300), "VARIANCE", MODELS, "The same in the table's units, instead of <<variance_floor>>."
     )
+    metric: str = _choice(
+        "euclidean|cosine", MODELS, "cosine scales rows and centres to unit length: spherical K-means."
+    )
     restarts: int = _setting(1, _whole(1, MAX_MODELS), "N", MODELS, "Independent starts for each model.")
     init: Centres | None = _setting(
         None,
@@ -252,7 +259,7 @@ class Settings:
     seed: int = _setting(0, _whole(0), "N", MODELS, "Seed of every random choice.")
 
     aim: str = _choice("groups|density", CHOICE, "The groups that a person would name, or a close fit of the density.")
-    max_k: int = _setting(256, _whole(1, MAX_K), "K", CHOICE, "The largest K to choose.")
+    max_k: int = _setting(256, _whole(1, MAX_K_WITH_CELLS), "K", CHOICE, "The largest K to choose.")
     model_size: int | None = _setting(
         None, _byte_size, "SIZE", CHOICE, "Most bytes for the clusters' parameters, at 8 a number."
     )
@@ -368,6 +375,18 @@ class Settings:
                 raise InputError(f"<<{declared.name}{shown}>> will not do: {problem}.") from None
         if not self.k and self.init is not None:
             object.__setattr__(self, "k", (len(self.init),))
+        if self.metric == "cosine":
+            if (
+                self.algorithm not in ((), ("auto",), ("kmeans",))
+                or self.scale == "standard"
+                or any(w for _, w in self.column_weights)
+            ):
+                raise InputError(
+                    "<<metric=cosine>> is K-means on unscaled columns. Leave out <<algorithm>>, <<scale>> and "
+                    "<<column_weights>>."
+                )
+            object.__setattr__(self, "algorithm", ("kmeans",))
+            object.__setattr__(self, "scale", "none")
         if not self.algorithm:
             object.__setattr__(self, "algorithm", ("kmeans" if self.k or self.scale not in ("", "auto") else "auto",))
         object.__setattr__(self, "scale", self.scale or ("auto" if self.is_auto else "standard"))
@@ -489,7 +508,7 @@ def names_in(*groups: str) -> list[str]:
 
 SETTINGS_OF = {
     "fit": names_in(MODELS, TABLE, CHOICE, READING, CSV, STOPPING, RESOURCES, COMPRESSION),
-    "refit": [*(name for name in names_in(MODELS, CHOICE) if name != "confirm"), "raw_rows"],
+    "refit": [*(name for name in names_in(MODELS, CHOICE) if name not in ("confirm", "metric")), "raw_rows"],
     "update": [*names_in(UPDATE, READING, CSV, STOPPING), "memory"],
     "predict": names_in(READING, CSV),
     "cube": [

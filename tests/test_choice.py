@@ -85,7 +85,7 @@ def test_a_table_without_groups_says_so():
 
 def test_settings_that_noise_would_fail_get_a_warning():
     assert any("sampling noise" in note for note in record(tilted(2000), rows_per_tile=10)["notes"])
-    assert not record(tilted(2000))["notes"]
+    assert not any("sampling noise" in note for note in record(tilted(2000))["notes"])
 
 
 def test_importance():

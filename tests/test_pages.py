@@ -9,6 +9,7 @@ import tomllib
 from urllib.parse import urlsplit
 
 import numpy as np
+import pyarrow as pa
 import pytest
 from helpers import blobs, shop_table, write
 from playwright.sync_api import expect, sync_playwright
@@ -216,3 +217,18 @@ def test_only_its_own_page_with_the_token_is_served_and_closing_it_changes_nothi
     assert [status for status, _ in refused] == [403] * 6
     assert json.loads(job.ask("/status")[1])["state"] == "running"
     assert job.result() == fit("s3://bucket/watched/", k=[2, 3], cells=256, max_time=3600).describe()
+
+
+def test_the_report_of_vectors_lists_and_finds_clusters(page, tmp_path):
+    vectors = np.random.default_rng(0).normal(size=(20_000, 64)).astype(np.float32)
+    titles = [f"{HOSTILE} {row}" for row in range(len(vectors))]
+    model = fit(
+        {"title": titles, "v": pa.FixedSizeListArray.from_arrays(vectors.ravel(), 64)}, k=10_000, metric="cosine"
+    )
+    opened(page, model, tmp_path)
+    assert page.locator("#list tr").count() == 50 and page.locator("#centres .main-svg").count()
+    page.click("#next")
+    expect(page.locator("#shown")).to_have_text("51 to 100 of 10,000")
+    title = model.profiles()[9000]["typical_rows"][0]["values"]["title"]
+    page.fill("#search", title)
+    assert title in page.locator("#list").text_content() and "9000" in page.locator("#list .chip").all_inner_texts()

@@ -12,15 +12,19 @@ from dask_scalable.models.clustering import Clustering
 from dask_scalable.models.family import DecisionRule
 from dask_scalable.schema import Column
 
+_MOST_SQL_TERMS = 10**7
+
 
 def to_sklearn(clustering: Clustering) -> Any:
     from sklearn.pipeline import make_pipeline
+    from sklearn.preprocessing import Normalizer
 
     features, fit = clustering.features, clustering.fit
     if categories := listed(column.name for column in features.schema.categorical):
         raise InputError(f"scikit-learn's models take no categories, and this one has {categories}. Fit without them.")
     space = features.space
     steps = [
+        *([Normalizer().fit(np.ones((1, len(space.scale))))] if clustering.settings.metric == "cosine" else []),
         *_transforms(space.log_scale),
         *fit.family.to_sklearn(fit.model, space, clustering.settings.scale != "none" or space.is_scaled),
     ]
@@ -52,8 +56,14 @@ def to_sql(clustering: Clustering, dialect: str) -> str:
         target = Dialect.get_or_raise(dialect)
     except ValueError:
         raise InputError(f"There is no SQL dialect {dialect!r}. Give one such as duckdb, postgres or spark.") from None
+    if rule.means.size > _MOST_SQL_TERMS:
+        raise InputError(
+            f"SQL for {len(rule.means):,} clusters of {rule.means.shape[1]:,} numbers is more than a database would "
+            "parse. Use predict, or write the centres."
+        )
+    costs_of = _cosine_costs if clustering.features.is_cosine else _number_costs
     numbers, categories = (
-        _number_costs(clustering.features, rule, target, dialect),
+        costs_of(clustering.features, rule, target, dialect),
         _category_costs(clustering.features, rule, target),
     )
     costs = [_sum([*first, *second]) for first, second in zip(numbers, categories, strict=True)]
@@ -115,6 +125,23 @@ def _number_costs(features: FittedFeatures, rule: DecisionRule, target: Dialect,
         if rule.gap_penalty is not None and rule.gap_penalty[c] and terms:
             terms.append(f"CASE WHEN {is_complete} THEN 0e0 ELSE {_number(rule.gap_penalty[c])} END")
         found.append(terms if rule.constant is None else [*terms, _number(rule.constant[c])])
+    return found
+
+
+def _cosine_costs(features: FittedFeatures, rule: DecisionRule, target: Dialect, dialect: str) -> list[list[str]]:
+    """Centres have unit length, so a complete row needs only its products with them. Others are scaled first."""
+    values = [_as_number(column).sql(target) for column in features.schema.numeric]
+    tests = [f"{value} BETWEEN -1e300 AND 1e300" for value in values]
+    known = [f"CASE WHEN {test} THEN {value} ELSE 0e0 END" for test, value in zip(tests, values, strict=True)]
+    length, is_complete = f"SQRT({_sum([f'POWER({own}, 2)' for own in known])})", _sum(tests, " AND ")
+    penalties, found = np.zeros(len(rule.means)) if rule.gap_penalty is None else rule.gap_penalty, []
+    for means, penalty in zip(features.space.unscale(rule.means), penalties, strict=True):
+        product = _sum([f"{own} * {_number(-2 * mean)}" for own, mean in zip(known, means, strict=True)])
+        seen = _sum(
+            [f"CASE WHEN {test} THEN {_number(mean**2)} ELSE 0e0 END" for test, mean in zip(tests, means, strict=True)]
+        )
+        gaps = f"CASE WHEN {is_complete} THEN 1e0 ELSE {seen} + {_number(penalty)} END"
+        found.append([f"COALESCE(({product}) / NULLIF({length}, 0e0) + {gaps}, {_number(penalty)})"])
     return found
 
 

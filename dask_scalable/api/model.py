@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING, Any, Unpack, cast
 
 from dask_scalable.api.options import PredictOptions, RefitOptions, UpdateOptions
 from dask_scalable.api.signatures import with_settings
-from dask_scalable.describe.document import describe
+from dask_scalable.arrays import Floats
+from dask_scalable.describe.document import describe, with_positions
 from dask_scalable.describe.profiles import as_columns
 from dask_scalable.describe.status import describe_status
 from dask_scalable.errors import InputError, listed, needs_extra
@@ -54,6 +55,10 @@ class Model:
 
     def describe(self) -> dict[str, Any]:
         """The document that `dask-scalable show --json` prints."""
+        return with_positions(self._overview(), self._clustering)
+
+    def _overview(self) -> dict[str, Any]:
+        """The document without the positions of vectors, for whatever people read."""
         return dict(json.loads(self._document))
 
     @cached_property
@@ -63,11 +68,11 @@ class Model:
     @cached_property
     def _document(self) -> str:
         """As text, so that every caller gets a copy."""
-        return json.dumps(describe(self._clustering, self._membership))
+        return json.dumps(describe(self._clustering, lambda: self._membership))
 
     def profiles(self) -> list[dict[str, Any]]:
         """For each cluster: its size and spread, what sets it apart, its rule, and its typical and unusual rows."""
-        return list(self.describe()["profiles"])
+        return list(self._overview()["profiles"])
 
     def to_frame(self) -> Any:
         """The profiles and centres as a pandas data frame, with a row for each cluster."""
@@ -75,10 +80,24 @@ class Model:
             import pandas as pd
         return pd.DataFrame(as_columns(self.describe())).set_index("cluster")
 
+    def centers(self) -> Floats:
+        """(clusters, numeric columns), in the table's units. A vector gives a column for each position."""
+        space = self._clustering.space
+        if space.log_scale.any():
+            membership = self._membership
+            return (membership.summary.origin + membership.clusters.mean)[:, membership.numeric]
+        return space.unscale(self._clustering.fit.model.means)
+
+    def save_centers(self, location: Place, *, storage_options: Options = None) -> None:
+        """Write the centres as a new .npy or .parquet file. Those of vectors are float32."""
+        from dask_scalable.api.centers import save_centers
+
+        save_centers(self._clustering, self.centers(), self._overview, Location.of(location, storage_options))
+
     def _repr_html_(self) -> str:
         from dask_scalable.ui.pages import rendered
 
-        return rendered("notebook.html", document=self.describe())
+        return rendered("notebook.html", document=self._overview())
 
     def report(self, location: Place, *, title: str = "Clusters", storage_options: Options = None) -> None:
         """Write one HTML file that explains the clusters, and works offline."""
@@ -87,7 +106,7 @@ class Model:
     def _report(self, title: str) -> str:
         from dask_scalable.ui.report import model_report
 
-        return model_report(self._clustering, self._membership, self.describe(), title)
+        return model_report(self._clustering, lambda: self._membership, self._overview(), title)
 
     def without_rows(self) -> "Model":
         """For sharing: without the sample, and without any cell, cluster or category of fewer than 5 rows."""

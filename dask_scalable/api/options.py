@@ -37,6 +37,7 @@ class _FitCube(TypedDict, total=False):
 class _Fit(TypedDict, total=False):
     describe: str | Sequence[str] | None
     weight: str | None
+    metric: str | None
     confirm: int | None
     missing: str | None
     cells: int | None

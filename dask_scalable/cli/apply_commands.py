@@ -14,7 +14,7 @@ from dask_scalable.cli.options import (
     selection_options,
     setting_options,
 )
-from dask_scalable.cli.results import print_csv, print_json, print_result
+from dask_scalable.cli.results import document_of, print_csv, print_json, print_result
 from dask_scalable.cli.stderr import note
 from dask_scalable.errors import InputError, for_shell, without_secrets
 
@@ -40,7 +40,7 @@ def show(file: str, as_csv: bool, **options: Any) -> None:
     stored, status = opened(file)
     document: dict[str, Any] = {"kind": "checkpoint", "notes": []}
     if stored is not None:
-        document = _selected(stored, file, options, as_csv).describe()
+        document = document_of(_selected(stored, file, options, as_csv), options["as_json"] or as_csv)
     if not as_csv:
         print_result(document | ({} if status is None else {"status": status.describe()}), options["as_json"], True)
     elif stored is None or options["as_json"]:
@@ -162,6 +162,23 @@ def export_sql(file: str, dialect: str, **options: Any) -> None:
     click.echo(model.to_sql(dialect))
 
 
+@click.command(cls=Command)
+@click.argument("file", metavar="MODEL")
+@output_option("FILE", "A new file that ends in .npy or .parquet.")
+@selection_options
+def centers(file: str, output: str, **options: Any) -> None:
+    """Write the centres for other programs, such as a vector index.
+
+    \b
+      dask-scalable centers tokens.model -o centers.npy
+    """
+    from dask_scalable.api.loading import load
+
+    model: Any = _selected(load(file), file, options, needs_clusters=True)
+    model.save_centers(output)
+    note(f"Wrote {without_secrets(output)}")
+
+
 def _selected(
     stored: "Model | Cube", file: str, options: dict[str, Any], needs_clusters: bool = False
 ) -> "Model | Cube":
@@ -173,4 +190,4 @@ def _selected(
     return stored
 
 
-COMMANDS = (show, report, predict, query, export_sql)
+COMMANDS = (show, report, predict, query, export_sql, centers)

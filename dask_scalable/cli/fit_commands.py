@@ -18,7 +18,7 @@ from dask_scalable.cli.options import (
     output_option,
     setting_options,
 )
-from dask_scalable.cli.results import print_result
+from dask_scalable.cli.results import document_of, print_result
 from dask_scalable.cli.save_job import job_text
 from dask_scalable.cli.stderr import note
 from dask_scalable.errors import without_secrets
@@ -180,7 +180,7 @@ def _saving(options: dict[str, Any], is_cube: bool = False) -> Iterator[Callable
         saved.append(result)
 
     yield save
-    print_result(saved[0].describe(), options["as_json"])
+    print_result(document_of(saved[0], options["as_json"]), options["as_json"])
     note(f"Wrote {without_secrets(output)} in {time.perf_counter() - began:.1f} s")
 
 

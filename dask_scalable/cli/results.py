@@ -29,6 +29,11 @@ def print_csv(columns: dict[str, list[Any]]) -> None:
     csv.writer(sys.stdout, lineterminator="\n").writerows(map(inert, row) for row in rows)
 
 
+def document_of(result: Any, is_for_programs: bool) -> dict[str, Any]:
+    """People are spared the positions of vectors."""
+    return dict(getattr(result, "describe" if is_for_programs else "_overview", result.describe)())
+
+
 def print_result(document: dict[str, Any], as_json: bool, with_rows: bool = False) -> None:
     if as_json:
         print_json(document)

@@ -55,11 +55,14 @@ def print_model(document: Document, with_rows: bool) -> None:
     _print_profiles(console, document)
     if with_rows:
         _print_rows(console, document, names)
-    if document["k"] > _MOST_CLUSTERS or len(names) < len(document["columns"]):
-        clusters = counted(min(document["k"], _MOST_CLUSTERS), "cluster")
-        console.print(f"Shown: {clusters} and the {len(names)} most telling columns. --json has all.")
+    if document["k"] > _MOST_CLUSTERS or 0 < len(names) < len(document["columns"]):
+        columns_shown = f" and the {len(names)} most telling columns" * bool(names)
+        console.print(
+            f"Shown: {counted(min(document['k'], _MOST_CLUSTERS), 'cluster')}{columns_shown}. --json has all."
+        )
     if document["error"] is not None:
         units = "the table's units" if document["scale"] == "none" else "standardised columns"
+        units = "vectors of unit length" if document["metric"] == "cosine" else units
         console.print(f"Mean squared error {document['error']:,.5g}, in {units}.")
     else:
         console.print(f"Mean log-likelihood {document['log_likelihood']:,.4f}; BIC {document['bic']:,.0f}.")
@@ -87,9 +90,8 @@ def print_status(status: Document) -> None:
 
 
 def _print_profiles(console: Console, document: Document) -> None:
-    console.print(
-        "What sets each apart, with its figure against the whole table's, and a rule that picks it", style="bold"
-    )
+    title = "What sets each apart, with its figure against the whole table's, and a rule that picks it"
+    console.print(title if document["centers"][0] else "The rows nearest to each centre", style="bold")
     for profile, stability in zip(document["profiles"][:_MOST_CLUSTERS], document["stability"], strict=False):
         traits = [
             f"{shortened(t['column'])} {shortened(t['words'], 40)} ({figures_of(t)})" for t in profile["traits"][:3]
@@ -99,8 +101,12 @@ def _print_profiles(console: Console, document: Document) -> None:
             if traits
             else profile["description"]
         )
-        rule = f"WHERE {shortened(profile['rule']['where'], 400)}  -- {rule_quality(profile, stability)}"
-        for first, line, style in ((f"{profile['cluster']:7}  ", text, None), (" " * 9, rule, "dim")):
+        lines: list[tuple[str, str, str | None]] = [(f"{profile['cluster']:7}  ", printable(text), None)]
+        if rule := profile["rule"]:
+            lines.append(
+                (" " * 9, f"WHERE {shortened(rule['where'], 400)}  -- {rule_quality(profile, stability)}", "dim")
+            )
+        for first, line, style in lines:
             console.out(
                 textwrap.fill(line, console.width, initial_indent=first, subsequent_indent=" " * 9), style=style
             )
@@ -108,11 +114,13 @@ def _print_profiles(console: Console, document: Document) -> None:
 
 
 def _print_rows(console: Console, document: Document, names: list[str]) -> None:
-    typical = [(p["cluster"], row) for p in document["profiles"][:_MOST_CLUSTERS] for row in p["typical_rows"][:1]]
+    typical = [
+        (p["cluster"], row) for p in document["profiles"][:_MOST_CLUSTERS] for row in p["typical_rows"][: bool(names)]
+    ]
     for title, rows in (("A typical row of each", typical), ("The most unusual rows", most_unusual(document, 5))):
         if rows:
             console.print(title, style="bold")
-            print_columns(console, example_rows(rows, names), fixed=1)
+            print_columns(console, example_rows(rows, [*document["captions"], *names]), fixed=1)
 
 
 def _sizes(document: Document) -> Columns:
@@ -136,7 +144,7 @@ def _most_telling(document: Document) -> list[str]:
         between = statistics.pvariance([centre[name] or 0.0 for centre in document["centers"]])
         return between / ((between + within) or 1.0)
 
-    names: list[str] = document["columns"]
+    names = list(document["centers"][0])
     kept = set(names if len(names) <= _MOST_COLUMNS else sorted(names, key=explained)[-_MOST_COLUMNS:])
     return [name for name in names if name in kept]
 

@@ -34,6 +34,10 @@ class Contrasts:
             summary.vocabulary,
             membership,
         )
+        # A vector's positions mean nothing alone.
+        self._readable = np.intersect1d(
+            membership.numeric, np.flatnonzero([c.source not in self.schema.vectors for c in self.schema.numeric])
+        )
         self.means, self.table_mean = summary.origin + clusters.mean, summary.origin + whole.mean[0]
         self.gaps, self.table_gaps = (1 - own.known_weight / own.weight[:, None] for own in (clusters, whole))
         self.table_gaps, offsets, deviation = (
@@ -77,7 +81,7 @@ class Contrasts:
         numeric = np.abs(self.effects[cluster]) + np.abs(share_effects(self.gaps[cluster], self.table_gaps))
         categorical = np.zeros(self.vocabulary.columns)
         np.maximum.at(categorical, self.vocabulary.column_of, np.abs(self.level_effects[cluster]))
-        used = np.append(self._membership.numeric, len(numeric) + self._membership.categorical)
+        used = np.append(self._readable, len(numeric) + self._membership.categorical)
         return list(used[np.argsort(-np.append(numeric, categorical)[used], kind="stable")].tolist())
 
     def echoes_last(self, names: list[str]) -> list[int]:
@@ -100,7 +104,7 @@ class Contrasts:
 
     def traits(self, cluster: int) -> list[Document]:
         """The strongest first, but for those that add nothing to one before."""
-        numeric, found, used = self.schema.numeric, [], self._membership.numeric
+        numeric, found, used = self.schema.numeric, [], self._readable
         for j in used[np.argsort(-np.abs(self.effects[cluster, used]), kind="stable")[:_TRAITS_KEPT]]:
             if not self.effects[cluster, j]:
                 break
@@ -140,9 +144,8 @@ class Contrasts:
         found = [trait for trait in found if abs(trait["effect"]) >= _NOTICEABLE]
         found.sort(key=lambda trait: -abs(trait["effect"]))
         # A cluster in the middle is set apart by what it lacks: the extremes.
-        narrow = used[np.argsort(self._narrowness[cluster], kind="stable")][
-            : (self._narrowness[cluster] < _NARROW).sum()
-        ]
+        narrowness = self._narrowness[cluster, np.searchsorted(self._membership.numeric, used)]
+        narrow = used[np.argsort(narrowness, kind="stable")][: (narrowness < _NARROW).sum()]
         found = found or [
             self._of_number(cluster, j, "middling") for j in narrow[:_TRAITS_KEPT] if self.effects[cluster, j]
         ]

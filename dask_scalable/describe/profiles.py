@@ -50,7 +50,7 @@ def profiles(clustering: Clustering, membership: Membership, counts: list[int]) 
                 + (words or "much like the whole table"),
                 "incomplete": float(incomplete[cluster]),
                 "mostly_incomplete": bool(stands_out[cluster]),
-                "rule": rules.rule(cluster),
+                "rule": None if membership.is_thin else rules.rule(cluster),
                 "traits": traits,
                 "typical_rows": typical[cluster],
                 "unusual_rows": unusual[cluster],
@@ -75,14 +75,15 @@ def _examples(clustering: Clustering, membership: Membership) -> tuple[list[list
         membership.schema,
     )
     each = _ROWS_SHOWN if 2 * _ROWS_SHOWN * k * len(schema.columns) <= _MOST_VALUES_SHOWN else 1
-    features, locate = clustering.scan.schema.numeric + clustering.scan.schema.categorical, _locator(clustering.scan)
+    features, locate = clustering.scan.schema.numeric + clustering.scan.schema.categorical, locator(clustering.scan)
 
     def shown(pick: int, is_unusual: bool) -> Document:
         values = {c.name: c.as_read(x) for c, x in zip(schema.numeric, rows.values[pick].tolist(), strict=True)}
         for column, code in zip(schema.categorical, rows.codes[pick].tolist(), strict=True):
             text = membership.summary.vocabulary.text(code)
             values[column.name] = None if code < 0 else OTHER if text is None else column.shown(text)
-        found = {"outlier_score": float(score[pick]), "values": {name: values[name] for name in schema.names}}
+        texts = dict(zip(schema.captions, clustering.scan.stored.captions.get(int(ids[pick]), ()), strict=False))
+        found = {"outlier_score": float(score[pick]), "values": {name: values[name] for name in schema.names} | texts}
         if not is_unusual:
             return found
         oddest = predictor.oddest_columns(membership.features.take(np.array([pick])), label[[pick]])[0]
@@ -98,7 +99,7 @@ def _examples(clustering: Clustering, membership: Membership) -> tuple[list[list
     return first_of_each(typical, False), first_of_each(unusual, True)
 
 
-def _locator(scan: Scan) -> Callable[[int], Document]:
+def locator(scan: Scan) -> Callable[[int], Document]:
     """From a row's id to its `key`, or its `row` number from 0, with its `file` if the table has several."""
     folder = posixpath.commonprefix([file.location for file in scan.files]).rpartition("/")[0]
     files: dict[int, list[str]] = {}
@@ -124,12 +125,12 @@ def as_columns(document: Document) -> dict[str, list[Any]]:
         for name in ("cluster", "rows", "share", "spread", "description")
     }
     for name, key in (("rule", "where"), ("precision", "precision"), ("recall", "recall")):
-        columns[name] = [profile["rule"][key] for profile in document["profiles"]]
+        columns[name] = [profile["rule"] and profile["rule"][key] for profile in document["profiles"]]
     columns["stability"] = document["stability"]
     for name in document["described"][0]:
         kind = "commonest" if name in document["described_categories"][0] else "mean"
         columns[f"{name} {kind}"] = [own[name] for own in document["described"]]
-    for name in document["columns"]:
+    for name in document["centers"][0]:
         is_category = name in document["categories"][0]
         columns[f"{name} {'commonest' if is_category else 'mean'}"] = [centre[name] for centre in document["centers"]]
         if is_category:

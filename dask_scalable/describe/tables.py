@@ -60,11 +60,11 @@ def example_rows(rows: list[tuple[int, Document]], names: list[str]) -> Columns:
         ("cluster", [str(cluster) for cluster, _ in rows]),
         ("outlier score", [f"{row['outlier_score']:.1f}" for _, row in rows]),
         *(
-            [("because of", [row["column"] for _, row in rows]), ("row", [_place(row) for _, row in rows])]
+            [("because of", [row["column"] for _, row in rows]), ("row", [place_of(row) for _, row in rows])]
             if rows and "column" in rows[0][1]
             else []
         ),
-        *((name, [as_written(row["values"][name]) for _, row in rows]) for name in names),
+        *((name, [as_written(row["values"].get(name)) for _, row in rows]) for name in names),
     ]
 
 
@@ -75,7 +75,7 @@ def accuracy(document: Document) -> Columns:
     return [("", [name.upper() for name in found]), *columns]
 
 
-def _place(row: Document) -> str:
+def place_of(row: Document) -> str:
     if row["key"]:
         return ", ".join(f"{name} {value}" for name, value in row["key"].items())
     return "" if row["row"] is None else f"{row['row']} of {row['file']}" if row["file"] else str(row["row"])
@@ -84,10 +84,15 @@ def _place(row: Document) -> str:
 def described(document: Document, clusters: Sequence[int]) -> Columns:
     """Means, or commonest values with their shares. For a flag it is the share that is true."""
 
+    def is_all_other(name: str) -> bool:
+        entries = (entry for own in document["described_categories"] for entry in own.get(name, ()))
+        return bool(sum(entry["share"] for entry in entries if entry["value"] == OTHER) > 0.9 * document["k"])
+
     def cell(name: str, cluster: int) -> str:
         ranked = document["described_categories"][cluster][name]
         if ranked and isinstance(ranked[0]["value"], bool):
             return f"true {sum(own['share'] for own in ranked if own['value'] is True):.0%}"
+        ranked = [own for own in ranked if own["value"] != OTHER] or ranked
         return f"{ranked[0]['value']} {ranked[0]['share']:.0%}" if ranked else ""
 
     return [
@@ -98,5 +103,5 @@ def described(document: Document, clusters: Sequence[int]) -> Columns:
             else all_readable([document["described"][c][name] for c in clusters]),
         )
         for name in document["described"][0]
-        if any(own[name] != OTHER for own in document["described"])
+        if not is_all_other(name)
     ]

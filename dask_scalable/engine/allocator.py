@@ -8,7 +8,7 @@ import ctypes
 import os
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import cache
 from typing import Any
 
@@ -62,3 +62,12 @@ class _Reuse:
 
 
 reusing_memory = _Reuse()
+
+
+def release_memory() -> None:
+    """Hand back what the workers' threads have freed, before the driver makes large arrays of its own."""
+    import pyarrow as pa
+
+    pa.default_memory_pool().release_unused()
+    with suppress(OSError, AttributeError, TypeError):
+        ctypes.CDLL(None).malloc_trim(0)

@@ -32,6 +32,9 @@ class Checkpointer:
         """The plan that the job began with."""
         return plan
 
+    def forget_plan(self) -> None:
+        """Unless a round of it has been kept."""
+
     def keep_scan(self, state: ScanState) -> None:
         pass
 
@@ -74,6 +77,9 @@ class MemoryCheckpointer(Checkpointer):
         ]
         count = int(order.partitions.sum())
         return Plan(every[:count], order.partitions.tolist(), every[count:], plan.limit)
+
+    def forget_plan(self) -> None:
+        self.checkpoint = self.checkpoint if self.checkpoint.state else replace(self.checkpoint, order=None)
 
     def keep_scan(self, state: ScanState) -> None:
         self._keep(replace(self.checkpoint, state=state, passes=()))

@@ -124,3 +124,32 @@ def on_a_core(threads: int) -> Iterator[None]:
         if distributed and worker:
             distributed.secede()
         yield
+
+
+class _OneBlasThread:
+    """Dask supplies the threads, and products then round alike on any number of them. The limit is the process's."""
+
+    def __init__(self) -> None:
+        self._lock, self._users, self._limits = threading.Lock(), 0, ExitStack()
+
+    @contextmanager
+    def __call__(self) -> Iterator[None]:
+        with self._lock:
+            self._users += 1
+            if self._users == 1:
+                self._limits.enter_context(_thread_pools().limit(limits=1, user_api="blas"))
+        try:
+            yield
+        finally:
+            with self._lock:
+                self._users -= 1
+                if not self._users:
+                    self._limits.close()
+
+
+@cache
+def _thread_pools() -> Any:
+    return import_module("threadpoolctl").ThreadpoolController()
+
+
+one_blas_thread = _OneBlasThread()

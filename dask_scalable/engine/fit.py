@@ -14,6 +14,8 @@ from dask_scalable.engine.final_geometry import with_final_geometry
 from dask_scalable.engine.passes import Runner, map_on_driver
 from dask_scalable.engine.refine import exact_pass
 from dask_scalable.engine.scan import Scanner
+from dask_scalable.engine.vector_fit import fit_cells, for_vectors, is_for_cells, search_notes
+from dask_scalable.engine.vector_scan import NeedsCells, VectorScanner, suits_vector_scan
 from dask_scalable.errors import InputError
 from dask_scalable.features.features import FittedFeatures
 from dask_scalable.features.space import Space
@@ -31,7 +33,7 @@ from dask_scalable.models.training import TrainingSet
 from dask_scalable.notes import Note
 from dask_scalable.selection.family_choice import with_best_family
 from dask_scalable.selection.select_k import KSelector, check_named_columns, largest_k
-from dask_scalable.settings import MIN_GROUP_ROWS, SETTINGS_OF, Settings
+from dask_scalable.settings import MAX_K_WITH_CELLS, MIN_GROUP_ROWS, SETTINGS_OF, Settings
 from dask_scalable.sources.column_selection import choose_columns, no_usable_column
 from dask_scalable.sources.table import Table
 from dask_scalable.summary.compress import CompressionPolicy
@@ -80,8 +82,15 @@ def fit_table(table: Table, settings: Settings, runner: Runner) -> Clustering:
     # Mistakes in these should not wait for the end of the scan.
     check_named_columns(schema, settings)
     largest_k(settings, len(schema.numeric), 0)
+    notes += settings.idle(SETTINGS_OF["fit"], table.is_text)
+    settings, on_vectors = for_vectors(schema, settings)
+    if suits_vector_scan(table, schema, settings):
+        with suppress(NeedsCells):
+            if (resumed := runner.checkpointer.state) is None or resumed.summary.has_cell_per_cluster:
+                return _fit_vectors(table, VectorScanner(table, schema, settings, runner), notes + on_vectors, runner)
+        runner.checkpointer.forget_plan()
     scanner = Scanner(table, schema, settings, runner)
-    state, scan, read = scanner.scan([*notes, *settings.idle(SETTINGS_OF["fit"], table.is_text)])
+    state, scan, read = scanner.scan(notes + on_vectors)
     policy, scan = replace(scanner.policy, settings=state.settings), _without_unusable_columns(scan, state, table)
     runner.control.begin("Fitting" if settings.k else "Choosing K")
     scan = with_final_geometry(scan, settings)
@@ -92,7 +101,7 @@ def fit_table(table: Table, settings: Settings, runner: Runner) -> Clustering:
         why = "The scan was cut off" if table.is_rereadable else "The source can be read only once"
         scan = replace(scan, notes=(*scan.notes, Note.of("no_second_pass", why, what)))
     elif read is not None:
-        features = FittedFeatures.of(scan.schema, data.space, settings.missing)
+        features = FittedFeatures.of(scan.schema, data.space, settings)
         one_pass = partial(
             exact_pass,
             read,
@@ -112,6 +121,28 @@ def fit_table(table: Table, settings: Settings, runner: Runner) -> Clustering:
             for number in range(settings.refine):
                 fits, passes = one_pass(f"Exact pass {number + 1} of {settings.refine}", fits)[0], passes + 1
     return with_rows_as_set(compared(scan, policy, fitted._replace(fits=fits), passes))
+
+
+def _fit_vectors(table: Table, scanner: VectorScanner, notes: list[Note], runner: Runner) -> Clustering:
+    state, scan, read = scanner.scan(notes)
+    result, settings = fit_cells(_without_unusable_columns(scan, state, table), state.settings), state.settings
+    fits, passes, budget = list(result.fits), 1, scanner.policy.budget
+    # Each batch gives sums for all clusters, which must not cost more than its rows do.
+    policy = replace(
+        scanner.policy,
+        budget=replace(budget, batch_rows=min(max(2 * max(settings.k), 4096), 2**25 // len(result.space.scale))),
+    )
+    with suppress(Stopped):
+        while read is not None and passes <= settings.refine:
+            fits = exact_pass(read, result.features, policy, runner, f"Exact pass {passes} of {settings.refine}", fits)[
+                0
+            ]
+            passes += 1
+    more = [Note.of("no_second_pass", "The table was not read whole, or can be read only once", "<<refine>>")] * bool(
+        read is None and settings.refine
+    )
+    scan = replace(result.scan, notes=(*result.scan.notes, *more, *(search_notes(result) if passes == 1 else ())))
+    return with_rows_as_set(replace(result, scan=scan, fits=tuple(fits), passes=passes))
 
 
 def _without_unusable_columns(scan: Scan, state: ScanState, table: Table) -> Scan:
@@ -155,6 +186,10 @@ def fit_partial_scan(state: ScanState, files: tuple[SourceFile, ...], share: flo
 
 
 def fit_summary(scan: Scan, settings: Settings) -> Clustering:
+    if scan.stored.has_cell_per_cluster:
+        return with_rows_as_set(fit_cells(scan, settings))
+    if max(settings.k, default=0) > MAX_K_WITH_CELLS:
+        raise InputError(f"<<k>> is at most {MAX_K_WITH_CELLS:,} on this model's summary. Use fit.")
     policy = CompressionPolicy.on_a_summary(settings, scan.columns)
     scan = with_final_geometry(scan, settings)
     result = compared(scan, policy, fit_models(scan, policy), 1)
@@ -171,7 +206,15 @@ def refit(base: Clustering, given: Mapping[str, Any]) -> Clustering:
         raise InputError(f"<<{name}>> needs the data, which refit does not read. Use fit.")
     check_named_columns(base.scan.columns, settings)
     notes = (*(note for note in base.scan.notes if note.is_lasting), *settings.idle(given))
-    result = fit_summary(replace(base.scan, notes=notes), settings)
+    if settings.scale == "auto":
+        settings = for_vectors(base.scan.schema, settings)[0]
+    scan, is_coarse = replace(base.scan, notes=notes), base.scan.stored.has_cell_per_cluster
+    if is_coarse and not (is_for_cells(settings) and max(settings.k) <= max(len(scan.stored.cells), *old.k)):
+        stored, is_coarse = replace(scan.stored.unowned(False), nearest=None), False
+        scan = replace(scan, stored=stored, notes=(*notes, Note.of("coarse", len(stored.cells), len(stored.sample))))
+    result = fit_summary(scan, settings)
+    if is_coarse:
+        return replace(result, settings=replace(result.settings, memory=old.memory))
     # A later update is to keep a summary of the size that this one has, whatever K is now.
     before, now = (CompressionPolicy.of(replace(own, memory=None), base.scan.columns).budget for own in (old, settings))
     sizes = {"cells": max(old.cells, 2 * settings.planned_k)} if old.cells else {}

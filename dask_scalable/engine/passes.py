@@ -16,7 +16,15 @@ from dask_scalable.engine.allocator import reusing_memory
 from dask_scalable.engine.checkpointing import Checkpointer
 from dask_scalable.engine.connect import connect
 from dask_scalable.engine.control import Control, Stopped
-from dask_scalable.engine.executors import ClusterOptions, Executor, Graph, limit_threads, on_a_core, thread_count
+from dask_scalable.engine.executors import (
+    ClusterOptions,
+    Executor,
+    Graph,
+    limit_threads,
+    on_a_core,
+    one_blas_thread,
+    thread_count,
+)
 from dask_scalable.engine.planning import LARGEST_ROUND, ROUND_OF_A_STREAM
 from dask_scalable.errors import Failure
 from dask_scalable.history import Skipped
@@ -190,7 +198,7 @@ def _chunk(number: int, partition: Partition, work: _Work, blocks: list[Any]) ->
         raise Failure(f"A worker that joined has dask-scalable {__version__}, not {work.version}. Install the same.")
     pieces = tuple(piece.computed(blocks.pop(0)) if isinstance(piece, Block) else piece for piece in partition.pieces)
     skipped: list[tuple[str, int, str]] = []
-    with _slots(work.most_tasks), reusing_memory(), ExitStack() as held:
+    with _slots(work.most_tasks), reusing_memory(), one_blas_thread(), ExitStack() as held:
         if partition.is_remote:
             partition = replace(partition, on_data=cache(lambda: held.enter_context(on_a_core(work.threads))))
         while True:

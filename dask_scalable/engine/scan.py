@@ -2,17 +2,17 @@
 
 import time
 from collections import deque
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import repeat
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from dask_scalable.engine.control import ScanView
-from dask_scalable.engine.passes import ROUNDS_IN_FLIGHT, Runner, in_rounds, rows_in
-from dask_scalable.engine.planning import ROUND_OF_A_STREAM, plan_of
+from dask_scalable.engine.passes import ROUNDS_IN_FLIGHT, Pass, Runner, in_rounds, rows_in
+from dask_scalable.engine.planning import ROUND_OF_A_STREAM, Plan, plan_of
 from dask_scalable.engine.stopping import enough_have_converged, looks_ordered
 from dask_scalable.errors import InputError
 from dask_scalable.features.features import Features
@@ -23,6 +23,7 @@ from dask_scalable.models.rounds import ScanState, begin_round, end_round
 from dask_scalable.notes import Note
 from dask_scalable.schema import Schema
 from dask_scalable.settings import Settings
+from dask_scalable.sources.captions import CaptionStore
 from dask_scalable.sources.column_selection import identifiers_among
 from dask_scalable.sources.decode import decode
 from dask_scalable.sources.table import Partition, Table
@@ -41,9 +42,12 @@ class CompressPass:
     def chunk(self, number: int, partition: Partition) -> Summary:
         random = np.random.default_rng([self.policy.settings.seed, 1, number])
         compressor = Compressor(self.policy, self.quantizer, self.rows_so_far, random)
+        captions = CaptionStore(self.features.schema.captions)
         for decoded in decode(partition, self.features, self.policy.budget):
             compressor.add(decoded.rows, decoded.vocabulary)
-        return compressor.finish(decoded.vocabulary, decoded.totals)
+            captions.add(decoded)
+        summary = compressor.finish(decoded.vocabulary, decoded.totals)
+        return replace(summary, captions=captions.for_rows(summary.shown_ids))
 
     def combine(self, values: Sequence[Summary]) -> Summary:
         return self.policy.merge(*values)
@@ -57,6 +61,8 @@ class Scanned(NamedTuple):
 
 class Scanner:
     """Schedules the rounds of one scan. The state is never held here, only passed from round to round."""
+
+    _in_flight = ROUNDS_IN_FLIGHT
 
     def __init__(
         self, table: Table, schema: Schema, settings: Settings, runner: Runner, geometry: Geometry | None = None
@@ -72,18 +78,32 @@ class Scanner:
         )
         if not clustered.columns:
             raise InputError("<<column_weights>> leaves no column to cluster on. Give one a weight above 0.")
-        self._described = frozenset(schema.names) - set(clustered.names)
+        self._features = replace(
+            Features.for_first_pass(schema, settings.missing, self.policy.budget.categories),
+            described=frozenset(schema.names) - set(clustered.names),
+            has_ids=True,
+            is_cosine=settings.metric == "cosine",
+        )
         self._init = (
             None if settings.init is None else partial(InitialCentres(settings.init, clustered).model, clustered)
         )
-        self._plan = plan = runner.checkpointer.planned(table, plan_of(table, len(schema.columns), settings))
+        self._plan = plan = runner.checkpointer.planned(table, self._plan_for(table))
         self._planned = plan.partitions if isinstance(plan.partitions, list) else []
         self._deadline, self._was_ordered = np.inf, False
+
+    def _plan_for(self, table: Table) -> Plan:
+        return plan_of(table, len(self._schema.columns), self.policy.settings)
+
+    def _stream_rounds(self) -> Iterable[int]:
+        return repeat(ROUND_OF_A_STREAM)
+
+    def _first_state(self, notes: Sequence[Note]) -> ScanState:
+        return ScanState.empty(self._schema, self.policy.settings, notes)
 
     def scan(self, notes: Sequence[Note]) -> Scanned:
         """From the start, or from where the job's checkpoint is."""
         settings, checkpointer = self.policy.settings, self._runner.checkpointer
-        state = checkpointer.state or ScanState.empty(self._schema, settings, notes)
+        state = checkpointer.state or self._first_state(notes)
         self._runner.begin("Scanning", self._planned, self._taken(state))
         self._deadline = time.monotonic() + (settings.max_time or np.inf)
         self._control.publish(ScanView(state, checkpointer.files_at))
@@ -98,15 +118,15 @@ class Scanner:
 
     def _rounds(self, state: ScanState) -> tuple[ScanState, str]:
         """Also returns why they ended early, if they did."""
-        running, first, planned_rows = deque[Callable[[], tuple[Summary, Skipped]]](), 0, 0
+        running, first, planned_rows = deque[Callable[[], tuple[Any, Skipped]]](), 0, 0
         if state.rounds and (reason := self._reason_to_stop(state)):
             return state, reason
-        sizes = self._plan.sizes or repeat(ROUND_OF_A_STREAM)
+        sizes = self._plan.sizes or self._stream_rounds()
         for number, members in enumerate(in_rounds(self._plan.partitions, sizes)):
             first, planned_rows = first + len(members), planned_rows + rows_in(members)
             if number < state.rounds:
                 continue
-            if len(running) == ROUNDS_IN_FLIGHT:
+            if len(running) == self._in_flight:
                 state = self._end_round(state, *running.popleft()(), will_guide=True)
                 if reason := self._reason_to_stop(state):
                     return state, reason
@@ -122,25 +142,24 @@ class Scanner:
                 return state, reason
         return state, ""
 
-    def _begin_round(self, state: ScanState, number: int, planned_rows: int) -> tuple[ScanState, CompressPass]:
+    def _begin_round(self, state: ScanState, number: int, planned_rows: int) -> tuple[ScanState, Pass[Any]]:
         policy = replace(self.policy, settings=state.settings)
         state, quantizer = begin_round(state, number, policy, self._init)
-        features = Features.for_first_pass(state.schema, state.settings.missing, policy.budget.categories)
-        features = replace(features, described=self._described, has_ids=True)
+        features = self._features
         # Only what was known two rounds ago may count, or the result would depend on timing.
         if number > 1:
             features = replace(features, unread=state.identifiers, vocabulary=(quantizer or features).vocabulary)
         known_rows = state.history.rounds[number - 2].rows if number > 1 else 0
         return state, CompressPass(features, policy, quantizer, planned_rows if self._table.is_exact else known_rows)
 
-    def _end_round(self, state: ScanState, part: Summary, skipped: Skipped, will_guide: bool) -> ScanState:
+    def _with_round(self, state: ScanState, part: Any, will_guide: bool) -> ScanState:
         if not state.rounds:
             state = replace(state, identifiers=identifiers_among(state.schema, state.settings, part.rows, part.totals))
-        policy, state = (
-            replace(self.policy, settings=state.settings),
-            replace(state, skipped=Skipped.joined([state.skipped, skipped])),
-        )
-        state = end_round(state, part, policy, self._init, will_guide, self._control.is_watched)
+        policy = replace(self.policy, settings=state.settings)
+        return end_round(state, part, policy, self._init, will_guide, self._control.is_watched)
+
+    def _end_round(self, state: ScanState, part: Any, skipped: Skipped, will_guide: bool) -> ScanState:
+        state = self._with_round(replace(state, skipped=Skipped.joined([state.skipped, skipped])), part, will_guide)
         self._runner.checkpointer.keep_scan(state)
         self._control.publish(ScanView(state, self._runner.checkpointer.files_at), is_new_round=True)
         return state

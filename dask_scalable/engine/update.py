@@ -6,16 +6,21 @@ from typing import Any
 
 import numpy as np
 
+from dask_scalable.engine.executors import one_blas_thread
 from dask_scalable.engine.final_geometry import outlier_notes
 from dask_scalable.engine.fit import compared, fit_models, with_rows_as_set
 from dask_scalable.engine.passes import Runner
 from dask_scalable.engine.scan import Scanner
+from dask_scalable.engine.vector_fit import fit_cells
+from dask_scalable.engine.vector_scan import VectorScanner
 from dask_scalable.errors import InputError, listed
+from dask_scalable.features.space import Space
 from dask_scalable.history import History, SourceFile, share_read
 from dask_scalable.models.clustering import Clustering, Scan
-from dask_scalable.models.drift import drift_of, match_labels
+from dask_scalable.models.drift import drift_of, drift_of_cells, match_labels
 from dask_scalable.models.family import Fit
 from dask_scalable.models.fitting import fit_from
+from dask_scalable.models.from_cells import fewer_cells
 from dask_scalable.notes import Note
 from dask_scalable.schema import Schema
 from dask_scalable.settings import STOPPING, Settings, names_in
@@ -91,11 +96,19 @@ def updated(base: Clustering, table: Table | None, settings: Settings, runner: R
     ]
     # Naming the columns keeps them all, even one that looks like an identifier in the new rows alone.
     named = replace(settings, init=None, exclude=(), columns=tuple(column.source for column in schema.columns))
-    state, scanned, _ = Scanner(table, schema, named, runner, old.stored.geometry).scan(
-        [*notes, *settings.idle(names_in(STOPPING))]
+    is_coarse, before = old.stored.has_cell_per_cluster, old.stored.reweighted(settings.decay)
+    if not (table.files or old.files or schema.key):
+        # Rows of both would have the same numbers.
+        before = before.without_ids()
+    scanner = (
+        VectorScanner(table, schema, named, runner, before)
+        if is_coarse
+        else Scanner(table, schema, named, runner, before.geometry)
     )
+    state, scanned, _ = scanner.scan([*notes, *settings.idle(names_in(STOPPING))])
     new, files = scanned.stored, scanned.files
-    if not new.rows:
+    rows = new.rows if is_coarse else before.rows + new.rows
+    if rows == before.rows:
         for note in scanned.history.skipped:
             runner.control.notify(note)
         return updated(base, None, settings, runner)
@@ -106,8 +119,8 @@ def updated(base: Clustering, table: Table | None, settings: Settings, runner: R
             file = file._replace(passed_over=file.passed_over + earlier.passed_over)
         kept[file] = None
     runner.control.begin("Fitting")
-    summaries = [old.stored.reweighted(settings.decay), new.reweighted(settings.recent_weight)]
-    stop, share = scanned.history.stop or old.history.stop, share_read(old.summary.rows + new.rows, kept)
+    summaries = [new] if is_coarse else [before, new.reweighted(settings.recent_weight)]
+    stop, share = scanned.history.stop or old.history.stop, share_read(rows, kept)
     if stop is not None:
         is_in_files = bool(files) and bool(old.files)
         stop = None if is_in_files and share == 1 else stop._replace(share=share if is_in_files else None)
@@ -148,6 +161,8 @@ def merged(models: Sequence[Clustering], names: Sequence[str]) -> Clustering:
     """With the settings, columns and cluster numbers of the first."""
     _check_disjoint(models, names)
     base = models[0]
+    if len({model.settings.metric for model in models}) > 1:
+        raise InputError(f"{listed(names)} differ in <<metric>>. Fit all with the same.")
     summaries = [_aligned(model, base.scan.columns, name, names[0]) for model, name in zip(models, names, strict=True)]
     every = tuple(file for model in models for file in model.scan.files)
     stop = next((model.scan.history.stop._replace(share=None) for model in models if model.scan.history.stop), None)
@@ -175,10 +190,11 @@ def _aligned(model: Clustering, schema: Schema, name: str, first: str) -> Summar
             "Fit both with the same <<columns>> and <<categorical>>."
         )
     summary = model.scan.stored.keeping(*own.positions_of(schema))
-    if own.key == schema.key:
-        return summary
-    sample = replace(summary.sample, rows=replace(summary.sample.rows, ids=None))
-    return replace(summary, sample=sample, row_id=np.full(len(summary.cells), -1))
+    return (
+        summary
+        if (own.key, own.captions) == (schema.key, schema.captions) and (own.key or model.scan.files or name == first)
+        else summary.without_ids()
+    )
 
 
 def _joined(
@@ -190,11 +206,25 @@ def _joined(
     rescales: bool = False,
 ) -> Clustering:
     """`summaries` start with the base's own."""
-    schema, settings = scan.columns, replace(settings, refine=0, decay=1.0, recent_weight=1.0, init=None)
+    decay, schema, settings = (
+        settings.decay,
+        scan.columns,
+        replace(settings, refine=0, decay=1.0, recent_weight=1.0, init=None),
+    )
+    notes = dict.fromkeys([*(note for note in base.scan.notes if note.is_lasting), *scan.notes])
+    if base.scan.stored.has_cell_per_cluster:
+        joint = combine([part.unowned(False) for part in summaries]) if len(summaries) > 1 else summaries[0]
+        with one_blas_thread():
+            space, most = Space.of(joint, settings.standardises), len(base.scan.stored.cells)
+            if len(joint.cells) > max(most, *settings.k):
+                joint = joint.regrouped(
+                    fewer_cells(joint.features, space, max(most, *settings.k), settings.metric == "cosine")
+                )
+        result = fit_cells(replace(scan, stored=joint, notes=tuple(notes)), settings, base)
+        return with_rows_as_set(replace(result, drift=drift_of_cells(base, decay, new_files, result)))
     policy = CompressionPolicy.on_a_summary(settings, schema)
     is_full = all(part.cells.cross is not None for part in summaries if part.rows)
     parts = [part.unowned(is_full) for part in summaries if part.rows]
-    notes = dict.fromkeys([*(note for note in base.scan.notes if note.is_lasting), *scan.notes])
     stored = policy.merge(*parts)
     wanted = replace(policy, geometry=stored.geometry).scales_for(stored)
     if rescales:

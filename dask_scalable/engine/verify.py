@@ -36,7 +36,7 @@ class VerifyPass:
 
     def chunk(self, number: int, partition: Partition) -> list[Floats]:
         found = [np.zeros((2, request.groups)) for request, _ in self.requests]
-        for _, rows, _, _ in decode(partition, self.features):
+        for _, rows, *_ in decode(partition, self.features):
             columns = dict(enumerate(self.fields.values_of(rows, self.features.vocabulary)))
             self._check(columns)
             if self.label is not None:
@@ -77,6 +77,7 @@ def true_totals(
             scan.stored.vocabulary,
             clustering.settings.missing,
             described=frozenset(scan.columns.names) - set(scan.schema.names),
+            is_cosine=clustering.settings.metric == "cosine",
         )
         frame = Summary.empty(scan.stored.origin, scan.stored.vocabulary, False, scan.stored.geometry)
         job = VerifyPass(

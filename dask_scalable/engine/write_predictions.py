@@ -62,7 +62,7 @@ class WritePass:
     def _labelled(self, partition: Partition, counts: Ints) -> Iterator[pa.RecordBatch]:
         """With the columns and types that all output files share. Adds to `counts`."""
         features = self.predictor.features
-        for batch, rows, _, _ in decode(partition, features, whole_width=len(self.input_schema)):
+        for batch, rows, *_ in decode(partition, features, whole_width=len(self.input_schema)):
             labels = self.predictor.scored_labels(features.space.points_of_rows(rows))
             found = dict(zip(batch.schema.names, batch.columns, strict=True))
             counts += np.bincount(labels["cluster"], minlength=len(counts))

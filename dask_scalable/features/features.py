@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 from dask_scalable.features.space import Space
 from dask_scalable.schema import Schema
+from dask_scalable.settings import Settings
 from dask_scalable.summary.rows import Rows
 from dask_scalable.summary.vocabulary import Vocabulary
 
@@ -19,6 +20,7 @@ class Features:
     unread: frozenset[str] = frozenset()  # columns that have turned out to be of no use
     described: frozenset[str] = frozenset()  # columns whose missing values drop no row
     has_ids: bool = False
+    is_cosine: bool = False  # whether the clustered numbers of each row are scaled to unit length
 
     @staticmethod
     def for_first_pass(schema: Schema, missing: str, categories: int) -> "Features":
@@ -36,8 +38,14 @@ class FittedFeatures(Features):
     space: Space
 
     @staticmethod
-    def of(schema: Schema, space: Space, missing: str) -> "FittedFeatures":
-        return FittedFeatures(replace(schema, key=None), space.vocabulary, missing, space=space)
+    def of(schema: Schema, space: Space, settings: Settings) -> "FittedFeatures":
+        return FittedFeatures(
+            replace(schema, key=None, captions=()),
+            space.vocabulary,
+            settings.missing,
+            is_cosine=settings.metric == "cosine",
+            space=space,
+        )
 
     def transformed(self, rows: Rows) -> Rows:
         return replace(rows, values=self.space.transformed(rows.values))

@@ -49,6 +49,11 @@ class Space:
         return values
 
     @property
+    def zero(self) -> Floats:
+        """Where a row of zeros lies."""
+        return -(self.origin + self.centre) / self.scale
+
+    @property
     def level_weight(self) -> Floats:
         return self.category_weight[self.vocabulary.column_of]
 

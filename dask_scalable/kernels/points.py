@@ -81,6 +81,10 @@ class Sums(NamedTuple):
     def plus(self, other: "Sums") -> "Sums":
         return Sums(*(mine + theirs for mine, theirs in zip(self, other, strict=True)))
 
+    @property
+    def pooled_variance(self) -> float:
+        return float(self.second.sum() / max(self.column_weight.sum(), 1e-300))
+
 
 class Members(NamedTuple):
     """share[i] of point[i] belongs to cluster[i]."""

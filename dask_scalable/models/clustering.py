@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from dask_scalable.arrays import Ints
 from dask_scalable.errors import flag, listed
 from dask_scalable.features.features import FittedFeatures
 from dask_scalable.features.space import Space
@@ -14,7 +15,7 @@ from dask_scalable.models.family import Fit
 from dask_scalable.models.selection_log import SelectionLog
 from dask_scalable.notes import Note
 from dask_scalable.schema import Schema
-from dask_scalable.settings import Settings
+from dask_scalable.settings import MAX_K_WITH_CELLS, Settings
 from dask_scalable.summary.summary import Summary
 
 # A stored reason to stop spells its setting as a flag.
@@ -44,11 +45,12 @@ class Scan:
     @property
     def data_notes(self) -> list[Note]:
         summary, schema, totals = self.summary, self.schema, self.summary.totals
-        names = [column.name for column in schema.numeric + schema.categorical]
+        names = [c.source if c.source in schema.vectors else c.name for c in schema.numeric + schema.categorical]
         set_aside = zip(("dropped_rows", "zero_weight"), totals.set_aside.tolist(), strict=True)
         notes = [Note.of(code, rows) for code, rows in set_aside if rows] + Note.counting(
             "infinite", names, totals.infinite
         )
+        notes += [Note.of("zero_vectors", int(totals.zero_vectors[0]))] * bool(totals.zero_vectors[0])
         notes += Note.counting("missing_values", names, [*totals.gaps, *totals.category_gaps])
         other = zip(schema.categorical, summary.level_weight / summary.whole.weight[0], strict=False)
         if folded := {column.name: f"{column.name} ({share:.0%} of rows)" for column, share in other if share}:
@@ -75,7 +77,19 @@ class Clustering:
 
     @property
     def features(self) -> FittedFeatures:
-        return FittedFeatures.of(self.scan.schema, self.space, self.settings.missing)
+        return FittedFeatures.of(self.scan.schema, self.space, self.settings)
+
+    @property
+    def is_of_vectors(self) -> bool:
+        """Whether clusters are told by their rows, since columns mean nothing alone or clusters are very many."""
+        schema = self.scan.schema
+        return all(c.source in schema.vectors for c in schema.columns) or len(self.fit.model) > MAX_K_WITH_CELLS
+
+    def cell_labels(self) -> Ints:
+        summary, model = self.scan.summary, self.fit.model
+        if summary.has_cell_per_cluster and len(summary.cells) == len(model) and self.settings.raw_rows == "keep":
+            return np.arange(len(model))
+        return model.label(self.space.points_of_cells(summary.cells))
 
     @property
     def _scale_notes(self) -> list[Note]:

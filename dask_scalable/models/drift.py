@@ -1,5 +1,7 @@
 """From a model to its successor on more rows: which cluster is which, and what has drifted."""
 
+from itertools import zip_longest
+
 import numpy as np
 
 from dask_scalable.arrays import Floats
@@ -64,3 +66,26 @@ def drift_of(before: Clustering, new: Summary, new_files: int, after: Clustering
         clusters.append(ClusterDrift(moved, kept, float(shares[0][c]), float(shares[1][c])))
     ratio = float(min(errors[1] / max(errors[0], 1e-300), 1e12)) if errors[1] else 1.0
     return Drift(new.rows, new_files, ratio, float(np.abs(shares[0] - shares[1]).sum() / 2), clusters)
+
+
+def drift_of_cells(before: Clustering, decay: float, new_files: int, after: Clustering) -> Drift:
+    """With one cell a cluster: the new rows are what the sums have gained, and old rows move only as whole cells."""
+    space, fit, k = after.space, after.fit, len(after.fit.model)
+    old, whole = before.scan.summary.in_frame_of(after.scan.summary).cells, after.scan.summary.cells
+    was, now, weight = before.cell_labels(), fit.model.label(space.points_of_cells(old)), old.weight * decay
+    earlier, stayed = np.bincount(now, weight, k), np.bincount(was, weight * (was == now), k)
+    gained = np.maximum(fit.weight - earlier, 1e-300)
+    errors = decay * (old.scatter @ space.scale**-2.0).sum(), (whole.scatter @ space.scale**-2.0).sum()
+    ratio = max(errors[1] - errors[0], 0.0) / gained.sum() / max(errors[0] / weight.sum(), 1e-300)
+    shares, centres = (
+        (earlier / earlier.sum(), gained / gained.sum()),
+        before.fit.model.in_space(before.space, space).means[:k],
+    )
+    radius = np.sqrt(before.fit.variance @ (before.space.scale / space.scale) ** 2)[:k]
+    moved = np.linalg.norm(fit.model.means[: len(centres)] - centres, axis=1) / np.where(
+        radius > 0, radius, radius.mean() or 1.0
+    )
+    kept = (stayed / np.maximum(np.bincount(was, weight, k), 1e-300))[: len(centres)]
+    clusters = [ClusterDrift(*own) for own in zip_longest(moved.tolist(), kept.tolist(), *(s.tolist() for s in shares))]
+    rows = after.scan.summary.rows - before.scan.summary.rows
+    return Drift(rows, new_files, float(min(ratio, 1e12)), float(np.abs(shares[0] - shares[1]).sum() / 2), clusters)

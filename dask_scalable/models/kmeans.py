@@ -12,10 +12,13 @@ from dask_scalable.kernels.kmeans import assign, assign_picks, assign_scratch
 from dask_scalable.kernels.lloyd import Steps, settle
 from dask_scalable.kernels.nearest import label_complete_rows
 from dask_scalable.kernels.points import Members, Points, Sums, add_members, padded
+from dask_scalable.kernels.products import nearest_by_products, squares_of
 from dask_scalable.kernels.simd import MAX_TAGS
 from dask_scalable.models.base import Statistics
 
-_FEWEST_FOR_BLOCKS = 10
+_FEWEST_FOR_BLOCKS, _WIDE_COLUMNS = 10, 64
+# Of the squares that go into a float32 product: many times its error.
+_ROUNDING = 4e-6
 
 
 @dataclass(frozen=True)
@@ -27,6 +30,7 @@ class KMeans:
     level_column: Ints
     # (k,) added to the cost of a row that lacks a number. Its few columns may well be nearest to some tiny cluster.
     gap_penalty: Floats | None = None
+    zero: Floats | None = None  # (d,) for the cosine metric: where the zero vector lies. Centres stay 1 away from it.
 
     def __len__(self) -> int:
         return len(self.means)
@@ -47,7 +51,7 @@ class KMeans:
 
     def take(self, clusters: Ints) -> "KMeans":
         penalty = None if self.gap_penalty is None else self.gap_penalty[clusters]
-        return KMeans(self.means[clusters], self.shares[clusters], self.level_column, penalty)
+        return KMeans(self.means[clusters], self.shares[clusters], self.level_column, penalty, self.zero)
 
     def joined(self, other: "KMeans") -> "KMeans":
         means, shares = np.concatenate([self.means, other.means]), np.concatenate([self.shares, other.shares])
@@ -65,18 +69,53 @@ class KMeans:
 
     def label_rows(self, points: Points) -> tuple[Ints, Floats]:
         """As `nearest`, by a faster way where there is one. For passes over the table."""
-        if len(points.presence) or len(points.level_column) or not _FEWEST_FOR_BLOCKS <= len(self) <= MAX_TAGS:
+        if (
+            self._is_wide
+            or len(points.presence)
+            or len(points.level_column)
+            or not _FEWEST_FOR_BLOCKS <= len(self) <= MAX_TAGS
+        ):
             return self.nearest(points)
         return label_complete_rows(points.values, self.means)
 
     def in_space(self, old: Space, new: Space) -> "KMeans":
-        return KMeans(*old.carry(self.means, self.shares, new), new.vocabulary.column_of, self.gap_penalty)
+        moved = KMeans(*old.carry(self.means, self.shares, new), new.vocabulary.column_of, self.gap_penalty)
+        return moved if self.zero is None else replace(moved, zero=new.zero)
 
     def label(self, points: Points) -> Ints:
         return self.nearest(points)[0]
 
     def nearest(self, points: Points) -> tuple[Ints, Floats]:
         """Each point's cluster, allowing for the gap penalty, and its squared distance."""
+        if self._is_wide:
+            return self._by_products(points)
+        return self._by_differences(points)
+
+    @property
+    def _is_wide(self) -> bool:
+        return self.means.shape[1] >= _WIDE_COLUMNS and len(self) >= _FEWEST_FOR_BLOCKS and not len(self.level_column)
+
+    @cached_property
+    def _narrowed(self) -> tuple[Floats, float]:
+        """The centres in float32, and the greatest square among them."""
+        with np.errstate(over="ignore"):
+            return self.means.astype(np.float32), float(squares_of(self.means).max())
+
+    def _by_products(self, points: Points) -> tuple[Ints, Floats]:
+        """In float32. Rows for which that is too close to call, or that have gaps, are settled exactly."""
+        (centres, largest), values = self._narrowed, points.values
+        with np.errstate(all="ignore"):
+            label, lead = nearest_by_products(values.astype(np.float32), centres, with_margin=True)
+        cost, is_unsure = squares_of(values - self.means[label]), ~(lead > _ROUNDING * (squares_of(values) + largest))
+        picks = np.flatnonzero(is_unsure | (points.presence < 1).any(axis=1) if len(points.presence) else is_unsure)
+        if len(picks):
+            some = Points.of_values(values[picks], gaps=False)
+            label[picks], cost[picks] = self._by_differences(
+                some._replace(presence=points.presence[picks]) if len(points.presence) else some
+            )
+        return label, cost
+
+    def _by_differences(self, points: Points) -> tuple[Ints, Floats]:
         if self.gap_penalty is None or not len(points.presence):
             return self.assign(points)[:2]
         # As one more column, which only incomplete points have.
@@ -87,9 +126,9 @@ class KMeans:
         label, cost, _ = assign(wider, np.column_stack([self.means, np.sqrt(self.gap_penalty)]), self.level_cost)
         return label, np.maximum(cost - lacks * self.gap_penalty[label], 0.0)
 
-    def with_gap_penalty(self, sizes: Floats, sums: Sums) -> "KMeans":
+    def with_gap_penalty(self, sizes: Floats, variance: float) -> "KMeans":
         """The clusters' odds, as among equal Gaussians. Those of half the largest's size or more count as even."""
-        variance = sums.second.sum() / max(sums.column_weight.sum(), 1e-300)
+
         return replace(self, gap_penalty=2 * variance * np.log(np.clip(sizes.max() / (2 * sizes + 1e-300), 1.0, 1e12)))
 
     def draw_labels(self, points: Points, random: np.random.Generator) -> Ints:
@@ -113,9 +152,17 @@ class KMeans:
     def updated(self, sums: Sums) -> "KMeans":
         """Centres at their members' means. What no member has stays where it was."""
         means = self.means + sums.first / np.where(sums.column_weight > 0, sums.column_weight, 1.0)
-        return KMeans(
-            means, _normalised(sums.levels, self.level_column, self.shares), self.level_column, self.gap_penalty
+        return replace(self, means=means, shares=_normalised(sums.levels, self.level_column, self.shares)).on_sphere(
+            self.zero
         )
+
+    def on_sphere(self, zero: Floats | None) -> "KMeans":
+        if zero is None:
+            return self
+        lengths = np.sqrt(squares_of(directions := self.means - zero))[:, None]
+        # Members that cancel exactly leave no direction.
+        unit = np.where(lengths > 0, directions / np.maximum(lengths, 1e-300), np.arange(len(zero)) == 0)
+        return replace(self, means=zero + unit, zero=zero)
 
 
 def _normalised(levels: Floats, level_column: Ints, otherwise: Floats | float = 0.0) -> Floats:

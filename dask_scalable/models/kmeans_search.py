@@ -1,16 +1,21 @@
 """Seeding and local search for K-means, which is what beats restarts."""
 
+from dataclasses import replace
+
 import numpy as np
+import scipy
 
 from dask_scalable.arrays import Floats, Ints
 from dask_scalable.features.space import Space
 from dask_scalable.kernels.kmeans import between
 from dask_scalable.kernels.points import Points, whole_vectors
+from dask_scalable.kernels.products import step_among_neighbours
 from dask_scalable.models.kmeans import KMeans, LloydResult, impurity, lloyd
 from dask_scalable.summary.shrink import shrink
 from dask_scalable.summary.summary import Summary
 
 _CANDIDATES = 8
+_MOST_NEIGHBOURS, _STEPS_BETWEEN_LOOKS = 24, 4
 _TOLERANCE, _SECONDS_TO_SETTLE = 1e-4, 2.0
 _MOST_SWAPS, _MOST_K_FOR_SWAPS, _SECONDS_FOR_SWAPS = 8, 2048, 1.0
 
@@ -132,3 +137,15 @@ def without_least_useful(points: Points, model: KMeans, count: int) -> KMeans:
         kept[dropped] = False
         spared[np.where(kept, ((place - place[dropped]) ** 2).sum(axis=1), np.inf).argmin()] = True
     return model.take(np.flatnonzero(kept))
+
+
+def neighbour_steps(points: Points, model: KMeans, label: Ints, steps: int) -> KMeans:
+    """Lloyd steps on complete numbers, in which a point meets only the centres nearest to its own. `label` changes."""
+    means, count = model.means, min(4 + 2 * model.means.shape[1], _MOST_NEIGHBOURS, len(model))
+    for step in range(steps):
+        if step % _STEPS_BETWEEN_LOOKS == 0:
+            near = np.ascontiguousarray(scipy.spatial.cKDTree(means).query(means, range(1, count + 1))[1], np.int64)
+        sums, sizes = np.zeros(means.shape), np.zeros(len(means))
+        step_among_neighbours(points.values, points.weight, means, near, label, sums, sizes)
+        means = np.where(sizes[:, None] > 0, sums / np.maximum(sizes, 1e-300)[:, None], means)
+    return replace(model, means=means)

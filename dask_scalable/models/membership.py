@@ -62,6 +62,12 @@ class Membership:
         values = cells.mean_with_gaps() + summary.origin
         return Rows(values, codes, cells.weight, bool(np.isnan(values).any()), summary.row_id[picks])
 
+    @property
+    def is_thin(self) -> bool:
+        """Whether the sample has too few rows of each cluster to measure a rule or a stability on."""
+        summary = self._clustering.scan.stored
+        return summary.has_cell_per_cluster and len(summary.sample) < _FEWEST_RESAMPLED * len(self.members)
+
     @cached_property
     def members(self) -> list[Ints]:
         return members_of(self.label, len(self._clustering.fit.model))
@@ -74,7 +80,9 @@ class Membership:
         picks = np.flatnonzero(random.random(len(weight)) < chance) if len(weight) > count else np.arange(len(weight))
         return picks, weight[picks] / (chance[picks] if len(weight) > count else 1.0)
 
-    def stabilities(self) -> list[float]:
+    def stabilities(self) -> list[float | None]:
+        if self.is_thin:
+            return [None] * len(self.members)
         fit, space, settings = self._clustering.fit, self._clustering.space, self._clustering.settings
         picks, weight = self.stratified(_RESAMPLED_ROWS, min(_FEWEST_RESAMPLED, _RESAMPLED_ROWS // len(fit.model) + 4))
         kept = ~self.is_outlier[self.cell[picks]]

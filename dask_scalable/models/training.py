@@ -13,7 +13,7 @@ from dask_scalable.models.expansion import expand_cells
 from dask_scalable.models.kmeans import KMeans
 from dask_scalable.models.mixture import Prior
 from dask_scalable.models.shrinkage import Shrinkage
-from dask_scalable.settings import Settings
+from dask_scalable.settings import LARGE_K, Settings
 from dask_scalable.summary.codebook import MAX_KMEANS_PP
 from dask_scalable.summary.shrink import shrink
 from dask_scalable.summary.summary import Summary
@@ -34,6 +34,17 @@ class TrainingSet:
 
     def of_cells(self, kept: Mask) -> "TrainingSet":
         return TrainingSet(self.summary.of_cells(kept), self.space, self.settings, self.init)
+
+    def is_for_neighbour_steps(self, k: int) -> bool:
+        """With many centres, each has few rivals, and a search among all of them costs far more than it gains."""
+        summary = self.summary
+        is_plain = self.init is None and summary.cells.column_weight is None and not self.space.vocabulary.columns
+        return (
+            is_plain
+            and k >= LARGE_K
+            and not (summary.is_lossless or self.settings.cells)
+            and self.settings.metric == "euclidean"
+        )
 
     @cached_property
     def _coarse_summary(self) -> Summary:

@@ -3,6 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Collection, Sequence
+from dataclasses import replace
 from typing import Any
 
 import pyarrow as pa
@@ -20,7 +21,7 @@ _IDENTIFIER_NAME = re.compile(r"(?i:(^|[ _.])(id|key|uid|index|rowid))$|[a-z](Id
 
 
 # Names that only keys have, so that the values may repeat. A heat_index or a musical key is no such name.
-_KEY_NAME = re.compile(
+KEY_NAME = re.compile(
     r"(?i:(^|[ _.-])(id|uid|uuid|guid)|.[ _.-](key|pk|fk)|(customer|client|user"
     r"|account|order|invoice|product|store|shop|session)[ _.-]?(id|no|nr))$"
     r"|[a-z\d](Id|ID|Uuid|UUID)$|^(?i:id)[ _.-]"
@@ -57,7 +58,9 @@ def choose_columns(table: Table, settings: Settings, keeps_keys: bool = False) -
     if not any(column.kind == "number" and column.source not in settings.describe for column in columns):
         # Beside nothing but labels, embeddings are what the table is about.
         for name in [name for name in left_out.get("as nested", ()) if _is_embedding(table.schema.field(name).type)]:
-            if (table.list_length(name) or 0) >= (_SHORTEST_EMBEDDING if columns else 2):
+            if (
+                getattr(plain_type(table.schema.field(name).type), "list_size", None) or table.list_length(name) or 0
+            ) >= (_SHORTEST_EMBEDDING if columns else 2):
                 left_out["as nested"].remove(name)
                 columns += _columns_in(table, (name,), table.schema.field(name).type, False)
     if len(columns) > MAX_COLUMNS:
@@ -72,6 +75,13 @@ def choose_columns(table: Table, settings: Settings, keeps_keys: bool = False) -
     if all(column.source in settings.describe for column in columns):
         raise no_usable_column(table.name, notes)
     schema = Schema(tuple(columns), settings.weight, next(iter(left_out.get("as identifiers", ())), None))
+    if schema.vectors:
+        texts = (
+            own.name for own in table.schema if "string" in str(plain_type(own.type)) and kind_of(own.type) == "text"
+        )
+        schema = replace(
+            schema, captions=tuple(name for name in texts if name not in (*settings.exclude, *settings.describe))[:3]
+        )
     return schema, notes + table.check(schema.sources)
 
 
@@ -106,9 +116,7 @@ def _reason_to_leave_out(table: Table, name: str, indexes: Collection[Any]) -> s
 
 def _is_key(table: Table, name: str) -> bool:
     is_small = 0 < table.rows < FEWEST_ROWS_FOR_AN_IDENTIFIER
-    return (
-        bool(_KEY_NAME.search(name)) and kind_of(table.schema.field(name).type) in ("number", "text") and not is_small
-    )
+    return bool(KEY_NAME.search(name)) and kind_of(table.schema.field(name).type) in ("number", "text") and not is_small
 
 
 def _pandas_indexes(schema: pa.Schema) -> list[Any]:

@@ -10,12 +10,13 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from pyarrow import types
 
-from dask_scalable.arrays import Floats, Ints
+from dask_scalable.arrays import Floats, Ints, Mask, aligned
 from dask_scalable.errors import InputError
 from dask_scalable.features.features import Features
 from dask_scalable.kernels.columns import interleave
+from dask_scalable.kernels.products import squares_of
 from dask_scalable.schema import Column
-from dask_scalable.sources.kinds import is_list, kind_of
+from dask_scalable.sources.kinds import is_list, kind_of, plain_type
 from dask_scalable.sources.table import Partition
 from dask_scalable.summary.budget import Budget
 from dask_scalable.summary.rows import Rows, Totals
@@ -33,6 +34,7 @@ class Decoded(NamedTuple):
     rows: Rows
     vocabulary: Vocabulary  # so far
     totals: Totals  # so far
+    batch_ids: Any  # of all the batch's rows, if the features have ids
 
 
 def decode(
@@ -45,11 +47,11 @@ def decode(
     size = max(4 * _BATCH_VALUES // whole_width, 64) if whole_width else size
     sizes = (budget.batch_rows, budget.prefetch_bytes) if budget else (size, _PREFETCH_BYTES)
     decoder, key = _Decoder(features), features.schema.key if features.has_ids else None
-    for origin, batch in partition.batches([*columns, key] if columns and key else columns, *sizes):
-        rows = decoder.decode(
-            origin.file, batch, _keys(batch, key) if key else origin.ids() if features.has_ids else None
-        )
-        yield Decoded(batch, features.transformed(rows), decoder.vocabulary, decoder.totals)
+    more = [*filter(None, [key]), *features.schema.captions] if features.has_ids else []
+    for origin, batch in partition.batches(columns and list(dict.fromkeys([*columns, *more])), *sizes):
+        ids = _keys(batch, key) if key else origin.ids() if features.has_ids else None
+        rows = decoder.decode(origin.file, batch, ids)
+        yield Decoded(batch, features.transformed(rows), decoder.vocabulary, decoder.totals, ids)
 
 
 def _keys(batch: pa.RecordBatch, key: str) -> Ints:
@@ -72,18 +74,21 @@ class _Decoder:
         self._lengths = {
             c.source: c.path[1] + 1 for c in self._numeric if len(c.path) == 2 and isinstance(c.path[1], int)
         }
+        sources = [c.source if len(c.path) == 2 else None for c in self._numeric]
+        self._places = {name: slice(first := sources.index(name), first + n) for name, n in self._lengths.items()}
+        self._plain = [j for j, name in enumerate(sources) if name not in self._lengths]
+        self._unit = self._is_needed[: len(sources)] if features.is_cosine else None
         self.vocabulary, self.totals = vocabulary, Totals.none(len(self._numeric), vocabulary.columns)
 
     def decode(self, file: str, batch: pa.RecordBatch, ids: Ints | None) -> Rows:
         arrays = dict(zip(batch.schema.names, batch.columns, strict=True))
         n = batch.num_rows
         self._check_lengths(file, arrays)
-        lists = {name: _by_position(arrays.get(name), length) for name, length in self._lengths.items()}
-        numbers = [
-            numbers_of(_extract(arrays, c, n)) if (whole := lists.get(c.source)) is None else whole[int(c.path[1])]
-            for c in self._numeric
-        ]
-        values, low, high, finite = interleave(numbers, n)
+        values, low, high, finite = self._numbers(arrays, n)
+        zeros = 0
+        if self._unit is not None:
+            zeros = _to_unit_length(values, self._unit)
+            (low, high), finite = _ranges(values), finite and not zeros
         codes, distinct = (np.full((n, len(self._categorical)), -1, np.int32), np.zeros_like(self.totals.distinct))
         for position, column in enumerate(self._categorical):
             if column.name not in self._unread:
@@ -91,15 +96,34 @@ class _Decoder:
         rows, totals = self._screened(
             file, Rows(values, codes, self._weights(file, arrays, n), not finite, ids), low, high
         )
-        self.totals += replace(totals, distinct=distinct)
+        self.totals += replace(totals, distinct=distinct, zero_vectors=np.array([zeros]))
         if len(self._level_of) > len(self.vocabulary.named):
             self.vocabulary = Vocabulary(len(self._categorical), tuple(self._level_of))
         return rows
 
+    def _numbers(self, arrays: dict[str, pa.Array], n: int) -> tuple[Floats, Floats, Floats, bool]:
+        """As `interleave`. A list column is copied straight from its buffer, in which its rows already lie."""
+        plain = [numbers_of(_extract(arrays, self._numeric[j], n)) for j in self._plain]
+        if not self._lengths:
+            return interleave(plain, n)
+        values, (low, high) = aligned((n, len(self._numeric))), np.empty((2, len(self._numeric)))
+        values[:, self._plain], low[self._plain], high[self._plain], finite = interleave(plain, n)
+        for name, place in self._places.items():
+            vectors = vectors_of(arrays.get(name), n, self._lengths[name])
+            with np.errstate(invalid="ignore"):
+                values[:, place], low[place], high[place] = (
+                    vectors,
+                    vectors.min(axis=0, initial=np.inf),
+                    vectors.max(axis=0, initial=-np.inf),
+                )
+            if not (np.isfinite(low[place]).all() and np.isfinite(high[place]).all()):
+                (low[place], high[place]), finite = _ranges(values[:, place]), False
+        return values, low, high, finite
+
     def _check_lengths(self, file: str, arrays: dict[str, pa.Array]) -> None:
         for name, length in self._lengths.items():
-            if name in arrays and is_list(arrays[name].type):
-                found = pc.min_max(pc.list_value_length(arrays[name])).as_py()
+            if name in arrays and is_list(plain_type(arrays[name].type)):
+                found = pc.min_max(pc.list_value_length(getattr(arrays[name], "storage", arrays[name]))).as_py()
                 if found["min"] is not None and not found["min"] == found["max"] == length:
                     raise InputError(
                         f"The lists in column {name!r} of {file} differ in length. Pad them, or leave it out.",
@@ -202,14 +226,34 @@ def _ranges(values: Floats) -> tuple[Floats, Floats]:
     return np.fmin.reduce(values, initial=np.inf), np.fmax.reduce(values, initial=-np.inf)
 
 
-def _by_position(lists: pa.Array | None, length: int) -> Floats | None:
-    """(length, rows) of lists that all have this length; None if any is null."""
-    if lists is None or lists.null_count or not is_list(lists.type):
-        return None
-    rows, columns = numbers_of(lists.flatten()).reshape(len(lists), length), np.empty((length, len(lists)))
-    for start in range(0, len(lists), 64):
-        columns[:, start : start + 64] = rows[start : start + 64].T
-    return columns
+def vectors_of(lists: pa.Array | None, rows: int, length: int) -> Floats:
+    """(rows, length), with NaN for a null list. Plain float32 or float64 is not copied."""
+    if lists is None or lists.null_count == rows:
+        return np.full((rows, length), np.nan, np.float32)
+    lists = getattr(lists, "storage", lists)
+    flat = lists.flatten()
+    is_narrow = types.is_float32(flat.type) or types.is_float16(flat.type)
+    known = (
+        _from_buffers(flat, np.float32, np.nan) if is_narrow and flat.null_count < len(flat) else numbers_of(flat)
+    ).reshape(-1, length)
+    if not lists.null_count:
+        return known
+    found = np.full((rows, length), np.nan, known.dtype)
+    found[np.asarray(lists.is_valid())] = known
+    return found
+
+
+def _to_unit_length(values: Floats, columns: Mask) -> int:
+    """In place. Zero vectors become missing, and are counted."""
+    own = values if columns.all() else values[:, columns]
+    squares = squares_of(own)
+    if not np.isfinite(squares).all():
+        squares = squares_of(np.where(np.isfinite(own), own, 0.0))
+    zeros = np.flatnonzero(squares == 0)
+    count = int((own[zeros] == 0).any(axis=1).sum())
+    with np.errstate(divide="ignore", invalid="ignore"):
+        values[:, slice(None) if own is values else columns] = own / np.sqrt(squares)[:, None]
+    return count
 
 
 def _extract(arrays: dict[str, pa.Array], column: Column, n: int) -> pa.Array:

@@ -2,13 +2,14 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from dask_scalable.errors import InputError
+from dask_scalable.sources.kinds import plain_type
 from dask_scalable.sources.table import Batches, Piece, Reading, Table, ValueRange
 
 NAME = "the table"
@@ -55,7 +56,7 @@ class MemoryTable(Table):
         return range_in(self.table[column])
 
     def list_length(self, column: str) -> int | None:
-        return pc.max(pc.list_value_length(self.table[column])).as_py()
+        return longest_list(self.table[column])
 
 
 def range_in(values: pa.ChunkedArray | pa.Array) -> ValueRange | None:
@@ -110,3 +111,7 @@ def _series(name: str, series: Any) -> pa.Array:
         raise InputError(
             f"Column {name!r} mixes types: {problem}. Convert it to numbers or to text.", column=name
         ) from None
+
+
+def longest_list(lists: pa.ChunkedArray | pa.Array) -> int | None:
+    return cast(int | None, pc.max(pc.list_value_length(lists.cast(plain_type(lists.type)))).as_py())

@@ -14,9 +14,10 @@ from dask_scalable.errors import InputError
 from dask_scalable.sources.files import FileTable, PlannedFile
 from dask_scalable.sources.listing import File
 from dask_scalable.sources.locations import storage_errors
+from dask_scalable.sources.memory import longest_list
 from dask_scalable.sources.remote import fetch
 from dask_scalable.sources.row_groups import DAMAGED, MAGIC, RowGroup
-from dask_scalable.sources.table import ValueRange
+from dask_scalable.sources.table import Partition, ValueRange
 
 # Like `map`, but free to run the calls side by side, or elsewhere.
 Spread = Callable[[Callable[[Any], Any], Sequence[Any]], Iterable[Any]]
@@ -47,9 +48,14 @@ class ParquetTable(FileTable):
             yield piece.rows, piece.chunks(columns)
 
     def list_length(self, column: str) -> int | None:
-        return max(
-            (-(-chunks[0].num_values // rows) for rows, chunks in self._some_chunks([column]) if chunks), default=None
-        )
+        """From the footers if they show no null, which would count as one value. Otherwise from the first rows."""
+        counted = [(rows, chunks[0]) for rows, chunks in self._some_chunks([column]) if chunks]
+        if all(chunk.statistics is not None and chunk.statistics.null_count == 0 for _, chunk in counted):
+            return max((-(-chunk.num_values // rows) for rows, chunk in counted), default=None)
+        for _, batch in Partition(tuple(self._pieces)).batches([column], 1024, 0):
+            if batch.num_columns and (length := longest_list(batch[column])):
+                return length
+        return None
 
     def page_bytes(self, columns: Sequence[str]) -> int:
         def held(chunk: pq.ColumnChunkMetaData) -> int:

@@ -6,15 +6,14 @@ from itertools import chain
 from typing import Any
 
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from dask_scalable.errors import InputError
 from dask_scalable.sources.kinds import kind_of, plain_type
-from dask_scalable.sources.memory import Slice, range_in, to_arrow
+from dask_scalable.sources.memory import Slice, longest_list, range_in, to_arrow
 from dask_scalable.sources.table import Partition, Table, ValueRange
 
 # The driver holds two rounds of these, so they are smaller than those of files.
-_PARTITION_VALUES, _HEAD_ROWS = 2**20, 10_000
+PARTITION_VALUES, _HEAD_ROWS = 2**20, 10_000
 
 
 class StreamTable(Table):
@@ -70,7 +69,7 @@ class StreamTable(Table):
         if self._is_read:
             raise InputError(f"{self.name} can be read only once. Open it again.")
         self._is_read = True
-        size = min(max(_PARTITION_VALUES // max(len(self.schema), width), 1), most_rows or _PARTITION_VALUES)
+        size = min(max(PARTITION_VALUES // max(len(self.schema), width), 1), most_rows or PARTITION_VALUES)
         for number, table in enumerate(_regrouped(chain([self._head], self._rest), size)):
             yield Partition((Slice(table, (self.name, number), number * size),), self.where)
 
@@ -78,7 +77,7 @@ class StreamTable(Table):
         return range_in(self._head[column])
 
     def list_length(self, column: str) -> int | None:
-        return pc.max(pc.list_value_length(self._head[column])).as_py()
+        return longest_list(self._head[column])
 
 
 def _lasting_type(types: Sequence[pa.DataType]) -> pa.DataType:

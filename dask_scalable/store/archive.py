@@ -4,6 +4,7 @@ import io
 import json
 import math
 import zipfile
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
@@ -11,14 +12,14 @@ from numpy.lib import format as npy
 
 from dask_scalable.arrays import Floats
 
-_TYPES = {"f": "<f8", "i": "<i8"}
+_TYPES = {"f": ("<f8", "<f4"), "i": ("<i8",)}
 
 
 class CorruptFile(Exception):
     """The content is not what the format allows."""
 
 
-def pack(first: str, manifest: dict[str, Any], arrays: dict[str, Floats]) -> bytes:
+def pack(first: str, manifest: dict[str, Any], arrays: dict[str, Floats], as_float32: Collection[str] = ()) -> bytes:
     """Equal content gives equal bytes: entries carry no time. `first` names the manifest, and so the kind of file."""
     buffer = io.BytesIO()
     with zipfile.ZipFile(buffer, "w") as archive:
@@ -26,7 +27,10 @@ def pack(first: str, manifest: dict[str, Any], arrays: dict[str, Floats]) -> byt
         for name, array in arrays.items():
             with archive.open(zipfile.ZipInfo(f"{name}.npy"), "w", force_zip64=array.nbytes > 2**30) as entry:
                 npy.write_array(
-                    entry, np.ascontiguousarray(array, _TYPES[array.dtype.kind]), (1, 0), allow_pickle=False
+                    entry,
+                    np.ascontiguousarray(array, _TYPES[array.dtype.kind][name in as_float32]),
+                    (1, 0),
+                    allow_pickle=False,
                 )
     return buffer.getvalue()
 
@@ -66,6 +70,11 @@ class Archive:
         npy.read_magic(stream)
         found, by_column, dtype = npy.read_array_header_1_0(stream)
         fits = len(found) == len(shape) and all(want in (None, has) for want, has in zip(shape, found, strict=True))
-        if by_column or dtype != _TYPES[kind] or not fits or len(content) - stream.tell() != 8 * math.prod(found):
+        if (
+            by_column
+            or dtype.str not in _TYPES[kind]
+            or not fits
+            or len(content) - stream.tell() != dtype.itemsize * math.prod(found)
+        ):
             raise CorruptFile(f"{name} has the wrong shape or type")
-        return np.frombuffer(content, dtype, offset=stream.tell()).reshape(found).copy()
+        return np.frombuffer(content, dtype, offset=stream.tell()).reshape(found).astype(_TYPES[kind][0])

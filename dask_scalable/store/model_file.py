@@ -63,7 +63,10 @@ def to_bytes(clustering: Clustering) -> bytes:
         "reason": clustering.reason,
         "selection": clustering.selection and asdict(clustering.selection),
     }
-    return pack(MODEL.magic.decode(), manifest, arrays)
+    # Such vectors were float32 in the scan, so the longer form would double the file for nothing.
+    large = ("cells/", "models/") if scan.stored.has_cell_per_cluster else ()
+    narrow = [name for name, own in arrays.items() if name.startswith(large) and own.ndim == 2 and _fits_float32(own)]
+    return pack(MODEL.magic.decode(), manifest, arrays, narrow)
 
 
 def from_bytes(content: bytes, name: object) -> Clustering:
@@ -134,3 +137,7 @@ def _fit(archive: Archive, at: str, entry: dict[str, Any], d: int, vocabulary: V
         candidate, model, rows, weight, known, variance, float(entry["score"]), entry["basis"], int(entry["steps"])
     )
     return replace(fit, silhouette=None if entry["silhouette"] is None else float(entry["silhouette"]))
+
+
+def _fits_float32(array: Floats) -> bool:
+    return array.dtype.kind == "f" and bool(1e-20 < max(array.max(initial=0), -array.min(initial=0)) < 1e37)

@@ -15,6 +15,7 @@ from dask_scalable.settings import Settings
 from dask_scalable.store.archive import Archive, CorruptFile
 from dask_scalable.store.columns import column_of
 from dask_scalable.summary.cells import Cells
+from dask_scalable.summary.examples import NEAREST_KEPT, Nearest
 from dask_scalable.summary.geometry import Geometry
 from dask_scalable.summary.rows import Rows, Totals
 from dask_scalable.summary.sample import Sample
@@ -25,7 +26,12 @@ Entry = dict[str, Any]
 
 
 def schema_entry(schema: Schema) -> Entry:
-    return {"columns": [asdict(column) for column in schema.columns], "weight": schema.weight, "key": schema.key}
+    return {
+        "columns": [asdict(column) for column in schema.columns],
+        "weight": schema.weight,
+        "key": schema.key,
+        "captions": schema.captions,
+    }
 
 
 def schema_of(entry: Entry) -> Schema:
@@ -33,6 +39,7 @@ def schema_of(entry: Entry) -> Schema:
         tuple(map(column_of, entry["columns"])),
         entry["weight"] and str(entry["weight"]),
         entry.get("key") and str(entry["key"]),
+        tuple(map(str, entry.get("captions", ()))),
     )
     if not schema.columns or len(set(schema.names)) < len(schema.columns):
         raise CorruptFile("its columns have no names of their own")
@@ -117,6 +124,8 @@ def summary_parts(summary: Summary, at: str = "") -> tuple[Entry, dict[str, Floa
         "sample_gaps": sample.rows.gaps,
         "geometry": asdict(summary.geometry),
     }
+    arrays |= {"nearest/id": summary.nearest.ids, "nearest/squares": summary.nearest.squares} if summary.nearest else {}
+    entry["captions_by_id"] = sorted(summary.captions.items())
     return entry, {at + name: array for name, array in arrays.items()}
 
 
@@ -157,11 +166,22 @@ def summary_of(archive: Archive, entry: Entry, schema: Schema, models: int, at: 
     if (cells.weight <= 0).any() or (drawn.weight <= 0).any() or (cells.scatter < 0).any() or np.isinf(values).any():
         raise CorruptFile("a cell or a row is impossible")
     sizes = {"infinite": d, "gaps": d, "category_gaps": c, "distinct": c, "set_aside": 2}
+    sizes |= {"zero_vectors": 1} if f"{at}totals/zero_vectors" in archive else {}
     totals = Totals(
         archive.floats(f"{at}totals/low", d, finite=False),
         archive.floats(f"{at}totals/high", d, finite=False),
         **{name: archive.ints(f"{at}totals/{name}", size) for name, size in sizes.items()},
     )
+    nearest, shape = None, (len(cells), NEAREST_KEPT)
+    if f"{at}nearest/id" in archive:
+        nearest = Nearest(
+            archive.ints(f"{at}nearest/id", *shape, within=(-1, 2**63)),
+            archive.floats(f"{at}nearest/squares", *shape, finite=False),
+        )
+    captions = {
+        int(key): tuple(text and str(text) for text, _ in zip(texts, schema.captions, strict=True))
+        for key, texts in entry.get("captions_by_id", ())
+    }
     owner, sample = (
         archive.ints(f"{at}cells/owner", len(cells), within=(-1, models)),
         Sample(drawn, key, cell, float(entry["sample_rate"])),
@@ -176,6 +196,8 @@ def summary_of(archive: Archive, entry: Entry, schema: Schema, models: int, at: 
         totals,
         ids("cells/row_id", len(cells)),
         geometry,
+        nearest,
+        captions,
     )
 
 

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 
 from dask_scalable.errors import InputError
-from dask_scalable.settings import Settings
+from dask_scalable.settings import LARGE_K, Settings
 
 _MB = 10**6
 # K-means at a given K is as good on the smaller number, and faster.
@@ -71,6 +71,10 @@ class _Shape:
         sample = min(8 * cells, max(12 * _MB // self._row_bytes, cells), room // 2 // self._row_bytes)
         if settings.k and settings.algorithm == ("kmeans",) and not settings.cells:
             cells = min(cells, max(_CELLS_FOR_KMEANS, _CELLS_PER_CLUSTER * k))
+            if min(settings.k) >= LARGE_K and not self._categorical:
+                # Steps among neighbours are cheap, so sampled rows are worth more than cells.
+                cells = min(cells, _CELLS_PER_CLUSTER // 4 * k)
+                sample = min(12 * cells, max(32 * _MB // self._row_bytes, cells), room // 2 // self._row_bytes)
         return Budget(
             cells=cells,
             sample=sample if settings.sample is None else settings.sample,

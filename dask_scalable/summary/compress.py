@@ -95,9 +95,7 @@ class CompressionPolicy:
             summary.vocabulary.most_frequent(level_rows * (level_rows >= MIN_GROUP_ROWS), len(level_rows))
         )
         return join_small(
-            replace(summary, sample=summary.sample.thinned(0.0), row_id=np.full(len(summary.cells), -1)),
-            MIN_GROUP_ROWS,
-            self.standard,
+            replace(summary, sample=summary.sample.thinned(0.0)).without_ids(), MIN_GROUP_ROWS, self.standard
         )
 
     def merge(self, *parts: Summary) -> Summary:

@@ -1,7 +1,7 @@
 """Decoded rows, and exact facts about columns that cells do not keep."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 
 import numpy as np
 import scipy
@@ -59,6 +59,7 @@ class Totals:
     category_gaps: Ints  # (categorical columns,)
     distinct: Ints  # distinct values, summed over batches: near the row count for identifiers
     set_aside: Ints  # rows dropped for gaps, and rows of zero weight
+    zero_vectors: Ints = field(default_factory=lambda: np.zeros(1, np.int64))  # which have no direction
 
     @staticmethod
     def none(numeric: int, categorical: int) -> "Totals":
@@ -69,7 +70,14 @@ class Totals:
         """With only the columns at these positions."""
         low, high, infinite, gaps = (part[numeric] for part in (self.low, self.high, self.infinite, self.gaps))
         return Totals(
-            low, high, infinite, gaps, self.category_gaps[categorical], self.distinct[categorical], self.set_aside
+            low,
+            high,
+            infinite,
+            gaps,
+            self.category_gaps[categorical],
+            self.distinct[categorical],
+            self.set_aside,
+            self.zero_vectors,
         )
 
     def __add__(self, other: "Totals") -> "Totals":

@@ -1,13 +1,14 @@
 """The summary of a set of rows, and the lossless union of summaries."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 
 from dask_scalable.arrays import Floats, Ints, Mask
 from dask_scalable.summary.cells import CellBuilder, Cells
+from dask_scalable.summary.examples import Captions, Nearest
 from dask_scalable.summary.geometry import Geometry
 from dask_scalable.summary.rows import Rows, Totals
 from dask_scalable.summary.sample import Sample
@@ -29,6 +30,8 @@ class Summary:
     totals: Totals
     row_id: Ints  # per cell, the id of one of its rows, or -1
     geometry: Geometry
+    nearest: Nearest | None = None  # only where each cell is a whole cluster of vectors
+    captions: Captions = field(default_factory=dict)
 
     @staticmethod
     def of(
@@ -57,6 +60,30 @@ class Summary:
     @property
     def level_weight(self) -> Floats:
         return np.zeros(0) if self.cells.counts is None else self.cells.counts.sum(axis=0)
+
+    @property
+    def has_cell_per_cluster(self) -> bool:
+        return self.nearest is not None
+
+    @property
+    def shown_ids(self) -> Ints:
+        """Of the rows that may be shown."""
+        ids = np.concatenate(
+            [
+                self.sample.rows.known_ids,
+                self.row_id[self.cells.rows == 1],
+                self.nearest.ids.ravel() if self.nearest else self.row_id[:0],
+            ]
+        )
+        return ids[ids >= 0]
+
+    def without_ids(self) -> "Summary":
+        """With nothing that names a row of the table."""
+        nearest = self.nearest and Nearest(
+            np.full_like(self.nearest.ids, -1), np.full_like(self.nearest.squares, np.inf)
+        )
+        sample = replace(self.sample, rows=replace(self.sample.rows, ids=None))
+        return replace(self, sample=sample, row_id=np.full(len(self.cells), -1), nearest=nearest, captions={})
 
     @property
     def is_lossless(self) -> bool:
@@ -130,13 +157,14 @@ class Summary:
 
     def of_cells(self, kept: Mask) -> "Summary":
         """With only these cells, and their sampled rows. The totals stay those of all."""
-        cells, rows = np.flatnonzero(kept), np.flatnonzero(kept[self.sample.cell])
-        sample = Sample(
-            self.sample.rows.take(rows),
-            self.sample.key[rows],
-            (np.cumsum(kept) - 1)[self.sample.cell[rows]],
-            self.sample.rate,
-        )
+        rows = np.flatnonzero(kept[self.sample.cell])
+        sample = Sample(self.sample.rows.take(rows), self.sample.key[rows], self.sample.cell[rows], self.sample.rate)
+        return self._take(np.flatnonzero(kept), sample.moved(np.cumsum(kept) - 1))
+
+    def reordered(self, place: Ints) -> "Summary":
+        return self._take(np.argsort(place), self.sample.moved(place))
+
+    def _take(self, cells: Ints, sample: Sample) -> "Summary":
         return replace(
             self,
             cells=self.cells.take(cells),
@@ -144,6 +172,7 @@ class Summary:
             word=self.word[cells],
             sample=sample,
             row_id=self.row_id[cells],
+            nearest=self.nearest and self.nearest.take(cells),
         )
 
     def reweighted(self, factor: float) -> "Summary":
@@ -174,17 +203,29 @@ class Summary:
     def _of_columns(self, numeric: Ints, categorical: Ints, geometry: Geometry) -> "Summary":
         cells, rows, totals = self.cells, self.sample.rows, self.totals.keeping(numeric, categorical)
         vocabulary, new_level = self.vocabulary.keeping(categorical)
-        cells = replace(
-            cells.with_levels(new_level, len(vocabulary)),
-            mean=cells.mean.take(numeric, 1),
-            scatter=cells.scatter.take(numeric, 1),
-            column_weight=None if cells.column_weight is None else cells.column_weight.take(numeric, 1),
-            cross=None if cells.cross is None else cells.cross.take(numeric, 1).take(numeric, 2),
-        )
+        cells = cells.with_levels(new_level, len(vocabulary))
+        if not np.array_equal(numeric, np.arange(len(self.origin))):
+            cells = replace(
+                cells,
+                mean=cells.mean.take(numeric, 1),
+                scatter=cells.scatter.take(numeric, 1),
+                column_weight=None if cells.column_weight is None else cells.column_weight.take(numeric, 1),
+                cross=None if cells.cross is None else cells.cross.take(numeric, 1).take(numeric, 2),
+            )
         codes = renumbered(rows.codes.take(categorical, 1), new_level)
         sample = replace(self.sample, rows=replace(rows, values=rows.values.take(numeric, 1), codes=codes))
         return Summary(
-            self.origin[numeric], vocabulary, cells, self.owner, self.word, sample, totals, self.row_id, geometry
+            self.origin[numeric],
+            vocabulary,
+            cells,
+            self.owner,
+            self.word,
+            sample,
+            totals,
+            self.row_id,
+            geometry,
+            self.nearest,
+            self.captions,
         )
 
 
@@ -214,4 +255,23 @@ def _joined(parts: Sequence[Summary], labels: Sequence[Ints]) -> Summary:
         row_id[label] = part.row_id
     sample = Sample.concat([part.sample.moved(label) for part, label in zip(parts, labels, strict=True)])
     totals = sum((part.totals for part in parts[1:]), first.totals)
-    return Summary(first.origin, first.vocabulary, builder.cells(), owner, word, sample, totals, row_id, first.geometry)
+    shown = [(part.nearest, label) for part, label in zip(parts, labels, strict=True) if part.nearest]
+    is_coarse = next((part for part in parts if len(part.cells)), first).has_cell_per_cluster
+    joined = Summary(
+        first.origin,
+        first.vocabulary,
+        builder.cells(),
+        owner,
+        word,
+        sample,
+        totals,
+        row_id,
+        first.geometry,
+        Nearest.joined(shown, count) if is_coarse else None,
+    )
+    texts = {key: text for part in parts for key, text in part.captions.items()}
+    return (
+        replace(joined, captions={key: texts[key] for key in joined.shown_ids.tolist() if key in texts})
+        if texts
+        else joined
+    )

@@ -2,6 +2,7 @@
 
 import base64
 import hashlib
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -19,24 +20,21 @@ if TYPE_CHECKING:
 _MOST_CLUSTERS, _MOST_COLUMNS, _COLUMNS_OF_A_ROW, _UNUSUAL_ROWS = 200, 400, 30, 20
 
 
-def model_report(clustering: "Clustering", membership: "Membership", document: dict[str, Any], title: str) -> str:
-    from dask_scalable.models.stability import UNSTABLE
-    from dask_scalable.ui.chart_data import ChartData
+_CENTRES_IN_THE_MAP = 2000
 
-    clusters = np.sort(np.argsort(-clustering.fit.weight, kind="stable")[:_MOST_CLUSTERS])
-    charts, profiles = (
-        ChartData(clustering, membership, clusters, _MOST_COLUMNS),
-        [document["profiles"][c] for c in clusters],
-    )
-    names = [name for name in document["columns"] if name in charts.names[:_COLUMNS_OF_A_ROW]]
+
+def model_report(
+    clustering: "Clustering", membership: Callable[[], "Membership"], document: dict[str, Any], title: str
+) -> str:
+    from dask_scalable.models.stability import UNSTABLE
+
     selection, drift = document["selection"], document["drift"]
-    data = {
-        "clusters": [
-            {key: profile[key] for key in ("cluster", "rows", "share", "description")} for profile in profiles
-        ],
-        "heat": charts.heat_map(),
-        "distributions": charts.distributions(),
-        "map": charts.map(),
+    data, values = (
+        _of_vectors(clustering, document)
+        if clustering.is_of_vectors
+        else _of_columns(clustering, membership(), document)
+    )
+    data |= {
         "models": document["models"],
         "chosen": document["model"],
         "tests": selection and selection["rounds"],
@@ -44,23 +42,77 @@ def model_report(clustering: "Clustering", membership: "Membership", document: d
     }
     given = clustering.settings.only(name for name in SETTINGS_OF["fit"] if name != "init")
     return _page(
-        "report.html",
+        "vectors.html" if clustering.is_of_vectors else "report.html",
         data,
         title=title,
         model=document,
         only_model=formatting.ONLY_MODEL,
-        profiles=profiles,
-        typical=[tables.example_rows([(p["cluster"], row) for row in p["typical_rows"]], names)[2:] for p in profiles],
-        unusual=tables.example_rows(formatting.most_unusual(document, _UNUSUAL_ROWS), names),
-        described=tables.described(document, clusters.tolist()),
-        unstable=[c for c in clusters.tolist() if document["stability"][c] < UNSTABLE],
+        columns=list(dict.fromkeys(clustering.scan.schema.short_names)),
+        unusual=tables.example_rows(formatting.most_unusual(document, _UNUSUAL_ROWS), values.pop("names")),
+        unstable=[c for c, value in enumerate(document["stability"]) if value is not None and value < UNSTABLE],
         comparison=tables.comparison(document),
         selection=selection and (formatting.how_k_came_about(selection), tables.tile_tests(selection)),
         drift=drift and (formatting.drift_in_words(drift), tables.cluster_drift(drift)),
         files=clustering.scan.files,
         settings={flag(name): _spelled(value) for name, value in given.items()},
         has_rows=clustering.settings.raw_rows == "keep",
+        **values,
     )
+
+
+def _of_columns(
+    clustering: "Clustering", membership: "Membership", document: dict[str, Any]
+) -> tuple[dict[str, Any], dict[str, Any]]:
+    """(for the page's scripts, for its template)."""
+    from dask_scalable.ui.chart_data import ChartData
+
+    clusters = np.sort(np.argsort(-clustering.fit.weight, kind="stable")[:_MOST_CLUSTERS])
+    charts, profiles = (
+        ChartData(clustering, membership, clusters, _MOST_COLUMNS),
+        [document["profiles"][c] for c in clusters],
+    )
+    names = [*document["captions"], *(name for name in document["columns"] if name in charts.names[:_COLUMNS_OF_A_ROW])]
+    data = {
+        "clusters": [
+            {key: profile[key] for key in ("cluster", "rows", "share", "description")} for profile in profiles
+        ],
+        "heat": charts.heat_map(),
+        "distributions": charts.distributions(),
+        "map": charts.map(),
+    }
+    return data, {
+        "names": names,
+        "profiles": profiles,
+        "typical": [
+            tables.example_rows([(p["cluster"], row) for row in p["typical_rows"]], names)[2:] for p in profiles
+        ],
+        "described": tables.described(document, clusters.tolist()),
+    }
+
+
+def _of_vectors(clustering: "Clustering", document: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Every cluster goes into the page as data, of which a script shows a part at a time."""
+    fit, described = clustering.fit, tables.described(document, range(document["k"]))
+    largest = np.argsort(-fit.weight, kind="stable")[:_CENTRES_IN_THE_MAP]
+    centres = fit.model.means[largest] - fit.model.means[largest].mean(axis=0)
+    left, sizes, _ = np.linalg.svd(centres, full_matrices=False)
+    places = np.pad(left * sizes / (sizes[0] or 1.0), [(0, 0), (0, 1)])[:, :2]
+
+    def in_full(row: dict[str, Any]) -> str:
+        return " | ".join(filter(None, [tables.place_of(row), *row["values"].values()]))
+
+    clusters = [
+        {
+            "rows": profile["rows"],
+            "spread": float(f"{profile['spread']:.3g}"),
+            "description": profile["description"],
+            "nearest": list(map(in_full, profile["typical_rows"])),
+            "described": [cells[c] for _, cells in described],
+        }
+        for c, profile in enumerate(document["profiles"])
+    ]
+    data = {"list": clusters, "centres": {"cluster": largest.tolist(), "places": places.T.round(5).tolist()}}
+    return data, {"names": document["captions"], "described": [name for name, _ in described]}
 
 
 def cube_report(document: dict[str, Any], title: str) -> str:
@@ -78,7 +130,7 @@ def _spelled(value: Any) -> str:
 def _page(template: str, data: dict[str, Any], **values: Any) -> str:
     scripts = [
         asset(name).replace("</script", "<\\/script").replace("\r\n", "\n")
-        for name in ("plotly.js", "charts.js", "report.js")
+        for name in ("plotly.js", "charts.js", *["vectors.js"] * ("list" in data), "report.js")
     ]
     # Only these scripts may run, and nothing may be fetched.
     hashes = [f"'sha256-{base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()}'" for script in scripts]

@@ -90,7 +90,7 @@ class GroupsFamily(Family[Groups]):
     ) -> Fit[Groups]:
         points = data.plain[0]
         sums = model.centres.measure(points).sums
-        model = replace(model, centres=model.centres.with_gap_penalty(sums.weight, sums))
+        model = replace(model, centres=model.centres.with_gap_penalty(sums.weight, sums.pooled_variance))
         return Fit.of(candidate, model, model.measure(points), data.basis, 1)
 
     def relabel(self, model: Groups, points: Points, random: np.random.Generator, afresh: bool) -> Ints:

@@ -19,13 +19,15 @@ from dask_scalable.models.training import FOLLOWERS_SHARE, TrainingSet
 
 # Seconds, as the step-cost formulas count them.
 _SEARCH_SECONDS, _FINISHING_SECONDS = 0.2, 3.0
-_ALWAYS_EXACT_ROWS, _STEPS_WITH_GAPS = 8192, 8
+_ALWAYS_EXACT_ROWS, _STEPS_WITH_GAPS, _NEIGHBOUR_STEPS = 8192, 8, 12
 
 
 class KMeansFamily(Family[KMeans]):
     noun, stream = "K-means", 0
 
     def search(self, data: TrainingSet, k: int, start: Any, random: np.random.Generator, share: float) -> KMeans:
+        if data.is_for_neighbour_steps(k):
+            return kmeans_search.seed_by_merging(data.summary, data.space, k)
         return data.search_kmeans(k, start, random, _SEARCH_SECONDS * share * max(1.0, min(k / 50, math.sqrt(k / 25))))
 
     def start_from(self, data: TrainingSet, model: Any) -> KMeans:
@@ -45,10 +47,16 @@ class KMeansFamily(Family[KMeans]):
             model = kmeans_search.seed(points, candidate.k, random, model)
         if data.summary.is_lossless and data.summary.rows <= max(len(data.summary.cells), _ALWAYS_EXACT_ROWS):
             found = lloyd(points, model, 1000)
+        elif data.is_for_neighbour_steps(candidate.k):
+            label = model.label(data.space.points_of_cells(data.summary.cells))[cell]
+            model = kmeans_search.neighbour_steps(points, model, label, _NEIGHBOUR_STEPS)
+            found = lloyd(points, model, 1)._replace(steps=_NEIGHBOUR_STEPS + 1)
         else:
             most = kmeans_search.steps_in(_FINISHING_SECONDS, points, len(model), 2, 300)
             found = lloyd(points, model, most, 2e-6 / share**1.25)
-        model, label = found.model.with_gap_penalty(found.sums.weight, found.sums), found.label
+        model, label = found.model.with_gap_penalty(found.sums.weight, found.sums.pooled_variance), found.label
+        if data.settings.metric == "cosine":
+            return self._spherical(data, candidate, model, found.steps)
         if len(points.presence):
             model, label = _with_incomplete_rows_placed(model, points, label, moves=data.init is None)
         if data.summary.is_lossless:
@@ -63,6 +71,15 @@ class KMeansFamily(Family[KMeans]):
             points, cell = expand_cells(data.summary, data.space, matched=True, wanted=cut)
             label = np.where(cut[cell], model.label(points), cell_label[cell])
         return Fit.of(candidate, model, model.measure_labelled(points, label), data.basis, found.steps)
+
+    def _spherical(self, data: TrainingSet, candidate: Candidate, model: KMeans, steps: int) -> Fit[KMeans]:
+        model, points, error = model.on_sphere(data.space.zero), data.fine[0], np.inf
+        for _ in range(kmeans_search.steps_in(_FINISHING_SECONDS, points, len(model), 2, 100)):
+            seen = model.measure(points)
+            if seen.total >= error * (1 - 1e-7):
+                break
+            model, error, steps = model.updated(seen.sums), seen.total, steps + 1
+        return Fit.of(candidate, model, model.measure(points), data.basis, steps, move=False)
 
     def total(self, model: KMeans, sums: Sums, seen: Statistics) -> float:
         return model.error(sums)
@@ -99,20 +116,25 @@ class KMeansFamily(Family[KMeans]):
         return {"name": self.noun, "error": fit.score}
 
     def to_stored(self, model: KMeans) -> tuple[dict[str, Any], dict[str, Floats]]:
-        return {"has_gap_penalty": model.gap_penalty is not None}, {} if model.gap_penalty is None else {
-            "gap_penalty": model.gap_penalty
+        arrays = {
+            name: own for name, own in (("gap_penalty", model.gap_penalty), ("zero", model.zero)) if own is not None
         }
+        return {"has_gap_penalty": "gap_penalty" in arrays, "is_spherical": "zero" in arrays}, arrays
 
     def from_stored(self, centres: KMeans, entry: dict[str, Any], read: ReadArray) -> KMeans:
         penalty = np.abs(read("gap_penalty", len(centres))) if entry.get("has_gap_penalty") else None
-        return replace(centres, gap_penalty=penalty)
+        return replace(
+            centres,
+            gap_penalty=penalty,
+            zero=read("zero", centres.means.shape[1]) if entry.get("is_spherical") else None,
+        )
 
     def relabel(self, model: KMeans, points: Points, random: np.random.Generator, afresh: bool) -> Ints:
         found = [lloyd(points, model, 20, 1e-4)]
         if afresh:
             found.append(lloyd(points, kmeans_search.seed(points, len(model), random), 30, 1e-4))
         best = found[-1] if found[-1].error <= (1 + AS_GOOD) * found[0].error else found[0]
-        return best.model.with_gap_penalty(best.sums.weight, best.sums).label(points)
+        return best.model.with_gap_penalty(best.sums.weight, best.sums.pooled_variance).label(points)
 
     def to_sklearn(self, model: KMeans, space: Space, is_scaled: bool) -> list[Any]:
         from sklearn import cluster, preprocessing
@@ -136,7 +158,9 @@ def _with_incomplete_rows_placed(model: KMeans, points: Points, label: Ints, mov
     say = points.weight * (points.presence.min(axis=1) + 0.001)
     for _ in range(_STEPS_WITH_GAPS if moves else 1):
         sums = model.measure_labelled(points, label).sums
-        model = (model.updated(sums) if moves else model).with_gap_penalty(np.bincount(label, say, len(model)), sums)
+        model = (model.updated(sums) if moves else model).with_gap_penalty(
+            np.bincount(label, say, len(model)), sums.pooled_variance
+        )
         before, label = label, model.label(points)
         if points.weight @ (before != label) <= 1e-4 * points.weight.sum():
             break

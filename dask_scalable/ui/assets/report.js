@@ -176,6 +176,7 @@ const charts = {
   tests: drawTests,
   energy: ({ rounds }) => drawCourse([{ name: "", rounds }]),
   accuracy: drawAccuracy,
+  ...(data.list && { list: drawList, centres: drawCentres }),
 };
 const drawing = Object.entries(charts).flatMap(([id, drawIt]) => (byId(id) ? drawIt(data) : []));
 Promise.all(drawing).then(() => document.body.classList.add("drawn"));
