@@ -86,7 +86,7 @@ def described(document: Document, clusters: Sequence[int]) -> Columns:
 
     def is_all_other(name: str) -> bool:
         entries = (entry for own in document["described_categories"] for entry in own.get(name, ()))
-        return bool(sum(entry["share"] for entry in entries if entry["value"] == OTHER) > 0.9 * document["k"])
+        return bool(sum(entry["share"] for entry in entries if entry["value"] == OTHER) > 0.5 * document["k"])
 
     def cell(name: str, cluster: int) -> str:
         ranked = document["described_categories"][cluster][name]
