@@ -1,6 +1,7 @@
 import logging
 import os
 import threading
+from contextlib import nullcontext
 from pathlib import Path
 
 import numpy as np
@@ -43,7 +44,7 @@ class S3:
         from moto.server import DomainDispatcherApplication, create_backend_app
         from werkzeug.serving import make_server
 
-        self.served = []
+        self.served, self._conditional = [], threading.Lock()
         self.fault = None  # from a reply's size to "500", "503", "cut" or None
         self._app = DomainDispatcherApplication(create_backend_app)
         self.server = make_server("127.0.0.1", 0, self._counting, threaded=True)
@@ -51,7 +52,9 @@ class S3:
 
     def _counting(self, environ, start_response):
         reply = []
-        body = b"".join(self._app(environ, lambda *head: reply.extend(head)))
+        # S3's conditional writes are atomic, but moto checks and then writes.
+        with self._conditional if "HTTP_IF_NONE_MATCH" in environ else nullcontext():
+            body = b"".join(self._app(environ, lambda *head: reply.extend(head)))
         if environ["REQUEST_METHOD"] == "GET" and environ["PATH_INFO"].endswith(".parquet"):
             fault = self.fault and self.fault(len(body))
             if fault == "cut":
