@@ -138,6 +138,24 @@ def test_an_update_keeps_the_numbers(model):
     assert (labels(model.update(table.slice(0, 5000)), table) == labels(model, table)).all()
 
 
+def test_a_large_k_starts_on_the_workers(tmp_path, small_partitions, processes, monkeypatch):
+    table, vectors, _ = topics()
+    lists = pa.concat_arrays([pa.nulls(9, pa.list_(pa.float32())), as_lists(vectors[9:]).cast(pa.list_(pa.float32()))])
+    folder = in_files(table.set_column(2, "embedding", lists), tmp_path / "t")
+    options = {"k": 2500, "describe": ["clicks"]}
+    fit(folder, n_jobs=1, **options).save(tmp_path / "threads")
+    # Other processes do not see this, so the driver can have had no part in the start.
+    monkeypatch.setattr("dask_scalable.models.two_level.TwoLevel.divide", None)
+    with Client(processes):
+        (found := fit(folder, **options)).save(tmp_path / "processes")
+    assert (tmp_path / "threads").read_bytes() == (tmp_path / "processes").read_bytes()
+    document = found.describe()
+    assert document["k"] == 2500 and sum(document["counts"]) == ROWS and "embedding (9)" in " ".join(document["notes"])
+    assert error(vectors[9:], found.centers()) < 0.75 * error(vectors[9:], vectors[np.arange(2500) * 12])
+    row = document["profiles"][0]["typical_rows"][0]
+    assert pq.read_table(folder / row["file"])["title"][row["row"]].as_py() == row["values"]["title"]
+
+
 def test_a_very_large_k(tmp_path):
     vectors = np.random.default_rng(0).normal(size=(40_000, 16)).astype(np.float32)
     table = pa.table({"v": as_lists(vectors)})

@@ -15,7 +15,8 @@ from dask_scalable.engine.passes import Runner, map_on_driver
 from dask_scalable.engine.refine import exact_pass
 from dask_scalable.engine.scan import Scanner
 from dask_scalable.engine.vector_fit import fit_cells, for_vectors, is_for_cells, search_notes
-from dask_scalable.engine.vector_scan import NeedsCells, VectorScanner, suits_vector_scan
+from dask_scalable.engine.vector_scan import VectorScanner, suits_vector_scan
+from dask_scalable.engine.vector_start import NeedsCells
 from dask_scalable.errors import InputError
 from dask_scalable.features.features import FittedFeatures
 from dask_scalable.features.space import Space

@@ -2,12 +2,14 @@
 
 import threading
 import uuid
+from abc import ABC, abstractmethod
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, nullcontext
 from dataclasses import dataclass, field, replace
 from functools import cache, partial
 from itertools import islice, repeat
+from operator import getitem
 from typing import Any, Generic, Protocol, TypeVar
 
 import dask.threaded
@@ -50,6 +52,17 @@ class Pass(Protocol, Generic[Value]):
     def combine(self, values: Sequence[Value]) -> Value: ...
 
 
+class Shuffle(ABC):
+    """A pass whose chunks are joined by a graph of its own, so that its rows stay on the workers."""
+
+    @abstractmethod
+    def chunk(self, number: int, partition: Partition) -> Any: ...
+
+    @abstractmethod
+    def shuffle(self, chunks: Sequence[Hashable], task: Callable[..., Hashable]) -> Hashable:
+        """The key of the result. `task(function, *arguments)` adds `function(self, *arguments)`, and gives its key."""
+
+
 @dataclass(frozen=True)
 class Runner:
     connect: Callable[[], Executor]  # on first use, so that a mistake in the job need not wait for workers
@@ -69,7 +82,12 @@ class Runner:
         return list(self.connect().submit(graph, f"gather-{run}", {}, fetches=False)())
 
     def start(
-        self, job: Pass[Value], partitions: Sequence[Partition], first: int, most_tasks: int | None, skip: bool
+        self,
+        job: Pass[Value] | Shuffle,
+        partitions: Sequence[Partition],
+        first: int,
+        most_tasks: int | None,
+        skip: bool,
     ) -> Callable[[], tuple[Value, Skipped]]:
         """Start a round, and return what waits for its result. Partitions are numbered from `first`.
 
@@ -86,6 +104,8 @@ class Runner:
             graph[f"{name}-{run}", number] = (_Call(_chunk, number, partition), f"job-{run}", blocks)
             rows[f"{name}-{run}", number] = partition.rows
         level = reported = list(rows)
+        if isinstance(job, Shuffle):
+            level = [_add_shuffle(graph, job, level, run)]
         while len(level) > 1:
             groups = [level[start : start + _FAN_IN] for start in range(0, len(level), _FAN_IN)]
             level = [g[0] if len(g) == 1 else (f"merge-{run}", len(graph) + i) for i, g in enumerate(groups)]
@@ -153,7 +173,7 @@ def running(placement: ClusterOptions | None = None, control: Control | None = N
 
 @dataclass(frozen=True)
 class _Work:
-    job: Pass[Any]
+    job: Any  # a Pass or a Shuffle
     most_tasks: int | None
     skip: bool
     version: str
@@ -182,6 +202,23 @@ def _upstream(partitions: Sequence[Partition]) -> Graph:
     from dask.optimization import cull
 
     return dict(cull(blocks[0].graph, [block.task for block in blocks])[0])
+
+
+def _add_shuffle(graph: Graph, job: Shuffle, chunks: list[Hashable], run: str) -> Hashable:
+    def add(name: str, *task: Any) -> Hashable:
+        graph[key := (f"{name}-{run}", len(graph))] = task
+        return key
+
+    def task(function: Callable[..., Any], *arguments: Any) -> Hashable:
+        return add(function.__name__, _Call(_step, function), f"job-{run}", *arguments)
+
+    values, skipped = ([add("part", getitem, chunk, place) for chunk in chunks] for place in (0, 1))
+    return add("merge", tuple, [job.shuffle(values, task), add("skipped", _Call(Skipped.joined), skipped)])
+
+
+def _step(function: Callable[..., Value], work: _Work, *arguments: Any) -> Value:
+    with _slots(work.most_tasks), reusing_memory(), one_blas_thread():
+        return function(work.job, *arguments)
 
 
 def _same(value: Value) -> Value:

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dask_scalable.engine.control import ScanView
-from dask_scalable.engine.passes import ROUNDS_IN_FLIGHT, Pass, Runner, in_rounds, rows_in
+from dask_scalable.engine.passes import ROUNDS_IN_FLIGHT, Pass, Runner, Shuffle, in_rounds, rows_in
 from dask_scalable.engine.planning import ROUND_OF_A_STREAM, Plan, plan_of
 from dask_scalable.engine.stopping import enough_have_converged, looks_ordered
 from dask_scalable.errors import InputError
@@ -142,7 +142,7 @@ class Scanner:
                 return state, reason
         return state, ""
 
-    def _begin_round(self, state: ScanState, number: int, planned_rows: int) -> tuple[ScanState, Pass[Any]]:
+    def _begin_round(self, state: ScanState, number: int, planned_rows: int) -> tuple[ScanState, Pass[Any] | Shuffle]:
         policy = replace(self.policy, settings=state.settings)
         state, quantizer = begin_round(state, number, policy, self._init)
         features = self._features

@@ -4,57 +4,39 @@ In hundreds of dimensions a small cell is nearly as wide as its cluster, so the 
 """
 
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, replace
-from functools import reduce
+from dataclasses import replace
 from itertools import repeat
-from typing import Any, NamedTuple, cast
+from typing import Any
 
 import numpy as np
 
-from dask_scalable.arrays import Floats, Mask
 from dask_scalable.engine.allocator import release_memory
 from dask_scalable.engine.executors import one_blas_thread
-from dask_scalable.engine.passes import Pass, Runner, map_on_driver
+from dask_scalable.engine.passes import Pass, Runner, Shuffle, map_on_driver
 from dask_scalable.engine.planning import Plan, plan_of
 from dask_scalable.engine.scan import Scanner
+from dask_scalable.engine.vector_passes import AssignPass, Gathered, GatherPass
+from dask_scalable.engine.vector_start import Start, Started, StartPass, too_large
 from dask_scalable.errors import InputError
-from dask_scalable.features.features import Features
 from dask_scalable.features.space import Space
 from dask_scalable.history import Round
-from dask_scalable.kernels.products import nearest_by_products, squares_of
 from dask_scalable.models.from_cells import cell_vectors, fewer_cells
 from dask_scalable.models.rounds import ScanState
-from dask_scalable.models.two_level import CentreIndex, cluster_vectors
+from dask_scalable.models.two_level import MOST_K_FOR_STEPS, CentreIndex
 from dask_scalable.notes import Note
 from dask_scalable.schema import NUMERIC_KINDS, Schema
 from dask_scalable.settings import COMPRESSION, MAX_K_WITH_CELLS, Settings, names_in
-from dask_scalable.sources.captions import CaptionStore
-from dask_scalable.sources.column_selection import identifiers_among
-from dask_scalable.sources.decode import decode
 from dask_scalable.sources.streams import PARTITION_VALUES
-from dask_scalable.sources.table import Partition, Table
-from dask_scalable.summary.compress import CompressionPolicy
-from dask_scalable.summary.geometry import Geometry
-from dask_scalable.summary.rows import Totals, typical_values
+from dask_scalable.sources.table import Table
 from dask_scalable.summary.summary import Summary, combine
-from dask_scalable.summary.vectors import VectorBatch
-from dask_scalable.summary.vocabulary import Vocabulary, union
 
 _FEWEST_COLUMNS, _FEWEST_CLUSTERS, _FEWEST_ROWS = 64, 64, 20_000
 # Of float32 vectors: the first round, on which the centres are started, and each later one.
 _ROUND_BYTES = 400 * 10**6
 # What a number of a centre costs, over the states, the parts in flight and the fit.
-_BYTES_OF_A_CENTRE, _MOST_INCOMPLETE = 100, 0.05
+_BYTES_OF_A_CENTRE = 100
 # A row whose squared distance is this many times the usual is of a group that earlier rounds lacked.
-_FAR, _ROWS_IN_A_NEW_CELL = 2.5, 64
-
-
-# Beyond this range of values, sums of their squares leave float32.
-_FLOAT32_REACH = 1e14
-
-
-class NeedsCells(Exception):
-    """The first round shows that the table wants the usual summary."""
+_FAR = 2.5
 
 
 def suits_vector_scan(table: Table, schema: Schema, settings: Settings) -> bool:
@@ -71,7 +53,7 @@ def suits_vector_scan(table: Table, schema: Schema, settings: Settings) -> bool:
     is_plain = settings.algorithm == ("kmeans",) and settings.scale != "auto" and not settings.only(others)
     is_possible = is_plain and numeric + len(texts) == len(clustered) and numeric > 0
     if k > MAX_K_WITH_CELLS and not is_possible:
-        raise InputError(_too_large(k))
+        raise InputError(too_large(k))
     is_large = numeric >= _FEWEST_COLUMNS and k >= _FEWEST_CLUSTERS and not 0 < table.rows < _FEWEST_ROWS
     has_room = settings.memory is None or settings.memory >= _bytes_needed(k, len(schema.numeric))
     return is_possible and ((is_large and has_room) or k > MAX_K_WITH_CELLS)
@@ -79,94 +61,6 @@ def suits_vector_scan(table: Table, schema: Schema, settings: Settings) -> bool:
 
 def _bytes_needed(k: int, width: int) -> int:
     return _BYTES_OF_A_CENTRE * k * width + 3 * 10**8
-
-
-def _too_large(k: int) -> str:
-    return (
-        f"<<k={k}>> is above {MAX_K_WITH_CELLS:,}, which takes plain K-means on numbers or vectors with few gaps. "
-        "Lower it, or choose with <<columns>> and leave out the options for starts, cells and stop rules."
-    )
-
-
-class Gathered(NamedTuple):
-    batches: list[VectorBatch]
-    vocabulary: Vocabulary
-    totals: Totals
-    captions: list[CaptionStore]
-
-
-@dataclass(frozen=True)
-class GatherPass:
-    features: Features
-    policy: CompressionPolicy
-    columns: Mask  # which numeric ones are features
-    rate: float
-    centre: Floats | None = None  # by default each task takes its own
-    factor: Floats | None = None
-
-    def chunk(self, number: int, partition: Partition) -> Gathered:
-        random, captions = (
-            np.random.default_rng([self.policy.settings.seed, 1, number]),
-            CaptionStore(self.features.schema.captions),
-        )
-        batches, centre = [], self.centre
-        for decoded in decode(partition, self.features, self.policy.budget):
-            own = typical_values(decoded.rows.values)[self.columns] if centre is None else centre
-            centre, factor = (
-                own if len(decoded.rows) else centre,
-                np.ones(len(own)) if self.factor is None else self.factor,
-            )
-            batches.append(VectorBatch.of(decoded.rows, self.columns, own, factor, self.rate, random))
-            captions.add(decoded)
-        return Gathered(batches, decoded.vocabulary, decoded.totals, [captions])
-
-    def combine(self, values: Sequence[Gathered]) -> Gathered:
-        vocabulary, totals = (
-            union([own.vocabulary for own in values]),
-            reduce(Totals.__add__, (own.totals for own in values)),
-        )
-        batches = [batch.with_vocabulary(own.vocabulary, vocabulary) for own in values for batch in own.batches]
-        return Gathered(batches, vocabulary, totals, [store for own in values for store in own.captions])
-
-
-def _with_captions(summary: Summary, stores: Sequence[CaptionStore]) -> Summary:
-    ids = summary.shown_ids
-    return replace(summary, captions={key: text for store in stores for key, text in store.for_rows(ids).items()})
-
-
-@dataclass(frozen=True)
-class AssignPass:
-    gather: GatherPass
-    frame: Summary  # empty
-    index: CentreIndex
-    heaviest: int  # which takes the rows that have no feature
-    far: float
-
-    def chunk(self, number: int, partition: Partition) -> Summary:
-        found, centres, settings = self.gather.chunk(number, partition), self.index.centres, self.gather.policy.settings
-        batch = VectorBatch.concat(found.batches)
-        label, score = self.index.search(batch.vectors)
-        far = np.flatnonzero(squares_of(batch.vectors) - 2 * score > self.far)
-        if len(far) and self.index.lists:
-            label[far], score[far] = nearest_by_products(batch.vectors[far], centres)
-            far = far[squares_of(batch.vectors[far]) - 2 * score[far] > self.far]
-        if len(far):
-            count = min(-(-len(far) // _ROWS_IN_A_NEW_CELL), len(centres))
-            new = cluster_vectors(batch.vectors[far], batch.others.weight[far], count, settings, map)
-            label[far], centres = len(centres) + new.label, np.concatenate([centres, new.centres])
-        label[batch.empty_rows] = self.heaviest
-        summary = batch.summarised(
-            label,
-            centres,
-            cast(Floats, self.gather.factor),
-            replace(self.frame, vocabulary=found.vocabulary, totals=found.totals),
-        )
-        return _with_captions(
-            replace(summary, word=np.where(summary.word < len(self.index.centres), summary.word, -1)), found.captions
-        )
-
-    def combine(self, values: Sequence[Summary]) -> Summary:
-        return combine(values).folded(self.gather.policy.budget.categories)
 
 
 class VectorScanner(Scanner):
@@ -222,7 +116,7 @@ class VectorScanner(Scanner):
             else replace(state, summary=self._base, space=Space.of(self._base, self.policy.standard))
         )
 
-    def _begin_round(self, state: ScanState, number: int, planned_rows: int) -> tuple[ScanState, Pass[Any]]:
+    def _begin_round(self, state: ScanState, number: int, planned_rows: int) -> tuple[ScanState, Pass[Any] | Shuffle]:
         summary, space, known = state.summary, state.space, self._base.rows if self._base else 0
         rate = min(
             self.policy.budget.sample
@@ -231,7 +125,7 @@ class VectorScanner(Scanner):
         )
         gather = GatherPass(replace(self._features, unread=state.identifiers), self.policy, self._weights[0] > 0, rate)
         if summary.rows < 2 * self._k and self._base is None:
-            return state, gather
+            return state, StartPass(gather, self._start(state)) if self._k > MOST_K_FOR_STEPS else gather
         features, is_cosine = summary.features, self._features.is_cosine
         with one_blas_thread():
             index = CentreIndex.of(cell_vectors(features, space, is_cosine), self._each)
@@ -242,6 +136,11 @@ class VectorScanner(Scanner):
         frame = Summary.empty(summary.origin, summary.vocabulary, False, summary.geometry)
         return state, AssignPass(gather, frame, index, int(summary.cells.weight.argmax()), _FAR * usual)
 
+    def _start(self, state: ScanState) -> Start:
+        identifiers = state.identifiers if state.rounds else None
+        policy = replace(self.policy, settings=state.settings)
+        return Start(state.schema, policy, self._k, identifiers, self._table.is_rereadable)
+
     def _each(self, work: Callable[[Any], Any], items: Sequence[Any]) -> Iterable[Any]:
         return map_on_driver(work, items, None)
 
@@ -249,7 +148,9 @@ class VectorScanner(Scanner):
         release_memory()
         with one_blas_thread():
             if isinstance(part, Gathered):
-                state, part = self._started(state, part)
+                part = self._start(state).in_memory(part, self._each)
+            if isinstance(part, Started):
+                state, part = replace(state, identifiers=part.identifiers), part.summary
             parts = [
                 replace(state.summary, word=np.arange(len(state.summary.cells))),
                 part.reweighted(self._settings.recent_weight),
@@ -269,42 +170,3 @@ class VectorScanner(Scanner):
             space=space,
             history=replace(state.history, rounds=[*state.history.rounds, Round(summary.rows, energy, None)]),
         )
-
-    def _started(self, state: ScanState, found: Gathered) -> tuple[ScanState, Summary]:
-        """Cluster the rows of a round in memory."""
-        batch, schema, (weights, category_weights) = VectorBatch.concat(found.batches), state.schema, self._weights
-        vectors, n, columns = batch.vectors, len(batch.vectors), weights > 0
-        identifiers = state.identifiers if state.rounds else identifiers_among(schema, state.settings, n, found.totals)
-        has_categories = any(
-            w and c.name not in identifiers for c, w in zip(schema.categorical, category_weights, strict=True)
-        )
-        has_gaps = len(batch.incomplete) - len(batch.empty_rows) > _MOST_INCOMPLETE * n
-        with np.errstate(over="ignore"):
-            reach = float(np.max(found.totals.high[columns] - found.totals.low[columns], initial=0.0))
-        is_unfit = has_gaps or (reach > 0 and not 1 / _FLOAT32_REACH < reach < _FLOAT32_REACH)
-        if not state.rounds and (has_categories or (is_unfit and self._table.is_rereadable)):
-            raise InputError(_too_large(self._k)) if self._k > MAX_K_WITH_CELLS else NeedsCells
-        factor = np.sqrt(weights[columns])
-        if self.policy.standard and n:
-            deviation = vectors[:: n // 20_000 + 1].std(axis=0, dtype=np.float64)
-            factor /= np.where(deviation > 0, deviation, 1.0)
-        if (factor != 1).any():
-            vectors *= factor.astype(np.float32)
-        label, centres, weight = np.zeros(n, np.int64), np.zeros((1, len(factor)), np.float32), batch.others.weight
-        if len(batch.empty_rows) < n:
-            # Rows without features would all sit on one spot, and take a centre.
-            some = np.setdiff1d(np.arange(n), batch.empty_rows) if len(batch.empty_rows) else slice(None)
-            clusters = cluster_vectors(vectors[some], weight[some], self._k, state.settings, self._each)
-            label[:], centres = np.bincount(clusters.label, weight[some]).argmax(), clusters.centres
-            label[some] = clusters.label
-        origin = np.zeros(len(columns))
-        origin[columns], origin[~columns] = batch.centre, typical_values(batch.others.values)
-        geometry = Geometry.of(weights, np.zeros(len(category_weights)))
-        summary = batch.summarised(
-            label,
-            centres,
-            factor,
-            replace(Summary.empty(origin, found.vocabulary, False, geometry), totals=found.totals),
-        )
-        summary = replace(summary, word=np.full(len(summary.cells), -1))
-        return replace(state, identifiers=identifiers), _with_captions(summary, found.captions)

@@ -5,6 +5,7 @@ Vectors are float32, centred, and in memory. Work is cut into pieces by size alo
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import compress
 
 import numpy as np
@@ -15,7 +16,7 @@ from dask_scalable.models.fitting import MapInThreads
 from dask_scalable.settings import Settings
 
 _FLAT_K, _BLOCK = 128, 8192
-_STEPS_TO_REFINE, _MOST_K_FOR_STEPS = 14, 2048
+_STEPS_TO_REFINE, MOST_K_FOR_STEPS = 14, 2048
 _COARSE_ROWS, _COARSE_STEPS, _FINE_STEPS = 200, 6, 5
 _NEIGHBOURS, _PROBES, _EXACT_K = 48, 6, 512
 # A cluster this many times as wide as most may hold several groups.
@@ -33,8 +34,10 @@ def _means(vectors: Floats, weight: Floats, label: Ints, old: Floats) -> Floats:
 def lloyd_steps(vectors: Floats, weight: Floats, centres: Floats, steps: int) -> tuple[Floats, Ints]:
     """(centres, the labels that made them)."""
     label = np.zeros(len(vectors), np.int64)
-    for _ in range(steps if len(centres) > 1 else 1):
-        label = nearest_by_products(vectors, centres)[0]
+    for step in range(steps if len(centres) > 1 else 1):
+        old, label = label, nearest_by_products(vectors, centres)[0]
+        if step and np.array_equal(old, label):
+            break
         centres = _means(vectors, weight, label, centres)
     return centres, label
 
@@ -54,39 +57,66 @@ def label_all(vectors: Floats, centres: Floats, each: MapInThreads) -> Ints:
     )
 
 
+def _groups_for(k: int) -> int:
+    return k if k <= _FLAT_K else round(math.sqrt(k))
+
+
+def coarse_rows(k: int) -> int:
+    """The size of the sample that `coarse_centres` wants."""
+    return _COARSE_ROWS * max(_groups_for(k), 40)
+
+
+def coarse_centres(sample: Floats, weight: Floats, k: int, random: np.random.Generator, each: MapInThreads) -> Floats:
+    groups = min(_groups_for(k), len(sample))
+    centres = _drawn(sample, weight, groups, random)
+    for _ in range(_COARSE_STEPS * (2 if groups == k else 1)):
+        centres = _means(sample, weight, label_all(sample, centres, each), centres)
+    return centres
+
+
+def centres_for(rows: Ints, k: int) -> Ints:
+    """How many of k centres each coarse group gets. Each further one goes where most rows share one."""
+    counts, is_used = np.zeros(len(rows), np.int64), rows > 0
+    if is_used.any():
+        counts[is_used] = 1 + np.array(whole_counts(rows[is_used] - 1.0 + 1e-9, min(k, rows.sum()) - is_used.sum()))
+    return counts
+
+
 class TwoLevel:
-    """`centres` are always the means of the rows with each `label`."""
+    """Once it has started, `centres` are always the means of the rows with each `label`."""
 
-    def __init__(self, vectors: Floats, weight: Floats, k: int, seed: int, each: MapInThreads) -> None:
+    def __init__(self, vectors: Floats, weight: Floats, seed: int, each: MapInThreads) -> None:
         self._vectors, self._weight, self._each, self._seed = vectors, weight / weight.mean(), each, seed
-        self._random, n, k = np.random.default_rng([seed, 11]), len(vectors), min(k, len(vectors))
-        self._squares = np.concatenate(list(each(lambda part: squares_of(vectors[part]), _blocks(n))))
-        groups = k if k <= _FLAT_K else round(math.sqrt(k))
-        some = np.sort(self._random.choice(n, min(n, _COARSE_ROWS * max(groups, 40)), replace=False))
-        coarse = _drawn(sample := vectors[some], self._weight[some], groups, self._random)
-        for _ in range(_COARSE_STEPS * (2 if groups == k else 1)):
-            coarse = _means(sample, self._weight[some], label_all(sample, coarse, each), coarse)
-        self.centres, self.label = coarse, label_all(vectors, coarse, each)
-        self._divide(k) if groups < k else self._move()
+        self.centres, self.label = vectors[:0], np.zeros(len(vectors), np.int64)
 
-    def _divide(self, k: int) -> None:
-        members = [own for own in members_of(self.label, len(self.centres)) if len(own)]
-        # Each further centre goes where most rows share one.
-        rows = np.array([len(own) for own in members])
-        counts = 1 + np.array(whole_counts(rows - 1.0 + 1e-9, k - len(rows)))
+    @cached_property
+    def _squares(self) -> Floats:
+        return np.concatenate(list(self._each(lambda part: squares_of(self._vectors[part]), _blocks(len(self.label)))))
+
+    def start(self, k: int) -> None:
+        random, n = np.random.default_rng([self._seed, 11]), len(self.label)
+        some = np.sort(random.choice(n, min(n, coarse_rows(k := min(k, n))), replace=False))
+        self.centres = coarse_centres(self._vectors[some], self._weight[some], k, random, self._each)
+        self.label = label_all(self._vectors, self.centres, self._each)
+        if len(self.centres) < k:
+            self.divide(self.label, centres_for(np.bincount(self.label), k))
+        else:
+            self._move()
+
+    def divide(self, group: Ints, counts: Ints) -> None:
+        """Give each coarse group that has rows here its count of centres."""
+        members = members_of(group, len(counts))
+        counts = counts * [len(own) > 0 for own in members]
         first = np.cumsum(counts) - counts
 
-        def divided(group: int) -> Floats:
-            own, weight, random = (
-                self._vectors[members[group]],
-                self._weight[members[group]],
-                np.random.default_rng([self._seed, 12, group]),
-            )
-            centres, label = lloyd_steps(own, weight, _drawn(own, weight, counts[group], random), _FINE_STEPS)
-            self.label[members[group]] = first[group] + label
+        def divided(number: int) -> Floats:
+            own, weight = self._vectors.take(members[number], axis=0), self._weight[members[number]]
+            drawn = _drawn(own, weight, counts[number], np.random.default_rng([self._seed, 12, number]))
+            centres, label = lloyd_steps(own, weight, drawn, _FINE_STEPS)
+            self.label[members[number]] = first[number] + label
             return centres
 
-        self.centres = np.concatenate(list(self._each(divided, np.arange(len(members)).tolist())))
+        self.centres = np.concatenate(list(self._each(divided, np.flatnonzero(counts).tolist())))
 
     def _move(self) -> None:
         def sums_of(part: slice) -> Floats:
@@ -147,7 +177,7 @@ class TwoLevel:
         def error() -> float:
             return float(total - np.bincount(self.label, self._weight, len(self.centres)) @ squares_of(self.centres))
 
-        for _ in range(_MOST_REPAIRS if len(self.centres) <= _MOST_K_FOR_STEPS else 0):
+        for _ in range(_MOST_REPAIRS if len(self.centres) <= MOST_K_FOR_STEPS else 0):
             before = error()
             if not self._swap():
                 return
@@ -259,12 +289,11 @@ class CentreIndex:
 
 
 def cluster_vectors(vectors: Floats, weight: Floats, k: int, settings: Settings, each: MapInThreads) -> TwoLevel:
-    found = TwoLevel(vectors, weight, k, settings.seed, each)
+    found = TwoLevel(vectors, weight, settings.seed, each)
+    found.start(k)
     found.repair()
     # Steps in memory are cheaper than passes, so `refine` asks for more of them too.
-    for _ in range(
-        (_STEPS_TO_REFINE if settings.refine else 1) if k <= _MOST_K_FOR_STEPS else int(settings.refine > 0)
-    ):
+    for _ in range((_STEPS_TO_REFINE if settings.refine else 1) if k <= MOST_K_FOR_STEPS else int(settings.refine > 0)):
         found.step()
     found.fill_empty()
     return found

@@ -32,10 +32,10 @@ class Sample:
         return Sample(rows.take(places), random.random(len(places)) * rate, cell[places], rate)
 
     def thinned(self, rate: float) -> "Sample":
-        if rate >= self.rate:
-            return self
-        kept = np.flatnonzero(self.key < rate)
-        return Sample(self.rows.take(kept), self.key[kept], self.cell[kept], rate)
+        return self if rate >= self.rate else replace(self.take(np.flatnonzero(self.key < rate)), rate=rate)
+
+    def take(self, picks: Ints) -> "Sample":
+        return Sample(self.rows.take(picks), self.key[picks], self.cell[picks], self.rate)
 
     def moved(self, new_cell: Ints) -> "Sample":
         return replace(self, cell=new_cell[self.cell])

@@ -157,8 +157,7 @@ class Summary:
 
     def of_cells(self, kept: Mask) -> "Summary":
         """With only these cells, and their sampled rows. The totals stay those of all."""
-        rows = np.flatnonzero(kept[self.sample.cell])
-        sample = Sample(self.sample.rows.take(rows), self.sample.key[rows], self.sample.cell[rows], self.sample.rate)
+        sample = self.sample.take(np.flatnonzero(kept[self.sample.cell]))
         return self._take(np.flatnonzero(kept), sample.moved(np.cumsum(kept) - 1))
 
     def reordered(self, place: Ints) -> "Summary":

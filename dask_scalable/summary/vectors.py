@@ -27,6 +27,9 @@ class VectorBatch:
     lacks: Mask  # (incomplete, features)
     sample: Sample  # whose cells are the rows' numbers
 
+    def __len__(self) -> int:
+        return len(self.vectors)
+
     @staticmethod
     def of(
         rows: Rows, columns: Mask, centre: Floats, factor: Floats, rate: float, random: np.random.Generator
@@ -43,9 +46,9 @@ class VectorBatch:
         )
 
     @staticmethod
-    def concat(parts: list["VectorBatch"]) -> "VectorBatch":
-        """Around the first's centre, with one factor. It empties `parts`, so that no row is held twice."""
-        starts, centre = np.cumsum([0, *(len(part.vectors) for part in parts)]), parts[0].centre
+    def concat(parts: list["VectorBatch"], centre: Floats | None = None) -> "VectorBatch":
+        """Around `centre` or the first's, with one factor. It empties `parts`, so that no row is held twice."""
+        starts, centre = np.cumsum([0, *map(len, parts)]), parts[0].centre if centre is None else centre
         others, lacks = Rows.concat([part.others for part in parts]), np.concatenate([part.lacks for part in parts])
         incomplete = np.concatenate([part.incomplete + start for part, start in zip(parts, starts, strict=False)])
         sample = Sample.concat(
@@ -62,6 +65,21 @@ class VectorBatch:
     def empty_rows(self) -> Ints:
         """Those without any feature, such as null vectors."""
         return self.incomplete[self.lacks.all(axis=1)]
+
+    @property
+    def with_features(self) -> Ints | slice:
+        empty = self.empty_rows
+        return np.setdiff1d(np.arange(len(self)), empty) if len(empty) else slice(None)
+
+    def take(self, picks: Ints) -> "VectorBatch":
+        """`picks` are in rising order."""
+        place = np.full(len(self), -1)
+        place[picks] = np.arange(len(picks))
+        kept, sample = place[self.incomplete] >= 0, self.sample.take(np.flatnonzero(place[self.sample.cell] >= 0))
+        vectors, others = self.vectors.take(picks, axis=0), self.others.take(picks)
+        return VectorBatch(
+            vectors, self.centre, others, place[self.incomplete[kept]], self.lacks[kept], sample.moved(place)
+        )
 
     def with_vocabulary(self, old: Vocabulary, new: Vocabulary) -> "VectorBatch":
         level = old.levels_in(new)
