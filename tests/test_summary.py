@@ -1,5 +1,6 @@
 """Every compression and merge conserves rows, weight, mean, scatter and category counts."""
 
+import weakref
 from collections import Counter
 
 import numpy as np
@@ -15,7 +16,7 @@ from dask_scalable.summary.compress import CompressionPolicy, Compressor
 from dask_scalable.summary.primary import Clusters, PrimaryRule
 from dask_scalable.summary.rows import Rows, Totals
 from dask_scalable.summary.shrink import shrink
-from dask_scalable.summary.summary import combine
+from dask_scalable.summary.summary import Summary, combine
 from dask_scalable.summary.vocabulary import Vocabulary
 
 VOCABULARY = Vocabulary(1, tuple((0, text) for text in "abcd"))
@@ -176,3 +177,10 @@ def test_the_confidence_rule_keeps_back_rows_that_a_shift_of_centres_would_move(
 
 def test_a_row_goes_to_the_one_model_that_it_fits_best():
     assert slots([0, 4], ([0, 10], 4.0, 100), ([4], 4.0, 100), primary="radius", radius=9) == [0, 2]
+
+
+def test_a_summary_is_freed_with_its_last_reference():
+    summary = Summary.empty(np.zeros(2), Vocabulary(0), False)
+    gone = weakref.ref(summary.features)
+    del summary
+    assert gone() is None

@@ -139,11 +139,14 @@ class Summary:
         """Every column that was read, as it was."""
         return self.with_geometry(Geometry())
 
-    @cached_property
+    @property
     def features(self) -> "Summary":
         """Only what counts in distances."""
-        if self.geometry.uses_all:
-            return self
+        # A summary that cached itself would be a cycle, and stay in memory until a full collection.
+        return self if self.geometry.uses_all else self._fewer_columns
+
+    @cached_property
+    def _fewer_columns(self) -> "Summary":
         numeric, categorical = self.weights
         geometry = Geometry.of(numeric[numeric > 0], categorical[categorical > 0])
         return self._of_columns(self.geometry.feature_columns(len(self.origin)), np.flatnonzero(categorical), geometry)
