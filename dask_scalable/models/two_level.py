@@ -18,7 +18,7 @@ from dask_scalable.settings import Settings
 _FLAT_K, _BLOCK = 128, 8192
 _STEPS_TO_REFINE, MOST_K_FOR_STEPS = 14, 2048
 _COARSE_ROWS, _COARSE_STEPS, _FINE_STEPS = 200, 6, 5
-_NEIGHBOURS, _PROBES, _EXACT_K = 48, 6, 512
+_NEIGHBOURS, _PROBES, _EXACT_K, _MANY_COLUMNS = 48, 6, 512, 64
 # A cluster this many times as wide as most may hold several groups.
 _WIDE, _MOST_REPAIRS, _ROWS_TO_SPLIT = 1.3, 12, 256
 # Shares of a cluster's error, and of the whole error.
@@ -45,6 +45,10 @@ def lloyd_steps(vectors: Floats, weight: Floats, centres: Floats, steps: int) ->
 def _drawn(vectors: Floats, weight: Floats, k: int, random: np.random.Generator) -> Floats:
     """In many dimensions k-means++ picks outliers, and plain draws do better."""
     return vectors[np.argpartition(random.exponential(size=len(weight)) / weight, k - 1)[:k]]
+
+
+def _directions(vectors: Floats) -> Floats:
+    return vectors / np.sqrt(np.maximum(squares_of(vectors), 1e-30))[:, None]
 
 
 def _blocks(count: int) -> list[slice]:
@@ -265,10 +269,12 @@ class CentreIndex:
     def of(centres: Floats, each: MapInThreads) -> "CentreIndex":
         if len(centres) <= _EXACT_K:
             return CentreIndex(centres, centres[:0], [])
-        weight = np.ones(len(centres))
-        coarse = _drawn(centres, weight, round(math.sqrt(len(centres))), np.random.default_rng(0))
-        for _ in range(3):
-            coarse = _means(centres, weight, label := label_all(centres, coarse, each), coarse)
+        # In many dimensions, lists by distance leave a few long ones near the origin, which most rows search.
+        placed = _directions if centres.shape[1] >= _MANY_COLUMNS else np.asarray
+        points, weight = placed(centres), np.ones(len(centres))
+        coarse = _drawn(points, weight, round(math.sqrt(len(centres))), np.random.default_rng(0))
+        for _ in range(5):
+            coarse = placed(_means(points, weight, label := label_all(points, coarse, each), coarse))
         used, label = np.unique(label, return_inverse=True)
         return CentreIndex(centres, coarse[used], members_of(label, len(used)))
 
