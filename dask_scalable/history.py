@@ -11,15 +11,26 @@ from dask_scalable.errors import for_shell
 from dask_scalable.notes import Note
 
 
+class TableVersion(NamedTuple):
+    """Of a Delta or Iceberg table."""
+
+    format: str
+    location: str
+    id: str
+    version: int  # Iceberg's snapshot id
+    schema: int | None = None  # Iceberg's schema id, which can change without a snapshot
+
+
 class SourceFile(NamedTuple):
     location: str  # without secrets
     size: int
     rows: int | None  # None for text
     digest: str  # of a Parquet footer or a text's start, and of the partition values in the path
-    mark: str  # "etag ..." from a store, or "bytes ..." from some of a local file's content
+    mark: str  # "etag ..." from a store, "bytes ..." from some of a local file's content, or "table ..."
     unread: tuple[int, ...] = ()  # the pieces that an early stop left, or that could not be read
     unread_rows: int = 0  # in those that a stop left
     passed_over: int = 0  # rows of the other pieces that sampling left out
+    table: TableVersion | None = None  # as a part of which it was read
 
     def has_content_of(self, other: "SourceFile") -> bool:
         """Different rows can have equal footers, so it also takes equal marks or, where those are unlike, names."""
@@ -28,6 +39,11 @@ class SourceFile(NamedTuple):
         if self.mark and self.mark[:4] == other.mark[:4]:
             return self.mark == other.mark
         return posixpath.basename(self.location) == posixpath.basename(other.location)
+
+
+def versions_of(files: Iterable[SourceFile]) -> list[TableVersion]:
+    """The version of each lake table that was read last."""
+    return list({file.table.id: file.table for file in files if file.table}.values())
 
 
 def share_read(rows: int, files: Iterable[SourceFile]) -> float:

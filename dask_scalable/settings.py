@@ -296,7 +296,10 @@ class Settings:
     where: str | None = _setting(None, _text, "CONDITION", READING, "Use only rows that meet this SQL condition.")
     sql: str | None = _setting(None, _text, "QUERY", READING, "The query, if SOURCE is a database.")
     unreadable: str = _choice("stop|skip", READING, "At a damaged file: stop, or skip it and list it in the result.")
-    format: str = _choice("auto|parquet|csv", READING, "By default, told by each file's name.")
+    table_version: int | None = _setting(
+        None, _whole(0), "N", READING, "A Delta table's version, or an Iceberg snapshot's id. By default the latest."
+    )
+    format: str = _choice("auto|parquet|csv|jsonl|arrow|npy", READING, "By default, told by each file's name.")
     delimiter: str | None = _setting(None, _delimiter, "CHARACTER", CSV, "By default, found from the text.")
     encoding: str | None = _setting(None, _encoding, "NAME", CSV, "A code page. UTF-8 and UTF-16 are found.")
     decimal: str = _choice("auto|.|,", CSV, "The decimal mark.")

@@ -56,6 +56,7 @@ class _FitUpdatePredictCube(TypedDict, total=False):
     where: str | None
     sql: str | None
     unreadable: str | None
+    table_version: int | None
     format: str | None
     delimiter: str | None
     encoding: str | None

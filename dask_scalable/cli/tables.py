@@ -46,6 +46,10 @@ def print_model(document: Document, with_rows: bool) -> None:
     if stop := document["early_stop"]:
         passes += ", ended early" + ("" if stop["share"] is None else f" at {stop['share']:.1%} of the table")
     size = f"{counted(document['k'], 'cluster')} of {counted(document['rows'], 'row')}"
+    for table in document["table_versions"]:
+        console.print(
+            printable(f"Version {table['version']} of the {table['format'].title()} table {table['location']}")
+        )
     console.print(f"{document['name']}: {size}, {passes}\n", style="bold")
     names = _most_telling(document)
     print_columns(console, [*_sizes(document), *((name, _centres(document, name)) for name in names)], fixed=1)

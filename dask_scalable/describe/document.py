@@ -10,6 +10,7 @@ from dask_scalable.describe.profiles import profiles
 from dask_scalable.describe.vectors import described_columns, vector_profiles
 from dask_scalable.errors import listed
 from dask_scalable.features.space import per_column
+from dask_scalable.history import versions_of
 from dask_scalable.models.clustering import Clustering
 from dask_scalable.models.membership import Membership
 from dask_scalable.models.stability import UNSTABLE
@@ -43,6 +44,9 @@ def describe(clustering: Clustering, membership: Callable[[], Membership]) -> di
         "gaps": {column.name: count for column, count in gaps if count},
         "infinities": {c.name: count for c, count in zip(numeric, totals.infinite.tolist(), strict=True) if count},
         "files": len(scan.files),
+        "table_versions": [
+            {"format": own.format, "location": own.location, "version": own.version} for own in versions_of(scan.files)
+        ],
         "passes": clustering.passes,
         "early_stop": history.stop and history.stop._asdict(),
         "skipped": history.reasons,

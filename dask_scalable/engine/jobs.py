@@ -14,6 +14,7 @@ from dask_scalable.engine.fit import fit_table
 from dask_scalable.engine.passes import Runner, running
 from dask_scalable.engine.update import open_new_rows, updated
 from dask_scalable.errors import Failure, InputError, listed
+from dask_scalable.history import versions_of
 from dask_scalable.models.clustering import Clustering
 from dask_scalable.notes import Note
 from dask_scalable.settings import STOPPING, UPDATE, Settings, names_in
@@ -42,7 +43,7 @@ class RunContext:
 def update_job(base: Clustering, given: dict[str, Any], location: str | None) -> Job:
     """Files are read as they were before, but limits and weights hold for one run only."""
     Settings.of(given | {"fraction": given.get("fraction", 1)}, "update")
-    once = dict.fromkeys([*names_in(STOPPING, UPDATE), "sql", "unreadable"])
+    once = dict.fromkeys([*names_in(STOPPING, UPDATE), "sql", "unreadable", "table_version"])
     return Job("update", (), base.settings.changed(once | given), location)
 
 
@@ -129,12 +130,13 @@ def _opened(
         return name in names
 
     only: Callable[[str], bool] | None = was_listed if is_bound else None
+    pinned = versions_of(earlier.files) if earlier and is_bound else []
     table: Table | None
     if base is None:
-        table = open_table(source, given.storage_options, job.settings, only=only, spread=runner.spread)
+        table = open_table(source, given.storage_options, job.settings, only=only, spread=runner.spread, pinned=pinned)
     else:
-        table = open_new_rows(base, source, given.storage_options, job.settings, runner, only)
-        if table is None and only and late and not given.is_resuming:
+        table = open_new_rows(base, source, given.storage_options, job.settings, runner, only, pinned)
+        if table is None and only and (late or pinned) and not given.is_resuming:
             # The update was saved, and only the checkpoint's last write was lost.
             return _opened(job, source, base, None, given, runner)
     if earlier is None or table is None or (not is_bound and table.files != earlier.files):

@@ -15,7 +15,7 @@ from dask_scalable.engine.vector_fit import fit_cells
 from dask_scalable.engine.vector_scan import VectorScanner
 from dask_scalable.errors import InputError, listed
 from dask_scalable.features.space import Space
-from dask_scalable.history import History, SourceFile, share_read
+from dask_scalable.history import History, SourceFile, TableVersion, share_read, versions_of
 from dask_scalable.models.clustering import Clustering, Scan
 from dask_scalable.models.drift import drift_of, drift_of_cells, match_labels
 from dask_scalable.models.family import Fit
@@ -43,14 +43,16 @@ def open_new_rows(
     settings: Settings,
     runner: Runner,
     only: Callable[[str], bool] | None,
+    pinned: Sequence[TableVersion],
 ) -> Table | None:
     """The files, and pieces of files, that the model lacks; None if there are none. Any other source is all new."""
     settings, notify = replace(settings, categorical=base.scan.columns.text_sources), runner.control.notify
-    if not (places := file_places_of(source)):
+    if not file_places_of(source):
         return open_table(source, storage_options, settings, base.scan.columns.names)
-    name, found = list_source(places, storage_options, settings)
+    name, found = list_source(source, storage_options, settings, pinned, base.scan.files)
     seen = {file.location: file for file in base.scan.files}
-    if changed := [f.name for f in found if (old := seen.get(f.name)) and (old.size, old.mark) != (f.size, f.mark())]:
+    again = [(seen[f.name], f) for f in found if f.name in seen]
+    if changed := [f.name for old, f in again if old.size != f.size or (not f.in_table and old.mark != f.mark())]:
         raise InputError(
             f"Changed since the model read it: {listed(changed, 5)}. Old rows cannot be taken out again: fit anew, or "
             "give only the new files."
@@ -59,12 +61,12 @@ def open_new_rows(
     if not found:
         return None
     try:
-        table, by_digest = table_of_files(name, found, settings, runner.spread), _by_digest(base.scan.files)
+        table = table_of_files(name, found, settings, runner.spread, base.scan.columns.names)
     except NothingReadable as problem:
         for note in problem.skipped:
             notify(note)
         return None
-    wanted, copies = dict[str, Sequence[int] | None](), []
+    wanted, copies, by_digest = dict[str, Sequence[int] | None](), [], _by_digest(base.scan.files)
     for file in table.files:
         same = next((old for old in by_digest.get(file.digest, ()) if file.has_content_of(old)), None)
         if same is None or same.unread:
@@ -134,7 +136,14 @@ def updated(base: Clustering, table: Table | None, settings: Settings, runner: R
 
 def _check_disjoint(models: Sequence[Clustering], names: Sequence[str]) -> None:
     files, wholes = dict[str, list[tuple[SourceFile, str]]](), dict[bytes, str]()
+    versions: dict[str, TableVersion] = {}
     for model, name in zip(models, names, strict=True):
+        for own in versions_of(model.scan.files):
+            if versions.setdefault(own.id, own).version != own.version:
+                raise InputError(
+                    f"{listed(names)} hold different versions of {own.location}, which may have the same rows in other "
+                    "files. Fit all with one <<table_version>>, or use update."
+                )
         for file in model.scan.files:
             rivals = [
                 *files.get(file.location, ()),

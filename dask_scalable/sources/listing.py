@@ -2,17 +2,21 @@
 
 import glob
 import hashlib
+import posixpath
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from datetime import date
-from typing import Any
+from typing import Any, NamedTuple
 from urllib.parse import unquote
 
+import fsspec
 import pyarrow as pa
 
+from dask_scalable.arrays import Ints
 from dask_scalable.errors import InputError, without_secrets
-from dask_scalable.history import SourceFile
+from dask_scalable.history import SourceFile, TableVersion
+from dask_scalable.sources.local_files import is_hidden, local_files
 from dask_scalable.sources.locations import CHECK_ACCESS, Location, is_local, storage_errors
 
 _HIVE_NULLS = ("__HIVE_DEFAULT_PARTITION__", "NULL", "")
@@ -24,6 +28,26 @@ _HIVE_TYPES: list[tuple[str, Any, pa.DataType]] = [
     (r"(?i)true|false", lambda text: text.lower() == "true", pa.bool_()),
 ]
 _MARKED_BYTES = 4096
+_NO_DATA = (
+    ".crc",
+    "/",
+    "_$folder$",
+    ".model",
+    ".cube",
+    ".checkpoint",
+    ".lock",
+    ".metadata.json",
+    "/dataset_info.json",
+    "/state.json",
+)
+
+
+class TableEntry(NamedTuple):
+    """What a lake table's log says of one of its files."""
+
+    version: TableVersion
+    schema: pa.Schema  # the table's, as `projection` marks it
+    deleted: Ints | None  # the numbers of rows, sorted
 
 
 @dataclass(frozen=True)
@@ -34,6 +58,7 @@ class File:
     size: int
     etag: str
     constants: tuple[tuple[str, pa.Scalar], ...] = ()  # its partition columns
+    in_table: TableEntry | None = field(default=None, repr=False, compare=False)
 
     @property
     def is_remote(self) -> bool:
@@ -51,9 +76,15 @@ class File:
     def record(self, telling: bytes, rows: int | None) -> SourceFile:
         """`telling` is content that was read anyway."""
         digest = _hashed(telling + repr(sorted(_partition_values(self.path).items())).encode())
-        return SourceFile(self.name, self.size, rows, digest, self.mark())
+        return SourceFile(
+            self.name, self.size, rows, digest, self.mark(), table=self.in_table and self.in_table.version
+        )
 
     def mark(self) -> str:
+        if self.in_table is not None:
+            # A table never rewrites a file, and equal rows in another file are more rows.
+            deleted = b"" if self.in_table.deleted is None else self.in_table.deleted.tobytes()
+            return "table " + _hashed(posixpath.basename(self.path).encode() + deleted)
         if self.is_remote:
             return self.etag and f"etag {self.etag}"
         with storage_errors("read", self.name, CHECK_ACCESS), pa.OSFile(self.path) as stream:
@@ -65,48 +96,72 @@ def _hashed(content: bytes) -> str:
     return hashlib.sha256(content).hexdigest()[:20]
 
 
-def list_files(location: Location) -> list[File]:
-    """The data files of a file, folder or glob, in name order."""
+def _name_of(system: fsspec.AbstractFileSystem, path: str) -> str:
+    return path if is_local(system) else without_secrets(system.unstrip_protocol(path))
+
+
+def file_at(
+    root: Location, system: fsspec.AbstractFileSystem, url: str, size: int, entry: TableEntry, constants: Any
+) -> File:
+    """A file that a table's log names. The table's credentials go to no other kind of store."""
+    protocols = (system.protocol,) if isinstance(system.protocol, str) else system.protocol
+    if (found := re.match(r"(\w+):/", url)) and found[1] not in protocols:
+        raise InputError(
+            f"{root} has files in another kind of store, such as {url}. Copy them into the table.", file=root
+        )
+    path = system._strip_protocol(url)
+    return File(root, path, _name_of(system, path), size, "", constants, entry)
+
+
+class Listing(NamedTuple):
+    files: list[File]  # in name order
+    passed_over: list[str]  # the paths of hidden files and of metadata
+    entrances: list[str]  # folders that a glob or a link led into, whose own parents were not listed
+
+
+def _is_glob(system: fsspec.AbstractFileSystem, path: str) -> bool:
+    return glob.has_magic(path) and "://" not in path and not system.exists(path)
+
+
+def fixed_part(system: fsspec.AbstractFileSystem, path: str) -> str:
+    """Of a glob, the folder that holds all its matches."""
+    return re.split(r"[*?[]", path)[0].rpartition("/")[0] if _is_glob(system, path) else path
+
+
+def list_files(location: Location) -> Listing:
+    """Of a file, folder or glob."""
     system, path = location.open()
     with storage_errors("read", location, CHECK_ACCESS):
-        if glob.has_magic(path) and "://" not in path and not system.exists(path):
-            matches, root = system.glob(path, detail=True), re.split(r"[*?[]", path)[0].rpartition("/")[0]
-        else:
-            matches, root = {path: system.info(path)}, path
-        found: dict[str, Any] = {}
-        for name, facts in matches.items():
-            found.update(system.find(name, detail=True) if facts["type"] == "directory" else {name: facts})
-        files = [
-            File(
-                location,
-                name,
-                name if is_local(system) else without_secrets(system.unstrip_protocol(name)),
-                # The size of a link is not that of its file.
-                system.size(name) if facts.get("islink") else facts["size"],
-                str(facts.get("ETag") or facts.get("etag") or "").strip('"'),
-            )
-            for name, facts in sorted(found.items())
-            if name == path or _is_data(name[len(root) :])
-        ]
-    if any("/_delta_log/" in name for name in found):
-        raise InputError(
-            f"{location} is a Delta table, whose folder also holds deleted rows. Export it to plain Parquet, "
-            "or give its current files.",
-            file=location,
+        root = fixed_part(system, path)
+        found, links = local_files(path, root) if is_local(system) else (_stored_files(system, path, root), [])
+    files = [
+        File(
+            location,
+            name,
+            _name_of(system, name),
+            facts["size"],
+            str(facts.get("ETag") or facts.get("etag") or "").strip('"'),
         )
-    if not files:
-        raise InputError(
-            f"No data files in {location}. Give a file, a folder of them, or a glob that matches.", file=location
-        )
-    return files
+        for name, facts in sorted(found.items())
+        if name == path or _is_data(name[len(root) :])
+    ]
+    entrances = [*links, *dict.fromkeys(posixpath.dirname(file.path) for file in files if root != path)]
+    return Listing(files, sorted(found.keys() - {file.path for file in files}), entrances)
+
+
+def _stored_files(system: fsspec.AbstractFileSystem, path: str, root: str) -> dict[str, Any]:
+    found: dict[str, Any] = {}
+    for name, facts in (system.glob(path, detail=True) if root != path else {path: system.info(path)}).items():
+        found.update(system.find(name, detail=True) if facts["type"] == "directory" else {name: facts})
+    return found
 
 
 def _is_data(relative: str) -> bool:
-    hidden = any(part.startswith(("_", ".")) and "=" not in part for part in relative.split("/"))
-    return not hidden and not relative.endswith((".crc", "/", "_$folder$", ".model", ".cube", ".checkpoint", ".lock"))
+    return not any(map(is_hidden, relative.split("/"))) and not relative.endswith(_NO_DATA)
 
 
 def _partition_values(path: str) -> dict[str, str | None]:
+    path = path.partition("?")[0] if "://" in path else path
     pairs = (map(unquote, folder.split("=", 1)) for folder in path.split("/")[:-1] if "=" in folder[1:])
     return {name: None if text in _HIVE_NULLS else text for name, text in pairs}
 

@@ -1,6 +1,7 @@
 """Paths and URLs as fsspec file systems, with storage failures put in the user's words."""
 
 import os
+import re
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -68,6 +69,17 @@ def storage_defaults(by_protocol: Mapping[str, Mapping[str, Any]]) -> Iterator[N
         yield
     finally:
         _OPTIONS_BY_PROTOCOL.reset(token)
+
+
+def fsspec_options(properties: Mapping[str, Any]) -> dict[str, Any]:
+    """The S3 settings among those of pyiceberg or deltalake."""
+    given = {
+        re.sub(r"^(s3|client|aws)_", "", re.sub(r"[.-]", "_", name.lower())): own for name, own in properties.items()
+    }
+    names = {"access_key_id": "key", "secret_access_key": "secret", "session_token": "token", "profile_name": "profile"}
+    names |= {"endpoint": "endpoint_url", "endpoint_url": "endpoint_url"}
+    region = {"client_kwargs": {"region_name": given["region"]}} if "region" in given else {}
+    return {ours: given[theirs] for theirs, ours in names.items() if theirs in given} | region
 
 
 def is_local(system: fsspec.AbstractFileSystem) -> bool:

@@ -2,23 +2,28 @@
 
 import os
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from functools import partial
 from typing import Any, TypeVar
 
 import pyarrow as pa
 
-from dask_scalable.errors import InputError, listed, without_secrets
+from dask_scalable.errors import InputError, without_secrets
+from dask_scalable.history import SourceFile, TableVersion
 from dask_scalable.notes import Note
 from dask_scalable.settings import Settings
 from dask_scalable.sources import databases
 from dask_scalable.sources.collections import CollectionTable, is_collection
+from dask_scalable.sources.discovery import Discovery
 from dask_scalable.sources.files import FileTable
-from dask_scalable.sources.listing import File, list_files, with_partition_columns
-from dask_scalable.sources.locations import Location, Options
+from dask_scalable.sources.formats import format_of
+from dask_scalable.sources.listing import File
+from dask_scalable.sources.locations import Options, fsspec_options
 from dask_scalable.sources.memory import MemoryTable, is_frame, to_arrow
 from dask_scalable.sources.parquet import ParquetTable, Spread
 from dask_scalable.sources.streams import StreamTable
 from dask_scalable.sources.table import Table
-from dask_scalable.sources.text.table import TextTable, is_text
+from dask_scalable.sources.text.table import TextTable
 
 AnyTable = TypeVar("AnyTable", bound=Table)
 
@@ -27,6 +32,9 @@ _SQL_NEEDS = "<<sql>> goes with one postgresql:// or sqlite:/// source, and no o
 
 def places_of(source: Any) -> list[str]:
     """The locations that `source` names, if it is one or a list of them."""
+    # The tables of deltalake and pyiceberg know where they are.
+    for name in ("table_uri", "metadata_location"):
+        source = getattr(source, name) if hasattr(type(source), "scan") and hasattr(source, name) else source
     places = source if isinstance(source, list | tuple) else [source]
     return list(map(os.fspath, places)) if all(isinstance(place, str | os.PathLike) for place in places) else []
 
@@ -54,6 +62,7 @@ def open_table(
     names: Sequence[str] | None = None,
     only: Callable[[str], bool] | None = None,
     spread: Spread = map,
+    pinned: Sequence[TableVersion] = (),
 ) -> Table:
     """`names` are for the columns of an array, `only` chooses among files by name, and `spread` reads footers."""
     if isinstance(source, Table):
@@ -62,8 +71,12 @@ def open_table(
     if places := file_places_of(source):
         if settings.sql is not None or len(places) < len(places_of(source)):
             raise InputError(_SQL_NEEDS)
-        name, files = list_source(places, storage_options, settings)
-        return table_of_files(name, [file for file in files if only is None or only(file.name)], settings, spread)
+        name, files = list_source(source, storage_options, settings, pinned)
+        if not files:
+            raise InputError(f"No row of {name} meets <<where>>. Check the condition.", "no_rows")
+        if not (files := [file for file in files if only is None or only(file.name)]):
+            raise InputError(f"None of the job's files is in {name} any more. Restore them, or start again.")
+        return table_of_files(name, files, settings, spread, names)
     return _filtered(_table(source, settings, names), settings)
 
 
@@ -99,31 +112,44 @@ def _table(source: Any, settings: Settings, names: Sequence[str] | None) -> Tabl
     return StreamTable(source, names=names)
 
 
-def list_source(places: Sequence[str], storage_options: Options, settings: Settings) -> tuple[str, list[File]]:
-    """(a name for the table, its files)."""
-    locations = [Location.of(place, storage_options) for place in places]
-    name, found = listed(map(str, locations), 3), [file for location in locations for file in list_files(location)]
-    if len({file.name if file.is_remote else os.path.realpath(file.name) for file in found}) < len(found):
-        raise InputError(f"{name} names a file twice, which would count its rows twice. Name it once.")
-    return name, with_partition_columns(found, settings.categorical)
+def list_source(
+    source: Any,
+    storage_options: Options,
+    settings: Settings,
+    pinned: Sequence[TableVersion] = (),
+    known: Sequence[SourceFile] = (),
+) -> tuple[str, list[File]]:
+    """As `Discovery.files`. A table of deltalake or pyiceberg brings its version and its way to the store."""
+    if hasattr(source, "table_uri"):
+        storage_options = storage_options or fsspec_options(getattr(source, "_storage_options", None) or {})
+        settings = replace(settings, table_version=source.version()) if settings.table_version is None else settings
+    elif hasattr(source, "metadata_location"):
+        storage_options = storage_options or fsspec_options(source.io.properties)
+    return Discovery(settings, storage_options, pinned, known).files(file_places_of(source))
 
 
-def table_of_files(name: str, found: Sequence[File], settings: Settings, spread: Spread) -> FileTable:
-    if not found:
-        raise InputError(f"None of the job's files is in {name} any more. Restore them, or start again.")
+def table_of_files(
+    name: str, found: Sequence[File], settings: Settings, spread: Spread, names: Sequence[str] | None = None
+) -> FileTable:
     files = [file for file in found if file.size]
     if not files:
         raise InputError(f"{name} is empty: it has 0 bytes. Copy or write it again.")
-    texts = [is_text(file.path) if settings.format == "auto" else settings.format == "csv" for file in files]
-    if all(texts):
-        table: FileTable = TextTable(name, files, settings)
-    elif any(texts):
+    kinds = {
+        "parquet" if f.in_table else format_of(f.path) if settings.format == "auto" else settings.format: f
+        for f in files
+    }
+    if len(kinds) > 1:
+        one, other, *_ = (file.name for file in kinds.values())
         raise InputError(
-            f"{name} holds text, such as {files[texts.index(True)].name}, beside other files, such as "
-            f"{files[texts.index(False)].name}. Choose with a glob such as '*.parquet' or '*.csv'."
+            f"{name} holds files of several formats, such as {one} beside {other}. Choose with a glob such as "
+            "'*.parquet' or '*.csv'."
         )
-    else:
-        table = ParquetTable(name, files, settings.unreadable == "skip", spread)
+    skip = settings.unreadable == "skip"
+    readers: dict[str, Callable[[], FileTable]] = {
+        "parquet": partial(ParquetTable, name, files, skip, spread),
+        "csv": partial(TextTable, name, files, settings),
+    }
+    table = readers[next(iter(kinds))]()
     if empty := [file.name for file in found if not file.size]:
         table.note(Note.of("empty_files", files=empty))
     table.listed = tuple(file.name for file in found)

@@ -3,18 +3,21 @@
 import struct
 import zlib
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import replace
 from functools import partial
 from itertools import accumulate, chain, groupby, islice
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
 from dask_scalable.errors import InputError
 from dask_scalable.sources.files import FileTable, PlannedFile
-from dask_scalable.sources.listing import File
+from dask_scalable.sources.listing import File, TableEntry
 from dask_scalable.sources.locations import storage_errors
 from dask_scalable.sources.memory import longest_list
+from dask_scalable.sources.projection import counterparts, plain_field
 from dask_scalable.sources.remote import fetch
 from dask_scalable.sources.row_groups import DAMAGED, MAGIC, RowGroup
 from dask_scalable.sources.table import Partition, ValueRange
@@ -124,7 +127,33 @@ def _plan_of(file: File, footer: bytes | InputError) -> PlannedFile | InputError
             schema, metadata, packed = reader.schema_arrow, reader.metadata, zlib.compress(footer, 1)
             rows = [metadata.row_group(group).num_rows for group in range(metadata.num_row_groups)]
         starts = [0, *accumulate(rows)]
-        groups = [RowGroup(file, packed, number, count, starts[number]) for number, count in enumerate(rows) if count]
-        return PlannedFile(file, schema, groups, file.record(footer, sum(rows)))
+        groups = [RowGroup(file, packed, number, count, starts[number]) for number, count in enumerate(rows)]
+        if (entry := file.in_table) is not None:
+            groups, schema = _as_in_table(file, entry, schema, groups), _plain_schema(entry.schema)
+        return PlannedFile(
+            file, schema, [g for g in groups if g.rows], file.record(footer, sum(g.rows for g in groups))
+        )
     except InputError as problem:
         return problem
+
+
+def _plain_schema(schema: pa.Schema) -> pa.Schema:
+    return pa.schema(map(plain_field, schema))
+
+
+def _as_in_table(file: File, entry: TableEntry, stored: pa.Schema, groups: list[RowGroup]) -> list[RowGroup]:
+    names = counterparts(entry.schema, stored)
+    if entry.version.format == "delta":
+        names = {name: own for name, own in names.items() if name not in dict(file.constants)}
+    # Each group carries only its own deleted rows to its worker.
+    file, found = replace(file, in_table=entry._replace(deleted=None)), []
+    for group in groups:
+        group, start = replace(group, file=file, stored_names=names), group.start_row or 0
+        if entry.deleted is not None:
+            first, last = np.searchsorted(entry.deleted, [start, start + group.rows]).tolist()
+            if last > first:
+                group = replace(
+                    group, rows=group.rows - (last - first), start_row=None, deleted=entry.deleted[first:last] - start
+                )
+        found.append(group)
+    return found

@@ -1,19 +1,22 @@
 """Reading Parquet row groups: only the needed columns, and each byte once."""
 
 import zlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from functools import lru_cache
 from itertools import pairwise
 from typing import Any, NamedTuple
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from dask_scalable.arrays import Ints
 from dask_scalable.errors import InputError
 from dask_scalable.sources.listing import File
 from dask_scalable.sources.locations import storage_errors
+from dask_scalable.sources.projection import projected
 from dask_scalable.sources.remote import RemoteFile, Span, fetch
 from dask_scalable.sources.table import Batches, Piece, Reading, Unreadable, ValueRange
 
@@ -48,6 +51,8 @@ class RowGroup(Piece):
     number: int
     rows: int
     start_row: int | None = None
+    stored_names: Mapping[str, str] | None = field(default=None, compare=False)  # of a lake table's columns
+    deleted: Ints | None = field(default=None, compare=False)  # which `rows` does not count
 
     @property
     def key(self) -> tuple[str, int]:  # type: ignore[override]
@@ -57,7 +62,12 @@ class RowGroup(Piece):
     def is_remote(self) -> bool:
         return self.file.is_remote
 
+    def _stored(self, columns: Sequence[str] | None) -> Sequence[str] | None:
+        names = self.stored_names
+        return columns if names is None else [names[n] for n in (names if columns is None else columns) if n in names]
+
     def chunks(self, columns: Sequence[str] | None) -> list[pq.ColumnChunkMetaData]:
+        columns = self._stored(columns)
         group = _metadata(self.footer).row_group(self.number)
         positions = _positions(self.footer)
         wanted = {
@@ -71,9 +81,9 @@ class RowGroup(Piece):
             value = next((value.as_py() for name, value in self.file.constants if name == column), None)
             return ValueRange(value, value, self.rows)
         facts = chunks[0].statistics
-        if facts is None or chunks[0].path_in_schema != column:
+        if facts is None or [chunks[0].path_in_schema] != self._stored([column]):
             return None
-        if facts.has_null_count and facts.null_count == self.rows:
+        if facts.has_null_count and facts.null_count == chunks[0].num_values:
             return ValueRange(None, None, self.rows)
         try:
             is_known = facts.has_min_max and facts.min <= facts.max
@@ -110,7 +120,7 @@ class RowGroup(Piece):
         rows, file = 0, self.file
         try:
             with storage_errors("read", file.name, DAMAGED):
-                for batch in self._decoded(reading, fetched):
+                for batch in self._as_in_table(self._decoded(reading, fetched)):
                     rows += batch.num_rows
                     yield self.key, file.with_constants(batch, reading.columns)
         except InputError as problem:
@@ -118,16 +128,28 @@ class RowGroup(Piece):
         if rows != self.rows:
             raise Unreadable(f"{file.name} has {rows} rows where its footer says {self.rows}. {DAMAGED}", self.key)
 
+    def _as_in_table(self, batches: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+        if self.stored_names is None or self.file.in_table is None:
+            yield from batches
+            return
+        fields, start = {own: self.file.in_table.schema.field(name) for name, own in self.stored_names.items()}, 0
+        for batch in batches:
+            if wanted := [fields[name] for name in batch.schema.names]:
+                arrays = [projected(array, own.type) for array, own in zip(batch.columns, wanted, strict=True)]
+                batch = pa.record_batch(arrays, [own.name for own in wanted])
+            rows, start = np.arange(start, start + len(batch)), start + len(batch)
+            yield batch if self.deleted is None else batch.filter(~np.isin(rows, self.deleted))
+
     def _decoded(self, reading: Reading, fetched: dict[int, Any] | None) -> Iterator[pa.RecordBatch]:
-        metadata, columns, is_remote = _metadata(self.footer), reading.columns, self.is_remote
+        metadata, columns, is_remote = _metadata(self.footer), self._stored(reading.columns), self.is_remote
         names = set(metadata.schema.to_arrow_schema().names)
         if columns is not None:
             columns = [name for name in columns if name in names]
-        chunks = self.chunks(columns)
+        chunks = self.chunks(reading.columns)
         # Text then stays in its dictionary; the delta encodings cannot be read that way.
         coded = [
             chunk.path_in_schema
-            for chunk in (chunks if columns is not None else ())
+            for chunk in (chunks if reading.columns is not None else ())
             if chunk.physical_type == "BYTE_ARRAY" and chunk.has_dictionary_page and chunk.path_in_schema in names
             if not any(encoding.startswith("DELTA") for encoding in chunk.encodings)
         ]

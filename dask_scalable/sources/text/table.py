@@ -33,10 +33,6 @@ _COMPRESSED_TO = 0.25
 _REMEDY = "Copy or write it again, or give <<unreadable=skip>>."
 
 
-def is_text(path: str) -> bool:
-    return re.search(r"\.(csv|tsv|tab|txt|psv)(\.(gz|bz2|xz|zst|lz4|zip))?$", path.lower()) is not None
-
-
 @contextmanager
 def _text_errors(name: str, key: tuple[str, int] | None = None) -> Iterator[None]:
     """A wrong guess at the text is for the user to settle. Only damage may be skipped."""

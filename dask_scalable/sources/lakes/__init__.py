@@ -1,0 +1,1 @@
+"""Tables whose log, not their folder, says which rows they have."""
