@@ -158,9 +158,9 @@ class Family(ABC, Generic[Parameters]):
     def relabel(self, model: Parameters, points: Points, random: np.random.Generator, afresh: bool) -> Ints:
         """Labels by a quick fit to reweighted points: `afresh`, unless going on from `model` is clearly better."""
 
-    @abstractmethod
     def total(self, model: Parameters, sums: Sums, seen: Statistics) -> float:
         """The score, times the weight, of the `model` that `seen` led to. `sums` are around its means."""
+        return seen.total
 
     @abstractmethod
     def log_likelihood(self, fit: Fit[Parameters]) -> float:

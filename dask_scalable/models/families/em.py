@@ -8,9 +8,8 @@ import numpy as np
 
 from dask_scalable.arrays import Floats, Ints
 from dask_scalable.features.space import Space
-from dask_scalable.kernels.points import Points, Sums
+from dask_scalable.kernels.points import Points
 from dask_scalable.models import kmeans_search, mixture_search
-from dask_scalable.models.base import Statistics
 from dask_scalable.models.expansion import cut_cells, expand_cells
 from dask_scalable.models.family import AS_GOOD, Candidate, DecisionRule, Family, Fit, ReadArray
 from dask_scalable.models.kmeans import KMeans, lloyd
@@ -86,9 +85,6 @@ class MixtureFamily(Family[Mixture]):
         # A small component can shrink onto a shifted row, where no real row is, and would then be dropped.
         return exact if believable and exact.measure(plain).sums.weight.all() else model
 
-    def total(self, model: Mixture, sums: Sums, seen: Statistics) -> float:
-        return seen.total
-
     def log_likelihood(self, fit: Fit[Mixture]) -> float:
         return fit.score
 
@@ -162,11 +158,8 @@ class MixtureFamily(Family[Mixture]):
         arrays = {"weights": model.weights, "covariances": model.covariances}
         arrays |= {f"prior/{name}": getattr(model.prior, name) for name in _PRIOR_ARRAYS}
         prior = model.prior
-        arrays |= (
-            {"prior/pooled_share": prior.shrinkage.share, "prior/least": prior.shrinkage.least}
-            if prior.shrinkage
-            else {}
-        )
+        if prior.shrinkage:
+            arrays |= {"prior/pooled_share": prior.shrinkage.share, "prior/least": prior.shrinkage.least}
         entry = {"covariance": prior.covariance, "pseudo_weight": prior.pseudo_weight, "portable": prior.is_portable}
         return entry | {"has_shrinkage": prior.shrinkage is not None}, arrays
 

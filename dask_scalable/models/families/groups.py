@@ -1,6 +1,5 @@
 """Groups of any shape, as a model family: each owns one or more centres, and a row goes with its nearest."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -12,7 +11,8 @@ from dask_scalable.kernels.points import Points, Sums
 from dask_scalable.models import kmeans_search
 from dask_scalable.models.base import Statistics
 from dask_scalable.models.families.kmeans import FAMILY as KMEANS
-from dask_scalable.models.family import Candidate, DecisionRule, Family, Fit, ReadArray
+from dask_scalable.models.families.kmeans import NearestCentreFamily
+from dask_scalable.models.family import Candidate, DecisionRule, Fit, ReadArray
 from dask_scalable.models.kmeans import KMeans, lloyd
 from dask_scalable.models.training import TrainingSet
 
@@ -39,6 +39,10 @@ class Groups:
     @property
     def shares(self) -> Floats:
         return self.whole.shares
+
+    @property
+    def level_column(self) -> Ints:
+        return self.whole.level_column
 
     def take(self, clusters: Ints) -> "Groups":
         number = np.full(len(self), -1)
@@ -68,7 +72,7 @@ class Groups:
         return replace(self, whole=self.whole.updated(sums))
 
 
-class GroupsFamily(Family[Groups]):
+class GroupsFamily(NearestCentreFamily[Groups]):
     noun, stream = "groups", 2
 
     def search(self, data: TrainingSet, k: int, start: Any, random: np.random.Generator, share: float) -> Groups:
@@ -102,21 +106,6 @@ class GroupsFamily(Family[Groups]):
         votes = np.bincount(label * k + model.label(points), points.weight, (label.max() + 1) * k)
         return votes.reshape(-1, k).argmax(axis=1)[label]
 
-    def total(self, model: Groups, sums: Sums, seen: Statistics) -> float:
-        return seen.total
-
-    def log_likelihood(self, fit: Fit[Groups]) -> float:
-        return KMEANS.log_likelihood(_as_kmeans(fit))
-
-    def complexity(self, fit: Fit[Groups], sampled: int) -> tuple[int, float]:
-        return KMEANS.complexity(_as_kmeans(fit), sampled)
-
-    def gain(self, fit: Fit[Groups], other: Fit[Groups]) -> float:
-        return KMEANS.gain(_as_kmeans(fit), _as_kmeans(other))
-
-    def best(self, fits: Sequence[Fit[Groups]], scale: Floats, sampled: int) -> tuple[int, str]:
-        return KMEANS.best(list(map(_as_kmeans, fits)), scale, sampled)
-
     def predict(self, model: Groups, points: Points, space: Space) -> tuple[Floats, ...]:
         centre, distance = KMEANS.predict(model.centres, points, space)
         return model.owner[centre], distance
@@ -140,15 +129,10 @@ class GroupsFamily(Family[Groups]):
         owner = read("owner", None)
         if not np.array_equal(np.unique(owner), np.arange(len(centres))):
             raise ValueError("a centre has no group, or a group no centre")
-        parts = (
-            read(name, len(owner), like.shape[1])
-            for name, like in (("centres", centres.means), ("centre_shares", centres.shares))
-        )
-        return Groups(
-            centres,
-            KMEANS.from_stored(KMeans(next(parts), next(parts), centres.level_column), entry, read),
-            owner.astype(np.int64),
-        )
+        means = read("centres", len(owner), centres.means.shape[1])
+        shares = read("centre_shares", len(owner), centres.shares.shape[1])
+        parts = KMEANS.from_stored(KMeans(means, shares, centres.level_column), entry, read)
+        return Groups(centres, parts, owner.astype(np.int64))
 
     def to_sklearn(self, model: Groups, space: Space, is_scaled: bool) -> list[Any]:
         from sklearn.neighbors import KNeighborsClassifier
@@ -158,10 +142,6 @@ class GroupsFamily(Family[Groups]):
 
     def decision_rule(self, model: Groups) -> DecisionRule:
         return KMEANS.decision_rule(model.centres)._replace(owner=model.owner)
-
-
-def _as_kmeans(fit: Fit[Any]) -> Fit[KMeans]:
-    return replace(fit, model=fit.model.whole)
 
 
 FAMILY = GroupsFamily()

@@ -13,7 +13,7 @@ from dask_scalable.kernels.points import Points, Sums
 from dask_scalable.models import kmeans_search
 from dask_scalable.models.base import Statistics
 from dask_scalable.models.expansion import cut_cells, expand_cells
-from dask_scalable.models.family import AS_GOOD, Candidate, DecisionRule, Family, Fit, ReadArray
+from dask_scalable.models.family import AS_GOOD, Candidate, DecisionRule, Family, Fit, Parameters, ReadArray
 from dask_scalable.models.kmeans import KMeans, lloyd
 from dask_scalable.models.training import FOLLOWERS_SHARE, TrainingSet
 
@@ -22,7 +22,32 @@ _SEARCH_SECONDS, _FINISHING_SECONDS = 0.2, 3.0
 _ALWAYS_EXACT_ROWS, _STEPS_WITH_GAPS, _NEIGHBOUR_STEPS = 8192, 8, 12
 
 
-class KMeansFamily(Family[KMeans]):
+class NearestCentreFamily(Family[Parameters]):
+    """How fits are compared where a row goes whole to its nearest centre, and the score is a squared error."""
+
+    def log_likelihood(self, fit: Fit[Any]) -> float:
+        """As equal spherical Gaussians with hard members, and a multinomial for each category column."""
+        known, weight = fit.known_weight.sum(), fit.weight.sum()
+        variance = max((fit.variance * fit.known_weight).sum() / max(known, 1e-300), 1e-12)
+        shares, sizes = fit.model.shares, fit.weight / weight
+        labels = (sizes * (np.log(sizes) + (shares * np.log(np.maximum(shares, 1e-300))).sum(axis=1))).sum()
+        return float(labels - 0.5 * known / weight * (math.log(2 * math.pi * variance) + 1))
+
+    def complexity(self, fit: Fit[Any], sampled: int) -> tuple[int, float]:
+        seen = fit.model.level_column[fit.model.shares.any(axis=0)]
+        return len(fit.model) * (1 + fit.model.means.shape[1] + len(seen) - len(np.unique(seen))), float(fit.rows.sum())
+
+    def gain(self, fit: Fit[Any], other: Fit[Any]) -> float:
+        return 1 - fit.score / other.score if other.score else 0.0
+
+    def best(self, fits: Sequence[Fit[Any]], scale: Floats, sampled: int) -> tuple[int, str]:
+        of_k = {fits[i].candidate.k: i for i in sorted(range(len(fits)), key=lambda i: fits[i].score)[::-1]}
+        reasons = [f"the highest silhouette of K-means at {len(of_k)} values of K"] * (len(of_k) > 1)
+        reasons += [f"the lowest error of {len(fits) // len(of_k)} starts"] * (len(fits) // len(of_k) > 1)
+        return max(sorted(of_k.values()), key=lambda i: fits[i].separation), ", and ".join(reasons)
+
+
+class KMeansFamily(NearestCentreFamily[KMeans]):
     noun, stream = "K-means", 0
 
     def search(self, data: TrainingSet, k: int, start: Any, random: np.random.Generator, share: float) -> KMeans:
@@ -83,27 +108,6 @@ class KMeansFamily(Family[KMeans]):
 
     def total(self, model: KMeans, sums: Sums, seen: Statistics) -> float:
         return model.error(sums)
-
-    def log_likelihood(self, fit: Fit[KMeans]) -> float:
-        """As equal spherical Gaussians with hard members, and a multinomial for each category column."""
-        known, weight = fit.known_weight.sum(), fit.weight.sum()
-        variance = max((fit.variance * fit.known_weight).sum() / max(known, 1e-300), 1e-12)
-        shares, sizes = fit.model.shares, fit.weight / weight
-        labels = (sizes * (np.log(sizes) + (shares * np.log(np.maximum(shares, 1e-300))).sum(axis=1))).sum()
-        return float(labels - 0.5 * known / weight * (math.log(2 * math.pi * variance) + 1))
-
-    def complexity(self, fit: Fit[KMeans], sampled: int) -> tuple[int, float]:
-        seen = fit.model.level_column[fit.model.shares.any(axis=0)]
-        return len(fit.model) * (1 + fit.model.means.shape[1] + len(seen) - len(np.unique(seen))), float(fit.rows.sum())
-
-    def gain(self, fit: Fit[KMeans], other: Fit[KMeans]) -> float:
-        return 1 - fit.score / other.score if other.score else 0.0
-
-    def best(self, fits: Sequence[Fit[KMeans]], scale: Floats, sampled: int) -> tuple[int, str]:
-        of_k = {fits[i].candidate.k: i for i in sorted(range(len(fits)), key=lambda i: fits[i].score)[::-1]}
-        reasons = [f"the highest silhouette of K-means at {len(of_k)} values of K"] * (len(of_k) > 1)
-        reasons += [f"the lowest error of {len(fits) // len(of_k)} starts"] * (len(fits) // len(of_k) > 1)
-        return max(sorted(of_k.values()), key=lambda i: fits[i].separation), ", and ".join(reasons)
 
     def predict(self, model: KMeans, points: Points, space: Space) -> tuple[Floats, ...]:
         label, cost = model.label_rows(points)
