@@ -13,6 +13,7 @@ from dask_scalable.features.space import Space, per_column
 from dask_scalable.kernels.mixture import ComponentTables, add_cross, diagonal_costs, full_costs, share_out
 from dask_scalable.kernels.points import Members, Points, Sums, add_members, padded, whole_vectors
 from dask_scalable.models.base import Statistics
+from dask_scalable.models.kmeans import KMeans
 from dask_scalable.models.shrinkage import Shrinkage
 
 _COSTS_AT_A_TIME = 2**16
@@ -55,6 +56,10 @@ class Mixture:
         return self.covariances.diagonal(axis1=1, axis2=2) if self.is_full else self.covariances
 
     @property
+    def centres(self) -> KMeans:
+        return KMeans(self.means, self.shares, self.prior.level_column)
+
+    @property
     def parameter_count(self) -> int:
         d, prior = self.means.shape[1], self.prior
         spread = {"diag": d, "spherical": min(d, 1), "full": d * (d + 1) // 2}[prior.covariance]
@@ -85,6 +90,11 @@ class Mixture:
     def precisions(self) -> Floats:
         return np.einsum("kij,kil->kjl", self.root, self.root) if self.is_full else 1 / self.covariances
 
+    @property
+    def level_cost(self) -> Floats:
+        # A level that the table never had tells nothing, like a gap.
+        return -2 * np.log(np.where(self.shares > 0, self.shares, 1.0))
+
     @cached_property
     def _components(self) -> ComponentTables:
         (k, d), root = self.means.shape, self.root
@@ -93,9 +103,7 @@ class Mixture:
         if self.is_full:
             constant[:k] += d * math.log(2 * math.pi) - 2 * np.log(root.diagonal(axis1=1, axis2=2)).sum(axis=1)
         shift = -np.einsum("kij,kj->ki", root, self.means) if self.is_full else -root * self.means
-        # A level that the table never had tells nothing, like a gap.
-        level_cost = -2 * np.log(np.where(self.shares > 0, self.shares, 1.0))
-        tables = self.means, root, shift, self.precisions, np.log(2 * math.pi * self.variances), level_cost
+        tables = self.means, root, shift, self.precisions, np.log(2 * math.pi * self.variances), self.level_cost
         return ComponentTables(constant, *(padded(table.reshape(k, table[0].size)) for table in tables))
 
     def expect(self, points: Points) -> Iterator[tuple[Points, Floats, Ints, Members]]:

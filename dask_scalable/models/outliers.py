@@ -3,9 +3,8 @@
 import numpy as np
 
 from dask_scalable.arrays import Floats, Mask
-from dask_scalable.kernels.kmeans import between
+from dask_scalable.kernels.kmeans import assign, between
 from dask_scalable.kernels.points import Points
-from dask_scalable.models.kmeans import KMeans
 from dask_scalable.settings import Settings
 from dask_scalable.summary.summary import Summary
 
@@ -47,9 +46,7 @@ def outlier_cells(summary: Summary, settings: Settings) -> Mask:
 
 def among(values: Floats, outliers: Points) -> Mask:
     """Which scaled rows are those of the outlier cells."""
-    cell, cost, _ = KMeans(outliers.values, np.empty((outliers.size, 0)), np.empty(0, np.int64)).assign(
-        Points.of_values(values)
-    )
+    cell, cost, _ = assign(Points.of_values(values), outliers.values, np.empty((outliers.size, 0)))
     # No row of a cell is further from its mean than the root of the cell's whole scatter.
     radius = outliers.variance.sum(axis=1) * outliers.rows + 1e-12 * (1 + (outliers.values**2).sum(axis=1))
     gaps = 0 if not len(outliers.presence) else (outliers.presence[cell] < 1).sum(axis=1)

@@ -25,8 +25,8 @@ def are_clear(grouping: Grouping, groups: Mixture, verdict: TileResults, evidenc
     strong = np.ones(len(groups), bool)
     for a, b, found in grouping.boundaries:
         strong[[a, b]] &= found.strength >= _STRONG
-    centres = KMeans(groups.means, groups.shares, groups.prior.level_column)
-    return bool(groups.weights[strong].sum() >= _MOST_ROWS or centre_silhouette(centres, evidence.points) >= _COMPACT)
+    is_apart = groups.weights[strong].sum() >= _MOST_ROWS
+    return bool(is_apart or centre_silhouette(groups.centres, evidence.points) >= _COMPACT)
 
 
 def centre_silhouette(centres: KMeans, points: Points) -> float:

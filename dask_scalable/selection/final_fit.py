@@ -53,12 +53,11 @@ def fit_clear_groups(
         return fit, reason if len(start) > 1 else ""
     if not is_shaped:
         points = evidence.exact_points.part(0, _ROWS)
-        centres = lloyd(points, KMeans(start.means, start.shares, start.prior.level_column), 30).model
+        centres = lloyd(points, start.centres, 30).model
         choice = choose_family(points, centres, data, label[:_ROWS])
-        fit, reason = (
-            fit_groups(data, evidence, "em", cast(Mixture, choice.model)) if choice.algorithm == "em" else fit,
-            choice.reason,
-        )
+        reason = choice.reason
+        if choice.algorithm == "em":
+            fit = fit_groups(data, evidence, "em", cast(Mixture, choice.model))
         if data.space.vocabulary.columns or (same := agreement(fit.model, evidence, label)) >= CUT_ACROSS:
             return fit, reason
     means, owner = prototypes(evidence.exact, label, 0.0)
@@ -78,7 +77,7 @@ def fit_division(
     bulk = evidence.exact.take(np.flatnonzero(~np.isin(label, rare))[:_ROWS])
     algorithm, model, reason, _ = divide(bulk, data, most - len(rare), random, may_mix=not len(rare))
     if len(rare):
-        model = cast(KMeans, model).joined(KMeans(lumps.means, lumps.shares, lumps.prior.level_column).take(rare))
+        model = cast(KMeans, model).joined(lumps.centres.take(rare))
     fit = fit_from(data, candidate := Candidate(algorithm, len(model), 0), model)
     if not is_usable(fit.weight[: max(len(fit.weight) - len(rare), 1)]):
         # A few extreme rows have drawn a cluster away.

@@ -86,7 +86,7 @@ def rearranged(points: Points, model: Mixture, room: int, random: np.random.Gene
     K-means places several more centres at once, and those that do not pay are merged away.
     """
     k = len(model) + min(max(len(model) // 5, 7), room, points.size // 20)
-    centres = kmeans_search.seed(points, k, random, KMeans(model.means, model.shares, model.prior.level_column))
+    centres = kmeans_search.seed(points, k, random, model.centres)
     centres = kmeans_search.search(points, centres, random, 60 * kmeans_search.step_cost(points, k), patience=2).model
     trial = _settled(points, from_kmeans(points, centres, model.prior), _STEPS, _TOLERANCE)
     while len(trial) > 1:

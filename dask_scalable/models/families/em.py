@@ -108,15 +108,9 @@ class MixtureFamily(Family[Mixture]):
         log_density -= np.einsum("nd,d->n", points.presence, units) if len(points.presence) else units.sum()
         if not model.prior.is_portable:
             return label, probability, log_density
-        levels = mixture_search.level_sum(
-            points, label, KMeans(model.means, model.shares, model.prior.level_column).level_cost
-        )
-        return (
-            label,
-            np.sqrt(((points.values - model.means[label]) ** 2 * presence).sum(axis=1) + levels),
-            probability,
-            log_density,
-        )
+        levels = mixture_search.level_sum(points, label, model.centres.level_cost)
+        distance = np.sqrt(((points.values - model.means[label]) ** 2 * presence).sum(axis=1) + levels)
+        return label, distance, probability, log_density
 
     def relabel(self, model: Mixture, points: Points, random: np.random.Generator, afresh: bool) -> Ints:
         found = [run_em(points, model, 8, 1e-3)]
@@ -128,11 +122,9 @@ class MixtureFamily(Family[Mixture]):
     def decision_rule(self, model: Mixture) -> DecisionRule | None:
         if not model.prior.is_portable:
             return None
-        level_cost, variances = -2 * np.log(np.where(model.shares > 0, model.shares, 1.0)), model.variances
+        variances, constant = model.variances, -2 * np.log(model.weights)
         roots = model.root if model.is_full else None
-        return DecisionRule(
-            model.means, level_cost, 1 / variances, np.log(variances), -2 * np.log(model.weights), roots=roots
-        )
+        return DecisionRule(model.means, model.level_cost, 1 / variances, np.log(variances), constant, roots=roots)
 
     def transform(self, model: Mixture, points: Points) -> Floats:
         return model.responsibilities(points)
