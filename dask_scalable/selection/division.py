@@ -131,11 +131,8 @@ def divide(every: Rows, data: TrainingSet, most: int, random: np.random.Generato
         return np.bincount(model.assign(points)[0], points.weight, len(model))
 
     def rank(model: KMeans) -> tuple[bool, bool, float]:
-        return (
-            is_usable(weights(model), least=least),
-            is_usable(weights(model), _LARGEST, least),
-            centre_silhouette(model, bulk),
-        )
+        weight = weights(model)
+        return is_usable(weight, least=least), is_usable(weight, _LARGEST, least), centre_silhouette(model, bulk)
 
     # From three up: the silhouette of nearly any table is highest for two halves.
     models = sorted(map(kmeans, range(min(_FEWEST, most), min(_MOST, most) + 1)), key=rank, reverse=True)

@@ -74,13 +74,11 @@ class MixtureGrower:
     def split(self, seeds: Mixture, nominated: Mask) -> Ints:
         """One round's splits. Returns the components that were split."""
         model, room = self.model, max(self._most - len(self.model), 0)
-        if self._settings.tile_rule == "patent":
-            step = (
-                splits.added_outright(self._evidence.points, model, seeds, nominated, room) if nominated.any() else None
-            )
-        else:
+        if self._settings.tile_rule != "patent":
             step = splits.split_if_better(self._evidence, model, seeds, nominated, room, self._for_groups, self._random)
-        if step is None:
+        elif nominated.any():
+            step = splits.added_outright(self._evidence.points, model, seeds, nominated, room)
+        else:
             return np.empty(0, np.int64)
         self.model = replace(step.model, weights=step.model.weights / step.model.weights.sum())
         return step.split

@@ -22,14 +22,13 @@ _PENALTY = 2.5
 class Step(NamedTuple):
     model: Mixture
     split: Ints  # components of the model before
-    parted: int  # how many of those splits were at a valley
 
 
 def added_outright(points: Points, model: Mixture, seeds: Mixture, nominated: Mask, room: int) -> Step:
     """The patent's step: a new component in every failing cluster."""
     parents = np.flatnonzero(nominated)[np.argsort(-model.weights[nominated], kind="stable")][:room]
     grown = model.joined(seeds.take(parents))
-    return Step(_settled(points, replace(grown, weights=grown.weights / grown.weights.sum()), 100, 1e-5), parents, 0)
+    return Step(_settled(points, replace(grown, weights=grown.weights / grown.weights.sum()), 100, 1e-5), parents)
 
 
 def split_if_better(
@@ -56,11 +55,11 @@ def split_if_better(
     ranked = np.lexsort((-cuts.gain, ~parted))
     parents = ranked[((nominated | parted) & np.isfinite(cuts.gain))[ranked]][:room]
     if not len(parents):
-        return Step(model, parents, 0)
+        return Step(model, parents)
     grown = run_em(points, cuts.made(parents), 2 if parted[parents].all() else _STEPS, _TOLERANCE).model
     first = len(grown) - 2 * len(parents) + np.arange(len(parents))
     grown, undone = _merged_if_idle(points, grown, first, first + len(parents))
-    return Step(grown, parents[~undone], int(parted[parents[~undone]].sum()))
+    return Step(grown, parents[~undone])
 
 
 def _best_cuts(points: Points, model: Mixture, seeds: Mixture, penalty: float, random: np.random.Generator) -> Cuts:

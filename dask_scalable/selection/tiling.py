@@ -180,11 +180,7 @@ def _covariance(rows: Rows, mean: Floats) -> Floats:
 
 def _whitened(directions: Floats, covariance: Floats) -> Floats:
     """Combinations of the directions that are independent and of variance 1."""
-    return (
-        np.linalg.solve(np.linalg.cholesky(directions @ covariance @ directions.T), directions)
-        if len(directions)
-        else directions
-    )
+    return np.linalg.solve(np.linalg.cholesky(directions @ covariance @ directions.T), directions)
 
 
 def _stacked(cuts: list[_Cut], variances: Floats, resolution: Resolution) -> Tiling:

@@ -39,7 +39,7 @@ class Budget:
             )
         shape = _Shape(settings, numeric, categorical, page_bytes)
         if settings.memory is None:
-            return shape.unbounded()
+            return shape.sized(256 * _MB)
         memory = settings.memory
         while (budget := shape.within(memory)) is None:
             memory = (memory * 9 // 8 // _MB + 1) * _MB
@@ -62,7 +62,7 @@ class _Shape:
         self._working_row_bytes = 4 * self._row_bytes + (400 + 32 * categorical if categorical else 100)
         self._cell_bytes = 24 * numeric + 48 + 8 * numeric**2 * self._full + _LEVEL_BYTES * _FEWEST_LEVELS * categorical
 
-    def _sized(self, room: int) -> Budget:
+    def sized(self, room: int) -> Budget:
         """With a summary of about `room` bytes at most, unless K or the settings ask for more."""
         settings, k = self._settings, self._settings.planned_k
         cells = settings.cells or max(
@@ -86,15 +86,12 @@ class _Shape:
             tasks=None,
         )
 
-    def unbounded(self) -> Budget:
-        return self._sized(256 * _MB)
-
     def within(self, memory: int) -> Budget | None:
         """None if not even one task fits. Where the readers' pages leave enough, two are made to fit."""
         readers = 2 if 3 * self._page_bytes < memory else 1
         spare = max(memory - readers * self._page_bytes - _OVERHEAD_BYTES, 0)
         room = spare // 32
-        budget = self._sized(room)
+        budget = self.sized(room)
         summary_bytes = budget.cells * self._cell_bytes + budget.sample * self._row_bytes
         level_bytes = _LEVEL_BYTES * budget.cells * self._categorical
         more_levels = min(max(room - summary_bytes, 0) // max(level_bytes, 1), budget.categories)
