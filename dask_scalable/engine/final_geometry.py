@@ -33,11 +33,8 @@ def with_final_geometry(scan: Scan, settings: Settings) -> Scan:
         raise InputError("<<column_weights>> leaves no column to cluster on. Give one a weight above 0.")
     numeric = scan.schema.numeric
     if settings.scale == "standard" and len(numeric) <= 100:
-        notes += (
-            [Note.of("skewed", columns=names)]
-            if (names := [numeric[j].name for j, _ in log_scales_for(scan.summary.sample.rows.values)])
-            else []
-        )
+        names = [numeric[j].name for j, _ in log_scales_for(scan.summary.sample.rows.values)]
+        notes += [Note.of("skewed", columns=names)] * bool(names)
     return replace(scan, notes=(*scan.notes, *notes, *outlier_notes(scan, settings)))
 
 

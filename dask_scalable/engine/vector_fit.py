@@ -19,6 +19,8 @@ from dask_scalable.notes import Note
 from dask_scalable.schema import Schema
 from dask_scalable.settings import Settings
 
+in_threads = partial(map_on_driver, most_tasks=None)
+
 
 def for_vectors(schema: Schema, settings: Settings) -> tuple[Settings, list[Note]]:
     """A vector is one column, whose positions share a unit. What has no place beside it is only described."""
@@ -45,21 +47,19 @@ def is_for_cells(settings: Settings) -> bool:
 
 def fit_cells(scan: Scan, settings: Settings, base: Clustering | None = None) -> Clustering:
     """After an update or a merge, the clusters are numbered as those of `base`."""
-    stored, is_cosine, each = scan.stored, settings.metric == "cosine", partial(map_on_driver, most_tasks=None)
+    stored, is_cosine = scan.stored, settings.metric == "cosine"
     space, fits = Space.of(stored, settings.standardises), []
     release_memory()
     with one_blas_thread():
         for position, candidate in enumerate(candidates(replace(settings, restarts=1))):
             old = base.fits[position].model.in_space(base.space, space).means.astype(np.float32) if base else None
-            label = cluster_cells(stored.features, space, candidate.k, settings, old, each)
+            label = cluster_cells(stored.features, space, candidate.k, settings, old, in_threads)
             if len(label) == label.max() + 1:
                 # The cells take the clusters' order, which spares every later reader a search.
                 stored = stored.reordered(label)
-            clusters = (
-                stored.features.cells
-                if len(label) == label.max() + 1
-                else stored.features.cells.grouped(label, label.max() + 1)
-            )
+                clusters = stored.features.cells
+            else:
+                clusters = stored.features.cells.grouped(label, label.max() + 1)
             fits.append(fit_of(clusters, space, candidate, is_cosine))
     if len(fits) > 1:
         silhouette = Silhouette(stored.features, space)
@@ -75,10 +75,7 @@ def search_notes(clustering: Clustering) -> list[Note]:
     if len(clustering.scan.history.rounds) < 2 or not len(summary.sample):
         return []
     with one_blas_thread():
-        index = CentreIndex.of(
-            cell_vectors(summary, space, clustering.settings.metric == "cosine"),
-            partial(map_on_driver, most_tasks=None),
-        )
+        index = CentreIndex.of(cell_vectors(summary, space, clustering.settings.metric == "cosine"), in_threads)
         rows = np.nan_to_num(
             space.rescale_values(summary.sample.rows.values[:: len(summary.sample) // 500 + 1])
         ).astype(np.float32)

@@ -3,7 +3,7 @@
 In hundreds of dimensions a small cell is nearly as wide as its cluster, so the usual summary would gain nothing.
 """
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from itertools import repeat
 from typing import Any
@@ -12,9 +12,10 @@ import numpy as np
 
 from dask_scalable.engine.allocator import release_memory
 from dask_scalable.engine.executors import one_blas_thread
-from dask_scalable.engine.passes import Pass, Runner, Shuffle, map_on_driver
+from dask_scalable.engine.passes import Pass, Runner, Shuffle
 from dask_scalable.engine.planning import Plan, plan_of
 from dask_scalable.engine.scan import Scanner
+from dask_scalable.engine.vector_fit import in_threads, is_for_cells
 from dask_scalable.engine.vector_passes import AssignPass, Gathered, GatherPass
 from dask_scalable.engine.vector_start import Start, Started, StartPass, too_large
 from dask_scalable.errors import InputError
@@ -50,7 +51,7 @@ def suits_vector_scan(table: Table, schema: Schema, settings: Settings) -> bool:
     ]
     numeric = sum(column.kind in NUMERIC_KINDS for column in clustered)
     others = [*names_in(COMPRESSION), "init", "restarts", "min_share", "stop", "cells"]
-    is_plain = settings.algorithm == ("kmeans",) and settings.scale != "auto" and not settings.only(others)
+    is_plain = is_for_cells(settings) and not settings.is_auto and not settings.only(others)
     is_possible = is_plain and numeric + len(texts) == len(clustered) and numeric > 0
     if k > MAX_K_WITH_CELLS and not is_possible:
         raise InputError(too_large(k))
@@ -128,7 +129,7 @@ class VectorScanner(Scanner):
             return state, StartPass(gather, self._start(state)) if self._k > MOST_K_FOR_STEPS else gather
         features, is_cosine = summary.features, self._features.is_cosine
         with one_blas_thread():
-            index = CentreIndex.of(cell_vectors(features, space, is_cosine), self._each)
+            index = CentreIndex.of(cell_vectors(features, space, is_cosine), in_threads)
         gather = replace(gather, centre=space.origin + space.centre, factor=1 / space.scale)
         usual = float(np.einsum("kd,d->", features.cells.scatter, space.scale**-2.0) / features.cells.weight.sum())
         # A new row lies further from a mean than the few rows that made it, and further still from its direction.
@@ -141,14 +142,11 @@ class VectorScanner(Scanner):
         policy = replace(self.policy, settings=state.settings)
         return Start(state.schema, policy, self._k, identifiers, self._table.is_rereadable)
 
-    def _each(self, work: Callable[[Any], Any], items: Sequence[Any]) -> Iterable[Any]:
-        return map_on_driver(work, items, None)
-
     def _with_round(self, state: ScanState, part: Any, will_guide: bool) -> ScanState:
         release_memory()
         with one_blas_thread():
             if isinstance(part, Gathered):
-                part = self._start(state).in_memory(part, self._each)
+                part = self._start(state).in_memory(part, in_threads)
             if isinstance(part, Started):
                 state, part = replace(state, identifiers=part.identifiers), part.summary
             parts = [
@@ -159,9 +157,7 @@ class VectorScanner(Scanner):
             if len(summary.cells) > self._k:
                 space = Space.of(summary, self.policy.standard)
                 summary = summary.regrouped(fewer_cells(summary.features, space, self._k, self._features.is_cosine))
-        summary, sample = replace(summary, word=np.full(len(summary.cells), -1)), summary.sample
-        if len(sample) > 1.1 * self.policy.budget.sample + 100:
-            summary = replace(summary, sample=sample.thinned(sample.rate * self.policy.budget.sample / len(sample)))
+        summary = self.policy.thinned(replace(summary, word=np.full(len(summary.cells), -1)))
         space, cells = Space.of(summary, self.policy.standard), summary.features.cells
         energy = float(np.einsum("kd,d->", cells.scatter, space.scale**-2.0) / (cells.weight.sum() or 1.0))
         return replace(

@@ -4,6 +4,7 @@ Vectors are float32, centred, and in memory. Work is cut into pieces by size alo
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import compress
@@ -51,14 +52,12 @@ def _directions(vectors: Floats) -> Floats:
     return vectors / np.sqrt(np.maximum(squares_of(vectors), 1e-30))[:, None]
 
 
-def _blocks(count: int) -> list[slice]:
-    return [slice(start, start + _BLOCK) for start in range(0, count, _BLOCK)]
+def _in_blocks(work: Callable[[slice], Floats], count: int, each: MapInThreads) -> Floats:
+    return np.concatenate(list(each(work, [slice(start, start + _BLOCK) for start in range(0, count, _BLOCK)])))
 
 
 def label_all(vectors: Floats, centres: Floats, each: MapInThreads) -> Ints:
-    return np.concatenate(
-        list(each(lambda part: nearest_by_products(vectors[part], centres)[0], _blocks(len(vectors))))
-    )
+    return _in_blocks(lambda part: nearest_by_products(vectors[part], centres)[0], len(vectors), each)
 
 
 def _groups_for(k: int) -> int:
@@ -95,7 +94,7 @@ class TwoLevel:
 
     @cached_property
     def _squares(self) -> Floats:
-        return np.concatenate(list(self._each(lambda part: squares_of(self._vectors[part]), _blocks(len(self.label)))))
+        return _in_blocks(lambda part: squares_of(self._vectors[part]), len(self.label), self._each)
 
     def start(self, k: int) -> None:
         random, n = np.random.default_rng([self._seed, 11]), len(self.label)
@@ -159,13 +158,10 @@ class TwoLevel:
         """Each cluster without rows takes one of those that are furthest from their centres."""
         empty = np.flatnonzero(np.bincount(self.label, minlength=len(self.centres)) == 0)
         if len(empty):
-            cost = np.concatenate(
-                list(
-                    self._each(
-                        lambda part: squares_of(self._vectors[part] - self.centres[self.label[part]]),
-                        _blocks(len(self.label)),
-                    )
-                )
+            cost = _in_blocks(
+                lambda part: squares_of(self._vectors[part] - self.centres[self.label[part]]),
+                len(self.label),
+                self._each,
             )
             order = np.argsort(-cost, kind="stable")
             # One row from a cluster at most, and no exact copy of its centre.

@@ -81,10 +81,13 @@ class CompressionPolicy:
             summary, place = merge_dense(summary, loose, self.widest_variance(summary.whole), self.standard)
             free = np.bincount(place, free) > 0
         summary, further = shrink(summary, most, self.standard, free)
-        # Where the table's size was not known beforehand, rows were sampled too densely.
+        return self.thinned(summary), further[place]
+
+    def thinned(self, summary: Summary) -> Summary:
+        """Where the table's size was not known beforehand, rows were sampled too densely."""
         if len(sample := summary.sample) > 1.1 * self.budget.sample + 100:
-            summary = replace(summary, sample=sample.thinned(sample.rate * self.budget.sample / len(sample)))
-        return summary, further[place]
+            return replace(summary, sample=sample.thinned(sample.rate * self.budget.sample / len(sample)))
+        return summary
 
     def without_rows(self, summary: Summary) -> Summary:
         """Without the sample, and with every cell joined to others until it is a crowd."""

@@ -39,10 +39,7 @@ class Nearest(NamedTuple):
     @staticmethod
     def joined(parts: Sequence[tuple["Nearest", Ints]], count: int) -> "Nearest":
         """Each part comes with its cells' new places."""
-        ids, squares, cell = (
-            np.concatenate(own)
-            for own in zip(
-                *((p.ids.ravel(), p.squares.ravel(), np.repeat(at, NEAREST_KEPT)) for p, at in parts), strict=True
-            )
-        )
+        ids = np.concatenate([part.ids.ravel() for part, _ in parts])
+        squares = np.concatenate([part.squares.ravel() for part, _ in parts])
+        cell = np.concatenate([np.repeat(place, NEAREST_KEPT) for _, place in parts])
         return Nearest.of(ids, squares, cell, count)

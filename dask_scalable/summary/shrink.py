@@ -31,9 +31,10 @@ def merge_plan(points: Floats, weight: Floats, seed: int) -> tuple[Ints, Floats]
     return agglomerate(points, weight, order, bounds)
 
 
-def _after_merges(into: Ints, merged: Ints) -> Ints:
-    root = np.arange(len(into))
-    root[merged] = into[merged]
+def _after_merges(count: int, movable: Ints, into: Ints, merged: Ints) -> Ints:
+    """New labels for `count` cells. `into` is a plan for the `movable` ones, of which the `merged` follow it."""
+    root = np.arange(count)
+    root[movable[merged]] = movable[into[merged]]
     while not np.array_equal(further := root[root], root):
         root = further
     return compact(root)
@@ -50,9 +51,7 @@ def shrink(summary: Summary, most: int, standard: bool, free: Mask | None = None
         # A group that is merged down to very few cells would be better off trading with its neighbours.
         wanted = min(len(cells) - most, max(len(cells) * 7 // 8, 1), int(np.isfinite(cost).sum()))
         cheapest = np.argsort(cost, kind="stable")[:wanted]
-        target = np.arange(len(summary.cells))
-        target[movable] = movable[into]
-        label = _after_merges(target, movable[cheapest])
+        label = _after_merges(len(summary.cells), movable, into, cheapest)
         summary, place, movable = summary.regrouped(label), label[place], np.unique(label[movable])
     return summary, place
 
@@ -87,9 +86,7 @@ def merge_dense(summary: Summary, free: Mask, widest: Floats, standard: bool) ->
         dense = first[(cells.grouped(pair, len(first)).variance <= widest).all(axis=1)]
         if not len(dense):
             break
-        target = np.arange(len(summary.cells))
-        target[movable] = movable[into]
-        label = _after_merges(target, movable[dense])
+        label = _after_merges(len(summary.cells), movable, into, dense)
         summary, place, movable = summary.regrouped(label), label[place], np.unique(label[movable])
         # Among many cells each sweep finds a few more pairs, for hundreds of sweeps.
         if len(dense) < len(movable) / 20:

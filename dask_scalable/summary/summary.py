@@ -216,18 +216,14 @@ class Summary:
             )
         codes = renumbered(rows.codes.take(categorical, 1), new_level)
         sample = replace(self.sample, rows=replace(rows, values=rows.values.take(numeric, 1), codes=codes))
-        return Summary(
-            self.origin[numeric],
-            vocabulary,
-            cells,
-            self.owner,
-            self.word,
-            sample,
-            totals,
-            self.row_id,
-            geometry,
-            self.nearest,
-            self.captions,
+        return replace(
+            self,
+            origin=self.origin[numeric],
+            vocabulary=vocabulary,
+            cells=cells,
+            sample=sample,
+            totals=totals,
+            geometry=geometry,
         )
 
 
