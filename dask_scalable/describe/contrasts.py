@@ -5,13 +5,13 @@ from typing import Any
 import numpy as np
 
 from dask_scalable.arrays import Floats
+from dask_scalable.describe.tables import Document
 from dask_scalable.features.space import per_column
 from dask_scalable.models.clustering import Clustering
 from dask_scalable.models.membership import Membership
 from dask_scalable.schema import OTHER, Column
 
 _TRAITS_KEPT, _NARROW = 8, 0.75
-Document = dict[str, Any]
 # Effects are in the table's deviations, or for shares in Cohen's h, which is on a like scale.
 _NOTICEABLE, _STRONG, _ECHO = 0.4, 1.5, 0.65
 

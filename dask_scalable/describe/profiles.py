@@ -10,6 +10,7 @@ import numpy as np
 from dask_scalable.arrays import Ints
 from dask_scalable.describe.contrasts import Contrasts
 from dask_scalable.describe.rules import RuleFinder
+from dask_scalable.describe.tables import Document
 from dask_scalable.history import ROWS_IN_A_FILE, first_row_id
 from dask_scalable.models.clustering import Clustering, Scan
 from dask_scalable.models.membership import Membership
@@ -18,8 +19,6 @@ from dask_scalable.schema import OTHER
 
 _TRAITS_TOLD = 3
 _ROWS_SHOWN, _MOST_VALUES_SHOWN = 3, 200_000
-
-Document = dict[str, Any]
 
 
 def profiles(clustering: Clustering, membership: Membership, counts: list[int]) -> list[Document]:

@@ -3,13 +3,13 @@
 from collections.abc import Callable
 from dataclasses import replace
 from itertools import islice, zip_longest
-from typing import Any, NamedTuple, cast
+from typing import NamedTuple, cast
 
 import numpy as np
 
 from dask_scalable.arrays import Floats, Ints, members_of
 from dask_scalable.describe.profiles import locator
-from dask_scalable.describe.tables import place_of
+from dask_scalable.describe.tables import Document, place_of
 from dask_scalable.kernels.points import Points
 from dask_scalable.kernels.products import squares_of
 from dask_scalable.models.clustering import Clustering, Scan
@@ -20,8 +20,6 @@ from dask_scalable.summary.examples import NEAREST_KEPT, Nearest
 from dask_scalable.summary.summary import Summary
 
 _LONGEST_IN_A_DESCRIPTION, _MOST_SCORED = 60, 4000
-
-Document = dict[str, Any]
 
 
 class _Examples(NamedTuple):

@@ -1,18 +1,16 @@
 """The numbers behind a report's charts, from the summary alone."""
 
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from dask_scalable.arrays import Floats, Ints, weighted_quantiles
 from dask_scalable.describe.contrasts import Contrasts
+from dask_scalable.describe.tables import Document
 from dask_scalable.formatting import all_readable, percent, readable
 from dask_scalable.models.clustering import Clustering
 from dask_scalable.models.membership import Membership
 from dask_scalable.summary.shrink import shrink
-
-Document = dict[str, Any]
 
 _QUANTILES = np.array([0.05, 0.25, 0.5, 0.75, 0.95])
 _LEVELS_IN_A_BAR, _LEVELS_IN_THE_MAP, _LEVELS_OF_A_COLUMN, _CELLS_IN_THE_MAP = 7, 40, 3, 3000
