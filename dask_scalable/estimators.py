@@ -89,10 +89,8 @@ class _Estimator(BaseEstimator):
         if sample_weight is not None:
             settings["weight"] = "_" * max(map(len, names)) + _WEIGHT if names and _WEIGHT in names else _WEIGHT
         with self._own_names():
-            job, source = (
-                Job("fit", (), Settings.of(settings, "fit")),
-                _weighted(source, sample_weight, settings["weight"]),
-            )
+            job = Job("fit", (), Settings.of(settings, "fit"))
+            source = _weighted(source, sample_weight, settings["weight"])
             self.model_ = cast(Model, result_of(job, source, None, run_context(self.n_jobs, self.storage_options)))
         self._names = names or self.model_._clustering.scan.columns.names
         self.n_features_in_ = len(self._names)
@@ -467,11 +465,9 @@ class ScalableGaussianMixture(DensityMixin, _Estimator):
             raise InputError(f"n_samples={n_samples} will not do: it must be at least 1.")
         random = np.random.default_rng(check_random_state(self.random_state).randint(2**31))
         component, values, levels = mixture.sample(n_samples, random)
-        schema, vocabulary, values = (
-            clustering.scan.schema,
-            clustering.space.vocabulary,
-            clustering.space.transformed(clustering.space.unscale(values), inverse=True),
-        )
+        schema = clustering.scan.schema
+        vocabulary = clustering.space.vocabulary
+        values = clustering.space.transformed(clustering.space.unscale(values), inverse=True)
         if not schema.categorical:
             return values, component
         columns = {}

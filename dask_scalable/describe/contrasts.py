@@ -28,23 +28,19 @@ class Contrasts:
 
     def __init__(self, clustering: Clustering, membership: Membership) -> None:
         fit, space, summary, clusters = clustering.fit, clustering.space, membership.summary, membership.clusters
-        whole, self.schema, self.vocabulary, self._membership = (
-            summary.whole,
-            membership.schema,
-            summary.vocabulary,
-            membership,
-        )
+        whole = summary.whole
+        self.schema = membership.schema
+        self.vocabulary = summary.vocabulary
+        self._membership = membership
         # A vector's positions mean nothing alone.
         self._readable = np.intersect1d(
             membership.numeric, np.flatnonzero([c.source not in self.schema.vectors for c in self.schema.numeric])
         )
         self.means, self.table_mean = summary.origin + clusters.mean, summary.origin + whole.mean[0]
         self.gaps, self.table_gaps = (1 - own.known_weight / own.weight[:, None] for own in (clusters, whole))
-        self.table_gaps, offsets, deviation = (
-            self.table_gaps[0],
-            clusters.mean - whole.mean[0],
-            np.sqrt(whole.variance[0]),
-        )
+        self.table_gaps = self.table_gaps[0]
+        offsets = clusters.mean - whole.mean[0]
+        deviation = np.sqrt(whole.variance[0])
         # A skewed column is judged as the model sees it, and shown by its medians, which its long tail does not move.
         self.skewed = set(membership.numeric[space.log_scale > 0].tolist())
         middle = fit.weight @ fit.model.means / fit.weight.sum()
@@ -62,10 +58,8 @@ class Contrasts:
             offsets / np.where(deviation > 0, deviation, np.inf) * (self.gaps < 0.9) * (self.means == self.means)
         )
         levels = summary.level_weight[None]
-        self.shares, self.table_shares = (
-            membership.shares,
-            (levels / np.maximum(per_column(levels, self.vocabulary.column_of), 1e-300))[0],
-        )
+        self.shares = membership.shares
+        self.table_shares = (levels / np.maximum(per_column(levels, self.vocabulary.column_of), 1e-300))[0]
         self.level_effects = share_effects(self.shares, self.table_shares)
         # The dot product of two of these is the columns' correlation, over some cells.
         seen = clustering.scan.summary

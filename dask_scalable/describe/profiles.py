@@ -23,11 +23,9 @@ _ROWS_SHOWN, _MOST_VALUES_SHOWN = 3, 200_000
 
 def profiles(clustering: Clustering, membership: Membership, counts: list[int]) -> list[Document]:
     fit, contrasts, found = clustering.fit, Contrasts(clustering, membership), []
-    (typical, unusual), rules, weight = (
-        _examples(clustering, membership),
-        RuleFinder(membership, contrasts),
-        membership.rows.weight,
-    )
+    typical, unusual = _examples(clustering, membership)
+    rules = RuleFinder(membership, contrasts)
+    weight = membership.rows.weight
     lacks = np.isnan(membership.features.values).any(axis=1) | (membership.features.codes < 0).any(axis=1)
     incomplete = np.bincount(membership.label, weight * lacks, len(counts)) / np.maximum(
         np.bincount(membership.label, weight, len(counts)), 1e-300
@@ -60,19 +58,14 @@ def profiles(clustering: Clustering, membership: Membership, counts: list[int]) 
 
 def _examples(clustering: Clustering, membership: Membership) -> tuple[list[list[Document]], list[list[Document]]]:
     """For each cluster, its most typical rows and its most unusual."""
-    real, predictor, k = (
-        np.flatnonzero(
-            membership.is_real | membership.is_outlier[membership.cell] & (clustering.settings.raw_rows == "keep")
-        ),
-        Predictor.of(clustering),
-        len(clustering.fit.model),
-    )
-    rows, label, score, schema = (
-        membership.rows,
-        membership.label,
-        membership.scores["outlier_score"],
-        membership.schema,
-    )
+    keeps_rows = clustering.settings.raw_rows == "keep"
+    real = np.flatnonzero(membership.is_real | membership.is_outlier[membership.cell] & keeps_rows)
+    predictor = Predictor.of(clustering)
+    k = len(clustering.fit.model)
+    rows = membership.rows
+    label = membership.label
+    score = membership.scores["outlier_score"]
+    schema = membership.schema
     each = _ROWS_SHOWN if 2 * _ROWS_SHOWN * k * len(schema.columns) <= _MOST_VALUES_SHOWN else 1
     features, locate = clustering.scan.schema.numeric + clustering.scan.schema.categorical, locator(clustering.scan)
 

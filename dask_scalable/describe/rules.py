@@ -36,11 +36,9 @@ def _round_edges(values: Floats, column: Column) -> Floats:
 class RuleFinder:
     def __init__(self, membership: Membership, contrasts: Contrasts) -> None:
         self._membership, self._contrasts, schema = membership, contrasts, membership.schema
-        self._columns, self._d, self._k = (
-            schema.numeric + schema.categorical,
-            len(schema.numeric),
-            len(membership.members),
-        )
+        self._columns = schema.numeric + schema.categorical
+        self._d = len(schema.numeric)
+        self._k = len(membership.members)
         self._picks, self._weight = membership.stratified(
             _ROWS // (1 if self._k <= _MANY else 4), min(_FEWEST_OF_A_CLUSTER, _ROWS // self._k + 8)
         )

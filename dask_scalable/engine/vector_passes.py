@@ -42,27 +42,21 @@ class GatherPass:
     factor: Floats | None = None
 
     def chunk(self, number: int, partition: Partition) -> Gathered:
-        random, captions = (
-            np.random.default_rng([self.policy.settings.seed, 1, number]),
-            CaptionStore(self.features.schema.captions),
-        )
+        random = np.random.default_rng([self.policy.settings.seed, 1, number])
+        captions = CaptionStore(self.features.schema.captions)
         batches, centre = [], self.centre
         for decoded in decode(partition, self.features, self.policy.budget):
             own = typical_values(decoded.rows.values)[self.columns] if centre is None else centre
-            centre, factor = (
-                own if len(decoded.rows) else centre,
-                np.ones(len(own)) if self.factor is None else self.factor,
-            )
+            centre = own if len(decoded.rows) else centre
+            factor = np.ones(len(own)) if self.factor is None else self.factor
             batches.append(VectorBatch.of(decoded.rows, self.columns, own, factor, self.rate, random))
             captions.add(decoded)
         rows, incomplete = sum(map(len, batches)), sum(len(own.incomplete) - len(own.empty_rows) for own in batches)
         return Gathered(batches, decoded.vocabulary, decoded.totals, [captions], rows, incomplete)
 
     def combine(self, values: Sequence[Gathered]) -> Gathered:
-        vocabulary, totals = (
-            union([own.vocabulary for own in values]),
-            reduce(Totals.__add__, (own.totals for own in values)),
-        )
+        vocabulary = union([own.vocabulary for own in values])
+        totals = reduce(Totals.__add__, (own.totals for own in values))
         batches = [batch.with_vocabulary(own.vocabulary, vocabulary) for own in values for batch in own.batches]
         captions = [store for own in values for store in own.captions]
         rows, incomplete = sum(own.rows for own in values), sum(own.incomplete for own in values)

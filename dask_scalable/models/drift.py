@@ -77,10 +77,8 @@ def drift_of_cells(before: Clustering, decay: float, new_files: int, after: Clus
     gained = np.maximum(fit.weight - earlier, 1e-300)
     errors = decay * (old.scatter @ space.scale**-2.0).sum(), (whole.scatter @ space.scale**-2.0).sum()
     ratio = max(errors[1] - errors[0], 0.0) / gained.sum() / max(errors[0] / weight.sum(), 1e-300)
-    shares, centres = (
-        (earlier / earlier.sum(), gained / gained.sum()),
-        before.fit.model.in_space(before.space, space).means[:k],
-    )
+    shares = earlier / earlier.sum(), gained / gained.sum()
+    centres = before.fit.model.in_space(before.space, space).means[:k]
     radius = np.sqrt(before.fit.variance @ (before.space.scale / space.scale) ** 2)[:k]
     moved = np.linalg.norm(fit.model.means[: len(centres)] - centres, axis=1) / np.where(
         radius > 0, radius, radius.mean() or 1.0

@@ -83,10 +83,8 @@ class Fit(Generic[Parameters]):
         if outliers is None:
             return self
         label, k = self.model.label(outliers), len(self.model)
-        rows, weight = (
-            self.rows + np.bincount(label, outliers.rows, k),
-            self.weight + np.bincount(label, outliers.weight, k),
-        )
+        rows = self.rows + np.bincount(label, outliers.rows, k)
+        weight = self.weight + np.bincount(label, outliers.weight, k)
         return replace(self, rows=rows, weight=weight, known_weight=self.known_weight * (weight / self.weight)[:, None])
 
     def largest_first(self) -> "Fit[Any]":

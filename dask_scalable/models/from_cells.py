@@ -76,11 +76,9 @@ def fit_of(clusters: Cells, space: Space, candidate: Candidate, is_cosine: bool)
 
 def fewer_cells(summary: Summary, space: Space, k: int, is_cosine: bool) -> Ints:
     """New labels for the cells, by the cheapest merges of nearest neighbours, until k are left."""
-    vectors, weight, label = (
-        cell_vectors(summary, space, is_cosine),
-        summary.cells.weight,
-        np.arange(len(summary.cells)),
-    )
+    vectors = cell_vectors(summary, space, is_cosine)
+    weight = summary.cells.weight
+    label = np.arange(len(summary.cells))
     while (n := len(weight)) > k:
         other = nearest_others(vectors)
         cost = squares_of(vectors - vectors[other]) * weight * weight[other] / (weight + weight[other])

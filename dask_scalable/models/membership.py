@@ -30,10 +30,8 @@ class Membership:
         self.unsampled = unsampled = np.flatnonzero(np.bincount(sample.cell, minlength=len(cells)) == 0)
         drawn = np.bincount(sample.cell, sample.rows.weight, len(cells))[sample.cell]
         weighted = replace(sample.rows, weight=sample.rows.weight * cells.weight[sample.cell] / drawn)
-        self.rows, self.cell = (
-            Rows.concat([weighted, self._as_rows(unsampled)]),
-            np.concatenate([sample.cell, unsampled]),
-        )
+        self.rows = Rows.concat([weighted, self._as_rows(unsampled)])
+        self.cell = np.concatenate([sample.cell, unsampled])
         self.is_real = np.append(np.ones(len(sample), bool), cells.rows[unsampled] == 1)
         self.is_outlier = outlier_cells(stored.features, clustering.settings)
         self.features = space.scaled(stored.features_of(self.rows))
@@ -105,10 +103,8 @@ class Membership:
                 is_feature = np.isin(np.arange(mean.shape[1]), self.numeric)
                 mean, variance, known = np.where(is_feature, [mean, variance, known], whole)
         plain, at = space.log_scale == 0, self.numeric[space.log_scale == 0]
-        mean[:, at], variance[:, at] = (
-            (space.centre + fit.model.means * space.scale)[:, plain],
-            (fit.variance * space.scale**2)[:, plain],
-        )
+        mean[:, at] = (space.centre + fit.model.means * space.scale)[:, plain]
+        variance[:, at] = (fit.variance * space.scale**2)[:, plain]
         known[:, at] = fit.known_weight[:, plain]
         cells = Cells(fit.rows, fit.weight, mean, variance * known, known, None, None)
         if summary.whole.counts is None:

@@ -30,10 +30,8 @@ class Predictor:
     @staticmethod
     def of(clustering: Clustering) -> "Predictor":
         fit, space = clustering.fit, clustering.space
-        pooled, whole = (
-            fit.weight @ fit.variance / fit.weight.sum(),
-            clustering.scan.summary.whole.variance[0] / space.scale**2,
-        )
+        pooled = fit.weight @ fit.variance / fit.weight.sum()
+        whole = clustering.scan.summary.whole.variance[0] / space.scale**2
         variance = (
             (1 - _POOLED_SHARE) * fit.variance
             + _POOLED_SHARE * pooled

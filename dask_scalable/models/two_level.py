@@ -208,11 +208,9 @@ class TwoLevel:
         cost = (
             squares_of(self.centres - self.centres[other]) * size * size[other] / np.maximum(size + size[other], 1e-30)
         )
-        is_changed, is_kept, cheapest = (
-            np.zeros(k, bool),
-            np.isin(np.arange(k), wide),
-            iter(np.argsort(cost, kind="stable").tolist()),
-        )
+        is_changed = np.zeros(k, bool)
+        is_kept = np.isin(np.arange(k), wide)
+        cheapest = iter(np.argsort(cost, kind="stable").tolist())
         for gain, centre, parent in sorted(
             ((*entry, c) for own, c in zip(found, wide, strict=False) for entry in own), key=lambda e: -e[0]
         ):

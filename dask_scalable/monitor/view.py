@@ -92,10 +92,8 @@ def _details(state: ScanState, model: int) -> dict[str, Any]:
     summary, running_models, label = state.owned.features, list(state.running_models.values()), state.labels[model]
     clusters = state.summary.features.cells.grouped(label, len(running_models[model].model))
     loose = summary.cells.take(np.flatnonzero((summary.owner < 0) & (summary.cells.rows > 1)))
-    variances, names = (
-        _variances(clusters, state),
-        [column.name for column in state.schema.with_weights(*state.summary.weights).numeric] or ["categories"],
-    )
+    variances = _variances(clusters, state)
+    names = [column.name for column in state.schema.with_weights(*state.summary.weights).numeric] or ["categories"]
     return {
         "histories": [[entry._asdict() for entry in own.rounds] for own in running_models],
         "changes": [change._asdict() for change in state.history.changes],

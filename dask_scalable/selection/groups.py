@@ -69,10 +69,8 @@ def group_components(evidence: SelectionSample, model: Mixture) -> Grouping:
 
 def _without_haloes(evidence: SelectionSample, model: Mixture) -> Ints:
     """Each row's component. A wide one that only gathers the tails of others gives its rows back to them."""
-    label, size = (
-        model.classify(evidence.points)[0],
-        (model.variances / (model.prior.variance + model.prior.floor)).sum(axis=1),
-    )
+    label = model.classify(evidence.points)[0]
+    size = (model.variances / (model.prior.variance + model.prior.floor)).sum(axis=1)
     for c, members in enumerate(members_of(label, len(model))):
         others = np.flatnonzero(size < size[c] / 1.5)
         if len(members) and len(others) > 1:

@@ -93,13 +93,11 @@ class KSelector:
 
     def _concluded(self) -> tuple[list[Fit[Any]], str]:
         record, model, reason = self.record, self._grower.model, ""
-        record.components, record.runners_up, record.notes, record.clear, record.capped = (
-            len(model),
-            [],
-            [],
-            True,
-            False,
-        )
+        record.components = len(model)
+        record.runners_up = []
+        record.notes = []
+        record.clear = True
+        record.capped = False
         if not self._for_groups:
             record.capped = len(model) >= self._most and record.rounds[-1].failing_clusters > 0
             record.why = f"the mixture grew until {record.stopped}"
@@ -183,10 +181,8 @@ class KSelector:
         # Only then may the table's own units mean more than the scaled ones.
         unit = np.ones(len(space.scale)) if space.log_scale.any() or self._settings.column_weights else space.scale
         if (few := originals(self._evidence.rows, label, random)) is not None:
-            evidence, log = (
-                SelectionSample.of(few, Resolution(np.zeros(len(space.scale))), space, random),
-                SelectionLog(record.aim, record.rule),
-            )
+            evidence = SelectionSample.of(few, Resolution(np.zeros(len(space.scale))), space, random)
+            log = SelectionLog(record.aim, record.rule)
             grower = MixtureGrower(evidence, self._prior, self._tiler, self._settings, 2 * self._most + 16, log)
             grower.grow()
             grouping, _, clear = self._grouped(evidence, grower)
@@ -211,10 +207,8 @@ class KSelector:
             record.why = "no valley parts the table"
             return label
         centres, record.runners_up = coarse_division(self._data, self._most, self._random)
-        record.why, record.notes = (
-            "more clusters lower the error little: it is the elbow",
-            [Note.of("division", len(centres))],
-        )
+        record.why = "more clusters lower the error little: it is the elbow"
+        record.notes = [Note.of("division", len(centres))]
         record.runners_up += [RunnerUp(lumps, "that many lumps were found, but they run into each other")] * (lumps > 1)
         return centres.label(self._evidence.points)
 

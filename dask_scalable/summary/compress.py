@@ -35,10 +35,8 @@ class CompressionPolicy:
 
     @staticmethod
     def of(settings: Settings, schema: Schema, page_bytes: int = 0) -> "CompressionPolicy":
-        weights, is_auto = (
-            dict(settings.column_weights) | dict.fromkeys(settings.describe, 0.0),
-            settings.scale == "auto",
-        )
+        weights = dict(settings.column_weights) | dict.fromkeys(settings.describe, 0.0)
+        is_auto = settings.scale == "auto"
         own = [weights.get(c.name, weights.get(c.source, 1.0)) for c in schema.numeric + schema.categorical]
         geometry = Geometry.of(own[: len(schema.numeric)], own[len(schema.numeric) :])
         # Under a bound, there must be room for a transformed copy of every column.

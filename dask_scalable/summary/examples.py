@@ -26,11 +26,9 @@ class Nearest(NamedTuple):
             np.minimum.at(least, cell, squares)
             picks = np.flatnonzero((squares == least[cell]) & (squares < np.inf))
             picks = picks[np.unique(cell[picks], return_index=True)[1]]
-            found.ids[cell[picks], rank], found.squares[cell[picks], rank], squares[picks] = (
-                ids[picks],
-                squares[picks],
-                np.inf,
-            )
+            found.ids[cell[picks], rank] = ids[picks]
+            found.squares[cell[picks], rank] = squares[picks]
+            squares[picks] = np.inf
         return found
 
     def take(self, cells: Ints) -> "Nearest":

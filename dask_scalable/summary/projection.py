@@ -36,15 +36,11 @@ class Projection:
     def fitting(whole: Cells, vocabulary: Vocabulary, geometry: Geometry, standard: bool, some: Floats) -> "Projection":
         """For rows like `whole`, centred among `some` values, which have NaN at gaps."""
         width = whole.mean.shape[1]
-        (weight, category_weight), columns = (
-            geometry.weights(width, vocabulary.columns),
-            geometry.feature_columns(width),
-        )
-        variance, some, level_weight = (
-            whole.variance[0, columns],
-            some[:, columns],
-            category_weight[vocabulary.column_of],
-        )
+        weight, category_weight = geometry.weights(width, vocabulary.columns)
+        columns = geometry.feature_columns(width)
+        variance = whole.variance[0, columns]
+        some = some[:, columns]
+        level_weight = category_weight[vocabulary.column_of]
         varies = variance > 0
         scale = (np.sqrt(np.where(varies, variance, 1.0)) if standard else 1.0) / np.sqrt(weight[weight > 0])
         unit = math.sqrt((variance / scale**2).sum() + category_weight.sum()) or 1.0

@@ -21,11 +21,9 @@ class ChartData:
 
     def __init__(self, clustering: Clustering, membership: Membership, clusters: Ints, most_columns: int) -> None:
         self._membership = membership
-        self._clustering, self._clusters, self._contrasts = (
-            clustering,
-            clusters,
-            (contrasts := Contrasts(clustering, membership)),
-        )
+        self._clustering = clustering
+        self._clusters = clusters
+        self._contrasts = contrasts = Contrasts(clustering, membership)
         schema, share = membership.schema, clustering.fit.weight / clustering.fit.weight.sum()
         self._columns, self._d = schema.numeric + schema.categorical, len(schema.numeric)
         # The share of a column's variance that lies between clusters.
@@ -132,20 +130,16 @@ class ChartData:
         clustering, contrasts = self._clustering, self._contrasts
         space, summary, model = clustering.space, clustering.scan.summary, clustering.fit.model
         cells = shrink(summary, _CELLS_IN_THE_MAP, clustering.settings.scale != "none")[0].cells
-        points, levels = (
-            space.points_of_cells(cells),
-            np.argsort(-self._level_between[self._membership.levels], kind="stable")[:_LEVELS_IN_THE_MAP],
-        )
+        points = space.points_of_cells(cells)
+        levels = np.argsort(-self._level_between[self._membership.levels], kind="stable")[:_LEVELS_IN_THE_MAP]
         label = model.label(points)
         values = (
             np.where(points.presence > 0, points.values, model.means[label]) if len(points.presence) else points.values
         )
         if cells.counts is not None:
             values = np.hstack([values, cells.shares[:, levels].toarray()])
-        centres, share = (
-            np.hstack([model.means, model.shares[:, levels]]),
-            clustering.fit.weight / clustering.fit.weight.sum(),
-        )
+        centres = np.hstack([model.means, model.shares[:, levels]])
+        share = clustering.fit.weight / clustering.fit.weight.sum()
         middle = share @ centres
         # A little of the cells' own spread settles the directions that few centres leave open.
         spread = np.vstack(

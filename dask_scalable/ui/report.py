@@ -67,10 +67,8 @@ def _of_columns(
     from dask_scalable.ui.chart_data import ChartData
 
     clusters = np.sort(np.argsort(-clustering.fit.weight, kind="stable")[:_MOST_CLUSTERS])
-    charts, profiles = (
-        ChartData(clustering, membership, clusters, _MOST_COLUMNS),
-        [document["profiles"][c] for c in clusters],
-    )
+    charts = ChartData(clustering, membership, clusters, _MOST_COLUMNS)
+    profiles = [document["profiles"][c] for c in clusters]
     names = [*document["captions"], *(name for name in document["columns"] if name in charts.names[:_COLUMNS_OF_A_ROW])]
     data = {
         "clusters": [

@@ -145,10 +145,8 @@ class KMeansFamily(NearestCentreFamily[KMeans]):
 
         centres = model.means if is_scaled else space.unscale(model.means)
         # Fitting on the centres themselves sets whatever private attributes this version of scikit-learn needs.
-        result, scaler = (
-            cluster.KMeans(len(model), init=centres, n_init=1, max_iter=1).fit(centres),
-            preprocessing.StandardScaler().fit(centres),
-        )
+        result = cluster.KMeans(len(model), init=centres, n_init=1, max_iter=1).fit(centres)
+        scaler = preprocessing.StandardScaler().fit(centres)
         result.cluster_centers_ = np.ascontiguousarray(centres)
         scaler.mean_, scaler.scale_, scaler.var_ = space.origin + space.centre, space.scale, space.scale**2
         return [scaler, result] if is_scaled else [result]
