@@ -427,11 +427,12 @@ class ScalableGaussianMixture(DensityMixin, _Estimator):
         }
 
     def _take_model(self, data: Any, sample_weight: Any) -> None:
-        mixture, scale = self._mixture, self.model_._clustering.space.scale
+        mixture, space = self._mixture, self.model_._clustering.space
+        scale = space.scale
         units = np.outer(scale, scale) if mixture.is_full else scale**2
         self.weights_, self.means_ = mixture.weights, self.model_.centers()
         self.covariances_, self.precisions_ = mixture.covariances * units, mixture.precisions / units
-        if self.covariance_type == "spherical" and self.scale == "none" and len(scale):
+        if self.covariance_type == "spherical" and not space.is_scaled and len(scale):
             self.covariances_, self.precisions_ = self.covariances_[:, 0], self.precisions_[:, 0]
         self.lower_bound_ = self.model_._clustering.fit.log_likelihood(scale)
 

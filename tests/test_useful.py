@@ -192,7 +192,7 @@ def chosen_models():
 
 
 @pytest.mark.parametrize(
-    ("algorithm", "values", "group", "options"), chosen_models(), ids=["moons", "rings", "tilted", "skewed"]
+    ("algorithm", "values", "group", "options"), list(chosen_models()), ids=["moons", "rings", "tilted", "skewed"]
 )
 def test_whatever_is_chosen_can_be_stored_exported_and_updated(algorithm, values, group, options, tmp_path):
     first = fit(values, **options)

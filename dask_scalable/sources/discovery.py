@@ -159,7 +159,16 @@ class Discovery:
             log, old, now, lambda live: live.file.name in own if is_traced else may_hold(as_part_of(now, old, live))
         )
         unread = [name for name, file in own.items() if file.unread and name in old.files]
-        return found + [as_part_of(now, old, old.files[name]) for name in unread]
+        found += [as_part_of(now, old, old.files[name]) for name in unread]
+        for file in (live.file for live in found if live.file.name not in now.files):
+            with storage_errors("read", file.name, CHECK_ACCESS):
+                if not file.location.open()[0].exists(file.path):
+                    raise InputError(
+                        f"A compaction of {home} mixed new rows with those that the model holds, and a vacuum has "
+                        "removed the files that told them apart. Fit anew, and next time update before the vacuum.",
+                        file=home,
+                    )
+        return found
 
 
 def _is_metadata(path: str) -> bool:
