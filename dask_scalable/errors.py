@@ -41,6 +41,8 @@ def settings_in(template: str) -> tuple[str, ...]:
 class _Error(Exception):
     """`template` marks each setting as <<name>> or <<name=value>>, for Python or the shell to spell in its own way."""
 
+    columns: tuple[str, ...]
+
     def __init__(self, template: str, code: str = "", *, column: object = None, file: object = None) -> None:
         self.template, self.settings = without_secrets(template), settings_in(template)
         self.columns, self.files = (() if own is None else (without_secrets(str(own)),) for own in (column, file))

@@ -2,9 +2,10 @@
 
 import math
 import numbers
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 from typing import Any, ClassVar, Self, cast
 
 import numpy as np
@@ -25,7 +26,8 @@ from dask_scalable.models.predictor import Predictor
 from dask_scalable.notes import Note, warn
 from dask_scalable.settings import UPDATE, Settings, names_in
 from dask_scalable.sources.collections import is_collection
-from dask_scalable.sources.memory import is_frame, to_arrow
+from dask_scalable.sources.memory import is_frame, to_arrow, vector_named
+from dask_scalable.sources.npy import is_mapped
 from dask_scalable.sources.opening import is_in_memory
 from dask_scalable.store.checkpoint_file import Job
 
@@ -78,9 +80,11 @@ class _Estimator(BaseEstimator):
             )
         self.__dict__.pop("feature_names_in_", None)
         source, names, is_array = X, None, getattr(X, "ndim", 0) == 2 and not is_frame(X)
-        if is_in_memory(X):
-            is_array = not is_frame(X)
-            source = to_arrow(validate_data(self, X, **_ARRAY_CHECKS) if is_array else X)
+        if is_mapped(X) and is_array and sample_weight is None and X.dtype.kind in "fiu":
+            names = [f"x{j}" for j in range(X.shape[1])]
+        elif is_in_memory(X):
+            is_array = not _has_names(X)
+            source = _table_of(X, partial(validate_data, self))
             names = source.schema.names
         elif is_collection(X):
             names = [f"x{j}" for j in range(X.shape[1])] if is_array else list(map(str, getattr(X, "columns", ())))
@@ -102,8 +106,9 @@ class _Estimator(BaseEstimator):
         """Take in more rows, or the files not seen before. `settings` may give `decay` and `recent_weight`."""
         if not hasattr(self, "model_"):
             return self.fit(X, sample_weight=sample_weight)
-        model, source = self.model_, self._named(X)
-        column = model._clustering.scan.schema.weight
+        model, column = self.model_, self.model_._clustering.scan.schema.weight
+        is_plain = sample_weight is None and column is None and model._clustering.scan.columns.names == self._names
+        source = self._named(np.asarray(X) if is_mapped(X) and not is_plain else X)
         if sample_weight is not None or (column is not None and self.weight is None):
             column = column or _WEIGHT
             source = _weighted(source, 1.0 if sample_weight is None else sample_weight, column)
@@ -127,15 +132,17 @@ class _Estimator(BaseEstimator):
     def _named(self, data: Any) -> Any:
         """With the columns called as they were in `fit`. Frames are matched by name, arrays by position."""
         check_is_fitted(self)
-        if not is_in_memory(data) or (is_frame(data) and hasattr(self, "feature_names_in_")):
+        if not is_in_memory(data) or (_has_names(data) and hasattr(self, "feature_names_in_")):
             return data
-        table = to_arrow(data if is_frame(data) else check_array(data, **_ARRAY_CHECKS))
+        if is_mapped(data) and data.shape[1:] == (self.n_features_in_,):
+            return data
+        table = _table_of(data, check_array)
         if table.num_columns != self.n_features_in_:
             raise InputError(
                 f"X has {table.num_columns} features, but {type(self).__name__} is expecting "
                 f"{self.n_features_in_} features as input."
             )
-        return table.rename_columns(self._names)
+        return to_arrow(data, self._names) if vector_named(self._names) else table.rename_columns(self._names)
 
     def _apply(self, data: Any, compute: Any, only: str | None = None) -> Any:
         data = self._named(data)
@@ -161,6 +168,20 @@ class _Estimator(BaseEstimator):
     def predict(self, X: Any) -> Ints:
         """Each row's cluster."""
         return self._apply(X, Predictor.labels, "cluster")
+
+
+def _has_names(data: Any) -> bool:
+    return is_frame(data) or bool(getattr(getattr(data, "dtype", None), "names", None))
+
+
+def _table_of(data: Any, check: Callable[..., Any]) -> pa.Table:
+    """scikit-learn's `check` would drop a mask, and refuse the values of a frame with text."""
+    has_text = getattr(data, "dtype", None) == np.dtype(object) and any(isinstance(own, str) for own in data[:100].flat)
+    if _has_names(data) or has_text:
+        return to_arrow(data)
+    return to_arrow(
+        check(np.ma.filled(data.astype(float), np.nan) if np.ma.isMaskedArray(data) else data, **_ARRAY_CHECKS)
+    )
 
 
 def _rereadable(data: Any) -> Any:
@@ -300,7 +321,7 @@ class ScalableKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterM
         if is_in_memory(data):
             labelled, weight = self._apply(data, Predictor.labels), sample_weight
             if sample_weight is None and self.weight:
-                weight = to_arrow(self._named(data))[self.weight].to_numpy()
+                weight = to_arrow(self._named(np.asarray(data) if is_mapped(data) else data))[self.weight].to_numpy()
             self.labels_ = labelled["cluster"]
             self.inertia_ = float((labelled["distance"] ** 2 * (1 if weight is None else np.asarray(weight))).sum())
 

@@ -2,13 +2,18 @@
 
 import posixpath
 import zlib
-from collections.abc import Iterable
+from collections import Counter
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from datetime import timedelta
 from typing import Any, NamedTuple
 
 from dask_scalable.errors import for_shell
 from dask_scalable.notes import Note
+
+# How often reading met something, by what it was and by its column or file.
+Tally = Counter[tuple[str, str]]
+BLANK_ROWS = ("blank_rows", "")
 
 
 class TableVersion(NamedTuple):
@@ -76,15 +81,27 @@ class Progress(NamedTuple):
 
 
 class Skipped(NamedTuple):
-    """What reading left out."""
+    """What reading left out, and what else it counted."""
 
     skipped: list[tuple[str, int, str]]  # file, piece, and why
     blank_rows: int
+    counts: Sequence[tuple[str, str, int]] = ()  # what, in which column or file, and how often
+
+    @staticmethod
+    def of(skipped: list[tuple[str, int, str]], tally: Tally) -> "Skipped":
+        counts = [(*key, count) for key, count in sorted(tally.items()) if count and key != BLANK_ROWS]
+        return Skipped(skipped, tally[BLANK_ROWS], counts)
 
     @staticmethod
     def joined(parts: Iterable["Skipped"]) -> "Skipped":
-        parts = list(parts)
-        return Skipped([entry for part in parts for entry in part.skipped], sum(part.blank_rows for part in parts))
+        skipped, tally = [], Tally()
+        for part in parts:
+            skipped += part.skipped
+            tally.update({BLANK_ROWS: part.blank_rows} | {(what, name): count for what, name, count in part.counts})
+        return Skipped.of(skipped, tally)
+
+    def counted(self, wanted: str) -> dict[str, int]:
+        return {name: count for what, name, count in self.counts if what == wanted}
 
     @property
     def keys(self) -> list[tuple[str, int]]:
@@ -96,7 +113,17 @@ class Skipped(NamedTuple):
 
     @property
     def notes(self) -> list[Note]:
-        return [Note.of("blank_rows", self.blank_rows)] * bool(self.blank_rows)
+        errors = self.counted("error_values")
+        others = [
+            Note.of("mixed_zones", columns=sorted(self.counted("zoned").keys() & self.counted("unzoned").keys())),
+            Note.of("late_keys", columns=self.counted("late_keys")),
+            Note.of("code_page", "cp1252", files=self.counted("cp1252")),
+        ]
+        return [
+            *[Note.of("blank_rows", self.blank_rows)] * bool(self.blank_rows),
+            *Note.counting("error_values", errors, errors.values()),
+            *(note for note in others if note.columns or note.files),
+        ]
 
 
 class Change(NamedTuple):

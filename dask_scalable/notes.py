@@ -16,6 +16,23 @@ _OF_THE_DATA = {
     "title": "Taken for a title in {files}, and skipped: {0}. <<skip_lines>> sets how many.",
     "leading_zeros": "Read as numbers, in spite of leading zeros: {columns}. If they are codes, give <<categorical>>.",
     "blank_rows": "Skipped {0:,} lines that hold only delimiters.",
+    "units_row": "Taken for units under the header of {files}, and skipped: {0}.",
+    "total_row": "Skipped the last line of {files}, which holds the sums of the others. <<total_row=keep>> keeps it.",
+    "code_page": "Read as {0}, since it is not UTF-8: {files}. If letters look wrong, give <<encoding>>.",
+    "error_values": "Spreadsheet errors such as #DIV/0! count as missing: {0}.",
+    "codes": "Read as text, since some of their codes have letters: {columns}.",
+    "affixes": "Read as numbers, without their sign or unit: {0}.",
+    "brackets": "Numbers in brackets, or with a minus behind, are read as negative: {columns}.",
+    "date_serials": "Read as numbers, though they may be a spreadsheet's days since 1900: {columns}.",
+    "mixed_zones": "Some times have a zone and some have none, in: {columns}. Those without count as UTC. If they are "
+    "local times, give them their zone.",
+    "late_keys": "Not read, since the first lines lack them: {columns}. Give those lines these keys, even as null.",
+    "sentinels": "These look like marks for a missing value, but count as values: {0}. If they are marks, give "
+    "<<missing_values={1}>>.",
+    "variants": "Some categories differ only in case, width or spaces: {0}. <<match_categories=loose>> joins them.",
+    "unseen": "Many categories are new to the model, in: {0}. If they were renamed or recoded, give them their old "
+    "names, or fit anew.",
+    "changed_type": "Column {0!r} is {1} here, but the model was fitted on text. Values are matched by their spelling.",
     "skipped": "Skipped: {0}",
     "more_skipped": "Skipped {0:,} more, which the JSON document lists.",
     "copies": "Not read, since the model has their rows already: {0}.",
@@ -107,7 +124,7 @@ class Note(NamedTuple):
     @property
     def is_lasting(self) -> bool:
         """Whether it tells of the rows, and so still holds after a refit, an update or a merge."""
-        return self.code in _OF_THE_DATA or self.code == "text"
+        return (self.code in _OF_THE_DATA and self.code != "unseen") or self.code == "text"
 
     def __str__(self) -> str:
         """As documents and the command line have it."""

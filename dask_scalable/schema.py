@@ -1,5 +1,6 @@
 """The columns that a model uses, and how their values are shown."""
 
+import unicodedata
 from collections import Counter
 from collections.abc import Collection
 from dataclasses import dataclass, replace
@@ -19,12 +20,23 @@ _SHORTEST_VECTOR = 16
 _EPOCH = datetime(1970, 1, 1)
 
 
+def loose_text(text: str) -> str:
+    """The same for texts that differ only in case, width or spaces."""
+    return " ".join(unicodedata.normalize("NFKC", text).lower().split())
+
+
+def unicode_forms(text: str) -> list[str]:
+    """The text, then its composed and decomposed forms where they differ."""
+    return list(dict.fromkeys([text, unicodedata.normalize("NFC", text), unicodedata.normalize("NFD", text)]))
+
+
 @dataclass(frozen=True)
 class Column:
     """`path` is the table's column, then any struct fields or list positions inside it.
 
     Timestamps (dates too) and durations are numbers of seconds. A code is a number used as a category.
     `stored` is "integer", "float32" or "date" if the table holds it so, which queries need to know.
+    It is "encoded" for a position of a vector that is no list, and "loose" for text that is matched by `loose_text`.
     """
 
     path: tuple[str | int, ...]
@@ -38,6 +50,10 @@ class Column:
     @property
     def name(self) -> str:
         return self.source + "".join(f"[{step}]" if isinstance(step, int) else f".{step}" for step in self.path[1:])
+
+    def category(self, text: str) -> str:
+        """The text of the category that a value belongs to."""
+        return loose_text(text) if self.stored == "loose" else unicodedata.normalize("NFC", text)
 
     def shown(self, value: Any) -> Any:
         """A number or a category's text as the table would have it, ready for JSON."""

@@ -290,6 +290,9 @@ class Settings:
     max_categories: int = _setting(
         256, _whole(1, 100_000), "N", TABLE, "Categories kept in a column; rarer ones fold into one."
     )
+    match_categories: str = _choice(
+        "exact|loose", TABLE, "loose joins those that differ only in case, width or spaces."
+    )
 
     raw_rows: str = _choice("keep|drop", TABLE, "drop saves no sample and no single row, so the file can be shared.")
 
@@ -300,20 +303,22 @@ class Settings:
         None, _whole(0), "N", READING, "A Delta table's version, or an Iceberg snapshot's id. By default the latest."
     )
     format: str = _choice("auto|parquet|csv|jsonl|arrow|npy", READING, "By default, told by each file's name.")
-    delimiter: str | None = _setting(None, _delimiter, "CHARACTER", CSV, "By default, found from the text.")
-    encoding: str | None = _setting(None, _encoding, "NAME", CSV, "A code page. UTF-8 and UTF-16 are found.")
-    decimal: str = _choice("auto|.|,", CSV, "The decimal mark.")
-    date_format: str | None = _setting(None, _text, "FORMAT", CSV, "How dates are spelled, such as %d/%m/%Y.")
-    header: str = _choice("auto|yes|no", CSV, "Whether a line names the columns.")
-    skip_lines: int | None = _setting(None, _whole(0, 10_000), "N", CSV, "Lines above the header.")
     missing_values: tuple[str, ...] | None = _setting(
         None,
         lambda value: tuple(map(str, _items(value))),
         "A,B",
-        CSV,
-        "All spellings of a gap, instead of NA, null and the like.",
+        READING,
+        "Values that mark a gap, such as -999. In CSV's text columns, they replace NA, null and the like.",
     )
-    total_row: str = _choice("refuse|skip|keep", CSV, "A last line that starts with Total or the like.")
+    delimiter: str | None = _setting(None, _delimiter, "CHARACTER", CSV, "By default, found from the text.")
+    encoding: str | None = _setting(None, _encoding, "NAME", CSV, "A code page. By default, found from the text.")
+    decimal: str = _choice("auto|.|,", CSV, "The decimal mark.")
+    date_format: str | None = _setting(None, _text, "FORMAT", CSV, "How dates are spelled, such as %d/%m/%Y.")
+    header: str = _choice("auto|yes|no", CSV, "Whether a line names the columns.")
+    skip_lines: int | None = _setting(None, _whole(0, 10_000), "N", CSV, "Lines above the header.")
+    total_row: str = _choice(
+        "auto|refuse|skip|keep", CSV, "A last line that starts with Total. auto skips true sums, and else refuses."
+    )
     split: str = _choice("yes|no", CSV, "Whether workers may share a large file.")
 
     stop: str = _choice("never|movement|energy", STOPPING, "End the scan when the centres, or the error, have settled.")

@@ -4,6 +4,7 @@ import bz2
 import gzip
 import io
 import lzma
+import re
 import zipfile
 
 import numpy as np
@@ -12,7 +13,7 @@ import pyarrow.parquet as pq
 import pytest
 from helpers import write
 
-from dask_scalable import InputError, fit
+from dask_scalable import DataWarning, InputError, fit
 from dask_scalable.settings import Settings
 from dask_scalable.sources.opening import open_table
 
@@ -74,6 +75,17 @@ VARIANTS = {
         f"date {d}": dated(d)
         for d in ("{0:02}.{1:02}.2024", "{1}/{0}/2024", "{0}/{1}/24", "2024/{1}/{0}", "{0}-{2}-2024", "{2} {0}, 2024")
     },
+    "windows": CLEAN.encode("cp1252"),
+    "markdown": f"```csv\n{CLEAN}```\n",
+    "units": CLEAN.replace("\n", "\n,$,-,(day)\n", 1),
+    "two header rows": "Who,How much,,\n" + CLEAN,
+    "sums": CLEAN + "Total,-15.75,1246,\n",
+    "error value": text(cell=lambda value, _: value or "#DIV/0!"),
+    "currency": text(cell=lambda value, column: f"${value}" if value and column == "price" else value),
+    "unit": text(cell=lambda value, column: f"{value} kg" if column == "count" else value),
+    "brackets": CLEAN.replace("-20.25", "(20.25)"),
+    "minus behind": CLEAN.replace("-20.25", "20.25-"),
+    "wide digits": CLEAN.replace("1.5", "\uff11\uff0e\uff15"),
     "gzip": gzip.compress(CLEAN.encode()),
     "bzip2": bz2.compress(CLEAN.encode()),
     "xz": lzma.compress(CLEAN.encode()),
@@ -107,16 +119,23 @@ def test_a_variant_gives_the_clean_rows(name, tmp_path):
 @pytest.mark.parametrize(
     ("content", "message", "options", "first"),
     [
-        (CLEAN.encode("cp1252"), "Zoë.*encoding='cp1252'", {"encoding": "cp1252"}, EXPECTED[0]),
+        (
+            CLEAN.encode("mac-roman").replace(b"\x91", b"\x8e"),
+            "no one code page",
+            {"encoding": "mac-roman"},
+            ("Zoé", *EXPECTED[0][1:]),
+        ),
         ('x\n"1,234"\n"5,678"\n', "'1,234'.*decimal=", {"decimal": ","}, ("1.234",)),
         ("x;y\n1.234;a\n5;b\n", "'1.234'.*decimal=", {"decimal": ","}, ("1234", "a")),
         ("d\n01/02/2024\n03/04/2024\n", "two ways.*date_format=", {"date_format": "%d/%m/%Y"}, ("2024-02-01",)),
-        ("n,x\na,1\nb,2\nTotal,3\n\n", "'Total,3'.*total_row=", {"total_row": "keep"}, ("a", "1")),
+        ("n,x\na,1\nb,2\nTotal,4\n\n", "'Total,4'.*total_row=", {"total_row": "keep"}, ("a", "1")),
         ("1.5,a\n2.5,b\n", "header='yes'", {"header": "no"}, ("1.5", "a")),
         ("1,2\n3,4\n", "header='yes'", {"header": "no"}, ("1", "2")),
         ("x\n1\n2\nunknown\n", "'x'.*'unknown'.*`missing_values`", {"missing_values": "unknown"}, ("1",)),
-        ("x\n$1.50\n$2.00\n", r"'\$1.50'.*`categorical`", {"categorical": "x"}, ("$1.50",)),
-        ("x\n12%\n7%\n", "'12%'", {"categorical": "x"}, ("12%",)),
+        ("x\n$1.50\n€2.00\n", r"'\$1.50'.*`categorical`", {"categorical": "x"}, ("$1.50",)),
+        ("x\n12%\n7%\n0.5\n", "'0.5'", {"categorical": "x"}, ("12%",)),
+        ("x\n2 kg\n500 g\n1 kg\n", "'2 kg'", {"categorical": "x"}, ("2 kg",)),
+        ("name,x\nAl,unknown\nBo,1\nCy,2\n", "'unknown'", {"missing_values": "unknown"}, ("Al", "None")),
         ("d\n2024-01-31\n2024-02-31\n2024-03-01\n", "'2024-02-31'", {"categorical": "d"}, ("2024-01-31",)),
         ("x,y\n1,2\n3,4\n5\n6,7\n", "has 1 fields where the header has 2: '5'", None, None),
         ('x,y\n1,a\n2,b\n3,"c\n4,d\n', "quote.*stays open", None, None),
@@ -131,7 +150,7 @@ def test_what_is_ambiguous_or_wrong_is_named_with_its_option(content, message, o
 
 
 def test_a_line_of_sums_can_be_skipped(tmp_path):
-    assert rows_in(saved(tmp_path, CLEAN + "Total,-15.75,1246,\n"), total_row="skip") == EXPECTED
+    assert rows_in(saved(tmp_path, CLEAN + "Total,-16,1200,\n"), total_row="skip") == EXPECTED
 
 
 def test_predict_copies_long_identifiers_codes_and_prices_unchanged(tmp_path, run):
@@ -167,7 +186,7 @@ def test_a_late_word_in_a_number_column_is_refused_and_an_unused_column_is_not_j
 
 @pytest.mark.parametrize("stretch", [97, 1000])
 def test_stretches_share_out_every_line_once(stretch, tmp_path, monkeypatch):
-    monkeypatch.setattr("dask_scalable.sources.text.table.STRETCH_BYTES", stretch)
+    monkeypatch.setattr("dask_scalable.sources.text.lines.STRETCH_BYTES", stretch)
     expected = [(str(i), "é," * (i % 90) + '"') for i in range(400)]
     path = saved(tmp_path, "\ufeffn,word\r\n" + "".join(f'{n},"{word}""\r\n' for n, word in expected))
     assert len(open_table(path).pieces(1)) > 20
@@ -175,11 +194,11 @@ def test_stretches_share_out_every_line_once(stretch, tmp_path, monkeypatch):
 
 
 def test_line_breaks_inside_values_are_never_misread(tmp_path, monkeypatch):
-    monkeypatch.setattr("dask_scalable.sources.text.table.STRETCH_BYTES", 500)
+    monkeypatch.setattr("dask_scalable.sources.text.lines.STRETCH_BYTES", 500)
     monkeypatch.setattr("dask_scalable.sources.text.table._BLOCK_CHARACTERS", 300)
     broken = '7,"first\n8,second\n9,third"\n' * 300
     assert len(rows_in(saved(tmp_path, "n,word\n" + broken))) == 300
-    monkeypatch.setattr("dask_scalable.sources.text.table._HEAD_BYTES", 2000)
+    monkeypatch.setattr("dask_scalable.sources.text.lines._HEAD_BYTES", 2000)
     path = saved(tmp_path, "n,word\n" + '1,5" nail\n' * 300 + broken)
     with pytest.raises(InputError, match="split='no'"):
         rows_in(path)
@@ -197,7 +216,7 @@ def test_csv_gives_the_model_of_the_same_table_in_parquet(public, tmp_path, run)
 
 
 def test_a_large_file_on_s3_is_split_across_worker_processes(s3, processes, run, monkeypatch, tmp_path):
-    monkeypatch.setattr("dask_scalable.sources.text.table.STRETCH_BYTES", 200_000)
+    monkeypatch.setattr("dask_scalable.sources.text.lines.STRETCH_BYTES", 200_000)
     monkeypatch.setattr("dask_scalable.sources.table.PARTITION_ROWS", 20_000)
     values = np.random.default_rng(0).integers(0, 1000, 300_000)
     s3.files.pipe("bucket/big.tsv", ("x\tkind\n" + "".join(f"{value}\ta\n" for value in values)).encode())
@@ -208,3 +227,69 @@ def test_a_large_file_on_s3_is_split_across_worker_processes(s3, processes, run,
     assert status == 0
     assert '"rows": 300000' in out
     assert f'"x": {values.mean():.6f}'[:-1] in out
+
+
+def notes_of(path, **options):
+    with pytest.warns(DataWarning):
+        return "\n".join(fit(path, k=1, **options).describe()["notes"])
+
+
+@pytest.mark.parametrize(
+    ("name", "note"),
+    [
+        ("windows", "Read as cp1252"),
+        ("units", "Taken for units .* '\\$', '\\(day\\)'"),
+        ("two header rows", "title .* 'Who, How much'"),
+        ("sums", "Skipped the last line"),
+        ("error value", r"#DIV/0! count as missing: day \(1\), price \(1\)"),
+        ("currency", r"without their sign or unit: price \(\$\)"),
+        ("brackets", "read as negative: price"),
+    ],
+)
+def test_what_was_assumed_gets_a_note(name, note, tmp_path):
+    assert re.search(note, notes_of(saved(tmp_path, VARIANTS[name])))
+
+
+@pytest.mark.parametrize(
+    ("page", "towns"),
+    [
+        ("cp1252", "Orléans Düsseldorf Málaga"),
+        ("cp1250", "Łódź Gdańsk Kraków"),
+        ("cp1250", "Plzeň Třebíč Děčín"),
+        ("cp1251", "Москва Тверь Ярославль"),
+        ("cp1253", "Αθήνα Θεσσαλονίκη Πάτρα"),
+        ("cp1254", "İzmir Çorum Muğla Eskişehir Ağr\u0131"),
+        ("cp932", "さいたま 東京 つくば"),
+    ],
+)
+def test_a_code_page_is_found_by_its_words(page, towns, tmp_path):
+    content = "town,x\n" + "".join(f"{town},1\n" for town in towns.split())
+    assert [town for town, _ in rows_in(saved(tmp_path, content.encode(page)))] == towns.split()
+
+
+def test_a_code_page_and_codes_that_show_only_late(tmp_path):
+    lines = "".join(f"{536_000 + i % 5},Lyon,{i % 3}\n" for i in range(100_000))
+    path = saved(tmp_path, f"bill,town,x\n{lines}C536379,Orléans,1\n".encode("cp1252"))
+    with pytest.warns(DataWarning):
+        document = fit(path, k=1).describe()
+    assert document["rows"] == 100_001
+    assert re.search("codes have letters: bill.*Read as cp1252", " ".join(document["notes"]))
+    assert rows_in(path, categorical="bill")[-1] == ("C536379", "Orléans", "1.0")
+
+
+def test_codes_are_text_and_repeated_names_take_their_group(tmp_path):
+    path = saved(tmp_path, "bill,x\n536365,1\n536366,2\nC536379,3\n")
+    assert rows_in(path)[1:] == [("536366", "2"), ("C536379", "3")]
+    path = saved(tmp_path, ",price,,weight,\nshop,min,max,min,max\na,1,2,3,4\nb,5,6,7,8\n")
+    assert open_table(path).schema.names == ["shop", "price min", "price max", "weight min", "weight max"]
+
+
+def test_a_refusal_lists_every_troubled_column(tmp_path):
+    path = saved(tmp_path, "a,b,c,d\n1,1,1,01/02/2024\n2,2,2,03/04/2024\nabout 3,3,many,05/06/2024\n")
+    with pytest.raises(InputError, match=r"'about 3'.*'many'.*two ways") as refusal:
+        fit(path, k=1)
+    assert refusal.value.columns == ("a", "c", "d")
+
+
+def test_times_with_and_without_a_zone_get_a_note(tmp_path):
+    assert "some have none, in: t" in notes_of(saved(tmp_path, "t\n2024-01-01T10:00:00Z\n2024-01-01 10:00\n"))

@@ -194,7 +194,7 @@ def test_resume_keeps_the_version_that_the_job_began_with(tmp_path, small_partit
         )
     DeltaTable(tmp_path / "t").delete("n < 12000")
     assert ds.load(tmp_path / "m.model").describe()["rows"] < 24_000
-    assert run("resume", next(tmp_path.glob("*.checkpoint")))[0] == 0
+    assert run("resume", tmp_path / "m.checkpoint", "-o", tmp_path / "m.model")[0] == 0
     assert held(ds.load(tmp_path / "m.model")) == (24_000, sum(range(24_000)))
 
 

@@ -1,5 +1,8 @@
 """A model for other tools: as scikit-learn objects, or as a SQL expression."""
 
+from collections.abc import Callable, Iterable
+from datetime import UTC
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,9 +13,16 @@ from dask_scalable.errors import InputError, listed
 from dask_scalable.features.features import FittedFeatures
 from dask_scalable.models.clustering import Clustering
 from dask_scalable.models.family import DecisionRule
-from dask_scalable.schema import Column
+from dask_scalable.schema import Column, unicode_forms
+from dask_scalable.sources.missing import MissingValues
+
+Speller = Callable[[Column], str]
 
 _MOST_SQL_TERMS = 10**7
+_NOT_IN_SQL = {
+    "encoded": "its vectors are not stored as lists. Use predict, or fit on lists.",
+    "loose": "it was fitted with <<match_categories=loose>>. Use predict, or clean the column and fit without that.",
+}
 
 
 def to_sklearn(clustering: Clustering) -> Any:
@@ -52,6 +62,9 @@ def to_sql(clustering: Clustering, dialect: str) -> str:
             "Only K-means, and what <<algorithm=auto>> chooses, has a SQL form. Select it with <<algorithm=kmeans>>, "
             "or make one with refit."
         )
+    for column in clustering.scan.schema.columns:
+        if why := _NOT_IN_SQL.get(column.stored):
+            raise InputError(f"SQL cannot read column {column.source!r} as the model does: {why}", column=column.source)
     try:
         target = Dialect.get_or_raise(dialect)
     except ValueError:
@@ -62,10 +75,9 @@ def to_sql(clustering: Clustering, dialect: str) -> str:
             "parse. Use predict, or write the centres."
         )
     costs_of = _cosine_costs if clustering.features.is_cosine else _number_costs
-    numbers, categories = (
-        costs_of(clustering.features, rule, target, dialect),
-        _category_costs(clustering.features, rule, target),
-    )
+    spelled = partial(_in_sql, target, MissingValues(clustering.settings.missing_values or ()))
+    numbers = costs_of(clustering.features, rule, spelled, dialect)
+    categories = _category_costs(clustering.features, rule, spelled, target)
     costs = [_sum([*first, *second]) for first, second in zip(numbers, categories, strict=True)]
     if len(clustering.fit.model) == 1:
         return "0"
@@ -87,11 +99,11 @@ def _number(value: float) -> str:
     return f"({float(value):.17e})"
 
 
-def _number_costs(features: FittedFeatures, rule: DecisionRule, target: Dialect, dialect: str) -> list[list[str]]:
+def _number_costs(features: FittedFeatures, rule: DecisionRule, spelled: Speller, dialect: str) -> list[list[str]]:
     """The terms of each part's cost."""
     space, values, known = features.space, [], []
     for column, s in zip(features.schema.numeric, space.log_scale, strict=True):
-        if (value := _as_number(column).sql(target)).startswith("CAST(TIME_TO_UNIX("):
+        if "CAST(TIME_TO_UNIX(" in (value := spelled(column)):
             remedy = "Fit without it, or give another <<dialect>>."
             raise InputError(
                 f"Column {column.name!r} holds times, which have no form in {dialect}. {remedy}", column=column.name
@@ -128,9 +140,9 @@ def _number_costs(features: FittedFeatures, rule: DecisionRule, target: Dialect,
     return found
 
 
-def _cosine_costs(features: FittedFeatures, rule: DecisionRule, target: Dialect, dialect: str) -> list[list[str]]:
+def _cosine_costs(features: FittedFeatures, rule: DecisionRule, spelled: Speller, dialect: str) -> list[list[str]]:
     """Centres have unit length, so a complete row needs only its products with them. Others are scaled first."""
-    values = [_as_number(column).sql(target) for column in features.schema.numeric]
+    values = [spelled(column) for column in features.schema.numeric]
     tests = [f"{value} BETWEEN -1e300 AND 1e300" for value in values]
     known = [f"CASE WHEN {test} THEN {value} ELSE 0e0 END" for test, value in zip(tests, values, strict=True)]
     length, is_complete = f"SQRT({_sum([f'POWER({own}, 2)' for own in known])})", _sum(tests, " AND ")
@@ -145,15 +157,18 @@ def _cosine_costs(features: FittedFeatures, rule: DecisionRule, target: Dialect,
     return found
 
 
-def _category_costs(features: FittedFeatures, rule: DecisionRule, target: Dialect) -> list[list[str]]:
+def _category_costs(features: FittedFeatures, rule: DecisionRule, spelled: Speller, target: Dialect) -> list[list[str]]:
     found = [list[str]() for _ in rule.means]
     for position, column in enumerate(features.schema.categorical):
-        value = (_as_number(column) if column.kind == "code" else _as_category(column)).sql(target)
+        value = spelled(column)
         is_gap = f"{value} IS NULL" + f" OR NOT {value} BETWEEN -1e300 AND 1e300" * (column.kind == "code")
         named = {
             level: column.shown(text) for (own, text), level in features.vocabulary.level_of.items() if own == position
         }
-        tests = {level: f"{value} = {exp.convert(shown).sql(target)}" for level, shown in named.items()}
+        tests = {
+            level: " OR ".join(f"{value} = {exp.convert(own).sql(target)}" for own in _forms(shown, named.values()))
+            for level, shown in named.items()
+        }
         for terms, cost in zip(found, rule.level_cost * features.space.level_weight, strict=True):
             cases = "".join(
                 f" WHEN {test} THEN {_number(cost[level])}"
@@ -189,10 +204,25 @@ def _named(column: Column) -> Any:
     return node
 
 
-def _as_number(column: Column) -> Any:
-    node = _named(column)
-    return exp.cast(exp.TimeToUnix(this=node) if column.kind in ("timestamp", "duration") else node, "double")
+def _forms(value: Any, others: Iterable[Any]) -> list[Any]:
+    """The spellings of a category that are not categories of their own."""
+    forms = unicode_forms(value) if isinstance(value, str) else [value]
+    return [value, *(own for own in forms[1:] if own not in others)]
 
 
-def _as_category(column: Column) -> Any:
-    return _named(column) if column.kind == "boolean" else exp.cast(_named(column), "text")
+def _in_sql(target: Dialect, missing: MissingValues, column: Column) -> str:
+    """The column as a float, or as text or a truth value, with NULL for the declared missing values."""
+    node, marks = _named(column), list[Any]()
+    if column.kind == "text":
+        node, marks = exp.cast(node, "text"), [exp.convert(text) for text in missing.texts]
+    elif column.kind != "boolean":
+        node = exp.cast(exp.TimeToUnix(this=node) if column.kind in ("timestamp", "duration") else node, "double")
+        numbers = [float(np.float32(own)) if column.stored == "float32" else own for own in missing.numbers]
+        seconds = [own.replace(tzinfo=own.tzinfo or UTC).timestamp() for own in missing.moments]
+        marks = [
+            exp.Literal.number(f"{own:.17e}")
+            for own in {"timestamp": seconds, "duration": []}.get(column.kind, numbers)
+        ]
+    for mark in marks:
+        node = exp.Nullif(this=node, expression=mark)
+    return str(node.sql(target))

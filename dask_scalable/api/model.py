@@ -323,7 +323,7 @@ class Model:
 
         predictor, names = Predictor.of(self._clustering), names or self._clustering.scan.schema.names
         if is_collection(source) and compute is not Predictor.totals and not settings:
-            return lazily(source, predictor, compute, names, only)
+            return lazily(source, predictor, compute, names, only, self._clustering.settings.missing_values)
         with opened_for(self._clustering, source, settings or {}, context, names) as (table, runner):
             found = apply(table, predictor, compute, runner)
         return found if only is None else found[only]

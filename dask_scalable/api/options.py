@@ -30,6 +30,7 @@ class _FitCube(TypedDict, total=False):
     exclude: str | Sequence[str] | None
     categorical: str | Sequence[str] | None
     max_categories: int | None
+    match_categories: str | None
     refine: int | None
     sample: int | None
 
@@ -58,13 +59,13 @@ class _FitUpdatePredictCube(TypedDict, total=False):
     unreadable: str | None
     table_version: int | None
     format: str | None
+    missing_values: str | Sequence[str] | None
     delimiter: str | None
     encoding: str | None
     decimal: str | None
     date_format: str | None
     header: str | None
     skip_lines: int | None
-    missing_values: str | Sequence[str] | None
     total_row: str | None
     split: str | None
 

@@ -24,7 +24,7 @@ _ROWS_SHOWN, _MOST_VALUES_SHOWN = 3, 200_000
 def profiles(clustering: Clustering, membership: Membership, counts: list[int]) -> list[Document]:
     fit, contrasts, found = clustering.fit, Contrasts(clustering, membership), []
     typical, unusual = _examples(clustering, membership)
-    rules = RuleFinder(membership, contrasts)
+    rules = RuleFinder(membership, contrasts, clustering.settings.missing_values or ())
     weight = membership.rows.weight
     lacks = np.isnan(membership.features.values).any(axis=1) | (membership.features.codes < 0).any(axis=1)
     incomplete = np.bincount(membership.label, weight * lacks, len(counts)) / np.maximum(

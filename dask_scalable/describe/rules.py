@@ -1,5 +1,7 @@
 """A short rule for each cluster, as SQL on the table's own columns, with round thresholds."""
 
+import re
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -34,7 +36,8 @@ def _round_edges(values: Floats, column: Column) -> Floats:
 
 
 class RuleFinder:
-    def __init__(self, membership: Membership, contrasts: Contrasts) -> None:
+    def __init__(self, membership: Membership, contrasts: Contrasts, missing: Sequence[str]) -> None:
+        self._missing = missing
         self._membership, self._contrasts, schema = membership, contrasts, membership.schema
         self._columns = schema.numeric + schema.categorical
         self._d = len(schema.numeric)
@@ -90,6 +93,9 @@ class RuleFinder:
         column, (j, passes, kind, at) = self._columns[condition.column], condition
         name = ".".join('"' + step.replace('"', '""') + '"' for step in column.path if isinstance(step, str))
         name += "".join(f"[{step + 1}]" for step in column.path if isinstance(step, int))
+        name = f"LOWER(TRIM({name}))" if column.stored == "loose" else name
+        for mark in self._marks(column):
+            name = f"NULLIF({name}, {mark})"
         if "null" in kind:
             return f"{name} IS {kind.upper()}"
         if kind != "in":
@@ -105,6 +111,14 @@ class RuleFinder:
         if len(values) == 1:
             return f"{name} {'<>' if passes[0] else '='} {values[0]}"
         return f"{name} {'NOT IN' if passes[0] else 'IN'} ({', '.join(values)})"
+
+    def _marks(self, column: Column) -> list[str]:
+        """The declared missing values that this column can hold, as literals."""
+        numbers = [own for own in self._missing if re.fullmatch(r"-?\d+(\.\d+)?", own)]
+        dates = [own for own in self._missing if re.fullmatch(r"\d{4}-\d\d-\d\d([T ][\d:]+)?", own)]
+        if column.kind in ("number", "code"):
+            return numbers
+        return list(map(_literal, {"text": self._missing, "timestamp": dates}.get(column.kind, ())))
 
 
 def _literal(value: Any) -> str:

@@ -21,7 +21,7 @@ from dask_scalable.settings import STOPPING, UPDATE, Settings, names_in
 from dask_scalable.sources.files import FileTable
 from dask_scalable.sources.locations import Location, Options
 from dask_scalable.sources.opening import file_places_of, open_table
-from dask_scalable.sources.table import Table
+from dask_scalable.sources.table import LateCodes, Table
 from dask_scalable.store import checkpoint_file
 from dask_scalable.store.checkpoint_file import Checkpoint, Job
 from dask_scalable.store.files import CHECKPOINT, check_replaceable, exists, read_file, write_file
@@ -75,26 +75,35 @@ def run_job(job: Job, source: Any, base: Clustering | None, given: RunContext) -
                 job, earlier = (job, None) if earlier.is_finished else (earlier.job, earlier)
         runner = stack.enter_context(running(given.placement, control))
         table, earlier = _opened(job, source, base, earlier, given, runner)
-        checkpointer = Checkpointer()
-        if isinstance(table, FileTable):
-            start = earlier or Checkpoint(job, table.listed, table.files, control.progress)
-            checkpointer = (
-                FileCheckpointer(start, control, location, lock)
-                if location and lock
-                else MemoryCheckpointer(start, control)
-            )
-        runner = replace(runner, checkpointer=checkpointer)
-        with _kept(checkpointer, given):
-            if job.command == "cube":
-                from dask_scalable.engine.cube import cube_of
+        while True:
+            checkpointer = Checkpointer()
+            if isinstance(table, FileTable):
+                start = earlier or Checkpoint(job, table.listed, table.files, control.progress)
+                checkpointer = (
+                    FileCheckpointer(start, control, location, lock)
+                    if location and lock
+                    else MemoryCheckpointer(start, control)
+                )
+            try:
+                with _kept(checkpointer, given):
+                    return _result(job, table, base, replace(runner, checkpointer=checkpointer))
+            except LateCodes as problem:
+                # A model or a stored checkpoint holds the column as numbers already.
+                if base or location or table is None or not table.take_as_text(problem.columns[0]):
+                    raise
+                runner.connect().cancel()
+                control.log(f"Column {problem.columns[0]!r} turns out to hold codes. Starting again.")
 
-                assert table is not None
-                return cube_of(table, job.settings, runner)
 
-            if base is not None:
-                return updated(base, table, job.settings, runner)
-            assert table is not None
-            return fit_table(table, job.settings, runner)
+def _result(job: Job, table: Table | None, base: Clustering | None, runner: Runner) -> Clustering | CubeParts:
+    if base is not None:
+        return updated(base, table, job.settings, runner)
+    assert table is not None
+    if job.command == "cube":
+        from dask_scalable.engine.cube import cube_of
+
+        return cube_of(table, job.settings, runner)
+    return fit_table(table, job.settings, runner)
 
 
 def _earlier(job: Job, location: Location) -> Checkpoint | None:

@@ -29,7 +29,7 @@ from dask_scalable.engine.executors import (
 )
 from dask_scalable.engine.planning import LARGEST_ROUND, ROUND_OF_A_STREAM
 from dask_scalable.errors import Failure
-from dask_scalable.history import Skipped
+from dask_scalable.history import Skipped, Tally
 from dask_scalable.sources.collections import Block
 from dask_scalable.sources.table import Partition, Unreadable
 from dask_scalable.version import __version__
@@ -239,9 +239,9 @@ def _chunk(number: int, partition: Partition, work: _Work, blocks: list[Any]) ->
         if partition.is_remote:
             partition = replace(partition, on_data=cache(lambda: held.enter_context(on_a_core(work.threads))))
         while True:
-            trial = replace(partition, pieces=pieces, blank_rows=[]).without((file, n) for file, n, _ in skipped)
+            trial = replace(partition, pieces=pieces, tally=Tally()).without((file, n) for file, n, _ in skipped)
             try:
-                return work.job.chunk(number, trial), Skipped(skipped, sum(trial.blank_rows))
+                return work.job.chunk(number, trial), Skipped.of(skipped, trial.tally)
             except Unreadable as problem:
                 if not work.skip or problem.key is None:
                     raise

@@ -1,5 +1,6 @@
 """Applying a model to rows: at once into arrays, or lazily to a Dask collection."""
 
+import sys
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -12,16 +13,19 @@ import pyarrow as pa
 from dask_scalable.arrays import Floats
 from dask_scalable.engine.jobs import RunContext
 from dask_scalable.engine.passes import Runner, running
-from dask_scalable.errors import InputError
+from dask_scalable.errors import DataWarning, InputError, for_python
+from dask_scalable.history import Skipped
 from dask_scalable.kernels.points import Points
 from dask_scalable.models.clustering import Clustering
 from dask_scalable.models.family import Outputs
 from dask_scalable.models.predictor import Predictor
+from dask_scalable.notes import warn
 from dask_scalable.settings import CSV, Settings, names_in
 from dask_scalable.sources.collections import CollectionTable, delayed_blocks, in_whole_rows
 from dask_scalable.sources.column_selection import check_has
 from dask_scalable.sources.decode import decode
 from dask_scalable.sources.memory import NAME, Slice, to_arrow
+from dask_scalable.sources.missing import MissingValues
 from dask_scalable.sources.opening import file_places_of, open_table
 from dask_scalable.sources.table import Partition, Table
 
@@ -62,7 +66,7 @@ def opened_for(
             return table
 
         try:
-            table = opened([*names_in(CSV), "format"])
+            table = opened([*names_in(CSV), "format", "missing_values"])
         except InputError as problem:
             if not file_places_of(source):
                 raise
@@ -86,16 +90,24 @@ def apply(table: Table, predictor: Predictor, compute: Compute, runner: Runner) 
         raise InputError(f"Labels would not line up with the rows if a file were skipped. {table.skipped[0].values[0]}")
     notes, width = check_has(table, predictor.features.schema), len(predictor.features.schema.columns)
     parts, skipped = runner.over("Labelling", PredictPass(predictor, compute), table.partitions(width))
-    for note in (*notes, *skipped.notes):
+    for note in (*notes, *predictor.notes_on(skipped)):
         runner.control.notify(note)
     return _gathered(parts)
 
 
-def lazily(collection: Any, predictor: Predictor, compute: Compute, names: Sequence[str], only: str | None) -> Any:
+def lazily(
+    collection: Any,
+    predictor: Predictor,
+    compute: Compute,
+    names: Sequence[str],
+    only: str | None,
+    missing: tuple[str, ...] | None,
+) -> Any:
     """A Dask array of the column named `only`, or else a Dask data frame of all. `names` are for an array's columns."""
     collection = in_whole_rows(collection)
-    check_has(CollectionTable(collection, names), predictor.features.schema)
-    work = partial(_of_block, PredictPass(predictor, compute), list(names))
+    for note in check_has(CollectionTable(collection, names), predictor.features.schema):
+        warn(note)
+    work = partial(_of_block, PredictPass(predictor, compute), list(names), MissingValues(missing) if missing else None)
     if only is None:
         import dask.dataframe as dd
 
@@ -114,8 +126,16 @@ def lazily(collection: Any, predictor: Predictor, compute: Compute, names: Seque
     return da.concatenate(parts)
 
 
-def _of_block(job: PredictPass, names: list[str], block: Any) -> dict[str, Floats]:
-    return _gathered(job.chunk(0, Partition((Slice(to_arrow(block, names), (NAME, 0)),))))
+def _of_block(job: PredictPass, names: list[str], missing: MissingValues | None, block: Any) -> dict[str, Floats]:
+    partition = Partition((Slice(to_arrow(block, names), (NAME, 0)),), missing=missing)
+    found = _gathered(job.chunk(0, partition))
+    for note in job.predictor.notes_on(Skipped.of([], partition.tally)):
+        if "distributed" in sys.modules:
+            # From a worker, this reaches the client.
+            sys.modules["distributed"].warn(for_python(note.template), DataWarning)
+        else:
+            warn(note)
+    return found
 
 
 def _as_frame(work: Callable[[Any], Outputs], block: Any) -> Any:

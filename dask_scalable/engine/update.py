@@ -17,6 +17,7 @@ from dask_scalable.errors import InputError, listed
 from dask_scalable.features.space import Space
 from dask_scalable.history import History, SourceFile, TableVersion, share_read, versions_of
 from dask_scalable.models.clustering import Clustering, Scan
+from dask_scalable.models.data_checks import folded_shares, unseen_notes, unseen_shares
 from dask_scalable.models.drift import drift_of, drift_of_cells, match_labels
 from dask_scalable.models.family import Fit
 from dask_scalable.models.fitting import fit_from
@@ -114,6 +115,9 @@ def updated(base: Clustering, table: Table | None, settings: Settings, runner: R
         for note in scanned.history.skipped:
             runner.control.notify(note)
         return updated(base, None, settings, runner)
+    if not is_coarse:
+        unseen = unseen_notes(schema, unseen_shares(old.stored, new), folded_shares(old.stored))
+        scanned = replace(scanned, notes=(*scanned.notes, *unseen))
     begun, kept = _by_digest([file for file in old.files if file.unread]), dict.fromkeys(old.files)
     for file in files:
         for earlier in filter(file.has_content_of, begun.get(file.digest, ())):

@@ -179,7 +179,7 @@ def write_predictions(
             if not existed:
                 system.rmdir(path)
         raise
-    notes += [*losses.notes, *table.skipped, *losses.pieces]
+    notes += [*predictor.notes_on(losses), *table.skipped, *losses.pieces]
     for note in notes:
         runner.control.notify(note)
     runner.control.log(f"Wrote {counts.sum():,} rows with {', '.join(added.values())} to {folder}")

@@ -21,6 +21,7 @@ class Features:
     described: frozenset[str] = frozenset()  # columns whose missing values drop no row
     has_ids: bool = False
     is_cosine: bool = False  # whether the clustered numbers of each row are scaled to unit length
+    counts_unseen: bool = False  # whether categories that the vocabulary lacks go into the partition's tally
 
     @staticmethod
     def for_first_pass(schema: Schema, missing: str, categories: int) -> "Features":
@@ -53,4 +54,4 @@ class FittedFeatures(Features):
     @property
     def of_every_row(self) -> "FittedFeatures":
         """For labelling, which drops no row and needs no weights."""
-        return replace(self, schema=replace(self.schema, weight=None), missing="marginalise")
+        return replace(self, schema=replace(self.schema, weight=None), missing="marginalise", counts_unseen=True)

@@ -11,6 +11,7 @@ from dask_scalable.errors import flag, listed
 from dask_scalable.features.features import FittedFeatures
 from dask_scalable.features.space import Space
 from dask_scalable.history import Drift, History, SourceFile
+from dask_scalable.models.data_checks import sentinel_notes, variant_notes
 from dask_scalable.models.family import Fit
 from dask_scalable.models.selection_log import SelectionLog
 from dask_scalable.notes import Note
@@ -56,7 +57,7 @@ class Scan:
         if folded := {column.name: f"{column.name} ({share:.0%} of rows)" for column, share in other if share}:
             kept = int(np.bincount(summary.vocabulary.column_of).max()) - 1
             notes.append(Note.of("folded", kept, listed(folded.values()), columns=folded))
-        return notes
+        return notes + sentinel_notes(summary, schema) + variant_notes(summary, schema)
 
 
 @dataclass(frozen=True)

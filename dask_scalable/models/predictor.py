@@ -9,11 +9,14 @@ import numpy as np
 from dask_scalable.arrays import Floats, Ints
 from dask_scalable.features.features import FittedFeatures
 from dask_scalable.features.space import per_column
+from dask_scalable.history import Skipped
 from dask_scalable.kernels.points import Points, standard_squares
 from dask_scalable.models.base import ClusterModel
 from dask_scalable.models.clustering import Clustering
+from dask_scalable.models.data_checks import folded_shares, unseen_notes
 from dask_scalable.models.family import Family, Outputs
 from dask_scalable.models.kmeans import KMeans
+from dask_scalable.notes import Note
 from dask_scalable.summary.rows import Rows
 
 # So that a cluster that is flat in a column does not make an outlier of every row beside it.
@@ -26,6 +29,7 @@ class Predictor:
     family: Family[Any]
     model: ClusterModel
     variance: Floats  # (k, d): the yardstick of outliers
+    folded: Floats  # for each categorical column, the share of values that the fit counted as "other"
 
     @staticmethod
     def of(clustering: Clustering) -> "Predictor":
@@ -37,7 +41,15 @@ class Predictor:
             + _POOLED_SHARE * pooled
             + _LEAST_VARIANCE * np.where(whole > 0, whole, 1)
         )
-        return Predictor(clustering.features.of_every_row, fit.family, fit.model, variance)
+        return Predictor(
+            clustering.features.of_every_row, fit.family, fit.model, variance, folded_shares(clustering.scan.summary)
+        )
+
+    def notes_on(self, read: Skipped) -> list[Note]:
+        """After a pass over rows to label."""
+        schema, unseen, known = self.features.schema, read.counted("unseen"), read.counted("categories")
+        shares = np.array([unseen.get(c.name, 0) / known.get(c.name, 1) for c in schema.categorical])
+        return read.notes + unseen_notes(schema, shares, self.folded)
 
     @property
     def names(self) -> list[str]:

@@ -13,7 +13,7 @@ import numpy as np
 from dask_scalable.arrays import Floats
 from dask_scalable.errors import InputError, suggestion
 from dask_scalable.query.regions import KNOWN, Values, after
-from dask_scalable.schema import CATEGORY_KINDS, OTHER, Column
+from dask_scalable.schema import CATEGORY_KINDS, OTHER, Column, unicode_forms
 from dask_scalable.summary.rows import Rows
 from dask_scalable.summary.vocabulary import Vocabulary
 
@@ -105,7 +105,10 @@ class Field:
             raise InputError(
                 f"Column {self.name!r} holds text, and {value!r} is not. Put it in single quotes.", column=self.name
             )
-        return value
+        if value in self._places:
+            return value
+        forms = [self.column.category(value), *unicode_forms(value)]
+        return next((text for text in forms if text in self._places), forms[0])
 
     def number(self, value: Any) -> float:
         """A literal as this column holds its values."""

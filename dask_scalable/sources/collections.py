@@ -2,14 +2,17 @@
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
 from dask_scalable.errors import InputError
-from dask_scalable.sources.memory import NAME, Slice, array_names, to_arrow
+from dask_scalable.sources.memory import NAME, MemoryTable, Slice, array_names, to_arrow
 from dask_scalable.sources.table import Piece, Table
+
+_KNOWN_OBJECTS, _MOST_LOOKED_AT = ("str", "large_string", "category", "period", "decimal"), 4
 
 
 @dataclass(frozen=True)
@@ -18,7 +21,7 @@ class Block(Piece):
 
     graph: dict[Hashable, Any] = field(repr=False)
     task: Hashable
-    names: list[str]
+    names: list[str] | None
     key: tuple[str, int]
     rows: int = 0
     start_row: int | None = None
@@ -51,23 +54,41 @@ class CollectionTable(Table):
     name, is_counted = NAME, False
 
     def __init__(self, collection: Any, names: Sequence[str] | None) -> None:
-        collection = in_whole_rows(collection)
-        if hasattr(collection, "columns"):
-            self.schema = to_arrow(collection._meta_nonempty).schema
-            sizes = [0] * collection.npartitions
+        self._collection = collection = in_whole_rows(collection)
+        self._names = None if hasattr(collection, "columns") else array_names(int(collection.shape[1]), names)
+        if self._names is None:
+            is_plain = all(own.kind != "O" or str(own).startswith(_KNOWN_OBJECTS) for own in collection.dtypes)
+            example, sizes = collection._meta_nonempty if is_plain else None, [0] * collection.npartitions
         else:
-            kind = pa.from_numpy_dtype(collection.dtype) if collection.dtype.kind in "fiu" else pa.float64()
-            self.schema = pa.schema([(name, kind) for name in array_names(int(collection.shape[1]), names)])
+            example = np.empty((0, len(self._names)), collection.dtype) if collection.dtype.kind in "fiub" else None
             sizes = [0 if rows != rows else int(rows) for rows in collection.chunks[0]]
+        self.schema = self._head.schema if example is None else to_arrow(example, self._names).schema
         blocks = delayed_blocks(collection)
         graph = dict(blocks[0].__dask_graph__())
         # Optimising can join partitions.
         sizes = sizes if len(sizes) == len(blocks) else [0] * len(blocks)
         starts: list[Any] = [0, *(np.cumsum(sizes).tolist() if all(sizes) else [None] * len(sizes))]
         self._blocks = [
-            Block(graph, block.key, self.schema.names, (NAME, number), rows, starts[number])
+            Block(graph, block.key, self._names, (NAME, number), rows, starts[number])
             for number, (block, rows) in enumerate(zip(blocks, sizes, strict=True))
         ]
 
     def pieces(self, rows: int) -> Sequence[Piece]:
         return self._blocks
+
+    @cached_property
+    def _head(self) -> MemoryTable:
+        """Dask does not know what is in a column of objects, so the first blocks with values are computed for that."""
+        tables: list[pa.Table] = []
+        for block in delayed_blocks(self._collection)[:_MOST_LOOKED_AT]:
+            tables.append(to_arrow(block.compute(), self._names))
+            head = pa.concat_tables(tables, promote_options="permissive")
+            if all(column.null_count < len(head) for column in head.columns):
+                break
+        return MemoryTable(head)
+
+    def first_values(self, column: str) -> pa.Array:
+        return self._head.first_values(column)
+
+    def may_spell_vectors(self, column: str, is_needed: bool) -> bool:
+        return is_needed

@@ -12,8 +12,9 @@ from dask_scalable.errors import InputError, listed, suggestion
 from dask_scalable.notes import Note
 from dask_scalable.schema import NUMERIC_KINDS, Column, Schema
 from dask_scalable.settings import Settings
-from dask_scalable.sources.kinds import is_list, kind_of, plain_type, stored_as
+from dask_scalable.sources.kinds import is_list, is_text, kind_of, plain_type, stored_as
 from dask_scalable.sources.table import Table
+from dask_scalable.sources.vectors import encoded_length, is_spark_vector
 from dask_scalable.summary.rows import Totals
 
 FEWEST_ROWS_FOR_AN_IDENTIFIER, MAX_COLUMNS, _SHORTEST_EMBEDDING = 20, 20_000, 8
@@ -45,24 +46,37 @@ def choose_columns(table: Table, settings: Settings, keeps_keys: bool = False) -
 
     named, columns, left_out = settings.named_columns, list[Column](), dict[str, list[str]]()
     indexes = _pandas_indexes(table.schema)
-    for name in dict.fromkeys([*(settings.columns or known), *settings.categorical, *settings.describe]):
-        if (name in settings.exclude and name not in settings.describe) or name == settings.weight:
-            continue
-        reason = None if name in named else _reason_to_leave_out(table, name, indexes)
+    wanted = [
+        name
+        for name in dict.fromkeys([*(settings.columns or known), *settings.categorical, *settings.describe])
+        if (name not in settings.exclude or name in settings.describe) and name != settings.weight
+    ]
+    encoded = _encoded_vectors(table, [name for name in wanted if name not in settings.categorical])
+
+    def columns_of(name: str) -> list[Column]:
+        if name in encoded:
+            return [Column((name, position), "number", "encoded") for position in range(encoded[name])]
+        found = _columns_in(table, (name,), table.schema.field(name).type, name in settings.categorical)
+        is_loose = settings.match_categories == "loose"
+        return [replace(own, stored="loose") if is_loose and own.kind == "text" else own for own in found]
+
+    for name in wanted:
+        reason = (
+            None if name in named else "as nested" if name in encoded else _reason_to_leave_out(table, name, indexes)
+        )
         if not (reason or name in named or keeps_keys) and _is_key(table, name):
             reason = "as keys"
         if reason:
             left_out.setdefault(reason, []).append(name)
         else:
-            columns += _columns_in(table, (name,), table.schema.field(name).type, name in settings.categorical)
+            columns += columns_of(name)
     if not any(column.kind == "number" and column.source not in settings.describe for column in columns):
         # Beside nothing but labels, embeddings are what the table is about.
-        for name in [name for name in left_out.get("as nested", ()) if _is_embedding(table.schema.field(name).type)]:
-            if (
-                getattr(plain_type(table.schema.field(name).type), "list_size", None) or table.list_length(name) or 0
-            ) >= (_SHORTEST_EMBEDDING if columns else 2):
+        for name in list(left_out.get("as nested", ())):
+            is_vector = name in encoded or _is_embedding(table.schema.field(name).type)
+            if is_vector and len(positions := columns_of(name)) >= (_SHORTEST_EMBEDDING if columns else 2):
                 left_out["as nested"].remove(name)
-                columns += _columns_in(table, (name,), table.schema.field(name).type, False)
+                columns += positions
     if len(columns) > MAX_COLUMNS:
         raise InputError(
             f"{table.name} has {len(columns):,} columns; the limit is {MAX_COLUMNS:,}. Choose with <<columns>>."
@@ -76,13 +90,23 @@ def choose_columns(table: Table, settings: Settings, keeps_keys: bool = False) -
         raise no_usable_column(table.name, notes)
     schema = Schema(tuple(columns), settings.weight, next(iter(left_out.get("as identifiers", ())), None))
     if schema.vectors:
-        texts = (
-            own.name for own in table.schema if "string" in str(plain_type(own.type)) and kind_of(own.type) == "text"
-        )
+        texts = (own.name for own in table.schema if is_text(own.type) and own.name not in encoded)
         schema = replace(
             schema, captions=tuple(name for name in texts if name not in (*settings.exclude, *settings.describe))[:3]
         )
     return schema, notes + table.check(schema.sources)
+
+
+def _encoded_vectors(table: Table, names: Sequence[str]) -> dict[str, int]:
+    """The lengths of those that hold Spark's vectors, or vectors as text."""
+    types = {name: table.schema.field(name).type for name in names}
+    is_needed = not any(kind_of(found) == "number" or _is_embedding(found) for found in types.values())
+    lengths = {
+        name: encoded_length(table.first_values(name), name, table.name)
+        for name, found in types.items()
+        if is_spark_vector(found) or (is_text(found) and table.may_spell_vectors(name, is_needed))
+    }
+    return {name: length for name, length in lengths.items() if length}
 
 
 def no_usable_column(table: str, notes: Sequence[Note]) -> InputError:
@@ -151,6 +175,7 @@ def check_has(table: Table, schema: Schema) -> list[Note]:
             f"{table.name} has no column {schema.weight!r}, which holds the model's weights. Add it.",
             column=schema.weight,
         )
+    notes = []
     for column in schema.columns:
         if column.source not in table.schema.names:
             raise InputError(
@@ -160,10 +185,17 @@ def check_has(table: Table, schema: Schema) -> list[Note]:
             )
         found = table.schema.field(column.source).type
         wanted = "number" if column.kind == "code" else column.kind
-        if len(column.path) == 1 and kind_of(found) not in (wanted, "empty") and wanted != "text":
+        if len(column.path) > 1:
+            wanted = "a vector" if isinstance(column.path[1], int) else "a struct"
+            fits = kind_of(found) in ("nested", "empty") or (is_text(found) and wanted == "a vector")
+        else:
+            fits = kind_of(found) in (wanted, "empty") or wanted == "text"
+            if wanted == "text" and kind_of(found) in ("number", "boolean"):
+                notes.append(Note.of("changed_type", column.name, str(plain_type(found)), columns=[column.name]))
+        if not fits:
             raise InputError(
                 f"Column {column.name!r} is {found} in {table.name}, but the model was fitted on it as {wanted}. "
                 "Convert the column.",
                 column=column.name,
             )
-    return table.check(schema.sources)
+    return notes + table.check(schema.sources)

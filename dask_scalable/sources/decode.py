@@ -18,6 +18,7 @@ from dask_scalable.kernels.products import squares_of
 from dask_scalable.schema import Column
 from dask_scalable.sources.kinds import is_list, kind_of, plain_type
 from dask_scalable.sources.table import Partition
+from dask_scalable.sources.vectors import as_lists
 from dask_scalable.summary.budget import Budget
 from dask_scalable.summary.rows import Rows, Totals
 from dask_scalable.summary.vocabulary import Vocabulary
@@ -50,7 +51,11 @@ def decode(
     more = [*filter(None, [key]), *features.schema.captions] if features.has_ids else []
     for origin, batch in partition.batches(columns and list(dict.fromkeys([*columns, *more])), *sizes):
         ids = _keys(batch, key) if key else origin.ids() if features.has_ids else None
-        rows = decoder.decode(origin.file, batch, ids)
+        rows = decoder.decode(origin.file, partition.with_nulls(batch), ids)
+        if features.counts_unseen:
+            for position, (column, codes) in enumerate(zip(features.schema.categorical, rows.codes.T, strict=True)):
+                partition.tally["unseen", column.name] += int(np.count_nonzero(codes == position))
+                partition.tally["categories", column.name] += int(np.count_nonzero(codes >= 0))
         yield Decoded(batch, features.transformed(rows), decoder.vocabulary, decoder.totals, ids)
 
 
@@ -71,6 +76,12 @@ class _Decoder:
         self._is_needed = np.array([column.name not in optional for column in self._numeric + self._categorical], bool)
         self._room = [room] * vocabulary.columns
         self._level_of = dict(vocabulary.level_of)
+        # Version 1 kept categories in whichever form of Unicode it met.
+        self._aliases = {
+            (position, self._categorical[position].category(text)): level
+            for (position, text), level in self._level_of.items()
+            if not text.isascii()
+        }
         self._lengths = {
             c.source: c.path[1] + 1 for c in self._numeric if len(c.path) == 2 and isinstance(c.path[1], int)
         }
@@ -83,6 +94,7 @@ class _Decoder:
     def decode(self, file: str, batch: pa.RecordBatch, ids: Ints | None) -> Rows:
         arrays = dict(zip(batch.schema.names, batch.columns, strict=True))
         n = batch.num_rows
+        arrays |= {name: as_lists(arrays[name], name, file) for name in self._lengths if name in arrays}
         self._check_lengths(file, arrays)
         values, low, high, finite = self._numbers(arrays, n)
         zeros = 0
@@ -171,6 +183,9 @@ class _Decoder:
         return level[index], len(present)
 
     def _admit(self, position: int, text: str, share: float) -> int:
+        text = self._categorical[position].category(text)
+        if known := self._level_of.get((position, text)) or self._aliases.get((position, text)):
+            return known
         if self._room[position] <= 0 and not (self._may_grow and share > 0.01):
             return position
         self._room[position] -= 1

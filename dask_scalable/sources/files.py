@@ -8,7 +8,7 @@ import pyarrow as pa
 from dask_scalable.errors import InputError
 from dask_scalable.history import SourceFile
 from dask_scalable.notes import Note
-from dask_scalable.sources.kinds import kind_of, plain_type
+from dask_scalable.sources.kinds import has_zone, kind_of, plain_type
 from dask_scalable.sources.listing import File
 from dask_scalable.sources.table import Piece, Table
 
@@ -106,6 +106,8 @@ class FileTable(Table):
                     column=name,
                     file=first.file.name,
                 )
+            if len(set(map(has_zone, self._types[name])) - {None}) > 1:
+                notes.append(Note.of("mixed_zones", columns=[name]))
             if sum(map(len, self._types[name].values())) < len(self._planned):
                 having = {entry.file.name for entries in self._types[name].values() for entry in entries}
                 if lacking := [e.file.name for e in self._planned if e.pieces and e.file.name not in having]:

@@ -15,6 +15,16 @@ def is_list(found: pa.DataType) -> bool:
     return bool(types.is_list(found) or types.is_large_list(found) or types.is_fixed_size_list(found))
 
 
+def is_text(found: pa.DataType) -> bool:
+    found = plain_type(found)
+    return bool(types.is_string(found) or types.is_large_string(found) or types.is_string_view(found))
+
+
+def has_zone(found: pa.DataType) -> bool | None:
+    """None for all but timestamps."""
+    return plain_type(found).tz is not None if types.is_timestamp(plain_type(found)) else None
+
+
 def stored_as(found: pa.DataType) -> str:
     """For `schema.Column`."""
     tests = {"integer": types.is_integer, "float32": types.is_float32, "date": types.is_date}

@@ -18,6 +18,7 @@ from dask_scalable.errors import InputError, without_secrets
 from dask_scalable.history import SourceFile, TableVersion
 from dask_scalable.sources.local_files import is_hidden, local_files
 from dask_scalable.sources.locations import CHECK_ACCESS, Location, is_local, storage_errors
+from dask_scalable.sources.table import ValueRange
 
 _HIVE_NULLS = ("__HIVE_DEFAULT_PARTITION__", "NULL", "")
 _HIVE_TYPES: list[tuple[str, Any, pa.DataType]] = [
@@ -72,6 +73,11 @@ class File:
         return (
             batch if len(names) == batch.num_columns else pa.record_batch(arrays, names, metadata=batch.schema.metadata)
         )
+
+    def range_of(self, column: str, rows: int) -> ValueRange:
+        """Of a column that the file's content lacks."""
+        value = next((value.as_py() for name, value in self.constants if name == column), None)
+        return ValueRange(value, value, rows)
 
     def record(self, telling: bytes, rows: int | None) -> SourceFile:
         """`telling` is content that was read anyway."""

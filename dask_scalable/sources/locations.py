@@ -94,9 +94,11 @@ def storage_errors(action: str, name: object, remedy: str) -> Iterator[None]:
     except (InputError, Failure, MemoryError):
         raise
     except Exception as problem:
-        cause = (problem.strerror if isinstance(problem, OSError) else None) or str(problem) or type(problem).__name__
-        if isinstance(problem, FileNotFoundError):
-            cause = "no such file, folder or bucket"
-        raise InputError(
-            f"Cannot {action} {name}: {' '.join(cause.split()).rstrip('.')}. {remedy}", file=name
-        ) from None
+        raise InputError(f"Cannot {action} {name}: {cause_of(problem)}. {remedy}", file=name) from None
+
+
+def cause_of(problem: Exception) -> str:
+    if isinstance(problem, FileNotFoundError):
+        return "no such file, folder or bucket"
+    cause = (problem.strerror if isinstance(problem, OSError) else None) or str(problem) or type(problem).__name__
+    return " ".join(cause.split()).rstrip(".")

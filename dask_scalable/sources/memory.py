@@ -1,16 +1,17 @@
 """A table that is already in memory."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any, cast
+from datetime import datetime
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from dask_scalable.errors import InputError
-from dask_scalable.sources.kinds import plain_type
-from dask_scalable.sources.table import Batches, Piece, Reading, Table, ValueRange
+from dask_scalable.sources.table import FIRST_VALUES, Batches, Piece, Reading, Table, ValueRange
 
 NAME = "the table"
 
@@ -55,8 +56,12 @@ class MemoryTable(Table):
     def integer_range(self, column: str) -> ValueRange | None:
         return range_in(self.table[column])
 
-    def list_length(self, column: str) -> int | None:
-        return longest_list(self.table[column])
+    def first_values(self, column: str) -> pa.Array:
+        values = self.table[column]
+        if values.type == pa.string_view():
+            values = values[: 64 * FIRST_VALUES].cast(pa.large_string())
+        found = values[: 4 * FIRST_VALUES].drop_null()
+        return (found if len(found) else values.drop_null())[:FIRST_VALUES].combine_chunks()
 
 
 def range_in(values: pa.ChunkedArray | pa.Array) -> ValueRange | None:
@@ -81,17 +86,37 @@ def to_arrow(data: Any, names: Sequence[str] | None = None) -> pa.Table:
             return data.to_arrow() if hasattr(data, "to_arrow") else pa.table(data)
         if hasattr(data, "toarray"):
             raise InputError("Sparse input is not supported. Convert it with toarray().")
-        array = np.asarray(data)
-        if array.ndim != 2:
-            raise InputError(f"Expected a 2-D array of rows and columns, not shape {array.shape}. Reshape your data.")
-        array = array if array.dtype.kind in "fiu" else array.astype(np.float64)
+        return _of_array(data if np.ma.isMaskedArray(data) else np.asarray(data), names)
     except InputError:
         raise
     except (pa.ArrowException, ValueError, TypeError) as problem:
         raise InputError(
             f"Cannot read the table: {problem}. Give a location, a data frame or an array of numbers."
         ) from None
-    return pa.Table.from_arrays([pa.array(column) for column in array.T], array_names(array.shape[1], names))
+
+
+def _of_array(array: Any, names: Sequence[str] | None) -> pa.Table:
+    if array.dtype.names and array.ndim == 1:
+        return pa.table({name: _column(name, array[name]) for name in array.dtype.names})
+    if array.ndim != 2:
+        raise InputError(f"Expected a 2-D array of rows and columns, not shape {array.shape}. Reshape your data.")
+    names = array_names(array.shape[1], names)
+    if array.dtype.kind not in "fiu":
+        # Otherwise each column has a type of its own, as in the values of a mixed frame.
+        with suppress(ValueError, TypeError):
+            array = array.astype(np.float64)
+    if vector := vector_named(names):
+        return pa.table({vector: _column(vector, array)})
+    return pa.Table.from_arrays(list(map(_column, names, array.T)), names)
+
+
+def _column(name: str, values: Any) -> pa.Array:
+    if values.ndim == 2:
+        return pa.FixedSizeListArray.from_arrays(_column(name, values.ravel()), values.shape[1])
+    if values.dtype.kind == "O":
+        return of_objects(name, values.tolist(), "Convert it to numbers or to text.")
+    native = values.dtype.newbyteorder("=")
+    return pa.array(values if values.dtype == native else values.astype(native))
 
 
 def array_names(width: int, names: Sequence[str] | None) -> list[str]:
@@ -100,18 +125,33 @@ def array_names(width: int, names: Sequence[str] | None) -> list[str]:
     return list(names or (f"x{j}" for j in range(width)))
 
 
+def vector_named(names: Sequence[str]) -> str | None:
+    """The list column whose positions these are, if they are that."""
+    source = names[0].removesuffix("[0]") if names else ""
+    return source if all(name == f"{source}[{j}]" for j, name in enumerate(names)) else None
+
+
 def _series(name: str, series: Any) -> pa.Array:
     if str(series.dtype).startswith("period"):
         series = series.dt.to_timestamp()
     elif str(getattr(getattr(series.dtype, "categories", None), "dtype", "")).startswith(("interval", "period")):
         series = series.cat.rename_categories(str)
+    return of_objects(name, series, "Convert it to numbers or to text.")
+
+
+def of_objects(name: str, values: Any, remedy: str) -> pa.Array:
     try:
-        return pa.array(series, from_pandas=True)
-    except pa.ArrowException as problem:
-        raise InputError(
-            f"Column {name!r} mixes types: {problem}. Convert it to numbers or to text.", column=name
-        ) from None
+        array = pa.array(values, from_pandas=True)
+    except (pa.ArrowException, OverflowError) as problem:
+        raise InputError(f"Column {name!r} mixes types: {problem}. {remedy}", column=name) from None
+    # Arrow would take the first value's zone for all.
+    may_differ = pa.types.is_timestamp(array.type) and getattr(values, "dtype", object) == np.dtype(object)
+    if may_differ and len({own.tzinfo is None for own in values if isinstance(own, datetime) and own == own}) > 1:
+        raise mixed_zones(name)
+    return array
 
 
-def longest_list(lists: pa.ChunkedArray | pa.Array) -> int | None:
-    return cast(int | None, pc.max(pc.list_value_length(lists.cast(plain_type(lists.type)))).as_py())
+def mixed_zones(column: str) -> InputError:
+    return InputError(
+        f"Column {column!r} has times with a zone and times without. Give them all their zone.", column=column
+    )

@@ -14,20 +14,25 @@ from dask_scalable.notes import Note
 from dask_scalable.settings import Settings
 from dask_scalable.sources import databases
 from dask_scalable.sources.collections import CollectionTable, is_collection
+from dask_scalable.sources.datasets import dataset_batches
 from dask_scalable.sources.discovery import Discovery
 from dask_scalable.sources.files import FileTable
 from dask_scalable.sources.formats import format_of
+from dask_scalable.sources.ipc import IpcTable
 from dask_scalable.sources.listing import File
 from dask_scalable.sources.locations import Options, fsspec_options
 from dask_scalable.sources.memory import MemoryTable, is_frame, to_arrow
+from dask_scalable.sources.missing import MissingValues
+from dask_scalable.sources.npy import MappedTable, NpyTable, is_mapped
 from dask_scalable.sources.parquet import ParquetTable, Spread
-from dask_scalable.sources.streams import StreamTable
+from dask_scalable.sources.streams import StreamTable, held_if_small
 from dask_scalable.sources.table import Table
+from dask_scalable.sources.text.json_lines import JsonTable
 from dask_scalable.sources.text.table import TextTable
 
 AnyTable = TypeVar("AnyTable", bound=Table)
 
-_SQL_NEEDS = "<<sql>> goes with one postgresql:// or sqlite:/// source, and no other. To filter files, give <<where>>."
+_SQL_NEEDS = "<<sql>> goes with one database as the source. To filter files, give <<where>>."
 
 
 def places_of(source: Any) -> list[str]:
@@ -45,12 +50,29 @@ def file_places_of(source: Any) -> list[str]:
 
 def is_database(source: Any) -> bool:
     places = places_of(source)
-    return (len(places) == 1 and not file_places_of(places)) or hasattr(type(source), "cursor")
+    return (len(places) == 1 and not file_places_of(places)) or databases.is_connection(source)
+
+
+def _is_dataset(source: Any) -> bool:
+    """Of Hugging Face or of pyarrow, or a scanner of one."""
+    return hasattr(type(source), "with_format") or (
+        hasattr(type(source), "count_rows") and hasattr(source, "to_batches")
+    )
+
+
+def _is_relation(source: Any) -> bool:
+    return hasattr(type(source), "fetchmany") and hasattr(type(source), "sql_query")
 
 
 def is_in_memory(source: Any) -> bool:
     lazy = isinstance(source, Table | Iterator | pa.RecordBatchReader) or hasattr(source, "collect_batches")
-    lazy = lazy or is_collection(source) or hasattr(type(source), "fetchmany") or is_database(source)
+    lazy = (
+        lazy
+        or is_collection(source)
+        or hasattr(type(source), "fetchmany")
+        or is_database(source)
+        or _is_dataset(source)
+    )
     is_stream = hasattr(source, "__arrow_c_stream__") and not is_frame(source) and not hasattr(source, "dtype")
     return not (lazy or is_stream or places_of(source))
 
@@ -81,6 +103,7 @@ def open_table(
 
 
 def _filtered(table: AnyTable, settings: Settings) -> AnyTable:
+    table.missing = MissingValues(settings.missing_values) if settings.missing_values else None
     if settings.where is not None:
         from dask_scalable.sources.where import Where
 
@@ -101,6 +124,12 @@ def _table(source: Any, settings: Settings, names: Sequence[str] | None) -> Tabl
         raise InputError(_SQL_NEEDS)
     if is_collection(source):
         return CollectionTable(source, names)
+    if is_mapped(source):
+        return MappedTable(source, names)
+    if _is_dataset(source):
+        return held_if_small(dataset_batches(source), "the dataset", settings.memory)
+    if _is_relation(source):
+        return held_if_small(databases.relation_batches(source), "the relation", settings.memory)
     if is_in_memory(source):
         return MemoryTable(to_arrow(source, names))
     if hasattr(source, "collect_batches"):
@@ -148,6 +177,9 @@ def table_of_files(
     readers: dict[str, Callable[[], FileTable]] = {
         "parquet": partial(ParquetTable, name, files, skip, spread),
         "csv": partial(TextTable, name, files, settings),
+        "jsonl": partial(JsonTable, name, files, settings),
+        "arrow": partial(IpcTable, name, files, skip),
+        "npy": partial(NpyTable, name, files, skip, names),
     }
     table = readers[next(iter(kinds))]()
     if empty := [file.name for file in found if not file.size]:

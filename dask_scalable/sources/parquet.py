@@ -16,11 +16,11 @@ from dask_scalable.errors import InputError
 from dask_scalable.sources.files import FileTable, PlannedFile
 from dask_scalable.sources.listing import File, TableEntry
 from dask_scalable.sources.locations import storage_errors
-from dask_scalable.sources.memory import longest_list
 from dask_scalable.sources.projection import counterparts, plain_field
 from dask_scalable.sources.remote import fetch
 from dask_scalable.sources.row_groups import DAMAGED, MAGIC, RowGroup
-from dask_scalable.sources.table import Partition, ValueRange
+from dask_scalable.sources.table import ValueRange
+from dask_scalable.sources.vectors import OPENINGS
 
 # Like `map`, but free to run the calls side by side, or elsewhere.
 Spread = Callable[[Callable[[Any], Any], Sequence[Any]], Iterable[Any]]
@@ -55,10 +55,14 @@ class ParquetTable(FileTable):
         counted = [(rows, chunks[0]) for rows, chunks in self._some_chunks([column]) if chunks]
         if all(chunk.statistics is not None and chunk.statistics.null_count == 0 for _, chunk in counted):
             return max((-(-chunk.num_values // rows) for rows, chunk in counted), default=None)
-        for _, batch in Partition(tuple(self._pieces)).batches([column], 1024, 0):
-            if batch.num_columns and (length := longest_list(batch[column])):
-                return length
-        return None
+        return super().list_length(column)
+
+    def may_spell_vectors(self, column: str, is_needed: bool) -> bool:
+        """Writers leave out the statistics of very long text."""
+        for piece in self._pieces[:_GROUPS_LOOKED_AT]:
+            if (known := piece.range_of(column)) is None or known.low is not None:
+                return known is None or any(str(own).startswith(OPENINGS) for own in known[:2])
+        return False
 
     def page_bytes(self, columns: Sequence[str]) -> int:
         def held(chunk: pq.ColumnChunkMetaData) -> int:

@@ -3,17 +3,20 @@
 import io
 import time
 from bisect import bisect_right
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 from dask_scalable.errors import Failure, InputError
 from dask_scalable.sources.listing import File
-from dask_scalable.sources.locations import CHECK_ACCESS, REQUESTS_AT_A_TIME, is_local, storage_errors
+from dask_scalable.sources.locations import CHECK_ACCESS, REQUESTS_AT_A_TIME, cause_of, is_local, storage_errors
+from dask_scalable.sources.table import Key, Unreadable
 
 Span = tuple[File, int, int]
 
 # After the client's own quick retries.
 PAUSES = (0.5, 2.0, 8.0)
+_DAMAGED = "Copy or write it again, or give <<unreadable=skip>>."
 
 
 def fetch(spans: Sequence[Span]) -> list[bytes | InputError]:
@@ -50,6 +53,17 @@ def _refusal(file: File, answer: Any) -> InputError:
         return refusal
 
 
+@contextmanager
+def damage_errors(name: str, key: Key | None = None) -> Iterator[None]:
+    """What fails inside, and has no message of ours, is damage to the file."""
+    try:
+        yield
+    except (InputError, Failure, MemoryError):
+        raise
+    except Exception as problem:
+        raise Unreadable(f"Cannot read {name}: {cause_of(problem)}. {_DAMAGED}", key, name) from None
+
+
 class RemoteFile(io.RawIOBase):
     """Serves reads from the stretches that it `holds`, by their starts, and fetches any others."""
 
@@ -74,10 +88,10 @@ class RemoteFile(io.RawIOBase):
         stop = self._at = max(self._file.size if size < 0 else min(start + size, self._file.size), start)
         if place := bisect_right(self._starts, start):
             first = self._starts[place - 1]
-            held = _content(self._holds[first])
+            held = content_of(self._holds[first])
             if stop - first <= len(held):
                 return memoryview(held)[start - first : stop - first]
-        return _content(fetch([(self._file, start, stop)])[0]) if start < stop else b""
+        return content_of(fetch([(self._file, start, stop)])[0]) if start < stop else b""
 
     def readinto(self, buffer: Any) -> int:
         content = self.read(len(buffer))
@@ -85,7 +99,7 @@ class RemoteFile(io.RawIOBase):
         return len(content)
 
 
-def _content(found: bytes | InputError) -> bytes:
+def content_of(found: bytes | InputError) -> bytes:
     if isinstance(found, InputError):
         raise found
     return found

@@ -78,8 +78,7 @@ class RowGroup(Piece):
     def range_of(self, column: str) -> ValueRange | None:
         chunks = self.chunks([column])
         if not chunks:
-            value = next((value.as_py() for name, value in self.file.constants if name == column), None)
-            return ValueRange(value, value, self.rows)
+            return self.file.range_of(column, self.rows)
         facts = chunks[0].statistics
         if facts is None or [chunks[0].path_in_schema] != self._stored([column]):
             return None

@@ -8,12 +8,13 @@ from typing import Any
 import pyarrow as pa
 
 from dask_scalable.errors import InputError
-from dask_scalable.sources.kinds import kind_of, plain_type
-from dask_scalable.sources.memory import Slice, longest_list, range_in, to_arrow
+from dask_scalable.sources.kinds import has_zone, kind_of, plain_type
+from dask_scalable.sources.memory import MemoryTable, Slice, mixed_zones, range_in, to_arrow
 from dask_scalable.sources.table import Partition, Table, ValueRange
 
 # The driver holds two rounds of these, so they are smaller than those of files.
 PARTITION_VALUES, _HEAD_ROWS = 2**20, 10_000
+_HELD_BYTES = 100 * 10**6
 
 
 class StreamTable(Table):
@@ -53,6 +54,8 @@ class StreamTable(Table):
             return pa.nulls(len(values), column.type)
         if pa.types.is_integer(column.type) and pa.types.is_floating(values.type):
             return values.cast(pa.float64())
+        if len({has_zone(values.type), has_zone(column.type)} - {None}) > 1:
+            raise mixed_zones(column.name)
         try:
             if kind_of(values.type) == kind_of(column.type):
                 return values.cast(column.type, safe=not pa.types.is_floating(column.type))
@@ -71,13 +74,25 @@ class StreamTable(Table):
         self._is_read = True
         size = min(max(PARTITION_VALUES // max(len(self.schema), width), 1), most_rows or PARTITION_VALUES)
         for number, table in enumerate(_regrouped(chain([self._head], self._rest), size)):
-            yield Partition((Slice(table, (self.name, number), number * size),), self.where)
+            yield Partition((Slice(table, (self.name, number), number * size),), self.where, self.missing)
 
     def integer_range(self, column: str) -> ValueRange | None:
         return range_in(self._head[column])
 
-    def list_length(self, column: str) -> int | None:
-        return longest_list(self._head[column])
+    def first_values(self, column: str) -> pa.Array:
+        return MemoryTable(self._head).first_values(column)
+
+
+def held_if_small(batches: Iterable[Any], name: str, memory: int | None) -> Table:
+    """In memory if there is room, so that it can be read again. Otherwise as a stream."""
+    tables, head, room = map(to_arrow, batches), [], min(_HELD_BYTES, (memory or 8 * _HELD_BYTES) // 8)
+    for table in tables:
+        head.append(table)
+        if (room := room - table.nbytes) < 0:
+            return StreamTable(chain(head, tables), name)
+    if not head:
+        raise InputError(f"{name} has no rows. Give a table that has some.", "no_rows")
+    return MemoryTable(_joined(head))
 
 
 def _lasting_type(types: Sequence[pa.DataType]) -> pa.DataType:

@@ -1,18 +1,22 @@
 """What the engine needs of any table: pieces, in partitions that a worker can read."""
 
+import json
 import zlib
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from itertools import groupby
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from dask_scalable.arrays import Ints, Mask
 from dask_scalable.errors import InputError
-from dask_scalable.history import ROWS_IN_A_FILE, SourceFile, first_row_id
+from dask_scalable.history import ROWS_IN_A_FILE, SourceFile, Tally, first_row_id
 from dask_scalable.notes import Note
+from dask_scalable.sources.missing import MissingValues
 
 # Enough work to hide a task's overhead, and little enough to spread over many workers.
 PARTITION_ROWS = 2**18
@@ -22,11 +26,16 @@ MOST_PARTITIONS = 16_384
 PIECES_IN_A_PARTITION = 64
 # A small table is shared among this many cores too.
 _FEWEST_PARTITIONS = 4
-# A batch may say in its metadata how many rows without any value were left out of it.
-BLANK_ROWS = b"blank rows"
+FIRST_VALUES = 256
+_TALLY = b"dask-scalable tally"
 
 Key = tuple[str, int]
 Batches = Iterator[tuple[Key, pa.RecordBatch]]
+
+
+def with_tally(batch: pa.RecordBatch, tally: Tally) -> pa.RecordBatch:
+    """A batch that tells its partition what was counted in reading it."""
+    return batch.replace_schema_metadata({_TALLY: json.dumps(list(tally.items()))})
 
 
 class Origin(NamedTuple):
@@ -63,6 +72,10 @@ class Unreadable(InputError):
     def __init__(self, template: str, key: Key | None = None, file: str | None = None) -> None:
         super().__init__(template, file=key[0] if key else file)
         self.key = key
+
+
+class LateCodes(InputError):
+    """A column of text that began with digits alone turns out to hold codes."""
 
 
 class RowFilter(Protocol):
@@ -107,9 +120,10 @@ class Piece:
 class Partition:
     pieces: tuple[Piece, ...]
     where: RowFilter | None = None
+    missing: MissingValues | None = None
     fraction: float = 1.0  # of the rows, drawn at random
     seed: int = 0
-    blank_rows: list[int] = field(default_factory=list)  # filled as it is read
+    tally: Tally = field(default_factory=Tally)  # filled as it is read
     on_data: Callable[[], None] | None = None  # called before each batch is handed on
 
     @property
@@ -124,6 +138,10 @@ class Partition:
         keys = set(keys)
         return replace(self, pieces=tuple(piece for piece in self.pieces if piece.key not in keys))
 
+    def with_nulls(self, batch: pa.RecordBatch) -> pa.RecordBatch:
+        """With the declared missing values as nulls. `batches` leaves them, for a copy of the table to keep."""
+        return batch if self.missing is None else self.missing.as_nulls(batch)
+
     def batches(
         self, columns: Sequence[str] | None, batch_rows: int, prefetch_bytes: int
     ) -> Iterator[tuple[Origin, pa.RecordBatch]]:
@@ -136,7 +154,8 @@ class Partition:
             for key, batch in pieces[0].read(pieces, Reading(columns, batch_rows, prefetch_bytes)):
                 if self.on_data is not None:
                     self.on_data()
-                self.blank_rows.append(int((batch.schema.metadata or {}).get(BLANK_ROWS, 0)))
+                for (what, name), count in json.loads((batch.schema.metadata or {}).get(_TALLY, "[]")):
+                    self.tally[what, name] += count
                 origin, kept = Origin(key[0], start := starts[key], batch.num_rows), None
                 starts[key] = None if start is None else start + batch.num_rows
                 if self.fraction < 1:
@@ -145,7 +164,7 @@ class Partition:
                         streams.setdefault(key[0], np.random.default_rng(seed)).random(batch.num_rows) < self.fraction
                     )
                 if self.where is not None:
-                    kept = self.where.mask_of(batch) & (True if kept is None else kept)
+                    kept = self.where.mask_of(self.with_nulls(batch)) & (True if kept is None else kept)
                 is_empty = False
                 yield (
                     (origin, batch)
@@ -160,6 +179,7 @@ class Table:
     name: str
     schema: pa.Schema
     where: RowFilter | None = None
+    missing: MissingValues | None = None
     is_counted = True  # whether its pieces know their rows
     is_rereadable, is_text = True, False
     files: tuple[SourceFile, ...] = ()
@@ -209,15 +229,34 @@ class Table:
                 rows = 0
             groups[-1].append(piece)
             rows += piece.rows
-        return [Partition(tuple(members), self.where) for members in groups] or [Partition(())]
+        return [Partition(tuple(members), self.where, self.missing) for members in groups] or [Partition(())]
 
     def integer_range(self, column: str) -> ValueRange | None:
         """Of all rows or of the first, if it is known without a scan and no value need repeat."""
         return None
 
+    def first_values(self, column: str) -> pa.Array:
+        """Some of the first that are not null, if there are any."""
+        for piece in self.pieces(PARTITION_ROWS):
+            # The scan will tell of damage, or skip it.
+            with suppress(Unreadable):
+                for _, batch in Partition((piece,)).batches([column], 4 * FIRST_VALUES, 0):
+                    if batch.num_columns and batch[column].null_count < len(batch):
+                        return batch[column].drop_null()[:FIRST_VALUES]
+        return pa.nulls(0, self.schema.field(column).type)
+
     def list_length(self, column: str) -> int | None:
         """The length of a list column's lists, if it may be the same in every row."""
-        return None
+        values = self.first_values(column)
+        return pc.max(pc.list_value_length(getattr(values, "storage", values))).as_py() if len(values) else None
+
+    def may_spell_vectors(self, column: str, is_needed: bool) -> bool:
+        """Whether a text column is worth a look at its first values. It `is_needed` if there are no other numbers."""
+        return True
+
+    def take_as_text(self, column: str) -> bool:
+        """Give up a guess that the column holds numbers. False if there was none."""
+        return False
 
     def page_bytes(self, columns: Sequence[str]) -> int:
         """What reading these columns holds in memory, however small the batches."""

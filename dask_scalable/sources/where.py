@@ -16,6 +16,7 @@ from dask_scalable.arrays import Mask
 from dask_scalable.errors import InputError, suggestion
 from dask_scalable.query.sql import condition_of
 from dask_scalable.query.syntax import Node, bare, constant, only, unsupported
+from dask_scalable.schema import unicode_forms
 from dask_scalable.sources.kinds import kind_of, plain_type
 from dask_scalable.sources.table import ValueRange
 
@@ -31,10 +32,14 @@ _COMPARISONS = {
     exp.GTE: "greater_equal",
 }
 _ARITHMETIC = {exp.Add: "add", exp.Sub: "subtract", exp.Mul: "multiply", exp.Div: "divide"}
+_TEXT_FUNCTIONS = {exp.Lower: "utf8_lower", exp.Upper: "utf8_upper", exp.Trim: "utf8_trim_whitespace"}
 _MIRRORED = {"less": "greater", "less_equal": "greater_equal", "greater": "less", "greater_equal": "less_equal"}
 _OPPOSITE = {"less": "greater_equal", "less_equal": "greater", "equal": "not_equal"}
 _OPPOSITE |= {second: first for first, second in _OPPOSITE.items()}
-_HELP = "Use columns, constants, + - * /, comparisons, BETWEEN, IN, LIKE, IS NULL, AND, OR and NOT."
+_HELP = (
+    "Use columns, constants, + - * /, comparisons, BETWEEN, IN, LIKE, LOWER, UPPER, TRIM, NULLIF, IS NULL, AND, OR "
+    "and NOT."
+)
 
 
 class Where:
@@ -108,8 +113,14 @@ class Where:
         first, second = self._value(left), self._value(right)
         if first[0] == "constant":
             function, first, second = _MIRRORED.get(function, function), second, first
-        if first[0] == "column" and second[0] == "constant":
-            second = "constant", _as_type(second[1], self._types[first[1]], first[1])
+        inner = first
+        while inner[0] == "nullif":
+            inner = inner[1]
+        if inner[0] == "column" and second[0] == "constant":
+            second = "constant", _as_type(second[1], self._types[inner[1]], inner[1])
+        if function in ("equal", "not_equal") and second[0] == "constant" and isinstance(second[1], str):
+            tests = [(function, first, ("constant", text)) for text in unicode_forms(second[1])]
+            return "or_kleene" if function == "equal" else "and_kleene", *tests
         return function, first, second
 
     def _value(self, node: Node) -> Term:
@@ -118,6 +129,11 @@ class Where:
             return "column", self._column(node.name)
         if kind in _ARITHMETIC:
             return _ARITHMETIC[kind], ("float", self._value(node.this)), ("float", self._value(node.expression))
+        if kind in _TEXT_FUNCTIONS:
+            only(node, "this")
+            return _TEXT_FUNCTIONS[kind], self._value(node.this)
+        if kind is exp.Nullif:
+            return "nullif", self._value(node.this), self._compared("equal", node.this, node.expression)
         if kind is exp.Neg and node.find(exp.Column):
             return "negate", ("float", self._value(node.this))
         value = constant(node)
@@ -172,9 +188,11 @@ def _evaluated(term: Term, columns: dict[str, pa.Array]) -> Any:
     found = _evaluated(arguments[0], columns)
     if function == "float":
         return found.cast(pa.float64(), safe=False)
+    if function == "nullif":
+        return pc.if_else(pc.fill_null(_evaluated(arguments[1], columns), False), None, found)
     if function == "like":
         return pc.match_like(found, arguments[1], ignore_case=arguments[2])
-    if function in ("invert", "is_null", "negate"):
+    if function in ("invert", "is_null", "negate", *_TEXT_FUNCTIONS.values()):
         return pc.call_function(function, [found])
     for argument in arguments[1:]:
         other = _evaluated(argument, columns)

@@ -141,7 +141,7 @@ def from_bytes(content: bytes, name: object) -> Checkpoint:
         job = Job(
             given["command"],
             tuple(map(str, given["sources"])),
-            settings_of(given["settings"], manifest["version"]),
+            settings_of(given["settings"], manifest),
             given["base"] and str(given["base"]),
         )
         if (
@@ -205,10 +205,10 @@ def _state(archive: Archive, entry: Entry) -> ScanState:
         if "guide/cell_of_word" in archive:
             words = archive.ints("guide/cell_of_word", n, within=(0, len(summary.cells)))
         inputs = QuantizerInputs(basis, labels, words)
-    skipped, blank_rows = entry["losses"]
+    skipped, blank_rows, counts = entry["losses"] + [[]] * (archive.manifest["version"] == 1)
     return ScanState(
         schema,
-        settings_of(entry["settings"], archive.manifest["version"]),
+        settings_of(entry["settings"], archive.manifest),
         notes_of(entry["notes"]),
         summary,
         space_of(archive, summary),
@@ -217,5 +217,9 @@ def _state(archive: Archive, entry: Entry) -> ScanState:
         frozenset(map(str, entry["identifiers"])),
         history_of(entry["history"]),
         int(entry["unlike"]),
-        Skipped([(str(file), int(number), str(why)) for file, number, why in skipped], int(blank_rows)),
+        Skipped(
+            [(str(file), int(number), str(why)) for file, number, why in skipped],
+            int(blank_rows),
+            [(str(what), str(name), int(count)) for what, name, count in counts],
+        ),
     )

@@ -88,7 +88,7 @@ def _clustering(archive: Archive) -> Clustering:
     # Version 1 also stored, as text, the notes that follow from the summary.
     derived = set(map(str, scan.data_notes))
     scan = replace(scan, notes=tuple(note for note in notes_of(manifest["notes"]) if str(note) not in derived))
-    settings = settings_of(manifest["settings"], manifest["version"])
+    settings = settings_of(manifest["settings"], manifest)
     chosen, reason, passes = int(manifest["chosen"]), str(manifest["reason"]), int(manifest["passes"])
     return Clustering(
         scan, settings, space, fits, chosen, reason, passes, _record(manifest["selection"]), _drift(manifest["drift"])

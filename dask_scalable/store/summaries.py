@@ -84,10 +84,14 @@ def notes_of(entries: list[Any], code_of_text: str = "text") -> tuple[Note, ...]
     return tuple(notes)
 
 
-def settings_of(entry: Entry, version: int) -> Settings:
-    """In version 1, every model had a variance floor, even if it had no use for one."""
-    is_unused = version == 1 and "em" not in entry["algorithm"] and entry["variance_floor"] == 1e-6
-    return Settings.of(entry | {"variance_floor": None} if is_unused else entry)
+def settings_of(entry: Entry, manifest: Entry) -> Settings:
+    """Version 1 stored a variance floor even without a mixture, and missing values that only text had used."""
+    if manifest["version"] == 1:
+        if "em" not in entry["algorithm"] and entry["variance_floor"] == 1e-6:
+            entry = entry | {"variance_floor": None}
+        if not any(file["rows"] is None for file in manifest["files"]):
+            entry = entry | {"missing_values": None}
+    return Settings.of(entry)
 
 
 def history_of(entry: Entry) -> History:

@@ -1,11 +1,9 @@
-"""A table in text files: planned from their first lines, and read in stretches of bytes where that is safe."""
+"""A table in CSV files: planned from their first lines, and read in stretches of bytes where that is safe."""
 
-import codecs
-import io
+import csv as stdlib_csv
 import re
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial, reduce
 from typing import Any, NamedTuple
@@ -15,37 +13,18 @@ import pyarrow.compute as pc
 from pyarrow import csv
 
 from dask_scalable.errors import InputError, listed
+from dask_scalable.history import BLANK_ROWS, Tally
 from dask_scalable.notes import Note
 from dask_scalable.settings import Settings
-from dask_scalable.sources.files import FileTable, PlannedFile
+from dask_scalable.sources.files import PlannedFile
 from dask_scalable.sources.listing import File
-from dask_scalable.sources.locations import storage_errors
-from dask_scalable.sources.memory import range_in
-from dask_scalable.sources.table import BLANK_ROWS, Batches, Piece, Reading, Unreadable, ValueRange
-from dask_scalable.sources.text.layout import Layout, encoding_of, layout_of, opened, undecodable, without_total
-from dask_scalable.sources.text.values import Converter, Form, converter_for
+from dask_scalable.sources.table import Batches, Reading, Unreadable, with_tally
+from dask_scalable.sources.text.encodings import WESTERN, code_page_of
+from dask_scalable.sources.text.layout import Layout, layout_of, total_of, without_total
+from dask_scalable.sources.text.lines import LONGEST_ROW, ConvertedTable, Sample, Stretch, head_bytes, text_errors
+from dask_scalable.sources.text.values import Converter, converter_for, is_sum
 
-# Stored files number the stretches, so this is part of their formats.
-STRETCH_BYTES = 32 * 2**20
-_HEAD_BYTES, _HEADS_BYTES, _LEAST_HEAD_BYTES = 2**20, 2**22, 2**15
-_BLOCK_CHARACTERS, _LONGEST_ROW = 2**22, 2**26
-_COMPRESSED_TO = 0.25
-_REMEDY = "Copy or write it again, or give <<unreadable=skip>>."
-
-
-@contextmanager
-def _text_errors(name: str, key: tuple[str, int] | None = None) -> Iterator[None]:
-    """A wrong guess at the text is for the user to settle. Only damage may be skipped."""
-    try:
-        yield
-    except UnicodeError as problem:
-        raise undecodable(name, problem) from None
-    except Exception as problem:
-        try:
-            with storage_errors("read", name, _REMEDY):
-                raise
-        except InputError as told:
-            raise told if told is problem else Unreadable(told.template, key, name) from None
+_BLOCK_CHARACTERS = 2**22
 
 
 def _parsed(text: str, layout: Layout, name: str) -> tuple[pa.Table, int]:
@@ -53,7 +32,8 @@ def _parsed(text: str, layout: Layout, name: str) -> tuple[pa.Table, int]:
     misfits: list[Any] = []
 
     def on_misfit(row: Any) -> str:
-        misfits.extend([row] * bool(row.text.strip(f" \t\x1a{layout.delimiter}")))
+        # Backticks close a table that was copied from Markdown.
+        misfits.extend([row] * bool(row.text.strip(f" \t\x1a`{layout.delimiter}")))
         return "skip"
 
     if layout.is_padded:
@@ -92,106 +72,86 @@ def _whole_rows(text: str, delimiter: str) -> int:
     return end
 
 
+def _has_sums(text: str, layout: Layout, name: str) -> bool:
+    """Whether the last line of a whole file says that it has the sums of the others, and does."""
+    rows, total = total_of(text, layout.delimiter)
+    if not total:
+        return False
+    sums = next(iter(stdlib_csv.reader([total], delimiter=layout.delimiter, skipinitialspace=True)))
+    pairs = zip(_parsed(rows, layout, name)[0].columns, sums, strict=False)
+    found = [is_sum(own, column.combine_chunks()) for column, own in pairs if re.search(r"\d", own)]
+    return bool(found) and all(found)
+
+
 class Head(NamedTuple):
-    file: File
-    content: bytes
+    sample: Sample
     layout: Layout
     rows: pa.Table
-    is_whole: bool
-    is_compressed: bool
 
     @staticmethod
     def of(size: int, settings: Settings, file: File) -> "Head | InputError":
         try:
-            with _text_errors(file.name):
-                stream, is_compressed = opened(file, size + 1)
-                with stream:
-                    content = stream.read(size + 1)
-                    while (
-                        len(content) > size and content.count(b"\n") + content.count(b"\r") < 40 and size < _LONGEST_ROW
-                    ):
-                        content, size = content + stream.read(size), 2 * size
-                encoding, is_whole = encoding_of(content, settings), len(content) <= size
-                text = codecs.getincrementaldecoder(encoding)().decode(content, is_whole).lstrip("\ufeff")
-                layout, text = layout_of(file.name, text, encoding, settings)
-                text = (
-                    without_total(text, layout, file.name) if is_whole else text[: _whole_rows(text, layout.delimiter)]
-                )
-                return Head(file, content, layout, _parsed(text, layout, file.name)[0], is_whole, is_compressed)
+            with text_errors(file.name):
+                sample = Sample.of(file, size, settings.encoding)
+                layout, text = layout_of(file.name, sample.text, settings)
+                if not sample.is_whole:
+                    return Head(
+                        sample, layout, _parsed(text[: _whole_rows(text, layout.delimiter)], layout, file.name)[0]
+                    )
+                if layout.total_row == "auto" and _has_sums(text, layout, file.name):
+                    layout = layout._replace(total_row="skip")
+                return Head(sample, layout, _parsed(without_total(text, layout, file.name), layout, file.name)[0])
         except Unreadable as problem:
             return problem
 
-    def stretches(self, converter: Converter, may_split: bool) -> list["TextBlock"]:
-        size = self.file.size / (_COMPRESSED_TO if self.is_compressed else 1)
-        rows = (
-            len(self.rows) if self.is_whole else max(int(size * len(self.rows) / len(self.content)), len(self.rows), 1)
-        )
-        may_split = (
-            may_split
-            and not self.is_compressed
-            and b"\n" in self.content
-            and "\n".encode(self.layout.encoding) == b"\n"
-        )
+    def blocks(self, converter: Converter, settings: Settings) -> list["TextBlock"]:
         has_breaks = any(pc.any(pc.match_substring(column, "\n")).as_py() for column in self.rows.columns)
-        count = -(-self.file.size // STRETCH_BYTES) if may_split and not has_breaks else 1
-        ends = [self.file.size * number // count for number in range(count)]
-        return [
-            TextBlock(self.file, self.layout, converter, start, stop, (self.file.name, number), -(-rows // count))
-            for number, (start, stop) in enumerate(zip(ends, [*ends[1:], None], strict=True))
-            if rows
-        ]
+        stretches = self.sample.stretches(len(self.rows), settings.split == "yes" and not has_breaks)
+        is_open = settings.encoding is None and self.sample.encoding == "utf-8" and self.sample.content.isascii()
+        return [TextBlock(*stretch, self.layout, converter, is_open) for stretch in stretches]
 
 
 @dataclass(frozen=True)
-class TextBlock(Piece):
-    """The lines that start after byte `start`, or at 0, and no later than `stop`."""
-
-    file: File
+class TextBlock(Stretch):
     layout: Layout
     converter: Converter
-    start: int
-    stop: int | None
-    key: tuple[str, int]
-    rows: int
+    may_be_western: bool  # as the first lines were plain ASCII
 
-    def range_of(self, column: str) -> ValueRange | None:
-        if column in self.layout.names:
-            return None
-        value = dict(self.file.constants).get(column, pa.scalar(None)).as_py()
-        return ValueRange(value, value, self.rows)
+    def has_column(self, column: str) -> bool:
+        return column in self.layout.names
 
     def batches(self, reading: Reading) -> Batches:
         name, wanted = self.file.name, set(self.converter.forms if reading.columns is None else reading.columns)
-        with _text_errors(name, self.key):
+        names = [column for column in self.layout.names if column in wanted]
+        with text_errors(name, self.key):
             for text in self._blocks():
-                table, blank = _parsed(text, self.layout, name)
-                names = [column for column in self.layout.names if column in wanted]
+                tally = Tally()
+                table, tally[BLANK_ROWS] = _parsed(self._decoded(text, tally), self.layout, name)
                 for batch in table.to_batches(reading.batch_rows) or [
                     pa.record_batch([[]] * len(table.schema), table.schema)
                 ]:
-                    arrays = [self.converter.converted(batch[column], column, name) for column in names]
+                    arrays = [self.converter.converted(batch[column], column, name, tally) for column in names]
                     found = pa.record_batch(arrays, names) if names else batch.select([])
-                    yield (
-                        self.key,
-                        self.file.with_constants(
-                            found.replace_schema_metadata({BLANK_ROWS: str(blank)}), reading.columns
-                        ),
-                    )
-                    blank = 0
+                    yield self.key, self.file.with_constants(with_tally(found, tally), reading.columns)
+                    tally = Tally()
+
+    def _decoded(self, text: str, tally: Tally) -> str:
+        if not self.may_be_western or text.isascii():
+            return text
+        content = text.encode(errors="surrogateescape")
+        try:
+            return content.decode()
+        except UnicodeError:
+            # Other code pages are told by their words, of which one block may have too few.
+            if code_page_of(content) != WESTERN:
+                raise
+            tally[WESTERN, self.file.name] += 1
+            return content.decode(WESTERN)
 
     def _blocks(self) -> Iterator[str]:
         """Text that ends with a row."""
-        with opened(self.file, 2**20)[0] as stream:
-            source = stream
-            if self.start or self.stop is not None:
-                stream.seek(self.start)
-                if self.start:
-                    stream.readline()
-                left = -1 if self.stop is None else self.stop - stream.tell()
-                is_overrun = self.stop is not None and left < 0
-                source = io.BytesIO(b"" if is_overrun else stream.read(left) + stream.readline())
-            text, rest = io.TextIOWrapper(source, self.layout.encoding, newline=""), ""
-            held = ""
+        with self.text("surrogateescape" if self.may_be_western else "strict") as text:
+            held = rest = ""
             for _ in range(0 if self.start else self.layout.lines_before):
                 text.readline()
             while block := text.read(_BLOCK_CHARACTERS):
@@ -201,9 +161,9 @@ class TextBlock(Piece):
                     yield from [held] * bool(held)
                     held = ""
                 held, rest = held + block[:end], block[end:]
-                if len(rest) > _LONGEST_ROW:
+                if len(rest) > LONGEST_ROW:
                     break
-            if _whole_rows(rest + "\n", self.layout.delimiter) <= len(rest) or len(rest) > _LONGEST_ROW:
+            if _whole_rows(rest + "\n", self.layout.delimiter) <= len(rest) or len(rest) > LONGEST_ROW:
                 remedy = "Close it." if self.stop is None else "If its values hold line breaks, give <<split=no>>."
                 raise InputError(
                     f"A quote in {self.file.name} stays open, at {rest[:60]!r}. {remedy}", file=self.file.name
@@ -211,13 +171,10 @@ class TextBlock(Piece):
             yield without_total(held + rest, self.layout, self.file.name) if self.stop is None else held + rest
 
 
-class TextTable(FileTable):
-    is_counted, is_text = False, True
-
+class TextTable(ConvertedTable):
     def __init__(self, name: str, files: Sequence[File], settings: Settings) -> None:
-        size = min(max(_HEADS_BYTES // len(files), _LEAST_HEAD_BYTES), _HEAD_BYTES)
         with ThreadPoolExecutor(16) as pool:
-            found = list(pool.map(partial(Head.of, size, settings), files))
+            found = list(pool.map(partial(Head.of, head_bytes(len(files)), settings), files))
         heads = [head for head in found if isinstance(head, Head)]
         texts: dict[str, list[pa.Array]] = {}
         # One reading for all files, judged on some from all over the table.
@@ -226,7 +183,7 @@ class TextTable(FileTable):
                 if column not in texts or position % (len(heads) // 128 + 1) == 0:
                     texts.setdefault(column, []).extend(values.chunks)
         self._head = {column: pa.chunked_array(parts, pa.string()).combine_chunks() for column, parts in texts.items()}
-        is_whole = all(head.is_whole for head in heads) and len(heads) < 128
+        is_whole = all(head.sample.is_whole for head in heads) and len(heads) < 128
         delimiter = heads[0].layout.delimiter if heads else ","
         self._converter = converter = converter_for(self._head, is_whole, delimiter, name, settings)
         # A delimiter at the end of every line makes a column with neither name nor values.
@@ -234,33 +191,15 @@ class TextTable(FileTable):
 
         def planned(head: Head) -> PlannedFile:
             schema = pa.schema([(c, converter.forms[c].type) for c in head.layout.names if c not in spare])
-            pieces = head.stretches(converter, settings.split == "yes")
-            return PlannedFile(head.file, schema, pieces, head.file.record(head.content[:_LEAST_HEAD_BYTES], None))
+            return PlannedFile(head.sample.file, schema, head.blocks(converter, settings), head.sample.record)
 
-        super().__init__(name, (planned(h) if isinstance(h, Head) else h for h in found), settings.unreadable == "skip")
-        if titled := [head for head in heads if head.layout.title]:
-            lines = listed((repr(line[:40]) for line in titled[0].layout.title), 2)
-            self.note(Note.of("title", lines, files=[titled[0].file.name]))
-
-    def check(self, columns: Sequence[str]) -> list[Note]:
-        for column in columns:
-            if (form := self._converter.forms.get(column)) and form.problem:
-                raise InputError(form.problem, column=column)
-        forms = self._converter.forms
-        padded = [column for column in columns if column in forms and forms[column].has_leading_zeros]
-        return super().check(columns) + [Note.of("leading_zeros", columns=padded)] * bool(padded)
-
-    def keep_as_written(self, columns: Sequence[str]) -> None:
-        for name in columns:
-            if (form := self._converter.forms.get(name)) and (form.problem or form.has_leading_zeros):
-                self._converter.forms[name] = Form(pa.string())
-                self.schema = self.schema.set(self.schema.get_field_index(name), pa.field(name, pa.string()))
-
-    def integer_range(self, column: str) -> ValueRange | None:
-        if column not in self._head:
-            return None
-        return range_in(self._converter.converted(self._head[column], column, self.name))
-
-    def page_bytes(self, columns: Sequence[str]) -> int:
-        is_split = any(piece.key[1] for piece in self._pieces)
-        return min(sum(file.size for file in self.files) * 24, 6 * _BLOCK_CHARACTERS) + STRETCH_BYTES * is_split
+        plans = (planned(head) if isinstance(head, Head) else head for head in found)
+        super().__init__(name, plans, [head.sample for head in heads], settings)
+        layouts = {head.sample.file.name: head.layout for head in heads}
+        if titled := {file: own.title for file, own in layouts.items() if own.title}:
+            lines = listed((repr(line[:40]) for line in next(iter(titled.values()))), 2)
+            self.note(Note.of("title", lines, files=titled))
+        if units := {file: own.units for file, own in layouts.items() if own.units}:
+            self.note(Note.of("units_row", listed((repr(u[:20]) for u in next(iter(units.values()))), 6), files=units))
+        if summed := [file for file, own in layouts.items() if own.total_row != settings.total_row]:
+            self.note(Note.of("total_row", files=summed))
