@@ -94,7 +94,10 @@ class RuleFinder:
         name = ".".join('"' + step.replace('"', '""') + '"' for step in column.path if isinstance(step, str))
         name += "".join(f"[{step + 1}]" for step in column.path if isinstance(step, int))
         name = f"LOWER(TRIM({name}))" if column.stored == "loose" else name
-        for mark in self._marks(column):
+        totals = self._membership.summary.totals
+        for mark in (
+            self._marks(column) if (totals.gaps[j] if j < self._d else totals.category_gaps[j - self._d]) else ()
+        ):
             name = f"NULLIF({name}, {mark})"
         if "null" in kind:
             return f"{name} IS {kind.upper()}"

@@ -142,7 +142,7 @@ class KSelector:
                     if len(groups) == 1
                     else "that many lumps were found, but they are no clear groups",
                 )
-            ]
+            ] * (len(groups) != len(fit.model))
             record.notes = [Note.of("division", len(fit.model))]
             return fit, reason
         if not record.clear:

@@ -1,6 +1,7 @@
 """A table in JSON Lines: one object a line, with the keys and types of the first lines."""
 
 import json
+import re
 from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
@@ -17,7 +18,7 @@ from dask_scalable.sources.files import PlannedFile
 from dask_scalable.sources.kinds import is_list, kind_of
 from dask_scalable.sources.listing import File
 from dask_scalable.sources.table import Batches, Reading, Unreadable, with_tally
-from dask_scalable.sources.text.lines import ConvertedTable, Sample, Stretch, head_bytes, text_errors
+from dask_scalable.sources.text.lines import ConvertedTable, FileStart, Stretch, head_bytes, text_errors
 from dask_scalable.sources.text.values import Converter, Form, converter_for, stays_whole
 
 _BLOCK_CHARACTERS = 2**22
@@ -25,8 +26,8 @@ _BLOCK_CHARACTERS = 2**22
 
 def _objects(text: str, name: str) -> list[dict[str, Any]]:
     rows = []
-    # Other line breaks than this may stand inside strings.
-    for line in filter(str.strip, text.split("\n")):
+    # Other line breaks than these may stand inside strings.
+    for line in filter(str.strip, re.split("[\r\n]", text)):
         try:
             rows.append(json.loads(line))
         except (ValueError, RecursionError):
@@ -131,11 +132,11 @@ class JsonBlock(Stretch):
             ) from None
 
 
-def _head(size: int, settings: Settings, file: File) -> tuple[Sample, list[dict[str, Any]]] | InputError:
+def _head(size: int, settings: Settings, file: File) -> tuple[FileStart, list[dict[str, Any]]] | InputError:
     try:
         with text_errors(file.name):
-            sample = Sample.of(file, size, settings.encoding)
-            text = sample.text if sample.is_whole else sample.text[: sample.text.rfind("\n") + 1]
+            sample = FileStart.of(file, size, settings.encoding)
+            text = sample.text if sample.is_whole else sample.text[: max(map(sample.text.rfind, "\r\n")) + 1]
             return sample, _objects(text or sample.text, file.name)
     except Unreadable as problem:
         return problem
@@ -166,7 +167,7 @@ class JsonTable(ConvertedTable):
         self._converter = converter = replace(converter, forms=forms)
         schema = pa.schema([(key, forms[key].type if key in forms else kind) for key, kind in types.items()])
 
-        def planned(sample: Sample, own: list[dict[str, Any]]) -> PlannedFile:
+        def planned(sample: FileStart, own: list[dict[str, Any]]) -> PlannedFile:
             stretches = sample.stretches(len(own), settings.split == "yes")
             return PlannedFile(
                 sample.file, schema, [JsonBlock(*one, types, converter) for one in stretches], sample.record

@@ -68,7 +68,7 @@ def opened(file: File, buffer: int) -> tuple[Any, bool]:
     return stream, False
 
 
-class Sample(NamedTuple):
+class FileStart(NamedTuple):
     """A file's start."""
 
     file: File
@@ -79,7 +79,7 @@ class Sample(NamedTuple):
     is_compressed: bool
 
     @staticmethod
-    def of(file: File, size: int, encoding: str | None) -> "Sample":
+    def of(file: File, size: int, encoding: str | None) -> "FileStart":
         stream, is_compressed = opened(file, size + 1)
         with stream:
             content = stream.read(size + 1)
@@ -87,7 +87,7 @@ class Sample(NamedTuple):
                 content, size = content + stream.read(size), 2 * size
         encoding, is_whole = encoding_of(content, encoding), len(content) <= size
         text = codecs.getincrementaldecoder(encoding)().decode(content, is_whole).lstrip("\ufeff")
-        return Sample(file, content, encoding, text, is_whole, is_compressed)
+        return FileStart(file, content, encoding, text, is_whole, is_compressed)
 
     @property
     def record(self) -> SourceFile:
@@ -146,7 +146,7 @@ class ConvertedTable(FileTable):
     _head: Mapping[str, pa.Array]
 
     def __init__(
-        self, name: str, planned: Iterable[PlannedFile | InputError], samples: Sequence[Sample], settings: Settings
+        self, name: str, planned: Iterable[PlannedFile | InputError], samples: Sequence[FileStart], settings: Settings
     ) -> None:
         super().__init__(name, planned, settings.unreadable == "skip")
         for page in sorted(

@@ -21,7 +21,7 @@ from dask_scalable.sources.listing import File
 from dask_scalable.sources.table import Batches, Reading, Unreadable, with_tally
 from dask_scalable.sources.text.encodings import WESTERN, code_page_of
 from dask_scalable.sources.text.layout import Layout, layout_of, total_of, without_total
-from dask_scalable.sources.text.lines import LONGEST_ROW, ConvertedTable, Sample, Stretch, head_bytes, text_errors
+from dask_scalable.sources.text.lines import LONGEST_ROW, ConvertedTable, FileStart, Stretch, head_bytes, text_errors
 from dask_scalable.sources.text.values import Converter, converter_for, is_sum
 
 _BLOCK_CHARACTERS = 2**22
@@ -84,7 +84,7 @@ def _has_sums(text: str, layout: Layout, name: str) -> bool:
 
 
 class Head(NamedTuple):
-    sample: Sample
+    sample: FileStart
     layout: Layout
     rows: pa.Table
 
@@ -92,7 +92,7 @@ class Head(NamedTuple):
     def of(size: int, settings: Settings, file: File) -> "Head | InputError":
         try:
             with text_errors(file.name):
-                sample = Sample.of(file, size, settings.encoding)
+                sample = FileStart.of(file, size, settings.encoding)
                 layout, text = layout_of(file.name, sample.text, settings)
                 if not sample.is_whole:
                     return Head(
