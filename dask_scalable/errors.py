@@ -71,6 +71,10 @@ class Failure(_Error, RuntimeError):
     """The cluster or a store has failed. The input is fine, so the job may be tried again."""
 
 
+class Unavailable(Failure, InputError):
+    """A listed file is denied or gone. That is no damage, so it is never skipped, and the job may be resumed."""
+
+
 @contextmanager
 def needs_extra(extra: str, purpose: str) -> Iterator[None]:
     try:

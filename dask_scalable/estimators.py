@@ -29,6 +29,7 @@ from dask_scalable.sources.collections import is_collection
 from dask_scalable.sources.memory import is_frame, to_arrow, vector_named
 from dask_scalable.sources.npy import is_mapped
 from dask_scalable.sources.opening import is_in_memory
+from dask_scalable.store import model_file
 from dask_scalable.store.checkpoint_file import Job
 
 _WEIGHT = "sample_weight"
@@ -53,6 +54,16 @@ class _Estimator(BaseEstimator):
         except InputError as problem:
             problem.args = (for_python(problem.template, self._PARAMETERS),)
             raise
+
+    def __getstate__(self) -> dict[str, Any]:
+        """With the model as its file, so that skops and MLflow have only this class to trust."""
+        state = dict(super().__getstate__())
+        return state | ({"model_": model_file.to_bytes(self.model_._clustering)} if "model_" in state else {})
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if isinstance(content := state.get("model_"), bytes):
+            state = state | {"model_": Model(model_file.from_bytes(content, "The estimator's model"))}
+        super().__setstate__(state)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

@@ -1,6 +1,7 @@
 """What a model remembers of how it came about: the files, the rounds, and any early stop or update."""
 
 import posixpath
+import re
 import zlib
 from collections import Counter
 from collections.abc import Iterable, Sequence
@@ -42,8 +43,13 @@ class SourceFile(NamedTuple):
         if (self.size, self.digest) != (other.size, other.digest):
             return False
         if self.mark and self.mark[:4] == other.mark[:4]:
-            return self.mark == other.mark
+            return self.mark == other.mark or not (is_hash(self.mark) and is_hash(other.mark))
         return posixpath.basename(self.location) == posixpath.basename(other.location)
+
+
+def is_hash(mark: str) -> bool:
+    """The ETag of a multipart upload, or of Azure or Google, can change while the content stays."""
+    return not mark.startswith("etag") or re.fullmatch("etag [0-9a-f]{32}", mark) is not None
 
 
 def versions_of(files: Iterable[SourceFile]) -> list[TableVersion]:
@@ -113,15 +119,16 @@ class Skipped(NamedTuple):
 
     @property
     def notes(self) -> list[Note]:
-        errors = self.counted("error_values")
+        counted = {code: self.counted(code) for code in ("error_values", "repeated_header", "swallowed")}
         others = [
             Note.of("mixed_zones", columns=sorted(self.counted("zoned").keys() & self.counted("unzoned").keys())),
+            Note.of("footer", files=self.counted("footer")),
             Note.of("late_keys", columns=self.counted("late_keys")),
             Note.of("code_page", "cp1252", files=self.counted("cp1252")),
         ]
         return [
             *[Note.of("blank_rows", self.blank_rows)] * bool(self.blank_rows),
-            *Note.counting("error_values", errors, errors.values()),
+            *(note for code, counts in counted.items() for note in Note.counting(code, counts, counts.values())),
             *(note for note in others if note.columns or note.files),
         ]
 

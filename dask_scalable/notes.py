@@ -18,6 +18,11 @@ _OF_THE_DATA = {
     "blank_rows": "Skipped {0:,} lines that hold only delimiters.",
     "units_row": "Taken for units under the header of {files}, and skipped: {0}.",
     "total_row": "Skipped the last line of {files}, which holds the sums of the others. <<total_row=keep>> keeps it.",
+    "footer": "Skipped the lines at the end of {files}, which are remarks and no rows.",
+    "repeated_header": "Skipped lines that repeat the header: {0}.",
+    "swallowed": "Some quoted values span lines that look like rows: {0}. If a quote there is stray, remove or double "
+    "it, or those rows are lost.",
+    "changed_unit": "Column {0!r} has {1} here, but the model was fitted on {2}. Values are taken as they stand.",
     "code_page": "Read as {0}, since it is not UTF-8: {files}. If letters look wrong, give <<encoding>>.",
     "error_values": "Spreadsheet errors such as #DIV/0! count as missing: {0}.",
     "codes": "Read as text, since some of their codes have letters: {columns}.",

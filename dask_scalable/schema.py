@@ -3,7 +3,7 @@
 import unicodedata
 from collections import Counter
 from collections.abc import Collection
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from datetime import datetime, timedelta
 from functools import cached_property
 from typing import Any
@@ -42,6 +42,7 @@ class Column:
     path: tuple[str | int, ...]
     kind: str
     stored: str = ""
+    unit: str = field(default="", compare=False)  # written beside its numbers, or whether its times have a zone
 
     @property
     def source(self) -> str:

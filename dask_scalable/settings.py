@@ -129,6 +129,8 @@ def _centres(value: Any) -> Centres:
 
 
 def _text(value: Any) -> str:
+    if hasattr(value, "compile"):  # a statement of SQLAlchemy
+        value = str(value.compile(compile_kwargs={"literal_binds": True}))
     if not isinstance(value, str) or not value.strip():
         raise ValueError("give some text")
     return value

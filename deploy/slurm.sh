@@ -16,7 +16,9 @@ host=${DASK_HOST:-$(hostname)}
 export DASK_SCHEDULER_ADDRESS="tls://$host:${DASK_PORT:-8786}"
 
 dask scheduler --host "$DASK_SCHEDULER_ADDRESS" --dashboard-address 127.0.0.1:0 "${tls[@]}" &
-srun dask worker "$DASK_SCHEDULER_ADDRESS" --nthreads "$SLURM_CPUS_PER_TASK" --dashboard-address 127.0.0.1:0 "${tls[@]}" &
+# Since SLURM 22.05, srun does not inherit the CPUs of a task from sbatch.
+srun --cpus-per-task="$SLURM_CPUS_PER_TASK" \
+    dask worker "$DASK_SCHEDULER_ADDRESS" --nthreads "$SLURM_CPUS_PER_TASK" --dashboard-address 127.0.0.1:0 "${tls[@]}" &
 
 export DASK_DISTRIBUTED__COMM__TLS__CA_FILE="$private/cert"
 export DASK_DISTRIBUTED__COMM__TLS__CLIENT__CERT="$private/cert" DASK_DISTRIBUTED__COMM__TLS__CLIENT__KEY="$private/key"

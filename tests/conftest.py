@@ -17,6 +17,9 @@ os.environ.update(
     AWS_SECRET_ACCESS_KEY="testing",
     AWS_DEFAULT_REGION="us-east-1",
     AWS_ENDPOINT_URL="http://127.0.0.1:9",
+    MLFLOW_DISABLE_TELEMETRY="true",
+    HF_HUB_DISABLE_TELEMETRY="1",
+    DO_NOT_TRACK="1",
 )
 for name in ("DASK_SCHEDULER_ADDRESS", "AWS_PROFILE", "AWS_SESSION_TOKEN", "DASK_SCALABLE_DEBUG"):
     os.environ.pop(name, None)
@@ -46,12 +49,18 @@ class S3:
 
         self.served, self._conditional = [], threading.Lock()
         self.fault = None  # from a reply's size to "500", "503", "cut" or None
+        self.denial = None  # from a request's method, path and query to None, or the code of a 403
         self._app = DomainDispatcherApplication(create_backend_app)
         self.server = make_server("127.0.0.1", 0, self._counting, threaded=True)
         self.endpoint = f"http://127.0.0.1:{self.server.server_port}"
 
     def _counting(self, environ, start_response):
         reply = []
+        if code := self.denial and self.denial(*map(environ.get, ("REQUEST_METHOD", "PATH_INFO", "QUERY_STRING"))):
+            environ["wsgi.input"].read(int(environ.get("CONTENT_LENGTH") or 0))
+            body = f"<Error><Code>{code}</Code><Message>{code}</Message></Error>".encode()
+            start_response("403 Forbidden", [("Content-Length", str(len(body)))])
+            return [body]
         # S3's conditional writes are atomic, but moto checks and then writes.
         with self._conditional if "HTTP_IF_NONE_MATCH" in environ else nullcontext():
             body = b"".join(self._app(environ, lambda *head: reply.extend(head)))

@@ -293,3 +293,46 @@ def test_a_refusal_lists_every_troubled_column(tmp_path):
 
 def test_times_with_and_without_a_zone_get_a_note(tmp_path):
     assert "some have none, in: t" in notes_of(saved(tmp_path, "t\n2024-01-01T10:00:00Z\n2024-01-01 10:00\n"))
+
+
+@pytest.mark.parametrize(
+    ("content", "rows", "note"),
+    [
+        ("x,d\n" + "2,a\n" * 12 + "x,d\n2,b\n", 13, "repeat the header"),
+        ("d,x\n" + "a,2\n" * 12 + ",24\n", 12, "holds the sums"),
+        ("d,x\n" + "a,2\n" * 12 + "Total,24\nSource: a survey,\n", 12, "holds the sums.*remarks"),
+        ("d,x\n" + "a,2\n" * 12 + "\n(12 rows affected)\n", 12, "remarks"),
+        ('x,d\n2,a\n2,"Great\n2,b\n2,a 15" laptop\n2,c\n', 3, r"look like rows: d \(1\)"),
+    ],
+)
+def test_lines_that_are_no_rows_get_a_note(content, rows, note, tmp_path):
+    document = fit(saved(tmp_path, content), k=1).describe()
+    assert (document["rows"], document["centers"][0]["x"]) == (rows, 2)
+    assert re.search(note, " ".join(document["notes"]))
+
+
+@pytest.mark.parametrize(
+    ("content", "last"),
+    [
+        ("version,ip\n1.2.10,192.168.0.1\n2.1.14,10.0.0.7\n", ("2.1.14", "10.0.0.7")),
+        ("a,b\n1,2,\n3,4,\n", ("3", "4")),
+        ('"a","b"\n"1",5,6\n"2",7,8\n', ("2", "7", "8")),
+        ("a b\n1 2.5\n3 4.5\n", ("3", "4.5")),
+        ('a,b\n$1.50,5\n$2.50,"1,000.5"\n$-,"1,20,100"\n', ("0.0", "120100.0")),
+    ],
+)
+def test_more_ways_to_write_rows(content, last, tmp_path):
+    assert rows_in(saved(tmp_path, content))[-1] == last
+
+
+def test_a_column_that_is_empty_at_first_may_hold_text(tmp_path):
+    document = fit(saved(tmp_path, "x,coupon\n" + "1.000001,\n" * 120_000 + "2,A\n" * 50), k=2).describe()
+    assert (document["counts"], document["centers"][1]["coupon"]) == ([120_000, 50], "A")
+
+
+def test_later_files_in_another_unit_or_with_unclear_dates(tmp_path):
+    model = fit(saved(tmp_path, "w,d\n50 kg,13/01/2024\n60 kg,14/01/2024\n"), k=1)
+    with pytest.warns(DataWarning, match="'w' has lb here, but the model was fitted on kg"):
+        model.predict(saved(tmp_path, "w,d\n110 lb,15/01/2024\n", "u.csv"))
+    with pytest.raises(InputError, match=r"two ways.*date_format"):
+        model.update(saved(tmp_path, "w,d\n50 kg,03/02/2024\n", "u.csv"))

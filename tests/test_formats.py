@@ -12,11 +12,13 @@ import datasets
 import duckdb
 import numpy as np
 import pandas as pd
+import polars as pl
 import pyarrow as pa
 import pyarrow.dataset
 import pyarrow.parquet as pq
 import pytest
 import sqlalchemy
+from distributed import Client
 from helpers import same_partition, write
 from sqlalchemy.orm import Session
 
@@ -176,7 +178,8 @@ def test_datasets_and_relations_whether_held_or_streamed(held, tmp_path, monkeyp
         assert read(source) == TABLE.to_pylist()
     assert read(labelled.select([5, 1])) == TABLE.take([5, 1]).to_pylist()
     assert read(dataset.filter(pyarrow.dataset.field("kind") == "a")) == TABLE.to_pylist()[::3]
-    assert len(read(tmp_path / "saved")) == 3000
+    datasets.load_from_disk(tmp_path / "saved").map(lambda row: {"x": row["x"] + 1})
+    assert read(tmp_path / "saved") == TABLE.to_pylist()
     assert same_partition(ds.ScalableKMeans(3).fit_predict(dataset), GROUP)
     with pytest.raises(ds.InputError, match="splits: 'train'"):
         ds.fit(datasets.DatasetDict(train=labelled))
@@ -198,6 +201,7 @@ def test_sqlalchemy_engines_connections_sessions_and_results(tmp_path):
     with engine.connect() as connection, Session(engine) as session:
         for source in (engine, connection, session):
             assert read(source, sql=sql) == TABLE.to_pylist()
+        assert len(read(connection, sql=sqlalchemy.text("SELECT x FROM t"))) == 3000
         assert read(connection.exec_driver_sql(sql)) == TABLE.to_pylist()
         with pytest.raises(ds.InputError, match="no such table"):
             ds.fit(connection, sql="SELECT * FROM absent")
@@ -235,3 +239,12 @@ def test_spherical_covariances_keep_their_columns_when_scaled():
     mixture = ds.ScalableGaussianMixture(3, covariance_type="spherical", settings={"scale": "standard"})
     variances = mixture.fit(VALUES[:, :2] * [1, 100]).covariances_
     np.testing.assert_allclose(variances[:, 1] / variances[:, 0], 1e4, rtol=0.05)
+
+
+def test_text_that_polars_holds_as_views(tmp_path, processes):
+    frame = pl.from_arrow(TABLE).with_columns(coded=pl.col("kind").cast(pl.Categorical), s=pl.struct("kind"))
+    frame.write_ipc(tmp_path / "t.arrow")
+    for n, source in enumerate((tmp_path / "t.arrow", pa.table(frame))):
+        with Client(processes):
+            model = ds.fit(source, k=3, columns="kind,coded,s", where="x > -100", missing_values="z")
+            assert model.predict(source, output=tmp_path / f"out{n}")["counts"] == [1000] * 3

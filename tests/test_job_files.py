@@ -215,7 +215,7 @@ def test_the_compose_file_is_valid_and_publishes_only_on_loopback():
 def test_the_slurm_script_runs_a_job_with_a_stand_in_for_srun(places):
     srun = places / "bin" / "srun"
     srun.parent.mkdir()
-    srun.write_text('#!/bin/sh\nexec "$@" --host 127.0.0.1\n')
+    srun.write_text('#!/bin/sh\nshift\nexec "$@" --host 127.0.0.1\n')
     srun.chmod(0o755)
     (places / "job.toml").write_text(FIT + "k = 2")
     given = {"SLURM_CPUS_PER_TASK": "1", "DASK_HOST": "127.0.0.1", "DASK_PORT": str(free_port())}

@@ -296,3 +296,15 @@ def test_linked_folders_are_followed_once(tmp_path):
     for name, target in {"far": "elsewhere", "again": "elsewhere", "twin": "t/own", "loop": "t"}.items():
         (tmp_path / "t" / name).symlink_to(tmp_path / target)
     assert numbers_of(tmp_path / "t") == list(range(9))
+
+
+def test_update_refuses_a_column_that_another_has_replaced(iceberg):
+    model = ds.fit(iceberg, k=3, columns=["n", "amount"])
+    assert len(rows_of(iceberg.scan(row_filter="n < 10"))) == 10
+    with iceberg.update_schema() as schema:
+        schema.rename_column("amount", "net")
+    with iceberg.update_schema() as schema:
+        schema.add_column("amount", DoubleType())
+    iceberg.append(pa.table({"n": [600.0], "net": [1.0], "region": ["north"], "amount": [2.0]}))
+    with pytest.raises(ds.InputError, match=r"'amount' of .* was renamed"):
+        model.update(iceberg)

@@ -172,3 +172,19 @@ def test_intervals_stay_categories_and_abridged_vectors_are_refused():
     assert {centre["band"] for centre in model.describe()["centers"]} == {"(0, 10]", "(10, 20]"}
     with pytest.raises(ds.InputError, match=r"column 'v'.*abridged"):
         ds.fit({"v": [np.array2string(vector, threshold=5) for vector in VECTORS]}, k=2)
+
+
+def test_times_that_lost_their_zone_and_infinite_times():
+    zoned = pd.DataFrame({"t": pd.date_range("2024-01-01", periods=9, tz="UTC")})
+    with pytest.warns(ds.DataWarning, match="has times without a zone here"):
+        ds.fit(zoned, k=1).predict(zoned.assign(t=zoned.t.dt.tz_localize(None)))
+    for kind in ("DATE", "TIMESTAMP"):
+        model = ds.fit(duckdb.sql(f"SELECT unnest(['2020-01-01', 'infinity']::{kind}[]) AS t"), k=1)
+        assert model.describe()["centers"] == [{"t": "2020-01-01T00:00:00"}]
+
+
+def test_lists_and_dicts_that_dask_has_turned_into_text():
+    frame = dd.from_pandas(pd.DataFrame({"x": AREA, "v": VECTORS.tolist(), "s": [{"a": a} for a in AREA]}), 3)
+    assert ds.fit(frame, k=3, columns="x,v").centers().shape == (3, 11)
+    with pytest.raises(ds.InputError, match="convert-string"):
+        ds.fit(frame, k=3, columns="x,s")

@@ -75,7 +75,7 @@ class QueryEngine(NamedTuple):
         else:
             from dask_scalable.engine.passes import running
 
-            with running() as runner:
+            with running(source=verify) as runner:
                 columns = self.verified(sql, verify, storage_options, runner).columns
         # One conversion for all numbers, since each has a fixed cost.
         lines = [values for values in columns.values() if isinstance(values, np.ndarray)]

@@ -74,7 +74,7 @@ def _ending_cleanly() -> Iterator[None]:
         if os.environ.get("DASK_SCALABLE_DEBUG"):
             raise
         note(without_secrets("\n".join([_told(problem), *getattr(problem, "__notes__", ())])))
-        sys.exit(2 if isinstance(problem, InputError) else 1)
+        sys.exit(2 if isinstance(problem, InputError) and not isinstance(problem, Failure) else 1)
     finally:
         for number, handler in before.items():
             signal.signal(number, handler)

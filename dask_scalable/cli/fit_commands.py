@@ -21,7 +21,7 @@ from dask_scalable.cli.options import (
 from dask_scalable.cli.results import document_of, print_result
 from dask_scalable.cli.save_job import job_text
 from dask_scalable.cli.stderr import note
-from dask_scalable.errors import without_secrets
+from dask_scalable.errors import InputError, without_secrets
 from dask_scalable.settings import Settings
 
 if TYPE_CHECKING:
@@ -170,13 +170,19 @@ def _read(command: str, source: tuple[str, ...], options: dict[str, Any]) -> Non
 def _saving(options: dict[str, Any], is_cube: bool = False) -> Iterator[Callable[["Model | Cube"], None]]:
     """Checks the output first, and prints the result last."""
     from dask_scalable.sources.locations import Location
-    from dask_scalable.store.files import CUBE, MODEL, check_replaceable
+    from dask_scalable.store.files import CUBE, MODEL, check_replaceable, rescue_path
 
     began, output, saved = time.perf_counter(), options["output"], []
     check_replaceable(Location.of(output), CUBE if is_cube else MODEL)
 
     def save(result: "Model | Cube") -> None:
-        result.save(output)
+        try:
+            result.save(output)
+        except InputError as problem:
+            if "://" in output:
+                result.save((kept := rescue_path(Location.of(output))).url)
+                problem.add_note(f"The result is kept in {kept}.")
+            raise
         saved.append(result)
 
     yield save

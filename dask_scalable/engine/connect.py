@@ -9,7 +9,7 @@ from typing import Any
 import dask
 
 from dask_scalable.engine.control import Control
-from dask_scalable.engine.executors import ClusterOptions, Executor, ThreadedExecutor
+from dask_scalable.engine.executors import ClusterOptions, Executor, ThreadedExecutor, current_worker
 from dask_scalable.errors import InputError
 from dask_scalable.notes import Note
 
@@ -19,22 +19,36 @@ def _current_client() -> Any:
     if "distributed" not in sys.modules:
         return None
     try:
-        return sys.modules["distributed"].Client.current()
+        client = sys.modules["distributed"].Client.current()
     except ValueError:
         return None
+    if client.asynchronous:
+        raise InputError(
+            "The current Dask client is asynchronous, and this call would block its event loop. Make it in a thread, "
+            "as in: await asyncio.to_thread(dask_scalable.fit, source)."
+        )
+    return client
 
 
 @contextmanager
-def connect(placement: ClusterOptions, control: Control) -> Iterator[Executor]:
-    """The first of: a scheduler, new worker processes, the current client, DASK_SCHEDULER_ADDRESS, threads."""
+def connect(placement: ClusterOptions, control: Control, needs_cluster: bool = False) -> Iterator[Executor]:
+    """The first of: a scheduler, new worker processes, the current client, DASK_SCHEDULER_ADDRESS, threads.
+
+    Inside a task, waiting for the task's own cluster could take every thread that it has. So the job stays in the task,
+    unless it `needs_cluster` for a collection whose blocks may be there. Then the task gives up its thread.
+    """
     scheduler, workers = placement.scheduler, placement.workers
     if scheduler and workers is not None:
         raise InputError("--scheduler and --workers exclude each other. Give one.")
     if workers is not None and workers < 1:
         raise InputError(f"--workers {workers} will not do: it must be at least 1.")
-    client = None if scheduler or workers else _current_client()
-    address = scheduler or os.environ.get("DASK_SCHEDULER_ADDRESS") or dask.config.get("scheduler-address", None)
     with ExitStack() as stack:
+        client, address = None, scheduler
+        if not (scheduler or workers or current_worker()):
+            client = _current_client()
+            address = os.environ.get("DASK_SCHEDULER_ADDRESS") or dask.config.get("scheduler-address", None)
+        elif not (scheduler or workers) and needs_cluster:
+            client = stack.enter_context(sys.modules["distributed"].worker_client())
         if not (workers or client or address):
             embedded = ThreadedExecutor()
             stack.callback(embedded.close)
@@ -47,6 +61,6 @@ def connect(placement: ClusterOptions, control: Control) -> Iterator[Executor]:
         if client is None:
             address = stack.enter_context(local_processes(workers)) if workers else address
             client = stack.enter_context(client_of(address, placement))
-        cluster = DistributedExecutor(client, placement.wait, control.log)
+        cluster = DistributedExecutor(client, placement.wait, control.alert)
         stack.callback(cluster.cancel)
         yield cluster

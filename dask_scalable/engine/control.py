@@ -1,5 +1,6 @@
 """Watching and steering a running job, from any thread."""
 
+import logging
 import threading
 import time
 from collections.abc import Callable, Mapping
@@ -40,6 +41,8 @@ class Control:
         """Without a `log`, notes are Python warnings."""
         self._display, self._changed, self._on_round = display, threading.Condition(), on_round
         self.log: Callable[[str], None] = log or (lambda _: None)
+        # Python's logging shows warnings even where nobody has set it up.
+        self.alert: Callable[[str], None] = log or logging.getLogger("dask_scalable").warning
         self.notify: Callable[[Note], None] = (lambda note: log(f"Note: {note}")) if log else warn
         self._began = self._stage_began = time.monotonic()
         self._stage, self._total, self._done, self._done_before = "Planning", 0, 0, 0

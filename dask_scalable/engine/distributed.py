@@ -27,11 +27,10 @@ class DistributedExecutor:
         self._client, self._patience, self._log, self._priority = client, patience, log, 0
         self._running: dict[Hashable, list[Any]] = {}
         self._cancelled: list[Hashable] = []
-        self._address = client.scheduler.address
+        self._address, self._checked = client.scheduler.address, set[str]()
         with self._errors():
             self.dashboard: str | None = client.dashboard_link
-            self._wait_for_a_worker()
-            self._check_versions()
+            self._check_versions(self._workers())
 
     @contextmanager
     def _errors(self) -> Iterator[None]:
@@ -50,20 +49,30 @@ class DistributedExecutor:
                 raise
             raise Failure(f"Lost the Dask scheduler at {self._address}, or it dropped the job.") from None
 
-    def _wait_for_a_worker(self) -> None:
-        began = None
-        while not self._client.sync(self._client.scheduler.ncores, callback_timeout=_ANSWER_SECONDS):
-            if began is None:
-                began = time.monotonic()
-                self._log(f"The cluster has no workers. Waiting up to {self._patience:g} s for one.")
-            if time.monotonic() - began > self._patience:
-                raise Failure(
-                    f"The cluster at {self._address} has had no workers for {self._patience:g} s. Start some. A "
-                    "command can be told to --wait longer."
-                )
-            time.sleep(0.2)
+    def _workers(self) -> set[str]:
+        return set(self._client.sync(self._client.scheduler.ncores, callback_timeout=_ANSWER_SECONDS))
 
-    def _check_versions(self) -> None:
+    def _wait_for(self, future: Any) -> None:
+        """Tasks are submitted first, since an adaptive cluster asks for workers only then."""
+        idle_since = None
+        # Not on the result itself: a slow transfer must not time out, nor a lost one hang.
+        while not _settles(future):
+            if workers := self._workers():
+                idle_since = None
+                self._check_versions(workers)
+                continue
+            if idle_since is None:
+                idle_since = time.monotonic()
+                self._log(f"The cluster has no workers. Waiting up to {self._patience:g} s for one.")
+            if time.monotonic() - idle_since >= self._patience:
+                raise Failure(
+                    f"The cluster at {self._address} has had no workers for {self._patience:g} s. Start some, or wait "
+                    "longer: give --wait to a command, or set Dask's scalable.wait."
+                )
+        if future.status == "error":
+            self._check_versions(self._workers())
+
+    def _check_versions(self, workers: set[str]) -> None:
         # Nested, so that it travels by value and runs where this package is missing.
         def version() -> str:
             try:
@@ -71,7 +80,12 @@ class DistributedExecutor:
             except ImportError:
                 return "none"
 
-        found = self._client.run(version, on_error="ignore") | {"the scheduler": self._client.run_on_scheduler(version)}
+        new, found = sorted(workers - self._checked), dict[str, str]()
+        if new:
+            found |= self._client.run(version, workers=new, on_error="ignore")
+        if not self._checked:
+            found["the scheduler"] = self._client.run_on_scheduler(version)
+        self._checked |= {*new, *found}
         if odd := [f"{name} has {theirs}" for name, theirs in sorted(found.items()) if theirs != __version__]:
             raise InputError(f"The cluster needs dask-scalable {__version__}, but {listed(odd)}. Install it there.")
 
@@ -89,10 +103,7 @@ class DistributedExecutor:
 
         def wait() -> Any:
             with self._errors():
-                # Not on the result itself: a slow transfer must not time out, nor a lost one hang.
-                while not _settles(self._running[key][0]):
-                    self._wait_for_a_worker()
-                future = self._running[key][0]
+                self._wait_for(future := self._running[key][0])
                 problem = future.exception() if future.status == "error" else None
                 value = future.result() if problem is None or isinstance(problem, KilledWorker) else None
             # Outside, since a task's own time-out or broken connection says nothing about the scheduler.

@@ -7,7 +7,7 @@ from collections.abc import Callable, Hashable, Iterator, Mapping
 from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager, suppress
 from contextvars import ContextVar
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cache
 from importlib import import_module
 from typing import Any, Protocol
@@ -27,16 +27,25 @@ Watched = Mapping[Hashable, Callable[[], None]]
 class ClusterOptions:
     scheduler: str | None = None
     workers: int | None = None
-    wait: float = 300.0  # seconds to bear with a cluster that has no workers
+    # Seconds to bear with a cluster that has no workers.
+    wait: float = field(default_factory=lambda: float(dask.config.get("scalable.wait", 300)))
     tls_ca_file: str | None = None
     tls_cert: str | None = None
     tls_key: str | None = None
     n_jobs: int | None = None
 
 
+def current_worker() -> Any:
+    """The worker of a cluster whose task this thread runs, or None."""
+    # Without the import there can be none, and importing takes half a second.
+    with suppress(ValueError, KeyError):
+        return sys.modules["distributed"].get_worker()
+    return None
+
+
 def thread_count() -> int:
-    """Of this process: `n_jobs`, or Dask's `num_workers` setting, or one for each core."""
-    return int(_THREADS.get() or dask.config.get("num_workers", None) or CPU_COUNT)
+    """Of this process: `n_jobs`; or one inside a task; or Dask's `num_workers` setting; or one for each core."""
+    return int(_THREADS.get() or bool(current_worker()) or dask.config.get("num_workers", None) or CPU_COUNT)
 
 
 @contextmanager
@@ -47,7 +56,8 @@ def limit_threads(n_jobs: Any) -> Iterator[None]:
     with ExitStack() as stack:
         if n_jobs is not None:
             stack.callback(_THREADS.reset, _THREADS.set(max(int(n_jobs) + (CPU_COUNT + 1) * (int(n_jobs) < 0), 1)))
-        if thread_count() < CPU_COUNT:
+        # A worker's other tasks share its BLAS.
+        if thread_count() < CPU_COUNT and not current_worker():
             stack.enter_context(import_module("threadpoolctl").threadpool_limits(thread_count()))
         yield
 
@@ -117,12 +127,10 @@ def on_a_core(threads: int) -> Iterator[None]:
 
     So each core has one task that computes and one that fetches.
     """
-    distributed, worker = sys.modules.get("distributed"), None
-    with suppress(ValueError):
-        worker = distributed and distributed.get_worker()
+    worker = current_worker()
     with _cores(worker.address, worker.state.nthreads) if worker else _cores("", threads):
-        if distributed and worker:
-            distributed.secede()
+        if worker:
+            sys.modules["distributed"].secede()
         yield
 
 

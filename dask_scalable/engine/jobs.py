@@ -21,10 +21,10 @@ from dask_scalable.settings import STOPPING, UPDATE, Settings, names_in
 from dask_scalable.sources.files import FileTable
 from dask_scalable.sources.locations import Location, Options
 from dask_scalable.sources.opening import file_places_of, open_table
-from dask_scalable.sources.table import LateCodes, Table
+from dask_scalable.sources.table import LateText, Table
 from dask_scalable.store import checkpoint_file
 from dask_scalable.store.checkpoint_file import Checkpoint, Job
-from dask_scalable.store.files import CHECKPOINT, check_replaceable, exists, read_file, write_file
+from dask_scalable.store.files import CHECKPOINT, check_replaceable, exists, read_file, rescue_path, write_file
 from dask_scalable.store.lock import CheckpointLock
 
 
@@ -73,7 +73,7 @@ def run_job(job: Job, source: Any, base: Clustering | None, given: RunContext) -
             earlier = _earlier(job, location)
             if earlier is not None and earlier.job != job:
                 job, earlier = (job, None) if earlier.is_finished else (earlier.job, earlier)
-        runner = stack.enter_context(running(given.placement, control))
+        runner = stack.enter_context(running(given.placement, control, source))
         table, earlier = _opened(job, source, base, earlier, given, runner)
         while True:
             checkpointer = Checkpointer()
@@ -87,12 +87,12 @@ def run_job(job: Job, source: Any, base: Clustering | None, given: RunContext) -
             try:
                 with _kept(checkpointer, given):
                     return _result(job, table, base, replace(runner, checkpointer=checkpointer))
-            except LateCodes as problem:
+            except LateText as problem:
                 # A model or a stored checkpoint holds the column as numbers already.
                 if base or location or table is None or not table.take_as_text(problem.columns[0]):
                     raise
                 runner.connect().cancel()
-                control.log(f"Column {problem.columns[0]!r} turns out to hold codes. Starting again.")
+                control.log(f"Column {problem.columns[0]!r} turns out to hold text. Starting again.")
 
 
 def _result(job: Job, table: Table | None, base: Clustering | None, runner: Runner) -> Clustering | CubeParts:
@@ -200,10 +200,16 @@ def _left_beside(output: Location, checkpoint: Checkpoint) -> Location | None:
     if checkpoint.state is None and not checkpoint.passes:
         return None
     location = replace(output, url=output.url + ".checkpoint")
-    check_replaceable(location, CHECKPOINT)
-    if exists(location):
-        _earlier(checkpoint.job, location)
-    write_file(location, checkpoint_file.to_bytes(checkpoint))
+    content = checkpoint_file.to_bytes(checkpoint)
+    try:
+        check_replaceable(location, CHECKPOINT)
+        if exists(location):
+            _earlier(checkpoint.job, location)
+        write_file(location, content)
+    except InputError:
+        if "://" not in location.url:
+            raise
+        write_file(location := rescue_path(location), content)
     return location
 
 

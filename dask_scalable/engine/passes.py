@@ -30,7 +30,7 @@ from dask_scalable.engine.executors import (
 from dask_scalable.engine.planning import LARGEST_ROUND, ROUND_OF_A_STREAM
 from dask_scalable.errors import Failure
 from dask_scalable.history import Skipped, Tally
-from dask_scalable.sources.collections import Block
+from dask_scalable.sources.collections import Block, is_collection
 from dask_scalable.sources.table import Partition, Unreadable
 from dask_scalable.version import __version__
 
@@ -158,13 +158,15 @@ def in_rounds(partitions: Iterable[Partition], sizes: Iterable[int]) -> Iterator
 
 
 @contextmanager
-def running(placement: ClusterOptions | None = None, control: Control | None = None) -> Iterator[Runner]:
+def running(
+    placement: ClusterOptions | None = None, control: Control | None = None, source: Any = None
+) -> Iterator[Runner]:
     control, placement = control or Control(), placement or ClusterOptions()
     with limit_threads(placement.n_jobs), ExitStack() as stack:
 
         @cache
         def connected() -> Executor:
-            cluster = stack.enter_context(connect(placement, control))
+            cluster = stack.enter_context(connect(placement, control, is_collection(source)))
             control.dashboard = cluster.dashboard
             return cluster
 

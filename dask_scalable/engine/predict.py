@@ -57,7 +57,7 @@ def opened_for(
 ) -> Iterator[tuple[Table, Runner]]:
     """A table to label, read as the model's was. Which rows are read is not carried over."""
     schema, asked = clustering.features.of_every_row.schema, Settings.of(given, "predict")
-    with running(context.placement, context.control) as runner:
+    with running(context.placement, context.control, source) as runner:
 
         def opened(kept: Sequence[str]) -> Table:
             settings = Settings.of({**clustering.settings.only(kept), **given, "categorical": schema.text_sources})

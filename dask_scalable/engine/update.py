@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from dask_scalable.engine.copies import is_copy
 from dask_scalable.engine.executors import one_blas_thread
 from dask_scalable.engine.final_geometry import outlier_notes
 from dask_scalable.engine.fit import compared, fit_models, with_rows_as_set
@@ -15,7 +16,7 @@ from dask_scalable.engine.vector_fit import fit_cells
 from dask_scalable.engine.vector_scan import VectorScanner
 from dask_scalable.errors import InputError, listed
 from dask_scalable.features.space import Space
-from dask_scalable.history import History, SourceFile, TableVersion, share_read, versions_of
+from dask_scalable.history import History, SourceFile, TableVersion, is_hash, share_read, versions_of
 from dask_scalable.models.clustering import Clustering, Scan
 from dask_scalable.models.data_checks import folded_shares, unseen_notes, unseen_shares
 from dask_scalable.models.drift import drift_of, drift_of_cells, match_labels
@@ -50,15 +51,21 @@ def open_new_rows(
     settings, notify = replace(settings, categorical=base.scan.columns.text_sources), runner.control.notify
     if not file_places_of(source):
         return open_table(source, storage_options, settings, base.scan.columns.names)
-    name, found = list_source(source, storage_options, settings, pinned, base.scan.files)
+    name, found = list_source(source, storage_options, settings, pinned, base.scan.files, base.scan.schema.sources)
     seen = {file.location: file for file in base.scan.files}
-    again = [(seen[f.name], f) for f in found if f.name in seen]
-    if changed := [f.name for old, f in again if old.size != f.size or (not f.in_table and old.mark != f.mark())]:
-        raise InputError(
-            f"Changed since the model read it: {listed(changed, 5)}. Old rows cannot be taken out again: fit anew, or "
-            "give only the new files."
-        )
-    found = [f for f in found if f.size and (f.name not in seen or seen[f.name].unread) and (not only or only(f.name))]
+    touched = {
+        f.name: f for f in found if f.name in seen and (seen[f.name].size, seen[f.name].mark) != (f.size, f.mark())
+    }
+    _check_unchanged(
+        [
+            n
+            for n, f in touched.items()
+            if seen[n].size != f.size or (is_hash(seen[n].mark) and is_hash(f.mark()) and not f.in_table)
+        ]
+    )
+    # A file whose ETag alone has changed is judged by its footer.
+    found = [f for f in found if f.name not in seen or seen[f.name].unread or (f.name in touched and not f.in_table)]
+    found = [f for f in found if f.size and (not only or only(f.name))]
     if not found:
         return None
     try:
@@ -68,16 +75,27 @@ def open_new_rows(
             notify(note)
         return None
     wanted, copies, by_digest = dict[str, Sequence[int] | None](), [], _by_digest(base.scan.files)
+    _check_unchanged([f.location for f in table.files if f.location in seen and f.digest != seen[f.location].digest])
+    listing = {file.name: file for file in found}
     for file in table.files:
-        same = next((old for old in by_digest.get(file.digest, ()) if file.has_content_of(old)), None)
+        alike = sorted(by_digest.get(file.digest, ()), key=lambda old: old.location != file.location)
+        same = next((old for old in alike if is_copy(listing[file.location], file, old, storage_options)), None)
         if same is None or same.unread:
             wanted[file.location] = same and same.unread
-        else:
+        elif same.location != file.location:
             copies.append(f"{file.location} (as {same.location})")
     if copies:
         notify(Note.of("copies", listed(copies, 3)))
     table.keep(wanted)
     return table if wanted else None
+
+
+def _check_unchanged(changed: Sequence[str]) -> None:
+    if changed:
+        raise InputError(
+            f"Changed since the model read it: {listed(changed, 5)}. Old rows cannot be taken out again: fit anew, or "
+            "give only the new files."
+        )
 
 
 def _by_digest(files: Sequence[SourceFile]) -> dict[str, list[SourceFile]]:

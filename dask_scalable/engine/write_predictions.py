@@ -47,7 +47,7 @@ class WritePass:
                     self._by_cluster(batches, name) if self.by_cluster else [(f"{name}.parquet", batches)]
                 ):
                     paths.append(f"{folder}/{path}")
-                    if self.by_cluster and "s3" not in system.protocol:
+                    if self.by_cluster and not system.async_impl:
                         system.makedirs(paths[-1].rpartition("/")[0], exist_ok=True)
                     _write(system, paths[-1], parts)
             except Unreadable:
@@ -158,7 +158,7 @@ def write_predictions(
             raise InputError(
                 f"{folder} exists and is not an empty folder. Give a new one, or remove it first.", file=folder
             )
-        if "s3" not in system.protocol:  # there, this would make a bucket
+        if not system.async_impl:  # an object store has no folders, and this would make a bucket
             system.makedirs(path, exist_ok=True)
         if step is not None:
             system.pipe_file(f"{path}/{_MARKER}", json.dumps(marker).encode())

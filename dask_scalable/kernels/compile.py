@@ -3,12 +3,14 @@
 import hashlib
 import os
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
+from pickle import UnpicklingError
 from typing import Any, TypeVar, cast
 
 import numba
-from numba.core.caching import FunctionCache
+from numba.core.caching import FunctionCache, IndexDataCacheFile
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -35,8 +37,31 @@ def cache_folder() -> Path | None:
     return folder if os.access(folder, os.W_OK) else None
 
 
+class _CacheFiles(IndexDataCacheFile):
+    """One file for each signature and processor, named after them.
+
+    Numba numbers its files in a shared index, so processes that save at once can come to load each other's code.
+    """
+
+    def _name(self, key: Any) -> str:
+        return str(self._index_name).removesuffix("nbi") + hashlib.sha256(repr(key).encode()).hexdigest()[:24] + ".nbc"
+
+    def save(self, key: Any, data: Any) -> None:
+        with suppress(OSError):
+            self._save_data(self._name(key), data)
+
+    def load(self, key: Any) -> Any:
+        with suppress(OSError, EOFError, UnpicklingError):
+            return self._load_data(self._name(key))
+        return None
+
+
 class _Cache(FunctionCache):
     """Numba would set up its whole compiler before it loads anything, which takes half a second."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        super().__init__(function)
+        self._cache_file = _CacheFiles(self._cache_path, self._impl.filename_base, None)
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         return super().load_overload(sig, _Unrefreshed(target_context))

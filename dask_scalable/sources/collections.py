@@ -9,6 +9,7 @@ import numpy as np
 import pyarrow as pa
 
 from dask_scalable.errors import InputError
+from dask_scalable.sources.kinds import is_text
 from dask_scalable.sources.memory import NAME, MemoryTable, Slice, array_names, to_arrow
 from dask_scalable.sources.table import Piece, Table
 
@@ -88,7 +89,14 @@ class CollectionTable(Table):
         return MemoryTable(head)
 
     def first_values(self, column: str) -> pa.Array:
-        return self._head.first_values(column)
+        values = self._head.first_values(column)
+        if is_text(values.type) and len(values) and all(own.startswith("{'") for own in values.to_pylist()):
+            raise InputError(
+                f"Dask has turned the dicts of column {column!r} into text. Make the frame under "
+                "dask.config.set({'dataframe.convert-string': False}), or give the column to <<categorical>>.",
+                column=column,
+            )
+        return values
 
     def may_spell_vectors(self, column: str, is_needed: bool) -> bool:
         return is_needed

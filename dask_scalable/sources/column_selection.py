@@ -51,12 +51,13 @@ def choose_columns(table: Table, settings: Settings, keeps_keys: bool = False) -
         for name in dict.fromkeys([*(settings.columns or known), *settings.categorical, *settings.describe])
         if (name not in settings.exclude or name in settings.describe) and name != settings.weight
     ]
-    encoded = _encoded_vectors(table, [name for name in wanted if name not in settings.categorical])
+    encoded = _encoded_vectors(table, [name for name in wanted if name not in settings.categorical], settings.columns)
 
     def columns_of(name: str) -> list[Column]:
         if name in encoded:
             return [Column((name, position), "number", "encoded") for position in range(encoded[name])]
         found = _columns_in(table, (name,), table.schema.field(name).type, name in settings.categorical)
+        found = [replace(own, unit=table.unit_of(name)) for own in found] if len(found) == 1 else found
         is_loose = settings.match_categories == "loose"
         return [replace(own, stored="loose") if is_loose and own.kind == "text" else own for own in found]
 
@@ -97,14 +98,14 @@ def choose_columns(table: Table, settings: Settings, keeps_keys: bool = False) -
     return schema, notes + table.check(schema.sources)
 
 
-def _encoded_vectors(table: Table, names: Sequence[str]) -> dict[str, int]:
+def _encoded_vectors(table: Table, names: Sequence[str], named: Sequence[str]) -> dict[str, int]:
     """The lengths of those that hold Spark's vectors, or vectors as text."""
     types = {name: table.schema.field(name).type for name in names}
     is_needed = not any(kind_of(found) == "number" or _is_embedding(found) for found in types.values())
     lengths = {
         name: encoded_length(table.first_values(name), name, table.name)
         for name, found in types.items()
-        if is_spark_vector(found) or (is_text(found) and table.may_spell_vectors(name, is_needed))
+        if is_spark_vector(found) or (is_text(found) and table.may_spell_vectors(name, is_needed or name in named))
     }
     return {name: length for name, length in lengths.items() if length}
 
@@ -192,7 +193,12 @@ def check_has(table: Table, schema: Schema) -> list[Note]:
             fits = kind_of(found) in (wanted, "empty") or wanted == "text"
             if wanted == "text" and kind_of(found) in ("number", "boolean"):
                 notes.append(Note.of("changed_type", column.name, str(plain_type(found)), columns=[column.name]))
+            elif column.unit and table.unit_of(column.source) not in ("", column.unit):
+                unit = table.unit_of(column.source)
+                notes.append(Note.of("changed_unit", column.name, unit, column.unit, columns=[column.name]))
         if not fits:
+            # Text that could not be converted has a better reason.
+            table.check(schema.sources)
             raise InputError(
                 f"Column {column.name!r} is {found} in {table.name}, but the model was fitted on it as {wanted}. "
                 "Convert the column.",

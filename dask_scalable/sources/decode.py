@@ -291,6 +291,9 @@ def numbers_of(array: pa.Array) -> Floats:
         return np.full(len(array), np.nan)
     if types.is_temporal(found):
         ticks = numbers_of(array.view(pa.int32() if found.bit_width == 32 else pa.int64()))
+        # DuckDB and PostgreSQL store an infinite time as the largest integer.
+        if (is_endless := np.abs(ticks) >= 2.0 ** (found.bit_width - 1) - 1).any():
+            ticks = np.where(is_endless, np.copysign(np.inf, ticks), ticks)
         if types.is_date(found):
             return ticks * 86400.0 if types.is_date32(found) else ticks / 1e3
         return ticks / _TICKS_IN_A_SECOND[found.unit]

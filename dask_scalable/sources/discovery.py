@@ -20,7 +20,7 @@ from dask_scalable.sources.lakes.roots import Root, RootFinder, folders_up_from,
 from dask_scalable.sources.lakes.spark_sink import committed_names
 from dask_scalable.sources.listing import File, fixed_part, list_files, with_partition_columns
 from dask_scalable.sources.locations import CHECK_ACCESS, Location, Options, is_local, storage_errors
-from dask_scalable.sources.projection import plain_field
+from dask_scalable.sources.projection import counterparts, plain_field
 from dask_scalable.sources.table import ValueRange
 
 
@@ -32,6 +32,7 @@ class Discovery:
     storage_options: Options = None
     pinned: Sequence[TableVersion] = ()
     known: Sequence[SourceFile] = ()
+    used: Sequence[str] = ()  # the columns that were read of those
     _roots: RootFinder = field(default_factory=RootFinder)
 
     def files(self, places: Sequence[str]) -> tuple[str, list[File]]:
@@ -127,6 +128,18 @@ class Discovery:
 
         return may_hold
 
+    def _check_renamed(self, log: Log, earlier: TableVersion, now: Snapshot) -> None:
+        try:
+            old = log.snapshot(earlier.version, earlier.schema).schema if earlier != now.version else now.schema
+        except InputError:
+            return  # that version has expired
+        before = counterparts(now.schema, old) if old != now.schema else {name: name for name in old.names}
+        if moved := [name for name in self.used if name in old.names and before.get(name) != name]:
+            raise InputError(
+                f"Column {moved[0]!r} of {earlier.location} was renamed or dropped after the model read it. Fit anew.",
+                column=moved[0],
+            )
+
     def _unknown(self, log: Log, now: Snapshot) -> list[LiveFile]:
         """Those with rows that the known files lack, or that an early stop left."""
         home = now.version.location
@@ -143,6 +156,9 @@ class Discovery:
             return list(now.files.values())
         if earlier.id != now.version.id:
             raise InputError(f"{home} was replaced by another table since the model read it. Fit anew.", file=home)
+        if now.version.format == "delta" and now.version.version < earlier.version:
+            raise InputError(f"The model holds version {earlier.version} of {home}. Give a later <<table_version>>.")
+        self._check_renamed(log, earlier, now)
         own = {
             home + f.location.removeprefix(f.table.location)
             if f.location.startswith(f.table.location)

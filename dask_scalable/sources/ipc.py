@@ -10,6 +10,7 @@ from typing import Any
 import pyarrow as pa
 
 from dask_scalable.errors import InputError
+from dask_scalable.sources.datasets import labels_in, with_labels
 from dask_scalable.sources.files import FileTable, PlannedFile
 from dask_scalable.sources.listing import File
 from dask_scalable.sources.remote import RemoteFile, damage_errors
@@ -49,8 +50,10 @@ class RecordBatches(Piece):
     def batches(self, reading: Reading) -> Batches:
         fields = [j for j, name in enumerate(self.names) if reading.columns is None or name in reading.columns]
         with damage_errors(self.file.name, self.key), _opened(self.file, fields or [0]) as (reader, _):
+            labels = labels_in(reader.schema)
             batches = reader if self.numbers is None else map(reader.get_batch, self.numbers)
             for batch in _of_size(batches, reading.batch_rows):
+                batch = with_labels(batch, labels)
                 yield self.key, self.file.with_constants(batch if fields else batch.select([]), reading.columns)
 
 
@@ -81,7 +84,12 @@ def _plan_of(file: File) -> PlannedFile | InputError:
                 for number, at in enumerate(range(0, count, step)):
                     numbers = range(at, min(at + step, count))
                     pieces.append(RecordBatches(file, names, numbers, (file.name, number), len(first) * len(numbers)))
-            return PlannedFile(file, reader.schema, pieces, file.record(start, None))
+            labels = labels_in(reader.schema)
+            schema = pa.schema(
+                [own.with_type(pa.string()) if labels.get(own.name) else own for own in reader.schema],
+                None if any(labels.values()) else reader.schema.metadata,
+            )
+            return PlannedFile(file, schema, pieces, file.record(start, None))
     except Unreadable as problem:
         return problem
 

@@ -11,6 +11,31 @@ def plain_type(found: pa.DataType) -> pa.DataType:
     return plain_type(found.value_type) if types.is_dictionary(found) else found
 
 
+def viewless(found: pa.DataType) -> pa.DataType:
+    """Polars writes text as views, which few of Arrow's functions take."""
+    if types.is_dictionary(found):
+        return pa.dictionary(found.index_type, viewless(found.value_type), found.ordered)
+    if types.is_struct(found):
+        return pa.struct([part.with_type(viewless(part.type)) for part in found])
+    if is_list(found) and (inner := viewless(found.value_type)) != found.value_type:
+        return pa.large_list(inner)
+    return {pa.string_view().id: pa.large_string(), pa.binary_view().id: pa.large_binary()}.get(found.id, found)
+
+
+def viewless_schema(schema: pa.Schema) -> pa.Schema:
+    changed = {found: viewless(found) for found in set(schema.types) if "_view" in str(found)}
+    return (
+        pa.schema([own.with_type(changed.get(own.type, own.type)) for own in schema], schema.metadata)
+        if changed
+        else schema
+    )
+
+
+def without_views(batch: pa.RecordBatch) -> pa.RecordBatch:
+    schema = batch.schema
+    return batch if (wanted := viewless_schema(schema)) is schema else batch.cast(wanted)
+
+
 def is_list(found: pa.DataType) -> bool:
     return bool(types.is_list(found) or types.is_large_list(found) or types.is_fixed_size_list(found))
 

@@ -19,6 +19,7 @@ from dask_scalable.history import SourceFile, TableVersion
 from dask_scalable.sources.local_files import is_hidden, local_files
 from dask_scalable.sources.locations import CHECK_ACCESS, Location, is_local, storage_errors
 from dask_scalable.sources.table import ValueRange
+from dask_scalable.sources.web import web_files
 
 _HIVE_NULLS = ("__HIVE_DEFAULT_PARTITION__", "NULL", "")
 _HIVE_TYPES: list[tuple[str, Any, pa.DataType]] = [
@@ -40,6 +41,7 @@ _NO_DATA = (
     ".metadata.json",
     "/dataset_info.json",
     "/state.json",
+    "/dataset_dict.json",
 )
 
 
@@ -91,11 +93,18 @@ class File:
             # A table never rewrites a file, and equal rows in another file are more rows.
             deleted = b"" if self.in_table.deleted is None else self.in_table.deleted.tobytes()
             return "table " + _hashed(posixpath.basename(self.path).encode() + deleted)
-        if self.is_remote:
-            return self.etag and f"etag {self.etag}"
-        with storage_errors("read", self.name, CHECK_ACCESS), pa.OSFile(self.path) as stream:
-            starts = {max(self.size - _MARKED_BYTES, 0) * quarter // 4 for quarter in range(5)}
-            return "bytes " + _hashed(b"".join(stream.read_at(_MARKED_BYTES, start) for start in sorted(starts)))
+        return self.etag and f"etag {self.etag}" if self.is_remote else self.content_mark()
+
+    def content_mark(self) -> str:
+        starts = sorted({max(self.size - _MARKED_BYTES, 0) * quarter // 4 for quarter in range(5)})
+        with storage_errors("read", self.name, CHECK_ACCESS):
+            if self.is_remote:
+                system, _ = self.location.open()
+                parts = [system.cat_file(self.path, start=at, end=min(at + _MARKED_BYTES, self.size)) for at in starts]
+            else:
+                with pa.OSFile(self.path) as stream:
+                    parts = [stream.read_at(_MARKED_BYTES, start) for start in starts]
+        return "bytes " + _hashed(b"".join(parts))
 
 
 def _hashed(content: bytes) -> str:
@@ -156,6 +165,8 @@ def list_files(location: Location) -> Listing:
 
 
 def _stored_files(system: fsspec.AbstractFileSystem, path: str, root: str) -> dict[str, Any]:
+    if "https" in system.protocol:
+        return web_files(system, path)
     found: dict[str, Any] = {}
     for name, facts in (system.glob(path, detail=True) if root != path else {path: system.info(path)}).items():
         found.update(system.find(name, detail=True) if facts["type"] == "directory" else {name: facts})
@@ -163,6 +174,9 @@ def _stored_files(system: fsspec.AbstractFileSystem, path: str, root: str) -> di
 
 
 def _is_data(relative: str) -> bool:
+    # Hugging Face keeps the results of map and filter beside a dataset's own files.
+    if re.search(r"(^|/)cache-[0-9a-f]{16}(_\d+_of_\d+)?\.arrow$", relative):
+        return False
     return not any(map(is_hidden, relative.split("/"))) and not relative.endswith(_NO_DATA)
 
 

@@ -49,7 +49,9 @@ class Location:
             configured = options.get("config_kwargs") or fsspec.config.conf.get("s3", {}).get("config_kwargs", {})
             options["config_kwargs"] = {"max_pool_connections": REQUESTS_AT_A_TIME, **configured}
         try:
-            return fsspec.core.url_to_fs(self.url, **options)
+            system, path = fsspec.core.url_to_fs(self.url, **options)
+            # Some clients keep a slash at the end, which would be doubled before a file's name.
+            return system, path if "://" in path else path.rstrip("/") or path
         except ImportError as problem:
             remedy = (
                 f"Install the extra: pip install 'dask-scalable[{_EXTRAS[protocol]}]'"
@@ -95,6 +97,13 @@ def storage_errors(action: str, name: object, remedy: str) -> Iterator[None]:
         raise
     except Exception as problem:
         raise InputError(f"Cannot {action} {name}: {cause_of(problem)}. {remedy}", file=name) from None
+
+
+def is_denial(problem: object) -> bool:
+    """Each store's client has a way of its own to say so."""
+    codes = {getattr(problem, name, None) for name in ("status", "status_code", "code")}
+    is_told = isinstance(problem, OSError) and str(problem).lower().startswith("forbidden")
+    return isinstance(problem, PermissionError) or is_told or not codes.isdisjoint((401, 403))
 
 
 def cause_of(problem: Exception) -> str:

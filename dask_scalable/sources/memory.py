@@ -11,6 +11,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from dask_scalable.errors import InputError
+from dask_scalable.sources.kinds import viewless, viewless_schema
 from dask_scalable.sources.table import FIRST_VALUES, Batches, Piece, Reading, Table, ValueRange
 
 NAME = "the table"
@@ -38,7 +39,8 @@ class Slice(Piece):
 
     def __reduce__(self) -> tuple[Any, ...]:
         # A pickled slice would carry the buffers of the whole table.
-        return Slice, (self.table.take(np.arange(self.rows)), self.key, self.start_row)
+        table = self.table.cast(viewless_schema(self.table.schema))
+        return Slice, (table.take(np.arange(self.rows)), self.key, self.start_row)
 
 
 class MemoryTable(Table):
@@ -58,8 +60,8 @@ class MemoryTable(Table):
 
     def first_values(self, column: str) -> pa.Array:
         values = self.table[column]
-        if values.type == pa.string_view():
-            values = values[: 64 * FIRST_VALUES].cast(pa.large_string())
+        if viewless(values.type) != values.type:
+            values = values[: 64 * FIRST_VALUES].cast(viewless(values.type))
         found = values[: 4 * FIRST_VALUES].drop_null()
         return (found if len(found) else values.drop_null())[:FIRST_VALUES].combine_chunks()
 
@@ -136,6 +138,9 @@ def _series(name: str, series: Any) -> pa.Array:
         series = series.dt.to_timestamp()
     elif str(getattr(getattr(series.dtype, "categories", None), "dtype", "")).startswith(("interval", "period")):
         series = series.cat.rename_categories(str)
+    if series.dtype == object and len(known := series.dropna()) and hasattr(known.iloc[0], "toArray"):
+        # Spark's vectors, from toPandas.
+        series = series.map(lambda vector: vector.toArray(), na_action="ignore")
     return of_objects(name, series, "Convert it to numbers or to text.")
 
 

@@ -58,7 +58,6 @@ class MissingValues:
             offsets = pc.cumulative_sum(pc.list_value_length(values).fill_null(0).cast(pa.int64()))
             offsets = pa.concat_arrays([pa.array([0], pa.int64()), offsets])
             return pa.LargeListArray.from_arrays(offsets, self._as_nulls(values.flatten()), mask=values.is_null())
-        values = values.cast(pa.large_string()) if kind == pa.string_view() else values
         return values if (found := self._matches(values)) is None else pc.if_else(found, None, values)
 
     def _matches(self, values: pa.Array) -> pa.Array | None:

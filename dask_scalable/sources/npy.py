@@ -19,7 +19,7 @@ from dask_scalable.sources.files import FileTable, PlannedFile
 from dask_scalable.sources.listing import File
 from dask_scalable.sources.locations import Location
 from dask_scalable.sources.memory import NAME, to_arrow
-from dask_scalable.sources.remote import RemoteFile, content_of, damage_errors, fetch
+from dask_scalable.sources.remote import RemoteFile, damage_errors, fetch
 from dask_scalable.sources.table import Batches, Key, Piece, Reading, Table, Unreadable, ValueRange
 
 # Stored files number the pieces, so these are part of their formats.
@@ -48,7 +48,7 @@ class StoredArray(NamedTuple):
             # In Fortran's order, each column is a stretch of its own.
             starts = [offset + j * self.strides[1] for j in range(shape[1])] if self.is_by_column else [offset]
             length = math.prod(shape) * size // len(starts)
-            content = b"".join(map(content_of, fetch([(self.file, at, at + length) for at in starts])))
+            content = b"".join(fetch([(self.file, at, at + length) for at in starts]))
             rows = np.ndarray(shape, self.dtype, content, order="F" if self.is_by_column else "C")
         return to_arrow(rows[:, None] if rows.ndim == 1 and not rows.dtype.names else rows, self.names)
 

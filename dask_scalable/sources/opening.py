@@ -19,6 +19,7 @@ from dask_scalable.sources.discovery import Discovery
 from dask_scalable.sources.files import FileTable
 from dask_scalable.sources.formats import format_of
 from dask_scalable.sources.ipc import IpcTable
+from dask_scalable.sources.kinds import viewless_schema
 from dask_scalable.sources.listing import File
 from dask_scalable.sources.locations import Options, fsspec_options
 from dask_scalable.sources.memory import MemoryTable, is_frame, to_arrow
@@ -54,9 +55,11 @@ def is_database(source: Any) -> bool:
 
 
 def _is_dataset(source: Any) -> bool:
-    """Of Hugging Face or of pyarrow, or a scanner of one."""
-    return hasattr(type(source), "with_format") or (
-        hasattr(type(source), "count_rows") and hasattr(source, "to_batches")
+    """Of Hugging Face or of pyarrow, or a scan of pyarrow or pyiceberg."""
+    return (
+        hasattr(type(source), "with_format")
+        or hasattr(type(source), "plan_files")
+        or (hasattr(type(source), "count_rows") and hasattr(source, "to_batches"))
     )
 
 
@@ -103,6 +106,7 @@ def open_table(
 
 
 def _filtered(table: AnyTable, settings: Settings) -> AnyTable:
+    table.schema = viewless_schema(table.schema)
     table.missing = MissingValues(settings.missing_values) if settings.missing_values else None
     if settings.where is not None:
         from dask_scalable.sources.where import Where
@@ -118,8 +122,10 @@ def _table(source: Any, settings: Settings, names: Sequence[str] | None) -> Tabl
         if settings.sql is None:
             raise InputError("A database needs a query. Give <<sql=SELECT ... FROM ...>>.")
         if places:
-            return StreamTable(databases.url_batches(places[0], settings.sql), without_secrets(places[0]))
-        return StreamTable(databases.connection_batches(source, settings.sql), "the query")
+            return StreamTable(
+                databases.url_batches(places[0], settings.sql), without_secrets(places[0]), texts=settings.categorical
+            )
+        return StreamTable(databases.connection_batches(source, settings.sql), "the query", texts=settings.categorical)
     if settings.sql is not None or places:
         raise InputError(_SQL_NEEDS)
     if is_collection(source):
@@ -137,8 +143,8 @@ def _table(source: Any, settings: Settings, names: Sequence[str] | None) -> Tabl
     if hasattr(source, "__arrow_c_stream__"):
         return StreamTable(pa.RecordBatchReader.from_stream(source))
     if hasattr(source, "fetchmany"):
-        return StreamTable(databases.cursor_batches(source), "the cursor")
-    return StreamTable(source, names=names)
+        return StreamTable(databases.cursor_batches(source), "the cursor", texts=settings.categorical)
+    return StreamTable(source, names=names, texts=settings.categorical)
 
 
 def list_source(
@@ -147,6 +153,7 @@ def list_source(
     settings: Settings,
     pinned: Sequence[TableVersion] = (),
     known: Sequence[SourceFile] = (),
+    used: Sequence[str] = (),
 ) -> tuple[str, list[File]]:
     """As `Discovery.files`. A table of deltalake or pyiceberg brings its version and its way to the store."""
     if hasattr(source, "table_uri"):
@@ -154,7 +161,7 @@ def list_source(
         settings = replace(settings, table_version=source.version()) if settings.table_version is None else settings
     elif hasattr(source, "metadata_location"):
         storage_options = storage_options or fsspec_options(source.io.properties)
-    return Discovery(settings, storage_options, pinned, known).files(file_places_of(source))
+    return Discovery(settings, storage_options, pinned, known, used).files(file_places_of(source))
 
 
 def table_of_files(

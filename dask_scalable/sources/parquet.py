@@ -17,8 +17,8 @@ from dask_scalable.sources.files import FileTable, PlannedFile
 from dask_scalable.sources.listing import File, TableEntry
 from dask_scalable.sources.locations import storage_errors
 from dask_scalable.sources.projection import counterparts, plain_field
-from dask_scalable.sources.remote import fetch
-from dask_scalable.sources.row_groups import DAMAGED, MAGIC, RowGroup
+from dask_scalable.sources.remote import DAMAGED, fetch
+from dask_scalable.sources.row_groups import MAGIC, RowGroup
 from dask_scalable.sources.table import ValueRange
 from dask_scalable.sources.vectors import OPENINGS
 
@@ -95,10 +95,9 @@ def _plans_of(guess: int, files: Sequence[File]) -> list[PlannedFile | InputErro
 
 def _footers(files: Sequence[File], guess: int) -> list[bytes | InputError]:
     """Each with its length and magic."""
-    found, short = fetch([(file, max(file.size - guess, 0), file.size) for file in files]), []
-    for position, (file, tail) in enumerate(zip(files, found, strict=True)):
-        if isinstance(tail, InputError):
-            continue
+    tails, short = fetch([(file, max(file.size - guess, 0), file.size) for file in files]), []
+    found = list[bytes | InputError](tails)
+    for position, (file, tail) in enumerate(zip(files, tails, strict=True)):
         length = struct.unpack("<I", tail[-8:-4])[0] + 8 if file.size >= 12 else 0
         if not length or tail[-4:] != MAGIC:
             why = "it is encrypted" if tail[-4:] == b"PARE" else "it is cut short, or in another format"
@@ -110,7 +109,7 @@ def _footers(files: Sequence[File], guess: int) -> list[bytes | InputError]:
         else:
             short.append((position, tail, (file, file.size - length, file.size - len(tail))))
     for (position, tail, _), rest in zip(short, fetch([span for *_, span in short]), strict=True):
-        found[position] = rest + tail if isinstance(rest, bytes) else rest
+        found[position] = rest + tail
     return found
 
 

@@ -1,5 +1,6 @@
 """Bytes from a store: many ranges at a time, whole or not at all, and tried again when the store fails."""
 
+import errno
 import io
 import time
 from bisect import bisect_right
@@ -7,20 +8,20 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
-from dask_scalable.errors import Failure, InputError
+from dask_scalable.errors import Failure, InputError, Unavailable
 from dask_scalable.sources.listing import File
-from dask_scalable.sources.locations import CHECK_ACCESS, REQUESTS_AT_A_TIME, cause_of, is_local, storage_errors
+from dask_scalable.sources.locations import CHECK_ACCESS, REQUESTS_AT_A_TIME, cause_of, is_denial, is_local
 from dask_scalable.sources.table import Key, Unreadable
 
 Span = tuple[File, int, int]
 
 # After the client's own quick retries.
 PAUSES = (0.5, 2.0, 8.0)
-_DAMAGED = "Copy or write it again, or give <<unreadable=skip>>."
+DAMAGED = "The file is damaged, or changed while it was read: copy or write it again, or give <<unreadable=skip>>."
 
 
-def fetch(spans: Sequence[Span]) -> list[bytes | InputError]:
-    """The content of each span, or why it can never be had. The files are of one location."""
+def fetch(spans: Sequence[Span]) -> list[bytes]:
+    """The content of each span. The files are of one location."""
     found: list[Any] = [None] * len(spans)
     for pause in (*PAUSES, None):
         wanted = [position for position, content in enumerate(found) if content is None]
@@ -31,10 +32,13 @@ def fetch(spans: Sequence[Span]) -> list[bytes | InputError]:
         options = {"batch_size": REQUESTS_AT_A_TIME} if system.async_impl else {}
         answers = system.cat_ranges([f.path for f in files], list(starts), list(stops), on_error="return", **options)
         for position, file, start, stop, answer in zip(wanted, files, starts, stops, answers, strict=True):
-            if isinstance(answer, bytes) and len(answer) == stop - start:
-                found[position] = answer
-            elif isinstance(answer, FileNotFoundError | PermissionError) or is_local(system):
-                found[position] = _refusal(file, answer)
+            # A web server may ignore the range.
+            if isinstance(answer, bytes) and len(answer) in (stop - start, file.size):
+                found[position] = answer if len(answer) == stop - start else answer[start:stop]
+            elif isinstance(answer, FileNotFoundError) or is_denial(answer) or is_local(system):
+                raise _unavailable(
+                    file.name, answer if isinstance(answer, Exception) else OSError("it has become shorter")
+                )
             elif pause is None:
                 cause = answer if isinstance(answer, Exception) else "the reply was cut short"
                 raise Failure(
@@ -45,12 +49,9 @@ def fetch(spans: Sequence[Span]) -> list[bytes | InputError]:
     return found
 
 
-def _refusal(file: File, answer: Any) -> InputError:
-    try:
-        with storage_errors("read", file.name, CHECK_ACCESS):
-            raise answer if isinstance(answer, Exception) else OSError("it has become shorter")
-    except InputError as refusal:
-        return refusal
+def _unavailable(name: str, problem: Exception) -> Unavailable:
+    remedy = "Renew the credentials, on the workers too, or grant access." if is_denial(problem) else CHECK_ACCESS
+    return Unavailable(f"Cannot read {name}: {cause_of(problem)}. {remedy}", file=name)
 
 
 @contextmanager
@@ -61,13 +62,18 @@ def damage_errors(name: str, key: Key | None = None) -> Iterator[None]:
     except (InputError, Failure, MemoryError):
         raise
     except Exception as problem:
-        raise Unreadable(f"Cannot read {name}: {cause_of(problem)}. {_DAMAGED}", key, name) from None
+        # The operating system's errors have a number, and a parser's have none. A wrong offset is invalid.
+        if isinstance(problem, OSError) and problem.errno not in (None, errno.EINVAL):
+            raise _unavailable(name, problem) from None
+        raise Unreadable(f"Cannot read {name}: {cause_of(problem)}. {DAMAGED}", key, name) from None
 
 
 class RemoteFile(io.RawIOBase):
     """Serves reads from the stretches that it `holds`, by their starts, and fetches any others."""
 
-    def __init__(self, file: File, holds: dict[int, bytes | InputError] | None = None) -> None:
+    _failure: Failure | None = None
+
+    def __init__(self, file: File, holds: dict[int, bytes] | None = None) -> None:
         self._file, self._holds, self._starts, self._at = file, holds or {}, sorted(holds or ()), 0
 
     def readable(self) -> bool:
@@ -88,18 +94,22 @@ class RemoteFile(io.RawIOBase):
         stop = self._at = max(self._file.size if size < 0 else min(start + size, self._file.size), start)
         if place := bisect_right(self._starts, start):
             first = self._starts[place - 1]
-            held = content_of(self._holds[first])
+            held = self._holds[first]
             if stop - first <= len(held):
                 return memoryview(held)[start - first : stop - first]
-        return content_of(fetch([(self._file, start, stop)])[0]) if start < stop else b""
+        try:
+            return fetch([(self._file, start, stop)])[0] if start < stop else b""
+        except Failure as problem:
+            self._failure = problem
+            raise
+
+    def __exit__(self, *_: Any) -> None:
+        """A parser may have wrapped the store's failure in an error of its own."""
+        self.close()
+        if self._failure is not None:
+            raise self._failure
 
     def readinto(self, buffer: Any) -> int:
         content = self.read(len(buffer))
         buffer[: len(content)] = content
         return len(content)
-
-
-def content_of(found: bytes | InputError) -> bytes:
-    if isinstance(found, InputError):
-        raise found
-    return found

@@ -13,15 +13,13 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from dask_scalable.arrays import Ints
-from dask_scalable.errors import InputError
 from dask_scalable.sources.listing import File
-from dask_scalable.sources.locations import storage_errors
 from dask_scalable.sources.projection import projected
-from dask_scalable.sources.remote import RemoteFile, Span, fetch
+from dask_scalable.sources.remote import DAMAGED, RemoteFile, Span, damage_errors, fetch
 from dask_scalable.sources.table import Batches, Piece, Reading, Unreadable, ValueRange
 
 MAGIC = b"PAR1"
-DAMAGED = "The file is damaged, or changed while it was read: copy or write it again, or give <<unreadable=skip>>."
+
 # Small, since what a page header's read takes beyond the header is copied twice.
 _LOCAL_BUFFER, _LEAST_REMOTE_BUFFER = 2**12, 2**16
 # One connection to a store is slower than several.
@@ -117,13 +115,10 @@ class RowGroup(Piece):
 
     def _batches(self, reading: Reading, fetched: dict[int, Any] | None) -> Batches:
         rows, file = 0, self.file
-        try:
-            with storage_errors("read", file.name, DAMAGED):
-                for batch in self._as_in_table(self._decoded(reading, fetched)):
-                    rows += batch.num_rows
-                    yield self.key, file.with_constants(batch, reading.columns)
-        except InputError as problem:
-            raise Unreadable(problem.template, self.key) from None
+        with damage_errors(file.name, self.key):
+            for batch in self._as_in_table(self._decoded(reading, fetched)):
+                rows += batch.num_rows
+                yield self.key, file.with_constants(batch, reading.columns)
         if rows != self.rows:
             raise Unreadable(f"{file.name} has {rows} rows where its footer says {self.rows}. {DAMAGED}", self.key)
 
@@ -175,7 +170,7 @@ class _Window(NamedTuple):
     members: list[tuple[RowGroup, list[Span]]]
     size: int
 
-    def fetched(self) -> list[bytes | InputError]:
+    def fetched(self) -> list[bytes]:
         return fetch([span for _, spans in self.members for span in spans])
 
 

@@ -8,7 +8,7 @@ from typing import Any
 import pyarrow as pa
 
 from dask_scalable.errors import InputError
-from dask_scalable.sources.kinds import has_zone, kind_of, plain_type
+from dask_scalable.sources.kinds import has_zone, kind_of, plain_type, viewless
 from dask_scalable.sources.memory import MemoryTable, Slice, mixed_zones, range_in, to_arrow
 from dask_scalable.sources.table import Partition, Table, ValueRange
 
@@ -20,8 +20,15 @@ _HELD_BYTES = 100 * 10**6
 class StreamTable(Table):
     is_counted = is_rereadable = False
 
-    def __init__(self, batches: Iterable[Any], name: str = "the stream", names: Sequence[str] | None = None) -> None:
-        self.name, self._is_read = name, False
+    def __init__(
+        self,
+        batches: Iterable[Any],
+        name: str = "the stream",
+        names: Sequence[str] | None = None,
+        texts: Sequence[str] = (),
+    ) -> None:
+        """`texts` are the columns to take for text if their first rows are all null."""
+        self.name, self._is_read, self._texts = name, False, texts
         tables, head = (to_arrow(batch, names) for batch in batches), list[pa.Table]()
         while sum(map(len, head)) < _HEAD_ROWS and (table := next(tables, None)) is not None:
             head.append(table)
@@ -33,7 +40,7 @@ class StreamTable(Table):
             column: [t.schema.field(column).type for t in head if column in t.schema.names]
             for column in head[0].schema.names
         }
-        self.schema = pa.schema([(column, _lasting_type(types)) for column, types in found.items()])
+        self.schema = pa.schema([(column, _lasting_type(types, column in texts)) for column, types in found.items()])
         self._head = pa.concat_tables(map(self._conformed, head))
         self._rest = map(self._conformed, tables)
 
@@ -57,13 +64,14 @@ class StreamTable(Table):
         if len({has_zone(values.type), has_zone(column.type)} - {None}) > 1:
             raise mixed_zones(column.name)
         try:
-            if kind_of(values.type) == kind_of(column.type):
+            if kind_of(values.type) == kind_of(column.type) or column.name in self._texts:
+                values = values.cast(viewless(values.type))
                 return values.cast(column.type, safe=not pa.types.is_floating(column.type))
         except pa.ArrowException:
             pass
         raise InputError(
             f"Column {column.name!r} of {self.name} was taken for {column.type} from its first rows, but later holds "
-            f"{values.type}. Give it one type at the source, in SQL with CAST.",
+            f"{values.type}. Give it one type at the source, in SQL with CAST, or give it to <<categorical>>.",
             column=column.name,
         )
 
@@ -95,12 +103,12 @@ def held_if_small(batches: Iterable[Any], name: str, memory: int | None) -> Tabl
     return MemoryTable(_joined(head))
 
 
-def _lasting_type(types: Sequence[pa.DataType]) -> pa.DataType:
+def _lasting_type(types: Sequence[pa.DataType], is_text: bool) -> pa.DataType:
     """A column that has been null so far is taken for numbers. Decimals may come with more digits later."""
-    known = [plain_type(found) for found in types if found != pa.null()] or [pa.float64()]
+    known = [plain_type(found) for found in types if found != pa.null()] or [pa.string() if is_text else pa.float64()]
     if kind_of(known[0]) == "number" and (len(set(known)) > 1 or pa.types.is_decimal(known[0])):
         return pa.float64()
-    return pa.large_string() if known[0] == pa.string_view() else known[0]
+    return viewless(known[0])
 
 
 def _regrouped(tables: Iterable[pa.Table], size: int) -> Iterator[pa.Table]:

@@ -16,6 +16,7 @@ from dask_scalable.arrays import Ints, Mask
 from dask_scalable.errors import InputError
 from dask_scalable.history import ROWS_IN_A_FILE, SourceFile, Tally, first_row_id
 from dask_scalable.notes import Note
+from dask_scalable.sources.kinds import has_zone, without_views
 from dask_scalable.sources.missing import MissingValues
 
 # Enough work to hide a task's overhead, and little enough to spread over many workers.
@@ -28,6 +29,8 @@ PIECES_IN_A_PARTITION = 64
 _FEWEST_PARTITIONS = 4
 FIRST_VALUES = 256
 _TALLY = b"dask-scalable tally"
+
+WITH_ZONES, WITHOUT_ZONES = "times with a zone", "times without a zone"
 
 Key = tuple[str, int]
 Batches = Iterator[tuple[Key, pa.RecordBatch]]
@@ -74,8 +77,8 @@ class Unreadable(InputError):
         self.key = key
 
 
-class LateCodes(InputError):
-    """A column of text that began with digits alone turns out to hold codes."""
+class LateText(InputError):
+    """A column of text that began with digits alone, or with no values, turns out to hold words or codes."""
 
 
 class RowFilter(Protocol):
@@ -156,6 +159,7 @@ class Partition:
                     self.on_data()
                 for (what, name), count in json.loads((batch.schema.metadata or {}).get(_TALLY, "[]")):
                     self.tally[what, name] += count
+                batch = without_views(batch)
                 origin, kept = Origin(key[0], start := starts[key], batch.num_rows), None
                 starts[key] = None if start is None else start + batch.num_rows
                 if self.fraction < 1:
@@ -251,8 +255,12 @@ class Table:
         return pc.max(pc.list_value_length(getattr(values, "storage", values))).as_py() if len(values) else None
 
     def may_spell_vectors(self, column: str, is_needed: bool) -> bool:
-        """Whether a text column is worth a look at its first values. It `is_needed` if there are no other numbers."""
+        """Whether a text column is worth a look at its first values. It `is_needed` if named, or beside no numbers."""
         return True
+
+    def unit_of(self, column: str) -> str:
+        """For `schema.Column`."""
+        return {True: WITH_ZONES, False: WITHOUT_ZONES, None: ""}[has_zone(self.schema.field(column).type)]
 
     def take_as_text(self, column: str) -> bool:
         """Give up a guess that the column holds numbers. False if there was none."""

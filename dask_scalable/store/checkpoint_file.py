@@ -205,7 +205,7 @@ def _state(archive: Archive, entry: Entry) -> ScanState:
         if "guide/cell_of_word" in archive:
             words = archive.ints("guide/cell_of_word", n, within=(0, len(summary.cells)))
         inputs = QuantizerInputs(basis, labels, words)
-    skipped, blank_rows, counts = [*entry["losses"], []][:3]
+    skipped, blank_rows, counts = Skipped(*entry["losses"])
     return ScanState(
         schema,
         settings_of(entry["settings"], archive.manifest),

@@ -96,6 +96,11 @@ def write_file(location: Location, content: bytes) -> None:
             system.mv(aside, path)
 
 
+def rescue_path(location: Location) -> Location:
+    """A new name in the working folder, for a long job's work that a store has refused."""
+    return Location.of(f"{uuid.uuid4().hex[:8]}-{str(location).rpartition('/')[2]}")
+
+
 def replace_file(location: Location, kind: Kind, content: bytes) -> None:
     check_replaceable(location, kind)
     write_file(location, content)
@@ -167,5 +172,10 @@ def check_replaceable(location: Location, kind: Kind) -> None:
                 raise InputError(
                     f"Cannot write {location}: {folder} is not a folder that may be written. Give another."
                 )
-        elif "s3" in system.protocol and not system.exists(path.partition("/")[0]):
-            raise InputError(f"Cannot write {location}: no such bucket. Create it, or give another.")
+        elif "s3" in system.protocol:
+            bucket, _, key = path.partition("/")
+            try:
+                # Rights may end at a prefix, so the bucket itself is not asked.
+                system.call_s3("list_objects_v2", Bucket=bucket, Prefix=key, MaxKeys=1)
+            except FileNotFoundError:
+                raise InputError(f"Cannot write {location}: no such bucket. Create it, or give another.") from None

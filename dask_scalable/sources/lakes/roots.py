@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import fsspec
 
-from dask_scalable.sources.locations import is_local
+from dask_scalable.sources.locations import is_denial, is_local
 
 # In order of preference, since one folder can be kept in several formats.
 MARKERS = {"_delta_log": "Delta", "metadata": "Iceberg", "_spark_metadata": "Spark streaming", ".hoodie": "Hudi"}
@@ -54,13 +54,8 @@ def _is_marked(system: fsspec.AbstractFileSystem, folder: str, marker: str) -> b
             return any(name.endswith(".metadata.json") for name in system.ls(f"{folder}/{marker}", detail=False))
         return bool(system.isdir(f"{folder}/{marker}"))
     except Exception as problem:
-        # Rights often end at the table's own folder. Each store's client has a way of its own to say so.
-        if (
-            isinstance(problem, FileNotFoundError | NotADirectoryError | PermissionError)
-            or "forbidden" in str(problem).lower()
-        ):
-            return False
-        if getattr(problem, "status_code", None) == 403:
+        # Rights often end at the table's own folder.
+        if isinstance(problem, FileNotFoundError | NotADirectoryError) or is_denial(problem):
             return False
         raise
 

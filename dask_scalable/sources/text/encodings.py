@@ -15,10 +15,11 @@ _BYTE_ORDER_MARKS = {
 WESTERN = "cp1252"
 _WESTERN_LANGUAGES = ("àâæçèéêëîïôœùûüÿ", "äåæéöøüß", "áéíñóúü", "àáâãçéêíóôõú", "àèéìòù", "àçèéíïòóúü")
 _WESTERN_WORD = re.compile("|".join(f"[a-zµºª²³¼½¾{letters}]+" for letters in _WESTERN_LANGUAGES), re.IGNORECASE)
-# The letters of a language beyond ASCII's. The first three scripts have no others.
+# The letters of a language beyond ASCII's. The first four scripts have no others.
 _ALPHABETS = (
     ("cp1251", "\u0430-\u044f\u0451\u0454\u0456\u0457\u0491"),
     ("cp1253", "\u0390\u03ac-\u03ce"),
+    ("cp1255", "\u05d0-\u05ea"),
     ("cp932", "\u3001-\u30ff\u4e00-\u9fff\uff01-\uff5e"),
     ("cp1250", "ąćęłńóśźż"),
     ("cp1250", "áäčďéěíĺľňóôřŕšťúůýž"),
@@ -26,6 +27,8 @@ _ALPHABETS = (
     ("cp1250", "ăâîşţ"),
     ("cp1250", "čćđšž"),
     ("cp1254", "âçğ\u0131İîöşûü"),
+    ("cp1257", "ąčęėįšųūž"),
+    ("cp1257", "āčēģīķļņšūž"),
     (WESTERN, "áæðéíóöúýþ"),
 )
 _SIGNS = "\u00a0€£¥¢°±²³µ·\u00d7÷¼½¾§©®™«»¡¿ªº\u00b4\u2013\u2014\u2018\u2019\u201a“”„…•‰№"
@@ -78,10 +81,10 @@ def _is_written_in(content: bytes, page: str, letters: str) -> bool:
         words
     ):
         return False
-    if page in ("cp1251", "cp1253"):
+    if page in ("cp1251", "cp1253", "cp1255"):
         # Greek words bear an accent.
         is_accented = sum(bool(re.search("[\u03ac-\u03af\u03cc-\u03ce]", word)) for word in words) > 0.5 * len(words)
-        return foreign > 0.9 * len(words) and (page == "cp1251" or is_accented)
+        return foreign > 0.9 * len(words) and (page != "cp1253" or is_accented)
     return foreign <= 0.1 * len(words)
 
 

@@ -55,7 +55,9 @@ def _with_floats(found: pa.DataType) -> pa.DataType:
 
 
 def _type_of(values: Sequence[Any], is_whole: bool) -> pa.DataType | None:
-    """None if the values are of several types, or are numbers too long for Arrow."""
+    """None if there are no values, or they are of several types, or are numbers too long for Arrow."""
+    if all(value is None for value in values):
+        return None
     try:
         array = pa.array(values)
     except (pa.ArrowException, OverflowError):
@@ -150,11 +152,6 @@ class JsonTable(ConvertedTable):
         rows, is_whole = [row for _, own in heads for row in own], all(sample.is_whole for sample, _ in heads)
         values = {key: [row.get(key) for row in rows] for key in dict.fromkeys(key for row in rows for key in row)}
         types = {key: _type_of(own, is_whole) for key, own in values.items()}
-        types |= {
-            key: pa.string()
-            for key in settings.categorical
-            if key in values and set(map(type, values[key])) == {type(None)}
-        }
         self._head = {key: _texts(own) for key, own in values.items() if types[key] in (None, pa.string(), pa.int64())}
         texts = {key: own for key, own in self._head.items() if types[key] != pa.int64()}
         converter = converter_for(texts, is_whole, ",", name, settings)

@@ -10,7 +10,10 @@ from dask_scalable.settings import Settings
 from dask_scalable.sources.text.headers import NUMBER, Header, header_of, header_position
 
 _DELIMITERS, _LINES_LOOKED_AT = "\t;|,", 200
-_TOTAL = re.compile(r'[" ]*(grand total|totals?|totale|totaal|sum|summe|gesamt|somme|suma)[": ]*', re.IGNORECASE)
+_TOTAL = re.compile(
+    r'[" ]*(grand total|totals?|totale|totaal|sum|summe|gesamt|somme|suma|average)[": ]*', re.IGNORECASE
+)
+_FOOTER = re.compile(r'\(\d+ rows?( affected)?\)|"?(source|notes?|quelle|generated|exported)( \w+)?: .*', re.IGNORECASE)
 _LINE = re.compile(r"[^\r\n]*(?:\r\n?|\n|$)")
 
 
@@ -21,7 +24,7 @@ class Layout(NamedTuple):
     title: list[str]
     units: list[str]  # of a row under the header
     is_padded: bool  # whether spaces stand between delimiters and quotes
-    total_row: str
+    total_row: str  # as the setting, or "sums" if the last line was found to hold them
 
 
 def layout_of(name: str, text: str, settings: Settings) -> tuple[Layout, str]:
@@ -60,7 +63,14 @@ def layout_of(name: str, text: str, settings: Settings) -> tuple[Layout, str]:
     else:
         named = header_of([fields for _, _, fields in records[top:]])
         stop = records[top + named.lines - 1][1]
-    names = [field or f"unnamed {j}" for j, field in enumerate(named.names)]
+    names, rows = named.names, [fields for first, _, fields in records if first >= stop]
+    if rows and all(len(fields) == len(names) + 1 for fields in rows):
+        # Rows may end with a delimiter that the header lacks, or begin with R's row numbers.
+        is_numbered = [fields[0] for fields in rows] == [str(n + 1) for n in range(len(rows))]
+        names = (
+            [*names, ""] if not any(fields[-1].strip() for fields in rows) else ["", *names] if is_numbered else names
+        )
+    names = [field or f"unnamed {j}" for j, field in enumerate(names)]
     title = [*(line.strip(f" \r\n{delimiter}") for line in lines[first : first + start]), ", ".join(named.groups)]
     is_padded = re.search(rf'{re.escape(delimiter)} +"', text[:100_000]) is not None
     layout = Layout(
@@ -69,20 +79,32 @@ def layout_of(name: str, text: str, settings: Settings) -> tuple[Layout, str]:
     return layout, text[sum(map(len, lines[: first + stop])) :]
 
 
-def total_of(text: str, delimiter: str) -> tuple[str, str]:
-    """Text at a file's end as (its rows, a last line that looks like their sums, if any)."""
+def last_line(text: str, delimiter: str) -> tuple[str, str]:
+    """(the text before it, the last line that holds anything)."""
     rows = text.rstrip(f" \t\r\n`{delimiter}")
     start = max(rows.rfind("\n"), rows.rfind("\r")) + 1
-    first = rows[start:].lstrip(f" {delimiter}").partition(delimiter)[0]
-    return (rows[:start], rows[start:]) if _TOTAL.fullmatch(first) and re.search(r"\d", rows[start:]) else (text, "")
+    return rows[:start], rows[start:]
+
+
+def is_total(line: str, delimiter: str) -> bool:
+    return bool(_TOTAL.fullmatch(line.lstrip(f" {delimiter}").partition(delimiter)[0]) and re.search(r"\d", line))
+
+
+def without_footer(text: str, delimiter: str) -> str:
+    """Of the text at a file's end."""
+    rows, last = last_line(text, delimiter)
+    is_remark = _FOOTER.fullmatch(last) and delimiter not in last and delimiter in rows
+    return without_footer(rows, delimiter) if is_remark else text
 
 
 def without_total(text: str, layout: Layout, name: str) -> str:
     """A spreadsheet's line of sums would pass for one very large row."""
-    rows, total = (text, "") if layout.total_row == "keep" else total_of(text, layout.delimiter)
-    if total and layout.total_row != "skip":
+    rows, last = last_line(text, layout.delimiter)
+    if layout.total_row == "keep" or not (layout.total_row == "sums" or is_total(last, layout.delimiter)):
+        return text
+    if layout.total_row not in ("skip", "sums"):
         raise InputError(
-            f"The last line of {name} may be a row, or the sums of the others: {total[:60]!r}. "
+            f"The last line of {name} may be a row, or may sum up the others: {last[:60]!r}. "
             "Give <<total_row=skip>> or <<total_row=keep>>.",
             file=name,
         )
@@ -116,4 +138,11 @@ def _delimiter(name: str, lines: list[str]) -> str:
         return (count / len(records), -_DELIMITERS.index(delimiter)) if width > 1 and not is_headless else (0.0, 0)
 
     best = max(_DELIMITERS, key=score)
+    words = [line.rstrip("\r\n").split(" ") for line in lines if line.strip()]
+    if (
+        score(best)[0] < 0.5
+        and len(set(map(len, words))) == 1
+        and sum(bool(NUMBER.fullmatch(w)) for w in words[-1]) > 1
+    ):
+        return " "
     return best if score(best)[0] >= 0.5 else ";" if any(re.fullmatch(r"-?\d+,\d+\s*", line) for line in lines) else ","

@@ -13,6 +13,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from dask_scalable.errors import InputError
 from dask_scalable.history import SourceFile
@@ -22,9 +23,9 @@ from dask_scalable.sources.files import FileTable, PlannedFile
 from dask_scalable.sources.listing import File
 from dask_scalable.sources.memory import range_in
 from dask_scalable.sources.remote import RemoteFile, damage_errors
-from dask_scalable.sources.table import Key, Piece, ValueRange
+from dask_scalable.sources.table import WITH_ZONES, WITHOUT_ZONES, Key, Piece, ValueRange
 from dask_scalable.sources.text.encodings import encoding_of, undecodable
-from dask_scalable.sources.text.values import Converter, Form
+from dask_scalable.sources.text.values import ZONE, Converter, Form
 
 # Stored files number the stretches, so this is part of their formats.
 STRETCH_BYTES = 32 * 2**20
@@ -164,9 +165,16 @@ class ConvertedTable(FileTable):
                 self._set_form(name, Form(pa.string()))
 
     def take_as_text(self, column: str) -> bool:
-        if is_guess := column in self._converter.forms and self._converter.forms[column].may_be_codes:
-            self._set_form(column, Form(pa.string(), note="codes"))
+        form = self._converter.forms.get(column, Form(pa.string()))
+        if is_guess := form.may_be_codes or form.is_blind:
+            self._set_form(column, Form(pa.string(), note="codes" * form.may_be_codes))
         return is_guess
+
+    def unit_of(self, column: str) -> str:
+        form = self._converter.forms.get(column, Form(pa.string()))
+        if not pa.types.is_timestamp(form.type):
+            return form.affix
+        return WITH_ZONES if pc.match_substring_regex(self._head[column], ZONE).true_count else WITHOUT_ZONES
 
     def _set_form(self, name: str, form: Form) -> None:
         self._converter.forms[name] = form

@@ -14,7 +14,8 @@ NEGATIVE_BY_BRACKETS = r"^\(.*\d.*\)$|\d-$"
 
 def number_pattern(decimal: str) -> str:
     groups, point = r"[%s' \x{a0}\x{202f}\x{2019}]" % ("," if decimal == "." else "."), re.escape(decimal)
-    digits = rf"(\d+|[1-9]\d{{0,2}}({groups}\d{{3}})+)({point}\d*)?|{point}\d+"
+    lakhs = r"|[1-9]\d?(,\d\d)+,\d{3}" * (decimal == ".")
+    digits = rf"(\d+|[1-9]\d{{0,2}}({groups}\d{{3}})+{lakhs})({point}\d*)?|{point}\d+"
     return rf"^[-+\x{{2212}}]?(({digits})([eE][-+]?\d+)?|(?i:inf|infinity))$"
 
 
@@ -38,6 +39,8 @@ def plain(texts: pa.Array, affix: str) -> pa.Array:
         is_money = len(affix) > 2 or pc.match_substring_regex(affix, r"\p{Sc}").as_py()
         texts = texts if is_money else matching(texts, rf"\Q{affix}\E|^0$")
         texts = pc.replace_substring_regex(texts, rf"[ \x{{a0}}\x{{202f}}]*\Q{affix}\E *", "", max_replacements=1)
+        # Accountants write $- for nothing.
+        texts = pc.replace_substring_regex(texts, "^-$", "0")
     if pc.match_substring_regex(texts, NEGATIVE_BY_BRACKETS).true_count:
         texts = pc.replace_substring_regex(texts, r"^\(([\d.,][^()]*)\)$|^([\d.,][^-]*)-$", r"-\1\2")
     return texts

@@ -20,15 +20,15 @@ from dask_scalable.sources.files import PlannedFile
 from dask_scalable.sources.listing import File
 from dask_scalable.sources.table import Batches, Reading, Unreadable, with_tally
 from dask_scalable.sources.text.encodings import WESTERN, code_page_of
-from dask_scalable.sources.text.layout import Layout, layout_of, total_of, without_total
+from dask_scalable.sources.text.layout import Layout, is_total, last_line, layout_of, without_footer, without_total
 from dask_scalable.sources.text.lines import LONGEST_ROW, ConvertedTable, FileStart, Stretch, head_bytes, text_errors
 from dask_scalable.sources.text.values import Converter, converter_for, is_sum
 
-_BLOCK_CHARACTERS = 2**22
+_BLOCK_CHARACTERS, _FEWEST_SUMMED = 2**22, 10
 
 
-def _parsed(text: str, layout: Layout, name: str) -> tuple[pa.Table, int]:
-    """(the rows as text, the number of rows without any value)."""
+def _parsed(text: str, layout: Layout, name: str) -> tuple[pa.Table, Tally]:
+    """(the rows as text, what was odd about them)."""
     misfits: list[Any] = []
 
     def on_misfit(row: Any) -> str:
@@ -55,7 +55,18 @@ def _parsed(text: str, layout: Layout, name: str) -> tuple[pa.Table, int]:
     rows = len(table)
     if len(places) > 1 and all(column.null_count for column in table.columns):
         table = table.filter(reduce(pc.or_, (column.is_valid() for column in table.columns)))
-    return table.rename_columns(layout.names).combine_chunks(), rows - len(table)
+    tally, table = Tally({BLANK_ROWS: rows - len(table)}), table.rename_columns(layout.names).combine_chunks()
+    if len(places) > 1 and pc.any(pc.equal(table[-1], layout.names[-1])).as_py():
+        tests = (pc.equal(table[j], own).fill_null(own.startswith("unnamed ")) for j, own in enumerate(layout.names))
+        rows, table = len(table), table.filter(pc.invert(reduce(pc.and_, tests)))
+        tally["repeated_header", name] = rows - len(table)
+    if len(places) > 1 and '"' in text and text.count("\n") > rows:
+        for column, values in zip(layout.names, table.columns, strict=True):
+            # From one stray quote to the next in its column, each line brings the delimiters of one row.
+            breaks, marks = (pc.count_substring(values, own) for own in ("\n", layout.delimiter))
+            is_rows = pc.and_(pc.greater(breaks, 0), pc.equal(marks, pc.multiply(breaks, len(places) - 1)))
+            tally["swallowed", column] += pc.sum(is_rows, min_count=0).as_py()
+    return table, tally
 
 
 def _whole_rows(text: str, delimiter: str) -> int:
@@ -73,11 +84,12 @@ def _whole_rows(text: str, delimiter: str) -> int:
 
 
 def _has_sums(text: str, layout: Layout, name: str) -> bool:
-    """Whether the last line of a whole file says that it has the sums of the others, and does."""
-    rows, total = total_of(text, layout.delimiter)
-    if not total:
+    """Whether the last line of a whole file has the sums of the others, under a word for that or under none."""
+    rows, last = last_line(text, layout.delimiter)
+    sums = next(iter(stdlib_csv.reader([last], delimiter=layout.delimiter, skipinitialspace=True)))
+    is_unlabelled = len(sums) > 1 and not sums[0].strip() and rows.count("\n") >= _FEWEST_SUMMED
+    if not (is_total(last, layout.delimiter) or is_unlabelled) or last.count('"') % 2:
         return False
-    sums = next(iter(stdlib_csv.reader([total], delimiter=layout.delimiter, skipinitialspace=True)))
     pairs = zip(_parsed(rows, layout, name)[0].columns, sums, strict=False)
     found = [is_sum(own, column.combine_chunks()) for column, own in pairs if re.search(r"\d", own)]
     return bool(found) and all(found)
@@ -98,8 +110,9 @@ class Head(NamedTuple):
                     return Head(
                         sample, layout, _parsed(text[: _whole_rows(text, layout.delimiter)], layout, file.name)[0]
                     )
-                if layout.total_row == "auto" and _has_sums(text, layout, file.name):
-                    layout = layout._replace(total_row="skip")
+                text = without_footer(text, layout.delimiter)
+                if layout.total_row in ("auto", "skip") and _has_sums(text, layout, file.name):
+                    layout = layout._replace(total_row="sums")
                 return Head(sample, layout, _parsed(without_total(text, layout, file.name), layout, file.name)[0])
         except Unreadable as problem:
             return problem
@@ -124,16 +137,16 @@ class TextBlock(Stretch):
         name, wanted = self.file.name, set(self.converter.forms if reading.columns is None else reading.columns)
         names = [column for column in self.layout.names if column in wanted]
         with text_errors(name, self.key):
-            for text in self._blocks():
-                tally = Tally()
-                table, tally[BLANK_ROWS] = _parsed(self._decoded(text, tally), self.layout, name)
+            for text in self._blocks(tally := Tally()):
+                table, odd = _parsed(self._decoded(text, tally), self.layout, name)
+                tally.update(odd)
                 for batch in table.to_batches(reading.batch_rows) or [
                     pa.record_batch([[]] * len(table.schema), table.schema)
                 ]:
                     arrays = [self.converter.converted(batch[column], column, name, tally) for column in names]
                     found = pa.record_batch(arrays, names) if names else batch.select([])
                     yield self.key, self.file.with_constants(with_tally(found, tally), reading.columns)
-                    tally = Tally()
+                    tally.clear()
 
     def _decoded(self, text: str, tally: Tally) -> str:
         if not self.may_be_western or text.isascii():
@@ -148,7 +161,7 @@ class TextBlock(Stretch):
             tally[WESTERN, self.file.name] += 1
             return content.decode(WESTERN)
 
-    def _blocks(self) -> Iterator[str]:
+    def _blocks(self, tally: Tally) -> Iterator[str]:
         """Text that ends with a row."""
         with self.text("surrogateescape" if self.may_be_western else "strict") as text:
             held = rest = ""
@@ -168,7 +181,12 @@ class TextBlock(Stretch):
                 raise InputError(
                     f"A quote in {self.file.name} stays open, at {rest[:60]!r}. {remedy}", file=self.file.name
                 )
-            yield without_total(held + rest, self.layout, self.file.name) if self.stop is None else held + rest
+            if self.stop is not None:
+                yield held + rest
+                return
+            last = without_footer(held + rest, self.layout.delimiter)
+            tally["footer", self.file.name] += len(last) < len(held + rest)
+            yield without_total(last, self.layout, self.file.name)
 
 
 class TextTable(ConvertedTable):

@@ -16,7 +16,7 @@ from dask_scalable.errors import InputError, listed
 from dask_scalable.history import Tally
 from dask_scalable.notes import Note
 from dask_scalable.settings import Settings
-from dask_scalable.sources.table import LateCodes
+from dask_scalable.sources.table import LateText
 from dask_scalable.sources.text.numbers import (
     NEGATIVE_BY_BRACKETS,
     affix_of,
@@ -53,7 +53,10 @@ _NAME_OF_CODES = re.compile(
     r"(?i:(^|[ _.-])(no|nr|id|ref)\.?$|(code|sku|zip|ticket|invoice|isbn|[ _]number)$)|[a-z](No|Nr|Id|ID|Ref|Number)$"
 )
 _NAME_OF_DATES = re.compile(r"(?i:(^|[ _.-])(date|day|datum)($|[ _.-]))|[a-z]Date$")
-_ZONE = r":\d\d(\.\d+)? ?([Z+-]|UTC)"
+# Versions and IP addresses.
+_DOTTED = r"^\d+(\.\d+){2,3}$"
+_DOTTED_DATE_OR_NUMBER = r"^(\d\d\.\d\d\.\d\d|\d{4}\.\d\d?\.\d\d?|\d\d?\.\d\d?\.\d{4}|\d+(\.\d{3})+)$"
+ZONE = r":\d\d(\.\d+)? ?([Z+-]|UTC)"
 _SPACES = " \t\u00a0\u202f\u200b\ufeff"
 _TRUTH = {"true": True, "false": False}
 _DAYS = (
@@ -84,6 +87,7 @@ class Form(NamedTuple):
     note: str = ""  # the code of one on what was assumed
     affix: str = ""  # a currency or unit beside each number
     may_be_codes: bool = False
+    is_blind: bool = False  # whether the first rows had no value to judge by
 
     @property
     def has_leading_zeros(self) -> bool:
@@ -124,11 +128,14 @@ class Converter:
         values = numbers_in(plain(texts, form.affix), self.decimal, form.type) if is_number else _others(texts, form)
         if values.null_count > texts.null_count:
             what, odd = "numbers" if is_number else f"{form.type} values", _odd(texts, values)
-            raise (LateCodes if form.may_be_codes and _are_codes(column, odd) else InputError)(
+            is_text = (form.is_blind and 2 * len(odd) > len(texts) - texts.null_count) or (
+                form.may_be_codes and _are_codes(column, odd)
+            )
+            raise (LateText if is_text else InputError)(
                 " ".join(_misfit(column, file, texts, values, what)), column=column, file=file
             )
         if pa.types.is_timestamp(form.type) and not form.spelling:
-            zoned = pc.match_substring_regex(texts, _ZONE).true_count
+            zoned = pc.match_substring_regex(texts, ZONE).true_count
             tally.update({("zoned", column): zoned, ("unzoned", column): len(texts) - texts.null_count - zoned})
         return values
 
@@ -204,7 +211,7 @@ def _others(texts: pa.Array, form: Form) -> pa.Array:
         return values.cast(form.type)
     texts = pc.replace_substring_regex(matching(texts, _ISO), r"(\.\d{6})\d+", r"\1")
     texts = pc.replace_substring_regex(pc.replace_substring_regex(texts, " ?UTC$", "Z"), " ([-+])", r"\1")
-    has_zone, naive = pc.match_substring_regex(texts, _ZONE), pa.timestamp("us")
+    has_zone, naive = pc.match_substring_regex(texts, ZONE), pa.timestamp("us")
     try:
         zoned = pc.if_else(has_zone, texts, None).cast(pa.timestamp("us", "UTC")).cast(naive)
         return pc.coalesce(zoned, pc.if_else(has_zone, None, texts).cast(naive)).cast(form.type)
@@ -238,7 +245,7 @@ def converter_for(
     forms = {}
     for column, texts in known.items():
         if column not in open_:
-            forms[column] = Form(pa.string() if column in settings.categorical else pa.float64())
+            forms[column] = Form(pa.string()) if column in settings.categorical else Form(pa.float64(), is_blind=True)
             continue
         numbers = numbers_in(bare[column], decimal, pa.float64())
         if numbers.null_count:
@@ -311,6 +318,9 @@ def _other_form(column: str, name: str, texts: pa.Array, numbers: pa.Array, sett
         return Form(pa.time64("us"))
     if not _others(texts, Form(pa.bool_())).null_count:
         return Form(pa.bool_())
+    is_dotted = _share(matching(texts, _DOTTED)) == 1 and _share(matching(texts, _DOTTED_DATE_OR_NUMBER)) <= 0.5
+    if is_dotted and not (settings.date_format or _NAME_OF_DATES.search(column)):
+        return Form(pa.string())
     may_be_dates = settings.date_format or _share(matching(texts, _LIKE_A_DATE)) > 0.5
     if may_be_dates and (found := _date_form(column, name, texts, settings)):
         return found
