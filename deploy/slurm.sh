@@ -9,7 +9,7 @@ export OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
 
 # Other users of the network could run code on a plain scheduler, so the job gets a certificate of its own.
 private=$(mktemp -d "$PWD/.dask-XXXXXX")
-trap 'kill $(jobs -p) 2>/dev/null || true; wait; rm -rf "$private"' EXIT
+trap 'rm -rf "$private"; kill $(jobs -p) 2>/dev/null || true; wait' EXIT
 openssl req -x509 -newkey rsa:2048 -nodes -days 7 -subj /CN=dask -keyout "$private/key" -out "$private/cert" 2>/dev/null
 tls=(--tls-ca-file "$private/cert" --tls-cert "$private/cert" --tls-key "$private/key")
 host=${DASK_HOST:-$(hostname)}
@@ -26,5 +26,5 @@ dask-scalable run "$job" &
 driver=$!
 
 # Two minutes before the time is up, the job saves its checkpoint and goes back into the queue.
-trap 'kill -TERM $driver; wait $driver || scontrol requeue "$SLURM_JOB_ID"' TERM
+trap 'kill -TERM $driver; wait $driver || { rm -rf "$private"; scontrol requeue "$SLURM_JOB_ID"; }' TERM
 wait $driver

@@ -1,3 +1,5 @@
+import io
+import zipfile
 from decimal import Decimal
 
 import numpy as np
@@ -63,3 +65,33 @@ def shop_table(rows):
             "member": pa.array(random.random(rows) < size, mask=random.random(rows) < 0.1),
         }
     )
+
+
+def mangled(document, random):
+    """With one value, at any depth, replaced by one of another kind or left out."""
+    odd = [None, -1, 0, 2**70, 1e308, 0.5, "", "x", [], [None], [[1, 2]], {}, {"a": 1}, True]
+    holder, key = None, None
+    node = document
+    while isinstance(node, dict | list) and node and (holder is None or random.random() < 0.85):
+        holder, key = (
+            node,
+            list(node)[random.integers(len(node))] if isinstance(node, dict) else random.integers(len(node)),
+        )
+        node = holder[key]
+    if random.random() < 0.15:
+        del holder[key]
+    else:
+        holder[key] = odd[random.integers(len(odd))]
+    return document
+
+
+def npy(array):
+    np.save(buffer := io.BytesIO(), array)
+    return buffer.getvalue()
+
+
+def repacked(path, name, change):
+    with zipfile.ZipFile(io.BytesIO(path.read_bytes())) as old, zipfile.ZipFile(path, "w") as new:
+        for entry in old.namelist():
+            new.writestr(entry, change(old.read(entry)) if entry == name else old.read(entry))
+    return path

@@ -4,6 +4,7 @@ import socket
 import subprocess
 import sys
 import time
+from contextlib import suppress
 from pathlib import Path
 
 BIN = Path(sys.executable).parent
@@ -26,21 +27,27 @@ class Processes:
     """Ends all that it started."""
 
     def __init__(self):
-        self._started = []
+        self._started, self._gently = [], set()
 
     def __enter__(self):
         return self
 
     def __exit__(self, *_):
-        for process in self._started:
+        for process in self._started[::-1]:
+            if process in self._gently:
+                process.terminate()
+                with suppress(subprocess.TimeoutExpired):
+                    process.wait(20)
             process.kill()
             process.communicate()
 
-    def start(self, *command, quiet=True, **options):
+    def start(self, *command, quiet=True, gently=False, **options):
+        """A process that ends `gently` gets the time to end its own children."""
         output = subprocess.DEVNULL if quiet else subprocess.PIPE
         self._started.append(
             subprocess.Popen(list(map(str, command)), stdout=output, stderr=output, text=True, **options)
         )
+        self._gently.update(self._started[-1:] * gently)
         return self._started[-1]
 
     def command(self, *arguments, **options):

@@ -34,18 +34,6 @@ def saved(model, tmp_path):
     return tmp_path / "m"
 
 
-def repacked(path, name, change):
-    with zipfile.ZipFile(io.BytesIO(path.read_bytes())) as old, zipfile.ZipFile(path, "w") as new:
-        for entry in old.namelist():
-            new.writestr(entry, change(old.read(entry)) if entry == name else old.read(entry))
-    return path
-
-
-def npy(array):
-    np.save(buffer := io.BytesIO(), array)
-    return buffer.getvalue()
-
-
 def test_a_model_comes_back_whole(model, saved, tmp_path):
     loaded = load(saved)
     for number in range(4):
@@ -135,24 +123,6 @@ def test_damage_is_refused_or_harmless(model, saved):
         except InputError:
             refused += 1
     assert refused > 150
-
-
-def mangled(document, random):
-    """With one value, at any depth, replaced by one of another kind or left out."""
-    odd = [None, -1, 0, 2**70, 1e308, 0.5, "", "x", [], [None], [[1, 2]], {}, {"a": 1}, True]
-    holder, key = None, None
-    node = document
-    while isinstance(node, dict | list) and node and (holder is None or random.random() < 0.85):
-        holder, key = (
-            node,
-            list(node)[random.integers(len(node))] if isinstance(node, dict) else random.integers(len(node)),
-        )
-        node = holder[key]
-    if random.random() < 0.15:
-        del holder[key]
-    else:
-        holder[key] = odd[random.integers(len(odd))]
-    return document
 
 
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")

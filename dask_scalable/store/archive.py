@@ -45,6 +45,11 @@ class Archive:
         # Without compression, nothing can unpack to more than the file's own size.
         if any(entry.compress_type != zipfile.ZIP_STORED for entry in self._archive.infolist()):
             raise CorruptFile("it has been repacked with compression")
+        # The directory has no checksum, and damage to it could hide an array that may be absent.
+        for entry in self._archive.infolist():
+            self._archive.open(entry).close()
+            if entry.comment:
+                raise CorruptFile("its directory is damaged")
         self.manifest = json.loads(self._archive.read(first), parse_constant=_refuse)
 
     def __contains__(self, name: str) -> bool:

@@ -93,7 +93,7 @@ def to_bytes(checkpoint: Checkpoint) -> bytes:
         "pace": checkpoint.progress._asdict(),
         "finished": checkpoint.is_finished,
         "scan": checkpoint.state and _scan_entry(checkpoint.state, arrays),
-        "passes": _results().encoded(checkpoint.passes, arrays) if checkpoint.passes else None,
+        "passes": _results().entry_of(checkpoint.passes, arrays) if checkpoint.passes else None,
     }
     return pack(CHECKPOINT.magic.decode(), manifest, arrays)
 
@@ -142,7 +142,7 @@ def from_bytes(content: bytes, name: object) -> Checkpoint:
             given["command"],
             tuple(map(str, given["sources"])),
             settings_of(given["settings"], manifest),
-            given["base"] and str(given["base"]),
+            str(given["base"]) if given["base"] else None,
         )
         if (
             job.command not in ("fit", "update", "cube")
@@ -150,15 +150,18 @@ def from_bytes(content: bytes, name: object) -> Checkpoint:
             or not job.sources
         ):
             raise CorruptFile("its job is unknown")
-        numbers: list[Any] = [None if progress[key] is None else progress[key] + 0 for key in Progress._fields[1:]]
+        numbers: list[Any] = [progress[key] for key in Progress._fields[1:]]
+        for key, number in zip(Progress._fields[1:], numbers, strict=True):
+            if not ((number is None and key in ("total_rows", "seconds_left")) or 0 <= number < 2**63):
+                raise CorruptFile("its progress is out of range")
         return Checkpoint(
             job,
             tuple(map(str, manifest["listed"])),
             files_of(manifest["files"]),
             Progress(str(progress["stage"]), *numbers),
             _order(archive, len(manifest["files"])) if manifest["scan"] or "order/file" in archive else None,
-            manifest["scan"] and _state(archive, manifest["scan"]),
-            _results().decoded(manifest["passes"], archive)
+            _state(archive, manifest["scan"]) if manifest["scan"] else None,
+            _results().results_of(manifest["passes"], archive)
             if manifest["passes"] and manifest["written_by"] == __version__
             else (),
             bool(manifest["finished"]),

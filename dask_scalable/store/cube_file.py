@@ -32,6 +32,7 @@ def to_bytes(cube: CubeParts) -> bytes:
     entries, arrays = [], []
     for field, marginal in zip(cube.fields, cube.marginals, strict=True):
         entry: dict[str, Any] = {**asdict(field.column), "nulls": field.nulls}
+        del entry["unit"]
         arrays.append(marginal.at)
         if field.is_category:
             entry |= {"texts": field.texts, "folded": field.folded}
