@@ -175,7 +175,7 @@ def _order(archive: Archive, files: int) -> ReadPlan:
         archive.floats("order/fraction", len(pieces)),
         archive.ints("order/partitions", None, within=(1, 2**31)),
     )
-    if pieces.sum() != len(file) or partitions.sum() > len(pieces):
+    if pieces.sum() != len(file) or partitions.sum() > len(pieces) or not 0 <= fraction.min() <= fraction.max() <= 1:
         raise CorruptFile("its plan does not add up")
     return ReadPlan(
         file,

@@ -174,6 +174,8 @@ def summary_of(archive: Archive, entry: Entry, schema: Schema, models: int, at: 
     cell = archive.ints(f"{at}sample/cell", len(key), within=(0, len(cells)))
     if (cells.weight <= 0).any() or (drawn.weight <= 0).any() or (cells.scatter < 0).any() or np.isinf(values).any():
         raise CorruptFile("a cell or a row is impossible")
+    if cells.column_weight is not None and (cells.column_weight < 0).any():
+        raise CorruptFile("a cell's weight is negative")
     sizes = {"infinite": d, "gaps": d, "category_gaps": c, "distinct": c, "set_aside": 2}
     sizes |= {"zero_vectors": 1} if f"{at}totals/zero_vectors" in archive else {}
     totals = Totals(
@@ -218,6 +220,8 @@ def _cells(archive: Archive, at: str, d: int, levels: int) -> Cells:
         parts = (archive.floats(f"{at}/counts/data", len(indices)), indices, archive.ints(f"{at}/counts/indptr", n + 1))
         counts = scipy.sparse.csr_array(parts, shape=(n, levels))
         counts.check_format()
+        if (counts.data < 0).any():
+            raise CorruptFile("a category's count is negative")
     return Cells(
         rows,
         archive.floats(f"{at}/weight", n),
