@@ -1,4 +1,4 @@
-"""A checkpoint that is damaged, or mangled with right checksums: refused clearly, or usable. Never a crash or a hang."""
+"""A checkpoint that is damaged, or mangled with right checksums, is refused clearly or usable."""
 
 import contextlib
 import io

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from helpers import mangled, npy, repacked
 
 from dask_scalable import InputError, fit, load
 
