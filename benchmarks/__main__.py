@@ -5,7 +5,20 @@ import warnings
 from collections.abc import Callable
 from functools import partial
 
-from benchmarks import choice, compression, embeddings, jobs, kmeans, mixtures, queries, remote, scale, shapes, useful
+from benchmarks import (
+    choice,
+    compression,
+    dashboards,
+    embeddings,
+    jobs,
+    kmeans,
+    mixtures,
+    queries,
+    remote,
+    scale,
+    shapes,
+    useful,
+)
 from dask_scalable.errors import DataWarning
 
 BENCHMARKS: dict[str, Callable[[], None]] = {
@@ -32,6 +45,9 @@ BENCHMARKS: dict[str, Callable[[], None]] = {
     "k-steady": choice.steady,
     "k-cost": choice.cost,
     "ranges": queries.ranges,
+    "dashboards": dashboards.dashboards,
+    "statistics": dashboards.statistics,
+    "cube-updates": dashboards.updates,
     "query-time": queries.timing,
     "overheads": jobs.overheads,
     "update": jobs.update_and_merge,

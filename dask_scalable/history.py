@@ -178,3 +178,25 @@ ROWS_IN_A_FILE = 2**32
 def first_row_id(file: str) -> int:
     """A row's id is a hash of its file's name, and then its number in the file."""
     return (zlib.crc32(file.encode(errors="replace")) >> 1) * ROWS_IN_A_FILE
+
+
+def files_of(entries: list[dict[str, Any]]) -> tuple[SourceFile, ...]:
+    """As stored files have them."""
+    return tuple(
+        SourceFile(
+            str(e["location"]),
+            int(e["size"]),
+            e["rows"] and int(e["rows"]),
+            str(e["digest"]),
+            str(e["mark"]),
+            tuple(map(int, e["unread"])),
+            int(e["unread_rows"]),
+            int(e["passed_over"]),
+            e.get("table") and _version_of(*e["table"]),
+        )
+        for e in entries
+    )
+
+
+def _version_of(kind: str, location: str, name: str, version: int, schema: int | None) -> TableVersion:
+    return TableVersion(str(kind), str(location), str(name), int(version), schema and int(schema))

@@ -52,6 +52,9 @@ _OF_THE_DATA = {
     "folded_in_cube": 'Rare categories count as one "other", and cannot be asked for: {columns}. Raise '
     "<<max_categories>> to keep more.",
     "cube_of_sample": "The source could be read only once, so all but the row count rests on a sample of {0:,} rows.",
+    "lost_dimensions": "Totals by these columns are no longer exact: {columns}. Build anew, with a larger <<size>>.",
+    "files_not_recorded": "The list of the {0:,} files does not fit, so this cube cannot tell which are new. For "
+    "update, give <<size={1}kB>> or more.",
     "early_stop": "Only {0} of the table was read, because {1}. Sizes count those rows.",
     "ordered": "The table is in some order, so the part read may lack whole groups. <<scan=sample>> avoids that.",
     "hidden_clusters": "Left out, as showing single rows: {0} clusters of under {1} rows.",

@@ -117,6 +117,16 @@ def _importances(value: Any) -> tuple[tuple[str, float], ...]:
         raise ValueError("give COLUMN=NUMBER pairs, such as price=3,depth=0.5, with numbers from 0 up") from None
 
 
+def _measures(value: Any) -> tuple[tuple[str, str], ...]:
+    given = value.items() if isinstance(value, Mapping) else [value] if isinstance(value, str) else _items(value)
+    pairs = [own.split("=", 1) if isinstance(own, str) else _items(own) for own in given]
+    if not all(len(pair) == 2 and all(isinstance(part, str) and part.strip() for part in pair) for pair in pairs):
+        raise ValueError("give a name and a SQL expression, such as revenue=Quantity * UnitPrice")
+    if len({name.strip().lower() for name, _ in pairs}) < len(pairs):
+        raise ValueError("give each a name of its own")
+    return tuple((name.strip(), text.strip()) for name, text in pairs)
+
+
 def _centres(value: Any) -> Centres:
     rows = value.to_dict("records") if hasattr(value, "to_dict") else value
     try:
@@ -190,6 +200,7 @@ _OF_DENSITY = ["density_tolerance", "min_cell_rows", "rows_per_cell"]
 COMMON = (
     "k",
     "size",
+    "measure",
     "columns",
     "exclude",
     "describe",
@@ -371,6 +382,13 @@ class Settings:
     rows_per_cell: int = _setting(20, _whole(2), "N", COMPRESSION, "density: rows for each candidate CS cell.")
 
     size: int = _setting(100_000, _byte_size, "SIZE", CUBE, "Most bytes in the cube's file, such as 100kB.")
+    measure: tuple[tuple[str, str], ...] = _setting(
+        (),
+        _measures,
+        "NAME=SQL",
+        CUBE,
+        "A computed column, such as revenue=Quantity * UnitPrice. There may be several.",
+    )
 
     def __post_init__(self) -> None:
         for declared in fields(self):
@@ -522,7 +540,7 @@ SETTINGS_OF = {
     "update": [*names_in(UPDATE, READING, CSV, STOPPING), "memory"],
     "predict": names_in(READING, CSV),
     "cube": [
-        *("size", "importance", "sample", "refine", "seed"),
+        *("size", "measure", "importance", "sample", "refine", "seed"),
         *(name for name in names_in(TABLE, READING, CSV) if name not in ("weight", "missing", "describe")),
     ],
 }

@@ -1,11 +1,16 @@
 """Building a cube, and asking it."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, Unpack
 
+from dask_scalable.api.options import PredictOptions
 from dask_scalable.api.queries import QueryEngine
-from dask_scalable.notes import Note
+from dask_scalable.api.signatures import with_settings
+from dask_scalable.notes import Note, warn
+from dask_scalable.query.measures import normal_form
 from dask_scalable.query.ranges import Estimate
+from dask_scalable.query.sql import expression_of
 from dask_scalable.sources.locations import Location, Options, Place
 from dask_scalable.store import cube_file
 from dask_scalable.store.files import CUBE, REPORT, replace_file
@@ -15,11 +20,12 @@ if TYPE_CHECKING:
 
 
 class Cube:
-    """A small model of a table's density, which answers COUNT, SUM and AVG. Made by `build_cube` and `load`."""
+    """A small model of a table, which answers aggregate queries. Made by `build_cube` and `load`."""
 
     def __init__(self, content: bytes, name: object = "the cube", notes: list[Note] | None = None) -> None:
         self._parts, self._content = cube_file.from_bytes(content, name), content
         self._notes = self._parts.facts.notes if notes is None else notes
+        self._location = str(name) if isinstance(name, Location) else None
 
     def __repr__(self) -> str:
         return f"<Cube: {self._parts.rows:,} rows in {len(self._parts.fields)} columns, {len(self._content):,} bytes>"
@@ -36,6 +42,8 @@ class Cube:
             "rows": parts.rows,
             "columns": list(facts.order),
             "column_kinds": {name: kinds[name] for name in facts.order},
+            "exact_by": parts.dimension_names,
+            "measures": dict(facts.settings.get("measure", ())),
             "bytes": len(self._content),
             "passes": facts.passes,
             "components": len(parts.codes.weight),
@@ -48,6 +56,44 @@ class Cube:
     def save(self, location: Place, *, storage_options: Options = None) -> None:
         """Write the cube's file, atomically."""
         replace_file(Location.of(location, storage_options), CUBE, self._content)
+
+    @with_settings("predict", has_defaults=False)
+    def update(
+        self,
+        source: Any,
+        *,
+        n_jobs: int | None = None,
+        storage_options: Options = None,
+        checkpoint: Place | None = None,
+        **settings: Unpack[PredictOptions],
+    ) -> "Cube":
+        """A new cube of the same size, with the rows of `source` too: of files, those not seen before.
+
+        Parameters
+        ----------
+        {parameters}
+
+        Examples
+        --------
+        >>> cube = build_cube({"x": [1.0, 2.0, 6.0]})
+        >>> cube.update({"x": [7.0]}).estimate("avg", "x").value
+        4.0
+        """
+        from dask_scalable.engine.control import Control
+        from dask_scalable.engine.executors import ClusterOptions
+        from dask_scalable.engine.jobs import RunContext, run_job, update_job
+
+        place = None if checkpoint is None else Location.of(checkpoint, storage_options)
+        context = RunContext(Control(), storage_options, ClusterOptions(n_jobs=n_jobs), place)
+        cube = Cube._of(run_job(update_job(self._parts, dict(settings), self._location), source, self._parts, context))
+        for note in cube._notes:
+            warn(note)
+        return cube
+
+    @staticmethod
+    def _of(parts: Any) -> "Cube":
+        """Through its bytes, so that it answers to the last digit as it will when it is loaded."""
+        return Cube(cube_file.to_bytes(parts), notes=parts.facts.notes)
 
     def _repr_html_(self) -> str:
         from dask_scalable.describe.tables import accuracy
@@ -76,4 +122,10 @@ class Cube:
         return self._query_engine().estimate(function, column, where)
 
     def _query_engine(self) -> QueryEngine:
-        return QueryEngine(self._parts.density, self._parts.intervals, self._parts.facts.reading)
+        return self._engine
+
+    @cached_property
+    def _engine(self) -> QueryEngine:
+        parts, declared = self._parts, self._parts.facts.settings.get("measure", ())
+        measures = {normal_form(expression_of(text)): name for name, text in declared}
+        return QueryEngine(parts.density, parts.intervals, {**parts.facts.reading, "measure": declared}, None, measures)

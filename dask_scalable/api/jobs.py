@@ -4,14 +4,14 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Unpack, cast
 
-from dask_scalable.api.loading import load_model
+from dask_scalable.api.loading import load
 from dask_scalable.api.model import Model, OnRound, run_context
 from dask_scalable.api.options import CubeOptions, FitOptions
 from dask_scalable.api.signatures import with_settings
 from dask_scalable.engine.executors import limit_threads
-from dask_scalable.engine.jobs import RunContext, read_checkpoint, run_job
+from dask_scalable.engine.jobs import Base, RunContext, read_checkpoint, run_job
 from dask_scalable.engine.update import merged
-from dask_scalable.errors import InputError
+from dask_scalable.errors import InputError, listed
 from dask_scalable.models.clustering import Clustering
 from dask_scalable.notes import warn
 from dask_scalable.settings import Settings
@@ -64,7 +64,7 @@ def build_cube(
     checkpoint: Place | None = None,
     **settings: Unpack[CubeOptions],
 ) -> "Cube":
-    """Build a small model of a table that answers COUNT, SUM and AVG, as `dask-scalable cube` does.
+    """Build a small model of a table that answers aggregate queries, as `dask-scalable cube` does.
 
     Parameters
     ----------
@@ -103,41 +103,49 @@ def _warned(result: "Model | Cube") -> "Model | Cube":
     return result
 
 
-def merge(*models: Model | Place, n_jobs: int | None = None, storage_options: Options = None) -> Model:
-    """Join models of different rows. The result has the settings and the cluster numbers of the first."""
+def merge(*models: Any, n_jobs: int | None = None, storage_options: Options = None) -> Any:
+    """Join models, or cubes, of different rows. Each is an object or a path.
+
+    The result has the settings, and the cluster numbers or the size, of the first.
+    """
+    given = models[0] if len(models) == 1 and isinstance(models[0], list | tuple) else models
     with limit_threads(n_jobs):
-        return cast(
-            Model,
-            _warned(
-                merge_models(
-                    models[0] if len(models) == 1 and isinstance(models[0], list | tuple) else models, storage_options
-                )
-            ),
-        )
+        return _warned(merge_all(given, storage_options))
 
 
-def merge_models(given: Sequence[Any], storage_options: Options = None) -> Model:
+def merge_all(given: Sequence[Any], storage_options: Options = None) -> "Model | Cube":
     if len(given) < 2:
         raise InputError("merge needs two models or more. Give another.")
-    names = [f"model {n}" if isinstance(m, Model) else str(Location.of(m)) for n, m in enumerate(given, 1)]
-    return Model(
-        merged([(m if isinstance(m, Model) else load_model(m, storage_options))._clustering for m in given], names)
-    )
+    is_place = [not hasattr(own, "describe") for own in given]
+    names = [str(Location.of(own)) if is_place[n] else f"model {n + 1}" for n, own in enumerate(given)]
+    bases = [base_of(load(own, storage_options=storage_options) if is_place[n] else own) for n, own in enumerate(given)]
+    models = [base for base in bases if isinstance(base, Clustering)]
+    if len(models) == len(bases):
+        return Model(merged(models, names))
+    if models:
+        raise InputError(f"{listed(names)} are models and cubes. Merge those of one kind.")
+    from dask_scalable.api.cube import Cube
+    from dask_scalable.engine.cube_update import merged_cubes
+
+    return Cube._of(merged_cubes(bases, names))
+
+
+def base_of(stored: "Model | Cube") -> Any:
+    """What an update or a merge works on."""
+    return stored._clustering if isinstance(stored, Model) else stored._parts
 
 
 def resumed(given: RunContext) -> "Model | Cube":
     assert given.checkpoint is not None
     job = read_checkpoint(given.checkpoint).job
-    base = None if job.base is None else load_model(job.base, given.storage_options)._clustering
+    base = None if job.base is None else base_of(load(job.base, storage_options=given.storage_options))
     return result_of(job, list(job.sources), base, replace(given, is_resuming=True))
 
 
-def result_of(job: Job, source: Any, base: Clustering | None, given: RunContext) -> "Model | Cube":
+def result_of(job: Job, source: Any, base: Base, given: RunContext) -> "Model | Cube":
     result = run_job(job, source, base, given)
     if isinstance(result, Clustering):
         return Model(result)
     from dask_scalable.api.cube import Cube
-    from dask_scalable.store import cube_file
 
-    # Through its bytes, so that it answers to the last digit as it will when it is loaded.
-    return Cube(cube_file.to_bytes(result), notes=result.facts.notes)
+    return Cube._of(result)

@@ -95,6 +95,7 @@ class _Update(TypedDict, total=False):
 
 class _Cube(TypedDict, total=False):
     size: int | str | None
+    measure: Mapping[str, str] | None
 
 
 class FitOptions(_FitRefit, _FitCube, _Fit, _FitUpdatePredictCube, _FitRefitCube, _FitUpdate): ...

@@ -6,9 +6,11 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from dask_scalable.formatting import counted
 from dask_scalable.query.answer import Answer, answer
 from dask_scalable.query.density import Density
 from dask_scalable.query.estimates import Intervals
+from dask_scalable.query.measures import Measures
 from dask_scalable.query.ranges import Estimate, query_of
 from dask_scalable.query.sql import parse
 from dask_scalable.settings import Settings
@@ -26,29 +28,34 @@ class QueryEngine(NamedTuple):
     intervals: Intervals
     reading: Mapping[str, Any]  # the settings that the table was read with
     clustering: "Clustering | None" = None
+    measures: Measures | None = None
 
     def answer(self, sql: str) -> Answer:
-        return answer(parse(sql, self.density), self.density, self.intervals)
+        return answer(parse(sql, self.density, self.measures), self.density, self.intervals)
 
     def verified(self, sql: str, source: Any, storage_options: Options, runner: "Runner") -> Answer:
-        from dask_scalable.engine.verify import true_totals
+        from dask_scalable.engine.verify import true_answers
         from dask_scalable.sources.opening import is_database, open_table
 
-        query = parse(sql, self.density)
+        query = parse(sql, self.density, self.measures)
         settings = Settings.of({**self.reading, "sql": self.reading.get("sql") if is_database(source) else None})
         table = open_table(source, storage_options, settings, spread=runner.spread)
-        truth = true_totals(table, query, self.density, self.clustering, runner, settings.unreadable == "skip")
+        truth = true_answers(table, query, self.density, self.clustering, runner, settings)
         return answer(query, self.density, self.intervals, truth)
 
     def notes(self, found: Answer) -> list[str]:
         """Where the model's rows are not simply the table's, or its answer is in doubt."""
         notes = [f"Only rows that met <<where>> are counted: {where}"] if (where := self.reading.get("where")) else []
+        if found.undecided:
+            notes.append(
+                f"HAVING goes by the estimates. The intervals leave it open for {counted(found.undecided, 'group')}."
+            )
         if self.clustering is None:
             return notes
         scan = self.clustering.scan
         for name, ends in found.estimates.items():
             value, low, high = (found.columns[own] for own in (name, *ends[:2]))
-            if ((low < high) & ((value == low) | (value == high)) & (value != 0)).any():
+            if name in found.totals and ((low < high) & ((value == low) | (value == high)) & (value != 0)).any():
                 notes.append(
                     f"An estimate of {name} at an end of its interval is one that the sample doubts. A cube does "
                     f"better."

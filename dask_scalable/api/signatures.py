@@ -10,7 +10,13 @@ from dask_scalable.settings import COMMON, SETTINGS_OF, Settings
 
 Documented = TypeVar("Documented", bound=Callable[..., Any])
 
-_TYPES = {"k": "int | str | Iterable[int]", "init": "Any", "stop_when": "str | float", "max_time": "float | str"}
+_TYPES = {
+    "k": "int | str | Iterable[int]",
+    "init": "Any",
+    "stop_when": "str | float",
+    "max_time": "float | str",
+    "measure": "Mapping[str, str]",
+}
 _TYPES_BY_METAVAR = {"SIZE": "int | str", "A,B": "str | Sequence[str]", "A=3,B=0": "str | Mapping[str, float]"}
 _SHARED = {
     "source": "path, URL, glob, list of those, data frame, array or stream of batches\n    The table.",

@@ -118,7 +118,7 @@ def predict(file: str, source: tuple[str, ...], output: str, partition_by_cluste
 @selection_options
 @cluster_options
 def query(file: str, query: str, verify: str | None, clusters_only: bool, **options: Any) -> None:
-    """Estimate COUNT, SUM and AVG, with 95% intervals, without the data.
+    """Estimate counts, sums, means, quantiles and more, with 95% intervals, without the data.
 
     \b
       dask-scalable query flights.cube "SELECT count(*) FROM t WHERE distance > 1000 AND dep_delay > 60"

@@ -59,16 +59,17 @@ def fit(source: tuple[str, ...], **options: Any) -> None:
 @cluster_options
 @setting_options(
     "cube",
-    importance="Columns' claims on resolution; 1 if not given.",
+    importance="Columns' claims on resolution and on exact totals; 1 if not given.",
     sample="Rows that the mixture is grown on. By default up to 500,000.",
     refine="EM passes over the table, beyond the usual two passes.",
 )
 def cube(source: tuple[str, ...], **options: Any) -> None:
-    """Build a small model of SOURCE that answers COUNT, SUM and AVG queries.
+    """Build a small model of SOURCE that answers aggregate queries in SQL.
 
     \b
       dask-scalable cube flights.parquet -o flights.cube --size 100kB
       dask-scalable cube flights.parquet -o delays.cube --columns origin,month,arr_delay --importance arr_delay=3
+      dask-scalable cube retail.parquet -o retail.cube --measure revenue="Quantity * UnitPrice"
     """
     _read("cube", source, options)
 
@@ -82,19 +83,19 @@ def cube(source: tuple[str, ...], **options: Any) -> None:
 @cluster_options
 @setting_options("update")
 def update(model: str, source: tuple[str, ...], **options: Any) -> None:
-    """Take into MODEL the files of SOURCE that it has not seen. Clusters keep their numbers.
+    """Take into MODEL, or a cube, the files of SOURCE that it has not seen. Clusters keep their numbers.
 
     \b
       dask-scalable update shop.model s3://bucket/orders/ -o shop.model
       dask-scalable update shop.model today.parquet -o shop.model --decay 0.98
     """
-    from dask_scalable.api.jobs import result_of
-    from dask_scalable.api.loading import load_model
+    from dask_scalable.api.jobs import base_of, result_of
+    from dask_scalable.api.loading import load
     from dask_scalable.engine.jobs import update_job
     from dask_scalable.sources.locations import Location
 
-    with _saving(options) as save:
-        base = load_model(model)._clustering
+    with _saving(options, _is_cube(model)) as save:
+        base = base_of(load(model))
         job = update_job(base, given_settings(options, "update"), str(Location.of(model)))
         with _run_context(options) as given:
             save(result_of(job, source, base, given))
@@ -116,7 +117,8 @@ def resume(**options: Any) -> None:
     from dask_scalable.engine.jobs import read_checkpoint
     from dask_scalable.sources.locations import Location
 
-    is_cube = read_checkpoint(Location.of(options["checkpoint"])).job.command == "cube"
+    job = read_checkpoint(Location.of(options["checkpoint"])).job
+    is_cube = job.command == "cube" or (job.base is not None and _is_cube(job.base))
     with _saving(options, is_cube) as save, _run_context(options) as given:
         save(resumed(given))
 
@@ -146,15 +148,22 @@ def refit(model: str, **options: Any) -> None:
 @output_option("MODEL2", "Where to write the joint model.")
 @json_option
 def merge(models: tuple[str, ...], **options: Any) -> None:
-    """Join MODELS that were fitted on different files. Reads no data; the first gives settings and cluster numbers.
+    """Join MODELS, or cubes, of different files. Reads no data; the first gives settings and cluster numbers.
 
     \b
       dask-scalable merge europe.model asia.model -o world.model
     """
     from dask_scalable.api import jobs
 
-    with _saving(options) as save, _fitting():
-        save(jobs.merge_models(models))
+    with _saving(options, _is_cube(models[0])) as save, _fitting():
+        save(jobs.merge_all(models))
+
+
+def _is_cube(place: str) -> bool:
+    from dask_scalable.sources.locations import Location
+    from dask_scalable.store.files import CHECKPOINT, CUBE, MODEL, read_file
+
+    return read_file(Location.of(place), MODEL, CUBE, CHECKPOINT, is_whole=False)[0] is CUBE
 
 
 def _read(command: str, source: tuple[str, ...], options: dict[str, Any]) -> None:

@@ -78,7 +78,7 @@ def _arguments(command: click.Command, step: dict[str, Any]) -> list[str]:
             continue
         items = (
             [f"{name}={claim}" for name, claim in value.items()]
-            if isinstance(value, dict) and key in ("importance", "column_weights")
+            if isinstance(value, dict) and key in ("importance", "column_weights", "measure")
             else value
         )
         items = (
@@ -94,6 +94,8 @@ def _arguments(command: click.Command, step: dict[str, Any]) -> list[str]:
             if len(items) > 1 and parameter.nargs == 1:
                 raise InputError(f"{key} takes one value, not a list.")
             positional += map(str, items)
+        elif parameter.multiple:
+            options += [part for item in items for part in (parameter.opts[-1], str(item))]
         else:
             options += [parameter.opts[-1], ",".join(map(str, items))]
     return [*options, "--", *positional]

@@ -46,12 +46,21 @@ def setting_options(command: str, show_defaults: bool = True, **helps: str) -> D
             section = CUBE if helps and facts["group"] not in (TABLE, READING, CSV) else facts["group"]
             section = "Common" if declared.name in COMMON else section
             spelling = flag(declared.name), declared.name
-            options.append(click.option(*spelling, cls=Option, section=section, metavar=facts["metavar"], help=text))
+            options.append(
+                click.option(
+                    *spelling,
+                    cls=Option,
+                    section=section,
+                    metavar=facts["metavar"],
+                    help=text,
+                    multiple=declared.name == "measure",
+                )
+            )
     return _together(*options)
 
 
 def given_settings(options: dict[str, Any], command: str) -> dict[str, Any]:
-    given = {name: value for name, value in options.items() if value is not None and name in SETTINGS_OF[command]}
+    given = {name: value for name, value in options.items() if value not in (None, ()) and name in SETTINGS_OF[command]}
     if "init" in given:
         given["init"] = _read_centres(given["init"])
     return given

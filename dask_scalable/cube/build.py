@@ -1,61 +1,41 @@
 """The driver's work on a cube: from the survey to a mixture, and from the recount to a file of the given size."""
 
 from dataclasses import replace
-from typing import Protocol
 
 import numpy as np
 
 from dask_scalable.arrays import Floats, whole_counts
-from dask_scalable.cube.counting import CubeCounts, RowCounter
-from dask_scalable.cube.finish import OUTLIERS_IN_A_CLUSTER, codes_of, set_outliers_apart, within_size
+from dask_scalable.cube.calibration import calibrate
+from dask_scalable.cube.counting import CubeCounts, RowCounter, bin_totals
+from dask_scalable.cube.dimensions import CellCounter, CellCounts, candidates
+from dask_scalable.cube.finish import OUTLIERS_IN_A_CLUSTER, Packer, codes_of, marginals_of, set_outliers_apart
 from dask_scalable.cube.growth import Each, grow
 from dask_scalable.cube.mixture import Beams, Components
-from dask_scalable.cube.parts import Codes, CubeMetadata, CubeParts
-from dask_scalable.cube.probes import calibrate, draw_probes
+from dask_scalable.cube.parts import CubeMetadata, CubeParts
+from dask_scalable.cube.probes import ProbeCounter, draw_probes
 from dask_scalable.cube.sampling import CubeSample
 from dask_scalable.cube.scoring import Scorer
-from dask_scalable.errors import InputError
 from dask_scalable.notes import Note
-from dask_scalable.query.estimates import FUNCTIONS, MOST_COLUMNS_APART
+from dask_scalable.query.calibrated import FAMILIES
+from dask_scalable.query.estimates import FUNCTIONS
 from dask_scalable.query.marginal import Marginal
+from dask_scalable.query.subtotals import Subtotals
 from dask_scalable.schema import Schema
-from dask_scalable.settings import MIN_GROUP_ROWS, Settings
 
-_OUTLIERS_SHARE, _BYTES_OF_A_VALUE = 0.02, 4
-# For the factors and the accuracy, which are only known once the cube is rounded.
-_SPARE_BYTES = 200
 # Each probe looks at every row, so a large table gets fewer.
-_PROBES, _PROBES_IF_LARGE, _LARGE_ROWS = 1200, 600, 2_000_000
-
-
-class Format(Protocol):
-    """Size is measured on the real file, never estimated."""
-
-    def to_bytes(self, cube: CubeParts) -> bytes: ...
-    def from_bytes(self, content: bytes, name: object) -> CubeParts: ...
-    def codes_bytes(self, codes: Codes) -> bytes: ...
+_PROBES, _PROBES_IF_LARGE, _LARGE_ROWS = 1500, 900, 2_000_000
 
 
 class Builder:
-    def __init__(
-        self,
-        survey: CubeSample,
-        schema: Schema,
-        settings: Settings,
-        importance: Floats,
-        notes: list[Note],
-        stored: Format,
-    ) -> None:
-        self._survey, self._size, self._stored = survey, settings.size, stored
-        self._random = np.random.default_rng([settings.seed, 7])
-        self._scorer = scorer = Scorer.of(survey, schema, importance, settings.size)
+    def __init__(self, survey: CubeSample, schema: Schema, facts: CubeMetadata, packer: Packer) -> None:
+        self._survey, self._packer = survey, packer
+        self._random = np.random.default_rng([packer.settings.seed, 7])
+        self._scorer = scorer = Scorer.of(survey, schema, packer.importance, packer.size)
         self._values = values = scorer.values(survey.sample.take(self._random.permutation(len(survey.sample))))
         self._sample = scorer.scored(values, scorer.bins(values))
         self._root = Components.zeros(1, self._sample.scores.shape[1], len(scorer.level_field))
         self._root.add(self._sample, Beams.at_root(values.shape[1]))
-        self._most_exact = min(int(_OUTLIERS_SHARE * self._size / _BYTES_OF_A_VALUE / len(values)), survey.rows // 100)
-        self._hides_rows = settings.raw_rows == "drop"
-        self._most_exact *= not self._hides_rows
+        self._most_exact = packer.most_exact(survey.rows, len(values))
 
         knots = [*scorer.knots, *(field.points for field in scorer.fields[len(scorer.knots) :])]
         self._sample_alone = CubeParts(
@@ -64,51 +44,58 @@ class Builder:
             [Marginal.of_counts(values, 0 * values) for values in knots],
             codes_of(self._root.take(np.arange(0)), scorer),
             values,
-            {name: [0.0] * MOST_COLUMNS_APART for name in FUNCTIONS},
-            CubeMetadata(schema.names, 1, notes + self._data_notes(), settings.reading),
+            {name: [1.0] * 2 * FAMILIES for name in FUNCTIONS},
+            facts._replace(notes=facts.notes + self._data_notes()),
+            Subtotals.none(len(values)),
         )
 
     def whole_table(self) -> CubeParts | None:
         """The cube of exact rows alone, if the survey has them all and they fit."""
-        is_all = self._values.shape[1] == self._survey.rows and not any(f.folded for f in self._scorer.fields)
-        may_fit = is_all and not self._hides_rows and self._values.size < 4 * self._size
-        return self._sample_alone if may_fit and self._bytes(self._sample_alone) <= self._size else None
+        is_all = self._values.shape[1] == self._survey.rows
+        return self._sample_alone if is_all and self._packer.holds_whole(self._sample_alone) else None
 
-    def grown(self, each: Each) -> RowCounter:
+    def grown(self, each: Each, is_rereadable: bool) -> RowCounter:
         """Grow the mixture into the room that the other parts leave, and return what counts the table under it."""
-        scorer, values, stored = self._scorer, self._values, self._stored
+        scorer, values, packer = self._scorer, self._values, self._packer
         known = [column[column == column] for column in values[: len(scorer.knots)]]
         middle, deviation = (np.array([of(c) if len(c) else 0.0 for c in known]) for of in (np.mean, np.std))
-        counter = RowCounter(
+        marginals = marginals_of(scorer, *bin_totals(scorer, values, scorer.bins(values)))
+        # A value that the sample lacks would have no level.
+        is_listed = [own.values is knots for own, knots in zip(self._survey.tallies, scorer.knots, strict=True)]
+        possible = candidates(scorer.fields, marginals, packer.importance, packer.settings.max_categories)
+        can_count = is_rereadable or values.shape[1] == self._survey.rows
+        cells = CellCounter.of(
+            scorer.fields, marginals, [j for j in possible if can_count and is_listed[j : j + 1] != [False]]
+        )
+        cells = packer.planned(cells, self._subtotals_of_the_sample(cells))
+        stand_in = replace(
+            self._sample_alone,
+            marginals=[replace(m, at=self._scaled(m.at), between=self._scaled(m.between)) for m in marginals],
+            exact=values[:, : self._most_exact],
+            subtotals=self._subtotals_of_the_sample(cells),
+        )
+        fill = packer.fill(packer.with_subtotals(stand_in), self._root, scorer)
+        generations = grow(self._sample, scorer, fill, each, self._random)
+        count = _PROBES if self._survey.rows < _LARGE_ROWS else _PROBES_IF_LARGE
+        return RowCounter(
             scorer,
-            [self._root.generation(np.array([[0, -1]], np.int32), scorer)],
-            (),
+            generations,
+            ProbeCounter(draw_probes(scorer.fields, cells.levels, values, count, self._random), cells.levels),
+            cells,
             self._most_exact * OUTLIERS_IN_A_CLUSTER,
             middle,
             np.where(deviation > 0, deviation, np.inf),
         )
-        least = len(stored.codes_bytes(codes_of(self._root, scorer)))
-        room = self._size - _SPARE_BYTES - self._bytes(self._without_components(counter)) - least
-        if room < 0:
-            raise self._too_small(self._size - room)
 
-        def fill(components: Components) -> float:
-            return max(len(stored.codes_bytes(codes_of(components, scorer))) - least, 1) / max(room, 1)
-
-        generations = grow(self._sample, scorer, fill, each, self._random)
-        count = _PROBES if self._survey.rows < _LARGE_ROWS else _PROBES_IF_LARGE
-        return replace(counter, generations=generations, probes=draw_probes(scorer.fields, values, count, self._random))
-
-    def _without_components(self, counter: RowCounter) -> CubeParts:
-        """A stand-in of the right size: the sample's marginals, with counts as large and uneven as the table's."""
-        marginals = set_outliers_apart(counter, counter.count(self._values), 0, self._random)[1]
+    def _scaled(self, counts: Floats) -> Floats:
+        """A stand-in of the right size for the table's counts: as large, and as uneven."""
         times = self._survey.rows / self._values.shape[1]
+        return np.floor((counts + self._random.random(len(counts))) * times) * (counts > 0)
 
-        def scaled(counts: Floats) -> Floats:
-            return np.floor((counts + self._random.random(len(counts))) * times) * (counts > 0)
-
-        marginals = [replace(m, at=scaled(m.at), between=scaled(m.between)) for m in marginals]
-        return replace(self._sample_alone, marginals=marginals, exact=self._values[:, : self._most_exact])
+    def _subtotals_of_the_sample(self, cells: CellCounter) -> Subtotals:
+        counts, sums = cells.count(self._values, cells.places(self._values))
+        scaled = self._scaled(counts)
+        return cells.subtotals(CellCounts(scaled, sums * (scaled / np.maximum(counts, 1))[: len(sums), None]))
 
     def finished_on_the_sample(self, counter: RowCounter) -> CubeParts:
         """For a table that cannot be read again."""
@@ -134,33 +121,19 @@ class Builder:
         )
         return self.finished(
             counter,
-            CubeCounts(components, bin_rows, bin_sums, counted.answers * times, counted.far, counted.distance),
+            CubeCounts(
+                components, bin_rows, bin_sums, counted.answers * times, counted.cells, counted.far, counted.distance
+            ),
             1,
         )
 
     def finished(self, counter: RowCounter, counted: CubeCounts, passes: int) -> CubeParts:
-        components, marginals, exact = set_outliers_apart(counter, counted, self._most_exact, self._random)
-        if self._hides_rows:
-            components = components.take(np.flatnonzero(components.rows >= min(MIN_GROUP_ROWS, components.rows.max())))
+        components, marginals, exact, subtotals = set_outliers_apart(counter, counted, self._most_exact, self._random)
         facts = self._sample_alone.facts._replace(passes=passes, clustered_outliers=len(counted.far.T) - len(exact.T))
-        cube = replace(self._sample_alone, marginals=marginals, exact=exact, facts=facts)
-        cube = within_size(cube, components, self._scorer, lambda c: self._bytes(c) <= self._size - _SPARE_BYTES)
-        # Calibrate what will be loaded, with all its rounding.
-        cube = self._stored.from_bytes(self._stored.to_bytes(cube), "the new cube")
-        factors, accuracy = calibrate(cube.density, counter.probes, counted.answers, cube.rows)
-        cube = replace(cube, factors=factors, facts=facts._replace(accuracy=accuracy))
-        if self._bytes(cube) > self._size:
-            raise self._too_small(self._bytes(cube))
-        return cube
-
-    def _bytes(self, cube: CubeParts) -> int:
-        return len(self._stored.to_bytes(cube))
-
-    def _too_small(self, needed: int) -> InputError:
-        return InputError(
-            f"<<size={self._size}>> is too little for these columns. Give {needed * 3 // 2000 + 1}kB or more, or fewer "
-            "<<columns>> or <<max_categories>>."
-        )
+        cube = replace(self._sample_alone, marginals=marginals, exact=exact, facts=facts, subtotals=subtotals)
+        cube = self._packer.with_mixture(self._packer.with_subtotals(cube), components, self._scorer)
+        factors, accuracy = calibrate(cube.density, counter.probes.probes, counted.answers, cube.rows)
+        return self._packer.checked(replace(cube, factors=factors, facts=facts._replace(accuracy=accuracy)))
 
     def _data_notes(self) -> list[Note]:
         fields = self._scorer.fields

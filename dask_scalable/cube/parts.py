@@ -9,13 +9,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dask_scalable.arrays import Floats, Ints
+from dask_scalable.history import SourceFile
 from dask_scalable.notes import Note
 from dask_scalable.query.axis import gaussians_below, raked
+from dask_scalable.query.calibrated import CalibratedByFamily
 from dask_scalable.query.density import Density
 from dask_scalable.query.estimates import Calibrated
 from dask_scalable.query.exact import ExactRows
 from dask_scalable.query.fields import Fields
 from dask_scalable.query.marginal import Marginal
+from dask_scalable.query.subtotals import Subtotals
+from dask_scalable.schema import Schema
 
 WIDEST_SCORE = 4.5
 _NARROWEST = 0.02
@@ -44,6 +48,9 @@ class Codes(NamedTuple):
         """Whether what they stand for is finite."""
         logarithms = self.weight * _WEIGHT_STEP, self.deviation * _DEVIATION_STEP
         return 0.1 < self.coarseness < 10 and all((np.abs(part) * self.coarseness < 60).all() for part in logarithms)
+
+    def without_components(self) -> "Codes":
+        return Codes(self.coarseness, self.weight[:0], self.deviation[:, :0], self.mean[:, :0], self.share[:, :0])
 
     @staticmethod
     def of(rows: Floats, mean: Floats, variance: Floats, levels: Floats, coarseness: float) -> "Codes":
@@ -84,6 +91,9 @@ class CubeMetadata(NamedTuple):
     clustered_outliers: int = 0
     sampled: int = 0  # the rows that were counted, if not all
     accuracy: Mapping[str, Accuracy] = MappingProxyType({})
+    settings: Mapping[str, Any] = MappingProxyType({})  # the others that it was built with, for an update
+    files: tuple[SourceFile, ...] | None = None  # None if they are not recorded
+    is_merged: bool = False
 
 
 @dataclass(frozen=True)
@@ -97,36 +107,60 @@ class CubeParts:
     exact: Floats  # (fields, outliers)
     factors: dict[str, list[float]]
     facts: CubeMetadata
+    subtotals: Subtotals | None = None  # version 1 has none
+
+    @property
+    def schema(self) -> Schema:
+        return Schema(tuple(self.fields[self.fields.position(name)].column for name in self.facts.order))
+
+    @property
+    def dimension_names(self) -> list[str]:
+        """The columns by which totals are exact."""
+        names = {
+            field.name for j, field in enumerate(self.fields) if j in self.density.dimensions or not len(self.weight)
+        }
+        return [name for name in self.facts.order if name in names]
 
     @cached_property
-    def _weight(self) -> Floats:
+    def weight(self) -> Floats:
         weight = np.exp(self.codes.weight * (_WEIGHT_STEP * self.codes.coarseness))
         return weight * ((self.rows - self.exact.shape[1]) / (weight.sum() or 1.0))
 
     @cached_property
     def density(self) -> Density:
         exact = ExactRows(self.exact.shape[1], dict(enumerate(self.exact)))
-        return Density(self.fields, self._weight, self.marginals.__getitem__, self._table, exact)
+        return Density(self.fields, self.weight, self.marginals.__getitem__, self._table, exact, 1.0, self.subtotals)
 
     @property
-    def intervals(self) -> Calibrated:
-        return Calibrated(self.density, self.factors, self.rows / (self.facts.sampled or self.rows))
+    def intervals(self) -> Calibrated | CalibratedByFamily:
+        expansion = self.rows / (self.facts.sampled or self.rows)
+        if self.subtotals is None:
+            return Calibrated(self.density, self.factors, expansion)
+        return CalibratedByFamily(self.density, self.factors, expansion, self.facts.is_merged)
+
+    def gaussians(self, column: int) -> tuple[Floats, Floats]:
+        """The components' (mean, deviation) of a numeric column's scores."""
+        codes = self.codes
+        deviation = _deviations(codes.deviation[column], codes.coarseness)
+        return codes.mean[column] * (_MEAN_STEP * codes.coarseness) * deviation, deviation
+
+    def level_shares(self, column: int) -> Floats:
+        """(levels, k): of the categories, or of a numeric column's known values; and then of null, if it occurs."""
+        field, marginal = self.fields[column], self.marginals[column]
+        null = [self.rows - self.exact.shape[1] - marginal.rows] * field.nulls
+        if field.is_category or null:
+            return self._shares(column, np.array([*(marginal.at if field.is_category else [marginal.rows]), *null]))
+        return np.ones((1, len(self.weight)))
 
     def _table(self, column: int, marginal: Marginal) -> Floats:
-        field, codes = self.fields[column], self.codes
-        null = [self.rows - self.exact.shape[1] - marginal.rows] * field.nulls
-        if field.is_category:
-            shares = self._shares(column, np.array([*marginal.at, *null]))[: len(marginal.at)]
-            return np.vstack([np.zeros(len(self._weight)), np.cumsum(shares, axis=0)])
-        known = self._shares(column, np.array([marginal.rows, *null]))[0] if null else np.ones(len(self._weight))
-        deviation = _deviations(codes.deviation[column], codes.coarseness)
-        return gaussians_below(
-            _EDGES, codes.mean[column] * (_MEAN_STEP * codes.coarseness) * deviation, deviation, known
-        )
+        shares = self.level_shares(column)
+        if self.fields[column].is_category:
+            return np.vstack([np.zeros(len(self.weight)), np.cumsum(shares[: len(marginal.at)], axis=0)])
+        return gaussians_below(_EDGES, *self.gaussians(column), shares[0])
 
     def _shares(self, column: int, totals: Floats) -> Floats:
         """What the codes leave of a component goes to what they leave of the levels."""
-        starts, weight = level_starts(self.fields), self._weight
+        starts, weight = level_starts(self.fields), self.weight
         told = (self.codes.share[starts[column] : starts[column + 1]] * (_ROOT_SHARE_STEP * self.codes.coarseness)) ** 2
         left = np.maximum(totals - told @ weight, 0.02 * totals)
         rest = np.outer(left / (left.sum() or 1.0), np.maximum(1 - told.sum(axis=0), 1e-3))

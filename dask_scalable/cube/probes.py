@@ -1,106 +1,106 @@
-"""Random range queries whose true answers calibrate a cube's intervals and measure its accuracy."""
+"""Random queries, whose true answers calibrate a cube's intervals and measure its accuracy."""
 
 import math
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import accumulate
 
 import numpy as np
 
-from dask_scalable.arrays import Floats
-from dask_scalable.cube.parts import Accuracy
+from dask_scalable.arrays import Floats, Ints
+from dask_scalable.kernels.subtotals import answer_probes
 from dask_scalable.query.conditions import within
-from dask_scalable.query.density import Density
-from dask_scalable.query.estimates import (
-    FUNCTIONS,
-    MOST_COLUMNS_APART,
-    columns_at_play,
-    deviation_of,
-    typical_variance,
-    value_of,
-)
-from dask_scalable.query.exact import ExactRows
+from dask_scalable.query.exact import places
 from dask_scalable.query.fields import Fields
 from dask_scalable.query.regions import NULL, Region, Values, after, both
-from dask_scalable.query.request import GroupTotals, Request
+from dask_scalable.query.request import Request, Split
 
-_LEVEL, _FEWEST_FOR_A_FACTOR, _FEWEST_SHARE = 0.95, 20, 0.001
-_UNCALIBRATED = 1.96
+_VALUES_OF_A_KEY, _ROWS_AT_A_TIME = 3, 2048
 
 
-def draw_probes(fields: Fields, sample: Floats, count: int, random: np.random.Generator) -> list[Request]:
-    """Each has ranges around one sampled row on 1 to 4 columns, spanning 2% to 50% of their ranks."""
-    ordered = [np.sort(column[column == column][:50_000]) for column in sample]
-    summable = [j for j, field in enumerate(fields) if field.column.kind == "number"]
+def _only(value: float) -> Values:
+    return Values((value, after(value))) if value == value else NULL
+
+
+def draw_probes(
+    fields: Fields, levels: Mapping[int, Floats], sample: Floats, count: int, random: np.random.Generator
+) -> list[Request]:
+    """Two thirds have ranges around one sampled row on 1 to 4 columns, spanning 2% to 50% of their ranks. The others
+    group by one or two dimensions, and have up to two filters."""
+    ordered = [np.sort(column[column == column][:50_000]) for column in sample[:, :200_000]]
+    summable = [j for j, field in enumerate(fields) if field.column.kind == "number" and field.low < field.high]
+    dimensions = [j for j in levels if fields[j].low < fields[j].high]
+    filterable = sorted({*summable, *dimensions})
+
+    def around(j: int, value: float, widest: float) -> Values:
+        if value != value or fields[j].is_category or not len(ordered[j]):
+            return _only(value)
+        span = random.uniform(0.02, widest) * len(ordered[j])
+        start = random.uniform(np.searchsorted(ordered[j], value), np.searchsorted(ordered[j], value, "right"))
+        start = max(min(start - span * random.random(), len(ordered[j]) - span), 0)
+        low, high = ordered[j][[int(start), min(int(start + span), len(ordered[j]) - 1)]].tolist()
+        return Values((min(low, value), after(max(high, value))))
+
+    def key(j: int, rows: Floats) -> Split:
+        """Some common values, and some of any frequency."""
+        values = np.unique([*rows[j], *random.choice(levels[j], _VALUES_OF_A_KEY)])
+        return Split(j, list(map(_only, values.tolist())), [], [])
+
     probes = []
-    for row in sample.T[random.integers(sample.shape[1], size=count)].tolist():
-        region: Region = [{}]
-        for j in random.permutation(len(fields))[: random.integers(1, 5)].tolist():
-            low = high = row[j]
-            if low == low and not fields[j].is_category:
-                span = random.uniform(0.02, 0.5) * len(ordered[j])
-                start = random.uniform(*(np.searchsorted(ordered[j], low, side) for side in ("left", "right")))
-                start = max(min(start - span * random.random(), len(ordered[j]) - span), 0)
-                ends = ordered[j][[int(start), min(int(start + span), len(ordered[j]) - 1)]].tolist()
-                low, high = min(low, ends[0]), max(high, ends[1])
-            region = both(region, within(fields, j, Values((low, after(high))) if low == low else NULL))
+    for number in range(count if dimensions else count * 2 // 3):
+        rows, region, splits = sample[:, random.integers(sample.shape[1], size=_VALUES_OF_A_KEY)], Region([{}]), []
+        row = rows[:, 0].tolist()
+        if number < count * 2 // 3:
+            asked = {
+                j: around(j, row[j], 0.5) for j in random.permutation(len(fields))[: random.integers(1, 5)].tolist()
+            }
+        else:
+            keys = random.permutation(dimensions)[: random.integers(1, 3)].tolist()
+            others = [j for j in random.permutation(filterable).tolist() if j not in keys]
+            splits = [key(j, rows) for j in keys]
+            asked = {
+                j: _only(row[j]) if j in levels and random.random() < 0.7 else around(j, row[j], 0.8)
+                for j in others[: random.integers(2 - len(keys), 3)]
+            }
+        for j, values in asked.items():
+            region = both(region, within(fields, j, values))
         target = summable[random.integers(len(summable))] if summable else None
-        probes.append(Request(region, (), target, target is not None))
+        probes += [Request(region, splits, target, target is not None)] * len(region)
     return probes
 
 
-def true_answers(probes: Sequence[Request], values: Floats) -> Floats:
-    """(probes, 3): the rows in the ranges, those among them that have the summed column, and its sum."""
-    rows, answers = ExactRows(values.shape[1], dict(enumerate(values))), np.zeros((len(probes), 3))
-    known = {j: np.nan_to_num(column) for j, column in enumerate(values) if np.isnan(column).any()}
-    for answer, probe in zip(answers, probes, strict=True):
-        inside = rows.inside(probe.region)
-        answer[:2] = np.count_nonzero(inside)
-        if (j := probe.column) is not None:
-            answer[2] = np.einsum("n,n->", known.get(j, values[j]), inside)
-            if j in known:
-                answer[1] = np.count_nonzero(inside & (values[j] == values[j]))
-    return answers
+@dataclass(frozen=True)
+class ProbeCounter:
+    probes: Sequence[Request]
+    levels: Mapping[int, Floats]
 
+    @cached_property
+    def starts(self) -> list[int]:
+        """Of each probe's groups among the answers."""
+        return [0, *accumulate(probe.groups for probe in self.probes)]
 
-def calibrate(
-    density: Density, probes: Sequence[Request], answers: Floats, rows: int
-) -> tuple[dict[str, list[float]], dict[str, Accuracy]]:
-    """(factors for the intervals, accuracy on the probes that match a thousandth of the rows or more)."""
-    ratios: dict[str, list[list[float]]] = {name: [[] for _ in range(MOST_COLUMNS_APART)] for name in FUNCTIONS}
-    errors: dict[str, list[float]] = {name: [] for name in FUNCTIONS}
+    @cached_property
+    def _arrays(self) -> tuple[Ints, Floats, Ints]:
+        """As `answer_probes` takes them."""
+        lines, ranges, group_of = [], list[tuple[float, ...]](), list[int]()
+        for probe, start in zip(self.probes, self.starts, strict=False):
+            line = [len(ranges), len(ranges) + len(probe.region[0]), probe.column or 0, start]
+            ranges += [(j, *(values.cuts or (math.nan, math.nan))) for j, values in probe.region[0].items()]
+            strides = (len(probe.splits[1].sets), 1) if len(probe.splits) > 1 else (1, 0)
+            for split, stride in zip([*probe.splits, *probe.splits], strides, strict=False):
+                place = places(split, self.levels[split.column])
+                line += [list(self.levels).index(split.column), len(group_of)]
+                group_of += np.where(place < 0, -(2**20), place * stride).tolist()
+            lines.append(line + [0, -1, 0, -1] * (not probe.splits))
+        return (
+            np.array(lines, np.int64).reshape(-1, 8),
+            np.array(ranges, float).reshape(-1, 3),
+            np.array(group_of, np.int64),
+        )
 
-    def judge(function: str, request: Request, totals: GroupTotals, truth: float, counts: bool) -> None:
-        centre = density.centre(request)
-        error = abs(float(np.nan_to_num(value_of(function, totals, centre)[0])) - truth)
-        deviation = float(deviation_of(function, totals, centre, typical_variance(density, request))[0])
-        if (columns := columns_at_play(density, request)) and deviation:
-            ratios[function][columns - 1].append(error / deviation)
-        if counts and truth:
-            errors[function].append(error / abs(truth))
-
-    for probe, (inside, known, total) in zip(probes, answers.tolist(), strict=True):
-        counted, counts = probe._replace(column=None, summed=False), inside >= _FEWEST_SHARE * rows
-        judge("count", counted, density.totals(counted), inside, counts)
-        if probe.summed and known:
-            totals = density.totals(probe)
-            judge("sum", probe, totals, total, counts)
-            judge("avg", probe, totals, total / known, counts)
-    factors = {name: [_factor(own, every) for own in every] for name, every in ratios.items()}
-    accuracy = {
-        name: Accuracy(len(found), _short(np.median(found)), _short(np.quantile(found, 0.95)))
-        for name, found in errors.items()
-        if found
-    }
-    return factors, accuracy
-
-
-def _factor(own: list[float], every: list[list[float]]) -> float:
-    """The ratio that a fresh query stays below with the wanted chance. With too few of its own kind, of all kinds."""
-    ratios = sorted(own if len(own) >= _FEWEST_FOR_A_FACTOR else [ratio for kind in every for ratio in kind])
-    if len(ratios) < _FEWEST_FOR_A_FACTOR:
-        return _UNCALIBRATED
-    return _short(ratios[math.ceil(_LEVEL * (len(ratios) + 1)) - 1])
-
-
-def _short(number: Any) -> float:
-    return float(f"{number:.3g}")
+    def answers(self, values: Floats, levels: Ints) -> Floats:
+        """(groups, 3): the rows, those among them that have the summed column, and its sum."""
+        found = np.zeros((self.starts[-1], 3))
+        answer_probes(np.ascontiguousarray(values), levels, *self._arrays, np.empty(_ROWS_AT_A_TIME, np.uint32), found)
+        return found

@@ -82,10 +82,10 @@ class CubeSample:
         level_rows = np.bincount(new_level, self.level_rows, len(vocabulary))
         return replace(self, sample=sample, vocabulary=vocabulary, level_rows=level_rows)
 
-    def folded(self, most: int, fewest_rows: int = 0) -> "CubeSample":
-        return self.with_vocabulary(
-            self.vocabulary.most_frequent(self.level_rows * (self.level_rows >= fewest_rows), most)
-        )
+    def folded(self, most: int, fewest_rows: int = 0, kept: Vocabulary | None = None) -> "CubeSample":
+        """The categories of `kept` stay named, even without rows."""
+        common = self.vocabulary.most_frequent(self.level_rows * (self.level_rows >= fewest_rows), most)
+        return self.with_vocabulary(common if kept is None else union([common, kept]))
 
     @staticmethod
     def merged(parts: Sequence["CubeSample"], most_sampled: int) -> "CubeSample":

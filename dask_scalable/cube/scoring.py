@@ -9,6 +9,7 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from dask_scalable.arrays import Floats, Ints
+from dask_scalable.cube.dimensions import MOST_LEVELS
 from dask_scalable.cube.parts import WIDEST_SCORE, level_starts
 from dask_scalable.cube.sampling import CubeSample, ValueCounts
 from dask_scalable.kernels.beam import LANES
@@ -45,13 +46,12 @@ class Scorer:
     @staticmethod
     def of(survey: CubeSample, schema: Schema, importance: Floats, size: int) -> "Scorer":
         totals, fields, knots, bin_scores = survey.totals, [], [], []
-        importance = np.maximum(importance / (importance.mean() or 1.0), 0.01)
-        claims = importance[: len(schema.numeric)]
+        rooms = rooms_of(importance[: len(schema.numeric)], size)
         for j, (column, tally) in enumerate(zip(schema.numeric, survey.tallies, strict=True)):
             fields.append(Field(column, float(totals.low[j]), float(totals.high[j]), bool(totals.gaps[j]), tally.step))
             seen = np.sort(survey.sample.values[:, j])
             seen = seen[seen == seen]
-            knots.append(_knots(fields[j], tally, seen, _MARGINALS_SHARE * size * claims[j] / claims.sum()))
+            knots.append(knots_of(fields[j], tally, seen, rooms[j], size))
             rows = np.bincount(_bins(knots[j], seen), minlength=max(2 * len(knots[j]) - 1, 0))
             ranks = (np.cumsum(rows) - rows / 2 + 0.5) / (len(seen) + 1)
             bin_scores.append(np.clip(ndtri(ranks), -WIDEST_SCORE, WIDEST_SCORE).astype(np.float32))
@@ -93,10 +93,17 @@ def _bins(knots: Floats, column: Floats) -> Ints:
     return 2 * place + (knots[place] != column)
 
 
-def _knots(field: Field, tally: ValueCounts, seen: Floats, room: float) -> Floats:
+def rooms_of(importance: Floats, size: int) -> Floats:
+    """The bytes for each numeric column's marginal."""
+    return _MARGINALS_SHARE * size * importance / importance.sum()
+
+
+def knots_of(field: Field, tally: ValueCounts, seen: Floats, room: float, size: int) -> Floats:
     """Every value if there is room; otherwise quantiles of the sample, closer together in the tails."""
     cost = _BYTES_OF_AN_EXACT_KNOT if field.step else _BYTES_OF_A_KNOT
-    if tally.values is not None and len(tally.values) <= max(room / cost, 4 * _FEWEST_KNOTS):
+    # A column of few values gets more than its share, so that it can be a dimension.
+    most = max(room / cost, 4 * _FEWEST_KNOTS, min(MOST_LEVELS, size / 50 / cost))
+    if tally.values is not None and len(tally.values) <= most:
         return tally.values
     count = int(np.clip(room / _BYTES_OF_A_KNOT, _FEWEST_KNOTS, _MOST_KNOTS))
     ranks = np.concatenate([np.linspace(0, 1, count * 3 // 4), ndtr(np.linspace(-4.5, 4.5, count // 4))])

@@ -27,6 +27,8 @@ from dask_scalable.store.checkpoint_file import Checkpoint, Job
 from dask_scalable.store.files import CHECKPOINT, check_replaceable, exists, read_file, rescue_path, write_file
 from dask_scalable.store.lock import CheckpointLock
 
+Base = Clustering | CubeParts | None
+
 
 @dataclass(frozen=True)
 class RunContext:
@@ -40,8 +42,12 @@ class RunContext:
     is_resuming: bool = False
 
 
-def update_job(base: Clustering, given: dict[str, Any], location: str | None) -> Job:
+def update_job(base: Clustering | CubeParts, given: dict[str, Any], location: str | None) -> Job:
     """Files are read as they were before, but limits and weights hold for one run only."""
+    if isinstance(base, CubeParts):
+        from dask_scalable.engine.cube_update import update_settings
+
+        return Job("update", (), update_settings(base, given, location), location)
     Settings.of(given | {"fraction": given.get("fraction", 1)}, "update")
     once = dict.fromkeys([*names_in(STOPPING, UPDATE), "sql", "unreadable", "table_version"])
     return Job("update", (), base.settings.changed(once | given), location)
@@ -51,7 +57,7 @@ def read_checkpoint(location: Location) -> Checkpoint:
     return checkpoint_file.from_bytes(read_file(location, CHECKPOINT)[1], location)
 
 
-def run_job(job: Job, source: Any, base: Clustering | None, given: RunContext) -> Clustering | CubeParts:
+def run_job(job: Job, source: Any, base: Base, given: RunContext) -> Clustering | CubeParts:
     location, control = given.checkpoint, given.control
     job = job._replace(sources=tuple(str(Location.of(place)) for place in file_places_of(source)))
     with ExitStack() as stack:
@@ -95,7 +101,11 @@ def run_job(job: Job, source: Any, base: Clustering | None, given: RunContext) -
                 control.log(f"Column {problem.columns[0]!r} turns out to hold text. Starting again.")
 
 
-def _result(job: Job, table: Table | None, base: Clustering | None, runner: Runner) -> Clustering | CubeParts:
+def _result(job: Job, table: Table | None, base: Base, runner: Runner) -> Clustering | CubeParts:
+    if isinstance(base, CubeParts):
+        from dask_scalable.engine.cube_update import updated_cube
+
+        return updated_cube(base, table, job.settings, runner)
     if base is not None:
         return updated(base, table, job.settings, runner)
     assert table is not None
@@ -126,7 +136,7 @@ def _earlier(job: Job, location: Location) -> Checkpoint | None:
 
 
 def _opened(
-    job: Job, source: Any, base: Clustering | None, earlier: Checkpoint | None, given: RunContext, runner: Runner
+    job: Job, source: Any, base: Base, earlier: Checkpoint | None, given: RunContext, runner: Runner
 ) -> tuple[Table | None, Checkpoint | None]:
     """(the table, which is None if an update finds nothing new, the checkpoint if it is to be taken up)."""
     log, late = given.control.log, list[str]()
@@ -144,7 +154,15 @@ def _opened(
     if base is None:
         table = open_table(source, given.storage_options, job.settings, only=only, spread=runner.spread, pinned=pinned)
     else:
-        table = open_new_rows(base, source, given.storage_options, job.settings, runner, only, pinned)
+        if isinstance(base, CubeParts):
+            columns = needed = base.schema.without(dict(job.settings.measure))
+            files = base.facts.files or ()
+        else:
+            columns, needed, files = base.scan.columns, base.scan.schema, base.scan.files
+        settings = replace(job.settings, categorical=columns.text_sources)
+        table = open_new_rows(
+            columns.names, needed.sources, files, source, given.storage_options, settings, runner, only, pinned
+        )
         if table is None and only and (late or pinned) and not given.is_resuming:
             # The update was saved, and only the checkpoint's last write was lost.
             return _opened(job, source, base, None, given, runner)

@@ -39,7 +39,9 @@ _WORTH_A_CHANGE = 0.003
 
 
 def open_new_rows(
-    base: Clustering,
+    columns: Sequence[str],
+    needed: Sequence[str],
+    files: Sequence[SourceFile],
     source: Any,
     storage_options: Options,
     settings: Settings,
@@ -47,12 +49,15 @@ def open_new_rows(
     only: Callable[[str], bool] | None,
     pinned: Sequence[TableVersion],
 ) -> Table | None:
-    """The files, and pieces of files, that the model lacks; None if there are none. Any other source is all new."""
-    settings, notify = replace(settings, categorical=base.scan.columns.text_sources), runner.control.notify
+    """The files, and pieces of files, that are not among `files`; None if there are none. Any other source is all new.
+
+    Of the `columns` that are read, a lake table must still have those `needed`.
+    """
+    notify = runner.control.notify
     if not file_places_of(source):
-        return open_table(source, storage_options, settings, base.scan.columns.names)
-    name, found = list_source(source, storage_options, settings, pinned, base.scan.files, base.scan.schema.sources)
-    seen = {file.location: file for file in base.scan.files}
+        return open_table(source, storage_options, settings, columns)
+    name, found = list_source(source, storage_options, settings, pinned, files, needed)
+    seen = {file.location: file for file in files}
     touched = {
         f.name: f for f in found if f.name in seen and (seen[f.name].size, seen[f.name].mark) != (f.size, f.mark())
     }
@@ -69,12 +74,12 @@ def open_new_rows(
     if not found:
         return None
     try:
-        table = table_of_files(name, found, settings, runner.spread, base.scan.columns.names)
+        table = table_of_files(name, found, settings, runner.spread, columns)
     except NothingReadable as problem:
         for note in problem.skipped:
             notify(note)
         return None
-    wanted, copies, by_digest = dict[str, Sequence[int] | None](), [], _by_digest(base.scan.files)
+    wanted, copies, by_digest = dict[str, Sequence[int] | None](), [], _by_digest(files)
     _check_unchanged([f.location for f in table.files if f.location in seen and f.digest != seen[f.location].digest])
     listing = {file.name: file for file in found}
     for file in table.files:
@@ -136,12 +141,7 @@ def updated(base: Clustering, table: Table | None, settings: Settings, runner: R
     if not is_coarse:
         unseen = unseen_notes(schema, unseen_shares(old.stored, new), folded_shares(old.stored))
         scanned = replace(scanned, notes=(*scanned.notes, *unseen))
-    begun, kept = _by_digest([file for file in old.files if file.unread]), dict.fromkeys(old.files)
-    for file in files:
-        for earlier in filter(file.has_content_of, begun.get(file.digest, ())):
-            kept.pop(earlier, None)
-            file = file._replace(passed_over=file.passed_over + earlier.passed_over)
-        kept[file] = None
+    kept = files_after(old.files, files)
     runner.control.begin("Fitting")
     summaries = [new] if is_coarse else [before, new.reweighted(settings.recent_weight)]
     stop, share = scanned.history.stop or old.history.stop, share_read(rows, kept)
@@ -156,17 +156,29 @@ def updated(base: Clustering, table: Table | None, settings: Settings, runner: R
     )
 
 
-def _check_disjoint(models: Sequence[Clustering], names: Sequence[str]) -> None:
+def files_after(old: Sequence[SourceFile], new: Sequence[SourceFile]) -> list[SourceFile]:
+    """A file that was read on replaces its earlier record."""
+    begun, kept = _by_digest([file for file in old if file.unread]), dict.fromkeys(old)
+    for file in new:
+        for earlier in filter(file.has_content_of, begun.get(file.digest, ())):
+            kept.pop(earlier, None)
+            file = file._replace(passed_over=file.passed_over + earlier.passed_over)
+        kept[file] = None
+    return list(kept)
+
+
+def check_disjoint(parts: Sequence[tuple[Sequence[SourceFile], bytes]], names: Sequence[str]) -> None:
+    """Each has its files, or if its rows were in memory, some content by which it is known."""
     files, wholes = dict[str, list[tuple[SourceFile, str]]](), dict[bytes, str]()
     versions: dict[str, TableVersion] = {}
-    for model, name in zip(models, names, strict=True):
-        for own in versions_of(model.scan.files):
+    for (own_files, content), name in zip(parts, names, strict=True):
+        for own in versions_of(own_files):
             if versions.setdefault(own.id, own).version != own.version:
                 raise InputError(
                     f"{listed(names)} hold different versions of {own.location}, which may have the same rows in other "
                     "files. Fit all with one <<table_version>>, or use update."
                 )
-        for file in model.scan.files:
+        for file in own_files:
             rivals = [
                 *files.get(file.location, ()),
                 *(r for r in files.get(file.digest, ()) if file.has_content_of(r[0])),
@@ -177,20 +189,22 @@ def _check_disjoint(models: Sequence[Clustering], names: Sequence[str]) -> None:
                     f"{name} and {holder} both hold {file.location}{alias}, whose rows would count twice. Merge models "
                     "of different files, or use update."
                 )
-        for file in model.scan.files:
+        for file in own_files:
             for key in (file.location, file.digest):
                 files.setdefault(key, []).append((file, name))
-        # A model of rows in memory has no files, and is known by its cells.
-        summary = model.scan.summary
-        content = summary.cells.mean.tobytes() + summary.cells.weight.tobytes() + summary.origin.tobytes()
-        if (twin := wholes.get(content)) and not model.scan.files and summary.cells.mean.size:
-            raise InputError(f"{name} and {twin} hold the same rows, which would count twice. Give each model once.")
+        if (twin := wholes.get(content)) and content and not own_files:
+            raise InputError(f"{name} and {twin} hold the same rows, which would count twice. Give each once.")
         wholes[content] = name
+
+
+def _content(summary: Summary) -> bytes:
+    cells = summary.cells
+    return cells.mean.tobytes() + cells.weight.tobytes() + summary.origin.tobytes() if cells.mean.size else b""
 
 
 def merged(models: Sequence[Clustering], names: Sequence[str]) -> Clustering:
     """With the settings, columns and cluster numbers of the first."""
-    _check_disjoint(models, names)
+    check_disjoint([(model.scan.files, _content(model.scan.summary)) for model in models], names)
     base = models[0]
     if len({model.settings.metric for model in models}) > 1:
         raise InputError(f"{listed(names)} differ in <<metric>>. Fit all with the same.")

@@ -1,12 +1,23 @@
 """The one step from a source's columns to what models see. Every pass over a table, and every export, goes by it."""
 
 from dataclasses import dataclass, replace
+from typing import Any, Protocol
 
 from dask_scalable.features.space import Space
 from dask_scalable.schema import Schema
 from dask_scalable.settings import Settings
 from dask_scalable.summary.rows import Rows
 from dask_scalable.summary.vocabulary import Vocabulary
+
+
+class Computed(Protocol):
+    """A column that the table does not have."""
+
+    name: str
+
+    @property
+    def columns(self) -> list[str]: ...
+    def values_of(self, batch: Any) -> Any: ...
 
 
 @dataclass(frozen=True)
@@ -22,6 +33,14 @@ class Features:
     has_ids: bool = False
     is_cosine: bool = False  # whether the clustered numbers of each row are scaled to unit length
     counts_unseen: bool = False  # whether categories that the vocabulary lacks go into the partition's tally
+    computed: tuple[Computed, ...] = ()
+
+    @property
+    def sources(self) -> list[str]:
+        """The table's columns that have to be read."""
+        absent = self.unread | {own.name for own in self.computed}
+        inputs = [name for own in self.computed for name in own.columns]
+        return list(dict.fromkeys([*(name for name in self.schema.sources if name not in absent), *inputs]))
 
     @staticmethod
     def for_first_pass(schema: Schema, missing: str, categories: int) -> "Features":

@@ -10,7 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
-from dask_scalable.arrays import Floats
+from dask_scalable.arrays import Floats, Ints
 from dask_scalable.query.marginal import Marginal
 from dask_scalable.query.regions import Values
 
@@ -58,6 +58,12 @@ class Axis:
             whole.append([(edge, sign * (share < 1), sign * (share == 1)) for sign, edge, share, _ in ends])
             partial.append([self._partial_sum(*end) for end in ends if 0 < end[2] < 1])
         return Mix(whole, self._sums_below), Mix(partial, self._below)
+
+    def values_at(self, components: Ints, random: np.random.Generator) -> Floats:
+        """One drawn from each of these."""
+        edge, last = (self._below[1:, components] < random.random(len(components))).sum(axis=0), len(self._ranks) - 1
+        ranks = np.interp(edge + random.random(len(edge)), np.arange(last + 1), self._ranks)
+        return np.where(edge < last, self.marginal.quantile(ranks) if self.marginal.rows else np.nan, np.nan)
 
     def _partial_sum(self, sign: float, edge: int, _: float, rank: float) -> Term:
         rows = self._ranks[edge + 1] - self._ranks[edge]

@@ -11,8 +11,10 @@ from dask_scalable.query.axis import Axis
 from dask_scalable.query.exact import ExactRows
 from dask_scalable.query.fields import Fields
 from dask_scalable.query.marginal import Marginal, on_grid
+from dask_scalable.query.raking import DOUBT, LINES, ROUNDING, ROWS, ROWS_VARY, TOTAL, TOTAL_VARIES, Raker
 from dask_scalable.query.regions import ANY, KNOWN, Box
 from dask_scalable.query.request import GroupTotals, Request
+from dask_scalable.query.subtotals import Subtotals
 
 # Few enough to stay in the cache, and in memory that the allocator keeps.
 _NUMBERS_AT_A_TIME, _FEWEST_AT_A_TIME = 2**18, 64
@@ -32,18 +34,21 @@ class Density:
         table_of: Callable[[int, Marginal], Floats],
         exact: ExactRows,
         row_weight: float = 1.0,
+        subtotals: Subtotals | None = None,
     ) -> None:
         self.fields, self.weight, self.exact, self.row_weight = fields, weight, exact, row_weight
         self._marginal_of, self._table_of = marginal_of, table_of
         self._marginals: dict[int, Marginal] = {}
         self._axes: dict[int, Axis] = {}
+        self.dimensions = frozenset(subtotals.one_way if subtotals else ())
+        self._raker = Raker(subtotals, fields, self.marginal, self._of_box) if subtotals and self.dimensions else None
 
     def marginal(self, column: int) -> Marginal:
         if column not in self._marginals:
             self._marginals[column] = self._marginal_of(column)
         return self._marginals[column]
 
-    def _axis(self, column: int) -> Axis:
+    def axis(self, column: int) -> Axis:
         if column not in self._axes:
             marginal = self.marginal(column)
             self._axes[column] = Axis(marginal, self._table_of(column, marginal), self.weight)
@@ -66,26 +71,37 @@ class Density:
         found = found[(found >= low) & (found <= high)]
         return found if len(found) <= most else None
 
-    def totals(self, request: Request) -> GroupTotals:
-        sums = np.zeros((5, request.groups))
-        for box in request.region if request.groups and len(self.weight) else ():
-            self._add_box(request, box, sums)
-        if self.exact.size:
-            seen = self.exact.totals(request, self.centre(request))
-            sums[0] += seen.rows
-            sums[1] += seen.total
-        return GroupTotals(np.maximum(sums[0], 0.0), sums[1], sums[2:])
+    def knows_combinations(self, request: Request) -> bool:
+        """Whether a group has rows just if its estimate has."""
+        columns = tuple(sorted(request.columns))
+        return self._raker is not None and columns in self._raker.subtotals.two_way
 
-    def _add_box(self, request: Request, box: Box, sums: Floats) -> None:
-        """Add (rows, total, doubt). A component with a share q inside is in doubt by q - q * q, as a coin would be."""
+    def totals(self, request: Request, with_exact_rows: bool = True) -> GroupTotals:
+        sums = np.zeros((LINES, request.groups))
+        for box in request.region if request.groups and len(self.weight) else ():
+            if self._raker is not None and (raked := self._raker.totals(request, box)) is not None:
+                sums += raked
+            else:
+                sums[:ROUNDING] += self._of_box(request, box)
+                sums[ROWS_VARY:] = 1
+        if self.exact.size and with_exact_rows:
+            seen = self.exact.totals(request, self.centre(request))
+            sums[ROWS] += seen.rows
+            sums[TOTAL] += seen.total
+        is_exact = (False, False) if self._raker is None else (sums[ROWS_VARY] == 0, sums[TOTAL_VARIES] == 0)
+        return GroupTotals(np.maximum(sums[ROWS], 0.0), sums[TOTAL], sums[DOUBT], sums[ROUNDING], is_exact)
+
+    def _of_box(self, request: Request, box: Box) -> Floats:
+        """(rows, total, doubt). A component with a share q inside is in doubt by q - q * q, as a coin would be."""
+        sums = np.zeros((5, request.groups))
         target, grouped = request.column, [split.column for split in request.splits]
         sets = {j: [values] for j, values in box.items()}
         for j, groups, *_ in request.splits:
             sets[j] = [values & box[j] for values in groups] if j in box else groups
         if target is not None and self.fields[target].nulls:
             sets[target] = [values & KNOWN for values in sets.get(target, [ANY])]
-        mixes = {j: self._axis(j).shares(values) for j, values in sets.items()}
-        summed = self._axis(target) if request.summed and target is not None else None
+        mixes = {j: self.axis(j).shares(values) for j, values in sets.items()}
+        summed = self.axis(target) if request.summed and target is not None else None
         whole, partial = summed.sums(sets.get(target or 0, [KNOWN])) if summed else (None, None)
 
         sizes = sorted(len(split.sets) for split in request.splits)
@@ -110,6 +126,7 @@ class Density:
                 sums[1] += _contracted(None, once, [values if j == target else shares[j] for j in grouped])[0]
             else:
                 sums[1] += _contracted(values, weight * others, by_group)[0]
+        return sums
 
 
 def _contracted(lines: Floats | None, weight: Floats, factors: Sequence[Floats]) -> Floats:

@@ -17,6 +17,7 @@ FUNCTIONS = ("count", "sum", "avg")
 # Queries on more columns than this are calibrated together.
 MOST_COLUMNS_APART = 3
 _NO_ROWS = 1e-9
+NORMAL_95 = 1.96
 
 Interval = tuple[Floats, Floats] | None
 
@@ -53,8 +54,17 @@ class Intervals(Protocol):
         """(low, high), or None if the value is exact."""
         ...
 
+    def inflation(self, request: Request, rows: Floats | float) -> Floats | float:
+        """From the deviation of the counts in bins of the request's column, in groups of `rows`, to their reach."""
+        ...
 
-def _columns_that_matter(density: Density, request: Request) -> set[int]:
+    @property
+    def is_counted(self) -> bool:
+        """Whether the marginals are of all rows, not of a sample."""
+        ...
+
+
+def columns_that_matter(density: Density, request: Request) -> set[int]:
     if request.summed or request.column is None or density.fields[request.column].nulls:
         return request.columns
     return request._replace(column=None).columns
@@ -64,7 +74,7 @@ def _is_known(density: Density, request: Request, is_counted: Callable[[int], bo
     """Whether the answer is exact: if the mixture has no part in it, and it cuts only a marginal that `is_counted`."""
     if not request.region or not len(density.weight):
         return True
-    if len(columns := _columns_that_matter(density, request)) > 1:
+    if len(columns := columns_that_matter(density, request)) > 1:
         return False
     whole = not request.splits and all(v.cuts in ((), ANY.cuts) for box in request.region for v in box.values())
     return whole or all(map(is_counted, columns))
@@ -74,20 +84,38 @@ def columns_at_play(density: Density, request: Request) -> int:
     """How many columns a cube's answer depends on, or 0 if it is exact."""
     if _is_known(density, request, lambda column: density.marginal(column).is_exact):
         return 0
-    return min(len(_columns_that_matter(density, request)), MOST_COLUMNS_APART)
+    return min(len(columns_that_matter(density, request)), MOST_COLUMNS_APART)
 
 
 def typical_variance(density: Density, request: Request) -> float:
     return density.marginal(request.column).variance if request.summed and request.column is not None else 0.0
 
 
+def sampling_reach(function: str, density: Density, request: Request, totals: GroupTotals, expansion: float) -> Floats:
+    """Of a cube in which each counted row stands for `expansion` rows."""
+    rows, variance = totals.rows + expansion, typical_variance(density, request)
+    mean = density.centre(request) + totals.total / rows
+    squares = {"count": rows, "sum": rows * (variance + mean**2), "avg": variance / rows}[function]
+    return NORMAL_95 * np.sqrt(expansion * squares)
+
+
 @dataclass(frozen=True)
 class Calibrated:
-    """Deviations times what it took to cover true answers, for each function and number of columns."""
+    """Version 1: deviations times what it took to cover true answers, for each function and number of columns."""
 
     density: Density
     factors: Mapping[str, Sequence[float]]
     expansion: float  # above 1 if those answers, and the marginals, were only a sample's
+
+    @property
+    def is_counted(self) -> bool:
+        return self.expansion == 1
+
+    def inflation(self, request: Request, rows: Floats | float) -> Floats | float:
+        columns = min(len(request.columns), MOST_COLUMNS_APART)
+        # Its factors are those of ranges, and groups are far less certain.
+        factor = (columns > 1) * self.factors["count"][columns - 1] * np.sqrt(1 + rows / 100)
+        return np.hypot(factor, (not self.is_counted) * NORMAL_95 * math.sqrt(self.expansion))
 
     def around(self, function: str, request: Request, totals: GroupTotals, value: Floats) -> Interval:
         columns = columns_at_play(self.density, request._replace(summed=function != "count"))
@@ -97,10 +125,7 @@ class Calibrated:
         centre, variance = self.density.centre(request), typical_variance(self.density, request)
         reach = (columns and self.factors[function][columns - 1]) * deviation_of(function, totals, centre, variance)
         if is_sampled:
-            rows = totals.rows + self.expansion
-            mean = centre + totals.total / rows
-            squares = {"count": rows, "sum": rows * (variance + mean**2), "avg": variance / rows}[function]
-            reach = np.hypot(reach, 1.96 * np.sqrt(self.expansion * squares))
+            reach = np.hypot(reach, sampling_reach(function, self.density, request, totals, self.expansion))
         return value - reach, value + reach
 
 
@@ -111,6 +136,13 @@ class BySample:
     density: Density
     sample: ExactRows | None
     exact_columns: frozenset[int]  # whose marginals are true, not sampled
+    is_counted = False
+
+    def inflation(self, request: Request, rows: Floats | float) -> float:
+        if request.columns <= self.exact_columns and len(request.columns) == 1:
+            return 0.0
+        weight = float(self.density.weight.sum()) / self.density.row_weight
+        return 1.5 * NORMAL_95 * math.sqrt(weight / self.sample.size) if self.sample else 1e9
 
     def around(self, function: str, request: Request, totals: GroupTotals, value: Floats) -> Interval:
         density = self.density
@@ -121,7 +153,7 @@ class BySample:
         centre = density.centre(request)
         seen = self.sample.totals(request, centre, squares=True)
         unseen = 1.5 * float(density.weight.sum()) / self.sample.size
-        reach = 1.96 * deviation_of(function, seen, centre, typical_variance(density, request), unseen)
+        reach = NORMAL_95 * deviation_of(function, seen, centre, typical_variance(density, request), unseen)
         middle = value_of(function, seen, centre)
         middle = np.where(np.isnan(middle), 0.0 if function == "sum" else value, middle)
         return np.minimum(middle - reach, value), np.maximum(middle + reach, value)

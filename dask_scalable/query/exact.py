@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dask_scalable.arrays import Floats, Ints, Mask
+from dask_scalable.query.distribution import Distribution
 from dask_scalable.query.regions import Region, Values
 from dask_scalable.query.request import GroupTotals, Request, Split
 
@@ -20,20 +21,30 @@ class ExactRows(NamedTuple):
     def inside(self, region: Region) -> Mask:
         found = np.zeros(self.size, bool)
         for box in region:
-            found |= reduce(and_, [_holds(values, self.columns[j]) for j, values in box.items()]) if box else True
+            found |= reduce(and_, [holds(values, self.columns[j]) for j, values in box.items()]) if box else True
         return found
+
+    def _grouped(self, request: Request) -> tuple[Ints, Ints]:
+        """(the rows that count, the group of each)."""
+        picks = np.flatnonzero(self.inside(request.region))
+        if len(picks) and request.column is not None:
+            picks = picks[~np.isnan(self.columns[request.column][picks])]
+        group = np.zeros(len(picks), np.int64)
+        for split in request.splits if len(picks) else ():
+            place = places(split, self.columns[split.column][picks])
+            picks, group = picks[place >= 0], (group * len(split.sets) + place)[place >= 0]
+        return picks, group
+
+    def distribution(self, request: Request, row_weight: float) -> Distribution:
+        picks, group = self._grouped(request)
+        rows = np.ones(len(picks)) if self.weight is None else self.weight[picks] / row_weight
+        return Distribution.of_rows(request.groups, group, self.columns[request.column or 0][picks], rows)
 
     def totals(self, request: Request, centre: float = 0.0, squares: bool = False) -> GroupTotals:
         """With `squares`, each row is in doubt by its weight squared, as in a sample."""
-        groups, picks = request.groups, np.flatnonzero(self.inside(request.region))
+        groups, (picks, group) = request.groups, self._grouped(request)
         if not len(picks):
             return GroupTotals(np.zeros(groups), np.zeros(groups), np.zeros((3, groups)))
-        if request.column is not None:
-            picks = picks[~np.isnan(self.columns[request.column][picks])]
-        group = np.zeros(len(picks), np.int64)
-        for split in request.splits:
-            place = _places(split, self.columns[split.column][picks])
-            picks, group = picks[place >= 0], (group * len(split.sets) + place)[place >= 0]
 
         def summed(terms: Floats | None) -> Floats:
             if groups == 1:
@@ -51,7 +62,7 @@ class ExactRows(NamedTuple):
         return GroupTotals(summed(weight), total, doubt)
 
 
-def _holds(values: Values, column: Floats) -> Mask:
+def holds(values: Values, column: Floats) -> Mask:
     if len(values.cuts) == 2:
         inside = (column >= values.cuts[0]) & (column < values.cuts[1])
     else:
@@ -59,7 +70,7 @@ def _holds(values: Values, column: Floats) -> Mask:
     return inside | np.isnan(column) if values.null else inside
 
 
-def _places(split: Split, column: Floats) -> Ints:
+def places(split: Split, column: Floats) -> Ints:
     """The set that holds each value, or -1."""
     ranges = sorted(
         (low, stop, place)

@@ -46,6 +46,10 @@ class Field:
     def is_category(self) -> bool:
         return self.column.kind in CATEGORY_KINDS
 
+    @property
+    def has_sum(self) -> bool:
+        return self.column.kind not in ("text", "timestamp") and not self.folded
+
     @cached_property
     def points(self) -> Floats:
         """The value of each named category, and then of all others."""
@@ -160,6 +164,11 @@ class Fields(tuple[Field, ...]):
     @cached_property
     def _positions(self) -> dict[str, int]:
         return {field.name: position for position, field in enumerate(self)}
+
+    @property
+    def vocabulary(self) -> Vocabulary:
+        categories = [field for field in self if field.is_category]
+        return Vocabulary(len(categories), tuple((at, text) for at, own in enumerate(categories) for text in own.texts))
 
     def find(self, name: str) -> int | None:
         """Names match in any case of letters, unless that is ambiguous."""

@@ -2,7 +2,7 @@
 
 import math
 from bisect import bisect_left, bisect_right
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -32,6 +32,20 @@ class Marginal:
     def of_counts(knots: Floats, counts: Floats) -> "Marginal":
         none = np.zeros(max(len(knots) - 1, 0))
         return Marginal(knots, counts.astype(np.float64), none, none + 0.5)
+
+    @staticmethod
+    def of_sums(knots: Floats, rows: Floats, sums: Floats, step: float) -> "Marginal":
+        """From each knot and stretch in turn: its rows, and their sum less the knot at or below them."""
+        at, between, width = rows[::2].astype(np.float64), rows[1::2].astype(np.float64), np.diff(knots) - step
+        middle = (sums[1::2] / np.maximum(between, 1e-9) - step / 2) / np.where(width > 0, width, 1.0)
+        return Marginal(knots, at, between, np.where(between > 0, np.clip(middle, 0, 1), 0.5), step)
+
+    def with_sum(self, total: float) -> "Marginal":
+        """With all middles moved alike, so that the values less `centre` add up to this."""
+        start, end = self.stretches
+        reach = self.between @ (end - start)
+        shift = (total - self.sum_to(self.rows)) / reach if reach else 0.0
+        return replace(self, middle=np.clip(self.middle + shift, 0, 1))
 
     @cached_property
     def rows(self) -> float:
@@ -81,6 +95,30 @@ class Marginal:
         if i == len(high) or cut <= low[i]:
             return before[i]
         return before[i] + (before[i + 1] - before[i]) * ((cut - low[i]) / (high[i] - low[i]))
+
+    def row_bounds(self, low: float, stop: float, margin: int = 0) -> tuple[float, float]:
+        """The fewest and the most rows from `low` up to `stop`, if `margin` knots on each side are in doubt too."""
+        first, last = (int(np.searchsorted(self.knots, cut)) for cut in (low, stop))
+        fewest = 0.0 if margin else self.at[first:last].sum() + self.between[first : max(last - 1, 0)].sum()
+        starts_at_a_knot = first < len(self.knots) and self.knots[first] == low
+        ends_at_a_knot = last > 0 and stop <= math.nextafter(self.knots[last - 1], math.inf)
+        stretches = slice(max(first - 1 + starts_at_a_knot - margin, 0), last - ends_at_a_knot + margin)
+        return float(fewest), float(self.at[first:last].sum() + self.between[stretches].sum())
+
+    def quantile(self, ranks: Floats) -> Floats:
+        """The value of the row with so many below it."""
+        low, high, before = map(np.array, self._segments[:3])
+        i = np.clip(np.searchsorted(before, ranks, "right") - 1, 0, len(low) - 1)
+        found = low[i] + (high[i] - low[i]) * np.clip((ranks - before[i]) / (before[i + 1] - before[i]), 0, 1)
+        return np.where(
+            low[i] == high[i], low[i], on_grid(np.rint(found / self.step), self.step) if self.step else found
+        )
+
+    def enclosing(self, start: Floats, stop: Floats) -> tuple[Floats, Floats]:
+        """The knots between which the rows of these ranks must lie."""
+        upto = np.cumsum(self.at + np.append(0, self.between))
+        low, high = np.searchsorted(upto - self.at, start + 1e-6, "right") - 1, np.searchsorted(upto, stop - 1e-6)
+        return self.knots[np.maximum(low, 0)], self.knots[np.minimum(high, len(self.knots) - 1)]
 
     def _between_steps(self, cut: float) -> float:
         """Halfway from the last value below `cut` to the next."""

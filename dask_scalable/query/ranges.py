@@ -4,12 +4,12 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 from dask_scalable.errors import InputError
+from dask_scalable.query.aggregates import aggregate_of
 from dask_scalable.query.conditions import within
 from dask_scalable.query.estimates import FUNCTIONS
 from dask_scalable.query.fields import Field, Fields
 from dask_scalable.query.regions import KNOWN, NULL, Region, Values, both
 from dask_scalable.query.request import Query
-from dask_scalable.query.sql import aggregate_of
 
 
 class Estimate(NamedTuple):
@@ -27,7 +27,7 @@ def query_of(function: str, column: str | None, where: Mapping[str, Any], fields
     for name, wanted in where.items():
         position = fields.position(name)
         region = both(region, within(fields, position, _values(fields[position], wanted)))
-    return Query(region, [("", aggregate_of(function, None if column is None else fields.position(column), fields))])
+    return Query([region], [("", aggregate_of(function, None if column is None else fields.position(column), fields))])
 
 
 def _values(field: Field, wanted: Any) -> Values:

@@ -12,11 +12,32 @@ from dask_scalable.errors import InputError
 from dask_scalable.query.regions import Region, Values
 
 MOST_GROUPS = 100_000
+# Their result is one of the column's values, or lies between two.
+ORDERING = ("min", "max", "quantile", "quantile_disc")
 
 
 class Aggregate(NamedTuple):
-    function: str  # count, sum or avg
+    function: str
     column: int | None  # None for count(*)
+    where: int = 0  # which of the query's regions it covers. FILTER makes further ones.
+    share: float = 0.0  # of a quantile
+
+    @property
+    def is_total(self) -> bool:
+        """Otherwise it takes the column's distribution."""
+        return self.function in ("count", "sum", "avg")
+
+
+class Formula(NamedTuple):
+    """Arithmetic or a condition on aggregates and other formulas."""
+
+    operator: str
+    parts: tuple[Any, ...]
+
+
+Output = Aggregate | Formula | int  # or the position of a key
+# The positions of a grouping and a region, and a column.
+Asked = tuple[int, int, int | None]
 
 
 class Key(NamedTuple):
@@ -60,41 +81,69 @@ class GroupTotals(NamedTuple):
     rows: Floats  # that are not null
     total: Floats
     doubt: Floats  # (3, groups): the sums of value ** 0, 1 and 2 over the rows that might be in or out
+    rounding: Floats | float = 0.0  # the variance that rounded means give the total
+    is_exact: tuple[Any, Any] = (False, False)  # where the subtotals say so, for the rows and for the total
 
 
 class Order(NamedTuple):
-    by: Aggregate | int  # or the position of a key
+    by: Output
     descending: bool
     nulls_first: bool
 
 
 @dataclass
 class Query:
-    region: Region
-    outputs: list[tuple[str, Aggregate | int]]
+    regions: list[Region]  # that of WHERE first
+    outputs: list[tuple[str, Output]]
     keys: list[Key] = field(default_factory=list)
     groupings: list[tuple[int, ...]] = field(default_factory=lambda: [()])  # ROLLUP makes several
     order: list[Order] = field(default_factory=list)
     rows_kept: slice = field(default_factory=lambda: slice(None))
+    having: Formula | None = None
 
     @cached_property
     def aggregates(self) -> list[Aggregate]:
-        used = [*(output for _, output in self.outputs), *(order.by for order in self.order)]
-        return list(dict.fromkeys(item for item in used if isinstance(item, Aggregate)))
+        def among(term: Any) -> list[Aggregate]:
+            if isinstance(term, Formula):
+                return [found for part in term.parts for found in among(part)]
+            return [term] if isinstance(term, Aggregate) else []
+
+        used = [*(output for _, output in self.outputs), *(order.by for order in self.order), self.having]
+        return list(dict.fromkeys(found for term in used for found in among(term)))
 
     @cached_property
-    def requests(self) -> dict[tuple[int, int | None], Request]:
-        """By the grouping's position and the column."""
-        requests, groups = {}, 0
-        summed = {aggregate.column for aggregate in self.aggregates if aggregate.function != "count"}
-        for number, grouping in enumerate(self.groupings):
+    def splits(self) -> list[list[Split]]:
+        """Of each grouping."""
+        found, groups = [], 0
+        for grouping in self.groupings:
             columns = dict.fromkeys(self.keys[key].column for key in grouping)
-            splits = [self._split(j, [key for key in grouping if self.keys[key].column == j]) for j in columns]
-            check_groups(groups := groups + math.prod(len(split.sets) for split in splits))
-            # The rows of a group tell whether it is there at all.
-            for column in dict.fromkeys([*(aggregate.column for aggregate in self.aggregates), *[None][: len(splits)]]):
-                requests[number, column] = Request(self.region, splits, column, column in summed)
-        return requests
+            found.append([self._split(j, [key for key in grouping if self.keys[key].column == j]) for j in columns])
+            check_groups(groups := groups + math.prod(len(split.sets) for split in found[-1]))
+        return found
+
+    @cached_property
+    def requests(self) -> dict[Asked, Request]:
+        """For totals. The rows of a group tell whether it is there at all."""
+        totals = [aggregate for aggregate in self.aggregates if aggregate.is_total]
+        summed = {(own.where, own.column) for own in totals if own.function != "count"}
+        return {
+            (number, where, column): Request(self.regions[where], splits, column, (where, column) in summed)
+            for number, splits in enumerate(self.splits)
+            for where, column in [*((own.where, own.column) for own in totals), *[(0, None)][: len(splits)]]
+        }
+
+    @cached_property
+    def distributions(self) -> dict[Asked, Request]:
+        return {
+            (number, own.where, own.column): Request(self.regions[own.where], splits, own.column, False)
+            for number, splits in enumerate(self.splits)
+            for own in self.aggregates
+            if not own.is_total
+        }
+
+    def functions_of(self, asked: Asked) -> set[str]:
+        """Those that take this distribution."""
+        return {own.function for own in self.aggregates if (own.where, own.column) == asked[1:] and not own.is_total}
 
     def _split(self, column: int, keys: list[int]) -> Split:
         parts: list[tuple[tuple[int, ...], Values]] = [((i,), s) for i, s in enumerate(self.keys[keys[0]].sets)]

@@ -7,15 +7,15 @@ import sqlglot
 from sqlglot import exp
 
 from dask_scalable.errors import InputError
+from dask_scalable.query.aggregates import HELP, ValueReader, has_aggregate
 from dask_scalable.query.conditions import region_of
 from dask_scalable.query.density import Density
-from dask_scalable.query.fields import Fields
 from dask_scalable.query.keys import KeyMaker
-from dask_scalable.query.request import Aggregate, Order, Query
-from dask_scalable.query.syntax import DIALECT, Node, bare, column_of, only, spelled, unsupported, whole_number
+from dask_scalable.query.measures import Measures, with_measures
+from dask_scalable.query.request import Aggregate, Order, Output, Query
+from dask_scalable.query.syntax import DIALECT, Node, bare, column_of, only, unsupported, whole_number
 
 MOST_CHARACTERS, MOST_ITEMS, MOST_KEYS = 50_000, 100, 8
-_FUNCTIONS = {exp.Count: "count", exp.Sum: "sum", exp.Avg: "avg"}
 _EXAMPLE = "SELECT origin, count(*), avg(delay) FROM t WHERE distance > 1000 GROUP BY origin"
 _DIALECT = sqlglot.Dialect.get_or_raise(DIALECT)
 
@@ -23,15 +23,27 @@ _DIALECT = sqlglot.Dialect.get_or_raise(DIALECT)
 logging.getLogger("sqlglot").addHandler(logging.NullHandler())
 
 
-def parse(text: str, density: Density) -> Query:
+def parse(text: str, density: Density, measures: Measures | None = None) -> Query:
     if not isinstance(text, str) or len(text) > MOST_CHARACTERS:
         raise InputError(
             f"A query is SQL text of at most {MOST_CHARACTERS:,} characters. Shorten or split it.", "query"
         )
     try:
-        return _Reader(_select(text), density).query
+        return _Reader(_select(text), density, measures).query
     except RecursionError:
         raise InputError("The query is nested too deeply. Use fewer parentheses.", "query") from None
+
+
+def expression_of(text: str) -> Node:
+    """What would stand after SELECT."""
+    try:
+        select = _select(f"SELECT {text}") if len(text) <= MOST_CHARACTERS else None
+    except InputError:
+        select = None
+    if select is None or len(select.expressions) > 1:
+        raise InputError(f"{text[:80]!r} is not one SQL expression. An example: Quantity * UnitPrice", "query")
+    only(select, "expressions")
+    return select.expressions[0]
 
 
 def condition_of(text: str) -> Node:
@@ -62,20 +74,10 @@ def _select(text: str) -> Node:
     return statements[0]
 
 
-def aggregate_of(function: str, column: int | None, fields: Fields) -> Aggregate:
-    if function != "count" and column is not None:
-        if fields[column].column.kind in ("text", "timestamp"):
-            raise InputError(
-                f"Column {fields[column].name!r} holds no numbers, so it has no {function}. Use count.",
-                column=fields[column].name,
-            )
-        fields[column].check_unfolded("added up")
-    return Aggregate(function, column)
-
-
 class _Reader:
-    def __init__(self, select: Node, density: Density) -> None:
-        only(select, "expressions", "from", "from_", "where", "group", "order", "limit", "offset")
+    def __init__(self, select: Node, density: Density, measures: Measures | None) -> None:
+        only(select, "expressions", "from", "from_", "where", "group", "having", "order", "limit", "offset")
+        spellings, select = select.expressions, with_measures(select, measures) if measures else select
         self._fields, self._items, parts = density.fields, select.expressions, select.args
         if source := parts.get("from_") or parts.get("from"):
             if type(source.this) is not exp.Table or type(source.this.this) is not exp.Identifier:
@@ -84,14 +86,26 @@ class _Reader:
             if alias := source.this.args.get("alias"):
                 only(alias, "this")
         region = region_of(parts["where"].this, self._fields) if parts.get("where") else [{}]
-        self.query, self._maker = Query(region, []), KeyMaker(density, region)
+        self.query, self._maker = Query([region], []), KeyMaker(density, region)
+        self._values = ValueReader(self.query, self._fields, self._aliased)
         self._key_nodes: list[Node] = []
         order = parts["order"].expressions if parts.get("order") else []
         if len(self._items) + len(order) > MOST_ITEMS:
             raise InputError(f"The query has more than {MOST_ITEMS} expressions. Split it.", "query")
         if parts.get("group"):
             self._group(parts["group"])
-        self.query.outputs = [(self._name(item), self._output(item.unalias())) for item in self._items]
+        for item, spelling in zip(self._items, spellings, strict=True):
+            output = self._output(item.unalias())
+            self.query.outputs.append(
+                (
+                    self._name(spelling, output if item == spelling else None)
+                    if measures
+                    else self._name(item, output),
+                    output,
+                )
+            )
+        if parts.get("having"):
+            self.query.having = self._values.condition(parts["having"].this)
         for item in order:
             only(item, "this", "desc", "nulls_first")
             by = self._output(self._referred(item.this, aliases_first=True))
@@ -105,39 +119,32 @@ class _Reader:
         only(clause, "expression")
         return whole_number(clause.expression)
 
-    def _name(self, item: Node) -> str:
+    def _name(self, item: Node, output: Output | None) -> str:
         if type(item) is exp.Alias:
             return str(item.alias)
-        if (aggregate := self._aggregate(item)) is not None:
-            return f"{aggregate.function}({'*' if aggregate.column is None else self._fields[aggregate.column].name})"
-        column = column_of(item, self._fields)
-        return str(item.sql(DIALECT)).lower() if column is None else self._fields[column].name
+        if (
+            isinstance(output, Aggregate)
+            and output.is_total
+            and type(bare(item).this) is not exp.Case
+            and type(bare(item)) in (exp.Count, exp.Sum, exp.Avg)
+        ):
+            return f"{output.function}({'*' if output.column is None else self._fields[output.column].name})"
+        if isinstance(output, int):
+            column = column_of(item, self._fields)
+            return str(item.sql(DIALECT)).lower() if column is None else self._fields[column].name
+        return str(item.sql(DIALECT, normalize_functions="lower"))
 
-    def _aggregate(self, node: Node) -> Aggregate | None:
-        function = _FUNCTIONS.get(type(node := bare(node)))
-        if function is None:
-            return None
-        only(node, "this", "big_int")
-        argument = node.this
-        if function == "count" and (argument is None or type(argument) in (exp.Star, exp.Literal)):
-            if argument is not None:
-                only(argument, "this", "is_string")
-            return Aggregate(function, None)
-        column = column_of(argument, self._fields)
-        if column is None:
-            raise unsupported(node, f"Give {function} one plain column.")
-        return aggregate_of(function, column, self._fields)
+    def _output(self, node: Node) -> Output:
+        if not has_aggregate(node) and (key := self._known_key(node)) is not None:
+            return key
+        if not node.find(exp.Column, exp.AggFunc):
+            raise unsupported(node, HELP)
+        return self._values.value(node)
 
-    def _output(self, node: Node) -> Aggregate | int:
-        found = self._aggregate(node)
-        key = None if found else self._known_key(node)
-        if found is None and key is None:
-            if column_of(node, self._fields) is not None:
-                raise InputError(
-                    f"{spelled(node)} is neither in GROUP BY nor inside count, sum or avg. Add it to one.", "query"
-                )
-            raise unsupported(node, "Select count(*), count, sum or avg of a column, and the expressions of GROUP BY.")
-        return found or key or 0
+    def _aliased(self, node: Node) -> Node:
+        """The aggregate that a name stands for, if no column has it; otherwise the node."""
+        found = self._referred(node, aliases_first=False) if type(node) is exp.Column else node
+        return found if has_aggregate(found) else node
 
     def _known_key(self, node: Node) -> int | None:
         for position, known in enumerate(self._key_nodes):
@@ -172,7 +179,7 @@ class _Reader:
         only(group, "expressions", "rollup", "all")
         nodes = [*group.expressions, *(group.args.get("rollup") or ())]
         if group.args.get("all"):
-            nodes += [item.unalias() for item in self._items if self._aggregate(item.unalias()) is None]
+            nodes += [item.unalias() for item in self._items if not has_aggregate(item)]
         rollups = [node for node in nodes if type(node) is exp.Rollup]
         if len(rollups) > 1:
             raise unsupported(group, "Use one ROLLUP.")

@@ -42,7 +42,7 @@ def decode(
     partition: Partition, features: Features, budget: Budget | None = None, whole_width: int = 0
 ) -> Iterator[Decoded]:
     """A partition's batches, at least one, as rows. Given the table's `whole_width`, batches keep all its columns."""
-    columns = None if whole_width else [name for name in features.schema.sources if name not in features.unread]
+    columns = None if whole_width else features.sources
     size = min(max(_BATCH_VALUES // len(features.schema.columns), 4096), 32_768)
     # Whole batches are written again, each as a row group, which should not be small.
     size = max(4 * _BATCH_VALUES // whole_width, 64) if whole_width else size
@@ -51,7 +51,10 @@ def decode(
     more = [*filter(None, [key]), *features.schema.captions] if features.has_ids else []
     for origin, batch in partition.batches(columns and list(dict.fromkeys([*columns, *more])), *sizes):
         ids = _keys(batch, key) if key else origin.ids() if features.has_ids else None
-        rows = decoder.decode(origin.file, partition.with_nulls(batch), ids)
+        given = partition.with_nulls(batch)
+        for own in features.computed if given.num_columns else ():
+            given = given.append_column(own.name, own.values_of(given))
+        rows = decoder.decode(origin.file, given, ids)
         if features.counts_unseen:
             for position, (column, codes) in enumerate(zip(features.schema.categorical, rows.codes.T, strict=True)):
                 partition.tally["unseen", column.name] += int(np.count_nonzero(codes == position))

@@ -42,24 +42,17 @@ _HELP = (
 )
 
 
-class Where:
-    """As in queries, NaN counts as null."""
+class Expression:
+    """SQL on a table's columns. As in queries, NaN counts as null."""
 
-    def __init__(self, text: str, schema: pa.Schema) -> None:
+    def __init__(self, schema: pa.Schema) -> None:
         self._schema, self._types = schema, dict[str, pa.DataType]()
-        try:
-            self._term = self._condition(condition_of(text))
-            self.mask_of(pa.record_batch([], names=[]))
-        except RecursionError:
-            raise InputError("<<where>> is nested too deeply. Use IN for a column's values.") from None
-        except InputError as problem:
-            raise InputError(f"<<where>>: {problem.template}", problem.code) from None
 
     @property
     def columns(self) -> list[str]:
         return list(self._types)
 
-    def mask_of(self, batch: pa.RecordBatch) -> Mask:
+    def _evaluated(self, term: Term, batch: pa.RecordBatch) -> pa.Array:
         try:
             columns = {}
             for name, kind in self._types.items():
@@ -69,14 +62,10 @@ class Where:
                 columns[name] = (
                     pc.if_else(pc.is_nan(values), None, values) if types.is_floating(values.type) else values
                 )
-            mask = _evaluated(self._term, columns)
-            mask = pa.repeat(mask, len(batch)) if isinstance(mask, pa.Scalar) else mask
-            return np.asarray(pc.fill_null(mask.cast(pa.bool_()), False))
+            found = _evaluated(term, columns)
+            return pa.repeat(found, len(batch)) if isinstance(found, pa.Scalar) else found
         except pa.ArrowException as problem:
             raise InputError(f"Its types do not go together ({problem}). Check the condition.") from None
-
-    def may_hold(self, range_of: Callable[[str], ValueRange | None]) -> bool:
-        return _may_be(self._term, True, range_of)
 
     def _condition(self, node: Node) -> Term:
         kind = type(node := bare(node))
@@ -151,6 +140,24 @@ class Where:
         is_text = kind_of(found) == "text"
         self._types[alike[0]] = pa.large_string() if is_text else pa.float32() if found == pa.float16() else found
         return alike[0]
+
+
+class Where(Expression):
+    def __init__(self, text: str, schema: pa.Schema) -> None:
+        super().__init__(schema)
+        try:
+            self._term = self._condition(condition_of(text))
+            self.mask_of(pa.record_batch([], names=[]))
+        except RecursionError:
+            raise InputError("<<where>> is nested too deeply. Use IN for a column's values.") from None
+        except InputError as problem:
+            raise InputError(f"<<where>>: {problem.template}", problem.code) from None
+
+    def mask_of(self, batch: pa.RecordBatch) -> Mask:
+        return np.asarray(pc.fill_null(self._evaluated(self._term, batch).cast(pa.bool_()), False))
+
+    def may_hold(self, range_of: Callable[[str], ValueRange | None]) -> bool:
+        return _may_be(self._term, True, range_of)
 
 
 def _as_type(value: Any, kind: pa.DataType, column: str) -> Any:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dask_scalable.arrays import Floats, Ints
-from dask_scalable.history import Progress, Skipped, SourceFile
+from dask_scalable.history import Progress, Skipped, SourceFile, files_of
 from dask_scalable.models.family import Candidate
 from dask_scalable.models.kmeans import KMeans
 from dask_scalable.models.rounds import QuantizerInputs, RunningModel, ScanState
@@ -15,7 +15,6 @@ from dask_scalable.store.archive import Archive, CorruptFile, pack
 from dask_scalable.store.files import CHECKPOINT, opening
 from dask_scalable.store.summaries import (
     Entry,
-    files_of,
     history_of,
     notes_of,
     rounds_of,

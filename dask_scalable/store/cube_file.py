@@ -3,29 +3,45 @@
 import json
 import math
 import zlib
+from collections.abc import Sequence
 from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
 
 from dask_scalable.cube.parts import Accuracy, Codes, CubeMetadata, CubeParts, level_starts
+from dask_scalable.history import SourceFile, files_of
 from dask_scalable.notes import Note
+from dask_scalable.query.calibrated import FAMILIES, MOST_COLUMNS
 from dask_scalable.query.estimates import FUNCTIONS, MOST_COLUMNS_APART
 from dask_scalable.query.fields import Field, Fields
 from dask_scalable.query.marginal import Marginal
+from dask_scalable.query.subtotals import Subtotals
+from dask_scalable.settings import Settings
 from dask_scalable.store.archive import CorruptFile
 from dask_scalable.store.columns import column_of
 from dask_scalable.store.files import CUBE, opening
 from dask_scalable.store.packing import Unpacker, packed
+from dask_scalable.store.subtotals import subtotals_bytes, subtotals_of
 from dask_scalable.version import __version__
 
-VERSION = 1
+VERSION = 2
+_FACTOR_STEP = 0.01
 _MIDDLE_STEPS = 100
 _MOST_NUMBERS, _MOST_MANIFEST_BYTES = 50_000_000, 64_000_000
 
 
 def codes_bytes(codes: Codes) -> bytes:
     return b"".join(map(packed, [codes.weight, *codes.deviation, *codes.mean, codes.share]))
+
+
+def files_bytes(files: Sequence[SourceFile] | None) -> bytes:
+    return b"" if files is None else zlib.compress(json.dumps(files, separators=(",", ":")).encode(), 9)
+
+
+def _factor_count(subtotals: Subtotals) -> int:
+    """Without dimensions, only the families of ranges occur."""
+    return 2 * (FAMILIES if subtotals.one_way else MOST_COLUMNS)
 
 
 def to_bytes(cube: CubeParts) -> bytes:
@@ -49,16 +65,23 @@ def to_bytes(cube: CubeParts) -> bytes:
         "components": len(cube.codes.weight),
         "coarseness": cube.codes.coarseness,
         "exact_rows": cube.exact.shape[1],
-        "factors": cube.factors,
         "written_by": __version__,
-        **cube.facts._asdict(),
+        **{name: value for name, value in cube.facts._asdict().items() if name != "files" and value is not False},
+        "settings": dict(cube.facts.settings),
         "accuracy": dict(cube.facts.accuracy),
         "notes": list(map(str, cube.facts.notes)),
     }
     text = zlib.compress(json.dumps(manifest, allow_nan=False, separators=(",", ":")).encode(), 9)
     for column in cube.exact:
         arrays += [np.isnan(column).astype(np.int64), column[column == column]]
-    content = b"".join([CUBE.magic, b"%d\n" % VERSION, text, *map(packed, arrays), codes_bytes(cube.codes)])
+    assert cube.subtotals is not None
+    factors = np.array([cube.factors[name][: _factor_count(cube.subtotals)] for name in FUNCTIONS])
+    later = (
+        subtotals_bytes(cube.subtotals, cube.fields),
+        packed(np.rint(np.log(factors) / _FACTOR_STEP)),
+        files_bytes(cube.facts.files),
+    )
+    content = b"".join([CUBE.magic, b"%d\n" % VERSION, text, *map(packed, arrays), codes_bytes(cube.codes), *later])
     return content + zlib.crc32(content).to_bytes(4, "little")
 
 
@@ -76,10 +99,10 @@ def from_bytes(content: bytes, name: object) -> CubeParts:
         check_version(int(version), VERSION)
         stream = zlib.decompressobj()
         manifest = json.loads(stream.decompress(rest, _MOST_MANIFEST_BYTES))
-        return _cube(manifest, Unpacker(stream.unused_data, _MOST_NUMBERS))
+        return _cube(manifest, Unpacker(stream.unused_data, _MOST_NUMBERS), int(version))
 
 
-def _cube(manifest: dict[str, Any], arrays: Unpacker) -> CubeParts:
+def _cube(manifest: dict[str, Any], arrays: Unpacker, version: int) -> CubeParts:
     columns = [_column(entry, arrays) for entry in manifest["columns"]]
     fields, marginals = Fields(field for field, _ in columns), [marginal for _, marginal in columns]
     k, rows, d = manifest["components"], int(manifest["rows"]), sum(not field.is_category for field in fields)
@@ -91,15 +114,33 @@ def _cube(manifest: dict[str, Any], arrays: Unpacker) -> CubeParts:
     weight = arrays.array(k)
     deviation, mean = (np.array([arrays.array(k) for _ in range(d)]).reshape(d, k) for _ in range(2))
     codes = Codes(float(manifest["coarseness"]), weight, deviation, mean, arrays.array(level_starts(fields)[-1], k))
-    factors = {name: [float(manifest["factors"][name][i]) for i in range(MOST_COLUMNS_APART)] for name in FUNCTIONS}
     modelled = rows - len(exact[0])
-    if rows < 1 or not arrays.is_done or any(f.is_category for f in fields[:d]) or (modelled > 0) != (k > 0):
+    if (
+        rows < 1
+        or (version == 1 and arrays.rest)
+        or any(f.is_category for f in fields[:d])
+        or (modelled > 0) != (k > 0)
+    ):
         raise CorruptFile("its parts do not match")
     if not codes.are_in_range:
         raise CorruptFile("a component is out of range")
     if any(not (m.rows <= modelled if f.nulls else m.rows == modelled) for f, m in columns):
         raise CorruptFile("a column's rows do not add up")
-    return CubeParts(rows, fields, marginals, codes, np.array(exact), factors, _facts(manifest, fields))
+    facts, subtotals = _facts(manifest, fields), None
+    if version == 1:
+        factors = {name: [float(manifest["factors"][name][i]) for i in range(MOST_COLUMNS_APART)] for name in FUNCTIONS}
+    else:
+        subtotals = subtotals_of(arrays, fields, marginals, modelled)
+        logarithms = np.clip(arrays.array(len(FUNCTIONS), _factor_count(subtotals)) * _FACTOR_STEP, -50, 50)
+        factors = {
+            name: np.resize(np.exp(own), 2 * FAMILIES).tolist() for name, own in zip(FUNCTIONS, logarithms, strict=True)
+        }
+        Settings.of({**manifest["settings"], **facts.reading}, "cube")
+        facts = facts._replace(settings=dict(manifest["settings"]), is_merged=bool(manifest.get("is_merged")))
+        if arrays.rest:
+            listed = json.loads(zlib.decompressobj().decompress(arrays.rest, _MOST_MANIFEST_BYTES))
+            facts = facts._replace(files=files_of([dict(zip(SourceFile._fields, own, strict=True)) for own in listed]))
+    return CubeParts(rows, fields, marginals, codes, np.array(exact), factors, facts, subtotals)
 
 
 def _facts(manifest: dict[str, Any], fields: Fields) -> CubeMetadata:

@@ -55,7 +55,7 @@ def opening(name: object, kind: Kind) -> Iterator[Callable[[int, int], None]]:
         ) from None
 
 
-def read_file(location: Location, *kinds: Kind) -> tuple[Kind, bytes]:
+def read_file(location: Location, *kinds: Kind, is_whole: bool = True) -> tuple[Kind, bytes]:
     """Which of `kinds` the file is, and its content. A file of another kind is not read through."""
     system, path = location.open()
     wanted = " or ".join(kind.noun for kind in kinds[:2])
@@ -68,7 +68,7 @@ def read_file(location: Location, *kinds: Kind) -> tuple[Kind, bytes]:
             raise InputError(f"{location} is not a dask-scalable {wanted}. Give a file that {commands} wrote.")
         if facts["size"] > MOST_BYTES:
             raise InputError(f"{location} is larger than a {kind.noun} can be, {MOST_BYTES:,} bytes. Check the path.")
-        return kind, bytes(system.cat_file(path))
+        return kind, bytes(system.cat_file(path) if is_whole else head)
 
 
 def exists(location: Location) -> bool:

@@ -4,7 +4,7 @@ from dataclasses import asdict, replace
 from typing import Any
 
 from dask_scalable.arrays import Floats
-from dask_scalable.history import ClusterDrift, Drift
+from dask_scalable.history import ClusterDrift, Drift, files_of
 from dask_scalable.models.clustering import Clustering, Scan
 from dask_scalable.models.family import Candidate, Fit
 from dask_scalable.models.kmeans import KMeans
@@ -13,7 +13,6 @@ from dask_scalable.settings import FAMILIES
 from dask_scalable.store.archive import Archive, CorruptFile, pack
 from dask_scalable.store.files import MODEL, opening
 from dask_scalable.store.summaries import (
-    files_of,
     history_of,
     notes_of,
     schema_entry,

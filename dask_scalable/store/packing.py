@@ -51,8 +51,8 @@ class Unpacker:
         self._content, self._at, self._left = content, 0, most
 
     @property
-    def is_done(self) -> bool:
-        return self._at == len(self._content)
+    def rest(self) -> bytes:
+        return self._content[self._at :]
 
     def array(self, *shape: int) -> Floats:
         """As float64. Without a shape, a vector of whatever length it has."""

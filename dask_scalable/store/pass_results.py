@@ -13,6 +13,7 @@ import numpy as np
 
 from dask_scalable.arrays import Floats
 from dask_scalable.cube.counting import CubeCounts
+from dask_scalable.cube.dimensions import CellCounts
 from dask_scalable.cube.mixture import Components
 from dask_scalable.cube.sampling import CubeSample, ValueCounts
 from dask_scalable.history import Skipped
@@ -25,7 +26,7 @@ from dask_scalable.summary.rows import Rows, Totals
 from dask_scalable.summary.vocabulary import Vocabulary
 
 _OF_A_FIT = (PassResult, Statistics, Sums, TableCounts, TileCounts, FarRows)
-_OF_A_CUBE = (CubeSample, ValueCounts, Totals, Vocabulary, CubeCounts, Components)
+_OF_A_CUBE = (CubeSample, ValueCounts, Totals, Vocabulary, CubeCounts, CellCounts, Components)
 _CLASSES: dict[str, Any] = {kind.__name__: kind for kind in (*_OF_A_FIT, *_OF_A_CUBE, Rows, Skipped)}
 
 

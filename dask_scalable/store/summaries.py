@@ -8,7 +8,7 @@ import scipy
 
 from dask_scalable.arrays import Floats, Ints
 from dask_scalable.features.space import Space
-from dask_scalable.history import Change, EarlyStop, History, Round, SourceFile, TableVersion
+from dask_scalable.history import Change, EarlyStop, History, Round
 from dask_scalable.notes import Note
 from dask_scalable.schema import Schema
 from dask_scalable.settings import Settings
@@ -44,27 +44,6 @@ def schema_of(entry: Entry) -> Schema:
     if not schema.columns or len(set(schema.names)) < len(schema.columns):
         raise CorruptFile("its columns have no names of their own")
     return schema
-
-
-def files_of(entries: list[Entry]) -> tuple[SourceFile, ...]:
-    return tuple(
-        SourceFile(
-            str(e["location"]),
-            int(e["size"]),
-            e["rows"] and int(e["rows"]),
-            str(e["digest"]),
-            str(e["mark"]),
-            tuple(map(int, e["unread"])),
-            int(e["unread_rows"]),
-            int(e["passed_over"]),
-            e.get("table") and _version_of(*e["table"]),
-        )
-        for e in entries
-    )
-
-
-def _version_of(kind: str, location: str, name: str, version: int, schema: int | None) -> TableVersion:
-    return TableVersion(str(kind), str(location), str(name), int(version), schema and int(schema))
 
 
 def rounds_of(entries: list[list[Any]]) -> list[Round]:
