@@ -7,7 +7,7 @@ import numpy as np
 from dask_scalable.arrays import Floats, whole_counts
 from dask_scalable.cube.calibration import calibrate
 from dask_scalable.cube.counting import CubeCounts, RowCounter, bin_totals
-from dask_scalable.cube.dimensions import CellCounter, CellCounts, candidates
+from dask_scalable.cube.dimensions import CellCounter, CellCounts, bins_of, candidates
 from dask_scalable.cube.finish import OUTLIERS_IN_A_CLUSTER, Packer, codes_of, marginals_of, set_outliers_apart
 from dask_scalable.cube.growth import Each, grow
 from dask_scalable.cube.mixture import Beams, Components
@@ -23,7 +23,7 @@ from dask_scalable.query.subtotals import Subtotals
 from dask_scalable.schema import Schema
 
 # Each probe looks at every row, so a large table gets fewer.
-_PROBES, _PROBES_IF_LARGE, _LARGE_ROWS = 1500, 900, 2_000_000
+_PROBES, _PROBES_IF_LARGE, _LARGE_ROWS = 1800, 900, 2_000_000
 
 
 class Builder:
@@ -64,9 +64,9 @@ class Builder:
         is_listed = [own.values is knots for own, knots in zip(self._survey.tallies, scorer.knots, strict=True)]
         possible = candidates(scorer.fields, marginals, packer.importance, packer.settings.max_categories)
         can_count = is_rereadable or values.shape[1] == self._survey.rows
-        cells = CellCounter.of(
-            scorer.fields, marginals, [j for j in possible if can_count and is_listed[j : j + 1] != [False]]
-        )
+        dimensions = [j for j in possible if can_count and is_listed[j : j + 1] != [False]]
+        bins = bins_of(scorer.fields, marginals, packer.importance, dimensions)
+        cells = CellCounter.of(scorer.fields, marginals, dimensions, bins)
         cells = packer.planned(cells, self._subtotals_of_the_sample(cells))
         stand_in = replace(
             self._sample_alone,
@@ -80,7 +80,7 @@ class Builder:
         return RowCounter(
             scorer,
             generations,
-            ProbeCounter(draw_probes(scorer.fields, cells.levels, values, count, self._random), cells.levels),
+            ProbeCounter(draw_probes(scorer.fields, cells.dimension_levels, values, count, self._random), cells.levels),
             cells,
             self._most_exact * OUTLIERS_IN_A_CLUSTER,
             middle,

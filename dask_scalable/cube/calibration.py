@@ -7,12 +7,13 @@ import numpy as np
 
 from dask_scalable.arrays import Floats
 from dask_scalable.cube.parts import Accuracy
-from dask_scalable.query.calibrated import FAMILIES, MOST_COLUMNS, deviations_of, family_of
+from dask_scalable.query.calibrated import FAMILIES, FIRST_GROUPED, MOST_COLUMNS, deviations_of, family_of
 from dask_scalable.query.density import Density
 from dask_scalable.query.estimates import FUNCTIONS, NORMAL_95, columns_at_play, value_of
 from dask_scalable.query.request import Request
 
 _LEVEL, _FEWEST_PROBES, _FEWEST_SHARE, _FEWEST_IN_A_GROUP = 0.95, 20, 0.001, 100
+_LEVEL_OF_GROUPS = 0.965
 _TURNS = 10.0 ** np.arange(12, 0, -0.5)
 
 Factors = dict[str, list[float]]
@@ -56,14 +57,22 @@ def accuracy_of(queries: int, median: float, p95: float) -> Accuracy:
 def _fitted(every: Sequence[list[Floats]], family: int) -> tuple[float, float]:
     """The (factor, rows) of the narrowest intervals that cover. A family of few probes borrows from its neighbours."""
     first, own = family - family % MOST_COLUMNS, list[Floats]()
-    kin = sorted(range(FAMILIES), key=lambda other: (not first <= other < first + MOST_COLUMNS, abs(other - family)))
+    is_grouped = family >= FIRST_GROUPED
+    kin = sorted(
+        range(FAMILIES),
+        key=lambda other: (
+            (other >= FIRST_GROUPED) != is_grouped,
+            not 0 <= other - first < MOST_COLUMNS,
+            abs(other - family),
+        ),
+    )
     for other in kin:
         own += every[other] * (len(own) < _FEWEST_PROBES)
     if len(own) < _FEWEST_PROBES:
         return NORMAL_95, _TURNS[0]
     (ratio, rows), growth = np.hstack(own), list[tuple[float, float, float]]()
     # The groups of one probe err together, so the margin for a fresh query is by the number of probes.
-    level = min(_LEVEL * (1 + 1 / len(own)), 1.0)
+    level = min((_LEVEL_OF_GROUPS if is_grouped else _LEVEL) * (1 + 1 / len(own)), 0.99)
     for turn in _TURNS:
         times = np.sqrt(1 + rows / turn)
         factor = max(float(np.quantile(ratio / times, level, method="higher")), 0.05)

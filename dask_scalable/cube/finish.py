@@ -7,8 +7,9 @@ from typing import Protocol
 import numpy as np
 
 from dask_scalable.arrays import Floats
+from dask_scalable.cube.budget import planned, within_share, without_small_groups
 from dask_scalable.cube.counting import CubeCounts, RowCounter
-from dask_scalable.cube.dimensions import CellCounter, within_share, without_small_groups
+from dask_scalable.cube.dimensions import CellCounter
 from dask_scalable.cube.mixture import Beams, Components
 from dask_scalable.cube.parts import Codes, CubeParts
 from dask_scalable.cube.scoring import Scorer
@@ -24,13 +25,14 @@ from dask_scalable.settings import MIN_GROUP_ROWS, Settings
 OUTLIERS_IN_A_CLUSTER = 8
 _OUTLIERS_SHARE, _BYTES_OF_A_VALUE = 0.02, 4
 # For the factors and the accuracy, which are only known once the cube is rounded.
-_SPARE_BYTES, _SPARE_FOR_DIMENSIONS = 200, 130
+_SPARE_BYTES, _SPARE_FOR_DIMENSIONS = 200, 300
 _COARSENESS = [round(1.06**step, 3) for step in range(-12, 16)]
 
 
 def codes_of(components: Components, scorer: Scorer, coarseness: float = 1.0) -> Codes:
     components = components.take(np.flatnonzero(components.rows > 0.01))
-    return Codes.of(components.rows, *components.gaussians(len(scorer.knots)), components.levels, coarseness)
+    is_folded = np.array([field.folded for field in scorer.fields])[scorer.level_field]
+    return Codes.of(components.rows, *components.gaussians(len(scorer.knots)), components.levels, coarseness, is_folded)
 
 
 def marginals_of(scorer: Scorer, bin_rows: list[Floats], bin_sums: list[Floats]) -> list[Marginal]:
@@ -98,7 +100,7 @@ class Packer:
 
     def planned(self, counter: CellCounter, subtotals: Subtotals) -> CellCounter:
         kept = self._affordable(subtotals, counter.fields, self.size)
-        return counter.planned(kept, self.importance, self.size, self._size_of(counter.fields))
+        return planned(counter, kept, self.importance, self.size, self._size_of(counter.fields))
 
     def with_subtotals(self, cube: CubeParts) -> CubeParts:
         """With as much of them as their share holds. The share is smaller where the other parts leave little."""

@@ -7,7 +7,7 @@ import numpy as np
 
 from dask_scalable.arrays import Floats
 from dask_scalable.cube.calibration import accuracy_of, calibrate, combined
-from dask_scalable.cube.dimensions import CellCounter, candidates
+from dask_scalable.cube.dimensions import CellCounter, bins_of, candidates
 from dask_scalable.cube.finish import Packer, codes_of
 from dask_scalable.cube.mixture import Beams, Components
 from dask_scalable.cube.parts import CubeMetadata, CubeParts, level_starts
@@ -20,7 +20,7 @@ from dask_scalable.query.density import Density
 from dask_scalable.query.fields import Fields
 from dask_scalable.query.marginal import Marginal
 from dask_scalable.query.request import Request
-from dask_scalable.query.subtotals import Subtotals
+from dask_scalable.query.subtotals import Columns, Subtotals, TwoWay
 from dask_scalable.settings import Settings
 from dask_scalable.summary.vocabulary import Vocabulary
 
@@ -144,16 +144,29 @@ def _cell_counter(
     """For the dimensions, and the pairs' means, that every part has."""
     possible = candidates(fields, marginals, packer.importance, settings.max_categories)
     dimensions = [j for j in possible if all(part.position[j] in part.cube.density.dimensions for part in parts)]
-    counter = CellCounter.of(fields, marginals, dimensions)
     if not parts:
+        counter = CellCounter.of(
+            fields, marginals, dimensions, bins_of(fields, marginals, packer.importance, dimensions)
+        )
         return packer.planned(counter, counter.subtotals(counter.count(loose, counter.places(loose))))
 
-    def has_means(part: Aligned, a: int, b: int) -> bool:
-        first, second = sorted((part.position[a], part.position[b]))
-        table = part.cube.subtotals and part.cube.subtotals.two_way.get((first, second))
-        return bool(table and table.residuals is not None)
+    def table_of(part: Aligned, pair: Columns) -> TwoWay | None:
+        first, second = sorted(part.position[j] for j in pair)
+        return part.cube.subtotals.two_way.get((first, second)) if part.cube.subtotals else None
 
-    return replace(counter, summed=tuple(pair for pair in counter.pairs if all(has_means(p, *pair) for p in parts)))
+    # The bins are those of the largest part.
+    largest = max(parts, key=lambda part: part.cube.rows)
+    own = largest.cube.subtotals.bins if largest.cube.subtotals else {}
+    counter = CellCounter.of(
+        fields, marginals, dimensions, {j: own[at] for j, at in enumerate(largest.position) if at in own}
+    )
+    tables = {
+        pair: [table_of(part, pair) for part in ([largest] if counter.bins.keys() & pair else parts)]
+        for pair in counter.pairs
+    }
+    pairs = [pair for pair, every in tables.items() if all(every)]
+    summed = [pair for pair in pairs if all(table and table.residuals is not None for table in tables[pair])]
+    return replace(counter, pairs=tuple(pairs), summed=tuple(summed))
 
 
 def _drawn(density: Density, count: int, random: np.random.Generator) -> Floats:

@@ -53,13 +53,15 @@ class Codes(NamedTuple):
         return Codes(self.coarseness, self.weight[:0], self.deviation[:, :0], self.mean[:, :0], self.share[:, :0])
 
     @staticmethod
-    def of(rows: Floats, mean: Floats, variance: Floats, levels: Floats, coarseness: float) -> "Codes":
+    def of(rows: Floats, mean: Floats, variance: Floats, levels: Floats, coarseness: float, is_rare: Floats) -> "Codes":
+        """Of a level that `is_rare`, only large shares are kept."""
+
         def rounded(values: Floats, step: Floats | float) -> Ints:
             return np.rint(values / (step * coarseness)).astype(np.int64)
 
         deviation = rounded(np.log(np.sqrt(np.maximum(variance.T, _NARROWEST**2)) / _NARROWEST), _DEVIATION_STEP)
         share, table = levels.T / rows, levels.sum(axis=0)[:, None] / (rows.sum() or 1.0)
-        telling = (share > _LEAST * coarseness) | ((share > 8 * table) & (levels.T > 0.5))
+        telling = (share > _LEAST * coarseness) | ((share > 8 * table) & (levels.T > 0.5) & ~is_rare[:, None])
         return Codes(
             coarseness,
             rounded(np.log(rows), _WEIGHT_STEP),

@@ -15,8 +15,10 @@ from dask_scalable.cube.sampling import ValueCounts
 from dask_scalable.cube.scoring import Scorer, knots_of
 from dask_scalable.query.fields import Field, Fields
 from dask_scalable.query.marginal import Marginal
+from dask_scalable.query.pairs import split_by
 from dask_scalable.query.regions import after
-from dask_scalable.query.subtotals import Subtotals, levels_of
+from dask_scalable.query.request import Request
+from dask_scalable.query.subtotals import Columns, Subtotals
 
 _QUANTILES = 50_000
 
@@ -68,8 +70,28 @@ class Aligned(NamedTuple):
     def places(self, j: int, levels: Floats) -> Ints:
         """Of the column's levels among the joint ones. One that has no rows may be among none."""
         at = self.position[j]
-        own = self.values(j, levels_of(self.cube.fields[at], self.cube.marginals[at]))
+        own = self.values(j, np.append(self.cube.marginals[at].knots, [np.nan] * self.cube.fields[at].nulls))
         return np.minimum(np.searchsorted(levels, own), len(levels) - 1)
+
+    def estimated(self, counter: CellCounter, pair: Columns) -> tuple[Ints, Floats, Floats, Floats]:
+        """A table with bins, which the cube has otherwise or not at all, as `CellCounter.add` takes it."""
+        density, splits, cells = self.cube.density, [], np.zeros(1, np.int64)
+        for j in dict.fromkeys(pair):
+            at, levels = self.position[j], counter.levels[j]
+            if j in counter.bins:
+                own = np.append(counter.bins[j], [np.nan] * density.fields[at].nulls)
+            else:
+                own = np.append(self.cube.marginals[at].knots, [np.nan] * density.fields[at].nulls)
+            place = np.arange(len(own)) if j in counter.bins else self.places(j, levels)
+            cells = np.add.outer(cells * len(levels), place).ravel()
+            splits.append(split_by(at, own))
+        rows = density.totals(Request([{}], splits, None, False), with_exact_rows=False).rows
+        known, sums = np.tile(rows, (len(self.fields), 1)), np.zeros((len(self.fields), len(rows)))
+        for j, at in enumerate(self.position) if pair[0] == pair[1] or pair in counter.summed else ():
+            request = Request([{}], splits, at, self.fields[j].has_sum)
+            known[j], total, *_ = density.totals(request, with_exact_rows=False)
+            sums[j] = total + known[j] * (density.centre(request) - counter.origin[j])
+        return cells, rows, known, sums
 
     def components(self, scorer: Scorer, marginals: Sequence[Marginal], width: int) -> Components:
         """With their scores moved to the joint ranks. Where the ranks are as they were, so are the components."""
@@ -79,7 +101,7 @@ class Aligned(NamedTuple):
         for j, (field, at) in enumerate(zip(self.fields, self.position, strict=True)):
             shares, levels = cube.level_shares(at) * weight, found.levels[:, starts[j] : starts[j + 1]].T
             if field.is_category:
-                np.add.at(levels, self.places(j, levels_of(field, marginals[j])), shares)
+                np.add.at(levels, self.places(j, np.append(field.points, [np.nan] * field.nulls)), shares)
                 continue
             levels[: len(shares)] = shares[: len(levels)]
             if (own := cube.marginals[at]).rows:
@@ -146,24 +168,24 @@ def joint_subtotals(counter: CellCounter, parts: Sequence[Aligned], loose: Float
     for part in parts:
         own = part.cube.subtotals
         assert own is not None
-        place = {j: part.places(j, levels) for j, levels in counter.levels.items()}
+        place = {j: part.places(j, levels) for j, levels in counter.dimension_levels.items()}
         shift = (own.origin[part.position] - counter.origin)[:, None]
         for j, at in place.items():
             rows, known, sums = own.one_way[part.position[j]]
             counter.add(
                 counted, (j, j), at, rows, known[part.position], sums[part.position] + shift * known[part.position]
             )
-        for a, b in counter.pairs:
-            first, second = sorted((a, b), key=part.position.__getitem__)
-            if (table := own.two_way.get(columns := (part.position[first], part.position[second]))) is None:
-                kinds.pop((a, b), None)
+        for a, b in (*((j, j) for j in counter.bins), *counter.pairs):
+            if a in counter.bins or b in counter.bins:
+                counter.add(counted, (a, b), *part.estimated(counter, (a, b)))
                 continue
+            first, second = sorted((a, b), key=part.position.__getitem__)
+            table = own.two_way[columns := (part.position[first], part.position[second])]
             lines = dict(zip((first, second), np.nonzero(table.rows), strict=True))
             cells, rows = place[a][lines[a]] * len(counter.levels[b]) + place[b][lines[b]], table.rows[table.rows > 0]
             means = own.means(columns)[part.position] + shift if (a, b) in counter.summed else 0 * shift
             counter.add(counted, (a, b), cells, rows, rows + 0 * shift, means * rows)
-            if not table.is_counted and (a, b) in kinds:
-                kinds[a, b] = False
+            kinds[a, b] &= table.is_counted
         error += part.cube.rows * (own.step**2 + own.earlier_error**2)
     found = counter.subtotals(counted)
     two_way = {

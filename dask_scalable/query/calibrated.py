@@ -1,7 +1,6 @@
 """The intervals of a cube, calibrated for each family of queries."""
 
 import math
-from bisect import bisect_left
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
@@ -19,26 +18,27 @@ from dask_scalable.query.estimates import (
     sampling_reach,
     typical_variance,
 )
-from dask_scalable.query.request import GroupTotals, Request
+from dask_scalable.query.request import GroupTotals, Request, Split
 from dask_scalable.query.resolution import unseen_rows
 
-KINDS, MOST_COLUMNS = ("ranges", "dimensions", "both"), 5
-FAMILIES = len(KINDS) * MOST_COLUMNS
+# Ranges; then single values of dimensions alone, with other columns, or in a stored pair; then those three in GROUP BY.
+_RANGES, _DIMENSIONS, _MIXED, _PAIR, _IF_GROUPED = 0, 1, 2, 3, 3
+MOST_COLUMNS = 5
+FIRST_GROUPED, FAMILIES = 4 * MOST_COLUMNS, 7 * MOST_COLUMNS
 # How far the mean of rows that the cube cannot tell apart may lie from its estimate, in the column's deviations.
 _UNSEEN_DEVIATIONS = 3.0
 
 
 def family_of(density: Density, request: Request) -> int:
-    """By the number of columns, and by whether single values of dimensions are asked for, and other columns too."""
-    asked, kind = request._replace(column=None).columns, 0
-    if dimensions := asked & density.dimensions:
-        is_single = any(split.column in dimensions for split in request.splits)
-        for j, values in request.region[0].items():
-            if j in dimensions and not is_single:
-                knots, cuts = density.marginal(j).knots, values.cuts
-                is_single = len(cuts) != 2 or bisect_left(knots, cuts[1]) - bisect_left(knots, cuts[0]) < 2
-        kind = is_single * (1 + (asked != dimensions))
-    return kind * MOST_COLUMNS + min(len(columns_that_matter(density, request)), MOST_COLUMNS) - 1
+    """By the number of columns, and by what the subtotals know of them."""
+    asked = request._replace(column=None).columns
+    table, is_of_dimensions = density.table_of(asked), asked <= density.dimensions
+    kind, columns = _DIMENSIONS if is_of_dimensions else _MIXED, len(columns_that_matter(density, request))
+    if not density.asks_single_values(request):
+        kind = _RANGES
+    elif table is not None and table.is_counted and (table.residuals is not None or not request.summed):
+        kind, columns = _PAIR, 1 if is_of_dimensions else MOST_COLUMNS
+    return (kind + _IF_GROUPED * bool(kind and request.splits)) * MOST_COLUMNS + min(columns, MOST_COLUMNS) - 1
 
 
 def deviations_of(function: str, density: Density, request: Request, totals: GroupTotals) -> tuple[Floats, Floats]:
@@ -73,7 +73,8 @@ class CalibratedByFamily:
             found = np.hypot(sampled, NORMAL_95 * is_guess) + 0 * rows
         else:
             # The bins of the column are one more key.
-            found = np.hypot(sampled, self._factor("count", request._replace(summed=True), rows))
+            splits = [*request.splits, Split(request.column or 0, [], [], [])]
+            found = np.hypot(sampled, self._factor("count", Request(request.region, splits, None, False), rows))
         unseen = unseen_rows(self.density, request, self.is_merged) if len(request.columns) > 1 else None
         return found if unseen is None else np.where(np.isnan(unseen[1]), found, 1e9)
 

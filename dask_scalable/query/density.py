@@ -14,7 +14,7 @@ from dask_scalable.query.marginal import Marginal, on_grid
 from dask_scalable.query.raking import DOUBT, LINES, ROUNDING, ROWS, ROWS_VARY, TOTAL, TOTAL_VARIES, Raker
 from dask_scalable.query.regions import ANY, KNOWN, Box
 from dask_scalable.query.request import GroupTotals, Request
-from dask_scalable.query.subtotals import Subtotals
+from dask_scalable.query.subtotals import Subtotals, TwoWay
 
 # Few enough to stay in the cache, and in memory that the allocator keeps.
 _NUMBERS_AT_A_TIME, _FEWEST_AT_A_TIME = 2**18, 64
@@ -40,7 +40,8 @@ class Density:
         self._marginal_of, self._table_of = marginal_of, table_of
         self._marginals: dict[int, Marginal] = {}
         self._axes: dict[int, Axis] = {}
-        self.dimensions = frozenset(subtotals.one_way if subtotals else ())
+        self.dimensions = subtotals.dimensions if subtotals else frozenset[int]()
+        self.subtotals = subtotals
         self._raker = Raker(subtotals, fields, self.marginal, self._of_box) if subtotals and self.dimensions else None
 
     def marginal(self, column: int) -> Marginal:
@@ -73,8 +74,15 @@ class Density:
 
     def knows_combinations(self, request: Request) -> bool:
         """Whether a group has rows just if its estimate has."""
-        columns = tuple(sorted(request.columns))
-        return self._raker is not None and columns in self._raker.subtotals.two_way
+        return request.columns <= self.dimensions and self.table_of(request.columns) is not None
+
+    def table_of(self, columns: set[int]) -> TwoWay | None:
+        return (
+            self.subtotals.two_way.get((min(columns), max(columns))) if self.subtotals and len(columns) == 2 else None
+        )
+
+    def asks_single_values(self, request: Request) -> bool:
+        return self._raker is not None and self._raker.is_single(request, request.region[0])
 
     def totals(self, request: Request, with_exact_rows: bool = True) -> GroupTotals:
         sums = np.zeros((LINES, request.groups))

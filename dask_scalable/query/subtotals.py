@@ -1,22 +1,17 @@
 """A cube's true totals by its dimensions, the columns of few values: by each alone, and by each pair."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field
-from itertools import accumulate, combinations, pairwise
+from collections.abc import Collection
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from dask_scalable.arrays import Floats
 from dask_scalable.query.fields import Field
+from dask_scalable.query.fitting import effects
 from dask_scalable.query.marginal import Marginal
 
 Columns = tuple[int, int]
-
-
-def levels_of(column: Field, marginal: Marginal) -> Floats:
-    """The value of each line of a dimension's tables. Null is last."""
-    return np.append(marginal.knots, [np.nan] * column.nulls)
 
 
 class OneWay(NamedTuple):
@@ -45,6 +40,24 @@ class Subtotals:
     two_way: dict[Columns, TwoWay] = field(default_factory=dict)  # the lower position first
     step: float = 0.0
     earlier_error: float = 0.0  # the root of the summed squares of the steps of cubes that were merged into this
+    # Columns of many values that are paired with dimensions too, with where their bins start. They are no dimensions.
+    bins: dict[int, Floats] = field(default_factory=dict)
+
+    @property
+    def dimensions(self) -> frozenset[int]:
+        return frozenset(self.one_way.keys() - self.bins.keys())
+
+    def levels(self, position: int, column: Field, marginal: Marginal) -> Floats:
+        """The least value of each line of a column's tables. Null is last."""
+        return np.append(self.bins.get(position, marginal.knots), [np.nan] * column.nulls)
+
+    def only(self, columns: Collection[int]) -> "Subtotals":
+        return replace(
+            self,
+            one_way={j: own for j, own in self.one_way.items() if j in columns},
+            two_way={(a, b): own for (a, b), own in self.two_way.items() if a in columns and b in columns},
+            bins={j: starts for j, starts in self.bins.items() if j in columns},
+        )
 
     @staticmethod
     def none(fields: int) -> "Subtotals":
@@ -57,8 +70,8 @@ class Subtotals:
 
     def additive_means(self, columns: Columns, rows: Floats) -> Floats:
         """(fields, combinations that occur), as they would be if the two dimensions' effects just added up."""
-        margins = [own.sums / np.maximum(own.known, 1) * own.rows for own in map(self.one_way.__getitem__, columns)]
-        first, second = effects(rows, [margin.T for margin in margins])
+        means = [own.sums / np.maximum(own.known, 1) for own in map(self.one_way.__getitem__, columns)]
+        first, second = effects(rows, [(own * rows.sum(axis=1 - axis)).T for axis, own in enumerate(means)])
         a, b = np.nonzero(rows)
         return (first[a] + second[b]).T
 
@@ -71,21 +84,3 @@ class Subtotals:
         rows, _, residuals = self.two_way[columns]
         assert residuals is not None
         return self.additive_means(columns, rows) + residuals * np.outer(self.scale, self.units(rows))
-
-
-def margin(table: Floats, *axes: int) -> Floats:
-    return table.sum(axis=tuple(axis for axis in range(table.ndim) if axis not in axes))
-
-
-def effects(weight: Floats, wanted: Sequence[Floats]) -> list[Floats]:
-    """A number for each line of the first axes, so that `weight` times their sum has the `wanted` margins."""
-    starts = [0, *accumulate(map(len, wanted))]
-    parts = [slice(start, stop) for start, stop in pairwise(starts)]
-    own = np.concatenate([margin(weight, axis) for axis in range(len(wanted))])
-    system = np.zeros((len(own), len(own)))
-    for a, b in combinations(range(len(wanted)), 2):
-        system[parts[a], parts[b]] = margin(weight, a, b)
-    # A constant can move from one axis to another, so without the ridge there would be no one solution.
-    system += system.T + np.diag(np.where(own > 0, own * (1 + 1e-10), 1.0))
-    found = np.linalg.solve(system, (np.concatenate(wanted).T * (own > 0)).T)
-    return [found[part] for part in parts]
