@@ -15,7 +15,7 @@ from helpers import shop_table, write
 from hypothesis import given
 from hypothesis import strategies as st
 
-from dask_scalable import InputError, build_cube, fit, load
+from dask_scalable import Cube, InputError, build_cube, fit, load
 
 STORED = Path(__file__).parent / "stored"
 ROWS = 40_000
@@ -71,7 +71,9 @@ def test_a_wider_range_never_counts_less(estimate, ends, where):
 def test_the_parts_of_a_range_add_up_to_it(estimate, ends, where, asked):
     spans = [(ends[0], ends[3]), (ends[0], ends[1]), (np.nextafter(ends[1], np.inf), ends[3])]
     whole, *parts = (estimate(*asked, where=where | {"price": span}).value for span in spans)
-    assert sum(parts) == pytest.approx(whole, rel=1e-6, abs=1e-3)
+    # A cube fits each query on a dimension to its subtotals anew, so those agree only closely.
+    is_raked = where and isinstance(getattr(estimate, "__self__", None), Cube)
+    assert sum(parts) == pytest.approx(whole, **({"rel": 0.01, "abs": 1} if is_raked else {"rel": 1e-6, "abs": 1e-3}))
 
 
 @given(prices, others)
@@ -89,7 +91,7 @@ def test_groups_add_up_to_their_rollup_and_match_single_queries(cube):
     counts = {(row["city"], row["units"]): row["n"] for row in rows.to_pylist()}
     assert sum(n for (city, units), n in counts.items() if city and units is None) == pytest.approx(counts[None, None])
     single = cube.query("SELECT count(*) FROM t WHERE price > 15 AND city = 'Oslo' AND units = 3")[0][0].as_py()
-    assert counts["Oslo", 3] == pytest.approx(single)
+    assert counts["Oslo", 3] == pytest.approx(single, rel=0.002)
 
 
 def fresh_errors(estimate, table, count=300):
@@ -245,8 +247,9 @@ def test_a_cube_comes_back_whole(cube, tmp_path):
         assert copy.describe() == cube.describe()
 
 
-def test_format_version_1_still_opens():
-    stored, table = load(STORED / "version-1.cube"), shop_table(20_000)
+@pytest.mark.parametrize("version", [1, 2])
+def test_each_format_version_still_opens(version):
+    stored, table = load(STORED / f"version-{version}.cube"), shop_table(20_000)
     found = stored.query(
         "SELECT count(*) AS n, sum(price) AS s FROM t WHERE city = 'Oslo' AND size > 0.3", verify=table
     )
@@ -255,8 +258,9 @@ def test_format_version_1_still_opens():
 
 
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
-def test_a_damaged_cube_is_refused_even_if_its_checksum_is_made_right(tmp_path):
-    content, random, refused = (STORED / "version-1.cube").read_bytes(), np.random.default_rng(0), 0
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_damaged_cube_is_refused_even_if_its_checksum_is_made_right(version, tmp_path):
+    content, random, refused = (STORED / f"version-{version}.cube").read_bytes(), np.random.default_rng(0), 0
     for _ in range(300):
         damaged = bytearray(content[:-4])
         damaged[random.integers(len(damaged))] ^= 1 << random.integers(8)

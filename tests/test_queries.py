@@ -41,6 +41,22 @@ QUERIES = [
     "SELECT year(day), month(day), avg(units) FROM t GROUP BY 1, 2 ORDER BY 1, 2",
     "SELECT day, count(*) FROM t WHERE day < '2024-01-09' GROUP BY day ORDER BY day",
     'SELECT T.City, COUNT(1) FROM t WHERE "Units" = 2 GROUP BY CITY ORDER BY 1;',
+    "SELECT min(price), max(price), median(price), stddev(price), var_pop(size), count(DISTINCT city) FROM t",
+    "SELECT city, min(units), max(size), quantile_cont(price, 0.9), quantile_disc(units, 0.25) FROM t GROUP BY 1 "
+    "ORDER BY 1",
+    "SELECT member, min(day), max(day), count(DISTINCT units), stddev_pop(units) FROM t WHERE price > 20 GROUP BY 1 "
+    "ORDER BY 1",
+    "SELECT percentile_cont(0.3) WITHIN GROUP (ORDER BY price), min(price) FILTER (WHERE units > 1000) FROM t",
+    "SELECT floor(price / 20) AS p, median(price), variance(price) FROM t WHERE price < 60 GROUP BY p ORDER BY p",
+    "SELECT city, 100.0 * count(*) FILTER (WHERE price > 20) / count(*), sum(price) - 2 * sum(units) FROM t GROUP BY "
+    "1 ORDER BY 1",
+    "SELECT round(avg(price), 1), abs(-sum(units)), sqrt(count(*)), coalesce(sum(price) FILTER (units > 99), 0) FROM t",
+    "SELECT avg(CASE WHEN member THEN 1 ELSE 0 END), sum(CASE WHEN units > 3 THEN price ELSE 2 END), "
+    "count(CASE WHEN city = 'Oslo' THEN 1 END), avg(CASE WHEN units > 3 THEN price END) FROM t",
+    "SELECT city, count(*) AS n FROM t GROUP BY city HAVING n > 20 AND avg(price) IS NOT NULL AND city <> 'Oslo' "
+    "ORDER BY 1",
+    "SELECT units FROM t GROUP BY units HAVING NOT count(*) BETWEEN 0 AND 3 ORDER BY -max(units)",
+    "SELECT city, member, max(units) FROM t GROUP BY ROLLUP (city, member) ORDER BY 1, 2, count(*), 3",
 ]
 
 
@@ -98,7 +114,7 @@ def test_a_cube_of_all_rows_answers_as_duckdb_does(small, exact, sql):
 def test_verify_gives_duckdbs_answer_beside_a_near_estimate(large, approximate, kind, sql):
     answer, expected = approximate[kind].query(sql, verify=large), by_duckdb(large, sql)
     names = [f"{name}_exact" if f"{name}_exact" in answer.column_names else name for name in selected(answer)]
-    true = [row for row in rows_of(answer, names) if "GROUP" not in sql or row[-1]]
+    true = [row for row in rows_of(answer, names) if "GROUP BY" not in sql or row[-1]]
     assert_same(true, expected)
     if "count(*)" in answer.column_names:
         assert answer["count(*)"].to_numpy() == pytest.approx(answer["count(*)_exact"].to_numpy(), abs=450)
@@ -169,10 +185,14 @@ def test_the_python_form_agrees_with_sql(approximate):
     ("sql", "message"),
     [
         ("SELECT count(*) FROM t WHERE prize > 3", "Did you mean 'price'"),
-        ("SELECT max(price) FROM t", "not supported"),
-        ("SELECT count(DISTINCT city) FROM t", "not supported"),
-        ("SELECT sum(price * 2) FROM t", "one plain column"),
-        ("SELECT sum(price) FILTER (WHERE units > 1) FROM t", "not supported"),
+        ("SELECT mode(price) FROM t", "not supported"),
+        ("SELECT max(city) FROM t", "holds no numbers"),
+        ("SELECT sum(DISTINCT units) FROM t", "not supported"),
+        ("SELECT count(DISTINCT city, units) FROM t", "not supported|no column"),
+        ("SELECT sum(price * 2) FROM t", r"declares it as a measure: measure='name=price \* 2'"),
+        ("SELECT quantile_cont(price, 2) FROM t", "from 0 to 1"),
+        ("SELECT sum(max(price)) FROM t", "one plain column"),
+        ("SELECT city, sum(price) / units FROM t GROUP BY city", "GROUP BY"),
         ("SELECT sum(price) OVER () FROM t", "not supported"),
         ("SELECT sum(city) FROM t", "holds no numbers"),
         ("SELECT DISTINCT count(*) FROM t", "DISTINCT"),
@@ -182,7 +202,7 @@ def test_the_python_form_agrees_with_sql(approximate):
         ("SELECT count(*) FROM t, u", "JOINS"),
         ("SELECT count(*) FROM (SELECT * FROM t LIMIT 3)", "one table"),
         ("SELECT count(*) FROM t TABLESAMPLE 10%", "SAMPLE"),
-        ("SELECT city, count(*) FROM t GROUP BY city HAVING count(*) > 1", "HAVING"),
+        ("SELECT city, count(*) FROM t GROUP BY city HAVING units > 1", "Move it to WHERE"),
         ("SELECT city, count(*) FROM t GROUP BY CUBE (city)", "not supported"),
         ("SELECT count(*) FROM t WHERE price > units", "constant|number"),
         ("SELECT count(*) FROM t WHERE units IN (SELECT 1)", "QUERY"),

@@ -22,8 +22,8 @@ from dask_scalable.query.marginal import Marginal
 from dask_scalable.query.subtotals import Subtotals
 from dask_scalable.schema import Schema
 
-# Each probe looks at every row, so a large table gets fewer.
-_PROBES, _PROBES_IF_LARGE, _LARGE_ROWS = 1800, 900, 2_000_000
+# Each probe looks at every row, so a large table gets fewer. So does a small cube, which should be quick.
+_PROBES, _FEWER_PROBES, _LARGE_ROWS, _SMALL_BYTES = 1800, 900, 2_000_000, 20_000
 
 
 class Builder:
@@ -76,7 +76,7 @@ class Builder:
         )
         fill = packer.fill(packer.with_subtotals(stand_in), self._root, scorer)
         generations = grow(self._sample, scorer, fill, each, self._random)
-        count = _PROBES if self._survey.rows < _LARGE_ROWS else _PROBES_IF_LARGE
+        count = _PROBES if self._survey.rows < _LARGE_ROWS and packer.size > _SMALL_BYTES else _FEWER_PROBES
         return RowCounter(
             scorer,
             generations,

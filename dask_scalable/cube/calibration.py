@@ -13,8 +13,8 @@ from dask_scalable.query.estimates import FUNCTIONS, NORMAL_95, columns_at_play,
 from dask_scalable.query.request import Request
 
 _LEVEL, _FEWEST_PROBES, _FEWEST_SHARE, _FEWEST_IN_A_GROUP = 0.95, 20, 0.001, 100
-_LEVEL_OF_GROUPS = 0.965
-_TURNS = 10.0 ** np.arange(12, 0, -0.5)
+_SHARE_OF_GROUPS = 0.8
+_TURNS = np.array([1e12, 1e8, *10.0 ** np.arange(6, 0, -0.5)])
 
 Factors = dict[str, list[float]]
 
@@ -70,14 +70,13 @@ def _fitted(every: Sequence[list[Floats]], family: int) -> tuple[float, float]:
         own += every[other] * (len(own) < _FEWEST_PROBES)
     if len(own) < _FEWEST_PROBES:
         return NORMAL_95, _TURNS[0]
-    (ratio, rows), growth = np.hstack(own), list[tuple[float, float, float]]()
-    # The groups of one probe err together, so the margin for a fresh query is by the number of probes.
-    level = min((_LEVEL_OF_GROUPS if is_grouped else _LEVEL) * (1 + 1 / len(own)), 0.99)
+    level, rows, found = min(_LEVEL * (1 + 1 / len(own)), 0.99), np.hstack(own)[1], []
     for turn in _TURNS:
-        times = np.sqrt(1 + rows / turn)
-        factor = max(float(np.quantile(ratio / times, level, method="higher")), 0.05)
-        growth.append((math.log(factor) + np.log(times).mean(), factor, turn))
-    return min(growth)[1:]
+        # The groups of one query err together, so it is queries that must be covered, each in most of its groups.
+        needs = [np.sort(ratio / np.sqrt(1 + size / turn))[int(_SHARE_OF_GROUPS * len(size))] for ratio, size in own]
+        factor = max(float(np.quantile(needs, level, method="higher")), NORMAL_95 if first else 0.05)
+        found.append((math.log(factor) + np.log1p(rows / turn).mean() / 2, factor, turn))
+    return min(found)[1:]
 
 
 def combined(parts: Sequence[tuple[float, Mapping[str, Sequence[float]]]]) -> Factors:

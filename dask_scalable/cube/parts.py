@@ -1,5 +1,6 @@
 """A cube as it is stored, in whole-number codes, and the density that they stand for."""
 
+import dataclasses
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -110,6 +111,7 @@ class CubeParts:
     factors: dict[str, list[float]]
     facts: CubeMetadata
     subtotals: Subtotals | None = None  # version 1 has none
+    content: bytes | None = dataclasses.field(default=None, init=False)  # of its file, until anything is replaced
 
     @property
     def schema(self) -> Schema:

@@ -83,6 +83,8 @@ def _total(
 ) -> list[Floats]:
     least, most = limits(function, density, request)
     value = np.minimum(np.maximum(value_of(function, totals, density.centre(request)), least), most)
+    if function == "sum" and density.dimensions and request.column in request._replace(column=None).columns:
+        value = np.clip(value, *(totals.rows * end for end in limits("avg", density, request)))
     interval = intervals.around(function, request, totals, value)
     if interval is None:
         return [value if function == "avg" else snapped(value)] * 3
@@ -105,6 +107,9 @@ def _statistic(
         lines[1 + is_top] = (
             (np.minimum if is_top else np.maximum)(lines[1 + is_top], end) if intervals.is_counted else end
         )
+    if aggregate.function == "distinct" and is_modelled and not intervals.is_counted:
+        # A sample may have missed some values.
+        lines[2] = np.maximum(lines[2], np.rint(density.fields[request.column or 0].most_values))
     if aggregate.function in ORDERING and is_modelled:
         return np.clip(lines, *limits("avg", density, request))
     return lines

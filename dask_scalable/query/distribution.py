@@ -115,6 +115,11 @@ class Distribution:
         # Far values that are not sure to occur may be strays, all together.
         stray = self._summed(self.rows * pull * ((self.occurs == 0) & (pull > 8 * (total / size)[self.group])))
         ends = np.array([total, np.maximum(total - reach - stray, 0.0), total + reach])
+        # A far value with a small chance would outweigh all others, so the estimate keeps within the likely ends.
+        low, high = (self._end(is_top, inflation)[0][self.group] for is_top in (False, True))
+        likely = np.clip(self.value, low, high)
+        ends[0] = self._summed(self.rows * (likely - (self._summed(self.rows * likely) / size)[self.group]) ** 2)
+        ends[1] = np.minimum(ends[1], np.maximum(ends[0] - (total - ends[1] - stray), 0.0))
         return ends / np.where(size - is_of_a_sample > 0, size - is_of_a_sample, np.nan)
 
     def _distinct(self, inflation: Floats) -> Floats:

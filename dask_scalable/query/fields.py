@@ -50,6 +50,10 @@ class Field:
     def has_sum(self) -> bool:
         return self.column.kind not in ("text", "timestamp") and not self.folded
 
+    @property
+    def most_values(self) -> float:
+        return (self.high - self.low) / self.step + 1 if self.step else len(self.texts) or math.inf
+
     @cached_property
     def points(self) -> Floats:
         """The value of each named category, and then of all others."""

@@ -29,7 +29,7 @@ def distribution_of(density: Density, intervals: Intervals, request: Request, by
     is_few = len(marginal.knots) * request.groups <= _MOST_ENTRIES and (
         is_alone or len(marginal.knots) <= _MOST_DISTINCT
     )
-    if by_value and not (is_listed and is_few):
+    if by_value and not (is_few and (is_listed or (marginal.is_exact and field.most_values <= _MOST_DISTINCT))):
         raise InputError(
             f"The distinct values of {field.name!r} cannot be counted: it has too many, or there are too many groups. "
             "Ask a cube about a column of few values.",

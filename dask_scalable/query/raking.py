@@ -173,7 +173,7 @@ class Raker:
         null_share = 0.0 if target is None else 1 - whole / (self._tables.one_way(sides[0].column, None).sum() or 1.0)
         in_doubt = rows * np.clip((seed[2] + floor) / start, 0.05, 1.0)
         found[ROWS], found[TOTAL_VARIES] = rows, possible
-        found[2] = in_doubt * np.maximum(reduce(np.minimum, free_by_pair.values(), free), null_share * free)
+        found[2] = in_doubt * reduce(np.minimum, free_by_pair.values(), free) + rows * null_share * free
         is_counted = len(exact) == len(sides) == 2 and free_by_pair and not (null_share or others or rest)
         found[ROWS_VARY] = possible & (not is_counted)
         if not request.summed or target is None:

@@ -45,6 +45,8 @@ def _factor_count(subtotals: Subtotals) -> int:
 
 
 def to_bytes(cube: CubeParts) -> bytes:
+    if cube.content is not None:
+        return cube.content
     entries, arrays = [], []
     for field, marginal in zip(cube.fields, cube.marginals, strict=True):
         entry: dict[str, Any] = {**asdict(field.column), "nulls": field.nulls}
@@ -99,7 +101,9 @@ def from_bytes(content: bytes, name: object) -> CubeParts:
         check_version(int(version), VERSION)
         stream = zlib.decompressobj()
         manifest = json.loads(stream.decompress(rest, _MOST_MANIFEST_BYTES))
-        return _cube(manifest, Unpacker(stream.unused_data, _MOST_NUMBERS), int(version))
+        cube = _cube(manifest, Unpacker(stream.unused_data, _MOST_NUMBERS), int(version))
+    object.__setattr__(cube, "content", content)
+    return cube
 
 
 def _cube(manifest: dict[str, Any], arrays: Unpacker, version: int) -> CubeParts:
