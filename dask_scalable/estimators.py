@@ -28,7 +28,7 @@ from dask_scalable.settings import UPDATE, Settings, names_in
 from dask_scalable.sources.collections import is_collection
 from dask_scalable.sources.memory import is_frame, to_arrow, vector_named
 from dask_scalable.sources.npy import is_mapped
-from dask_scalable.sources.opening import is_in_memory
+from dask_scalable.sources.opening import is_in_memory, is_relation
 from dask_scalable.store import model_file
 from dask_scalable.store.checkpoint_file import Job
 
@@ -196,7 +196,9 @@ def _table_of(data: Any, check: Callable[..., Any]) -> pa.Table:
 
 
 def _rereadable(data: Any) -> Any:
-    if isinstance(data, Iterator | pa.RecordBatchReader) or hasattr(type(data), "fetchmany"):
+    if isinstance(data, Iterator | pa.RecordBatchReader) or (
+        hasattr(type(data), "fetchmany") and not is_relation(data)
+    ):
         raise InputError("This source can be read only once. Call fit, and then predict or transform on a fresh one.")
     return data
 

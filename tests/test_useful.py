@@ -41,6 +41,8 @@ def test_which_columns_are_tamed():
     assert asinh_scale(np.exp(random.normal(6, 1.5, 5000))) == 10
     assert asinh_scale(random.standard_cauchy(5000) * 100) == 100
     far_group = np.append(random.normal(10, 1, 5000), random.normal(1000, 1, 50))
+    for _ in range(20):
+        assert asinh_scale(random.normal(np.arange(1800) % 3 * 100, 10)) is None
     for plain in (random.normal(size=5000), random.random(5000), far_group, 1.0 * (random.random(5000) < 0.01)):
         assert asinh_scale(plain) is None
 

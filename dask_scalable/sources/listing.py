@@ -17,7 +17,7 @@ from dask_scalable.arrays import Ints
 from dask_scalable.errors import InputError, without_secrets
 from dask_scalable.history import SourceFile, TableVersion
 from dask_scalable.sources.local_files import is_hidden, local_files
-from dask_scalable.sources.locations import CHECK_ACCESS, Location, is_local, storage_errors
+from dask_scalable.sources.locations import CHECK_ACCESS, Location, is_local, is_web, storage_errors
 from dask_scalable.sources.table import ValueRange
 from dask_scalable.sources.web import web_files
 
@@ -165,7 +165,7 @@ def list_files(location: Location) -> Listing:
 
 
 def _stored_files(system: fsspec.AbstractFileSystem, path: str, root: str) -> dict[str, Any]:
-    if "https" in system.protocol:
+    if is_web(system):
         return web_files(system, path)
     found: dict[str, Any] = {}
     for name, facts in (system.glob(path, detail=True) if root != path else {path: system.info(path)}).items():

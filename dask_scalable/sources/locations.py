@@ -84,6 +84,11 @@ def fsspec_options(properties: Mapping[str, Any]) -> dict[str, Any]:
     return {ours: given[theirs] for theirs, ours in names.items() if theirs in given} | region
 
 
+def is_web(system: fsspec.AbstractFileSystem) -> bool:
+    """By name, since older versions of fsspec give it no protocol, and importing it needs aiohttp."""
+    return type(system).__name__ == "HTTPFileSystem"
+
+
 def is_local(system: fsspec.AbstractFileSystem) -> bool:
     return isinstance(system, LocalFileSystem)
 

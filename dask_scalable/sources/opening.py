@@ -63,8 +63,9 @@ def _is_dataset(source: Any) -> bool:
     )
 
 
-def _is_relation(source: Any) -> bool:
-    return hasattr(type(source), "fetchmany") and hasattr(type(source), "sql_query")
+def is_relation(source: Any) -> bool:
+    """DuckDB's. Which methods its class has depends on the version."""
+    return type(source).__name__ == "DuckDBPyRelation"
 
 
 def is_in_memory(source: Any) -> bool:
@@ -72,7 +73,7 @@ def is_in_memory(source: Any) -> bool:
     lazy = (
         lazy
         or is_collection(source)
-        or hasattr(type(source), "fetchmany")
+        or (hasattr(type(source), "fetchmany") and not is_relation(source))
         or is_database(source)
         or _is_dataset(source)
     )
@@ -134,7 +135,7 @@ def _table(source: Any, settings: Settings, names: Sequence[str] | None) -> Tabl
         return MappedTable(source, names)
     if _is_dataset(source):
         return held_if_small(dataset_batches(source), "the dataset", settings.memory)
-    if _is_relation(source):
+    if is_relation(source):
         return held_if_small(databases.relation_batches(source), "the relation", settings.memory)
     if is_in_memory(source):
         return MemoryTable(to_arrow(source, names))

@@ -30,7 +30,10 @@ def asinh_scale(values: Floats) -> float | None:
     steps = np.diff(points)
     leap = int(steps.argmax())
     if leap < len(steps) - 1 and steps[leap] > _LEAP * steps[leap + 1 :].max():
-        return asinh_scale(values[np.abs(values) < points[leap] + steps[leap] / 2])
+        # The gap may start just below the leap's first point, if that is the near edge of a far group.
+        near = np.sort(sizes[(sizes >= np.quantile(sizes, 1 - 1.1 * 0.5 ** (leap + 1))) & (sizes <= points[leap + 1])])
+        gaps = np.diff(near, append=points[leap + 1])
+        return asinh_scale(values[np.abs(values) <= near[gaps.argmax()]])
     if np.median(steps) <= _LONG_TAIL * points[0]:
         return None
     offsets = values / sizes.max()

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import fsspec
 
-from dask_scalable.sources.locations import is_denial, is_local
+from dask_scalable.sources.locations import is_denial, is_local, is_web
 
 # In order of preference, since one folder can be kept in several formats.
 MARKERS = {"_delta_log": "Delta", "metadata": "Iceberg", "_spark_metadata": "Spark streaming", ".hoodie": "Hudi"}
@@ -35,7 +35,7 @@ class RootFinder:
         self._formats: dict[tuple[object, str], str | None] = {}
 
     def first(self, system: fsspec.AbstractFileSystem, folders: Iterable[str]) -> Root | None:
-        if "https" in system.protocol:
+        if is_web(system):
             return None
         folders = list(dict.fromkeys(folders))
         probes = list(product((own for own in folders if (system, own) not in self._formats), MARKERS))
