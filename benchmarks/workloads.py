@@ -86,6 +86,24 @@ def public(name: str) -> pa.Table:
     return pq.read_table(found)
 
 
+def grown(name: str, rows: int = 10_000_000, files: int = 40) -> Path:
+    """A public table without its label, grown by drawing rows, in files with pyarrow's defaults."""
+    folder = WORK / f"{name}-{rows}"
+    if not folder.exists():
+        table, random = public(name).combine_chunks(), np.random.default_rng(0)
+        table, aside = (
+            table.drop_columns([c for c in LABELS if c in table.column_names]),
+            folder.with_suffix(".partial"),
+        )
+        aside.mkdir(parents=True, exist_ok=True)
+        for number in range(files):
+            pq.write_table(
+                table.take(random.integers(len(table), size=rows // files)), aside / f"part-{number:04d}.parquet"
+            )
+        aside.rename(folder)
+    return folder
+
+
 def standardised(name: str) -> Floats:
     """The complete rows of a public table's numeric columns that vary, at mean 0 and deviation 1."""
     table = public(name)

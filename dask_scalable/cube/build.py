@@ -24,6 +24,7 @@ from dask_scalable.schema import Schema
 
 # Each probe looks at every row, so a large table gets fewer. So does a small cube, which should be quick.
 _PROBES, _FEWER_PROBES, _LARGE_ROWS, _SMALL_BYTES = 1800, 900, 2_000_000, 20_000
+_ROWS_OF_THE_LAST_STEP = 1_000_000
 
 
 class Builder:
@@ -85,6 +86,7 @@ class Builder:
             self._most_exact * OUTLIERS_IN_A_CLUSTER,
             middle,
             np.where(deviation > 0, deviation, np.inf),
+            1 if packer.settings.refine or not is_rereadable else max(self._survey.rows // _ROWS_OF_THE_LAST_STEP, 1),
         )
 
     def _scaled(self, counts: Floats) -> Floats:

@@ -12,6 +12,7 @@ from dask_scalable.cube.mixture import Components, descend
 from dask_scalable.cube.probes import ProbeCounter
 from dask_scalable.cube.scoring import Scorer
 from dask_scalable.kernels.beam import Generation
+from dask_scalable.kernels.columns import places_among
 
 # A row this many deviations from its likeliest component, in some column, is an outlier.
 _FAR = 4.0
@@ -35,7 +36,9 @@ def bin_totals(scorer: Scorer, values: Floats, bins: Sequence[Ints]) -> tuple[li
         offsets = column - knots[place // 2] if len(knots) else column
         bin_sums.append(np.bincount(place, offsets, len(bin_rows[-1]))[:-1])
     for field, column in zip(scorer.fields[d:], values[d:], strict=True):
-        bin_rows.append(np.bincount(np.searchsorted(field.points, column), minlength=len(field.points) + 1))
+        bin_rows.append(
+            np.bincount(places_among(np.append(field.points, np.nan), column), minlength=len(field.points) + 1)
+        )
     return bin_rows, bin_sums
 
 
@@ -48,31 +51,39 @@ class RowCounter:
     most_outliers: int
     middle: Floats  # of each numeric column's values
     deviation: Floats
+    stride: int = 1  # the mixture sees one row in so many, and every extreme one
 
     def count(self, values: Floats, before: CubeCounts | None = None) -> CubeCounts:
         """Of some rows, given as (fields, n). The largest sums are added to those `before`, in place."""
         scorer, last, d = self.scorer, self.generations[-1], len(self.scorer.knots)
         bins = scorer.bins(values)
-        rows = scorer.scored(values, bins)
+        bin_rows, bin_sums = bin_totals(scorer, values, bins)
+        # Ranks hide how large an extreme value is, and such a row can outweigh all others in a sum.
+        large = np.zeros(values.shape[1])
+        for column, middle, deviation in zip(values, self.middle, self.deviation, strict=False):
+            np.fmax(large, np.abs(column - middle) / (2 * deviation), out=large)
+        is_drawn = np.random.default_rng(len(large)).integers(self.stride, size=len(large)) == 0
+        seen = np.flatnonzero(is_drawn | (large > _FAR))
+        rows = scorer.scored(values[:, seen], [place[seen] for place in bins])
         beams = descend(rows, self.generations)
+        beams.share[large[seen] <= _FAR] *= self.stride
         into = before and before.components
         if into is None:
             into = Components.zeros(len(last.constant), rows.scores.shape[1], last.level_cost.shape[1])
-        bin_rows, bin_sums = bin_totals(scorer, values, bins)
+
         own = last.table[beams.best[:, 0], :2, :d]
         squares = (rows.scores[:, :d] - own[:, 0]) ** 2 * own[:, 1] / scorer.importance[:d].astype(np.float32)
-        # Ranks hide how large an extreme value is, and such a row can outweigh all others in a sum.
-        large = np.abs(values[:d] - self.middle[:, None]) / (2 * self.deviation[:, None])
-        distance = np.fmax(np.sqrt(np.fmax.reduce(squares, axis=1, initial=0)), np.fmax.reduce(large, initial=0))
+        distance = np.fmax(np.sqrt(np.fmax.reduce(squares, axis=1, initial=0)), large[seen])
         far = np.flatnonzero(distance > _FAR)
         levels = self.cells.places(values)
         answers, cells = self.probes.answers(values, levels), self.cells.count(values, levels, before and before.cells)
         return self.merged(
-            [CubeCounts(into.add(rows, beams), bin_rows, bin_sums, answers, cells, values[:, far], distance[far])]
+            [CubeCounts(into.add(rows, beams), bin_rows, bin_sums, answers, cells, values[:, seen[far]], distance[far])]
         )
 
-    def without_probes(self) -> "RowCounter":
-        return replace(self, probes=replace(self.probes, probes=()))
+    def for_the_mixture(self) -> "RowCounter":
+        """On every row, and without the probes."""
+        return replace(self, probes=replace(self.probes, probes=()), stride=1)
 
     def moved(self, counted: CubeCounts) -> "RowCounter":
         """With the mixture an EM step on."""

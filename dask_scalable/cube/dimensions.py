@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dask_scalable.arrays import Floats, Ints
+from dask_scalable.kernels.columns import places_among
 from dask_scalable.kernels.simd import VECTOR_BYTES
 from dask_scalable.kernels.subtotals import count_cells, sum_cells
 from dask_scalable.query.fields import Fields
@@ -130,7 +131,7 @@ class CellCounter:
         """(dimensions, n): each row's level."""
         found = np.zeros((max(len(self.levels), 1), values.shape[1]), np.int32)
         for line, (j, levels) in zip(found, self.levels.items(), strict=False):
-            line[:] = np.maximum(np.searchsorted(levels, values[j], "right") - 1, 0)
+            line[:] = places_among(levels, values[j])
         return found
 
     def count(self, values: Floats, places: Ints, into: CellCounts | None = None) -> CellCounts:

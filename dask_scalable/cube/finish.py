@@ -48,7 +48,7 @@ def set_outliers_apart(
     """(components, marginals, exact rows, subtotals). Outliers that are not exact get components of their own."""
     scorer, components = counter.scorer, counted.components
     exact, rest = (np.ascontiguousarray(part) for part in np.split(counted.far, [most_exact], axis=1))
-    counter = counter.without_probes()
+    counter = counter.for_the_mixture()
     gone = counter.count(exact)
     components = components.plus(gone.components, -1)
     if rest.size:

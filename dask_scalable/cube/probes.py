@@ -102,5 +102,5 @@ class ProbeCounter:
     def answers(self, values: Floats, levels: Ints) -> Floats:
         """(groups, 3): the rows, those among them that have the summed column, and its sum."""
         found = np.zeros((self.starts[-1], 3))
-        answer_probes(np.ascontiguousarray(values), levels, *self._arrays, np.empty(_ROWS_AT_A_TIME, np.uint32), found)
+        answer_probes(np.ascontiguousarray(values), levels, *self._arrays, np.empty(_ROWS_AT_A_TIME, np.int64), found)
         return found

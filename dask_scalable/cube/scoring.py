@@ -13,6 +13,7 @@ from dask_scalable.cube.dimensions import MOST_LEVELS
 from dask_scalable.cube.parts import WIDEST_SCORE, level_starts
 from dask_scalable.cube.sampling import CubeSample, ValueCounts
 from dask_scalable.kernels.beam import LANES
+from dask_scalable.kernels.columns import places_among
 from dask_scalable.query.fields import Field, Fields
 from dask_scalable.query.marginal import on_grid
 from dask_scalable.schema import Schema
@@ -79,7 +80,7 @@ class Scorer:
             if j < d:
                 scores[:, j] = np.append(self.bin_scores[j], np.float32(np.nan))[bins[j]]
             if field.is_category:
-                places = np.minimum(np.searchsorted(field.points, values[j]), starts[j + 1] - starts[j] - 1)
+                places = places_among(np.append(field.points, [np.nan] * field.nulls), values[j])
                 codes.append(starts[j] + places)
             elif field.nulls:
                 codes.append(starts[j] + np.isnan(values[j]))
@@ -89,8 +90,8 @@ class Scorer:
 def _bins(knots: Floats, column: Floats) -> Ints:
     if not len(knots):
         return np.zeros(len(column), np.int64)
-    place = np.maximum(np.searchsorted(knots, column, side="right") - 1, 0)
-    return 2 * place + (knots[place] != column)
+    place = places_among(np.append(knots, np.nan), column)
+    return np.minimum(2 * place + (np.append(knots, np.nan)[place] != column), 2 * len(knots) - 1)
 
 
 def rooms_of(importance: Floats, size: int) -> Floats:

@@ -119,7 +119,7 @@ def built(table: Table, features: Features, settings: Settings, notes: list[Note
     skipped, features = losses.keys, replace(features, schema=schema, vocabulary=survey.vocabulary)
     partitions = [partition.without(skipped) for partition in partitions]
     for _ in range(settings.refine):
-        counter = counter.moved(runner.over("Refining", CountPass(features, counter.without_probes()), partitions)[0])
+        counter = counter.moved(runner.over("Refining", CountPass(features, counter.for_the_mixture()), partitions)[0])
     counted = runner.over("Counting", CountPass(features, counter), partitions)[0]
     control.begin("Calibrating")
     return builder.finished(counter, counted, 2 + settings.refine)

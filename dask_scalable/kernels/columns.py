@@ -13,12 +13,14 @@ from dask_scalable.kernels.simd import (
     doubles_at,
     filled,
     greater,
+    lanes_of,
     lesser,
     load,
     multiply_add,
     put,
     store,
     store_rounded,
+    take,
     transpose,
 )
 
@@ -82,16 +84,45 @@ def add_level_points(codes: Ints, level_points: Floats, out: Floats) -> None:
 
     Code -1 adds nothing. A code past the table counts as its column's "other".
     """
-    axes = level_points.shape[1]
+    axes, lanes = level_points.shape[1], lanes_of(out)
+    vector_part, first = axes - axes % lanes, out.shape[1] - axes
     for i in range(len(codes)):
-        target = out[i, out.shape[1] - axes :]
-        for j in range(axes):
-            target[j] = 0.0
+        at = i * out.shape[1] + first
+        for j in range(0, vector_part, lanes):
+            store(out, at + j, filled(out, 0.0))
+        for j in range(vector_part, axes):
+            put(out, at + j, 0.0)
         for c in range(codes.shape[1]):
             if codes[i, c] >= 0:
-                point = level_points[codes[i, c] if codes[i, c] < len(level_points) else c]
-                for j in range(axes):
-                    target[j] += point[j]
+                point = (codes[i, c] if codes[i, c] < len(level_points) else c) * axes
+                for j in range(0, vector_part, lanes):
+                    store(out, at + j, load(out, at + j) + load(level_points, point + j))
+                for j in range(vector_part, axes):
+                    put(out, at + j, take(out, at + j) + take(level_points, point + j))
+
+
+@kernel
+def find_places(edges: Floats, values: Floats, places: Ints) -> None:
+    """The last of the ascending `edges` at or below each value, or else 0. Values halve their ranges in step, so that
+    no branch depends on them."""
+    for start in range(0, len(values), _BLOCK):
+        stop, size = min(start + _BLOCK, len(values)), len(edges)
+        for i in range(start, stop):
+            put(places, i, 0)
+        while size > 1:
+            half = size // 2
+            for i in range(start, stop):
+                put(places, i, take(places, i) + half * (take(edges, take(places, i) + half) <= take(values, i)))
+            size -= half
+
+
+def places_among(edges: Floats, values: Floats) -> Ints:
+    """As `find_places`. NaN is at the last edge if that is NaN, and otherwise at the first."""
+    places = np.empty(len(values), np.int64)
+    find_places(np.ascontiguousarray(edges, np.float64), np.ascontiguousarray(values), places)
+    if len(edges) and np.isnan(edges[-1]):
+        places[np.isnan(values)] = len(edges) - 1
+    return places
 
 
 @kernel

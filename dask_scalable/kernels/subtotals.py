@@ -1,8 +1,8 @@
 """Counting rows into a cube's subtotals, and into the true answers of its probes."""
 
 from dask_scalable.arrays import Floats, Ints
-from dask_scalable.kernels.compile import kernel
-from dask_scalable.kernels.simd import lanes_of, load, store
+from dask_scalable.kernels.compile import helper, kernel
+from dask_scalable.kernels.simd import lanes_of, load, put, store, take
 
 _BLOCK = 2048
 
@@ -13,7 +13,8 @@ def count_cells(levels: Ints, tables: Ints, counts: Floats) -> None:
     for t in range(len(tables)):
         first, second, stride, start = levels[tables[t, 0]], levels[tables[t, 1]], tables[t, 2], tables[t, 3]
         for p in range(levels.shape[1]):
-            counts[start + first[p] * stride + second[p]] += 1
+            at = start + first[p] * stride + second[p]
+            put(counts, at, take(counts, at) + 1)
 
 
 @kernel
@@ -43,24 +44,34 @@ def answer_probes(
         for q in range(len(probes)):
             count = size
             for p in range(size):
-                picks[p] = block + p
+                put(picks, p, block + p)
             for r in range(probes[q, 0], probes[q, 1]):
-                column, low, stop, kept = values[int(ranges[r, 0])], ranges[r, 1], ranges[r, 2], 0
+                at, low, stop, kept = int(ranges[r, 0]) * values.shape[1], ranges[r, 1], ranges[r, 2], 0
                 for p in range(count):
-                    row = picks[p]
-                    picks[kept] = row
-                    kept += ((column[row] >= low) & (column[row] < stop)) | (
-                        (low != low) & (column[row] != column[row])
-                    )
+                    row = take(picks, p)
+                    value = take(values, at + row)
+                    put(picks, kept, row)
+                    kept += value != value if low != low else (value >= low) & (value < stop)
                 count = kept
-            summed, first, second = values[probes[q, 2]], levels[probes[q, 4]], levels[probes[q, 6]]
+            summed, first, second = probes[q, 2] * values.shape[1], levels[probes[q, 4]], levels[probes[q, 6]]
+            if probes[q, 5] < 0:
+                known, total = 0, 0.0
+                for p in range(count):
+                    value = take(values, summed + take(picks, p))
+                    known, total = known + (value == value), total + (value if value == value else 0.0)
+                _add(answers, probes[q, 3], count, known, total)
+                continue
+            first_group, second_group = group_of[probes[q, 5] :], group_of[probes[q, 7] :]
             for p in range(count):
-                row, group = picks[p], 0
-                if probes[q, 5] >= 0:
-                    group = group_of[probes[q, 5] + first[row]] + group_of[probes[q, 7] + second[row]]
+                row = take(picks, p)
+                group = take(first_group, take(first, row)) + take(second_group, take(second, row))
                 if group >= 0:
-                    group += probes[q, 3]
-                    is_known = summed[row] == summed[row]
-                    answers[group, 0] += 1
-                    answers[group, 1] += is_known
-                    answers[group, 2] += summed[row] if is_known else 0.0
+                    value = take(values, summed + row)
+                    _add(answers, probes[q, 3] + group, 1, value == value, value if value == value else 0.0)
+
+
+@helper
+def _add(answers: Floats, group: int, rows: int, known: int, total: float) -> None:
+    put(answers, 3 * group, take(answers, 3 * group) + rows)
+    put(answers, 3 * group + 1, take(answers, 3 * group + 1) + known)
+    put(answers, 3 * group + 2, take(answers, 3 * group + 2) + total)

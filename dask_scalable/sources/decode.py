@@ -26,7 +26,7 @@ from dask_scalable.summary.vocabulary import Vocabulary
 _TICKS_IN_A_SECOND = {"s": 1.0, "ms": 1e3, "us": 1e6, "ns": 1e9}
 # Squares, times weights, summed over any table, must stay finite.
 _LARGEST_VALUE = 1e100
-_BATCH_VALUES = 500_000
+_BATCH_VALUES, _UNSEEN = 500_000, -2
 _PREFETCH_BYTES = 256 * 10**6
 
 
@@ -78,7 +78,7 @@ class _Decoder:
         optional = features.unread | features.described
         self._is_needed = np.array([column.name not in optional for column in self._numeric + self._categorical], bool)
         self._room = [room] * vocabulary.columns
-        self._level_of = dict(vocabulary.level_of)
+        self._level_of, self._dictionaries = dict(vocabulary.level_of), dict[int, tuple[pa.Array, Ints]]()
         # Version 1 kept categories in whichever form of Unicode it met.
         self._aliases = {
             (position, self._categorical[position].category(text)): level
@@ -174,16 +174,19 @@ class _Decoder:
         size = len(array.dictionary)
         index = _from_buffers(array.indices, np.int64, size)
         counts = np.bincount(index, minlength=size + 1)[:size]
-        present = np.flatnonzero(counts)
-        present = present[np.argsort(-counts[present], kind="stable")]
-        level = np.full(size + 1, -1, np.int32)
-        positions = pa.Array.from_buffers(pa.int64(), len(present), [None, pa.py_buffer(present)])
-        for place, text in zip(present.tolist(), _texts(array.dictionary.take(positions)), strict=True):
-            if text is not None:
-                level[place] = self._level_of.get((position, text)) or self._admit(
-                    position, text, counts[place] / len(index)
-                )
-        return level[index], len(present)
+        # The batches of a row group share its dictionary.
+        known, level = self._dictionaries.get(position, (None, counts))
+        if known is None or not known.equals(array.dictionary):
+            level = np.append(np.full(size, _UNSEEN, np.int32), np.int32(-1))
+            self._dictionaries[position] = array.dictionary, level
+        may_enter = (level[:size] == position) & (counts > 0.01 * len(index)) & self._may_grow
+        new = np.flatnonzero(((level[:size] == _UNSEEN) & (counts > 0)) | may_enter)
+        new = new[np.argsort(-counts[new], kind="stable")]
+        positions = pa.Array.from_buffers(pa.int64(), len(new), [None, pa.py_buffer(new)])
+        for place, text in zip(new.tolist(), _texts(array.dictionary.take(positions)), strict=True):
+            found = -1 if text is None else self._level_of.get((position, text))
+            level[place] = found or self._admit(position, str(text), counts[place] / len(index))
+        return level[index], int(np.count_nonzero(counts))
 
     def _admit(self, position: int, text: str, share: float) -> int:
         text = self._categorical[position].category(text)

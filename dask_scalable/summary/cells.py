@@ -7,8 +7,10 @@ import numpy as np
 import scipy
 
 from dask_scalable.arrays import Floats, Ints, aligned
-from dask_scalable.kernels.moments import Moments, add_complete_rows, add_moments
+from dask_scalable.kernels.moments import Moments, add_complete_rows, add_incomplete_rows, add_moments, count_levels
 from dask_scalable.summary.rows import Rows
+
+_UNCOUNTED_VALUES = 2**20
 
 
 @dataclass(frozen=True)
@@ -115,6 +117,7 @@ class CellBuilder:
     def __init__(self, count: int, columns: int, full: bool) -> None:
         self._full = full
         self._counts: scipy.sparse.csr_array | None = None
+        self._uncounted, self._levels = list[tuple[Ints, Floats, Ints]](), 0
         self._no_columns, self._no_cross = np.empty((0, columns)), np.empty((0, columns, columns))
         self._moments = Moments(
             rows=np.zeros(count, np.int64),
@@ -127,14 +130,40 @@ class CellBuilder:
 
     def add_rows(self, rows: Rows, origin: Floats, cell: Ints, levels: int) -> None:
         """Add row i to cell[i], unless that is -1."""
-        if rows.gaps or self._full or len(self._moments.column_weight):
+        if self._full:
             known = (rows.values == rows.values) * rows.weight[:, None] if rows.gaps else self._no_columns
             ones, none = np.ones(len(rows), np.int64), self._no_columns
             self._add(Moments(ones, rows.weight, rows.values - origin, none, known, self._no_cross), cell)
+        elif rows.gaps or len(self._moments.column_weight):
+            self._keep_column_weights()
+            add_incomplete_rows(np.ascontiguousarray(rows.values), origin, rows.weight, cell, self._moments)
         else:
             add_complete_rows(rows.values, origin, rows.weight, cell, self._moments)
         if levels:
-            self._add_counts(_membership(cell, len(self._moments.rows)) @ rows.level_counts(levels))
+            self._uncounted.append((rows.codes, rows.weight, cell))
+            self._levels = levels
+            if sum(codes.size + 4 * len(codes) for codes, _, _ in self._uncounted) > _UNCOUNTED_VALUES:
+                self._count_levels()
+
+    def _count_levels(self) -> None:
+        """Of several batches at once, since adding to a sparse matrix copies it."""
+        if not self._uncounted:
+            return
+        (codes, weight, cell), self._uncounted = map(np.concatenate, zip(*self._uncounted, strict=True)), []
+        count, most = len(self._moments.rows), min(codes.size, len(self._moments.rows) * self._levels)
+        starts, levels, counts = np.zeros(count + 2, np.int32), np.empty(most, np.int32), np.empty(most)
+        scratch = np.empty(len(cell), np.int32), np.full(self._levels, -1, np.int32)
+        count_levels(
+            np.ascontiguousarray(codes, np.int32),
+            weight,
+            cell.astype(np.int64, copy=False),
+            starts,
+            levels,
+            counts,
+            *scratch,
+        )
+        parts = counts[: starts[count]].copy(), levels[: starts[count]].copy(), starts[:-1]
+        self._add_counts(scipy.sparse.csr_array(parts, shape=(count, self._levels)))
 
     def add_cells(self, cells: Cells, cell: Ints) -> None:
         known = self._no_columns if cells.column_weight is None else cells.column_weight
@@ -144,17 +173,21 @@ class CellBuilder:
             self._add_counts(_membership(cell, len(self._moments.rows)) @ cells.counts)
 
     def cells(self) -> Cells:
+        self._count_levels()
         rows, weight, mean, scatter, known, cross = self._moments
         return Cells(
             rows, weight, mean, scatter, known if len(known) else None, cross if self._full else None, self._counts
         )
 
     def _add(self, source: Moments, cell: Ints) -> None:
-        columns = source.mean.shape[1]
-        if len(source.column_weight) and not len(self._moments.column_weight):
-            known = np.repeat(self._moments.weight[:, None], columns, axis=1)
+        if len(source.column_weight):
+            self._keep_column_weights()
+        add_moments(source, cell, self._moments, np.empty(source.mean.shape[1]))
+
+    def _keep_column_weights(self) -> None:
+        if not len(self._moments.column_weight):
+            known = np.repeat(self._moments.weight[:, None], self._moments.mean.shape[1], axis=1)
             self._moments = self._moments._replace(column_weight=known)
-        add_moments(source, cell, self._moments, np.empty(columns))
 
     def _add_counts(self, counts: "scipy.sparse.csr_array") -> None:
         if self._counts is not None:

@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, fields
 
 import numpy as np
-import scipy
 
 from dask_scalable.arrays import Floats, Ints
 
@@ -38,15 +37,6 @@ class Rows:
             np.concatenate([part.weight for part in parts]),
             any(part.gaps for part in parts),
             np.concatenate([part.known_ids for part in parts]),
-        )
-
-    def level_counts(self, levels: int) -> "scipy.sparse.csr_array":
-        """(n, levels), sparse: each row's weight at each of its categories."""
-        known = self.codes >= 0
-        each = known.sum(axis=1)
-        starts = np.concatenate([[0], np.cumsum(each)]).astype(np.int32)
-        return scipy.sparse.csr_array(
-            (np.repeat(self.weight, each), self.codes[known], starts), shape=(len(self), levels)
         )
 
 
