@@ -277,7 +277,7 @@ class Settings:
         None, _byte_size, "SIZE", CHOICE, "Most bytes for the clusters' parameters, at 8 a number."
     )
     confirm: int = _setting(
-        2, _whole(0, 100), "PASSES", CHOICE, "Most passes that count the whole table's tiles. 0 keeps to a single scan."
+        0, _whole(0, 100), "PASSES", CHOICE, "Most further passes that check a chosen K on every row of the table."
     )
     rows_per_tile: int = _setting(100, _whole(1), "N", CHOICE, "Sampled rows that a tile should expect.")
     tile_accuracy: float = _setting(0.8, _between(0, 1), "SHARE", CHOICE, "A tile's count may be off by 1 minus this.")

@@ -47,8 +47,8 @@ def test_the_whole_table_shows_a_group_that_is_too_rare_for_the_sample():
     values = blobs(200_000, 2, 40, spread=3)[0]
     values[:60] = values[-1] + 2 + np.random.default_rng(1).normal(size=(60, 40))
     options = {"cells": 128, "sample": 3000}
-    assert record(values, confirm=0, **options)["k"] == 2
-    document = fit(values, **options).describe()
+    assert record(values, **options)["k"] == 2
+    document = fit(values, confirm=2, **options).describe()
     assert (document["counts"][2:], document["passes"]) == ([60], 3)
     assert [test["outcome"] for test in document["selection"]["confirmations"]] == ["K became 3", "K stands"]
 
@@ -56,7 +56,8 @@ def test_the_whole_table_shows_a_group_that_is_too_rare_for_the_sample():
 def test_passes_and_the_same_result_on_any_cluster(wide_folder, processes, run, tmp_path):
     command = "fit", wide_folder, "-o", tmp_path / "m", "--exclude", "unused", "--json"
     threads, cluster, once = (
-        json.loads(run(*command, *more)[1]) for more in ([], ["--scheduler", processes], ["--confirm", 0])
+        json.loads(run(*command, *more)[1])
+        for more in (["--confirm", 2], ["--confirm", 2, "--scheduler", processes], [])
     )
     assert threads == cluster
     assert (threads["k"], threads["passes"], threads["measured_on"]) == (5, 2, "pass")

@@ -9,9 +9,10 @@ from scipy.cluster.hierarchy import linkage
 from scipy.special import logsumexp
 from scipy.stats import multivariate_normal
 
-from dask_scalable.kernels.columns import add_level_points, interleave, rescale
+from dask_scalable.kernels.columns import Nullable, add_level_points, interleave, put_asinh, rescale
 from dask_scalable.kernels.divide import divide, leaves_of
 from dask_scalable.kernels.kmeans import assign
+from dask_scalable.kernels.mixed_route import ChildTables, LevelPoints, MixedPoints, route_mixed
 from dask_scalable.kernels.nearest import Router, label_complete_rows, route
 from dask_scalable.kernels.points import Members, Points, Sums, add_members
 from dask_scalable.kernels.ward import agglomerate
@@ -31,11 +32,45 @@ def test_interleave_stacks_columns_and_finds_their_ranges(seed, n, d, odd_one):
     random = np.random.default_rng(seed)
     columns = random.normal(size=(d, n))
     columns[random.integers(d), random.integers(n)] = odd_one
-    values, low, high, finite = interleave(list(columns), n)
+    values, low, high, missing = interleave(list(columns), n)
     np.testing.assert_array_equal(values, columns.T)
     np.testing.assert_array_equal(low, np.fmin.reduce(values, initial=np.inf))
     np.testing.assert_array_equal(high, np.fmax.reduce(values, initial=-np.inf))
-    assert finite == (odd_one == 0)
+    np.testing.assert_array_equal(missing, np.isnan(columns).sum(axis=1))
+
+
+@given(seeds, st.integers(1, 600), st.integers(0, 20))
+def test_interleave_reads_any_width_of_number_and_arrows_nulls(seed, n, first_bit):
+    random, kinds = np.random.default_rng(seed), ["f8", "f4", "f2", "i8", "i4", "i2", "i1", "u1", "u8"]
+    numbers, known = random.integers(0, 100, (len(kinds), n)), random.random((len(kinds), first_bit + n)) < 0.8
+    bitmaps = np.packbits(known, axis=1, bitorder="little")
+    columns = [
+        Nullable(own.astype(kind), bits, first_bit) for own, kind, bits in zip(numbers, kinds, bitmaps, strict=True)
+    ]
+    found = interleave(columns, n)
+    np.testing.assert_array_equal(found.values.T, np.where(known[:, first_bit:], numbers, np.nan))
+    np.testing.assert_array_equal(found.missing, (~known[:, first_bit:]).sum(axis=1))
+
+
+def test_asinh_is_numpys():
+    values = np.array([[0, 1e-9, -0.3, 7, -1e5, 1e99, 1e200, np.inf, -np.inf, np.nan]]).T
+    put_asinh(values, np.array([0]), np.array([0.1]), out := np.empty_like(values), np.array([0]))
+    np.testing.assert_allclose(out, np.arcsinh(values / 0.1), rtol=1e-15, atol=3e-16)
+
+
+@given(seeds, sizes, st.integers(0, 21), counts, st.booleans(), st.sampled_from([np.float32, np.float64]))
+def test_rows_with_categories_take_the_way_that_their_dense_points_take(seed, n, d, k, gaps, kind):
+    random, table = np.random.default_rng(seed), np.zeros((30, 10), kind)
+    table[np.arange(4), np.arange(4)] = 1
+    table[4:, 4:] = random.permuted(np.tile([0.5, -0.4, 0, 0, 0, 0], (26, 1)), axis=1)
+    codes = np.column_stack([random.choice([-1, c, *range(c + 2, 36, 2)], n) for c in range(2)]).astype(np.int32)
+    dense = np.empty((n, d + 10), kind)
+    dense[:, :d] = numbers = random_values(random, n, d, gaps).astype(kind)
+    add_level_points(codes, table, dense)
+    centres, reach = random.normal(size=(2 * k + 3, d + 10)).astype(kind), np.full(2 * k, d + 9.0, kind)
+    router = Router(centres, np.array([1, 0, k]), np.array([2, k, k]), np.arange(3) > 0, reach)
+    points = MixedPoints.of(numbers, codes, LevelPoints.of(table, 4))
+    assert (route_mixed(points, router, ChildTables.of(router, d)) != route(dense, router)).sum() <= 1
 
 
 @given(seeds, sizes, widths)

@@ -157,3 +157,37 @@ def test_predict_compresses_only_what_gains_by_it(run, tmp_path):
 def test_predict_refuses_a_setting_that_it_would_ignore(row_group_file):
     with pytest.raises(InputError, match="no setting 'k' for predict"):
         fit(row_group_file, k="2,3").predict(row_group_file, k=2)
+
+
+def test_one_huge_row_group_is_shared_among_threads_with_one_result(tmp_path, monkeypatch):
+    monkeypatch.setattr("dask_scalable.sources.table.HUGE_ROWS", 5000)
+    monkeypatch.setattr("dask_scalable.sources.table.PARTITION_ROWS", 4000)
+    monkeypatch.setattr("dask_scalable.summary.budget._MB", 2000)
+    random, n = np.random.default_rng(0), 60_000
+    group = np.sort(random.integers(3, size=n))
+    columns = {
+        "x": pa.array(10.0 * group + random.normal(size=n), mask=np.arange(n) % 100 == 0),
+        "y": -10.0 * group + random.normal(size=n),
+        "shop": [f"s{number}" for number in 50 * group + random.integers(50, size=n)],
+    }
+    pq.write_table(pa.table(columns), tmp_path / "t.parquet")
+    threads, finish = set(), Compressor.finish
+    monkeypatch.setattr(Compressor, "finish", lambda *given: threads.add(threading.get_ident()) or finish(*given))
+    options = {"k": 3, "scale": "none", "cells": 256, "max_categories": 20}
+    two = fit(tmp_path / "t.parquet", n_jobs=2, **options).describe()
+    assert len(threads) > 1
+    assert two == fit(tmp_path / "t.parquet", n_jobs=1, **options).describe()
+    assert (sorted(two["counts"]), two["gaps"]) == (sorted(np.bincount(group)), {"x": 600})
+    assert all(centre["shop"] for centre in two["centers"])
+
+
+def test_text_that_is_written_from_a_dictionary_is_read_back_as_text(tmp_path):
+    table = pa.table({"x": np.arange(600.0) % 7, "city": ["Oslo", None, "Rome"] * 200}).replace_schema_metadata(
+        {"a": "b"}
+    )
+    (tmp_path / "t").mkdir()
+    for name, has_dictionary in (("a", True), ("b", False), ("c", True)):
+        pq.write_table(table, tmp_path / f"t/{name}.parquet", use_dictionary=has_dictionary)
+    fit(table, k=2).predict(tmp_path / "t", output=tmp_path / "out")
+    found = pq.read_table(tmp_path / "out")
+    assert found.select(["x", "city"]).equals(pa.concat_tables([table] * 3), check_metadata=True)

@@ -140,7 +140,7 @@ def test_membership_is_drawn_by_responsibility_and_repeatably():
 
 
 def test_distributed_counts_equal_a_plain_count(wide_folder, processes):
-    clustering = dask_scalable.fit(wide_folder, columns="a,unused", confirm=0)._clustering
+    clustering = dask_scalable.fit(wide_folder, columns="a,unused")._clustering
     scan, space, settings = clustering.scan, clustering.space, clustering.settings
     selector = KSelector(TrainingSet(scan.summary, space, settings), scan.schema, settings)
     tiling, policy = selector.tiling(), CompressionPolicy(settings, Budget.of(settings, 2, 0))

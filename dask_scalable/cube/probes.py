@@ -9,14 +9,14 @@ from itertools import accumulate
 import numpy as np
 
 from dask_scalable.arrays import Floats, Ints
-from dask_scalable.kernels.subtotals import answer_probes
+from dask_scalable.kernels.subtotals import WORD, Bitmaps, answer_probes
 from dask_scalable.query.conditions import within
 from dask_scalable.query.exact import places
 from dask_scalable.query.fields import Fields
 from dask_scalable.query.regions import NULL, Region, Values, after, both
 from dask_scalable.query.request import Request, Split
 
-_VALUES_OF_A_KEY, _ROWS_AT_A_TIME = 3, 2048
+_VALUES_OF_A_KEY, _WORDS = 3, 32
 
 
 def _only(value: float) -> Values:
@@ -102,5 +102,8 @@ class ProbeCounter:
     def answers(self, values: Floats, levels: Ints) -> Floats:
         """(groups, 3): the rows, those among them that have the summed column, and its sum."""
         found = np.zeros((self.starts[-1], 3))
-        answer_probes(np.ascontiguousarray(values), levels, *self._arrays, np.empty(_ROWS_AT_A_TIME, np.int64), found)
+        first_level = np.cumsum([0, *map(len, self.levels.values())])
+        scratch = Bitmaps(np.zeros(_WORDS, np.int64), np.empty((first_level[-1] + 1, _WORDS), np.int64), first_level)
+        padded = np.ascontiguousarray(np.pad(values, ((0, 0), (0, -values.shape[1] % WORD))))
+        answer_probes(padded, levels, *self._arrays, scratch, found)
         return found

@@ -35,9 +35,14 @@ class ValueCounts(NamedTuple):
 
     @staticmethod
     def of(column: Floats, counting: bool) -> "ValueCounts":
-        known = column[column == column] + 0.0
-        if counting:
-            values, counts = np.unique(known, return_counts=True)
+        low, high = np.fmin.reduce(column, initial=np.inf), np.fmax.reduce(column, initial=-np.inf)
+        known = column if (is_known := column == column).all() else column[is_known]
+        if counting and 0 <= high - low < len(known) and high < 2**52 and np.array_equal(np.rint(known), known):
+            counts = np.bincount((known - low).astype(np.int64))
+            if len(values := np.flatnonzero(counts)) <= _MOST_DISTINCT:
+                return ValueCounts(values + low + 0.0, counts[values], step_of(values + low))
+        elif counting:
+            values, counts = np.unique(known + 0.0, return_counts=True)
             if len(values) <= _MOST_DISTINCT:
                 return ValueCounts(values, counts, step_of(values))
         return ValueCounts(None, None, step_of(known))

@@ -22,6 +22,7 @@ from dask_scalable.engine.executors import (
     ClusterOptions,
     Executor,
     Graph,
+    current_worker,
     limit_threads,
     on_a_core,
     one_blas_thread,
@@ -238,6 +239,9 @@ def _chunk(number: int, partition: Partition, work: _Work, blocks: list[Any]) ->
     pieces = tuple(piece.computed(blocks.pop(0)) if isinstance(piece, Block) else piece for piece in partition.pieces)
     skipped: list[tuple[str, int, str]] = []
     with _slots(work.most_tasks), reusing_memory(), one_blas_thread(), ExitStack() as held:
+        if partition.is_huge and work.most_tasks is None:
+            worker = current_worker()
+            partition = replace(partition, threads=worker.state.nthreads if worker else work.threads)
         if partition.is_remote:
             partition = replace(partition, on_data=cache(lambda: held.enter_context(on_a_core(work.threads))))
         while True:

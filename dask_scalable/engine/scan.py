@@ -13,6 +13,7 @@ import numpy as np
 from dask_scalable.engine.control import ScanView
 from dask_scalable.engine.passes import ROUNDS_IN_FLIGHT, Pass, Runner, Shuffle, in_rounds, rows_in
 from dask_scalable.engine.planning import ROUND_OF_A_STREAM, Plan, plan_of
+from dask_scalable.engine.slices import compress_in_slices
 from dask_scalable.engine.stopping import enough_have_converged, looks_ordered
 from dask_scalable.errors import InputError
 from dask_scalable.features.features import Features
@@ -25,7 +26,7 @@ from dask_scalable.schema import Schema
 from dask_scalable.settings import Settings
 from dask_scalable.sources.captions import CaptionStore
 from dask_scalable.sources.column_selection import identifiers_among
-from dask_scalable.sources.decode import decode
+from dask_scalable.sources.decode import Decoded, decode
 from dask_scalable.sources.table import Partition, Table
 from dask_scalable.summary.compress import CompressionPolicy, Compressor, Quantizer
 from dask_scalable.summary.geometry import Geometry
@@ -41,9 +42,18 @@ class CompressPass:
 
     def chunk(self, number: int, partition: Partition) -> Summary:
         random = np.random.default_rng([self.policy.settings.seed, 1, number])
-        compressor = Compressor(self.policy, self.quantizer, self.rows_so_far, random)
+        batches = decode(partition, self.features, self.policy.budget)
+        if partition.is_huge and not self.policy.settings.memory:
+            compress = partial(self._compressed, rows_so_far=max(self.rows_so_far, partition.rows))
+            return compress_in_slices(batches, compress, self.policy, self.quantizer, random, partition.threads)
+        return self._compressed(batches, self.quantizer, random, self.rows_so_far)
+
+    def _compressed(
+        self, batches: Iterable[Decoded], quantizer: Quantizer | None, random: np.random.Generator, rows_so_far: int
+    ) -> Summary:
+        compressor = Compressor(self.policy, quantizer, rows_so_far, random)
         captions = CaptionStore(self.features.schema.captions)
-        for decoded in decode(partition, self.features, self.policy.budget):
+        for decoded in batches:
             compressor.add(decoded.rows, decoded.vocabulary)
             captions.add(decoded)
         summary = compressor.finish(decoded.vocabulary, decoded.totals)

@@ -1,8 +1,9 @@
 """Writing a table, with each row's cluster, as a folder of Parquet files."""
 
+import base64
 import hashlib
 import json
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
@@ -25,6 +26,7 @@ from dask_scalable.store.files import WRITE_REMEDY
 
 _BYTES_BEFORE_SORTING, _TRIAL_ROWS = 128 * 10**6, 4096
 # Readers of Parquet folders pass over names that start with an underscore.
+_CODED = pa.dictionary(pa.int32(), pa.string())
 _MARKER = "_dask_scalable.json"
 
 
@@ -49,7 +51,7 @@ class WritePass:
                     paths.append(f"{folder}/{path}")
                     if self.by_cluster and not system.async_impl:
                         system.makedirs(paths[-1].rpartition("/")[0], exist_ok=True)
-                    _write(system, paths[-1], parts)
+                    _write(system, paths[-1], parts, self.input_schema)
             except Unreadable:
                 for path in paths:
                     system.rm_file(path)
@@ -61,13 +63,15 @@ class WritePass:
 
     def _labelled(self, partition: Partition, counts: Ints) -> Iterator[pa.RecordBatch]:
         """With the columns and types that all output files share. Adds to `counts`."""
-        features = self.predictor.features
-        for batch, rows, *_ in decode(partition, features, whole_width=len(self.input_schema)):
-            labels = self.predictor.scored_labels(features.space.points_of_rows(rows))
+        schema = None
+        for batch, rows, *_ in decode(partition, self.predictor.features, whole_width=len(self.input_schema)):
+            labels = self.predictor.scored_rows(rows)
             found = dict(zip(batch.schema.names, batch.columns, strict=True))
             counts += np.bincount(labels["cluster"], minlength=len(counts))
-            columns = [_conformed(found.get(column.name), column, batch.num_rows) for column in self.input_schema]
-            output = pa.RecordBatch.from_arrays(columns, schema=self.input_schema)
+            if schema is None:
+                schema = self.input_schema if self.by_cluster else _with_dictionaries(self.input_schema, found)
+            columns = [_conformed(found.get(column.name), column, batch.num_rows) for column in schema]
+            output = pa.RecordBatch.from_arrays(columns, schema=schema)
             for name, values in labels.items():
                 output = output.append_column(self.added[name], pa.array(values))
             yield output
@@ -89,29 +93,54 @@ class WritePass:
                 yield f"{key}={cluster}/{name}-{number:04d}.parquet", table.drop([key]).take(rows).to_batches()
 
 
+def _with_dictionaries(schema: pa.Schema, first: Mapping[str, pa.Array]) -> pa.Schema:
+    """Text that was read in a dictionary is written from it, which is several times faster."""
+    fields = [
+        own.with_type(_CODED)
+        if own.type == pa.string() and own.name in first and first[own.name].type == _CODED
+        else own
+        for own in schema
+    ]
+    return pa.schema(fields, schema.metadata)
+
+
 def _conformed(values: pa.Array | None, column: pa.Field, rows: int) -> pa.Array:
     if values is None or values.null_count == rows:
         return pa.nulls(rows, column.type)
+    if column.type == _CODED != values.type:
+        return values.cast(pa.string()).dictionary_encode()
     return values.cast(column.type, safe=not pa.types.is_floating(column.type))
 
 
-def _write(system: Any, path: str, batches: Any) -> None:
+def _write(system: Any, path: str, batches: Any, source: pa.Schema) -> None:
     with pa.OSFile(path, "wb") if is_local(system) else system.open(path, "wb") as stream:
         writer = None
         try:
             for batch in batches:
-                writer = writer or _writer(stream, batch)
+                writer = writer or _writer(stream, batch, source)
                 writer.write_batch(batch)
         finally:
             if writer is not None:
                 writer.close()
 
 
-def _writer(stream: Any, first: pa.RecordBatch) -> pq.ParquetWriter:
+def _writer(stream: Any, first: pa.RecordBatch, source: pa.Schema) -> pq.ParquetWriter:
+    """Readers are told the types of the `source`, whatever is written from a dictionary."""
+    told = pa.schema(
+        [source.field(own.name) if own.name in source.names else own for own in first.schema], source.metadata
+    )
+    if told.equals(first.schema):
+        return pq.ParquetWriter(stream, first.schema, **_encodings(first))
+    writer = pq.ParquetWriter(stream, first.schema, store_schema=False, **_encodings(first))
+    writer.add_key_value_metadata({**(source.metadata or {}), b"ARROW:schema": base64.b64encode(told.serialize())})
+    return writer
+
+
+def _encodings(first: pa.RecordBatch) -> dict[str, Any]:
     """Dictionaries and compression cost time, so floats go without those that their first values gain nothing by."""
     if any(pa.types.is_nested(plain_type(column.type)) for column in first.schema):
         # Options by column would have to name the leaves, which Parquet spells in its own way.
-        return pq.ParquetWriter(stream, first.schema)
+        return {}
     coded, compression = first.schema.names, dict.fromkeys(first.schema.names, "snappy")
     for column in first.schema:
         if pa.types.is_floating(column.type):
@@ -122,7 +151,7 @@ def _writer(stream: Any, first: pa.RecordBatch) -> pq.ParquetWriter:
                 compression[column.name] = (
                     "none" if len(pa.compress(content, "snappy")) > 0.95 * len(content) else "snappy"
                 )
-    return pq.ParquetWriter(stream, first.schema, use_dictionary=coded, compression=compression)
+    return {"use_dictionary": coded, "compression": compression}
 
 
 def _added_names(predictor: Predictor, schema: pa.Schema) -> dict[str, str]:

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dask_scalable.arrays import Floats
-from dask_scalable.kernels.columns import rescale
+from dask_scalable.kernels.columns import put_asinh, rescale
 from dask_scalable.kernels.points import Points
 from dask_scalable.summary.cells import Cells
 from dask_scalable.summary.rows import Rows, typical_values
@@ -44,8 +44,11 @@ class Space:
         """The table's values as features, before scaling; or back."""
         columns = np.flatnonzero(self.log_scale)
         if len(columns):
-            values, s = values.copy(), self.log_scale[columns]
-            values[:, columns] = np.sinh(values[:, columns]) * s if inverse else np.arcsinh(values[:, columns] / s)
+            values, s = values.astype(np.float64, order="C"), self.log_scale[columns]
+            if inverse:
+                values[:, columns] = np.sinh(values[:, columns]) * s
+            else:
+                put_asinh(values, columns, s, values, columns)
         return values
 
     @property
@@ -87,10 +90,10 @@ class Space:
         points = Points.of_values(rows.values, rows.gaps)._replace(weight=rows.weight)
         if not self.vocabulary.columns:
             return points
-        known = rows.codes >= 0
-        level = rows.codes[known].astype(np.int64)
+        (n, columns), absent = rows.codes.shape, np.flatnonzero(rows.codes < 0)
+        level = (np.delete(rows.codes, absent) if len(absent) else rows.codes.ravel()).astype(np.int64)
         return points._replace(
-            level_start=np.concatenate([[0], np.cumsum(known.sum(axis=1))]),
+            level_start=np.concatenate([[0], np.cumsum(columns - np.bincount(absent // columns, minlength=n))]),
             level=level,
             level_share=self.level_weight[level],
             level_column=self.vocabulary.column_of,

@@ -1,9 +1,9 @@
 """Weight, mean and centred scatter by the pairwise update, which does not cancel."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from dask_scalable.arrays import Floats, Ints
-from dask_scalable.kernels.compile import kernel
+from dask_scalable.kernels.compile import helper, kernel
 from dask_scalable.kernels.simd import (
     DOUBLE_LANES,
     filled,
@@ -37,7 +37,6 @@ def add_complete_rows(values: Floats, origin: Floats, weight: Floats, cell: Ints
     """Add values[p] - origin to cell[p], unless that is -1. The fast case: no gaps, no cross."""
     rows, weights, mean, scatter = target.rows, target.weight, target.mean, target.scatter
     d = values.shape[1]
-    vector_part = d - d % DOUBLE_LANES
     for p in range(len(cell)):
         own = take(cell, min(p + _LOOK_AHEAD, len(cell) - 1)) * d
         for j in range(0, min(d, 64), DOUBLE_LANES):
@@ -51,15 +50,30 @@ def add_complete_rows(values: Floats, origin: Floats, weight: Floats, cell: Ints
         gain = before * pull
         put(weights, c, before + w)
         put(rows, c, take(rows, c) + 1)
-        for j in range(0, vector_part, DOUBLE_LANES):
-            old = load(mean, c * d + j)
-            step = load(values, p * d + j) - load(origin, j) - old
-            store(mean, c * d + j, multiply_add(step, filled(mean, pull), old))
-            store(scatter, c * d + j, multiply_add(step * filled(mean, gain), step, load(scatter, c * d + j)))
-        for j in range(vector_part, d):
+        if d >= DOUBLE_LANES:
+            # The last vector may overlap the one before, so it is read first and written last.
+            j, last = d - DOUBLE_LANES, (c + 1) * d - DOUBLE_LANES
+            last_mean, last_scatter = load(mean, last), load(scatter, last)
+            last_step = load(values, p * d + j) - load(origin, j) - last_mean
+            for j in range(0, d - DOUBLE_LANES, DOUBLE_LANES):
+                old = load(mean, c * d + j)
+                step = load(values, p * d + j) - load(origin, j) - old
+                store(mean, c * d + j, multiply_add(step, filled(mean, pull), old))
+                store(scatter, c * d + j, multiply_add(step * filled(mean, gain), step, load(scatter, c * d + j)))
+            store(mean, last, multiply_add(last_step, filled(mean, pull), last_mean))
+            store(scatter, last, multiply_add(last_step * filled(mean, gain), last_step, last_scatter))
+        for j in range(0 if d >= DOUBLE_LANES else d):
             delta = take(values, p * d + j) - take(origin, j) - take(mean, c * d + j)
             put(mean, c * d + j, take(mean, c * d + j) + delta * pull)
             put(scatter, c * d + j, take(scatter, c * d + j) + delta * gain * delta)
+
+
+@helper
+def _with_value(value: Any, w: Any, tiny: Any, before: Any, mean: Any, scatter: Any) -> tuple[Any, Any, Any]:
+    """Vectors of (weight, mean, scatter), after a value that may be NaN."""
+    known, step = where_known(value, w), known_difference(value, mean)
+    move = step * (known / greater(before + known, tiny))
+    return before + known, mean + move, multiply_add(move * before, step, scatter)
 
 
 @kernel
@@ -67,7 +81,6 @@ def add_incomplete_rows(values: Floats, origin: Floats, weight: Floats, cell: In
     """The same with column weights, so that values may be NaN. No cross."""
     rows, weights, mean, scatter, column_weight, _ = target
     d, tiny = values.shape[1], filled(values, 1e-300)
-    vector_part = d - d % DOUBLE_LANES
     for p in range(len(cell)):
         own = take(cell, min(p + _LOOK_AHEAD, len(cell) - 1)) * d
         for j in range(0, min(d, 64), DOUBLE_LANES):
@@ -80,15 +93,19 @@ def add_incomplete_rows(values: Floats, origin: Floats, weight: Floats, cell: In
         w = take(weight, p)
         put(weights, c, take(weights, c) + w)
         put(rows, c, take(rows, c) + 1)
-        for j in range(0, vector_part, DOUBLE_LANES):
-            at, value = c * d + j, load(values, p * d + j) - load(origin, j)
-            old, before, known = load(mean, at), load(column_weight, at), where_known(value, filled(values, w))
-            step = known_difference(value, old)
-            move = step * (known / greater(before + known, tiny))
-            store(column_weight, at, before + known)
-            store(mean, at, old + move)
-            store(scatter, at, multiply_add(move * before, step, load(scatter, at)))
-        for j in range(vector_part, d):
+        if d >= DOUBLE_LANES:
+            each, at = filled(values, w), (c + 1) * d - DOUBLE_LANES
+            value = load(values, (p + 1) * d - DOUBLE_LANES) - load(origin, d - DOUBLE_LANES)
+            last = _with_value(value, each, tiny, load(column_weight, at), load(mean, at), load(scatter, at))
+            for j in range(0, d, DOUBLE_LANES):
+                at, new = c * d + min(j, d - DOUBLE_LANES), last
+                if j < d - DOUBLE_LANES:
+                    value = load(values, p * d + j) - load(origin, j)
+                    new = _with_value(value, each, tiny, load(column_weight, at), load(mean, at), load(scatter, at))
+                store(column_weight, at, new[0])
+                store(mean, at, new[1])
+                store(scatter, at, new[2])
+        for j in range(0 if d >= DOUBLE_LANES else d):
             at = c * d + j
             delta, earlier = take(values, p * d + j) - take(origin, j) - take(mean, at), take(column_weight, at)
             if delta == delta:
@@ -104,27 +121,35 @@ def count_levels(
 ) -> None:
     """Each cell's weight at each level, as a CSR matrix (counts, levels, starts). Cell or code -1 adds nothing.
 
-    `starts` comes as zeros, with one more to spare, and `place`, for each level, as -1. `order` is scratch.
+    `starts` comes as zeros, with one more to spare; `counts` as zeros; and `place`, for each level, as -1. `order` is
+    scratch.
     """
-    for c in cell:
-        starts[c + 2] += c >= 0
+    for p in range(len(cell)):
+        put(starts, cell[p] + 2, take(starts, cell[p] + 2) + (cell[p] >= 0))
     for c in range(2, len(starts)):
         starts[c] += starts[c - 1]
     for p in range(len(cell)):
         if cell[p] >= 0:
-            order[starts[cell[p] + 1]] = p
-            starts[cell[p] + 1] += 1
-    first, used = 0, 0
+            at = take(starts, cell[p] + 1)
+            put(order, at, p)
+            put(starts, cell[p] + 1, at + 1)
+    first, used, columns, last = 0, 0, codes.shape[1], max(starts[-1] - 1, 0)
     for c in range(len(starts) - 2):
         own = used
         for i in range(first, starts[c + 1]):
-            prefetch(codes, take(order, min(i + _LOOK_AHEAD, max(starts[-1] - 1, 0))) * codes.shape[1])
-            for code in codes[order[i]]:
+            ahead, p = take(order, min(i + _LOOK_AHEAD, last)), take(order, i)
+            prefetch(codes, ahead * columns)
+            prefetch(weight, ahead)
+            for at in range(p * columns, (p + 1) * columns):
+                code = take(codes, at)
                 if code >= 0:
-                    if place[code] < own:
-                        place[code], levels[used], counts[used] = used, code, 0.0
-                        used += 1
-                    counts[place[code]] += weight[order[i]]
+                    # By arithmetic, as no branch on whether the level is new could be predicted.
+                    known = int(take(place, code))
+                    is_new = (known - own) >> 63
+                    entry, used = known + ((used - known) & is_new), used - is_new
+                    put(place, code, entry)
+                    put(levels, entry, code)
+                    put(counts, entry, take(counts, entry) + take(weight, p))
         first, starts[c + 1] = starts[c + 1], used
 
 

@@ -323,6 +323,12 @@ def _size_bits(vector: Vector) -> int:
     return int(2 ** (vector.dtype.bitwidth - 1) - MAX_TAGS)
 
 
+def _keep_tagged(builder: Any, vector: Vector, best: Any, distances: Any, tags: Any) -> Any:
+    new = builder.or_(_masked(builder, vector, distances, _size_bits(vector)), tags)
+    old = builder.bitcast(best, _bits(vector))
+    return builder.bitcast(builder.select(builder.icmp_signed("<", new, old), new, old), best.type)
+
+
 @intrinsic
 def keep_tagged(_: Any, best: Any, distances: Any, tag: Any) -> Any:
     """Drop the sign of `distances`, write `tag` over their 8 lowest bits, and keep the lesser in each lane.
@@ -332,11 +338,36 @@ def keep_tagged(_: Any, best: Any, distances: Any, tag: Any) -> Any:
 
     def emit(_: Any, builder: Any, __: Any, values: Any) -> Any:
         tags = _broadcast(builder, builder.trunc(values[2], _bits(best).element), best.lanes)
-        new = builder.or_(_masked(builder, best, values[1], _size_bits(best)), tags)
-        old = builder.bitcast(values[0], _bits(best))
-        return builder.bitcast(builder.select(builder.icmp_signed("<", new, old), new, old), values[0].type)
+        return _keep_tagged(builder, best, values[0], values[1], tags)
 
     return best(best, best, types.int64), emit
+
+
+@intrinsic
+def keep_lane_tagged(_: Any, best: Any, distances: Any, first: Any) -> Any:
+    """As `keep_tagged`, with tags that count the lanes from `first`."""
+
+    def emit(_: Any, builder: Any, __: Any, values: Any) -> Any:
+        tags = _broadcast(builder, builder.trunc(values[2], _bits(best).element), best.lanes)
+        tags = builder.add(tags, _bits(best)(list(range(best.lanes))))
+        return _keep_tagged(builder, best, values[0], values[1], tags)
+
+    return best(best, best, types.int64), emit
+
+
+@intrinsic
+def least_tagged(_: Any, best: Any) -> Any:
+    """(tag, distance) of the least lane."""
+    result = types.Tuple([types.int64, best.dtype])
+
+    def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        whole, name = _bits(best).element, f"llvm.vector.reduce.smin.v{best.lanes}i{best.dtype.bitwidth}"
+        found = _call(builder, name, whole, builder.bitcast(values[0], _bits(best)))
+        tag = builder.zext(builder.and_(found, whole(MAX_TAGS - 1)), ir.IntType(64))
+        distance = builder.bitcast(builder.and_(found, whole(_size_bits(best))), values[0].type.element)
+        return context.make_tuple(builder, result, [tag, distance])
+
+    return result(best), emit
 
 
 @intrinsic
@@ -359,14 +390,14 @@ def store_tags(_: Any, array: Any, position: Any, best: Any) -> Any:
 
 
 @intrinsic
-def double_at(_: Any, address: Any, position: Any) -> Any:
-    """Element `position` of the float64 buffer that starts at `address`."""
+def element_at(_: Any, address: Any, position: Any, kind: Any) -> Any:
+    """Element `position` of the buffer that starts at `address`, whose `kind` is a NumPy scalar type."""
 
-    def emit(_: Any, builder: Any, __: Any, values: Any) -> Any:
-        start = builder.inttoptr(values[0], ir.DoubleType().as_pointer())
+    def emit(context: Any, builder: Any, __: Any, values: Any) -> Any:
+        start = builder.inttoptr(values[0], context.get_value_type(kind.instance_type).as_pointer())
         return builder.load(builder.gep(start, [values[1]]), align=1)
 
-    return types.float64(types.int64, types.intp), emit
+    return kind.instance_type(types.int64, types.intp, kind), emit
 
 
 @intrinsic

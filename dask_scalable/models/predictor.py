@@ -1,6 +1,6 @@
 """One model, without its summary: all that labelling rows needs."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -11,6 +11,7 @@ from dask_scalable.features.features import FittedFeatures
 from dask_scalable.features.space import per_column
 from dask_scalable.history import Skipped
 from dask_scalable.kernels.points import Points, standard_squares
+from dask_scalable.kernels.products import squares_of
 from dask_scalable.models.base import ClusterModel
 from dask_scalable.models.clustering import Clustering
 from dask_scalable.models.data_checks import folded_shares, unseen_notes
@@ -62,6 +63,19 @@ class Predictor:
     def scored_labels(self, points: Points) -> Outputs:
         labels = self.labels(points)
         return labels | {"outlier_score": self.outlier_scores(points, labels["cluster"].astype(np.int64))}
+
+    def scored_rows(self, rows: Rows) -> Outputs:
+        """As `scored_labels`. Incomplete rows go apart, since one of them would put all on a slower path."""
+        space, scaled = self.features.space, self.features.space.scaled(rows)
+        incomplete = np.flatnonzero(np.isnan(squares_of(scaled.values))) if rows.gaps else np.empty(0, np.int64)
+        if not 0 < len(incomplete) < len(rows) / 2:
+            return self.scored_labels(space.points_of_scaled(scaled))
+        own = self.scored_labels(space.points_of_scaled(scaled.take(incomplete)))
+        scaled.values[incomplete] = 0.0
+        found = self.scored_labels(space.points_of_scaled(replace(scaled, gaps=False)))
+        for name, column in found.items():
+            column[incomplete] = own[name]
+        return found
 
     @cached_property
     def _level_squares(self) -> Floats:

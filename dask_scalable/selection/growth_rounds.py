@@ -19,6 +19,7 @@ _MOST_ROUNDS = 40
 # For groups, splits without a valley only have to break up lumps of several groups, and then they stop.
 _BLIND_ROUNDS, _BLIND_COMPONENTS = 9, 160
 _TILES_TO_BE_TESTABLE = 8
+_MANY, _MISFITS = 64, 0.1  # components, and the share of rows in those that fail
 
 
 def tile_test(k: int, verdict: TileResults, split: Ints, outcome: str) -> TileTest:
@@ -52,6 +53,10 @@ class MixtureGrower:
             label = model.draw_labels(points, self._random)
             tiling, verdict = self.test(self._evidence, label, model)
             split, outcome = label[:0], ""
+            if self._only_parts_values(verdict):
+                rounds.append(tile_test(len(model), verdict, split, "stopped"))
+                self._record.stopped = "its many clusters still fail their tiles, and splits only part repeated values"
+                return
             if len(model) < self._most and len(rounds) < _MOST_ROUNDS:
                 split = self.split(split_seeds(tiling, verdict, model), self._nominated(verdict))
                 outcome = f"split {len(split)}" if len(self.model) > len(model) else ""
@@ -97,6 +102,13 @@ class MixtureGrower:
         # Too few rows fail no tile. Diagonal components get no such benefit of the doubt: any tilt would split them.
         untestable = verdict.weight < _TILES_TO_BE_TESTABLE * self._settings.rows_per_tile
         return verdict.nominated | (untestable & self.model.is_full)
+
+    def _only_parts_values(self, verdict: TileResults) -> bool:
+        """Categories and whole numbers have valleys at every scale, so a real table could be split without end."""
+        evidence, is_late = self._evidence, len(self._record.rounds) >= _BLIND_ROUNDS
+        is_discrete = evidence.rows.codes.shape[1] or evidence.resolution.step.any()
+        misfits = verdict.weight[verdict.nominated].sum() / verdict.weight.sum()
+        return bool(self._for_groups and is_late and is_discrete and len(self.model) >= _MANY and misfits > _MISFITS)
 
     def _is_murky(self) -> bool:
         # Many groups in many columns can look like one Gaussian from every side.

@@ -1,5 +1,6 @@
 """The arithmetic of tiles: how many parts each axis gets, which values share a part, and tile numbers."""
 
+import heapq
 import math
 from collections.abc import Sequence
 
@@ -28,11 +29,12 @@ def tiles_by_kind(rows: float, rows_per_tile: float, emphasis: float) -> tuple[f
 
 def balance(shares: Floats, parts: int) -> Ints:
     """Each value's part: the heaviest value not yet placed goes to the lightest part."""
-    part, filled = np.zeros(len(shares), np.int64), np.zeros(parts)
-    for value in np.argsort(-shares, kind="stable"):
-        part[value] = filled.argmin()
-        filled[part[value]] += shares[value]
-    return part
+    order, lightest, dealt = np.argsort(-shares, kind="stable"), [(0.0, part) for part in range(parts)], []
+    for share in shares[order].tolist():
+        filled, part = lightest[0]
+        heapq.heapreplace(lightest, (filled + share, part))
+        dealt.append(part)
+    return np.array(dealt, np.int64)[np.argsort(order)]
 
 
 def tile_parts(tile: int, parts: Sequence[int] | Ints) -> list[int]:

@@ -13,7 +13,7 @@ from pyarrow import types
 from dask_scalable.arrays import Floats, Ints, Mask, aligned
 from dask_scalable.errors import InputError
 from dask_scalable.features.features import Features
-from dask_scalable.kernels.columns import interleave
+from dask_scalable.kernels.columns import Interleaved, Nullable, count_indices, interleave, look_up
 from dask_scalable.kernels.products import squares_of
 from dask_scalable.schema import Column
 from dask_scalable.sources.kinds import is_list, kind_of, plain_type
@@ -99,30 +99,30 @@ class _Decoder:
         n = batch.num_rows
         arrays |= {name: as_lists(arrays[name], name, file) for name in self._lengths if name in arrays}
         self._check_lengths(file, arrays)
-        values, low, high, finite = self._numbers(arrays, n)
-        zeros = 0
+        (values, low, high, missing), zeros = self._numbers(arrays, n), 0
         if self._unit is not None:
             zeros = _to_unit_length(values, self._unit)
-            (low, high), finite = _ranges(values), finite and not zeros
+            (low, high), missing = _ranges(values), _missing(values) if zeros or missing.any() else missing
         codes, distinct = (np.full((n, len(self._categorical)), -1, np.int32), np.zeros_like(self.totals.distinct))
+        unknown = np.full(len(self._categorical), n)
         for position, column in enumerate(self._categorical):
             if column.name not in self._unread:
-                codes[:, position], distinct[position] = self._levels(position, _extract(arrays, column, n))
-        rows, totals = self._screened(
-            file, Rows(values, codes, self._weights(file, arrays, n), not finite, ids), low, high
-        )
+                unknown[position], distinct[position] = self._levels(position, _extract(arrays, column, n), codes)
+        rows = Rows(values, codes, self._weights(file, arrays, n), bool(missing.any()), ids)
+        rows, totals = self._screened(file, rows, low, high, missing, unknown)
         self.totals += replace(totals, distinct=distinct, zero_vectors=np.array([zeros]))
         if len(self._level_of) > len(self.vocabulary.named):
             self.vocabulary = Vocabulary(len(self._categorical), tuple(self._level_of))
         return rows
 
-    def _numbers(self, arrays: dict[str, pa.Array], n: int) -> tuple[Floats, Floats, Floats, bool]:
-        """As `interleave`. A list column is copied straight from its buffer, in which its rows already lie."""
-        plain = [numbers_of(_extract(arrays, self._numeric[j], n)) for j in self._plain]
+    def _numbers(self, arrays: dict[str, pa.Array], n: int) -> Interleaved:
+        """A list column is copied straight from its buffer, in which its rows already lie."""
+        plain = [_uncopied(_extract(arrays, self._numeric[j], n)) for j in self._plain]
         if not self._lengths:
             return interleave(plain, n)
         values, (low, high) = aligned((n, len(self._numeric))), np.empty((2, len(self._numeric)))
-        values[:, self._plain], low[self._plain], high[self._plain], finite = interleave(plain, n)
+        missing, own = np.zeros(len(low), np.int64), self._plain
+        values[:, own], low[own], high[own], missing[own] = interleave(plain, n)
         for name, place in self._places.items():
             vectors = vectors_of(arrays.get(name), n, self._lengths[name])
             with np.errstate(invalid="ignore"):
@@ -132,8 +132,9 @@ class _Decoder:
                     vectors.max(axis=0, initial=-np.inf),
                 )
             if not (np.isfinite(low[place]).all() and np.isfinite(high[place]).all()):
-                (low[place], high[place]), finite = _ranges(values[:, place]), False
-        return values, low, high, finite
+                values[:, place][np.isnan(vectors)] = np.nan  # no signalling ones
+                (low[place], high[place]), missing[place] = _ranges(values[:, place]), _missing(values[:, place])
+        return Interleaved(values, low, high, missing)
 
     def _check_lengths(self, file: str, arrays: dict[str, pa.Array]) -> None:
         for name, length in self._lengths.items():
@@ -159,10 +160,10 @@ class _Decoder:
             )
         return weight
 
-    def _levels(self, position: int, array: pa.Array) -> tuple[Ints, int]:
-        """Each row's level, and the number of distinct values."""
+    def _levels(self, position: int, array: pa.Array, codes: Ints) -> tuple[int, int]:
+        """Fills in the column of `codes`. Returns the numbers of missing and of distinct values."""
         if array.null_count == len(array):
-            return np.full(len(array), -1, np.int32), 0
+            return len(array), 0
         if kind_of(array.type) == "nested":
             array = pa.array(
                 [None if v is None else json.dumps(v, default=str) for v in array.to_pylist()], pa.string()
@@ -172,8 +173,13 @@ class _Decoder:
         if not types.is_dictionary(array.type):
             array = array.dictionary_encode()
         size = len(array.dictionary)
-        index = _from_buffers(array.indices, np.int64, size)
-        counts = np.bincount(index, minlength=size + 1)[:size]
+        # Read-only, as Arrow's own buffers are, so that the kernels are compiled once.
+        index, parts = _from_buffers(array.indices, np.int32, size), np.zeros((4, size + 1), np.int32)
+        index.flags.writeable = False
+        if index.view(np.uint32).max() > size:
+            raise InputError(f"Column {self._categorical[position].name!r} has a damaged dictionary. Write it again.")
+        count_indices(index, parts)
+        counts = parts.sum(axis=0)[:size]
         # The batches of a row group share its dictionary.
         known, level = self._dictionaries.get(position, (None, counts))
         if known is None or not known.equals(array.dictionary):
@@ -186,7 +192,8 @@ class _Decoder:
         for place, text in zip(new.tolist(), _texts(array.dictionary.take(positions)), strict=True):
             found = -1 if text is None else self._level_of.get((position, text))
             level[place] = found or self._admit(position, str(text), counts[place] / len(index))
-        return level[index], int(np.count_nonzero(counts))
+        look_up(level, index, codes, position)
+        return len(index) - int(counts[level[:size] >= 0].sum()), int(np.count_nonzero(counts))
 
     def _admit(self, position: int, text: str, share: float) -> int:
         text = self._categorical[position].category(text)
@@ -197,23 +204,20 @@ class _Decoder:
         self._room[position] -= 1
         return self._level_of.setdefault((position, text), len(self._categorical) + len(self._level_of))
 
-    def _screened(self, file: str, rows: Rows, low: Floats, high: Floats) -> tuple[Rows, Totals]:
+    def _screened(
+        self, file: str, rows: Rows, low: Floats, high: Floats, gaps: Ints, category_gaps: Ints
+    ) -> tuple[Rows, Totals]:
         """Infinities become gaps; rows with gaps are kept, dropped or refused; weightless rows are set aside."""
         totals = Totals.none(len(self._numeric), len(self._categorical))
         weightless = 0 if self._weight is None else len(rows) - np.count_nonzero(rows.weight)
         if weightless:
             rows = rows.take(np.flatnonzero(rows.weight))
-            low, high = _ranges(rows.values)
-        infinite, gaps, category_gaps = totals.infinite, totals.gaps, (rows.codes < 0).sum(axis=0)
-        if rows.gaps:
-            if (low == -np.inf).any() or (high == np.inf).any():
-                infinite = np.isinf(rows.values).sum(axis=0)
-                rows.values[np.isinf(rows.values)] = np.nan
-                low, high = _ranges(rows.values)
-            places = np.flatnonzero(np.isnan(rows.values))
-            # A signalling NaN would make NumPy warn at every sum.
-            rows.values.ravel()[places] = np.nan
-            gaps = np.bincount(places % len(low), minlength=len(low))
+            (low, high), gaps, category_gaps = _ranges(rows.values), _missing(rows.values), (rows.codes < 0).sum(axis=0)
+        infinite = totals.infinite
+        if (low == -np.inf).any() or (high == np.inf).any():
+            infinite = np.isinf(rows.values).sum(axis=0)
+            rows.values[np.isinf(rows.values)] = np.nan
+            (low, high), gaps, rows = _ranges(rows.values), gaps + infinite, replace(rows, gaps=True)
 
         dropped, lacking = 0, np.concatenate([gaps, category_gaps]) * self._is_needed
         if self._missing != "marginalise" and lacking.any():
@@ -227,11 +231,7 @@ class _Decoder:
                 )
             whole = np.flatnonzero(~np.hstack([np.isnan(rows.values), rows.codes < 0])[:, self._is_needed].any(axis=1))
             dropped, rows = len(rows) - len(whole), rows.take(whole)
-            (low, high), gaps, category_gaps = (
-                _ranges(rows.values),
-                np.isnan(rows.values).sum(axis=0),
-                (rows.codes < 0).sum(axis=0),
-            )
+            (low, high), gaps, category_gaps = _ranges(rows.values), _missing(rows.values), (rows.codes < 0).sum(axis=0)
             rows = replace(rows, gaps=bool(gaps.any()))
         for j in np.flatnonzero(np.maximum(-low, high) > _LARGEST_VALUE):
             raise InputError(
@@ -245,6 +245,18 @@ class _Decoder:
 
 def _ranges(values: Floats) -> tuple[Floats, Floats]:
     return np.fmin.reduce(values, initial=np.inf), np.fmax.reduce(values, initial=-np.inf)
+
+
+def _missing(values: Floats) -> Ints:
+    return np.isnan(values).sum(axis=0)
+
+
+def _uncopied(array: pa.Array) -> Floats | Nullable:
+    """As `numbers_of`, but plain numbers stay in Arrow's buffers, at their own width."""
+    if not (types.is_floating(array.type) or types.is_integer(array.type)) or array.null_count == len(array):
+        return numbers_of(array)
+    bitmap, values = array.buffers()[0], _stored_values(array)
+    return Nullable(values, np.frombuffer(bitmap, np.uint8), array.offset) if array.null_count else values
 
 
 def vectors_of(lists: pa.Array | None, rows: int, length: int) -> Floats:
@@ -314,14 +326,19 @@ def numbers_of(array: pa.Array) -> Floats:
 
 def _from_buffers(array: pa.Array, dtype: Any, null: float) -> Floats:
     """Arrow's own conversions to and from NumPy import pandas, which takes a third of a second."""
-    found, start, stop = array.type, array.offset, array.offset + len(array)
-    letter = "f" if types.is_floating(found) else "i" if types.is_signed_integer(found) else "u"
-    known, content = array.buffers()
     with np.errstate(invalid="ignore"):
-        values = np.frombuffer(content, f"{letter}{found.byte_width}", stop)[start:].astype(dtype, copy=False)
+        values = _stored_values(array).astype(dtype, copy=False)
     if not array.null_count:
         return values
-    return np.where(np.unpackbits(np.frombuffer(known, np.uint8), count=stop, bitorder="little")[start:], values, null)
+    bits = np.unpackbits(np.frombuffer(array.buffers()[0], np.uint8), bitorder="little")
+    return np.where(bits[array.offset : array.offset + len(array)].view(bool), values, null)
+
+
+def _stored_values(array: pa.Array) -> Floats:
+    """With whatever lies in the places of nulls."""
+    letter = "f" if types.is_floating(array.type) else "i" if types.is_signed_integer(array.type) else "u"
+    stop = array.offset + len(array)
+    return np.frombuffer(array.buffers()[1], f"{letter}{array.type.byte_width}", stop)[array.offset :]
 
 
 def _texts(values: pa.Array) -> list[str | None]:

@@ -24,6 +24,7 @@ MAGIC = b"PAR1"
 _LOCAL_BUFFER, _LEAST_REMOTE_BUFFER = 2**12, 2**16
 # One connection to a store is slower than several.
 _LARGEST_REQUEST, _WINDOW_BYTES = 16 * 2**20, 64 * 2**20
+_SMALL_DICTIONARY = 2**16
 
 
 @lru_cache(8)
@@ -136,14 +137,16 @@ class RowGroup(Piece):
 
     def _decoded(self, reading: Reading, fetched: dict[int, Any] | None) -> Iterator[pa.RecordBatch]:
         metadata, columns, is_remote = _metadata(self.footer), self._stored(reading.columns), self.is_remote
-        names = set(metadata.schema.to_arrow_schema().names)
+        schema = metadata.schema.to_arrow_schema()
+        names, texts = set(schema.names), {own.name for own in schema if own.type == pa.string()}
         if columns is not None:
             columns = [name for name in columns if name in names]
         chunks = self.chunks(reading.columns)
         # Text then stays in its dictionary; the delta encodings cannot be read that way.
         coded = [
             chunk.path_in_schema
-            for chunk in (chunks if reading.columns is not None else ())
+            for chunk in chunks
+            if reading.columns is not None or _has_small_dictionary(chunk, texts)
             if chunk.physical_type == "BYTE_ARRAY" and chunk.has_dictionary_page and chunk.path_in_schema in names
             if not any(encoding.startswith("DELTA") for encoding in chunk.encodings)
         ]
@@ -161,7 +164,12 @@ class RowGroup(Piece):
                 # Spark's timestamps reach beyond what nanoseconds can hold.
                 coerce_int96_timestamp_unit="us",
             )
-            yield from reader.iter_batches(reading.batch_rows, [self.number], columns, use_threads=False)
+            yield from reader.iter_batches(reading.batch_rows, [self.number], columns, use_threads=reading.is_parallel)
+
+
+def _has_small_dictionary(chunk: pq.ColumnChunkMetaData, texts: set[str]) -> bool:
+    size = chunk.data_page_offset - (chunk.dictionary_page_offset or chunk.data_page_offset)
+    return chunk.path_in_schema in texts and 0 < size < _SMALL_DICTIONARY
 
 
 class _Window(NamedTuple):

@@ -21,6 +21,7 @@ from dask_scalable.sources.missing import MissingValues
 
 # Enough work to hide a task's overhead, and little enough to spread over many workers.
 PARTITION_ROWS = 2**18
+HUGE_ROWS = 2**20
 PARTITION_BYTES = 256 * 10**6
 # The scheduler handles a few thousand tasks a second, so a larger table gets larger partitions.
 MOST_PARTITIONS = 16_384
@@ -59,6 +60,7 @@ class Reading(NamedTuple):
     columns: Sequence[str] | None  # None means all
     batch_rows: int
     prefetch_bytes: int
+    is_parallel: bool = False  # whether Arrow's threads may decode columns side by side
 
 
 class ValueRange(NamedTuple):
@@ -127,6 +129,7 @@ class Partition:
     fraction: float = 1.0  # of the rows, drawn at random
     seed: int = 0
     tally: Tally = field(default_factory=Tally)  # filled as it is read
+    threads: int = 1  # that its task may use, if it is huge
     on_data: Callable[[], None] | None = None  # called before each batch is handed on
 
     @property
@@ -136,6 +139,11 @@ class Partition:
     @property
     def rows(self) -> int:
         return round(self.fraction * sum(piece.rows for piece in self.pieces))
+
+    @property
+    def is_huge(self) -> bool:
+        """Whether a piece that cannot be divided has the rows of many partitions."""
+        return any(self.fraction * piece.rows > HUGE_ROWS for piece in self.pieces)
 
     def without(self, keys: Iterable[Key]) -> "Partition":
         keys = set(keys)
@@ -154,7 +162,7 @@ class Partition:
         is_empty, streams = True, dict[str, np.random.Generator]()
         starts = {piece.key: piece.start_row for piece in self.pieces}
         for pieces in (list(group) for _, group in groupby(self.pieces, type)):
-            for key, batch in pieces[0].read(pieces, Reading(columns, batch_rows, prefetch_bytes)):
+            for key, batch in pieces[0].read(pieces, Reading(columns, batch_rows, prefetch_bytes, self.threads > 1)):
                 if self.on_data is not None:
                     self.on_data()
                 for (what, name), count in json.loads((batch.schema.metadata or {}).get(_TALLY, "[]")):

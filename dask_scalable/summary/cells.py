@@ -10,7 +10,7 @@ from dask_scalable.arrays import Floats, Ints, aligned
 from dask_scalable.kernels.moments import Moments, add_complete_rows, add_incomplete_rows, add_moments, count_levels
 from dask_scalable.summary.rows import Rows
 
-_UNCOUNTED_VALUES = 2**20
+_UNCOUNTED_VALUES = 2**21
 
 
 @dataclass(frozen=True)
@@ -151,7 +151,7 @@ class CellBuilder:
             return
         (codes, weight, cell), self._uncounted = map(np.concatenate, zip(*self._uncounted, strict=True)), []
         count, most = len(self._moments.rows), min(codes.size, len(self._moments.rows) * self._levels)
-        starts, levels, counts = np.zeros(count + 2, np.int32), np.empty(most, np.int32), np.empty(most)
+        starts, levels, counts = np.zeros(count + 2, np.int32), np.empty(most, np.int32), np.zeros(most)
         scratch = np.empty(len(cell), np.int32), np.full(self._levels, -1, np.int32)
         count_levels(
             np.ascontiguousarray(codes, np.int32),

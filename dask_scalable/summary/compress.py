@@ -2,12 +2,14 @@
 
 import math
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 
 from dask_scalable.arrays import Floats, Ints, Mask
 from dask_scalable.errors import InputError
 from dask_scalable.kernels.divide import divide, leaves_of
+from dask_scalable.kernels.mixed_route import ChildTables, route_mixed
 from dask_scalable.kernels.nearest import Router, route
 from dask_scalable.schema import Schema
 from dask_scalable.settings import MIN_GROUP_ROWS, Settings
@@ -22,6 +24,9 @@ from dask_scalable.summary.shrink import join_small, merge_dense, shrink
 from dask_scalable.summary.skew import log_scales_for
 from dask_scalable.summary.summary import Summary, combine, compact
 from dask_scalable.summary.vocabulary import Vocabulary
+
+# Rows are placed and added a block at a time, while it is in the processor's cache.
+_BLOCK_VALUES, _FEWEST_IN_A_BLOCK = 2**19, 8192
 
 
 @dataclass(frozen=True)
@@ -124,8 +129,15 @@ class Quantizer:
             return len(self.rule.owners)
         return len(self.codebook.reach)
 
+    @cached_property
+    def _child_tables(self) -> ChildTables:
+        assert self.codebook is not None
+        return ChildTables.of(self.codebook, len(self.projection.centre))
+
     def place(self, rows: Rows) -> Ints:
         """Each row's DS cell, or -1 if it goes to secondary compression."""
+        if self.codebook is not None and self.rule is None and self.projection.is_sparse_for(rows):
+            return route_mixed(self.projection.sparse_points(rows, self.origin), self.codebook, self._child_tables)
         points = self.projection.of_rows(rows, self.origin)
         if self.codebook is None:
             assert self.rule is not None
@@ -159,7 +171,7 @@ class Compressor:
         self._own_rows += len(rows)
         self._rows_so_far = max(self._rows_so_far, self._own_rows)
         if self._quantizer is not None:
-            rows = self._discard(self._geometry.extend_rows(rows), self._quantizer, len(vocabulary))
+            rows = self._discard(rows, self._quantizer, len(vocabulary))
         if len(rows):
             self._waiting.append(rows)
         if sum(map(len, self._waiting)) >= self._policy.budget.buffer_rows:
@@ -185,11 +197,16 @@ class Compressor:
         """Add the rows that fit to DS, and return the others."""
         if self._discarded is None:
             self._discarded = CellBuilder(quantizer.words, len(quantizer.origin), self._policy.budget.full_scatter)
-        word = quantizer.place(rows)
-        self._discarded.add_rows(rows, quantizer.origin, word, levels)
-        self._samples.append(Sample.draw(rows, word, self._rate, self._random))
+        words, step = [], max(_BLOCK_VALUES // (len(quantizer.origin) + 2 * rows.codes.shape[1]), _FEWEST_IN_A_BLOCK)
+        for start in range(0, len(rows), step):
+            block = quantizer.geometry.extend_rows(rows.part(start, start + step))
+            words.append(quantizer.place(block))
+            self._discarded.add_rows(block, quantizer.origin, words[-1], levels)
+        word = np.concatenate(words)
+        sample = Sample.draw(rows, word, self._rate, self._random)
+        self._samples.append(replace(sample, rows=quantizer.geometry.extend_rows(sample.rows)))
         left = np.flatnonzero(word < 0)
-        return rows if len(left) == len(rows) else rows.take(left)
+        return quantizer.geometry.extend_rows(rows if len(left) == len(rows) else rows.take(left))
 
     def _compress_waiting(self, vocabulary: Vocabulary) -> None:
         if not self._waiting:

@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dask_scalable.arrays import Floats, Ints
+from dask_scalable.kernels.columns import put_asinh
 from dask_scalable.summary.cells import Cells
 from dask_scalable.summary.rows import Rows, Totals
 from dask_scalable.summary.sample import Sample
@@ -50,11 +51,14 @@ class Geometry:
         return column[np.flatnonzero(self.weights(width, 0)[0])]
 
     def with_copies(self, values: Floats) -> Floats:
-        """(..., the table's numeric columns), and the transformed copies after them."""
+        """One row or several of the table's numeric columns, and the transformed copies after them."""
         if not self.log_scales:
             return values
-        columns, scales = zip(*self.log_scales, strict=True)
-        return np.concatenate([values, np.arcsinh(values[..., list(columns)] / np.array(scales))], axis=-1)
+        (columns, scales), rows = map(np.array, zip(*self.log_scales, strict=True)), np.atleast_2d(values)
+        found = np.empty((len(rows), rows.shape[1] + len(columns)))
+        found[:, : rows.shape[1]] = rows
+        put_asinh(rows, columns, scales, found, rows.shape[1] + np.arange(len(columns)))
+        return found if values.ndim == 2 else found[0]
 
     def extend_rows(self, rows: Rows) -> Rows:
         return replace(rows, values=self.with_copies(rows.values)) if self.log_scales else rows

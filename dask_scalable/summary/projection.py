@@ -5,12 +5,15 @@ It only decides which rows share a cell. The cells' statistics are exact whateve
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import combinations, product
 from typing import Any
 
 import numpy as np
 
 from dask_scalable.arrays import Floats, Ints, aligned
 from dask_scalable.kernels.columns import add_level_points, rescale
+from dask_scalable.kernels.mixed_route import LevelPoints, MixedPoints
 from dask_scalable.summary.cells import Cells
 from dask_scalable.summary.geometry import Geometry
 from dask_scalable.summary.rows import Rows, typical_values
@@ -21,6 +24,9 @@ _LEVEL_AXES = 32
 _SHARED_AXES = 16
 # A column that has been constant, or a category never seen, puts a row far from every cell.
 _FAR = 1e12
+_PAIRS = np.array(
+    [(*axes, *signs) for axes in combinations(range(_SHARED_AXES), 2) for signs in product((-1, 1), repeat=2)]
+)
 
 
 @dataclass(frozen=True)
@@ -60,13 +66,29 @@ class Projection:
 
     def of_rows(self, rows: Rows, origin: Floats) -> Floats:
         """(n, dimensions). A level newer than this projection counts as its column's "other"."""
-        points = self._numeric(rows.values, origin)
+        points = self._numeric(rows.values, origin, self.level_points.shape[1])
         if len(self.level_points):
             add_level_points(rows.codes, self.level_points.astype(self.dtype), points)
         return points
 
+    @cached_property
+    def _sparse_levels(self) -> LevelPoints:
+        is_shared = np.count_nonzero(self.level_points, axis=1).max(initial=0) > 1
+        return LevelPoints.of(
+            self.level_points.astype(self.dtype), self.level_points.shape[1] - _SHARED_AXES * is_shared
+        )
+
+    def is_sparse_for(self, rows: Rows) -> bool:
+        """Whether a row's categories lie on at most half of their axes."""
+        axes = self.level_points.shape[1]
+        return axes > 0 and 0 < 2 * rows.codes.shape[1] * len(self._sparse_levels.axis) <= axes
+
+    def sparse_points(self, rows: Rows, origin: Floats) -> MixedPoints:
+        """The same points as `of_rows` gives."""
+        return MixedPoints.of(self._numeric(rows.values, origin, 0), rows.codes, self._sparse_levels)
+
     def of_cells(self, cells: Cells) -> Floats:
-        points = self._numeric(cells.mean_with_gaps(), np.zeros(cells.mean.shape[1]))
+        points = self._numeric(cells.mean_with_gaps(), np.zeros(cells.mean.shape[1]), self.level_points.shape[1])
         if cells.counts is not None:
             points[:, len(self.centre) :] = cells.shares @ self.level_points
         return points
@@ -79,16 +101,16 @@ class Projection:
         shares = cells.shares
         return np.hstack([numeric, np.maximum(shares @ self.level_points**2 - (shares @ self.level_points) ** 2, 0)])
 
-    def _numeric(self, values: Floats, origin: Floats) -> Floats:
+    def _numeric(self, values: Floats, origin: Floats, spare_columns: int) -> Floats:
         if self.columns is not None:
             values, origin = values.take(self.columns, axis=1), origin[self.columns]
-        points = aligned((len(values), values.shape[1] + self.level_points.shape[1]), self.dtype)
+        points = aligned((len(values), values.shape[1] + spare_columns), self.dtype)
         rescale(values, origin, self.centre, self.factor, points)
         return points
 
 
 def _level_points(share: Floats) -> Floats:
-    """An axis each for the commonest levels, as in one-hot coding; short random vectors for the rest."""
+    """An axis each for the commonest levels, as in one-hot coding; a pair of shared axes for each other level."""
     ranked = np.argsort(-share, kind="stable")[: np.count_nonzero(share)]
     own_axis = len(ranked) if len(ranked) <= _LEVEL_AXES + _SHARED_AXES else _LEVEL_AXES
     common, rare = ranked[:own_axis], ranked[own_axis:]
@@ -97,8 +119,8 @@ def _level_points(share: Floats) -> Floats:
     if len(rare):
         # A level with few rows seldom defines a cluster, and at full length would only scatter the cells.
         length = np.clip(np.sqrt(16 * share[rare]), 0.25, 1.0)
-        signs = np.random.default_rng(0).choice([-1.0, 1.0], (len(rare), _SHARED_AXES))
-        points[rare, own_axis:] = signs * length[:, None] / math.sqrt(_SHARED_AXES)
+        pairs = np.random.default_rng(0).permutation(_PAIRS)[np.arange(len(rare)) % len(_PAIRS)]
+        points[rare[:, None], own_axis + pairs[:, :2]] = pairs[:, 2:] * length[:, None] / math.sqrt(2)
     points[share == 0, :1] = _FAR
     return points
 

@@ -23,6 +23,11 @@ class Rows:
         ids = None if self.ids is None else self.ids[picks]
         return Rows(self.values.take(picks, axis=0), self.codes.take(picks, axis=0), self.weight[picks], self.gaps, ids)
 
+    def part(self, start: int, stop: int) -> "Rows":
+        """Not a copy."""
+        ids = None if self.ids is None else self.ids[start:stop]
+        return Rows(self.values[start:stop], self.codes[start:stop], self.weight[start:stop], self.gaps, ids)
+
     @property
     def known_ids(self) -> Ints:
         return np.full(len(self), -1) if self.ids is None else self.ids

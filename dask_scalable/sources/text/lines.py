@@ -119,6 +119,10 @@ class Stretch(Piece):
     key: Key
     rows: int
 
+    @property
+    def is_remote(self) -> bool:
+        return self.file.is_remote
+
     def has_column(self, column: str) -> bool:
         raise NotImplementedError
 
@@ -127,7 +131,9 @@ class Stretch(Piece):
 
     @contextmanager
     def text(self, errors: str = "strict") -> Iterator[io.TextIOWrapper]:
-        with opened(self.file, 2**20)[0] as stream:
+        # A small remote file comes in one request, so that another task can have the core meanwhile.
+        is_fetched_whole = self.is_remote and self.file.size <= STRETCH_BYTES
+        with opened(self.file, max(self.file.size * is_fetched_whole, 2**20))[0] as stream:
             source = stream
             if self.start or self.stop is not None:
                 stream.seek(self.start)

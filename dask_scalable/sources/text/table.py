@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from functools import partial, reduce
 from typing import Any, NamedTuple
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 from pyarrow import csv
@@ -25,6 +26,7 @@ from dask_scalable.sources.text.lines import LONGEST_ROW, ConvertedTable, FileSt
 from dask_scalable.sources.text.values import Converter, converter_for, is_sum
 
 _BLOCK_CHARACTERS, _FEWEST_SUMMED = 2**22, 10
+_CODED, _NUMBER = pa.dictionary(pa.int32(), pa.string()), re.compile(r"(?i)[-+]?([\d.]+(e.*)?|inf(inity)?|nan.*)")
 
 
 def _parsed(text: str, layout: Layout, name: str) -> tuple[pa.Table, Tally]:
@@ -69,11 +71,45 @@ def _parsed(text: str, layout: Layout, name: str) -> tuple[pa.Table, Tally]:
     return table, tally
 
 
+def _parsed_plainly(
+    text: str, layout: Layout, converter: Converter, names: Sequence[str], as_codes: bool
+) -> pa.Table | None:
+    """The named columns, with plain numbers converted by the parser. None if `_parsed` has to look for anything odd."""
+    numbers = [name for name in names if converter.is_plain(name)]
+    coded = [name for name in names if as_codes and converter.forms[name].type == pa.string()]
+    kinds = dict.fromkeys(names, pa.string()) | dict.fromkeys(numbers, pa.float64()) | dict.fromkeys(coded, _CODED)
+    if layout.is_padded or not numbers:
+        return None
+    content = text.encode()
+    try:
+        table = csv.read_csv(
+            pa.BufferReader(content),
+            csv.ReadOptions(column_names=layout.names, use_threads=False, block_size=len(content) + 1),
+            csv.ParseOptions(delimiter=layout.delimiter, newlines_in_values=True),
+            csv.ConvertOptions(
+                column_types=kinds, include_columns=names, null_values=converter.missing_among_numbers, check_utf8=False
+            ),
+        )
+    except pa.ArrowInvalid:
+        return None
+    # A number in every row rules out blank rows and repeated headers, unless the column is named by one.
+    is_filled = any(not table[name].null_count and not _NUMBER.fullmatch(name) for name in numbers)
+    lines = np.count_nonzero(np.frombuffer(content, np.uint8) == ord("\n"))
+    return table if is_filled and len(table) >= lines else None
+
+
+def _has_plain_quotes(text: str, delimiter: str) -> bool:
+    """Whether they come in pairs, and none stands inside a value."""
+    content, is_inner = np.frombuffer(text.encode(errors="replace"), np.uint8), np.ones(256, bool)
+    is_inner[list(f'{delimiter * delimiter.isascii()}\r\n"'.encode())] = False
+    quotes = np.flatnonzero(content == ord('"'))
+    return len(quotes) % 2 == 0 and not (is_inner[content[quotes - 1]] & is_inner[content[quotes + 1]]).any()
+
+
 def _whole_rows(text: str, delimiter: str) -> int:
     """Where the last row that ends in `text` ends."""
     end = max(text.rfind("\n"), text.rfind("\r")) + 1
-    inner = f'[^{re.escape(delimiter)}\\r\\n"]'
-    if text.count('"', 0, end) % 2 == 0 and not re.search(f'"(?<={inner}")(?={inner})', text):
+    if '"' not in text or _has_plain_quotes(text[:end], delimiter):
         return end
     # A quote opens a field only at its start. This skips closed ones, and stops at one that stays open.
     start = rf"(?:^|(?<=[{re.escape(delimiter)}\r\n])) *"
@@ -136,10 +172,15 @@ class TextBlock(Stretch):
     def batches(self, reading: Reading) -> Batches:
         name, wanted = self.file.name, set(self.converter.forms if reading.columns is None else reading.columns)
         names = [column for column in self.layout.names if column in wanted]
+        is_plain = True
         with text_errors(name, self.key):
             for text in self._blocks(tally := Tally()):
-                table, odd = _parsed(self._decoded(text, tally), self.layout, name)
-                tally.update(odd)
+                text, table = self._decoded(text, tally), None
+                if is_plain:
+                    table = _parsed_plainly(text, self.layout, self.converter, names, reading.columns is not None)
+                if table is None:
+                    (table, odd), is_plain = _parsed(text, self.layout, name), False
+                    tally.update(odd)
                 for batch in table.to_batches(reading.batch_rows) or [
                     pa.record_batch([[]] * len(table.schema), table.schema)
                 ]:

@@ -112,10 +112,27 @@ class Converter:
         )
         return pc.if_else(pc.is_in(texts, pa.array(["", *usual, *(self.missing or ())])), None, texts)
 
+    def is_plain(self, column: str) -> bool:
+        """Whether the column's numbers are written as Arrow reads them."""
+        return self.decimal == "." and self.forms[column].type == pa.float64() and not self.forms[column].affix
+
+    @property
+    def missing_among_numbers(self) -> list[str]:
+        return [*_MISSING_AMONG_VALUES, *(self.missing or ())]
+
     def converted(self, texts: pa.Array, column: str, file: str, tally: Tally | None = None) -> pa.Array:
         form, tally = self.forms[column], Tally() if tally is None else tally
+        if texts.type == form.type == pa.float64():
+            return texts
+        if pa.types.is_dictionary(texts.type):
+            if (cleaned := self.cleaned(texts.dictionary, True)).equals(texts.dictionary):
+                return texts
+            if not pc.is_in(texts.dictionary, pa.array(_ERRORS)).true_count:
+                coded = cleaned.dictionary_encode()
+                return pa.DictionaryArray.from_arrays(coded.indices.take(texts.indices), coded.dictionary)
+            texts = texts.dictionary_decode()
         is_number = pa.types.is_floating(form.type) or pa.types.is_integer(form.type)
-        is_plain = self.decimal == "." and form.type == pa.float64() and not form.affix
+        is_plain = self.is_plain(column)
         if is_plain and self.missing is None:
             with suppress(pa.ArrowInvalid):
                 return texts.cast(form.type)
@@ -125,6 +142,8 @@ class Converter:
         if is_plain:
             with suppress(pa.ArrowInvalid):
                 return texts.cast(form.type)
+        if (values := _cast(texts, form, column, tally)) is not None:
+            return values
         values = numbers_in(plain(texts, form.affix), self.decimal, form.type) if is_number else _others(texts, form)
         if values.null_count > texts.null_count:
             what, odd = "numbers" if is_number else f"{form.type} values", _odd(texts, values)
@@ -152,6 +171,22 @@ class Converter:
         notes = [Note.of(code, columns=(c for c, form in forms.items() if form.note == code)) for code in codes]
         affixes = {column: f"{column} ({form.affix})" for column, form in forms.items() if form.affix}
         return notes + [Note.of("affixes", listed(affixes.values()), columns=affixes)] * bool(affixes)
+
+
+def _cast(texts: pa.Array, form: Form, column: str, tally: Tally) -> pa.Array | None:
+    """Whole numbers, or ISO dates and times, if all are written in one plain way. Patterns are far slower."""
+    is_digits = form.type == pa.int64() and not form.affix and pc.all(pc.ascii_is_decimal(texts)).as_py()
+    if is_digits or (form.type == pa.date32() and not form.spelling):
+        with suppress(pa.ArrowInvalid):
+            return texts.cast(form.type)
+    for what, zone in (("unzoned", None), ("zoned", "UTC")) * (pa.types.is_timestamp(form.type) and not form.spelling):
+        with suppress(pa.ArrowInvalid):
+            # A cast that fails takes long over it, so a few values go first.
+            texts[:8].cast(kind := pa.timestamp("us", zone))
+            values = texts.cast(kind).cast(form.type)
+            tally[what, column] += len(texts) - texts.null_count
+            return values
+    return None
 
 
 def _odd(texts: pa.Array, values: pa.Array) -> pa.Array:
