@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet
 
-.PHONY: demo test integration test-lowest test-3.13 lint options benchmark install-check
+.PHONY: demo docs test integration test-lowest test-3.13 lint options benchmark install-check
 .DELETE_ON_ERROR:
 
 demo: demo/flights.parquet
@@ -10,6 +10,9 @@ demo: demo/flights.parquet
 
 test: .venv/has-dev .venv/has-demo
 	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist loadfile
+
+docs: .venv/has-docs
+	$(BIN)/mkdocs build
 
 integration: .venv/has-dev .venv/has-integration
 	bash .ci/integration $(ONLY)

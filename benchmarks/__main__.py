@@ -1,4 +1,4 @@
-"""python -m benchmarks [NAME ...] runs the named benchmarks, or all, and prints Markdown."""
+"""python -m benchmarks [NAME ...] runs the named benchmarks, or `all`, or else the quick ones, and prints Markdown."""
 
 import sys
 import warnings
@@ -14,14 +14,23 @@ from benchmarks import (
     kmeans,
     mixtures,
     queries,
+    real,
     remote,
     scale,
     shapes,
     useful,
 )
+from benchmarks.harness import timed
 from dask_scalable.errors import DataWarning
 
 BENCHMARKS: dict[str, Callable[[], None]] = {
+    "real": real.fits,
+    "peers": kmeans.fast_peers,
+    "slow-peers": kmeans.slow_peers,
+    "real-predict": real.predictions,
+    "real-cube": real.cubes,
+    "real-csv": real.from_csv,
+    "one-row-group": real.one_row_group,
     "speed": kmeans.speed,
     "shapes": shapes.shapes,
     "tokens": embeddings.tokens,
@@ -61,11 +70,14 @@ BENCHMARKS: dict[str, Callable[[], None]] = {
     "tiny-files": remote.tiny_files,
 }
 
+# They give the README's figures.
+QUICK = ["real", "peers", "labelled", "dashboards"]
+
 if __name__ == "__main__":
-    names = sys.argv[1:] or list(BENCHMARKS)
+    names = list(BENCHMARKS) if sys.argv[1:] == ["all"] else sys.argv[1:] or QUICK
     if unknown := [name for name in names if name not in BENCHMARKS]:
         sys.exit(f"No benchmark {unknown[0]!r}. Choose from: {', '.join(BENCHMARKS)}.")
     # The public tables have gaps and keys, as the documents say.
     warnings.simplefilter("ignore", DataWarning)
     for name in names:
-        BENCHMARKS[name]()
+        print(f"\n`{name}` took {timed(BENCHMARKS[name])[0]:.0f} s.", flush=True)

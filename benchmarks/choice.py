@@ -85,7 +85,7 @@ def steady() -> None:
 def cost() -> None:
     folder = blobs().folder
     dask_scalable.fit(folder)
-    variants: dict[str, dict[str, Any]] = {"`-k 50`": {"k": 50}, "`-k auto`": {}, "`--confirm 0`": {"confirm": 0}}
+    variants: dict[str, dict[str, Any]] = {"`-k 50`": {"k": 50}, "`-k auto`": {}, "`--confirm 2`": {"confirm": 2}}
     runs = [[timed(dask_scalable.fit, folder, seed=s, **given) for given in variants.values()] for s in range(5)]
     heading("The cost of choosing K on blobs, 5 seeds", "", "seconds", "over K known", "K", "passes")
     times = [median(seconds for seconds, _ in results) for results in zip(*runs, strict=True)]

@@ -14,7 +14,7 @@ import pyarrow.parquet as pq
 
 import dask_scalable
 from benchmarks.harness import heading, limited, peak_memory, row, timed, verdict
-from benchmarks.peers import faiss_default
+from benchmarks.peers import faiss_default, super_kmeans
 from benchmarks.shapes import numeric_table
 from benchmarks.workloads import THREADS, WORK, load, read_floor, squared_error, write_tables
 from dask_scalable.arrays import Floats
@@ -74,15 +74,6 @@ def _ours(folder: Path, k: int, refine: int = 0) -> tuple[float, Floats, float]:
         return seconds, centres.astype(np.float32), path.stat().st_size / 1e6
 
 
-def _super_kmeans(folder: Path, k: int) -> tuple[float, Floats]:
-    from superkmeans import SuperKMeans
-
-    began = time.perf_counter()
-    values = load_vectors(folder)
-    centres = SuperKMeans(k, values.shape[1]).train(values)
-    return time.perf_counter() - began, centres
-
-
 def _error(values: Floats, centres: Floats) -> float:
     half = (centres**2).sum(axis=1) / 2
     parts = np.array_split(values, len(values) // 1024)
@@ -108,7 +99,7 @@ def _recall_curve(values: Floats, queries: Floats, truth: Floats, centres: Float
 
 def tokens() -> None:
     values = load_vectors(folder := tokens_folder())
-    _ours(folder, 200), _super_kmeans(folder, 200)
+    _ours(folder, 200), super_kmeans(folder, 200, load_vectors)
     heading(
         "tokens: seconds and mean squared error",
         "K",
@@ -119,7 +110,9 @@ def tokens() -> None:
         "model file, MB",
     )
     for k in (100, 1000, 8000):
-        ours, theirs = zip(*((_ours(folder, k), _super_kmeans(folder, k)) for _ in range(_TURNS)), strict=True)
+        ours, theirs = zip(
+            *((_ours(folder, k), super_kmeans(folder, k, load_vectors)) for _ in range(_TURNS)), strict=True
+        )
         own, peer = ((median(turn[0] for turn in turns), _error(values, turns[0][1])) for turns in (ours, theirs))
         size = f"{ours[0][2]:.0f}, {verdict(ours[0][2] <= (30 if k <= 1000 else 80))}"
         row(

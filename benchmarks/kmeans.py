@@ -1,5 +1,8 @@
 """K-means: speed beside the read floor and the peers, error on public tables, and a rare cluster."""
 
+from collections.abc import Callable, Mapping
+from functools import partial
+from pathlib import Path
 from statistics import fmean, median
 from typing import Any
 
@@ -8,60 +11,111 @@ from sklearn.cluster import KMeans
 
 import dask_scalable
 from benchmarks import chart, workloads
-from benchmarks.harness import PEER_SECONDS, centres_of, heading, limited, row, span, timed, verdict
-from benchmarks.peers import DISTRIBUTED_PEERS, KMEANS_PEERS, SCIKIT_LEARN, sampled
-from benchmarks.workloads import as_files, blobs, load, read_floor, squared_error, standardised
+from benchmarks.harness import centres_of, heading, limited, row, span, timed, verdict
+from benchmarks.peers import FAISS, FAST_PEERS, SAMPLE, SCIKIT_LEARN, SLOW_PEERS, Peer, faiss_default, sampled
+from benchmarks.workloads import (
+    RARE_ROWS,
+    as_files,
+    blobs,
+    error_on_known_values,
+    grown,
+    load,
+    public,
+    read_floor,
+    squared_error,
+    standardised,
+)
+from dask_scalable.arrays import Floats
+from dask_scalable.sources.kinds import kind_of
 
 TABLES = [("flights", 20), ("flights", 100), ("kdd99_10pct", 25), ("diamonds", 20), ("letter", 26), ("birch1", 100)]
 
 
+def _standardising_loader(name: str) -> tuple[Callable[..., Floats], list[str], Floats, Floats]:
+    """(the peers' loader, the numeric columns that vary, their means, their standard deviations)."""
+    table = public(name)
+    numeric = [own.name for own in table.schema if kind_of(own.type) == "number"]
+    columns = {own: table[own].to_numpy().astype(float) for own in numeric if len(table[own].drop_null().unique()) > 1}
+    mean, scale = (np.array([of(own) for own in columns.values()]) for of in (np.nanmean, np.nanstd))
+    return partial(load, columns=list(columns), mean=mean, scale=scale), list(columns), mean, scale
+
+
+def _beside_peers(
+    title: str, folder: Path, k: int, peers: Mapping[str, Peer], table: str | None = None
+) -> tuple[dict[str, tuple[float, float]], float]:
+    """((seconds, error) by name, the read floor). A public `table` is standardised, and judged on its own rows."""
+    loader, options, mean, scale = partial(load), dict[str, Any](scale="none"), np.zeros(1), np.ones(1)
+    if table is not None:
+        loader, columns, mean, scale = _standardising_loader(table)  # type: ignore[assignment]
+        options = {"columns": columns}
+    dask_scalable.fit(folder, k=k, **options)
+    floors, turns = [], []
+    for seed in range(3):
+        floors.append(timed(read_floor, folder)[0])
+        seconds, model = timed(dask_scalable.fit, folder, k=k, seed=seed, **options)
+        turns.append((seconds, (centres_of(model) - mean) / scale))
+    results = {
+        name: limited(peer, folder, k, loader, seconds=60 if peers is FAST_PEERS else 900)
+        for name, peer in peers.items()
+    }
+    if table is None:
+        error = partial(squared_error, load(folder))
+    else:
+        values = np.column_stack([own.to_numpy() for own in public(table).select(columns).columns])
+        error = partial(error_on_known_values, (values - mean) / scale)
+    figures = {chart.OURS: (median(seconds for seconds, _ in turns), median(error(centres) for _, centres in turns))}
+    figures |= {name: (result[0], error(result[1])) for name, result in results.items() if result}
+    heading(f"{title}, K={k}", "", "seconds", "read floors", "mean squared error", "over ours")
+    for name in (chart.OURS, *peers):
+        if name in figures:
+            seconds, own = figures[name]
+            row(
+                name,
+                f"{seconds:.2f}",
+                f"{seconds / median(floors):.1f}",
+                f"{own:.4g}",
+                f"{own / figures[chart.OURS][1] - 1:+.1%}",
+            )
+        else:
+            row(name, "past the time limit", "", "", "")
+    return figures, median(floors)
+
+
+def fast_peers() -> None:
+    found = {
+        "flights-10M, its numbers, K=20": _beside_peers("flights-10M", grown("flights"), 20, FAST_PEERS, "flights")
+    }
+    found["blobs, K=50"] = _beside_peers("blobs", blobs().folder, 50, FAST_PEERS)
+    chart.draw(found, workloads.WORK / "speed.png")
+
+
+def slow_peers() -> None:
+    figures = _beside_peers("blobs", blobs().folder, 50, SLOW_PEERS)[0]
+    ours, error = figures.pop(chart.OURS)
+    for name, (seconds, own) in figures.items():
+        least = 20 if name == SCIKIT_LEARN else 40
+        print(
+            f"\n{least} times faster than {name}, with lower error: {verdict(seconds >= least * ours and error < own)}."
+        )
+
+
 def speed() -> None:
-    for variant, most_floors in (("", 4), ("sorted", 6)):
-        table = blobs(variant)
+    heading("K=50, 9 seeds", "table", "read floor, s", "seconds", "floors", "error", "that of the true means", "")
+    for variant, most_floors in (("", 2.5), ("sorted", 4)):
+        table, floors, times, found = blobs(variant), [], [], []
         dask_scalable.fit(table.folder, k=50, scale="none")
-        floors, times, found = [], [], []
         for seed in range(9):
             floors.append(timed(read_floor, table.folder)[0])
             seconds, estimator = timed(dask_scalable.ScalableKMeans(50, random_state=seed).fit, table.folder)
             times.append(seconds)
             found.append(estimator.cluster_centers_)
-        wanted = KMEANS_PEERS if variant else KMEANS_PEERS | DISTRIBUTED_PEERS
-        peers = {name: limited(peer, table.folder, 50) for name, peer in wanted.items()}
-
         values, floor, ours = load(table.folder), median(floors), median(times)
         errors, generating = [squared_error(values, centres) for centres in found], squared_error(values, table.means)
-        heading("-".join(filter(None, ["blobs", variant])) + ", K=50", "", "seconds", "floors", "mean squared error")
-        row("read floor", f"{floor:.2f}", "1", "")
-        row("the generating means", "", "", f"{generating:.3f}")
-        row(
-            "**dask-scalable**, 9 seeds",
-            f"{ours:.2f} ({span(times, '.2f')})",
-            f"{ours / floor:.1f}",
-            span(errors, ".3f"),
+        words = (
+            f"{most_floors} floors: {verdict(ours <= most_floors * floor)}; error: {verdict(max(errors) <= generating)}"
         )
-        figures = {name: (result[0], squared_error(values, result[1])) for name, result in peers.items() if result}
-        for name in peers:
-            taken, error = figures.get(name, (0, 0))
-            row(
-                name,
-                *(
-                    (f"{taken:.2f}", f"{taken / floor:.1f}", f"{error:.3f}")
-                    if taken
-                    else (f"over {PEER_SECONDS}", "", "")
-                ),
-            )
-        print(f"\nAt most {most_floors} floors: {verdict(ours <= most_floors * floor)}.")
-        print(f"Error no higher than the generating means', every seed: {verdict(max(errors) <= generating)}.")
-        if not variant:
-            print(f"The aim of 2 floors: {verdict(ours <= 2 * floor)}.")
-            for name, least in {SCIKIT_LEARN: 20, **dict.fromkeys(DISTRIBUTED_PEERS, 40)}.items():
-                taken, error = figures.get(name, (PEER_SECONDS, np.inf))
-                is_met = taken >= least * ours and max(errors) < error
-                print(
-                    f"At least {least} times faster than {name}, with lower error: {taken / ours:.0f}, "
-                    f"{verdict(is_met)}."
-                )
-            chart.draw(figures | {chart.OURS: (ours, median(errors))}, floor, generating, workloads.WORK / "speed.png")
+        figures = f"{floor:.2f}", f"{ours:.2f}", f"{ours / floor:.1f}", span(errors, ".3f"), f"{generating:.3f}"
+        row(f"blobs {variant}", *figures, words)
 
 
 def quality() -> None:
@@ -87,14 +141,17 @@ def quality() -> None:
 
 
 def rare() -> None:
-    folder = blobs("far").folder
-    heading("200 far rows among 10 million, K=50", "", "distance from their centre to the nearest found", "its rows")
-    distances = []
-    for seed in range(5):
-        model = dask_scalable.fit(folder, k=50, scale="none", seed=seed)
-        to_far = np.linalg.norm(centres_of(model) - workloads.FAR_CENTRE, axis=1)
-        distances.append(to_far.min())
-        row(f"dask-scalable, seed {seed}", f"{to_far.min():.2f}", model.describe()["counts"][to_far.argmin()])
-    centres = sampled(folder, 50)[1]
-    row("100,000-row sample, 10 starts", f"{np.linalg.norm(centres - workloads.FAR_CENTRE, axis=1).min():.2f}", "")
-    print(f"\nFound: {verdict(max(distances) < 1)}.")
+    folder, seeds = blobs("rare").folder, range(5)
+    values = load(folder)
+    ways: dict[str, Callable[[int], Floats]] = {
+        "dask-scalable": lambda seed: centres_of(dask_scalable.fit(folder, k=50, scale="none", seed=seed)),
+        SAMPLE: lambda seed: sampled(folder, 50, lambda _: values, seed)[1],
+        FAISS: lambda seed: faiss_default(folder, 50, lambda _, kind: values.astype(kind), seed)[1],
+    }
+    heading(
+        f"{RARE_ROWS} far rows among 10 million, K=50", "", "from their centre to the nearest found, by seed", "found"
+    )
+    for name, way in ways.items():
+        distances = np.array([np.linalg.norm(way(seed) - workloads.FAR_CENTRE, axis=1).min() for seed in seeds])
+        # A single one of the rows lies about 4 from their centre.
+        row(name, ", ".join(f"{own:.1f}" for own in distances), f"{(distances < 10).sum()} of {len(seeds)}")

@@ -12,6 +12,8 @@ from benchmarks.harness import timed
 from benchmarks.workloads import THREADS, load
 from dask_scalable.arrays import Floats
 
+Peer = Callable[..., tuple[float, Floats]]
+
 
 def scikit_learn(folder: Path, k: int, load: Callable[..., Floats] = load) -> tuple[float, Floats]:
     from sklearn.cluster import KMeans
@@ -21,7 +23,15 @@ def scikit_learn(folder: Path, k: int, load: Callable[..., Floats] = load) -> tu
     return time.perf_counter() - began, centres
 
 
-def mini_batch(folder: Path, k: int) -> tuple[float, Floats]:
+def intelex(folder: Path, k: int, load: Callable[..., Floats] = load) -> tuple[float, Floats]:
+    from sklearnex.cluster import KMeans
+
+    began = time.perf_counter()
+    centres = KMeans(k, n_init=1, random_state=0, copy_x=False).fit(load(folder, np.float32)).cluster_centers_
+    return time.perf_counter() - began, centres
+
+
+def mini_batch(folder: Path, k: int, load: Callable[..., Floats] = load) -> tuple[float, Floats]:
     from sklearn.cluster import MiniBatchKMeans
 
     began = time.perf_counter()
@@ -33,27 +43,46 @@ def mini_batch(folder: Path, k: int) -> tuple[float, Floats]:
     return time.perf_counter() - began, model.cluster_centers_
 
 
-def faiss_default(folder: Path, k: int, load: Callable[..., Floats] = load) -> tuple[float, Floats]:
+def faiss_default(folder: Path, k: int, load: Callable[..., Floats] = load, seed: int = 0) -> tuple[float, Floats]:
     import faiss
 
     began = time.perf_counter()
     values = load(folder, np.float32)
-    model = faiss.Kmeans(values.shape[1], k, seed=0)
+    model = faiss.Kmeans(values.shape[1], k, seed=seed)
     model.train(values)
     return time.perf_counter() - began, np.asarray(model.centroids)
 
 
-def sampled(folder: Path, k: int) -> tuple[float, Floats]:
+def super_kmeans(folder: Path, k: int, load: Callable[..., Floats] = load) -> tuple[float, Floats]:
+    from superkmeans import SuperKMeans
+
+    began = time.perf_counter()
+    values = load(folder, np.float32)
+    centres = SuperKMeans(k, values.shape[1]).train(values)
+    return time.perf_counter() - began, centres
+
+
+def betula(folder: Path, k: int, load: Callable[..., Floats] = load) -> tuple[float, Floats]:
+    """It summarises in one pass too. `partial_fit` spares it the labelling of every row."""
+    from betula_cluster import Betula
+
+    began = time.perf_counter()
+    model = Betula(k, feature="spherical", method="kmeans").partial_fit(load(folder, np.float32))
+    centres = model.partial_fit().cluster_centers_
+    return time.perf_counter() - began, centres
+
+
+def sampled(folder: Path, k: int, load: Callable[..., Floats] = load, seed: int = 0) -> tuple[float, Floats]:
     from sklearn.cluster import KMeans
 
     began = time.perf_counter()
     values = load(folder)
-    sample = values[np.random.default_rng(0).choice(len(values), min(100_000, len(values)), replace=False)]
-    centres = KMeans(k, n_init=10, random_state=0).fit(sample).cluster_centers_
+    sample = values[np.random.default_rng(seed).choice(len(values), min(100_000, len(values)), replace=False)]
+    centres = KMeans(k, n_init=10, random_state=seed).fit(sample).cluster_centers_
     return time.perf_counter() - began, centres
 
 
-def dask_ml(folder: Path, k: int) -> tuple[float, Floats]:
+def dask_ml(folder: Path, k: int, load: Callable[..., Floats] = load) -> tuple[float, Floats]:
     """On threads, with the table kept in memory. Its start and its steps are capped, as is Spark's by default."""
     import dask.array as da
     from dask_ml.cluster import KMeans
@@ -65,7 +94,7 @@ def dask_ml(folder: Path, k: int) -> tuple[float, Floats]:
     return time.perf_counter() - began, np.asarray(centres)
 
 
-def spark(folder: Path, k: int) -> tuple[float, Floats]:
+def spark(folder: Path, k: int, _: object = None) -> tuple[float, Floats]:
     """MLlib's defaults on every core, with a heap that holds the table. Timed once a small fit has warmed the JVM."""
     os.environ["SPARK_LOCAL_IP"] = "127.0.0.1"
     from pyspark.ml.clustering import KMeans
@@ -88,11 +117,13 @@ def spark(folder: Path, k: int) -> tuple[float, Floats]:
         return timed(fitted, folder, 20)
 
 
-SCIKIT_LEARN, FAISS = "scikit-learn `KMeans`, one start", "faiss, 256 rows a centre"
-KMEANS_PEERS = {
-    SCIKIT_LEARN: scikit_learn,
-    "`MiniBatchKMeans`, one pass": mini_batch,
+SCIKIT_LEARN, FAISS, SAMPLE = "scikit-learn `KMeans`", "faiss", "100,000-row sample"
+FAST_PEERS: dict[str, Peer] = {
     FAISS: faiss_default,
-    "100,000-row sample, 10 starts": sampled,
+    "SuperKMeans": super_kmeans,
+    "`MiniBatchKMeans`": mini_batch,
+    SAMPLE: sampled,
+    "betula-cluster": betula,
+    "scikit-learn-intelex": intelex,
 }
-DISTRIBUTED_PEERS = {"dask-ml": dask_ml, "Spark MLlib": spark}
+SLOW_PEERS: dict[str, Peer] = {SCIKIT_LEARN: scikit_learn, "dask-ml": dask_ml, "Spark MLlib": spark}

@@ -11,6 +11,7 @@ from tempfile import TemporaryDirectory
 from typing import Any, cast
 from unittest.mock import patch
 
+import numpy as np
 import psutil
 from dask.tokenize import tokenize
 
@@ -24,7 +25,7 @@ from dask_scalable.engine.planning import plan_of
 from dask_scalable.settings import Settings
 from dask_scalable.sources.opening import open_table
 
-PARTITIONS = int(os.environ.get("BENCHMARK_PARTITIONS", 100_000))
+PARTITIONS = int(os.environ.get("BENCHMARK_PARTITIONS", 10_000))
 _GROUPS_IN_A_FILE, _GROUP_ROWS = 5, 100
 
 
@@ -53,24 +54,32 @@ def rows() -> None:
         row(title, *(f"{s:.2f} s, {mb:.0f} MB" for s, mb in (small, large)), f"{slower:.1f}", f"{larger:.2f}", verdicts)
 
 
+def _on_cores(count: int, tables: list[tuple[Path, int]]) -> list[float]:
+    """Driver, scheduler and `count` workers share `count` cores, so that one worker has no spare core beside it."""
+    cores = sorted(psutil.Process().cpu_affinity())[:count]
+    for thread in psutil.Process().threads():
+        os.sched_setaffinity(thread.id, cores)
+    with cluster(count):
+        _fit(blobs().folder)
+        return [median(_fit(folder) for _ in range(runs)) for folder, runs in tables]
+
+
 def workers() -> None:
     tables = {"blobs": (blobs().folder, 3), "100 million rows": (more_blobs(400), 1)}
-    turns: dict[str, list[list[float]]] = {title: [] for title in tables}
     read_floor(more_blobs(400))
-    for _ in range(3):
-        pairs = []
-        for count in (1, 2):
-            with cluster(count):
-                _fit(blobs().folder)
-                pairs.append([median(_fit(folder) for _ in range(runs)) for folder, runs in tables.values()])
-        for title, pair in zip(tables, zip(*pairs, strict=True), strict=True):
-            turns[title].append(list(pair))
+    turns = np.array([[limited(_on_cores, count, list(tables.values())) for count in (1, 2)] for _ in range(3)])
     columns = "1 worker, s", "2 workers, s", "times as fast", "by turn", "at least 1.7"
     heading("Worker processes of one thread, K=50, median of 3 turns", "", *columns)
-    for title, pairs in turns.items():
-        ratios = [one / two for one, two in pairs]
-        seconds = (f"{median(taken):.2f}" for taken in zip(*pairs, strict=True))
-        row(title, *seconds, f"{median(ratios):.2f}", span(ratios, ".2f"), verdict(median(ratios) >= 1.7))
+    for title, (one, two) in zip(tables, turns.T, strict=True):
+        ratio = median(one / two)
+        row(
+            title,
+            f"{median(one):.2f}",
+            f"{median(two):.2f}",
+            f"{ratio:.2f}",
+            span(one / two, ".2f"),
+            verdict(ratio >= 1.7),
+        )
 
 
 def _cpu_seconds(process: psutil.Process) -> float:

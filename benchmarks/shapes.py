@@ -1,12 +1,10 @@
 """K-means beside faiss and scikit-learn on tables of many shapes."""
 
-import os
 from collections.abc import Callable, Iterator
 from functools import partial
 from itertools import product
 from pathlib import Path
 from typing import Any
-from unittest.mock import patch
 
 import numpy as np
 import pyarrow as pa
@@ -16,12 +14,11 @@ import pyarrow.parquet as pq
 import dask_scalable
 from benchmarks.harness import centres_of, heading, limited, row, timed, verdict
 from benchmarks.peers import faiss_default, scikit_learn
-from benchmarks.workloads import WORK, load, read_floor, squared_error, table_of, write_tables
+from benchmarks.workloads import WORK, error_on_known_values, load, read_floor, squared_error, table_of, write_tables
 from dask_scalable.arrays import Floats
 
 ROWS = {2: 4_000_000, 16: 2_000_000, 128: 400_000, 768: 100_000}
 PEER_SECONDS = 45
-AVX2 = {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+avx,+avx2,+fma,+bmi,+bmi2,+sse4.2,-avx512f"}
 _FILES, _TEXTS, _LEVELS = 16, 4, 12
 
 
@@ -72,15 +69,6 @@ def one_hot(folder: Path, dtype: Any = np.float64, impute: bool = True) -> Float
     return np.hstack(parts)
 
 
-def _error_with_gaps(values: Floats, centres: Floats) -> float:
-    """Over the columns that each row has."""
-    total, centres = 0.0, centres.astype(np.float64)
-    for part in np.array_split(values, len(values) // 512 + 1):
-        known, part = ~np.isnan(part), np.nan_to_num(part)
-        total += (part**2).sum() + (known @ centres.T**2 - 2 * part @ centres.T).min(axis=1).sum()
-    return total / len(values)
-
-
 def _ours(folder: Path, k: int) -> tuple[float, Floats]:
     read_floor(folder)
     seconds, model = timed(dask_scalable.fit, folder, k=k, scale="none")
@@ -104,17 +92,15 @@ def shapes() -> None:
         for columns, kind, k in product(ROWS, ("float32", "float64"), (10, 100, 1000))
     } | {f"8 numbers, 4 texts, gaps, 1,000,000 rows | {k:,}": (mixed_table(k), k) for k in (10, 100, 1000)}
     ours = _all_of_ours(list(cases.values()))
-    with patch.dict(os.environ, AVX2):
-        narrow = limited(_all_of_ours, list(cases.values()))
-    heading("Seconds, and mean squared error", "table", "K", "dask-scalable", "on AVX2", "faiss", "scikit-learn", "")
-    for (title, (folder, k)), *results in zip(cases.items(), ours, narrow, strict=True):
+    heading("Seconds, and mean squared error", "table", "K", "dask-scalable", "faiss", "scikit-learn", "")
+    for (title, (folder, k)), *results in zip(cases.items(), ours, strict=True):
         is_mixed = "mixed" in folder.name
         loader: Callable[..., Floats] = one_hot if is_mixed else load
         for peer in (faiss_default, scikit_learn):
             results.append(limited(peer, folder, k, loader, seconds=PEER_SECONDS))
         values = one_hot(folder, impute=False) if is_mixed else load(folder, np.float64)
-        error = partial(_error_with_gaps if is_mixed else squared_error, values)
+        error = partial(error_on_known_values if is_mixed else squared_error, values)
         figures = [result and (result[0], error(result[1])) for result in results]
-        is_beaten = any(p and p[0] < own[0] and p[1] < own[1] for own in figures[:2] for p in figures[2:])
+        is_beaten = any(p and p[0] < own[0] and p[1] < own[1] for own in figures[:1] for p in figures[1:])
         cells = (f"{found[0]:.2f} s, {found[1]:.5g}" if found else f"over {PEER_SECONDS} s" for found in figures)
         row(title, *cells, verdict(not is_beaten))

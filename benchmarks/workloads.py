@@ -16,7 +16,7 @@ from dask_scalable.arrays import Floats
 WORK = Path(os.environ.get("BENCHMARK_WORK", Path(__file__).parent / "work"))
 DATA = Path(os.environ.get("PUBLIC_DATA", Path(__file__).parents[2] / "shared" / "data"))
 THREADS = os.cpu_count() or 1
-FAR_CENTRE = np.full(16, 25.0)
+FAR_CENTRE, RARE_ROWS = np.full(16, 25.0), 50
 LABELS = ("label", "class", "income", "species")
 
 
@@ -49,7 +49,7 @@ def write_files(values: Floats, folder: Path, files: int) -> Path:
 
 
 def blobs(variant: str = "", rows: int = 10_000_000, seed: int = 0) -> Blobs:
-    """50 diagonal Gaussians in 16 columns. "sorted" orders rows by component; "far" moves 200 rows away."""
+    """50 diagonal Gaussians in 16 columns. "sorted" orders rows by component; "rare" moves a few far away."""
     random = np.random.default_rng(seed)
     weights = 1 / np.arange(1, 51)
     weights /= weights.sum()
@@ -62,8 +62,8 @@ def blobs(variant: str = "", rows: int = 10_000_000, seed: int = 0) -> Blobs:
         values = random.standard_normal((rows, 16))
         values *= deviations[component]
         values += means[component]
-        if variant == "far":
-            values[random.choice(rows, 200, replace=False)] = FAR_CENTRE + random.standard_normal((200, 16))
+        if variant == "rare":
+            values[random.choice(rows, RARE_ROWS, replace=False)] = FAR_CENTRE + random.standard_normal((RARE_ROWS, 16))
         write_files(values, folder, max(rows // 250_000, 1))
     return Blobs(folder, weights, means, deviations)
 
@@ -124,17 +124,26 @@ def read_floor(folder: Path) -> None:
         list(pool.map(lambda path: pq.ParquetFile(path).read(use_threads=False).num_rows, sorted(folder.iterdir())))
 
 
-def load(folder: Path, dtype: Any = None) -> Floats:
-    """The peers' loader: every core decodes straight into one row-major array, by default of the files' type."""
+def load(
+    folder: Path, dtype: Any = None, columns: list[str] | None = None, mean: Any = None, scale: Any = None
+) -> Floats:
+    """The peers' loader: every core decodes straight into one row-major array, by default of the files' type.
+
+    Named `columns` are standardised by the given `mean` and `scale`, and their missing values become the mean.
+    """
     paths = sorted(folder.iterdir())
     footers = [pq.read_metadata(path) for path in paths]
     starts = np.cumsum([0, *(footer.num_rows for footer in footers)])
-    dtype = dtype or footers[0].schema.to_arrow_schema().types[0].to_pandas_dtype()
-    values: Floats = np.empty((starts[-1], footers[0].num_columns), dtype)
+    dtype = dtype or (np.float64 if columns else None) or footers[0].schema.to_arrow_schema().types[0].to_pandas_dtype()
+    values: Floats = np.empty((starts[-1], len(columns) if columns else footers[0].num_columns), dtype)
 
     def fill(path: Path, start: int) -> None:
-        for batch in pq.ParquetFile(path).iter_batches(8192, use_threads=False):
-            values[start : start + len(batch)] = np.stack([column.to_numpy() for column in batch.columns]).T
+        for batch in pq.ParquetFile(path).iter_batches(8192, columns=columns, use_threads=False):
+            block = np.stack([column.to_numpy(zero_copy_only=False) for column in batch.columns])
+            if columns:
+                block = (block - mean[:, None]) / scale[:, None]
+                block[np.isnan(block)] = 0.0
+            values[start : start + len(batch)] = block.T
             start += len(batch)
 
     with ThreadPoolExecutor(THREADS) as pool:
@@ -152,4 +161,13 @@ def squared_error(values: Floats, centres: Floats) -> float:
         scores -= halves
         nearest = scores.argmax(axis=1)
         total += ((part - centres[nearest]) ** 2).sum()
+    return total / len(values)
+
+
+def error_on_known_values(values: Floats, centres: Floats) -> float:
+    """Over the columns that each row has."""
+    total, centres = 0.0, centres.astype(np.float64)
+    for part in np.array_split(values, len(values) // 512 + 1):
+        known, part = ~np.isnan(part), np.nan_to_num(part)
+        total += (part**2).sum() + (known @ centres.T**2 - 2 * part @ centres.T).min(axis=1).sum()
     return total / len(values)

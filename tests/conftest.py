@@ -142,3 +142,10 @@ def run(capsys):
 def small_partitions(monkeypatch):
     """Lets a small table make many partitions and rounds."""
     monkeypatch.setattr("dask_scalable.sources.table.PARTITION_ROWS", 2000)
+
+
+@pytest.fixture
+def few_probes(monkeypatch):
+    """Calibrating takes most of a small cube's time. This is for tests that do not look at its intervals."""
+    for name in ("build._PROBES", "build._FEWER_PROBES", "merging._PROBES"):
+        monkeypatch.setattr(f"dask_scalable.cube.{name}", 60)

@@ -22,7 +22,7 @@ JOBS = {
 
 
 @pytest.fixture(params=JOBS)
-def checkpoint(request, tmp_path, small_partitions, monkeypatch):
+def checkpoint(request, tmp_path, small_partitions, monkeypatch, few_probes):
     """The path of one from the middle of a job."""
     (command, options, moment), kept, keep = JOBS[request.param], [], FileCheckpointer._keep
     table = shop_table(12_000)

@@ -127,7 +127,7 @@ def test_intervals_cover_most_fresh_queries(cube, table):
     assert 0.85 < np.mean(covered) < 1
 
 
-def test_importance_buys_resolution(table):
+def test_importance_buys_resolution(table, few_probes):
     random = np.random.default_rng(0)
     bases = random.random((4, ROWS))
     noise = {f"n{j}": np.sin((3 + j) * bases[j // 2]) for j in range(8)}
@@ -140,19 +140,19 @@ def test_importance_buys_resolution(table):
 
 
 @pytest.mark.parametrize("size", [4000, 30_000])
-def test_the_size_is_kept_and_used(table, size, tmp_path):
+def test_the_size_is_kept_and_used(table, size, tmp_path, few_probes):
     build_cube(table, size=size).save(tmp_path / "c")
     assert 0.85 * size < (tmp_path / "c").stat().st_size <= size
 
 
-def test_too_small_a_size_names_one_that_works(table):
+def test_too_small_a_size_names_one_that_works(table, few_probes):
     with pytest.raises(InputError, match=r"Give \d+kB") as refusal:
         build_cube(table, size=500)
     assert build_cube(table, size=str(refusal.value).split("Give ")[1].split()[0]).describe()["rows"] == ROWS
 
 
 @pytest.mark.parametrize("outliers", [5, 200])
-def test_outliers_are_exact_rows_or_clustered_if_many(outliers):
+def test_outliers_are_exact_rows_or_clustered_if_many(outliers, few_probes):
     random = np.random.default_rng(0)
     x, y = random.normal(size=(2, ROWS))
     x[:outliers] = 1e4 + 100 * np.arange(outliers)
@@ -198,7 +198,7 @@ def test_a_weighted_model_counts_weight(table):
     assert model.estimate("count").value == pc.sum(table["units"]).as_py()
 
 
-def test_a_cluster_of_processes_builds_the_same_cube(wide_folder, processes):
+def test_a_cluster_of_processes_builds_the_same_cube(wide_folder, processes, few_probes):
     options = {"size": "4kB", "sample": 20_000, "exclude": "unused"}
     source = f"{wide_folder}/part-1*"
     with Client(processes):

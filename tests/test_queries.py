@@ -214,6 +214,7 @@ def test_the_python_form_agrees_with_sql(approximate):
         ("SELECT count(* FROM", "not valid SQL"),
         ("", "one plain SELECT"),
         ("SELECT count(*) FROM t WHERE " + "(" * 3000 + "member" + ")" * 3000, "nested too deeply|not valid SQL"),
+        ("SELECT count(*) FROM t WHERE " + "NOT " * 12_000 + "member", "nested too deeply"),
         ("SELECT count(*) FROM t WHERE units IN (" + "1, " * 20_000 + "2)", "at most 50,000"),
         ("SELECT floor(price / 0.00001), count(*) FROM t GROUP BY 1", "more than 10,000 bins"),
         ("SELECT count(*) FROM t GROUP BY floor(price / 0.5), day, units", "more than 100,000 groups"),

@@ -60,7 +60,7 @@ def break_after(monkeypatch):
 JOBS = {
     "kmeans": ({"k": 4}, [1, 2, 3, 5, 6]),
     "em and refine": ({"k": 3, "algorithm": "em", "covariance": "full", "refine": 1}, [4, 7]),
-    "auto K": ({"max_k": 6, "columns": "price,size,city", "algorithm": "kmeans"}, [3, 8]),
+    "auto K": ({"max_k": 6, "columns": "price,size,city", "algorithm": "kmeans", "confirm": 2}, [3, 8]),
     "auto scale": ({"k": 3, "algorithm": "auto", "columns": "price,units", "describe": "size,city"}, [1, 3]),
     "one cell": ({"k": [2, 3], "ds_cells": "one", "primary": "radius"}, [3, 4]),
     "filtered": ({"k": 3, "where": "units > 2", "stop": "energy", "tolerance": 0.02}, [3]),
@@ -79,7 +79,7 @@ def test_a_resumed_fit_is_the_very_model_of_an_unbroken_one(name, shop, tmp_path
         assert (tmp_path / "resumed").read_bytes() == (tmp_path / "whole").read_bytes(), rounds
 
 
-def test_a_resumed_cube_is_the_very_cube(shop, tmp_path, break_after):
+def test_a_resumed_cube_is_the_very_cube(shop, tmp_path, break_after, few_probes):
     options = {"size": "4kB", "sample": 5000, "columns": "price,size,city"}
     whole = build_cube(shop, **options)
     for rounds in (2, 4):

@@ -63,7 +63,7 @@ def assert_orders(document):
 
 
 def test_postgresql_from_the_command_line_keeps_its_password_to_itself(postgres, run, tmp_path):
-    status, out, err = run("fit", postgres, "--sql", QUERY, "-o", tmp_path / "m", "--json")
+    status, out, err = run("fit", postgres, "--sql", QUERY, "--confirm", 1, "-o", tmp_path / "m", "--json")
     assert status == 0
     assert_orders(json.loads(out))
     assert "only once, so the check of K had no second pass" in err

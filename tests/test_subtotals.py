@@ -134,18 +134,18 @@ def test_statistics_that_follow_from_exact_counts_are_exact(cube, table):
         cube.query("SELECT count(DISTINCT weight) FROM t")
 
 
-def test_importance_decides_which_columns_are_exact(table):
+def test_importance_decides_which_columns_are_exact(table, few_probes):
     plain, asked = (build_cube(table, size="4kB", importance=own).describe()["exact_by"] for own in (None, "day=3"))
     assert "month" in plain and "day" not in plain and "day" in asked
 
 
-def test_a_cube_for_sharing_keeps_no_table_with_small_groups(table):
+def test_a_cube_for_sharing_keeps_no_table_with_small_groups(table, few_probes):
     cube = build_cube(table, size=SIZE, raw_rows="drop").update(sales(3000, 1))
     assert "month" in cube.describe()["exact_by"] and "units" not in cube.describe()["exact_by"]
     assert not cube.describe()["exact_rows"]
 
 
-def test_measures_from_the_command_line_and_a_job_file(table, run, tmp_path):
+def test_measures_from_the_command_line_and_a_job_file(table, run, tmp_path, few_probes):
     source, path = write(table, tmp_path / "t.parquet"), tmp_path / "c"
     late = "CASE WHEN region = 'north' THEN round(least(price, 9) / 2.71, 1) ELSE coalesce(price, 0) % 2 END"
     flags = ("--columns", "month", "--measure", "revenue=units * price", "--measure", f"odd={late}", "--size", "9kB")
@@ -179,7 +179,7 @@ def test_a_bad_measure_is_refused(table, measure, message):
         build_cube(table, measure=measure)
 
 
-def test_update_and_merge_count_each_file_once(table, run, tmp_path, monkeypatch):
+def test_update_and_merge_count_each_file_once(table, run, tmp_path, monkeypatch, few_probes):
     folder, path = tmp_path / "t", tmp_path / "c"
     write(table[:10_000], folder / "1.parquet")
     assert run("cube", folder, "-o", path, "--size", "12kB")[0] == 0
@@ -204,7 +204,7 @@ def test_update_and_merge_count_each_file_once(table, run, tmp_path, monkeypatch
     assert "--decay is no setting" in run("update", path, folder, "-o", path, "--decay", "0.5")[2]
 
 
-def test_folded_categories_stay_right_through_an_update(table):
+def test_folded_categories_stay_right_through_an_update(table, few_probes):
     first, new = table[:20_000], table[20_000:].filter(table["shop"][20_000:].to_numpy() != "shop 1")
     cube = build_cube(first, size="12kB", max_categories=4).update(new)
     for shop in ("shop 1", "shop 4"):
@@ -214,7 +214,7 @@ def test_folded_categories_stay_right_through_an_update(table):
         cube.estimate("count", where={"shop": "shop 5"})
 
 
-def test_what_cannot_be_joined_is_refused(table, tmp_path):
+def test_what_cannot_be_joined_is_refused(table, tmp_path, few_probes):
     cube = build_cube(table[:50])
     for other, message in [
         (build_cube(table[50:90], exclude="day"), "differ in their columns: day"),

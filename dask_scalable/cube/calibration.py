@@ -71,10 +71,13 @@ def _fitted(every: Sequence[list[Floats]], family: int) -> tuple[float, float]:
     if len(own) < _FEWEST_PROBES:
         return NORMAL_95, _TURNS[0]
     level, rows, found = min(_LEVEL * (1 + 1 / len(own)), 0.99), np.hstack(own)[1], []
-    for turn in _TURNS:
-        # The groups of one query err together, so it is queries that must be covered, each in most of its groups.
-        needs = [np.sort(ratio / np.sqrt(1 + size / turn))[int(_SHARE_OF_GROUPS * len(size))] for ratio, size in own]
-        factor = max(float(np.quantile(needs, level, method="higher")), NORMAL_95 if first else 0.05)
+    # The groups of one query err together, so it is queries that must be covered, each in most of its groups.
+    needs = [
+        np.sort(ratio / np.sqrt(1 + size / _TURNS[:, None]))[:, int(_SHARE_OF_GROUPS * len(size))]
+        for ratio, size in own
+    ]
+    for turn, need in zip(_TURNS, np.quantile(needs, level, axis=0, method="higher").tolist(), strict=True):
+        factor = max(need, NORMAL_95 if first else 0.05)
         found.append((math.log(factor) + np.log1p(rows / turn).mean() / 2, factor, turn))
     return min(found)[1:]
 

@@ -17,6 +17,8 @@ from dask_scalable.query.syntax import DIALECT, Node, bare, column_of, only, uns
 
 MOST_CHARACTERS, MOST_ITEMS, MOST_KEYS = 50_000, 100, 8
 _EXAMPLE = "SELECT origin, count(*), avg(delay) FROM t WHERE distance > 1000 GROUP BY origin"
+_DEEPEST, _PREFIXES = 500, ("NOT", "DASH", "PLUS", "TILDE", "TILDA")
+_OPENING, _CLOSING = ("L_PAREN", "L_BRACKET", "L_BRACE", "CASE"), ("R_PAREN", "R_BRACKET", "R_BRACE", "END")
 _DIALECT = sqlglot.Dialect.get_or_raise(DIALECT)
 
 # It would log that it gave up on a statement, which is refused here anyway.
@@ -60,9 +62,24 @@ def condition_of(text: str) -> Node:
     return select.args["where"].this
 
 
+def _depth(tokens: list[Any]) -> int:
+    """Brackets, CASE, and a run of signs or NOTs each add a level."""
+    deepest = opened = run = 0
+    for token in tokens:
+        kind = token.token_type.name
+        opened += (kind in _OPENING) - (kind in _CLOSING)
+        run = run + 1 if kind in _PREFIXES else run * (kind in _OPENING)
+        deepest = max(deepest, opened + run)
+    return deepest
+
+
 def _select(text: str) -> Node:
     try:
-        statements = [statement for statement in _DIALECT.parse(text) if statement is not None]
+        tokens = _DIALECT.tokenize(text)
+        # From Python 3.12 on, nothing stops the compiled parser before the stack overflows.
+        if _depth(tokens) > _DEEPEST:
+            raise RecursionError
+        statements = [statement for statement in _DIALECT.parser().parse(tokens, text) if statement is not None]
     except RecursionError:
         raise
     except Exception as problem:  # on odd input the parser raises more than its own errors

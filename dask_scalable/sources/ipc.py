@@ -23,7 +23,8 @@ _PIECE_BYTES, _TELLING_BYTES = 32 * 2**20, 2**15
 @contextmanager
 def _opened(file: File, fields: Sequence[int] | None = None) -> Iterator[tuple[Any, bytes]]:
     """(a reader, the file's first bytes)."""
-    with io.BufferedReader(RemoteFile(file), 2**16) if file.is_remote else pa.OSFile(file.path) as stream:
+    with RemoteFile(file) if file.is_remote else pa.OSFile(file.path) as raw:
+        stream = io.BufferedReader(raw, 2**16) if file.is_remote else raw
         start = stream.read(_TELLING_BYTES)
         stream.seek(0)
         if start.startswith(b"FEA1"):
