@@ -26,6 +26,7 @@ from dask_scalable.errors import DataWarning
 BENCHMARKS: dict[str, Callable[[], None]] = {
     "real": real.fits,
     "peers": kmeans.fast_peers,
+    "real-peers": partial(kmeans.fast_peers, with_blobs=False),
     "slow-peers": kmeans.slow_peers,
     "real-predict": real.predictions,
     "real-cube": real.cubes,
@@ -71,7 +72,7 @@ BENCHMARKS: dict[str, Callable[[], None]] = {
 }
 
 # They give the README's figures.
-QUICK = ["real", "peers", "labelled", "dashboards"]
+QUICK = ["real", "real-peers", "labelled", "dashboards"]
 
 if __name__ == "__main__":
     names = list(BENCHMARKS) if sys.argv[1:] == ["all"] else sys.argv[1:] or QUICK

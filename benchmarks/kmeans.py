@@ -81,12 +81,13 @@ def _beside_peers(
     return figures, median(floors)
 
 
-def fast_peers() -> None:
+def fast_peers(with_blobs: bool = True) -> None:
     found = {
         "flights-10M, its numbers, K=20": _beside_peers("flights-10M", grown("flights"), 20, FAST_PEERS, "flights")
     }
-    found["blobs, K=50"] = _beside_peers("blobs", blobs().folder, 50, FAST_PEERS)
-    chart.draw(found, workloads.WORK / "speed.png")
+    if with_blobs:
+        found["blobs, K=50"] = _beside_peers("blobs", blobs().folder, 50, FAST_PEERS)
+        chart.draw(found, workloads.WORK / "speed.png")
 
 
 def slow_peers() -> None:
@@ -144,14 +145,14 @@ def rare() -> None:
     folder, seeds = blobs("rare").folder, range(5)
     values = load(folder)
     ways: dict[str, Callable[[int], Floats]] = {
-        "dask-scalable": lambda seed: centres_of(dask_scalable.fit(folder, k=50, scale="none", seed=seed)),
-        SAMPLE: lambda seed: sampled(folder, 50, lambda _: values, seed)[1],
-        FAISS: lambda seed: faiss_default(folder, 50, lambda _, kind: values.astype(kind), seed)[1],
+        "dask-scalable, no options": lambda seed: centres_of(dask_scalable.fit(folder, seed=seed)),
+        "dask-scalable, `-k 51`": lambda seed: centres_of(dask_scalable.fit(folder, k=51, scale="none", seed=seed)),
+        SAMPLE: lambda seed: sampled(folder, 51, lambda _: values, seed)[1],
+        FAISS: lambda seed: faiss_default(folder, 51, lambda _, kind: values.astype(kind), seed)[1],
     }
-    heading(
-        f"{RARE_ROWS} far rows among 10 million, K=50", "", "from their centre to the nearest found, by seed", "found"
-    )
+    heading(f"{RARE_ROWS} far rows among 10 million", "", "from their centre to the nearest found, by seed", "found")
     for name, way in ways.items():
         distances = np.array([np.linalg.norm(way(seed) - workloads.FAR_CENTRE, axis=1).min() for seed in seeds])
         # A single one of the rows lies about 4 from their centre.
         row(name, ", ".join(f"{own:.1f}" for own in distances), f"{(distances < 10).sum()} of {len(seeds)}")
+    print(f"\nA sample of 100,000 rows holds none of them {(1 - 1e5 / len(values)) ** RARE_ROWS:.0%} of the time.")
