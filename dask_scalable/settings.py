@@ -477,6 +477,11 @@ class Settings:
         return self.has_mixture and self.covariance == "full"
 
     @property
+    def is_by_rule(self) -> bool:
+        """Whether more than the code book decides which rows go to the discard set."""
+        return self.primary != "codebook" or self.ds_cells == "one"
+
+    @property
     def standardises(self) -> bool:
         """Whether cells are formed on standardised columns. Most mixtures do not depend on units."""
         return self.scale != "none" or (self.algorithm == ("em",) and self.covariance != "spherical")

@@ -90,8 +90,9 @@ class Scorer:
 def _bins(knots: Floats, column: Floats) -> Ints:
     if not len(knots):
         return np.zeros(len(column), np.int64)
-    place = places_among(np.append(knots, np.nan), column)
-    return np.minimum(2 * place + (np.append(knots, np.nan)[place] != column), 2 * len(knots) - 1)
+    edges = np.append(knots, np.nan)
+    place = places_among(edges, column)
+    return np.minimum(2 * place + (edges[place] != column), 2 * len(knots) - 1)
 
 
 def rooms_of(importance: Floats, size: int) -> Floats:

@@ -34,7 +34,7 @@ def compress_in_slices(
 ) -> Summary:
     """Some slices are compressed while the next are decoded. Without a `quantizer`, the rows so far give one."""
     slices, summary = _slices(batches), None
-    is_own = quantizer is None and policy.settings.primary == "codebook" and policy.settings.ds_cells != "one"
+    is_own = quantizer is None and not policy.settings.is_by_rule
     wave, cell_of_word = list(islice(slices, _FIRST_SLICES)), None
     while wave:
         last, seeds = wave[-1][-1], random.spawn(len(wave))

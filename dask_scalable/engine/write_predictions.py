@@ -19,14 +19,13 @@ from dask_scalable.models.predictor import Predictor
 from dask_scalable.notes import Note
 from dask_scalable.sources.column_selection import check_has
 from dask_scalable.sources.decode import decode, numbers_of
-from dask_scalable.sources.kinds import plain_type
+from dask_scalable.sources.kinds import CODED_TEXT, plain_type
 from dask_scalable.sources.locations import Location, is_local, storage_errors
 from dask_scalable.sources.table import Partition, Table, Unreadable
 from dask_scalable.store.files import WRITE_REMEDY
 
 _BYTES_BEFORE_SORTING, _TRIAL_ROWS = 128 * 10**6, 4096
 # Readers of Parquet folders pass over names that start with an underscore.
-_CODED = pa.dictionary(pa.int32(), pa.string())
 _MARKER = "_dask_scalable.json"
 
 
@@ -96,8 +95,8 @@ class WritePass:
 def _with_dictionaries(schema: pa.Schema, first: Mapping[str, pa.Array]) -> pa.Schema:
     """Text that was read in a dictionary is written from it, which is several times faster."""
     fields = [
-        own.with_type(_CODED)
-        if own.type == pa.string() and own.name in first and first[own.name].type == _CODED
+        own.with_type(CODED_TEXT)
+        if own.type == pa.string() and own.name in first and first[own.name].type == CODED_TEXT
         else own
         for own in schema
     ]
@@ -107,7 +106,7 @@ def _with_dictionaries(schema: pa.Schema, first: Mapping[str, pa.Array]) -> pa.S
 def _conformed(values: pa.Array | None, column: pa.Field, rows: int) -> pa.Array:
     if values is None or values.null_count == rows:
         return pa.nulls(rows, column.type)
-    if column.type == _CODED != values.type:
+    if column.type == CODED_TEXT != values.type:
         return values.cast(pa.string()).dictionary_encode()
     return values.cast(column.type, safe=not pa.types.is_floating(column.type))
 

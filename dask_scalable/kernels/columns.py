@@ -170,7 +170,7 @@ def _asinh(values: Floats, columns: Ints, scales: Floats, out: Floats, places: I
 
 
 def put_asinh(values: Floats, columns: Ints, scales: Floats, out: Floats, places: Ints) -> None:
-    """out[:, places] = asinh(values[:, columns] / scales), to within 1e-16, in a fifth of NumPy's time."""
+    """out[:, places] = asinh(values[:, columns] / scales). A logarithm is faster than NumPy's arcsinh."""
     _asinh(np.ascontiguousarray(values, np.float64), columns, scales, out, places)
 
 

@@ -82,12 +82,8 @@ class ScanState:
         return max(self.candidates, key=lambda candidate: candidate.k)
 
     @property
-    def is_by_rule(self) -> bool:
-        return self.settings.primary != "codebook" or self.settings.ds_cells == "one"
-
-    @property
     def guiding(self) -> list[Candidate]:
-        return self.candidates if self.is_by_rule else [self.lead]
+        return self.candidates if self.settings.is_by_rule else [self.lead]
 
     @cached_property
     def labels(self) -> list[Ints]:
@@ -126,7 +122,7 @@ def begin_round(
     # A round that was in flight at a checkpoint is sent again as it was.
     if number > state.rounds and summary.rows > policy.budget.cells:
         labels = [np.zeros(len(summary.cells), np.int64)]
-        if state.is_by_rule or state.lead.k <= MAX_KMEANS_PP:
+        if state.settings.is_by_rule or state.lead.k <= MAX_KMEANS_PP:
             points, known = state.space.points_of_cells(summary.features.cells), state.running_models
             models = [known.get(c) or _step(state, c, summary, state.space, points, init, True) for c in state.guiding]
             labels = [own.model.label(points) for own in models]
@@ -135,7 +131,7 @@ def begin_round(
     if inputs is None:
         return state, None
     basis, codebook = inputs.summary, None
-    rule, projection = primary_rule(basis, inputs.labels if state.is_by_rule else [], policy)
+    rule, projection = primary_rule(basis, inputs.labels if state.settings.is_by_rule else [], policy)
     if state.settings.ds_cells != "one":
         codebook, cells = build_codebook(basis.cells, projection, max(inputs.labels, key=np.max), number)
         inputs = inputs._replace(cell_of_word=cells) if inputs.cell_of_word is None else inputs
@@ -146,7 +142,7 @@ def begin_round(
         basis.whole,
         projection,
         codebook,
-        rule if state.is_by_rule else None,
+        rule if state.settings.is_by_rule else None,
     )
     return replace(state, summary=summary, in_flight={**state.in_flight, number: inputs}), quantizer
 

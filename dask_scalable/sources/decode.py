@@ -212,7 +212,7 @@ class _Decoder:
         weightless = 0 if self._weight is None else len(rows) - np.count_nonzero(rows.weight)
         if weightless:
             rows = rows.take(np.flatnonzero(rows.weight))
-            (low, high), gaps, category_gaps = _ranges(rows.values), _missing(rows.values), (rows.codes < 0).sum(axis=0)
+            low, high, gaps, category_gaps = _recounted(rows)
         infinite = totals.infinite
         if (low == -np.inf).any() or (high == np.inf).any():
             infinite = np.isinf(rows.values).sum(axis=0)
@@ -231,7 +231,7 @@ class _Decoder:
                 )
             whole = np.flatnonzero(~np.hstack([np.isnan(rows.values), rows.codes < 0])[:, self._is_needed].any(axis=1))
             dropped, rows = len(rows) - len(whole), rows.take(whole)
-            (low, high), gaps, category_gaps = _ranges(rows.values), _missing(rows.values), (rows.codes < 0).sum(axis=0)
+            low, high, gaps, category_gaps = _recounted(rows)
             rows = replace(rows, gaps=bool(gaps.any()))
         for j in np.flatnonzero(np.maximum(-low, high) > _LARGEST_VALUE):
             raise InputError(
@@ -249,6 +249,11 @@ def _ranges(values: Floats) -> tuple[Floats, Floats]:
 
 def _missing(values: Floats) -> Ints:
     return np.isnan(values).sum(axis=0)
+
+
+def _recounted(rows: Rows) -> tuple[Floats, Floats, Ints, Ints]:
+    """(least, greatest, missing numbers, missing categories), once some rows have been taken out."""
+    return *_ranges(rows.values), _missing(rows.values), (rows.codes < 0).sum(axis=0)
 
 
 def _uncopied(array: pa.Array) -> Floats | Nullable:

@@ -3,6 +3,8 @@
 import pyarrow as pa
 from pyarrow import types
 
+CODED_TEXT = pa.dictionary(pa.int32(), pa.string())
+
 
 def plain_type(found: pa.DataType) -> pa.DataType:
     """Without dictionary coding or an extension's wrapping."""

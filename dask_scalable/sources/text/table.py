@@ -18,6 +18,7 @@ from dask_scalable.history import BLANK_ROWS, Tally
 from dask_scalable.notes import Note
 from dask_scalable.settings import Settings
 from dask_scalable.sources.files import PlannedFile
+from dask_scalable.sources.kinds import CODED_TEXT
 from dask_scalable.sources.listing import File
 from dask_scalable.sources.table import Batches, Reading, Unreadable, with_tally
 from dask_scalable.sources.text.encodings import WESTERN, code_page_of
@@ -26,7 +27,7 @@ from dask_scalable.sources.text.lines import LONGEST_ROW, ConvertedTable, FileSt
 from dask_scalable.sources.text.values import Converter, converter_for, is_sum
 
 _BLOCK_CHARACTERS, _FEWEST_SUMMED = 2**22, 10
-_CODED, _NUMBER = pa.dictionary(pa.int32(), pa.string()), re.compile(r"(?i)[-+]?([\d.]+(e.*)?|inf(inity)?|nan.*)")
+_NUMBER = re.compile(r"(?i)[-+]?([\d.]+(e.*)?|inf(inity)?|nan.*)")
 
 
 def _parsed(text: str, layout: Layout, name: str) -> tuple[pa.Table, Tally]:
@@ -77,7 +78,7 @@ def _parsed_plainly(
     """The named columns, with plain numbers converted by the parser. None if `_parsed` has to look for anything odd."""
     numbers = [name for name in names if converter.is_plain(name)]
     coded = [name for name in names if as_codes and converter.forms[name].type == pa.string()]
-    kinds = dict.fromkeys(names, pa.string()) | dict.fromkeys(numbers, pa.float64()) | dict.fromkeys(coded, _CODED)
+    kinds = dict.fromkeys(names, pa.string()) | dict.fromkeys(numbers, pa.float64()) | dict.fromkeys(coded, CODED_TEXT)
     if layout.is_padded or not numbers:
         return None
     content = text.encode()
