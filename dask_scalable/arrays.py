@@ -19,6 +19,11 @@ def aligned(shape: tuple[int, ...], dtype: Any = np.float64, make: Any = np.empt
     return np.ndarray(shape, dtype, room, start)
 
 
+def without_nan(values: Floats) -> Floats:
+    """With zero in its place. NumPy's `nan_to_num` also looks for infinities, and takes five times as long."""
+    return np.where(values == values, values, 0.0)
+
+
 def whole_counts(rows: Floats, total: int) -> list[int]:
     """Whole numbers near `rows` that add up to `total`."""
     rows = rows * (total / rows.sum())

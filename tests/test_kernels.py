@@ -9,7 +9,8 @@ from scipy.cluster.hierarchy import linkage
 from scipy.special import logsumexp
 from scipy.stats import multivariate_normal
 
-from dask_scalable.kernels.columns import Nullable, add_level_points, interleave, put_asinh, rescale
+from dask_scalable.kernels.asinh import put_asinh
+from dask_scalable.kernels.columns import Nullable, add_level_points, interleave, rescale
 from dask_scalable.kernels.divide import divide, leaves_of
 from dask_scalable.kernels.kmeans import assign
 from dask_scalable.kernels.mixed_route import ChildTables, LevelPoints, MixedPoints, route_mixed
@@ -53,7 +54,7 @@ def test_interleave_reads_any_width_of_number_and_arrows_nulls(seed, n, first_bi
 
 
 def test_asinh_is_numpys():
-    values = np.array([[0, 1e-9, -0.3, 7, -1e5, 1e99, 1e200, np.inf, -np.inf, np.nan]]).T
+    values = np.array([[0, 1e-9, -0.3, 7, -1e5, 1e99, 1e200, np.inf, -np.inf, np.nan, *np.logspace(-9, 9, 999)]]).T
     put_asinh(values, np.array([0]), np.array([0.1]), out := np.empty_like(values), np.array([0]))
     np.testing.assert_allclose(out, np.arcsinh(values / 0.1), rtol=1e-15, atol=3e-16)
 
@@ -69,7 +70,8 @@ def test_rows_with_categories_take_the_way_that_their_dense_points_take(seed, n,
     add_level_points(codes, table, dense)
     centres, reach = random.normal(size=(2 * k + 3, d + 10)).astype(kind), np.full(2 * k, d + 9.0, kind)
     router = Router(centres, np.array([1, 0, k]), np.array([2, k, k]), np.arange(3) > 0, reach)
-    points = MixedPoints.of(numbers, codes, LevelPoints.of(table, 4))
+    levels = LevelPoints.of(table, 4)
+    points = MixedPoints.of(np.pad(numbers, ((0, 0), (0, levels.room(2)))), codes, levels)
     assert (route_mixed(points, router, ChildTables.of(router, d)) != route(dense, router)).sum() <= 1
 
 

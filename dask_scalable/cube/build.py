@@ -33,7 +33,7 @@ class Builder:
         self._random = np.random.default_rng([packer.settings.seed, 7])
         self._scorer = scorer = Scorer.of(survey, schema, packer.importance, packer.size)
         self._values = values = scorer.values(survey.sample.take(self._random.permutation(len(survey.sample))))
-        self._sample = scorer.scored(values, scorer.bins(values))
+        self._sample = scorer.scored(values)
         self._root = Components.zeros(1, self._sample.scores.shape[1], len(scorer.level_field))
         self._root.add(self._sample, Beams.at_root(values.shape[1]))
         self._most_exact = packer.most_exact(survey.rows, len(values))
@@ -60,7 +60,7 @@ class Builder:
         scorer, values, packer = self._scorer, self._values, self._packer
         known = [column[column == column] for column in values[: len(scorer.knots)]]
         middle, deviation = (np.array([of(c) if len(c) else 0.0 for c in known]) for of in (np.mean, np.std))
-        marginals = marginals_of(scorer, *bin_totals(scorer, values, scorer.bins(values)))
+        marginals = marginals_of(scorer, *bin_totals(scorer, values))
         # A value that the sample lacks would have no level.
         is_listed = [own.values is knots for own, knots in zip(self._survey.tallies, scorer.knots, strict=True)]
         possible = candidates(scorer.fields, marginals, packer.importance, packer.settings.max_categories)
@@ -81,7 +81,7 @@ class Builder:
         return RowCounter(
             scorer,
             generations,
-            ProbeCounter(draw_probes(scorer.fields, cells.dimension_levels, values, count, self._random), cells.levels),
+            ProbeCounter(draw_probes(scorer.fields, cells.dimension_levels, values, count, self._random), len(values)),
             cells,
             self._most_exact * OUTLIERS_IN_A_CLUSTER,
             middle,
@@ -95,7 +95,7 @@ class Builder:
         return np.floor((counts + self._random.random(len(counts))) * times) * (counts > 0)
 
     def _subtotals_of_the_sample(self, cells: CellCounter) -> Subtotals:
-        counts, sums = cells.count(self._values, cells.places(self._values))
+        counts, sums = cells.count(self._values)
         scaled = self._scaled(counts)
         return cells.subtotals(CellCounts(scaled, sums * (scaled / np.maximum(counts, 1))[: len(sums), None]))
 

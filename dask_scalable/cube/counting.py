@@ -2,17 +2,18 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
 
-from dask_scalable.arrays import Floats, Ints
+from dask_scalable.arrays import Floats
 from dask_scalable.cube.dimensions import CellCounter, CellCounts
 from dask_scalable.cube.mixture import Components, descend
 from dask_scalable.cube.probes import ProbeCounter
 from dask_scalable.cube.scoring import Scorer
 from dask_scalable.kernels.beam import Generation
-from dask_scalable.kernels.columns import places_among
+from dask_scalable.kernels.bins import places_among, totals_by_bin
 
 # A row this many deviations from its likeliest component, in some column, is an outlier.
 _FAR = 4.0
@@ -28,18 +29,15 @@ class CubeCounts(NamedTuple):
     distance: Floats
 
 
-def bin_totals(scorer: Scorer, values: Floats, bins: Sequence[Ints]) -> tuple[list[Floats], list[Floats]]:
+def bin_totals(scorer: Scorer, values: Floats) -> tuple[list[Floats], list[Floats]]:
     """As `CubeCounts` has them."""
-    bin_rows, bin_sums, d = [], [], len(scorer.knots)
-    for knots, place, column in zip(scorer.knots, bins, values, strict=False):
-        bin_rows.append(np.bincount(place, minlength=max(2 * len(knots), 1)))
-        offsets = column - knots[place // 2] if len(knots) else column
-        bin_sums.append(np.bincount(place, offsets, len(bin_rows[-1]))[:-1])
+    d = len(scorer.knots)
+    numeric = list(map(totals_by_bin, scorer.knots, values))
+    bin_rows = [rows for rows, _ in numeric]
     for field, column in zip(scorer.fields[d:], values[d:], strict=True):
-        bin_rows.append(
-            np.bincount(places_among(np.append(field.points, np.nan), column), minlength=len(field.points) + 1)
-        )
-    return bin_rows, bin_sums
+        places = places_among(np.append(field.points, np.nan), column)
+        bin_rows.append(np.bincount(places, minlength=len(field.points) + 1))
+    return bin_rows, [sums for _, sums in numeric]
 
 
 @dataclass(frozen=True)
@@ -56,30 +54,27 @@ class RowCounter:
     def count(self, values: Floats, before: CubeCounts | None = None) -> CubeCounts:
         """Of some rows, given as (fields, n). The largest sums are added to those `before`, in place."""
         scorer, last, d = self.scorer, self.generations[-1], len(self.scorer.knots)
-        bins = scorer.bins(values)
-        bin_rows, bin_sums = bin_totals(scorer, values, bins)
         # Ranks hide how large an extreme value is, and such a row can outweigh all others in a sum.
-        large = np.zeros(values.shape[1])
-        for column, middle, deviation in zip(values, self.middle, self.deviation, strict=False):
-            np.fmax(large, np.abs(column - middle) / (2 * deviation), out=large)
-        is_drawn = np.random.default_rng(len(large)).integers(self.stride, size=len(large)) == 0
-        seen = np.flatnonzero(is_drawn | (large > _FAR))
-        rows = scorer.scored(values[:, seen], [place[seen] for place in bins])
+        is_extreme = np.zeros(values.shape[1], bool)
+        for column, middle, reach in zip(values, self.middle, 2 * _FAR * self.deviation, strict=False):
+            is_extreme |= (column < middle - reach) | (column > middle + reach)
+        is_drawn = np.random.default_rng(len(is_extreme)).integers(self.stride, size=len(is_extreme)) == 0
+        picks = np.flatnonzero(is_drawn | is_extreme)
+        rows = scorer.scored(seen := values.take(picks, axis=1))
         beams = descend(rows, self.generations)
-        beams.share[large[seen] <= _FAR] *= self.stride
+        beams.share[~is_extreme[picks]] *= self.stride
         into = before and before.components
         if into is None:
             into = Components.zeros(len(last.constant), rows.scores.shape[1], last.level_cost.shape[1])
 
         own = last.table[beams.best[:, 0], :2, :d]
         squares = (rows.scores[:, :d] - own[:, 0]) ** 2 * own[:, 1] / scorer.importance[:d].astype(np.float32)
-        distance = np.fmax(np.sqrt(np.fmax.reduce(squares, axis=1, initial=0)), large[seen])
+        large = np.fmax.reduce(np.abs(seen[:d].T - self.middle) / (2 * self.deviation), axis=1, initial=0)
+        distance = np.fmax(np.sqrt(np.fmax.reduce(squares, axis=1, initial=0)), large)
         far = np.flatnonzero(distance > _FAR)
-        levels = self.cells.places(values)
-        answers, cells = self.probes.answers(values, levels), self.cells.count(values, levels, before and before.cells)
-        return self.merged(
-            [CubeCounts(into.add(rows, beams), bin_rows, bin_sums, answers, cells, values[:, seen[far]], distance[far])]
-        )
+        answers, cells = self.probes.answers(values), self.cells.count(values, before and before.cells)
+        totals = bin_totals(scorer, values)
+        return self.merged([CubeCounts(into.add(rows, beams), *totals, answers, cells, seen[:, far], distance[far])])
 
     def for_the_mixture(self) -> "RowCounter":
         """On every row, and without the probes."""
@@ -98,7 +93,7 @@ class RowCounter:
         _, bin_rows, bin_sums, answers, _, far, distances = zip(*parts, strict=True)
         distance = np.concatenate(distances)
         kept = np.argsort(-distance, kind="stable")[: self.most_outliers]
-        rows, sums = ([np.sum(column, axis=0) for column in zip(*bins, strict=True)] for bins in (bin_rows, bin_sums))
+        rows, sums = ([reduce(np.add, column) for column in zip(*bins, strict=True)] for bins in (bin_rows, bin_sums))
         return CubeCounts(
             components, rows, sums, np.sum(answers, axis=0), cells, np.hstack(far)[:, kept], distance[kept]
         )

@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dask_scalable.arrays import Floats, Ints
-from dask_scalable.kernels.columns import places_among
+from dask_scalable.arrays import Floats, Ints, aligned
+from dask_scalable.kernels.bins import places_among
 from dask_scalable.kernels.simd import VECTOR_BYTES
-from dask_scalable.kernels.subtotals import count_cells, sum_cells
+from dask_scalable.kernels.subtotals import BLOCK, Tables, Terms, count_cells, fill_commonest
 from dask_scalable.query.fields import Fields
 from dask_scalable.query.marginal import Marginal, on_grid
 from dask_scalable.query.subtotals import Columns, OneWay, Subtotals, TwoWay
@@ -117,33 +117,45 @@ class CellCounter:
         }
 
     @cached_property
-    def _tables(self) -> Ints:
+    def _pairs_and_starts(self) -> Ints:
         place = {j: number for number, j in enumerate(self.levels)}
-        tables = [(place[a], place[b], (a != b) * len(self.levels[b]), at.start) for (a, b), at in self._cells.items()]
-        return np.array(tables, np.int64).reshape(-1, 4)
+        return np.array([(place[a], place[b], at.start) for (a, b), at in self._cells.items()], np.int64).T.copy()
+
+    def _tables(self, commonest_rows: Ints) -> Tables:
+        """Of two dimensions, the one with more rows at its commonest level goes first."""
+        (a, b, start), sizes = self._pairs_and_starts, np.array(list(map(len, self.levels.values())))
+        is_pair, is_swapped = a != b, commonest_rows[b] > commonest_rows[a]
+        size_of_b = np.where(is_pair, sizes[b], 1)
+        both = np.array([[a, b], [size_of_b, is_pair], [sizes[a], size_of_b]])
+        return Tables(*np.where(is_swapped, both[:, ::-1], both).reshape(6, -1), start)  # type: ignore[call-arg]
 
     def zeros(self) -> CellCounts:
         ends, lanes = [0, *(at.stop for at in self._cells.values())], VECTOR_BYTES // 8
         width = -(-self.terms // lanes) * lanes
-        return CellCounts(np.zeros(ends[-1]), np.zeros((ends[len(self.levels) + len(self.summed)], width)))
+        return CellCounts(
+            np.zeros(ends[-1]), aligned((ends[len(self.levels) + len(self.summed)], width), make=np.zeros)
+        )
 
-    def places(self, values: Floats) -> Ints:
-        """(dimensions, n): each row's level."""
-        found = np.zeros((max(len(self.levels), 1), values.shape[1]), np.int32)
-        for line, (j, levels) in zip(found, self.levels.items(), strict=False):
-            line[:] = places_among(levels, values[j])
-        return found
-
-    def count(self, values: Floats, places: Ints, into: CellCounts | None = None) -> CellCounts:
-        into, (nullable, summed) = into or self.zeros(), self._terms
-        if self.levels:
-            terms = np.zeros((values.shape[1], into.sums.shape[1]))
-            terms[:, : len(nullable)] = np.isnan(values[nullable]).T
-            for at, j in enumerate(summed, len(nullable)):
-                offsets = values[j] - self.origin[j]
-                terms[:, at] = np.where(offsets == offsets, offsets, 0.0) if self.fields[j].nulls else offsets
-            count_cells(places, self._tables, into.counts)
-            sum_cells(places, self._tables[: len(self.levels) + len(self.summed)], terms, into.sums)
+    def count(self, values: Floats, into: CellCounts | None = None) -> CellCounts:
+        """Of rows given as (fields, n)."""
+        into, (nullable, summed), n = into or self.zeros(), self._terms, values.shape[1]
+        if not (self.levels and n):
+            return into
+        places = np.empty((len(self.levels), n), np.int32)
+        for line, (j, levels) in zip(places, self.levels.items(), strict=True):
+            places_among(levels, values[j], line)
+        seen = [np.bincount(line[:: n // 500 + 1]) for line in places]
+        commonest, tables = (
+            np.array([own.argmax() for own in seen]),
+            self._tables(np.array([own.max() for own in seen])),
+        )
+        before, columns = slice(len(next(iter(self.levels.values())))), np.array([*nullable, *summed], np.int64)
+        block, rows = aligned((BLOCK, into.sums.shape[1]), make=np.zeros), into.counts[before].sum(keepdims=True) + n
+        terms = Terms(columns, len(nullable), self.origin[columns], block, into.sums[before].sum(axis=0))
+        others = np.empty((len(places), BLOCK + 1), np.int32)
+        count_cells(places, commonest, tables, np.ascontiguousarray(values), terms, others, *into)
+        fill_commonest(commonest, tables, rows, into.counts[:, None])
+        fill_commonest(commonest, tables, terms.total, into.sums)
         return into
 
     def add(self, into: CellCounts, pair: Columns, cells: Ints, rows: Floats, known: Floats, sums: Floats) -> None:

@@ -52,7 +52,7 @@ def set_outliers_apart(
     gone = counter.count(exact)
     components = components.plus(gone.components, -1)
     if rest.size:
-        rows = scorer.scored(rest, scorer.bins(rest))
+        rows = scorer.scored(rest)
         points = Points.of_values(rows.scores[:, : len(scorer.knots)].astype(np.float64), True)
         k = -(-rest.shape[1] // OUTLIERS_IN_A_CLUSTER)
         label = lloyd(points, kmeans_search.seed(points, k, random), 20, 1e-3).label

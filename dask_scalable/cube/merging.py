@@ -76,7 +76,7 @@ def merged_cube(cubes: Sequence[CubeParts], facts: CubeMetadata, settings: Setti
     scorer = Scorer(
         fields, Vocabulary(0), [m.knots for m in marginals[:d]], list(map(_bin_scores, marginals[:d])), importance
     )
-    scored = scorer.scored(loose, scorer.bins(loose))
+    scored = scorer.scored(loose)
     width, singles = scored.scores.shape[1], loose.shape[1]
     components = Components.zeros(singles, width, len(scorer.level_field)).add(scored, Beams.hard(np.arange(singles)))
     for part in parts:
@@ -148,7 +148,7 @@ def _cell_counter(
         counter = CellCounter.of(
             fields, marginals, dimensions, bins_of(fields, marginals, packer.importance, dimensions)
         )
-        return packer.planned(counter, counter.subtotals(counter.count(loose, counter.places(loose))))
+        return packer.planned(counter, counter.subtotals(counter.count(loose)))
 
     def table_of(part: Aligned, pair: Columns) -> TwoWay | None:
         first, second = sorted(part.position[j] for j in pair)

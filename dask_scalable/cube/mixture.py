@@ -8,9 +8,8 @@ import numpy as np
 
 from dask_scalable.arrays import Floats, Ints
 from dask_scalable.cube.scoring import Scored, Scorer
-from dask_scalable.kernels.beam import Generation, add_shares, weigh
+from dask_scalable.kernels.beam import BEAM, Generation, add_shares, weigh
 
-BEAM = 4
 # In scores. Queries seldom cut finer than this, so the likelihood should not spend components on less.
 BLUR = 0.1
 _PSEUDO_ROWS = 0.3
@@ -28,10 +27,10 @@ class Beams(NamedTuple):
         best[:, 0], share[:, 0] = 0, 1.0
         return Beams(best, share)
 
-    def weighed(self, rows: Scored, generation: Generation) -> "Beams":
+    def weighed(self, rows: Scored, generation: Generation, with_shares: bool = True) -> "Beams":
         """These rows' beams in the next generation."""
-        beams = Beams(np.empty_like(self.best), np.empty_like(self.share))
-        weigh(rows.scores, rows.codes, generation, self.best, beams.best, beams.share, np.empty(BEAM + 1, np.float32))
+        beams = Beams(np.empty_like(self.best), np.empty((len(self.best) * with_shares, BEAM), np.float32))
+        weigh(rows.scores, rows.codes, generation, self.best, beams.best, beams.share, np.empty(2 * BEAM + 1, np.int64))
         return beams
 
     def take(self, picks: Ints | slice) -> "Beams":
@@ -49,7 +48,7 @@ class Beams(NamedTuple):
 def descend(rows: Scored, generations: Sequence[Generation]) -> Beams:
     beams = Beams.at_root(len(rows.scores))
     for generation in generations:
-        beams = beams.weighed(rows, generation)
+        beams = beams.weighed(rows, generation, generation is generations[-1])
     return beams
 
 

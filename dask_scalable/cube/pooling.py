@@ -163,7 +163,7 @@ def joint_marginal(field: Field, parts: Sequence[Marginal], room: float, size: i
 
 def joint_subtotals(counter: CellCounter, parts: Sequence[Aligned], loose: Floats) -> Subtotals:
     """Of the parts' modelled rows and of the `loose` ones. A pair is known only as well as in every part."""
-    counted = counter.count(loose, counter.places(loose))
+    counted = counter.count(loose)
     kinds, error = dict.fromkeys(counter.pairs, True), 0.0
     for part in parts:
         own = part.cube.subtotals

@@ -4,19 +4,19 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import accumulate
+from itertools import accumulate, chain
 
 import numpy as np
 
-from dask_scalable.arrays import Floats, Ints
-from dask_scalable.kernels.subtotals import WORD, Bitmaps, answer_probes
+from dask_scalable.arrays import Floats
+from dask_scalable.kernels.bins import places_among
+from dask_scalable.kernels.probes import Probes, answer_probes
 from dask_scalable.query.conditions import within
-from dask_scalable.query.exact import places
 from dask_scalable.query.fields import Fields
 from dask_scalable.query.regions import NULL, Region, Values, after, both
 from dask_scalable.query.request import Request, Split
 
-_VALUES_OF_A_KEY, _WORDS = 3, 32
+_VALUES_OF_A_KEY = 3
 
 
 def _only(value: float) -> Values:
@@ -73,7 +73,7 @@ def draw_probes(
 @dataclass(frozen=True)
 class ProbeCounter:
     probes: Sequence[Request]
-    levels: Mapping[int, Floats]
+    columns: int
 
     @cached_property
     def starts(self) -> list[int]:
@@ -81,29 +81,40 @@ class ProbeCounter:
         return [0, *accumulate(probe.groups for probe in self.probes)]
 
     @cached_property
-    def _arrays(self) -> tuple[Ints, Floats, Ints]:
-        """As `answer_probes` takes them."""
-        lines, ranges, group_of = [], list[tuple[float, ...]](), list[int]()
-        for probe, start in zip(self.probes, self.starts, strict=False):
-            line = [len(ranges), len(ranges) + len(probe.region[0]), probe.column or 0, start]
-            ranges += [(j, *(values.cuts or (math.nan, math.nan))) for j, values in probe.region[0].items()]
-            strides = (len(probe.splits[1].sets), 1) if len(probe.splits) > 1 else (1, 0)
-            for split, stride in zip([*probe.splits, *probe.splits], strides, strict=False):
-                place = places(split, self.levels[split.column])
-                line += [list(self.levels).index(split.column), len(group_of)]
-                group_of += np.where(place < 0, -(2**20), place * stride).tolist()
-            lines.append(line + [0, -1, 0, -1] * (not probe.splits))
-        return (
-            np.array(lines, np.int64).reshape(-1, 8),
-            np.array(ranges, float).reshape(-1, 3),
-            np.array(group_of, np.int64),
-        )
+    def _edges(self) -> list[Floats]:
+        """Of each column's classes: no probe tells two values of a class apart."""
+        cuts = [{-math.inf} for _ in range(self.columns)]
+        for probe in self.probes:
+            for j, values in [
+                *probe.region[0].items(),
+                *((key.column, own) for key in probe.splits for own in key.sets),
+            ]:
+                cuts[j].update(values.cuts)
+        return [np.array([*sorted(own), math.nan]) for own in cuts]
 
-    def answers(self, values: Floats, levels: Ints) -> Floats:
+    @cached_property
+    def _tables(self) -> Probes:
+        first = [0, *accumulate(len(edges) + 1 for edges in self._edges)]
+        bitmap_of = [{cut: first[j] + c for c, cut in enumerate(edges.tolist())} for j, edges in enumerate(self._edges)]
+
+        def range_of(j: int, values: Values) -> tuple[int, ...]:
+            return tuple(bitmap_of[j][cut] for cut in values.cuts) or (first[j + 1] - 2, first[j + 1] - 1)
+
+        lines, ranges, every_row = [], list[tuple[int, ...]](), list[tuple[int, ...]]([(0, first[1] - 1)])
+        for probe, start in zip(self.probes, self.starts, strict=False):
+            parts = [[range_of(*entry) for entry in probe.region[0].items()]]
+            parts += [[range_of(key.column, values) for values in key.sets] for key in probe.splits]
+            parts += [every_row] * (3 - len(parts))
+            lines.append([*accumulate(map(len, parts), initial=len(ranges)), probe.column or 0, start])
+            ranges += chain(*parts)
+        lines.sort(key=lambda line: line[4])
+        return Probes(np.array(first), np.array(ranges, np.int64), np.array(lines, np.int64))
+
+    def answers(self, values: Floats) -> Floats:
         """(groups, 3): the rows, those among them that have the summed column, and its sum."""
-        found = np.zeros((self.starts[-1], 3))
-        first_level = np.cumsum([0, *map(len, self.levels.values())])
-        scratch = Bitmaps(np.zeros(_WORDS, np.int64), np.empty((first_level[-1] + 1, _WORDS), np.int64), first_level)
-        padded = np.ascontiguousarray(np.pad(values, ((0, 0), (0, -values.shape[1] % WORD))))
-        answer_probes(padded, levels, *self._arrays, scratch, found)
+        found, classes = np.zeros((self.starts[-1], 3)), np.empty(values.shape, np.int32)
+        if self.probes:
+            for edges, column, own in zip(self._edges, values, classes, strict=True):
+                places_among(edges, column, own)
+            answer_probes(np.ascontiguousarray(values), classes, self._tables, found)
         return found

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dask_scalable.arrays import Floats
+from dask_scalable.kernels.bins import distinct_values
 from dask_scalable.summary.rows import Rows, Totals
 from dask_scalable.summary.vocabulary import Vocabulary, renumbered, union
 
@@ -15,9 +16,9 @@ _STEPS = (86400.0, 1.0, 0.1, 0.01, 0.001, 0.0001)
 
 
 def step_of(values: Floats) -> float:
-    """The coarsest of a day, 1 and a few decimals that all these values are multiples of, or 0."""
+    """The coarsest of a day, 1 and a few decimals that all these values but NaN are multiples of, or 0."""
     for step in _STEPS:
-        if all(np.array_equal(_rounded(part, step), part) for part in (values[:16], values)):
+        if all(not (np.abs(_rounded(part, step) - part) > 0).any() for part in (values[:16], values)):
             return step
     return 0.0
 
@@ -34,18 +35,15 @@ class ValueCounts(NamedTuple):
     step: float
 
     @staticmethod
-    def of(column: Floats, counting: bool) -> "ValueCounts":
-        low, high = np.fmin.reduce(column, initial=np.inf), np.fmax.reduce(column, initial=-np.inf)
-        known = column if (is_known := column == column).all() else column[is_known]
-        if counting and 0 <= high - low < len(known) and high < 2**52 and np.array_equal(np.rint(known), known):
-            counts = np.bincount((known - low).astype(np.int64))
-            if len(values := np.flatnonzero(counts)) <= _MOST_DISTINCT:
-                return ValueCounts(values + low + 0.0, counts[values], step_of(values + low))
-        elif counting:
-            values, counts = np.unique(known + 0.0, return_counts=True)
-            if len(values) <= _MOST_DISTINCT:
-                return ValueCounts(values, counts, step_of(values))
-        return ValueCounts(None, None, step_of(known))
+    def of_columns(values: Floats, before: Sequence["ValueCounts"] | None) -> list["ValueCounts"]:
+        """A column that had too many values `before` is not counted."""
+        most = np.full(values.shape[1], _MOST_DISTINCT) * (
+            1 if before is None else [own.values is not None for own in before]
+        )
+        return [
+            ValueCounts(None, None, step_of(column)) if found is None else ValueCounts(*found, step_of(found[0]))
+            for column, found in zip(values.T, distinct_values(values, most), strict=True)
+        ]
 
     @staticmethod
     def merged(parts: Sequence["ValueCounts"]) -> "ValueCounts":
@@ -72,8 +70,7 @@ class CubeSample:
         rows: Rows, vocabulary: Vocabulary, rate: float, random: np.random.Generator, before: "CubeSample | None"
     ) -> "CubeSample":
         """Of one batch, without totals."""
-        counting = [before is None or before.tallies[j].values is not None for j in range(rows.values.shape[1])]
-        tallies = list(map(ValueCounts.of, np.ascontiguousarray(rows.values.T), counting))
+        tallies = ValueCounts.of_columns(rows.values, before.tallies if before else None)
         level_rows = np.bincount(rows.codes.ravel() + 1, minlength=len(vocabulary) + 1)[1:]
         key = random.random(len(rows))
         sample, key = rows.take(np.flatnonzero(key < rate)), key[key < rate]

@@ -1,6 +1,5 @@
 """Rows as the cube's mixture sees them: numbers become normal scores of their ranks, and gaps become categories."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -13,7 +12,7 @@ from dask_scalable.cube.dimensions import MOST_LEVELS
 from dask_scalable.cube.parts import WIDEST_SCORE, level_starts
 from dask_scalable.cube.sampling import CubeSample, ValueCounts
 from dask_scalable.kernels.beam import LANES
-from dask_scalable.kernels.columns import places_among
+from dask_scalable.kernels.bins import places_among, totals_by_bin
 from dask_scalable.query.fields import Field, Fields
 from dask_scalable.query.marginal import on_grid
 from dask_scalable.schema import Schema
@@ -53,7 +52,7 @@ class Scorer:
             seen = np.sort(survey.sample.values[:, j])
             seen = seen[seen == seen]
             knots.append(knots_of(fields[j], tally, seen, rooms[j], size))
-            rows = np.bincount(_bins(knots[j], seen), minlength=max(2 * len(knots[j]) - 1, 0))
+            rows = totals_by_bin(knots[j], seen)[0][:-1]
             ranks = (np.cumsum(rows) - rows / 2 + 0.5) / (len(seen) + 1)
             bin_scores.append(np.clip(ndtri(ranks), -WIDEST_SCORE, WIDEST_SCORE).astype(np.float32))
         for j, column in enumerate(schema.categorical):
@@ -69,16 +68,12 @@ class Scorer:
     def values(self, rows: Rows) -> Floats:
         return self.fields.values_of(rows, self.vocabulary)
 
-    def bins(self, values: Floats) -> list[Ints]:
-        """For each numeric column; a gap's is one past the last."""
-        return [_bins(knots, column) for knots, column in zip(self.knots, values, strict=False)]
-
-    def scored(self, values: Floats, bins: Sequence[Ints]) -> Scored:
+    def scored(self, values: Floats) -> Scored:
         d, n, starts = len(self.knots), values.shape[1], level_starts(self.fields)
         scores, codes = np.zeros((n, (d // LANES + 1) * LANES), np.float32), []
         for j, field in enumerate(self.fields):
             if j < d:
-                scores[:, j] = np.append(self.bin_scores[j], np.float32(np.nan))[bins[j]]
+                scores[:, j] = np.append(self.bin_scores[j], np.float32(np.nan))[_bins(self.knots[j], values[j])]
             if field.is_category:
                 places = places_among(np.append(field.points, [np.nan] * field.nulls), values[j])
                 codes.append(starts[j] + places)
@@ -88,6 +83,7 @@ class Scorer:
 
 
 def _bins(knots: Floats, column: Floats) -> Ints:
+    """A gap's is one past the last."""
     if not len(knots):
         return np.zeros(len(column), np.int64)
     edges = np.append(knots, np.nan)

@@ -7,12 +7,12 @@ most, and its tiles are equally likely slices of that direction.
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import csr_array
 from scipy.special import ndtr
 
 from dask_scalable.arrays import Floats, Ints, Mask
-from dask_scalable.cube.mixture import BLUR, Components
+from dask_scalable.cube.mixture import BLUR, Beams, Components
 from dask_scalable.cube.scoring import Scored, Scorer
+from dask_scalable.kernels.beam import project
 
 _TILES = 4
 _ITERATIONS = 6
@@ -36,26 +36,26 @@ def misfit(rows: Scored, label: Ints, model: Components, scorer: Scorer, random:
     )
     own = scale**2 * np.hstack([variance, shares * np.maximum(1 - shares, 0)])
 
-    width = scale.shape[1]
-    place = (
-        np.hstack([np.broadcast_to(np.arange(d, dtype=np.int32), (n, d)), d + rows.codes]) + (label * width)[:, None]
-    )
-    entries = np.ones(place.shape, np.float32)
-    entries[:, :d] = np.nan_to_num(rows.scores[:, :d] - mean.astype(np.float32)[label], copy=False)
-    table = csr_array((entries.ravel(), place.ravel(), np.arange(n + 1) * place.shape[1]), shape=(n, k * width))
-    count = np.maximum(np.bincount(label, minlength=k), 1)
+    count, width = np.maximum(np.bincount(label, minlength=k), 1), rows.scores.shape[1]
+    totals = Components.zeros(k, width, shares.shape[1]).add(rows, Beams.hard(label))
+    known, first = totals.moments[:, :2, :d].transpose(1, 0, 2)
+    middle = np.hstack([first - known * mean, totals.levels]) / count[:, None]
+    centres, spare = np.pad(mean, ((0, 0), (0, width - d))).astype(np.float32), slice(d, width)
 
-    def along(direction: Floats) -> Floats:
-        score = table @ (direction * scale).astype(np.float32).ravel()
-        return score - (np.bincount(label, score, k) / count).astype(np.float32)[label]
+    def along(direction: Floats) -> tuple[Floats, Floats]:
+        """(the rows' scores, their covariance with each column), around the mean of each component's rows."""
+        steps = np.insert((direction * scale).astype(np.float32), [d] * (width - d), 0.0, axis=1)
+        score, pull = np.empty(n, np.float32), np.zeros_like(steps)
+        project(rows.scores, rows.codes, label, centres, steps, score, pull)
+        shift = (direction * scale * middle).sum(axis=1)
+        return score - shift[label], (np.delete(pull, spare, axis=1) / count[:, None] - shift[:, None] * middle) * scale
 
     direction = random.standard_normal(scale.shape) * np.sqrt(own)
     for _ in range(_ITERATIONS):
         # Less most of each column's own variance, so that dependence outweighs mere width.
-        pull = (table.T @ along(direction)).reshape(k, width) * scale / count[:, None]
-        direction = pull - _OWN_VARIANCE_LEFT_OUT * own * direction
+        direction = along(direction)[1] - _OWN_VARIANCE_LEFT_OUT * own * direction
         direction /= np.maximum(np.linalg.norm(direction, axis=1, keepdims=True), 1e-30)
-    score = along(direction)
+    score = along(direction)[0]
     spread = np.sqrt(np.maximum((own * direction**2).sum(axis=1), 1e-12))
     tile = np.minimum((ndtr(score / spread[label]) * _TILES).astype(np.int64), _TILES - 1)
     counts = np.bincount(label * _TILES + tile, minlength=k * _TILES).reshape(k, _TILES)

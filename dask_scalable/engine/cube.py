@@ -28,6 +28,8 @@ from dask_scalable.summary.vocabulary import Vocabulary
 
 MOST_COLUMNS, _FEWEST_BYTES_FOR_A_LIST = 500, 2000
 _SAMPLE_ROWS, _SAMPLE_VALUES, _FEWEST_SAMPLED = 500_000, 10_000_000, 100
+# Each batch costs some work for every column, table and component.
+_BATCH_VALUES = 2_000_000
 
 
 @dataclass(frozen=True)
@@ -39,7 +41,7 @@ class SamplePass:
 
     def chunk(self, number: int, partition: Partition) -> CubeSample:
         random, parts = np.random.default_rng([self.settings.seed, 6, number]), list[CubeSample]()
-        for decoded in decode(partition, self.features):
+        for decoded in decode(partition, self.features, batch_values=_BATCH_VALUES):
             parts.append(
                 CubeSample.of(decoded.rows, decoded.vocabulary, self.rate, random, parts[-1] if parts else None)
             )
@@ -59,7 +61,7 @@ class CountPass:
 
     def chunk(self, number: int, partition: Partition) -> CubeCounts:
         scorer, counted = self.counter.scorer, list[CubeCounts]()
-        for decoded in decode(partition, self.features):
+        for decoded in decode(partition, self.features, batch_values=_BATCH_VALUES):
             part = self.counter.count(scorer.values(decoded.rows), counted[0] if counted else None)
             counted = [self.combine([*counted, part])]
         return counted[0]

@@ -158,7 +158,10 @@ class Scanner:
         features = self._features
         # Only what was known two rounds ago may count, or the result would depend on timing.
         if number > 1:
-            features = replace(features, unread=state.identifiers, vocabulary=(quantizer or features).vocabulary)
+            features = replace(features, unread=state.identifiers)
+            if quantizer is not None:
+                least_shares = quantizer.least_shares(policy.budget.categories)
+                features = replace(features, vocabulary=quantizer.vocabulary, least_shares=least_shares)
         known_rows = state.history.rounds[number - 2].rows if number > 1 else 0
         return state, CompressPass(features, policy, quantizer, planned_rows if self._table.is_exact else known_rows)
 

@@ -3,7 +3,7 @@
 import base64
 import hashlib
 import json
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
@@ -24,7 +24,7 @@ from dask_scalable.sources.locations import Location, is_local, storage_errors
 from dask_scalable.sources.table import Partition, Table, Unreadable
 from dask_scalable.store.files import WRITE_REMEDY
 
-_BYTES_BEFORE_SORTING, _TRIAL_ROWS = 128 * 10**6, 4096
+_BYTES_BEFORE_SORTING, _ROW_GROUP_BYTES, _TRIAL_ROWS = 128 * 10**6, 48 * 10**6, 4096
 # Readers of Parquet folders pass over names that start with an underscore.
 _MARKER = "_dask_scalable.json"
 
@@ -115,12 +115,28 @@ def _write(system: Any, path: str, batches: Any, source: pa.Schema) -> None:
     with pa.OSFile(path, "wb") if is_local(system) else system.open(path, "wb") as stream:
         writer = None
         try:
-            for batch in batches:
-                writer = writer or _writer(stream, batch, source)
-                writer.write_batch(batch)
+            for group in _row_groups(batches):
+                writer = writer or _writer(stream, group[0], source)
+                writer.write_table(pa.Table.from_batches(group))
         finally:
             if writer is not None:
                 writer.close()
+
+
+def _row_groups(batches: Iterable[pa.RecordBatch]) -> Iterator[list[pa.RecordBatch]]:
+    """Large ones are faster to write and to read. A column can have only one dictionary in each."""
+    held: list[pa.RecordBatch] = []
+    size = 0
+    for batch in batches:
+        coded = [j for j, own in enumerate(batch.schema) if pa.types.is_dictionary(own.type)]
+        if held and not all(batch[j].dictionary.equals(held[0][j].dictionary) for j in coded):
+            yield held
+            held, size = [], 0
+        held, size = [*held, batch], size + batch.nbytes
+        if size >= _ROW_GROUP_BYTES:
+            yield held
+            held, size = [], 0
+    yield from [held] * bool(held)
 
 
 def _writer(stream: Any, first: pa.RecordBatch, source: pa.Schema) -> pq.ParquetWriter:
@@ -129,13 +145,13 @@ def _writer(stream: Any, first: pa.RecordBatch, source: pa.Schema) -> pq.Parquet
         [source.field(own.name) if own.name in source.names else own for own in first.schema], source.metadata
     )
     if told.equals(first.schema):
-        return pq.ParquetWriter(stream, first.schema, **_encodings(first))
-    writer = pq.ParquetWriter(stream, first.schema, store_schema=False, **_encodings(first))
+        return pq.ParquetWriter(stream, first.schema, **_encodings(first, source))
+    writer = pq.ParquetWriter(stream, first.schema, store_schema=False, **_encodings(first, source))
     writer.add_key_value_metadata({**(source.metadata or {}), b"ARROW:schema": base64.b64encode(told.serialize())})
     return writer
 
 
-def _encodings(first: pa.RecordBatch) -> dict[str, Any]:
+def _encodings(first: pa.RecordBatch, source: pa.Schema) -> dict[str, Any]:
     """Dictionaries and compression cost time, so floats go without those that their first values gain nothing by."""
     if any(pa.types.is_nested(plain_type(column.type)) for column in first.schema):
         # Options by column would have to name the leaves, which Parquet spells in its own way.
@@ -144,7 +160,8 @@ def _encodings(first: pa.RecordBatch) -> dict[str, Any]:
     for column in first.schema:
         if pa.types.is_floating(column.type):
             some = numbers_of(first[column.name][:_TRIAL_ROWS])
-            if len(np.unique(some)) > 0.9 * len(some):
+            # Scores repeat only where whole rows do, so their dictionaries go on growing.
+            if len(np.unique(some)) > (0.9 if column.name in source.names else 0.05) * len(some):
                 coded.remove(column.name)
                 content = some.astype(f"f{column.type.byte_width}").tobytes()
                 compression[column.name] = (

@@ -28,6 +28,7 @@ class Features:
     vocabulary: Vocabulary
     missing: str = "marginalise"
     new_categories: int = 0  # by which each column's vocabulary may grow, while a table is read for the first time
+    least_shares: tuple[float, ...] = ()  # of each column's rarest named category, if the column can name no more
     unread: frozenset[str] = frozenset()  # columns that have turned out to be of no use
     described: frozenset[str] = frozenset()  # columns whose missing values drop no row
     has_ids: bool = False

@@ -5,7 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dask_scalable.arrays import Floats
-from dask_scalable.kernels.columns import put_asinh, rescale
+from dask_scalable.kernels.asinh import put_asinh
+from dask_scalable.kernels.columns import rescale
 from dask_scalable.kernels.points import Points
 from dask_scalable.summary.cells import Cells
 from dask_scalable.summary.rows import Rows, typical_values

@@ -1,6 +1,5 @@
 """From column buffers to rows, and from rows to the points that compression measures."""
 
-import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -20,6 +19,7 @@ from dask_scalable.kernels.simd import (
     lesser,
     load,
     lowest_bit,
+    prefetch,
     put,
     store,
     store_rounded,
@@ -30,6 +30,7 @@ from dask_scalable.kernels.simd import (
 
 # Rows at a time: a block of a narrow table stays in the first-level cache.
 _BLOCK = 128
+_AHEAD = 384  # values; processors do not fetch across a page by themselves
 _KINDS = {np.dtype(kind): number for number, kind in enumerate(("f8", "i8", "i4", "f4", "i2", "i1"))}
 
 
@@ -149,6 +150,8 @@ def rescale(values: Floats, origin: Floats, centre: Floats, factor: Floats, out:
     d, width = values.shape[1], out.shape[1]
     for i in range(len(values) if d >= DOUBLE_LANES else 0):
         for lane in range(0, d, DOUBLE_LANES):
+            prefetch(values, i * d + lane + _AHEAD)
+            prefetch(out, i * width + 2 * lane + _AHEAD)
             j = min(lane, d - DOUBLE_LANES)
             shifted = load(values, i * d + j) - load(origin, j) - load(centre, j)
             store_rounded(out, i * width + j, shifted * load(factor, j))
@@ -158,20 +161,12 @@ def rescale(values: Floats, origin: Floats, centre: Floats, factor: Floats, out:
 
 
 @kernel
-def _asinh(values: Floats, columns: Ints, scales: Floats, out: Floats, places: Ints) -> None:
-    d, width = values.shape[1], out.shape[1]
-    for start in range(0, len(values), _BLOCK):
-        for c in range(len(columns)):
-            for i in range(start, min(start + _BLOCK, len(values))):
-                x = take(values, i * d + columns[c]) / scales[c]
-                size = abs(x)
-                found = math.log(size + math.sqrt(size * size + 1)) if size < 1e150 else math.log(size) + math.log(2)
-                put(out, i * width + places[c], math.copysign(found, x))
-
-
-def put_asinh(values: Floats, columns: Ints, scales: Floats, out: Floats, places: Ints) -> None:
-    """out[:, places] = asinh(values[:, columns] / scales). A logarithm is faster than NumPy's arcsinh."""
-    _asinh(np.ascontiguousarray(values, np.float64), columns, scales, out, places)
+def rescale_columns(values: Floats, columns: Ints, origin: Floats, centre: Floats, factor: Floats, out: Floats) -> None:
+    """As `rescale`, for values[:, columns]."""
+    for i in range(len(values)):
+        for j in range(len(columns)):
+            x = take(values, i * values.shape[1] + take(columns, j))
+            put(out, i * out.shape[1] + j, (x - take(origin, j) - take(centre, j)) * take(factor, j))
 
 
 @kernel
@@ -195,30 +190,6 @@ def add_level_points(codes: Ints, level_points: Floats, out: Floats) -> None:
                     store(out, at + j, load(out, at + j) + load(level_points, point + j))
                 for j in range(vector_part, axes):
                     put(out, at + j, take(out, at + j) + take(level_points, point + j))
-
-
-@kernel
-def find_places(edges: Floats, values: Floats, places: Ints) -> None:
-    """The last of the ascending `edges` at or below each value, or else 0. Values halve their ranges in step, so that
-    no branch depends on them."""
-    for start in range(0, len(values), _BLOCK):
-        stop, size = min(start + _BLOCK, len(values)), len(edges)
-        for i in range(start, stop):
-            put(places, i, 0)
-        while size > 1:
-            half = size // 2
-            for i in range(start, stop):
-                put(places, i, take(places, i) + half * (take(edges, take(places, i) + half) <= take(values, i)))
-            size -= half
-
-
-def places_among(edges: Floats, values: Floats) -> Ints:
-    """As `find_places`. NaN is at the last edge if that is NaN, and otherwise at the first."""
-    places = np.empty(len(values), np.int64)
-    find_places(np.ascontiguousarray(edges, np.float64), np.ascontiguousarray(values), places)
-    if len(edges) and np.isnan(edges[-1]):
-        places[np.isnan(values)] = len(edges) - 1
-    return places
 
 
 @kernel

@@ -10,9 +10,8 @@ import numpy as np
 
 from dask_scalable.arrays import Floats, Ints, aligned
 from dask_scalable.kernels.compile import helper, kernel
-from dask_scalable.kernels.nearest import Router, sort_by_label
+from dask_scalable.kernels.nearest import Router, Walk, pass_on
 from dask_scalable.kernels.simd import (
-    MAX_TAGS,
     VECTOR_BYTES,
     add_square,
     filled,
@@ -37,35 +36,42 @@ _ROUNDINGS = 16
 class LevelPoints(NamedTuple):
     """The points of the levels, and last a point at zero."""
 
-    axis: Ints  # (1 or 2, levels + 1), int32: the axes on which each lies
-    length: Floats  # the same shape: how far along them
+    entries: Ints  # (levels + 1, 2 or 4): for each axis that it lies on, the bits of how far, and the axis's place
     shared: Floats  # (levels + 1, whole vectors): on the axes that several levels have
     own_square: Floats  # (levels + 1,): the squared length on the others
 
     @staticmethod
     def of(points: Floats, own_axes: int) -> "LevelPoints":
         points, lanes = np.pad(points, ((0, 1), (0, 0))), VECTOR_BYTES // points.itemsize
-        axis = np.argsort(points == 0, axis=1, kind="stable")[:, : np.count_nonzero(points, axis=1).max()]
+        axis = np.argsort(points == 0, axis=1, kind="stable")[:, : max(np.count_nonzero(points, axis=1).max(), 1)]
         shared = np.pad(points[:, own_axes:], ((0, 0), (0, -(points.shape[1] - own_axes) % lanes)))
-        length, own_square = np.take_along_axis(points, axis, 1), (points[:, :own_axes] ** 2).sum(axis=1)
-        return LevelPoints(axis.T.astype(np.int32, order="C"), length.T.copy(), shared.copy(), own_square)
+        length = _bits(np.take_along_axis(points, axis, 1))
+        entries = np.stack([length, axis * lanes], axis=2).astype(length.dtype, order="C").reshape(len(points), -1)
+        return LevelPoints(entries, shared.copy(), (points[:, :own_axes] ** 2).sum(axis=1))
+
+    def room(self, columns: int) -> int:
+        """What a row with so many categories needs after its numbers."""
+        return 1 + columns * self.entries.shape[1]
 
 
 class MixedPoints(NamedTuple):
-    numbers: Floats  # (n, d), with NaN at missing values
-    axis: Ints  # (n, entries), int32
-    length: Floats  # (n, entries): how far each entry takes its row along its axis
-    square: Floats  # (n,): the squared length of the entries' sum
-    lacks: Ints  # (n,), uint8: whether the row lacks a number
+    """A row is its numbers; the squared length of its categories' point, negated if it lacks a number; and its
+    categories' entries. They lie together because the walk visits rows out of order."""
+
+    values: Floats
+    bits: Ints  # the same memory
+    numeric: int
 
     @staticmethod
-    def of(numbers: Floats, codes: Ints, levels: LevelPoints) -> "MixedPoints":
-        """Code -1 adds nothing. A code past the tables counts as its column's "other"."""
-        shape, kind = (len(codes), codes.shape[1] * len(levels.axis)), numbers.dtype
-        entries = np.empty(shape, np.int32), np.empty(shape, kind)
-        points = MixedPoints(numbers, *entries, np.empty(len(codes), kind), np.empty(len(codes), np.uint8))
-        _fill(np.ascontiguousarray(codes), levels, points, np.empty(codes.shape, np.int32))
+    def of(values: Floats, codes: Ints, levels: LevelPoints) -> "MixedPoints":
+        """Fills the room after the numbers. Code -1 adds nothing. A code past the tables counts as "other"."""
+        points = MixedPoints(values, _bits(values), values.shape[1] - levels.room(codes.shape[1]))
+        _fill(np.ascontiguousarray(codes), levels, points, np.empty(codes.shape[1], np.int64))
         return points
+
+
+def _bits(values: Floats) -> Ints:
+    return values.view(f"i{values.itemsize}")
 
 
 class ChildTables(NamedTuple):
@@ -93,120 +99,97 @@ class ChildTables(NamedTuple):
 
 @kernel
 def _fill(codes: Ints, levels: LevelPoints, points: MixedPoints, level: Ints) -> None:
-    (n, columns), each, entries = codes.shape, len(levels.axis), points.axis.shape[1]
-    d, lanes, width = points.numbers.shape[1], lanes_of(points.numbers), levels.shared.shape[1]
-    nothing, zero = len(levels.own_square) - 1, filled(points.numbers, 0.0)
-    for c in range(columns):
-        for p in range(n):
+    (values, bits, d), (entries, shared, own_square) = points, levels
+    columns, each, lanes, nothing = codes.shape[1], entries.shape[1], lanes_of(values), len(own_square) - 1
+    for p in range(len(values)):
+        start, square, squares = p * values.shape[1], 0.0, filled(values, 0.0)
+        for j in range(0, d, lanes):
+            squares = add_square(load_first(values, start + j, d - j), squares)
+        sign, squares = 1.0 if lane_sum(squares) >= 0 else -1.0, filled(values, 0.0)
+        for c in range(columns):
             code = take(codes, p * columns + c)
-            put(level, p * columns + c, nothing if code < 0 else code if code < nothing else c)
-        for e in range(each):
-            axis, length = levels.axis[e], levels.length[e]
-            for p in range(n):
-                put(points.axis, p * entries + c * each + e, take(axis, take(level, p * columns + c)))
-                put(points.length, p * entries + c * each + e, take(length, take(level, p * columns + c)))
-    for p in range(n):
-        square, squares = 0.0, zero
-        for at in range(p * columns, (p + 1) * columns):
-            square += take(levels.own_square, take(level, at))
-        for j in range(0, width, lanes):
-            total = zero
-            for at in range(p * columns, (p + 1) * columns):
-                total = total + load(levels.shared, take(level, at) * width + j)
+            own, at = nothing if code < 0 else code if code < nothing else c, start + d + 1 + c * each
+            put(level, c, own)
+            square += take(own_square, own)
+            put(bits, at, take(entries, own * each))
+            put(bits, at + 1, take(entries, own * each + 1))
+            if each == 4:
+                put(bits, at + 2, take(entries, own * each + 2))
+                put(bits, at + 3, take(entries, own * each + 3))
+        for j in range(0, shared.shape[1], lanes):
+            total = filled(values, 0.0)
+            for c in range(columns):
+                total = total + load(shared, take(level, c) * shared.shape[1] + j)
             squares = add_square(total, squares)
-        put(points.square, p, square + lane_sum(squares))
-        squares = zero
-        for j in range(p * d, (p + 1) * d, lanes):
-            squares = add_square(load_first(points.numbers, j, (p + 1) * d - j), squares)
-        put(points.lacks, p, not lane_sum(squares) >= 0)
+        put(values, start + d, sign * (square + lane_sum(squares)))
 
 
 @helper
 def _nearest(points: MixedPoints, picks: Ints, blocks: Floats, label: Ints, distance: Floats) -> None:
     """As `nearest`, four points at a time. The results have three entries to spare."""
-    numbers, axis, length, square, lacks = points
-    d, entries, lanes, last = numbers.shape[1], axis.shape[1], lanes_of(blocks), len(picks) - 1
+    values, bits, d = points
+    width, lanes, last = values.shape[1], lanes_of(blocks), len(picks) - 1
     size = blocks.shape[1] * lanes
     for i in range(0, len(picks), 4):
-        for ahead in range(min(i + 12, last), min(i + 16, last)):
-            for j in range(0, d + lanes - 1, lanes):
-                prefetch(numbers, take(picks, ahead) * d + j)
-            prefetch(axis, take(picks, ahead) * entries)
-            prefetch(length, take(picks, ahead) * entries)
-            prefetch(square, take(picks, ahead))
-        p0, p1 = take(picks, i), take(picks, min(i + 1, last))
-        p2, p3 = take(picks, min(i + 2, last)), take(picks, min(i + 3, last))
-        own0, own1, own2, own3 = spread(square, p0), spread(square, p1), spread(square, p2), spread(square, p3)
-        is_complete = not (take(lacks, p0) | take(lacks, p1) | take(lacks, p2) | take(lacks, p3))
+        for ahead in range(i + 12, i + 16):
+            row = take(picks, min(ahead, last)) * width
+            for j in (0, width // 3, 2 * width // 3, width - 1):
+                prefetch(values, row + j)
+        p0, p1 = take(picks, i) * width, take(picks, min(i + 1, last)) * width
+        p2, p3 = take(picks, min(i + 2, last)) * width, take(picks, min(i + 3, last)) * width
+        is_complete = (take(bits, p0 + d) | take(bits, p1 + d) | take(bits, p2 + d) | take(bits, p3 + d)) >= 0
         best0 = best1 = best2 = best3 = filled(blocks, np.inf)
         for block in range(len(blocks)):
             start, levels = block * size, block * size + d * lanes
             base = load(blocks, start + size - lanes)
-            sum0, sum1, sum2, sum3 = base + own0, base + own1, base + own2, base + own3
-            for e in range(entries):
-                e0, e1, e2, e3 = p0 * entries + e, p1 * entries + e, p2 * entries + e, p3 * entries + e
-                sum0 = multiply_add(spread(length, e0), load(blocks, levels + take(axis, e0) * lanes), sum0)
-                sum1 = multiply_add(spread(length, e1), load(blocks, levels + take(axis, e1) * lanes), sum1)
-                sum2 = multiply_add(spread(length, e2), load(blocks, levels + take(axis, e2) * lanes), sum2)
-                sum3 = multiply_add(spread(length, e3), load(blocks, levels + take(axis, e3) * lanes), sum3)
+            sum0 = base + filled(values, abs(take(values, p0 + d)))
+            sum1 = base + filled(values, abs(take(values, p1 + d)))
+            sum2 = base + filled(values, abs(take(values, p2 + d)))
+            sum3 = base + filled(values, abs(take(values, p3 + d)))
+            for e in range(d + 1, width, 2):
+                sum0 = multiply_add(spread(values, p0 + e), load(blocks, levels + take(bits, p0 + e + 1)), sum0)
+                sum1 = multiply_add(spread(values, p1 + e), load(blocks, levels + take(bits, p1 + e + 1)), sum1)
+                sum2 = multiply_add(spread(values, p2 + e), load(blocks, levels + take(bits, p2 + e + 1)), sum2)
+                sum3 = multiply_add(spread(values, p3 + e), load(blocks, levels + take(bits, p3 + e + 1)), sum3)
             for j in range(d if is_complete else 0):
                 centres = load(blocks, start + j * lanes)
-                sum0 = add_square(spread(numbers, p0 * d + j) - centres, sum0)
-                sum1 = add_square(spread(numbers, p1 * d + j) - centres, sum1)
-                sum2 = add_square(spread(numbers, p2 * d + j) - centres, sum2)
-                sum3 = add_square(spread(numbers, p3 * d + j) - centres, sum3)
+                sum0 = add_square(spread(values, p0 + j) - centres, sum0)
+                sum1 = add_square(spread(values, p1 + j) - centres, sum1)
+                sum2 = add_square(spread(values, p2 + j) - centres, sum2)
+                sum3 = add_square(spread(values, p3 + j) - centres, sum3)
             for j in range(0 if is_complete else d):
                 centres = load(blocks, start + j * lanes)
-                sum0 = add_square(known_difference(spread(numbers, p0 * d + j), centres), sum0)
-                sum1 = add_square(known_difference(spread(numbers, p1 * d + j), centres), sum1)
-                sum2 = add_square(known_difference(spread(numbers, p2 * d + j), centres), sum2)
-                sum3 = add_square(known_difference(spread(numbers, p3 * d + j), centres), sum3)
+                sum0 = add_square(known_difference(spread(values, p0 + j), centres), sum0)
+                sum1 = add_square(known_difference(spread(values, p1 + j), centres), sum1)
+                sum2 = add_square(known_difference(spread(values, p2 + j), centres), sum2)
+                sum3 = add_square(known_difference(spread(values, p3 + j), centres), sum3)
             best0, best1 = keep_lane_tagged(best0, sum0, block * lanes), keep_lane_tagged(best1, sum1, block * lanes)
             best2, best3 = keep_lane_tagged(best2, sum2, block * lanes), keep_lane_tagged(best3, sum3, block * lanes)
-        label[i], distance[i] = least_tagged(best0)
-        label[i + 1], distance[i + 1] = least_tagged(best1)
-        label[i + 2], distance[i + 2] = least_tagged(best2)
-        label[i + 3], distance[i + 3] = least_tagged(best3)
+        for at, (tag, least) in enumerate(
+            (least_tagged(best0), least_tagged(best1), least_tagged(best2), least_tagged(best3))
+        ):
+            put(label, i + at, tag)
+            put(distance, i + at, least)
 
 
 @kernel
 def _walk(
-    points: MixedPoints,
-    router: Router,
-    tables: ChildTables,
-    rounding: float,
-    whole: Ints,
-    distance: Floats,
-    stack: Ints,
+    points: MixedPoints, router: Router, tables: ChildTables, rounding: float, walk: Walk, label: Ints, distance: Floats
 ) -> None:
-    n, lanes = len(points.square), lanes_of(distance)
-    word, order, label, spare, bounds = whole[0], whole[1], whole[2], whole[3], whole[4]
-    stack[0, 0], stack[0, 1], stack[0, 2] = 0, 0, n
-    depth = 1
+    depth, lanes, width = 1, lanes_of(distance), points.values.shape[1]
     while depth:
-        depth -= 1
-        node, start, stop = stack[depth, 0], stack[depth, 1], stack[depth, 2]
-        count, first, picks = router.child_count[node], router.first_child[node], order[start:stop]
-        at = tables.first_block[node]
-        _nearest(points, picks, tables.blocks[at : at + (count + lanes - 1) // lanes], label, distance)
-        if router.is_twig[node]:
-            for i in range(len(picks)):
-                found = first + label[i]
-                reach = take(router.reach, found) + rounding * take(points.square, picks[i])
-                put(word, picks[i], found if distance[i] <= reach else -1)
-            continue
-        sort_by_label(picks, label, count, spare, bounds)
-        for c in range(count):
-            if bounds[c + 1] > bounds[c]:
-                stack[depth, 0] = first + c
-                stack[depth, 1], stack[depth, 2] = start + bounds[c], start + bounds[c + 1]
-                depth += 1
+        node, picks = walk.stack[depth - 1, 0], walk.order[walk.stack[depth - 1, 1] : walk.stack[depth - 1, 2]]
+        first = tables.first_block[node]
+        blocks = tables.blocks[first : first + (router.child_count[node] + lanes - 1) // lanes]
+        _nearest(points, picks, blocks, label, distance)
+        for i in range(len(picks) if router.is_twig[node] else 0):
+            distance[i] -= rounding * abs(take(points.values, take(picks, i) * width + points.numeric))
+        depth = pass_on(router, walk, depth - 1, label, distance)
 
 
 def route_mixed(points: MixedPoints, router: Router, tables: ChildTables) -> Ints:
     """As `route`."""
-    n, kind = len(points.square), points.numbers.dtype
-    whole, stack = np.empty((5, n + MAX_TAGS + 2), np.int64), np.empty((len(router.is_twig), 3), np.int64)
-    whole[1, :n] = np.arange(n)
-    _walk(points, router, tables, _ROUNDINGS * float(np.finfo(kind).eps), whole, np.empty(n + 3, kind), stack)
-    return whole[0, :n].copy()
+    n, kind = len(points.values), points.values.dtype
+    walk, rounding = Walk.of(n, router), _ROUNDINGS * float(np.finfo(kind).eps)
+    _walk(points, router, tables, rounding, walk, np.empty(n + 3, np.int64), np.empty(n + 3, kind))
+    return walk.word

@@ -23,6 +23,7 @@ from dask_scalable.kernels.simd import (
     put,
     spread,
     store,
+    take,
 )
 
 _LOG_TWO_PI = math.log(2 * math.pi)
@@ -43,17 +44,23 @@ class ComponentTables(NamedTuple):
 
 
 @kernel
-def diagonal_costs(points: Points, components: ComponentTables, costs: Floats) -> None:
-    """Fill `costs` (n rounded up to 4, padded k)."""
+def diagonal_costs(points: Points, components: ComponentTables, costs: Floats, incomplete: Ints) -> None:
+    """Fill `costs` (n rounded up to 4, padded k). `incomplete` (n,) is scratch."""
     values, presence, variance = points.values, points.presence, points.variance
     constant, _, root, shift, precision, normaliser, level_cost = components
     n, d = values.shape
-    width = len(constant)
+    width, count = len(constant), 0
+    for p in range(len(presence)):
+        is_whole = True
+        for j in range(d):
+            is_whole &= take(presence, p * d + j) == 1
+        put(incomplete, count, p)
+        count += not is_whole
     for c in range(0, width, DOUBLE_LANES):
         start = load(constant, c)
         for j in range(d):
             start = start + load(normaliser, j * width + c)
-        for i in range(0, 0 if len(presence) else n, 4):
+        for i in range(0, n if count < n else 0, 4):
             p0, p1, p2, p3 = i * d, min(i + 1, n - 1) * d, min(i + 2, n - 1) * d, min(i + 3, n - 1) * d
             sum0 = sum1 = sum2 = sum3 = start
             for j in range(d):
@@ -66,7 +73,7 @@ def diagonal_costs(points: Points, components: ComponentTables, costs: Floats) -
             store(costs, (i + 1) * width + c, sum1)
             store(costs, (i + 2) * width + c, sum2)
             store(costs, (i + 3) * width + c, sum3)
-        for p in range(len(presence)):
+        for p in incomplete[:count]:
             total = load(constant, c)
             for j in range(d):
                 at = j * width + c

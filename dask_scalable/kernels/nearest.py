@@ -180,33 +180,52 @@ def sort_by_label(picks: Ints, label: Ints, count: int, spare: Ints, bounds: Int
         put(picks, place, spare[i])
 
 
+class Walk(NamedTuple):
+    """Points on their way down a tree."""
+
+    word: Ints  # where each has ended
+    order: Ints
+    stack: Ints  # (node, start, stop): order[start:stop] have come to the node
+    spare: Ints
+    bounds: Ints
+
+    @staticmethod
+    def of(n: int, router: Router) -> "Walk":
+        stack = np.empty((len(router.is_twig), 3), np.int64)
+        stack[0] = 0, 0, n
+        return Walk(np.empty(n, np.int64), np.arange(n), stack, np.empty(n, np.int64), np.empty(MAX_TAGS + 2, np.int64))
+
+
+@helper
+def pass_on(router: Router, walk: Walk, depth: int, label: Ints, distance: Floats) -> int:
+    """Send the points of walk.stack[depth] to the children that they are nearest to. Returns the stack's depth."""
+    word, order, stack, spare, bounds = walk
+    node, start, picks = stack[depth, 0], stack[depth, 1], order[stack[depth, 1] : stack[depth, 2]]
+    count, first = router.child_count[node], router.first_child[node]
+    if router.is_twig[node]:
+        for i in range(len(picks)):
+            found = first + label[i]
+            put(word, picks[i], found if distance[i] <= take(router.reach, found) else -1)
+        return depth
+    sort_by_label(picks, label, count, spare, bounds)
+    for c in range(count):
+        if bounds[c + 1] > bounds[c]:
+            stack[depth, 0], stack[depth, 1], stack[depth, 2] = first + c, start + bounds[c], start + bounds[c + 1]
+            depth += 1
+    return depth
+
+
 @kernel
-def _walk(points: Floats, router: Router, order: Ints, word: Ints, search: Search, spare: Ints, stack: Ints) -> None:
-    bounds, words = spare[len(order) :], len(router.reach)
-    stack[0, 0], stack[0, 1], stack[0, 2] = 0, 0, len(order)
+def _walk(points: Floats, router: Router, walk: Walk, search: Search) -> None:
     depth = 1
     while depth:
-        depth -= 1
-        node, start, stop = stack[depth, 0], stack[depth, 1], stack[depth, 2]
-        count, first, picks = router.child_count[node], router.first_child[node], order[start:stop]
-        at = first if router.is_twig[node] else words + first
-        nearest(points, picks, router.centres[at : at + count], search)
-        if router.is_twig[node]:
-            for i in range(len(picks)):
-                found = first + search.label[i]
-                put(word, picks[i], found if search.distance[i] <= take(router.reach, found) else -1)
-            continue
-        sort_by_label(picks, search.label, count, spare, bounds)
-        for c in range(count):
-            if bounds[c + 1] > bounds[c]:
-                stack[depth, 0] = first + c
-                stack[depth, 1], stack[depth, 2] = start + bounds[c], start + bounds[c + 1]
-                depth += 1
+        node, picks = walk.stack[depth - 1, 0], walk.order[walk.stack[depth - 1, 1] : walk.stack[depth - 1, 2]]
+        first = router.first_child[node] + (0 if router.is_twig[node] else len(router.reach))
+        nearest(points, picks, router.centres[first : first + router.child_count[node]], search)
+        depth = pass_on(router, walk, depth - 1, search.label, search.distance)
 
 
 def route(points: Floats, router: Router) -> Ints:
     """Walk the points down the tree, to the word that each ends at, or -1 if it is out of that word's reach."""
-    n = len(points)
-    word, spare = np.empty(n, np.int64), np.empty(n + MAX_TAGS + 2, np.int64)
-    _walk(points, router, np.arange(n), word, Search.of(points), spare, np.empty((len(router.is_twig), 3), np.int64))
-    return word
+    _walk(points, router, walk := Walk.of(len(points), router), Search.of(points))
+    return walk.word

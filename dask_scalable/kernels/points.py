@@ -6,7 +6,18 @@ import numpy as np
 
 from dask_scalable.arrays import Floats, Ints, Mask, aligned
 from dask_scalable.kernels.compile import helper, kernel
-from dask_scalable.kernels.simd import DOUBLE_LANES, filled, lane_sum, load, multiply_add, spread, store
+from dask_scalable.kernels.simd import (
+    DOUBLE_LANES,
+    filled,
+    lane_sum,
+    load,
+    load_first,
+    multiply_add,
+    put,
+    spread,
+    store,
+    take,
+)
 
 
 class Points(NamedTuple):
@@ -118,7 +129,7 @@ def add_level_costs(points: Points, p: int, level_cost: Floats, costs: Floats) -
     for c in range(0, width, DOUBLE_LANES):
         total = load(costs, c)
         for entry in range(start, stop):
-            total = multiply_add(spread(level_share, entry), load(level_cost, level[entry] * width + c), total)
+            total = multiply_add(spread(level_share, entry), load(level_cost, take(level, entry) * width + c), total)
         store(costs, c, total)
 
 
@@ -127,31 +138,42 @@ def add_members(points: Points, members: Members, centres: Floats, sums: Sums) -
     """Add the members to every part of `sums` but the cross products."""
     values, presence, variance = points.values, points.presence, points.variance
     rows, weight, column_weight, first, second, levels, _ = sums
-    d = values.shape[1]
-    vector_part = d - d % DOUBLE_LANES
-    first_cell = len(values) - len(variance)
+    d, first_cell, zero = values.shape[1], len(values) - len(variance), filled(values, 0.0)
     for i in range(len(members.point)):
-        p, c = members.point[i], members.cluster[i]
-        w, cell = points.weight[p] * members.share[i], p - first_cell
-        rows[c] += points.rows[p] * members.share[i]
-        weight[c] += w
-        for j in range(0, vector_part, DOUBLE_LANES):
+        p, c, share = take(members.point, i), take(members.cluster, i), take(members.share, i)
+        w, cell = take(points.weight, p) * share, p - first_cell
+        put(rows, c, take(rows, c) + take(points.rows, p) * share)
+        put(weight, c, take(weight, c) + w)
+        # The last vector may overlap the one before, so its sums are read first.
+        last = (c + 1) * d - DOUBLE_LANES
+        ends = (
+            (load(column_weight, last), load(first, last), load(second, last))
+            if d >= DOUBLE_LANES
+            else (zero, zero, zero)
+        )
+        for lane in range(0, d if d >= DOUBLE_LANES else 0, DOUBLE_LANES):
+            j = min(lane, d - DOUBLE_LANES)
             source, target = p * d + j, c * d + j
+            old = ends if j < lane else (load(column_weight, target), load(first, target), load(second, target))
             known = filled(values, w) * load(presence, source) if len(presence) else filled(values, w)
             step = load(values, source) - load(centres, target)
-            square = multiply_add(step, step, load(variance, cell * d + j)) if cell >= 0 else step * step
-            store(column_weight, target, load(column_weight, target) + known)
-            store(first, target, multiply_add(known, step, load(first, target)))
-            store(second, target, multiply_add(known, square, load(second, target)))
-        for j in range(vector_part, d):
-            mass = w * presence[p, j] if len(presence) else w
-            delta = values[p, j] - centres[c, j]
-            column_weight[c, j] += mass
-            first[c, j] += mass * delta
-            second[c, j] += mass * (delta * delta + (variance[cell, j] if cell >= 0 else 0.0))
+            square = multiply_add(step, step, load(variance, cell * d + j) if cell >= 0 else zero)
+            store(column_weight, target, old[0] + known)
+            store(first, target, multiply_add(known, step, old[1]))
+            store(second, target, multiply_add(known, square, old[2]))
+        for j in range(0 if d >= DOUBLE_LANES else d):
+            at, mass = c * d + j, w * take(presence, p * d + j) if len(presence) else w
+            delta, inside = (
+                take(values, p * d + j) - take(centres, at),
+                take(variance, cell * d + j) if cell >= 0 else 0.0,
+            )
+            put(column_weight, at, take(column_weight, at) + mass)
+            put(first, at, take(first, at) + mass * delta)
+            put(second, at, take(second, at) + mass * (delta * delta + inside))
         if len(points.level_start):
-            for entry in range(points.level_start[p], points.level_start[p + 1]):
-                levels[c, points.level[entry]] += w * points.level_share[entry]
+            for entry in range(take(points.level_start, p), take(points.level_start, p + 1)):
+                at = c * levels.shape[1] + take(points.level, entry)
+                put(levels, at, take(levels, at) + w * take(points.level_share, entry))
 
 
 @kernel
@@ -160,19 +182,20 @@ def standard_squares(
 ) -> None:
     """Each point's mean, over the columns that it has, of its squared offset from its cluster."""
     values, presence, d = points.values, points.presence, points.values.shape[1]
-    vector_part = 0 if len(presence) else d - d % DOUBLE_LANES
+    ones = filled(values, 1.0)
     for p in range(len(values)):
-        c, squares = label[p], filled(values, 0.0)
-        for j in range(0, vector_part, DOUBLE_LANES):
-            step = load(values, p * d + j) - load(means, c * d + j)
-            squares = multiply_add(step * step, load(precisions, c * d + j), squares)
-        total, columns = lane_sum(squares), float(vector_part)
-        for j in range(vector_part, d):
-            known = presence[p, j] if len(presence) else 1.0
-            total += known * (values[p, j] - means[c, j]) ** 2 * precisions[c, j]
-            columns += known
+        c, squares, counts = take(label, p), filled(values, 0.0), filled(values, 0.0)
+        for j in range(0, d, DOUBLE_LANES):
+            known = load_first(presence, p * d + j, d - j) if len(presence) else ones
+            step = load_first(values, p * d + j, d - j) - load_first(means, c * d + j, d - j)
+            squares, counts = (
+                multiply_add(step * step * known, load_first(precisions, c * d + j, d - j), squares),
+                counts + known,
+            )
+        total, columns = lane_sum(squares), lane_sum(counts) if len(presence) else float(d)
         if len(points.level_start):
-            for entry in range(points.level_start[p], points.level_start[p + 1]):
-                total += points.level_share[entry] * level_squares[c, points.level[entry]]
-                columns += points.level_share[entry]
-        scores[p] = total / columns if columns else 0.0
+            for entry in range(take(points.level_start, p), take(points.level_start, p + 1)):
+                share = take(points.level_share, entry)
+                total += share * take(level_squares, c * level_squares.shape[1] + take(points.level, entry))
+                columns += share
+        put(scores, p, total / columns if columns else 0.0)

@@ -216,6 +216,34 @@ def logarithm(_: Any, a: Any) -> Any:
 
 
 @intrinsic
+def square_root(_: Any, a: Any) -> Any:
+    name = f"llvm.sqrt.v{a.lanes}f{a.dtype.bitwidth}"
+    return a(a), lambda _, builder, __, values: _call(builder, name, values[0].type, *values)
+
+
+@intrinsic
+def with_sign_of(_: Any, a: Any, b: Any) -> Any:
+    name = f"llvm.copysign.v{a.lanes}f{a.dtype.bitwidth}"
+    return a(a, a), lambda _, builder, __, values: _call(builder, name, values[0].type, *values)
+
+
+@intrinsic
+def mantissa_and_exponent(_: Any, a: Any) -> Any:
+    """(m, e) with a = m * 2 ** e and m from 0.707 to 1.414, for float64 lanes of 1 or more."""
+
+    def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        kind, bits = values[0].type, builder.bitcast(values[0], _bits(a))
+        root_half, places, two_to_52 = (_bits(a)([n] * a.lanes) for n in (0x3FE6A09E667F3BCD, 52, 0x433 << 52))
+        exponent = builder.lshr(builder.sub(bits, root_half), places)
+        mantissa = builder.bitcast(builder.sub(bits, builder.shl(exponent, places)), kind)
+        # AVX2 cannot convert 64-bit integers, so it is written into the last digits of a float.
+        as_float = builder.fsub(builder.bitcast(builder.or_(exponent, two_to_52), kind), kind([2.0**52] * a.lanes))
+        return context.make_tuple(builder, types.UniTuple(a, 2), [mantissa, as_float])
+
+    return types.UniTuple(a, 2)(a), emit
+
+
+@intrinsic
 def lesser(_: Any, a: Any, b: Any) -> Any:
     """The lesser lane by lane; `b` where `a` is NaN."""
     return a(a, a), lambda _, builder, __, v: builder.select(builder.fcmp_ordered("<", *v), *v)
@@ -301,6 +329,11 @@ def lanes_below(_: Any, a: Any, b: Any) -> Any:
 @intrinsic
 def lowest_bit(_: Any, bits: Any) -> Any:
     return types.intp(types.intp), lambda _, builder, __, values: builder.cttz(values[0], cgutils.false_bit)
+
+
+@intrinsic
+def bit_count(_: Any, bits: Any) -> Any:
+    return types.intp(types.intp), lambda _, builder, __, values: builder.ctpop(values[0])
 
 
 @intrinsic

@@ -117,7 +117,7 @@ class Mixture:
             if self.is_full:
                 full_costs(part, self._components, costs, np.empty(d, np.int64), np.empty(8 * (d + 1) ** 2))
             else:
-                diagonal_costs(part, self._components, costs)
+                diagonal_costs(part, self._components, costs, members.point)
             log_density, label = np.empty(part.size), np.empty(part.size, np.int64)
             count = share_out(costs, log_density, label, members)
             yield part, log_density, label, Members(*(column[:count] for column in members))

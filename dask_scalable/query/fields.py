@@ -185,7 +185,9 @@ class Fields(tuple[Field, ...]):
         """(fields, n) of rows that have the numeric fields, and then the categorical ones."""
         d = rows.values.shape[1]
         values = np.empty((d + vocabulary.columns, len(rows)))
-        values[:d] = rows.values.T
+        # In stretches that stay in the processor's cache.
+        for start in range(0, len(rows), step := 2**14 // max(d, 1) + 64):
+            values[:d, start : start + step] = rows.values[start : start + step].T
         for position, codes in enumerate(rows.codes.T):
             values[d + position] = self[d + position].of_levels(vocabulary, position)[codes]
         return values

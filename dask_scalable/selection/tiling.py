@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from dask_scalable.arrays import Floats, Ints, Mask, members_of
+from dask_scalable.arrays import Floats, Ints, Mask, members_of, without_nan
 from dask_scalable.kernels.tiles import MOST_TILES, Axes
 from dask_scalable.models.mixture import Mixture
 from dask_scalable.selection.sample import Resolution
@@ -130,7 +130,7 @@ class Tiler:
         columns = np.eye(len(mean))[varies]
         if len(rows) < 8 or not len(varies):
             return columns[:_TELLING_AXES]
-        offsets, importance = np.nan_to_num(rows.values - mean), self._numeric_importance
+        offsets, importance = without_nan(rows.values - mean), self._numeric_importance
         axes = columns[:0]
         # A principal axis needs all columns, so it is of no use where many rows have gaps.
         if np.isnan(rows.values[:, varies]).any(axis=1).mean() < 0.3:
@@ -170,7 +170,7 @@ def _principal_axes(offsets: Floats) -> Floats:
 def _covariance(rows: Rows, mean: Floats) -> Floats:
     """Gaps count as the mean off the diagonal, and are left out on it."""
     root = np.sqrt(rows.weight / rows.weight.sum())[:, None]
-    offsets = np.nan_to_num(rows.values - mean) * root
+    offsets = without_nan(rows.values - mean) * root
     covariance = offsets.T @ offsets
     if rows.gaps:
         known = ((rows.values == rows.values) * root**2).sum(axis=0)

@@ -11,7 +11,8 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from dask_scalable.arrays import Floats, Ints, weighted_quantiles
+from dask_scalable.arrays import Floats, Ints, weighted_quantiles, without_nan
+from dask_scalable.kernels.tiles import place_on_line
 from dask_scalable.models.mixture import Prior
 from dask_scalable.summary.rows import Rows
 
@@ -50,11 +51,11 @@ class Group:
 
     @cached_property
     def mean(self) -> Floats:
-        return self.rows.weight @ np.nan_to_num(self.rows.values) / np.maximum(self.known, 1e-300)
+        return self.rows.weight @ without_nan(self.rows.values) / np.maximum(self.known, 1e-300)
 
     @cached_property
     def offsets(self) -> Floats:
-        return np.nan_to_num(self.rows.values - self.mean)
+        return without_nan(self.rows.values - self.mean)
 
     @cached_property
     def variance(self) -> Floats:
@@ -110,16 +111,13 @@ def _valley(a: Group, b: Group, bystanders: list[Group]) -> tuple[float, float, 
 
     def along(group: Group, toward: float) -> tuple[Floats, Floats]:
         """Each row's place, 0 at a's mean and 1 at b's, and its squared distance from that line."""
-        offsets, known = np.nan_to_num(group.rows.values - a.mean), group.rows.values == group.rows.values
-        reach = known @ (pull * step) if group.rows.gaps else np.full(len(offsets), pull @ step)
-        place = offsets @ pull
+        rows, (lean, place, aside) = group.rows, np.zeros((3, len(group.rows)))
         if toward:
             # A row has drawn its side's mean, and so the line, toward itself. With many columns that makes a valley.
             own = group.offsets
             leverage = np.einsum("nd,nd->n", own, own @ inverse if inverse.ndim == 2 else own * inverse)
-            place -= toward * leverage * group.rows.weight / np.maximum(group.weight - group.rows.weight, 1e-300)
-        place = np.where(reach > 0.25 * (pull @ step), place / np.maximum(reach, 1e-300), np.nan)
-        aside = (offsets - np.nan_to_num(place)[:, None] * step * known) ** 2 @ (1 / variance)
+            lean = toward * leverage * rows.weight / np.maximum(group.weight - rows.weight, 1e-300)
+        place_on_line(rows.values, np.array([a.mean, step, pull, 1 / variance]), lean, place, aside)
         return place, aside
 
     sides = [(group, *along(group, toward)) for group, toward in ((a, -1.0), (b, 1.0))]
@@ -169,10 +167,11 @@ def _peak(place: Floats, aside: Floats, weight: Floats) -> tuple[float, float, f
 def _deepest(place: Floats, weight: Floats, peaks: Floats, spreads: Floats, tail: bool) -> tuple[float, float]:
     """(strength, depth) of the best of a few windows between the peaks, each against a window on either peak."""
     order = np.argsort(place)
-    place, totals = place[order], np.concatenate([np.zeros((1, 2)), np.cumsum(weight[order, None] ** [1, 2], axis=0)])
+    place, totals = place[order], np.zeros((2, len(place) + 1))
+    np.cumsum([weight := weight[order], weight * weight], axis=1, out=totals[:, 1:])
 
     def held(starts: Floats, stops: Floats) -> Floats:
-        return totals[np.searchsorted(place, stops, side="right")] - totals[np.searchsorted(place, starts)]
+        return (totals[:, np.searchsorted(place, stops, side="right")] - totals[:, np.searchsorted(place, starts)]).T
 
     reach = np.minimum(spreads * (1.5 if tail else 0.7), (peaks[1] - peaks[0]) / 3)
     start, stop = peaks[0] + reach[0], peaks[1] - reach[1]

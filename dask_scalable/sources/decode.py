@@ -28,6 +28,7 @@ _TICKS_IN_A_SECOND = {"s": 1.0, "ms": 1e3, "us": 1e6, "ns": 1e9}
 _LARGEST_VALUE = 1e100
 _BATCH_VALUES, _UNSEEN = 500_000, -2
 _PREFETCH_BYTES = 256 * 10**6
+_COMMON = 0.01  # of a batch's rows
 
 
 class Decoded(NamedTuple):
@@ -39,11 +40,15 @@ class Decoded(NamedTuple):
 
 
 def decode(
-    partition: Partition, features: Features, budget: Budget | None = None, whole_width: int = 0
+    partition: Partition,
+    features: Features,
+    budget: Budget | None = None,
+    whole_width: int = 0,
+    batch_values: int = _BATCH_VALUES,
 ) -> Iterator[Decoded]:
     """A partition's batches, at least one, as rows. Given the table's `whole_width`, batches keep all its columns."""
     columns = None if whole_width else features.sources
-    size = min(max(_BATCH_VALUES // len(features.schema.columns), 4096), 32_768)
+    size = min(max(batch_values // len(features.schema.columns), 4096), batch_values // 15)
     # Whole batches are written again, each as a row group, which should not be small.
     size = max(4 * _BATCH_VALUES // whole_width, 64) if whole_width else size
     sizes = (budget.batch_rows, budget.prefetch_bytes) if budget else (size, _PREFETCH_BYTES)
@@ -79,12 +84,14 @@ class _Decoder:
         self._is_needed = np.array([column.name not in optional for column in self._numeric + self._categorical], bool)
         self._room = [room] * vocabulary.columns
         self._level_of, self._dictionaries = dict(vocabulary.level_of), dict[int, tuple[pa.Array, Ints]]()
-        # Version 1 kept categories in whichever form of Unicode it met.
-        self._aliases = {
-            (position, self._categorical[position].category(text)): level
-            for (position, text), level in self._level_of.items()
-            if not text.isascii()
-        }
+        self._least_shares = features.least_shares or (0.0,) * vocabulary.columns
+        self._known = [dict[str | None, int]({None: -1}) for _ in self._categorical]
+        for (position, text), level in self._level_of.items():
+            self._known[position][text] = level
+            # Version 1 kept categories in whichever form of Unicode it met.
+            self._known[position].setdefault(
+                text if text.isascii() else self._categorical[position].category(text), level
+            )
         self._lengths = {
             c.source: c.path[1] + 1 for c in self._numeric if len(c.path) == 2 and isinstance(c.path[1], int)
         }
@@ -185,24 +192,36 @@ class _Decoder:
         if known is None or not known.equals(array.dictionary):
             level = np.append(np.full(size, _UNSEEN, np.int32), np.int32(-1))
             self._dictionaries[position] = array.dictionary, level
-        may_enter = (level[:size] == position) & (counts > 0.01 * len(index)) & self._may_grow
-        new = np.flatnonzero(((level[:size] == _UNSEEN) & (counts > 0)) | may_enter)
-        new = new[np.argsort(-counts[new], kind="stable")]
-        positions = pa.Array.from_buffers(pa.int64(), len(new), [None, pa.py_buffer(new)])
-        for place, text in zip(new.tolist(), _texts(array.dictionary.take(positions)), strict=True):
-            found = -1 if text is None else self._level_of.get((position, text))
-            level[place] = found or self._admit(position, str(text), counts[place] / len(index))
+        # A value must be clearly commoner than the rarest that the model keeps, or it would only be folded again.
+        expected = self._least_shares[position] * len(index)
+        enough = expected + 3 * expected**0.5
+        is_open = counts > np.where(level[:size] == _UNSEEN, 0, _COMMON * len(index) if self._may_grow else np.inf)
+        new = np.flatnonzero(is_open & ((level[:size] == _UNSEEN) | (level[:size] == position)))
+        if len(new):
+            new = new[np.argsort(-counts[new], kind="stable")]
+            positions = pa.Array.from_buffers(pa.int64(), len(new), [None, pa.py_buffer(new)])
+            texts, shares = _texts(array.dictionary.take(positions)), counts[new] / len(index)
+            level[new] = self._levels_of(position, texts, shares, enough / len(index))
         look_up(level, index, codes, position)
         return len(index) - int(counts[level[:size] >= 0].sum()), int(np.count_nonzero(counts))
 
-    def _admit(self, position: int, text: str, share: float) -> int:
-        text = self._categorical[position].category(text)
-        if known := self._level_of.get((position, text)) or self._aliases.get((position, text)):
-            return known
-        if self._room[position] <= 0 and not (self._may_grow and share > 0.01):
-            return position
-        self._room[position] -= 1
-        return self._level_of.setdefault((position, text), len(self._categorical) + len(self._level_of))
+    def _levels_of(self, position: int, texts: list[str | None], shares: Floats, least_share: float) -> Ints:
+        """For values in order of falling share. New ones are named while there is room, and common ones always."""
+        known, column = self._known[position], self._categorical[position]
+        if column.stored == "loose" or not "".join(filter(None, texts)).isascii():
+            texts = [text if text in known else column.category(str(text)) for text in texts]
+        found = np.array([known.get(text, position) for text in texts], np.int32)
+        for place in np.flatnonzero(found == position).tolist():
+            text, share = str(texts[place]), shares[place]
+            if text in known:
+                continue
+            if not ((self._room[position] > 0 and share > least_share) or (self._may_grow and share > _COMMON)):
+                break
+            self._room[position] -= 1
+            known[text] = self._level_of[position, text] = len(self._categorical) + len(self._level_of)
+        if len(self._level_of) > len(self.vocabulary.named):
+            return np.array([known.get(text, position) for text in texts], np.int32)
+        return found
 
     def _screened(
         self, file: str, rows: Rows, low: Floats, high: Floats, gaps: Ints, category_gaps: Ints

@@ -82,6 +82,9 @@ class Cells:
         """Under a new numbering of levels, which may join some, or drop them with -1."""
         if self.counts is None:
             return self
+        if levels and new_level.min(initial=0) >= 0 and np.bincount(new_level).max(initial=0) <= 1:
+            parts = self.counts.data.copy(), new_level.astype(np.int32).take(self.counts.indices), self.counts.indptr
+            return replace(self, counts=scipy.sparse.csr_array(parts, (len(self), levels)))
         return replace(self, counts=self.counts @ _membership(new_level, levels).T if levels else None)
 
     @staticmethod

@@ -129,6 +129,15 @@ class Quantizer:
             return len(self.rule.owners)
         return len(self.codebook.reach)
 
+    def least_shares(self, most: int) -> tuple[float, ...]:
+        """For each categorical column that names its `most` values, the share of the rarest; else 0."""
+        if self.whole.counts is None:
+            return ()
+        columns = self.vocabulary.columns
+        shares, column_of = self.whole.shares.toarray()[0, columns:], self.vocabulary.column_of[columns:]
+        named = (shares[column_of == column] for column in range(columns))
+        return tuple(float(own.min()) if len(own) >= most else 0.0 for own in named)
+
     @cached_property
     def _child_tables(self) -> ChildTables:
         assert self.codebook is not None

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dask_scalable.arrays import Floats, Ints
-from dask_scalable.kernels.columns import put_asinh
+from dask_scalable.kernels.asinh import put_asinh
 from dask_scalable.summary.cells import Cells
 from dask_scalable.summary.rows import Rows, Totals
 from dask_scalable.summary.sample import Sample

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from dask_scalable.arrays import Floats, Ints, aligned
-from dask_scalable.kernels.columns import add_level_points, rescale
+from dask_scalable.kernels.columns import add_level_points, rescale, rescale_columns
 from dask_scalable.kernels.mixed_route import LevelPoints, MixedPoints
 from dask_scalable.summary.cells import Cells
 from dask_scalable.summary.geometry import Geometry
@@ -81,11 +81,12 @@ class Projection:
     def is_sparse_for(self, rows: Rows) -> bool:
         """Whether a row's categories lie on at most half of their axes."""
         axes = self.level_points.shape[1]
-        return axes > 0 and 0 < 2 * rows.codes.shape[1] * len(self._sparse_levels.axis) <= axes
+        return axes > 0 and 0 < rows.codes.shape[1] * self._sparse_levels.entries.shape[1] <= axes
 
     def sparse_points(self, rows: Rows, origin: Floats) -> MixedPoints:
         """The same points as `of_rows` gives."""
-        return MixedPoints.of(self._numeric(rows.values, origin, 0), rows.codes, self._sparse_levels)
+        levels = self._sparse_levels
+        return MixedPoints.of(self._numeric(rows.values, origin, levels.room(rows.codes.shape[1])), rows.codes, levels)
 
     def of_cells(self, cells: Cells) -> Floats:
         points = self._numeric(cells.mean_with_gaps(), np.zeros(cells.mean.shape[1]), self.level_points.shape[1])
@@ -102,10 +103,11 @@ class Projection:
         return np.hstack([numeric, np.maximum(shares @ self.level_points**2 - (shares @ self.level_points) ** 2, 0)])
 
     def _numeric(self, values: Floats, origin: Floats, spare_columns: int) -> Floats:
-        if self.columns is not None:
-            values, origin = values.take(self.columns, axis=1), origin[self.columns]
-        points = aligned((len(values), values.shape[1] + spare_columns), self.dtype)
-        rescale(values, origin, self.centre, self.factor, points)
+        points = aligned((len(values), len(self.centre) + spare_columns), self.dtype)
+        if self.columns is None:
+            rescale(values, origin, self.centre, self.factor, points)
+        else:
+            rescale_columns(values, self.columns, origin[self.columns], self.centre, self.factor, points)
         return points
 
 

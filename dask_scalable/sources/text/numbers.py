@@ -1,6 +1,9 @@
 """Numbers as people and spreadsheets write them."""
 
 import re
+from collections.abc import Callable
+from functools import wraps
+from typing import Concatenate, ParamSpec
 
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -12,6 +15,24 @@ _AFFIXED = rf"^[-+(\x{{2212}}]?(?P<before>{_CURRENCY})?\(?{_DIGITS}(?P<after>{_U
 NEGATIVE_BY_BRACKETS = r"^\(.*\d.*\)$|\d-$"
 
 
+_Others = ParamSpec("_Others")
+_OfTexts = Callable[Concatenate[pa.Array, _Others], pa.Array]
+_FIRST_TEXTS = 1000
+
+
+def _once_for_each_text(convert: _OfTexts[_Others]) -> _OfTexts[_Others]:
+    """Patterns are slow, and many columns repeat a few texts."""
+
+    @wraps(convert)
+    def converted(texts: pa.Array, /, *others: _Others.args, **named: _Others.kwargs) -> pa.Array:
+        if len(texts) < 2 * _FIRST_TEXTS or len(texts[:_FIRST_TEXTS].unique()) > 0.9 * _FIRST_TEXTS:
+            return convert(texts, *others, **named)
+        coded = texts.dictionary_encode()
+        return convert(coded.dictionary, *others, **named).take(coded.indices)
+
+    return converted
+
+
 def number_pattern(decimal: str) -> str:
     groups, point = r"[%s' \x{a0}\x{202f}\x{2019}]" % ("," if decimal == "." else "."), re.escape(decimal)
     lakhs = r"|[1-9]\d?(,\d\d)+,\d{3}" * (decimal == ".")
@@ -19,6 +40,7 @@ def number_pattern(decimal: str) -> str:
     return rf"^[-+\x{{2212}}]?(({digits})([eE][-+]?\d+)?|(?i:inf|infinity))$"
 
 
+@_once_for_each_text
 def matching(texts: pa.Array, pattern: str) -> pa.Array:
     return pc.if_else(pc.match_substring_regex(texts, pattern), texts, None)
 
@@ -31,6 +53,7 @@ def affix_of(texts: pa.Array) -> str:
     return affixes.pop() if len(affixes) == 1 and pc.not_equal(found, "").true_count > 0.5 * len(texts) else ""
 
 
+@_once_for_each_text
 def plain(texts: pa.Array, affix: str) -> pa.Array:
     """With ordinary digits, a minus in front, and no `affix`. A number that lacks the affix may be in another unit."""
     if pc.match_substring_regex(texts, r"[\x{ff01}-\x{ff5e}]").true_count:
@@ -46,6 +69,7 @@ def plain(texts: pa.Array, affix: str) -> pa.Array:
     return texts
 
 
+@_once_for_each_text
 def numbers_in(texts: pa.Array, decimal: str, kind: pa.DataType) -> pa.Array:
     """Of `plain` texts. Null where one is no number."""
     texts = pc.replace_substring(matching(texts, number_pattern(decimal)), "\u2212", "-")

@@ -15,6 +15,7 @@ from pyarrow import csv
 
 from dask_scalable.errors import InputError, listed
 from dask_scalable.history import BLANK_ROWS, Tally
+from dask_scalable.kernels.text import count_quotes
 from dask_scalable.notes import Note
 from dask_scalable.settings import Settings
 from dask_scalable.sources.files import PlannedFile
@@ -101,10 +102,9 @@ def _parsed_plainly(
 
 def _has_plain_quotes(text: str, delimiter: str) -> bool:
     """Whether they come in pairs, and none stands inside a value."""
-    content, is_inner = np.frombuffer(text.encode(errors="replace"), np.uint8), np.ones(256, bool)
-    is_inner[list(f'{delimiter * delimiter.isascii()}\r\n"'.encode())] = False
-    quotes = np.flatnonzero(content == ord('"'))
-    return len(quotes) % 2 == 0 and not (is_inner[content[quotes - 1]] & is_inner[content[quotes + 1]]).any()
+    content = np.frombuffer(text.encode(errors="replace"), np.uint8)
+    quotes, inner = count_quotes(content, ord(delimiter if delimiter.isascii() else '"'))
+    return quotes % 2 == 0 and not inner
 
 
 def _whole_rows(text: str, delimiter: str) -> int:

@@ -298,7 +298,7 @@ def _decimal(columns: Mapping[str, pa.Array], delimiter: str) -> tuple[str, str]
     """(the decimal mark, why it is in doubt). Values that only one reading allows decide for the whole file."""
     votes, twofold = {".": 0, ",": 0}, list[str]()
     for texts in columns.values():
-        point, comma = (pc.match_substring_regex(texts, number_pattern(mark)) for mark in votes)
+        point, comma = (matching(texts, number_pattern(mark)).is_valid() for mark in votes)
         if pc.or_(point, comma).true_count > 0.5 * len(texts):
             votes["."] += pc.sum(pc.and_not(point, comma)).as_py()
             votes[","] += pc.sum(pc.and_not(comma, point)).as_py()
