@@ -117,12 +117,12 @@ def add_incomplete_rows(values: Floats, origin: Floats, weight: Floats, cell: In
 
 @kernel
 def count_levels(
-    codes: Ints, weight: Floats, cell: Ints, starts: Ints, levels: Ints, counts: Floats, order: Ints, place: Ints
+    codes: Ints, weight: Floats, cell: Ints, starts: Ints, levels: Ints, counts: Floats, order: Ints, sums: Floats
 ) -> None:
     """Each cell's weight at each level, as a CSR matrix (counts, levels, starts). Cell or code -1 adds nothing.
 
-    `starts` comes as zeros, with one more to spare; `counts` as zeros; and `place`, for each level, as -1. `order` is
-    scratch.
+    `starts` comes as zeros, and so does `sums`, for each level. These and the matrix have one entry to spare. `order`
+    is scratch.
     """
     for p in range(len(cell)):
         put(starts, cell[p] + 2, take(starts, cell[p] + 2) + (cell[p] >= 0))
@@ -135,22 +135,33 @@ def count_levels(
             put(starts, cell[p] + 1, at + 1)
     first, used, columns, last = 0, 0, codes.shape[1], max(starts[-1] - 1, 0)
     for c in range(len(starts) - 2):
-        own = used
-        for i in range(first, starts[c + 1]):
+        stop = starts[c + 1]
+        for i in range(first, stop):
             ahead, p = take(order, min(i + _LOOK_AHEAD, last)), take(order, i)
             prefetch(codes, ahead * columns)
             prefetch(weight, ahead)
             for at in range(p * columns, (p + 1) * columns):
-                code = take(codes, at)
-                if code >= 0:
-                    # By arithmetic, as no branch on whether the level is new could be predicted.
-                    known = int(take(place, code))
-                    is_new = (known - own) >> 63
-                    entry, used = known + ((used - known) & is_new), used - is_new
-                    put(place, code, entry)
-                    put(levels, entry, code)
-                    put(counts, entry, take(counts, entry) + take(weight, p))
-        first, starts[c + 1] = starts[c + 1], used
+                put(sums, take(codes, at) + 1, take(sums, take(codes, at) + 1) + take(weight, p))
+        # The levels that were met are found among all levels or among the cell's rows, whichever are fewer.
+        if len(sums) <= (stop - first) * columns:
+            for code in range(len(sums) - 1):
+                used = _move_sum(sums, code, levels, counts, used)
+        else:
+            for i in range(first, stop):
+                for at in range(take(order, i) * columns, (take(order, i) + 1) * columns):
+                    put(sums, 0, 0.0)
+                    used = _move_sum(sums, take(codes, at), levels, counts, used)
+        first, starts[c + 1] = stop, used
+
+
+@helper
+def _move_sum(sums: Floats, code: int, levels: Ints, counts: Floats, used: int) -> int:
+    """Without a branch on whether there is one, which could not be predicted."""
+    found = take(sums, code + 1)
+    put(levels, used, code)
+    put(counts, used, found)
+    put(sums, code + 1, 0.0)
+    return used + (found != 0)
 
 
 @kernel

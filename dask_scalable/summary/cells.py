@@ -154,8 +154,8 @@ class CellBuilder:
             return
         (codes, weight, cell), self._uncounted = map(np.concatenate, zip(*self._uncounted, strict=True)), []
         count, most = len(self._moments.rows), min(codes.size, len(self._moments.rows) * self._levels)
-        starts, levels, counts = np.zeros(count + 2, np.int32), np.empty(most, np.int32), np.zeros(most)
-        scratch = np.empty(len(cell), np.int32), np.full(self._levels, -1, np.int32)
+        starts, levels, counts = np.zeros(count + 2, np.int32), np.empty(most + 1, np.int32), np.empty(most + 1)
+        scratch = np.empty(len(cell), np.int32), np.zeros(self._levels + 1)
         count_levels(
             np.ascontiguousarray(codes, np.int32),
             weight,
