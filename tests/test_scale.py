@@ -13,7 +13,7 @@ import pytest
 from distributed import Client, LocalCluster, get_task_stream
 from helpers import squared_distances
 
-from dask_scalable import InputError, fit
+from dask_scalable import InputError, build_cube, fit
 from dask_scalable.engine.planning import round_sizes
 from dask_scalable.sources import row_groups
 from dask_scalable.sources.opening import open_table
@@ -191,3 +191,28 @@ def test_text_that_is_written_from_a_dictionary_is_read_back_as_text(tmp_path):
     fit(table, k=2).predict(tmp_path / "t", output=tmp_path / "out")
     found = pq.read_table(tmp_path / "out")
     assert found.select(["x", "city"]).equals(pa.concat_tables([table] * 3), check_metadata=True)
+
+
+@pytest.mark.parametrize("is_remote", [False, True])
+def test_every_pass_over_a_huge_row_group_keeps_each_row_once_and_in_order(
+    is_remote, s3, tmp_path, monkeypatch, few_probes
+):
+    monkeypatch.setattr("dask_scalable.sources.table.HUGE_ROWS", 5000)
+    monkeypatch.setattr("dask_scalable.engine.slices._SLICE_BYTES", 1)
+    monkeypatch.setattr("dask_scalable.sources.decode._BATCH_VALUES", 4000)
+    monkeypatch.setattr("dask_scalable.engine.cube._BATCH_VALUES", 60_000)
+    random, n = np.random.default_rng(0), 40_000
+    group = random.integers(3, size=n)
+    table = pa.table({"x": 20.0 * group + random.normal(size=n), "shop": np.array(list("abc"))[group]})
+    pq.write_table(table, source := tmp_path / "t.parquet")
+    if is_remote:
+        s3.files.put(str(source), source := "s3://bucket/huge.parquet")
+    model = fit(source, k=3, refine=1)
+    assert sorted(model.describe()["counts"]) == sorted(np.bincount(group))
+    model.predict(source, output=tmp_path / "labelled")
+    written = [pq.read_table(path) for path in sorted((tmp_path / "labelled").iterdir())]
+    assert len(written) > 2
+    assert pa.concat_tables(written).select(["x", "shop"]).equals(table)
+    assert pa.concat_tables(written)["cluster"].equals(model.predict(source)["cluster"])
+    answer = build_cube(source, size=10_000).query("SELECT shop, count(*) AS n FROM t GROUP BY shop")
+    assert answer["n"].to_pylist() == np.bincount(group).tolist()

@@ -1,8 +1,8 @@
 """Building a cube: a pass for a sample, growth on the driver, and a pass that counts every row."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import partial, reduce
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from dask_scalable.cube.finish import Packer
 from dask_scalable.cube.parts import CubeMetadata, CubeParts
 from dask_scalable.cube.sampling import CubeSample
 from dask_scalable.engine.passes import Runner, map_on_driver
+from dask_scalable.engine.slices import by_slice
 from dask_scalable.errors import InputError
 from dask_scalable.features.features import Features
 from dask_scalable.history import SourceFile
@@ -20,7 +21,7 @@ from dask_scalable.schema import Column, Schema
 from dask_scalable.selection.select_k import check_named_columns, importance_of
 from dask_scalable.settings import CSV, MIN_GROUP_ROWS, Settings, names_in
 from dask_scalable.sources.column_selection import choose_columns, identifiers_among, no_usable_column
-from dask_scalable.sources.decode import decode
+from dask_scalable.sources.decode import Decoded, decode
 from dask_scalable.sources.measures import measures_of
 from dask_scalable.sources.table import Partition, Table
 from dask_scalable.store import cube_file
@@ -40,13 +41,17 @@ class SamplePass:
     most: int
 
     def chunk(self, number: int, partition: Partition) -> CubeSample:
-        random, parts = np.random.default_rng([self.settings.seed, 6, number]), list[CubeSample]()
-        for decoded in decode(partition, self.features, batch_values=_BATCH_VALUES):
-            parts.append(
-                CubeSample.of(decoded.rows, decoded.vocabulary, self.rate, random, parts[-1] if parts else None)
-            )
-            parts = [CubeSample.merged(parts, self.most)] if len(parts) > 16 else parts
-        return replace(CubeSample.merged(parts, self.most), totals=decoded.totals)
+        def of_slice(place: int, batches: Iterable[Decoded]) -> CubeSample:
+            random, parts = np.random.default_rng([self.settings.seed, 6, number, place]), list[CubeSample]()
+            for decoded in batches:
+                before = parts[-1] if parts else None
+                parts.append(CubeSample.of(decoded.rows, decoded.vocabulary, self.rate, random, before))
+                parts = [CubeSample.merged(parts, self.most)] if len(parts) > 16 else parts
+            return replace(CubeSample.merged(parts, self.most), totals=decoded.totals)
+
+        slices = by_slice(partition, decode(partition, self.features, batch_values=_BATCH_VALUES), of_slice)
+        # Each slice has the totals of all before it.
+        return reduce(lambda a, b: replace(CubeSample.merged([a, b], self.most), totals=b.totals), slices)
 
     def combine(self, values: Sequence[CubeSample]) -> CubeSample:
         return CubeSample.merged(values, self.most).folded(
@@ -60,8 +65,12 @@ class CountPass:
     counter: RowCounter
 
     def chunk(self, number: int, partition: Partition) -> CubeCounts:
+        batches = decode(partition, self.features, batch_values=_BATCH_VALUES)
+        return reduce(lambda *both: self.combine(both), by_slice(partition, batches, self._of_slice))
+
+    def _of_slice(self, _: int, batches: Iterable[Decoded]) -> CubeCounts:
         scorer, counted = self.counter.scorer, list[CubeCounts]()
-        for decoded in decode(partition, self.features, batch_values=_BATCH_VALUES):
+        for decoded in batches:
             part = self.counter.count(scorer.values(decoded.rows), counted[0] if counted else None)
             counted = [self.combine([*counted, part])]
         return counted[0]

@@ -1,7 +1,7 @@
 """Applying a model to rows: at once into arrays, or lazily to a Dask collection."""
 
 import sys
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
@@ -13,6 +13,7 @@ import pyarrow as pa
 from dask_scalable.arrays import Floats
 from dask_scalable.engine.jobs import RunContext
 from dask_scalable.engine.passes import Runner, running
+from dask_scalable.engine.slices import by_slice
 from dask_scalable.errors import DataWarning, InputError, for_python
 from dask_scalable.history import Skipped
 from dask_scalable.kernels.points import Points
@@ -23,7 +24,7 @@ from dask_scalable.notes import warn
 from dask_scalable.settings import CSV, Settings, names_in
 from dask_scalable.sources.collections import CollectionTable, delayed_blocks, in_whole_rows
 from dask_scalable.sources.column_selection import check_has
-from dask_scalable.sources.decode import decode
+from dask_scalable.sources.decode import Decoded, decode
 from dask_scalable.sources.memory import NAME, Slice, to_arrow
 from dask_scalable.sources.missing import MissingValues
 from dask_scalable.sources.opening import file_places_of, open_table
@@ -38,10 +39,11 @@ class PredictPass:
     compute: Compute
 
     def chunk(self, number: int, partition: Partition) -> list[Outputs]:
-        features = self.predictor.features
-        return [
-            self.compute(self.predictor, features.space.points_of_rows(d.rows)) for d in decode(partition, features)
-        ]
+        return self.combine(list(by_slice(partition, decode(partition, self.predictor.features), self._of_slice)))
+
+    def _of_slice(self, _: int, batches: Iterable[Decoded]) -> list[Outputs]:
+        space = self.predictor.features.space
+        return [self.compute(self.predictor, space.points_of_rows(decoded.rows)) for decoded in batches]
 
     def combine(self, values: Sequence[list[Outputs]]) -> list[Outputs]:
         return [columns for value in values for columns in value]

@@ -1,12 +1,13 @@
 """Exact passes: one Lloyd or EM step of every model on all rows, and with it, if asked, the tile counts."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial, reduce
 
 import numpy as np
 
 from dask_scalable.engine.passes import Runner
+from dask_scalable.engine.slices import by_slice
 from dask_scalable.features.features import FittedFeatures
 from dask_scalable.kernels.points import Points
 from dask_scalable.models.base import ClusterModel, Statistics
@@ -14,7 +15,7 @@ from dask_scalable.models.family import Fit
 from dask_scalable.models.outliers import among
 from dask_scalable.selection.counts import PassResult, TableCounts
 from dask_scalable.selection.tiling import Tiling
-from dask_scalable.sources.decode import decode
+from dask_scalable.sources.decode import Decoded, decode
 from dask_scalable.sources.table import Partition
 from dask_scalable.summary.compress import CompressionPolicy
 from dask_scalable.summary.rows import Rows
@@ -29,12 +30,18 @@ class RefinePass:
     tiling: Tiling | None = None  # of the first model
 
     def chunk(self, number: int, partition: Partition) -> PassResult:
-        random, seen = np.random.default_rng([self.policy.settings.seed, 5, number]), list[PassResult]()
-        for decoded in decode(partition, self.features, self.policy.budget):
-            rows = self.features.space.scaled(decoded.rows)
-            rows = rows if self.outliers is None else rows.take(np.flatnonzero(~among(rows.values, self.outliers)))
-            seen = [self.combine([*seen, self._of_rows(rows, random)])]
-        return seen[0]
+        def of_slice(place: int, batches: Iterable[Decoded]) -> PassResult:
+            random, seen = np.random.default_rng([self.policy.settings.seed, 5, number, place]), list[PassResult]()
+            for decoded in batches:
+                rows = self.features.space.scaled(decoded.rows)
+                rows = rows if self.outliers is None else rows.take(np.flatnonzero(~among(rows.values, self.outliers)))
+                seen = [self.combine([*seen, self._of_rows(rows, random)])]
+            return seen[0]
+
+        batches = decode(partition, self.features, self.policy.budget)
+        if self.policy.settings.memory:
+            return of_slice(0, batches)
+        return reduce(lambda *both: self.combine(both), by_slice(partition, batches, of_slice))
 
     def _of_rows(self, rows: Rows, random: np.random.Generator) -> PassResult:
         points, (first, *others) = self.features.space.points_of_scaled(rows), self.models

@@ -41,12 +41,11 @@ class CompressPass:
     rows_so_far: int
 
     def chunk(self, number: int, partition: Partition) -> Summary:
-        random = np.random.default_rng([self.policy.settings.seed, 1, number])
-        batches = decode(partition, self.features, self.policy.budget)
+        seed, batches = [self.policy.settings.seed, 1, number], decode(partition, self.features, self.policy.budget)
         if partition.is_huge and not self.policy.settings.memory:
             compress = partial(self._compressed, rows_so_far=max(self.rows_so_far, partition.rows))
-            return compress_in_slices(batches, compress, self.policy, self.quantizer, random, partition.threads)
-        return self._compressed(batches, self.quantizer, random, self.rows_so_far)
+            return compress_in_slices(batches, compress, self.policy, self.quantizer, seed, partition.threads)
+        return self._compressed(batches, self.quantizer, np.random.default_rng(seed), self.rows_so_far)
 
     def _compressed(
         self, batches: Iterable[Decoded], quantizer: Quantizer | None, random: np.random.Generator, rows_so_far: int

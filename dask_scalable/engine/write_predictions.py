@@ -14,11 +14,12 @@ import pyarrow.parquet as pq
 
 from dask_scalable.arrays import Ints
 from dask_scalable.engine.passes import Runner
+from dask_scalable.engine.slices import by_slice
 from dask_scalable.errors import InputError
 from dask_scalable.models.predictor import Predictor
 from dask_scalable.notes import Note
 from dask_scalable.sources.column_selection import check_has
-from dask_scalable.sources.decode import decode, numbers_of
+from dask_scalable.sources.decode import Decoded, decode, numbers_of
 from dask_scalable.sources.kinds import CODED_TEXT, plain_type
 from dask_scalable.sources.locations import Location, is_local, storage_errors
 from dask_scalable.sources.table import Partition, Table, Unreadable
@@ -39,31 +40,34 @@ class WritePass:
     by_cluster: bool
 
     def chunk(self, number: int, partition: Partition) -> Ints:
-        system, folder = self.folder.open()
-        counts, name = np.zeros(len(self.predictor.model), np.int64), f"part-{number:0{self.digits}d}"
-        batches, paths = self._labelled(partition, counts), list[str]()
+        (system, folder), paths = self.folder.open(), list[str]()
+
+        def write_slice(place: int, decoded: Iterable[Decoded]) -> Ints:
+            name = f"part-{number:0{self.digits}d}" + f"-{place:05d}" * partition.is_huge
+            batches = self._labelled(decoded, counts := np.zeros(len(self.predictor.model), np.int64))
+            for path, parts in self._by_cluster(batches, name) if self.by_cluster else [(f"{name}.parquet", batches)]:
+                paths.append(path := f"{folder}/{path}")
+                if self.by_cluster and not system.async_impl:
+                    system.makedirs(path.rpartition("/")[0], exist_ok=True)
+                _write(system, path, parts, self.input_schema)
+            return counts
+
         with storage_errors("write to", self.folder, WRITE_REMEDY):
             try:
-                for path, parts in (
-                    self._by_cluster(batches, name) if self.by_cluster else [(f"{name}.parquet", batches)]
-                ):
-                    paths.append(f"{folder}/{path}")
-                    if self.by_cluster and not system.async_impl:
-                        system.makedirs(paths[-1].rpartition("/")[0], exist_ok=True)
-                    _write(system, paths[-1], parts, self.input_schema)
+                decoded = decode(partition, self.predictor.features, whole_width=len(self.input_schema))
+                return self.combine(list(by_slice(partition, decoded, write_slice)))
             except Unreadable:
                 for path in paths:
                     system.rm_file(path)
                 raise
-        return counts
 
     def combine(self, values: Sequence[Ints]) -> Ints:
         return np.sum(values, axis=0)
 
-    def _labelled(self, partition: Partition, counts: Ints) -> Iterator[pa.RecordBatch]:
+    def _labelled(self, decoded: Iterable[Decoded], counts: Ints) -> Iterator[pa.RecordBatch]:
         """With the columns and types that all output files share. Adds to `counts`."""
         schema = None
-        for batch, rows, *_ in decode(partition, self.predictor.features, whole_width=len(self.input_schema)):
+        for batch, rows, *_ in decoded:
             labels = self.predictor.scored_rows(rows)
             found = dict(zip(batch.schema.names, batch.columns, strict=True))
             counts += np.bincount(labels["cluster"], minlength=len(counts))

@@ -24,7 +24,7 @@ from dask_scalable.summary.codebook import MAX_KMEANS_PP, build_codebook
 from dask_scalable.summary.compress import CompressionPolicy, Quantizer
 from dask_scalable.summary.primary import Clusters, PrimaryRule
 from dask_scalable.summary.projection import Projection
-from dask_scalable.summary.summary import Summary, combine, compact
+from dask_scalable.summary.summary import Summary, compact
 from dask_scalable.summary.vocabulary import Vocabulary
 
 _EFFORT_IN_A_ROUND, _EFFORT_AT_LARGE_K = 0.015, 0.1
@@ -167,23 +167,19 @@ def end_round(
 
 
 def _joined(state: ScanState, part: Summary, policy: CompressionPolicy) -> tuple[Summary, dict[int, QuantizerInputs]]:
-    if (inputs := state.in_flight.get(state.rounds)) is not None:
-        discarded, word = part.word >= 0, np.full(len(part.word), -1)
-        if inputs.cell_of_word is not None:
-            word[discarded] = inputs.cell_of_word[part.word[discarded]]
-        else:
-            owners = np.repeat(np.arange(len(inputs.labels)), [len(np.unique(label)) for label in inputs.labels])
-            part = replace(part, owner=np.where(discarded, owners[part.word], -1))
-        part = replace(part, word=word)
+    inputs = state.in_flight.get(state.rounds)
+    if inputs is not None and inputs.cell_of_word is None:
+        owners = np.repeat(np.arange(len(inputs.labels)), [len(np.unique(label)) for label in inputs.labels])
+        part = replace(part, owner=np.where(part.word >= 0, owners[part.word], -1))
     if state.rounds:
-        part = combine([replace(state.summary, word=np.arange(len(state.summary.cells))), part])
+        part = state.summary.with_parts([part], None if inputs is None else inputs.cell_of_word)
     summary, place = policy.reduce(part, part.owner < 0, policy.budget.cells)
     later = {
         number: own if own.cell_of_word is None else own._replace(cell_of_word=place[own.cell_of_word])
         for number, own in state.in_flight.items()
         if number > state.rounds
     }
-    return replace(summary, word=np.full(len(summary.cells), -1)), later
+    return summary, later
 
 
 def _step(

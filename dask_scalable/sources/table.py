@@ -160,9 +160,11 @@ class Partition:
         if columns is not None and self.where is not None:
             columns = list(dict.fromkeys([*columns, *self.where.columns]))
         is_empty, streams = True, dict[str, np.random.Generator]()
+        # Arrow's threads cannot be limited for one reader.
+        reading = Reading(columns, batch_rows, prefetch_bytes, self.threads >= pa.cpu_count() > 1)
         starts = {piece.key: piece.start_row for piece in self.pieces}
         for pieces in (list(group) for _, group in groupby(self.pieces, type)):
-            for key, batch in pieces[0].read(pieces, Reading(columns, batch_rows, prefetch_bytes, self.threads > 1)):
+            for key, batch in pieces[0].read(pieces, reading):
                 if self.on_data is not None:
                     self.on_data()
                 for (what, name), count in json.loads((batch.schema.metadata or {}).get(_TALLY, "[]")):

@@ -99,6 +99,17 @@ class Summary:
         """With the cells of each label joined. Labels run from 0 and leave none out."""
         return _joined([self], [label])
 
+    def with_parts(self, parts: Sequence["Summary"], cell_of_word: Ints | None) -> "Summary":
+        """With the summaries of further rows, whose code book's words stand for these cells, or else for none."""
+        own = [replace(self, word=np.arange(len(self.cells)))]
+        for part in parts:
+            discarded, word = part.word >= 0, np.full(len(part.word), -1)
+            if cell_of_word is not None:
+                word[discarded] = cell_of_word[part.word[discarded]]
+            own.append(replace(part, word=word))
+        joined = combine(own)
+        return replace(joined, word=np.full(len(joined.cells), -1))
+
     def with_vocabulary(self, vocabulary: Vocabulary) -> "Summary":
         if vocabulary.named == self.vocabulary.named:
             return self
