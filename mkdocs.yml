@@ -60,4 +60,6 @@ nav:
       - formats.md
   - Background:
       - how-it-works.md
+      - how-k-is-chosen.md
+      - how-cubes-work.md
       - benchmarks.md
