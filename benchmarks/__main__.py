@@ -68,6 +68,7 @@ BENCHMARKS: dict[str, Callable[[], None]] = {
     "partitions": scale.partitions,
     "huge-plan": scale.huge_plan,
     "latency": remote.latency,
+    "latency-csv": remote.latency_of_csv,
     "tiny-files": remote.tiny_files,
 }
 

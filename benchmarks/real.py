@@ -16,9 +16,9 @@ from pyarrow import csv
 
 import dask_scalable
 from benchmarks.harness import heading, row, timed, verdict
-from benchmarks.workloads import THREADS, WORK, grown, read_floor
+from benchmarks.workloads import THREADS, WORK, as_csv, grown, read_floor
 
-TABLES = {"flights-10M": "flights", "kdd-10M": "kdd99_10pct"}
+TABLES = {"flights-10M": "flights", "kdd-10M": "kdd99_10pct", "adult-10M": "adult"}
 K, _TURNS = 20, 3
 
 
@@ -83,9 +83,8 @@ def from_csv() -> None:
 
     heading("K=20 from CSV, over pyarrow's read", "table", "pyarrow's read", "fit")
     for title, name in TABLES.items():
-        with tempfile.TemporaryDirectory(dir=WORK) as place:
-            _each_file(lambda path: csv.write_csv(pq.read_table(path), f"{place}/{path.stem}.csv"), grown(name))
-            floor, ours = _in_turns(partial(_each_file, read, Path(place)), partial(dask_scalable.fit, place, k=K))
+        with as_csv(grown(name)) as place:
+            floor, ours = _in_turns(partial(_each_file, read, place), partial(dask_scalable.fit, place, k=K))
         row(title, f"{floor:.1f} s", _ratio(ours, floor, 2))
 
 

@@ -3,13 +3,14 @@
 import json
 import urllib.request
 from contextlib import nullcontext
+from pathlib import Path
 from statistics import median
 from typing import Any
 
 import dask_scalable
 from benchmarks.harness import heading, row, timed
 from benchmarks.servers import cluster, store
-from benchmarks.workloads import blobs, more_blobs
+from benchmarks.workloads import as_csv, blobs, grown, more_blobs
 from dask_scalable.engine.passes import running
 from dask_scalable.sources.opening import open_table
 
@@ -25,23 +26,29 @@ def _traffic(options: dict[str, Any]) -> tuple[int, int]:
 
 
 def latency() -> None:
-    folder = blobs().folder
+    _from_a_late_store("blobs from S3, K=50", blobs().folder, 5, k=50, scale="none")
+
+
+def latency_of_csv() -> None:
+    with as_csv(grown("flights")) as folder:
+        _from_a_late_store("flights-10M as CSV from S3, K=20", folder, 3, k=20)
+
+
+def _from_a_late_store(title: str, folder: Path, count: int, **settings: Any) -> None:
     size, url = sum(path.stat().st_size for path in folder.iterdir()), f"s3://{folder.name}"
     columns = "disk, s", "S3, s", "S3 + 30 ms, s", "slowdown", "requests", "bytes over the files'"
-    heading("blobs from S3, K=50, median of 5 turns", "", *columns)
+    heading(f"{title}, median of {count} turns", "", *columns)
     with store(0) as prompt, store(DELAY) as late:
-        for title, workers in _PLACES.items():
+        for place, workers in _PLACES.items():
             with cluster(workers) if workers else nullcontext():
-                sources = (folder, None), (url, prompt), (url, late)
-                turns = []
-                for _ in range(6):
+                sources, turns = ((folder, None), (url, prompt), (url, late)), []
+                dask_scalable.fit(url, storage_options=late, **settings)
+                for _ in range(count):
                     _traffic(late)
-                    turns.append(
-                        [timed(dask_scalable.fit, s, k=50, scale="none", storage_options=o)[0] for s, o in sources]
-                    )
-            seconds, (requests, served) = [median(times) for times in zip(*turns[1:], strict=True)], _traffic(late)
-            slowdown = median(turn[2] / turn[1] for turn in turns[1:])
-            row(title, *(f"{taken:.2f}" for taken in seconds), f"{slowdown:.2f}", requests, f"{served / size:.4f}")
+                    turns.append([timed(dask_scalable.fit, s, storage_options=o, **settings)[0] for s, o in sources])
+            seconds, (requests, served) = [median(times) for times in zip(*turns, strict=True)], _traffic(late)
+            slowdown = median(turn[2] / turn[1] for turn in turns)
+            row(place, *(f"{taken:.2f}" for taken in seconds), f"{slowdown:.2f}", requests, f"{served / size:.4f}")
 
 
 def tiny_files() -> None:

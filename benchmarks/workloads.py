@@ -1,8 +1,10 @@
 """The generated tables, and the public ones prepared for a fair comparison."""
 
 import os
-from collections.abc import Iterable
+import tempfile
+from collections.abc import Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -10,6 +12,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
+from pyarrow import csv
 
 from dask_scalable.arrays import Floats
 
@@ -102,6 +105,14 @@ def grown(name: str, rows: int = 10_000_000, files: int = 40) -> Path:
             )
         aside.rename(folder)
     return folder
+
+
+@contextmanager
+def as_csv(folder: Path) -> Iterator[Path]:
+    """A copy of its files, for the while."""
+    with tempfile.TemporaryDirectory(dir=WORK) as place, ThreadPoolExecutor(THREADS) as pool:
+        list(pool.map(lambda path: csv.write_csv(pq.read_table(path), f"{place}/{path.stem}.csv"), folder.iterdir()))
+        yield Path(place)
 
 
 def standardised(name: str) -> Floats:
