@@ -43,3 +43,15 @@ def weighted_quantiles(values: Floats, weight: Floats, shares: Any) -> Floats:
         return np.full(len(shares), np.nan)
     ranks = np.cumsum(weight[order])
     return values[order[np.searchsorted(ranks, np.multiply(shares, ranks[-1]))]]
+
+
+def roots_of(parent: Ints) -> Ints:
+    """In a forest whose roots are their own parents."""
+    while not np.array_equal(further := parent[parent], parent):
+        parent = further
+    return parent
+
+
+def by_falling_weight(label: Ints, weight: Floats) -> Ints:
+    """The labels renumbered, the heaviest as 0."""
+    return np.argsort(np.argsort(-np.bincount(label, weight), kind="stable"))[label]

@@ -24,8 +24,9 @@ from dask_scalable.errors import InputError, for_python
 from dask_scalable.models.mixture import Mixture
 from dask_scalable.models.predictor import Predictor
 from dask_scalable.notes import Note, warn
-from dask_scalable.settings import UPDATE, Settings, names_in
+from dask_scalable.settings import UPDATE, Settings, items_of, names_in
 from dask_scalable.sources.collections import is_collection
+from dask_scalable.sources.kinds import as_arrow
 from dask_scalable.sources.memory import is_frame, to_arrow, vector_named
 from dask_scalable.sources.npy import is_mapped
 from dask_scalable.sources.opening import is_in_memory, is_relation
@@ -70,6 +71,10 @@ class _Estimator(BaseEstimator):
         tags.input_tags.allow_nan = True
         return tags
 
+    @property
+    def _weight_column(self) -> Any:
+        return (self.settings or {}).get("weight", self.weight)
+
     def _own_settings(self) -> dict[str, Any]:
         raise NotImplementedError
 
@@ -85,10 +90,13 @@ class _Estimator(BaseEstimator):
             {name: getattr(self, name) for name in _SHARED} | self._own_settings() | {"seed": seed}
         )
         settings |= {name: value for name, value in (self.settings or {}).items() if name not in names_in(UPDATE)}
-        if settings["algorithm"] == "auto":
+        if items_of(settings["algorithm"]) != items_of(self._own_settings()["algorithm"]):
             raise InputError(
-                f"{type(self).__name__} fits one kind of model. For algorithm='auto', use dask_scalable.fit."
+                f"{type(self).__name__} fits one kind of model. "
+                f"For algorithm={settings['algorithm']!r}, use dask_scalable.fit."
             )
+        if sample_weight is not None and self._weight_column is not None:
+            raise InputError(f"Both sample_weight and weight={self._weight_column!r} are given. Give one of them.")
         self.__dict__.pop("feature_names_in_", None)
         source, names, is_array = X, None, getattr(X, "ndim", 0) == 2 and not is_frame(X)
         if is_mapped(X) and is_array and sample_weight is None and X.dtype.kind in "fiu":
@@ -120,7 +128,7 @@ class _Estimator(BaseEstimator):
         model, column = self.model_, self.model_._clustering.scan.schema.weight
         is_plain = sample_weight is None and column is None and model._clustering.scan.columns.names == self._names
         source = self._named(np.asarray(X) if is_mapped(X) and not is_plain else X)
-        if sample_weight is not None or (column is not None and self.weight is None):
+        if sample_weight is not None or (column is not None and self._weight_column is None):
             column = column or _WEIGHT
             source = _weighted(source, 1.0 if sample_weight is None else sample_weight, column)
             scan = model._clustering.scan
@@ -220,7 +228,10 @@ def _by_position(settings: dict[str, Any], names: list[str]) -> dict[str, Any]:
     """An array's columns are named by position, and all are meant, even one that looks like a row number."""
 
     def named(given: Any) -> list[str]:
-        return [f"x{item}" if isinstance(item, numbers.Integral) else item for item in (() if given is None else given)]
+        return [
+            f"x{item}" if isinstance(item, numbers.Integral) else item
+            for item in (() if given is None else items_of(given))
+        ]
 
     lists = {option: named(settings[option]) for option in ("columns", "exclude", "categorical")}
     wanted = [name for name in lists["columns"] or names if name not in (*lists["exclude"], settings["weight"])]
@@ -333,8 +344,8 @@ class ScalableKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterM
         self.__dict__.pop("labels_", None)
         if is_in_memory(data):
             labelled, weight = self._apply(data, Predictor.labels), sample_weight
-            if sample_weight is None and self.weight:
-                weight = to_arrow(self._named(np.asarray(data) if is_mapped(data) else data))[self.weight].to_numpy()
+            if sample_weight is None and (column := self._weight_column):
+                weight = to_arrow(self._named(np.asarray(data) if is_mapped(data) else data))[column].to_numpy()
             self.labels_ = labelled["cluster"]
             self.inertia_ = float((labelled["distance"] ** 2 * (1 if weight is None else np.asarray(weight))).sum())
 
@@ -507,8 +518,7 @@ class ScalableGaussianMixture(DensityMixin, _Estimator):
             return values, component
         columns = {}
         for column, drawn in zip(schema.numeric, values.T, strict=True):
-            time = {"timestamp": pa.timestamp("us"), "duration": pa.duration("us")}.get(column.kind)
-            columns[column.name] = drawn if time is None else pa.array((drawn * 1e6).astype(np.int64), time)
+            columns[column.name] = as_arrow(drawn, column.kind)
         for column, drawn in zip(schema.categorical, levels.T, strict=True):
             columns[column.name] = [column.shown(vocabulary.text(level)) for level in drawn]
         return pa.table({name: columns[name] for name in schema.names}), component

@@ -67,7 +67,7 @@ def most_unusual(document: dict[str, Any], count: int) -> list[tuple[int, dict[s
 def how_k_came_about(selection: dict[str, Any]) -> list[str]:
     lines = [f"Growth stopped at {counted(selection['components'], 'component')}: {selection['stopped']}."]
     if selection["merges"]:
-        lines.append(f"Then {counted(len(selection['merges']), 'merge')} joined neighbours that nothing parts.")
+        lines.append(f"Then {counted(len(selection['merges']), 'merge')} joined neighbours that no valley separates.")
     lines.append(f"K={selection['k']}, because {selection['why']}.")
     return lines + [f"Not K={other['k']}: {other['why_not']}." for other in selection["runners_up"]]
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 from datetime import timedelta
 from typing import Any, NamedTuple
 
-from dask_scalable.errors import for_shell
+from dask_scalable.errors import flag, for_shell
 from dask_scalable.notes import Note
 
 # How often reading met something, by what it was and by its column or file.
@@ -141,6 +141,11 @@ class Change(NamedTuple):
 class EarlyStop(NamedTuple):
     reason: str
     share: float | None  # of the table that was read, if its size is known
+
+    @staticmethod
+    def reason_for(setting: str) -> str:
+        """For a limit, in the words that stored files have."""
+        return f"of {flag(setting)}"
 
 
 @dataclass(frozen=True)

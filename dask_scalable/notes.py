@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
-from dask_scalable.errors import DataWarning, InputError, for_python, for_shell, listed, settings_in
+from dask_scalable.errors import DataWarning, InputError, for_python, for_shell, listed
 
 # These mean lost or doubtful data, and are warnings in Python.
 _OF_THE_DATA = {
@@ -62,7 +62,7 @@ _OF_THE_DATA = {
 _OTHERS = {
     "text": "{0}",  # from a file that stores notes as text
     "no_effect": "<<{0}>> has no effect {1}.",
-    "missing_values": "Rows with gaps are placed by the columns they have. Gaps: {0}.",
+    "missing_values": "Rows with missing values are placed by the columns that they have. Gaps: {0}.",
     "transformed": "Skewed, and so clustered on a logarithmic scale: {columns}. Centres stay in the table's "
     "units. <<scale=standard>> turns this off.",
     "skewed": "A few large values dominate the distances in: {columns}. <<scale=auto>> would tame them.",
@@ -123,11 +123,6 @@ class Note(NamedTuple):
     def template(self) -> str:
         wording = _OF_THE_DATA.get(self.code) or _OTHERS[self.code]
         return wording.format(*self.values, columns=listed(self.columns), files=listed(self.files, 3))
-
-    @property
-    def settings(self) -> tuple[str, ...]:
-        """Those that may help."""
-        return settings_in(self.template)
 
     @property
     def is_lasting(self) -> bool:

@@ -15,6 +15,7 @@ from dask_scalable.notes import Note
 FAMILIES = ("kmeans", "em", "groups")
 ALGORITHMS = FAMILIES[:-1]
 # Beyond the first limit only a summary of one cell a cluster fits in memory.
+MAX_COLUMNS = 20_000
 MAX_K_WITH_CELLS, MAX_K = 10_000, 131_072
 # From here on, K-means gives up a percent or so of its error to be several times faster.
 LARGE_K = 512
@@ -26,14 +27,14 @@ Parser = Callable[[Any], Any]
 Centres = tuple[Mapping[str, Any] | tuple[float, ...], ...]
 
 
-def _items(value: Any) -> list[Any]:
+def items_of(value: Any) -> list[Any]:
     if isinstance(value, str):
         return [part.strip() for part in value.split(",") if part.strip()]
     return list(value) if isinstance(value, Iterable) else [value]
 
 
 def _names(value: Any) -> tuple[str, ...]:
-    names = tuple(dict.fromkeys(str(name) for name in _items(value)))
+    names = tuple(dict.fromkeys(str(name) for name in items_of(value)))
     if isinstance(value, str) and not names:
         raise ValueError("name at least one column")
     return names
@@ -76,10 +77,10 @@ def _one_of(*choices: str) -> Parser:
 
 def _cluster_counts(value: Any) -> tuple[int, ...]:
     """No counts stand for "auto"."""
-    if _items(value) in (["auto"], []) and not (isinstance(value, str) and value != "auto"):
+    if items_of(value) in (["auto"], []) and not (isinstance(value, str) and value != "auto"):
         return ()
     one, counts = _whole(1, MAX_K), set[int]()
-    for item in _items(value):
+    for item in items_of(value):
         first, dots, last = str(item).partition("..")
         span = range(one(first), one(last if dots else first) + 1)
         if not span:
@@ -91,7 +92,7 @@ def _cluster_counts(value: Any) -> tuple[int, ...]:
 
 
 def _algorithms(value: Any) -> tuple[str, ...]:
-    names = tuple(dict.fromkeys(_one_of("auto", *ALGORITHMS)(name) for name in _items(value) or [""]))
+    names = tuple(dict.fromkeys(_one_of("auto", *ALGORITHMS)(name) for name in items_of(value) or [""]))
     if "auto" in names and len(names) > 1:
         raise ValueError("auto goes alone")
     return names
@@ -109,7 +110,7 @@ def _byte_size(value: Any) -> int:
 
 
 def _importances(value: Any) -> tuple[tuple[str, float], ...]:
-    pairs = value.items() if isinstance(value, Mapping) else _items(value)
+    pairs = value.items() if isinstance(value, Mapping) else items_of(value)
     try:
         split = (pair.rsplit("=", 1) if isinstance(pair, str) else pair for pair in pairs)
         return tuple((str(name).strip(), _between(-1e-300, 1e6)(number)) for name, number in split)
@@ -118,8 +119,8 @@ def _importances(value: Any) -> tuple[tuple[str, float], ...]:
 
 
 def _measures(value: Any) -> tuple[tuple[str, str], ...]:
-    given = value.items() if isinstance(value, Mapping) else [value] if isinstance(value, str) else _items(value)
-    pairs = [own.split("=", 1) if isinstance(own, str) else _items(own) for own in given]
+    given = value.items() if isinstance(value, Mapping) else [value] if isinstance(value, str) else items_of(value)
+    pairs = [own.split("=", 1) if isinstance(own, str) else items_of(own) for own in given]
     if not all(len(pair) == 2 and all(isinstance(part, str) and part.strip() for part in pair) for pair in pairs):
         raise ValueError("give a name and a SQL expression, such as revenue=Quantity * UnitPrice")
     if len({name.strip().lower() for name, _ in pairs}) < len(pairs):
@@ -318,10 +319,10 @@ class Settings:
     format: str = _choice("auto|parquet|csv|jsonl|arrow|npy", READING, "By default, told by each file's name.")
     missing_values: tuple[str, ...] | None = _setting(
         None,
-        lambda value: tuple(map(str, _items(value))),
+        lambda value: tuple(map(str, items_of(value))),
         "A,B",
         READING,
-        "Values that mark a gap, such as -999. In CSV's text columns, they replace NA, null and the like.",
+        "Values that mean missing, such as -999. In CSV's text columns, they replace NA, null and the like.",
     )
     delimiter: str | None = _setting(None, _delimiter, "CHARACTER", CSV, "By default, found from the text.")
     encoding: str | None = _setting(None, _encoding, "NAME", CSV, "A code page. By default, found from the text.")
@@ -363,7 +364,7 @@ class Settings:
         "Rows sampled beside the cells. By default up to 65,536, or 8 a cell.",
     )
 
-    primary: str = _choice("codebook|mahalanobis|confidence|radius", COMPRESSION, "Which rows go to DS.")
+    primary: str = _choice("codebook|mahalanobis|confidence|radius", COMPRESSION, "Which rows go to the discard set.")
     primary_share: float = _setting(
         0.8, _between(0, 1), "SHARE", COMPRESSION, "mahalanobis: the share of rows, nearest first."
     )
@@ -373,8 +374,10 @@ class Settings:
     radius: float | None = _setting(
         None, _between(0), "DISTANCE", COMPRESSION, "radius: in scaled units. By default the RMS distance."
     )
-    ds_cells: str = _choice("many|one", COMPRESSION, "DS cells for each cluster.")
-    secondary: str = _choice("budget|density", COMPRESSION, "How the other rows become CS cells.")
+    ds_cells: str = _choice("many|one", COMPRESSION, "Cells in the discard set of each cluster.")
+    secondary: str = _choice(
+        "budget|density", COMPRESSION, "How the other rows become cells of the compression set (CS)."
+    )
     density_tolerance: float = _setting(
         0.5, _between(0), "SD", COMPRESSION, "density: widest deviation of a CS cell, in column deviations."
     )
@@ -448,6 +451,11 @@ class Settings:
                 raise InputError(
                     f"Column {name!r} is both asked for and given to {other}. Remove it from one.", column=name
                 )
+
+    @property
+    def seeks_groups(self) -> bool:
+        """Whether the choice of K merges components into groups."""
+        return self.aim == "groups" and self.tile_rule == "telling"
 
     @property
     def planned_k(self) -> int:

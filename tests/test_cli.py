@@ -3,6 +3,7 @@ import os
 import pty
 import subprocess
 import sys
+import tomllib
 
 import numpy as np
 import pyarrow as pa
@@ -154,3 +155,11 @@ def test_users_text_stays_text(run, tmp_path):
 def test_help_imports_nothing_heavy():
     script = "import sys, dask_scalable.cli.main; print({'numpy', 'dask', 'pyarrow'} & set(sys.modules))"
     assert subprocess.run([sys.executable, "-c", script], capture_output=True, text=True).stdout == "set()\n"
+
+
+def test_a_saved_job_keeps_its_condition_and_a_refit_needs_no_k(run, tmp_path):
+    where, job = "u = 'http://a/p?id=3' AND a > 0", tmp_path / "job.toml"
+    assert run("fit", "https://h/t.csv?sig=secret", "-o", "m", "--where", where, "--save-job", job)[0] == 0
+    saved = tomllib.loads(job.read_text())
+    assert saved["where"] == where and "secret" not in job.read_text()
+    assert run("refit", "m", "-o", "n", "--restarts", 3, "--save-job", job)[0] == 0

@@ -92,3 +92,11 @@ def test_subtotals_add_up_over_batches_with_other_commonest_values(counted):
         if at.start < len(found.sums):
             expected = [np.bincount(cell, term, size) for term in terms]
             np.testing.assert_allclose(found.sums[at, : len(terms)].T, expected, atol=1e-6)
+
+
+def test_a_huge_value_in_one_group_leaves_the_sum_of_another_exact(few_probes):
+    random = np.random.default_rng(0)
+    group, x = random.choice(["a", "b", "c"], 20_000, p=[0.8, 0.1, 0.1]), random.uniform(0, 100, 20_000).round(2)
+    x[np.argmax(group == "b")] = 9.96921e36
+    cube = dask_scalable.build_cube(pa.table({"g": group, "x": x}), size=10_000)
+    assert cube.estimate("sum", "x", where={"g": "a"}).value == pytest.approx(x[group == "a"].sum(), abs=0.005)

@@ -2,6 +2,7 @@ import pickle
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pytest
 from helpers import as_table, blobs, same_partition, squared_distances, write
 from sklearn.base import clone
@@ -62,3 +63,15 @@ def test_clone_pipeline_and_pickle(estimator):
 def test_sample_weight_needs_one_weight_a_row():
     with pytest.raises(InputError, match="2000 rows"):
         ScalableKMeans(2).fit(VALUES, sample_weight=[1, 2])
+
+
+def test_weights_come_from_one_place_and_the_algorithm_is_the_estimators_own():
+    table = pa.table({"x": np.arange(40.0) ** 2, "w": np.arange(40.0) % 3 + 1})
+    named, set_ = (ScalableKMeans(2, random_state=0, **own) for own in ({"weight": "w"}, {"settings": {"weight": "w"}}))
+    assert set_.fit(table).inertia_ == named.fit(table).inertia_
+    assert sum(set_.partial_fit(table).model_.describe()["weights"]) == pytest.approx(2 * 79)
+    with pytest.raises(ValueError, match="Give one of them"):
+        named.fit(table, sample_weight=np.ones(40))
+    with pytest.raises(ValueError, match="one kind of model"):
+        ScalableKMeans(2, settings={"algorithm": "em"}).fit(table)
+    assert ScalableKMeans(2, exclude="x0").fit(np.eye(3)).numeric_columns_ == ["x1", "x2"]

@@ -8,6 +8,7 @@ import warnings
 
 import dask
 import numpy as np
+import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 from helpers import blobs, shop_table, write
@@ -179,3 +180,22 @@ def test_an_update_keeps_the_notes_on_earlier_rows(damaged, tmp_path):
     after = load(tmp_path / "m").update({"x0": [np.inf], "x1": [0.0]}).describe()["notes"]
     assert len(before) == 4
     assert after == [note.replace("x0 (1)", "x0 (2)") for note in before]
+
+
+@pytest.mark.parametrize("given", [{"exclude": ["x0"]}, {"exclude": ["x2"]}, {"describe": ["x1"]}, {"columns": ["x2"]}])
+def test_a_model_of_some_columns_takes_the_array_that_it_was_fitted_on(given):
+    values = np.random.default_rng(0).normal(size=(200, 3))
+    model = fit(values, k=2, **given)
+    assert np.bincount(model.predict(values)["cluster"]).tolist() == model.describe()["counts"]
+    assert model.update(values).describe()["rows"] == 400
+
+
+def test_merge_refuses_tables():
+    with pytest.raises(InputError, match="not a Table"):
+        merge(pa.table({"x": [1.0]}), pa.table({"x": [2.0]}))
+
+
+def test_rules_know_a_missing_value_however_it_is_spelled():
+    x = np.where(np.arange(300) % 10 == 0, -1e9, np.arange(300) % 2 * 10 + np.linspace(0, 1, 300))
+    rules = [own["rule"]["where"] for own in fit(pa.table({"x": x}), k=2, missing_values=["-1e9"]).profiles()]
+    assert all('NULLIF("x", -1000000000)' in rule for rule in rules)

@@ -11,6 +11,7 @@ import pyarrow.parquet as pq
 from dask_scalable.arrays import Floats, whole_counts
 from dask_scalable.errors import InputError, listed
 from dask_scalable.models.clustering import Clustering
+from dask_scalable.sources.kinds import as_arrow
 from dask_scalable.sources.locations import Location
 from dask_scalable.store.files import create_file
 
@@ -45,10 +46,8 @@ def _as_table(clustering: Clustering, centres: Floats, document: Callable[[], di
             found[name] = pa.FixedSizeListArray.from_arrays(values.ravel(), length)
         elif name not in place:
             found[name] = [centre[name] for centre in document()["centers"]]
-        elif time := {"timestamp": pa.timestamp("us"), "duration": pa.duration("us")}.get(column.kind):
-            found[name] = pa.array((centres[:, place[name]] * 1e6).astype(np.int64), time)
         else:
-            found[name] = centres[:, place[name]]
+            found[name] = as_arrow(centres[:, place[name]], column.kind)
     sizes = {
         "cluster": np.arange(len(centres), dtype=np.int32),
         "rows": whole_counts(clustering.fit.rows, clustering.scan.summary.rows),

@@ -1,4 +1,4 @@
-"""Building a cube, and asking it."""
+"""A cube as users hold it."""
 
 from collections.abc import Mapping
 from functools import cached_property

@@ -1,5 +1,6 @@
 """The jobs that read a table, from Python. They run on the current Dask client if there is one."""
 
+import os
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Unpack, cast
@@ -116,7 +117,14 @@ def merge(*models: Any, n_jobs: int | None = None, storage_options: Options = No
 def merge_all(given: Sequence[Any], storage_options: Options = None) -> "Model | Cube":
     if len(given) < 2:
         raise InputError("merge needs two models or more. Give another.")
-    is_place = [not hasattr(own, "describe") for own in given]
+    from dask_scalable.api.cube import Cube
+
+    is_place = [not isinstance(own, Model | Cube) for own in given]
+    for own in given:
+        if not isinstance(own, Model | Cube | Location | str | os.PathLike):
+            raise InputError(
+                f"merge takes models, cubes or their paths, not a {type(own).__name__}. Fit each table first."
+            )
     names = [str(Location.of(own)) if is_place[n] else f"model {n + 1}" for n, own in enumerate(given)]
     bases = [base_of(load(own, storage_options=storage_options) if is_place[n] else own) for n, own in enumerate(given)]
     models = [base for base in bases if isinstance(base, Clustering)]
@@ -124,7 +132,6 @@ def merge_all(given: Sequence[Any], storage_options: Options = None) -> "Model |
         return Model(merged(models, names))
     if models:
         raise InputError(f"{listed(names)} are models and cubes. Merge those of one kind.")
-    from dask_scalable.api.cube import Cube
     from dask_scalable.engine.cube_update import merged_cubes
 
     return Cube._of(merged_cubes(bases, names))

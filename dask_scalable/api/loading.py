@@ -15,7 +15,9 @@ def load(location: Place, *, storage_options: Options = None) -> "Model | Cube":
     """Open a model or a cube, or the best model so far of a checkpoint. Nothing in it is unpickled or run."""
     stored = opened(location, storage_options)[0]
     if stored is None:
-        raise InputError(f"The job of {Location.of(location)} has no result yet. Wait for it, or resume it.")
+        raise InputError(
+            f"The job of {Location.of(location)} has no result yet, or is no fit. `resume` gives its result."
+        )
     return stored
 
 

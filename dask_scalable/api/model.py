@@ -44,7 +44,8 @@ class Model:
         self._query_engines: dict[bool, QueryEngine] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Model, (self._clustering,)
+        """As its file, which later releases can open."""
+        return _model_of, (model_file.to_bytes(self._clustering),)
 
     def __repr__(self) -> str:
         fit, scan = self._clustering.fit, self._clustering.scan
@@ -321,12 +322,19 @@ class Model:
         from dask_scalable.engine.predict import apply, lazily, opened_for
         from dask_scalable.sources.collections import is_collection
 
-        predictor, names = Predictor.of(self._clustering), names or self._clustering.scan.schema.names
+        predictor, names = (
+            Predictor.of(self._clustering),
+            names or self._clustering.names_for(source, self._clustering.scan.schema),
+        )
         if is_collection(source) and compute is not Predictor.totals and not settings:
             return lazily(source, predictor, compute, names, only, self._clustering.settings.missing_values)
         with opened_for(self._clustering, source, settings or {}, context, names) as (table, runner):
             found = apply(table, predictor, compute, runner)
         return found if only is None else found[only]
+
+
+def _model_of(content: bytes) -> Model:
+    return Model(model_file.from_bytes(content, "The pickled model"))
 
 
 class Status:

@@ -71,7 +71,7 @@ class QueryEngine(NamedTuple):
         elif abs(scan.summary.whole.weight[0] / scan.summary.rows - 1) > 1e-9:
             notes.append("Rows count by their weight, which <<decay>> or <<recent_weight>> has changed.")
         if dropped := scan.summary.totals.set_aside[0]:
-            notes.append(f"The {dropped:,} rows with gaps that the fit dropped are not counted.")
+            notes.append(f"The {dropped:,} incomplete rows that the fit dropped are not counted.")
         return notes
 
     def table(self, sql: str, verify: Any, storage_options: Options) -> "pa.Table":

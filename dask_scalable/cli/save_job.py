@@ -1,5 +1,6 @@
 """Writing a command line as a job file."""
 
+import re
 from collections.abc import Mapping
 from typing import Any
 from urllib.parse import urlsplit
@@ -13,6 +14,8 @@ from dask_scalable.settings import SETTINGS_OF, Settings
 
 # The arguments that name a stored file are called after it.
 _STORED = {"file": "input", "model": "input"}
+# A whole value, or one inside SQL, which ends with its quote.
+_URL = re.compile(r"^[\w+]+://.*|[\w+]+://[^\s'\"]*")
 
 
 def keys_of(command: click.Command) -> dict[str, click.Parameter]:
@@ -34,19 +37,25 @@ def job_text(ctx: click.Context, changes: Mapping[str, Any] | None = None) -> st
         if not isinstance(value, str):
             return value
         value = value.replace("${", "$${")
-        if without_secrets(value) == value:
-            return value
-        parts = urlsplit(value)
-        value = value.replace(f":{parts.password}@", ":${SOURCE_PASSWORD}@") if parts.password else value
-        return value.replace(f"?{parts.query}", "?${SOURCE_QUERY}") if parts.query else value
+        return _URL.sub(lambda found: _without_secrets(found[0]), value)
 
     job = {"command": ctx.command.name}
     for key, parameter in keys_of(ctx.command).items():
         if ctx.get_parameter_source(str(parameter.name)) is ParameterSource.COMMANDLINE:
-            job[key] = safe(ctx.params[str(parameter.name)])
+            given = ctx.params[str(parameter.name)]
+            # A URL in a condition is a value of the table.
+            job[key] = given.replace("${", "$${") if key == "where" else safe(given)
     return "# dask-scalable job\n" + tomli_w.dumps(
         {key: v for key, v in {**job, **(changes or {})}.items() if v is not None}
     )
+
+
+def _without_secrets(url: str) -> str:
+    if without_secrets(url) == url:
+        return url
+    parts = urlsplit(url)
+    url = url.replace(f":{parts.password}@", ":${SOURCE_PASSWORD}@") if parts.password else url
+    return url.replace(f"?{parts.query}", "?${SOURCE_QUERY}") if parts.query else url
 
 
 def save_job(ctx: click.Context, place: str) -> None:
@@ -59,4 +68,6 @@ def save_job(ctx: click.Context, place: str) -> None:
 
 def check_settings(ctx: click.Context) -> None:
     if (command := str(ctx.command.name)) in SETTINGS_OF:
-        Settings.of(given_settings(ctx.params, command))
+        given = given_settings(ctx.params, command)
+        # A refit may take K from its model, which need not exist yet.
+        Settings.of(({"k": 1} if command == "refit" and "restarts" in given else {}) | given)

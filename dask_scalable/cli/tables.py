@@ -76,7 +76,7 @@ def print_model(document: Document, with_rows: bool) -> None:
         for name, size in document["summary"].items()
         if name.isupper()
     )
-    console.print(f"Summary: {'; '.join(sets)}.", style="dim")
+    console.print(f"Summary: {'; '.join(sets)} (the discard, compression and retained sets).", style="dim")
     if document["drift"]:
         console.print(f"\n{drift_in_words(document['drift'])}\n")
         print_columns(console, cluster_drift(document["drift"]), fixed=1)

@@ -1,4 +1,4 @@
-"""The driver's work on a cube: from the survey to a mixture, and from the recount to a file of the given size."""
+"""The driver's work on a cube: from the first pass to a mixture, and from the second to a file of the given size."""
 
 from dataclasses import replace
 
@@ -9,12 +9,13 @@ from dask_scalable.cube.calibration import calibrate
 from dask_scalable.cube.counting import CubeCounts, RowCounter, bin_totals
 from dask_scalable.cube.dimensions import CellCounter, CellCounts, bins_of, candidates
 from dask_scalable.cube.finish import OUTLIERS_IN_A_CLUSTER, Packer, codes_of, marginals_of, set_outliers_apart
-from dask_scalable.cube.growth import Each, grow
+from dask_scalable.cube.growth import grow
 from dask_scalable.cube.mixture import Beams, Components
 from dask_scalable.cube.parts import CubeMetadata, CubeParts
 from dask_scalable.cube.probes import ProbeCounter, draw_probes
 from dask_scalable.cube.sampling import CubeSample
 from dask_scalable.cube.scoring import Scorer
+from dask_scalable.models.fitting import MapInThreads
 from dask_scalable.notes import Note
 from dask_scalable.query.calibrated import FAMILIES
 from dask_scalable.query.estimates import FUNCTIONS
@@ -55,7 +56,7 @@ class Builder:
         is_all = self._values.shape[1] == self._survey.rows
         return self._sample_alone if is_all and self._packer.holds_whole(self._sample_alone) else None
 
-    def grown(self, each: Each, is_rereadable: bool) -> RowCounter:
+    def grown(self, each: MapInThreads, is_rereadable: bool) -> RowCounter:
         """Grow the mixture into the room that the other parts leave, and return what counts the table under it."""
         scorer, values, packer = self._scorer, self._values, self._packer
         known = [column[column == column] for column in values[: len(scorer.knots)]]

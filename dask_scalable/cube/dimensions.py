@@ -11,16 +11,17 @@ import numpy as np
 
 from dask_scalable.arrays import Floats, Ints, aligned
 from dask_scalable.kernels.bins import places_among
-from dask_scalable.kernels.simd import VECTOR_BYTES
+from dask_scalable.kernels.points import whole_vectors
 from dask_scalable.kernels.subtotals import BLOCK, Tables, Terms, count_cells, fill_commonest
 from dask_scalable.query.fields import Fields
-from dask_scalable.query.marginal import Marginal, on_grid
+from dask_scalable.query.marginal import Marginal, rounded_to
 from dask_scalable.query.subtotals import Columns, OneWay, Subtotals, TwoWay
 
 MOST_LEVELS = 256
 # Every pair is counted, so the work and the memory grow with the squares of these.
 _MOST_DIMENSIONS, _MOST_LEVELS_IN_ALL = 64, 3000
 _MOST_BINNED, _BINS = 8, 32
+_WIDEST_RANGE = 1e9  # times the least step between a column's knots
 
 
 class CellCounts(NamedTuple):
@@ -55,7 +56,7 @@ def bins_of(
         : _MOST_BINNED * bool(dimensions)
     ]:
         knots, at, rows = marginals[j].knots, marginals[j].at, marginals[j].rows
-        upto = np.cumsum(at + np.append(0, marginals[j].between))
+        upto = marginals[j].rows_up_to
         starts = knots[np.searchsorted(upto, np.arange(1, _BINS) * (rows / _BINS))]
         common = np.flatnonzero(at > rows / _BINS / 2)
         starts = np.union1d(starts, knots[np.minimum([*common, *(common + 1)], len(knots) - 1).astype(np.int64)])
@@ -81,6 +82,7 @@ class CellCounter:
     scale: Floats
     bins: dict[int, Floats]
     pairs: tuple[Columns, ...]
+    subtracts: bool  # whether a sum may be found as a total less other sums, which a huge value would spoil
     summed: tuple[Columns, ...] = ()  # the pairs that get means
 
     @staticmethod
@@ -91,7 +93,11 @@ class CellCounter:
         levels = {j: empty.levels(j, fields[j], marginals[j]) for j in (*dimensions, *bins)}
         keys = {j for j in dimensions if fields[j].low < fields[j].high}
         pairs = [pair for pair in combinations(sorted(levels), 2) if not bins.keys() & pair or keys.intersection(pair)]
-        return CellCounter(fields, levels, empty.origin, empty.scale, bins, tuple(pairs))
+        knots = [
+            own.knots for field, own in zip(fields, marginals, strict=True) if field.has_sum and len(own.knots) > 1
+        ]
+        subtracts = all(np.ptp(own) <= _WIDEST_RANGE * np.diff(own).min() for own in knots)
+        return CellCounter(fields, levels, empty.origin, empty.scale, bins, tuple(pairs), subtracts)
 
     @property
     def dimension_levels(self) -> dict[int, Floats]:
@@ -130,8 +136,7 @@ class CellCounter:
         return Tables(*np.where(is_swapped, both[:, ::-1], both).reshape(6, -1), start)  # type: ignore[call-arg]
 
     def zeros(self) -> CellCounts:
-        ends, lanes = [0, *(at.stop for at in self._cells.values())], VECTOR_BYTES // 8
-        width = -(-self.terms // lanes) * lanes
+        ends, width = [0, *(at.stop for at in self._cells.values())], whole_vectors(self.terms)
         return CellCounts(
             np.zeros(ends[-1]), aligned((ends[len(self.levels) + len(self.summed)], width), make=np.zeros)
         )
@@ -146,7 +151,7 @@ class CellCounter:
             places_among(levels, values[j], line)
         seen = [np.bincount(line[:: n // 500 + 1]) for line in places]
         commonest, tables = (
-            np.array([own.argmax() for own in seen]),
+            np.array([own.argmax() if self.subtracts else -1 for own in seen]),
             self._tables(np.array([own.max() for own in seen])),
         )
         before, columns = slice(len(next(iter(self.levels.values())))), np.array([*nullable, *summed], np.int64)
@@ -154,8 +159,9 @@ class CellCounter:
         terms = Terms(columns, len(nullable), self.origin[columns], block, into.sums[before].sum(axis=0))
         others = np.empty((len(places), BLOCK + 1), np.int32)
         count_cells(places, commonest, tables, np.ascontiguousarray(values), terms, others, *into)
-        fill_commonest(commonest, tables, rows, into.counts[:, None])
-        fill_commonest(commonest, tables, terms.total, into.sums)
+        if self.subtracts:
+            fill_commonest(commonest, tables, rows, into.counts[:, None])
+            fill_commonest(commonest, tables, terms.total, into.sums)
         return into
 
     def add(self, into: CellCounts, pair: Columns, cells: Ints, rows: Floats, known: Floats, sums: Floats) -> None:
@@ -193,5 +199,5 @@ def on_steps(sums: Floats, fields: Fields) -> Floats:
     """Sums of short decimals are short decimals, which take few bytes."""
     for j, field in enumerate(fields):
         if field.step:
-            sums[j] = on_grid(np.rint(sums[j] / field.step), field.step)
+            sums[j] = rounded_to(sums[j], field.step)
     return sums

@@ -1,8 +1,7 @@
 """Growing the cube's mixture from one component until its bytes are spent."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -11,6 +10,7 @@ from dask_scalable.cube.mixture import Beams, Components, descend
 from dask_scalable.cube.scoring import Scored, Scorer
 from dask_scalable.cube.tiles import misfit
 from dask_scalable.kernels.beam import Generation
+from dask_scalable.models.fitting import MapInThreads
 
 MOST_COMPONENTS = 24_000
 _MOST_SHARES = 4_000_000
@@ -20,11 +20,9 @@ _SHARE_SPLIT = 0.6
 _STEPS, _LAST_STEPS = 4, 8
 _ROWS_IN_A_TASK = 32_768
 
-Each = Callable[[Callable[[Any], Any], Sequence[Any]], Iterable[Any]]
-
 
 def grow(
-    sample: Scored, scorer: Scorer, fill: Callable[[Components], float], each: Each, random: np.random.Generator
+    sample: Scored, scorer: Scorer, fill: Callable[[Components], float], each: MapInThreads, random: np.random.Generator
 ) -> list[Generation]:
     """`sample` is in random order. `fill` is the share of the room that components take; `each` maps in parallel."""
     levels, total = len(scorer.level_field), len(sample.scores)

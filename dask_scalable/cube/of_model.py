@@ -16,7 +16,7 @@ from dask_scalable.query.density import Density
 from dask_scalable.query.estimates import BySample
 from dask_scalable.query.exact import ExactRows
 from dask_scalable.query.fields import Field, Fields
-from dask_scalable.query.marginal import Marginal, on_grid
+from dask_scalable.query.marginal import Marginal, rounded_to
 from dask_scalable.schema import Column
 from dask_scalable.summary.cells import Cells
 
@@ -42,7 +42,7 @@ def fields_of(clustering: Clustering) -> Fields:
             step = step_of(np.append(seen[seen == seen], [low, high]))
         fields.append(Field(column, low, high, bool(totals.gaps[j]), step))
     for j, column in enumerate(schema.categorical):
-        texts = [text for position, text in summary.vocabulary.named if position == j]
+        texts = summary.vocabulary.texts_of(j)
         fields.append(Field.of_categories(column, texts, bool(summary.level_weight[j]), bool(totals.category_gaps[j])))
     name = "cluster"
     while name in map(str.lower, schema.names):
@@ -202,7 +202,7 @@ class ModelDensity:
 def _snapped(values: Floats, field: Field) -> Floats:
     """To values that the column can hold."""
     if field.step:
-        values = on_grid(np.rint(values / field.step), field.step)
+        values = rounded_to(values, field.step)
     if field.column.stored == "float32":
         values = values.astype(np.float32).astype(np.float64)
     return np.clip(values, field.low, field.high)

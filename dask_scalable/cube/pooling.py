@@ -70,7 +70,7 @@ class Aligned(NamedTuple):
     def places(self, j: int, levels: Floats) -> Ints:
         """Of the column's levels among the joint ones. One that has no rows may be among none."""
         at = self.position[j]
-        own = self.values(j, np.append(self.cube.marginals[at].knots, [np.nan] * self.cube.fields[at].nulls))
+        own = self.values(j, self.cube.fields[at].with_null(self.cube.marginals[at].knots))
         return np.minimum(np.searchsorted(levels, own), len(levels) - 1)
 
     def estimated(self, counter: CellCounter, pair: Columns) -> tuple[Ints, Floats, Floats, Floats]:
@@ -79,9 +79,9 @@ class Aligned(NamedTuple):
         for j in dict.fromkeys(pair):
             at, levels = self.position[j], counter.levels[j]
             if j in counter.bins:
-                own = np.append(counter.bins[j], [np.nan] * density.fields[at].nulls)
+                own = density.fields[at].with_null(counter.bins[j])
             else:
-                own = np.append(self.cube.marginals[at].knots, [np.nan] * density.fields[at].nulls)
+                own = density.fields[at].with_null(self.cube.marginals[at].knots)
             place = np.arange(len(own)) if j in counter.bins else self.places(j, levels)
             cells = np.add.outer(cells * len(levels), place).ravel()
             splits.append(split_by(at, own))
@@ -101,7 +101,7 @@ class Aligned(NamedTuple):
         for j, (field, at) in enumerate(zip(self.fields, self.position, strict=True)):
             shares, levels = cube.level_shares(at) * weight, found.levels[:, starts[j] : starts[j + 1]].T
             if field.is_category:
-                np.add.at(levels, self.places(j, np.append(field.points, [np.nan] * field.nulls)), shares)
+                np.add.at(levels, self.places(j, field.with_null(field.points)), shares)
                 continue
             levels[: len(shares)] = shares[: len(levels)]
             if (own := cube.marginals[at]).rows:

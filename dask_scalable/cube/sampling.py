@@ -8,6 +8,7 @@ import numpy as np
 
 from dask_scalable.arrays import Floats
 from dask_scalable.kernels.bins import distinct_values
+from dask_scalable.query.marginal import rounded_to
 from dask_scalable.summary.rows import Rows, Totals
 from dask_scalable.summary.vocabulary import Vocabulary, renumbered, union
 
@@ -18,13 +19,9 @@ _STEPS = (86400.0, 1.0, 0.1, 0.01, 0.001, 0.0001)
 def step_of(values: Floats) -> float:
     """The coarsest of a day, 1 and a few decimals that all these values but NaN are multiples of, or 0."""
     for step in _STEPS:
-        if all(not (np.abs(_rounded(part, step) - part) > 0).any() for part in (values[:16], values)):
+        if all(not (np.abs(rounded_to(part, step) - part) > 0).any() for part in (values[:16], values)):
             return step
     return 0.0
-
-
-def _rounded(values: Floats, step: float) -> Floats:
-    return np.rint(values / step) * step if step >= 1 else np.round(values, round(-np.log10(step)))
 
 
 class ValueCounts(NamedTuple):

@@ -14,7 +14,7 @@ from dask_scalable.cube.sampling import CubeSample, ValueCounts
 from dask_scalable.kernels.beam import LANES
 from dask_scalable.kernels.bins import places_among, totals_by_bin
 from dask_scalable.query.fields import Field, Fields
-from dask_scalable.query.marginal import on_grid
+from dask_scalable.query.marginal import rounded_to
 from dask_scalable.schema import Schema
 from dask_scalable.summary.rows import Rows
 from dask_scalable.summary.vocabulary import Vocabulary
@@ -56,7 +56,7 @@ class Scorer:
             ranks = (np.cumsum(rows) - rows / 2 + 0.5) / (len(seen) + 1)
             bin_scores.append(np.clip(ndtri(ranks), -WIDEST_SCORE, WIDEST_SCORE).astype(np.float32))
         for j, column in enumerate(schema.categorical):
-            texts = [text for position, text in survey.vocabulary.named if position == j]
+            texts = survey.vocabulary.texts_of(j)
             fields.append(Field.of_categories(column, texts, bool(survey.level_rows[j]), bool(totals.category_gaps[j])))
         return Scorer(Fields(fields), survey.vocabulary, knots, bin_scores, importance)
 
@@ -75,7 +75,7 @@ class Scorer:
             if j < d:
                 scores[:, j] = np.append(self.bin_scores[j], np.float32(np.nan))[_bins(self.knots[j], values[j])]
             if field.is_category:
-                places = places_among(np.append(field.points, [np.nan] * field.nulls), values[j])
+                places = places_among(field.with_null(field.points), values[j])
                 codes.append(starts[j] + places)
             elif field.nulls:
                 codes.append(starts[j] + np.isnan(values[j]))
@@ -111,7 +111,7 @@ def knots_of(field: Field, tally: ValueCounts, seen: Floats, room: float, size: 
         once = np.searchsorted(seen, knots, side="right") - np.searchsorted(seen, knots) < 3
         for j, gap in zip(np.flatnonzero(once), np.gradient(knots)[once], strict=True):
             step = 10.0 ** np.floor(np.log10(gap / 2))
-            knots[j] = on_grid(np.rint(knots[j] / step), step) if step > 1e-12 else knots[j]
+            knots[j] = rounded_to(knots[j], step) if step > 1e-12 else knots[j]
     # A stretch across a wide gap would spread its rows over values that never occur, such as those before outliers.
     steps = np.diff(seen)
     bulk = np.ptp(seen[len(seen) // 20 : len(seen) - len(seen) // 20]) if len(seen) else 0.0

@@ -1,6 +1,5 @@
 """A short rule for each cluster, as SQL on the table's own columns, with round thresholds."""
 
-import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -117,10 +116,12 @@ class RuleFinder:
 
     def _marks(self, column: Column) -> list[str]:
         """The declared missing values that this column can hold, as literals."""
-        numbers = [own for own in self._missing if re.fullmatch(r"-?\d+(\.\d+)?", own)]
-        dates = [own for own in self._missing if re.fullmatch(r"\d{4}-\d\d-\d\d([T ][\d:]+)?", own)]
+        from dask_scalable.sources.missing import MissingValues
+
+        missing = MissingValues(tuple(self._missing))
         if column.kind in ("number", "code"):
-            return numbers
+            return [repr(number).removesuffix(".0") for number in missing.numbers]
+        dates = [str(moment).removesuffix(" 00:00:00") for moment in missing.moments]
         return list(map(_literal, {"text": self._missing, "timestamp": dates}.get(column.kind, ())))
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
-from functools import partial, reduce
+from functools import reduce
 
 import numpy as np
 
@@ -11,14 +11,14 @@ from dask_scalable.cube.counting import CubeCounts, RowCounter
 from dask_scalable.cube.finish import Packer
 from dask_scalable.cube.parts import CubeMetadata, CubeParts
 from dask_scalable.cube.sampling import CubeSample
-from dask_scalable.engine.passes import Runner, map_on_driver
+from dask_scalable.engine.passes import Runner, in_threads
 from dask_scalable.engine.slices import by_slice
 from dask_scalable.errors import InputError
 from dask_scalable.features.features import Features
 from dask_scalable.history import SourceFile
 from dask_scalable.notes import Note
 from dask_scalable.schema import Column, Schema
-from dask_scalable.selection.select_k import check_named_columns, importance_of
+from dask_scalable.selection.importance import check_named_columns, importance_of
 from dask_scalable.settings import CSV, MIN_GROUP_ROWS, Settings, names_in
 from dask_scalable.sources.column_selection import choose_columns, identifiers_among, no_usable_column
 from dask_scalable.sources.decode import Decoded, decode
@@ -94,10 +94,12 @@ def cube_of(table: Table, settings: Settings, runner: Runner) -> CubeParts:
         )
     check_named_columns(schema, settings)
     features = Features(schema, Vocabulary(len(schema.categorical)), computed=measures)
-    return built(table, features, settings, notes, runner)
+    return cube_of_features(table, features, settings, notes, runner)
 
 
-def built(table: Table, features: Features, settings: Settings, notes: list[Note], runner: Runner) -> CubeParts:
+def cube_of_features(
+    table: Table, features: Features, settings: Settings, notes: list[Note], runner: Runner
+) -> CubeParts:
     """The categories that `features` has stay named."""
     schema, control = features.schema, runner.control
     partitions = table.partitions(len(schema.columns))
@@ -124,7 +126,7 @@ def built(table: Table, features: Features, settings: Settings, notes: list[Note
         return cube
 
     control.begin("Growing the mixture")
-    counter = builder.grown(partial(map_on_driver, most_tasks=None), isinstance(partitions, list))
+    counter = builder.grown(in_threads, isinstance(partitions, list))
     if not isinstance(partitions, list):
         return builder.finished_on_the_sample(counter)
     skipped, features = losses.keys, replace(features, schema=schema, vocabulary=survey.vocabulary)

@@ -6,7 +6,7 @@ from typing import Any
 
 from dask_scalable.cube.merging import merged_cube
 from dask_scalable.cube.parts import CubeParts
-from dask_scalable.engine.cube import built, facts_and_packer
+from dask_scalable.engine.cube import cube_of_features, facts_and_packer
 from dask_scalable.engine.passes import Runner
 from dask_scalable.engine.update import check_disjoint, files_after
 from dask_scalable.errors import InputError, listed
@@ -52,7 +52,9 @@ def updated_cube(base: CubeParts, table: Table | None, settings: Settings, runne
         notes = check_has(table, schema.without(dict(settings.measure)))
         own = replace(settings, size=2 * settings.size + 20_000, raw_rows="keep", columns=tuple(schema.sources))
         try:
-            new = built(table, Features(schema, base.fields.vocabulary, computed=measures), own, notes, runner)
+            new = cube_of_features(
+                table, Features(schema, base.fields.vocabulary, computed=measures), own, notes, runner
+            )
         except InputError as problem:
             if problem.code != "no_rows":
                 raise

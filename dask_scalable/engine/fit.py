@@ -33,7 +33,8 @@ from dask_scalable.models.rounds import ScanState, with_owners
 from dask_scalable.models.training import TrainingSet
 from dask_scalable.notes import Note
 from dask_scalable.selection.family_choice import with_best_family
-from dask_scalable.selection.select_k import KSelector, check_named_columns, largest_k
+from dask_scalable.selection.importance import check_named_columns
+from dask_scalable.selection.select_k import KSelector, largest_k
 from dask_scalable.settings import MAX_K_WITH_CELLS, MIN_GROUP_ROWS, SETTINGS_OF, Settings
 from dask_scalable.sources.column_selection import choose_columns, no_usable_column
 from dask_scalable.sources.table import Table
@@ -121,7 +122,7 @@ def fit_table(table: Table, settings: Settings, runner: Runner) -> Clustering:
                 fits = selector.fits
             for number in range(settings.refine):
                 fits, passes = one_pass(f"Exact pass {number + 1} of {settings.refine}", fits)[0], passes + 1
-    return with_rows_as_set(compared(scan, policy, fitted._replace(fits=fits), passes))
+    return honouring_raw_rows(clustering_of(scan, policy, fitted._replace(fits=fits), passes))
 
 
 def _fit_vectors(table: Table, scanner: VectorScanner, notes: list[Note], runner: Runner) -> Clustering:
@@ -143,14 +144,17 @@ def _fit_vectors(table: Table, scanner: VectorScanner, notes: list[Note], runner
         read is None and settings.refine
     )
     scan = replace(result.scan, notes=(*result.scan.notes, *more, *(search_notes(result) if passes == 1 else ())))
-    return with_rows_as_set(replace(result, scan=scan, fits=tuple(fits), passes=passes))
+    return honouring_raw_rows(replace(result, scan=scan, fits=tuple(fits), passes=passes))
 
 
 def _without_unusable_columns(scan: Scan, state: ScanState, table: Table) -> Scan:
     """Identifiers and empty columns show only in the scan."""
     schema, summary, totals = scan.columns, scan.stored, scan.stored.totals
     if not summary.rows:
-        causes = "gaps in every row. Use <<missing=marginalise>>", "a weight of zero in every row. Check <<weight>>"
+        causes = (
+            "a missing value in every row. Use <<missing=marginalise>>",
+            "a weight of zero in every row. Check <<weight>>",
+        )
         raise (
             InputError(f"{table.name} has {causes[not totals.set_aside[0]]}.")
             if totals.set_aside.any()
@@ -188,13 +192,13 @@ def fit_partial_scan(state: ScanState, files: tuple[SourceFile, ...], share: flo
 
 def fit_summary(scan: Scan, settings: Settings) -> Clustering:
     if scan.stored.has_cell_per_cluster:
-        return with_rows_as_set(fit_cells(scan, settings))
+        return honouring_raw_rows(fit_cells(scan, settings))
     if max(settings.k, default=0) > MAX_K_WITH_CELLS:
         raise InputError(f"<<k>> is at most {MAX_K_WITH_CELLS:,} on this model's summary. Use fit.")
     policy = CompressionPolicy.on_a_summary(settings, scan.columns)
     scan = with_final_geometry(scan, settings)
-    result = compared(scan, policy, fit_models(scan, policy), 1)
-    return with_rows_as_set(replace(result, settings=settings))
+    result = clustering_of(scan, policy, fit_models(scan, policy), 1)
+    return honouring_raw_rows(replace(result, settings=settings))
 
 
 def refit(base: Clustering, given: Mapping[str, Any]) -> Clustering:
@@ -224,13 +228,13 @@ def refit(base: Clustering, given: Mapping[str, Any]) -> Clustering:
     return replace(result, settings=result.settings.changed({"memory": old.memory, **sizes}))
 
 
-def with_rows_as_set(clustering: Clustering) -> Clustering:
+def honouring_raw_rows(clustering: Clustering) -> Clustering:
     """The last step of every fit, which honours --raw-rows."""
     return without_rows(clustering) if clustering.settings.raw_rows == "drop" else clustering
 
 
 def without_rows(clustering: Clustering) -> Clustering:
-    """With nothing that shows a single row: no sample, and no cell or cluster smaller than a crowd."""
+    """With nothing that shows a single row: no sample, and no cell or cluster of only a few rows."""
     scan, settings = clustering.scan, replace(clustering.settings, raw_rows="drop", init=None)
     summary = CompressionPolicy.of(replace(settings, memory=None), scan.columns).without_rows(scan.stored)
     fits = [
@@ -252,7 +256,7 @@ def without_rows(clustering: Clustering) -> Clustering:
     )
 
 
-def compared(scanned: Scan, policy: CompressionPolicy, fitted: Fitted, passes: int) -> Clustering:
+def clustering_of(scanned: Scan, policy: CompressionPolicy, fitted: Fitted, passes: int) -> Clustering:
     (_, fits, selector, choice), space = fitted, fitted.data.space
     summary, outliers = scanned.summary, _outliers(scanned, policy.settings, space)
     silhouette, cells = Silhouette(summary, space), space.points_of_cells(summary.cells)

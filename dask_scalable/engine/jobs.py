@@ -157,11 +157,13 @@ def _opened(
         if isinstance(base, CubeParts):
             columns = needed = base.schema.without(dict(job.settings.measure))
             files = base.facts.files or ()
+            names_of_an_array = columns.names
         else:
             columns, needed, files = base.scan.columns, base.scan.schema, base.scan.files
+            names_of_an_array = base.names_for(source, columns)
         settings = replace(job.settings, categorical=columns.text_sources)
         table = open_new_rows(
-            columns.names, needed.sources, files, source, given.storage_options, settings, runner, only, pinned
+            names_of_an_array, needed.sources, files, source, given.storage_options, settings, runner, only, pinned
         )
         if table is None and only and (late or pinned) and not given.is_resuming:
             # The update was saved, and only the checkpoint's last write was lost.

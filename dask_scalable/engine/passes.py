@@ -270,3 +270,6 @@ def map_on_driver(work: Callable[[Item], Value], items: Sequence[Item], most_tas
         return iter([work(item) for item in items])
     graph = {("fit", number): (partial(work, item),) for number, item in enumerate(items)}
     return iter(dask.threaded.get(graph, list(graph), num_workers=min(thread_count(), most_tasks or thread_count())))
+
+
+in_threads = partial(map_on_driver, most_tasks=None)

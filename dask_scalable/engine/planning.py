@@ -18,7 +18,7 @@ class Plan(NamedTuple):
     partitions: Iterable[Partition]  # a list, unless the table is a stream
     sizes: list[int]  # of the rounds; none for a stream
     beyond: list[Partition]  # those past a limit on rows or fraction
-    limit: str  # which limit that is
+    limit: str  # the setting of that limit
 
 
 def plan_of(table: Table, width: int, settings: Settings) -> Plan:
@@ -26,7 +26,7 @@ def plan_of(table: Table, width: int, settings: Settings) -> Plan:
     if settings.max_rows and table.is_exact and table.rows:
         shares.append(settings.max_rows / table.rows)
     share = min(shares)
-    limit = "--fraction" if share == shares[0] else "--max-rows"
+    limit = "fraction" if share == shares[0] else "max_rows"
     most_rows = max(int(table.rows * (1 if settings.scan == "sample" else share)) // _PARTS_IF_STOPPING, _FEWEST_ROWS)
     if not table.rows:
         most_rows = max((settings.max_rows or 0) // 16, _FEWEST_ROWS) if settings.max_rows else 0
@@ -47,14 +47,14 @@ def plan_of(table: Table, width: int, settings: Settings) -> Plan:
 
 
 def round_sizes(partitions: int, may_stop: bool = False) -> list[int]:
-    """Small rounds first, so that a guide exists early; then large ones, to fill a cluster."""
+    """Small rounds first, so that a code book exists early; then large ones, to fill a cluster."""
     first = max(partitions // 32, 1)
     if may_stop:
         wanted: Iterable[int] = repeat(first)
     elif partitions <= _ONE_ROUND:
         return [partitions]
     else:
-        # The first two have no guide, and cost twice as much for each row.
+        # The first two have no code book, and cost twice as much for each row.
         wanted = chain([first, 2 * first, 6 * first], repeat(max(partitions // 4, 16)))
     sizes: list[int] = []
     for size in wanted:

@@ -63,7 +63,8 @@ def opened_for(
 
         def opened(kept: Sequence[str]) -> Table:
             settings = Settings.of({**clustering.settings.only(kept), **given, "categorical": schema.text_sources})
-            table = open_table(source, context.storage_options, settings, names or schema.names, spread=runner.spread)
+            own = names or clustering.names_for(source, schema)
+            table = open_table(source, context.storage_options, settings, own, spread=runner.spread)
             check_has(table, schema)
             return table
 

@@ -71,7 +71,7 @@ def exact_pass(
     outliers: Points | None = None,
     is_allowed: Callable[[Fit], bool] = lambda _: True,
 ) -> tuple[list[Fit], TableCounts | None]:
-    """The fits a step on, and the whole table's census of `tiling`."""
+    """The fits a step on, and the whole table's counts for `tiling`."""
     job = RefinePass(features, [fit.model for fit in fits], policy, outliers, tiling)
     seen = runner.over(stage, job, partitions, policy.budget.tasks)[0]
 

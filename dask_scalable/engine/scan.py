@@ -136,7 +136,7 @@ class Scanner:
             if number < state.rounds:
                 continue
             if len(running) == self._in_flight:
-                state = self._end_round(state, *running.popleft()(), will_guide=True)
+                state = self._end_round(state, *running.popleft()(), will_quantize=True)
                 if reason := self._reason_to_stop(state):
                     return state, reason
             if number > state.rounds and (changes := self._control.pending_changes):
@@ -146,7 +146,7 @@ class Scanner:
             skip = state.settings.unreadable == "skip"
             running.append(self._runner.start(job, members, first - len(members), self.policy.budget.tasks, skip))
         while running:
-            state = self._end_round(state, *running.popleft()(), will_guide=False)
+            state = self._end_round(state, *running.popleft()(), will_quantize=False)
             if running and (reason := self._reason_to_stop(state)):
                 return state, reason
         return state, ""
@@ -164,14 +164,14 @@ class Scanner:
         known_rows = state.history.rounds[number - 2].rows if number > 1 else 0
         return state, CompressPass(features, policy, quantizer, planned_rows if self._table.is_exact else known_rows)
 
-    def _with_round(self, state: ScanState, part: Any, will_guide: bool) -> ScanState:
+    def _with_round(self, state: ScanState, part: Any, will_quantize: bool) -> ScanState:
         if not state.rounds:
             state = replace(state, identifiers=identifiers_among(state.schema, state.settings, part.rows, part.totals))
         policy = replace(self.policy, settings=state.settings)
-        return end_round(state, part, policy, self._init, will_guide, self._control.is_watched)
+        return end_round(state, part, policy, self._init, will_quantize, self._control.is_watched)
 
-    def _end_round(self, state: ScanState, part: Any, skipped: Skipped, will_guide: bool) -> ScanState:
-        state = self._with_round(replace(state, skipped=Skipped.joined([state.skipped, skipped])), part, will_guide)
+    def _end_round(self, state: ScanState, part: Any, skipped: Skipped, will_quantize: bool) -> ScanState:
+        state = self._with_round(replace(state, skipped=Skipped.joined([state.skipped, skipped])), part, will_quantize)
         self._runner.checkpointer.keep_scan(state)
         self._control.publish(ScanView(state, self._runner.checkpointer.files_at), is_new_round=True)
         return state
@@ -182,9 +182,9 @@ class Scanner:
             return ""
         if is_asked or time.monotonic() > self._deadline:
             self._control.stop()
-            return "the job was stopped" if is_asked else "of --max-time"
+            return "the job was stopped" if is_asked else EarlyStop.reason_for("max_time")
         if not self._table.is_exact and state.summary.rows >= (settings.max_rows or np.inf):
-            return "of --max-rows"
+            return EarlyStop.reason_for("max_rows")
         if enough_have_converged(state):
             if not looks_ordered(state, self._planned[self._taken(state) :]):
                 return f"the {settings.stop} rule was met"
@@ -197,7 +197,7 @@ class Scanner:
         if reason or plan.limit:
             whole = sum(_size(replace(partition, fraction=1.0)) for partition in [*read, *unread])
             share = sum(map(_size, read)) / whole if whole else None if reason else state.settings.fraction
-            stop = EarlyStop(reason or f"of {plan.limit}", share)
+            stop = EarlyStop(reason or EarlyStop.reason_for(plan.limit), share)
             notes += [Note.of("ordered")] * bool(unread and state.summary.rows and looks_ordered(state, unread))
         elif state.settings.stop != "never" and (self._was_ordered or len(plan.sizes) > 1):
             why = "the table is in some order, so a part could lack whole groups"

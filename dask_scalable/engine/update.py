@@ -9,7 +9,7 @@ import numpy as np
 from dask_scalable.engine.copies import is_copy
 from dask_scalable.engine.executors import one_blas_thread
 from dask_scalable.engine.final_geometry import outlier_notes
-from dask_scalable.engine.fit import compared, fit_models, with_rows_as_set
+from dask_scalable.engine.fit import clustering_of, fit_models, honouring_raw_rows
 from dask_scalable.engine.passes import Runner
 from dask_scalable.engine.scan import Scanner
 from dask_scalable.engine.vector_fit import fit_cells
@@ -266,7 +266,7 @@ def _joined(
                     fewer_cells(joint.features, space, max(most, *settings.k), settings.metric == "cosine")
                 )
         result = fit_cells(replace(scan, stored=joint, notes=tuple(notes)), settings, base)
-        return with_rows_as_set(replace(result, drift=drift_of_cells(base, decay, new_files, result)))
+        return honouring_raw_rows(replace(result, drift=drift_of_cells(base, decay, new_files, result)))
     policy = CompressionPolicy.on_a_summary(settings, schema)
     is_full = all(part.cells.cross is not None for part in summaries if part.rows)
     parts = [part.unowned(is_full) for part in summaries if part.rows]
@@ -290,10 +290,10 @@ def _joined(
     else:
         fits = stayed
     fits = [match_labels(fit, old.model, base.space, data) for fit, old in zip(fits, base.fits, strict=True)]
-    result = compared(scan, policy, fitted._replace(fits=fits), 1)
+    result = clustering_of(scan, policy, fitted._replace(fits=fits), 1)
     result = replace(result, settings=settings, chosen=base.chosen, reason=reason, selection=record)
     new = [part.unowned(False) for part in summaries[1:]]
-    return with_rows_as_set(replace(result, drift=drift_of(base, combine(new), new_files, result)))
+    return honouring_raw_rows(replace(result, drift=drift_of(base, combine(new), new_files, result)))
 
 
 def _better(stayed: Fit[Any], fresh: Fit[Any]) -> Fit[Any]:

@@ -1,13 +1,12 @@
 """What differs when a table's features are vectors: its settings, and the fit on one cell a cluster."""
 
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
 from dask_scalable.engine.allocator import release_memory
 from dask_scalable.engine.executors import one_blas_thread
-from dask_scalable.engine.passes import map_on_driver
+from dask_scalable.engine.passes import in_threads
 from dask_scalable.features.space import Space
 from dask_scalable.kernels.products import nearest_by_products
 from dask_scalable.models.clustering import Clustering, Scan
@@ -18,8 +17,6 @@ from dask_scalable.models.two_level import CentreIndex
 from dask_scalable.notes import Note
 from dask_scalable.schema import Schema
 from dask_scalable.settings import Settings
-
-in_threads = partial(map_on_driver, most_tasks=None)
 
 
 def for_vectors(schema: Schema, settings: Settings) -> tuple[Settings, list[Note]]:

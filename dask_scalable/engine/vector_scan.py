@@ -12,10 +12,10 @@ import numpy as np
 
 from dask_scalable.engine.allocator import release_memory
 from dask_scalable.engine.executors import one_blas_thread
-from dask_scalable.engine.passes import Pass, Runner, Shuffle
+from dask_scalable.engine.passes import Pass, Runner, Shuffle, in_threads
 from dask_scalable.engine.planning import Plan, plan_of
 from dask_scalable.engine.scan import Scanner
-from dask_scalable.engine.vector_fit import in_threads, is_for_cells
+from dask_scalable.engine.vector_fit import is_for_cells
 from dask_scalable.engine.vector_passes import AssignPass, Gathered, GatherPass
 from dask_scalable.engine.vector_start import Start, Started, StartPass, too_large
 from dask_scalable.errors import InputError
@@ -142,7 +142,7 @@ class VectorScanner(Scanner):
         policy = replace(self.policy, settings=state.settings)
         return Start(state.schema, policy, self._k, identifiers, self._table.is_rereadable)
 
-    def _with_round(self, state: ScanState, part: Any, will_guide: bool) -> ScanState:
+    def _with_round(self, state: ScanState, part: Any, will_quantize: bool) -> ScanState:
         release_memory()
         with one_blas_thread():
             if isinstance(part, Gathered):

@@ -40,7 +40,7 @@ class NeedsCells(Exception):
 
 def too_large(k: int) -> str:
     return (
-        f"<<k={k}>> is above {MAX_K_WITH_CELLS:,}, which takes plain K-means on numbers or vectors with few gaps. "
+        f"<<k={k}>> is above {MAX_K_WITH_CELLS:,}, which takes plain K-means on nearly complete numbers or vectors. "
         "Lower it, or choose with <<columns>> and leave out the options for starts, cells and stop rules."
     )
 

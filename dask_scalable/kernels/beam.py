@@ -18,7 +18,8 @@ from dask_scalable.kernels.simd import (
     where_known,
 )
 
-LANES, BEAM = VECTOR_BYTES // 4, 4
+LANES = VECTOR_BYTES // 4
+BEAM = 4  # `weigh` has a variable for each
 _STEPS_IN_A_COST, _COMPONENT_BITS, _NONE = 2.0**16, 16, 2**62
 # Costs are minus twice a log-density, so a component this far behind has a thousandth of the best one's share.
 _NEGLIGIBLE_COST = 14.0

@@ -72,7 +72,10 @@ def _add_bins(edges: Floats, places: Ints, values: Floats, totals: Floats) -> No
 
 
 def totals_by_bin(knots: Floats, values: Floats) -> tuple[Ints, Floats]:
-    """(rows, sums of offsets from the knot): at each knot, and from it to the next. The rows end with the NaNs."""
+    """(rows, sums of offsets from the knot): at each knot, and from it to the next. The rows end with the NaNs.
+
+    The knots span the values.
+    """
     if not len(knots):
         return np.array([len(values)]), np.zeros(0)
     edges, totals = np.append(knots, np.nan), np.zeros((2 * len(knots) + 2, _COPIES, 2))

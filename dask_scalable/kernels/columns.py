@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dask_scalable.arrays import Floats, Ints, Mask, aligned
+from dask_scalable.arrays import Floats, Ints, aligned
 from dask_scalable.kernels.compile import helper, kernel
 from dask_scalable.kernels.simd import (
     DOUBLE_LANES,
@@ -190,12 +190,3 @@ def add_level_points(codes: Ints, level_points: Floats, out: Floats) -> None:
                     store(out, at + j, load(out, at + j) + load(level_points, point + j))
                 for j in range(vector_part, axes):
                     put(out, at + j, take(out, at + j) + take(level_points, point + j))
-
-
-@kernel
-def add_histograms(bins: Ints, is_member: Mask, weight: Floats, rows: Ints, found: Floats) -> None:
-    """`found` (columns, 2, bins) gets these rows' weights: of other clusters first, then of members."""
-    for i in rows:
-        side = 1 if is_member[i] else 0
-        for j in range(bins.shape[1]):
-            found[j, side, bins[i, j]] += weight[i]

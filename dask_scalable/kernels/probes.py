@@ -24,7 +24,7 @@ class Probes(NamedTuple):
     lines: Ints
 
 
-class _Scratch(NamedTuple):
+class _Block(NamedTuple):
     bitmaps: Ints
     picked: Ints  # (4, words): by the filters, by the first key too, by both keys, and which words have any
     column: Floats  # the summed one, with zero for null
@@ -32,7 +32,7 @@ class _Scratch(NamedTuple):
 
 
 @kernel
-def _answer(values: Floats, classes: Ints, probes: Probes, scratch: _Scratch, answers: Floats) -> None:
+def _answer(values: Floats, classes: Ints, probes: Probes, scratch: _Block, answers: Floats) -> None:
     (first_bitmap, ranges, lines), (bitmaps, picked, column, _) = probes, scratch
     for block in range(0, values.shape[1], _WORD * _WORDS):
         size, summed = min(_WORD * _WORDS, values.shape[1] - block), -1
@@ -85,7 +85,7 @@ def _keep(bitmaps: Ints, outside: int, inside: int, picked: Ints, source: int, t
 
 
 @helper
-def _add(scratch: _Scratch, not_null: int, answers: Floats, group: int) -> None:
+def _add(scratch: _Block, not_null: int, answers: Floats, group: int) -> None:
     bitmaps, picked, column, bits_of_byte = scratch
     own, live, rows, known, total = 2 * _WORDS, 3 * _WORDS, 0, 0, 0.0
     for w in range(_WORDS):
@@ -129,6 +129,6 @@ def answer_probes(values: Floats, classes: Ints, probes: Probes, answers: Floats
         values,
         classes,
         probes,
-        _Scratch(bitmaps, picked, aligned((_WORD * _WORDS,), make=np.zeros), bits_of_byte),
+        _Block(bitmaps, picked, aligned((_WORD * _WORDS,), make=np.zeros), bits_of_byte),
         answers,
     )

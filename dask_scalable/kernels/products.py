@@ -60,22 +60,3 @@ def add_offsets(
             twos[j] += w * step * step
             total += step * step
         squares[i] = total
-
-
-@kernel
-def step_among_neighbours(
-    values: Floats, weight: Floats, centres: Floats, near: Ints, label: Ints, sums: Floats, sizes: Floats
-) -> None:
-    """Each point moves to the nearest of the centres `near` its own, and is added to that one's sums."""
-    for i in range(len(values)):
-        own, least, best = values[i], np.inf, label[i]
-        for c in near[label[i]]:
-            centre, square = centres[c], 0.0
-            for j in range(len(own)):
-                square += (own[j] - centre[j]) ** 2
-            if square < least:
-                least, best = square, c
-        label[i] = best
-        sizes[best] += weight[i]
-        for j in range(len(own)):
-            sums[best, j] += weight[i] * own[j]

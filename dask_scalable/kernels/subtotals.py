@@ -49,7 +49,10 @@ def count_cells(
     counts: Floats,
     sums: Floats,
 ) -> None:
-    """Add to all lines but those of the `commonest` levels. `others` is scratch, (dimensions, BLOCK + 1)."""
+    """Add to all lines but those of the `commonest` levels, which may be -1.
+
+    `others` is scratch, (dimensions, BLOCK + 1).
+    """
     n, width, lanes = levels.shape[1], sums.shape[1], lanes_of(sums)
     for block in range(0, n, BLOCK):
         size = min(BLOCK, n - block)

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from dask_scalable.arrays import Ints
-from dask_scalable.errors import flag, listed
+from dask_scalable.errors import listed
 from dask_scalable.features.features import FittedFeatures
 from dask_scalable.features.space import Space
-from dask_scalable.history import Drift, History, SourceFile
+from dask_scalable.history import Drift, EarlyStop, History, SourceFile
 from dask_scalable.models.data_checks import sentinel_notes, variant_notes
 from dask_scalable.models.family import Fit
 from dask_scalable.models.selection_log import SelectionLog
@@ -20,7 +20,7 @@ from dask_scalable.settings import MAX_K_WITH_CELLS, Settings
 from dask_scalable.summary.summary import Summary
 
 # A stored reason to stop spells its setting as a flag.
-_LIMITS = {f"of {flag(name)}": f"of <<{name}>>" for name in ("max_rows", "max_time", "fraction")}
+_LIMITS = {EarlyStop.reason_for(name): f"of <<{name}>>" for name in ("max_rows", "max_time", "fraction")}
 
 
 @dataclass(frozen=True)
@@ -71,6 +71,14 @@ class Clustering:
     passes: int
     selection: SelectionLog | None  # how K was chosen, unless it was given
     drift: Drift | None = None  # after an update or a merge
+
+    def names_for(self, source: Any, needed: Schema) -> list[str]:
+        """Of an array's columns. It has just those `needed`, or all of the array that the model was fitted on."""
+        shape, read = list(getattr(source, "shape", [])), self.scan.columns
+        every = [f"x{j}" for j in range(shape[1] if len(shape) == 2 and isinstance(shape[1], int) else 0)]
+        known = {*read.sources, *self.settings.exclude}
+        is_part = known < set(every) and known != set(every[: len(known)])
+        return every if len(every) != len(needed.names) and (is_part or known == set(every)) else needed.names
 
     @property
     def fit(self) -> Fit[Any]:

@@ -75,8 +75,8 @@ def _joined(rows: Points, cells: Points) -> Points:
     )
 
 
-def cut_cells(cell: Ints, label: Ints, count: int) -> Mask:
-    """Which of `count` cells have points in more than one cluster."""
+def cut_cells(cell: Ints, label: Ints, count: int) -> tuple[Mask, Ints]:
+    """Which of `count` cells have points in more than one cluster, and a cluster of each."""
     some_label = np.zeros(count, np.int64)
     some_label[cell] = label
-    return np.bincount(cell, label != some_label[cell], count) > 0
+    return np.bincount(cell, label != some_label[cell], count) > 0, some_label

@@ -202,9 +202,9 @@ class Family(ABC, Generic[Parameters]):
     def notes(self, model: Parameters, schema: Schema) -> list[Note]:
         return []
 
+    @abstractmethod
     def to_stored(self, model: Parameters) -> tuple[dict[str, Any], dict[str, Floats]]:
         """(manifest entries, arrays), beside the means and shares."""
-        return {}, {}
 
     @abstractmethod
     def from_stored(self, centres: KMeans, entry: dict[str, Any], read: ReadArray) -> Parameters:

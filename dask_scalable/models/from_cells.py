@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from dask_scalable.arrays import Floats, Ints
+from dask_scalable.arrays import Floats, Ints, by_falling_weight
 from dask_scalable.features.space import Space
 from dask_scalable.kernels.columns import rescale
 from dask_scalable.kernels.products import add_vectors, squares_of
@@ -44,7 +44,7 @@ def cluster_cells(
         label = compact(label)
     size = np.bincount(label, weight)
     if old is None:
-        return np.argsort(np.argsort(-size, kind="stable"))[label]
+        return by_falling_weight(label, weight)
     means = np.zeros((len(size), vectors.shape[1]), np.float32)
     add_vectors(vectors, weight / size[label], label, means)
     wanted, number = label_all(means, old, each), np.full(len(size), -1)

@@ -8,8 +8,8 @@ import scipy
 from dask_scalable.arrays import Floats, Ints
 from dask_scalable.features.space import Space
 from dask_scalable.kernels.kmeans import between
+from dask_scalable.kernels.lloyd import step_among_neighbours
 from dask_scalable.kernels.points import Points, whole_vectors
-from dask_scalable.kernels.products import step_among_neighbours
 from dask_scalable.models.kmeans import KMeans, LloydResult, impurity, lloyd
 from dask_scalable.summary.shrink import shrink
 from dask_scalable.summary.summary import Summary

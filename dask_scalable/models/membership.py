@@ -117,8 +117,7 @@ class Membership:
     def _from_cells(self, counts: Mask) -> tuple[Floats, ...]:
         """A cell within one cluster adds its exact sums. One that a border cuts is shared as its sampled rows are."""
         summary, fit, sampled = self.summary, self._clustering.fit, self.summary.sample.cell
-        cut, label = cut_cells(self.cell, self.label, len(summary.cells)), np.zeros(len(summary.cells), np.int64)
-        label[self.cell] = self.label
+        cut, label = cut_cells(self.cell, self.label, len(summary.cells))
         space = Space.of(summary, False)
         points, cell = expand_cells(summary, space, matched=True, wanted=cut)
         points = points._replace(weight=points.weight * counts[cell])

@@ -254,7 +254,7 @@ def cholesky(covariances: Floats) -> Floats:
 
 class EMResult(NamedTuple):
     model: Mixture
-    score: float  # mean log-likelihood of the step before `model`, which `model` does not fall below
+    score: float  # mean log-likelihood of the step before `model`
     steps: int
     rows: Floats  # (k,) in each component
 

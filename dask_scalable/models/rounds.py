@@ -148,7 +148,12 @@ def begin_round(
 
 
 def end_round(
-    state: ScanState, part: Summary, policy: CompressionPolicy, init: InitialModel, will_guide: bool, is_watched: bool
+    state: ScanState,
+    part: Summary,
+    policy: CompressionPolicy,
+    init: InitialModel,
+    will_quantize: bool,
+    is_watched: bool,
 ) -> ScanState:
     """Add the next round's summary, bring the whole back within the budget, and move the models."""
     is_unlike, (summary, in_flight) = _differ(state.summary, part), _joined(state, part, policy)
@@ -156,7 +161,7 @@ def end_round(
     summary = summary if state.summary.rows > policy.budget.cells else policy.rescaled(summary)
     space, models = Space.of(summary, policy.standard), {}
     if summary.rows:
-        points, searched = space.points_of_cells(summary.features.cells), state.guiding * will_guide
+        points, searched = space.points_of_cells(summary.features.cells), state.guiding * will_quantize
         wanted = state.candidates if is_watched or state.settings.stop != "never" else state.guiding
         models = {c: _step(state, c, summary, space, points, init, c in searched, is_unlike) for c in wanted}
     rounds = [*state.history.rounds, models[state.lead].rounds[-1] if models else Round(0, 0.0, None)]

@@ -61,6 +61,10 @@ class Field:
         named = list(map(read, self.texts)) if read else list(range(len(self.texts)))
         return np.array([*named, 2 * abs(named[-1]) + 1 if named else 0], np.float64)
 
+    def with_null(self, values: Floats) -> Floats:
+        """With NaN last, if the column has nulls."""
+        return np.append(values, [np.nan] * self.nulls)
+
     def of_levels(self, vocabulary: Vocabulary, position: int) -> Floats:
         """For looking up the codes of the categorical column at `position`; code -1, a gap, gives NaN."""
         table = np.full(len(vocabulary) + 1, self.points[-1])

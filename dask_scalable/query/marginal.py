@@ -56,11 +56,16 @@ class Marginal:
         return not self.between.any()
 
     @cached_property
+    def rows_up_to(self) -> Floats:
+        """Each knot, with those at it."""
+        return np.cumsum(self.at + np.append(0, self.between))
+
+    @cached_property
     def centre(self) -> float:
         """Sums are taken from this middle value, so that a large offset costs no digits."""
         if not len(self.knots):
             return 0.0
-        return float(self.knots[np.searchsorted(np.cumsum(self.at + np.append(0, self.between)), self.rows / 2)])
+        return float(self.knots[np.searchsorted(self.rows_up_to, self.rows / 2)])
 
     @cached_property
     def variance(self) -> float:
@@ -110,13 +115,11 @@ class Marginal:
         low, high, before = map(np.array, self._segments[:3])
         i = np.clip(np.searchsorted(before, ranks, "right") - 1, 0, len(low) - 1)
         found = low[i] + (high[i] - low[i]) * np.clip((ranks - before[i]) / (before[i + 1] - before[i]), 0, 1)
-        return np.where(
-            low[i] == high[i], low[i], on_grid(np.rint(found / self.step), self.step) if self.step else found
-        )
+        return np.where(low[i] == high[i], low[i], rounded_to(found, self.step) if self.step else found)
 
     def enclosing(self, start: Floats, stop: Floats) -> tuple[Floats, Floats]:
         """The knots between which the rows of these ranks must lie."""
-        upto = np.cumsum(self.at + np.append(0, self.between))
+        upto = self.rows_up_to
         low, high = np.searchsorted(upto - self.at, start + 1e-6, "right") - 1, np.searchsorted(upto, stop - 1e-6)
         return self.knots[np.maximum(low, 0)], self.knots[np.minimum(high, len(self.knots) - 1)]
 
@@ -133,6 +136,10 @@ class Marginal:
             return sums[i]
         rows = rank - before[i]
         return sums[i] + rows * (low[i] - self.centre + (high[i] - low[i]) * rows / (before[i + 1] - before[i]) / 2)
+
+
+def rounded_to(values: Floats, step: float) -> Floats:
+    return on_grid(np.rint(values / step), step)
 
 
 def on_grid(steps: Floats | float, step: float) -> Floats:

@@ -49,7 +49,7 @@ class Subtotals:
 
     def levels(self, position: int, column: Field, marginal: Marginal) -> Floats:
         """The least value of each line of a column's tables. Null is last."""
-        return np.append(self.bins.get(position, marginal.knots), [np.nan] * column.nulls)
+        return column.with_null(self.bins.get(position, marginal.knots))
 
     def only(self, columns: Collection[int]) -> "Subtotals":
         return replace(

@@ -37,7 +37,7 @@ class TableCounts(NamedTuple):
 
 
 class PassResult(NamedTuple):
-    """What an exact pass tells: a measurement for each model, and the census if one was asked for."""
+    """What an exact pass tells: a measurement for each model, and the tile counts if they were asked for."""
 
     measurements: list[Statistics]
     table_counts: TableCounts | None

@@ -7,7 +7,7 @@ by chance alone.
 import numpy as np
 import scipy
 
-from dask_scalable.arrays import Floats, Ints, Mask
+from dask_scalable.arrays import Floats, Ints, Mask, roots_of
 
 # Density is taken from this many times √n neighbours. More would smooth narrow gaps away.
 _SMOOTHING = 0.6
@@ -67,9 +67,7 @@ def _basins(height: Floats, start: Ints, end: Ints) -> Ints:
     parent, uphill = np.arange(len(height)), np.flatnonzero(height[end] > height[start])
     rows, nearest = np.unique(start[uphill], return_index=True)
     parent[rows] = end[uphill[nearest]]
-    while (parent[parent] != parent).any():
-        parent = parent[parent]
-    return np.unique(parent, return_inverse=True)[1]
+    return np.unique(roots_of(parent), return_inverse=True)[1]
 
 
 def _passes(a: Ints, b: Ints, height: Floats) -> list[tuple[int, int, float]]:

@@ -84,7 +84,7 @@ def is_one_gaussian(rows: Rows, space: Space, prior: Prior) -> bool:
     moments = 1e-6 * variance, points.values.mean(axis=0), variance
     prior = Prior("full" if d else "diag", *moments, prior.level_share, prior.level_column, 2.0, shrinkage=shrinkage)
 
-    def held_out(k: int, prior: Prior) -> Floats:
+    def held_out(k: int) -> Floats:
         found = []
         for seen, unseen in folds(points):
             centres = lloyd(seen, kmeans_search.seed(seen, k, random), 10).model
@@ -92,10 +92,10 @@ def is_one_gaussian(rows: Rows, space: Space, prior: Prior) -> bool:
             found.append(run_em(seen, model, 20, 1e-3).model.classify(unseen)[2])
         return np.concatenate(found[::-1])
 
-    one, share = held_out(1, prior), points.weight / points.weight.sum()
+    one, share = held_out(1), points.weight / points.weight.sum()
     for k in (2, 4):
         # Capped, so that the verdict does not hang on a few extreme rows.
-        gain = np.clip(held_out(k, prior) - one, -5.0, 5.0)
+        gain = np.clip(held_out(k) - one, -5.0, 5.0)
         if share @ gain > _MISFIT + _DEVIATIONS * np.linalg.norm(share * (gain - share @ gain)):
             return False
     return True

@@ -60,7 +60,7 @@ def fit_clear_groups(
             fit = fit_groups(data, evidence, "em", cast(Mixture, choice.model))
         if data.space.vocabulary.columns or (same := agreement(fit.model, evidence, label)) >= CUT_ACROSS:
             return fit, reason
-    means, owner = prototypes(evidence.exact, label, 0.0)
+    means, owner = prototypes(evidence.exact, label)
     groups = Groups.of(KMeans(means, np.empty((len(means), 0)), start.prior.level_column), owner)
     if agreement(groups, evidence, label) <= same:
         return fit, reason

@@ -35,7 +35,7 @@ class MixtureGrower:
     ) -> None:
         self._evidence, self._tiler, self._settings, self._most, self._record = evidence, tiler, settings, most, record
         self._random = np.random.default_rng([settings.seed, 4])
-        self._for_groups = settings.aim == "groups" and settings.tile_rule == "telling"
+        self._for_groups = settings.seeks_groups
         self.model = evidence.moments(np.zeros(len(evidence.rows), np.int64), prior)
 
     def test(self, evidence: SelectionSample, label: Ints, model: Mixture) -> tuple[Tiling, TileResults]:

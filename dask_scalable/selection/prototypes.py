@@ -16,10 +16,10 @@ _ROWS, _FEWEST_IN_A_GROUP = 12_000, 100
 _STEPS, _RATE, _MARGIN = 8, 0.05, 0.04
 
 
-def prototypes(rows: Rows, label: Ints, astray: float = _ASTRAY) -> tuple[Floats, Ints]:
+def prototypes(rows: Rows, label: Ints) -> tuple[Floats, Ints]:
     """(centres, the group that owns each), on the numeric columns. Centre g is group g's, and further ones follow.
 
-    If the groups' means misplace at most the share `astray` of the rows, they are the answer.
+    If the groups' means misplace few enough rows, they are the answer.
     """
     known, k = ~np.isnan(rows.values), label.max() + 1
     sums = _sums(label, np.hstack([np.nan_to_num(rows.values), known]) * rows.weight[:, None], k)
@@ -37,7 +37,7 @@ def prototypes(rows: Rows, label: Ints, astray: float = _ASTRAY) -> tuple[Floats
         distance = scipy.spatial.distance.cdist(values, centres, "sqeuclidean")
         nearest = distance.argmin(axis=1)
         wrong = owner[nearest] != label
-        lost, allowed = np.bincount(label, weight * wrong, k), max(astray, _ASTRAY) if len(owner) == k else _ASTRAY
+        lost, allowed = np.bincount(label, weight * wrong, k), _ASTRAY
         robbed = lost > _ASTRAY_IN_A_GROUP * allowed * share
         if k < len(owner) < k + _CHEAP:
             allowed /= _CLOSER

@@ -8,8 +8,8 @@ import numpy as np
 
 from dask_scalable.arrays import Floats, Ints, members_of
 from dask_scalable.features.space import Space
+from dask_scalable.kernels.groups import distances
 from dask_scalable.kernels.points import Points
-from dask_scalable.kernels.tiles import distances
 from dask_scalable.models import kmeans_search
 from dask_scalable.models.kmeans import lloyd
 from dask_scalable.models.mixture import Mixture
@@ -30,8 +30,8 @@ class FarRows(NamedTuple):
     distance: Floats
 
     @staticmethod
-    def among(rows: Rows, distance: Floats, most: int = _KEPT) -> "FarRows":
-        picks = np.argpartition(-distance, most)[:most] if len(rows) > most else np.arange(len(rows))
+    def among(rows: Rows, distance: Floats) -> "FarRows":
+        picks = np.argpartition(-distance, _KEPT)[:_KEPT] if len(rows) > _KEPT else np.arange(len(rows))
         picks = picks[np.lexsort((picks, -distance[picks]))]
         return FarRows(rows.take(picks), distance[picks])
 

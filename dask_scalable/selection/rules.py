@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dask_scalable.arrays import Floats, Ints, Mask
-from dask_scalable.kernels.columns import add_histograms
+from dask_scalable.kernels.groups import add_histograms
 
 MOST_CONDITIONS, _MOST_VALUES = 4, 5
 

@@ -54,7 +54,7 @@ class SelectionSample:
     """Scaled rows in random order, weighted to stand for the table, with weights that add up to their number."""
 
     exact: Rows
-    rows: Rows  # blurred by the grain
+    rows: Rows  # blurred by the resolution
     points: Points  # the same
     exact_points: Points  # not blurred
     resolution: Resolution

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from dask_scalable.arrays import Floats, Ints
-from dask_scalable.errors import InputError, flag, suggestion
+from dask_scalable.arrays import Ints
+from dask_scalable.errors import InputError, flag
 from dask_scalable.models.family import Fit
 from dask_scalable.models.min_share import without_small_clusters
 from dask_scalable.models.mixture import Mixture
@@ -22,6 +22,7 @@ from dask_scalable.selection.division import is_one_gaussian, needs_division
 from dask_scalable.selection.final_fit import CUT_ACROSS, agreement, fit_clear_groups, fit_division, fit_groups
 from dask_scalable.selection.groups import Grouping, group_components
 from dask_scalable.selection.growth_rounds import MixtureGrower, tile_test
+from dask_scalable.selection.importance import importance_of
 from dask_scalable.selection.rare import enriched, outlier_distances
 from dask_scalable.selection.sample import Resolution, SelectionSample, draw_selection_samples
 from dask_scalable.selection.shapes import has_shapes, reshaped, spread
@@ -34,19 +35,6 @@ from dask_scalable.settings import Settings
 _FULL_COVARIANCE_COLUMNS = 8
 # Fewer rows always show somewhat fewer groups. Only a fall by this factor shows that the many were clumps.
 _CLUMPS_IN_A_GROUP = 3
-
-
-def check_named_columns(schema: Schema, settings: Settings) -> None:
-    known = list(dict.fromkeys([*schema.names, *schema.sources]))
-    for option, names in (("importance", schema.names), ("column_weights", known)):
-        for name in dict(getattr(settings, option)).keys() - set(names):
-            raise InputError(f"<<{option}>>: the model has no column {name!r}. {suggestion(name, names)}", column=name)
-
-
-def importance_of(schema: Schema, settings: Settings) -> Floats:
-    """For numeric, then categorical columns."""
-    given = dict(settings.importance)
-    return np.array([given.get(column.name, 1.0) for column in schema.numeric + schema.categorical])
 
 
 def largest_k(settings: Settings, numeric: int, levels: int) -> tuple[int, str]:
@@ -67,7 +55,7 @@ class KSelector:
         self._data, self._settings, self._random = data, settings, np.random.default_rng([settings.seed, 3])
         d, self.record = len(schema.numeric), SelectionLog(settings.aim, settings.tile_rule)
         self._most, self._limit = largest_k(settings, d, len(data.space.vocabulary))
-        self._for_groups = settings.aim == "groups" and settings.tile_rule == "telling"
+        self._for_groups = settings.seeks_groups
         few, self._evidence = draw_selection_samples(data.summary, data.space, self._random)
         resolution, self._is_auto = few.resolution, settings.is_auto and self._for_groups
 
@@ -77,7 +65,8 @@ class KSelector:
         variance = data.prior.variance + resolution.variance
         self._prior = replace(data.prior, covariance=covariance, variance=variance, pseudo_weight=0.5, shrinkage=None)
         # Groups may each take several components.
-        evidence, most = (few, 2 * self._most + 16) if self._for_groups else (self._evidence, self._most)
+        self._most_components = 2 * self._most + 16
+        evidence, most = (few, self._most_components) if self._for_groups else (self._evidence, self._most)
         self._tiler, self._is_clumped = Tiler(settings, importance_of(schema, settings), resolution), False
         self._grower = MixtureGrower(evidence, self._prior, self._tiler, settings, most, self.record)
         self._grower.grow()
@@ -134,13 +123,13 @@ class KSelector:
             and needs_division(evidence, label, groups, record.clear, data.space)
         ):
             fit, reason = fit_division(data, evidence, label, groups, self._most, self._random)
-            record.why, record.clear = "it divides the table distinctly, with neither a giant nor crumbs", False
+            record.why, record.clear = "it gives distinct clusters, none of them huge or tiny", False
             record.runners_up = [
                 RunnerUp(
                     len(groups),
-                    "the table is one cloud, but no Gaussian"
+                    "the table has no valley, but one Gaussian does not fit it"
                     if len(groups) == 1
-                    else "that many lumps were found, but they are no clear groups",
+                    else "that many dense regions were found, but they are not clear groups",
                 )
             ] * (len(groups) != len(fit.model))
             record.notes = [Note.of("division", len(fit.model))]
@@ -163,8 +152,8 @@ class KSelector:
             # Few rows pass their tiles whatever their shape, and chance makes shallow valleys among them.
             halves = (evidence.rows.take(np.flatnonzero(grouping.label == group)) for group in range(2))
             record.clear = all(is_one_gaussian(rows, self._data.space, self._prior) for rows in halves)
-        record.why = "valleys or categories part each group from its neighbours"
-        record.why = record.why if len(groups) > 1 else "the table is one cloud, and passes its tiles"
+        record.why = "each group is separated from its neighbours by a valley or by its categories"
+        record.why = record.why if len(groups) > 1 else "the table has no valley, and passes the tile test"
         record.runners_up = runners_up(grouping, groups)
         return grouping.label, False
 
@@ -183,7 +172,7 @@ class KSelector:
         if (few := originals(self._evidence.rows, label, random)) is not None:
             evidence = SelectionSample.of(few, Resolution(np.zeros(len(space.scale))), space, random)
             log = SelectionLog(record.aim, record.rule)
-            grower = MixtureGrower(evidence, self._prior, self._tiler, self._settings, 2 * self._most + 16, log)
+            grower = MixtureGrower(evidence, self._prior, self._tiler, self._settings, self._most_components, log)
             grower.grow()
             grouping, _, clear = self._grouped(evidence, grower)
             shaped = reshaped(few, grouping.label, unit, random)
@@ -194,7 +183,7 @@ class KSelector:
                 record.why = f"the rows are near copies of about {len(few):,}, which form that many groups"
                 return spread(few.values, found, rows)
         if (shaped := reshaped(rows, label, unit, random)) is not None:
-            record.clear, record.why = True, "thinly filled space parts each group from its neighbours"
+            record.clear, record.why = True, "each group is separated from its neighbours by nearly empty space"
         return shaped
 
     def _elbow(self, label: Ints) -> Ints:
@@ -204,12 +193,14 @@ class KSelector:
         if lumps == 1 and (
             self._most == 1 or (is_plain and is_one_gaussian(self._evidence.rows, self._data.space, self._prior))
         ):
-            record.why = "no valley parts the table"
+            record.why = "the table has no valley"
             return label
         centres, record.runners_up = coarse_division(self._data, self._most, self._random)
         record.why = "more clusters lower the error little: it is the elbow"
         record.notes = [Note.of("division", len(centres))]
-        record.runners_up += [RunnerUp(lumps, "that many lumps were found, but they run into each other")] * (lumps > 1)
+        record.runners_up += [RunnerUp(lumps, "that many dense regions were found, but they run into each other")] * (
+            lumps > 1
+        )
         return centres.label(self._evidence.points)
 
     def _start(self, label: Ints) -> Mixture:
@@ -245,7 +236,7 @@ class KSelector:
         return self._tiling
 
     def reconsider(self, table_counts: TableCounts) -> bool:
-        """Take in the whole table's census of the last `tiling`. Returns whether `fits` changed."""
+        """Take in the whole table's counts for the last `tiling`. Returns whether `fits` changed."""
         verdict, k = run_tile_tests(self._tiling, table_counts.counts, self._settings), self.record.k
         before, kept = replace(self.record), (self.fits, self.reason)
         split, rare = self._split_newly_failing(verdict), False

@@ -7,7 +7,7 @@ lines, so they cut bands and rings, and miss the gaps between curves.
 import numpy as np
 import scipy
 
-from dask_scalable.arrays import Floats, Ints, Mask, members_of
+from dask_scalable.arrays import Floats, Ints, Mask, by_falling_weight, members_of
 from dask_scalable.selection.density_peaks import density_peaks
 from dask_scalable.summary.rows import Rows
 
@@ -104,7 +104,7 @@ def spread(values: Floats, label: Ints, rows: Rows, known: Ints | None = None) -
         some = (found < 0) & (gaps == pattern).all(axis=1)
         tree = scipy.spatial.cKDTree(values[complete] * ~pattern)
         found[some] = label[complete][tree.query(np.nan_to_num(rows.values[some]))[1]]
-    return np.argsort(np.argsort(-np.bincount(found, rows.weight), kind="stable"))[found]
+    return by_falling_weight(found, rows.weight)
 
 
 def _is_remote(rows: Rows, label: Ints, group: int, picks: Ints) -> bool:

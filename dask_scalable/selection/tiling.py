@@ -58,7 +58,7 @@ class Tiler:
         self._numeric_importance, self._category_importance = np.split(importance, [len(resolution.step)])
         self._telling = settings.tile_rule == "telling"
         # For groups a cluster may be tilted any way. For density it must be what the model says.
-        self._any_tilt = self._telling and settings.aim == "groups"
+        self._any_tilt = settings.seeks_groups
 
     def tile(self, rows: Rows, label: Ints, model: Mixture) -> tuple[Tiling, Mask]:
         """A tiling, and the rows that are fair to count in it: those that did not pick its directions."""

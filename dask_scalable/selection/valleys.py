@@ -12,7 +12,7 @@ import numpy as np
 import scipy
 
 from dask_scalable.arrays import Floats, Ints, weighted_quantiles, without_nan
-from dask_scalable.kernels.tiles import place_on_line
+from dask_scalable.kernels.groups import place_on_line
 from dask_scalable.models.mixture import Prior
 from dask_scalable.summary.rows import Rows
 

@@ -11,13 +11,13 @@ import pyarrow as pa
 from dask_scalable.errors import InputError, listed, suggestion
 from dask_scalable.notes import Note
 from dask_scalable.schema import NUMERIC_KINDS, Column, Schema
-from dask_scalable.settings import Settings
+from dask_scalable.settings import MAX_COLUMNS, Settings
 from dask_scalable.sources.kinds import is_list, is_text, kind_of, plain_type, stored_as
 from dask_scalable.sources.table import Table
 from dask_scalable.sources.vectors import encoded_length, is_spark_vector
 from dask_scalable.summary.rows import Totals
 
-FEWEST_ROWS_FOR_AN_IDENTIFIER, MAX_COLUMNS, _SHORTEST_EMBEDDING = 20, 20_000, 8
+FEWEST_ROWS_FOR_AN_IDENTIFIER, _SHORTEST_EMBEDDING = 20, 8
 _IDENTIFIER_NAME = re.compile(r"(?i:(^|[ _.])(id|key|uid|index|rowid))$|[a-z](Id|ID)$")
 
 

@@ -21,7 +21,7 @@ from dask_scalable.sources.lakes.spark_sink import committed_names
 from dask_scalable.sources.listing import File, fixed_part, list_files, with_partition_columns
 from dask_scalable.sources.locations import CHECK_ACCESS, Location, Options, is_local, storage_errors
 from dask_scalable.sources.projection import counterparts, plain_field
-from dask_scalable.sources.table import ValueRange
+from dask_scalable.sources.table import ValueRange, no_rows_in
 
 
 @dataclass
@@ -99,7 +99,7 @@ class Discovery:
         log, pin = _log_of(home, root, metadata), next((own for own in self.pinned if own.location == str(home)), None)
         now = log.snapshot(pin.version, pin.schema) if pin else log.snapshot(self.settings.table_version)
         if not now.files and not self.known:
-            raise InputError(f"{home} has no rows. Give a table that has some.", "no_rows")
+            raise no_rows_in(home)
         is_named, may_hold = _matcher(paths) if root.path not in paths else lambda _: True, self._pruner(now)
         if now.files and not any(is_named(live.file.path) for live in now.files.values()) and not self.known:
             raise InputError(

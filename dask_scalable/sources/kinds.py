@@ -1,5 +1,7 @@
 """What each Arrow type is to a model."""
 
+from typing import Any
+
 import pyarrow as pa
 from pyarrow import types
 
@@ -72,3 +74,9 @@ def kind_of(found: pa.DataType) -> str:
     if types.is_null(found):
         return "empty"
     return "nested" if types.is_nested(found) or types.is_interval(found) else "text"
+
+
+def as_arrow(numbers: Any, kind: str) -> pa.Array:
+    """A model's numbers, in which times are seconds, as a column of that kind."""
+    time = {"timestamp": pa.timestamp("us"), "duration": pa.duration("us")}.get(kind)
+    return pa.array(numbers) if time is None else pa.array((numbers * 1e6).astype("int64"), time)

@@ -27,7 +27,7 @@ from dask_scalable.sources.missing import MissingValues
 from dask_scalable.sources.npy import MappedTable, NpyTable, is_mapped
 from dask_scalable.sources.parquet import ParquetTable, Spread
 from dask_scalable.sources.streams import StreamTable, held_if_small
-from dask_scalable.sources.table import Table
+from dask_scalable.sources.table import Table, no_rows_in
 from dask_scalable.sources.text.json_lines import JsonTable
 from dask_scalable.sources.text.table import TextTable
 
@@ -69,7 +69,7 @@ def is_relation(source: Any) -> bool:
 
 
 def is_in_memory(source: Any) -> bool:
-    lazy = isinstance(source, Table | Iterator | pa.RecordBatchReader) or hasattr(source, "collect_batches")
+    lazy = isinstance(source, Iterator | pa.RecordBatchReader) or hasattr(source, "collect_batches")
     lazy = (
         lazy
         or is_collection(source)
@@ -91,15 +91,13 @@ def open_table(
     pinned: Sequence[TableVersion] = (),
 ) -> Table:
     """`names` are for the columns of an array, `only` chooses among files by name, and `spread` reads footers."""
-    if isinstance(source, Table):
-        return source
     settings = settings or Settings()
     if places := file_places_of(source):
         if settings.sql is not None or len(places) < len(places_of(source)):
             raise InputError(_SQL_NEEDS)
         name, files = list_source(source, storage_options, settings, pinned)
         if not files:
-            raise InputError(f"No row of {name} meets <<where>>. Check the condition.", "no_rows")
+            raise no_rows_in(name, is_filtered=True)
         if not (files := [file for file in files if only is None or only(file.name)]):
             raise InputError(f"None of the job's files is in {name} any more. Restore them, or start again.")
         return table_of_files(name, files, settings, spread, names)

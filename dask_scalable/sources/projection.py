@@ -1,7 +1,7 @@
 """A lake table's columns in one of its files, which may know them by other names, or lack them."""
 
 import json
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 import pyarrow as pa
 from pyarrow import types
@@ -59,6 +59,16 @@ def _has_struct(found: pa.DataType) -> bool:
     if types.is_map(found):
         return _has_struct(found.key_type) or _has_struct(found.item_type)
     return _has_struct(found.value_type) if is_list(found) else bool(types.is_struct(found))
+
+
+def with_children(field: pa.Field, change: Callable[[pa.Field], pa.Field]) -> pa.Field:
+    """With the fields of its struct, map or list changed."""
+    found = field.type
+    if types.is_struct(found):
+        return field.with_type(pa.struct(map(change, found)))
+    if types.is_map(found):
+        return field.with_type(pa.map_(change(found.key_field), change(found.item_field)))
+    return field.with_type(pa.list_(change(found.value_field))) if is_list(found) else field
 
 
 def plain_field(field: pa.Field) -> pa.Field:

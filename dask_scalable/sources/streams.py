@@ -10,7 +10,7 @@ import pyarrow as pa
 from dask_scalable.errors import InputError
 from dask_scalable.sources.kinds import has_zone, kind_of, plain_type, viewless
 from dask_scalable.sources.memory import MemoryTable, Slice, mixed_zones, range_in, to_arrow
-from dask_scalable.sources.table import Partition, Table, ValueRange
+from dask_scalable.sources.table import Partition, Table, ValueRange, no_rows_in
 
 # The driver holds two rounds of these, so they are smaller than those of files.
 PARTITION_VALUES, _HEAD_ROWS = 2**20, 10_000
@@ -99,7 +99,7 @@ def held_if_small(batches: Iterable[Any], name: str, memory: int | None) -> Tabl
         if (room := room - table.nbytes) < 0:
             return StreamTable(chain(head, tables), name)
     if not head:
-        raise InputError(f"{name} has no rows. Give a table that has some.", "no_rows")
+        raise no_rows_in(name)
     return MemoryTable(_joined(head))
 
 

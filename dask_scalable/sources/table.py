@@ -281,10 +281,14 @@ class Table:
         return 0
 
     def no_rows(self) -> InputError:
-        if self.where is not None:
-            return InputError(f"No row of {self.name} meets <<where>>. Check the condition.", "no_rows")
-        return InputError(f"{self.name} has no rows. Give a table that has some.", "no_rows")
+        return no_rows_in(self.name, self.where is not None)
 
 
 def partition_rows(width: int) -> int:
     return max(min(PARTITION_ROWS, PARTITION_BYTES // (8 * max(width, 1))), 1)
+
+
+def no_rows_in(name: object, is_filtered: bool = False) -> InputError:
+    if is_filtered:
+        return InputError(f"No row of {name} meets <<where>>. Check the condition.", "no_rows")
+    return InputError(f"{name} has no rows. Give a table that has some.", "no_rows")

@@ -8,6 +8,7 @@ import pyarrow.compute as pc
 from pyarrow import types
 
 from dask_scalable.errors import InputError
+from dask_scalable.settings import MAX_COLUMNS
 from dask_scalable.sources.kinds import is_text, plain_type
 
 _NUMBER = r"(np\.\w+\()?[-+]?(\d+\.?\d*|\.\d+|(?i:nan|inf|null|none)|\.\.\.)([eE][-+]?\d+)?\)?"
@@ -91,8 +92,8 @@ def _from_spark(vectors: pa.Array) -> pa.Array:
 
 def _densified(size: pa.Array, indices: pa.Array, values: pa.Array) -> pa.Array:
     sizes = np.asarray(size.fill_null(0), np.int64)
-    if sizes.max() > 20_000:
-        raise ValueError(f"they have {sizes.max():,} positions, and the limit is 20,000")
+    if sizes.max() > MAX_COLUMNS:
+        raise ValueError(f"they have {sizes.max():,} positions, and the limit is {MAX_COLUMNS:,}")
     counts, places = np.asarray(pc.list_value_length(indices).fill_null(0)), np.asarray(indices.flatten(), np.int64)
     if ((places < 0) | (places >= np.repeat(sizes, counts))).any():
         raise ValueError("a sparse one has an index beyond its size")

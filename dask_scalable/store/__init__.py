@@ -1,1 +1,1 @@
-"""The model file, and writing files safely."""
+"""Models, cubes and checkpoints as files, and the lock on a running job."""

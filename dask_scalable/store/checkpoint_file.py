@@ -62,7 +62,7 @@ class Checkpoint:
     version: int = VERSION  # as it was read
 
     def files_at(self, state: ScanState) -> tuple[SourceFile, ...]:
-        """With what the snapshot lacks of each."""
+        """With what the scan's state lacks of each."""
         order, unread = self.order, dict[str, list[int]]()
         assert order is not None
         is_read = np.arange(len(order.file)) < order.pieces[: order.partitions[: state.rounds].sum()].sum()

@@ -93,7 +93,7 @@ class CompressionPolicy:
         return summary
 
     def without_rows(self, summary: Summary) -> Summary:
-        """Without the sample, and with every cell joined to others until it is a crowd."""
+        """Without the sample, and with every cell joined to others until it has enough rows to hide each."""
         if summary.rows < MIN_GROUP_ROWS:
             raise InputError(f"<<raw_rows=drop>> needs at least {MIN_GROUP_ROWS} rows, to hide each among others.")
         level_rows = summary.level_weight * (summary.rows / summary.whole.weight[0])
@@ -174,7 +174,7 @@ class Compressor:
         self._local: Summary | None = None
 
     def add(self, rows: Rows, vocabulary: Vocabulary) -> None:
-        """`vocabulary` extends the guide's, and that of every earlier batch."""
+        """`vocabulary` extends the quantizer's, and that of every earlier batch."""
         if not len(rows):
             return
         self._own_rows += len(rows)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dask_scalable.arrays import Floats, Ints, Mask
+from dask_scalable.arrays import Floats, Ints, Mask, roots_of
 from dask_scalable.kernels.divide import divide, leaves_of
 from dask_scalable.kernels.ward import agglomerate
 from dask_scalable.summary.projection import Projection
@@ -35,9 +35,7 @@ def _after_merges(count: int, movable: Ints, into: Ints, merged: Ints) -> Ints:
     """New labels for `count` cells. `into` is a plan for the `movable` ones, of which the `merged` follow it."""
     root = np.arange(count)
     root[movable[merged]] = movable[into[merged]]
-    while not np.array_equal(further := root[root], root):
-        root = further
-    return compact(root)
+    return compact(roots_of(root))
 
 
 def shrink(summary: Summary, most: int, standard: bool, free: Mask | None = None) -> tuple[Summary, Ints]:

@@ -34,19 +34,17 @@ class Summary:
     captions: Captions = field(default_factory=dict)
 
     @staticmethod
-    def of(
-        origin: Floats, vocabulary: Vocabulary, cells: Cells, sample: Sample, geometry: Geometry | None = None
-    ) -> "Summary":
+    def of(origin: Floats, vocabulary: Vocabulary, cells: Cells, sample: Sample, geometry: Geometry) -> "Summary":
         """A summary of CS and RS cells, without totals."""
         none, totals = np.full(len(cells), -1), Totals.none(len(origin), vocabulary.columns)
-        return Summary(origin, vocabulary, cells, none, none, sample, totals, none, geometry or Geometry())
+        return Summary(origin, vocabulary, cells, none, none, sample, totals, none, geometry)
 
     @staticmethod
     def empty(origin: Floats, vocabulary: Vocabulary, full: bool, geometry: Geometry | None = None) -> "Summary":
         nothing = np.empty(0, np.int64)
         rows = Rows(np.empty((0, len(origin))), np.empty((0, vocabulary.columns), np.int32), np.empty(0), False)
         cells = Cells.of_rows(rows, origin, nothing, 0, len(vocabulary), full)
-        return Summary.of(origin, vocabulary, cells, Sample(rows, np.empty(0), nothing, 1.0), geometry)
+        return Summary.of(origin, vocabulary, cells, Sample(rows, np.empty(0), nothing, 1.0), geometry or Geometry())
 
     @cached_property
     def whole(self) -> Cells:

@@ -34,6 +34,9 @@ class Vocabulary:
     def text(self, level: int) -> str | None:
         return None if level < self.columns else self.named[level - self.columns][1]
 
+    def texts_of(self, column: int) -> list[str]:
+        return [text for position, text in self.named if position == column]
+
     def levels_in(self, other: "Vocabulary") -> Ints:
         """Each level's number in `other`; the column's "other" if it has none."""
         return np.array([*range(self.columns), *(other.level_of.get(e, e[0]) for e in self.named)], np.int64)

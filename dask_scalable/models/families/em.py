@@ -72,7 +72,7 @@ class MixtureFamily(Family[Mixture]):
         """Step on points that have the cells' exact moments, unless that blurs what the plain rows show."""
         (plain, cell), cells = data.plain, data.summary.cells
         label, probability, log_density = model.classify(plain)
-        unsure = cut_cells(cell, label, len(cells)) | (np.bincount(cell, probability < 0.99, len(cells)) > 0)
+        unsure = cut_cells(cell, label, len(cells))[0] | (np.bincount(cell, probability < 0.99, len(cells)) > 0)
         if model.is_full:
             # Only a cell's variances can be matched, so an opened cell would lose its correlations.
             points = expand_cells(data.summary, data.space, matched=False, wanted=unsure | (cells.cross is None))[0]

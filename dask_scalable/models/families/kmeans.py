@@ -90,9 +90,7 @@ class KMeansFamily(NearestCentreFamily[KMeans]):
             return Fit.of(candidate, model, Statistics(found.sums, found.error), data.basis, found.steps, move=False)
         else:
             # Matching conserves neither categories nor gaps; a cell that lies in one cluster can give its own.
-            cut = cut_cells(cell, label, len(data.summary.cells))
-            cell_label = np.zeros(len(cut), np.int64)
-            cell_label[cell] = label
+            cut, cell_label = cut_cells(cell, label, len(data.summary.cells))
             points, cell = expand_cells(data.summary, data.space, matched=True, wanted=cut)
             label = np.where(cut[cell], model.label(points), cell_label[cell])
         return Fit.of(candidate, model, model.measure_labelled(points, label), data.basis, found.steps)

@@ -20,7 +20,7 @@ from dask_scalable.history import TableVersion
 from dask_scalable.sources.lakes.log import LiveFile, Snapshot
 from dask_scalable.sources.listing import TableEntry, file_at
 from dask_scalable.sources.locations import CHECK_ACCESS, Location, storage_errors
-from dask_scalable.sources.projection import STORED_NAMES, identified
+from dask_scalable.sources.projection import STORED_NAMES, identified, with_children
 from dask_scalable.sources.table import ValueRange
 
 _FEATURES = {
@@ -130,16 +130,12 @@ class DeltaLog:
 
 
 def _identified(field: pa.Field, mode: str) -> pa.Field:
-    known, found = field.metadata or {}, field.type
-    if types.is_struct(found):
-        found = pa.struct(_identified(own, mode) for own in found)
-    elif types.is_map(found):
-        found = pa.map_(_identified(found.key_field, mode), _identified(found.item_field, mode))
-    elif types.is_list(found):
-        found = pa.list_(_identified(found.value_field, mode))
-    known = {} if mode == "none" else known
+    known, field = (
+        {} if mode == "none" else field.metadata or {},
+        with_children(field, lambda own: _identified(own, mode)),
+    )
     number, name = known.get(b"delta.columnMapping.id"), known.get(b"delta.columnMapping.physicalName")
-    return identified(field.with_type(found), int(number) if number else None, [name.decode() if name else field.name])
+    return identified(field, int(number) if number else None, [name.decode() if name else field.name])
 
 
 def _deleted_rows(table: Any) -> dict[str, Ints]:

@@ -20,12 +20,11 @@ from pyiceberg.transforms import IdentityTransform
 from dask_scalable.arrays import Ints
 from dask_scalable.errors import InputError
 from dask_scalable.history import TableVersion
-from dask_scalable.sources.kinds import is_list
 from dask_scalable.sources.lakes.log import LiveFile, Snapshot
 from dask_scalable.sources.listing import TableEntry, file_at
 from dask_scalable.sources.locations import CHECK_ACCESS, Location, storage_errors
-from dask_scalable.sources.projection import FIELD_ID, identified
-from dask_scalable.sources.table import ValueRange
+from dask_scalable.sources.projection import FIELD_ID, identified, with_children
+from dask_scalable.sources.table import ValueRange, no_rows_in
 
 _METADATA_FILE = re.compile(r"(?:v(\d+)|(\d+)-[^.]*)(?:\.gz)?\.metadata\.json")
 _EQUALITY_DELETES = 2
@@ -91,7 +90,7 @@ class IcebergLog:
         metadata, root = self._metadata, self._root
         found = metadata.current_snapshot() if version is None else self._found(version)
         if found is None:
-            raise InputError(f"{root} has no rows. Give a table that has some.", "no_rows")
+            raise no_rows_in(root)
         schema = found.schema_id if schema is None and version is not None else schema
         columns = (None if schema is None else metadata.schema_by_id(schema)) or metadata.schema()
         pinned = TableVersion("iceberg", str(root), str(metadata.table_uuid), found.snapshot_id, columns.schema_id)
@@ -182,14 +181,8 @@ def _mapped_names(fields: Any) -> list[tuple[int, list[str]]]:
 
 
 def _identified(field: pa.Field, names: dict[int, list[str]]) -> pa.Field:
-    found, number = field.type, int(field.metadata[FIELD_ID])
-    if types.is_struct(found):
-        found = pa.struct(_identified(own, names) for own in found)
-    elif types.is_map(found):
-        found = pa.map_(_identified(found.key_field, names), _identified(found.item_field, names))
-    elif is_list(found):
-        found = pa.list_(_identified(found.value_field, names))
-    return identified(field.with_type(found), number, names.get(number, () if names else [field.name]))
+    number, field = int(field.metadata[FIELD_ID]), with_children(field, lambda own: _identified(own, names))
+    return identified(field, number, names.get(number, () if names else [field.name]))
 
 
 def _range(data: Any, columns: Any, schema: pa.Schema, name: str) -> ValueRange | None:

@@ -208,7 +208,7 @@ def _misfit(column: str, file: str, texts: pa.Array, values: pa.Array, what: str
         )
     return (
         f"Column {column!r} of {file} holds {what}, but also {odd!r}.",
-        "If that marks a gap, add it to <<missing_values>>. Otherwise correct it, check <<decimal>>, <<date_format>> "
+        "If that means missing, add it to <<missing_values>>. Otherwise correct it, check <<decimal>>, <<date_format>> "
         "and <<skip_lines>>, or give the column to <<categorical>> or <<exclude>>.",
     )
 
