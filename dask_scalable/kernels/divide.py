@@ -25,7 +25,7 @@ from dask_scalable.kernels.simd import (
     where_known,
 )
 
-_FAN_OUT = 16
+_FAN_OUT = 18
 _TRAINING_POINTS_PER_CENTRE = 12
 _MOST_TRAINING_POINTS = 2048
 _TRAINING_STEPS = 3
