@@ -40,14 +40,19 @@ def group_components(evidence: SelectionSample, model: Mixture) -> Grouping:
         return separation(a, b, [groups[other] for other in places.between(*pair)])
 
     first_tests = {pair: test(pair) for pair in places.neighbouring_pairs()}
+    tests_of: list[list[tuple[int, Separation]]] = [[] for _ in groups]
+    for (x, y), found in first_tests.items():
+        tests_of[x].append((y, found))
+        tests_of[y].append((x, found))
     apart = {pair: found for pair, found in first_tests.items() if found.strength >= 1}
     while pair := next((pair for pair in places.neighbouring_pairs() if pair not in apart), None):
         a, b = (groups[side] for side in pair)
         found = test(pair)
         if found.strength < 1 and len(components[pair[0]]) + len(components[pair[1]]) > 2:
             # A group of several peaks has none at its middle, and would swallow all its neighbours in turn.
-            across = (first_tests.get((min(x, y), max(x, y))) for x in components[pair[0]] for y in components[pair[1]])
-            verdicts = [result for result in across if result is not None]
+            fewer, more = sorted((components[side] for side in pair), key=len)
+            others = set(more)
+            verdicts = [result for x in fewer for y, result in tests_of[x] if y in others]
             if verdicts and min(verdicts).strength >= 1:
                 found = min(verdicts)
         if found.strength >= 1:

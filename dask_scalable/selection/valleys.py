@@ -25,6 +25,8 @@ _TAIL_SHARE = 0.05
 _REDUNDANCY = 1.3
 _MEMBERS_USED = 2000
 _FULL_METRIC_COLUMNS = 128
+_EDGES = 7
+_WINDOWS = np.triu_indices(_EDGES, 1)
 
 
 @dataclass(frozen=True)
@@ -175,8 +177,7 @@ def _deepest(place: Floats, weight: Floats, peaks: Floats, spreads: Floats, tail
 
     reach = np.minimum(spreads * (1.5 if tail else 0.7), (peaks[1] - peaks[0]) / 3)
     start, stop = peaks[0] + reach[0], peaks[1] - reach[1]
-    edges = np.linspace(start, stop, 7)
-    first, last = np.triu_indices(len(edges), 1)
+    edges, (first, last) = np.linspace(start, stop, _EDGES), _WINDOWS
     wide = edges[last] - edges[first] >= min(spreads.min(), (stop - start) * 0.99)
     starts, stops = edges[first[wide]], edges[last[wide]]
     valley, peak = held(starts, stops)[:, None], held(peaks - reach, peaks + reach)[None]
