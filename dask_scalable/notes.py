@@ -67,8 +67,8 @@ _OTHERS = {
     "units. <<scale=standard>> turns this off.",
     "skewed": "A few large values dominate the distances in: {columns}. <<scale=auto>> would tame them.",
     "not_clustered": "Described but not clustered on, as {0}: {columns}. To use one, name it in <<columns>>.",
-    "outliers": "Set apart as outliers, for extreme values of {columns}: {0}. They get labels and count in sizes, but "
-    "move no centre. The most unusual rows show them.",
+    "outliers": "Set apart as outliers, for extreme values of {columns}: {0}. Outliers get labels and count in sizes, "
+    "but move no centre. The most unusual rows show them.",
     "min_share": "Found {0} clusters, not {1}: more would fall below <<min_share>>.",
     "cut_groups": "Some groups are not round, so these labels cut across them. <<algorithm=auto>> would follow them.",
     "unstable": "Unstable under resampling: clusters {0}. Another sample would draw them otherwise, so "

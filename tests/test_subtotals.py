@@ -237,3 +237,25 @@ def test_the_answers_of_a_version_1_cube_are_those_of_its_release():
     for sql, rows in json.loads((STORED / "version-1-answers.json").read_text()).items():
         for row, expected in zip(cube.query(sql).to_pylist(), rows, strict=True):
             assert row == {name: pytest.approx(v, rel=1e-6) if type(v) is float else v for name, v in expected.items()}
+
+
+def test_the_hour_of_a_timestamp_is_in_doubt_unless_it_is_a_measure(few_probes):
+    random = np.random.default_rng(0)
+    hour = random.integers(8, 18, 30_000)
+    seconds = 86_400 * random.integers(18_000, 18_400, len(hour)) + 3600 * hour + random.integers(3600, size=len(hour))
+    table, true = pa.table({"at": pa.array(seconds, pa.timestamp("s"))}), np.bincount(hour, minlength=24)
+    cube = build_cube(table, size=8000, measure={"clock": 'floor("at" / 3600) % 24'})
+    for row in cube.query('SELECT hour("at") AS h, count(*) AS n FROM t GROUP BY 1').to_pylist():
+        assert row["n_low"] <= true[row["h"]] <= row["n_high"] <= len(hour) * 1.001
+    assert cube.query("SELECT clock, count(*) AS n FROM t GROUP BY 1")["n"].to_pylist() == true[8:18].tolist()
+
+
+def test_a_late_value_among_thousands_is_named_and_a_model_does_not_call_its_count_exact(few_probes):
+    random, n = np.random.default_rng(0), 300_000
+    code = random.integers(5000, size=n)
+    code[-600:] = 9999
+    table = pa.table({"code": code.astype(str), "x": random.normal(size=n)})
+    asked = "SELECT count(*) AS n FROM t WHERE code = '9999'"
+    assert build_cube(table, size=20_000, max_categories=20).query(asked)["n"].to_pylist() == [600]
+    (row,) = fit(table, k=2, max_categories=20).query(asked).to_pylist()
+    assert row["n_low"] < row["n"] == pytest.approx(600)

@@ -35,6 +35,9 @@ Document = dict[str, Any]
 def print_model(document: Document, with_rows: bool) -> None:
     console = console_for_tables()
     if document["selection"]:
+        console.print(
+            "To choose K, clusters that no Gaussian fits were split. The fit is tested on tiles.", style="bold"
+        )
         print_columns(console, tile_tests(document["selection"]), fixed=1)
         console.print(printable("\n".join(how_k_came_about(document["selection"]))) + "\n")
     if len(document["models"]) > 1:
@@ -53,6 +56,8 @@ def print_model(document: Document, with_rows: bool) -> None:
     console.print(f"{document['name']}: {size}, {passes}\n", style="bold")
     names = _most_telling(document)
     print_columns(console, [*_sizes(document), *((name, _centres(document, name)) for name in names)], fixed=1)
+    if document["log_scales"] and names:
+        console.print("Centres are means. For skewed columns, the medians below are more typical.\n", style="dim")
     if columns := described(document, range(min(document["k"], _MOST_CLUSTERS))):
         console.print("Described, but not clustered on", style="bold")
         print_columns(console, [_sizes(document)[0], *columns], fixed=1)

@@ -74,7 +74,8 @@ class ModelDensity:
         row_weight = float(cells.weight.sum()) / summary.rows
         self.density = Density(self._fields, self._parts.weight, self._marginal, self._table, exact, row_weight)
         expanded = drawn._replace(weight=sample.rows.weight * (summary.rows / max(len(sample), 1)))
-        counted = frozenset(range(self._d, self._cluster))
+        # A value of a folded column may have counted as "other" for a part of the scan.
+        counted = frozenset(j for j in range(self._d, self._cluster) if not self._fields[j].folded)
         self.intervals = BySample(self.density, expanded if len(sample) else None, counted)
 
     def _of_sample(self, column: int) -> Floats:

@@ -126,9 +126,11 @@ class Contrasts:
             telling = np.where(effects > 0, effects * (shares > 0.15), -effects / 2 * (shares < 0.1))
             level = int(levels[telling.argmax()])
             share, effect = float(self.shares[cluster, level]), self.level_effects[cluster, level]
-            words = (
-                f"{_how_often(share) if effect > 0 else 'never' if share < 1e-6 else 'rarely'} {self.category(level)}"
+            how, value = (
+                _how_often(share) if effect > 0 else "never" if share < 1e-6 else "rarely",
+                self.category(level),
             )
+            words = f"{how} {'empty' if value == '' else value}"
             if shares.any():
                 found.append(
                     _trait(

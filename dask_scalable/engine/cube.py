@@ -105,7 +105,7 @@ def cube_of_features(
     partitions = table.partitions(len(schema.columns))
     wanted = max(settings.sample or min(_SAMPLE_ROWS, _SAMPLE_VALUES // len(schema.columns)), _FEWEST_SAMPLED)
     rate = wanted / max(table.rows, 1) if table.is_exact else 1.0
-    sample = SamplePass(replace(features, new_categories=4 * settings.max_categories), settings, rate, wanted)
+    sample = SamplePass(replace(features, kept_categories=settings.max_categories), settings, rate, wanted)
     survey, losses = runner.over("Sampling", sample, partitions, skip=settings.unreadable == "skip")
     if not len(survey.sample):
         raise table.no_rows()

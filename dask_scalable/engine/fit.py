@@ -75,7 +75,7 @@ def fit_models(scan: Scan, policy: CompressionPolicy, state: ScanState | None = 
         data,
         [*fits[:chosen], rival, *fits[chosen + 1 :]],
         None,
-        (chosen, reason + f", and its K has the highest silhouette of {len(fits)}" * (len(fits) > 1)),
+        (chosen, reason + f", and its K has the highest silhouette of the {len(fits)} tried" * (len(fits) > 1)),
     )
 
 

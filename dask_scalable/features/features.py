@@ -27,7 +27,7 @@ class Features:
     schema: Schema
     vocabulary: Vocabulary
     missing: str = "marginalise"
-    new_categories: int = 0  # by which each column's vocabulary may grow, while a table is read for the first time
+    kept_categories: int = 0  # in each column, while a table is read for the first time; with 0 none is added
     least_shares: tuple[float, ...] = ()  # of each column's rarest named category, if the column can name no more
     unread: frozenset[str] = frozenset()  # columns that have turned out to be of no use
     described: frozenset[str] = frozenset()  # columns whose missing values drop no row
@@ -45,8 +45,7 @@ class Features:
 
     @staticmethod
     def for_first_pass(schema: Schema, missing: str, categories: int) -> "Features":
-        # More than will be kept, since a category that is rare at first may be common later.
-        return Features(schema, Vocabulary(len(schema.categorical)), missing, 4 * categories)
+        return Features(schema, Vocabulary(len(schema.categorical)), missing, categories)
 
     def transformed(self, rows: Rows) -> Rows:
         return rows

@@ -102,7 +102,8 @@ class CalibratedByFamily:
 
     def _unseen(self, function: str, request: Request, totals: GroupTotals, fewer: Floats, most: Floats) -> Floats:
         """Such rows may all be alike, so their number does not narrow their mean."""
-        rows = np.array([np.maximum(totals.rows - fewer, 0.0), totals.rows + most])
+        every = self.density.weight.sum() + self.density.exact.size
+        rows = np.array([np.maximum(totals.rows - fewer - 1e-6, 0.0), np.minimum(totals.rows + most, every)])
         if function == "count":
             return rows
         mean = self.density.centre(request) + totals.total / np.maximum(totals.rows, 1e-9)

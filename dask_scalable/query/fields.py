@@ -103,8 +103,9 @@ class Field:
     def check_unfolded(self, action: str) -> None:
         if self.folded:
             raise InputError(
-                f"Column {self.name!r} cannot be {action}: only its {len(self.texts):,} commonest values were kept "
-                "apart. Build again with a larger <<max_categories>>, and without <<raw_rows=drop>>.",
+                f"Column {self.name!r} cannot be {action}: only {len(self.texts):,} of its commonest values were kept "
+                "apart. Build again with a larger <<max_categories>>. "
+                "With <<raw_rows=drop>>, values of a few rows never are.",
                 column=self.name,
             )
 

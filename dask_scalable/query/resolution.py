@@ -50,10 +50,10 @@ def _slack(density: Density, column: int, values: Values, margin: int) -> tuple[
         first, last = max(low, field.low), min(stop, after(field.high))
         is_value = last <= after(first) or (last - first) < (1.0 if field.column.kind == "text" else field.step)
         least = _RAREST_VALUE * marginal.rows if is_value else _THINNEST_RANGE * min(end, marginal.rows - start)
-        if end - start >= least:
-            return math.nan, math.nan
-        ranges.append((end - start, *marginal.row_bounds(low, stop, margin)))
-    if values.null or not ranges:
+        ranges.append((low, stop, end - start, end - start >= least))
+    rows, seen = sum(own[2] for own in ranges), [own[2] for own in ranges if own[3]]
+    # One hour of every day is many thin ranges, of which only those at the column's ends are seen.
+    if values.null or not ranges or (seen and 2 * sum(seen) >= rows):
         return math.nan, math.nan
-    rows, fewest, most = map(sum, zip(*ranges, strict=True))
+    fewest, most = map(sum, zip(*(marginal.row_bounds(low, stop, margin) for low, stop, *_ in ranges), strict=True))
     return max(rows - fewest, 0.0), min(most, marginal.rows)

@@ -81,7 +81,7 @@ def choose_family(
             choice = FamilyChoice("kmeans", centres, "the best mixture gives nearly the same groups as K-means", score)
         else:
             shape = "correlations" if model.is_full else "spreads and shares"
-            gain = f"{score - base:.1f} nats a row better than K-means does"
+            gain = f"better than K-means does, by a log-likelihood of {score - base:.1f} a row"
             choice = FamilyChoice("em", model, f"clusters with their own {shape} predict held-out rows {gain}", score)
     return choice
 

@@ -77,12 +77,13 @@ class _Decoder:
     """Keeps the totals and the vocabulary of one partition. One that may grow takes any value common in a batch."""
 
     def __init__(self, features: Features) -> None:
-        schema, vocabulary, room = features.schema, features.vocabulary, features.new_categories
+        schema, vocabulary, kept = features.schema, features.vocabulary, features.kept_categories
         self._numeric, self._categorical, self._weight = schema.numeric, schema.categorical, schema.weight
-        self._missing, self._unread, self._may_grow = features.missing, features.unread, room > 0
+        self._missing, self._unread, self._kept = features.missing, features.unread, kept
         optional = features.unread | features.described
         self._is_needed = np.array([column.name not in optional for column in self._numeric + self._categorical], bool)
-        self._room = [room] * vocabulary.columns
+        # More than will be kept, since a category that is rare at first may be common later.
+        self._room = [4 * kept] * vocabulary.columns
         self._level_of, self._dictionaries = dict(vocabulary.level_of), dict[int, tuple[pa.Array, Ints]]()
         self._least_shares = features.least_shares or (0.0,) * vocabulary.columns
         self._known = [dict[str | None, int]({None: -1}) for _ in self._categorical]
@@ -192,30 +193,37 @@ class _Decoder:
         if known is None or not known.equals(array.dictionary):
             level = np.append(np.full(size, _UNSEEN, np.int32), np.int32(-1))
             self._dictionaries[position] = array.dictionary, level
-        # A value must be clearly commoner than the rarest that the model keeps, or it would only be folded again.
-        expected = self._least_shares[position] * len(index)
-        enough = expected + 3 * expected**0.5
-        is_open = counts > np.where(level[:size] == _UNSEEN, 0, _COMMON * len(index) if self._may_grow else np.inf)
-        new = np.flatnonzero(is_open & ((level[:size] == _UNSEEN) | (level[:size] == position)))
+        least, common = self._thresholds(position, counts, len(index))
+        is_open = (level[:size] == _UNSEEN) | ((level[:size] == position) & (counts > common))
+        new = np.flatnonzero(is_open & (counts > 0))
         if len(new):
             new = new[np.argsort(-counts[new], kind="stable")]
             positions = pa.Array.from_buffers(pa.int64(), len(new), [None, pa.py_buffer(new)])
-            texts, shares = _texts(array.dictionary.take(positions)), counts[new] / len(index)
-            level[new] = self._levels_of(position, texts, shares, enough / len(index))
+            level[new] = self._levels_of(position, _texts(array.dictionary.take(positions)), counts[new], least, common)
         look_up(level, index, codes, position)
         return len(index) - int(counts[level[:size] >= 0].sum()), int(np.count_nonzero(counts))
 
-    def _levels_of(self, position: int, texts: list[str | None], shares: Floats, least_share: float) -> Ints:
-        """For values in order of falling share. New ones are named while there is room, and common ones always."""
+    def _thresholds(self, position: int, counts: Ints, rows: int) -> tuple[float, float]:
+        """The count in a batch above which a new value is named (while there is room, even without room)."""
+        if not self._kept:
+            return np.inf, np.inf
+        # One that is not clearly commoner than the rarest that the model keeps would only be folded again.
+        expected = self._least_shares[position] * rows
+        least = expected + 3 * expected**0.5
+        runner_up = np.partition(counts, -self._kept - 1)[-self._kept - 1] if len(counts) > self._kept else 0
+        return least, min(max(least, runner_up, 1), _COMMON * rows)
+
+    def _levels_of(self, position: int, texts: list[str | None], counts: Ints, least: float, common: float) -> Ints:
+        """For values in order of falling count."""
         known, column = self._known[position], self._categorical[position]
         if column.stored == "loose" or not "".join(filter(None, texts)).isascii():
             texts = [text if text in known else column.category(str(text)) for text in texts]
         found = np.array([known.get(text, position) for text in texts], np.int32)
         for place in np.flatnonzero(found == position).tolist():
-            text, share = str(texts[place]), shares[place]
+            text, count = str(texts[place]), counts[place]
             if text in known:
                 continue
-            if not ((self._room[position] > 0 and share > least_share) or (self._may_grow and share > _COMMON)):
+            if not ((self._room[position] > 0 and count > least) or count > common):
                 break
             self._room[position] -= 1
             known[text] = self._level_of[position, text] = len(self._categorical) + len(self._level_of)
