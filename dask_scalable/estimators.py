@@ -90,13 +90,13 @@ class _Estimator(BaseEstimator):
             {name: getattr(self, name) for name in _SHARED} | self._own_settings() | {"seed": seed}
         )
         settings |= {name: value for name, value in (self.settings or {}).items() if name not in names_in(UPDATE)}
-        if items_of(settings["algorithm"]) != items_of(self._own_settings()["algorithm"]):
+        if self._own_settings()["algorithm"] not in items_of(settings["algorithm"]):
             raise InputError(
                 f"{type(self).__name__} fits one kind of model. "
                 f"For algorithm={settings['algorithm']!r}, use dask_scalable.fit."
             )
         if sample_weight is not None and self._weight_column is not None:
-            raise InputError(f"Both sample_weight and weight={self._weight_column!r} are given. Give one of them.")
+            warn(Note.of("no_effect", "weight", "beside sample_weight, which takes that column's place"))
         self.__dict__.pop("feature_names_in_", None)
         source, names, is_array = X, None, getattr(X, "ndim", 0) == 2 and not is_frame(X)
         if is_mapped(X) and is_array and sample_weight is None and X.dtype.kind in "fiu":
@@ -109,7 +109,7 @@ class _Estimator(BaseEstimator):
             names = [f"x{j}" for j in range(X.shape[1])] if is_array else list(map(str, getattr(X, "columns", ())))
         if is_array and names is not None:
             settings |= _by_position(settings, names)
-        if sample_weight is not None:
+        if sample_weight is not None and self._weight_column is None:
             settings["weight"] = "_" * max(map(len, names)) + _WEIGHT if names and _WEIGHT in names else _WEIGHT
         with self._own_names():
             job = Job("fit", (), Settings.of(settings, "fit"))

@@ -70,8 +70,9 @@ def test_weights_come_from_one_place_and_the_algorithm_is_the_estimators_own():
     named, set_ = (ScalableKMeans(2, random_state=0, **own) for own in ({"weight": "w"}, {"settings": {"weight": "w"}}))
     assert set_.fit(table).inertia_ == named.fit(table).inertia_
     assert sum(set_.partial_fit(table).model_.describe()["weights"]) == pytest.approx(2 * 79)
-    with pytest.raises(ValueError, match="Give one of them"):
+    with pytest.warns(UserWarning, match="no effect beside sample_weight"):
         named.fit(table, sample_weight=np.ones(40))
+    assert (named.numeric_columns_, sum(named.model_.describe()["weights"])) == (["x"], 40)
     with pytest.raises(ValueError, match="one kind of model"):
         ScalableKMeans(2, settings={"algorithm": "em"}).fit(table)
     assert ScalableKMeans(2, exclude="x0").fit(np.eye(3)).numeric_columns_ == ["x1", "x2"]
