@@ -86,11 +86,10 @@ class _Estimator(BaseEstimator):
         """`X` is anything that `dask_scalable.fit` takes."""
         seed = self.random_state
         seed = seed if isinstance(seed, numbers.Integral) else check_random_state(seed).randint(2**31)
-        settings: dict[str, Any] = (
-            {name: getattr(self, name) for name in _SHARED} | self._own_settings() | {"seed": seed}
-        )
+        own = self._own_settings()
+        settings: dict[str, Any] = {name: getattr(self, name) for name in _SHARED} | own | {"seed": seed}
         settings |= {name: value for name, value in (self.settings or {}).items() if name not in names_in(UPDATE)}
-        if self._own_settings()["algorithm"] not in items_of(settings["algorithm"]):
+        if own["algorithm"] not in items_of(settings["algorithm"]):
             raise InputError(
                 f"{type(self).__name__} fits one kind of model. "
                 f"For algorithm={settings['algorithm']!r}, use dask_scalable.fit."

@@ -31,26 +31,25 @@ def job_text(ctx: click.Context, changes: Mapping[str, Any] | None = None) -> st
     """The command of this context as a job file. Secrets in URLs give way to variables."""
     import tomli_w
 
-    def safe(value: Any) -> Any:
+    def safe(key: str, value: Any) -> Any:
         if isinstance(value, tuple):
-            return list(map(safe, value))
+            return [safe(key, own) for own in value]
         if not isinstance(value, str):
             return value
         value = value.replace("${", "$${")
-        return _URL.sub(lambda found: _without_secrets(found[0]), value)
+        # A URL in a condition is a value of the table.
+        return value if key == "where" else _URL.sub(lambda found: _with_variables(found[0]), value)
 
     job = {"command": ctx.command.name}
     for key, parameter in keys_of(ctx.command).items():
         if ctx.get_parameter_source(str(parameter.name)) is ParameterSource.COMMANDLINE:
-            given = ctx.params[str(parameter.name)]
-            # A URL in a condition is a value of the table.
-            job[key] = given.replace("${", "$${") if key == "where" else safe(given)
+            job[key] = safe(key, ctx.params[str(parameter.name)])
     return "# dask-scalable job\n" + tomli_w.dumps(
         {key: v for key, v in {**job, **(changes or {})}.items() if v is not None}
     )
 
 
-def _without_secrets(url: str) -> str:
+def _with_variables(url: str) -> str:
     if without_secrets(url) == url:
         return url
     parts = urlsplit(url)

@@ -10,6 +10,7 @@ from dask_scalable.describe.contrasts import Contrasts
 from dask_scalable.models.membership import Membership
 from dask_scalable.schema import Column
 from dask_scalable.selection.rules import Binned, Condition, RuleSearch
+from dask_scalable.sources.missing import MissingValues
 
 _ROWS, _FEWEST_OF_A_CLUSTER, _COLUMNS_TRIED = 12_000, 200, 16
 # Beyond this many clusters, each gets a quicker search.
@@ -36,7 +37,7 @@ def _round_edges(values: Floats, column: Column) -> Floats:
 
 class RuleFinder:
     def __init__(self, membership: Membership, contrasts: Contrasts, missing: Sequence[str]) -> None:
-        self._missing = missing
+        self._missing = MissingValues(tuple(missing))
         self._membership, self._contrasts, schema = membership, contrasts, membership.schema
         self._columns = schema.numeric + schema.categorical
         self._d = len(schema.numeric)
@@ -116,13 +117,10 @@ class RuleFinder:
 
     def _marks(self, column: Column) -> list[str]:
         """The declared missing values that this column can hold, as literals."""
-        from dask_scalable.sources.missing import MissingValues
-
-        missing = MissingValues(tuple(self._missing))
         if column.kind in ("number", "code"):
-            return [repr(number).removesuffix(".0") for number in missing.numbers]
-        dates = [str(moment).removesuffix(" 00:00:00") for moment in missing.moments]
-        return list(map(_literal, {"text": self._missing, "timestamp": dates}.get(column.kind, ())))
+            return [repr(number).removesuffix(".0") for number in self._missing.numbers]
+        dates = [str(moment).removesuffix(" 00:00:00") for moment in self._missing.moments]
+        return list(map(_literal, {"text": self._missing.spellings, "timestamp": dates}.get(column.kind, ())))
 
 
 def _literal(value: Any) -> str:

@@ -49,7 +49,7 @@ def decode(
     """A partition's batches, at least one, as rows. Given the table's `whole_width`, batches keep all its columns."""
     columns = None if whole_width else features.sources
     size = min(max(batch_values // len(features.schema.columns), 4096), batch_values // 15)
-    # Whole batches are written again, each as a row group, which should not be small.
+    # Whole batches are written again, and each costs some work for every column.
     size = max(4 * _BATCH_VALUES // whole_width, 64) if whole_width else size
     sizes = (budget.batch_rows, budget.prefetch_bytes) if budget else (size, _PREFETCH_BYTES)
     decoder, key = _Decoder(features), features.schema.key if features.has_ids else None

@@ -130,10 +130,8 @@ class DeltaLog:
 
 
 def _identified(field: pa.Field, mode: str) -> pa.Field:
-    known, field = (
-        {} if mode == "none" else field.metadata or {},
-        with_children(field, lambda own: _identified(own, mode)),
-    )
+    field = with_children(field, lambda own: _identified(own, mode))
+    known = {} if mode == "none" else field.metadata or {}
     number, name = known.get(b"delta.columnMapping.id"), known.get(b"delta.columnMapping.physicalName")
     return identified(field, int(number) if number else None, [name.decode() if name else field.name])
 
