@@ -17,9 +17,13 @@ def lines() -> Iterator[str]:
     bases: dict[str, dict[str, str]] = {}
     for command in SETTINGS_OF:
         for declared in keywords_of(command):
-            takers = "_" + "".join(name.title() for name, own in SETTINGS_OF.items() if declared.name in own)
+            takers = "_" + "".join(
+                name.title() for name, own in SETTINGS_OF.items() if declared.name in own
+            )
             kind = type_of(declared)
-            bases.setdefault(takers, {})[declared.name] = kind if kind == "Any" else f"{kind} | None"
+            bases.setdefault(takers, {})[declared.name] = (
+                kind if kind == "Any" else f"{kind} | None"
+            )
     yield HEAD
     for base, members in bases.items():
         yield f"class {base}(TypedDict, total=False):"

@@ -12,11 +12,20 @@ def draw(panels: Mapping[str, tuple[Mapping[str, tuple[float, float]], float]], 
 
     figure = Figure((9, 3.2), layout="constrained")
     for number, (title, (points, floor)) in enumerate(panels.items(), 1):
-        axes, names = figure.add_subplot(1, len(panels), number), sorted(points, key=points.__getitem__, reverse=True)
+        axes, names = (
+            figure.add_subplot(1, len(panels), number),
+            sorted(points, key=points.__getitem__, reverse=True),
+        )
         colours = ["#c2410c" if name == OURS else "#64748b" for name in names]
-        bars = axes.barh([name.replace("`", "") for name in names], [points[name][0] for name in names], color=colours)
+        bars = axes.barh(
+            [name.replace("`", "") for name in names],
+            [points[name][0] for name in names],
+            color=colours,
+        )
         excess = [points[name][1] / points[OURS][1] - 1 for name in names]
-        axes.bar_label(bars, [f"{own:+.1%} error" if own else "" for own in excess], padding=3, size=9)
+        axes.bar_label(
+            bars, [f"{own:+.1%} error" if own else "" for own in excess], padding=3, size=9
+        )
         axes.axvline(floor, color="0.1", linestyle="--", linewidth=1)
         axes.set_title(title, loc="left")
         axes.set_xlabel("seconds; dashed: only reading")

@@ -14,8 +14,17 @@ METHODS: dict[str, dict[str, Any]] = {
     "`--primary radius`": {"primary": "radius"},
     "`--ds-cells one`": {"ds_cells": "one"},
     "`--secondary density`": {"secondary": "density"},
-    "mahalanobis, one cell, density": {"primary": "mahalanobis", "ds_cells": "one", "secondary": "density"},
-    "the same, `--sample 0`": {"primary": "mahalanobis", "ds_cells": "one", "secondary": "density", "sample": 0},
+    "mahalanobis, one cell, density": {
+        "primary": "mahalanobis",
+        "ds_cells": "one",
+        "secondary": "density",
+    },
+    "the same, `--sample 0`": {
+        "primary": "mahalanobis",
+        "ds_cells": "one",
+        "secondary": "density",
+        "sample": 0,
+    },
     "default, `--sample 0`": {"sample": 0},
 }
 
@@ -39,7 +48,11 @@ def methods() -> None:
         for folder, values in zip(folders, tables, strict=True):
             seconds, model = timed(dask_scalable.fit, folder, k=50, scale="none", **options)
             share = model.describe()["summary"]["DS"]["rows"] / len(values)
-            cells += [f"{seconds:.1f}", f"{squared_error(values, centres_of(model)):.3f}", f"{share:.1%}"]
+            cells += [
+                f"{seconds:.1f}",
+                f"{squared_error(values, centres_of(model)):.3f}",
+                f"{share:.1%}",
+            ]
         row(title, *cells)
 
 
@@ -53,12 +66,22 @@ def _peak_growth(folder: Path, small: Path, memory: str | None) -> tuple[float, 
 
 def memory() -> None:
     small = blobs(rows=2000).folder
-    heading("Resident memory above an idle process, K=50", "table", "--memory", "peak MB", "seconds", "error", "")
+    heading(
+        "Resident memory above an idle process, K=50",
+        "table",
+        "--memory",
+        "peak MB",
+        "seconds",
+        "error",
+        "",
+    )
     for variant in ("", "sorted"):
         folder = blobs(variant).folder
         values = load(folder)
         for megabytes in (None, 512, 256, 128):
-            peak, seconds, centres = limited(_peak_growth, folder, small, megabytes and f"{megabytes}MB")
+            peak, seconds, centres = limited(
+                _peak_growth, folder, small, megabytes and f"{megabytes}MB"
+            )
             cells = f"{peak:.0f}", f"{seconds:.1f}", f"{squared_error(values, centres):.3f}"
             title = "-".join(filter(None, ["blobs", variant]))
             row(

@@ -37,12 +37,15 @@ def tokens_folder(rows: int | None = None) -> Path:
 
             with safe_open(hf_hub_download(_MODEL, "model.safetensors"), "np") as weights:
                 yield from map(
-                    _as_table, np.array_split(weights.get_tensor("embeddings.word_embeddings.weight"), _FILES)
+                    _as_table,
+                    np.array_split(weights.get_tensor("embeddings.word_embeddings.weight"), _FILES),
                 )
             return
         real, random = load_vectors(tokens_folder()), np.random.default_rng(0)
         for _ in range(rows // 15_625):
-            noise = random.standard_normal((15_625, real.shape[1]), np.float32) / (3 * real.shape[1] ** 0.5)
+            noise = random.standard_normal((15_625, real.shape[1]), np.float32) / (
+                3 * real.shape[1] ** 0.5
+            )
             yield _as_table(real[random.integers(len(real), size=len(noise))] + noise)
 
     return write_tables(tables(), WORK / f"tokens-{rows or 'real'}")
@@ -56,7 +59,9 @@ def load_vectors(folder: Path, dtype: object = None) -> Floats:
 
     def fill(path: Path, start: int) -> None:
         for batch in pq.ParquetFile(path).iter_batches(2048, use_threads=False):
-            values[start : start + len(batch)] = batch[0].flatten().to_numpy().reshape(len(batch), -1)
+            values[start : start + len(batch)] = (
+                batch[0].flatten().to_numpy().reshape(len(batch), -1)
+            )
             start += len(batch)
 
     with ThreadPoolExecutor(THREADS) as pool:
@@ -77,10 +82,14 @@ def _ours(folder: Path, k: int, refine: int = 0) -> tuple[float, Floats, float]:
 def _error(values: Floats, centres: Floats) -> float:
     half = (centres**2).sum(axis=1) / 2
     parts = np.array_split(values, len(values) // 1024)
-    return sum(float((part**2).sum() - 2 * (part @ centres.T - half).max(axis=1).sum()) for part in parts) / len(values)
+    return sum(
+        float((part**2).sum() - 2 * (part @ centres.T - half).max(axis=1).sum()) for part in parts
+    ) / len(values)
 
 
-def _recall_curve(values: Floats, queries: Floats, truth: Floats, centres: Floats) -> tuple[list[float], list[float]]:
+def _recall_curve(
+    values: Floats, queries: Floats, truth: Floats, centres: Floats
+) -> tuple[list[float], list[float]]:
     """(vectors scanned a query, recall@10) of an IVF index, for ever more lists probed."""
     import faiss
 
@@ -111,9 +120,13 @@ def tokens() -> None:
     )
     for k in (100, 1000, 8000):
         ours, theirs = zip(
-            *((_ours(folder, k), super_kmeans(folder, k, load_vectors)) for _ in range(_TURNS)), strict=True
+            *((_ours(folder, k), super_kmeans(folder, k, load_vectors)) for _ in range(_TURNS)),
+            strict=True,
         )
-        own, peer = ((median(turn[0] for turn in turns), _error(values, turns[0][1])) for turns in (ours, theirs))
+        own, peer = (
+            (median(turn[0] for turn in turns), _error(values, turns[0][1]))
+            for turns in (ours, theirs)
+        )
         size = f"{ours[0][2]:.0f}, {verdict(ours[0][2] <= (30 if k <= 1000 else 80))}"
         row(
             f"{k:,}",
@@ -137,12 +150,21 @@ def refined() -> None:
         "`--refine 1`": _ours(folder, 1000, 1)[:2],
         "defaults": _ours(folder, 1000)[:2],
     }
-    heading("tokens at K=1,000", "", "seconds", "error", *(f"recall@10, {n:,} scanned" for n in places))
+    heading(
+        "tokens at K=1,000", "", "seconds", "error", *(f"recall@10, {n:,} scanned" for n in places)
+    )
     figures = []
     for name, (seconds, centres) in results.items():
         scanned, recall = _recall_curve(stored, queries, truth, centres)
-        figures.append((seconds, _error(values, centres), np.interp(np.log(places), np.log(scanned), recall)))
-        row(name, f"{seconds:.1f}", f"{figures[-1][1]:.4f}", *(f"{own:.3f}" for own in figures[-1][2]))
+        figures.append(
+            (seconds, _error(values, centres), np.interp(np.log(places), np.log(scanned), recall))
+        )
+        row(
+            name,
+            f"{seconds:.1f}",
+            f"{figures[-1][1]:.4f}",
+            *(f"{own:.3f}" for own in figures[-1][2]),
+        )
     peer, own = figures[:2]
     print(
         f"\nWithin 1% of the error: {verdict(own[1] <= 1.01 * peer[1])}. In a quarter of the time: "
@@ -163,7 +185,13 @@ def at_scale() -> None:
     heading("tokens at scale", "rows", "K", "seconds", "peak MB", "")
     for k in (1000, 8000):
         small, large = (limited(_cost, tokens_folder(rows), k) for rows in (None, 2_500_000))
-        row("250,037", f"{k:,}", f"{small[0]:.1f}", f"{small[1]:,.0f}", f"1.5 GB: {verdict(small[1] <= 1500)}")
+        row(
+            "250,037",
+            f"{k:,}",
+            f"{small[0]:.1f}",
+            f"{small[1]:,.0f}",
+            f"1.5 GB: {verdict(small[1] <= 1500)}",
+        )
         words = f"11 times the time: {verdict(large[0] <= 11 * small[0])}; "
         words += f"15% more memory: {verdict(large[1] <= 1.15 * small[1])}"
         row("2,500,000", f"{k:,}", f"{large[0]:.1f}", f"{large[1]:,.0f}", words)
@@ -189,9 +217,13 @@ def narrow() -> None:
     for columns in (2, 16):
         read_floor(folder := numeric_table(columns, 1000, "float32"))
         values = load(folder, np.float64)
-        ours, theirs = zip(*((_ours(folder, 1000), faiss_default(folder, 1000)) for _ in range(_TURNS)), strict=True)
+        ours, theirs = zip(
+            *((_ours(folder, 1000), faiss_default(folder, 1000)) for _ in range(_TURNS)),
+            strict=True,
+        )
         own, peer = (
-            (median(turn[0] for turn in turns), squared_error(values, turns[0][1])) for turns in (ours, theirs)
+            (median(turn[0] for turn in turns), squared_error(values, turns[0][1]))
+            for turns in (ours, theirs)
         )
         row(
             columns,

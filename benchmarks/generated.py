@@ -39,10 +39,15 @@ class Case:
 
     def table(self, rows: int, stream: int = 0) -> pa.Table:
         """The distribution depends on the case's seed alone, not on its size."""
-        shape, random = np.random.default_rng(self.seed), np.random.default_rng([self.seed, stream, 1])
+        shape, random = (
+            np.random.default_rng(self.seed),
+            np.random.default_rng([self.seed, stream, 1]),
+        )
         categorical = {"categorical": self.columns, "mixed": self.columns // 2}.get(self.kind, 0)
         d = self.columns - categorical
-        weights = 1 / np.arange(1, self.k + 1) if self.kind == "unequal" else shape.uniform(1, 3, self.k)
+        weights = (
+            1 / np.arange(1, self.k + 1) if self.kind == "unequal" else shape.uniform(1, 3, self.k)
+        )
         if self.kind == "rare":
             weights[-1] = weights[:-1].sum() * 0.0005 / 0.9995
         label = random.choice(self.k, rows, p=weights / weights.sum())
@@ -52,7 +57,9 @@ class Case:
             values /= np.sqrt(random.chisquare(5, (rows, 1)) / 5)
         for c, centre in enumerate(_centres(self.k, d, shape) if d else ()):
             # No deviation is above 1, so centres are at least SEPARATION deviations apart.
-            root = np.diag(np.geomspace(1, 0.1, d) if self.kind == "tilted" else shape.uniform(0.5, 1, d))
+            root = np.diag(
+                np.geomspace(1, 0.1, d) if self.kind == "tilted" else shape.uniform(0.5, 1, d)
+            )
             if self.kind == "tilted":
                 root = root @ np.linalg.qr(shape.standard_normal((d, d)))[0]
             values[label == c] = values[label == c] @ root + centre
@@ -60,7 +67,9 @@ class Case:
             values[random.random(values.shape) < 0.1] = np.nan
         columns = {f"x{j}": pa.array(values[:, j].astype(np.float32)) for j in range(d)}
         for j, favourite in enumerate(_favourites(self.k, categorical, shape).T):
-            level = np.where(random.random(rows) < 0.85, favourite[label], random.integers(0, _LEVELS, rows))
+            level = np.where(
+                random.random(rows) < 0.85, favourite[label], random.integers(0, _LEVELS, rows)
+            )
             columns[f"c{j}"] = pa.array(list("abcde")).take(level)
         return pa.table(columns)
 
@@ -100,6 +109,8 @@ def cases(seed: int = 0, count: int = 40, most_rows: int = 10_000_000) -> list[C
         k = 1 if number == 1 else max(k, 2) if kind == "rare" else k
         columns = max(columns, {"categorical": 12, "mixed": 6, "gaps": 5}.get(kind, 2))
         # At most 160 million values, and at least 50 rows in a rare cluster.
-        rows = max(min(size * 10_000, most_rows, 160_000_000 // columns), 100_000 if kind == "rare" else 0)
+        rows = max(
+            min(size * 10_000, most_rows, 160_000_000 // columns), 100_000 if kind == "rare" else 0
+        )
         found.append(Case(kind, k, columns, rows, 1000 * seed + number))
     return found

@@ -32,9 +32,14 @@ def limited(peer: Callable[..., Any], *arguments: Any, seconds: float = PEER_SEC
 
 
 @contextmanager
-def peak_memory(processes: Sequence[psutil.Process] = (), every: float = 0.002) -> Iterator[list[float]]:
+def peak_memory(
+    processes: Sequence[psutil.Process] = (), every: float = 0.002
+) -> Iterator[list[float]]:
     """[MB resident at the start, the most since], of `processes`, or of this one and the children that it has."""
-    processes, done = processes or [psutil.Process(), *psutil.Process().children(recursive=True)], threading.Event()
+    processes, done = (
+        processes or [psutil.Process(), *psutil.Process().children(recursive=True)],
+        threading.Event(),
+    )
 
     def resident() -> float:
         return float(sum(each.memory_info().rss for each in processes)) / 1e6

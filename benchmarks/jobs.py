@@ -28,7 +28,7 @@ from dask_scalable.cli.main import commands
 from dask_scalable.monitor.server import serving
 from dask_scalable.monitor.view import Monitor
 from dask_scalable.settings import Settings
-from dask_scalable.sources.locations import Location
+from dask_scalable.sources.storage.locations import Location
 from dask_scalable.store.checkpoint_file import Job
 
 COMMAND = [sys.executable, "-m", "dask_scalable"]
@@ -43,7 +43,9 @@ def _monitored(folder: Path, **settings: Any) -> None:
                 while b'"ended"' not in urllib.request.urlopen(address).read():
                     pass
 
-        threading.Thread(target=poll, args=(re.sub(r".* (\S+)/\?", r"\1/status?wait=1&", line),)).start()
+        threading.Thread(
+            target=poll, args=(re.sub(r".* (\S+)/\?", r"\1/status?wait=1&", line),)
+        ).start()
 
     given = run_context(None, None)
     with serving(Monitor(given.control, "", [Location.of(folder)], str), 0, watch):
@@ -57,30 +59,63 @@ def overheads() -> None:
         with tempfile.TemporaryDirectory(dir=folder.parent) as scratch:
             dask_scalable.fit(source, checkpoint=f"{scratch}/checkpoint", **settings)
 
-    ways: dict[str, Any] = {"plain": dask_scalable.fit, "`--checkpoint`": checkpointed, "`--monitor`": _monitored}
-    runs = np.array([[timed(way, folder, **options)[0] for way in ways.values()] for _ in range(12)][1:])
+    ways: dict[str, Any] = {
+        "plain": dask_scalable.fit,
+        "`--checkpoint`": checkpointed,
+        "`--monitor`": _monitored,
+    }
+    runs = np.array(
+        [[timed(way, folder, **options)[0] for way in ways.values()] for _ in range(12)][1:]
+    )
     heading(
-        "Overheads on blobs, K=50, median of 11 turns", "", "seconds", "over the plain fit of its turn", "target", ""
+        "Overheads on blobs, K=50, median of 11 turns",
+        "",
+        "seconds",
+        "over the plain fit of its turn",
+        "target",
+        "",
     )
     for title, seconds, most in zip(ways, runs.T, (None, 1.1, 1.05), strict=True):
         ratio = median(seconds / runs[:, 0])
-        row(title, f"{median(seconds):.2f}", *((f"{ratio:.3f}", most, verdict(ratio <= most)) if most else [""] * 3))
+        row(
+            title,
+            f"{median(seconds):.2f}",
+            *((f"{ratio:.3f}", most, verdict(ratio <= most)) if most else [""] * 3),
+        )
 
 
 def update_and_merge() -> None:
     heading(
-        "Error over that of one fit, with the rows in four parts", "table, K", "order", "three updates", "merge", ""
+        "Error over that of one fit, with the rows in four parts",
+        "table, K",
+        "order",
+        "three updates",
+        "merge",
+        "",
     )
-    for name, k in (("flights", 20), ("flights", 100), ("kdd99_10pct", 25), ("diamonds", 20), ("birch1", 100)):
+    for name, k in (
+        ("flights", 20),
+        ("flights", 100),
+        ("kdd99_10pct", 25),
+        ("diamonds", 20),
+        ("birch1", 100),
+    ):
         values = standardised(name)
-        for order, arranged in (("file", values), ("sorted", values[np.argsort(values[:, -1], kind="stable")])):
+        for order, arranged in (
+            ("file", values),
+            ("sorted", values[np.argsort(values[:, -1], kind="stable")]),
+        ):
             paths = sorted(as_files(f"{name}-{order}", arranged).iterdir())
             parts = [paths[start : start + 10] for start in range(0, 40, 10)]
             apart = [dask_scalable.fit(part, k=k, scale="none") for part in parts]
             updated = apart[0]
             for part in parts[1:]:
                 updated = updated.update(part)
-            models = dask_scalable.fit(paths, k=k, scale="none"), updated, dask_scalable.merge(*apart)
+            models = (
+                dask_scalable.fit(paths, k=k, scale="none"),
+                updated,
+                dask_scalable.merge(*apart),
+            )
             whole, *others = (squared_error(values, centres_of(model)) for model in models)
             row(
                 f"{name}, {k}",
@@ -93,7 +128,9 @@ def update_and_merge() -> None:
 def start_up() -> None:
     def seconds(*arguments: Any, **environment: str) -> float:
         command = [*COMMAND, *map(str, arguments)]
-        return timed(subprocess.run, command, check=True, capture_output=True, env=os.environ | environment)[0]
+        return timed(
+            subprocess.run, command, check=True, capture_output=True, env=os.environ | environment
+        )[0]
 
     heading("From the shell", "", "seconds", "target", "")
     with tempfile.TemporaryDirectory() as scratch:
@@ -123,7 +160,11 @@ def predict() -> None:
 
     def rewrite(output: str) -> None:
         def copy(path: Path) -> None:
-            pq.write_table(pq.ParquetFile(path).read(use_threads=False), f"{output}/{path.name}", use_dictionary=False)
+            pq.write_table(
+                pq.ParquetFile(path).read(use_threads=False),
+                f"{output}/{path.name}",
+                use_dictionary=False,
+            )
 
         with ThreadPoolExecutor(THREADS) as pool:
             list(pool.map(copy, folder.iterdir()))
@@ -138,11 +179,24 @@ def predict() -> None:
 
     with tempfile.TemporaryDirectory() as scratch:
         ways: dict[str, Callable[[str], None]] = {"plain read and rewrite": rewrite}
-        for title, algorithm in (("`predict`, K-means", "kmeans"), ("`predict`, diagonal mixture", "em")):
+        for title, algorithm in (
+            ("`predict`, K-means", "kmeans"),
+            ("`predict`, diagonal mixture", "em"),
+        ):
             dask_scalable.fit(folder, k=50, algorithm=algorithm).save(f"{scratch}/{algorithm}")
             ways[title] = partial(label, f"{scratch}/{algorithm}")
         runs = np.array([list(map(seconds, ways.values())) for _ in range(6)][1:])
-    heading("Labelling blobs, K=50, median of 5 turns", "", "seconds", "over the rewrite of its turn", "at most 1.5")
+    heading(
+        "Labelling blobs, K=50, median of 5 turns",
+        "",
+        "seconds",
+        "over the rewrite of its turn",
+        "at most 1.5",
+    )
     for position, (title, taken) in enumerate(zip(ways, runs.T, strict=True)):
         ratio = median(taken / runs[:, 0])
-        row(title, f"{median(taken):.2f}", *((f"{ratio:.2f}", verdict(ratio <= 1.5)) if position else ("", "")))
+        row(
+            title,
+            f"{median(taken):.2f}",
+            *((f"{ratio:.2f}", verdict(ratio <= 1.5)) if position else ("", "")),
+        )

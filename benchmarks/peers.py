@@ -27,7 +27,11 @@ def intelex(folder: Path, k: int, load: Callable[..., Floats] = load) -> tuple[f
     from sklearnex.cluster import KMeans
 
     began = time.perf_counter()
-    centres = KMeans(k, n_init=1, random_state=0, copy_x=False).fit(load(folder, np.float32)).cluster_centers_
+    centres = (
+        KMeans(k, n_init=1, random_state=0, copy_x=False)
+        .fit(load(folder, np.float32))
+        .cluster_centers_
+    )
     return time.perf_counter() - began, centres
 
 
@@ -43,7 +47,9 @@ def mini_batch(folder: Path, k: int, load: Callable[..., Floats] = load) -> tupl
     return time.perf_counter() - began, model.cluster_centers_
 
 
-def faiss_default(folder: Path, k: int, load: Callable[..., Floats] = load, seed: int = 0) -> tuple[float, Floats]:
+def faiss_default(
+    folder: Path, k: int, load: Callable[..., Floats] = load, seed: int = 0
+) -> tuple[float, Floats]:
     import faiss
 
     began = time.perf_counter()
@@ -72,12 +78,16 @@ def betula(folder: Path, k: int, load: Callable[..., Floats] = load) -> tuple[fl
     return time.perf_counter() - began, centres
 
 
-def sampled(folder: Path, k: int, load: Callable[..., Floats] = load, seed: int = 0) -> tuple[float, Floats]:
+def sampled(
+    folder: Path, k: int, load: Callable[..., Floats] = load, seed: int = 0
+) -> tuple[float, Floats]:
     from sklearn.cluster import KMeans
 
     began = time.perf_counter()
     values = load(folder)
-    sample = values[np.random.default_rng(seed).choice(len(values), min(100_000, len(values)), replace=False)]
+    sample = values[
+        np.random.default_rng(seed).choice(len(values), min(100_000, len(values)), replace=False)
+    ]
     centres = KMeans(k, n_init=10, random_state=seed).fit(sample).cluster_centers_
     return time.perf_counter() - began, centres
 
@@ -106,11 +116,19 @@ def spark(folder: Path, k: int, _: object = None) -> tuple[float, Floats]:
         "spark.driver.host": "127.0.0.1",
         "spark.driver.memory": "10g",
     }
-    with SparkSession.builder.master(f"local[{THREADS}]").config(map=options).getOrCreate() as session:
+    with (
+        SparkSession.builder.master(f"local[{THREADS}]")
+        .config(map=options)
+        .getOrCreate() as session
+    ):
 
         def fitted(path: Path, steps: int) -> Floats:
             table = session.read.parquet(str(path))
-            rows = VectorAssembler(inputCols=table.columns, outputCol="features").transform(table).select("features")
+            rows = (
+                VectorAssembler(inputCols=table.columns, outputCol="features")
+                .transform(table)
+                .select("features")
+            )
             return np.array(KMeans(k=k, seed=0, maxIter=steps).fit(rows).clusterCenters())
 
         fitted(min(folder.iterdir()), 2)

@@ -15,7 +15,7 @@ import dask_scalable
 from benchmarks.harness import heading, row, timed, verdict
 from benchmarks.workloads import WORK, public
 from dask_scalable.arrays import Floats
-from dask_scalable.sources.kinds import kind_of
+from dask_scalable.sources.arrow_types.kinds import kind_of
 
 FLIGHTS = "month day dep_time sched_dep_time dep_delay arr_time arr_delay air_time distance"
 _QUERIES, _SAMPLES = 600, 5
@@ -41,13 +41,24 @@ def workload(name: str, seed: int = 0) -> Workload:
     table = public(name.partition(",")[0])
     table = (table.select(FLIGHTS.split()) if name == "flights" else table).drop_null()
     if name == "diamonds, numbers":
-        table = table.select([column.name for column in table.schema if kind_of(column.type) == "number"])
+        table = table.select(
+            [column.name for column in table.schema if kind_of(column.type) == "number"]
+        )
     columns = [np.asarray(column.to_pylist()) for column in table.columns]
     is_text = [column.dtype.kind == "U" for column in columns]
     values = np.array(
-        [np.unique(c, return_inverse=True)[1] if text else c for c, text in zip(columns, is_text, strict=True)], float
+        [
+            np.unique(c, return_inverse=True)[1] if text else c
+            for c, text in zip(columns, is_text, strict=True)
+        ],
+        float,
     )
-    random, ordered, n, names = np.random.default_rng(seed), np.sort(values), table.num_rows, table.schema.names
+    random, ordered, n, names = (
+        np.random.default_rng(seed),
+        np.sort(values),
+        table.num_rows,
+        table.schema.names,
+    )
     database, queries, truth = duckdb.connect(), list[Ranges](), []
     database.register("arrow", table)
     database.execute("CREATE TABLE t AS SELECT * FROM arrow")
@@ -60,7 +71,9 @@ def workload(name: str, seed: int = 0) -> Workload:
                 conditions.append(f"\"{names[j]}\" = '{columns[j][picked]}'")
                 continue
             span = int(random.uniform(0.02, 0.5) * n)
-            rank = random.integers(np.searchsorted(ordered[j], value), np.searchsorted(ordered[j], value, "right"))
+            rank = random.integers(
+                np.searchsorted(ordered[j], value), np.searchsorted(ordered[j], value, "right")
+            )
             first = np.clip(rank - random.integers(span + 1), 0, n - 1 - span)
             bounds[j] = ordered[j, first], ordered[j, first + span]
             conditions.append(f'"{names[j]}" BETWEEN {bounds[j][0]} AND {bounds[j][1]}')
@@ -75,12 +88,23 @@ def workload(name: str, seed: int = 0) -> Workload:
 
 def by_sample(work: Workload, size: int, seed: int) -> Floats:
     n = work.values.shape[1]
-    sample = work.values[:, np.random.default_rng(seed).permutation(n)[: size // (4 * len(work.values))]]
+    sample = work.values[
+        :, np.random.default_rng(seed).permutation(n)[: size // (4 * len(work.values))]
+    ]
     answers = []
     for bounds, summed, _ in work.queries:
-        inside = sample[summed, np.all([(sample[j] >= a) & (sample[j] <= b) for j, (a, b) in bounds.items()], axis=0)]
+        inside = sample[
+            summed,
+            np.all([(sample[j] >= a) & (sample[j] <= b) for j, (a, b) in bounds.items()], axis=0),
+        ]
         times = n / sample.shape[1]
-        answers.append((len(inside) * times, inside.sum() * times, (inside if len(inside) else sample[summed]).mean()))
+        answers.append(
+            (
+                len(inside) * times,
+                inside.sum() * times,
+                (inside if len(inside) else sample[summed]).mean(),
+            )
+        )
     return np.array(answers)
 
 
@@ -88,7 +112,10 @@ def by_histograms(work: Workload) -> Floats:
     """Independent columns. The histograms are exact, and their size is not charged."""
     answers = []
     for bounds, summed, _ in work.queries:
-        inside = {j: (work.values[j] >= low) & (work.values[j] <= high) for j, (low, high) in bounds.items()}
+        inside = {
+            j: (work.values[j] >= low) & (work.values[j] <= high)
+            for j, (low, high) in bounds.items()
+        }
         count = work.values.shape[1] * np.prod([mask.mean() for mask in inside.values()])
         mean = work.values[summed, inside.get(summed, slice(None))].mean()
         answers.append((count, count * mean, mean))
@@ -97,15 +124,24 @@ def by_histograms(work: Workload) -> Floats:
 
 def by_query(ask: Callable[[str], pa.Table], work: Workload) -> tuple[Floats, Floats]:
     """(answers, the share of true answers inside the intervals, for each function)."""
-    found = np.array([[column[0].as_py() for column in ask(query.sql).columns] for query in work.queries], float)
+    found = np.array(
+        [[column[0].as_py() for column in ask(query.sql).columns] for query in work.queries], float
+    )
     slack = 1e-9 * np.abs(work.truth)
-    return found[:, :3], ((found[:, 3::2] - slack <= work.truth) & (work.truth <= found[:, 4::2] + slack)).mean(axis=0)
+    return found[:, :3], (
+        (found[:, 3::2] - slack <= work.truth) & (work.truth <= found[:, 4::2] + slack)
+    ).mean(axis=0)
 
 
 def errors(answers: Floats, truth: Floats) -> Floats:
     """(3, 2): the median and 95th percentile of the relative error, over the true answers that are not 0."""
     pairs = zip(np.nan_to_num(answers).T, truth.T, strict=True)
-    return np.array([np.quantile(np.abs(found[true != 0] / true[true != 0] - 1), [0.5, 0.95]) for found, true in pairs])
+    return np.array(
+        [
+            np.quantile(np.abs(found[true != 0] / true[true != 0] - 1), [0.5, 0.95])
+            for found, true in pairs
+        ]
+    )
 
 
 def ranges() -> None:
@@ -130,11 +166,25 @@ def ranges() -> None:
         seconds, cube = timed(dask_scalable.build_cube, work.table, size=size)
         answers, covered = by_query(cube.query, work)
         ours = errors(answers, work.truth)
-        sample = np.median([errors(by_sample(work, size, seed), work.truth) for seed in range(_SAMPLES)], axis=0)
-        row(title, "**cube**", *_cells(ours), ", ".join(f"{share:.0%}" for share in covered), f"{seconds:.1f}")
+        sample = np.median(
+            [errors(by_sample(work, size, seed), work.truth) for seed in range(_SAMPLES)], axis=0
+        )
+        row(
+            title,
+            "**cube**",
+            *_cells(ours),
+            ", ".join(f"{share:.0%}" for share in covered),
+            f"{seconds:.1f}",
+        )
         row("", "uniform sample", *_cells(sample), "", "")
         if size == 100_000:
-            row("", "independent histograms", *_cells(errors(by_histograms(work), work.truth)), "", "")
+            row(
+                "",
+                "independent histograms",
+                *_cells(errors(by_histograms(work), work.truth)),
+                "",
+                "",
+            )
         ratio = ours / sample
         met = {
             "size": cube.describe()["bytes"] <= size,
@@ -144,12 +194,20 @@ def ranges() -> None:
             "cover 90% to 99%": ((covered >= 0.9) & (covered <= 0.99)).all(),
         }
         if name == "flights":
-            met["COUNT error"] = (ours[0] <= ([0.015, 0.2] if size == 100_000 else [0.006, np.inf])).all()
-        verdicts.append(f"{title}: " + "; ".join(f"{target} {verdict(is_met)}" for target, is_met in met.items()) + ".")
+            met["COUNT error"] = (
+                ours[0] <= ([0.015, 0.2] if size == 100_000 else [0.006, np.inf])
+            ).all()
+        verdicts.append(
+            f"{title}: "
+            + "; ".join(f"{target} {verdict(is_met)}" for target, is_met in met.items())
+            + "."
+        )
     work = workload("flights")
     model = dask_scalable.fit(work.table, k=20)
     for title, alone in (("its summary", False), ("its clusters alone", True)):
-        answers, covered = by_query(lambda sql, alone=alone: model.query(sql, clusters_only=alone), work)  # type: ignore[misc]
+        answers, covered = by_query(
+            lambda sql, alone=alone: model.query(sql, clusters_only=alone), work
+        )  # type: ignore[misc]
         row(
             "flights, K=20 model",
             title,
@@ -173,12 +231,18 @@ def timing() -> None:
         "avg(arr_delay) FROM t GROUP BY a, b"
     )
     command = [sys.executable, "-m", "dask_scalable", "query", str(path), work.queries[0].sql]
-    counts = ["SELECT count(*) FROM t WHERE" + query.sql.partition("WHERE")[2] for query in work.queries]
+    counts = [
+        "SELECT count(*) FROM t WHERE" + query.sql.partition("WHERE")[2] for query in work.queries
+    ]
     cases: dict[str, tuple[float, Callable[[Any], Any], list[Any]]] = {
         "COUNT from Python, parsing included": (1, cube.query, counts),
         "COUNT, SUM and AVG in one query": (1, cube.query, [query.sql for query in work.queries]),
         "20 x 20 cross-tab of COUNT and AVG": (10, cube.query, [cross_tab] * 50),
-        "the `query` command": (1000, lambda c: subprocess.run(c, check=True, capture_output=True), [command] * 7),
+        "the `query` command": (
+            1000,
+            lambda c: subprocess.run(c, check=True, capture_output=True),
+            [command] * 7,
+        ),
     }
     heading("Query time on the 100 kB flights cube", "", "median, ms", "target, ms", "")
     for title, (target, ask, inputs) in cases.items():

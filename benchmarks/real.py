@@ -24,7 +24,9 @@ K, _TURNS = 20, 3
 
 def _in_turns(*ways: Callable[[], Any], turns: int = _TURNS) -> list[float]:
     """Median seconds. Turns spread the machine's slow moments over all the ways."""
-    return list(map(median, zip(*([timed(way)[0] for way in ways] for _ in range(turns)), strict=True)))
+    return list(
+        map(median, zip(*([timed(way)[0] for way in ways] for _ in range(turns)), strict=True))
+    )
 
 
 def _ratio(seconds: float, floor: float, most: float) -> str:
@@ -32,7 +34,15 @@ def _ratio(seconds: float, floor: float, most: float) -> str:
 
 
 def fits() -> None:
-    heading("Fits, in read floors", "table", "read floor", "K=20", "EM, K=20", "no options", "that over K=20")
+    heading(
+        "Fits, in read floors",
+        "table",
+        "read floor",
+        "K=20",
+        "EM, K=20",
+        "no options",
+        "that over K=20",
+    )
     for title, name in TABLES.items():
         folder = grown(name)
         given: list[dict[str, Any]] = [{"k": K}, {"k": K, "algorithm": "em"}, {}]
@@ -40,7 +50,12 @@ def fits() -> None:
             dask_scalable.fit(sorted(folder.iterdir())[:5], **settings)
         ways = (partial(dask_scalable.fit, folder, **settings) for settings in given)
         floor, kmeans, em, auto = _in_turns(partial(read_floor, folder), *ways)
-        ratios = _ratio(kmeans, floor, 3.5), _ratio(em, floor, 5), _ratio(auto, floor, 7), _ratio(auto, kmeans, 2)
+        ratios = (
+            _ratio(kmeans, floor, 3.5),
+            _ratio(em, floor, 5),
+            _ratio(auto, floor, 7),
+            _ratio(auto, kmeans, 2),
+        )
         row(title, f"{floor:.2f} s", *ratios)
 
 
@@ -51,7 +66,12 @@ def _each_file(work: Callable[[Path], Any], folder: Path) -> None:
 
 def _rewrite(folder: Path) -> None:
     with tempfile.TemporaryDirectory(dir=WORK) as output:
-        _each_file(lambda path: pq.write_table(pq.read_table(path, use_threads=False), f"{output}/{path.name}"), folder)
+        _each_file(
+            lambda path: pq.write_table(
+                pq.read_table(path, use_threads=False), f"{output}/{path.name}"
+            ),
+            folder,
+        )
 
 
 def _label(model: dask_scalable.Model, folder: Path) -> None:
@@ -60,11 +80,18 @@ def _label(model: dask_scalable.Model, folder: Path) -> None:
 
 
 def predictions() -> None:
-    heading("`predict`, over a plain read and rewrite", "table", "read and rewrite", "K-means", "EM")
+    heading(
+        "`predict`, over a plain read and rewrite", "table", "read and rewrite", "K-means", "EM"
+    )
     for title, name in TABLES.items():
         folder = grown(name)
-        models = (dask_scalable.fit(min(folder.iterdir()), k=K, algorithm=family) for family in ("kmeans", "em"))
-        floor, *ours = _in_turns(partial(_rewrite, folder), *(partial(_label, model, folder) for model in models))
+        models = (
+            dask_scalable.fit(min(folder.iterdir()), k=K, algorithm=family)
+            for family in ("kmeans", "em")
+        )
+        floor, *ours = _in_turns(
+            partial(_rewrite, folder), *(partial(_label, model, folder) for model in models)
+        )
         row(title, f"{floor:.1f} s", *(_ratio(seconds, floor, 1.5) for seconds in ours))
 
 
@@ -84,7 +111,9 @@ def from_csv() -> None:
     heading("K=20 from CSV, over pyarrow's read", "table", "pyarrow's read", "fit")
     for title, name in TABLES.items():
         with as_csv(grown(name)) as place:
-            floor, ours = _in_turns(partial(_each_file, read, place), partial(dask_scalable.fit, place, k=K))
+            floor, ours = _in_turns(
+                partial(_each_file, read, place), partial(dask_scalable.fit, place, k=K)
+            )
         row(title, f"{floor:.1f} s", _ratio(ours, floor, 2))
 
 
@@ -97,6 +126,9 @@ def one_row_group() -> None:
         for threads in (1, THREADS):
             turns = []
             for _ in range(_TURNS):
-                before, seconds = sum(os.times()[:2]), timed(dask_scalable.fit, path, k=K, n_jobs=threads)[0]
+                before, seconds = (
+                    sum(os.times()[:2]),
+                    timed(dask_scalable.fit, path, k=K, n_jobs=threads)[0],
+                )
                 turns.append((seconds, (sum(os.times()[:2]) - before) / seconds))
             row(threads, *(f"{figure:.1f}" for figure in np.median(turns, axis=0)))

@@ -11,7 +11,7 @@ import dask_scalable
 from benchmarks.harness import heading, row, timed
 from benchmarks.servers import cluster, store
 from benchmarks.workloads import as_csv, blobs, grown, more_blobs
-from dask_scalable.engine.passes import running
+from dask_scalable.engine.running.passes import running
 from dask_scalable.sources.opening import open_table
 
 DELAY = 0.03
@@ -45,15 +45,35 @@ def _from_a_late_store(title: str, folder: Path, count: int, **settings: Any) ->
                 dask_scalable.fit(url, storage_options=late, **settings)
                 for _ in range(count):
                     _traffic(late)
-                    turns.append([timed(dask_scalable.fit, s, storage_options=o, **settings)[0] for s, o in sources])
-            seconds, (requests, served) = [median(times) for times in zip(*turns, strict=True)], _traffic(late)
+                    turns.append(
+                        [
+                            timed(dask_scalable.fit, s, storage_options=o, **settings)[0]
+                            for s, o in sources
+                        ]
+                    )
+            seconds, (requests, served) = (
+                [median(times) for times in zip(*turns, strict=True)],
+                _traffic(late),
+            )
             slowdown = median(turn[2] / turn[1] for turn in turns)
-            row(place, *(f"{taken:.2f}" for taken in seconds), f"{slowdown:.2f}", requests, f"{served / size:.4f}")
+            row(
+                place,
+                *(f"{taken:.2f}" for taken in seconds),
+                f"{slowdown:.2f}",
+                requests,
+                f"{served / size:.4f}",
+            )
 
 
 def tiny_files() -> None:
     url = f"s3://{more_blobs(5000, 100).name}"
-    columns = "planning, s", "its requests", "those one at a time, s", "whole fit, s", "its requests"
+    columns = (
+        "planning, s",
+        "its requests",
+        "those one at a time, s",
+        "whole fit, s",
+        "its requests",
+    )
     heading("5,000 files of 100 rows from S3 + 30 ms", "", *columns)
     with store(DELAY) as options:
         for title, workers in _PLACES.items():
@@ -61,7 +81,10 @@ def tiny_files() -> None:
                 dask_scalable.fit(f"{url}/part-00*", k=5, storage_options=options)
                 _traffic(options)
                 with running() as runner:
-                    planning, planned = timed(open_table, url, options, spread=runner.spread)[0], _traffic(options)[0]
+                    planning, planned = (
+                        timed(open_table, url, options, spread=runner.spread)[0],
+                        _traffic(options)[0],
+                    )
                 whole = timed(dask_scalable.fit, url, k=5, storage_options=options)[0]
             row(
                 title,

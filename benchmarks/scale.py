@@ -19,9 +19,9 @@ import dask_scalable
 from benchmarks.harness import heading, limited, peak_memory, row, span, timed, verdict
 from benchmarks.servers import cluster
 from benchmarks.workloads import WORK, blobs, more_blobs, read_floor
-from dask_scalable.engine.control import Control
-from dask_scalable.engine.passes import Runner, in_rounds
-from dask_scalable.engine.planning import plan_of
+from dask_scalable.engine.running.control import Control
+from dask_scalable.engine.running.passes import Runner, in_rounds
+from dask_scalable.engine.running.planning import plan_of
 from dask_scalable.settings import Settings
 from dask_scalable.sources.opening import open_table
 
@@ -44,14 +44,29 @@ def rows() -> None:
     folders = more_blobs(40), more_blobs(400)
     for folder in folders:
         read_floor(folder)
-    columns = "10 million rows", "100 million", "times the time", "times the memory", "10.5, 1.15 and 800 MB"
+    columns = (
+        "10 million rows",
+        "100 million",
+        "times the time",
+        "times the memory",
+        "10.5, 1.15 and 800 MB",
+    )
     heading("Seconds and peak memory of all processes, K=50, median of 3", "", *columns)
     for title, workers in (("threads", 0), ("scheduler and 2 worker processes", 2)):
         turns = [[limited(_time_and_peak, folder, workers) for folder in folders] for _ in range(3)]
-        small, large = ([median(figures) for figures in zip(*runs, strict=True)] for runs in zip(*turns, strict=True))
+        small, large = (
+            [median(figures) for figures in zip(*runs, strict=True)]
+            for runs in zip(*turns, strict=True)
+        )
         slower, larger = large[0] / small[0], large[1] / small[1]
         verdicts = ", ".join(map(verdict, (slower <= 10.5, larger <= 1.15, large[1] < 800)))
-        row(title, *(f"{s:.2f} s, {mb:.0f} MB" for s, mb in (small, large)), f"{slower:.1f}", f"{larger:.2f}", verdicts)
+        row(
+            title,
+            *(f"{s:.2f} s, {mb:.0f} MB" for s, mb in (small, large)),
+            f"{slower:.1f}",
+            f"{larger:.2f}",
+            verdicts,
+        )
 
 
 def _on_cores(count: int, tables: list[tuple[Path, int]]) -> list[float]:
@@ -67,7 +82,9 @@ def _on_cores(count: int, tables: list[tuple[Path, int]]) -> list[float]:
 def workers() -> None:
     tables = {"blobs": (blobs().folder, 3), "100 million rows": (more_blobs(400), 1)}
     read_floor(more_blobs(400))
-    turns = np.array([[limited(_on_cores, count, list(tables.values())) for count in (1, 2)] for _ in range(3)])
+    turns = np.array(
+        [[limited(_on_cores, count, list(tables.values())) for count in (1, 2)] for _ in range(3)]
+    )
     columns = "1 worker, s", "2 workers, s", "times as fast", "by turn", "at least 1.7"
     heading("Worker processes of one thread, K=50, median of 3 turns", "", *columns)
     for title, (one, two) in zip(tables, turns.T, strict=True):
@@ -99,7 +116,10 @@ class _Packer:
 def huge_plan() -> None:
     """The footers of 10 TB in files of 1 GB. Rows do not matter to a plan, so each row group has 100."""
     (one,), packer = more_blobs(1, 3300, row_group_size=100).iterdir(), _Packer()
-    with TemporaryDirectory(dir=WORK) as folder, patch("dask_scalable.sources.table.PARTITION_ROWS", 100):
+    with (
+        TemporaryDirectory(dir=WORK) as folder,
+        patch("dask_scalable.sources.table.PARTITION_ROWS", 100),
+    ):
         for number in range(10_000):
             os.link(one, f"{folder}/{number}.parquet")
         with peak_memory(every=0.1) as resident:
@@ -109,7 +129,9 @@ def huge_plan() -> None:
             for members in in_rounds(plan.partitions, plan.sizes):
                 runner.start(cast(Any, None), members, 0, None, False)
             packing = time.perf_counter() - began
-    heading(f"The driver's work for {len(table.pieces(1)):,} row groups in 10,000 files", "", "measured")
+    heading(
+        f"The driver's work for {len(table.pieces(1)):,} row groups in 10,000 files", "", "measured"
+    )
     row("listing, and the footers on one core", f"{reading:.1f} s")
     row(
         "partitions and rounds",
@@ -121,8 +143,16 @@ def huge_plan() -> None:
 
 def partitions() -> None:
     """The grouping of small row groups is switched off, so that each is a task."""
-    folder = more_blobs(PARTITIONS // _GROUPS_IN_A_FILE, _GROUPS_IN_A_FILE * _GROUP_ROWS, row_group_size=_GROUP_ROWS)
-    start, sizes, sent, received, planned = Runner.start, list[int](), list[int](), list[int](), list[float]()
+    folder = more_blobs(
+        PARTITIONS // _GROUPS_IN_A_FILE, _GROUPS_IN_A_FILE * _GROUP_ROWS, row_group_size=_GROUP_ROWS
+    )
+    start, sizes, sent, received, planned = (
+        Runner.start,
+        list[int](),
+        list[int](),
+        list[int](),
+        list[float](),
+    )
 
     def measured(runner: Runner, job: Any, members: Any, *others: Any) -> Callable[[], Any]:
         planned.append(time.perf_counter())
@@ -136,11 +166,16 @@ def partitions() -> None:
 
         return weighed
 
-    ungrouped = patch.multiple("dask_scalable.sources.table", PIECES_IN_A_PARTITION=1, MOST_PARTITIONS=PARTITIONS)
+    ungrouped = patch.multiple(
+        "dask_scalable.sources.table", PIECES_IN_A_PARTITION=1, MOST_PARTITIONS=PARTITIONS
+    )
     with cluster(2) as ids:
         _fit(blobs().folder)
         processes = [psutil.Process(each) for each in (None, *ids)]
-        before, traffic = list(map(_cpu_seconds, processes)), psutil.net_io_counters(pernic=True)["lo"].bytes_sent
+        before, traffic = (
+            list(map(_cpu_seconds, processes)),
+            psutil.net_io_counters(pernic=True)["lo"].bytes_sent,
+        )
         with (
             ungrouped,
             patch.object(Runner, "start", measured),
@@ -149,10 +184,17 @@ def partitions() -> None:
         ):
             began = time.perf_counter()
             seconds, model = timed(dask_scalable.fit, folder, k=50, scale="none")
-        cpu = [_cpu_seconds(process) - earlier for process, earlier in zip(processes, before, strict=True)]
+        cpu = [
+            _cpu_seconds(process) - earlier
+            for process, earlier in zip(processes, before, strict=True)
+        ]
         traffic = psutil.net_io_counters(pernic=True)["lo"].bytes_sent - traffic
     count = sum(sizes)
-    heading(f"{count:,} partitions in {len(os.listdir(folder)):,} files, on 2 worker processes, K=50", "", "measured")
+    heading(
+        f"{count:,} partitions in {len(os.listdir(folder)):,} files, on 2 worker processes, K=50",
+        "",
+        "measured",
+    )
     row("rows accounted for", f"{model.describe()['rows']:,}")
     row("time", f"{seconds:.0f} s, of which planning {planned[0] - began:.1f}")
     row("rounds", f"{len(sizes)}, of up to {max(sizes):,} partitions")
@@ -162,4 +204,7 @@ def partitions() -> None:
     row("workers", f"{1000 * sum(cpu[2:]) / count:.1f} ms of CPU a partition")
     row("a round's guide, for each worker", f"at most {max(sent) / 1e6:.2f} MB")
     row("a round's summary, for the driver", f"at most {max(received) / 1e6:.2f} MB")
-    row("all traffic", f"{traffic / len(sizes) / 1e6:.0f} MB a round, {traffic / count / 1e3:.0f} kB a partition")
+    row(
+        "all traffic",
+        f"{traffic / len(sizes) / 1e6:.0f} MB a round, {traffic / count / 1e3:.0f} kB a partition",
+    )

@@ -24,12 +24,16 @@ def _free_port() -> int:
 @contextmanager
 def _process(*arguments: Any) -> Iterator[int]:
     """In the environment that --workers, and Dask's nanny, would give a worker."""
-    from dask_scalable.engine.distributed import QUIET
+    from dask_scalable.engine.running.distributed import QUIET
 
     command = [sys.executable, "-m", *map(str, arguments)]
     environment = os.environ | {"OMP_NUM_THREADS": "1", "MALLOC_TRIM_THRESHOLD_": "65536"}
-    environment |= {f"DASK_{name.upper().replace('.', '__')}": str(value) for name, value in QUIET.items()}
-    with subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL, env=environment) as process:
+    environment |= {
+        f"DASK_{name.upper().replace('.', '__')}": str(value) for name, value in QUIET.items()
+    }
+    with subprocess.Popen(
+        command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL, env=environment
+    ) as process:
         try:
             yield process.pid
         finally:
@@ -41,10 +45,16 @@ def cluster(workers: int) -> Iterator[list[int]]:
     """Becomes the current client. Gives the process ids of the scheduler and of the workers, which have one thread."""
     from distributed import Client
 
-    port, loopback = _free_port(), ("--host", "127.0.0.1", "--dashboard-address", "127.0.0.1:0", "--no-dashboard")
+    port, loopback = (
+        _free_port(),
+        ("--host", "127.0.0.1", "--dashboard-address", "127.0.0.1:0", "--no-dashboard"),
+    )
     address = f"tcp://127.0.0.1:{port}"
     with ExitStack() as stack:
-        commands = [("scheduler", "--port", port), *[("worker", address, "--nthreads", 1, "--no-nanny")] * workers]
+        commands = [
+            ("scheduler", "--port", port),
+            *[("worker", address, "--nthreads", 1, "--no-nanny")] * workers,
+        ]
         ids = [stack.enter_context(_process("dask", *command, *loopback)) for command in commands]
         stack.enter_context(Client(address, timeout=60)).wait_for_workers(workers, 60)
         yield ids
@@ -66,11 +76,19 @@ def store(delay: float) -> Iterator[dict[str, Any]]:
 
 def _listing(folder: Path, names: list[str], query: Any) -> str:
     matching = [name for name in names if name.startswith(query.get("prefix", ""))]
-    first, most = int(query.get("continuation-token", 0)), int(query.get("max-keys", _LISTED_AT_A_TIME))
+    first, most = (
+        int(query.get("continuation-token", 0)),
+        int(query.get("max-keys", _LISTED_AT_A_TIME)),
+    )
     shown, is_cut = matching[first : first + most], first + most < len(matching)
-    entries = (f"<Contents><Key>{name}</Key><Size>{(folder / name).stat().st_size}</Size></Contents>" for name in shown)
+    entries = (
+        f"<Contents><Key>{name}</Key><Size>{(folder / name).stat().st_size}</Size></Contents>"
+        for name in shown
+    )
     more = f"<NextContinuationToken>{first + most}</NextContinuationToken>" * is_cut
-    facts = f"<KeyCount>{len(shown)}</KeyCount><IsTruncated>{str(is_cut).lower()}</IsTruncated>{more}"
+    facts = (
+        f"<KeyCount>{len(shown)}</KeyCount><IsTruncated>{str(is_cut).lower()}</IsTruncated>{more}"
+    )
     return f"<ListBucketResult>{facts}{''.join(entries)}</ListBucketResult>"
 
 
@@ -91,7 +109,9 @@ def _serve(port: int, delay: float) -> None:
         if bucket not in os.listdir(WORK) or "/" in key:
             return web.Response(status=404)
         if not key:
-            return web.Response(text=_listing(WORK / bucket, sorted(os.listdir(WORK / bucket)), request.query))
+            return web.Response(
+                text=_listing(WORK / bucket, sorted(os.listdir(WORK / bucket)), request.query)
+            )
         if request.method == "GET":
             counts["bytes"] += len(range((WORK / bucket / key).stat().st_size)[request.http_range])
         return web.FileResponse(WORK / bucket / key)

@@ -14,7 +14,15 @@ import pyarrow.parquet as pq
 import dask_scalable
 from benchmarks.harness import centres_of, heading, limited, row, timed, verdict
 from benchmarks.peers import faiss_default, scikit_learn
-from benchmarks.workloads import WORK, error_on_known_values, load, read_floor, squared_error, table_of, write_tables
+from benchmarks.workloads import (
+    WORK,
+    error_on_known_values,
+    load,
+    read_floor,
+    squared_error,
+    table_of,
+    write_tables,
+)
 from dask_scalable.arrays import Floats
 
 ROWS = {2: 4_000_000, 16: 2_000_000, 128: 400_000, 768: 100_000}
@@ -28,7 +36,11 @@ def _drawn(columns: int, k: int, rows: int) -> Iterator[tuple[Floats, Floats]]:
     means, deviations = random.normal(0, 2, (k, columns)), random.uniform(0.5, 1.5, (k, columns))
     for _ in range(_FILES):
         component = random.choice(k, rows // _FILES, p=weights / weights.sum())
-        yield component, means[component] + deviations[component] * random.standard_normal((len(component), columns))
+        yield (
+            component,
+            means[component]
+            + deviations[component] * random.standard_normal((len(component), columns)),
+        )
 
 
 def numeric_table(columns: int, k: int, kind: str) -> Path:
@@ -38,17 +50,27 @@ def numeric_table(columns: int, k: int, kind: str) -> Path:
 
 def mixed_table(k: int) -> Path:
     """8 numbers and 4 texts. A text has its component's own level in 70% of rows, and 5% of all values are null."""
-    random, names = np.random.default_rng(k), pa.array([f"level {level:02d}" for level in range(_LEVELS)])
+    random, names = (
+        np.random.default_rng(k),
+        pa.array([f"level {level:02d}" for level in range(_LEVELS)]),
+    )
     favourite = random.integers(_LEVELS, size=(_TEXTS, k))
 
     def table(component: Floats, values: Floats) -> pa.Table:
         n, whole = len(component), table_of(values)
         for j, own in enumerate(favourite):
-            level = np.where(random.random(n) < 0.7, own[component], random.integers(_LEVELS, size=n))
+            level = np.where(
+                random.random(n) < 0.7, own[component], random.integers(_LEVELS, size=n)
+            )
             whole = whole.append_column(f"text{j}", names.take(level))
-        return pa.table([pc.if_else(random.random(n) < 0.05, None, column) for column in whole], whole.schema.names)
+        return pa.table(
+            [pc.if_else(random.random(n) < 0.05, None, column) for column in whole],
+            whole.schema.names,
+        )
 
-    return write_tables((table(*file) for file in _drawn(8, k, 1_000_000)), WORK / f"shape-mixed-{k}")
+    return write_tables(
+        (table(*file) for file in _drawn(8, k, 1_000_000)), WORK / f"shape-mixed-{k}"
+    )
 
 
 def one_hot(folder: Path, dtype: Any = np.float64, impute: bool = True) -> Floats:
@@ -58,14 +80,20 @@ def one_hot(folder: Path, dtype: Any = np.float64, impute: bool = True) -> Float
     for column in table.unify_dictionaries().combine_chunks():
         if pa.types.is_dictionary(column.type):
             codes, texts = column.chunk(0).indices, column.chunk(0).dictionary.to_pylist()
-            points = np.vstack([np.eye(_LEVELS)[np.argsort(np.argsort(texts))], np.full(_LEVELS, np.nan)])
+            points = np.vstack(
+                [np.eye(_LEVELS)[np.argsort(np.argsort(texts))], np.full(_LEVELS, np.nan)]
+            )
         else:
             codes, points = None, column.to_numpy()[:, None]
         if impute:
             counts = None if codes is None else np.bincount(codes.drop_null())
             mean = np.nanmean(points) if counts is None else counts @ points[:-1] / counts.sum()
             points = np.where(np.isnan(points), mean, points)
-        parts.append(points.astype(dtype) if codes is None else points.astype(dtype)[codes.fill_null(-1).to_numpy()])
+        parts.append(
+            points.astype(dtype)
+            if codes is None
+            else points.astype(dtype)[codes.fill_null(-1).to_numpy()]
+        )
     return np.hstack(parts)
 
 
@@ -81,7 +109,10 @@ def _ours(folder: Path, k: int) -> tuple[float, Floats]:
 
 
 def _all_of_ours(cases: list[tuple[Path, int]]) -> list[tuple[float, Floats]]:
-    for folder, k in (cases[0], *(case for case in cases if "mixed" in case[0].name and case[1] == 10)):
+    for folder, k in (
+        cases[0],
+        *(case for case in cases if "mixed" in case[0].name and case[1] == 10),
+    ):
         _ours(folder, k)
     return [_ours(folder, k) for folder, k in cases]
 
@@ -90,9 +121,20 @@ def shapes() -> None:
     cases = {
         f"{columns} {kind}, {ROWS[columns]:,} rows | {k:,}": (numeric_table(columns, k, kind), k)
         for columns, kind, k in product(ROWS, ("float32", "float64"), (10, 100, 1000))
-    } | {f"8 numbers, 4 texts, gaps, 1,000,000 rows | {k:,}": (mixed_table(k), k) for k in (10, 100, 1000)}
+    } | {
+        f"8 numbers, 4 texts, gaps, 1,000,000 rows | {k:,}": (mixed_table(k), k)
+        for k in (10, 100, 1000)
+    }
     ours = _all_of_ours(list(cases.values()))
-    heading("Seconds, and mean squared error", "table", "K", "dask-scalable", "faiss", "scikit-learn", "")
+    heading(
+        "Seconds, and mean squared error",
+        "table",
+        "K",
+        "dask-scalable",
+        "faiss",
+        "scikit-learn",
+        "",
+    )
     for (title, (folder, k)), *results in zip(cases.items(), ours, strict=True):
         is_mixed = "mixed" in folder.name
         loader: Callable[..., Floats] = one_hot if is_mixed else load
@@ -101,6 +143,11 @@ def shapes() -> None:
         values = one_hot(folder, impute=False) if is_mixed else load(folder, np.float64)
         error = partial(error_on_known_values if is_mixed else squared_error, values)
         figures = [result and (result[0], error(result[1])) for result in results]
-        is_beaten = any(p and p[0] < own[0] and p[1] < own[1] for own in figures[:1] for p in figures[1:])
-        cells = (f"{found[0]:.2f} s, {found[1]:.5g}" if found else f"over {PEER_SECONDS} s" for found in figures)
+        is_beaten = any(
+            p and p[0] < own[0] and p[1] < own[1] for own in figures[:1] for p in figures[1:]
+        )
+        cells = (
+            f"{found[0]:.2f} s, {found[1]:.5g}" if found else f"over {PEER_SECONDS} s"
+            for found in figures
+        )
         row(title, *cells, verdict(not is_beaten))

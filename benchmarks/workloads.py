@@ -66,7 +66,9 @@ def blobs(variant: str = "", rows: int = 10_000_000, seed: int = 0) -> Blobs:
         values *= deviations[component]
         values += means[component]
         if variant == "rare":
-            values[random.choice(rows, RARE_ROWS, replace=False)] = FAR_CENTRE + random.standard_normal((RARE_ROWS, 16))
+            values[random.choice(rows, RARE_ROWS, replace=False)] = (
+                FAR_CENTRE + random.standard_normal((RARE_ROWS, 16))
+            )
         write_files(values, folder, max(rows // 250_000, 1))
     return Blobs(folder, weights, means, deviations)
 
@@ -77,15 +79,22 @@ def more_blobs(files: int, rows: int = 250_000, **options: Any) -> Path:
 
     def drawn() -> pa.Table:
         component = random.choice(50, rows, p=mixture.weights)
-        return table_of(mixture.means[component] + mixture.deviations[component] * random.standard_normal((rows, 16)))
+        return table_of(
+            mixture.means[component]
+            + mixture.deviations[component] * random.standard_normal((rows, 16))
+        )
 
-    return write_tables((drawn() for _ in range(files)), WORK / f"blobs-{files}-files-of-{rows}", **options)
+    return write_tables(
+        (drawn() for _ in range(files)), WORK / f"blobs-{files}-files-of-{rows}", **options
+    )
 
 
 def public(name: str) -> pa.Table:
     found = next(DATA.glob(f"*/{name}.parquet"), None)
     if found is None:
-        raise SystemExit(f"{name}.parquet is not under {DATA}. Set PUBLIC_DATA; docs/benchmarks.md lists the tables.")
+        raise SystemExit(
+            f"{name}.parquet is not under {DATA}. Set PUBLIC_DATA; docs/benchmarks.md lists the tables."
+        )
     return pq.read_table(found)
 
 
@@ -101,7 +110,8 @@ def grown(name: str, rows: int = 10_000_000, files: int = 40) -> Path:
         aside.mkdir(parents=True, exist_ok=True)
         for number in range(files):
             pq.write_table(
-                table.take(random.integers(len(table), size=rows // files)), aside / f"part-{number:04d}.parquet"
+                table.take(random.integers(len(table), size=rows // files)),
+                aside / f"part-{number:04d}.parquet",
             )
         aside.rename(folder)
     return folder
@@ -111,15 +121,24 @@ def grown(name: str, rows: int = 10_000_000, files: int = 40) -> Path:
 def as_csv(folder: Path) -> Iterator[Path]:
     """A copy of its files, for the while."""
     with tempfile.TemporaryDirectory(dir=WORK) as place, ThreadPoolExecutor(THREADS) as pool:
-        list(pool.map(lambda path: csv.write_csv(pq.read_table(path), f"{place}/{path.stem}.csv"), folder.iterdir()))
+        list(
+            pool.map(
+                lambda path: csv.write_csv(pq.read_table(path), f"{place}/{path.stem}.csv"),
+                folder.iterdir(),
+            )
+        )
         yield Path(place)
 
 
 def standardised(name: str) -> Floats:
     """The complete rows of a public table's numeric columns that vary, at mean 0 and deviation 1."""
     table = public(name)
-    numeric = [c.name for c in table.schema if pa.types.is_integer(c.type) or pa.types.is_floating(c.type)]
-    values = np.column_stack([table[c].to_numpy().astype(np.float64) for c in numeric if c not in LABELS])
+    numeric = [
+        c.name for c in table.schema if pa.types.is_integer(c.type) or pa.types.is_floating(c.type)
+    ]
+    values = np.column_stack(
+        [table[c].to_numpy().astype(np.float64) for c in numeric if c not in LABELS]
+    )
     values = values[~np.isnan(values).any(axis=1)]
     values = values[:, values.std(axis=0) > 0]
     return np.ascontiguousarray((values - values.mean(axis=0)) / values.std(axis=0))
@@ -132,11 +151,20 @@ def as_files(name: str, values: Floats, files: int = 40) -> Path:
 def read_floor(folder: Path) -> None:
     """Decode every file and drop it, one thread per core."""
     with ThreadPoolExecutor(THREADS) as pool:
-        list(pool.map(lambda path: pq.ParquetFile(path).read(use_threads=False).num_rows, sorted(folder.iterdir())))
+        list(
+            pool.map(
+                lambda path: pq.ParquetFile(path).read(use_threads=False).num_rows,
+                sorted(folder.iterdir()),
+            )
+        )
 
 
 def load(
-    folder: Path, dtype: Any = None, columns: list[str] | None = None, mean: Any = None, scale: Any = None
+    folder: Path,
+    dtype: Any = None,
+    columns: list[str] | None = None,
+    mean: Any = None,
+    scale: Any = None,
 ) -> Floats:
     """The peers' loader: every core decodes straight into one row-major array, by default of the files' type.
 
@@ -145,8 +173,14 @@ def load(
     paths = sorted(folder.iterdir())
     footers = [pq.read_metadata(path) for path in paths]
     starts = np.cumsum([0, *(footer.num_rows for footer in footers)])
-    dtype = dtype or (np.float64 if columns else None) or footers[0].schema.to_arrow_schema().types[0].to_pandas_dtype()
-    values: Floats = np.empty((starts[-1], len(columns) if columns else footers[0].num_columns), dtype)
+    dtype = (
+        dtype
+        or (np.float64 if columns else None)
+        or footers[0].schema.to_arrow_schema().types[0].to_pandas_dtype()
+    )
+    values: Floats = np.empty(
+        (starts[-1], len(columns) if columns else footers[0].num_columns), dtype
+    )
 
     def fill(path: Path, start: int) -> None:
         for batch in pq.ParquetFile(path).iter_batches(8192, columns=columns, use_threads=False):

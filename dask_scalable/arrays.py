@@ -33,7 +33,9 @@ def whole_counts(rows: Floats, total: int) -> list[int]:
 
 
 def members_of(label: Ints, k: int) -> list[Ints]:
-    return np.split(np.argsort(label, kind="stable"), np.cumsum(np.bincount(label, minlength=k))[:-1])
+    return np.split(
+        np.argsort(label, kind="stable"), np.cumsum(np.bincount(label, minlength=k))[:-1]
+    )
 
 
 def weighted_quantiles(values: Floats, weight: Floats, shares: Any) -> Floats:

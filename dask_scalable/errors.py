@@ -29,7 +29,11 @@ def for_python(template: str, aliases: Mapping[str, str] | None = None) -> str:
 
     def spelled(found: re.Match[str]) -> str:
         name, value = (aliases or {}).get(found[1], found[1]), found[2]
-        return f"`{name}`" if value is None else f"{name}={value if re.fullmatch(_NUMBER, value) else repr(value)}"
+        return (
+            f"`{name}`"
+            if value is None
+            else f"{name}={value if re.fullmatch(_NUMBER, value) else repr(value)}"
+        )
 
     return _SETTING.sub(spelled, template)
 
@@ -43,10 +47,16 @@ class _Error(Exception):
 
     columns: tuple[str, ...]
 
-    def __init__(self, template: str, code: str = "", *, column: object = None, file: object = None) -> None:
+    def __init__(
+        self, template: str, code: str = "", *, column: object = None, file: object = None
+    ) -> None:
         self.template, self.settings = without_secrets(template), settings_in(template)
-        self.columns, self.files = (() if own is None else (without_secrets(str(own)),) for own in (column, file))
-        self.code = code or ("column" if self.columns else "file" if self.files else "setting" * bool(self.settings))
+        self.columns, self.files = (
+            () if own is None else (without_secrets(str(own)),) for own in (column, file)
+        )
+        self.code = code or (
+            "column" if self.columns else "file" if self.files else "setting" * bool(self.settings)
+        )
         self.code = self.code or ("input" if isinstance(self, ValueError) else "failure")
         super().__init__(for_python(self.template))
 
@@ -81,7 +91,8 @@ def needs_extra(extra: str, purpose: str) -> Iterator[None]:
         yield
     except ImportError:
         raise InputError(
-            f"{purpose} needs another package. Install the extra: pip install 'dask-scalable[{extra}]'", "missing_extra"
+            f"{purpose} needs another package. Install the extra: pip install 'dask-scalable[{extra}]'",
+            "missing_extra",
         ) from None
 
 

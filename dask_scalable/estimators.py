@@ -10,7 +10,13 @@ from typing import Any, ClassVar, Self, cast
 
 import numpy as np
 import pyarrow as pa
-from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, ClusterMixin, DensityMixin, TransformerMixin
+from sklearn.base import (
+    BaseEstimator,
+    ClassNamePrefixFeaturesOutMixin,
+    ClusterMixin,
+    DensityMixin,
+    TransformerMixin,
+)
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import check_array, check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
@@ -25,16 +31,21 @@ from dask_scalable.models.mixture import Mixture
 from dask_scalable.models.predictor import Predictor
 from dask_scalable.notes import Note, warn
 from dask_scalable.settings import UPDATE, Settings, items_of, names_in
-from dask_scalable.sources.collections import is_collection
-from dask_scalable.sources.kinds import as_arrow
-from dask_scalable.sources.memory import is_frame, to_arrow, vector_named
-from dask_scalable.sources.npy import is_mapped
+from dask_scalable.sources.arrow_types.kinds import as_arrow
+from dask_scalable.sources.formats.npy import is_mapped
+from dask_scalable.sources.objects.collections import is_collection
+from dask_scalable.sources.objects.memory import is_frame, to_arrow, vector_named
 from dask_scalable.sources.opening import is_in_memory, is_relation
 from dask_scalable.store import model_file
 from dask_scalable.store.checkpoint_file import Job
 
 _WEIGHT = "sample_weight"
-_CATEGORIES = {"too_few_rows": ConvergenceWarning, "missing_values": None, "skewed": None, "cut_groups": None}
+_CATEGORIES = {
+    "too_few_rows": ConvergenceWarning,
+    "missing_values": None,
+    "skewed": None,
+    "cut_groups": None,
+}
 _SHARED = ("columns", "exclude", "categorical", "weight", "scale", "missing", "refine", "memory")
 # Kernels convert to float64 a batch at a time, so these need no copy.
 _ARRAY_CHECKS: dict[str, Any] = {"dtype": [np.float64, np.float32], "ensure_all_finite": False}
@@ -59,11 +70,15 @@ class _Estimator(BaseEstimator):
     def __getstate__(self) -> dict[str, Any]:
         """With the model as its file, so that skops and MLflow have only this class to trust."""
         state = dict(super().__getstate__())
-        return state | ({"model_": model_file.to_bytes(self.model_._clustering)} if "model_" in state else {})
+        return state | (
+            {"model_": model_file.to_bytes(self.model_._clustering)} if "model_" in state else {}
+        )
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if isinstance(content := state.get("model_"), bytes):
-            state = state | {"model_": Model(model_file.from_bytes(content, "The estimator's model"))}
+            state = state | {
+                "model_": Model(model_file.from_bytes(content, "The estimator's model"))
+            }
         super().__setstate__(state)
 
     def __sklearn_tags__(self) -> Any:
@@ -85,17 +100,29 @@ class _Estimator(BaseEstimator):
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
         """`X` is anything that `dask_scalable.fit` takes."""
         seed = self.random_state
-        seed = seed if isinstance(seed, numbers.Integral) else check_random_state(seed).randint(2**31)
+        seed = (
+            seed if isinstance(seed, numbers.Integral) else check_random_state(seed).randint(2**31)
+        )
         own = self._own_settings()
-        settings: dict[str, Any] = {name: getattr(self, name) for name in _SHARED} | own | {"seed": seed}
-        settings |= {name: value for name, value in (self.settings or {}).items() if name not in names_in(UPDATE)}
+        settings: dict[str, Any] = (
+            {name: getattr(self, name) for name in _SHARED} | own | {"seed": seed}
+        )
+        settings |= {
+            name: value
+            for name, value in (self.settings or {}).items()
+            if name not in names_in(UPDATE)
+        }
         if own["algorithm"] not in items_of(settings["algorithm"]):
             raise InputError(
                 f"{type(self).__name__} fits one kind of model. "
                 f"For algorithm={settings['algorithm']!r}, use dask_scalable.fit."
             )
         if sample_weight is not None and self._weight_column is not None:
-            warn(Note.of("no_effect", "weight", "beside sample_weight, which takes that column's place"))
+            warn(
+                Note.of(
+                    "no_effect", "weight", "beside sample_weight, which takes that column's place"
+                )
+            )
         self.__dict__.pop("feature_names_in_", None)
         source, names, is_array = X, None, getattr(X, "ndim", 0) == 2 and not is_frame(X)
         if is_mapped(X) and is_array and sample_weight is None and X.dtype.kind in "fiu":
@@ -105,18 +132,28 @@ class _Estimator(BaseEstimator):
             source = _table_of(X, partial(validate_data, self))
             names = source.schema.names
         elif is_collection(X):
-            names = [f"x{j}" for j in range(X.shape[1])] if is_array else list(map(str, getattr(X, "columns", ())))
+            names = (
+                [f"x{j}" for j in range(X.shape[1])]
+                if is_array
+                else list(map(str, getattr(X, "columns", ())))
+            )
         if is_array and names is not None:
             settings |= _by_position(settings, names)
         if sample_weight is not None and self._weight_column is None:
-            settings["weight"] = "_" * max(map(len, names)) + _WEIGHT if names and _WEIGHT in names else _WEIGHT
+            settings["weight"] = (
+                "_" * max(map(len, names)) + _WEIGHT if names and _WEIGHT in names else _WEIGHT
+            )
         with self._own_names():
             job = Job("fit", (), Settings.of(settings, "fit"))
             source = _weighted(source, sample_weight, settings["weight"])
-            self.model_ = cast(Model, result_of(job, source, None, run_context(self.n_jobs, self.storage_options)))
+            self.model_ = cast(
+                Model, result_of(job, source, None, run_context(self.n_jobs, self.storage_options))
+            )
         self._names = names or self.model_._clustering.scan.columns.names
         self.n_features_in_ = len(self._names)
-        if not is_array and (not hasattr(X, "iloc") or all(isinstance(name, str) for name in X.columns)):
+        if not is_array and (
+            not hasattr(X, "iloc") or all(isinstance(name, str) for name in X.columns)
+        ):
             self.feature_names_in_ = np.array(self._names, object)
         return self._fitted(X, sample_weight)
 
@@ -125,16 +162,30 @@ class _Estimator(BaseEstimator):
         if not hasattr(self, "model_"):
             return self.fit(X, sample_weight=sample_weight)
         model, column = self.model_, self.model_._clustering.scan.schema.weight
-        is_plain = sample_weight is None and column is None and model._clustering.scan.columns.names == self._names
+        is_plain = (
+            sample_weight is None
+            and column is None
+            and model._clustering.scan.columns.names == self._names
+        )
         source = self._named(np.asarray(X) if is_mapped(X) and not is_plain else X)
         if sample_weight is not None or (column is not None and self._weight_column is None):
             column = column or _WEIGHT
             source = _weighted(source, 1.0 if sample_weight is None else sample_weight, column)
             scan = model._clustering.scan
-            model = Model(replace(model._clustering, scan=replace(scan, columns=replace(scan.columns, weight=column))))
-        given = {name: value for name, value in (self.settings or {}).items() if name in names_in(UPDATE)}
+            model = Model(
+                replace(
+                    model._clustering,
+                    scan=replace(scan, columns=replace(scan.columns, weight=column)),
+                )
+            )
+        given = {
+            name: value for name, value in (self.settings or {}).items() if name in names_in(UPDATE)
+        }
         with self._own_names():
-            job, context = update_job(model._clustering, given, None), run_context(self.n_jobs, self.storage_options)
+            job, context = (
+                update_job(model._clustering, given, None),
+                run_context(self.n_jobs, self.storage_options),
+            )
             self.model_ = cast(Model, result_of(job, source, model._clustering, context))
         return self._fitted(X, sample_weight)
 
@@ -160,11 +211,17 @@ class _Estimator(BaseEstimator):
                 f"X has {table.num_columns} features, but {type(self).__name__} is expecting "
                 f"{self.n_features_in_} features as input."
             )
-        return to_arrow(data, self._names) if vector_named(self._names) else table.rename_columns(self._names)
+        return (
+            to_arrow(data, self._names)
+            if vector_named(self._names)
+            else table.rename_columns(self._names)
+        )
 
     def _apply(self, data: Any, compute: Any, only: str | None = None) -> Any:
         data = self._named(data)
-        return self.model_._apply(data, compute, run_context(self.n_jobs, self.storage_options), only, self._names)
+        return self.model_._apply(
+            data, compute, run_context(self.n_jobs, self.storage_options), only, self._names
+        )
 
     def _total(self, data: Any, sample_weight: Any) -> tuple[float, float]:
         """(weight, weighted sum of squared distances or of log-densities)."""
@@ -194,11 +251,16 @@ def _has_names(data: Any) -> bool:
 
 def _table_of(data: Any, check: Callable[..., Any]) -> pa.Table:
     """scikit-learn's `check` would drop a mask, and refuse the values of a frame with text."""
-    has_text = getattr(data, "dtype", None) == np.dtype(object) and any(isinstance(own, str) for own in data[:100].flat)
+    has_text = getattr(data, "dtype", None) == np.dtype(object) and any(
+        isinstance(own, str) for own in data[:100].flat
+    )
     if _has_names(data) or has_text:
         return to_arrow(data)
     return to_arrow(
-        check(np.ma.filled(data.astype(float), np.nan) if np.ma.isMaskedArray(data) else data, **_ARRAY_CHECKS)
+        check(
+            np.ma.filled(data.astype(float), np.nan) if np.ma.isMaskedArray(data) else data,
+            **_ARRAY_CHECKS,
+        )
     )
 
 
@@ -206,7 +268,9 @@ def _rereadable(data: Any) -> Any:
     if isinstance(data, Iterator | pa.RecordBatchReader) or (
         hasattr(type(data), "fetchmany") and not is_relation(data)
     ):
-        raise InputError("This source can be read only once. Call fit, and then predict or transform on a fresh one.")
+        raise InputError(
+            "This source can be read only once. Call fit, and then predict or transform on a fresh one."
+        )
     return data
 
 
@@ -233,7 +297,11 @@ def _by_position(settings: dict[str, Any], names: list[str]) -> dict[str, Any]:
         ]
 
     lists = {option: named(settings[option]) for option in ("columns", "exclude", "categorical")}
-    wanted = [name for name in lists["columns"] or names if name not in (*lists["exclude"], settings["weight"])]
+    wanted = [
+        name
+        for name in lists["columns"] or names
+        if name not in (*lists["exclude"], settings["weight"])
+    ]
     return lists | {"columns": wanted}
 
 
@@ -241,7 +309,9 @@ def _weights(sample_weight: Any, rows: int) -> Floats:
     weight = np.asarray(sample_weight, np.float64)
     weight = np.full(rows, weight) if weight.ndim == 0 else weight
     if weight.shape != (rows,):
-        raise InputError(f"sample_weight has shape {weight.shape}. Give one weight for each of the {rows} rows.")
+        raise InputError(
+            f"sample_weight has shape {weight.shape}. Give one weight for each of the {rows} rows."
+        )
     return weight
 
 
@@ -318,16 +388,32 @@ class ScalableKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterM
         storage_options: Mapping[str, Any] | None = None,
         n_jobs: int | None = None,
     ) -> None:
-        self.n_clusters, self.init, self.n_init, self.random_state = n_clusters, init, n_init, random_state
+        self.n_clusters, self.init, self.n_init, self.random_state = (
+            n_clusters,
+            init,
+            n_init,
+            random_state,
+        )
         self.metric = metric
-        self.columns, self.exclude, self.categorical, self.weight = columns, exclude, categorical, weight
+        self.columns, self.exclude, self.categorical, self.weight = (
+            columns,
+            exclude,
+            categorical,
+            weight,
+        )
         self.scale, self.missing, self.refine, self.memory = scale, missing, refine, memory
         self.settings, self.storage_options, self.n_jobs = settings, storage_options, n_jobs
 
     def _own_settings(self) -> dict[str, Any]:
         if isinstance(self.init, str) and self.init == "random":
-            warn(Note.of("no_effect", "init=random", "here: the search always starts from k-means++"))
-        init = None if isinstance(self.init, str) and self.init in ("k-means++", "random") else self.init
+            warn(
+                Note.of("no_effect", "init=random", "here: the search always starts from k-means++")
+            )
+        init = (
+            None
+            if isinstance(self.init, str) and self.init in ("k-means++", "random")
+            else self.init
+        )
         return {
             "algorithm": "kmeans",
             "k": self.n_clusters,
@@ -344,9 +430,13 @@ class ScalableKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterM
         if is_in_memory(data):
             labelled, weight = self._apply(data, Predictor.labels), sample_weight
             if sample_weight is None and (column := self._weight_column):
-                weight = to_arrow(self._named(np.asarray(data) if is_mapped(data) else data))[column].to_numpy()
+                weight = to_arrow(self._named(np.asarray(data) if is_mapped(data) else data))[
+                    column
+                ].to_numpy()
             self.labels_ = labelled["cluster"]
-            self.inertia_ = float((labelled["distance"] ** 2 * (1 if weight is None else np.asarray(weight))).sum())
+            self.inertia_ = float(
+                (labelled["distance"] ** 2 * (1 if weight is None else np.asarray(weight))).sum()
+            )
 
     def fit_predict(self, X: Any, y: Any = None, sample_weight: Any = None) -> Ints:
         self.fit(_rereadable(X), sample_weight=sample_weight)
@@ -447,9 +537,18 @@ class ScalableGaussianMixture(DensityMixin, _Estimator):
         storage_options: Mapping[str, Any] | None = None,
         n_jobs: int | None = None,
     ) -> None:
-        self.n_components, self.covariance_type, self.reg_covar = n_components, covariance_type, reg_covar
+        self.n_components, self.covariance_type, self.reg_covar = (
+            n_components,
+            covariance_type,
+            reg_covar,
+        )
         self.means_init, self.n_init, self.random_state = means_init, n_init, random_state
-        self.columns, self.exclude, self.categorical, self.weight = columns, exclude, categorical, weight
+        self.columns, self.exclude, self.categorical, self.weight = (
+            columns,
+            exclude,
+            categorical,
+            weight,
+        )
         self.scale, self.missing, self.refine, self.memory = scale, missing, refine, memory
         self.settings, self.storage_options, self.n_jobs = settings, storage_options, n_jobs
 
@@ -475,7 +574,10 @@ class ScalableGaussianMixture(DensityMixin, _Estimator):
         scale = space.scale
         units = np.outer(scale, scale) if mixture.is_full else scale**2
         self.weights_, self.means_ = mixture.weights, self.model_.centers()
-        self.covariances_, self.precisions_ = mixture.covariances * units, mixture.precisions / units
+        self.covariances_, self.precisions_ = (
+            mixture.covariances * units,
+            mixture.precisions / units,
+        )
         if self.covariance_type == "spherical" and not space.is_scaled and len(scale):
             self.covariances_, self.precisions_ = self.covariances_[:, 0], self.precisions_[:, 0]
         self.lower_bound_ = self.model_._clustering.fit.log_likelihood(scale)

@@ -80,9 +80,17 @@ class Progress(NamedTuple):
     seconds_left: float | None  # in this stage
 
     def in_words(self) -> str:
-        parts = [f"{self.rows:,} of {self.total_rows:,} rows" if self.total_rows else f"{self.rows:,} rows"]
+        parts = [
+            f"{self.rows:,} of {self.total_rows:,} rows"
+            if self.total_rows
+            else f"{self.rows:,} rows"
+        ]
         parts += [f"{self.rows_a_second:,.0f} rows/s"] * bool(self.rows_a_second)
-        parts += [] if self.seconds_left is None else [f"{timedelta(seconds=round(self.seconds_left))} left"]
+        parts += (
+            []
+            if self.seconds_left is None
+            else [f"{timedelta(seconds=round(self.seconds_left))} left"]
+        )
         return ", ".join(parts) if self.rows or self.total_rows else ""
 
 
@@ -95,7 +103,9 @@ class Skipped(NamedTuple):
 
     @staticmethod
     def of(skipped: list[tuple[str, int, str]], tally: Tally) -> "Skipped":
-        counts = [(*key, count) for key, count in sorted(tally.items()) if count and key != BLANK_ROWS]
+        counts = [
+            (*key, count) for key, count in sorted(tally.items()) if count and key != BLANK_ROWS
+        ]
         return Skipped(skipped, tally[BLANK_ROWS], counts)
 
     @staticmethod
@@ -103,7 +113,10 @@ class Skipped(NamedTuple):
         skipped, tally = [], Tally()
         for part in parts:
             skipped += part.skipped
-            tally.update({BLANK_ROWS: part.blank_rows} | {(what, name): count for what, name, count in part.counts})
+            tally.update(
+                {BLANK_ROWS: part.blank_rows}
+                | {(what, name): count for what, name, count in part.counts}
+            )
         return Skipped.of(skipped, tally)
 
     def counted(self, wanted: str) -> dict[str, int]:
@@ -115,20 +128,32 @@ class Skipped(NamedTuple):
 
     @property
     def pieces(self) -> list[Note]:
-        return [Note.of("skipped", f"Part {n + 1} of {file}: {why}", files=[file]) for file, n, why in self.skipped]
+        return [
+            Note.of("skipped", f"Part {n + 1} of {file}: {why}", files=[file])
+            for file, n, why in self.skipped
+        ]
 
     @property
     def notes(self) -> list[Note]:
-        counted = {code: self.counted(code) for code in ("error_values", "repeated_header", "swallowed")}
+        counted = {
+            code: self.counted(code) for code in ("error_values", "repeated_header", "swallowed")
+        }
         others = [
-            Note.of("mixed_zones", columns=sorted(self.counted("zoned").keys() & self.counted("unzoned").keys())),
+            Note.of(
+                "mixed_zones",
+                columns=sorted(self.counted("zoned").keys() & self.counted("unzoned").keys()),
+            ),
             Note.of("footer", files=self.counted("footer")),
             Note.of("late_keys", columns=self.counted("late_keys")),
             Note.of("code_page", "cp1252", files=self.counted("cp1252")),
         ]
         return [
             *[Note.of("blank_rows", self.blank_rows)] * bool(self.blank_rows),
-            *(note for code, counts in counted.items() for note in Note.counting(code, counts, counts.values())),
+            *(
+                note
+                for code, counts in counted.items()
+                for note in Note.counting(code, counts, counts.values())
+            ),
             *(note for note in others if note.columns or note.files),
         ]
 
@@ -173,7 +198,9 @@ class Drift(NamedTuple):
     new_rows: int
     new_files: int
     error_ratio: float  # the new rows' mean squared distance to the old centres, over the old rows'
-    share_shift: float  # the share of new rows that would have to change cluster to be spread as the old
+    share_shift: (
+        float  # the share of new rows that would have to change cluster to be spread as the old
+    )
     clusters: list[ClusterDrift]
 
 
@@ -203,5 +230,7 @@ def files_of(entries: list[dict[str, Any]]) -> tuple[SourceFile, ...]:
     )
 
 
-def _version_of(kind: str, location: str, name: str, version: int, schema: int | None) -> TableVersion:
+def _version_of(
+    kind: str, location: str, name: str, version: int, schema: int | None
+) -> TableVersion:
     return TableVersion(str(kind), str(location), str(name), int(version), schema and int(schema))

@@ -104,7 +104,9 @@ class Note(NamedTuple):
     files: tuple[str, ...] = ()
 
     @staticmethod
-    def of(code: str, *values: str | float, columns: Iterable[str] = (), files: Iterable[str] = ()) -> "Note":
+    def of(
+        code: str, *values: str | float, columns: Iterable[str] = (), files: Iterable[str] = ()
+    ) -> "Note":
         return Note(code, values, tuple(columns), tuple(files))
 
     @staticmethod
@@ -115,14 +117,18 @@ class Note(NamedTuple):
     def counting(code: str, columns: Iterable[str], counts: Iterable[int]) -> list["Note"]:
         """One note that lists the columns whose count is not zero, or none."""
         found = {name: count for name, count in zip(columns, counts, strict=False) if count}
-        return [Note.of(code, listed(f"{name} ({count:,})" for name, count in found.items()), columns=found)][
-            : len(found)
-        ]
+        return [
+            Note.of(
+                code, listed(f"{name} ({count:,})" for name, count in found.items()), columns=found
+            )
+        ][: len(found)]
 
     @property
     def template(self) -> str:
         wording = _OF_THE_DATA.get(self.code) or _OTHERS[self.code]
-        return wording.format(*self.values, columns=listed(self.columns), files=listed(self.files, 3))
+        return wording.format(
+            *self.values, columns=listed(self.columns), files=listed(self.files, 3)
+        )
 
     @property
     def is_lasting(self) -> bool:
@@ -134,11 +140,21 @@ class Note(NamedTuple):
         return for_shell(self.template)
 
 
-def warn(note: Note, otherwise: type[Warning] | None = None, aliases: Mapping[str, str] | None = None) -> None:
+def warn(
+    note: Note, otherwise: type[Warning] | None = None, aliases: Mapping[str, str] | None = None
+) -> None:
     """Warn, at the user's line, of lost or doubtful data and idle settings; with `otherwise`, of any note."""
     level, frame = 1, sys._getframe()
-    while frame.f_back and frame.f_globals.get("__name__", "").startswith(("dask_scalable.", "contextlib")):
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith(
+        ("dask_scalable.", "contextlib")
+    ):
         level, frame = level + 1, frame.f_back
-    category = DataWarning if note.code in _OF_THE_DATA else UserWarning if note.code == "no_effect" else otherwise
+    category = (
+        DataWarning
+        if note.code in _OF_THE_DATA
+        else UserWarning
+        if note.code == "no_effect"
+        else otherwise
+    )
     if category is not None:
         warnings.warn(for_python(note.template, aliases), category, level)

@@ -27,7 +27,11 @@ def loose_text(text: str) -> str:
 
 def unicode_forms(text: str) -> list[str]:
     """The text, then its composed and decomposed forms where they differ."""
-    return list(dict.fromkeys([text, unicodedata.normalize("NFC", text), unicodedata.normalize("NFD", text)]))
+    return list(
+        dict.fromkeys(
+            [text, unicodedata.normalize("NFC", text), unicodedata.normalize("NFD", text)]
+        )
+    )
 
 
 @dataclass(frozen=True)
@@ -42,7 +46,9 @@ class Column:
     path: tuple[str | int, ...]
     kind: str
     stored: str = ""
-    unit: str = field(default="", compare=False)  # written beside its numbers, or whether its times have a zone
+    unit: str = field(
+        default="", compare=False
+    )  # written beside its numbers, or whether its times have a zone
 
     @property
     def source(self) -> str:
@@ -50,7 +56,9 @@ class Column:
 
     @property
     def name(self) -> str:
-        return self.source + "".join(f"[{step}]" if isinstance(step, int) else f".{step}" for step in self.path[1:])
+        return self.source + "".join(
+            f"[{step}]" if isinstance(step, int) else f".{step}" for step in self.path[1:]
+        )
 
     def category(self, text: str) -> str:
         """The text of the category that a value belongs to."""
@@ -76,7 +84,11 @@ class Column:
         if value != value or self.kind != "number":
             return self.shown(value if value == value else None)
         is_whole = self.stored == "integer" and abs(value - round(value)) < 1e-6
-        return round(value) if is_whole else float(f"{value:.{7 if self.stored == 'float32' else 15}g}")
+        return (
+            round(value)
+            if is_whole
+            else float(f"{value:.{7 if self.stored == 'float32' else 15}g}")
+        )
 
 
 @dataclass(frozen=True)
@@ -84,7 +96,9 @@ class Schema:
     columns: tuple[Column, ...]
     weight: str | None = None
     key: str | None = None  # a column of whole numbers that names each row. It is no feature.
-    captions: tuple[str, ...] = ()  # text columns that are shown for rows whose vectors nobody can read
+    captions: tuple[
+        str, ...
+    ] = ()  # text columns that are shown for rows whose vectors nobody can read
 
     @property
     def numeric(self) -> list[Column]:
@@ -97,7 +111,9 @@ class Schema:
     @cached_property
     def vectors(self) -> dict[str, int]:
         """The list columns that are too long for their positions to mean much, with their lengths."""
-        lengths = Counter(c.source for c in self.columns if len(c.path) == 2 and isinstance(c.path[1], int))
+        lengths = Counter(
+            c.source for c in self.columns if len(c.path) == 2 and isinstance(c.path[1], int)
+        )
         return {name: length for name, length in lengths.items() if length >= _SHORTEST_VECTOR}
 
     @property
@@ -117,10 +133,16 @@ class Schema:
     @property
     def sources(self) -> list[str]:
         """The table's columns that have to be read."""
-        return list(dict.fromkeys([*(column.source for column in self.columns), *filter(None, [self.weight])]))
+        return list(
+            dict.fromkeys(
+                [*(column.source for column in self.columns), *filter(None, [self.weight])]
+            )
+        )
 
     def without(self, names: Collection[str]) -> "Schema":
-        return replace(self, columns=tuple(column for column in self.columns if column.name not in names))
+        return replace(
+            self, columns=tuple(column for column in self.columns if column.name not in names)
+        )
 
     def with_weights(self, numeric: Floats, categorical: Floats) -> "Schema":
         """Only the columns whose weight is above 0."""
@@ -129,6 +151,12 @@ class Schema:
 
     def positions_of(self, other: "Schema") -> tuple[Ints, Ints]:
         """Where the numeric and the categorical columns of `other` stand among these."""
-        place = {column.name: j for kind in (self.numeric, self.categorical) for j, column in enumerate(kind)}
-        numeric, categorical = ([place[column.name] for column in kind] for kind in (other.numeric, other.categorical))
+        place = {
+            column.name: j
+            for kind in (self.numeric, self.categorical)
+            for j, column in enumerate(kind)
+        }
+        numeric, categorical = (
+            [place[column.name] for column in kind] for kind in (other.numeric, other.categorical)
+        )
         return np.array(numeric, np.int64), np.array(categorical, np.int64)

@@ -45,7 +45,9 @@ def _whole(least: int, most: int = 2**63 - 1) -> Parser:
         if isinstance(value, bool) or not re.fullmatch(r"\s*[-+]?\d+\s*", str(value)):
             raise ValueError("it must be a whole number")
         if not least <= int(value) <= most:
-            raise ValueError(f"it must be at least {least}" if int(value) < least else f"the limit is {most:,}")
+            raise ValueError(
+                f"it must be at least {least}" if int(value) < least else f"the limit is {most:,}"
+            )
         return int(value)
 
     return parse
@@ -92,7 +94,9 @@ def _cluster_counts(value: Any) -> tuple[int, ...]:
 
 
 def _algorithms(value: Any) -> tuple[str, ...]:
-    names = tuple(dict.fromkeys(_one_of("auto", *ALGORITHMS)(name) for name in items_of(value) or [""]))
+    names = tuple(
+        dict.fromkeys(_one_of("auto", *ALGORITHMS)(name) for name in items_of(value) or [""])
+    )
     if "auto" in names and len(names) > 1:
         raise ValueError("auto goes alone")
     return names
@@ -115,13 +119,24 @@ def _importances(value: Any) -> tuple[tuple[str, float], ...]:
         split = (pair.rsplit("=", 1) if isinstance(pair, str) else pair for pair in pairs)
         return tuple((str(name).strip(), _between(-1e-300, 1e6)(number)) for name, number in split)
     except (TypeError, ValueError):
-        raise ValueError("give COLUMN=NUMBER pairs, such as price=3,depth=0.5, with numbers from 0 up") from None
+        raise ValueError(
+            "give COLUMN=NUMBER pairs, such as price=3,depth=0.5, with numbers from 0 up"
+        ) from None
 
 
 def _measures(value: Any) -> tuple[tuple[str, str], ...]:
-    given = value.items() if isinstance(value, Mapping) else [value] if isinstance(value, str) else items_of(value)
+    given = (
+        value.items()
+        if isinstance(value, Mapping)
+        else [value]
+        if isinstance(value, str)
+        else items_of(value)
+    )
     pairs = [own.split("=", 1) if isinstance(own, str) else items_of(own) for own in given]
-    if not all(len(pair) == 2 and all(isinstance(part, str) and part.strip() for part in pair) for pair in pairs):
+    if not all(
+        len(pair) == 2 and all(isinstance(part, str) and part.strip() for part in pair)
+        for pair in pairs
+    ):
         raise ValueError("give a name and a SQL expression, such as revenue=Quantity * UnitPrice")
     if len({name.strip().lower() for name, _ in pairs}) < len(pairs):
         raise ValueError("give each a name of its own")
@@ -131,7 +146,9 @@ def _measures(value: Any) -> tuple[tuple[str, str], ...]:
 def _centres(value: Any) -> Centres:
     rows = value.to_dict("records") if hasattr(value, "to_dict") else value
     try:
-        centres = tuple(dict(row) if isinstance(row, Mapping) else tuple(map(float, row)) for row in rows)
+        centres = tuple(
+            dict(row) if isinstance(row, Mapping) else tuple(map(float, row)) for row in rows
+        )
     except (TypeError, ValueError):
         centres = ()
     if not centres or isinstance(value, str):
@@ -159,7 +176,9 @@ def _encoding(value: Any) -> str:
         "".encode(str(value))
         return codecs.lookup(str(value)).name
     except (LookupError, ValueError):
-        raise ValueError("give the name of an encoding, such as utf-8, cp1252 or shift_jis") from None
+        raise ValueError(
+            "give the name of an encoding, such as utf-8, cp1252 or shift_jis"
+        ) from None
 
 
 def _seconds(value: Any) -> float:
@@ -185,7 +204,9 @@ def _quorum(value: Any) -> str:
 
 
 def _setting(default: Any, parse: Parser, metavar: str, group: str, text: str) -> Any:
-    return field(default=default, metadata={"parse": parse, "metavar": metavar, "group": group, "help": text})
+    return field(
+        default=default, metadata={"parse": parse, "metavar": metavar, "group": group, "help": text}
+    )
 
 
 def _choice(choices: str, group: str, text: str) -> Any:
@@ -193,7 +214,13 @@ def _choice(choices: str, group: str, text: str) -> Any:
     return _setting(choices.split("|")[0], _one_of(*choices.split("|")), choices, group, text)
 
 
-MODELS, CHOICE, TABLE, RESOURCES, COMPRESSION = "Models", "Choosing K", "Table", "Resources", "Compression"
+MODELS, CHOICE, TABLE, RESOURCES, COMPRESSION = (
+    "Models",
+    "Choosing K",
+    "Table",
+    "Resources",
+    "Compression",
+)
 CUBE, READING, STOPPING, UPDATE = "Cube", "Reading", "Stopping early", "Update"
 CSV = "Reading CSV"
 _OF_DENSITY = ["density_tolerance", "min_cell_rows", "rows_per_cell"]
@@ -215,7 +242,16 @@ COMMON = (
     "decay",
 )
 LIVE_SETTINGS = (
-    *("stop", "tolerance", "window", "stop_when", "primary", "primary_share", "confidence", "radius"),
+    *(
+        "stop",
+        "tolerance",
+        "window",
+        "stop_when",
+        "primary",
+        "primary_share",
+        "confidence",
+        "radius",
+    ),
     *("secondary", *_OF_DENSITY),
 )
 
@@ -241,15 +277,27 @@ class Settings:
     )
     covariance: str = _choice("diag|full|spherical", MODELS, "Shape of a mixture's components.")
     variance_floor: float | None = _setting(
-        None, _between(0), "SHARE", MODELS, "Instead of EM's prior: added to its variances, as a share of the column's."
+        None,
+        _between(0),
+        "SHARE",
+        MODELS,
+        "Instead of EM's prior: added to its variances, as a share of the column's.",
     )
     reg_covar: float | None = _setting(
-        None, _between(-1e-300), "VARIANCE", MODELS, "The same in the table's units, instead of <<variance_floor>>."
+        None,
+        _between(-1e-300),
+        "VARIANCE",
+        MODELS,
+        "The same in the table's units, instead of <<variance_floor>>.",
     )
     metric: str = _choice(
-        "euclidean|cosine", MODELS, "cosine scales rows and centres to unit length: spherical K-means."
+        "euclidean|cosine",
+        MODELS,
+        "cosine scales rows and centres to unit length: spherical K-means.",
     )
-    restarts: int = _setting(1, _whole(1, MAX_MODELS), "N", MODELS, "Independent starts for each model.")
+    restarts: int = _setting(
+        1, _whole(1, MAX_MODELS), "N", MODELS, "Independent starts for each model."
+    )
     init: Centres | None = _setting(
         None,
         _centres,
@@ -265,58 +313,106 @@ class Settings:
         "standard divides numbers by their standard deviation; auto first tames skewed ones. Follows the algorithm.",
     )
     column_weights: tuple[tuple[str, float], ...] = _setting(
-        (), _importances, "A=3,B=0", MODELS, "Multiplies these columns' part of the squared distance."
+        (),
+        _importances,
+        "A=3,B=0",
+        MODELS,
+        "Multiplies these columns' part of the squared distance.",
     )
     min_share: float | None = _setting(
-        None, _between(0, 1), "SHARE", MODELS, "The smallest cluster allowed, as a share of the rows."
+        None,
+        _between(0, 1),
+        "SHARE",
+        MODELS,
+        "The smallest cluster allowed, as a share of the rows.",
     )
     seed: int = _setting(0, _whole(0), "N", MODELS, "Seed of every random choice.")
 
-    aim: str = _choice("groups|density", CHOICE, "The groups that a person would name, or a close fit of the density.")
+    aim: str = _choice(
+        "groups|density",
+        CHOICE,
+        "The groups that a person would name, or a close fit of the density.",
+    )
     max_k: int = _setting(256, _whole(1, MAX_K_WITH_CELLS), "K", CHOICE, "The largest K to choose.")
     model_size: int | None = _setting(
         None, _byte_size, "SIZE", CHOICE, "Most bytes for the clusters' parameters, at 8 a number."
     )
     confirm: int = _setting(
-        0, _whole(0, 100), "PASSES", CHOICE, "Most further passes that check a chosen K on every row of the table."
+        0,
+        _whole(0, 100),
+        "PASSES",
+        CHOICE,
+        "Most further passes that check a chosen K on every row of the table.",
     )
-    rows_per_tile: int = _setting(100, _whole(1), "N", CHOICE, "Sampled rows that a tile should expect.")
-    tile_accuracy: float = _setting(0.8, _between(0, 1), "SHARE", CHOICE, "A tile's count may be off by 1 minus this.")
+    rows_per_tile: int = _setting(
+        100, _whole(1), "N", CHOICE, "Sampled rows that a tile should expect."
+    )
+    tile_accuracy: float = _setting(
+        0.8, _between(0, 1), "SHARE", CHOICE, "A tile's count may be off by 1 minus this."
+    )
     tile_percentage: float = _setting(
         0.8, _between(0, 1), "SHARE", CHOICE, "Share of a cluster's tiles that must pass."
     )
     importance: tuple[tuple[str, float], ...] = _setting(
         (), _importances, "A=3,B=0", CHOICE, "Columns' claims on tiles; 1 if not given."
     )
-    emphasis: float = _setting(0.5, _between(0, 1), "SHARE", CHOICE, "Numbers' claim on tiles, against categories'.")
+    emphasis: float = _setting(
+        0.5, _between(0, 1), "SHARE", CHOICE, "Numbers' claim on tiles, against categories'."
+    )
     tile_rule: str = _choice(
-        "telling|patent", CHOICE, "Tiles on a few telling directions and a score, or the patent's rule as it stands."
+        "telling|patent",
+        CHOICE,
+        "Tiles on a few telling directions and a score, or the patent's rule as it stands.",
     )
 
     columns: tuple[str, ...] = _setting((), _names, "A,B", TABLE, "Use only these columns.")
     exclude: tuple[str, ...] = _setting((), _names, "A,B", TABLE, "Leave these columns out.")
-    describe: tuple[str, ...] = _setting((), _names, "A,B", TABLE, "Profile these columns, but do not cluster on them.")
-    categorical: tuple[str, ...] = _setting((), _names, "A,B", TABLE, "Treat these columns as categories.")
-    weight: str | None = _setting(None, str, "COLUMN", TABLE, "Column that holds each row's weight.")
+    describe: tuple[str, ...] = _setting(
+        (), _names, "A,B", TABLE, "Profile these columns, but do not cluster on them."
+    )
+    categorical: tuple[str, ...] = _setting(
+        (), _names, "A,B", TABLE, "Treat these columns as categories."
+    )
+    weight: str | None = _setting(
+        None, str, "COLUMN", TABLE, "Column that holds each row's weight."
+    )
     missing: str = _choice(
-        "marginalise|drop|refuse", TABLE, "Rows with nulls, NaN or infinities: use what they have, drop them, or stop."
+        "marginalise|drop|refuse",
+        TABLE,
+        "Rows with nulls, NaN or infinities: use what they have, drop them, or stop.",
     )
     max_categories: int = _setting(
-        256, _whole(1, 100_000), "N", TABLE, "Categories kept in a column; rarer ones fold into one."
+        256,
+        _whole(1, 100_000),
+        "N",
+        TABLE,
+        "Categories kept in a column; rarer ones fold into one.",
     )
     match_categories: str = _choice(
         "exact|loose", TABLE, "loose joins those that differ only in case, width or spaces."
     )
 
-    raw_rows: str = _choice("keep|drop", TABLE, "drop saves no sample and no single row, so the file can be shared.")
-
-    where: str | None = _setting(None, _text, "CONDITION", READING, "Use only rows that meet this SQL condition.")
-    sql: str | None = _setting(None, _text, "QUERY", READING, "The query, if SOURCE is a database.")
-    unreadable: str = _choice("stop|skip", READING, "At a damaged file: stop, or skip it and list it in the result.")
-    table_version: int | None = _setting(
-        None, _whole(0), "N", READING, "A Delta table's version, or an Iceberg snapshot's id. By default the latest."
+    raw_rows: str = _choice(
+        "keep|drop", TABLE, "drop saves no sample and no single row, so the file can be shared."
     )
-    format: str = _choice("auto|parquet|csv|jsonl|arrow|npy", READING, "By default, told by each file's name.")
+
+    where: str | None = _setting(
+        None, _text, "CONDITION", READING, "Use only rows that meet this SQL condition."
+    )
+    sql: str | None = _setting(None, _text, "QUERY", READING, "The query, if SOURCE is a database.")
+    unreadable: str = _choice(
+        "stop|skip", READING, "At a damaged file: stop, or skip it and list it in the result."
+    )
+    table_version: int | None = _setting(
+        None,
+        _whole(0),
+        "N",
+        READING,
+        "A Delta table's version, or an Iceberg snapshot's id. By default the latest.",
+    )
+    format: str = _choice(
+        "auto|parquet|csv|jsonl|arrow|npy", READING, "By default, told by each file's name."
+    )
     missing_values: tuple[str, ...] | None = _setting(
         None,
         lambda value: tuple(map(str, items_of(value))),
@@ -324,31 +420,65 @@ class Settings:
         READING,
         "Values that mean missing, such as -999. In CSV's text columns, they replace NA, null and the like.",
     )
-    delimiter: str | None = _setting(None, _delimiter, "CHARACTER", CSV, "By default, found from the text.")
-    encoding: str | None = _setting(None, _encoding, "NAME", CSV, "A code page. By default, found from the text.")
+    delimiter: str | None = _setting(
+        None, _delimiter, "CHARACTER", CSV, "By default, found from the text."
+    )
+    encoding: str | None = _setting(
+        None, _encoding, "NAME", CSV, "A code page. By default, found from the text."
+    )
     decimal: str = _choice("auto|.|,", CSV, "The decimal mark.")
-    date_format: str | None = _setting(None, _text, "FORMAT", CSV, "How dates are spelled, such as %d/%m/%Y.")
+    date_format: str | None = _setting(
+        None, _text, "FORMAT", CSV, "How dates are spelled, such as %d/%m/%Y."
+    )
     header: str = _choice("auto|yes|no", CSV, "Whether a line names the columns.")
     skip_lines: int | None = _setting(None, _whole(0, 10_000), "N", CSV, "Lines above the header.")
     total_row: str = _choice(
-        "auto|refuse|skip|keep", CSV, "A last line that starts with Total. auto skips true sums, and else refuses."
+        "auto|refuse|skip|keep",
+        CSV,
+        "A last line that starts with Total. auto skips true sums, and else refuses.",
     )
     split: str = _choice("yes|no", CSV, "Whether workers may share a large file.")
 
-    stop: str = _choice("never|movement|energy", STOPPING, "End the scan when the centres, or the error, have settled.")
-    tolerance: float = _setting(0.01, _between(0), "SHARE", STOPPING, "The relative change that counts as settled.")
+    stop: str = _choice(
+        "never|movement|energy",
+        STOPPING,
+        "End the scan when the centres, or the error, have settled.",
+    )
+    tolerance: float = _setting(
+        0.01, _between(0), "SHARE", STOPPING, "The relative change that counts as settled."
+    )
     window: int = _setting(3, _whole(1, 1000), "ROUNDS", STOPPING, "For how many rounds in a row.")
-    stop_when: str = _setting("all", _quorum, "all|first|SHARE", STOPPING, "How many of the models must have settled.")
-    max_rows: int | None = _setting(None, _whole(1), "N", STOPPING, "Read about this many rows at most.")
-    fraction: float | None = _setting(None, _share, "SHARE", STOPPING, "Read this share of the table at most.")
-    max_time: float | None = _setting(None, _seconds, "TIME", STOPPING, "End the scan after this long, such as 20m.")
-    scan: str = _choice("random|sequential|sample", STOPPING, "Order of row groups. sample takes <<fraction>> of each.")
+    stop_when: str = _setting(
+        "all", _quorum, "all|first|SHARE", STOPPING, "How many of the models must have settled."
+    )
+    max_rows: int | None = _setting(
+        None, _whole(1), "N", STOPPING, "Read about this many rows at most."
+    )
+    fraction: float | None = _setting(
+        None, _share, "SHARE", STOPPING, "Read this share of the table at most."
+    )
+    max_time: float | None = _setting(
+        None, _seconds, "TIME", STOPPING, "End the scan after this long, such as 20m."
+    )
+    scan: str = _choice(
+        "random|sequential|sample",
+        STOPPING,
+        "Order of row groups. sample takes <<fraction>> of each.",
+    )
 
-    decay: float = _setting(1.0, _share, "FACTOR", UPDATE, "Multiplies the weight of the rows that the model has.")
-    recent_weight: float = _setting(1.0, _between(0, 1e12), "FACTOR", UPDATE, "Multiplies the weight of the new rows.")
+    decay: float = _setting(
+        1.0, _share, "FACTOR", UPDATE, "Multiplies the weight of the rows that the model has."
+    )
+    recent_weight: float = _setting(
+        1.0, _between(0, 1e12), "FACTOR", UPDATE, "Multiplies the weight of the new rows."
+    )
 
-    refine: int = _setting(0, _whole(0, 1000), "PASSES", RESOURCES, "Exact passes over the table after the scan.")
-    memory: int | None = _setting(None, _byte_size, "SIZE", RESOURCES, "Bound on each process's working set.")
+    refine: int = _setting(
+        0, _whole(0, 1000), "PASSES", RESOURCES, "Exact passes over the table after the scan."
+    )
+    memory: int | None = _setting(
+        None, _byte_size, "SIZE", RESOURCES, "Bound on each process's working set."
+    )
     cells: int | None = _setting(
         None,
         _whole(2, 2**22),
@@ -364,27 +494,49 @@ class Settings:
         "Rows sampled beside the cells. By default up to 65,536, or 8 a cell.",
     )
 
-    primary: str = _choice("codebook|mahalanobis|confidence|radius", COMPRESSION, "Which rows go to the discard set.")
+    primary: str = _choice(
+        "codebook|mahalanobis|confidence|radius", COMPRESSION, "Which rows go to the discard set."
+    )
     primary_share: float = _setting(
         0.8, _between(0, 1), "SHARE", COMPRESSION, "mahalanobis: the share of rows, nearest first."
     )
     confidence: float = _setting(
-        0.95, _between(0, 1), "LEVEL", COMPRESSION, "confidence: level of the intervals around the centres."
+        0.95,
+        _between(0, 1),
+        "LEVEL",
+        COMPRESSION,
+        "confidence: level of the intervals around the centres.",
     )
     radius: float | None = _setting(
-        None, _between(0), "DISTANCE", COMPRESSION, "radius: in scaled units. By default the RMS distance."
+        None,
+        _between(0),
+        "DISTANCE",
+        COMPRESSION,
+        "radius: in scaled units. By default the RMS distance.",
     )
     ds_cells: str = _choice("many|one", COMPRESSION, "Cells in the discard set of each cluster.")
     secondary: str = _choice(
-        "budget|density", COMPRESSION, "How the other rows become cells of the compression set (CS)."
+        "budget|density",
+        COMPRESSION,
+        "How the other rows become cells of the compression set (CS).",
     )
     density_tolerance: float = _setting(
-        0.5, _between(0), "SD", COMPRESSION, "density: widest deviation of a CS cell, in column deviations."
+        0.5,
+        _between(0),
+        "SD",
+        COMPRESSION,
+        "density: widest deviation of a CS cell, in column deviations.",
     )
-    min_cell_rows: int = _setting(4, _whole(2), "N", COMPRESSION, "density: fewest rows in a CS cell.")
-    rows_per_cell: int = _setting(20, _whole(2), "N", COMPRESSION, "density: rows for each candidate CS cell.")
+    min_cell_rows: int = _setting(
+        4, _whole(2), "N", COMPRESSION, "density: fewest rows in a CS cell."
+    )
+    rows_per_cell: int = _setting(
+        20, _whole(2), "N", COMPRESSION, "density: rows for each candidate CS cell."
+    )
 
-    size: int = _setting(100_000, _byte_size, "SIZE", CUBE, "Most bytes in the cube's file, such as 100kB.")
+    size: int = _setting(
+        100_000, _byte_size, "SIZE", CUBE, "Most bytes in the cube's file, such as 100kB."
+    )
     measure: tuple[tuple[str, str], ...] = _setting(
         (),
         _measures,
@@ -419,7 +571,11 @@ class Settings:
             object.__setattr__(self, "algorithm", ("kmeans",))
             object.__setattr__(self, "scale", "none")
         if not self.algorithm:
-            object.__setattr__(self, "algorithm", ("kmeans" if self.k or self.scale not in ("", "auto") else "auto",))
+            object.__setattr__(
+                self,
+                "algorithm",
+                ("kmeans" if self.k or self.scale not in ("", "auto") else "auto",),
+            )
         object.__setattr__(self, "scale", self.scale or ("auto" if self.is_auto else "standard"))
         self._check_together()
 
@@ -438,18 +594,23 @@ class Settings:
                 f"<<init>> has {len(self.init)} centres: use it with <<k={len(self.init)}>> and no restarts."
             )
         if self.cells is not None and self.cells < 2 * max(self.k, default=1):
-            raise InputError(f"<<cells={self.cells}>> is too few for K={max(self.k)}: give at least {2 * max(self.k)}.")
+            raise InputError(
+                f"<<cells={self.cells}>> is too few for K={max(self.k)}: give at least {2 * max(self.k)}."
+            )
         if self.min_share and self.min_share * max(self.k, default=1) > 1:
             raise InputError(
                 f"{max(self.k)} clusters cannot each have <<min_share={self.min_share:g}>>. Lower it, or <<k>>."
             )
         if self.is_auto and self.restarts > 1:
-            raise InputError("<<restarts>> needs a given <<algorithm>>. Name one, or leave <<restarts>> out.")
+            raise InputError(
+                "<<restarts>> needs a given <<algorithm>>. Name one, or leave <<restarts>> out."
+            )
         for name in (*self.columns, *self.categorical):
             if name in self.exclude or name == self.weight:
                 other = "<<exclude>>" if name in self.exclude else "<<weight>>"
                 raise InputError(
-                    f"Column {name!r} is both asked for and given to {other}. Remove it from one.", column=name
+                    f"Column {name!r} is both asked for and given to {other}. Remove it from one.",
+                    column=name,
                 )
 
     @property
@@ -460,12 +621,19 @@ class Settings:
     @property
     def planned_k(self) -> int:
         """The K that the summary is sized for, and that guides the scan."""
-        return max(self.k, default=min(max(48, self.max_k // 4), self.max_k, (self.cells or MAX_K) // 2))
+        return max(
+            self.k, default=min(max(48, self.max_k // 4), self.max_k, (self.cells or MAX_K) // 2)
+        )
 
     @property
     def named_columns(self) -> set[str]:
         """These are used, whatever they look like."""
-        return {*self.columns, *self.categorical, *self.describe, *(name for name, _ in self.column_weights)}
+        return {
+            *self.columns,
+            *self.categorical,
+            *self.describe,
+            *(name for name, _ in self.column_weights),
+        }
 
     @property
     def is_auto(self) -> bool:
@@ -492,14 +660,24 @@ class Settings:
     @property
     def standardises(self) -> bool:
         """Whether cells are formed on standardised columns. Most mixtures do not depend on units."""
-        return self.scale != "none" or (self.algorithm == ("em",) and self.covariance != "spherical")
+        return self.scale != "none" or (
+            self.algorithm == ("em",) and self.covariance != "spherical"
+        )
 
     def idle(self, among: Iterable[str], is_text: bool = True) -> list[Note]:
         """Notes on those of these settings that are given and can have no effect."""
         rules = [
             (bool(self.k), names_in(CHOICE), "when <<k>> is given"),
-            (not self.has_mixture, ["covariance", "variance_floor", "reg_covar"], "without <<algorithm=em>>"),
-            (self.has_mixture and self.reg_covar is not None, ["variance_floor"], "beside <<reg_covar>>"),
+            (
+                not self.has_mixture,
+                ["covariance", "variance_floor", "reg_covar"],
+                "without <<algorithm=em>>",
+            ),
+            (
+                self.has_mixture and self.reg_covar is not None,
+                ["variance_floor"],
+                "beside <<reg_covar>>",
+            ),
             (
                 self.algorithm == ("em",) and self.covariance != "spherical",
                 ["column_weights"],
@@ -507,16 +685,27 @@ class Settings:
             ),
             (self.stop == "never", ["tolerance", "window", "stop_when"], "without <<stop>>"),
             (self.primary != "mahalanobis", ["primary_share"], "without <<primary=mahalanobis>>"),
-            *((self.primary != rule, [rule], f"without <<primary={rule}>>") for rule in ("confidence", "radius")),
+            *(
+                (self.primary != rule, [rule], f"without <<primary={rule}>>")
+                for rule in ("confidence", "radius")
+            ),
             (self.secondary != "density", _OF_DENSITY, "without <<secondary=density>>"),
             (not is_text, names_in(CSV), "except on CSV"),
         ]
         given = self.only(among)
-        return [Note.of("no_effect", n, why) for is_idle, names, why in rules if is_idle for n in names if n in given]
+        return [
+            Note.of("no_effect", n, why)
+            for is_idle, names, why in rules
+            if is_idle
+            for n in names
+            if n in given
+        ]
 
     @property
     def may_stop_early(self) -> bool:
-        return self.stop != "never" or bool(self.max_rows or self.max_time or (self.fraction and self.scan != "sample"))
+        return self.stop != "never" or bool(
+            self.max_rows or self.max_time or (self.fraction and self.scan != "sample")
+        )
 
     @property
     def reading(self) -> dict[str, Any]:
@@ -529,7 +718,9 @@ class Settings:
     def only(self, names: Iterable[str]) -> dict[str, Any]:
         """Those of these settings that are not at their default."""
         defaults = {declared.name: declared.default for declared in fields(self)}
-        return {name: getattr(self, name) for name in names if getattr(self, name) != defaults[name]}
+        return {
+            name: getattr(self, name) for name in names if getattr(self, name) != defaults[name]
+        }
 
     @classmethod
     def of(cls, values: Mapping[str, Any], command: str | None = None) -> "Settings":
@@ -549,11 +740,18 @@ def names_in(*groups: str) -> list[str]:
 
 SETTINGS_OF = {
     "fit": names_in(MODELS, TABLE, CHOICE, READING, CSV, STOPPING, RESOURCES, COMPRESSION),
-    "refit": [*(name for name in names_in(MODELS, CHOICE) if name not in ("confirm", "metric")), "raw_rows"],
+    "refit": [
+        *(name for name in names_in(MODELS, CHOICE) if name not in ("confirm", "metric")),
+        "raw_rows",
+    ],
     "update": [*names_in(UPDATE, READING, CSV, STOPPING), "memory"],
     "predict": names_in(READING, CSV),
     "cube": [
         *("size", "measure", "importance", "sample", "refine", "seed"),
-        *(name for name in names_in(TABLE, READING, CSV) if name not in ("weight", "missing", "describe")),
+        *(
+            name
+            for name in names_in(TABLE, READING, CSV)
+            if name not in ("weight", "missing", "describe")
+        ),
     ],
 }

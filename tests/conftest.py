@@ -2,12 +2,12 @@ import logging
 import os
 import threading
 from contextlib import nullcontext
-from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
+from helpers import PUBLIC_DATA
 from hypothesis import HealthCheck, settings
 
 # Before any client or worker exists: the credential chain must never reach an outside address.
@@ -25,11 +25,14 @@ for name in ("DASK_SCHEDULER_ADDRESS", "AWS_PROFILE", "AWS_SESSION_TOKEN", "DASK
     os.environ.pop(name, None)
 
 settings.register_profile(
-    "seeded", derandomize=True, deadline=None, max_examples=40, database=None, suppress_health_check=list(HealthCheck)
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    max_examples=40,
+    database=None,
+    suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
-
-PUBLIC_DATA = Path(__file__).parents[2] / "shared" / "data"
 
 
 @pytest.fixture(scope="session")
@@ -56,7 +59,9 @@ class S3:
 
     def _counting(self, environ, start_response):
         reply = []
-        if code := self.denial and self.denial(*map(environ.get, ("REQUEST_METHOD", "PATH_INFO", "QUERY_STRING"))):
+        if code := self.denial and self.denial(
+            *map(environ.get, ("REQUEST_METHOD", "PATH_INFO", "QUERY_STRING"))
+        ):
             environ["wsgi.input"].read(int(environ.get("CONTENT_LENGTH") or 0))
             body = f"<Error><Code>{code}</Code><Message>{code}</Message></Error>".encode()
             start_response("403 Forbidden", [("Content-Length", str(len(body)))])
@@ -69,7 +74,10 @@ class S3:
             if fault == "cut":
                 body = body[: len(body) // 2]
             elif fault:
-                body = b"<Error><Code>%s</Code></Error>" % {"500": b"InternalError", "503": b"SlowDown"}[fault]
+                body = (
+                    b"<Error><Code>%s</Code></Error>"
+                    % {"500": b"InternalError", "503": b"SlowDown"}[fault]
+                )
                 reply = [f"{fault} Fault", [("Content-Length", str(len(body)))]]
             self.served.append(len(body))
         start_response(*reply)
@@ -97,7 +105,11 @@ def processes(s3):
     from distributed import LocalCluster
 
     with LocalCluster(
-        n_workers=3, threads_per_worker=1, host="127.0.0.1", protocol="tcp://", dashboard_address="127.0.0.1:0"
+        n_workers=3,
+        threads_per_worker=1,
+        host="127.0.0.1",
+        protocol="tcp://",
+        dashboard_address="127.0.0.1:0",
     ) as cluster:
         yield cluster.scheduler_address
 
@@ -109,12 +121,15 @@ def wide_folder(tmp_path_factory):
     for number in range(12):
         group = random.integers(0, 5 if number > 9 else 4, 200_000)
         columns = {
-            name: (random.normal(size=len(group)) + 8 * group * sign) for name, sign in zip("ab", (1, -1), strict=True)
+            name: (random.normal(size=len(group)) + 8 * group * sign)
+            for name, sign in zip("ab", (1, -1), strict=True)
         }
         columns["b"][random.random(len(group)) < 0.01] = np.nan
         columns["kind"] = pa.array(["p", "q", "r", "s", "late"]).take(group)
         columns["unused"] = random.random(len(group))
-        pq.write_table(pa.table(columns), folder / f"part-{number:02d}.parquet", use_dictionary=["kind"])
+        pq.write_table(
+            pa.table(columns), folder / f"part-{number:02d}.parquet", use_dictionary=["kind"]
+        )
     return folder
 
 
@@ -148,4 +163,4 @@ def small_partitions(monkeypatch):
 def few_probes(monkeypatch):
     """Calibrating takes most of a small cube's time. This is for tests that do not look at its intervals."""
     for name in ("build._PROBES", "build._FEWER_PROBES", "merging._PROBES"):
-        monkeypatch.setattr(f"dask_scalable.cube.{name}", 60)
+        monkeypatch.setattr(f"dask_scalable.queries.cube.{name}", 60)

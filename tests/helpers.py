@@ -1,11 +1,16 @@
 import io
 import zipfile
 from decimal import Decimal
+from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 from scipy.spatial.distance import pdist
+
+ROOT = Path(__file__).parents[1]
+STORED = ROOT / "tests" / "stored"
+PUBLIC_DATA = ROOT.parent / "shared" / "data"
 
 
 def blobs(rows, k, columns, seed=0, spread=10.0):
@@ -59,7 +64,9 @@ def shop_table(rows):
             "units": 1 + random.poisson(1 + 3 * size),
             "price": pa.array(price, mask=random.random(rows) < 0.05 * city),
             "size": np.round(size, 3).astype(np.float32),
-            "rate": pa.array([Decimal(int(n)) / 100 for n in random.integers(0, 20, rows)], pa.decimal128(5, 2)),
+            "rate": pa.array(
+                [Decimal(int(n)) / 100 for n in random.integers(0, 20, rows)], pa.decimal128(5, 2)
+            ),
             "day": pa.array((19723 + 365 * random.random(rows)).astype(np.int32)).cast(pa.date32()),
             "city": pa.array(["Oslo", "Lima", "O'Hare", "Quito", None]).take(city),
             "member": pa.array(random.random(rows) < size, mask=random.random(rows) < 0.1),
@@ -75,7 +82,9 @@ def mangled(document, random):
     while isinstance(node, dict | list) and node and (holder is None or random.random() < 0.85):
         holder, key = (
             node,
-            list(node)[random.integers(len(node))] if isinstance(node, dict) else random.integers(len(node)),
+            list(node)[random.integers(len(node))]
+            if isinstance(node, dict)
+            else random.integers(len(node)),
         )
         node = holder[key]
     if random.random() < 0.15:

@@ -45,7 +45,9 @@ class Processes:
         """A process that ends `gently` gets the time to end its own children."""
         output = subprocess.DEVNULL if quiet else subprocess.PIPE
         self._started.append(
-            subprocess.Popen(list(map(str, command)), stdout=output, stderr=output, text=True, **options)
+            subprocess.Popen(
+                list(map(str, command)), stdout=output, stderr=output, text=True, **options
+            )
         )
         self._gently.update(self._started[-1:] * gently)
         return self._started[-1]

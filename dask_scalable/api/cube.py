@@ -8,10 +8,10 @@ from dask_scalable.api.options import PredictOptions
 from dask_scalable.api.queries import QueryEngine
 from dask_scalable.api.signatures import with_settings
 from dask_scalable.notes import Note, warn
-from dask_scalable.query.measures import normal_form
-from dask_scalable.query.ranges import Estimate
-from dask_scalable.query.sql import expression_of
-from dask_scalable.sources.locations import Location, Options, Place
+from dask_scalable.queries.parsing.measures import normal_form
+from dask_scalable.queries.parsing.ranges import Estimate
+from dask_scalable.queries.parsing.sql import expression_of
+from dask_scalable.sources.storage.locations import Location, Options, Place
 from dask_scalable.store import cube_file
 from dask_scalable.store.files import CUBE, REPORT, replace_file
 
@@ -22,7 +22,9 @@ if TYPE_CHECKING:
 class Cube:
     """A small model of a table, which answers aggregate queries. Made by `build_cube` and `load`."""
 
-    def __init__(self, content: bytes, name: object = "the cube", notes: list[Note] | None = None) -> None:
+    def __init__(
+        self, content: bytes, name: object = "the cube", notes: list[Note] | None = None
+    ) -> None:
         self._parts, self._content = cube_file.from_bytes(content, name), content
         self._notes = self._parts.facts.notes if notes is None else notes
         self._location = str(name) if isinstance(name, Location) else None
@@ -79,13 +81,20 @@ class Cube:
         >>> cube.update({"x": [7.0]}).estimate("avg", "x").value
         4.0
         """
-        from dask_scalable.engine.control import Control
-        from dask_scalable.engine.executors import ClusterOptions
         from dask_scalable.engine.jobs import RunContext, run_job, update_job
+        from dask_scalable.engine.running.control import Control
+        from dask_scalable.engine.running.executors import ClusterOptions
 
         place = None if checkpoint is None else Location.of(checkpoint, storage_options)
         context = RunContext(Control(), storage_options, ClusterOptions(n_jobs=n_jobs), place)
-        cube = Cube._of(run_job(update_job(self._parts, dict(settings), self._location), source, self._parts, context))
+        cube = Cube._of(
+            run_job(
+                update_job(self._parts, dict(settings), self._location),
+                source,
+                self._parts,
+                context,
+            )
+        )
         for note in cube._notes:
             warn(note)
         return cube
@@ -99,11 +108,19 @@ class Cube:
         from dask_scalable.describe.tables import accuracy
         from dask_scalable.ui.pages import rendered
 
-        return rendered("notebook.html", document=self.describe(), accuracy=accuracy(self.describe()))
+        return rendered(
+            "notebook.html", document=self.describe(), accuracy=accuracy(self.describe())
+        )
 
-    def report(self, location: Place, *, title: str = "Cube", storage_options: Options = None) -> None:
+    def report(
+        self, location: Place, *, title: str = "Cube", storage_options: Options = None
+    ) -> None:
         """Write one HTML file with the cube's accuracy. It shows no row."""
-        replace_file(Location.of(location, storage_options), REPORT, self._report(title).encode(errors="replace"))
+        replace_file(
+            Location.of(location, storage_options),
+            REPORT,
+            self._report(title).encode(errors="replace"),
+        )
 
     def _report(self, title: str) -> str:
         from dask_scalable.ui.report import cube_report
@@ -117,7 +134,9 @@ class Cube:
         """
         return self._query_engine().table(sql, verify, storage_options)
 
-    def estimate(self, function: str, column: str | None = None, *, where: Mapping[str, Any] | None = None) -> Estimate:
+    def estimate(
+        self, function: str, column: str | None = None, *, where: Mapping[str, Any] | None = None
+    ) -> Estimate:
         """One "count", "sum" or "avg". `where` gives columns a closed range (low, high), a value or a list of them."""
         return self._query_engine().estimate(function, column, where)
 
@@ -128,4 +147,10 @@ class Cube:
     def _engine(self) -> QueryEngine:
         parts, declared = self._parts, self._parts.facts.settings.get("measure", ())
         measures = {normal_form(expression_of(text)): name for name, text in declared}
-        return QueryEngine(parts.density, parts.intervals, {**parts.facts.reading, "measure": declared}, None, measures)
+        return QueryEngine(
+            parts.density,
+            parts.intervals,
+            {**parts.facts.reading, "measure": declared},
+            None,
+            measures,
+        )

@@ -14,7 +14,7 @@ from dask_scalable.features.features import FittedFeatures
 from dask_scalable.models.clustering import Clustering
 from dask_scalable.models.family import DecisionRule
 from dask_scalable.schema import Column, unicode_forms
-from dask_scalable.sources.missing import MissingValues
+from dask_scalable.sources.arrow_types.missing import MissingValues
 
 Speller = Callable[[Column], str]
 
@@ -31,12 +31,20 @@ def to_sklearn(clustering: Clustering) -> Any:
 
     features, fit = clustering.features, clustering.fit
     if categories := listed(column.name for column in features.schema.categorical):
-        raise InputError(f"scikit-learn's models take no categories, and this one has {categories}. Fit without them.")
+        raise InputError(
+            f"scikit-learn's models take no categories, and this one has {categories}. Fit without them."
+        )
     space = features.space
     steps = [
-        *([Normalizer().fit(np.ones((1, len(space.scale))))] if clustering.settings.metric == "cosine" else []),
+        *(
+            [Normalizer().fit(np.ones((1, len(space.scale))))]
+            if clustering.settings.metric == "cosine"
+            else []
+        ),
         *_transforms(space.log_scale),
-        *fit.family.to_sklearn(fit.model, space, clustering.settings.scale != "none" or space.is_scaled),
+        *fit.family.to_sklearn(
+            fit.model, space, clustering.settings.scale != "none" or space.is_scaled
+        ),
     ]
     steps[0].feature_names_in_ = np.array(features.schema.names, object)
     return make_pipeline(*steps) if len(steps) > 1 else steps[0]
@@ -52,7 +60,10 @@ def _transforms(log_scale: Floats) -> list[Any]:
     example = np.ones((2, len(log_scale)))
     divide = StandardScaler(with_mean=False).fit(example)
     divide.scale_ = np.where(log_scale > 0, log_scale, 1.0)
-    each = [(str(j), FunctionTransformer(np.arcsinh) if s else "passthrough", [j]) for j, s in enumerate(log_scale)]
+    each = [
+        (str(j), FunctionTransformer(np.arcsinh) if s else "passthrough", [j])
+        for j, s in enumerate(log_scale)
+    ]
     return [divide, ColumnTransformer(each).fit(example)]
 
 
@@ -64,11 +75,16 @@ def to_sql(clustering: Clustering, dialect: str) -> str:
         )
     for column in clustering.scan.schema.columns:
         if why := _NOT_IN_SQL.get(column.stored):
-            raise InputError(f"SQL cannot read column {column.source!r} as the model does: {why}", column=column.source)
+            raise InputError(
+                f"SQL cannot read column {column.source!r} as the model does: {why}",
+                column=column.source,
+            )
     try:
         target = Dialect.get_or_raise(dialect)
     except ValueError:
-        raise InputError(f"There is no SQL dialect {dialect!r}. Give one such as duckdb, postgres or spark.") from None
+        raise InputError(
+            f"There is no SQL dialect {dialect!r}. Give one such as duckdb, postgres or spark."
+        ) from None
     if rule.means.size > _MOST_SQL_TERMS:
         raise InputError(
             f"SQL for {len(rule.means):,} clusters of {rule.means.shape[1]:,} numbers is more than a database would "
@@ -90,7 +106,9 @@ def to_sql(clustering: Clustering, dialect: str) -> str:
         )
         return f"{best} - 1" if rule.owner is None else f"{rule.owner.tolist()}[{best}]"
     owners = range(len(costs)) if rule.owner is None else rule.owner.tolist()
-    branches = "".join(f"\n  WHEN {cost} THEN {cluster}" for cluster, cost in zip(owners, costs, strict=True))
+    branches = "".join(
+        f"\n  WHEN {cost} THEN {cluster}" for cluster, cost in zip(owners, costs, strict=True)
+    )
     return f"CASE {_least(costs, 'MIN' if dialect == 'sqlite' else 'LEAST')}{branches}\nEND"
 
 
@@ -99,14 +117,17 @@ def _number(value: float) -> str:
     return f"({float(value):.17e})"
 
 
-def _number_costs(features: FittedFeatures, rule: DecisionRule, spelled: Speller, dialect: str) -> list[list[str]]:
+def _number_costs(
+    features: FittedFeatures, rule: DecisionRule, spelled: Speller, dialect: str
+) -> list[list[str]]:
     """The terms of each part's cost."""
     space, values, known = features.space, [], []
     for column, s in zip(features.schema.numeric, space.log_scale, strict=True):
         if "CAST(TIME_TO_UNIX(" in (value := spelled(column)):
             remedy = "Fit without it, or give another <<dialect>>."
             raise InputError(
-                f"Column {column.name!r} holds times, which have no form in {dialect}. {remedy}", column=column.name
+                f"Column {column.name!r} holds times, which have no form in {dialect}. {remedy}",
+                column=column.name,
             )
         known.append(f"{value} BETWEEN -1e300 AND 1e300")
         # Few databases have ASINH.
@@ -124,49 +145,88 @@ def _number_costs(features: FittedFeatures, rule: DecisionRule, spelled: Speller
                 f"{own} * {_number(p)} + {_number(o)}"
                 for own, p, o in zip(squares, rule.precisions[c], rule.offsets[c], strict=True)
             ]
-        terms = [f"CASE WHEN {test} THEN {square} ELSE 0e0 END" for test, square in zip(known, squares, strict=True)]
+        terms = [
+            f"CASE WHEN {test} THEN {square} ELSE 0e0 END"
+            for test, square in zip(known, squares, strict=True)
+        ]
         if rule.roots is not None and terms:
             lines = [
-                _sum([f"{offset} * {_number(r)}" for offset, r in zip(offsets, line[: i + 1], strict=False)])
+                _sum(
+                    [
+                        f"{offset} * {_number(r)}"
+                        for offset, r in zip(offsets, line[: i + 1], strict=False)
+                    ]
+                )
                 for i, line in enumerate(rule.roots[c])
             ]
             whole = _sum(
-                [*(f"POWER({line}, 2)" for line in lines), _number(-2 * np.log(rule.roots[c].diagonal()).sum())]
+                [
+                    *(f"POWER({line}, 2)" for line in lines),
+                    _number(-2 * np.log(rule.roots[c].diagonal()).sum()),
+                ]
             )
             terms = [f"CASE WHEN {is_complete} THEN {whole} ELSE {_sum(terms)} END"]
         if rule.gap_penalty is not None and rule.gap_penalty[c] and terms:
-            terms.append(f"CASE WHEN {is_complete} THEN 0e0 ELSE {_number(rule.gap_penalty[c])} END")
+            terms.append(
+                f"CASE WHEN {is_complete} THEN 0e0 ELSE {_number(rule.gap_penalty[c])} END"
+            )
         found.append(terms if rule.constant is None else [*terms, _number(rule.constant[c])])
     return found
 
 
-def _cosine_costs(features: FittedFeatures, rule: DecisionRule, spelled: Speller, dialect: str) -> list[list[str]]:
+def _cosine_costs(
+    features: FittedFeatures, rule: DecisionRule, spelled: Speller, dialect: str
+) -> list[list[str]]:
     """Centres have unit length, so a complete row needs only its products with them. Others are scaled first."""
     values = [spelled(column) for column in features.schema.numeric]
     tests = [f"{value} BETWEEN -1e300 AND 1e300" for value in values]
-    known = [f"CASE WHEN {test} THEN {value} ELSE 0e0 END" for test, value in zip(tests, values, strict=True)]
-    length, is_complete = f"SQRT({_sum([f'POWER({own}, 2)' for own in known])})", _sum(tests, " AND ")
-    penalties, found = np.zeros(len(rule.means)) if rule.gap_penalty is None else rule.gap_penalty, []
+    known = [
+        f"CASE WHEN {test} THEN {value} ELSE 0e0 END"
+        for test, value in zip(tests, values, strict=True)
+    ]
+    length, is_complete = (
+        f"SQRT({_sum([f'POWER({own}, 2)' for own in known])})",
+        _sum(tests, " AND "),
+    )
+    penalties, found = (
+        np.zeros(len(rule.means)) if rule.gap_penalty is None else rule.gap_penalty,
+        [],
+    )
     for means, penalty in zip(features.space.unscale(rule.means), penalties, strict=True):
-        product = _sum([f"{own} * {_number(-2 * mean)}" for own, mean in zip(known, means, strict=True)])
+        product = _sum(
+            [f"{own} * {_number(-2 * mean)}" for own, mean in zip(known, means, strict=True)]
+        )
         seen = _sum(
-            [f"CASE WHEN {test} THEN {_number(mean**2)} ELSE 0e0 END" for test, mean in zip(tests, means, strict=True)]
+            [
+                f"CASE WHEN {test} THEN {_number(mean**2)} ELSE 0e0 END"
+                for test, mean in zip(tests, means, strict=True)
+            ]
         )
         gaps = f"CASE WHEN {is_complete} THEN 1e0 ELSE {seen} + {_number(penalty)} END"
-        found.append([f"COALESCE(({product}) / NULLIF({length}, 0e0) + {gaps}, {_number(penalty)})"])
+        found.append(
+            [f"COALESCE(({product}) / NULLIF({length}, 0e0) + {gaps}, {_number(penalty)})"]
+        )
     return found
 
 
-def _category_costs(features: FittedFeatures, rule: DecisionRule, spelled: Speller, target: Dialect) -> list[list[str]]:
+def _category_costs(
+    features: FittedFeatures, rule: DecisionRule, spelled: Speller, target: Dialect
+) -> list[list[str]]:
     found = [list[str]() for _ in rule.means]
     for position, column in enumerate(features.schema.categorical):
         value = spelled(column)
-        is_gap = f"{value} IS NULL" + f" OR NOT {value} BETWEEN -1e300 AND 1e300" * (column.kind == "code")
+        is_gap = f"{value} IS NULL" + f" OR NOT {value} BETWEEN -1e300 AND 1e300" * (
+            column.kind == "code"
+        )
         named = {
-            level: column.shown(text) for (own, text), level in features.vocabulary.level_of.items() if own == position
+            level: column.shown(text)
+            for (own, text), level in features.vocabulary.level_of.items()
+            if own == position
         }
         tests = {
-            level: " OR ".join(f"{value} = {exp.convert(own).sql(target)}" for own in _forms(shown, named.values()))
+            level: " OR ".join(
+                f"{value} = {exp.convert(own).sql(target)}" for own in _forms(shown, named.values())
+            )
             for level, shown in named.items()
         }
         for terms, cost in zip(found, rule.level_cost * features.space.level_weight, strict=True):
@@ -182,7 +242,9 @@ def _category_costs(features: FittedFeatures, rule: DecisionRule, spelled: Spell
 def _least(costs: list[str], function: str) -> str:
     """Nested, since databases limit a function's arguments."""
     if len(costs) > 100:
-        costs = [_least(half, function) for half in (costs[: len(costs) // 2], costs[len(costs) // 2 :])]
+        costs = [
+            _least(half, function) for half in (costs[: len(costs) // 2], costs[len(costs) // 2 :])
+        ]
     return f"{function}(\n  " + ",\n  ".join(costs) + "\n)"
 
 
@@ -190,7 +252,9 @@ def _sum(terms: list[str], operator: str = " + ") -> str:
     """As a balanced tree, since parsers limit an expression's depth."""
     if len(terms) <= 16:
         return operator.join(terms)
-    return operator.join(f"({_sum(half, operator)})" for half in (terms[: len(terms) // 2], terms[len(terms) // 2 :]))
+    return operator.join(
+        f"({_sum(half, operator)})" for half in (terms[: len(terms) // 2], terms[len(terms) // 2 :])
+    )
 
 
 def _named(column: Column) -> Any:
@@ -216,8 +280,13 @@ def _in_sql(target: Dialect, missing: MissingValues, column: Column) -> str:
     if column.kind == "text":
         node, marks = exp.cast(node, "text"), [exp.convert(text) for text in missing.texts]
     elif column.kind != "boolean":
-        node = exp.cast(exp.TimeToUnix(this=node) if column.kind in ("timestamp", "duration") else node, "double")
-        numbers = [float(np.float32(own)) if column.stored == "float32" else own for own in missing.numbers]
+        node = exp.cast(
+            exp.TimeToUnix(this=node) if column.kind in ("timestamp", "duration") else node,
+            "double",
+        )
+        numbers = [
+            float(np.float32(own)) if column.stored == "float32" else own for own in missing.numbers
+        ]
         seconds = [own.replace(tzinfo=own.tzinfo or UTC).timestamp() for own in missing.moments]
         marks = [
             exp.Literal.number(f"{own:.17e}")

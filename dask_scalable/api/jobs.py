@@ -9,14 +9,14 @@ from dask_scalable.api.loading import load
 from dask_scalable.api.model import Model, OnRound, run_context
 from dask_scalable.api.options import CubeOptions, FitOptions
 from dask_scalable.api.signatures import with_settings
-from dask_scalable.engine.executors import limit_threads
+from dask_scalable.engine.fitting.update import merged
 from dask_scalable.engine.jobs import Base, RunContext, read_checkpoint, run_job
-from dask_scalable.engine.update import merged
+from dask_scalable.engine.running.executors import limit_threads
 from dask_scalable.errors import InputError, listed
 from dask_scalable.models.clustering import Clustering
 from dask_scalable.notes import warn
 from dask_scalable.settings import Settings
-from dask_scalable.sources.locations import Location, Options, Place
+from dask_scalable.sources.storage.locations import Location, Options, Place
 from dask_scalable.store.checkpoint_file import Job
 
 if TYPE_CHECKING:
@@ -53,7 +53,10 @@ def fit(
     [3, 2]
     """
     context = run_context(n_jobs, storage_options, checkpoint, on_round)
-    return cast(Model, _warned(result_of(Job("fit", (), Settings.of(settings, "fit")), source, None, context)))
+    return cast(
+        Model,
+        _warned(result_of(Job("fit", (), Settings.of(settings, "fit")), source, None, context)),
+    )
 
 
 @with_settings("cube")
@@ -82,12 +85,19 @@ def build_cube(
     3.0
     """
     context = run_context(n_jobs, storage_options, checkpoint, None)
-    return cast("Cube", _warned(result_of(Job("cube", (), Settings.of(settings, "cube")), source, None, context)))
+    return cast(
+        "Cube",
+        _warned(result_of(Job("cube", (), Settings.of(settings, "cube")), source, None, context)),
+    )
 
 
 @with_settings(None)
 def resume(
-    checkpoint: Place, *, n_jobs: int | None = None, storage_options: Options = None, on_round: OnRound = None
+    checkpoint: Place,
+    *,
+    n_jobs: int | None = None,
+    storage_options: Options = None,
+    on_round: OnRound = None,
 ) -> "Model | Cube":
     """Finish the job of a checkpoint. The result is that of an unbroken run.
 
@@ -125,14 +135,19 @@ def merge_all(given: Sequence[Any], storage_options: Options = None) -> "Model |
             raise InputError(
                 f"merge takes models, cubes or their paths, not a {type(own).__name__}. Fit each table first."
             )
-    names = [str(Location.of(own)) if is_place[n] else f"model {n + 1}" for n, own in enumerate(given)]
-    bases = [base_of(load(own, storage_options=storage_options) if is_place[n] else own) for n, own in enumerate(given)]
+    names = [
+        str(Location.of(own)) if is_place[n] else f"model {n + 1}" for n, own in enumerate(given)
+    ]
+    bases = [
+        base_of(load(own, storage_options=storage_options) if is_place[n] else own)
+        for n, own in enumerate(given)
+    ]
     models = [base for base in bases if isinstance(base, Clustering)]
     if len(models) == len(bases):
         return Model(merged(models, names))
     if models:
         raise InputError(f"{listed(names)} are models and cubes. Merge those of one kind.")
-    from dask_scalable.engine.cube_update import merged_cubes
+    from dask_scalable.engine.cubes.update import merged_cubes
 
     return Cube._of(merged_cubes(bases, names))
 
@@ -145,7 +160,9 @@ def base_of(stored: "Model | Cube") -> Any:
 def resumed(given: RunContext) -> "Model | Cube":
     assert given.checkpoint is not None
     job = read_checkpoint(given.checkpoint).job
-    base = None if job.base is None else base_of(load(job.base, storage_options=given.storage_options))
+    base = (
+        None if job.base is None else base_of(load(job.base, storage_options=given.storage_options))
+    )
     return result_of(job, list(job.sources), base, replace(given, is_resuming=True))
 
 

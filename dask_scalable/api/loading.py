@@ -3,7 +3,7 @@
 from typing import TYPE_CHECKING
 
 from dask_scalable.errors import InputError
-from dask_scalable.sources.locations import Location, Options, Place
+from dask_scalable.sources.storage.locations import Location, Options, Place
 from dask_scalable.store.files import CHECKPOINT, CUBE, MODEL, read_file
 
 if TYPE_CHECKING:
@@ -21,7 +21,9 @@ def load(location: Place, *, storage_options: Options = None) -> "Model | Cube":
     return stored
 
 
-def opened(location: Place, storage_options: Options = None) -> tuple["Model | Cube | None", "Status | None"]:
+def opened(
+    location: Place, storage_options: Options = None
+) -> tuple["Model | Cube | None", "Status | None"]:
     """Each kind imports only its own code: a cube needs no compiler."""
     place = Location.of(location, storage_options)
     kind, content = read_file(place, MODEL, CUBE, CHECKPOINT)
@@ -39,12 +41,16 @@ def opened(location: Place, storage_options: Options = None) -> tuple["Model | C
 
     checkpoint = checkpoint_file.from_bytes(content, place)
     status = Status(
-        checkpoint.progress._replace(stage="Finished") if checkpoint.is_finished else checkpoint.progress,
+        checkpoint.progress._replace(stage="Finished")
+        if checkpoint.is_finished
+        else checkpoint.progress,
         checkpoint.state,
         checkpoint.files_at,
     )
     # The new rows of an update, alone, would pass for the whole.
-    has_model = checkpoint.job.command == "fit" and checkpoint.state and checkpoint.state.summary.rows
+    has_model = (
+        checkpoint.job.command == "fit" and checkpoint.state and checkpoint.state.summary.rows
+    )
     return status.model() if has_model else None, status
 
 
@@ -56,5 +62,7 @@ def as_model(stored: "Model | Cube", location: Place) -> "Model":
     from dask_scalable.api.model import Model
 
     if not isinstance(stored, Model):
-        raise InputError(f"{Location.of(location)} is a cube, which has no clusters. Give a model, made by fit.")
+        raise InputError(
+            f"{Location.of(location)} is a cube, which has no clusters. Give a model, made by fit."
+        )
     return stored

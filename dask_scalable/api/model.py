@@ -20,7 +20,7 @@ from dask_scalable.models.membership import Membership
 from dask_scalable.models.predictor import Predictor
 from dask_scalable.models.rounds import ScanState
 from dask_scalable.notes import Note, warn
-from dask_scalable.sources.locations import Location, Options, Place
+from dask_scalable.sources.storage.locations import Location, Options, Place
 from dask_scalable.store import model_file
 from dask_scalable.store.files import MODEL, REPORT, replace_file
 
@@ -29,8 +29,8 @@ if TYPE_CHECKING:
 
     from dask_scalable.api.queries import QueryEngine
     from dask_scalable.engine.jobs import RunContext
-    from dask_scalable.engine.predict import Compute
-    from dask_scalable.query.ranges import Estimate
+    from dask_scalable.engine.labelling.predict import Compute
+    from dask_scalable.queries.parsing.ranges import Estimate
 
 
 OnRound = Callable[["Status"], Any] | None
@@ -93,16 +93,24 @@ class Model:
         """Write the centres as a new .npy or .parquet file. Those of vectors are float32."""
         from dask_scalable.api.centers import save_centers
 
-        save_centers(self._clustering, self.centers(), self._overview, Location.of(location, storage_options))
+        save_centers(
+            self._clustering, self.centers(), self._overview, Location.of(location, storage_options)
+        )
 
     def _repr_html_(self) -> str:
         from dask_scalable.ui.pages import rendered
 
         return rendered("notebook.html", document=self._overview())
 
-    def report(self, location: Place, *, title: str = "Clusters", storage_options: Options = None) -> None:
+    def report(
+        self, location: Place, *, title: str = "Clusters", storage_options: Options = None
+    ) -> None:
         """Write one HTML file that explains the clusters, and works offline."""
-        replace_file(Location.of(location, storage_options), REPORT, self._report(title).encode(errors="replace"))
+        replace_file(
+            Location.of(location, storage_options),
+            REPORT,
+            self._report(title).encode(errors="replace"),
+        )
 
     def _report(self, title: str) -> str:
         from dask_scalable.ui.report import model_report
@@ -111,15 +119,19 @@ class Model:
 
     def without_rows(self) -> "Model":
         """For sharing: without the sample, and without any cell, cluster or category of fewer than 5 rows."""
-        from dask_scalable.engine.fit import without_rows
+        from dask_scalable.engine.fitting.fit import without_rows
 
         return Model(without_rows(self._clustering))
 
     def save(self, location: Place, *, storage_options: Options = None) -> None:
         """Write the model file, atomically."""
-        replace_file(Location.of(location, storage_options), MODEL, model_file.to_bytes(self._clustering))
+        replace_file(
+            Location.of(location, storage_options), MODEL, model_file.to_bytes(self._clustering)
+        )
 
-    def select(self, model: int | None = None, *, k: int | None = None, algorithm: str | None = None) -> "Model":
+    def select(
+        self, model: int | None = None, *, k: int | None = None, algorithm: str | None = None
+    ) -> "Model":
         """With another model chosen: the one with this number, or the best with this K and algorithm."""
 
         clustering = self._clustering
@@ -132,8 +144,13 @@ class Model:
             if algorithm in (None, fit.candidate.algorithm)
         ]
         if not matching:
-            held = (f"{i} ({fit.candidate.algorithm}, K={fit.candidate.k})" for i, fit in enumerate(clustering.fits))
-            raise InputError(f"There is no such model. Choose from: {listed(held, 30)}; or make another with refit.")
+            held = (
+                f"{i} ({fit.candidate.algorithm}, K={fit.candidate.k})"
+                for i, fit in enumerate(clustering.fits)
+            )
+            raise InputError(
+                f"There is no such model. Choose from: {listed(held, 30)}; or make another with refit."
+            )
         fits = [clustering.fits[position] for position in matching]
         best, _ = choose(fits, clustering.space.scale, len(clustering.scan.summary.sample))
         return Model(replace(clustering, chosen=matching[best], reason="it was asked for"))
@@ -156,8 +173,8 @@ class Model:
         >>> model.refit(k=3).describe()["counts"]
         [2, 2, 1]
         """
-        from dask_scalable.engine.executors import limit_threads
-        from dask_scalable.engine.fit import refit
+        from dask_scalable.engine.fitting.fit import refit
+        from dask_scalable.engine.running.executors import limit_threads
 
         with limit_threads(n_jobs):
             return self._successor(refit(self._clustering, settings))
@@ -245,10 +262,14 @@ class Model:
         import pyarrow as pa
 
         if output is not None:
-            return self._write(source, output, partition_by_cluster, settings, run_context(n_jobs, storage_options))
+            return self._write(
+                source, output, partition_by_cluster, settings, run_context(n_jobs, storage_options)
+            )
         if partition_by_cluster:
             warn(Note.of("no_effect", "partition_by_cluster", "without <<output>>"))
-        found = self._apply(source, Predictor.scored_labels, run_context(n_jobs, storage_options), settings=settings)
+        found = self._apply(
+            source, Predictor.scored_labels, run_context(n_jobs, storage_options), settings=settings
+        )
         return pa.table(found) if isinstance(found, dict) else found
 
     def to_sklearn(self) -> Any:
@@ -264,7 +285,12 @@ class Model:
         return to_sql(self._clustering, dialect)
 
     def query(
-        self, sql: str, *, clusters_only: bool = False, verify: Any = None, storage_options: Options = None
+        self,
+        sql: str,
+        *,
+        clusters_only: bool = False,
+        verify: Any = None,
+        storage_options: Options = None,
     ) -> "pa.Table":
         """As `Cube.query`, from the summary or from the clusters alone. `cluster` is a column too."""
         return self._query_engine(clusters_only).table(sql, verify, storage_options)
@@ -283,10 +309,15 @@ class Model:
     def _query_engine(self, clusters_only: bool = False) -> "QueryEngine":
         if clusters_only not in self._query_engines:
             from dask_scalable.api.queries import QueryEngine
-            from dask_scalable.cube.of_model import ModelDensity
+            from dask_scalable.queries.model_density import ModelDensity
 
-            made, reading = ModelDensity(self._clustering, clusters_only), self._clustering.settings.reading
-            self._query_engines[clusters_only] = QueryEngine(made.density, made.intervals, reading, self._clustering)
+            made, reading = (
+                ModelDensity(self._clustering, clusters_only),
+                self._clustering.settings.reading,
+            )
+            self._query_engines[clusters_only] = QueryEngine(
+                made.density, made.intervals, reading, self._clustering
+            )
         return self._query_engines[clusters_only]
 
     def _write(
@@ -298,8 +329,8 @@ class Model:
         context: "RunContext",
         step: str | None = None,
     ) -> dict[str, Any]:
-        from dask_scalable.engine.predict import opened_for
-        from dask_scalable.engine.write_predictions import write_predictions
+        from dask_scalable.engine.labelling.predict import opened_for
+        from dask_scalable.engine.labelling.write_predictions import write_predictions
 
         predictor, folder, skip = (
             Predictor.of(self._clustering),
@@ -319,16 +350,21 @@ class Model:
         settings: Mapping[str, Any] | None = None,
     ) -> Any:
         """The column named `only`, or all by name. For a Dask collection the result is lazy."""
-        from dask_scalable.engine.predict import apply, lazily, opened_for
-        from dask_scalable.sources.collections import is_collection
+        from dask_scalable.engine.labelling.predict import apply, lazily, opened_for
+        from dask_scalable.sources.objects.collections import is_collection
 
         predictor, names = (
             Predictor.of(self._clustering),
             names or self._clustering.names_for(source, self._clustering.scan.schema),
         )
         if is_collection(source) and compute is not Predictor.totals and not settings:
-            return lazily(source, predictor, compute, names, only, self._clustering.settings.missing_values)
-        with opened_for(self._clustering, source, settings or {}, context, names) as (table, runner):
+            return lazily(
+                source, predictor, compute, names, only, self._clustering.settings.missing_values
+            )
+        with opened_for(self._clustering, source, settings or {}, context, names) as (
+            table,
+            runner,
+        ):
             found = apply(table, predictor, compute, runner)
         return found if only is None else found[only]
 
@@ -358,7 +394,7 @@ class Status:
 
     def model(self) -> Model:
         """Fit the job's models on the rows so far, which takes as long as a refit."""
-        from dask_scalable.engine.fit import fit_partial_scan
+        from dask_scalable.engine.fitting.fit import fit_partial_scan
 
         total, state = self._progress.total_rows, self._state
         if state is None or not state.summary.rows:
@@ -366,7 +402,9 @@ class Status:
         rows, files = state.summary.rows, self._files_at(state)
         return Model(
             fit_partial_scan(
-                state, files, share_read(rows, files) if files else min(rows / total, 1.0) if total else None
+                state,
+                files,
+                share_read(rows, files) if files else min(rows / total, 1.0) if total else None,
             )
         )
 
@@ -376,14 +414,20 @@ class Status:
 
 
 def run_context(
-    n_jobs: int | None, storage_options: Options, checkpoint: Place | None = None, on_round: OnRound = None
+    n_jobs: int | None,
+    storage_options: Options,
+    checkpoint: Place | None = None,
+    on_round: OnRound = None,
 ) -> "RunContext":
-    from dask_scalable.engine.control import Control
-    from dask_scalable.engine.executors import ClusterOptions
     from dask_scalable.engine.jobs import RunContext
+    from dask_scalable.engine.running.control import Control
+    from dask_scalable.engine.running.executors import ClusterOptions
 
     control: Control = Control(
-        on_round=on_round and (lambda view: on_round(Status(control.progress, view.state, view.files_at, control.stop)))
+        on_round=on_round
+        and (
+            lambda view: on_round(Status(control.progress, view.state, view.files_at, control.stop))
+        )
     )
     location = None if checkpoint is None else Location.of(checkpoint, storage_options)
     return RunContext(control, storage_options, ClusterOptions(n_jobs=n_jobs), location)

@@ -17,7 +17,11 @@ _TYPES = {
     "max_time": "float | str",
     "measure": "Mapping[str, str]",
 }
-_TYPES_BY_METAVAR = {"SIZE": "int | str", "A,B": "str | Sequence[str]", "A=3,B=0": "str | Mapping[str, float]"}
+_TYPES_BY_METAVAR = {
+    "SIZE": "int | str",
+    "A,B": "str | Sequence[str]",
+    "A=3,B=0": "str | Mapping[str, float]",
+}
 _SHARED = {
     "source": "path, URL, glob, list of those, data frame, array or stream of batches\n    The table.",
     "n_jobs": "int, optional\n    Threads, without a cluster. By default Dask's `num_workers`, or one a core.",
@@ -35,7 +39,11 @@ def keywords_of(command: str) -> list[Field[Any]]:
 
 def type_of(declared: Field[Any]) -> str:
     """What a caller may give."""
-    plain = "str | Sequence[str]" if declared.name == "algorithm" else inspect.formatannotation(declared.type)
+    plain = (
+        "str | Sequence[str]"
+        if declared.name == "algorithm"
+        else inspect.formatannotation(declared.type)
+    )
     return _TYPES.get(declared.name) or _TYPES_BY_METAVAR.get(
         declared.metadata["metavar"], plain.removesuffix(" | None")
     )
@@ -43,30 +51,54 @@ def type_of(declared: Field[Any]) -> str:
 
 def _entry(declared: Field[Any], default: Any) -> str:
     metavar, text = declared.metadata["metavar"], for_python(declared.metadata["help"])
-    kind = "{" + ", ".join(map(repr, metavar.split("|"))) + "}" if "|" in metavar else type_of(declared)
+    kind = (
+        "{" + ", ".join(map(repr, metavar.split("|"))) + "}"
+        if "|" in metavar
+        else type_of(declared)
+    )
     return f"{declared.name} : {kind}, {'optional' if default is None else f'default {default!r}'}\n    {text}"
 
 
-def with_settings(command: str | None, has_defaults: bool = True) -> Callable[[Documented], Documented]:
+def with_settings(
+    command: str | None, has_defaults: bool = True
+) -> Callable[[Documented], Documented]:
     """Spell out `**settings` in the signature, and at {parameters} in the docstring."""
 
     def decorate(function: Documented) -> Documented:
         signature, declared = inspect.signature(function), keywords_of(command) if command else []
-        own, added, common, others = list(signature.parameters.values()), [], list[str](), list[str]()
+        own, added, common, others = (
+            list(signature.parameters.values()),
+            [],
+            list[str](),
+            list[str](),
+        )
         for setting in declared:
             default = setting.default if has_defaults else None
             default = None if default in ((), "") else default
             added.append(
                 inspect.Parameter(
-                    setting.name, inspect.Parameter.KEYWORD_ONLY, default=default, annotation=type_of(setting)
+                    setting.name,
+                    inspect.Parameter.KEYWORD_ONLY,
+                    default=default,
+                    annotation=type_of(setting),
                 )
             )
-            (common if setting.name in COMMON or len(declared) < 16 else others).append(_entry(setting, default))
+            (common if setting.name in COMMON or len(declared) < 16 else others).append(
+                _entry(setting, default)
+            )
         if declared:
             first = sum(parameter.kind < parameter.KEYWORD_ONLY for parameter in own)
-            ordered = [*own[:first], *added[: len(common)], *own[first:-1], *added[len(common) :], own[-1]]
+            ordered = [
+                *own[:first],
+                *added[: len(common)],
+                *own[first:-1],
+                *added[len(common) :],
+                own[-1],
+            ]
             function.__signature__ = signature.replace(parameters=ordered)  # type: ignore[attr-defined]
-        shared = [f"{name} : {text}" for name, text in _SHARED.items() if name in signature.parameters]
+        shared = [
+            f"{name} : {text}" for name, text in _SHARED.items() if name in signature.parameters
+        ]
         has_source = "source" in signature.parameters
         text = "\n".join(
             [

@@ -7,14 +7,15 @@ from typing import Any
 from dask_scalable.cli.columns import console_for_tables, print_columns, shortened
 from dask_scalable.describe.tables import accuracy
 from dask_scalable.formatting import counted
-from dask_scalable.query.answer import Answer
+from dask_scalable.queries.estimation.answer import Answer
 
 
 def print_cube(document: dict[str, Any]) -> None:
     console, exact = console_for_tables(), document["exact_rows"]
     passes = "one scan" if document["passes"] == 1 else f"{document['passes']} passes"
     console.print(
-        f"Cube of {counted(document['rows'], 'row')} in {document['bytes']:,} bytes, {passes}\n", style="bold"
+        f"Cube of {counted(document['rows'], 'row')} in {document['bytes']:,} bytes, {passes}\n",
+        style="bold",
     )
     console.print("Columns: " + ", ".join(map(shortened, document["columns"])))
     for name, text in document["measures"].items():
@@ -25,10 +26,13 @@ def print_cube(document: dict[str, Any]) -> None:
     if names := ", ".join(map(shortened, document["exact_by"])):
         console.print(f"COUNT, SUM and AVG are exact by any one of: {names}")
     console.print(
-        f"{counted(document['components'], 'component')}; {counted(exact, 'outlier')} kept as exact rows", end=""
+        f"{counted(document['components'], 'component')}; {counted(exact, 'outlier')} kept as exact rows",
+        end="",
     )
     console.print(
-        f", and {more:,} more in components of their own.\n" if (more := document["clustered_outliers"]) else ".\n"
+        f", and {more:,} more in components of their own.\n"
+        if (more := document["clustered_outliers"])
+        else ".\n"
     )
     print_columns(console, accuracy(document), fixed=1)
     console.print(
@@ -46,18 +50,25 @@ def print_answer(found: Answer) -> None:
             columns.append((name, list(map(_label, values))))
             ends = zip(low, high, strict=True)
             columns.append(
-                ("95% interval", ["" if a is None else "exact" if a == b else f"{a} to {b}" for a, b in ends])
+                (
+                    "95% interval",
+                    ["" if a is None else "exact" if a == b else f"{a} to {b}" for a, b in ends],
+                )
             )
             columns += [("true", list(map(_label, true))) for true in exact]
         elif name in found.estimates:
             low, high, *exact = (found.columns[other].tolist() for other in found.estimates[name])
             style = _style(values.tolist(), low, high)
             columns.append((name, [_number(value, style) for value in values.tolist()]))
-            columns.append(("95% interval", [_interval(*ends, style) for ends in zip(low, high, strict=True)]))
+            columns.append(
+                ("95% interval", [_interval(*ends, style) for ends in zip(low, high, strict=True)])
+            )
             columns += [("true", [_number(value, style) for value in true]) for true in exact]
         elif not any(name in further for further in found.estimates.values()):
             columns.append((name, list(map(_label, values))))
-    print_columns(console_for_tables(), columns, fixed=int(next(iter(found.columns)) not in found.estimates))
+    print_columns(
+        console_for_tables(), columns, fixed=int(next(iter(found.columns)) not in found.estimates)
+    )
 
 
 def _label(value: Any) -> str:
@@ -95,7 +106,8 @@ def answer_document(found: Answer) -> dict[str, Any]:
         )
 
     columns = [
-        list(map(plain, values if isinstance(values, list) else values.tolist())) for values in found.columns.values()
+        list(map(plain, values if isinstance(values, list) else values.tolist()))
+        for values in found.columns.values()
     ]
     return {
         "columns": list(found.columns),

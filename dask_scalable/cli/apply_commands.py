@@ -26,7 +26,9 @@ if TYPE_CHECKING:
 @click.command(cls=Command)
 @click.argument("file", metavar="MODEL|CUBE|CHECKPOINT")
 @json_option
-@click.option("--csv", "as_csv", is_flag=True, help="Print the clusters' profiles as CSV, a row for each.")
+@click.option(
+    "--csv", "as_csv", is_flag=True, help="Print the clusters' profiles as CSV, a row for each."
+)
 @selection_options
 def show(file: str, as_csv: bool, **options: Any) -> None:
     """Print a model's clusters, a cube's accuracy, or a job's status and best clusters so far.
@@ -40,11 +42,19 @@ def show(file: str, as_csv: bool, **options: Any) -> None:
     stored, status = opened(file)
     document: dict[str, Any] = {"kind": "checkpoint", "notes": []}
     if stored is not None:
-        document = document_of(_selected(stored, file, options, as_csv), options["as_json"] or as_csv)
+        document = document_of(
+            _selected(stored, file, options, as_csv), options["as_json"] or as_csv
+        )
     if not as_csv:
-        print_result(document | ({} if status is None else {"status": status.describe()}), options["as_json"], True)
+        print_result(
+            document | ({} if status is None else {"status": status.describe()}),
+            options["as_json"],
+            True,
+        )
     elif stored is None or options["as_json"]:
-        raise InputError("--csv needs a model with clusters, and goes without --json. Leave it out.")
+        raise InputError(
+            "--csv needs a model with clusters, and goes without --json. Leave it out."
+        )
     else:
         from dask_scalable.describe.profiles import as_columns
 
@@ -55,11 +65,18 @@ def show(file: str, as_csv: bool, **options: Any) -> None:
 @click.argument("file", metavar="MODEL|CUBE|CHECKPOINT")
 @output_option("REPORT.html", "Where to write the report.")
 @click.option("--title", help="By default, the model's file name.")
-@click.option("--raw-rows", type=click.Choice(["keep", "drop"]), help="drop shows no single row, for sharing.")
+@click.option(
+    "--raw-rows", type=click.Choice(["keep", "drop"]), help="drop shows no single row, for sharing."
+)
 @click.option("--save-model", metavar="MODEL2", help="Also write the model as it is reported.")
 @selection_options
 def report(
-    file: str, output: str, title: str | None, raw_rows: str | None, save_model: str | None, **options: Any
+    file: str,
+    output: str,
+    title: str | None,
+    raw_rows: str | None,
+    save_model: str | None,
+    **options: Any,
 ) -> None:
     """Write one HTML file that explains the clusters, or a cube's accuracy. It works offline.
 
@@ -82,12 +99,16 @@ def report(
 @click.argument("file", metavar="MODEL")
 @click.argument("source", nargs=-1, required=True)
 @output_option("FOLDER", "A new or empty folder for the labelled rows.")
-@click.option("--partition-by-cluster", is_flag=True, help="Write each cluster's rows to a folder cluster=N.")
+@click.option(
+    "--partition-by-cluster", is_flag=True, help="Write each cluster's rows to a folder cluster=N."
+)
 @json_option
 @selection_options
 @cluster_options
 @setting_options("predict")
-def predict(file: str, source: tuple[str, ...], output: str, partition_by_cluster: bool, **options: Any) -> None:
+def predict(
+    file: str, source: tuple[str, ...], output: str, partition_by_cluster: bool, **options: Any
+) -> None:
     """Label every row of SOURCE with its cluster.
 
     Writes Parquet files with the input's columns, `cluster`, `outlier_score`, and `distance` for K-means or
@@ -113,7 +134,9 @@ def predict(file: str, source: tuple[str, ...], output: str, partition_by_cluste
 @click.argument("file", metavar="CUBE|MODEL")
 @click.argument("query", metavar="SQL")
 @click.option("--verify", metavar="SOURCE", help="Read this table too, and print the true answers.")
-@click.option("--clusters-only", is_flag=True, help="Answer from a model's K clusters, not from its summary.")
+@click.option(
+    "--clusters-only", is_flag=True, help="Answer from a model's K clusters, not from its summary."
+)
 @json_option
 @selection_options
 @cluster_options
@@ -134,7 +157,7 @@ def query(file: str, query: str, verify: str | None, clusters_only: bool, **opti
         found = engine.answer(query)
     else:
         from dask_scalable.cli.progress import shown_control
-        from dask_scalable.engine.passes import running
+        from dask_scalable.engine.running.passes import running
 
         with shown_control() as control, running(cluster_options_of(options), control) as runner:
             found = engine.verified(query, verify, None, runner)
@@ -148,7 +171,12 @@ def query(file: str, query: str, verify: str | None, clusters_only: bool, **opti
 
 @click.command("sql", cls=Command)
 @click.argument("file", metavar="MODEL")
-@click.option("--dialect", default="duckdb", show_default=True, help="Any that sqlglot knows, such as postgres.")
+@click.option(
+    "--dialect",
+    default="duckdb",
+    show_default=True,
+    help="Any that sqlglot knows, such as postgres.",
+)
 @selection_options
 def export_sql(file: str, dialect: str, **options: Any) -> None:
     """Print a SQL expression that gives each row's cluster.

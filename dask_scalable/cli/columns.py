@@ -25,7 +25,10 @@ def shortened(text: str, most: int = _WIDEST_TEXT) -> str:
 
 def print_columns(console: Console, columns: Columns, fixed: int) -> None:
     """In as many tables as the width needs, each starting with the first `fixed` columns. No number is cut."""
-    lines = [[shortened(title), *(shortened(cell, _WIDEST_CELL) for cell in cells)] for title, cells in columns]
+    lines = [
+        [shortened(title), *(shortened(cell, _WIDEST_CELL) for cell in cells)]
+        for title, cells in columns
+    ]
     padded = [
         [" " * (width - cell_len(cell)) + cell for cell in line]
         for line in lines
@@ -37,10 +40,23 @@ def print_columns(console: Console, columns: Columns, fixed: int) -> None:
 
     rest = padded[fixed:]
     for _ in range(max(len(rest), 1)):
-        count = max([1, *(n for n in range(1, len(rest) + 1) if width(padded[:fixed] + rest[:n]) <= console.width)])
+        count = max(
+            [
+                1,
+                *(
+                    n
+                    for n in range(1, len(rest) + 1)
+                    if width(padded[:fixed] + rest[:n]) <= console.width
+                ),
+            ]
+        )
         shown, rest = padded[:fixed] + rest[:count], rest[count:]
         head, *rows = map("  ".join, zip(*shown, strict=True))
         console.out(head, style="bold")
-        console.out("\n".join([("─" if console.encoding.startswith("utf") else "-") * width(shown), *rows, ""]))
+        console.out(
+            "\n".join(
+                [("─" if console.encoding.startswith("utf") else "-") * width(shown), *rows, ""]
+            )
+        )
         if not rest:
             break

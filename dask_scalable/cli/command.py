@@ -20,9 +20,18 @@ from dask_scalable.errors import Failure, InputError, for_shell, without_secrets
 
 class BaseCommand(click.Command):
     def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
-        shown = [(getattr(p, "section", "Options"), p.get_help_record(ctx)) for p in self.get_params(ctx)]
+        shown = [
+            (getattr(p, "section", "Options"), p.get_help_record(ctx)) for p in self.get_params(ctx)
+        ]
         order = list(
-            dict.fromkeys(["Options", "Common", *(section for section, _ in shown if section != "Cluster"), "Cluster"])
+            dict.fromkeys(
+                [
+                    "Options",
+                    "Common",
+                    *(section for section, _ in shown if section != "Cluster"),
+                    "Cluster",
+                ]
+            )
         )
         shown.sort(key=lambda entry: order.index(entry[0]))
         for section, entries in groupby(shown, key=lambda entry: entry[0]):
@@ -50,7 +59,9 @@ class Command(BaseCommand):
             return super().perform(ctx)
 
         save_job(ctx, location)
-        return note(f"Wrote {without_secrets(location)}. Start it with: dask-scalable run {without_secrets(location)}")
+        return note(
+            f"Wrote {without_secrets(location)}. Start it with: dask-scalable run {without_secrets(location)}"
+        )
 
 
 def _interrupt(*_: Any) -> None:
@@ -62,7 +73,11 @@ def _ending_cleanly() -> Iterator[None]:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     is_main = threading.current_thread() is threading.main_thread()
-    before = {number: signal.signal(number, _interrupt) for number in (signal.SIGINT, signal.SIGTERM) if is_main}
+    before = {
+        number: signal.signal(number, _interrupt)
+        for number in (signal.SIGINT, signal.SIGTERM)
+        if is_main
+    }
     # Dask and the stores' clients log tracebacks of failures that are told here in one line.
     if not os.environ.get("DASK_SCALABLE_DEBUG"):
         logging.disable()

@@ -92,7 +92,7 @@ def update(model: str, source: tuple[str, ...], **options: Any) -> None:
     from dask_scalable.api.jobs import base_of, result_of
     from dask_scalable.api.loading import load
     from dask_scalable.engine.jobs import update_job
-    from dask_scalable.sources.locations import Location
+    from dask_scalable.sources.storage.locations import Location
 
     with _saving(options, _is_cube(model)) as save:
         base = base_of(load(model))
@@ -115,7 +115,7 @@ def resume(**options: Any) -> None:
     """
     from dask_scalable.api.jobs import resumed
     from dask_scalable.engine.jobs import read_checkpoint
-    from dask_scalable.sources.locations import Location
+    from dask_scalable.sources.storage.locations import Location
 
     job = read_checkpoint(Location.of(options["checkpoint"])).job
     is_cube = job.command == "cube" or (job.base is not None and _is_cube(job.base))
@@ -136,7 +136,7 @@ def refit(model: str, **options: Any) -> None:
       dask-scalable refit flights.model -o mixture.model --algorithm em
     """
     from dask_scalable.api.loading import load_model
-    from dask_scalable.engine import fit as fitting
+    from dask_scalable.engine.fitting import fit as fitting
 
     with _saving(options) as save, _fitting():
         base = load_model(model)
@@ -160,7 +160,7 @@ def merge(models: tuple[str, ...], **options: Any) -> None:
 
 
 def _is_cube(place: str) -> bool:
-    from dask_scalable.sources.locations import Location
+    from dask_scalable.sources.storage.locations import Location
     from dask_scalable.store.files import CHECKPOINT, CUBE, MODEL, read_file
 
     return read_file(Location.of(place), MODEL, CUBE, CHECKPOINT, is_whole=False)[0] is CUBE
@@ -176,9 +176,11 @@ def _read(command: str, source: tuple[str, ...], options: dict[str, Any]) -> Non
 
 
 @contextmanager
-def _saving(options: dict[str, Any], is_cube: bool = False) -> Iterator[Callable[["Model | Cube"], None]]:
+def _saving(
+    options: dict[str, Any], is_cube: bool = False
+) -> Iterator[Callable[["Model | Cube"], None]]:
     """Checks the output first, and prints the result last."""
-    from dask_scalable.sources.locations import Location
+    from dask_scalable.sources.storage.locations import Location
     from dask_scalable.store.files import CUBE, MODEL, check_replaceable, rescue_path
 
     began, output, saved = time.perf_counter(), options["output"], []
@@ -212,7 +214,7 @@ def _fitting() -> Iterator[None]:
 def _run_context(options: dict[str, Any]) -> Iterator["RunContext"]:
     from dask_scalable.cli.progress import shown_control
     from dask_scalable.engine.jobs import RunContext
-    from dask_scalable.sources.locations import Location
+    from dask_scalable.sources.storage.locations import Location
 
     checkpoint = None if options["checkpoint"] is None else Location.of(options["checkpoint"])
     with ExitStack() as stack:
@@ -226,7 +228,9 @@ def _run_context(options: dict[str, Any]) -> Iterator["RunContext"]:
                 control,
                 f"{ctx.info_name} {str(output).rpartition('/')[2]}",
                 [output, *filter(None, [checkpoint])],
-                lambda changes: job_text(ctx, {**({} if ctx.info_name == "resume" else changes), **unwatched}),
+                lambda changes: job_text(
+                    ctx, {**({} if ctx.info_name == "resume" else changes), **unwatched}
+                ),
             )
             stack.enter_context(serving(monitor, options["monitor_port"] or 0, note))
         yield RunContext(control, None, cluster_options_of(options), checkpoint, output)

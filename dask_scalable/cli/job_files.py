@@ -14,14 +14,16 @@ from dask_scalable.cli.stderr import note
 from dask_scalable.errors import InputError, listed, suggestion, without_secrets
 
 _VARIABLE = re.compile(r"\$\$\{|\$\{(\w+)(?::-([^}]*))?\}")
-_SECRET_NAME = re.compile(r"secret|password|token|credential|connection_string|(^|_)key(_id)?$", re.IGNORECASE)
+_SECRET_NAME = re.compile(
+    r"secret|password|token|credential|connection_string|(^|_)key(_id)?$", re.IGNORECASE
+)
 _MOST_BYTES, _MOST_STEPS = 10**7, 100
 
 
 def _read(place: str) -> dict[str, Any]:
     import tomllib
 
-    from dask_scalable.sources.locations import Location, storage_errors
+    from dask_scalable.sources.storage.locations import Location, storage_errors
 
     location = Location.of(place)
     system, path = location.open()
@@ -30,7 +32,9 @@ def _read(place: str) -> dict[str, Any]:
     try:
         if len(content) > _MOST_BYTES:
             raise ValueError(f"it has over {_MOST_BYTES:,} bytes")
-        text = content.decode("utf-16" if content[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
+        text = content.decode(
+            "utf-16" if content[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"
+        )
         return tomllib.loads(text)
     except (ValueError, RecursionError) as problem:
         raise InputError(
@@ -57,8 +61,12 @@ def _check_no_secrets(options: dict[str, Any]) -> None:
     for name, value in options.items():
         if isinstance(value, dict):
             _check_no_secrets(value)
-        elif _SECRET_NAME.search(name) and not re.fullmatch(r"\$\{\w+\}|anon|cloud|google_default", str(value)):
-            raise InputError(f'{name} is a secret, and must not stand in a file. Write {name} = "${{SOME_VARIABLE}}".')
+        elif _SECRET_NAME.search(name) and not re.fullmatch(
+            r"\$\{\w+\}|anon|cloud|google_default", str(value)
+        ):
+            raise InputError(
+                f'{name} is a secret, and must not stand in a file. Write {name} = "${{SOME_VARIABLE}}".'
+            )
 
 
 def _arguments(command: click.Command, step: dict[str, Any]) -> list[str]:
@@ -104,9 +112,15 @@ def _arguments(command: click.Command, step: dict[str, Any]) -> list[str]:
 def _steps(job: dict[str, Any], ctx: click.Context, as_json: bool) -> list[click.Context]:
     """Keys beside `steps` go to every step that takes them."""
     group: Any = ctx.parent and ctx.parent.command
-    known = {name: command for name, command in group.commands.items() if isinstance(command, Command)}
+    known = {
+        name: command for name, command in group.commands.items() if isinstance(command, Command)
+    }
     shared, steps = (job, job.pop("steps")) if "steps" in job else ({}, [job])
-    if not isinstance(steps, list) or not 0 < len(steps) <= _MOST_STEPS or not all(isinstance(s, dict) for s in steps):
+    if (
+        not isinstance(steps, list)
+        or not 0 < len(steps) <= _MOST_STEPS
+        or not all(isinstance(s, dict) for s in steps)
+    ):
         raise InputError(f"steps must be 1 to {_MOST_STEPS} tables, each under the line [[steps]].")
     contexts, usable = [], set[str]()
     for number, step in enumerate(steps, 1):
@@ -122,14 +136,24 @@ def _steps(job: dict[str, Any], ctx: click.Context, as_json: bool) -> list[click
             }
             own.pop("command")
             usable |= keys.keys()
-            arguments = _arguments(known[name], own | ({"json": True} if as_json and "json" in keys else {}))
+            arguments = _arguments(
+                known[name], own | ({"json": True} if as_json and "json" in keys else {})
+            )
             contexts.append(known[name].make_context(name, arguments, ctx))
             check_settings(contexts[-1])
         except (InputError, click.UsageError) as problem:
-            message = problem.format_message() if isinstance(problem, click.UsageError) else problem.template
-            raise InputError(f"step {number}: {message}" if len(steps) > 1 else str(message)) from None
+            message = (
+                problem.format_message()
+                if isinstance(problem, click.UsageError)
+                else problem.template
+            )
+            raise InputError(
+                f"step {number}: {message}" if len(steps) > 1 else str(message)
+            ) from None
     if unused := [key for key in shared if key.replace("-", "_") not in usable]:
-        raise InputError(f"no step takes {listed(map(repr, unused))}. {suggestion(unused[0], usable)}")
+        raise InputError(
+            f"no step takes {listed(map(repr, unused))}. {suggestion(unused[0], usable)}"
+        )
     return contexts
 
 
@@ -144,26 +168,32 @@ def run(file: str, check: bool, as_json: bool) -> None:
       dask-scalable fit s3://bucket/table/ -o s3://bucket/m --checkpoint s3://bucket/c --save-job job.toml
       dask-scalable run job.toml
     """
-    from dask_scalable.sources.locations import storage_defaults
+    from dask_scalable.sources.storage.locations import storage_defaults
 
     ctx = click.get_current_context()
     try:
         job = _read(file)
         storage = job.pop("storage", {})
-        if not isinstance(storage, dict) or not all(isinstance(options, dict) for options in storage.values()):
+        if not isinstance(storage, dict) or not all(
+            isinstance(options, dict) for options in storage.values()
+        ):
             raise InputError("storage options go under their protocol, as in [storage.s3].")
         _check_no_secrets(storage)
         steps, storage = _steps(_expanded(job, ""), ctx, as_json), _expanded(storage, "")
     except InputError as problem:
         raise InputError(f"Job file {file}: {problem.template}", file=file) from None
     if check:
-        return note(f"{without_secrets(file)} is valid: {', '.join(str(step.info_name) for step in steps)}.")
+        return note(
+            f"{without_secrets(file)} is valid: {', '.join(str(step.info_name) for step in steps)}."
+        )
     documents = ctx.meta["documents"] = [] if as_json else None
     with storage_defaults(storage):
         for number, step in enumerate(steps, 1):
             if len(steps) > 1:
                 note(f"Step {number} of {len(steps)}: {step.info_name}")
-            ctx.meta["step"] = without_secrets(repr([step.params.get(name) for name in ("file", "source", "output")]))
+            ctx.meta["step"] = without_secrets(
+                repr([step.params.get(name) for name in ("file", "source", "output")])
+            )
             with step:
                 step.command.invoke(step)
     if documents is not None:

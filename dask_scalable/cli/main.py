@@ -9,7 +9,9 @@ from dask_scalable.cli import apply_commands, fit_commands, job_files
 from dask_scalable.version import __version__
 
 
-@click.group("scalable", context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
+@click.group(
+    "scalable", context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110}
+)
 @click.version_option(__version__, prog_name="dask-scalable")
 def commands() -> None:
     """Cluster a table that is too big for memory, in one scan.

@@ -10,10 +10,19 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from dask_scalable.errors import InputError, flag, for_shell
-from dask_scalable.settings import COMMON, CSV, CUBE, FAMILIES, READING, SETTINGS_OF, TABLE, Settings
+from dask_scalable.settings import (
+    COMMON,
+    CSV,
+    CUBE,
+    FAMILIES,
+    READING,
+    SETTINGS_OF,
+    TABLE,
+    Settings,
+)
 
 if TYPE_CHECKING:
-    from dask_scalable.engine.executors import ClusterOptions
+    from dask_scalable.engine.running.executors import ClusterOptions
 
 Decorator = Callable[[Any], Any]
 
@@ -43,7 +52,9 @@ def setting_options(command: str, show_defaults: bool = True, **helps: str) -> D
             text = helps.get(declared.name, for_shell(facts["help"])) + (
                 f"  [default: {shown}]" if show_defaults and shown not in (None, "") else ""
             )
-            section = CUBE if helps and facts["group"] not in (TABLE, READING, CSV) else facts["group"]
+            section = (
+                CUBE if helps and facts["group"] not in (TABLE, READING, CSV) else facts["group"]
+            )
             section = "Common" if declared.name in COMMON else section
             spelling = flag(declared.name), declared.name
             options.append(
@@ -60,7 +71,11 @@ def setting_options(command: str, show_defaults: bool = True, **helps: str) -> D
 
 
 def given_settings(options: dict[str, Any], command: str) -> dict[str, Any]:
-    given = {name: value for name, value in options.items() if value not in (None, ()) and name in SETTINGS_OF[command]}
+    given = {
+        name: value
+        for name, value in options.items()
+        if value not in (None, ()) and name in SETTINGS_OF[command]
+    }
     if "init" in given:
         given["init"] = _read_centres(given["init"])
     return given
@@ -81,25 +96,44 @@ def output_option(metavar: str, text: str) -> Decorator:
     return click.option("-o", "--output", required=True, metavar=metavar, help=text)
 
 
-json_option = click.option("--json", "as_json", is_flag=True, help="Print one JSON document instead of tables.")
+json_option = click.option(
+    "--json", "as_json", is_flag=True, help="Print one JSON document instead of tables."
+)
 
 monitor_options = _together(
-    click.option("--monitor", is_flag=True, help="Serve a page on this machine that shows and steers the job."),
+    click.option(
+        "--monitor",
+        is_flag=True,
+        help="Serve a page on this machine that shows and steers the job.",
+    ),
     click.option("--monitor-port", type=int, metavar="PORT", help="The same, on this port."),
 )
 job_options = _together(
     click.option(
-        "--checkpoint", metavar="LOCATION", help="Keep the job's progress here, and take it up if it is there."
+        "--checkpoint",
+        metavar="LOCATION",
+        help="Keep the job's progress here, and take it up if it is there.",
     ),
     monitor_options,
 )
 _on_a_cluster = partial(click.option, cls=Option, section="Cluster")
 cluster_options = _together(
-    _on_a_cluster("--scheduler", metavar="ADDRESS", help="Run on this Dask cluster. Also DASK_SCHEDULER_ADDRESS."),
-    _on_a_cluster("--workers", type=int, metavar="N", help="Run on N local processes instead of threads."),
-    _on_a_cluster("--n-jobs", type=int, metavar="N", help="Threads, without a cluster. By default one a core."),
     _on_a_cluster(
-        "--wait", type=click.FloatRange(0), metavar="SECONDS", help="Longest time without workers.  [default: 300]"
+        "--scheduler",
+        metavar="ADDRESS",
+        help="Run on this Dask cluster. Also DASK_SCHEDULER_ADDRESS.",
+    ),
+    _on_a_cluster(
+        "--workers", type=int, metavar="N", help="Run on N local processes instead of threads."
+    ),
+    _on_a_cluster(
+        "--n-jobs", type=int, metavar="N", help="Threads, without a cluster. By default one a core."
+    ),
+    _on_a_cluster(
+        "--wait",
+        type=click.FloatRange(0),
+        metavar="SECONDS",
+        help="Longest time without workers.  [default: 300]",
     ),
     _on_a_cluster("--tls-ca-file", metavar="FILE", help="For tls://, the authority's certificate."),
     _on_a_cluster("--tls-cert", metavar="FILE", help="This client's certificate."),
@@ -108,15 +142,23 @@ cluster_options = _together(
 
 
 def cluster_options_of(options: dict[str, Any]) -> "ClusterOptions":
-    from dask_scalable.engine.executors import ClusterOptions
+    from dask_scalable.engine.running.executors import ClusterOptions
 
     return ClusterOptions(
-        **{part.name: options[part.name] for part in fields(ClusterOptions) if options[part.name] is not None}
+        **{
+            part.name: options[part.name]
+            for part in fields(ClusterOptions)
+            if options[part.name] is not None
+        }
     )
 
 
 selection_options = _together(
-    click.option("--model", type=int, metavar="N", help="Use the model with this number, not the chosen one."),
+    click.option(
+        "--model", type=int, metavar="N", help="Use the model with this number, not the chosen one."
+    ),
     click.option("-k", type=int, metavar="K", help="Use the best model with this K."),
-    click.option("--algorithm", type=click.Choice(FAMILIES), help="Use the best model of this algorithm."),
+    click.option(
+        "--algorithm", type=click.Choice(FAMILIES), help="Use the best model of this algorithm."
+    ),
 )

@@ -7,7 +7,7 @@ from rich import progress as bars
 from rich.console import Console
 
 from dask_scalable.cli.stderr import note
-from dask_scalable.engine.control import Control
+from dask_scalable.engine.running.control import Control
 from dask_scalable.history import Progress
 from dask_scalable.kernels.compile import on_first_compile
 
@@ -28,7 +28,10 @@ class ProgressBar:
             self._stage, self._last_line = progress.stage, progress.seconds
             self._task = self._bar.add_task(progress.stage, total=progress.total_rows, status="")
         self._bar.update(self._task, completed=progress.rows, status=progress.in_words())
-        is_due = progress.rows == progress.total_rows or progress.seconds - self._last_line > _SECONDS_BETWEEN_LINES
+        is_due = (
+            progress.rows == progress.total_rows
+            or progress.seconds - self._last_line > _SECONDS_BETWEEN_LINES
+        )
         if self._bar.disable and progress.rows_a_second and is_due:
             self._last_line = progress.seconds
             note(f"{progress.stage}: {progress.in_words()}")
@@ -40,7 +43,11 @@ def shown_control() -> Iterator[Control]:
     console = Console(stderr=True)
     columns = "{task.description}", bars.BarColumn(bar_width=None), "{task.fields[status]}"
     with bars.Progress(
-        *columns, console=console, transient=True, disable=not console.is_terminal, redirect_stdout=False
+        *columns,
+        console=console,
+        transient=True,
+        disable=not console.is_terminal,
+        redirect_stdout=False,
     ) as bar:
         yield Control(ProgressBar(bar), note)
 

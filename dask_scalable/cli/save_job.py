@@ -24,7 +24,9 @@ def keys_of(command: click.Command) -> dict[str, click.Parameter]:
             return _STORED.get(str(parameter.name), str(parameter.name))
         return max(parameter.opts, key=len).lstrip("-").replace("-", "_")
 
-    return {key(parameter): parameter for parameter in command.params if parameter.name != "save_job"}
+    return {
+        key(parameter): parameter for parameter in command.params if parameter.name != "save_job"
+    }
 
 
 def job_text(ctx: click.Context, changes: Mapping[str, Any] | None = None) -> str:
@@ -58,7 +60,7 @@ def _with_variables(url: str) -> str:
 
 
 def save_job(ctx: click.Context, place: str) -> None:
-    from dask_scalable.sources.locations import Location
+    from dask_scalable.sources.storage.locations import Location
     from dask_scalable.store.files import JOB, replace_file
 
     check_settings(ctx)

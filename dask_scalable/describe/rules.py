@@ -10,7 +10,7 @@ from dask_scalable.describe.contrasts import Contrasts
 from dask_scalable.models.membership import Membership
 from dask_scalable.schema import Column
 from dask_scalable.selection.rules import Binned, Condition, RuleSearch
-from dask_scalable.sources.missing import MissingValues
+from dask_scalable.sources.arrow_types.missing import MissingValues
 
 _ROWS, _FEWEST_OF_A_CLUSTER, _COLUMNS_TRIED = 12_000, 200, 16
 # Beyond this many clusters, each gets a quicker search.
@@ -36,7 +36,9 @@ def _round_edges(values: Floats, column: Column) -> Floats:
 
 
 class RuleFinder:
-    def __init__(self, membership: Membership, contrasts: Contrasts, missing: Sequence[str]) -> None:
+    def __init__(
+        self, membership: Membership, contrasts: Contrasts, missing: Sequence[str]
+    ) -> None:
         self._missing = MissingValues(tuple(missing))
         self._membership, self._contrasts, schema = membership, contrasts, membership.schema
         self._columns = schema.numeric + schema.categorical
@@ -45,7 +47,10 @@ class RuleFinder:
         self._picks, self._weight = membership.stratified(
             _ROWS // (1 if self._k <= _MANY else 4), min(_FEWEST_OF_A_CLUSTER, _ROWS // self._k + 8)
         )
-        self._label, self._binned = membership.label[self._picks], dict[int, tuple[Floats, Binned, Binned]]()
+        self._label, self._binned = (
+            membership.label[self._picks],
+            dict[int, tuple[Floats, Binned, Binned]](),
+        )
 
     def _bins(self, j: int) -> tuple[Floats, Binned, Binned]:
         """(the thresholds as they are written, or the levels; the column of all rows; of those searched)."""
@@ -56,11 +61,15 @@ class RuleFinder:
                 some = [own[:: len(own) // 500 + 1] for own in some]
                 marks = [membership.quantiles(j, own, _ENDS) for own in some]
                 edges = _round_edges(
-                    np.concatenate([membership.quantiles(j, self._picks, np.linspace(0, 1, 65)), *marks]), column
+                    np.concatenate(
+                        [membership.quantiles(j, self._picks, np.linspace(0, 1, 65)), *marks]
+                    ),
+                    column,
                 )
                 # A database compares a float32 column with the threshold as a float32.
                 binned = Binned.of_numbers(
-                    membership.rows.values[:, j], edges.astype(np.float32) if column.stored == "float32" else edges
+                    membership.rows.values[:, j],
+                    edges.astype(np.float32) if column.stored == "float32" else edges,
                 )
             else:
                 edges = np.flatnonzero(membership.summary.vocabulary.column_of == j - self._d)
@@ -71,9 +80,17 @@ class RuleFinder:
     def rule(self, cluster: int) -> dict[str, Any]:
         """Precision and recall are measured on all the rows that the model holds."""
         membership, effort = self._membership, 4 if self._k <= 16 else int(self._k <= _MANY)
-        telling = [j for j in self._contrasts.telling_columns(cluster) if self._columns[j].kind != "duration"]
-        tried = telling[: _COLUMNS_TRIED * (self._k > 1) // (1 if effort > 1 else 2 if effort else 4)]
-        found = RuleSearch([self._bins(j)[2] for j in tried], self._label == cluster, self._weight).best(effort)
+        telling = [
+            j
+            for j in self._contrasts.telling_columns(cluster)
+            if self._columns[j].kind != "duration"
+        ]
+        tried = telling[
+            : _COLUMNS_TRIED * (self._k > 1) // (1 if effort > 1 else 2 if effort else 4)
+        ]
+        found = RuleSearch(
+            [self._bins(j)[2] for j in tried], self._label == cluster, self._weight
+        ).best(effort)
         conditions = [
             own._replace(column=tried[own.column])
             for own in sorted(found, key=lambda own: (own.column, own.kind == "<"))
@@ -91,12 +108,16 @@ class RuleFinder:
 
     def _sql(self, condition: Condition) -> str:
         column, (j, passes, kind, at) = self._columns[condition.column], condition
-        name = ".".join('"' + step.replace('"', '""') + '"' for step in column.path if isinstance(step, str))
+        name = ".".join(
+            '"' + step.replace('"', '""') + '"' for step in column.path if isinstance(step, str)
+        )
         name += "".join(f"[{step + 1}]" for step in column.path if isinstance(step, int))
         name = f"LOWER(TRIM({name}))" if column.stored == "loose" else name
         totals = self._membership.summary.totals
         for mark in (
-            self._marks(column) if (totals.gaps[j] if j < self._d else totals.category_gaps[j - self._d]) else ()
+            self._marks(column)
+            if (totals.gaps[j] if j < self._d else totals.category_gaps[j - self._d])
+            else ()
         ):
             name = f"NULLIF({name}, {mark})"
         if "null" in kind:
@@ -120,7 +141,11 @@ class RuleFinder:
         if column.kind in ("number", "code"):
             return [repr(number).removesuffix(".0") for number in self._missing.numbers]
         dates = [str(moment).removesuffix(" 00:00:00") for moment in self._missing.moments]
-        return list(map(_literal, {"text": self._missing.spellings, "timestamp": dates}.get(column.kind, ())))
+        return list(
+            map(
+                _literal, {"text": self._missing.spellings, "timestamp": dates}.get(column.kind, ())
+            )
+        )
 
 
 def _literal(value: Any) -> str:

@@ -14,9 +14,15 @@ def describe_status(progress: Progress, state: ScanState | None) -> dict[str, An
         return document
     document |= {"rows": state.summary.rows} if progress.stage == "Scanning" else {}
     if state.summary.has_cell_per_cluster:
-        sizes, capacity = replace(state.summary, owner=state.summary.owner * 0).set_sizes(), max(state.settings.k)
+        sizes, capacity = (
+            replace(state.summary, owner=state.summary.owner * 0).set_sizes(),
+            max(state.settings.k),
+        )
     else:
-        sizes, capacity = state.owned.set_sizes(), CompressionPolicy.of(state.settings, state.schema).budget.cells
+        sizes, capacity = (
+            state.owned.set_sizes(),
+            CompressionPolicy.of(state.settings, state.schema).budget.cells,
+        )
     buffer = sizes | {"capacity": capacity}
     return document | {
         "round": state.rounds,
@@ -24,7 +30,9 @@ def describe_status(progress: Progress, state: ScanState | None) -> dict[str, An
         "movement": state.history.rounds[-1].movement,
         "buffer": buffer,
         "models": [
-            asdict(candidate) | own.rounds[-1]._asdict() | {"converged": has_converged(own.rounds, state.settings)}
+            asdict(candidate)
+            | own.rounds[-1]._asdict()
+            | {"converged": has_converged(own.rounds, state.settings)}
             for candidate, own in state.running_models.items()
         ],
     }

@@ -13,22 +13,34 @@ Columns = list[tuple[str, list[str]]]
 def comparison(document: Document) -> Columns:
     models = document["models"]
     columns = [
-        ("model", [f"{'* ' if m['model'] == document['model'] else ''}{m['model']}" for m in models]),
+        (
+            "model",
+            [f"{'* ' if m['model'] == document['model'] else ''}{m['model']}" for m in models],
+        ),
         ("algorithm", [m["name"] for m in models]),
         ("K", [str(m["k"]) for m in models]),
     ]
     if any(m["restart"] for m in models):
         columns.append(("start", [str(m["restart"] + 1) for m in models]))
-    measures = (("error", "error", "#,.5g"), ("log-likelihood", "log_likelihood", ",.4f"), ("BIC", "bic", ",.0f"))
+    measures = (
+        ("error", "error", "#,.5g"),
+        ("log-likelihood", "log_likelihood", ",.4f"),
+        ("BIC", "bic", ",.0f"),
+    )
     for title, key, style in (*measures, ("silhouette", "silhouette", ".3f")):
         if any(m[key] is not None for m in models):
-            columns.append((title, ["" if m[key] is None else format(m[key], style) for m in models]))
+            columns.append(
+                (title, ["" if m[key] is None else format(m[key], style) for m in models])
+            )
     return columns
 
 
 def tile_tests(selection: Document) -> Columns:
     tests = [*selection["rounds"], *selection["confirmations"]]
-    names = [*map(str, range(1, len(selection["rounds"]) + 1)), *["all rows"] * len(selection["confirmations"])]
+    names = [
+        *map(str, range(1, len(selection["rounds"]) + 1)),
+        *["all rows"] * len(selection["confirmations"]),
+    ]
     titles = {
         "k": "K",
         "tiles": "tiles",
@@ -36,7 +48,10 @@ def tile_tests(selection: Document) -> Columns:
         "failing_clusters": "clusters failing",
         "outcome": "then",
     }
-    return [("round", names), *((title, [str(test[key]) for test in tests]) for key, title in titles.items())]
+    return [
+        ("round", names),
+        *((title, [str(test[key]) for test in tests]) for key, title in titles.items()),
+    ]
 
 
 def cluster_drift(drift: Document) -> Columns:
@@ -60,7 +75,10 @@ def example_rows(rows: list[tuple[int, Document]], names: list[str]) -> Columns:
         ("cluster", [str(cluster) for cluster, _ in rows]),
         ("outlier score", [f"{row['outlier_score']:.1f}" for _, row in rows]),
         *(
-            [("because of", [row["column"] for _, row in rows]), ("row", [place_of(row) for _, row in rows])]
+            [
+                ("because of", [row["column"] for _, row in rows]),
+                ("row", [place_of(row) for _, row in rows]),
+            ]
             if rows and "column" in rows[0][1]
             else []
         ),
@@ -70,15 +88,28 @@ def example_rows(rows: list[tuple[int, Document]], names: list[str]) -> Columns:
 
 def accuracy(document: Document) -> Columns:
     found = document["accuracy"]
-    measures = {"queries": ("queries", ","), "median error": ("median", ".2%"), "95th percentile": ("p95", ".2%")}
-    columns = [(title, [format(own[key], style) for own in found.values()]) for title, (key, style) in measures.items()]
+    measures = {
+        "queries": ("queries", ","),
+        "median error": ("median", ".2%"),
+        "95th percentile": ("p95", ".2%"),
+    }
+    columns = [
+        (title, [format(own[key], style) for own in found.values()])
+        for title, (key, style) in measures.items()
+    ]
     return [("", [name.upper() for name in found]), *columns]
 
 
 def place_of(row: Document) -> str:
     if row["key"]:
         return ", ".join(f"{name} {value}" for name, value in row["key"].items())
-    return "" if row["row"] is None else f"{row['row']} of {row['file']}" if row["file"] else str(row["row"])
+    return (
+        ""
+        if row["row"] is None
+        else f"{row['row']} of {row['file']}"
+        if row["file"]
+        else str(row["row"])
+    )
 
 
 def described(document: Document, clusters: Sequence[int]) -> Columns:
@@ -86,7 +117,10 @@ def described(document: Document, clusters: Sequence[int]) -> Columns:
 
     def is_all_other(name: str) -> bool:
         entries = (entry for own in document["described_categories"] for entry in own.get(name, ()))
-        return bool(sum(entry["share"] for entry in entries if entry["value"] == OTHER) > 0.5 * document["k"])
+        return bool(
+            sum(entry["share"] for entry in entries if entry["value"] == OTHER)
+            > 0.5 * document["k"]
+        )
 
     def cell(name: str, cluster: int) -> str:
         ranked = document["described_categories"][cluster][name]

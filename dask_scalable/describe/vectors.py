@@ -15,7 +15,7 @@ from dask_scalable.kernels.products import squares_of
 from dask_scalable.models.clustering import Clustering, Scan
 from dask_scalable.models.predictor import Predictor
 from dask_scalable.schema import Schema
-from dask_scalable.sources.column_selection import KEY_NAME
+from dask_scalable.sources.decoding.column_selection import KEY_NAME
 from dask_scalable.summary.examples import NEAREST_KEPT, Nearest
 from dask_scalable.summary.summary import Summary
 
@@ -47,7 +47,10 @@ def vector_profiles(clustering: Clustering, counts: list[int]) -> list[Document]
     def rows(examples: _Examples, by: Floats, more: Document) -> list[list[Document]]:
         order, found = np.argsort(by, kind="stable"), []
         for members in members_of(examples.label[order], len(counts)):
-            own = zip(*(column[order[members[:NEAREST_KEPT]]].tolist() for column in examples[1:]), strict=True)
+            own = zip(
+                *(column[order[members[:NEAREST_KEPT]]].tolist() for column in examples[1:]),
+                strict=True,
+            )
             found.append(
                 [
                     {
@@ -62,7 +65,10 @@ def vector_profiles(clustering: Clustering, counts: list[int]) -> list[Document]
             )
         return found
 
-    typical, unusual = rows(near, near.distance, {}), rows(sampled, -sampled.score, {"column": name})
+    typical, unusual = (
+        rows(near, near.distance, {}),
+        rows(sampled, -sampled.score, {"column": name}),
+    )
     in_words, gaps = _describer(scan), 1 - fit.known_weight.min(axis=1) / fit.weight
     return [
         {
@@ -86,11 +92,16 @@ def _sampled(clustering: Clustering) -> _Examples:
     """The complete rows that the summary holds, in its sample or as cells of their own."""
     summary, predictor = clustering.scan.summary, Predictor.of(clustering)
     alone = np.flatnonzero(
-        (summary.cells.rows == 1) & (np.bincount(summary.sample.cell, minlength=len(summary.cells)) == 0)
+        (summary.cells.rows == 1)
+        & (np.bincount(summary.sample.cell, minlength=len(summary.cells)) == 0)
     )
-    values = np.concatenate([summary.sample.rows.values, summary.cells.take(alone).mean_with_gaps() + summary.origin])
+    values = np.concatenate(
+        [summary.sample.rows.values, summary.cells.take(alone).mean_with_gaps() + summary.origin]
+    )
     ids = np.append(summary.sample.rows.known_ids, summary.row_id[alone])
-    kept = np.flatnonzero(~np.isnan(values).any(axis=1))[: _MOST_SCORED if summary.has_cell_per_cluster else None]
+    kept = np.flatnonzero(~np.isnan(values).any(axis=1))[
+        : _MOST_SCORED if summary.has_cell_per_cluster else None
+    ]
     points = Points.of_values(clustering.space.rescale_values(values[kept]), False)
     if not len(kept) or summary.vocabulary.columns:
         return _Examples(ids[:0], ids[:0], np.empty(0), np.empty(0))
@@ -105,10 +116,18 @@ def _nearest_kept(clustering: Clustering, spreads: Floats) -> _Examples:
     summary, label = clustering.scan.summary, clustering.cell_labels()
     ids, squares = cast(Nearest, summary.nearest)
     if len(label) > len(spreads):
-        offsets = clustering.space.points_of_cells(summary.cells).values - clustering.fit.model.means[label]
+        offsets = (
+            clustering.space.points_of_cells(summary.cells).values
+            - clustering.fit.model.means[label]
+        )
         squares = squares + squares_of(offsets)[:, None]
-    label, distance = np.broadcast_to(label[:, None], ids.shape)[ids >= 0], np.sqrt(squares[ids >= 0])
-    return _Examples(label, ids[ids >= 0], distance, distance / np.where(spreads > 0, spreads, np.inf)[label])
+    label, distance = (
+        np.broadcast_to(label[:, None], ids.shape)[ids >= 0],
+        np.sqrt(squares[ids >= 0]),
+    )
+    return _Examples(
+        label, ids[ids >= 0], distance, distance / np.where(spreads > 0, spreads, np.inf)[label]
+    )
 
 
 def _describer(scan: Scan) -> Callable[[list[Document]], str]:
@@ -117,15 +136,24 @@ def _describer(scan: Scan) -> Callable[[list[Document]], str]:
 
     def telling(j: int) -> tuple[bool, bool, int]:
         texts = [own[j] or "" for own in some]
-        return not KEY_NAME.search(names[j]), len(set(texts)) > len(texts) / 4, sum(text.count(" ") for text in texts)
+        return (
+            not KEY_NAME.search(names[j]),
+            len(set(texts)) > len(texts) / 4,
+            sum(text.count(" ") for text in texts),
+        )
 
     best = names[max(range(len(names)), key=telling)] if names else None
 
     def in_words(rows: list[Document]) -> str:
         texts = [" ".join(text.split()) for row in rows if (text := row["values"].get(best))]
         most = _LONGEST_IN_A_DESCRIPTION
-        parts = ['"' + (text if len(text) <= most else text[: most - 3] + "...") + '"' for text in dict.fromkeys(texts)]
-        parts = parts or [place if row["key"] else f"row {place}" for row in rows if (place := place_of(row))]
+        parts = [
+            '"' + (text if len(text) <= most else text[: most - 3] + "...") + '"'
+            for text in dict.fromkeys(texts)
+        ]
+        parts = parts or [
+            place if row["key"] else f"row {place}" for row in rows if (place := place_of(row))
+        ]
         return f"like {', '.join(parts)}" if parts else "no row is kept"
 
     return in_words

@@ -6,25 +6,36 @@ from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
-from dask_scalable.cube.parts import CubeParts
-from dask_scalable.engine.checkpointing import Checkpointer, FileCheckpointer, MemoryCheckpointer
-from dask_scalable.engine.control import Control, Stopped
-from dask_scalable.engine.executors import ClusterOptions
-from dask_scalable.engine.fit import fit_table
-from dask_scalable.engine.passes import Runner, running
-from dask_scalable.engine.update import open_new_rows, updated
+from dask_scalable.engine.fitting.fit import fit_table
+from dask_scalable.engine.fitting.update import open_new_rows, updated
+from dask_scalable.engine.running.checkpointing import (
+    Checkpointer,
+    FileCheckpointer,
+    MemoryCheckpointer,
+)
+from dask_scalable.engine.running.control import Control, Stopped
+from dask_scalable.engine.running.executors import ClusterOptions
+from dask_scalable.engine.running.passes import Runner, running
 from dask_scalable.errors import Failure, InputError, listed
 from dask_scalable.history import versions_of
 from dask_scalable.models.clustering import Clustering
 from dask_scalable.notes import Note
+from dask_scalable.queries.cube.parts import CubeParts
 from dask_scalable.settings import STOPPING, UPDATE, Settings, names_in
-from dask_scalable.sources.files import FileTable
-from dask_scalable.sources.locations import Location, Options
+from dask_scalable.sources.formats.files import FileTable
 from dask_scalable.sources.opening import file_places_of, open_table
+from dask_scalable.sources.storage.locations import Location, Options
 from dask_scalable.sources.table import LateText, Table
 from dask_scalable.store import checkpoint_file
 from dask_scalable.store.checkpoint_file import Checkpoint, Job
-from dask_scalable.store.files import CHECKPOINT, check_replaceable, exists, read_file, rescue_path, write_file
+from dask_scalable.store.files import (
+    CHECKPOINT,
+    check_replaceable,
+    exists,
+    read_file,
+    rescue_path,
+    write_file,
+)
 from dask_scalable.store.lock import CheckpointLock
 
 Base = Clustering | CubeParts | None
@@ -38,14 +49,16 @@ class RunContext:
     storage_options: Options = None
     placement: ClusterOptions | None = None
     checkpoint: Location | None = None
-    output: Location | None = None  # of a command. Without a checkpoint, one is left beside it when the job breaks.
+    output: Location | None = (
+        None  # of a command. Without a checkpoint, one is left beside it when the job breaks.
+    )
     is_resuming: bool = False
 
 
 def update_job(base: Clustering | CubeParts, given: dict[str, Any], location: str | None) -> Job:
     """Files are read as they were before, but limits and weights hold for one run only."""
     if isinstance(base, CubeParts):
-        from dask_scalable.engine.cube_update import update_settings
+        from dask_scalable.engine.cubes.update import update_settings
 
         return Job("update", (), update_settings(base, given, location), location)
     Settings.of(given | {"fraction": given.get("fraction", 1)}, "update")
@@ -98,19 +111,21 @@ def run_job(job: Job, source: Any, base: Base, given: RunContext) -> Clustering 
                 if base or location or table is None or not table.take_as_text(problem.columns[0]):
                     raise
                 runner.connect().cancel()
-                control.log(f"Column {problem.columns[0]!r} turns out to hold text. Starting again.")
+                control.log(
+                    f"Column {problem.columns[0]!r} turns out to hold text. Starting again."
+                )
 
 
 def _result(job: Job, table: Table | None, base: Base, runner: Runner) -> Clustering | CubeParts:
     if isinstance(base, CubeParts):
-        from dask_scalable.engine.cube_update import updated_cube
+        from dask_scalable.engine.cubes.update import updated_cube
 
         return updated_cube(base, table, job.settings, runner)
     if base is not None:
         return updated(base, table, job.settings, runner)
     assert table is not None
     if job.command == "cube":
-        from dask_scalable.engine.cube import cube_of
+        from dask_scalable.engine.cubes.build import cube_of
 
         return cube_of(table, job.settings, runner)
     return fit_table(table, job.settings, runner)
@@ -123,10 +138,14 @@ def _earlier(job: Job, location: Location) -> Checkpoint | None:
     ours, theirs = asdict(job.settings), asdict(earlier.job.settings)
     if earlier.version == 1:
         # The same command had other defaults then, with which an unfinished job goes on.
-        changed = ["scale", "algorithm"] * job.settings.is_auto + ["variance_floor"] * (ours["variance_floor"] is None)
+        changed = ["scale", "algorithm"] * job.settings.is_auto + ["variance_floor"] * (
+            ours["variance_floor"] is None
+        )
         ours |= {name: theirs[name] for name in changed}
     if earlier.job != job._replace(settings=Settings.of(ours)):
-        differing = [f"<<{name}>>" for name in ours if ours[name] != theirs[name]] or ["its sources or its command"]
+        differing = [f"<<{name}>>" for name in ours if ours[name] != theirs[name]] or [
+            "its sources or its command"
+        ]
         raise InputError(
             f"{location} is the checkpoint of another job, which differs in {listed(differing)}. Resume that job, "
             "remove the file, or give another <<checkpoint>>.",
@@ -152,7 +171,14 @@ def _opened(
     pinned = versions_of(earlier.files) if earlier and is_bound else []
     table: Table | None
     if base is None:
-        table = open_table(source, given.storage_options, job.settings, only=only, spread=runner.spread, pinned=pinned)
+        table = open_table(
+            source,
+            given.storage_options,
+            job.settings,
+            only=only,
+            spread=runner.spread,
+            pinned=pinned,
+        )
     else:
         if isinstance(base, CubeParts):
             columns = needed = base.schema.without(dict(job.settings.measure))
@@ -163,7 +189,15 @@ def _opened(
             names_of_an_array = base.names_for(source, columns)
         settings = replace(job.settings, categorical=columns.text_sources)
         table = open_new_rows(
-            names_of_an_array, needed.sources, files, source, given.storage_options, settings, runner, only, pinned
+            names_of_an_array,
+            needed.sources,
+            files,
+            source,
+            given.storage_options,
+            settings,
+            runner,
+            only,
+            pinned,
         )
         if table is None and only and (late or pinned) and not given.is_resuming:
             # The update was saved, and only the checkpoint's last write was lost.
@@ -171,7 +205,11 @@ def _opened(
     if earlier is None or table is None or (not is_bound and table.files != earlier.files):
         return table, None
     now = {file.location: file for file in table.files}
-    changed = [f.location for f in earlier.files if f.location not in now or not f.has_content_of(now[f.location])]
+    changed = [
+        f.location
+        for f in earlier.files
+        if f.location not in now or not f.has_content_of(now[f.location])
+    ]
     if changed := changed or sorted(now.keys() - {file.location for file in earlier.files}):
         raise InputError(
             f"Changed or gone since {given.checkpoint} was written: {listed(changed, 5)}. Restore that, or remove the "

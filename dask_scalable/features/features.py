@@ -27,13 +27,19 @@ class Features:
     schema: Schema
     vocabulary: Vocabulary
     missing: str = "marginalise"
-    kept_categories: int = 0  # in each column, while a table is read for the first time; with 0 none is added
-    least_shares: tuple[float, ...] = ()  # of each column's rarest named category, if the column can name no more
+    kept_categories: int = (
+        0  # in each column, while a table is read for the first time; with 0 none is added
+    )
+    least_shares: tuple[
+        float, ...
+    ] = ()  # of each column's rarest named category, if the column can name no more
     unread: frozenset[str] = frozenset()  # columns that have turned out to be of no use
     described: frozenset[str] = frozenset()  # columns whose missing values drop no row
     has_ids: bool = False
     is_cosine: bool = False  # whether the clustered numbers of each row are scaled to unit length
-    counts_unseen: bool = False  # whether categories that the vocabulary lacks go into the partition's tally
+    counts_unseen: bool = (
+        False  # whether categories that the vocabulary lacks go into the partition's tally
+    )
     computed: tuple[Computed, ...] = ()
 
     @property
@@ -41,7 +47,9 @@ class Features:
         """The table's columns that have to be read."""
         absent = self.unread | {own.name for own in self.computed}
         inputs = [name for own in self.computed for name in own.columns]
-        return list(dict.fromkeys([*(name for name in self.schema.sources if name not in absent), *inputs]))
+        return list(
+            dict.fromkeys([*(name for name in self.schema.sources if name not in absent), *inputs])
+        )
 
     @staticmethod
     def for_first_pass(schema: Schema, missing: str, categories: int) -> "Features":
@@ -73,4 +81,9 @@ class FittedFeatures(Features):
     @property
     def of_every_row(self) -> "FittedFeatures":
         """For labelling, which drops no row and needs no weights."""
-        return replace(self, schema=replace(self.schema, weight=None), missing="marginalise", counts_unseen=True)
+        return replace(
+            self,
+            schema=replace(self.schema, weight=None),
+            missing="marginalise",
+            counts_unseen=True,
+        )

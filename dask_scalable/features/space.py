@@ -30,8 +30,12 @@ class Space:
         """Of a summary's features."""
         summary, log_scales = stored.features, dict(stored.geometry.log_scales)
         variance, (weight, category_weight) = summary.whole.variance[0], summary.weights
-        scale = (np.sqrt(np.where(variance > 0, variance, 1.0)) if standard else 1.0) / np.sqrt(weight)
-        log_scale = np.array([log_scales.get(j, 0.0) for j in np.flatnonzero(stored.weights[0]).tolist()])
+        scale = (np.sqrt(np.where(variance > 0, variance, 1.0)) if standard else 1.0) / np.sqrt(
+            weight
+        )
+        log_scale = np.array(
+            [log_scales.get(j, 0.0) for j in np.flatnonzero(stored.weights[0]).tolist()]
+        )
         return Space(
             summary.origin,
             typical_values(summary.cells.mean_with_gaps()),
@@ -81,8 +85,12 @@ class Space:
         moved = np.zeros((len(shares), len(new.vocabulary)))
         np.add.at(moved.T, self.vocabulary.levels_in(new.vocabulary), shares.T)
         if not np.array_equal(self.log_scale, new.log_scale):
-            return new.rescale_values(new.transformed(self.transformed(self.unscale(means), inverse=True))), moved
-        return (means * self.scale + (self.centre + (self.origin - new.origin) - new.centre)) / new.scale, moved
+            return new.rescale_values(
+                new.transformed(self.transformed(self.unscale(means), inverse=True))
+            ), moved
+        return (
+            means * self.scale + (self.centre + (self.origin - new.origin) - new.centre)
+        ) / new.scale, moved
 
     def points_of_rows(self, rows: Rows) -> Points:
         return self.points_of_scaled(self.scaled(rows))
@@ -92,9 +100,13 @@ class Space:
         if not self.vocabulary.columns:
             return points
         (n, columns), absent = rows.codes.shape, np.flatnonzero(rows.codes < 0)
-        level = (np.delete(rows.codes, absent) if len(absent) else rows.codes.ravel()).astype(np.int64)
+        level = (np.delete(rows.codes, absent) if len(absent) else rows.codes.ravel()).astype(
+            np.int64
+        )
         return points._replace(
-            level_start=np.concatenate([[0], np.cumsum(columns - np.bincount(absent // columns, minlength=n))]),
+            level_start=np.concatenate(
+                [[0], np.cumsum(columns - np.bincount(absent // columns, minlength=n))]
+            ),
             level=level,
             level_share=self.level_weight[level],
             level_column=self.vocabulary.column_of,
@@ -103,15 +115,21 @@ class Space:
     def points_of_cells(self, cells: Cells) -> Points:
         values = (cells.mean_with_gaps() - self.centre) / self.scale
         points = Points.of_values(values, cells.column_weight is not None)._replace(
-            rows=cells.rows.astype(np.float64), weight=cells.weight, variance=cells.variance / self.scale**2
+            rows=cells.rows.astype(np.float64),
+            weight=cells.weight,
+            variance=cells.variance / self.scale**2,
         )
         if cells.column_weight is not None:
             points = points._replace(presence=cells.column_weight / cells.weight[:, None])
         if cells.cross is not None:
-            covariance = cells.cross / cells.weight[:, None, None] / np.outer(self.scale, self.scale)
+            covariance = (
+                cells.cross / cells.weight[:, None, None] / np.outer(self.scale, self.scale)
+            )
             diagonal = np.arange(len(self.scale))
             # With gaps the cross products are too small on the diagonal, and the scatter is exact.
-            covariance[:, diagonal, diagonal] = np.maximum(covariance[:, diagonal, diagonal], points.variance)
+            covariance[:, diagonal, diagonal] = np.maximum(
+                covariance[:, diagonal, diagonal], points.variance
+            )
             points = points._replace(covariance=covariance)
         if cells.counts is None:
             return points

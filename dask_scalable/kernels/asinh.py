@@ -27,7 +27,9 @@ _LOG_TWO, _LARGEST, _LARGEST_TO_SQUARE = math.log(2), sys.float_info.max, 1e150
 
 
 @kernel
-def _asinh(values: Floats, columns: Ints, scales: Floats, out: Floats, places: Ints, block: Floats) -> None:
+def _asinh(
+    values: Floats, columns: Ints, scales: Floats, out: Floats, places: Ints, block: Floats
+) -> None:
     d, width, one = values.shape[1], out.shape[1], filled(block, 1.0)
     for start in range(0, len(values), _BLOCK):
         count = min(_BLOCK, len(values) - start)
@@ -43,9 +45,13 @@ def _asinh(values: Floats, columns: Ints, scales: Floats, out: Floats, places: I
                 mantissa, exponent = mantissa_and_exponent(y)
                 s, series = (mantissa - one) / (mantissa + one), filled(block, 0.0)
                 for term in range(_TERMS):
-                    series = multiply_add(series, s * s, filled(block, 2 / (2 * (_TERMS - term) - 1)))
+                    series = multiply_add(
+                        series, s * s, filled(block, 2 / (2 * (_TERMS - term) - 1))
+                    )
                 unless_finite = y - lesser(y, filled(block, _LARGEST))
-                found = multiply_add(exponent, filled(block, _LOG_TWO), multiply_add(series, s, unless_finite))
+                found = multiply_add(
+                    exponent, filled(block, _LOG_TWO), multiply_add(series, s, unless_finite)
+                )
                 store(block, i, with_sign_of(found, x))
             for i in range(count):
                 put(out, (start + i) * width + take(places, c), take(block, i))

@@ -36,7 +36,13 @@ class Generation(NamedTuple):
 
 @kernel
 def weigh(
-    scores: Floats, codes: Ints, generation: Generation, parents: Ints, best: Ints, share: Floats, scratch: Ints
+    scores: Floats,
+    codes: Ints,
+    generation: Generation,
+    parents: Ints,
+    best: Ints,
+    share: Floats,
+    scratch: Ints,
 ) -> None:
     """Among the children of each row's `parents`, its `best`, likeliest first, and their shares. -1 ends a list.
 
@@ -70,12 +76,18 @@ def weigh(
         whole = 0.0
         for i, key in enumerate((first, second, third, fourth)):
             behind = ((key >> _COMPONENT_BITS) - (first >> _COMPONENT_BITS)) / _STEPS_IN_A_COST
-            put(best, p * BEAM + i, key & (2**_COMPONENT_BITS - 1) if behind < _NEGLIGIBLE_COST else -1)
+            put(
+                best,
+                p * BEAM + i,
+                key & (2**_COMPONENT_BITS - 1) if behind < _NEGLIGIBLE_COST else -1,
+            )
             if with_shares:
                 put(
                     share,
                     p * BEAM + i,
-                    math.exp(-0.5 * behind) if 0 < behind < _NEGLIGIBLE_COST else 1.0 * (not behind),
+                    math.exp(-0.5 * behind)
+                    if 0 < behind < _NEGLIGIBLE_COST
+                    else 1.0 * (not behind),
                 )
                 whole += take(share, p * BEAM + i)
         for i in range(BEAM if with_shares else 0):
@@ -83,7 +95,9 @@ def weigh(
 
 
 @kernel
-def add_shares(scores: Floats, codes: Ints, best: Ints, share: Floats, moments: Floats, levels: Floats) -> None:
+def add_shares(
+    scores: Floats, codes: Ints, best: Ints, share: Floats, moments: Floats, levels: Floats
+) -> None:
     """Add to `moments` (k, 3, width) the known scores to the powers 0, 1 and 2, and to `levels` the categories."""
     width, zero = scores.shape[1], filled(scores, 0.0)
     for p in range(len(scores)):
@@ -97,7 +111,11 @@ def add_shares(scores: Floats, codes: Ints, best: Ints, share: Floats, moments: 
                 value = known_difference(row, zero)
                 store(moments, at, load(moments, at) + where_known(row, weight))
                 store(moments, at + width, multiply_add(value, weight, load(moments, at + width)))
-                store(moments, at + 2 * width, multiply_add(value * value, weight, load(moments, at + 2 * width)))
+                store(
+                    moments,
+                    at + 2 * width,
+                    multiply_add(value * value, weight, load(moments, at + 2 * width)),
+                )
             for j in range(codes.shape[1]):
                 at = c * levels.shape[1] + take(codes, p * codes.shape[1] + j)
                 put(levels, at, take(levels, at) + take(share, p * best.shape[1] + i))
@@ -105,7 +123,13 @@ def add_shares(scores: Floats, codes: Ints, best: Ints, share: Floats, moments: 
 
 @kernel
 def project(
-    scores: Floats, codes: Ints, label: Ints, mean: Floats, direction: Floats, along: Floats, pull: Floats
+    scores: Floats,
+    codes: Ints,
+    label: Ints,
+    mean: Floats,
+    direction: Floats,
+    along: Floats,
+    pull: Floats,
 ) -> None:
     """Each row's offset from its component's `mean` lies `along` its `direction`. Add the offsets times that to `pull`.
 
@@ -113,7 +137,12 @@ def project(
     """
     width, columns = scores.shape[1], codes.shape[1]
     for p in range(len(label)):
-        own, at, products, found = label[p] * width, label[p] * direction.shape[1], filled(scores, 0.0), 0.0
+        own, at, products, found = (
+            label[p] * width,
+            label[p] * direction.shape[1],
+            filled(scores, 0.0),
+            0.0,
+        )
         for j in range(0, width, LANES):
             offset = known_difference(load(scores, p * width + j), load(mean, own + j))
             products = multiply_add(offset, load(direction, at + j), products)

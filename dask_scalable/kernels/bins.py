@@ -44,7 +44,12 @@ def _find_places(
         while size > 1:
             half = size // 2
             for i in range(start, stop):
-                put(places, i, take(places, i) + half * (take(edges, take(places, i) + half) <= take(values, i)))
+                put(
+                    places,
+                    i,
+                    take(places, i)
+                    + half * (take(edges, take(places, i) + half) <= take(values, i)),
+                )
             size -= half
         for i in range(start, stop):
             put(places, i, take(places, i) if take(values, i) == take(values, i) else null)
@@ -52,12 +57,23 @@ def _find_places(
 
 def places_among(edges: Floats, values: Floats, out: Ints | None = None) -> Ints:
     """The last of the ascending `edges` at or below each value, or else 0. NaN is at the last edge if that is NaN."""
-    edges, places = np.ascontiguousarray(edges, np.float64), np.empty(len(values), np.int32) if out is None else out
+    edges, places = (
+        np.ascontiguousarray(edges, np.float64),
+        np.empty(len(values), np.int32) if out is None else out,
+    )
     known, finite = edges[edges == edges], edges[np.isfinite(edges)]
     low, span = (float(finite[0]), float(finite[-1] - finite[0])) if len(finite) else (0.0, 0.0)
     buckets = min(16 * len(edges), _MOST_BUCKETS, len(values) // 4) + 1
     scale, null = buckets / span if span > 1e-200 else 0.0, len(known) * (len(known) < len(edges))
-    _find_places(known, low, scale, np.zeros(buckets + 1, np.int32), null, np.ascontiguousarray(values), places)
+    _find_places(
+        known,
+        low,
+        scale,
+        np.zeros(buckets + 1, np.int32),
+        null,
+        np.ascontiguousarray(values),
+        places,
+    )
     return places
 
 
@@ -108,15 +124,22 @@ def _count_values(bits: Ints, tables: _HashTables) -> None:
 
 def distinct_values(values: Floats, most: Ints) -> list[tuple[Floats, Ints] | None]:
     """For each column its values that are not NaN, ascending, and their counts; or None if they exceed its `most`."""
-    shape = values.shape[1], 2 ** int(2 * (min(most.max(initial=0), len(values)) + _BLOCK) - 1).bit_length()
+    shape = (
+        values.shape[1],
+        2 ** int(2 * (min(most.max(initial=0), len(values)) + _BLOCK) - 1).bit_length(),
+    )
     # Zero has two forms, and NaN has several.
-    tables = _HashTables(np.empty(shape, np.int64), np.zeros(shape, np.int32), np.where(most > 0, most + 8, -1))
+    tables = _HashTables(
+        np.empty(shape, np.int64), np.zeros(shape, np.int32), np.where(most > 0, most + 8, -1)
+    )
     _count_values(np.ascontiguousarray(values).view(np.int64), tables)
     found: list[tuple[Floats, Ints] | None] = [None] * len(most)
     for j in np.flatnonzero(tables.room >= 0).tolist():
         used = np.flatnonzero(tables.counts[j] > 0)
         used = used[~np.isnan(tables.keys[j, used].view(np.float64))]
-        distinct, place = np.unique(tables.keys[j, used].view(np.float64) + 0.0, return_inverse=True)
+        distinct, place = np.unique(
+            tables.keys[j, used].view(np.float64) + 0.0, return_inverse=True
+        )
         counts = np.bincount(place, tables.counts[j, used]).astype(np.int64)
         found[j] = (distinct, counts) if len(distinct) <= most[j] else None
     return found

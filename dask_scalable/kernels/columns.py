@@ -31,7 +31,9 @@ from dask_scalable.kernels.simd import (
 # Rows at a time: a block of a narrow table stays in the first-level cache.
 _BLOCK = 128
 _AHEAD = 384  # values; processors do not fetch across a page by themselves
-_KINDS = {np.dtype(kind): number for number, kind in enumerate(("f8", "i8", "i4", "f4", "i2", "i1"))}
+_KINDS = {
+    np.dtype(kind): number for number, kind in enumerate(("f8", "i8", "i4", "f4", "i2", "i1"))
+}
 
 
 class Nullable(NamedTuple):
@@ -74,7 +76,9 @@ def _to_doubles(column: Ints, start: int, count: int, out: Floats) -> None:
 
 
 @kernel
-def _interleave(columns: Ints, values: Floats, ranges: Floats, doubles: Floats, addresses: Ints) -> None:
+def _interleave(
+    columns: Ints, values: Floats, ranges: Floats, doubles: Floats, addresses: Ints
+) -> None:
     n, d = values.shape
     one = filled(values, 1.0)
     for start in range(0, n, _BLOCK):
@@ -85,7 +89,11 @@ def _interleave(columns: Ints, values: Floats, ranges: Floats, doubles: Floats, 
             if columns[j, 1] or columns[j, 2]:
                 _to_doubles(columns[j], start, count, doubles[j])
                 addresses[j] = address_of(doubles, j * _BLOCK)
-            low, high, known = load(ranges, at), load(ranges, at + DOUBLE_LANES), load(ranges, at + 2 * DOUBLE_LANES)
+            low, high, known = (
+                load(ranges, at),
+                load(ranges, at + DOUBLE_LANES),
+                load(ranges, at + 2 * DOUBLE_LANES),
+            )
             for i in range(0, vector_count, DOUBLE_LANES):
                 x = doubles_at(addresses[j], i)
                 low, high, known = lesser(x, low), greater(x, high), known + where_known(x, one)
@@ -116,7 +124,13 @@ def interleave(columns: Sequence[Floats | Nullable], rows: int) -> Interleaved:
     for own, numbers in zip(columns, given, strict=True):
         nulls = (_address(own.bitmap), own.first_bit) if isinstance(own, Nullable) else (0, 0)
         lines.append((_address(numbers), _KINDS[numbers.dtype], *nulls))
-    _interleave(np.array(lines, np.int64).reshape(d, 4), values, ranges, aligned((d, _BLOCK)), np.empty(d, np.int64))
+    _interleave(
+        np.array(lines, np.int64).reshape(d, 4),
+        values,
+        ranges,
+        aligned((d, _BLOCK)),
+        np.empty(d, np.int64),
+    )
     missing = rows - ranges[:, 2].sum(axis=1).astype(np.int64)
     for j in np.flatnonzero(missing).tolist():
         # A signalling NaN would make NumPy warn at every sum.
@@ -157,16 +171,24 @@ def rescale(values: Floats, origin: Floats, centre: Floats, factor: Floats, out:
             store_rounded(out, i * width + j, shifted * load(factor, j))
     for i in range(0 if d >= DOUBLE_LANES else len(values)):
         for j in range(d):
-            put(out, i * width + j, (take(values, i * d + j) - take(origin, j) - take(centre, j)) * take(factor, j))
+            put(
+                out,
+                i * width + j,
+                (take(values, i * d + j) - take(origin, j) - take(centre, j)) * take(factor, j),
+            )
 
 
 @kernel
-def rescale_columns(values: Floats, columns: Ints, origin: Floats, centre: Floats, factor: Floats, out: Floats) -> None:
+def rescale_columns(
+    values: Floats, columns: Ints, origin: Floats, centre: Floats, factor: Floats, out: Floats
+) -> None:
     """As `rescale`, for values[:, columns]."""
     for i in range(len(values)):
         for j in range(len(columns)):
             x = take(values, i * values.shape[1] + take(columns, j))
-            put(out, i * out.shape[1] + j, (x - take(origin, j) - take(centre, j)) * take(factor, j))
+            put(
+                out, i * out.shape[1] + j, (x - take(origin, j) - take(centre, j)) * take(factor, j)
+            )
 
 
 @kernel

@@ -44,7 +44,11 @@ class _CacheFiles(IndexDataCacheFile):
     """
 
     def _name(self, key: Any) -> str:
-        return str(self._index_name).removesuffix("nbi") + hashlib.sha256(repr(key).encode()).hexdigest()[:24] + ".nbc"
+        return (
+            str(self._index_name).removesuffix("nbi")
+            + hashlib.sha256(repr(key).encode()).hexdigest()[:24]
+            + ".nbc"
+        )
 
     def save(self, key: Any, data: Any) -> None:
         with suppress(OSError):

@@ -89,7 +89,9 @@ def _draw_training_points(
 
 
 @helper
-def _seed(points: Floats, chosen: Ints, weight: Floats, parent: Floats, centres: Floats, scratch: _Scratch) -> int:
+def _seed(
+    points: Floats, chosen: Ints, weight: Floats, parent: Floats, centres: Floats, scratch: _Scratch
+) -> int:
     """k-means++ among points[chosen], gaps filled from `parent`. Returns how many distinct seeds it found."""
     dimensions, lanes = points.shape[1], lanes_of(points)
     width = (len(chosen) + lanes - 1) // lanes * lanes
@@ -116,13 +118,17 @@ def _seed(points: Floats, chosen: Ints, weight: Floats, parent: Floats, centres:
         for i in range(0, width, lanes):
             squares = filled(points, 0.0)
             for j in range(dimensions):
-                squares = add_square(load(across, j * width + i) - spread(centres, c * dimensions + j), squares)
+                squares = add_square(
+                    load(across, j * width + i) - spread(centres, c * dimensions + j), squares
+                )
             store(reach, i, lesser(squares, load(reach, i)) if c else squares)
     return len(centres)
 
 
 @helper
-def _move_to_means(points: Floats, picks: Ints, weight: Floats, label: Ints, centres: Floats, moves: Floats) -> None:
+def _move_to_means(
+    points: Floats, picks: Ints, weight: Floats, label: Ints, centres: Floats, moves: Floats
+) -> None:
     dimensions, lanes, width = points.shape[1], lanes_of(points), moves.shape[2]
     shift, mass = moves[0], moves[1]
     for at in range(0, len(centres) * width, lanes):
@@ -133,7 +139,9 @@ def _move_to_means(points: Floats, picks: Ints, weight: Floats, label: Ints, cen
         for j in range(0, dimensions, lanes):
             at = label[i] * width + j
             point = load_first(points, picks[i] * dimensions + j, dimensions - j)
-            step = known_difference(point, load_first(centres, label[i] * dimensions + j, dimensions - j))
+            step = known_difference(
+                point, load_first(centres, label[i] * dimensions + j, dimensions - j)
+            )
             store(shift, at, multiply_add(w, step, load(shift, at)))
             store(mass, at, where_known(point, w) + load(mass, at))
     for c in range(len(centres)):
@@ -142,7 +150,9 @@ def _move_to_means(points: Floats, picks: Ints, weight: Floats, label: Ints, cen
 
 
 @kernel
-def _grow(points: Floats, weight: Floats, given: int, leaf_size: int, tree: Tree, scratch: _Scratch) -> int:
+def _grow(
+    points: Floats, weight: Floats, given: int, leaf_size: int, tree: Tree, scratch: _Scratch
+) -> int:
     n, dimensions = points.shape
     order, start, stop, first_child, child_count, centre = tree
     state, whole, wide, search, trial, _, moves = scratch
@@ -172,12 +182,20 @@ def _grow(points: Floats, weight: Floats, given: int, leaf_size: int, tree: Tree
             count = given
         elif count > 1 and len(picks) > leaf_size and nodes + count <= len(start):
             # A split with many points below it can afford more training.
-            wanted = max(_TRAINING_POINTS_PER_CENTRE * count, min(len(picks) // 32, _MOST_TRAINING_POINTS))
-            drawn = _draw_training_points(picks, weight, error, state, chosen[:wanted], chosen_weight)
-            count = _seed(points, chosen[:drawn], chosen_weight, centre[node], trial[:count], scratch)
+            wanted = max(
+                _TRAINING_POINTS_PER_CENTRE * count, min(len(picks) // 32, _MOST_TRAINING_POINTS)
+            )
+            drawn = _draw_training_points(
+                picks, weight, error, state, chosen[:wanted], chosen_weight
+            )
+            count = _seed(
+                points, chosen[:drawn], chosen_weight, centre[node], trial[:count], scratch
+            )
             for _ in range(_TRAINING_STEPS if count > 1 else 0):
                 nearest(points, chosen[:drawn], trial[:count], search)
-                _move_to_means(points, chosen[:drawn], chosen_weight[:drawn], label, trial[:count], moves)
+                _move_to_means(
+                    points, chosen[:drawn], chosen_weight[:drawn], label, trial[:count], moves
+                )
         else:
             count = 1
 
@@ -204,12 +222,17 @@ def _grow(points: Floats, weight: Floats, given: int, leaf_size: int, tree: Tree
         for c in range(count):
             if bounds[c + 1] > bounds[c]:
                 start[nodes], stop[nodes] = start[node] + bounds[c], start[node] + bounds[c + 1]
-                quota[nodes] = 1.0 + (allowed - filled_children) * share[c] / max(total_share, 1e-300)
+                quota[nodes] = 1.0 + (allowed - filled_children) * share[c] / max(
+                    total_share, 1e-300
+                )
                 for j in range(dimensions):
                     centre[nodes, j] = trial[c, j]
                 # Small quotas are served first, so that what they leave goes to those that can use it.
                 place = depth
-                while place > depth - (nodes - first_child[node]) and quota[stack[place - 1]] < quota[nodes]:
+                while (
+                    place > depth - (nodes - first_child[node])
+                    and quota[stack[place - 1]] < quota[nodes]
+                ):
                     stack[place] = stack[place - 1]
                     place -= 1
                 stack[place] = nodes
@@ -250,7 +273,9 @@ def divide(
     scratch.wide[2, 0] = leaves or 1e100
     if top is not None:
         scratch.trial[: len(top)] = top
-    nodes = _grow(points, weight / weight.mean(), 0 if top is None else len(top), leaf_size, tree, scratch)
+    nodes = _grow(
+        points, weight / weight.mean(), 0 if top is None else len(top), leaf_size, tree, scratch
+    )
     return Tree(tree.order, *(part[:nodes] for part in tree[1:]))
 
 

@@ -57,7 +57,9 @@ def place_on_line(values: Floats, line: Floats, lean: Floats, place: Floats, asi
         is_told = lane_sum(reach) > 0.25 * whole
         found = (lane_sum(along) - lean[i]) / max(lane_sum(reach), 1e-300) if is_told else 0.0
         for j in range(0, d, lanes):
-            nearest = multiply_add(filled(values, found), load_first(line, d + j, d - j), load_first(line, j, d - j))
+            nearest = multiply_add(
+                filled(values, found), load_first(line, d + j, d - j), load_first(line, j, d - j)
+            )
             offset = known_difference(load_first(values, i * d + j, d - j), nearest)
             squares = multiply_add(offset * offset, load_first(line, 3 * d + j, d - j), squares)
         place[i], aside[i] = found if is_told else math.nan, lane_sum(squares)

@@ -104,7 +104,9 @@ def between(first: Floats, second: Floats) -> Floats:
     return assign(Points.of_values(first, gaps=False), second, np.empty((len(second), 0)), "all")[2]
 
 
-def assign(points: Points, centres: Floats, level_cost: Floats, detail: str = "") -> tuple[Ints, Floats, Floats]:
+def assign(
+    points: Points, centres: Floats, level_cost: Floats, detail: str = ""
+) -> tuple[Ints, Floats, Floats]:
     """(label, cost, more): each point's cheapest centre, the first on a tie, and that cost.
 
     A cost is the squared distance from the point's mean plus its share of `level_cost` (k, levels).
@@ -113,5 +115,7 @@ def assign(points: Points, centres: Floats, level_cost: Floats, detail: str = ""
     n, k, block = points.size, len(centres), assign_scratch(len(centres))
     label, best = np.empty(n, np.int64), np.empty(n)
     table = np.empty((n, {"": 0, "second": 1, "all": block.shape[1]}[detail]))
-    assign_picks(points, np.arange(n), padded(centres), padded(level_cost), block, label, best, table)
+    assign_picks(
+        points, np.arange(n), padded(centres), padded(level_cost), block, label, best, table
+    )
     return label, best, table[:, 0] if detail == "second" else table[:, :k]

@@ -35,7 +35,19 @@ def settle(
 
     Returns their number, and what the move saved in error.
     """
-    label, margin, members, column_weight, total, levels, across, shares, level_cost, moved, by_column = state
+    (
+        label,
+        margin,
+        members,
+        column_weight,
+        total,
+        levels,
+        across,
+        shares,
+        level_cost,
+        moved,
+        by_column,
+    ) = state
     values, presence, level_column = points.values, points.presence, points.level_column
     d = values.shape[1]
     for i in range(count):
@@ -69,13 +81,19 @@ def settle(
             by_column[0, level_column[level]] += max(levels[c, level], 0.0)
         for level in range(len(level_column)):
             mass = by_column[0, level_column[level]]
-            step = max(levels[c, level], 0.0) / mass - shares[level, c] if members[c] and mass > 0 else 0.0
+            step = (
+                max(levels[c, level], 0.0) / mass - shares[level, c]
+                if members[c] and mass > 0
+                else 0.0
+            )
             shares[level, c] += step
             by_column[1, level_column[level]] += shares[level, c] ** 2
             squares += step * step
             saved += mass * step * step
         for level in range(len(level_column)):
-            level_cost[level, c] = max(1 - 2 * shares[level, c] + by_column[1, level_column[level]], 0.0)
+            level_cost[level, c] = max(
+                1 - 2 * shares[level, c] + by_column[1, level_column[level]], 0.0
+            )
         moved[c] = math.sqrt(squares)
         furthest = max(furthest, moved[c])
 
@@ -89,7 +107,13 @@ def settle(
 
 @kernel
 def step_among_neighbours(
-    values: Floats, weight: Floats, centres: Floats, near: Ints, label: Ints, sums: Floats, sizes: Floats
+    values: Floats,
+    weight: Floats,
+    centres: Floats,
+    near: Ints,
+    label: Ints,
+    sums: Floats,
+    sizes: Floats,
 ) -> None:
     """Each point moves to the nearest of the centres `near` its own, and is added to that one's sums."""
     for i in range(len(values)):

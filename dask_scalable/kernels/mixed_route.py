@@ -43,10 +43,16 @@ class LevelPoints(NamedTuple):
     @staticmethod
     def of(points: Floats, own_axes: int) -> "LevelPoints":
         points, lanes = np.pad(points, ((0, 1), (0, 0))), VECTOR_BYTES // points.itemsize
-        axis = np.argsort(points == 0, axis=1, kind="stable")[:, : max(np.count_nonzero(points, axis=1).max(), 1)]
+        axis = np.argsort(points == 0, axis=1, kind="stable")[
+            :, : max(np.count_nonzero(points, axis=1).max(), 1)
+        ]
         shared = np.pad(points[:, own_axes:], ((0, 0), (0, -(points.shape[1] - own_axes) % lanes)))
         length = _bits(np.take_along_axis(points, axis, 1))
-        entries = np.stack([length, axis * lanes], axis=2).astype(length.dtype, order="C").reshape(len(points), -1)
+        entries = (
+            np.stack([length, axis * lanes], axis=2)
+            .astype(length.dtype, order="C")
+            .reshape(len(points), -1)
+        )
         return LevelPoints(entries, shared.copy(), (points[:, :own_axes] ** 2).sum(axis=1))
 
     def room(self, columns: int) -> int:
@@ -100,7 +106,12 @@ class ChildTables(NamedTuple):
 @kernel
 def _fill(codes: Ints, levels: LevelPoints, points: MixedPoints, level: Ints) -> None:
     (values, bits, d), (entries, shared, own_square) = points, levels
-    columns, each, lanes, nothing = codes.shape[1], entries.shape[1], lanes_of(values), len(own_square) - 1
+    columns, each, lanes, nothing = (
+        codes.shape[1],
+        entries.shape[1],
+        lanes_of(values),
+        len(own_square) - 1,
+    )
     for p in range(len(values)):
         start, square, squares = p * values.shape[1], 0.0, filled(values, 0.0)
         for j in range(0, d, lanes):
@@ -108,7 +119,10 @@ def _fill(codes: Ints, levels: LevelPoints, points: MixedPoints, level: Ints) ->
         sign, squares = 1.0 if lane_sum(squares) >= 0 else -1.0, filled(values, 0.0)
         for c in range(columns):
             code = take(codes, p * columns + c)
-            own, at = nothing if code < 0 else code if code < nothing else c, start + d + 1 + c * each
+            own, at = (
+                nothing if code < 0 else code if code < nothing else c,
+                start + d + 1 + c * each,
+            )
             put(level, c, own)
             square += take(own_square, own)
             put(bits, at, take(entries, own * each))
@@ -125,7 +139,9 @@ def _fill(codes: Ints, levels: LevelPoints, points: MixedPoints, level: Ints) ->
 
 
 @helper
-def _nearest(points: MixedPoints, picks: Ints, blocks: Floats, label: Ints, distance: Floats) -> None:
+def _nearest(
+    points: MixedPoints, picks: Ints, blocks: Floats, label: Ints, distance: Floats
+) -> None:
     """As `nearest`, four points at a time. The results have three entries to spare."""
     values, bits, d = points
     width, lanes, last = values.shape[1], lanes_of(blocks), len(picks) - 1
@@ -137,7 +153,9 @@ def _nearest(points: MixedPoints, picks: Ints, blocks: Floats, label: Ints, dist
                 prefetch(values, row + j)
         p0, p1 = take(picks, i) * width, take(picks, min(i + 1, last)) * width
         p2, p3 = take(picks, min(i + 2, last)) * width, take(picks, min(i + 3, last)) * width
-        is_complete = (take(bits, p0 + d) | take(bits, p1 + d) | take(bits, p2 + d) | take(bits, p3 + d)) >= 0
+        is_complete = (
+            take(bits, p0 + d) | take(bits, p1 + d) | take(bits, p2 + d) | take(bits, p3 + d)
+        ) >= 0
         best0 = best1 = best2 = best3 = filled(blocks, np.inf)
         for block in range(len(blocks)):
             start, levels = block * size, block * size + d * lanes
@@ -147,10 +165,18 @@ def _nearest(points: MixedPoints, picks: Ints, blocks: Floats, label: Ints, dist
             sum2 = base + filled(values, abs(take(values, p2 + d)))
             sum3 = base + filled(values, abs(take(values, p3 + d)))
             for e in range(d + 1, width, 2):
-                sum0 = multiply_add(spread(values, p0 + e), load(blocks, levels + take(bits, p0 + e + 1)), sum0)
-                sum1 = multiply_add(spread(values, p1 + e), load(blocks, levels + take(bits, p1 + e + 1)), sum1)
-                sum2 = multiply_add(spread(values, p2 + e), load(blocks, levels + take(bits, p2 + e + 1)), sum2)
-                sum3 = multiply_add(spread(values, p3 + e), load(blocks, levels + take(bits, p3 + e + 1)), sum3)
+                sum0 = multiply_add(
+                    spread(values, p0 + e), load(blocks, levels + take(bits, p0 + e + 1)), sum0
+                )
+                sum1 = multiply_add(
+                    spread(values, p1 + e), load(blocks, levels + take(bits, p1 + e + 1)), sum1
+                )
+                sum2 = multiply_add(
+                    spread(values, p2 + e), load(blocks, levels + take(bits, p2 + e + 1)), sum2
+                )
+                sum3 = multiply_add(
+                    spread(values, p3 + e), load(blocks, levels + take(bits, p3 + e + 1)), sum3
+                )
             for j in range(d if is_complete else 0):
                 centres = load(blocks, start + j * lanes)
                 sum0 = add_square(spread(values, p0 + j) - centres, sum0)
@@ -163,8 +189,14 @@ def _nearest(points: MixedPoints, picks: Ints, blocks: Floats, label: Ints, dist
                 sum1 = add_square(known_difference(spread(values, p1 + j), centres), sum1)
                 sum2 = add_square(known_difference(spread(values, p2 + j), centres), sum2)
                 sum3 = add_square(known_difference(spread(values, p3 + j), centres), sum3)
-            best0, best1 = keep_lane_tagged(best0, sum0, block * lanes), keep_lane_tagged(best1, sum1, block * lanes)
-            best2, best3 = keep_lane_tagged(best2, sum2, block * lanes), keep_lane_tagged(best3, sum3, block * lanes)
+            best0, best1 = (
+                keep_lane_tagged(best0, sum0, block * lanes),
+                keep_lane_tagged(best1, sum1, block * lanes),
+            )
+            best2, best3 = (
+                keep_lane_tagged(best2, sum2, block * lanes),
+                keep_lane_tagged(best3, sum3, block * lanes),
+            )
         for at, (tag, least) in enumerate(
             (least_tagged(best0), least_tagged(best1), least_tagged(best2), least_tagged(best3))
         ):
@@ -174,16 +206,27 @@ def _nearest(points: MixedPoints, picks: Ints, blocks: Floats, label: Ints, dist
 
 @kernel
 def _walk(
-    points: MixedPoints, router: Router, tables: ChildTables, rounding: float, walk: Walk, label: Ints, distance: Floats
+    points: MixedPoints,
+    router: Router,
+    tables: ChildTables,
+    rounding: float,
+    walk: Walk,
+    label: Ints,
+    distance: Floats,
 ) -> None:
     depth, lanes, width = 1, lanes_of(distance), points.values.shape[1]
     while depth:
-        node, picks = walk.stack[depth - 1, 0], walk.order[walk.stack[depth - 1, 1] : walk.stack[depth - 1, 2]]
+        node, picks = (
+            walk.stack[depth - 1, 0],
+            walk.order[walk.stack[depth - 1, 1] : walk.stack[depth - 1, 2]],
+        )
         first = tables.first_block[node]
         blocks = tables.blocks[first : first + (router.child_count[node] + lanes - 1) // lanes]
         _nearest(points, picks, blocks, label, distance)
         for i in range(len(picks) if router.is_twig[node] else 0):
-            distance[i] -= rounding * abs(take(points.values, take(picks, i) * width + points.numeric))
+            distance[i] -= rounding * abs(
+                take(points.values, take(picks, i) * width + points.numeric)
+            )
         depth = pass_on(router, walk, depth - 1, label, distance)
 
 

@@ -44,7 +44,9 @@ class ComponentTables(NamedTuple):
 
 
 @kernel
-def diagonal_costs(points: Points, components: ComponentTables, costs: Floats, incomplete: Ints) -> None:
+def diagonal_costs(
+    points: Points, components: ComponentTables, costs: Floats, incomplete: Ints
+) -> None:
     """Fill `costs` (n rounded up to 4, padded k). `incomplete` (n,) is scratch."""
     values, presence, variance = points.values, points.presence, points.variance
     constant, _, root, shift, precision, normaliser, level_cost = components
@@ -61,7 +63,12 @@ def diagonal_costs(points: Points, components: ComponentTables, costs: Floats, i
         for j in range(d):
             start = start + load(normaliser, j * width + c)
         for i in range(0, n if count < n else 0, 4):
-            p0, p1, p2, p3 = i * d, min(i + 1, n - 1) * d, min(i + 2, n - 1) * d, min(i + 3, n - 1) * d
+            p0, p1, p2, p3 = (
+                i * d,
+                min(i + 1, n - 1) * d,
+                min(i + 2, n - 1) * d,
+                min(i + 3, n - 1) * d,
+            )
             sum0 = sum1 = sum2 = sum3 = start
             for j in range(d):
                 slope, offset = load(root, j * width + c), load(shift, j * width + c)
@@ -78,7 +85,9 @@ def diagonal_costs(points: Points, components: ComponentTables, costs: Floats, i
             for j in range(d):
                 at = j * width + c
                 score = multiply_add(spread(values, p * d + j), load(root, at), load(shift, at))
-                total = multiply_add(spread(presence, p * d + j), add_square(score, load(normaliser, at)), total)
+                total = multiply_add(
+                    spread(presence, p * d + j), add_square(score, load(normaliser, at)), total
+                )
             store(costs, p * width + c, total)
         for cell in range(len(variance)):
             p = n - len(variance) + cell
@@ -103,7 +112,9 @@ def _find_gaps(presence: Floats, p: int, gap: Ints) -> int:
 
 
 @helper
-def _marginal_cost(points: Points, p: int, gap: Ints, components: ComponentTables, c: int, work: Floats) -> None:
+def _marginal_cost(
+    points: Points, p: int, gap: Ints, components: ComponentTables, c: int, work: Floats
+) -> None:
     """Leave in work[:8] the cost of point p's known columns under components c to c + 7.
 
     Eliminating the gaps from the precision matrix, bordered by the point, leaves the marginal's
@@ -121,7 +132,9 @@ def _marginal_cost(points: Points, p: int, gap: Ints, components: ComponentTable
     for i in range(d):
         product = zero
         for j in range(d):
-            product = multiply_add(load(precision, (i * d + j) * width + c), load(step, j * lanes), product)
+            product = multiply_add(
+                load(precision, (i * d + j) * width + c), load(step, j * lanes), product
+            )
         store(pull, i * lanes, product)
         total = multiply_add(product, load(step, i * lanes), total)
     for a in range(m):
@@ -144,7 +157,9 @@ def _marginal_cost(points: Points, p: int, gap: Ints, components: ComponentTable
 
 
 @kernel
-def full_costs(points: Points, components: ComponentTables, costs: Floats, gap: Ints, work: Floats) -> None:
+def full_costs(
+    points: Points, components: ComponentTables, costs: Floats, gap: Ints, work: Floats
+) -> None:
     """As `diagonal_costs`. Scratch: `gap` (d,) and `work` (8 * (d + 1) ** 2,)."""
     values, variance, covariance = points.values, points.variance, points.covariance
     constant, _, root, shift, precision, _, level_cost = components
@@ -152,7 +167,12 @@ def full_costs(points: Points, components: ComponentTables, costs: Floats, gap: 
     width = len(constant)
     for c in range(0, width, DOUBLE_LANES):
         for i in range(0, n, 4):
-            p0, p1, p2, p3 = i * d, min(i + 1, n - 1) * d, min(i + 2, n - 1) * d, min(i + 3, n - 1) * d
+            p0, p1, p2, p3 = (
+                i * d,
+                min(i + 1, n - 1) * d,
+                min(i + 2, n - 1) * d,
+                min(i + 3, n - 1) * d,
+            )
             at = i * width + c
             for p in range(4):
                 store(costs, at + p * width, load(constant, c))
@@ -177,11 +197,15 @@ def full_costs(points: Points, components: ComponentTables, costs: Floats, gap: 
                 total = load(work, 0)
             elif len(covariance):
                 for j in range(d * d):
-                    total = multiply_add(spread(covariance, cell * d * d + j), load(precision, j * width + c), total)
+                    total = multiply_add(
+                        spread(covariance, cell * d * d + j), load(precision, j * width + c), total
+                    )
             else:
                 for j in range(d):
                     total = multiply_add(
-                        spread(variance, cell * d + j), load(precision, j * (d + 1) * width + c), total
+                        spread(variance, cell * d + j),
+                        load(precision, j * (d + 1) * width + c),
+                        total,
                     )
             store(costs, p * width + c, total)
         if len(points.level_start):
@@ -225,7 +249,13 @@ def share_out(costs: Floats, log_density: Floats, label: Ints, members: Members)
 
 @kernel
 def add_cross(
-    points: Points, members: Members, means: Floats, precision: Floats, cross: Floats, gap: Ints, work: Floats
+    points: Points,
+    members: Members,
+    means: Floats,
+    precision: Floats,
+    cross: Floats,
+    gap: Ints,
+    work: Floats,
 ) -> None:
     """Add the members' products of offsets from `means` (k, d), with gaps at their conditional law.
 

@@ -33,7 +33,9 @@ class Moments(NamedTuple):
 
 
 @kernel
-def add_complete_rows(values: Floats, origin: Floats, weight: Floats, cell: Ints, target: Moments) -> None:
+def add_complete_rows(
+    values: Floats, origin: Floats, weight: Floats, cell: Ints, target: Moments
+) -> None:
     """Add values[p] - origin to cell[p], unless that is -1. The fast case: no gaps, no cross."""
     rows, weights, mean, scatter = target.rows, target.weight, target.mean, target.scatter
     d = values.shape[1]
@@ -59,9 +61,15 @@ def add_complete_rows(values: Floats, origin: Floats, weight: Floats, cell: Ints
                 old = load(mean, c * d + j)
                 step = load(values, p * d + j) - load(origin, j) - old
                 store(mean, c * d + j, multiply_add(step, filled(mean, pull), old))
-                store(scatter, c * d + j, multiply_add(step * filled(mean, gain), step, load(scatter, c * d + j)))
+                store(
+                    scatter,
+                    c * d + j,
+                    multiply_add(step * filled(mean, gain), step, load(scatter, c * d + j)),
+                )
             store(mean, last, multiply_add(last_step, filled(mean, pull), last_mean))
-            store(scatter, last, multiply_add(last_step * filled(mean, gain), last_step, last_scatter))
+            store(
+                scatter, last, multiply_add(last_step * filled(mean, gain), last_step, last_scatter)
+            )
         for j in range(0 if d >= DOUBLE_LANES else d):
             delta = take(values, p * d + j) - take(origin, j) - take(mean, c * d + j)
             put(mean, c * d + j, take(mean, c * d + j) + delta * pull)
@@ -69,7 +77,9 @@ def add_complete_rows(values: Floats, origin: Floats, weight: Floats, cell: Ints
 
 
 @helper
-def _with_value(value: Any, w: Any, tiny: Any, before: Any, mean: Any, scatter: Any) -> tuple[Any, Any, Any]:
+def _with_value(
+    value: Any, w: Any, tiny: Any, before: Any, mean: Any, scatter: Any
+) -> tuple[Any, Any, Any]:
     """Vectors of (weight, mean, scatter), after a value that may be NaN."""
     known, step = where_known(value, w), known_difference(value, mean)
     move = step * (known / greater(before + known, tiny))
@@ -77,7 +87,9 @@ def _with_value(value: Any, w: Any, tiny: Any, before: Any, mean: Any, scatter: 
 
 
 @kernel
-def add_incomplete_rows(values: Floats, origin: Floats, weight: Floats, cell: Ints, target: Moments) -> None:
+def add_incomplete_rows(
+    values: Floats, origin: Floats, weight: Floats, cell: Ints, target: Moments
+) -> None:
     """The same with column weights, so that values may be NaN. No cross."""
     rows, weights, mean, scatter, column_weight, _ = target
     d, tiny = values.shape[1], filled(values, 1e-300)
@@ -96,18 +108,30 @@ def add_incomplete_rows(values: Floats, origin: Floats, weight: Floats, cell: In
         if d >= DOUBLE_LANES:
             each, at = filled(values, w), (c + 1) * d - DOUBLE_LANES
             value = load(values, (p + 1) * d - DOUBLE_LANES) - load(origin, d - DOUBLE_LANES)
-            last = _with_value(value, each, tiny, load(column_weight, at), load(mean, at), load(scatter, at))
+            last = _with_value(
+                value, each, tiny, load(column_weight, at), load(mean, at), load(scatter, at)
+            )
             for j in range(0, d, DOUBLE_LANES):
                 at, new = c * d + min(j, d - DOUBLE_LANES), last
                 if j < d - DOUBLE_LANES:
                     value = load(values, p * d + j) - load(origin, j)
-                    new = _with_value(value, each, tiny, load(column_weight, at), load(mean, at), load(scatter, at))
+                    new = _with_value(
+                        value,
+                        each,
+                        tiny,
+                        load(column_weight, at),
+                        load(mean, at),
+                        load(scatter, at),
+                    )
                 store(column_weight, at, new[0])
                 store(mean, at, new[1])
                 store(scatter, at, new[2])
         for j in range(0 if d >= DOUBLE_LANES else d):
             at = c * d + j
-            delta, earlier = take(values, p * d + j) - take(origin, j) - take(mean, at), take(column_weight, at)
+            delta, earlier = (
+                take(values, p * d + j) - take(origin, j) - take(mean, at),
+                take(column_weight, at),
+            )
             if delta == delta:
                 shift = delta * (w / (earlier + w))
                 put(column_weight, at, earlier + w)
@@ -117,7 +141,14 @@ def add_incomplete_rows(values: Floats, origin: Floats, weight: Floats, cell: In
 
 @kernel
 def count_levels(
-    codes: Ints, weight: Floats, cell: Ints, starts: Ints, levels: Ints, counts: Floats, order: Ints, sums: Floats
+    codes: Ints,
+    weight: Floats,
+    cell: Ints,
+    starts: Ints,
+    levels: Ints,
+    counts: Floats,
+    order: Ints,
+    sums: Floats,
 ) -> None:
     """Each cell's weight at each level, as a CSR matrix (counts, levels, starts). Cell or code -1 adds nothing.
 
@@ -190,7 +221,9 @@ def add_moments(source: Moments, cell: Ints, target: Moments, deltas: Floats) ->
                 column_weight[c, j] = before + known
                 mean[c, j] += delta * column_pull
                 scatter[c, j] += delta * (before * column_pull) * delta
-                deltas[j] = delta * (before * column_pull / gain) ** 0.5 if len(cross) and gain > 0 else 0.0
+                deltas[j] = (
+                    delta * (before * column_pull / gain) ** 0.5 if len(cross) and gain > 0 else 0.0
+                )
         else:
             for j in range(d):
                 deltas[j] = source.mean[p, j] - mean[c, j]

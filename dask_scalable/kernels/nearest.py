@@ -67,7 +67,11 @@ class Search(NamedTuple):
     def of(points: Floats, roundings: float = _TRUSTED_ROUNDINGS) -> "Search":
         (n, dimensions), kind, lanes = points.shape, points.dtype, VECTOR_BYTES // points.itemsize
         results = np.empty(n + lanes, np.int64), np.zeros(n + lanes, kind)
-        scratch = aligned((dimensions, lanes), kind), np.empty(MAX_TAGS, kind), np.empty(lanes, np.int64)
+        scratch = (
+            aligned((dimensions, lanes), kind),
+            np.empty(MAX_TAGS, kind),
+            np.empty(lanes, np.int64),
+        )
         return Search(*results, *scratch, roundings * float(np.finfo(kind).eps))
 
 
@@ -90,10 +94,18 @@ def nearest(points: Floats, picks: Ints, centres: Floats, search: Search) -> Non
 
     for i in range(0, len(picks), lanes):
         for lane in range(lanes):
-            put(addresses, lane, address_of(points, take(picks, min(i + lane, len(picks) - 1)) * dimensions))
+            put(
+                addresses,
+                lane,
+                address_of(points, take(picks, min(i + lane, len(picks) - 1)) * dimensions),
+            )
         for j in range(dimensions if dimensions < TILE else 0):
             for lane in range(lanes):
-                put(block, j * lanes + lane, take(points, take(picks, min(i + lane, len(picks) - 1)) * dimensions + j))
+                put(
+                    block,
+                    j * lanes + lane,
+                    take(points, take(picks, min(i + lane, len(picks) - 1)) * dimensions + j),
+                )
         for tile in range(0, 0 if dimensions < TILE else dimensions, TILE):
             j = min(tile, dimensions - TILE)
             for lane in range(0, lanes, TILE):
@@ -124,7 +136,9 @@ def nearest(points: Floats, picks: Ints, centres: Floats, search: Search) -> Non
                 best = keep_tagged(keep_tagged(keep_tagged(best, sum0, c0), sum1, c1), sum2, c2)
                 best = keep_tagged(keep_tagged(keep_tagged(best, sum3, c3), sum4, c4), sum5, c5)
             found = untagged(best) + untagged(best)
-            is_found = all_between(own * filled(points, trusted_share), found, filled(points, np.inf))
+            is_found = all_between(
+                own * filled(points, trusted_share), found, filled(points, np.inf)
+            )
             credit += 0 if has_gaps else 1 if is_found else -4
             store(distance, i, found)
         if not is_found:
@@ -134,10 +148,18 @@ def nearest(points: Floats, picks: Ints, centres: Floats, search: Search) -> Non
                 sum0 = sum1 = sum2 = sum3 = zero
                 for j in range(dimensions):
                     x = load(block, j * lanes)
-                    sum0 = add_square(known_difference(x, spread(centres, c0 * dimensions + j)), sum0)
-                    sum1 = add_square(known_difference(x, spread(centres, c1 * dimensions + j)), sum1)
-                    sum2 = add_square(known_difference(x, spread(centres, c2 * dimensions + j)), sum2)
-                    sum3 = add_square(known_difference(x, spread(centres, c3 * dimensions + j)), sum3)
+                    sum0 = add_square(
+                        known_difference(x, spread(centres, c0 * dimensions + j)), sum0
+                    )
+                    sum1 = add_square(
+                        known_difference(x, spread(centres, c1 * dimensions + j)), sum1
+                    )
+                    sum2 = add_square(
+                        known_difference(x, spread(centres, c2 * dimensions + j)), sum2
+                    )
+                    sum3 = add_square(
+                        known_difference(x, spread(centres, c3 * dimensions + j)), sum3
+                    )
                 best = keep_tagged(keep_tagged(best, sum0, c0), sum1, c1)
                 best = keep_tagged(keep_tagged(best, sum2, c2), sum3, c3)
             store(distance, i, untagged(best))
@@ -153,7 +175,9 @@ def _label(points: Floats, picks: Ints, centres: Floats, search: Search) -> None
         squares = filled(points, 0.0)
         for j in range(0, dimensions, lanes_of(points)):
             centre = load_first(centres, search.label[p] * dimensions + j, dimensions - j)
-            squares = add_square(load_first(points, p * dimensions + j, dimensions - j) - centre, squares)
+            squares = add_square(
+                load_first(points, p * dimensions + j, dimensions - j) - centre, squares
+            )
         search.distance[p] = lane_sum(squares)
 
 
@@ -193,7 +217,13 @@ class Walk(NamedTuple):
     def of(n: int, router: Router) -> "Walk":
         stack = np.empty((len(router.is_twig), 3), np.int64)
         stack[0] = 0, 0, n
-        return Walk(np.empty(n, np.int64), np.arange(n), stack, np.empty(n, np.int64), np.empty(MAX_TAGS + 2, np.int64))
+        return Walk(
+            np.empty(n, np.int64),
+            np.arange(n),
+            stack,
+            np.empty(n, np.int64),
+            np.empty(MAX_TAGS + 2, np.int64),
+        )
 
 
 @helper
@@ -210,7 +240,11 @@ def pass_on(router: Router, walk: Walk, depth: int, label: Ints, distance: Float
     sort_by_label(picks, label, count, spare, bounds)
     for c in range(count):
         if bounds[c + 1] > bounds[c]:
-            stack[depth, 0], stack[depth, 1], stack[depth, 2] = first + c, start + bounds[c], start + bounds[c + 1]
+            stack[depth, 0], stack[depth, 1], stack[depth, 2] = (
+                first + c,
+                start + bounds[c],
+                start + bounds[c + 1],
+            )
             depth += 1
     return depth
 
@@ -219,7 +253,10 @@ def pass_on(router: Router, walk: Walk, depth: int, label: Ints, distance: Float
 def _walk(points: Floats, router: Router, walk: Walk, search: Search) -> None:
     depth = 1
     while depth:
-        node, picks = walk.stack[depth - 1, 0], walk.order[walk.stack[depth - 1, 1] : walk.stack[depth - 1, 2]]
+        node, picks = (
+            walk.stack[depth - 1, 0],
+            walk.order[walk.stack[depth - 1, 1] : walk.stack[depth - 1, 2]],
+        )
         first = router.first_child[node] + (0 if router.is_twig[node] else len(router.reach))
         nearest(points, picks, router.centres[first : first + router.child_count[node]], search)
         depth = pass_on(router, walk, depth - 1, search.label, search.distance)

@@ -42,7 +42,18 @@ class Points(NamedTuple):
         if gaps and (unknown := np.isnan(values)).any():
             values, presence = np.where(unknown, 0.0, values), 1.0 - unknown
         ones, nothing = np.ones(n), np.empty(0, np.int64)
-        return Points(ones, ones, values, presence, none, np.empty((0, d, d)), nothing, nothing, np.empty(0), nothing)
+        return Points(
+            ones,
+            ones,
+            values,
+            presence,
+            none,
+            np.empty((0, d, d)),
+            nothing,
+            nothing,
+            np.empty(0),
+            nothing,
+        )
 
     @property
     def size(self) -> int:
@@ -55,7 +66,11 @@ class Points(NamedTuple):
     @property
     def is_incomplete(self) -> Mask:
         """Whether a row lacks a number, or most of a cell's rows do."""
-        return np.asarray((self.presence < 0.5).any(axis=1)) if len(self.presence) else np.zeros(self.size, bool)
+        return (
+            np.asarray((self.presence < 0.5).any(axis=1))
+            if len(self.presence)
+            else np.zeros(self.size, bool)
+        )
 
     def part(self, start: int, stop: int) -> "Points":
         cells = slice(max(start - self.first_cell, 0), max(stop - self.first_cell, 0))
@@ -87,7 +102,9 @@ class Sums(NamedTuple):
         cross = np.zeros((k if full else 0, d + 1, whole_vectors(d)))
         per_column = np.zeros((3, k, d))
         levels = np.zeros((k, len(points.level_column)))
-        return Sums(np.zeros(k), np.zeros(k), per_column[0], per_column[1], per_column[2], levels, cross)
+        return Sums(
+            np.zeros(k), np.zeros(k), per_column[0], per_column[1], per_column[2], levels, cross
+        )
 
     def plus(self, other: "Sums") -> "Sums":
         return Sums(*(mine + theirs for mine, theirs in zip(self, other, strict=True)))
@@ -129,7 +146,9 @@ def add_level_costs(points: Points, p: int, level_cost: Floats, costs: Floats) -
     for c in range(0, width, DOUBLE_LANES):
         total = load(costs, c)
         for entry in range(start, stop):
-            total = multiply_add(spread(level_share, entry), load(level_cost, take(level, entry) * width + c), total)
+            total = multiply_add(
+                spread(level_share, entry), load(level_cost, take(level, entry) * width + c), total
+            )
         store(costs, c, total)
 
 
@@ -154,8 +173,14 @@ def add_members(points: Points, members: Members, centres: Floats, sums: Sums) -
         for lane in range(0, d if d >= DOUBLE_LANES else 0, DOUBLE_LANES):
             j = min(lane, d - DOUBLE_LANES)
             source, target = p * d + j, c * d + j
-            old = ends if j < lane else (load(column_weight, target), load(first, target), load(second, target))
-            known = filled(values, w) * load(presence, source) if len(presence) else filled(values, w)
+            old = (
+                ends
+                if j < lane
+                else (load(column_weight, target), load(first, target), load(second, target))
+            )
+            known = (
+                filled(values, w) * load(presence, source) if len(presence) else filled(values, w)
+            )
             step = load(values, source) - load(centres, target)
             square = multiply_add(step, step, load(variance, cell * d + j) if cell >= 0 else zero)
             store(column_weight, target, old[0] + known)
@@ -178,7 +203,12 @@ def add_members(points: Points, members: Members, centres: Floats, sums: Sums) -
 
 @kernel
 def standard_squares(
-    points: Points, label: Ints, means: Floats, precisions: Floats, level_squares: Floats, scores: Floats
+    points: Points,
+    label: Ints,
+    means: Floats,
+    precisions: Floats,
+    level_squares: Floats,
+    scores: Floats,
 ) -> None:
     """Each point's mean, over the columns that it has, of its squared offset from its cluster."""
     values, presence, d = points.values, points.presence, points.values.shape[1]
@@ -189,13 +219,17 @@ def standard_squares(
             known = load_first(presence, p * d + j, d - j) if len(presence) else ones
             step = load_first(values, p * d + j, d - j) - load_first(means, c * d + j, d - j)
             squares, counts = (
-                multiply_add(step * step * known, load_first(precisions, c * d + j, d - j), squares),
+                multiply_add(
+                    step * step * known, load_first(precisions, c * d + j, d - j), squares
+                ),
                 counts + known,
             )
         total, columns = lane_sum(squares), lane_sum(counts) if len(presence) else float(d)
         if len(points.level_start):
             for entry in range(take(points.level_start, p), take(points.level_start, p + 1)):
                 share = take(points.level_share, entry)
-                total += share * take(level_squares, c * level_squares.shape[1] + take(points.level, entry))
+                total += share * take(
+                    level_squares, c * level_squares.shape[1] + take(points.level, entry)
+                )
                 columns += share
         put(scores, p, total / columns if columns else 0.0)

@@ -6,7 +6,16 @@ import numpy as np
 
 from dask_scalable.arrays import Floats, Ints, aligned
 from dask_scalable.kernels.compile import helper, kernel
-from dask_scalable.kernels.simd import bit_count, filled, lane_sum, load, lowest_bit, multiply_add, put, take
+from dask_scalable.kernels.simd import (
+    bit_count,
+    filled,
+    lane_sum,
+    load,
+    lowest_bit,
+    multiply_add,
+    put,
+    take,
+)
 
 _WORD, _WORDS = 64, 64
 # From this many picked rows a word, it is faster to multiply every row by its bit.
@@ -18,7 +27,9 @@ class Probes(NamedTuple):
     classes below c, so a range of classes is the rows of one bitmap that another lacks."""
 
     first_bitmap: Ints  # (columns + 1,)
-    ranges: Ints  # (ranges, 2): the bitmap that a row must not be in, and the one that it must be in
+    ranges: (
+        Ints  # (ranges, 2): the bitmap that a row must not be in, and the one that it must be in
+    )
     # (probes, 6): where its filters, its first key's and its second key's ranges start and end; its summed column; and
     # its first group. Probes of one column come together.
     lines: Ints
@@ -32,13 +43,21 @@ class _Block(NamedTuple):
 
 
 @kernel
-def _answer(values: Floats, classes: Ints, probes: Probes, scratch: _Block, answers: Floats) -> None:
+def _answer(
+    values: Floats, classes: Ints, probes: Probes, scratch: _Block, answers: Floats
+) -> None:
     (first_bitmap, ranges, lines), (bitmaps, picked, column, _) = probes, scratch
     for block in range(0, values.shape[1], _WORD * _WORDS):
         size, summed = min(_WORD * _WORDS, values.shape[1] - block), -1
         _index(classes, block, size, first_bitmap, bitmaps)
         for q in range(len(lines)):
-            filters, first_key, second_key, end, group = lines[q, 0], lines[q, 1], lines[q, 2], lines[q, 3], lines[q, 5]
+            filters, first_key, second_key, end, group = (
+                lines[q, 0],
+                lines[q, 1],
+                lines[q, 2],
+                lines[q, 3],
+                lines[q, 5],
+            )
             if lines[q, 4] != summed:
                 summed = lines[q, 4]
                 for p in range(size):
@@ -52,14 +71,23 @@ def _answer(values: Floats, classes: Ints, probes: Probes, scratch: _Block, answ
                 if _keep(bitmaps, ranges[a, 0], ranges[a, 1], picked, 0, 1):
                     for b in range(second_key, end):
                         if _keep(bitmaps, ranges[b, 0], ranges[b, 1], picked, 1, 2):
-                            _add(scratch, first_bitmap[summed + 1] - 2, answers, group + b - second_key)
+                            _add(
+                                scratch,
+                                first_bitmap[summed + 1] - 2,
+                                answers,
+                                group + b - second_key,
+                            )
                 group += end - second_key
 
 
 @helper
 def _index(classes: Ints, block: int, size: int, first_bitmap: Ints, bitmaps: Ints) -> None:
     for j in range(len(classes)):
-        own, start, stop = classes[j, block:], (first_bitmap[j] + 1) * _WORDS, first_bitmap[j + 1] * _WORDS
+        own, start, stop = (
+            classes[j, block:],
+            (first_bitmap[j] + 1) * _WORDS,
+            first_bitmap[j + 1] * _WORDS,
+        )
         for at in range(start, stop):
             put(bitmaps, at, 0)
         # Across the words, since each change to one word would wait for the last.
@@ -96,9 +124,15 @@ def _add(scratch: _Block, not_null: int, answers: Floats, group: int) -> None:
         for half in range(2 * _WORDS):
             bits, at = take(picked, own + (half >> 1)) >> 32 * (half & 1), 32 * half
             sum0 = multiply_add(load(bits_of_byte, 8 * (bits & 255)), load(column, at), sum0)
-            sum1 = multiply_add(load(bits_of_byte, 8 * (bits >> 8 & 255)), load(column, at + 8), sum1)
-            sum2 = multiply_add(load(bits_of_byte, 8 * (bits >> 16 & 255)), load(column, at + 16), sum2)
-            sum3 = multiply_add(load(bits_of_byte, 8 * (bits >> 24 & 255)), load(column, at + 24), sum3)
+            sum1 = multiply_add(
+                load(bits_of_byte, 8 * (bits >> 8 & 255)), load(column, at + 8), sum1
+            )
+            sum2 = multiply_add(
+                load(bits_of_byte, 8 * (bits >> 16 & 255)), load(column, at + 16), sum2
+            )
+            sum3 = multiply_add(
+                load(bits_of_byte, 8 * (bits >> 24 & 255)), load(column, at + 24), sum3
+            )
         total = lane_sum(sum0 + sum1 + sum2 + sum3)
     else:
         # A row from each word that has any left, in turns, so that no branch depends on a word.
@@ -124,7 +158,10 @@ def answer_probes(values: Floats, classes: Ints, probes: Probes, answers: Floats
     """Add to each group's `answers` its rows, those that have the summed column, and its sum."""
     bits_of_byte = aligned((256, 8))
     bits_of_byte[:] = np.arange(256)[:, None] >> np.arange(8) & 1
-    bitmaps, picked = aligned((probes.first_bitmap[-1], _WORDS), np.int64, np.zeros), aligned((4, _WORDS), np.int64)
+    bitmaps, picked = (
+        aligned((probes.first_bitmap[-1], _WORDS), np.int64, np.zeros),
+        aligned((4, _WORDS), np.int64),
+    )
     _answer(
         values,
         classes,

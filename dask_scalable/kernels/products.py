@@ -13,7 +13,9 @@ def squares_of(vectors: Floats) -> Floats:
     return np.einsum("nd,nd->n", vectors, vectors)
 
 
-def nearest_by_products(vectors: Floats, centres: Floats, with_margin: bool = False) -> tuple[Ints, Floats]:
+def nearest_by_products(
+    vectors: Floats, centres: Floats, with_margin: bool = False
+) -> tuple[Ints, Floats]:
     """(label, score). A squared distance is the vector's own square less twice its score.
 
     `with_margin`, the score is instead the lead over the second best.

@@ -41,7 +41,9 @@ def _element(context: Any, builder: Any, array_type: Any, array: Any, position: 
 
 def _address(context: Any, builder: Any, array_type: Any, array: Any, position: Any) -> Any:
     vector = context.get_value_type(Vector(array_type.dtype))
-    return builder.bitcast(_element(context, builder, array_type, array, position), vector.as_pointer())
+    return builder.bitcast(
+        _element(context, builder, array_type, array, position), vector.as_pointer()
+    )
 
 
 def _broadcast(builder: Any, scalar: Any, lanes: int) -> Any:
@@ -98,25 +100,34 @@ _TRANSPOSING = [
 
 
 @intrinsic
-def transpose(_: Any, addresses: Any, first: Any, position: Any, out: Any, at: Any, stride: Any) -> Any:
+def transpose(
+    _: Any, addresses: Any, first: Any, position: Any, out: Any, at: Any, stride: Any
+) -> Any:
     """out[at + j * stride + i] = element position + j of the buffer at addresses[first + i], for i and j below TILE."""
 
     def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
         element, whole = context.get_value_type(out.dtype), cgutils.intp_t
         line, lines = ir.VectorType(element, TILE).as_pointer(), []
         for i in range(TILE):
-            start = builder.load(_element(context, builder, addresses, values[0], builder.add(values[1], whole(i))))
+            start = builder.load(
+                _element(context, builder, addresses, values[0], builder.add(values[1], whole(i)))
+            )
             source = builder.gep(builder.inttoptr(start, element.as_pointer()), [values[2]])
             lines.append(builder.load(builder.bitcast(source, line), align=1))
         for distance, *picks in _TRANSPOSING:
             for i in (i for i in range(TILE) if not i & distance):
                 pair = lines[i], lines[i + distance]
                 lines[i], lines[i + distance] = (
-                    builder.shuffle_vector(*pair, ir.VectorType(_INT32, TILE)(lanes)) for lanes in picks
+                    builder.shuffle_vector(*pair, ir.VectorType(_INT32, TILE)(lanes))
+                    for lanes in picks
                 )
         for j, found in zip((0, 2, 1, 3, 4, 6, 5, 7), lines, strict=True):
             place = builder.add(values[4], builder.mul(values[5], whole(j)))
-            builder.store(found, builder.bitcast(_element(context, builder, out, values[3], place), line), align=1)
+            builder.store(
+                found,
+                builder.bitcast(_element(context, builder, out, values[3], place), line),
+                align=1,
+            )
 
     return types.void(addresses, types.intp, types.intp, out, types.intp, types.intp), emit
 
@@ -136,10 +147,20 @@ def load_first(_: Any, array: Any, position: Any, count: Any) -> Any:
 
     def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
         numbers = ir.VectorType(_INT32, vector.lanes)(list(range(vector.lanes)))
-        wanted = builder.icmp_signed("<", numbers, _broadcast(builder, builder.trunc(values[2], _INT32), vector.lanes))
+        wanted = builder.icmp_signed(
+            "<", numbers, _broadcast(builder, builder.trunc(values[2], _INT32), vector.lanes)
+        )
         kind = context.get_value_type(vector)
         name = f"llvm.masked.load.v{vector.lanes}f{vector.dtype.bitwidth}.p0"
-        return _call(builder, name, kind, _address(context, builder, array, *values[:2]), _INT32(1), wanted, kind(None))
+        return _call(
+            builder,
+            name,
+            kind,
+            _address(context, builder, array, *values[:2]),
+            _INT32(1),
+            wanted,
+            kind(None),
+        )
 
     return vector(array, types.intp, types.intp), emit
 
@@ -160,7 +181,9 @@ def store_rounded(_: Any, array: Any, position: Any, vector: Any) -> Any:
         kind = ir.VectorType(context.get_value_type(array.dtype), vector.lanes)
         rounded = values[2] if array.dtype == vector.dtype else builder.fptrunc(values[2], kind)
         builder.store(
-            rounded, builder.bitcast(_address(context, builder, array, *values[:2]), kind.as_pointer()), align=1
+            rounded,
+            builder.bitcast(_address(context, builder, array, *values[:2]), kind.as_pointer()),
+            align=1,
         )
 
     return types.void(array, types.intp, vector), emit
@@ -183,7 +206,9 @@ def spread(_: Any, array: Any, position: Any) -> Any:
     vector = Vector(array.dtype)
 
     def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
-        return _broadcast(builder, builder.load(_element(context, builder, array, *values)), vector.lanes)
+        return _broadcast(
+            builder, builder.load(_element(context, builder, array, *values)), vector.lanes
+        )
 
     return vector(array, types.intp), emit
 
@@ -192,11 +217,15 @@ def spread(_: Any, array: Any, position: Any) -> Any:
 def filled(_: Any, like: Any, value: Any) -> Any:
     """`value` in every lane, in the precision of the array `like`."""
     vector = Vector(like.dtype)
-    return vector(like, like.dtype), lambda _, builder, __, values: _broadcast(builder, values[1], vector.lanes)
+    return vector(like, like.dtype), lambda _, builder, __, values: _broadcast(
+        builder, values[1], vector.lanes
+    )
 
 
 def _fused(builder: Any, vector: Vector, *values: Any) -> Any:
-    return _call(builder, f"llvm.fmuladd.v{vector.lanes}f{vector.dtype.bitwidth}", values[0].type, *values)
+    return _call(
+        builder, f"llvm.fmuladd.v{vector.lanes}f{vector.dtype.bitwidth}", values[0].type, *values
+    )
 
 
 @intrinsic
@@ -233,11 +262,15 @@ def mantissa_and_exponent(_: Any, a: Any) -> Any:
 
     def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
         kind, bits = values[0].type, builder.bitcast(values[0], _bits(a))
-        root_half, places, two_to_52 = (_bits(a)([n] * a.lanes) for n in (0x3FE6A09E667F3BCD, 52, 0x433 << 52))
+        root_half, places, two_to_52 = (
+            _bits(a)([n] * a.lanes) for n in (0x3FE6A09E667F3BCD, 52, 0x433 << 52)
+        )
         exponent = builder.lshr(builder.sub(bits, root_half), places)
         mantissa = builder.bitcast(builder.sub(bits, builder.shl(exponent, places)), kind)
         # AVX2 cannot convert 64-bit integers, so it is written into the last digits of a float.
-        as_float = builder.fsub(builder.bitcast(builder.or_(exponent, two_to_52), kind), kind([2.0**52] * a.lanes))
+        as_float = builder.fsub(
+            builder.bitcast(builder.or_(exponent, two_to_52), kind), kind([2.0**52] * a.lanes)
+        )
         return context.make_tuple(builder, types.UniTuple(a, 2), [mantissa, as_float])
 
     return types.UniTuple(a, 2)(a), emit
@@ -280,7 +313,9 @@ def where_known(_: Any, probe: Any, vector: Any) -> Any:
 def _by_halves(builder: Any, vector: Any, lanes: int, join: Any) -> Any:
     """All lanes joined into one."""
     while lanes := lanes // 2:
-        picks = (ir.VectorType(_INT32, lanes)(list(range(start, start + lanes))) for start in (0, lanes))
+        picks = (
+            ir.VectorType(_INT32, lanes)(list(range(start, start + lanes))) for start in (0, lanes)
+        )
         vector = join(*(builder.shuffle_vector(vector, vector, half) for half in picks))
     return builder.extract_element(vector, _INT32(0))
 
@@ -291,7 +326,10 @@ def least(_: Any, vector: Any) -> Any:
 
     def emit(_: Any, builder: Any, __: Any, values: Any) -> Any:
         return _by_halves(
-            builder, values[0], vector.lanes, lambda a, b: builder.select(builder.fcmp_ordered("<", a, b), a, b)
+            builder,
+            values[0],
+            vector.lanes,
+            lambda a, b: builder.select(builder.fcmp_ordered("<", a, b), a, b),
         )
 
     return vector.dtype(vector), emit
@@ -321,14 +359,18 @@ def lanes_below(_: Any, a: Any, b: Any) -> Any:
     """An integer with a bit set for each lane in which a < b."""
 
     def emit(_: Any, builder: Any, __: Any, values: Any) -> Any:
-        return builder.zext(builder.bitcast(builder.fcmp_ordered("<", *values), ir.IntType(a.lanes)), cgutils.intp_t)
+        return builder.zext(
+            builder.bitcast(builder.fcmp_ordered("<", *values), ir.IntType(a.lanes)), cgutils.intp_t
+        )
 
     return types.intp(a, a), emit
 
 
 @intrinsic
 def lowest_bit(_: Any, bits: Any) -> Any:
-    return types.intp(types.intp), lambda _, builder, __, values: builder.cttz(values[0], cgutils.false_bit)
+    return types.intp(types.intp), lambda _, builder, __, values: builder.cttz(
+        values[0], cgutils.false_bit
+    )
 
 
 @intrinsic
@@ -341,7 +383,9 @@ def all_between(_: Any, low: Any, vector: Any, high: Any) -> Any:
     """Whether low < vector < high in every lane."""
 
     def emit(_: Any, builder: Any, __: Any, values: Any) -> Any:
-        inside = builder.and_(builder.fcmp_ordered("<", *values[:2]), builder.fcmp_ordered("<", *values[1:]))
+        inside = builder.and_(
+            builder.fcmp_ordered("<", *values[:2]), builder.fcmp_ordered("<", *values[1:])
+        )
         flags = ir.IntType(vector.lanes)
         return builder.icmp_unsigned("==", builder.bitcast(inside, flags), flags(-1))
 
@@ -394,10 +438,15 @@ def least_tagged(_: Any, best: Any) -> Any:
     result = types.Tuple([types.int64, best.dtype])
 
     def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
-        whole, name = _bits(best).element, f"llvm.vector.reduce.smin.v{best.lanes}i{best.dtype.bitwidth}"
+        whole, name = (
+            _bits(best).element,
+            f"llvm.vector.reduce.smin.v{best.lanes}i{best.dtype.bitwidth}",
+        )
         found = _call(builder, name, whole, builder.bitcast(values[0], _bits(best)))
         tag = builder.zext(builder.and_(found, whole(MAX_TAGS - 1)), ir.IntType(64))
-        distance = builder.bitcast(builder.and_(found, whole(_size_bits(best))), values[0].type.element)
+        distance = builder.bitcast(
+            builder.and_(found, whole(_size_bits(best))), values[0].type.element
+        )
         return context.make_tuple(builder, result, [tag, distance])
 
     return result(best), emit
@@ -417,7 +466,11 @@ def store_tags(_: Any, array: Any, position: Any, best: Any) -> Any:
     def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
         kind = ir.VectorType(ir.IntType(64), best.lanes)
         tags = builder.zext(_masked(builder, best, values[2], MAX_TAGS - 1), kind)
-        builder.store(tags, builder.bitcast(_element(context, builder, array, *values[:2]), kind.as_pointer()), align=1)
+        builder.store(
+            tags,
+            builder.bitcast(_element(context, builder, array, *values[:2]), kind.as_pointer()),
+            align=1,
+        )
 
     return types.void(array, types.intp, best), emit
 
@@ -440,7 +493,9 @@ def doubles_at(_: Any, address: Any, position: Any) -> Any:
 
     def emit(context: Any, builder: Any, __: Any, values: Any) -> Any:
         first = builder.gep(builder.inttoptr(values[0], ir.DoubleType().as_pointer()), [values[1]])
-        return builder.load(builder.bitcast(first, context.get_value_type(vector).as_pointer()), align=1)
+        return builder.load(
+            builder.bitcast(first, context.get_value_type(vector).as_pointer()), align=1
+        )
 
     return vector(types.int64, types.intp), emit
 

@@ -69,16 +69,28 @@ def count_cells(
                 levels[tables.second[t], block:],
                 others[tables.first[t]],
             )
-            start, first_step, second_step = tables.start[t], tables.first_step[t], tables.second_step[t]
+            start, first_step, second_step = (
+                tables.start[t],
+                tables.first_step[t],
+                tables.second_step[t],
+            )
             for i in range(0 if start < len(sums) else rows[BLOCK]):
-                at = start + take(first, take(rows, i)) * first_step + take(second, take(rows, i)) * second_step
+                at = (
+                    start
+                    + take(first, take(rows, i)) * first_step
+                    + take(second, take(rows, i)) * second_step
+                )
                 put(counts, at, take(counts, at) + 1)
             for i in range(rows[BLOCK] if start < len(sums) else 0):
                 p = take(rows, i)
                 at = start + take(first, p) * first_step + take(second, p) * second_step
                 put(counts, at, take(counts, at) + 1)
                 for j in range(0, width, lanes):
-                    store(sums, at * width + j, load(sums, at * width + j) + load(terms.of_block, p * width + j))
+                    store(
+                        sums,
+                        at * width + j,
+                        load(sums, at * width + j) + load(terms.of_block, p * width + j),
+                    )
 
 
 @helper
@@ -86,11 +98,19 @@ def _fill_terms(values: Floats, block: int, size: int, terms: Terms) -> None:
     out, width = terms.of_block, terms.of_block.shape[1]
     for start in range(0, size, 64):
         for j in range(len(terms.columns)):
-            column, origin, is_flag = values[terms.columns[j], block:], terms.origin[j], j < terms.nullable
+            column, origin, is_flag = (
+                values[terms.columns[j], block:],
+                terms.origin[j],
+                j < terms.nullable,
+            )
             for p in range(start, min(start + 64, size) if is_flag else start):
                 put(out, p * width + j, take(column, p) != take(column, p))
             for p in range(start, start if is_flag else min(start + 64, size)):
-                put(out, p * width + j, take(column, p) - origin if take(column, p) == take(column, p) else 0.0)
+                put(
+                    out,
+                    p * width + j,
+                    take(column, p) - origin if take(column, p) == take(column, p) else 0.0,
+                )
     for j in range(0, width, lanes_of(out)):
         total = filled(out, 0.0)
         for p in range(size):
@@ -103,7 +123,11 @@ def fill_commonest(commonest: Ints, tables: Tables, total: Floats, cells: Floats
     """Set the lines that `count_cells` leaves out, in as many tables as `cells` (cells, terms) has."""
     width = cells.shape[1]
     for t in range(len(tables.start)):
-        start, first_step, second_step = tables.start[t], tables.first_step[t], tables.second_step[t]
+        start, first_step, second_step = (
+            tables.start[t],
+            tables.first_step[t],
+            tables.second_step[t],
+        )
         left_out = commonest[tables.first[t]]
         for b in range(tables.second_size[t] if start < len(cells) else 0):
             whole = total if t < len(commonest) else cells[tables.start[tables.second[t]] + b]
@@ -112,4 +136,9 @@ def fill_commonest(commonest: Ints, tables: Tables, total: Floats, cells: Floats
                 put(cells, at + j, take(whole, j))
             for a in range(tables.first_size[t]):
                 for j in range(0 if a == left_out else width):
-                    put(cells, at + j, take(cells, at + j) - take(cells, at + (a - left_out) * first_step * width + j))
+                    put(
+                        cells,
+                        at + j,
+                        take(cells, at + j)
+                        - take(cells, at + (a - left_out) * first_step * width + j),
+                    )

@@ -25,7 +25,14 @@ class Axes(NamedTuple):
 
 @kernel
 def classify(
-    values: Floats, codes: Ints, weight: Floats, label: Ints, chance: Floats, axes: Axes, key: Ints, histogram: Floats
+    values: Floats,
+    codes: Ints,
+    weight: Floats,
+    label: Ints,
+    chance: Floats,
+    axes: Axes,
+    key: Ints,
+    histogram: Floats,
 ) -> None:
     """Set key[i] to cluster * MOST_TILES + tile, and add to `histogram` (k, directions, BINS).
 
@@ -45,14 +52,20 @@ def classify(
                 products = filled(values, 0.0)
                 for j in range(0, vector_part, DOUBLE_LANES):
                     step = load(values, i * d + j) - load(mean, c * d + j)
-                    products = multiply_add(step, load(direction, (c * directions + axis) * d + j), products)
+                    products = multiply_add(
+                        step, load(direction, (c * directions + axis) * d + j), products
+                    )
                 score = lane_sum(products)
                 for j in range(vector_part, d):
                     score += direction[c, axis, j] * (values[i, j] - mean[c, j])
                 if score != score:
                     score = 0.0
                     for j in range(d):
-                        score += direction[c, axis, j] * (values[i, j] - mean[c, j]) if direction[c, axis, j] else 0.0
+                        score += (
+                            direction[c, axis, j] * (values[i, j] - mean[c, j])
+                            if direction[c, axis, j]
+                            else 0.0
+                        )
                 if score == score:
                     line = c * directions + axis
                     at = line * BINS + int(min(max(score / BIN_WIDTH + BINS / 2, 0.0), BINS - 1.0))

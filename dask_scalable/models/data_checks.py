@@ -22,12 +22,18 @@ def sentinel_notes(summary: Summary, schema: Schema) -> list[Note]:
     """A sentinel is a column's least or greatest value, looks made up, and stands well apart from the others."""
     found: dict[str, str] = {}
     for j, column in enumerate(schema.numeric):
-        for value in (summary.totals.low[j], summary.totals.high[j]) if column.source not in schema.vectors else ():
+        for value in (
+            (summary.totals.low[j], summary.totals.high[j])
+            if column.source not in schema.vectors
+            else ()
+        ):
             text = _spelled(column, value)
             if _SENTINEL.fullmatch(text) and _stands_apart(value, summary.sample.rows.values[:, j]):
                 found[column.name] = text
     shown = listed(f"{name} ({text})" for name, text in found.items())
-    return [Note.of("sentinels", shown, ",".join(dict.fromkeys(found.values())), columns=found)] * bool(found)
+    return [
+        Note.of("sentinels", shown, ",".join(dict.fromkeys(found.values())), columns=found)
+    ] * bool(found)
 
 
 def _spelled(column: Column, value: float) -> str:
@@ -62,14 +68,18 @@ def variant_notes(summary: Summary, schema: Schema) -> list[Note]:
 def folded_shares(summary: Summary) -> Floats:
     """Of each categorical column's values, the share that counts as "other"."""
     columns, weight = summary.vocabulary.columns, summary.level_weight
-    return weight[:columns] / np.maximum(np.bincount(summary.vocabulary.column_of, weight, columns), 1e-300)
+    return weight[:columns] / np.maximum(
+        np.bincount(summary.vocabulary.column_of, weight, columns), 1e-300
+    )
 
 
 def unseen_shares(old: Summary, new: Summary) -> Floats:
     """Of each categorical column's values in `new`, the share that `old` has no level for."""
     column, weight, count = new.vocabulary.column_of, new.level_weight, new.vocabulary.columns
     is_unseen = new.vocabulary.levels_in(old.vocabulary) < count
-    return np.bincount(column, weight * is_unseen, count) / np.maximum(np.bincount(column, weight, count), 1e-300)
+    return np.bincount(column, weight * is_unseen, count) / np.maximum(
+        np.bincount(column, weight, count), 1e-300
+    )
 
 
 def unseen_notes(schema: Schema, shares: Floats, usual: Floats) -> list[Note]:

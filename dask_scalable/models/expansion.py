@@ -15,7 +15,9 @@ from dask_scalable.summary.summary import Summary
 _MOST_STRETCH = 1.5
 
 
-def expand_cells(summary: Summary, space: Space, matched: bool, wanted: Mask | None = None) -> tuple[Points, Ints]:
+def expand_cells(
+    summary: Summary, space: Space, matched: bool, wanted: Mask | None = None
+) -> tuple[Points, Ints]:
     """The summary as points, with the `wanted` cells opened, and the cell behind each point.
 
     With `matched`, a cell's rows are shifted and stretched to its exact mean and variance.
@@ -30,10 +32,13 @@ def expand_cells(summary: Summary, space: Space, matched: bool, wanted: Mask | N
     rows = space.points_of_rows(sample.rows.take(picks))
     drawn_weight = np.bincount(cell, rows.weight, len(cells))
     rows = rows._replace(
-        rows=cells.rows[cell] / drawn[cell], weight=rows.weight * (cells.weight[cell] / drawn_weight[cell])
+        rows=cells.rows[cell] / drawn[cell],
+        weight=rows.weight * (cells.weight[cell] / drawn_weight[cell]),
     )
     if matched and not summary.is_lossless:
-        rows = _matched(rows, cell, (cells.mean - space.centre) / space.scale, cells.variance / space.scale**2)
+        rows = _matched(
+            rows, cell, (cells.mean - space.centre) / space.scale, cells.variance / space.scale**2
+        )
     return _joined(rows, space.points_of_cells(cells.take(closed))), np.concatenate([cell, closed])
 
 
@@ -44,7 +49,9 @@ def _matched(rows: Points, cell: Ints, mean: Floats, variance: Floats) -> Points
     known = np.maximum(sums.column_weight, 1e-300)
     shift = sums.first / known
     drawn_variance = np.maximum(sums.second / known - shift**2, 0.0)
-    stretch = np.sqrt(variance / np.maximum(drawn_variance, np.maximum(variance / _MOST_STRETCH**2, 1e-300)))
+    stretch = np.sqrt(
+        variance / np.maximum(drawn_variance, np.maximum(variance / _MOST_STRETCH**2, 1e-300))
+    )
     values = rows.values - (mean + shift).take(cell, axis=0)
     values *= stretch.take(cell, axis=0)
     values += mean.take(cell, axis=0)
@@ -60,7 +67,9 @@ def _joined(rows: Points, cells: Points) -> Points:
 
     presence = rows.presence
     if len(rows.presence) or len(cells.presence):
-        presence = np.concatenate([p.presence if len(p.presence) else np.ones(p.values.shape) for p in (rows, cells)])
+        presence = np.concatenate(
+            [p.presence if len(p.presence) else np.ones(p.values.shape) for p in (rows, cells)]
+        )
     return Points(
         rows=both("rows"),
         weight=both("weight"),

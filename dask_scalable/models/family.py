@@ -61,21 +61,43 @@ class Fit(Generic[Parameters]):
     basis: str  # of sizes and score: "summary", "rows" (the summary held them all) or "pass"
     steps: int
     silhouette: float | None = None
-    is_held: bool = False  # some rows were set aside, and a step would pull a centre back toward them
+    is_held: bool = (
+        False  # some rows were set aside, and a step would pull a centre back toward them
+    )
 
     @staticmethod
-    def of(candidate: Candidate, model: Any, seen: Statistics, basis: str, steps: int, move: bool = True) -> "Fit[Any]":
+    def of(
+        candidate: Candidate,
+        model: Any,
+        seen: Statistics,
+        basis: str,
+        steps: int,
+        move: bool = True,
+    ) -> "Fit[Any]":
         """`model` as `seen` measured it; with `move`, a step on. Clusters without members are left out."""
         moved = model.updated(seen.sums) if move else model
         sums = recentred(seen.sums, moved.means - model.means)
         total = candidate.family.total(moved, sums, seen)
         variance = sums.second / np.where(sums.column_weight > 0, sums.column_weight, 1.0)
         score = total / float(sums.weight.sum())
-        fit = Fit(candidate, moved, sums.rows, sums.weight, sums.column_weight, variance, score, basis, steps)
+        fit = Fit(
+            candidate,
+            moved,
+            sums.rows,
+            sums.weight,
+            sums.column_weight,
+            variance,
+            score,
+            basis,
+            steps,
+        )
         return fit.take(np.flatnonzero(sums.weight > 0))
 
     def take(self, clusters: Ints) -> "Fit[Any]":
-        parts = {name: getattr(self, name)[clusters] for name in ("rows", "weight", "known_weight", "variance")}
+        parts = {
+            name: getattr(self, name)[clusters]
+            for name in ("rows", "weight", "known_weight", "variance")
+        }
         return replace(self, model=self.model.take(clusters), **parts)
 
     def with_outliers(self, outliers: Points | None) -> "Fit[Any]":
@@ -85,7 +107,12 @@ class Fit(Generic[Parameters]):
         label, k = self.model.label(outliers), len(self.model)
         rows = self.rows + np.bincount(label, outliers.rows, k)
         weight = self.weight + np.bincount(label, outliers.weight, k)
-        return replace(self, rows=rows, weight=weight, known_weight=self.known_weight * (weight / self.weight)[:, None])
+        return replace(
+            self,
+            rows=rows,
+            weight=weight,
+            known_weight=self.known_weight * (weight / self.weight)[:, None],
+        )
 
     def largest_first(self) -> "Fit[Any]":
         return self.take(np.argsort(-self.weight, kind="stable"))
@@ -108,7 +135,10 @@ class Fit(Generic[Parameters]):
         """Lower is better. Weights count as relative: the number of observations is the number of rows."""
         rows = float(self.rows.sum())
         parameters, evidence = self.family.complexity(self, sampled)
-        return -2 * rows * self.log_likelihood(scale) + parameters * math.log(evidence) * rows / evidence
+        return (
+            -2 * rows * self.log_likelihood(scale)
+            + parameters * math.log(evidence) * rows / evidence
+        )
 
 
 class DecisionRule(NamedTuple):
@@ -120,7 +150,9 @@ class DecisionRule(NamedTuple):
     offsets: Floats | None = None  # (m, d): plus these
     constant: Floats | None = None  # (m,)
     gap_penalty: Floats | None = None  # (m,) if any number is missing
-    roots: Floats | None = None  # (m, d, d): if none is, the offsets cost |root @ offsets|^2 - 2 log det root instead
+    roots: Floats | None = (
+        None  # (m, d, d): if none is, the offsets cost |root @ offsets|^2 - 2 log det root instead
+    )
     owner: Ints | None = None  # (m,) each part's cluster, unless they are the same
 
 
@@ -130,10 +162,14 @@ class Family(ABC, Generic[Parameters]):
     noun: ClassVar[str]
     stream: ClassVar[int]  # keeps its random numbers apart from other families'
 
-    points: ClassVar[tuple[str, ...]] = ()  # those of the training set that it needs, beside the coarse and fine
+    points: ClassVar[
+        tuple[str, ...]
+    ] = ()  # those of the training set that it needs, beside the coarse and fine
 
     @abstractmethod
-    def search(self, data: TrainingSet, k: int, start: Any, random: np.random.Generator, share: float) -> Parameters:
+    def search(
+        self, data: TrainingSet, k: int, start: Any, random: np.random.Generator, share: float
+    ) -> Parameters:
         """A start, with this `share` of the usual effort. `start` is None, K-means, or an own model of a larger K."""
 
     @abstractmethod
@@ -153,7 +189,9 @@ class Family(ABC, Generic[Parameters]):
         """Step from a start until it converges."""
 
     @abstractmethod
-    def relabel(self, model: Parameters, points: Points, random: np.random.Generator, afresh: bool) -> Ints:
+    def relabel(
+        self, model: Parameters, points: Points, random: np.random.Generator, afresh: bool
+    ) -> Ints:
         """Labels by a quick fit to reweighted points: `afresh`, unless going on from `model` is clearly better."""
 
     def total(self, model: Parameters, sums: Sums, seen: Statistics) -> float:

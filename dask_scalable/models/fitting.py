@@ -17,13 +17,22 @@ MapInThreads = Callable[[Callable[[Any], Any], Sequence[Any]], Iterable[Any]]
 
 
 def candidates(settings: Settings) -> list[Candidate]:
-    return [Candidate(a, k, r) for a in settings.families for k in settings.k for r in range(settings.restarts)]
+    return [
+        Candidate(a, k, r)
+        for a in settings.families
+        for k in settings.k
+        for r in range(settings.restarts)
+    ]
 
 
 def chains(settings: Settings) -> list[list[Candidate]]:
     """The candidates in runs of falling K. In a run each starts from the one before; runs are independent."""
     falling = settings.k[::-1]
-    length = 1 if len(falling) <= 4 else math.ceil(len(falling) / math.ceil(len(falling) / _LONGEST_CHAIN))
+    length = (
+        1
+        if len(falling) <= 4
+        else math.ceil(len(falling) / math.ceil(len(falling) / _LONGEST_CHAIN))
+    )
     return [
         [Candidate(algorithm, k, restart) for k in falling[start : start + length]]
         for algorithm in settings.families
@@ -32,10 +41,14 @@ def chains(settings: Settings) -> list[list[Candidate]]:
     ]
 
 
-def fit_candidates(data: TrainingSet, starts: Mapping[Candidate, KMeans], each: MapInThreads) -> list[Fit[Any]]:
+def fit_candidates(
+    data: TrainingSet, starts: Mapping[Candidate, KMeans], each: MapInThreads
+) -> list[Fit[Any]]:
     """`starts` are models that have followed the scan."""
     # Shared points first, so that fits in several threads do not each make them.
-    needed = [name for algorithm in data.settings.families for name in family_named(algorithm).points]
+    needed = [
+        name for algorithm in data.settings.families for name in family_named(algorithm).points
+    ]
     each(partial(getattr, data), ["fine", "coarse", *needed[:1]])
     each(partial(getattr, data), needed[1:])
     fitted = each(lambda chain: fit_chain(data, chain, starts.get(chain[0])), chains(data.settings))
@@ -56,4 +69,6 @@ def fit_chain(data: TrainingSet, chain: Sequence[Candidate], start: Any) -> list
 def fit_from(data: TrainingSet, candidate: Candidate, start: ClusterModel) -> Fit[Any]:
     """Plain steps from a start that is to be kept: a search might give up a small group to split a large one."""
     family, random = candidate.family, candidate.random(data.settings.seed)
-    return family.finish(data, candidate, family.start_from(data, start), random, 1.0, True).largest_first()
+    return family.finish(
+        data, candidate, family.start_from(data, start), random, 1.0, True
+    ).largest_first()

@@ -22,25 +22,48 @@ def cell_vectors(summary: Summary, space: Space, is_cosine: bool) -> Floats:
     """The cells' means as float32 points of the space; for cosine, their directions."""
     vectors = np.empty(summary.cells.mean.shape, np.float32)
     if is_cosine:
-        rescale(summary.cells.mean, -summary.origin, np.zeros(len(space.scale)), np.ones(len(space.scale)), vectors)
+        rescale(
+            summary.cells.mean,
+            -summary.origin,
+            np.zeros(len(space.scale)),
+            np.ones(len(space.scale)),
+            vectors,
+        )
         vectors /= np.sqrt(np.maximum(squares_of(vectors), 1e-30))[:, None]
         vectors += space.zero.astype(np.float32)
     else:
-        rescale(summary.cells.mean, space.centre, np.zeros(len(space.scale)), 1 / space.scale, vectors)
+        rescale(
+            summary.cells.mean, space.centre, np.zeros(len(space.scale)), 1 / space.scale, vectors
+        )
     return vectors
 
 
 def cluster_cells(
-    summary: Summary, space: Space, k: int, settings: Settings, old: Floats | None, each: MapInThreads
+    summary: Summary,
+    space: Space,
+    k: int,
+    settings: Settings,
+    old: Floats | None,
+    each: MapInThreads,
 ) -> Ints:
     """Each cell's cluster. They are numbered as the nearest `old` centres are, or else by falling weight."""
     weight, label = summary.cells.weight, np.arange(len(summary.cells))
-    vectors = cell_vectors(summary, space, settings.metric == "cosine") if old is not None or len(label) > k else weight
+    vectors = (
+        cell_vectors(summary, space, settings.metric == "cosine")
+        if old is not None or len(label) > k
+        else weight
+    )
     if len(label) > k:
         found = cluster_vectors(vectors, weight, k, replace(settings, refine=1), each)
-        trials = [(found.centres, found.label), *([] if old is None else [lloyd_steps(vectors, weight, old, 3)])]
+        trials = [
+            (found.centres, found.label),
+            *([] if old is None else [lloyd_steps(vectors, weight, old, 3)]),
+        ]
         # The error is a constant less this.
-        label = max(trials[::-1], key=lambda own: np.bincount(own[1], weight, len(own[0])) @ squares_of(own[0]))[1]
+        label = max(
+            trials[::-1],
+            key=lambda own: np.bincount(own[1], weight, len(own[0])) @ squares_of(own[0]),
+        )[1]
         label = compact(label)
     size = np.bincount(label, weight)
     if old is None:
@@ -71,7 +94,17 @@ def fit_of(clusters: Cells, space: Space, candidate: Candidate, is_cosine: bool)
     error, weight = float(np.einsum("kd,kd->", variance, known)), clusters.weight
     model.means[:] = model.means.astype(np.float32)
     model = model.with_gap_penalty(weight, error / max(known.sum(), 1e-300))
-    return Fit(candidate, model, clusters.rows * 1.0, weight, known, variance, error / weight.sum(), "summary", 1)
+    return Fit(
+        candidate,
+        model,
+        clusters.rows * 1.0,
+        weight,
+        known,
+        variance,
+        error / weight.sum(),
+        "summary",
+        1,
+    )
 
 
 def fewer_cells(summary: Summary, space: Space, k: int, is_cosine: bool) -> Ints:
@@ -81,14 +114,23 @@ def fewer_cells(summary: Summary, space: Space, k: int, is_cosine: bool) -> Ints
     label = np.arange(len(summary.cells))
     while (n := len(weight)) > k:
         other = nearest_others(vectors)
-        cost = squares_of(vectors - vectors[other]) * weight * weight[other] / (weight + weight[other])
+        cost = (
+            squares_of(vectors - vectors[other]) * weight * weight[other] / (weight + weight[other])
+        )
         # Only cheap pairs: a dear one may give way to a pair that this sweep's merges make.
         dearest = np.sort(cost)[n - k - 1]
-        pairs = [pair for pair in disjoint_pairs(np.arange(n), other, cost, n - k) if cost[pair] <= dearest]
+        pairs = [
+            pair
+            for pair in disjoint_pairs(np.arange(n), other, cost, n - k)
+            if cost[pair] <= dearest
+        ]
         into = np.arange(n)
         into[np.maximum(pairs, other[pairs])] = np.minimum(pairs, other[pairs])
         into = compact(into)
-        size, means = np.bincount(into, weight), np.zeros((into.max() + 1, vectors.shape[1]), np.float32)
+        size, means = (
+            np.bincount(into, weight),
+            np.zeros((into.max() + 1, vectors.shape[1]), np.float32),
+        )
         add_vectors(vectors, weight / size[into], into, means)
         vectors, weight, label = means, size, into[label]
     return label

@@ -30,16 +30,24 @@ class InitialCentres:
             for name in centre:
                 if name not in schema.names:
                     raise InputError(
-                        f"<<init>>: the model has no column {name!r}. {suggestion(name, schema.names)}", column=name
+                        f"<<init>>: the model has no column {name!r}. {suggestion(name, schema.names)}",
+                        column=name,
                     )
-            self._centres.append({**centre, **{c.name: _number(c, centre.get(c.name)) for c in schema.numeric}})
+            self._centres.append(
+                {**centre, **{c.name: _number(c, centre.get(c.name)) for c in schema.numeric}}
+            )
 
     def model(self, schema: Schema, space: Space) -> KMeans:
-        values = np.array([[centre[column.name] for column in schema.numeric] for centre in self._centres], np.float64)
+        values = np.array(
+            [[centre[column.name] for column in schema.numeric] for centre in self._centres],
+            np.float64,
+        )
         shares, vocabulary = np.zeros((len(values), len(space.vocabulary))), space.vocabulary
         for level, (column, text) in enumerate(vocabulary.named, vocabulary.columns):
             named = schema.categorical[column]
-            shares[:, level] = [centre.get(named.name) == named.shown(text) for centre in self._centres]
+            shares[:, level] = [
+                centre.get(named.name) == named.shown(text) for centre in self._centres
+            ]
         return KMeans(space.rescale_values(space.transformed(values)), shares, vocabulary.column_of)
 
 
@@ -53,5 +61,6 @@ def _number(column: Column, value: Any) -> float:
     except (TypeError, ValueError):
         pass
     raise InputError(
-        f"<<init>>: every centre needs a finite value for column {column.name!r}, not {value!r}.", column=column.name
+        f"<<init>>: every centre needs a finite value for column {column.name!r}, not {value!r}.",
+        column=column.name,
     )

@@ -30,7 +30,9 @@ class KMeans:
     level_column: Ints
     # (k,) added to the cost of a row that lacks a number. Its few columns may well be nearest to some tiny cluster.
     gap_penalty: Floats | None = None
-    zero: Floats | None = None  # (d,) for the cosine metric: where the zero vector lies. Centres stay 1 away from it.
+    zero: Floats | None = (
+        None  # (d,) for the cosine metric: where the zero vector lies. Centres stay 1 away from it.
+    )
 
     def __len__(self) -> int:
         return len(self.means)
@@ -42,7 +44,9 @@ class KMeans:
         for c, p in enumerate(picks if len(points.level_start) else ()):
             entries = slice(points.level_start[p], points.level_start[p + 1])
             shares[c, points.level[entries]] = points.level_share[entries]
-        return KMeans(points.values[picks], _normalised(shares, points.level_column), points.level_column)
+        return KMeans(
+            points.values[picks], _normalised(shares, points.level_column), points.level_column
+        )
 
     @property
     def places(self) -> Floats:
@@ -51,10 +55,15 @@ class KMeans:
 
     def take(self, clusters: Ints) -> "KMeans":
         penalty = None if self.gap_penalty is None else self.gap_penalty[clusters]
-        return KMeans(self.means[clusters], self.shares[clusters], self.level_column, penalty, self.zero)
+        return KMeans(
+            self.means[clusters], self.shares[clusters], self.level_column, penalty, self.zero
+        )
 
     def joined(self, other: "KMeans") -> "KMeans":
-        means, shares = np.concatenate([self.means, other.means]), np.concatenate([self.shares, other.shares])
+        means, shares = (
+            np.concatenate([self.means, other.means]),
+            np.concatenate([self.shares, other.shares]),
+        )
         return KMeans(means, shares, self.level_column)
 
     @cached_property
@@ -79,7 +88,9 @@ class KMeans:
         return label_complete_rows(points.values, self.means)
 
     def in_space(self, old: Space, new: Space) -> "KMeans":
-        moved = KMeans(*old.carry(self.means, self.shares, new), new.vocabulary.column_of, self.gap_penalty)
+        moved = KMeans(
+            *old.carry(self.means, self.shares, new), new.vocabulary.column_of, self.gap_penalty
+        )
         return moved if self.zero is None else replace(moved, zero=new.zero)
 
     def label(self, points: Points) -> Ints:
@@ -93,7 +104,11 @@ class KMeans:
 
     @property
     def _is_wide(self) -> bool:
-        return self.means.shape[1] >= _WIDE_COLUMNS and len(self) >= _FEWEST_FOR_BLOCKS and not len(self.level_column)
+        return (
+            self.means.shape[1] >= _WIDE_COLUMNS
+            and len(self) >= _FEWEST_FOR_BLOCKS
+            and not len(self.level_column)
+        )
 
     @cached_property
     def _narrowed(self) -> tuple[Floats, float]:
@@ -106,8 +121,13 @@ class KMeans:
         (centres, largest), values = self._narrowed, points.values
         with np.errstate(all="ignore"):
             label, lead = nearest_by_products(values.astype(np.float32), centres, with_margin=True)
-        cost, is_unsure = squares_of(values - self.means[label]), ~(lead > _ROUNDING * (squares_of(values) + largest))
-        picks = np.flatnonzero(is_unsure | (points.presence < 1).any(axis=1) if len(points.presence) else is_unsure)
+        cost, is_unsure = (
+            squares_of(values - self.means[label]),
+            ~(lead > _ROUNDING * (squares_of(values) + largest)),
+        )
+        picks = np.flatnonzero(
+            is_unsure | (points.presence < 1).any(axis=1) if len(points.presence) else is_unsure
+        )
         if len(picks):
             some = Points.of_values(values[picks], gaps=False)
             label[picks], cost[picks] = self._by_differences(
@@ -121,15 +141,23 @@ class KMeans:
         # As one more column, which only incomplete points have.
         lacks = points.is_incomplete
         wider = points._replace(
-            values=np.pad(points.values, ((0, 0), (0, 1))), presence=np.column_stack([points.presence, lacks])
+            values=np.pad(points.values, ((0, 0), (0, 1))),
+            presence=np.column_stack([points.presence, lacks]),
         )
-        label, cost, _ = assign(wider, np.column_stack([self.means, np.sqrt(self.gap_penalty)]), self.level_cost)
+        label, cost, _ = assign(
+            wider, np.column_stack([self.means, np.sqrt(self.gap_penalty)]), self.level_cost
+        )
         return label, np.maximum(cost - lacks * self.gap_penalty[label], 0.0)
 
     def with_gap_penalty(self, sizes: Floats, variance: float) -> "KMeans":
         """The clusters' odds, as among equal Gaussians. Those of half the largest's size or more count as even."""
 
-        return replace(self, gap_penalty=2 * variance * np.log(np.clip(sizes.max() / (2 * sizes + 1e-300), 1.0, 1e12)))
+        return replace(
+            self,
+            gap_penalty=2
+            * variance
+            * np.log(np.clip(sizes.max() / (2 * sizes + 1e-300), 1.0, 1e12)),
+        )
 
     def draw_labels(self, points: Points, random: np.random.Generator) -> Ints:
         return self.label_rows(points)[0]
@@ -152,16 +180,18 @@ class KMeans:
     def updated(self, sums: Sums) -> "KMeans":
         """Centres at their members' means. What no member has stays where it was."""
         means = self.means + sums.first / np.where(sums.column_weight > 0, sums.column_weight, 1.0)
-        return replace(self, means=means, shares=_normalised(sums.levels, self.level_column, self.shares)).on_sphere(
-            self.zero
-        )
+        return replace(
+            self, means=means, shares=_normalised(sums.levels, self.level_column, self.shares)
+        ).on_sphere(self.zero)
 
     def on_sphere(self, zero: Floats | None) -> "KMeans":
         if zero is None:
             return self
         lengths = np.sqrt(squares_of(directions := self.means - zero))[:, None]
         # Members that cancel exactly leave no direction.
-        unit = np.where(lengths > 0, directions / np.maximum(lengths, 1e-300), np.arange(len(zero)) == 0)
+        unit = np.where(
+            lengths > 0, directions / np.maximum(lengths, 1e-300), np.arange(len(zero)) == 0
+        )
         return replace(self, means=zero + unit, zero=zero)
 
 
@@ -185,8 +215,12 @@ def impurity(points: Points) -> Floats:
     entries = slice(points.level_start[0], points.level_start[-1])
     point = np.repeat(np.arange(points.size), np.diff(points.level_start))
     share = points.level_share[entries]
-    place = point * (int(points.level_column.max()) + 1) + points.level_column[points.level[entries]]
-    return np.bincount(point, share - share**2 / np.bincount(place, share)[place], points.size).astype(np.float64)
+    place = (
+        point * (int(points.level_column.max()) + 1) + points.level_column[points.level[entries]]
+    )
+    return np.bincount(
+        point, share - share**2 / np.bincount(place, share)[place], points.size
+    ).astype(np.float64)
 
 
 class LloydResult(NamedTuple):
@@ -217,7 +251,9 @@ def lloyd(points: Points, model: KMeans, most_steps: int, tolerance: float = 0.0
         model = reseeded
 
 
-def _steps(points: Points, model: KMeans, most: int, tolerance: float) -> tuple[KMeans, Ints, int, int]:
+def _steps(
+    points: Points, model: KMeans, most: int, tolerance: float
+) -> tuple[KMeans, Ints, int, int]:
     """(model, labels, steps taken, points visited). Stops early when a cluster is empty."""
     n, k = points.size, len(model)
     label, best, second = model.assign(points, "second")
@@ -226,9 +262,19 @@ def _steps(points: Points, model: KMeans, most: int, tolerance: float) -> tuple[
     tables = padded(model.means), padded(model.shares), padded(model.level_cost)
     scratch = np.empty(k), np.empty((2, model.level_column.max(initial=-1) + 1))
     members = np.bincount(label, minlength=k)
-    state = Steps(label.copy(), np.empty(n), members, sums.column_weight, sums.first, sums.levels, *tables, *scratch)
+    state = Steps(
+        label.copy(),
+        np.empty(n),
+        members,
+        sums.column_weight,
+        sums.first,
+        sums.levels,
+        *tables,
+        *scratch,
+    )
     enough = tolerance * (
-        (points.weight * best).sum() + np.einsum("n,nd->", points.weight[points.first_cell :], points.variance)
+        (points.weight * best).sum()
+        + np.einsum("n,nd->", points.weight[points.first_cell :], points.variance)
     )
     picks, count, block, visited, taken = np.arange(n), n, assign_scratch(k), n, 0
     while True:
@@ -236,7 +282,16 @@ def _steps(points: Points, model: KMeans, most: int, tolerance: float) -> tuple[
         taken += 1
         if taken >= most or saved <= enough or not count or not members.all():
             break
-        assign_picks(points, picks[:count], state.across, state.level_cost, block, label, best, second.reshape(n, 1))
+        assign_picks(
+            points,
+            picks[:count],
+            state.across,
+            state.level_cost,
+            block,
+            label,
+            best,
+            second.reshape(n, 1),
+        )
         visited += count
         if not tolerance and np.array_equal(label[:count], state.label[picks[:count]]):
             break

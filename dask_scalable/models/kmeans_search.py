@@ -23,10 +23,15 @@ _MOST_SWAPS, _MOST_K_FOR_SWAPS, _SECONDS_FOR_SWAPS = 8, 2048, 1.0
 def draw(weight: Floats, count: int, random: np.random.Generator) -> Ints:
     """Indexes, with replacement, each as likely as its weight."""
     cumulative = np.cumsum(weight)
-    return np.minimum(np.searchsorted(cumulative, random.random(count) * cumulative[-1], side="right"), len(weight) - 1)
+    return np.minimum(
+        np.searchsorted(cumulative, random.random(count) * cumulative[-1], side="right"),
+        len(weight) - 1,
+    )
 
 
-def seed(points: Points, k: int, random: np.random.Generator, start: KMeans | None = None) -> KMeans:
+def seed(
+    points: Points, k: int, random: np.random.Generator, start: KMeans | None = None
+) -> KMeans:
     """Weighted greedy k-means++, adding to `start`. Has fewer than k centres if there are fewer distinct points."""
     model = start or KMeans.at(points, draw(points.weight, 1, random))
     cost, floor, picks = model.assign(points)[1], impurity(points) * (1 + 1e-9), []
@@ -51,14 +56,18 @@ def seed_by_merging(summary: Summary, space: Space, k: int) -> KMeans:
 def step_cost(points: Points, k: int) -> float:
     """Roughly the seconds of one step. A formula, not a clock, so that results do not depend on timing."""
     per_centre = points.values.size * (1.5 if len(points.presence) else 1) + 2 * len(points.level)
-    return 1e-9 * (0.13 * whole_vectors(k) * per_centre + 1.5 * per_centre + 12 * points.size + 100_000)
+    return 1e-9 * (
+        0.13 * whole_vectors(k) * per_centre + 1.5 * per_centre + 12 * points.size + 100_000
+    )
 
 
 def steps_in(seconds: float, points: Points, k: int, fewest: int, most: int) -> int:
     return int(np.clip(seconds / step_cost(points, k), fewest, most))
 
 
-def search(points: Points, model: KMeans, random: np.random.Generator, effort: float, patience: int) -> LloydResult:
+def search(
+    points: Points, model: KMeans, random: np.random.Generator, effort: float, patience: int
+) -> LloydResult:
     """Add centres where the error is, step, drop as many of the least useful, step; keep what is better.
 
     Ends after `patience` failures in a row with one centre, or after about `effort` seconds of work.
@@ -84,7 +93,11 @@ def search(points: Points, model: KMeans, random: np.random.Generator, effort: f
 def with_swaps(points: Points, best: LloydResult, random: np.random.Generator) -> LloydResult:
     """A small, far group adds little to the error of the cluster that it falls in, so the search can overlook it."""
     floor, k = impurity(points), len(best.model)
-    for _ in range(steps_in(_SECONDS_FOR_SWAPS / 4, points, k, 0, _MOST_SWAPS) if 1 < k <= _MOST_K_FOR_SWAPS else 0):
+    for _ in range(
+        steps_in(_SECONDS_FOR_SWAPS / 4, points, k, 0, _MOST_SWAPS)
+        if 1 < k <= _MOST_K_FOR_SWAPS
+        else 0
+    ):
         swapped = _swapped(points, best, floor, random)
         if swapped is None or (trial := lloyd(points, swapped, 25, _TOLERANCE)).error >= best.error:
             break
@@ -92,13 +105,22 @@ def with_swaps(points: Points, best: LloydResult, random: np.random.Generator) -
     return best
 
 
-def _swapped(points: Points, solution: LloydResult, floor: Floats, random: np.random.Generator) -> KMeans | None:
+def _swapped(
+    points: Points, solution: LloydResult, floor: Floats, random: np.random.Generator
+) -> KMeans | None:
     """With the cheapest pair of clusters joined, and a centre where it gains most, if that nearly pays already."""
     model, cost = solution.model, solution.model.assign(points)[1]
     excess = points.weight * np.maximum(cost - floor, 0.0)
-    tops = [np.argpartition(values, -min(_CANDIDATES, len(values)))[-_CANDIDATES:] for values in (cost, excess)]
+    tops = [
+        np.argpartition(values, -min(_CANDIDATES, len(values)))[-_CANDIDATES:]
+        for values in (cost, excess)
+    ]
     candidates = KMeans.at(points, np.concatenate([*tops, draw(excess, _CANDIDATES, random)]))
-    gains = np.einsum("n,nc->c", points.weight, np.maximum(cost[:, None] - candidates.assign(points, "all")[2], 0.0))
+    gains = np.einsum(
+        "n,nc->c",
+        points.weight,
+        np.maximum(cost[:, None] - candidates.assign(points, "all")[2], 0.0),
+    )
     weight = np.bincount(solution.label, points.weight, len(model)) + 1e-300
     joining = between(model.places, model.places) / (1 / weight + 1 / weight[:, None])
     np.fill_diagonal(joining, np.inf)
@@ -106,7 +128,9 @@ def _swapped(points: Points, solution: LloydResult, floor: Floats, random: np.ra
     if gains.max() <= 0.7 * joining.min():
         return None
     pull = weight[pair] / weight[pair].sum()
-    joined = KMeans((pull @ model.means[pair])[None], (pull @ model.shares[pair])[None], model.level_column)
+    joined = KMeans(
+        (pull @ model.means[pair])[None], (pull @ model.shares[pair])[None], model.level_column
+    )
     return (
         model.take(np.setdiff1d(np.arange(len(model)), pair))
         .joined(joined)
@@ -114,14 +138,20 @@ def _swapped(points: Points, solution: LloydResult, floor: Floats, random: np.ra
     )
 
 
-def _new_centres(points: Points, model: KMeans, floor: Floats, count: int, random: np.random.Generator) -> KMeans:
+def _new_centres(
+    points: Points, model: KMeans, floor: Floats, count: int, random: np.random.Generator
+) -> KMeans:
     """A centre in each of `count` clusters with much error, on a point drawn by its error."""
     label, cost, _ = model.assign(points)
     excess = points.weight * np.maximum(cost - floor, 0.0)
     error = np.bincount(label, excess, len(model))
     # The noise keeps a failed move from being tried again and again.
-    worst = np.argsort(-error * np.exp(0.5 * random.standard_normal(len(model))), kind="stable")[:count]
-    picks = [draw(excess * (label == cluster), 1, random)[0] for cluster in worst if error[cluster] > 0]
+    worst = np.argsort(-error * np.exp(0.5 * random.standard_normal(len(model))), kind="stable")[
+        :count
+    ]
+    picks = [
+        draw(excess * (label == cluster), 1, random)[0] for cluster in worst if error[cluster] > 0
+    ]
     return KMeans.at(points, np.array(picks, np.int64))
 
 
@@ -144,7 +174,9 @@ def neighbour_steps(points: Points, model: KMeans, label: Ints, steps: int) -> K
     means, count = model.means, min(4 + 2 * model.means.shape[1], _MOST_NEIGHBOURS, len(model))
     for step in range(steps):
         if step % _STEPS_BETWEEN_LOOKS == 0:
-            near = np.ascontiguousarray(scipy.spatial.cKDTree(means).query(means, range(1, count + 1))[1], np.int64)
+            near = np.ascontiguousarray(
+                scipy.spatial.cKDTree(means).query(means, range(1, count + 1))[1], np.int64
+            )
         sums, sizes = np.zeros(means.shape), np.zeros(len(means))
         step_among_neighbours(points.values, points.weight, means, near, label, sums, sizes)
         means = np.where(sizes[:, None] > 0, sums / np.maximum(sizes, 1e-300)[:, None], means)

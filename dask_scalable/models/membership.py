@@ -26,10 +26,19 @@ class Membership:
     def __init__(self, clustering: Clustering) -> None:
         self._clustering, stored = clustering, clustering.scan.stored
         self.schema, self.summary = clustering.scan.columns, stored.in_table_units
-        cells, sample, space, model = self.summary.cells, self.summary.sample, clustering.space, clustering.fit.model
-        self.unsampled = unsampled = np.flatnonzero(np.bincount(sample.cell, minlength=len(cells)) == 0)
+        cells, sample, space, model = (
+            self.summary.cells,
+            self.summary.sample,
+            clustering.space,
+            clustering.fit.model,
+        )
+        self.unsampled = unsampled = np.flatnonzero(
+            np.bincount(sample.cell, minlength=len(cells)) == 0
+        )
         drawn = np.bincount(sample.cell, sample.rows.weight, len(cells))[sample.cell]
-        weighted = replace(sample.rows, weight=sample.rows.weight * cells.weight[sample.cell] / drawn)
+        weighted = replace(
+            sample.rows, weight=sample.rows.weight * cells.weight[sample.cell] / drawn
+        )
         self.rows = Rows.concat([weighted, self._as_rows(unsampled)])
         self.cell = np.concatenate([sample.cell, unsampled])
         self.is_real = np.append(np.ones(len(sample), bool), cells.rows[unsampled] == 1)
@@ -56,15 +65,21 @@ class Membership:
         if cells.counts is not None:
             entries = cells.counts.tocoo()
             order = np.argsort(entries.data, kind="stable")
-            codes[entries.row[order], summary.vocabulary.column_of[entries.col[order]]] = entries.col[order]
+            codes[entries.row[order], summary.vocabulary.column_of[entries.col[order]]] = (
+                entries.col[order]
+            )
         values = cells.mean_with_gaps() + summary.origin
-        return Rows(values, codes, cells.weight, bool(np.isnan(values).any()), summary.row_id[picks])
+        return Rows(
+            values, codes, cells.weight, bool(np.isnan(values).any()), summary.row_id[picks]
+        )
 
     @property
     def is_thin(self) -> bool:
         """Whether the sample has too few rows of each cluster to measure a rule or a stability on."""
         summary = self._clustering.scan.stored
-        return summary.has_cell_per_cluster and len(summary.sample) < _FEWEST_RESAMPLED * len(self.members)
+        return summary.has_cell_per_cluster and len(summary.sample) < _FEWEST_RESAMPLED * len(
+            self.members
+        )
 
     @cached_property
     def members(self) -> list[Ints]:
@@ -72,21 +87,38 @@ class Membership:
 
     def stratified(self, count: int, fewest: int) -> tuple[Ints, Floats]:
         """(about `count` of the rows, their weights), with at least `fewest` from each cluster that has them."""
-        weight, random = self.rows.weight, np.random.default_rng([self._clustering.settings.seed, 8])
+        weight, random = (
+            self.rows.weight,
+            np.random.default_rng([self._clustering.settings.seed, 8]),
+        )
         of_cluster = np.bincount(self.label, weight)[self.label]
         chance = np.minimum(weight * np.maximum(count / weight.sum(), fewest / of_cluster), 1.0)
-        picks = np.flatnonzero(random.random(len(weight)) < chance) if len(weight) > count else np.arange(len(weight))
+        picks = (
+            np.flatnonzero(random.random(len(weight)) < chance)
+            if len(weight) > count
+            else np.arange(len(weight))
+        )
         return picks, weight[picks] / (chance[picks] if len(weight) > count else 1.0)
 
     def stabilities(self) -> list[float | None]:
         if self.is_thin:
             return [None] * len(self.members)
-        fit, space, settings = self._clustering.fit, self._clustering.space, self._clustering.settings
-        picks, weight = self.stratified(_RESAMPLED_ROWS, min(_FEWEST_RESAMPLED, _RESAMPLED_ROWS // len(fit.model) + 4))
+        fit, space, settings = (
+            self._clustering.fit,
+            self._clustering.space,
+            self._clustering.settings,
+        )
+        picks, weight = self.stratified(
+            _RESAMPLED_ROWS, min(_FEWEST_RESAMPLED, _RESAMPLED_ROWS // len(fit.model) + 4)
+        )
         kept = ~self.is_outlier[self.cell[picks]]
-        points = space.points_of_scaled(replace(self.features.take(picks[kept]), weight=weight[kept]))
+        points = space.points_of_scaled(
+            replace(self.features.take(picks[kept]), weight=weight[kept])
+        )
         return list(
-            stabilities(fit.family, fit.model, points, self.label[picks[kept]], settings.seed).round(3).tolist()
+            stabilities(fit.family, fit.model, points, self.label[picks[kept]], settings.seed)
+            .round(3)
+            .tolist()
         )
 
     @cached_property
@@ -94,7 +126,10 @@ class Membership:
         """A cell for each. Where the model sees a column as it is, the figures are the model's own."""
         fit, space, summary = self._clustering.fit, self._clustering.space, self.summary
         mean, variance, known = np.zeros((3, len(fit.model), len(summary.origin)))
-        levels, column = np.zeros((len(fit.model), len(summary.vocabulary))), space.vocabulary.column_of
+        levels, column = (
+            np.zeros((len(fit.model), len(summary.vocabulary))),
+            space.vocabulary.column_of,
+        )
         if not self._clustering.scan.stored.geometry.uses_all:
             mean, variance, known, levels = self._from_cells(~self.is_outlier)
             if self.is_outlier.any():
@@ -147,4 +182,6 @@ class Membership:
         return shares
 
     def quantiles(self, column: int, members: Ints | slice, shares: Floats) -> Floats:
-        return weighted_quantiles(self.rows.values[members, column], self.rows.weight[members], shares)
+        return weighted_quantiles(
+            self.rows.values[members, column], self.rows.weight[members], shares
+        )

@@ -34,7 +34,9 @@ def without_small_clusters(data: TrainingSet, fit: Fit[Any], keeps_k: bool) -> F
     for _ in range(_MOST_REFITS * keeps_k):
         if not too_small(data, fit).any():
             return fit
-        aside = too_small(rest, trial)[trial.model.label(rest.space.points_of_cells(rest.summary.cells))]
+        aside = too_small(rest, trial)[
+            trial.model.label(rest.space.points_of_cells(rest.summary.cells))
+        ]
         if not aside.any() or (~aside).sum() < candidate.k:
             break
         rest = rest.of_cells(~aside)
@@ -52,5 +54,7 @@ def without_small_clusters(data: TrainingSet, fit: Fit[Any], keeps_k: bool) -> F
 
 def _measured(data: TrainingSet, fit: Fit[Any], model: ClusterModel) -> Fit[Any]:
 
-    seen = Fit.of(fit.candidate, model, model.measure(data.plain[0]), data.basis, fit.steps, move=False)
+    seen = Fit.of(
+        fit.candidate, model, model.measure(data.plain[0]), data.basis, fit.steps, move=False
+    )
     return replace(seen, is_held=True).largest_first()

@@ -10,7 +10,13 @@ import numpy as np
 
 from dask_scalable.arrays import Floats, Ints
 from dask_scalable.features.space import Space, per_column
-from dask_scalable.kernels.mixture import ComponentTables, add_cross, diagonal_costs, full_costs, share_out
+from dask_scalable.kernels.mixture import (
+    ComponentTables,
+    add_cross,
+    diagonal_costs,
+    full_costs,
+    share_out,
+)
 from dask_scalable.kernels.points import Members, Points, Sums, add_members, padded, whole_vectors
 from dask_scalable.models.base import Statistics
 from dask_scalable.models.kmeans import KMeans
@@ -29,7 +35,9 @@ class Prior:
     variance: Floats
     level_share: Floats  # (levels,) in the table
     level_column: Ints
-    pseudo_weight: float  # a component's categories are blended with this much weight of the table's
+    pseudo_weight: (
+        float  # a component's categories are blended with this much weight of the table's
+    )
     # A mixture that stands in for K-means has distances and a SQL form too. SQL cannot invert a covariance for each
     # pattern of gaps, so it places incomplete rows by the variances alone.
     is_portable: bool = False
@@ -71,15 +79,26 @@ class Mixture:
         """Components as wide as the table, to take a first M-step from."""
         k, variance = len(means), prior.variance + prior.floor
         covariance = np.diag(variance) if prior.covariance == "full" else variance
-        spread, shares = (np.repeat(part[None], k, axis=0) for part in (covariance, prior.level_share))
+        spread, shares = (
+            np.repeat(part[None], k, axis=0) for part in (covariance, prior.level_share)
+        )
         return Mixture(np.full(k, 1 / k), means, spread, shares, prior)
 
     def take(self, picks: Ints) -> "Mixture":
-        return Mixture(self.weights[picks], self.means[picks], self.covariances[picks], self.shares[picks], self.prior)
+        return Mixture(
+            self.weights[picks],
+            self.means[picks],
+            self.covariances[picks],
+            self.shares[picks],
+            self.prior,
+        )
 
     def joined(self, other: "Mixture") -> "Mixture":
         parts = ("weights", "means", "covariances", "shares")
-        return replace(self, **{name: np.concatenate([getattr(self, name), getattr(other, name)]) for name in parts})  # type: ignore[arg-type]
+        return replace(
+            self,
+            **{name: np.concatenate([getattr(self, name), getattr(other, name)]) for name in parts},
+        )  # type: ignore[arg-type]
 
     @cached_property
     def root(self) -> Floats:
@@ -88,7 +107,11 @@ class Mixture:
 
     @cached_property
     def precisions(self) -> Floats:
-        return np.einsum("kij,kil->kjl", self.root, self.root) if self.is_full else 1 / self.covariances
+        return (
+            np.einsum("kij,kil->kjl", self.root, self.root)
+            if self.is_full
+            else 1 / self.covariances
+        )
 
     @property
     def level_cost(self) -> Floats:
@@ -101,10 +124,21 @@ class Mixture:
         constant = np.full(whole_vectors(k), np.inf)
         constant[:k] = -2 * np.log(self.weights)
         if self.is_full:
-            constant[:k] += d * math.log(2 * math.pi) - 2 * np.log(root.diagonal(axis1=1, axis2=2)).sum(axis=1)
+            constant[:k] += d * math.log(2 * math.pi) - 2 * np.log(
+                root.diagonal(axis1=1, axis2=2)
+            ).sum(axis=1)
         shift = -np.einsum("kij,kj->ki", root, self.means) if self.is_full else -root * self.means
-        tables = self.means, root, shift, self.precisions, np.log(2 * math.pi * self.variances), self.level_cost
-        return ComponentTables(constant, *(padded(table.reshape(k, table[0].size)) for table in tables))
+        tables = (
+            self.means,
+            root,
+            shift,
+            self.precisions,
+            np.log(2 * math.pi * self.variances),
+            self.level_cost,
+        )
+        return ComponentTables(
+            constant, *(padded(table.reshape(k, table[0].size)) for table in tables)
+        )
 
     def expect(self, points: Points) -> Iterator[tuple[Points, Floats, Ints, Members]]:
         """A stretch of points at a time: (points, log-density, likeliest component, responsibilities)."""
@@ -115,7 +149,9 @@ class Mixture:
         for start in range(0, points.size, stretch):
             part = points.part(start, start + stretch)
             if self.is_full:
-                full_costs(part, self._components, costs, np.empty(d, np.int64), np.empty(8 * (d + 1) ** 2))
+                full_costs(
+                    part, self._components, costs, np.empty(d, np.int64), np.empty(8 * (d + 1) ** 2)
+                )
             else:
                 diagonal_costs(part, self._components, costs, members.point)
             log_density, label = np.empty(part.size), np.empty(part.size, np.int64)
@@ -126,8 +162,12 @@ class Mixture:
         """For each point: the likeliest component, its probability, and the point's log-density."""
         found = [(np.empty(0, np.int64), np.empty(0), np.empty(0))]
         for _, log_density, label, members in self.expect(points):
-            found.append((label, members.share[members.cluster == label[members.point]], log_density))
-        labels, probabilities, log_densities = (np.concatenate(column) for column in zip(*found, strict=True))
+            found.append(
+                (label, members.share[members.cluster == label[members.point]], log_density)
+            )
+        labels, probabilities, log_densities = (
+            np.concatenate(column) for column in zip(*found, strict=True)
+        )
         return labels, probabilities, log_densities
 
     def in_space(self, old: Space, new: Space) -> "Mixture":
@@ -143,7 +183,9 @@ class Mixture:
 
     @cached_property
     def diagonal(self) -> "Mixture":
-        return replace(self, covariances=self.variances.copy(), prior=replace(self.prior, covariance="diag"))
+        return replace(
+            self, covariances=self.variances.copy(), prior=replace(self.prior, covariance="diag")
+        )
 
     def place(self, points: Points) -> tuple[Ints, Floats, Floats]:
         """As `classify`, for the labels that users get."""
@@ -161,7 +203,9 @@ class Mixture:
         for part, _, _, members in self.expect(points):
             # Each point's shares add up to 1, so point p owns the stretch from p to p + 1 of their running total.
             each = np.arange(part.size)
-            entry = np.searchsorted(np.cumsum(members.share), each + chance[start : start + part.size])
+            entry = np.searchsorted(
+                np.cumsum(members.share), each + chance[start : start + part.size]
+            )
             first, stop = np.searchsorted(members.point, [each, each + 1])
             labels.append(members.cluster[np.clip(entry, first, stop - 1)])
             start += part.size
@@ -192,7 +236,15 @@ class Mixture:
         if self.is_full:
             d = self.means.shape[1]
             work = np.zeros((d + 1, whole_vectors(d) + 8))
-            add_cross(points, members, self.means, self.precisions, sums.cross, np.empty(d, np.int64), work)
+            add_cross(
+                points,
+                members,
+                self.means,
+                self.precisions,
+                sums.cross,
+                np.empty(d, np.int64),
+                work,
+            )
 
     def updated(self, sums: Sums) -> "Mixture":
         """The M-step."""
@@ -200,20 +252,29 @@ class Mixture:
         weight = np.maximum(sums.weight, sums.weight.sum() * 1e-100)
         if self.is_full:
             shift = sums.cross[:, d, :d] / weight[:, None]
-            scatter = sums.cross[:, :d, :d] / weight[:, None, None] - shift[:, :, None] * shift[:, None, :]
+            scatter = (
+                sums.cross[:, :d, :d] / weight[:, None, None]
+                - shift[:, :, None] * shift[:, None, :]
+            )
             covariances = (scatter + scatter.transpose(0, 2, 1)) / 2 + np.diag(prior.floor)
         else:
             seen = sums.column_weight > 0
             known = np.where(seen, sums.column_weight, 1.0)
             shift = np.where(seen, sums.first / known, prior.mean - self.means)
-            variance = np.where(seen, np.maximum(sums.second / known - shift**2, 0.0), prior.variance)
+            variance = np.where(
+                seen, np.maximum(sums.second / known - shift**2, 0.0), prior.variance
+            )
             covariances = variance + prior.floor
             if prior.covariance == "spherical" and d:
                 say = sums.column_weight + 1e-200
-                covariances[:] = ((variance * say).sum(axis=1) / say.sum(axis=1) + prior.floor.mean())[:, None]
+                covariances[:] = (
+                    (variance * say).sum(axis=1) / say.sum(axis=1) + prior.floor.mean()
+                )[:, None]
         if prior.shrinkage and prior.covariance != "spherical":
             say = np.repeat(weight[:, None], d, axis=1) if self.is_full else sums.column_weight
-            covariances = prior.shrinkage.applied(covariances, say, np.maximum(sums.rows, sums.weight))
+            covariances = prior.shrinkage.applied(
+                covariances, say, np.maximum(sums.rows, sums.weight)
+            )
         shares = sums.levels + prior.pseudo_weight * prior.level_share
         if shares.size:
             shares /= np.maximum(per_column(shares, prior.level_column), 1e-300)
@@ -221,24 +282,39 @@ class Mixture:
 
     def sample(self, count: int, random: np.random.Generator) -> tuple[Ints, Floats, Ints]:
         """(component, values, levels) of `count` new rows, ordered by component."""
-        sizes, level_column = (random.multinomial(count, self.weights / self.weights.sum()), self.prior.level_column)
+        sizes, level_column = (
+            random.multinomial(count, self.weights / self.weights.sum()),
+            self.prior.level_column,
+        )
         component = np.repeat(np.arange(len(self)), sizes)
         noise = random.standard_normal((count, self.means.shape[1]))
         levels = np.empty((count, level_column.max(initial=-1) + 1), np.int64)
         for c in np.flatnonzero(sizes):
             members, spread = component == c, self.covariances[c : c + 1]
             noise[members] = (
-                noise[members] @ cholesky(spread)[0].T if self.is_full else noise[members] * np.sqrt(spread)
+                noise[members] @ cholesky(spread)[0].T
+                if self.is_full
+                else noise[members] * np.sqrt(spread)
             )
             for column in range(levels.shape[1]):
-                shares = self.shares[c] * (level_column == column) + 1e-300 * (np.arange(len(level_column)) == column)
-                levels[members, column] = random.choice(len(shares), sizes[c], p=shares / shares.sum())
+                shares = self.shares[c] * (level_column == column) + 1e-300 * (
+                    np.arange(len(level_column)) == column
+                )
+                levels[members, column] = random.choice(
+                    len(shares), sizes[c], p=shares / shares.sum()
+                )
         return component, self.means[component] + noise, levels
 
     def entropies(self) -> Floats:
         """(k,): each component's entropy, up to a constant that all share."""
-        log_volume = np.linalg.slogdet(self.covariances)[1] if self.is_full else np.log(self.covariances).sum(axis=1)
-        return 0.5 * log_volume - (self.shares * np.log(np.maximum(self.shares, 1e-300))).sum(axis=1)
+        log_volume = (
+            np.linalg.slogdet(self.covariances)[1]
+            if self.is_full
+            else np.log(self.covariances).sum(axis=1)
+        )
+        return 0.5 * log_volume - (self.shares * np.log(np.maximum(self.shares, 1e-300))).sum(
+            axis=1
+        )
 
 
 def cholesky(covariances: Floats) -> Floats:

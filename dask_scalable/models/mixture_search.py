@@ -39,7 +39,9 @@ def step_cost(points: Points, model: Mixture) -> float:
     per_component = points.values.size * (d / 2 + 2 if model.is_full else 1) + 2 * len(points.level)
     per_member = points.values.size * (d / 4 + 1 if model.is_full else 1) + 2 * len(points.level)
     fixed = 200_000 + len(model) * (d**3 if model.is_full else 0) + 30 * model.shares.size
-    return 1e-9 * (whole_vectors(len(model)) * (0.15 * per_component + points.size) + 3 * per_member + fixed)
+    return 1e-9 * (
+        whole_vectors(len(model)) * (0.15 * per_component + points.size) + 3 * per_member + fixed
+    )
 
 
 def search(
@@ -55,7 +57,9 @@ def search(
     effort -= best.steps * cost
     while k > 1 and failures < patience and effort > 0:
         grown = run_em(points, split(points, best.model, depth, random), 4, _TOLERANCE)
-        trial = run_em(points, merge_down(grown.model, k, random if failures else None), 12, _TOLERANCE)
+        trial = run_em(
+            points, merge_down(grown.model, k, random if failures else None), 12, _TOLERANCE
+        )
         effort -= (grown.steps + trial.steps + _SPLITS_TRIED / 3 + 1) * cost
         better = trial.score > best.score and _starved(trial) <= _starved(best)
         improved = better and trial.score > best.score + 2 * _TOLERANCE
@@ -84,7 +88,9 @@ def split(points: Points, model: Mixture, count: int, random: np.random.Generato
     """With the `count` components split that gain most."""
     cuts = Cuts(points, model)
     cuts.at_random(_SPLITS_TRIED, random)
-    chosen = np.argsort(-cuts.gain * np.exp(0.4 * random.standard_normal(len(model))), kind="stable")[:count]
+    chosen = np.argsort(
+        -cuts.gain * np.exp(0.4 * random.standard_normal(len(model))), kind="stable"
+    )[:count]
     return cuts.made(chosen[np.isfinite(cuts.gain[chosen])])
 
 
@@ -105,7 +111,9 @@ class Cuts:
     def made(self, components: Ints) -> Mixture:
         """The other components, then the first halves of these, then their second halves."""
         kept = np.setdiff1d(np.arange(len(self._model)), components)
-        result = self._model.take(kept).joined(self._halves.take(np.concatenate([2 * components, 2 * components + 1])))
+        result = self._model.take(kept).joined(
+            self._halves.take(np.concatenate([2 * components, 2 * components + 1]))
+        )
         return replace(result, weights=result.weights / result.weights.sum())
 
     def _try(self, side: Mask) -> None:
@@ -113,17 +121,31 @@ class Cuts:
         sums = self._twice.sums_of(self._points, 2 * self.label + side)
         halves = self._twice.updated(sums)
         weights = halves.weights.reshape(k, 2)
-        allowance = -_CUT_ALLOWANCE * (weights * np.log(weights / weights.sum(axis=1, keepdims=True))).sum(axis=1)
+        allowance = -_CUT_ALLOWANCE * (
+            weights * np.log(weights / weights.sum(axis=1, keepdims=True))
+        ).sum(axis=1)
         gain = self._whole - _code_lengths(halves).reshape(k, 2).sum(axis=1) + allowance
-        better = self.open & (gain > self.gain) & (sums.rows.reshape(k, 2).min(axis=1) >= _fewest_rows(self._model))
+        better = (
+            self.open
+            & (gain > self.gain)
+            & (sums.rows.reshape(k, 2).min(axis=1) >= _fewest_rows(self._model))
+        )
         self.side = np.where(better[self.label], side, self.side)
-        self._halves = self._halves.joined(halves).take(np.arange(2 * k) + 2 * k * np.repeat(better, 2))
+        self._halves = self._halves.joined(halves).take(
+            np.arange(2 * k) + 2 * k * np.repeat(better, 2)
+        )
         self.gain = np.where(better, gain, self.gain)
 
-    def _between(self, means: Floats, shares: Floats, other_means: Floats, other_shares: Floats) -> None:
+    def _between(
+        self, means: Floats, shares: Floats, other_means: Floats, other_shares: Floats
+    ) -> None:
         """Cut halfway between two places in each component."""
         model, step = self._model, other_means - means
-        pull = np.einsum("kij,kj->ki", model.precisions, step) if model.is_full else step * model.precisions
+        pull = (
+            np.einsum("kij,kj->ki", model.precisions, step)
+            if model.is_full
+            else step * model.precisions
+        )
         middle = (((means + other_means) / 2 - model.means) * pull).sum(axis=1)
         score = np.einsum("nd,nd->n", self._offsets, pull[self.label]) - middle[self.label]
         odds = np.log((other_shares + 0.02) / (shares + 0.02))
@@ -142,7 +164,9 @@ class Cuts:
         points, model, label = self._points, self._model, self.label
         n, (k, d) = points.size, model.means.shape
         kinds = ["members", "members", "tail"] + ["column", "column", "tie", "tie"] * bool(d)
-        for kind in random.choice([only] if only else kinds + ["level", "level"] * bool(len(points.level)), count):
+        for kind in random.choice(
+            [only] if only else kinds + ["level", "level"] * bool(len(points.level)), count
+        ):
             # Each component's last and first member in a random order.
             one, other = np.zeros((2, k), np.int64)
             order = random.permutation(n)
@@ -151,13 +175,20 @@ class Cuts:
                 ends = KMeans.at(points, np.concatenate([one, other]))
                 self._between(ends.means[:k], ends.shares[:k], ends.means[k:], ends.shares[k:])
             elif kind == "tail":
-                self._try(self.log_density < np.minimum(self.log_density[one], self.log_density[other])[label])
+                self._try(
+                    self.log_density
+                    < np.minimum(self.log_density[one], self.log_density[other])[label]
+                )
             elif kind == "level":
                 spread = model.shares * (1 - model.shares) * random.random(model.shares.shape)
-                self._try(level_sum(points, label, spread == spread.max(axis=1, keepdims=True)) > 0.5)
+                self._try(
+                    level_sum(points, label, spread == spread.max(axis=1, keepdims=True)) > 0.5
+                )
             else:
                 # A column in which the component has already collapsed has nothing more to give.
-                column = (random.random((k, d)) * (model.variances > 2 * model.prior.floor)).argmax(axis=1)
+                column = (random.random((k, d)) * (model.variances > 2 * model.prior.floor)).argmax(
+                    axis=1
+                )
                 value = self._offsets[np.arange(n), column[label]]
                 self._try(value == value[one][label] if kind == "tie" else value > 0)
 
@@ -179,10 +210,18 @@ def unions(model: Mixture, first: Ints, second: Ints) -> Mixture:
         between = (pull * (1 - pull) * step)[:, :, None] * step[:, None, :]
         covariances = a.covariances + pull[:, :, None] * (b.covariances - a.covariances) + between
     else:
-        covariances = a.covariances + pull * (b.covariances - a.covariances) + pull * (1 - pull) * step**2
+        covariances = (
+            a.covariances + pull * (b.covariances - a.covariances) + pull * (1 - pull) * step**2
+        )
         if model.prior.covariance == "spherical" and step.size:
             covariances[:] = covariances.mean(axis=1, keepdims=True)
-    return Mixture(weights, a.means + pull * step, covariances, a.shares + pull * (b.shares - a.shares), model.prior)
+    return Mixture(
+        weights,
+        a.means + pull * step,
+        covariances,
+        a.shares + pull * (b.shares - a.shares),
+        model.prior,
+    )
 
 
 def merge_costs(model: Mixture) -> tuple[Ints, Ints, Floats]:
@@ -190,8 +229,12 @@ def merge_costs(model: Mixture) -> tuple[Ints, Ints, Floats]:
     from scipy.spatial.distance import cdist
 
     k = len(model)
-    place = np.hstack([model.means / np.sqrt(model.prior.variance + model.prior.floor), model.shares])
-    near = np.argsort(cdist(place, place, "sqeuclidean") + np.diag(np.full(k, np.inf)), axis=1, kind="stable")
+    place = np.hstack(
+        [model.means / np.sqrt(model.prior.variance + model.prior.floor), model.shares]
+    )
+    near = np.argsort(
+        cdist(place, place, "sqeuclidean") + np.diag(np.full(k, np.inf)), axis=1, kind="stable"
+    )
     near = near[:, : min(k - 1, max(_NEIGHBOURS, 400 // k))]
     ends = np.sort(np.stack([np.repeat(np.arange(k), near.shape[1]), near.ravel()]), axis=0)
     first, second = np.divmod(np.unique(ends[0] * k + ends[1]), k)

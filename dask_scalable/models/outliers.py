@@ -36,7 +36,9 @@ def outlier_cells(summary: Summary, settings: Settings) -> Mask:
         return found
     beyond, rows = excess(summary), summary.cells.rows
     reach = np.abs(beyond).max(axis=1)
-    far = np.argsort(-reach, kind="stable")[: min(np.count_nonzero(reach > _WIDTHS / 2), _MOST_CELLS)]
+    far = np.argsort(-reach, kind="stable")[
+        : min(np.count_nonzero(reach > _WIDTHS / 2), _MOST_CELLS)
+    ]
     if len(far):
         close = between(beyond[far], beyond[far]) <= (_CLOSE * reach[far, None]) ** 2
         is_core = close @ rows[far] >= FEWEST_IN_A_GROUP
@@ -48,6 +50,8 @@ def among(values: Floats, outliers: Points) -> Mask:
     """Which scaled rows are those of the outlier cells."""
     cell, cost, _ = assign(Points.of_values(values), outliers.values, np.empty((outliers.size, 0)))
     # No row of a cell is further from its mean than the root of the cell's whole scatter.
-    radius = outliers.variance.sum(axis=1) * outliers.rows + 1e-12 * (1 + (outliers.values**2).sum(axis=1))
+    radius = outliers.variance.sum(axis=1) * outliers.rows + 1e-12 * (
+        1 + (outliers.values**2).sum(axis=1)
+    )
     gaps = 0 if not len(outliers.presence) else (outliers.presence[cell] < 1).sum(axis=1)
     return (cost <= radius[cell]) & (np.isnan(values).sum(axis=1) <= gaps)

@@ -30,7 +30,9 @@ class Predictor:
     family: Family[Any]
     model: ClusterModel
     variance: Floats  # (k, d): the yardstick of outliers
-    folded: Floats  # for each categorical column, the share of values that the fit counted as "other"
+    folded: (
+        Floats  # for each categorical column, the share of values that the fit counted as "other"
+    )
 
     @staticmethod
     def of(clustering: Clustering) -> "Predictor":
@@ -43,13 +45,23 @@ class Predictor:
             + _LEAST_VARIANCE * np.where(whole > 0, whole, 1)
         )
         return Predictor(
-            clustering.features.of_every_row, fit.family, fit.model, variance, folded_shares(clustering.scan.summary)
+            clustering.features.of_every_row,
+            fit.family,
+            fit.model,
+            variance,
+            folded_shares(clustering.scan.summary),
         )
 
     def notes_on(self, read: Skipped) -> list[Note]:
         """After a pass over rows to label."""
-        schema, unseen, known = self.features.schema, read.counted("unseen"), read.counted("categories")
-        shares = np.array([unseen.get(c.name, 0) / known.get(c.name, 1) for c in schema.categorical])
+        schema, unseen, known = (
+            self.features.schema,
+            read.counted("unseen"),
+            read.counted("categories"),
+        )
+        shares = np.array(
+            [unseen.get(c.name, 0) / known.get(c.name, 1) for c in schema.categorical]
+        )
         return read.notes + unseen_notes(schema, shares, self.folded)
 
     @property
@@ -58,16 +70,25 @@ class Predictor:
 
     def labels(self, points: Points) -> Outputs:
         label, *others = self.family.predict(self.model, points, self.features.space)
-        return {"cluster": label.astype(np.int32), **dict(zip(self.family.outputs(self.model), others, strict=True))}
+        return {
+            "cluster": label.astype(np.int32),
+            **dict(zip(self.family.outputs(self.model), others, strict=True)),
+        }
 
     def scored_labels(self, points: Points) -> Outputs:
         labels = self.labels(points)
-        return labels | {"outlier_score": self.outlier_scores(points, labels["cluster"].astype(np.int64))}
+        return labels | {
+            "outlier_score": self.outlier_scores(points, labels["cluster"].astype(np.int64))
+        }
 
     def scored_rows(self, rows: Rows) -> Outputs:
         """As `scored_labels`. Incomplete rows go apart, since one of them would put all on a slower path."""
         space, scaled = self.features.space, self.features.space.scaled(rows)
-        incomplete = np.flatnonzero(np.isnan(squares_of(scaled.values))) if rows.gaps else np.empty(0, np.int64)
+        incomplete = (
+            np.flatnonzero(np.isnan(squares_of(scaled.values)))
+            if rows.gaps
+            else np.empty(0, np.int64)
+        )
         if not 0 < len(incomplete) < len(rows) / 2:
             return self.scored_labels(space.points_of_scaled(scaled))
         own = self.scored_labels(space.points_of_scaled(scaled.take(incomplete)))
@@ -82,18 +103,26 @@ class Predictor:
         """(k, levels): each level's one-hot distance from the centre, over that of a typical member."""
         column = self.features.vocabulary.column_of
         cost = KMeans(self.model.means, self.model.shares, column).level_cost
-        return cost / np.maximum(per_column(cost * self.model.shares, column), _LEAST_IMPURITY) if cost.size else cost
+        return (
+            cost / np.maximum(per_column(cost * self.model.shares, column), _LEAST_IMPURITY)
+            if cost.size
+            else cost
+        )
 
     def outlier_scores(self, points: Points, label: Ints) -> Floats:
         """The root mean square, over a row's columns, of its offsets from its centre in the cluster's deviations."""
         scores = np.empty(points.size)
-        standard_squares(points, label, self.model.means, 1 / self.variance, self._level_squares, scores)
+        standard_squares(
+            points, label, self.model.means, 1 / self.variance, self._level_squares, scores
+        )
         return np.sqrt(scores)
 
     def oddest_columns(self, rows: Rows, label: Ints) -> Ints:
         """For scaled rows: the column that adds most to the outlier score, counting numbers and then categories."""
         numbers = np.nan_to_num((rows.values - self.model.means[label]) ** 2 / self.variance[label])
-        return np.hstack([numbers, self._level_squares[label[:, None], rows.codes] * (rows.codes >= 0)]).argmax(axis=1)
+        return np.hstack(
+            [numbers, self._level_squares[label[:, None], rows.codes] * (rows.codes >= 0)]
+        ).argmax(axis=1)
 
     @staticmethod
     def row_scores(labels: Outputs) -> Floats:

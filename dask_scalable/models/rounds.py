@@ -66,7 +66,9 @@ class ScanState:
 
     @staticmethod
     def empty(schema: Schema, settings: Settings, notes: Sequence[Note]) -> "ScanState":
-        summary = Summary.empty(np.zeros(len(schema.numeric)), Vocabulary(len(schema.categorical)), False)
+        summary = Summary.empty(
+            np.zeros(len(schema.numeric)), Vocabulary(len(schema.categorical)), False
+        )
         return ScanState(schema, settings, tuple(notes), summary, Space.of(summary, False))
 
     @property
@@ -75,7 +77,9 @@ class ScanState:
 
     @property
     def candidates(self) -> list[Candidate]:
-        return candidates(self.settings) or [Candidate(self.settings.families[0], self.settings.planned_k, 0)]
+        return candidates(self.settings) or [
+            Candidate(self.settings.families[0], self.settings.planned_k, 0)
+        ]
 
     @property
     def lead(self) -> Candidate:
@@ -95,7 +99,9 @@ class ScanState:
     def owned(self) -> Summary:
         """The summary with its DS settled, as it is at the end of a job."""
         policy = CompressionPolicy.of(self.settings, self.schema)
-        return with_owners(self.summary, self.labels, policy) if self.running_models else self.summary
+        return (
+            with_owners(self.summary, self.labels, policy) if self.running_models else self.summary
+        )
 
     def starts(self, space: Space) -> dict[Candidate, KMeans]:
         """The models that were searched for in every round."""
@@ -110,7 +116,9 @@ class ScanState:
         return {c: self.running_models[c].model.in_space(self.space, space) for c in searched}
 
     def changed(self, round_number: int, changes: dict[str, Any]) -> "ScanState":
-        history = replace(self.history, changes=[*self.history.changes, Change(round_number + 1, changes)])
+        history = replace(
+            self.history, changes=[*self.history.changes, Change(round_number + 1, changes)]
+        )
         return replace(self, settings=self.settings.changed(changes), history=history)
 
 
@@ -123,17 +131,29 @@ def begin_round(
     if number > state.rounds and summary.rows > policy.budget.cells:
         labels = [np.zeros(len(summary.cells), np.int64)]
         if state.settings.is_by_rule or state.lead.k <= MAX_KMEANS_PP:
-            points, known = state.space.points_of_cells(summary.features.cells), state.running_models
-            models = [known.get(c) or _step(state, c, summary, state.space, points, init, True) for c in state.guiding]
+            points, known = (
+                state.space.points_of_cells(summary.features.cells),
+                state.running_models,
+            )
+            models = [
+                known.get(c) or _step(state, c, summary, state.space, points, init, True)
+                for c in state.guiding
+            ]
             labels = [own.model.label(points) for own in models]
         inputs = QuantizerInputs(replace(summary, sample=summary.sample.thinned(0.0)), labels, None)
-        summary = with_owners(summary, labels, policy) if state.settings.ds_cells == "one" else summary
+        summary = (
+            with_owners(summary, labels, policy) if state.settings.ds_cells == "one" else summary
+        )
     if inputs is None:
         return state, None
     basis, codebook = inputs.summary, None
-    rule, projection = primary_rule(basis, inputs.labels if state.settings.is_by_rule else [], policy)
+    rule, projection = primary_rule(
+        basis, inputs.labels if state.settings.is_by_rule else [], policy
+    )
     if state.settings.ds_cells != "one":
-        codebook, cells = build_codebook(basis.cells, projection, max(inputs.labels, key=np.max), number)
+        codebook, cells = build_codebook(
+            basis.cells, projection, max(inputs.labels, key=np.max), number
+        )
         inputs = inputs._replace(cell_of_word=cells) if inputs.cell_of_word is None else inputs
     quantizer = Quantizer(
         basis.origin,
@@ -161,26 +181,43 @@ def end_round(
     summary = summary if state.summary.rows > policy.budget.cells else policy.rescaled(summary)
     space, models = Space.of(summary, policy.standard), {}
     if summary.rows:
-        points, searched = space.points_of_cells(summary.features.cells), state.guiding * will_quantize
+        points, searched = (
+            space.points_of_cells(summary.features.cells),
+            state.guiding * will_quantize,
+        )
         wanted = state.candidates if is_watched or state.settings.stop != "never" else state.guiding
-        models = {c: _step(state, c, summary, space, points, init, c in searched, is_unlike) for c in wanted}
-    rounds = [*state.history.rounds, models[state.lead].rounds[-1] if models else Round(0, 0.0, None)]
+        models = {
+            c: _step(state, c, summary, space, points, init, c in searched, is_unlike)
+            for c in wanted
+        }
+    rounds = [
+        *state.history.rounds,
+        models[state.lead].rounds[-1] if models else Round(0, 0.0, None),
+    ]
     state = replace(state, summary=summary, space=space, running_models=models, in_flight=in_flight)
     return replace(
-        state, history=replace(state.history, rounds=rounds), unlike=len(rounds) if is_unlike else state.unlike
+        state,
+        history=replace(state.history, rounds=rounds),
+        unlike=len(rounds) if is_unlike else state.unlike,
     )
 
 
-def _joined(state: ScanState, part: Summary, policy: CompressionPolicy) -> tuple[Summary, dict[int, QuantizerInputs]]:
+def _joined(
+    state: ScanState, part: Summary, policy: CompressionPolicy
+) -> tuple[Summary, dict[int, QuantizerInputs]]:
     inputs = state.in_flight.get(state.rounds)
     if inputs is not None and inputs.cell_of_word is None:
-        owners = np.repeat(np.arange(len(inputs.labels)), [len(np.unique(label)) for label in inputs.labels])
+        owners = np.repeat(
+            np.arange(len(inputs.labels)), [len(np.unique(label)) for label in inputs.labels]
+        )
         part = replace(part, owner=np.where(part.word >= 0, owners[part.word], -1))
     if state.rounds:
         part = state.summary.with_parts([part], None if inputs is None else inputs.cell_of_word)
     summary, place = policy.reduce(part, part.owner < 0, policy.budget.cells)
     later = {
-        number: own if own.cell_of_word is None else own._replace(cell_of_word=place[own.cell_of_word])
+        number: own
+        if own.cell_of_word is None
+        else own._replace(cell_of_word=place[own.cell_of_word])
         for number, own in state.in_flight.items()
         if number > state.rounds
     }
@@ -209,20 +246,29 @@ def _step(
             if old and len(old) == k and not is_unlike
             else kmeans_search.seed_by_merging(summary.features, space, k)
         )
-        found = lloyd(points, start, kmeans_search.steps_in(_EFFORT_AT_LARGE_K, points, k, 1, 10), 1e-3)
+        found = lloyd(
+            points, start, kmeans_search.steps_in(_EFFORT_AT_LARGE_K, points, k, 1, 10), 1e-3
+        )
     elif search:
-        found = kmeans_search.search(points, kmeans_search.seed(points, k, random, old), random, _EFFORT_IN_A_ROUND, 1)
+        found = kmeans_search.search(
+            points, kmeans_search.seed(points, k, random, old), random, _EFFORT_IN_A_ROUND, 1
+        )
     else:
         found = lloyd(points, kmeans_search.seed(points, k, random, old), 10, 1e-3)
     energy, movement = found.error / float(points.weight.sum()), None
     if old is not None:
-        movement = _movement(old, found.model, np.bincount(found.label, points.weight, len(found.model)), energy)
+        movement = _movement(
+            old, found.model, np.bincount(found.label, points.weight, len(found.model)), energy
+        )
     return RunningModel(
-        found.model, [*(before.rounds if before else ()), Round(int(points.rows.sum()), energy, movement)]
+        found.model,
+        [*(before.rounds if before else ()), Round(int(points.rows.sum()), energy, movement)],
     )
 
 
-def primary_rule(summary: Summary, labels: list[Ints], policy: CompressionPolicy) -> tuple[PrimaryRule, Projection]:
+def primary_rule(
+    summary: Summary, labels: list[Ints], policy: CompressionPolicy
+) -> tuple[PrimaryRule, Projection]:
     """The rule for the models that give the cells these labels."""
     projection = Projection.for_cells(summary.cells, summary, policy.standard)
     clusters = [Clusters.of(summary.cells, label, projection) for label in labels]
@@ -260,12 +306,20 @@ def _differ(state: Summary, part: Summary) -> bool:
         return False
     state, part = state.in_table_units, part.in_table_units
     old, new = state.whole, part.whole
-    step, variance = new.mean[0] + (part.origin - state.origin) - old.mean[0], (old.variance[0] + new.variance[0]) / 2
+    step, variance = (
+        new.mean[0] + (part.origin - state.origin) - old.mean[0],
+        (old.variance[0] + new.variance[0]) / 2,
+    )
     step = step * ((old.known_weight[0] > 0) & (new.known_weight[0] > 0))
     if old.counts is not None:
         shares = old.shares.toarray()[0]
-        now = np.bincount(part.vocabulary.levels_in(state.vocabulary), new.shares.toarray()[0], len(shares))
-        step, variance = np.append(step, now - shares), np.append(variance, (now + shares) / 2 + 0.01)
+        now = np.bincount(
+            part.vocabulary.levels_in(state.vocabulary), new.shares.toarray()[0], len(shares)
+        )
+        step, variance = (
+            np.append(step, now - shares),
+            np.append(variance, (now + shares) / 2 + 0.01),
+        )
     return bool((step**2 > variance * max(36 * (1 / state.rows + 1 / part.rows), 0.05**2)).any())
 
 
@@ -277,7 +331,11 @@ def has_converged(rounds: Sequence[Round], settings: Settings) -> bool:
     if any(before.rows == after.rows for before, after in pairwise(recent)):
         return False
     if settings.stop == "movement":
-        return all(after.movement is not None and after.movement < settings.tolerance for after in recent[1:])
+        return all(
+            after.movement is not None and after.movement < settings.tolerance
+            for after in recent[1:]
+        )
     return all(
-        abs(after.energy - before.energy) <= settings.tolerance * before.energy for before, after in pairwise(recent)
+        abs(after.energy - before.energy) <= settings.tolerance * before.energy
+        for before, after in pairwise(recent)
     )

@@ -8,7 +8,9 @@ from dask_scalable.arrays import Floats, Ints, weighted_quantiles
 
 # Shares of the pooled covariance, not counts of rows, so that the prior does not fade as the table grows.
 _WITH_TIES, _WITHOUT_TIES = 0.1, 1e-4
-_TIES = 0.005  # the chance that two rows have the same value, from which a component could sit on one
+_TIES = (
+    0.005  # the chance that two rows have the same value, from which a component could sit on one
+)
 _PSEUDO_ROWS = 5.0
 _MOST_ROWS = 20_000
 
@@ -22,7 +24,9 @@ class Shrinkage:
     def of(values: Floats, weight: Floats) -> "Shrinkage":
         """From sampled rows in the scaled space, with NaN at gaps."""
         share, step = np.full(values.shape[1], _WITH_TIES), np.zeros(values.shape[1])
-        values, weight = (part[:: len(part) // _MOST_ROWS + 1] for part in (values, np.maximum(weight, 1.0)))
+        values, weight = (
+            part[:: len(part) // _MOST_ROWS + 1] for part in (values, np.maximum(weight, 1.0))
+        )
         for j, column in enumerate(values.T):
             distinct, place = np.unique(column[column == column], return_inverse=True)
             counts = np.bincount(place, weight[column == column])
@@ -37,7 +41,9 @@ class Shrinkage:
         share = np.maximum(self.share, _PSEUDO_ROWS / (rows[:, None] + _PSEUDO_ROWS))
         say = (weight + 1e-200) / (weight + 1e-200).sum(axis=0)
         if covariances.ndim == 2:
-            return np.maximum((1 - share) * covariances + share * (say * covariances).sum(axis=0), self.least)
+            return np.maximum(
+                (1 - share) * covariances + share * (say * covariances).sum(axis=0), self.least
+            )
 
         def scaled(matrices: Floats, factor: Floats) -> Floats:
             return matrices * np.sqrt(factor[:, :, None] * factor[:, None, :])

@@ -27,7 +27,9 @@ FOLLOWERS_SHARE = 0.025
 class TrainingSet:
     """What any number of models are fitted on. Each set of points is made once, when first needed."""
 
-    def __init__(self, summary: Summary, space: Space, settings: Settings, init: KMeans | None = None) -> None:
+    def __init__(
+        self, summary: Summary, space: Space, settings: Settings, init: KMeans | None = None
+    ) -> None:
         self.summary, self.space, self.settings, self.init = summary, space, settings, init
         self.basis = "rows" if summary.is_lossless else "summary"
         self._k = settings.planned_k
@@ -38,7 +40,11 @@ class TrainingSet:
     def is_for_neighbour_steps(self, k: int) -> bool:
         """With many centres, each has few rivals, and a search among all of them costs far more than it gains."""
         summary = self.summary
-        is_plain = self.init is None and summary.cells.column_weight is None and not self.space.vocabulary.columns
+        is_plain = (
+            self.init is None
+            and summary.cells.column_weight is None
+            and not self.space.vocabulary.columns
+        )
         return (
             is_plain
             and k >= LARGE_K
@@ -76,7 +82,9 @@ class TrainingSet:
         points.rows[: points.first_cell] = 1.0
         return points
 
-    def search_kmeans(self, k: int, start: KMeans | None, random: np.random.Generator, effort: float) -> KMeans:
+    def search_kmeans(
+        self, k: int, start: KMeans | None, random: np.random.Generator, effort: float
+    ) -> KMeans:
         """K-means on coarse cells, after about `effort` seconds of search."""
         if self.init is not None:
             return self.init
@@ -91,7 +99,11 @@ class TrainingSet:
         for attempt in range(starts):
             model = kmeans_search.seed(points, k, random, None if attempt else start)
             solution = kmeans_search.search(points, model, random, effort / starts, patience=6)
-            found.append(solution if follows and not attempt else kmeans_search.with_swaps(points, solution, random))
+            found.append(
+                solution
+                if follows and not attempt
+                else kmeans_search.with_swaps(points, solution, random)
+            )
         return min(found, key=lambda solution: solution.error).model
 
     @cached_property
@@ -100,7 +112,10 @@ class TrainingSet:
         variance, column = whole.variance[0], self.space.vocabulary.column_of
         floor = (settings.variance_floor or _LEAST_FLOOR) * np.where(variance > 0, variance, 1.0)
         if settings.reg_covar is not None:
-            floor = np.maximum(settings.reg_covar / self.space.scale**2, 1e-12 * np.where(variance > 0, variance, 1e-8))
+            floor = np.maximum(
+                settings.reg_covar / self.space.scale**2,
+                1e-12 * np.where(variance > 0, variance, 1e-8),
+            )
         levels = self.summary.level_weight[None]
         share = (levels / np.maximum(per_column(levels, column), 1e-300))[0]
         # A level that a component's sampled rows lack may still be among its other rows.
@@ -121,7 +136,11 @@ class TrainingSet:
     def _shrinkage(self) -> Shrinkage | None:
         settings, cells, rows = self.settings, self.summary.cells, self.summary.sample.rows
         # A close fit of the density is what the plain likelihood is for.
-        if settings.variance_floor or settings.reg_covar is not None or (not settings.k and settings.aim == "density"):
+        if (
+            settings.variance_floor
+            or settings.reg_covar is not None
+            or (not settings.k and settings.aim == "density")
+        ):
             return None
         values, weight = (
             (rows.values, rows.weight)

@@ -44,7 +44,11 @@ class _Handler(BaseHTTPRequestHandler):
     def _send(self, status: int, kind: str, text: str, **headers: str) -> None:
         content = text.encode(errors="replace")
         self.send_response(status)
-        always = {"Content-Security-Policy": _POLICY, "Cache-Control": "no-store", "Referrer-Policy": "same-origin"}
+        always = {
+            "Content-Security-Policy": _POLICY,
+            "Cache-Control": "no-store",
+            "Referrer-Policy": "same-origin",
+        }
         always |= {"Content-Type": f"{kind}; charset=utf-8", "Content-Length": str(len(content))}
         for name, value in (always | {"X-Content-Type-Options": "nosniff"} | headers).items():
             self.send_header(name, value)
@@ -65,7 +69,9 @@ class _Handler(BaseHTTPRequestHandler):
         address = urlsplit(self.path)
         query = dict(parse_qsl(address.query))
         if not self._is_own(query.get("token", "")):
-            return self._send(403, "text/plain", "Open the address that the job printed, with its token.")
+            return self._send(
+                403, "text/plain", "Open the address that the job printed, with its token."
+            )
         try:
             return answer(address.path, query)
         except (InputError, Failure, ValueError) as problem:
@@ -86,7 +92,9 @@ class _Handler(BaseHTTPRequestHandler):
         elif path == "/status":
             # The page's request waits here, so that it hears at once when the job ends.
             monitor.ended.wait(_SECONDS_BETWEEN_VIEWS * ("wait" in query))
-            self._send(200, "application/json", json.dumps(monitor.status(int(query.get("model", 0)))))
+            self._send(
+                200, "application/json", json.dumps(monitor.status(int(query.get("model", 0))))
+            )
         elif path == "/job.toml":
             self._send(
                 200,
@@ -96,7 +104,9 @@ class _Handler(BaseHTTPRequestHandler):
             )
         elif path == "/open":
             # A report brings a policy of its own.
-            policy = {"Content-Security-Policy": "sandbox allow-scripts allow-downloads; frame-ancestors 'none'"}
+            policy = {
+                "Content-Security-Policy": "sandbox allow-scripts allow-downloads; frame-ancestors 'none'"
+            }
             self._send(200, "text/html", monitor.report(query.get("location", "")), **policy)
         else:
             self._send(404, "text/plain", "There is no such page.")
@@ -118,15 +128,21 @@ def serving(monitor: Monitor, port: int, log: Callable[[str], None]) -> Iterator
         raise InputError(f"--monitor-port {port} will not do: {problem}. Give another.") from None
     given = os.environ.get(TOKEN_VARIABLE)
     server.monitor, server.token = monitor, given or secrets.token_urlsafe(24)
-    log(f"Monitor: http://127.0.0.1:{server.server_port}/?token={'$' + TOKEN_VARIABLE if given else server.token}")
-    threading.Thread(target=server.serve_forever, args=(0.02,), name="dask-scalable-monitor", daemon=True).start()
+    log(
+        f"Monitor: http://127.0.0.1:{server.server_port}/?token={'$' + TOKEN_VARIABLE if given else server.token}"
+    )
+    threading.Thread(
+        target=server.serve_forever, args=(0.02,), name="dask-scalable-monitor", daemon=True
+    ).start()
     before = set(threading.enumerate())
     try:
         yield
         monitor.end("The job is done, and its result is saved.")
     except BaseException as problem:
         monitor.end(
-            without_secrets(" ".join([_message(problem) or "Interrupted.", *getattr(problem, "__notes__", ())]))
+            without_secrets(
+                " ".join([_message(problem) or "Interrupted.", *getattr(problem, "__notes__", ())])
+            )
         )
         raise
     finally:

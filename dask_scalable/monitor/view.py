@@ -11,11 +11,11 @@ import numpy as np
 
 from dask_scalable.api.loading import opened
 from dask_scalable.describe.status import describe_status
-from dask_scalable.engine.control import Control
+from dask_scalable.engine.running.control import Control
 from dask_scalable.errors import InputError, flag
 from dask_scalable.models.rounds import ScanState
 from dask_scalable.settings import LIVE_SETTINGS, Settings
-from dask_scalable.sources.locations import Location
+from dask_scalable.sources.storage.locations import Location
 from dask_scalable.summary.cells import Cells
 from dask_scalable.ui.pages import rendered
 
@@ -26,7 +26,11 @@ class Monitor:
     """`places` are the job's output and checkpoint. `job_text` makes its job file, with some settings changed."""
 
     def __init__(
-        self, control: Control, title: str, places: Sequence[Location], job_text: Callable[[Mapping[str, Any]], str]
+        self,
+        control: Control,
+        title: str,
+        places: Sequence[Location],
+        job_text: Callable[[Mapping[str, Any]], str],
     ) -> None:
         self._control, self._title, self._places, self._job_text = control, title, places, job_text
         self._outcome, self.ended = "", threading.Event()
@@ -40,24 +44,47 @@ class Monitor:
     def page(self, token: str) -> str:
         declared = {setting.name: setting.metadata for setting in fields(Settings)}
         settings = [{"name": name, "flag": flag(name), **declared[name]} for name in LIVE_SETTINGS]
-        return rendered("monitor.html", title=self._title, token=token, settings=settings, stored=self._stored())
+        return rendered(
+            "monitor.html", title=self._title, token=token, settings=settings, stored=self._stored()
+        )
 
     def _stored(self) -> list[str]:
         """The job's own files, and others beside them."""
         found = list(map(str, self._places))
         with suppress(Exception):
             system, path = self._places[0].open()
-            names = (posixpath.basename(name) for name in system.ls(posixpath.dirname(path), detail=False))
-            found += sorted(f"{posixpath.dirname(found[0])}/{name}" for name in names if name.endswith(_SUFFIXES))
+            names = (
+                posixpath.basename(name)
+                for name in system.ls(posixpath.dirname(path), detail=False)
+            )
+            found += sorted(
+                f"{posixpath.dirname(found[0])}/{name}"
+                for name in names
+                if name.endswith(_SUFFIXES)
+            )
         return list(dict.fromkeys(found))[:200]
 
     def status(self, model: int) -> dict[str, Any]:
         control = self._control
-        state, settings, progress = control.view.state if control.view else None, control.settings, control.progress
-        phase = "suspended" if control.is_waiting else "suspending" if control.is_suspended else "running"
+        state, settings, progress = (
+            control.view.state if control.view else None,
+            control.settings,
+            control.progress,
+        )
+        phase = (
+            "suspended"
+            if control.is_waiting
+            else "suspending"
+            if control.is_suspended
+            else "running"
+        )
         document = describe_status(progress, state) | {
             "rows": progress.rows if progress.total_rows or state is None else state.summary.rows,
-            "state": "ended" if self.ended.is_set() else "stopping" if control.is_stopping else phase,
+            "state": "ended"
+            if self.ended.is_set()
+            else "stopping"
+            if control.is_stopping
+            else phase,
             "outcome": self._outcome,
             "dashboard": control.dashboard,
             "settings": settings
@@ -81,7 +108,9 @@ class Monitor:
         return self._job_text(self._changed)
 
     def report(self, place: str) -> str:
-        stored, status = opened(place, self._places[0].options if place[:5] == self._places[0].url[:5] else None)
+        stored, status = opened(
+            place, self._places[0].options if place[:5] == self._places[0].url[:5] else None
+        )
         if stored is None:
             raise InputError(f"{Location.of(place)} has no result yet. {status!r}")
         return stored._report(posixpath.basename(str(Location.of(place))))
@@ -89,11 +118,17 @@ class Monitor:
 
 def _details(state: ScanState, model: int) -> dict[str, Any]:
     model %= len(state.running_models)
-    summary, running_models, label = state.owned.features, list(state.running_models.values()), state.labels[model]
+    summary, running_models, label = (
+        state.owned.features,
+        list(state.running_models.values()),
+        state.labels[model],
+    )
     clusters = state.summary.features.cells.grouped(label, len(running_models[model].model))
     loose = summary.cells.take(np.flatnonzero((summary.owner < 0) & (summary.cells.rows > 1)))
     variances = _variances(clusters, state)
-    names = [column.name for column in state.schema.with_weights(*state.summary.weights).numeric] or ["categories"]
+    names = [
+        column.name for column in state.schema.with_weights(*state.summary.weights).numeric
+    ] or ["categories"]
     return {
         "histories": [[entry._asdict() for entry in own.rounds] for own in running_models],
         "changes": [change._asdict() for change in state.history.changes],
@@ -116,4 +151,7 @@ def _variances(cells: Cells, state: ScanState) -> Any:
 
 
 def _spans(**values: Any) -> dict[str, list[float]]:
-    return {name: [float(own.min()), float(own.mean()), float(own.max())] for name, own in values.items()}
+    return {
+        name: [float(own.min()), float(own.mean()), float(own.max())]
+        for name, own in values.items()
+    }

@@ -16,7 +16,9 @@ _MOST_ROWS, _STRONG, _COMPACT = 0.85, 3.0, 0.5
 _LARGEST_COARSE_K = 16
 
 
-def are_clear(grouping: Grouping, groups: Mixture, verdict: TileResults, evidence: SelectionSample) -> bool:
+def are_clear(
+    grouping: Grouping, groups: Mixture, verdict: TileResults, evidence: SelectionSample
+) -> bool:
     """Clear groups are Gaussian, or far apart, or compact. Real tables often have lumps that are none of these."""
     if groups.weights[~verdict.fails].sum() >= _MOST_ROWS:
         return True
@@ -32,10 +34,15 @@ def are_clear(grouping: Grouping, groups: Mixture, verdict: TileResults, evidenc
 def centre_silhouette(centres: KMeans, points: Points) -> float:
     """The silhouette with distances to centres for mean distances to members. It needs no sampling, so it is steady."""
     _, nearest, second = centres.assign(points, "second")
-    return float((points.weight * (1 - np.sqrt(nearest / np.maximum(second, 1e-300)))).sum() / points.weight.sum())
+    return float(
+        (points.weight * (1 - np.sqrt(nearest / np.maximum(second, 1e-300)))).sum()
+        / points.weight.sum()
+    )
 
 
-def coarse_division(data: TrainingSet, most: int, random: np.random.Generator) -> tuple[KMeans, list[RunnerUp]]:
+def coarse_division(
+    data: TrainingSet, most: int, random: np.random.Generator
+) -> tuple[KMeans, list[RunnerUp]]:
     """K-means at the elbow: the last K that lowers the error more than the average K up to 16 does."""
     models = [data.search_kmeans(k, None, random, 0.06) for k in range(1, _LARGEST_COARSE_K + 1)]
     error = np.array([model.measure(data.fine[0]).total for model in models])
@@ -43,7 +50,9 @@ def coarse_division(data: TrainingSet, most: int, random: np.random.Generator) -
     lead = explained - np.linspace(0, explained[-1], len(models))
     chosen, *others = 1 + np.argsort(-lead[1 : max(most, 2)], kind="stable")[:3]
     words = "it explains {:.0%} of the variance, beside {:.0%}"
-    return models[chosen], [RunnerUp(int(k) + 1, words.format(*explained[[k, chosen]])) for k in others]
+    return models[chosen], [
+        RunnerUp(int(k) + 1, words.format(*explained[[k, chosen]])) for k in others
+    ]
 
 
 def runners_up(grouping: Grouping, groups: Mixture) -> list[RunnerUp]:
@@ -52,15 +61,26 @@ def runners_up(grouping: Grouping, groups: Mixture) -> list[RunnerUp]:
     if grouping.boundaries:
         a, b, weakest = grouping.boundaries[0]
         sizes = f"{100 * groups.weights[a]:.2g}% and {100 * groups.weights[b]:.2g}% of rows"
-        found.append(RunnerUp(len(groups) - 1, f"even the closest groups ({sizes}) are apart: {_in_words(weakest)}"))
+        found.append(
+            RunnerUp(
+                len(groups) - 1,
+                f"even the closest groups ({sizes}) are apart: {_in_words(weakest)}",
+            )
+        )
     if grouping.merges:
         closest = max(separation for _, _, separation in grouping.merges)
-        found.append(RunnerUp(len(groups) + 1, f"the likeliest further boundary is too weak: {_in_words(closest)}"))
+        found.append(
+            RunnerUp(
+                len(groups) + 1, f"the likeliest further boundary is too weak: {_in_words(closest)}"
+            )
+        )
     return found
 
 
 def _in_words(separation: Separation) -> str:
-    valley = f"a valley at {separation.depth:.0%} of the lower peak, " if separation.depth < 1 else ""
+    valley = (
+        f"a valley at {separation.depth:.0%} of the lower peak, " if separation.depth < 1 else ""
+    )
     return f"{valley}strength {separation.strength:.2f} where 1 is needed"
 
 

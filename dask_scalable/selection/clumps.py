@@ -28,22 +28,35 @@ def originals(rows: Rows, label: Ints, random: np.random.Generator) -> Rows | No
     share = np.bincount(label, rows.weight) / rows.weight.sum()
     k, (small, middle) = len(share), np.quantile(share, [0.1, 0.5])
     # Where clumps are dense they make one lump, but those left on their own are all of one small size.
-    many = k >= _FEWEST_CLUMPS or (2 * k >= _FEWEST_CLUMPS and _EQUAL * middle <= small < 1 / (2 * k))
+    many = k >= _FEWEST_CLUMPS or (
+        2 * k >= _FEWEST_CLUMPS and _EQUAL * middle <= small < 1 / (2 * k)
+    )
     if not many and (k < _FEWEST_LUMPS or are_bells(rows, label)):
         return None
     rows = rows.take(np.flatnonzero(~np.isnan(rows.values).any(axis=1)))
     values, n = rows.values, len(rows)
     count = _count_clumps(values[:_SPECTRUM_ROWS], rows.weight[:_SPECTRUM_ROWS], random)
-    if not (_FEWEST_CLUMPS if many else max(_FEWEST_CLUMPS, _CLUMPS_IN_A_LUMP * k)) <= count <= n / _FEWEST_COPIES:
+    if (
+        not (_FEWEST_CLUMPS if many else max(_FEWEST_CLUMPS, _CLUMPS_IN_A_LUMP * k))
+        <= count
+        <= n / _FEWEST_COPIES
+    ):
         return None
     # Clumps may run together. Each island of them gets rows by its weight, evenly spaced in the tree's order.
     tree = scipy.spatial.cKDTree(values, balanced_tree=False, leafsize=2)
     near = tree.query(values, _LINKS + 1)[1]
-    graph = scipy.sparse.csr_array((np.ones(near.size), near.ravel(), np.arange(n + 1) * (_LINKS + 1)), (n, n))
+    graph = scipy.sparse.csr_array(
+        (np.ones(near.size), near.ravel(), np.arange(n + 1) * (_LINKS + 1)), (n, n)
+    )
     island = scipy.sparse.csgraph.connected_components(graph, directed=False)[1]
     weight = np.bincount(island, rows.weight)
-    if len(weight) >= _FEWEST_ISLANDS and 0.4 < (by_islands := weight.sum() / np.median(weight)) / count < 2.5:
-        count = max(by_islands, count) if n < 3 * _LINKS * count else by_islands  # few copies seldom make an island
+    if (
+        len(weight) >= _FEWEST_ISLANDS
+        and 0.4 < (by_islands := weight.sum() / np.median(weight)) / count < 2.5
+    ):
+        count = (
+            max(by_islands, count) if n < 3 * _LINKS * count else by_islands
+        )  # few copies seldom make an island
     due = np.floor(weight / weight.sum() * count + 0.7)
     order = tree.indices[np.argsort(island[tree.indices], kind="stable")]
     reached = np.cumsum((rows.weight * (due / weight)[island])[order])
@@ -51,8 +64,13 @@ def originals(rows: Rows, label: Ints, random: np.random.Generator) -> Rows | No
     for _ in range(_CENTRING_STEPS):
         nearest = scipy.spatial.cKDTree(centres).query(values)[1]
         own = np.unique(nearest, return_inverse=True)[1]
-        centres = np.column_stack([np.bincount(own, column) for column in values.T]) / np.bincount(own)[:, None]
-    return Rows(random.permutation(centres), rows.codes[: len(centres)], np.ones(len(centres)), False)
+        centres = (
+            np.column_stack([np.bincount(own, column) for column in values.T])
+            / np.bincount(own)[:, None]
+        )
+    return Rows(
+        random.permutation(centres), rows.codes[: len(centres)], np.ones(len(centres)), False
+    )
 
 
 def _count_clumps(values: Floats, weight: Floats, random: np.random.Generator) -> float:
@@ -61,7 +79,9 @@ def _count_clumps(values: Floats, weight: Floats, random: np.random.Generator) -
     for i, frequency in enumerate(_FREQUENCIES):
         waves = random.standard_normal((values.shape[1], _DIRECTIONS))
         phase = (values @ (waves * frequency / np.linalg.norm(waves, axis=0))).astype(np.float32)
-        power[i] = ((share @ np.cos(phase)) ** 2 + (share @ np.sin(phase)) ** 2).mean() - share @ share
+        power[i] = (
+            (share @ np.cos(phase)) ** 2 + (share @ np.sin(phase)) ** 2
+        ).mean() - share @ share
     # The line is fitted to the last octave and a half that stands above the sample's own noise.
     tail = np.flatnonzero(power > share @ share)[-6:]
     if len(tail) < 6:

@@ -16,7 +16,9 @@ from dask_scalable.summary.rows import Rows
 class TileCounts(NamedTuple):
     key: Ints  # ascending, each once; empty tiles do not appear
     weight: Floats
-    squared_weight: Floats  # (k,) the sum over each cluster's rows, from which its sampling noise follows
+    squared_weight: (
+        Floats  # (k,) the sum over each cluster's rows, from which its sampling noise follows
+    )
     histogram: Floats  # (k, directions, BINS)
 
 
@@ -28,12 +30,19 @@ class TableCounts(NamedTuple):
 
     @staticmethod
     def of(tiling: Tiling, rows: Rows, label: Ints, random: np.random.Generator) -> "TableCounts":
-        far = FarRows.among(rows, outlier_distances(rows, label, tiling.axes.mean, tiling.variances))
-        return TableCounts(count_tiles(tiling, tiling.resolution.blurred(rows, random), label, random), far)
+        far = FarRows.among(
+            rows, outlier_distances(rows, label, tiling.axes.mean, tiling.variances)
+        )
+        return TableCounts(
+            count_tiles(tiling, tiling.resolution.blurred(rows, random), label, random), far
+        )
 
     @staticmethod
     def merged(parts: Sequence["TableCounts"]) -> "TableCounts":
-        return TableCounts(merge_counts([part.counts for part in parts]), FarRows.merged([part.far for part in parts]))
+        return TableCounts(
+            merge_counts([part.counts for part in parts]),
+            FarRows.merged([part.far for part in parts]),
+        )
 
 
 class PassResult(NamedTuple):
@@ -46,13 +55,24 @@ class PassResult(NamedTuple):
 def count_tiles(tiling: Tiling, rows: Rows, label: Ints, random: np.random.Generator) -> TileCounts:
     """For scaled, blurred rows."""
     key, histogram = np.empty(len(rows), np.int64), np.zeros((*tiling.back.shape[:2], BINS))
-    classify(rows.values, rows.codes, rows.weight, label, random.random(len(rows)), tiling.axes, key, histogram)
+    classify(
+        rows.values,
+        rows.codes,
+        rows.weight,
+        label,
+        random.random(len(rows)),
+        tiling.axes,
+        key,
+        histogram,
+    )
     run = (
         _counted(np.sort(key.astype(np.int32)).astype(np.int64), rows.weight)
         if (rows.weight == 1).all()
         else _sorted_run(key, rows.weight)
     )
-    return TileCounts(*run, np.bincount(label, rows.weight**2, len(tiling)).astype(np.float64), histogram)
+    return TileCounts(
+        *run, np.bincount(label, rows.weight**2, len(tiling)).astype(np.float64), histogram
+    )
 
 
 def merge_counts(runs: Sequence[TileCounts]) -> TileCounts:

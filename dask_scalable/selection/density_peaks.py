@@ -29,12 +29,19 @@ def density_peaks(values: Floats) -> tuple[Ints, Mask]:
     n = len(values)
     links = round(_LINKS * np.log(n))
     k = max(int(_SMOOTHING * np.sqrt(n)), links)
-    distance, neighbour = (found[:, 1:] for found in scipy.spatial.cKDTree(values).query(values, k + 1))
+    distance, neighbour = (
+        found[:, 1:] for found in scipy.spatial.cKDTree(values).query(values, k + 1)
+    )
     distance = np.maximum(distance, 1e-12)
     # The log density is the height times the intrinsic dimension, which is 1 along a curve in any space.
-    height, growth = -np.log(distance.mean(axis=1)), np.log(distance[:, -1] / distance[:, k // 2 - 1])
+    height, growth = (
+        -np.log(distance.mean(axis=1)),
+        np.log(distance[:, -1] / distance[:, k // 2 - 1]),
+    )
     growth /= np.log(k / (k // 2))
-    start, rank = np.nonzero(distance[:, :links] <= _REACH * distance[neighbour[:, :links], links - 1])
+    start, rank = np.nonzero(
+        distance[:, :links] <= _REACH * distance[neighbour[:, :links], links - 1]
+    )
     end = neighbour[start, rank]
     basin = _basins(height, start, end)
     owner = np.arange(basin.max() + 1)
@@ -45,7 +52,9 @@ def density_peaks(values: Floats) -> tuple[Ints, Mask]:
         if len(above) < k:
             return False
         dimension = 1 / np.clip(growth[above].mean(), 1 / values.shape[1], 1)
-        return bool(dimension * (np.quantile(height[above], _HEIGHT) - saddle) * np.sqrt(k) >= _PROMINENCE)
+        return bool(
+            dimension * (np.quantile(height[above], _HEIGHT) - saddle) * np.sqrt(k) >= _PROMINENCE
+        )
 
     passes = _passes(basin[start], basin[end], np.minimum(height[start], height[end]))
     for first, second, saddle in passes:

@@ -39,16 +39,25 @@ _NARROW = 8  # columns, up to which people read clusters by thresholds
 
 def rare_groups(groups: Mixture, rows: int) -> Mask:
     """Those that are small, compact, and far from every large one. They are real, whatever the rest is like."""
-    radius, is_large = np.sqrt(groups.variances.sum(axis=1)), groups.weights >= min(1 - _GIANT, groups.weights.max())
-    apart = np.sqrt(between(groups.means, groups.means[is_large])) > _FAR * (radius[:, None] + radius[is_large])
+    radius, is_large = (
+        np.sqrt(groups.variances.sum(axis=1)),
+        groups.weights >= min(1 - _GIANT, groups.weights.max()),
+    )
+    apart = np.sqrt(between(groups.means, groups.means[is_large])) > _FAR * (
+        radius[:, None] + radius[is_large]
+    )
     return apart.all(axis=1) & ~is_large & (groups.weights * rows >= FEWEST_IN_A_GROUP - 0.5)
 
 
-def needs_division(evidence: SelectionSample, label: Ints, groups: Mixture, clear: bool, space: Space) -> bool:
+def needs_division(
+    evidence: SelectionSample, label: Ints, groups: Mixture, clear: bool, space: Space
+) -> bool:
     """Clear groups stand, unless they are an uneven giant and crumbs, or only combinations of a few values."""
     if len(groups) > _MOST:
         spread = groups.weights @ (groups.means - groups.weights @ groups.means) ** 2
-        discrete = np.array([len(np.unique(column)) < len(groups) for column in evidence.exact.values.T], bool)
+        discrete = np.array(
+            [len(np.unique(column)) < len(groups) for column in evidence.exact.values.T], bool
+        )
         if spread[discrete].sum() > _GIANT * spread.sum():
             return True
     if len(groups) == 1 and space.log_scale.any():
@@ -56,7 +65,9 @@ def needs_division(evidence: SelectionSample, label: Ints, groups: Mixture, clea
     giant = groups.weights.argmax()
     if len(groups) > 1 and (not clear or groups.weights[giant] < _GIANT):
         return not clear
-    return not is_one_gaussian(evidence.rows.take(np.flatnonzero(label == giant)), space, groups.prior)
+    return not is_one_gaussian(
+        evidence.rows.take(np.flatnonzero(label == giant)), space, groups.prior
+    )
 
 
 def is_one_gaussian(rows: Rows, space: Space, prior: Prior) -> bool:
@@ -74,15 +85,32 @@ def is_one_gaussian(rows: Rows, space: Space, prior: Prior) -> bool:
     values = rows.values
     if values.shape[1] > _TESTED_COLUMNS:
         # Any projection of a Gaussian is Gaussian, but filled gaps are not.
-        axes = None if np.isnan(values).any() else np.linalg.svd(values - values.mean(axis=0), full_matrices=False)[2]
-        values = values[:, :_TESTED_COLUMNS].copy() if axes is None else values @ axes[:_TESTED_COLUMNS].T
+        axes = (
+            None
+            if np.isnan(values).any()
+            else np.linalg.svd(values - values.mean(axis=0), full_matrices=False)[2]
+        )
+        values = (
+            values[:, :_TESTED_COLUMNS].copy()
+            if axes is None
+            else values @ axes[:_TESTED_COLUMNS].T
+        )
     points, d = space.points_of_scaled(replace(rows, values=values)), values.shape[1]
-    if any(_is_skewed(column[column == column], rows.weight[column == column]) for column in values.T):
+    if any(
+        _is_skewed(column[column == column], rows.weight[column == column]) for column in values.T
+    ):
         return False
     variance = np.maximum(points.values.var(axis=0), 1e-12)
     shrinkage = Shrinkage(np.full(d, 0.1), np.zeros(d))
     moments = 1e-6 * variance, points.values.mean(axis=0), variance
-    prior = Prior("full" if d else "diag", *moments, prior.level_share, prior.level_column, 2.0, shrinkage=shrinkage)
+    prior = Prior(
+        "full" if d else "diag",
+        *moments,
+        prior.level_share,
+        prior.level_column,
+        2.0,
+        shrinkage=shrinkage,
+    )
 
     def held_out(k: int) -> Floats:
         found = []
@@ -111,18 +139,24 @@ def _is_skewed(values: Floats, weight: Floats) -> bool:
     return bool(abs(share @ offsets**3) > least * (share @ offsets**2 + 1e-12) ** 1.5)
 
 
-def divide(every: Rows, data: TrainingSet, most: int, random: np.random.Generator, may_mix: bool) -> FamilyChoice:
+def divide(
+    every: Rows, data: TrainingSet, most: int, random: np.random.Generator, may_mix: bool
+) -> FamilyChoice:
     """K-means that rules can describe; or else K by the silhouette among balanced divisions, and then the family."""
     space, rows = data.space, every.take(np.arange(min(len(every), _ROWS)))
     points, least = space.points_of_scaled(every), max(data.settings.min_share or 0.0, _SMALLEST)
     # The furthest rows are left out, or a few of them would take a centre.
     some = space.points_of_scaled(rows)
-    order = np.argsort(lloyd(some, KMeans.at(some, np.zeros(1, np.int64)), 2).model.assign(some)[1], kind="stable")
+    order = np.argsort(
+        lloyd(some, KMeans.at(some, np.zeros(1, np.int64)), 2).model.assign(some)[1], kind="stable"
+    )
     nearer = np.cumsum(rows.weight[order]) - rows.weight[order]
     bulk = space.points_of_scaled(rows.take(order[nearer < (1 - _SMALLEST) * rows.weight.sum()]))
 
     def kmeans(k: int) -> KMeans:
-        model = kmeans_search.search(bulk, kmeans_search.seed(bulk, k, random), random, 0.05, patience=6).model
+        model = kmeans_search.search(
+            bulk, kmeans_search.seed(bulk, k, random), random, 0.05, patience=6
+        ).model
         # On all that the summary has, as the final model will be, unless rare groups were left out.
         moved = lloyd(data.fine[0] if may_mix else points, model, 200, 2e-6)
         return moved.model if is_usable(moved.sums.weight) else model
@@ -132,17 +166,27 @@ def divide(every: Rows, data: TrainingSet, most: int, random: np.random.Generato
 
     def rank(model: KMeans) -> tuple[bool, bool, float]:
         weight = weights(model)
-        return is_usable(weight, least=least), is_usable(weight, _LARGEST, least), centre_silhouette(model, bulk)
+        return (
+            is_usable(weight, least=least),
+            is_usable(weight, _LARGEST, least),
+            centre_silhouette(model, bulk),
+        )
 
     # From three up: the silhouette of nearly any table is highest for two halves.
-    models = sorted(map(kmeans, range(min(_FEWEST, most), min(_MOST, most) + 1)), key=rank, reverse=True)
+    models = sorted(
+        map(kmeans, range(min(_FEWEST, most), min(_MOST, most) + 1)), key=rank, reverse=True
+    )
     is_narrow = rows.values.shape[1] + rows.codes.shape[1] <= _NARROW
     if is_narrow or data.summary.rows >= _LARGE:
         usable = [model for model in models if is_usable(weights(model), _LARGEST, least)]
         if (
-            named := _finest_with_rules(usable, rows, bulk, space, _PASSABLE if is_narrow else _RULE_QUALITY)
+            named := _finest_with_rules(
+                usable, rows, bulk, space, _PASSABLE if is_narrow else _RULE_QUALITY
+            )
         ) is not None:
-            return FamilyChoice("kmeans", named, "a short rule describes each of its clusters", np.nan)
+            return FamilyChoice(
+                "kmeans", named, "a short rule describes each of its clusters", np.nan
+            )
     if not may_mix:
         return FamilyChoice("kmeans", models[0], "it keeps the rare groups apart", np.nan)
     many = choose_family(points, models[0], data, accepts=lambda weight: is_usable(weight, 2 / 3))
@@ -156,7 +200,9 @@ def is_usable(weight: Floats, largest: float = _GIANT, least: float = _SMALLEST)
     return bool(least * weight.sum() <= weight.min() and weight.max() <= largest * weight.sum())
 
 
-def _finest_with_rules(models: list[KMeans], rows: Rows, bulk: Points, space: Space, passable: float) -> KMeans | None:
+def _finest_with_rules(
+    models: list[KMeans], rows: Rows, bulk: Points, space: Space, passable: float
+) -> KMeans | None:
     """The finest of the models whose clusters are nearly the most distinct, stable, and picked well by short rules.
 
     Failing that, the one with the best rules, if they are `passable`.
@@ -167,20 +213,31 @@ def _finest_with_rules(models: list[KMeans], rows: Rows, bulk: Points, space: Sp
         for x, own in zip(rows.values.T, ordered, strict=True)
     ]
     binned += [
-        Binned.of_codes(codes, np.flatnonzero(space.vocabulary.column_of == j)) for j, codes in enumerate(rows.codes.T)
+        Binned.of_codes(codes, np.flatnonzero(space.vocabulary.column_of == j))
+        for j, codes in enumerate(rows.codes.T)
     ]
     if len(binned) > _MOST_RULE_COLUMNS:
         return None
-    silhouettes, points, best = [centre_silhouette(model, bulk) for model in models], space.points_of_scaled(rows), None
+    silhouettes, points, best = (
+        [centre_silhouette(model, bulk) for model in models],
+        space.points_of_scaled(rows),
+        None,
+    )
     for model, _ in sorted(
-        zip(models, silhouettes, strict=True), key=lambda pair: (pair[1] < _DISTINCT * max(silhouettes), -len(pair[0]))
+        zip(models, silhouettes, strict=True),
+        key=lambda pair: (pair[1] < _DISTINCT * max(silhouettes), -len(pair[0])),
     ):
         label, quality = model.label(points), 1.0
         for cluster in np.unique(label):
             search = RuleSearch(binned, label == cluster, rows.weight)
             if (quality := min(quality, search.quality(search.best(3)))) < passable:
                 break
-        if quality >= _RULE_QUALITY and stabilities(family_named("kmeans"), model, points, label, 0).min() >= _STABLE:
+        if (
+            quality >= _RULE_QUALITY
+            and stabilities(family_named("kmeans"), model, points, label, 0).min() >= _STABLE
+        ):
             return model
-        best, passable = (model, min(quality, _RULE_QUALITY)) if quality >= passable else (best, passable)
+        best, passable = (
+            (model, min(quality, _RULE_QUALITY)) if quality >= passable else (best, passable)
+        )
     return best

@@ -54,22 +54,34 @@ def choose_family(
     """
     k, d = centres.means.shape
     if data.settings.column_weights:
-        return FamilyChoice("kmeans", centres, "a mixture would not heed the columns' weights", -np.inf)
+        return FamilyChoice(
+            "kmeans", centres, "a mixture would not heed the columns' weights", -np.inf
+        )
     plain = centres.label(points)
     prior = replace(data.prior, covariance="diag", pseudo_weight=0.5)
     spheres = from_labels(points, plain, centres.means, prior)
     if d:
-        spheres = replace(spheres, covariances=np.full((k, d), (spheres.weights @ spheres.covariances).mean()))
+        spheres = replace(
+            spheres, covariances=np.full((k, d), (spheres.weights @ spheres.covariances).mean())
+        )
     base = best = float(np.average(spheres.classify(points)[2], weights=points.weight))
-    choice = FamilyChoice("kmeans", centres, "no mixture gives a better fit with usable clusters", base)
+    choice = FamilyChoice(
+        "kmeans", centres, "no mixture gives a better fit with usable clusters", base
+    )
     least = (data.settings.min_share or 0.0) * points.weight.sum()
-    for covariance in ("diag", "full")[: (1 + (1 < d <= _MOST_FULL_COLUMNS)) * (1 < k < points.size // 2)]:
+    for covariance in ("diag", "full")[
+        : (1 + (1 < d <= _MOST_FULL_COLUMNS)) * (1 < k < points.size // 2)
+    ]:
         family = replace(prior, covariance=covariance)
-        steps = int(_SECONDS / step_cost(points, Mixture.around(centres.means[:1], family)) / (1 + k / 16))
+        steps = int(
+            _SECONDS / step_cost(points, Mixture.around(centres.means[:1], family)) / (1 + k / 16)
+        )
         if covariance == "full" and steps < _FEWEST_STEPS:
             break
         model = from_labels(points, plain if start is None else start, centres.means, family)
-        model = run_em(points, model, int(np.clip(steps, _FEWEST_STEPS, _MOST_STEPS)), _TOLERANCE).model
+        model = run_em(
+            points, model, int(np.clip(steps, _FEWEST_STEPS, _MOST_STEPS)), _TOLERANCE
+        ).model
         label, score = model.classify(points)[0], _held_out_likelihood(points, model)
         weight = np.bincount(label, points.weight, k)
         if not (score > best + _WORTHWHILE and weight.min() > least and accepts(weight)):
@@ -78,11 +90,15 @@ def choose_family(
         # Cluster by cluster, or a mixture would get no credit for finding a small group.
         shared = np.bincount(label, points.weight * same) / weight
         if min(shared.mean(), np.average(shared, weights=weight)) >= _SAME_GROUPS:
-            choice = FamilyChoice("kmeans", centres, "the best mixture gives nearly the same groups as K-means", score)
+            choice = FamilyChoice(
+                "kmeans", centres, "the best mixture gives nearly the same groups as K-means", score
+            )
         else:
             shape = "correlations" if model.is_full else "spreads and shares"
             gain = f"better than K-means does, by a log-likelihood of {score - base:.1f} a row"
-            choice = FamilyChoice("em", model, f"clusters with their own {shape} predict held-out rows {gain}", score)
+            choice = FamilyChoice(
+                "em", model, f"clusters with their own {shape} predict held-out rows {gain}", score
+            )
     return choice
 
 
@@ -94,5 +110,8 @@ def folds(points: Points) -> list[tuple[Points, Points]]:
 
 def _held_out_likelihood(points: Points, model: Mixture) -> float:
     """Of each half, with the parameters estimated again on the other."""
-    total = sum(model.updated(model.measure(seen).sums).measure(unseen).total for seen, unseen in folds(points))
+    total = sum(
+        model.updated(model.measure(seen).sums).measure(unseen).total
+        for seen, unseen in folds(points)
+    )
     return total / float(points.weight.sum())

@@ -27,19 +27,30 @@ _ROWS, _MOST_RARE = 16_000, 5
 def agreement(model: ClusterModel, evidence: SelectionSample, label: Ints) -> float:
     """The share of rows in the cluster that has most of their group, or the other way round if that is less."""
     points, k = evidence.exact_points, len(model)
-    shared = np.bincount(label * k + model.label(points), points.weight, (label.max() + 1) * k).reshape(-1, k)
+    shared = np.bincount(
+        label * k + model.label(points), points.weight, (label.max() + 1) * k
+    ).reshape(-1, k)
     return float(min(shared.max(axis=0).sum(), shared.max(axis=1).sum()) / shared.sum())
 
 
-def fit_groups(data: TrainingSet, evidence: SelectionSample, algorithm: str, start: Mixture) -> Fit[Any]:
+def fit_groups(
+    data: TrainingSet, evidence: SelectionSample, algorithm: str, start: Mixture
+) -> Fit[Any]:
     candidate, whole = Candidate(algorithm, len(start), 0), data.summary.whole
     fit, begun = fit_from(data, candidate, start), candidate.family.start_from(data, start)
-    if len(fit.weight) == len(start) and (fit.weight / whole.weight < 4 * np.sort(start.weights)[::-1]).all():
+    if (
+        len(fit.weight) == len(start)
+        and (fit.weight / whole.weight < 4 * np.sort(start.weights)[::-1]).all()
+    ):
         return fit
     # A rare group's centre wandered off: the cells hide its rows among others, but the evidence has them.
     share = evidence.exact_points.weight / evidence.exact_points.weight.sum()
-    seen = begun.measure(evidence.exact_points._replace(weight=share * whole.weight, rows=share * whole.rows))
-    return Fit.of(candidate, begun, seen, "summary", 1, move=candidate.family.gaussians(begun) is None).largest_first()
+    seen = begun.measure(
+        evidence.exact_points._replace(weight=share * whole.weight, rows=share * whole.rows)
+    )
+    return Fit.of(
+        candidate, begun, seen, "summary", 1, move=candidate.family.gaussians(begun) is None
+    ).largest_first()
 
 
 def fit_clear_groups(
@@ -58,7 +69,10 @@ def fit_clear_groups(
         reason = choice.reason
         if choice.algorithm == "em":
             fit = fit_groups(data, evidence, "em", cast(Mixture, choice.model))
-        if data.space.vocabulary.columns or (same := agreement(fit.model, evidence, label)) >= CUT_ACROSS:
+        if (
+            data.space.vocabulary.columns
+            or (same := agreement(fit.model, evidence, label)) >= CUT_ACROSS
+        ):
             return fit, reason
     means, owner = prototypes(evidence.exact, label)
     groups = Groups.of(KMeans(means, np.empty((len(means), 0)), start.prior.level_column), owner)
@@ -70,17 +84,28 @@ def fit_clear_groups(
 
 
 def fit_division(
-    data: TrainingSet, evidence: SelectionSample, label: Ints, lumps: Mixture, most: int, random: np.random.Generator
+    data: TrainingSet,
+    evidence: SelectionSample,
+    label: Ints,
+    lumps: Mixture,
+    most: int,
+    random: np.random.Generator,
 ) -> tuple[Fit[Any], str]:
     """Of the rows that are in no rare group. Each of those keeps a cluster of its own."""
-    rare = np.flatnonzero(rare_groups(lumps, data.summary.rows))[: max(min(most - 2, _MOST_RARE), 0)]
+    rare = np.flatnonzero(rare_groups(lumps, data.summary.rows))[
+        : max(min(most - 2, _MOST_RARE), 0)
+    ]
     bulk = evidence.exact.take(np.flatnonzero(~np.isin(label, rare))[:_ROWS])
-    algorithm, model, reason, _ = divide(bulk, data, most - len(rare), random, may_mix=not len(rare))
+    algorithm, model, reason, _ = divide(
+        bulk, data, most - len(rare), random, may_mix=not len(rare)
+    )
     if len(rare):
         model = cast(KMeans, model).joined(lumps.centres.take(rare))
     fit = fit_from(data, candidate := Candidate(algorithm, len(model), 0), model)
     if not is_usable(fit.weight[: max(len(fit.weight) - len(rare), 1)]):
         # A few extreme rows have drawn a cluster away.
         model = candidate.family.start_from(data, model)
-        fit = Fit.of(candidate, model, model.measure(data.fine[0]), fit.basis, 0, move=False).largest_first()
+        fit = Fit.of(
+            candidate, model, model.measure(data.fine[0]), fit.basis, 0, move=False
+        ).largest_first()
     return fit, reason

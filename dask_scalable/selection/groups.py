@@ -59,17 +59,29 @@ def group_components(evidence: SelectionSample, model: Mixture) -> Grouping:
             apart[pair] = found
             continue
         first, second = pair
-        merges.append(([numbers[c] for c in components[first]], [numbers[c] for c in components[second]], found))
+        merges.append(
+            (
+                [numbers[c] for c in components[first]],
+                [numbers[c] for c in components[second]],
+                found,
+            )
+        )
         groups[first], components[first] = a.joined(b), components[first] + components[second]
         places.merge(first, second, groups[first])
-        apart = {tested: result for tested, result in apart.items() if not {first, second} & set(tested)}
+        apart = {
+            tested: result for tested, result in apart.items() if not {first, second} & set(tested)
+        }
 
-    ranked = sorted(np.flatnonzero(places.alive).tolist(), key=lambda position: -groups[position].weight)
+    ranked = sorted(
+        np.flatnonzero(places.alive).tolist(), key=lambda position: -groups[position].weight
+    )
     group_label = np.empty(len(evidence.rows), np.int64)
     for number, position in enumerate(ranked):
         group_label[groups[position].members] = number
     boundaries = [(ranked.index(a), ranked.index(b), found) for (a, b), found in apart.items()]
-    return Grouping(group_label, merges, sorted(boundaries, key=lambda boundary: boundary[2].strength))
+    return Grouping(
+        group_label, merges, sorted(boundaries, key=lambda boundary: boundary[2].strength)
+    )
 
 
 def _without_haloes(evidence: SelectionSample, model: Mixture) -> Ints:
@@ -84,7 +96,9 @@ def _without_haloes(evidence: SelectionSample, model: Mixture) -> Ints:
             nearest = assign(rows, model.means[centres] / unit, np.empty((len(centres), 0)))[0]
             takers = np.bincount(nearest) / len(members)
             if takers[0] < 0.35 and takers[1:].max() < 0.8:
-                label[members] = others[assign(rows, model.means[others] / unit, np.empty((len(others), 0)))[0]]
+                label[members] = others[
+                    assign(rows, model.means[others] / unit, np.empty((len(others), 0)))[0]
+                ]
     return label
 
 
@@ -93,7 +107,10 @@ class _Places:
 
     def __init__(self, groups: list[Group]) -> None:
         self.alive = np.ones(len(groups), bool)
-        self._mean, self._variance = np.array([g.mean for g in groups]), np.array([g.variance for g in groups])
+        self._mean, self._variance = (
+            np.array([g.mean for g in groups]),
+            np.array([g.variance for g in groups]),
+        )
         self._known = np.array([group.known > 0 for group in groups])
         self._root_share = np.array([self._root_shares(group) for group in groups])
         self._distance = np.array([self._from(position) for position in range(len(groups))])
@@ -111,7 +128,11 @@ class _Places:
 
     def merge(self, kept: int, gone: int, group: Group) -> None:
         self.alive[gone], self._pairs = False, None
-        self._mean[kept], self._variance[kept], self._known[kept] = group.mean, group.variance, group.known > 0
+        self._mean[kept], self._variance[kept], self._known[kept] = (
+            group.mean,
+            group.variance,
+            group.known > 0,
+        )
         self._root_share[kept] = self._root_shares(group)
         self._distance[gone] = self._distance[:, gone] = np.inf
         self._distance[kept] = self._distance[:, kept] = self._from(kept)
@@ -121,7 +142,10 @@ class _Places:
         if self._pairs is None:
             nearest = np.argsort(self._distance, axis=1, kind="stable")[:, :_NEIGHBOURS]
             pairs = {(min(a, b), max(a, b)) for a, row in enumerate(nearest.tolist()) for b in row}
-            self._pairs = sorted((p for p in pairs if self._distance[p] < np.inf), key=lambda p: (self._distance[p], p))
+            self._pairs = sorted(
+                (p for p in pairs if self._distance[p] < np.inf),
+                key=lambda p: (self._distance[p], p),
+            )
         return self._pairs
 
     def between(self, a: int, b: int) -> list[int]:

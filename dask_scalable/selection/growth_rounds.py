@@ -23,7 +23,9 @@ _MANY, _MISFITS = 64, 0.1  # components, and the share of rows in those that fai
 
 
 def tile_test(k: int, verdict: TileResults, split: Ints, outcome: str) -> TileTest:
-    tiles, failing, clusters = (int(part.sum()) for part in (verdict.tiles, verdict.failing, verdict.nominated))
+    tiles, failing, clusters = (
+        int(part.sum()) for part in (verdict.tiles, verdict.failing, verdict.nominated)
+    )
     return TileTest(k, tiles, failing, clusters, sorted(split.tolist()), outcome)
 
 
@@ -31,18 +33,34 @@ class MixtureGrower:
     """Holds the mixture as it grows to at most `most` components, and writes each round in `record`."""
 
     def __init__(
-        self, evidence: SelectionSample, prior: Prior, tiler: Tiler, settings: Settings, most: int, record: SelectionLog
+        self,
+        evidence: SelectionSample,
+        prior: Prior,
+        tiler: Tiler,
+        settings: Settings,
+        most: int,
+        record: SelectionLog,
     ) -> None:
-        self._evidence, self._tiler, self._settings, self._most, self._record = evidence, tiler, settings, most, record
+        self._evidence, self._tiler, self._settings, self._most, self._record = (
+            evidence,
+            tiler,
+            settings,
+            most,
+            record,
+        )
         self._random = np.random.default_rng([settings.seed, 4])
         self._for_groups = settings.seeks_groups
         self.model = evidence.moments(np.zeros(len(evidence.rows), np.int64), prior)
 
-    def test(self, evidence: SelectionSample, label: Ints, model: Mixture) -> tuple[Tiling, TileResults]:
+    def test(
+        self, evidence: SelectionSample, label: Ints, model: Mixture
+    ) -> tuple[Tiling, TileResults]:
         tiling, fair = self._tiler.tile(evidence.rows, label, model)
         picks = np.flatnonzero(fair)
         return tiling, run_tile_tests(
-            tiling, count_tiles(tiling, evidence.rows.take(picks), label[picks], self._random), self._settings
+            tiling,
+            count_tiles(tiling, evidence.rows.take(picks), label[picks], self._random),
+            self._settings,
         )
 
     def grow(self) -> None:
@@ -55,7 +73,9 @@ class MixtureGrower:
             split, outcome = label[:0], ""
             if self._only_parts_values(verdict):
                 rounds.append(tile_test(len(model), verdict, split, "stopped"))
-                self._record.stopped = "its many clusters still fail their tiles, and splits only part repeated values"
+                self._record.stopped = (
+                    "its many clusters still fail their tiles, and splits only part repeated values"
+                )
                 return
             if len(model) < self._most and len(rounds) < _MOST_ROUNDS:
                 split = self.split(split_seeds(tiling, verdict, model), self._nominated(verdict))
@@ -66,11 +86,19 @@ class MixtureGrower:
                 and len(model) < min(self._most, _BLIND_COMPONENTS)
                 and (paid or self._is_murky())
             ):
-                better = splits.rearranged(points, self.model, self._most - len(model), self._random)
-                paid = better is not None and len(better) > len(model) + 2 and len(rounds) < _BLIND_ROUNDS
+                better = splits.rearranged(
+                    points, self.model, self._most - len(model), self._random
+                )
+                paid = (
+                    better is not None
+                    and len(better) > len(model) + 2
+                    and len(rounds) < _BLIND_ROUNDS
+                )
                 # A small model may have a ring to break first, and a grid after it.
                 may_rearrange = paid or (better is not None and len(model) < 8)
-                self.model, outcome = (better, f"rearranged into {len(better)}") if better else (self.model, "")
+                self.model, outcome = (
+                    (better, f"rearranged into {len(better)}") if better else (self.model, "")
+                )
             rounds.append(tile_test(len(model), verdict, split, outcome or "stopped"))
             if not outcome:
                 self._record.stopped = self._reason_to_stop(verdict)
@@ -80,7 +108,9 @@ class MixtureGrower:
         """One round's splits. Returns the components that were split."""
         model, room = self.model, max(self._most - len(self.model), 0)
         if self._settings.tile_rule != "patent":
-            step = splits.split_if_better(self._evidence, model, seeds, nominated, room, self._for_groups, self._random)
+            step = splits.split_if_better(
+                self._evidence, model, seeds, nominated, room, self._for_groups, self._random
+            )
         elif nominated.any():
             step = splits.added_outright(self._evidence.points, model, seeds, nominated, room)
         else:
@@ -108,11 +138,19 @@ class MixtureGrower:
         evidence, is_late = self._evidence, len(self._record.rounds) >= _BLIND_ROUNDS
         is_discrete = evidence.rows.codes.shape[1] or evidence.resolution.step.any()
         misfits = verdict.weight[verdict.nominated].sum() / verdict.weight.sum()
-        return bool(self._for_groups and is_late and is_discrete and len(self.model) >= _MANY and misfits > _MISFITS)
+        return bool(
+            self._for_groups
+            and is_late
+            and is_discrete
+            and len(self.model) >= _MANY
+            and misfits > _MISFITS
+        )
 
     def _is_murky(self) -> bool:
         # Many groups in many columns can look like one Gaussian from every side.
-        return bool(len(self.model) < 8 or self.model.classify(self._evidence.points)[1].mean() < 0.97)
+        return bool(
+            len(self.model) < 8 or self.model.classify(self._evidence.points)[1].mean() < 0.97
+        )
 
     def _reason_to_stop(self, verdict: TileResults) -> str:
         if not verdict.nominated.any():
@@ -121,4 +159,8 @@ class MixtureGrower:
             return "the limit on size was reached"
         if len(self._record.rounds) > _MOST_ROUNDS:
             return f"{_MOST_ROUNDS} rounds were spent"
-        return "no further split shows a valley or pays" if self._for_groups else "no further split pays"
+        return (
+            "no further split shows a valley or pays"
+            if self._for_groups
+            else "no further split pays"
+        )

@@ -12,7 +12,10 @@ def check_named_columns(schema: Schema, settings: Settings) -> None:
     known = list(dict.fromkeys([*schema.names, *schema.sources]))
     for option, names in (("importance", schema.names), ("column_weights", known)):
         for name in dict(getattr(settings, option)).keys() - set(names):
-            raise InputError(f"<<{option}>>: the model has no column {name!r}. {suggestion(name, names)}", column=name)
+            raise InputError(
+                f"<<{option}>>: the model has no column {name!r}. {suggestion(name, names)}",
+                column=name,
+            )
 
 
 def importance_of(schema: Schema, settings: Settings) -> Floats:

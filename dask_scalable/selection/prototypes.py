@@ -23,12 +23,18 @@ def prototypes(rows: Rows, label: Ints) -> tuple[Floats, Ints]:
     """
     known, k = ~np.isnan(rows.values), label.max() + 1
     sums = _sums(label, np.hstack([np.nan_to_num(rows.values), known]) * rows.weight[:, None], k)
-    centres, owner = sums[:, : known.shape[1]] / np.maximum(sums[:, known.shape[1] :], 1e-300), np.arange(k)
+    centres, owner = (
+        sums[:, : known.shape[1]] / np.maximum(sums[:, known.shape[1] :], 1e-300),
+        np.arange(k),
+    )
     picks = np.flatnonzero(known.all(axis=1))
     if k == 1 or not len(picks):
         return centres, owner
     step = -(-len(picks) // _ROWS)
-    parts = [picks[part[: max(len(part) // step, _FEWEST_IN_A_GROUP)]] for part in members_of(label[picks], k)]
+    parts = [
+        picks[part[: max(len(part) // step, _FEWEST_IN_A_GROUP)]]
+        for part in members_of(label[picks], k)
+    ]
     picks, total = np.concatenate(parts), np.bincount(label, rows.weight)
     values, label, weight = rows.values[picks], label[picks], rows.weight[picks]
     weight = weight * total[label] / np.bincount(label, weight)[label] / total.sum()
@@ -43,27 +49,40 @@ def prototypes(rows: Rows, label: Ints) -> tuple[Floats, Ints]:
             allowed /= _CLOSER
         if lost.sum() <= allowed and not robbed.any():
             return centres, owner
-        best = min(best, (lost.sum() + _ASTRAY * robbed.sum(), centres, owner), key=lambda found: found[0])
+        best = min(
+            best, (lost.sum() + _ASTRAY * robbed.sum(), centres, owner), key=lambda found: found[0]
+        )
         room = min(int(_GROWTH * len(owner)) + 1, k + _MOST_EXTRA - len(owner))
         wrong = np.flatnonzero(wrong & (robbed[label] | (lost.sum() > allowed)))
         # A new centre goes amid the rows that one centre takes from one group, the worst such thefts first.
         theft = np.unique(nearest[wrong] * k + label[wrong], return_inverse=True)[1]
         harm = np.bincount(theft, weight[wrong] / np.sqrt(share[label[wrong]]))
-        seeds = [_amid(values, wrong[theft == worst]) for worst in np.argsort(-harm, kind="stable")[:room]]
+        seeds = [
+            _amid(values, wrong[theft == worst])
+            for worst in np.argsort(-harm, kind="stable")[:room]
+        ]
         centres, owner = np.vstack([centres, values[seeds]]), np.append(owner, label[seeds])
         centres = _tuned(centres, owner, values, label, weight)
     return best[1:]
 
 
 def _amid(values: Floats, members: Ints) -> int:
-    return int(members[((values[members] - values[members].mean(axis=0)) ** 2).sum(axis=1).argmin()])
+    return int(
+        members[((values[members] - values[members].mean(axis=0)) ** 2).sum(axis=1).argmin()]
+    )
 
 
 def _tuned(centres: Floats, owner: Ints, values: Floats, label: Ints, weight: Floats) -> Floats:
     """Rows near a boundary pull their own group's nearest centre, and push the nearest other."""
     for step in range(_STEPS):
-        distance, own = scipy.spatial.distance.cdist(values, centres, "sqeuclidean"), label[:, None] == owner
-        friend, foe = np.where(own, distance, np.inf).argmin(axis=1), np.where(own, np.inf, distance).argmin(axis=1)
+        distance, own = (
+            scipy.spatial.distance.cdist(values, centres, "sqeuclidean"),
+            label[:, None] == owner,
+        )
+        friend, foe = (
+            np.where(own, distance, np.inf).argmin(axis=1),
+            np.where(own, np.inf, distance).argmin(axis=1),
+        )
         near, far = (distance[np.arange(len(values)), side] for side in (friend, foe))
         margin = (far - near) / np.maximum(far + near, 1e-300)
         force = weight * np.exp(-np.abs(margin) / _MARGIN)
@@ -71,8 +90,13 @@ def _tuned(centres: Floats, owner: Ints, values: Floats, label: Ints, weight: Fl
         if not step:
             # The damping keeps a centre with no close rival among its rows.
             damping = np.bincount(friend, weight, len(centres)) * 0.02 + 1e-300
-        move = _sums(sides, (np.vstack([values, values]) - centres[sides]) * signed[:, None], len(centres))
-        centres = centres + _RATE * move / (np.bincount(sides, np.abs(signed), len(centres)) + damping)[:, None]
+        move = _sums(
+            sides, (np.vstack([values, values]) - centres[sides]) * signed[:, None], len(centres)
+        )
+        centres = (
+            centres
+            + _RATE * move / (np.bincount(sides, np.abs(signed), len(centres)) + damping)[:, None]
+        )
         values, label, weight = (part[margin < 4 * _MARGIN] for part in (values, label, weight))
     return centres
 

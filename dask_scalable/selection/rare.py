@@ -31,13 +31,17 @@ class FarRows(NamedTuple):
 
     @staticmethod
     def among(rows: Rows, distance: Floats) -> "FarRows":
-        picks = np.argpartition(-distance, _KEPT)[:_KEPT] if len(rows) > _KEPT else np.arange(len(rows))
+        picks = (
+            np.argpartition(-distance, _KEPT)[:_KEPT] if len(rows) > _KEPT else np.arange(len(rows))
+        )
         picks = picks[np.lexsort((picks, -distance[picks]))]
         return FarRows(rows.take(picks), distance[picks])
 
     @staticmethod
     def merged(parts: Sequence["FarRows"]) -> "FarRows":
-        return FarRows.among(Rows.concat([p.rows for p in parts]), np.concatenate([p.distance for p in parts]))
+        return FarRows.among(
+            Rows.concat([p.rows for p in parts]), np.concatenate([p.distance for p in parts])
+        )
 
 
 def outlier_distances(rows: Rows, label: Ints, means: Floats, variances: Floats) -> Floats:
@@ -55,10 +59,14 @@ def enriched(
     added = replace(far.rows, weight=far.rows.weight * (len(evidence.rows) / table_weight))
     random = np.random.default_rng(len(near))
     exact = Rows.concat([evidence.exact.take(near), added])
-    return SelectionSample.of(exact.take(random.permutation(len(exact))), evidence.resolution, space, random)
+    return SelectionSample.of(
+        exact.take(random.permutation(len(exact))), evidence.resolution, space, random
+    )
 
 
-def with_rare_groups(evidence: SelectionSample, model: Mixture, room: int, random: np.random.Generator) -> Mixture:
+def with_rare_groups(
+    evidence: SelectionSample, model: Mixture, room: int, random: np.random.Generator
+) -> Mixture:
     """With a new component for each knot of far rows that a valley parts from its cluster."""
     rows, k = evidence.rows, len(model)
     if not rows.values.shape[1]:
@@ -84,7 +92,9 @@ def with_rare_groups(evidence: SelectionSample, model: Mixture, room: int, rando
         if group is not None:
             taken[group.members] = True
             weight = np.array([group.weight / rows.weight.sum()])
-            model = model.joined(replace(model.take(np.array([parent])), weights=weight, means=group.mean[None]))
+            model = model.joined(
+                replace(model.take(np.array([parent])), weights=weight, means=group.mean[None])
+            )
     return replace(model, weights=model.weights / model.weights.sum())
 
 
@@ -96,11 +106,16 @@ def _parted(knot: Group, around: Ints, parent: Mixture) -> Group | None:
         step = np.where(knot.known > 0, knot.mean - centre, 0.0)
         pull = precision @ step if parent.is_full else precision * step
         # The mean of few rows in many columns lies far from anything, by chance.
-        if pull @ step - (knot.variance / parent.variances[0]).sum() / len(knot.members) < _NEAREST**2:
+        if (
+            pull @ step - (knot.variance / parent.variances[0]).sum() / len(knot.members)
+            < _NEAREST**2
+        ):
             return None
         offsets = np.nan_to_num(rows.values[around] - centre) if offsets is None else offsets
         beyond = offsets @ pull > pull @ step / 2
         if not _FEWEST_ROWS <= beyond.sum() < len(around) / 2:
             return None
         knot = replace(knot, members=around[beyond])
-    return knot if separation(replace(knot, members=around[~beyond]), knot, []).strength >= 1 else None
+    return (
+        knot if separation(replace(knot, members=around[~beyond]), knot, []).strength >= 1 else None
+    )

@@ -43,14 +43,18 @@ class Binned(NamedTuple):
     def of_numbers(values: Floats, edges: Floats) -> "Binned":
         return Binned(
             edges,
-            np.where(values == values, np.searchsorted(edges, values, side="right"), len(edges) + 1).astype(np.int32),
+            np.where(
+                values == values, np.searchsorted(edges, values, side="right"), len(edges) + 1
+            ).astype(np.int32),
             True,
         )
 
     @staticmethod
     def of_codes(codes: Ints, levels: Ints) -> "Binned":
         return Binned(
-            levels, np.where(codes >= 0, np.searchsorted(levels, codes), len(levels) + 1).astype(np.int32), False
+            levels,
+            np.where(codes >= 0, np.searchsorted(levels, codes), len(levels) + 1).astype(np.int32),
+            False,
         )
 
 
@@ -58,8 +62,15 @@ class RuleSearch:
     """For one cluster, among the `columns`."""
 
     def __init__(self, columns: Sequence[Binned], is_member: Mask, weight: Floats) -> None:
-        self._columns, self._is_member, self._weight, self._size = columns, is_member, weight, float(weight @ is_member)
-        self._bins = np.column_stack([np.empty((len(weight), 0), np.int32), *(own.bins for own in columns)])
+        self._columns, self._is_member, self._weight, self._size = (
+            columns,
+            is_member,
+            weight,
+            float(weight @ is_member),
+        )
+        self._bins = np.column_stack(
+            [np.empty((len(weight), 0), np.int32), *(own.bins for own in columns)]
+        )
         self._counts = np.array([len(own.edges) + 2 for own in columns], np.int64)
         # Where a threshold may stand: after any bin of a number but its last and that of missing values.
         self._is_cut = (
@@ -80,13 +91,19 @@ class RuleSearch:
                 loose = self._extended(loose, float(left))[0]
             starts.insert(1, loose)
         for start in starts[1:effort]:
-            best = max(best, self._improved(start, True), key=self._worth) if self._worth(best) < _GOOD else best
+            best = (
+                max(best, self._improved(start, True), key=self._worth)
+                if self._worth(best) < _GOOD
+                else best
+            )
         return best
 
     def quality(self, conditions: Sequence[Condition]) -> float:
         """The lesser of precision and recall."""
         covered = self._covered(conditions)
-        return float(self._weight @ (covered & self._is_member) / max(self._weight @ covered, self._size))
+        return float(
+            self._weight @ (covered & self._is_member) / max(self._weight @ covered, self._size)
+        )
 
     def _covered(self, conditions: Sequence[Condition]) -> Mask:
         found = np.ones(len(self._weight), bool)
@@ -99,42 +116,69 @@ class RuleSearch:
     def _worth(self, conditions: Sequence[Condition]) -> float:
         rows = np.flatnonzero(self._covered(conditions))
         weight = self._weight[rows]
-        return float(_score(weight @ self._is_member[rows], weight.sum(), self._size)) - _WORTH_A_CONDITION * len(
-            conditions
-        )
+        return float(
+            _score(weight @ self._is_member[rows], weight.sum(), self._size)
+        ) - _WORTH_A_CONDITION * len(conditions)
 
-    def _extended(self, conditions: list[Condition], patience: float = 1.0, most: int = 1) -> list[list[Condition]]:
+    def _extended(
+        self, conditions: list[Condition], patience: float = 1.0, most: int = 1
+    ) -> list[list[Condition]]:
         """With the best condition on each of the `most` best columns. `patience` favours recall."""
-        found, every = np.zeros((len(self._columns), 2, self._is_cut.shape[1])), np.arange(len(self._columns))
-        add_histograms(self._bins, self._is_member, self._weight, np.flatnonzero(self._covered(conditions)), found)
+        found, every = (
+            np.zeros((len(self._columns), 2, self._is_cut.shape[1])),
+            np.arange(len(self._columns)),
+        )
+        add_histograms(
+            self._bins,
+            self._is_member,
+            self._weight,
+            np.flatnonzero(self._covered(conditions)),
+            found,
+        )
         found[:, 0] = found[:, 1] + found[:, 0] / patience
         nulls, below = found[every, :, self._counts - 1], np.cumsum(found, axis=2)
         known = below[:, :, -1] - nulls
         sides = (below, known[:, :, None] - below)
         cuts = np.stack(
-            [np.where(self._is_cut, _score(own[:, 1], own[:, 0], self._size), -1.0) for own in sides], axis=1
+            [
+                np.where(self._is_cut, _score(own[:, 1], own[:, 0], self._size), -1.0)
+                for own in sides
+            ],
+            axis=1,
         )
         # A test for null alone is the last choice, since a comparison implies it.
         scores = np.column_stack(
-            [cuts.max(axis=2), *(_score(own[:, 1], own[:, 0], self._size) - 5e-4 for own in (nulls, known))]
+            [
+                cuts.max(axis=2),
+                *(_score(own[:, 1], own[:, 0], self._size) - 5e-4 for own in (nulls, known)),
+            ]
         )
         sets = {
             j: self._best_set(found[j, :, : self._counts[j]])
             for j, own in enumerate(self._columns)
             if not own.is_numeric
         }
-        scores = np.column_stack([scores, [sets[j][0] if j in sets else -1.0 for j in every.tolist()]])
+        scores = np.column_stack(
+            [scores, [sets[j][0] if j in sets else -1.0 for j in every.tolist()]]
+        )
 
         def condition(j: int) -> Condition:
             kind, bins = int(scores[j].argmax()), np.arange(self._counts[j])
             if kind > 1:
-                return Condition(j, sets[j][1] if kind == 4 else (bins == bins[-1]) == (kind == 2), _KINDS[kind])
+                return Condition(
+                    j, sets[j][1] if kind == 4 else (bins == bins[-1]) == (kind == 2), _KINDS[kind]
+                )
             # Of thresholds that do equally well, the middle one leaves room on both sides.
             ties = np.flatnonzero(cuts[j, kind] >= scores[j, kind] - 1e-12)
             at = int(ties[len(ties) // 2])
-            return Condition(j, (bins > at) & (bins < bins[-1]) if kind else bins <= at, _KINDS[kind], at)
+            return Condition(
+                j, (bins > at) & (bins < bins[-1]) if kind else bins <= at, _KINDS[kind], at
+            )
 
-        return [[*conditions, condition(j)] for j in np.argsort(-scores.max(axis=1), kind="stable")[:most].tolist()]
+        return [
+            [*conditions, condition(j)]
+            for j in np.argsort(-scores.max(axis=1), kind="stable")[:most].tolist()
+        ]
 
     def _improved(self, best: list[Condition], revises: bool) -> list[Condition]:
         for _ in range(2 * MOST_CONDITIONS):
@@ -143,7 +187,10 @@ class RuleSearch:
             trial = self._extended(best)[0] if len(best) < MOST_CONDITIONS else best
             # A condition that was chosen first is too strict once the others help it.
             for _ in range(len(trial) * revises):
-                trial = max([trial[1:] or trial, [*trial[1:], trial[0]], self._extended(trial[1:])[0]], key=self._worth)
+                trial = max(
+                    [trial[1:] or trial, [*trial[1:], trial[0]], self._extended(trial[1:])[0]],
+                    key=self._worth,
+                )
             if self._worth(trial) <= self._worth(best) + 1e-9:
                 break
             best = trial

@@ -32,7 +32,9 @@ class Resolution:
             gaps = np.diff(np.sort(column[column == column]))
             if 0 < np.count_nonzero(gaps) < 0.5 * len(gaps):
                 step[j] = np.sort(gaps[gaps > 0])[(np.count_nonzero(gaps) - 1) // 2]
-                step[j] = max(step[j], common_step(*np.unique(column[column == column], return_counts=True)))
+                step[j] = max(
+                    step[j], common_step(*np.unique(column[column == column], return_counts=True))
+                )
         return Resolution(step)
 
     @property
@@ -45,7 +47,9 @@ class Resolution:
         if not len(coarse):
             return rows
         values = rows.values.copy()
-        values[:, coarse] += random.standard_normal((len(rows), len(coarse))) * (self.step[coarse] / 2)
+        values[:, coarse] += random.standard_normal((len(rows), len(coarse))) * (
+            self.step[coarse] / 2
+        )
         return replace(rows, values=values)
 
 
@@ -60,10 +64,16 @@ class SelectionSample:
     resolution: Resolution
 
     @staticmethod
-    def of(exact: Rows, resolution: Resolution, space: Space, random: np.random.Generator) -> "SelectionSample":
+    def of(
+        exact: Rows, resolution: Resolution, space: Space, random: np.random.Generator
+    ) -> "SelectionSample":
         rows, points = resolution.blurred(exact, random), space.points_of_scaled(exact)
         return SelectionSample(
-            exact, rows, points if rows is exact else space.points_of_scaled(rows), points, resolution
+            exact,
+            rows,
+            points if rows is exact else space.points_of_scaled(rows),
+            points,
+            resolution,
         )
 
     def moments(self, label: Ints, prior: Prior, k: int = 0) -> Mixture:
@@ -88,7 +98,9 @@ def draw_selection_samples(
     is_drawn = len(summary.sample) > _FEWEST_FOR_STEPS and len(few) < summary.rows
     real = summary.sample.rows.values[:: len(summary.sample) // (2 * _FEW) + 1]
     resolution = Resolution.of(space.rescale_values(real) if is_drawn else few.values)
-    return SelectionSample.of(few, resolution, space, random), SelectionSample.of(many, resolution, space, random)
+    return SelectionSample.of(few, resolution, space, random), SelectionSample.of(
+        many, resolution, space, random
+    )
 
 
 def _stratified(summary: Summary, space: Space, count: int, random: np.random.Generator) -> Rows:
@@ -98,22 +110,32 @@ def _stratified(summary: Summary, space: Space, count: int, random: np.random.Ge
     else:
         cells, sample = summary.cells, summary.sample
         available = np.bincount(sample.cell, minlength=len(cells))
-        wanted = np.maximum(np.round(count * cells.weight / cells.weight.sum()), _FEWEST_IN_A_STRATUM)
+        wanted = np.maximum(
+            np.round(count * cells.weight / cells.weight.sum()), _FEWEST_IN_A_STRATUM
+        )
         wanted = np.minimum(wanted, cells.rows).astype(np.int64)
         sampled = available >= np.minimum(wanted, _FEWEST_SAMPLED)
         order = np.lexsort((sample.key, sample.cell))
         rank = np.arange(len(order)) - np.repeat(np.cumsum(available) - available, available)
         picks = order[rank < (wanted * sampled)[sample.cell[order]]]
         made_up = np.repeat(np.arange(len(cells)), wanted * ~sampled)
-        rows = Rows.concat([space.scaled(sample.rows.take(picks)), _drawn_from(cells, made_up, space, random)])
+        rows = Rows.concat(
+            [space.scaled(sample.rows.take(picks)), _drawn_from(cells, made_up, space, random)]
+        )
         cell = np.concatenate([sample.cell[picks], made_up])
-        rows = replace(rows, weight=rows.weight * cells.weight[cell] / np.bincount(cell, rows.weight)[cell])
-    return replace(rows, weight=rows.weight / rows.weight.mean()).take(random.permutation(len(rows)))
+        rows = replace(
+            rows, weight=rows.weight * cells.weight[cell] / np.bincount(cell, rows.weight)[cell]
+        )
+    return replace(rows, weight=rows.weight / rows.weight.mean()).take(
+        random.permutation(len(rows))
+    )
 
 
 def _drawn_from(cells: Cells, cell: Ints, space: Space, random: np.random.Generator) -> Rows:
     some, vocabulary = cells.take(cell), space.vocabulary
-    values = (some.mean - space.centre + random.standard_normal(some.mean.shape) * np.sqrt(some.variance)) / space.scale
+    values = (
+        some.mean - space.centre + random.standard_normal(some.mean.shape) * np.sqrt(some.variance)
+    ) / space.scale
     gaps = random.random(values.shape) * some.weight[:, None] >= some.known_weight
     values[gaps] = np.nan
     codes = np.full((len(cell), vocabulary.columns), -1, np.int32)

@@ -36,7 +36,11 @@ _ALIKE, _COMPARABLE = 1.1, 10.0
 
 def has_shapes(rows: Rows) -> bool:
     """Whether distances between rows can show shapes."""
-    if rows.codes.shape[1] or not 2 <= rows.values.shape[1] <= _MOST_COLUMNS or _complete(rows).mean() < _MOST:
+    if (
+        rows.codes.shape[1]
+        or not 2 <= rows.values.shape[1] <= _MOST_COLUMNS
+        or _complete(rows).mean() < _MOST
+    ):
         return False
     values = rows.values[_evenly(rows, _GRAPH_ROWS)]
     ties = (np.unique(column, return_counts=True)[1].max() for column in values.T)
@@ -72,7 +76,9 @@ def reshaped(rows: Rows, label: Ints, unit: Floats, random: np.random.Generator)
     blob &= bell | ((shared > size / 2)[:, 1:].sum(axis=1) < 2)
     rare = (home == 0) | (held < _RARE * size[home])
     rare[rare] = [_is_remote(rows, label, group, picks) for group in np.flatnonzero(rare).tolist()]
-    kept = rare | (blob & (home > 0) & (np.bincount(home, held * blob, len(size)) >= _IN_BLOBS * size)[home])
+    kept = rare | (
+        blob & (home > 0) & (np.bincount(home, held * blob, len(size)) >= _IN_BLOBS * size)[home]
+    )
     # What the blobs leave of a peak's rows is a group, unless it is only their fringe.
     left = size - shared[kept].sum(axis=0) >= _PART * size
     found = np.full(len(rows), -1)
@@ -112,8 +118,12 @@ def _is_remote(rows: Rows, label: Ints, group: int, picks: Ints) -> bool:
     own = rows.values[(label == group) & _complete(rows)][:_SHAPE_ROWS]
     if not len(own):
         return True
-    away = scipy.spatial.cKDTree(rows.values[picks[label[picks] != group]]).query(own, [_NEIGHBOUR])[0]
-    return bool(np.median(away) > _REMOTE * np.median(np.linalg.norm(own - own.mean(axis=0), axis=1)))
+    away = scipy.spatial.cKDTree(rows.values[picks[label[picks] != group]]).query(
+        own, [_NEIGHBOUR]
+    )[0]
+    return bool(
+        np.median(away) > _REMOTE * np.median(np.linalg.norm(own - own.mean(axis=0), axis=1))
+    )
 
 
 def _complete(rows: Rows) -> Mask:
@@ -122,7 +132,9 @@ def _complete(rows: Rows) -> Mask:
 
 def _evenly(rows: Rows, count: int) -> Ints:
     """About `count` complete rows that need no weights. Rows are in random order, so the first few are a sample."""
-    return np.flatnonzero((np.arange(len(rows)) < rows.weight / rows.weight.mean() * count) & _complete(rows))
+    return np.flatnonzero(
+        (np.arange(len(rows)) < rows.weight / rows.weight.mean() * count) & _complete(rows)
+    )
 
 
 def _untied(values: Floats, random: np.random.Generator) -> Floats:
@@ -147,7 +159,9 @@ def _forms(rows: Rows, label: Ints) -> tuple[Mask, Mask]:
         white = axes * np.sqrt(n)
         # The entropy of a standard Gaussian, less the group's by Kozachenko and Leonenko's estimate.
         radius = np.maximum(scipy.spatial.cKDTree(white).query(white, [_NEIGHBOUR + 1])[0], 1e-12)
-        nats = d / 2 * np.log(2 * np.e) + scipy.special.gammaln(d / 2 + 1) - d * np.log(radius).mean()
+        nats = (
+            d / 2 * np.log(2 * np.e) + scipy.special.gammaln(d / 2 + 1) - d * np.log(radius).mean()
+        )
         nats += scipy.special.digamma(_NEIGHBOUR) - scipy.special.digamma(n)
         tapered = (white[:, 0] ** 4).mean() >= _TAPERED
         bell[group] = tapered and nats <= _BELL

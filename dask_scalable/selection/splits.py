@@ -10,7 +10,13 @@ from dask_scalable.kernels.points import Points
 from dask_scalable.models import kmeans_search
 from dask_scalable.models.kmeans import KMeans
 from dask_scalable.models.mixture import Mixture, run_em
-from dask_scalable.models.mixture_search import Cuts, disjoint_pairs, from_kmeans, merge_costs, unions
+from dask_scalable.models.mixture_search import (
+    Cuts,
+    disjoint_pairs,
+    from_kmeans,
+    merge_costs,
+    unions,
+)
 from dask_scalable.selection.sample import SelectionSample
 from dask_scalable.selection.valleys import Group, separation
 
@@ -24,11 +30,16 @@ class Step(NamedTuple):
     split: Ints  # components of the model before
 
 
-def added_outright(points: Points, model: Mixture, seeds: Mixture, nominated: Mask, room: int) -> Step:
+def added_outright(
+    points: Points, model: Mixture, seeds: Mixture, nominated: Mask, room: int
+) -> Step:
     """The patent's step: a new component in every failing cluster."""
     parents = np.flatnonzero(nominated)[np.argsort(-model.weights[nominated], kind="stable")][:room]
     grown = model.joined(seeds.take(parents))
-    return Step(_settled(points, replace(grown, weights=grown.weights / grown.weights.sum()), 100, 1e-5), parents)
+    return Step(
+        _settled(points, replace(grown, weights=grown.weights / grown.weights.sum()), 100, 1e-5),
+        parents,
+    )
 
 
 def split_if_better(
@@ -50,19 +61,25 @@ def split_if_better(
     if at_valleys:
         halves = members_of(2 * cuts.label + cuts.side, 2 * len(model))
         for c in np.flatnonzero(cuts.gain > penalty):
-            a, b = (Group(evidence.rows, members, model.prior) for members in halves[2 * c : 2 * c + 2])
+            a, b = (
+                Group(evidence.rows, members, model.prior) for members in halves[2 * c : 2 * c + 2]
+            )
             parted[c] = separation(a, b, []).strength >= 1
     ranked = np.lexsort((-cuts.gain, ~parted))
     parents = ranked[((nominated | parted) & np.isfinite(cuts.gain))[ranked]][:room]
     if not len(parents):
         return Step(model, parents)
-    grown = run_em(points, cuts.made(parents), 2 if parted[parents].all() else _STEPS, _TOLERANCE).model
+    grown = run_em(
+        points, cuts.made(parents), 2 if parted[parents].all() else _STEPS, _TOLERANCE
+    ).model
     first = len(grown) - 2 * len(parents) + np.arange(len(parents))
     grown, undone = _merged_if_idle(points, grown, first, first + len(parents))
     return Step(grown, parents[~undone])
 
 
-def _best_cuts(points: Points, model: Mixture, seeds: Mixture, penalty: float, random: np.random.Generator) -> Cuts:
+def _best_cuts(
+    points: Points, model: Mixture, seeds: Mixture, penalty: float, random: np.random.Generator
+) -> Cuts:
     cuts = Cuts(points, model)
     cuts.toward(seeds.means, seeds.shares)
     cuts.at_random(2, random, only="members")
@@ -79,14 +96,18 @@ def _best_cuts(points: Points, model: Mixture, seeds: Mixture, penalty: float, r
     return cuts
 
 
-def rearranged(points: Points, model: Mixture, room: int, random: np.random.Generator) -> Mixture | None:
+def rearranged(
+    points: Points, model: Mixture, room: int, random: np.random.Generator
+) -> Mixture | None:
     """A better mixture that no single split leads to, or None. Rings and grids of clusters need this.
 
     K-means places several more centres at once, and those that do not pay are merged away.
     """
     k = len(model) + min(max(len(model) // 5, 7), room, points.size // 20)
     centres = kmeans_search.seed(points, k, random, model.centres)
-    centres = kmeans_search.search(points, centres, random, 60 * kmeans_search.step_cost(points, k), patience=2).model
+    centres = kmeans_search.search(
+        points, centres, random, 60 * kmeans_search.step_cost(points, k), patience=2
+    ).model
     trial = _settled(points, from_kmeans(points, centres, model.prior), _STEPS, _TOLERANCE)
     while len(trial) > 1:
         first, second, cost = merge_costs(trial)
@@ -95,7 +116,12 @@ def rearranged(points: Points, model: Mixture, room: int, random: np.random.Gene
         if not merged.any():
             break
     gain = (trial.measure(points).total - model.measure(points).total) / points.weight.sum()
-    return trial if gain > _penalty(points, model) * (len(trial) - len(model) + 1) and len(trial) > len(model) else None
+    return (
+        trial
+        if gain > _penalty(points, model) * (len(trial) - len(model) + 1)
+        and len(trial) > len(model)
+        else None
+    )
 
 
 def _penalty(points: Points, model: Mixture) -> float:
@@ -108,7 +134,9 @@ def _settled(points: Points, model: Mixture, most_steps: int, tolerance: float) 
     return estimate.model.take(np.flatnonzero(estimate.rows > 0.5))
 
 
-def _merged_if_idle(points: Points, model: Mixture, first: Ints, second: Ints) -> tuple[Mixture, Mask]:
+def _merged_if_idle(
+    points: Points, model: Mixture, first: Ints, second: Ints
+) -> tuple[Mixture, Mask]:
     """Merge the disjoint pairs that gain less than the penalty by being two. Also returns which."""
     idle = _loss_if_merged(points, model, first, second) < _penalty(points, model)
     kept = np.setdiff1d(np.arange(len(model)), np.concatenate([first[idle], second[idle]]))
@@ -129,6 +157,8 @@ def _loss_if_merged(points: Points, model: Mixture, first: Ints, second: Ints) -
         cluster = members.cluster[paired]
         place, entry = np.unique(members.point[paired] * pairs + pair[cluster], return_inverse=True)
         point, which = np.divmod(place, pairs)
-        ratio = 1 + np.bincount(entry, members.share[paired] * sign[cluster]) / np.maximum(own[point], 1e-7)
+        ratio = 1 + np.bincount(entry, members.share[paired] * sign[cluster]) / np.maximum(
+            own[point], 1e-7
+        )
         loss -= np.bincount(which, part.weight[point] * np.log(np.maximum(ratio, 1e-7)), pairs)
     return loss / points.weight.sum()

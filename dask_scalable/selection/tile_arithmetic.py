@@ -29,7 +29,11 @@ def tiles_by_kind(rows: float, rows_per_tile: float, emphasis: float) -> tuple[f
 
 def balance(shares: Floats, parts: int) -> Ints:
     """Each value's part: the heaviest value not yet placed goes to the lightest part."""
-    order, lightest, dealt = np.argsort(-shares, kind="stable"), [(0.0, part) for part in range(parts)], []
+    order, lightest, dealt = (
+        np.argsort(-shares, kind="stable"),
+        [(0.0, part) for part in range(parts)],
+        [],
+    )
     for share in shares[order].tolist():
         filled, part = lightest[0]
         heapq.heapreplace(lightest, (filled + share, part))
@@ -51,8 +55,12 @@ def part_centre(part: int, parts: int) -> float:
     return float(scipy.special.ndtri((part + 0.5) / parts))
 
 
-def noise_alone_fails(rows_per_tile: float, rows: float, accuracy: float, percentage: float) -> bool:
+def noise_alone_fails(
+    rows_per_tile: float, rows: float, accuracy: float, percentage: float
+) -> bool:
     """Whether a perfect Gaussian of this many rows would miss the accuracy in too many tiles."""
     return bool(
-        scipy.special.ndtri(0.5 + percentage / 2) * math.sqrt(max(1 / rows_per_tile - 1 / rows, 0.0)) >= 1 - accuracy
+        scipy.special.ndtri(0.5 + percentage / 2)
+        * math.sqrt(max(1 / rows_per_tile - 1 / rows, 0.0))
+        >= 1 - accuracy
     )

@@ -36,16 +36,24 @@ class TileResults(NamedTuple):
         return self.fails | self.lumpy
 
 
-def failing_tiles(observed: Floats, expected: Floats, accuracy: float, noise: Floats | float = 0.0) -> Mask:
+def failing_tiles(
+    observed: Floats, expected: Floats, accuracy: float, noise: Floats | float = 0.0
+) -> Mask:
     """Those off by more than the accuracy allows, and by more than `noise`, a deviation, explains."""
     error = np.abs(observed - expected)
-    return (error > (1 - accuracy) * expected * (1 + 1e-12)) & (error > _SIGNIFICANT_DEVIATIONS * noise)
+    return (error > (1 - accuracy) * expected * (1 + 1e-12)) & (
+        error > _SIGNIFICANT_DEVIATIONS * noise
+    )
 
 
 def worst_tile(observed: Floats, expected: Floats, failing: Mask) -> int:
     """The fullest failing tile, or if all that fail are too empty, the emptiest."""
     excess = observed - expected
-    return int(np.where(failing, excess, -np.inf).argmax() if (failing & (excess > 0)).any() else excess.argmin())
+    return int(
+        np.where(failing, excess, -np.inf).argmax()
+        if (failing & (excess > 0)).any()
+        else excess.argmin()
+    )
 
 
 def run_tile_tests(tiling: Tiling, counts: TileCounts, settings: Settings) -> TileResults:
@@ -62,7 +70,9 @@ def run_tile_tests(tiling: Tiling, counts: TileCounts, settings: Settings) -> Ti
 
         bins = counts.histogram[cluster]
         expected = bins.sum(axis=1, keepdims=True) * _BIN_SHARES
-        dense = failing_tiles(bins, expected, accuracy, np.sqrt(squares * _BIN_SHARES)) * np.maximum(bins - expected, 0)
+        dense = failing_tiles(
+            bins, expected, accuracy, np.sqrt(squares * _BIN_SHARES)
+        ) * np.maximum(bins - expected, 0)
         lumpy = (dense.sum(axis=1) > (1 - accuracy) * (1 - settings.tile_percentage) * weight).any()
         worst = worst_tile(observed, weight * share, failing), dense.argmax() if dense.size else 0
         found.append((weight, len(share), failing.sum(), fails, lumpy, *worst))
@@ -82,7 +92,17 @@ def split_seeds(tiling: Tiling, verdict: TileResults, model: Mixture) -> Mixture
             if axes.parts[c, axis] > 1 and axis < directions:
                 means[c] += tiling.back[c, axis] * part_centre(part, axes.parts[c, axis])
             elif axes.parts[c, axis] > 1:
-                shares[c, (level_column == axes.column[c, axis - directions]) & (axes.level_part[c] != part)] /= 4
+                shares[
+                    c,
+                    (level_column == axes.column[c, axis - directions])
+                    & (axes.level_part[c] != part),
+                ] /= 4
     if shares.size:
         shares /= np.maximum(per_column(shares, level_column), 1e-300)
-    return replace(model, weights=model.weights / 3, means=means, covariances=model.covariances / 2, shares=shares)
+    return replace(
+        model,
+        weights=model.weights / 3,
+        means=means,
+        covariances=model.covariances / 2,
+        shares=shares,
+    )

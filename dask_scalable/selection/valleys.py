@@ -45,7 +45,9 @@ class Group:
     def rows(self) -> Rows:
         """A bounded number, weighted to stand for all."""
         rows = self.evidence.take(self.members[:_MEMBERS_USED])
-        return Rows(rows.values, rows.codes, rows.weight * (self.weight / rows.weight.sum()), rows.gaps)
+        return Rows(
+            rows.values, rows.codes, rows.weight * (self.weight / rows.weight.sum()), rows.gaps
+        )
 
     @cached_property
     def known(self) -> Floats:
@@ -61,7 +63,9 @@ class Group:
 
     @cached_property
     def variance(self) -> Floats:
-        return self.rows.weight @ self.offsets**2 / np.maximum(self.known, 1e-300) + self.prior.floor
+        return (
+            self.rows.weight @ self.offsets**2 / np.maximum(self.known, 1e-300) + self.prior.floor
+        )
 
     @cached_property
     def scatter(self) -> Floats:
@@ -70,10 +74,14 @@ class Group:
     @cached_property
     def level_weight(self) -> Floats:
         codes, levels = self.rows.codes, len(self.prior.level_column)
-        return np.bincount(codes.ravel() + 1, np.repeat(self.rows.weight, codes.shape[1]), levels + 1)[1:]
+        return np.bincount(
+            codes.ravel() + 1, np.repeat(self.rows.weight, codes.shape[1]), levels + 1
+        )[1:]
 
     def joined(self, other: "Group") -> "Group":
-        return Group(self.evidence, np.sort(np.concatenate([self.members, other.members])), self.prior)
+        return Group(
+            self.evidence, np.sort(np.concatenate([self.members, other.members])), self.prior
+        )
 
 
 class Separation(NamedTuple):
@@ -87,7 +95,9 @@ def separation(a: Group, b: Group, bystanders: list[Group]) -> Separation:
     strength, depth, distance = _valley(a, b, bystanders) if len(a.mean) else (0.0, 1.0, 0.0)
     if len(level_column):
         # Numbers that all but part the two leave less for the categories to show.
-        strength = max(strength, _redundancy(a, b, level_column) / (_REDUNDANCY if distance < 4 else 0.8))
+        strength = max(
+            strength, _redundancy(a, b, level_column) / (_REDUNDANCY if distance < 4 else 0.8)
+        )
     return Separation(strength, depth)
 
 
@@ -98,8 +108,13 @@ def _redundancy(a: Group, b: Group, level_column: Ints) -> float:
     expected = counts.sum(axis=0) * (sides / np.maximum(sides.sum(axis=0), 1e-300))[:, level_column]
     told = scipy.special.xlogy(counts, counts / np.maximum(expected, 1e-300)).sum()
     # Chance alone tells half a nat a level, and more after a fit that sought it.
-    chance = np.count_nonzero(counts.sum(axis=0)) * min(group.weight / len(group.rows) for group in (a, b))
-    return float(max(told - chance, 0.0) / (total * scipy.special.entr(np.array([a.weight, b.weight]) / total).sum()))
+    chance = np.count_nonzero(counts.sum(axis=0)) * min(
+        group.weight / len(group.rows) for group in (a, b)
+    )
+    return float(
+        max(told - chance, 0.0)
+        / (total * scipy.special.entr(np.array([a.weight, b.weight]) / total).sum())
+    )
 
 
 def _valley(a: Group, b: Group, bystanders: list[Group]) -> tuple[float, float, float]:
@@ -117,7 +132,9 @@ def _valley(a: Group, b: Group, bystanders: list[Group]) -> tuple[float, float, 
         if toward:
             # A row has drawn its side's mean, and so the line, toward itself. With many columns that makes a valley.
             own = group.offsets
-            leverage = np.einsum("nd,nd->n", own, own @ inverse if inverse.ndim == 2 else own * inverse)
+            leverage = np.einsum(
+                "nd,nd->n", own, own @ inverse if inverse.ndim == 2 else own * inverse
+            )
             lean = toward * leverage * rows.weight / np.maximum(group.weight - rows.weight, 1e-300)
         place_on_line(rows.values, np.array([a.mean, step, pull, 1 / variance]), lean, place, aside)
         return place, aside
@@ -130,9 +147,14 @@ def _valley(a: Group, b: Group, bystanders: list[Group]) -> tuple[float, float, 
         return 0.0, 1.0, 0.0
     # Rows are counted in a tube, whoever holds them: two tiles of an even field meet in a narrow neck.
     inside = [*sides, *((group, *along(group, 0.0)) for group in bystanders)]
-    place, aside, weight = map(np.concatenate, zip(*((p, r, g.rows.weight) for g, p, r in inside), strict=True))
+    place, aside, weight = map(
+        np.concatenate, zip(*((p, r, g.rows.weight) for g, p, r in inside), strict=True)
+    )
     member = np.arange(len(place)) < len(a.rows) + len(b.rows)
-    kept = np.sqrt(aside) <= np.where(member, max(low_radius, high_radius), min(low_radius, high_radius)) + 1e-9
+    kept = (
+        np.sqrt(aside)
+        <= np.where(member, max(low_radius, high_radius), min(low_radius, high_radius)) + 1e-9
+    )
     kept &= place == place
     lighter = min(a.weight, b.weight) / (a.weight + b.weight)
     tail = lighter < _TAIL_SHARE or min(len(a.members), len(b.members)) < 20
@@ -163,17 +185,26 @@ def _peak(place: Floats, aside: Floats, weight: Floats) -> tuple[float, float, f
     if not known.any():
         return np.nan, np.nan, np.nan
     lower, middle, upper = weighted_quantiles(place[known], weight[known], [0.16, 0.5, 0.84])
-    return middle, (upper - lower) / 2, float(np.sqrt(weighted_quantiles(aside[known], weight[known], [0.9])[0]))
+    return (
+        middle,
+        (upper - lower) / 2,
+        float(np.sqrt(weighted_quantiles(aside[known], weight[known], [0.9])[0])),
+    )
 
 
-def _deepest(place: Floats, weight: Floats, peaks: Floats, spreads: Floats, tail: bool) -> tuple[float, float]:
+def _deepest(
+    place: Floats, weight: Floats, peaks: Floats, spreads: Floats, tail: bool
+) -> tuple[float, float]:
     """(strength, depth) of the best of a few windows between the peaks, each against a window on either peak."""
     order = np.argsort(place)
     place, totals = place[order], np.zeros((2, len(place) + 1))
     np.cumsum([weight := weight[order], weight * weight], axis=1, out=totals[:, 1:])
 
     def held(starts: Floats, stops: Floats) -> Floats:
-        return (totals[:, np.searchsorted(place, stops, side="right")] - totals[:, np.searchsorted(place, starts)]).T
+        return (
+            totals[:, np.searchsorted(place, stops, side="right")]
+            - totals[:, np.searchsorted(place, starts)]
+        ).T
 
     reach = np.minimum(spreads * (1.5 if tail else 0.7), (peaks[1] - peaks[0]) / 3)
     start, stop = peaks[0] + reach[0], peaks[1] - reach[1]
@@ -186,8 +217,12 @@ def _deepest(place: Floats, weight: Floats, peaks: Floats, spreads: Floats, tail
     depth = (low / width) / np.maximum(high / peak_width, 1e-300)
     # The log-likelihood ratio against one even density over both windows, in rows' worth of evidence.
     even = np.maximum(low + high, 1e-300) / (width + peak_width)
-    nats = scipy.special.xlogy(low, low / (even * width)) + scipy.special.xlogy(high, high / (even * peak_width))
+    nats = scipy.special.xlogy(low, low / (even * width)) + scipy.special.xlogy(
+        high, high / (even * peak_width)
+    )
     nats *= (depth < 1) * (low + high) / np.maximum(valley[..., 1] + peak[..., 1], 1e-300)
-    shallowest, evidence = (_SHALLOWEST_BESIDE_A_TAIL, _EVIDENCE_BESIDE_A_TAIL) if tail else (_SHALLOWEST, _EVIDENCE)
+    shallowest, evidence = (
+        (_SHALLOWEST_BESIDE_A_TAIL, _EVIDENCE_BESIDE_A_TAIL) if tail else (_SHALLOWEST, _EVIDENCE)
+    )
     strength = np.minimum(nats / evidence, shallowest / np.maximum(depth, 1e-3)).min(axis=1)
     return float(strength.max()), float(min(depth.max(axis=1)[strength.argmax()], 1.0))

@@ -12,24 +12,24 @@ from dask_scalable.errors import InputError, without_secrets
 from dask_scalable.history import SourceFile, TableVersion
 from dask_scalable.notes import Note
 from dask_scalable.settings import Settings
-from dask_scalable.sources import databases
-from dask_scalable.sources.collections import CollectionTable, is_collection
-from dask_scalable.sources.datasets import dataset_batches
+from dask_scalable.sources.arrow_types.kinds import viewless_schema
+from dask_scalable.sources.arrow_types.missing import MissingValues
 from dask_scalable.sources.discovery import Discovery
-from dask_scalable.sources.files import FileTable
-from dask_scalable.sources.formats import format_of
-from dask_scalable.sources.ipc import IpcTable
-from dask_scalable.sources.kinds import viewless_schema
-from dask_scalable.sources.listing import File
-from dask_scalable.sources.locations import Options, fsspec_options
-from dask_scalable.sources.memory import MemoryTable, is_frame, to_arrow
-from dask_scalable.sources.missing import MissingValues
-from dask_scalable.sources.npy import MappedTable, NpyTable, is_mapped
-from dask_scalable.sources.parquet import ParquetTable, Spread
-from dask_scalable.sources.streams import StreamTable, held_if_small
+from dask_scalable.sources.formats.files import FileTable
+from dask_scalable.sources.formats.ipc import IpcTable
+from dask_scalable.sources.formats.names import format_of
+from dask_scalable.sources.formats.npy import MappedTable, NpyTable, is_mapped
+from dask_scalable.sources.formats.parquet import ParquetTable, Spread
+from dask_scalable.sources.formats.text.csv import TextTable
+from dask_scalable.sources.formats.text.json_lines import JsonTable
+from dask_scalable.sources.objects import databases
+from dask_scalable.sources.objects.collections import CollectionTable, is_collection
+from dask_scalable.sources.objects.datasets import dataset_batches
+from dask_scalable.sources.objects.memory import MemoryTable, is_frame, to_arrow
+from dask_scalable.sources.objects.streams import StreamTable, held_if_small
+from dask_scalable.sources.storage.listing import File
+from dask_scalable.sources.storage.locations import Options, fsspec_options
 from dask_scalable.sources.table import Table, no_rows_in
-from dask_scalable.sources.text.json_lines import JsonTable
-from dask_scalable.sources.text.table import TextTable
 
 AnyTable = TypeVar("AnyTable", bound=Table)
 
@@ -40,9 +40,17 @@ def places_of(source: Any) -> list[str]:
     """The locations that `source` names, if it is one or a list of them."""
     # The tables of deltalake and pyiceberg know where they are.
     for name in ("table_uri", "metadata_location"):
-        source = getattr(source, name) if hasattr(type(source), "scan") and hasattr(source, name) else source
+        source = (
+            getattr(source, name)
+            if hasattr(type(source), "scan") and hasattr(source, name)
+            else source
+        )
     places = source if isinstance(source, list | tuple) else [source]
-    return list(map(os.fspath, places)) if all(isinstance(place, str | os.PathLike) for place in places) else []
+    return (
+        list(map(os.fspath, places))
+        if all(isinstance(place, str | os.PathLike) for place in places)
+        else []
+    )
 
 
 def file_places_of(source: Any) -> list[str]:
@@ -77,7 +85,11 @@ def is_in_memory(source: Any) -> bool:
         or is_database(source)
         or _is_dataset(source)
     )
-    is_stream = hasattr(source, "__arrow_c_stream__") and not is_frame(source) and not hasattr(source, "dtype")
+    is_stream = (
+        hasattr(source, "__arrow_c_stream__")
+        and not is_frame(source)
+        and not hasattr(source, "dtype")
+    )
     return not (lazy or is_stream or places_of(source))
 
 
@@ -99,7 +111,9 @@ def open_table(
         if not files:
             raise no_rows_in(name, is_filtered=True)
         if not (files := [file for file in files if only is None or only(file.name)]):
-            raise InputError(f"None of the job's files is in {name} any more. Restore them, or start again.")
+            raise InputError(
+                f"None of the job's files is in {name} any more. Restore them, or start again."
+            )
         return table_of_files(name, files, settings, spread, names)
     return _filtered(_table(source, settings, names), settings)
 
@@ -122,9 +136,15 @@ def _table(source: Any, settings: Settings, names: Sequence[str] | None) -> Tabl
             raise InputError("A database needs a query. Give <<sql=SELECT ... FROM ...>>.")
         if places:
             return StreamTable(
-                databases.url_batches(places[0], settings.sql), without_secrets(places[0]), texts=settings.categorical
+                databases.url_batches(places[0], settings.sql),
+                without_secrets(places[0]),
+                texts=settings.categorical,
             )
-        return StreamTable(databases.connection_batches(source, settings.sql), "the query", texts=settings.categorical)
+        return StreamTable(
+            databases.connection_batches(source, settings.sql),
+            "the query",
+            texts=settings.categorical,
+        )
     if settings.sql is not None or places:
         raise InputError(_SQL_NEEDS)
     if is_collection(source):
@@ -142,7 +162,9 @@ def _table(source: Any, settings: Settings, names: Sequence[str] | None) -> Tabl
     if hasattr(source, "__arrow_c_stream__"):
         return StreamTable(pa.RecordBatchReader.from_stream(source))
     if hasattr(source, "fetchmany"):
-        return StreamTable(databases.cursor_batches(source), "the cursor", texts=settings.categorical)
+        return StreamTable(
+            databases.cursor_batches(source), "the cursor", texts=settings.categorical
+        )
     return StreamTable(source, names=names, texts=settings.categorical)
 
 
@@ -156,21 +178,35 @@ def list_source(
 ) -> tuple[str, list[File]]:
     """As `Discovery.files`. A table of deltalake or pyiceberg brings its version and its way to the store."""
     if hasattr(source, "table_uri"):
-        storage_options = storage_options or fsspec_options(getattr(source, "_storage_options", None) or {})
-        settings = replace(settings, table_version=source.version()) if settings.table_version is None else settings
+        storage_options = storage_options or fsspec_options(
+            getattr(source, "_storage_options", None) or {}
+        )
+        settings = (
+            replace(settings, table_version=source.version())
+            if settings.table_version is None
+            else settings
+        )
     elif hasattr(source, "metadata_location"):
         storage_options = storage_options or fsspec_options(source.io.properties)
     return Discovery(settings, storage_options, pinned, known, used).files(file_places_of(source))
 
 
 def table_of_files(
-    name: str, found: Sequence[File], settings: Settings, spread: Spread, names: Sequence[str] | None = None
+    name: str,
+    found: Sequence[File],
+    settings: Settings,
+    spread: Spread,
+    names: Sequence[str] | None = None,
 ) -> FileTable:
     files = [file for file in found if file.size]
     if not files:
         raise InputError(f"{name} is empty: it has 0 bytes. Copy or write it again.")
     kinds = {
-        "parquet" if f.in_table else format_of(f.path) if settings.format == "auto" else settings.format: f
+        "parquet"
+        if f.in_table
+        else format_of(f.path)
+        if settings.format == "auto"
+        else settings.format: f
         for f in files
     }
     if len(kinds) > 1:

@@ -16,8 +16,8 @@ from dask_scalable.arrays import Ints, Mask
 from dask_scalable.errors import InputError
 from dask_scalable.history import ROWS_IN_A_FILE, SourceFile, Tally, first_row_id
 from dask_scalable.notes import Note
-from dask_scalable.sources.kinds import has_zone, without_views
-from dask_scalable.sources.missing import MissingValues
+from dask_scalable.sources.arrow_types.kinds import has_zone, without_views
+from dask_scalable.sources.arrow_types.missing import MissingValues
 
 # Enough work to hide a task's overhead, and little enough to spread over many workers.
 PARTITION_ROWS = 2**18
@@ -53,7 +53,11 @@ class Origin(NamedTuple):
     def ids(self) -> Ints:
         numbers = np.arange(self.rows) if self.kept is None else self.kept
         is_known = self.start is not None and self.start + self.rows <= ROWS_IN_A_FILE
-        return numbers + (first_row_id(self.file) + (self.start or 0)) if is_known else np.full(len(numbers), -1)
+        return (
+            numbers + (first_row_id(self.file) + (self.start or 0))
+            if is_known
+            else np.full(len(numbers), -1)
+        )
 
 
 class Reading(NamedTuple):
@@ -167,7 +171,9 @@ class Partition:
             for key, batch in pieces[0].read(pieces, reading):
                 if self.on_data is not None:
                     self.on_data()
-                for (what, name), count in json.loads((batch.schema.metadata or {}).get(_TALLY, "[]")):
+                for (what, name), count in json.loads(
+                    (batch.schema.metadata or {}).get(_TALLY, "[]")
+                ):
                     self.tally[what, name] += count
                 batch = without_views(batch)
                 origin, kept = Origin(key[0], start := starts[key], batch.num_rows), None
@@ -175,10 +181,15 @@ class Partition:
                 if self.fraction < 1:
                     seed = [self.seed, zlib.crc32(repr(self.pieces[0].key).encode()), len(streams)]
                     kept = (
-                        streams.setdefault(key[0], np.random.default_rng(seed)).random(batch.num_rows) < self.fraction
+                        streams.setdefault(key[0], np.random.default_rng(seed)).random(
+                            batch.num_rows
+                        )
+                        < self.fraction
                     )
                 if self.where is not None:
-                    kept = self.where.mask_of(self.with_nulls(batch)) & (True if kept is None else kept)
+                    kept = self.where.mask_of(self.with_nulls(batch)) & (
+                        True if kept is None else kept
+                    )
                 is_empty = False
                 yield (
                     (origin, batch)
@@ -220,30 +231,47 @@ class Table:
     def keep_as_written(self, columns: Sequence[str]) -> None:
         """These columns are only copied, so text that converting would change or refuse stays text."""
 
-    def partitions(self, width: int, seed: int | None = None, most_rows: int | None = None) -> Iterable[Partition]:
+    def partitions(
+        self, width: int, seed: int | None = None, most_rows: int | None = None
+    ) -> Iterable[Partition]:
         """For reading `width` columns: in a seeded random order, or with None in the table's own.
 
         They are a list if the table can be read again.
         """
         wanted = min(partition_rows(width), most_rows or PARTITION_ROWS)
-        wanted = min(wanted, max(self.rows // _FEWEST_PARTITIONS, partition_rows(width) // _FEWEST_PARTITIONS, 1))
-        pieces = [p for p in self.pieces(wanted) if self.where is None or self.where.may_hold(p.range_of)]
+        wanted = min(
+            wanted,
+            max(self.rows // _FEWEST_PARTITIONS, partition_rows(width) // _FEWEST_PARTITIONS, 1),
+        )
+        pieces = [
+            p for p in self.pieces(wanted) if self.where is None or self.where.may_hold(p.range_of)
+        ]
         larger = sum(piece.rows for piece in pieces) // MOST_PARTITIONS
         if seed is not None:
             # A huge table is shuffled in stretches, so that a partition carries the footers of few files.
             stretch = max(len(pieces) // MOST_PARTITIONS, 1)
-            starts = stretch * np.random.default_rng([seed, 0]).permutation(-(-len(pieces) // stretch))
-            pieces = [piece for start in starts.tolist() for piece in pieces[start : start + stretch]]
+            starts = stretch * np.random.default_rng([seed, 0]).permutation(
+                -(-len(pieces) // stretch)
+            )
+            pieces = [
+                piece for start in starts.tolist() for piece in pieces[start : start + stretch]
+            ]
         groups: list[list[Piece]] = []
         rows = wanted = max(wanted, larger)
         most_pieces = max(PIECES_IN_A_PARTITION, len(pieces) // MOST_PARTITIONS)
         for piece in pieces:
-            if rows + piece.rows > 1.5 * wanted or not 0 < rows < wanted or len(groups[-1]) == most_pieces:
+            if (
+                rows + piece.rows > 1.5 * wanted
+                or not 0 < rows < wanted
+                or len(groups[-1]) == most_pieces
+            ):
                 groups.append([])
                 rows = 0
             groups[-1].append(piece)
             rows += piece.rows
-        return [Partition(tuple(members), self.where, self.missing) for members in groups] or [Partition(())]
+        return [Partition(tuple(members), self.where, self.missing) for members in groups] or [
+            Partition(())
+        ]
 
     def integer_range(self, column: str) -> ValueRange | None:
         """Of all rows or of the first, if it is known without a scan and no value need repeat."""
@@ -262,7 +290,11 @@ class Table:
     def list_length(self, column: str) -> int | None:
         """The length of a list column's lists, if it may be the same in every row."""
         values = self.first_values(column)
-        return pc.max(pc.list_value_length(getattr(values, "storage", values))).as_py() if len(values) else None
+        return (
+            pc.max(pc.list_value_length(getattr(values, "storage", values))).as_py()
+            if len(values)
+            else None
+        )
 
     def may_spell_vectors(self, column: str, is_needed: bool) -> bool:
         """Whether a text column is worth a look at its first values. It `is_needed` if named, or beside no numbers."""
@@ -270,7 +302,9 @@ class Table:
 
     def unit_of(self, column: str) -> str:
         """For `schema.Column`."""
-        return {True: WITH_ZONES, False: WITHOUT_ZONES, None: ""}[has_zone(self.schema.field(column).type)]
+        return {True: WITH_ZONES, False: WITHOUT_ZONES, None: ""}[
+            has_zone(self.schema.field(column).type)
+        ]
 
     def take_as_text(self, column: str) -> bool:
         """Give up a guess that the column holds numbers. False if there was none."""

@@ -14,10 +14,10 @@ from sqlglot import exp
 
 from dask_scalable.arrays import Mask
 from dask_scalable.errors import InputError, suggestion
-from dask_scalable.query.sql import condition_of
-from dask_scalable.query.syntax import Node, bare, constant, only, unsupported
+from dask_scalable.queries.parsing.sql import condition_of
+from dask_scalable.queries.parsing.syntax import Node, bare, constant, only, unsupported
 from dask_scalable.schema import unicode_forms
-from dask_scalable.sources.kinds import kind_of, plain_type
+from dask_scalable.sources.arrow_types.kinds import kind_of, plain_type
 from dask_scalable.sources.table import ValueRange
 
 # (the name of an Arrow function, its arguments...), ("column", name) or ("constant", value)
@@ -32,8 +32,17 @@ _COMPARISONS = {
     exp.GTE: "greater_equal",
 }
 _ARITHMETIC = {exp.Add: "add", exp.Sub: "subtract", exp.Mul: "multiply", exp.Div: "divide"}
-_TEXT_FUNCTIONS = {exp.Lower: "utf8_lower", exp.Upper: "utf8_upper", exp.Trim: "utf8_trim_whitespace"}
-_MIRRORED = {"less": "greater", "less_equal": "greater_equal", "greater": "less", "greater_equal": "less_equal"}
+_TEXT_FUNCTIONS = {
+    exp.Lower: "utf8_lower",
+    exp.Upper: "utf8_upper",
+    exp.Trim: "utf8_trim_whitespace",
+}
+_MIRRORED = {
+    "less": "greater",
+    "less_equal": "greater_equal",
+    "greater": "less",
+    "greater_equal": "less_equal",
+}
 _OPPOSITE = {"less": "greater_equal", "less_equal": "greater", "equal": "not_equal"}
 _OPPOSITE |= {second: first for first, second in _OPPOSITE.items()}
 _HELP = (
@@ -60,12 +69,16 @@ class Expression:
                 if not (types.is_integer(kind) and types.is_floating(values.type)):
                     values = values.cast(kind, safe=False)
                 columns[name] = (
-                    pc.if_else(pc.is_nan(values), None, values) if types.is_floating(values.type) else values
+                    pc.if_else(pc.is_nan(values), None, values)
+                    if types.is_floating(values.type)
+                    else values
                 )
             found = _evaluated(term, columns)
             return pa.repeat(found, len(batch)) if isinstance(found, pa.Scalar) else found
         except pa.ArrowException as problem:
-            raise InputError(f"Its types do not go together ({problem}). Check the condition.") from None
+            raise InputError(
+                f"Its types do not go together ({problem}). Check the condition."
+            ) from None
 
     def _condition(self, node: Node) -> Term:
         kind = type(node := bare(node))
@@ -89,7 +102,9 @@ class Expression:
                 self._compared("less_equal", node.this, high),
             )
         if kind is exp.In and node.expressions:
-            return "or_kleene", *(self._compared("equal", node.this, item) for item in node.expressions)
+            return "or_kleene", *(
+                self._compared("equal", node.this, item) for item in node.expressions
+            )
         if kind is exp.Is and type(node.expression) is exp.Null:
             return "is_null", self._value(node.this)
         if kind in (exp.Like, exp.ILike) and isinstance(pattern := constant(node.expression), str):
@@ -107,7 +122,11 @@ class Expression:
             inner = inner[1]
         if inner[0] == "column" and second[0] == "constant":
             second = "constant", _as_type(second[1], self._types[inner[1]], inner[1])
-        if function in ("equal", "not_equal") and second[0] == "constant" and isinstance(second[1], str):
+        if (
+            function in ("equal", "not_equal")
+            and second[0] == "constant"
+            and isinstance(second[1], str)
+        ):
             tests = [(function, first, ("constant", text)) for text in unicode_forms(second[1])]
             return "or_kleene" if function == "equal" else "and_kleene", *tests
         return function, first, second
@@ -117,28 +136,43 @@ class Expression:
         if kind is exp.Column:
             return "column", self._column(node.name)
         if kind in _ARITHMETIC:
-            return _ARITHMETIC[kind], ("float", self._value(node.this)), ("float", self._value(node.expression))
+            return (
+                _ARITHMETIC[kind],
+                ("float", self._value(node.this)),
+                ("float", self._value(node.expression)),
+            )
         if kind in _TEXT_FUNCTIONS:
             only(node, "this")
             return _TEXT_FUNCTIONS[kind], self._value(node.this)
         if kind is exp.Nullif:
-            return "nullif", self._value(node.this), self._compared("equal", node.this, node.expression)
+            return (
+                "nullif",
+                self._value(node.this),
+                self._compared("equal", node.this, node.expression),
+            )
         if kind is exp.Neg and node.find(exp.Column):
             return "negate", ("float", self._value(node.this))
         value = constant(node)
         # From its spelling, since a float would round a long identifier.
-        return "constant", int(node.sql()) if isinstance(value, float) and node.sql().lstrip("-").isdigit() else value
+        return "constant", int(node.sql()) if isinstance(value, float) and node.sql().lstrip(
+            "-"
+        ).isdigit() else value
 
     def _column(self, name: str) -> str:
         names = self._schema.names
-        alike = [name] if name in names else [known for known in names if known.lower() == name.lower()]
+        alike = (
+            [name] if name in names else [known for known in names if known.lower() == name.lower()]
+        )
         if len(alike) != 1:
             raise InputError(
-                f"there is no column {name!r}. {suggestion(name, names)} Text goes in single quotes.", column=name
+                f"there is no column {name!r}. {suggestion(name, names)} Text goes in single quotes.",
+                column=name,
             )
         found = plain_type(self._schema.field(alike[0]).type)
         is_text = kind_of(found) == "text"
-        self._types[alike[0]] = pa.large_string() if is_text else pa.float32() if found == pa.float16() else found
+        self._types[alike[0]] = (
+            pa.large_string() if is_text else pa.float32() if found == pa.float16() else found
+        )
         return alike[0]
 
 
@@ -149,7 +183,9 @@ class Where(Expression):
             self._term = self._condition(condition_of(text))
             self.mask_of(pa.record_batch([], names=[]))
         except RecursionError:
-            raise InputError("<<where>> is nested too deeply. Use IN for a column's values.") from None
+            raise InputError(
+                "<<where>> is nested too deeply. Use IN for a column's values."
+            ) from None
         except InputError as problem:
             raise InputError(f"<<where>>: {problem.template}", problem.code) from None
 
@@ -184,7 +220,8 @@ def _as_type(value: Any, kind: pa.DataType, column: str) -> Any:
     except (TypeError, ValueError, ArithmeticError):
         pass
     raise InputError(
-        f"column {column!r} is {kind}, and cannot be compared with {value!r}. Check the constant.", column=column
+        f"column {column!r} is {kind}, and cannot be compared with {value!r}. Check the constant.",
+        column=column,
     )
 
 
@@ -204,7 +241,9 @@ def _evaluated(term: Term, columns: dict[str, pa.Array]) -> Any:
     for argument in arguments[1:]:
         other = _evaluated(argument, columns)
         is_null = pa.null() in (found.type, other.type) and function in _OPPOSITE
-        found = pa.scalar(None, pa.bool_()) if is_null else pc.call_function(function, [found, other])
+        found = (
+            pa.scalar(None, pa.bool_()) if is_null else pc.call_function(function, [found, other])
+        )
     return found
 
 
@@ -223,11 +262,20 @@ def _may_be(term: Term, wanted: bool, range_of: Callable[[str], ValueRange | Non
         return True
     if known.low is None or value is None:
         return False
-    tests = {"less": operator.lt, "less_equal": operator.le, "greater": operator.gt, "greater_equal": operator.ge}
+    tests = {
+        "less": operator.lt,
+        "less_equal": operator.le,
+        "greater": operator.gt,
+        "greater_equal": operator.ge,
+    }
     function = function if wanted else _OPPOSITE[function]
     try:
         if function in tests:
             return bool(tests[function](known.low, value) or tests[function](known.high, value))
-        return bool(known.low <= value <= known.high if function == "equal" else not known.low == known.high == value)
+        return bool(
+            known.low <= value <= known.high
+            if function == "equal"
+            else not known.low == known.high == value
+        )
     except TypeError:
         return True

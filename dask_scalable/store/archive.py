@@ -19,13 +19,20 @@ class CorruptFile(Exception):
     """The content is not what the format allows."""
 
 
-def pack(first: str, manifest: dict[str, Any], arrays: dict[str, Floats], as_float32: Collection[str] = ()) -> bytes:
+def pack(
+    first: str,
+    manifest: dict[str, Any],
+    arrays: dict[str, Floats],
+    as_float32: Collection[str] = (),
+) -> bytes:
     """Equal content gives equal bytes: entries carry no time. `first` names the manifest, and so the kind of file."""
     buffer = io.BytesIO()
     with zipfile.ZipFile(buffer, "w") as archive:
         archive.writestr(zipfile.ZipInfo(first), json.dumps(manifest, allow_nan=False, default=str))
         for name, array in arrays.items():
-            with archive.open(zipfile.ZipInfo(f"{name}.npy"), "w", force_zip64=array.nbytes > 2**30) as entry:
+            with archive.open(
+                zipfile.ZipInfo(f"{name}.npy"), "w", force_zip64=array.nbytes > 2**30
+            ) as entry:
                 npy.write_array(
                     entry,
                     np.ascontiguousarray(array, _TYPES[array.dtype.kind][name in as_float32]),
@@ -62,7 +69,9 @@ class Archive:
             raise CorruptFile(f"{name} is not finite")
         return array
 
-    def ints(self, name: str, *shape: int | None, within: tuple[int, int] = (0, 2**63 - 1)) -> Floats:
+    def ints(
+        self, name: str, *shape: int | None, within: tuple[int, int] = (0, 2**63 - 1)
+    ) -> Floats:
         """Kernels do not check indexes, so the half-open range `within` is checked here."""
         array = self._array(name, "i", shape)
         if array.size and not (within[0] <= array.min() and array.max() < within[1]):
@@ -74,7 +83,9 @@ class Archive:
         stream = io.BytesIO(content)
         npy.read_magic(stream)
         found, by_column, dtype = npy.read_array_header_1_0(stream)
-        fits = len(found) == len(shape) and all(want in (None, has) for want, has in zip(shape, found, strict=True))
+        fits = len(found) == len(shape) and all(
+            want in (None, has) for want, has in zip(shape, found, strict=True)
+        )
         if (
             by_column
             or dtype.str not in _TYPES[kind]
@@ -82,4 +93,8 @@ class Archive:
             or len(content) - stream.tell() != dtype.itemsize * math.prod(found)
         ):
             raise CorruptFile(f"{name} has the wrong shape or type")
-        return np.frombuffer(content, dtype, offset=stream.tell()).reshape(found).astype(_TYPES[kind][0])
+        return (
+            np.frombuffer(content, dtype, offset=stream.tell())
+            .reshape(found)
+            .astype(_TYPES[kind][0])
+        )

@@ -65,23 +65,37 @@ class Checkpoint:
         """With what the scan's state lacks of each."""
         order, unread = self.order, dict[str, list[int]]()
         assert order is not None
-        is_read = np.arange(len(order.file)) < order.pieces[: order.partitions[: state.rounds].sum()].sum()
-        for file, piece in zip(order.file[~is_read].tolist(), order.piece[~is_read].tolist(), strict=True):
+        is_read = (
+            np.arange(len(order.file))
+            < order.pieces[: order.partitions[: state.rounds].sum()].sum()
+        )
+        for file, piece in zip(
+            order.file[~is_read].tolist(), order.piece[~is_read].tolist(), strict=True
+        ):
             unread.setdefault(self.files[file].location, []).append(piece)
         for name, piece, _ in state.skipped.skipped:
             unread.setdefault(name, []).append(piece)
         shares = ~is_read, is_read * (1 - np.repeat(order.fraction, order.pieces))
         left, passed = (
-            np.bincount(order.file, order.rows * share, len(self.files)).round().tolist() for share in shares
+            np.bincount(order.file, order.rows * share, len(self.files)).round().tolist()
+            for share in shares
         )
         return tuple(
-            file._replace(unread=tuple(sorted(unread.get(file.location, ()))), unread_rows=int(a), passed_over=int(b))
+            file._replace(
+                unread=tuple(sorted(unread.get(file.location, ()))),
+                unread_rows=int(a),
+                passed_over=int(b),
+            )
             for file, a, b in zip(self.files, left, passed, strict=True)
         )
 
 
 def to_bytes(checkpoint: Checkpoint) -> bytes:
-    arrays = {f"order/{name}": array for name, array in checkpoint.order._asdict().items()} if checkpoint.order else {}
+    arrays = (
+        {f"order/{name}": array for name, array in checkpoint.order._asdict().items()}
+        if checkpoint.order
+        else {}
+    )
     manifest = {
         "format": FORMAT,
         "version": VERSION,
@@ -113,7 +127,9 @@ def _scan_entry(state: ScanState, arrays: dict[str, Floats]) -> Entry:
     if (inputs := state.in_flight.get(state.rounds)) is not None:
         quantizer, own = summary_parts(inputs.summary, "guide/")
         quantizer["models"] = len(inputs.labels)
-        arrays |= own | {f"guide/labels/{number}": labels for number, labels in enumerate(inputs.labels)}
+        arrays |= own | {
+            f"guide/labels/{number}": labels for number, labels in enumerate(inputs.labels)
+        }
         arrays |= {} if inputs.cell_of_word is None else {"guide/cell_of_word": inputs.cell_of_word}
     return (
         entry
@@ -125,7 +141,10 @@ def _scan_entry(state: ScanState, arrays: dict[str, Floats]) -> Entry:
             "history": asdict(state.history),
             "unlike": state.unlike,
             "losses": state.skipped,
-            "models": [asdict(candidate) | {"rounds": own.rounds} for candidate, own in state.running_models.items()],
+            "models": [
+                asdict(candidate) | {"rounds": own.rounds}
+                for candidate, own in state.running_models.items()
+            ],
             "guide": quantizer,
         }
     )
@@ -151,14 +170,18 @@ def from_bytes(content: bytes, name: object) -> Checkpoint:
             raise CorruptFile("its job is unknown")
         numbers: list[Any] = [progress[key] for key in Progress._fields[1:]]
         for key, number in zip(Progress._fields[1:], numbers, strict=True):
-            if not ((number is None and key in ("total_rows", "seconds_left")) or 0 <= number < 2**63):
+            if not (
+                (number is None and key in ("total_rows", "seconds_left")) or 0 <= number < 2**63
+            ):
                 raise CorruptFile("its progress is out of range")
         return Checkpoint(
             job,
             tuple(map(str, manifest["listed"])),
             files_of(manifest["files"]),
             Progress(str(progress["stage"]), *numbers),
-            _order(archive, len(manifest["files"])) if manifest["scan"] or "order/file" in archive else None,
+            _order(archive, len(manifest["files"]))
+            if manifest["scan"] or "order/file" in archive
+            else None,
             _state(archive, manifest["scan"]) if manifest["scan"] else None,
             _results().results_of(manifest["passes"], archive)
             if manifest["passes"] and manifest["written_by"] == __version__
@@ -169,12 +192,19 @@ def from_bytes(content: bytes, name: object) -> Checkpoint:
 
 
 def _order(archive: Archive, files: int) -> ReadPlan:
-    file, pieces = archive.ints("order/file", None, within=(0, files)), archive.ints("order/pieces", None)
+    file, pieces = (
+        archive.ints("order/file", None, within=(0, files)),
+        archive.ints("order/pieces", None),
+    )
     fraction, partitions = (
         archive.floats("order/fraction", len(pieces)),
         archive.ints("order/partitions", None, within=(1, 2**31)),
     )
-    if pieces.sum() != len(file) or partitions.sum() > len(pieces) or not 0 <= fraction.min() <= fraction.max() <= 1:
+    if (
+        pieces.sum() != len(file)
+        or partitions.sum() > len(pieces)
+        or not 0 <= fraction.min() <= fraction.max() <= 1
+    ):
         raise CorruptFile("its plan does not add up")
     return ReadPlan(
         file,
@@ -193,17 +223,22 @@ def _state(archive: Archive, entry: Entry) -> ScanState:
     for number, own in enumerate(entry["models"]):
         means = archive.floats(f"models/{number}/means", None, len(summary.features.origin))
         model = KMeans(
-            means, archive.floats(f"models/{number}/shares", len(means), len(vocabulary)), vocabulary.column_of
+            means,
+            archive.floats(f"models/{number}/shares", len(means), len(vocabulary)),
+            vocabulary.column_of,
         )
         if not len(model):
             raise CorruptFile("a model has no clusters")
-        running_models[Candidate(str(own["algorithm"]), int(own["k"]), int(own["restart"]))] = RunningModel(
-            model, rounds_of(own["rounds"])
+        running_models[Candidate(str(own["algorithm"]), int(own["k"]), int(own["restart"]))] = (
+            RunningModel(model, rounds_of(own["rounds"]))
         )
     if (quantizer := entry["guide"]) is not None:
         basis = summary_of(archive, quantizer, schema, MAX_MODELS, "guide/")
         n, words = len(basis.cells), None
-        labels = [archive.ints(f"guide/labels/{i}", n, within=(0, 2**20)) for i in range(quantizer["models"])]
+        labels = [
+            archive.ints(f"guide/labels/{i}", n, within=(0, 2**20))
+            for i in range(quantizer["models"])
+        ]
         if "guide/cell_of_word" in archive:
             words = archive.ints("guide/cell_of_word", n, within=(0, len(summary.cells)))
         inputs = QuantizerInputs(basis, labels, words)

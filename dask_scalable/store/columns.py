@@ -7,7 +7,9 @@ from dask_scalable.store.archive import CorruptFile
 
 
 def column_of(entry: dict[str, Any]) -> Column:
-    column = Column(tuple(entry["path"]), entry["kind"], str(entry["stored"]), str(entry.get("unit", "")))
+    column = Column(
+        tuple(entry["path"]), entry["kind"], str(entry["stored"]), str(entry.get("unit", ""))
+    )
     if not column.path or column.kind not in NUMERIC_KINDS + CATEGORY_KINDS:
         raise CorruptFile("a column is of no known kind")
     return column

@@ -8,7 +8,7 @@ from contextlib import contextmanager, suppress
 from typing import NamedTuple
 
 from dask_scalable.errors import InputError
-from dask_scalable.sources.locations import CHECK_ACCESS, Location, is_local, storage_errors
+from dask_scalable.sources.storage.locations import CHECK_ACCESS, Location, is_local, storage_errors
 from dask_scalable.store.archive import CorruptFile
 
 MOST_BYTES = 8 * 10**9
@@ -26,7 +26,10 @@ class Kind(NamedTuple):
         return self.magic in content[:64]
 
 
-MODEL, CUBE = Kind("model", b"dask-scalable.json", "fit"), Kind("cube", b"dask-scalable cube ", "cube")
+MODEL, CUBE = (
+    Kind("model", b"dask-scalable.json", "fit"),
+    Kind("cube", b"dask-scalable cube ", "cube"),
+)
 CHECKPOINT = Kind("checkpoint", b"dask-scalable.checkpoint.json", "<<checkpoint>>")
 REPORT = Kind("report", b"<!-- dask-scalable report -->", "report")
 JOB = Kind("job file from --save-job", b"# dask-scalable job", "--save-job")
@@ -39,7 +42,9 @@ def opening(name: object, kind: Kind) -> Iterator[Callable[[int, int], None]]:
 
     def check_version(version: int, known: int) -> None:
         if version > known:
-            newer.append(f"{name} has format version {version}, and this release reads up to {known}.")
+            newer.append(
+                f"{name} has format version {version}, and this release reads up to {known}."
+            )
         if version not in range(1, known + 1):
             raise CorruptFile("unknown format")
 
@@ -61,13 +66,21 @@ def read_file(location: Location, *kinds: Kind, is_whole: bool = True) -> tuple[
     wanted = " or ".join(kind.noun for kind in kinds[:2])
     with storage_errors("read", location, "Check the path."):
         facts = system.info(path)
-        head = system.cat_file(path, start=0, end=64) if facts["type"] == "file" and facts["size"] else b""
+        head = (
+            system.cat_file(path, start=0, end=64)
+            if facts["type"] == "file" and facts["size"]
+            else b""
+        )
         kind = next((kind for kind in kinds if kind.is_in(head)), None)
         if kind is None:
             commands = " or ".join(kind.command for kind in kinds[:2])
-            raise InputError(f"{location} is not a dask-scalable {wanted}. Give a file that {commands} wrote.")
+            raise InputError(
+                f"{location} is not a dask-scalable {wanted}. Give a file that {commands} wrote."
+            )
         if facts["size"] > MOST_BYTES:
-            raise InputError(f"{location} is larger than a {kind.noun} can be, {MOST_BYTES:,} bytes. Check the path.")
+            raise InputError(
+                f"{location} is larger than a {kind.noun} can be, {MOST_BYTES:,} bytes. Check the path."
+            )
         return kind, bytes(system.cat_file(path) if is_whole else head)
 
 
@@ -123,7 +136,9 @@ def create_file(location: Location, content: bytes) -> bool:
     return True
 
 
-def _write_local(path: str, content: bytes, publish: Callable[[str, str], None] | None = None) -> None:
+def _write_local(
+    path: str, content: bytes, publish: Callable[[str, str], None] | None = None
+) -> None:
     folder, name = os.path.split(path)
     os.makedirs(folder, exist_ok=True)
     aside = os.path.join(folder, f".{name[:100]}.{uuid.uuid4().hex}.tmp")
@@ -143,7 +158,9 @@ def remove_leftovers(location: Location) -> None:
     system, path = location.open()
     if is_local(system):
         folder, name = os.path.split(os.path.realpath(path))
-        for leftover in glob.glob(glob.escape(os.path.join(folder, f".{name[:100]}.")) + "?" * 32 + ".tmp"):
+        for leftover in glob.glob(
+            glob.escape(os.path.join(folder, f".{name[:100]}.")) + "?" * 32 + ".tmp"
+        ):
             with suppress(OSError):
                 os.remove(leftover)
 
@@ -178,4 +195,6 @@ def check_replaceable(location: Location, kind: Kind) -> None:
                 # Rights may end at a prefix, so the bucket itself is not asked.
                 system.call_s3("list_objects_v2", Bucket=bucket, Prefix=key, MaxKeys=1)
             except FileNotFoundError:
-                raise InputError(f"Cannot write {location}: no such bucket. Create it, or give another.") from None
+                raise InputError(
+                    f"Cannot write {location}: no such bucket. Create it, or give another."
+                ) from None

@@ -14,7 +14,7 @@ from typing import Any
 import psutil
 
 from dask_scalable.errors import Failure, InputError
-from dask_scalable.sources.locations import CHECK_ACCESS, Location, storage_errors
+from dask_scalable.sources.storage.locations import CHECK_ACCESS, Location, storage_errors
 from dask_scalable.store.files import create_file, remove_leftovers, write_file
 
 BEAT_SECONDS, SILENT_BEATS = 4.0, 4
@@ -34,7 +34,9 @@ class CheckpointLock:
         }
         self._acquire(self._location)
         remove_leftovers(checkpoint)
-        self._thread = threading.Thread(target=self._keep_beating, name="dask-scalable-lock", daemon=True)
+        self._thread = threading.Thread(
+            target=self._keep_beating, name="dask-scalable-lock", daemon=True
+        )
         self._thread.start()
 
     def _beside(self, suffix: str) -> Location:
@@ -55,7 +57,9 @@ class CheckpointLock:
                     file=self._checkpoint,
                 )
             # Several jobs may find the holder dead. The right to replace it is a lock too, named after it.
-            takeover = self._beside(f"{uuid.uuid5(uuid.NAMESPACE_OID, f'{lock.url[-20:]}{holder}').hex}.lock")
+            takeover = self._beside(
+                f"{uuid.uuid5(uuid.NAMESPACE_OID, f'{lock.url[-20:]}{holder}').hex}.lock"
+            )
             self._acquire(takeover)
             try:
                 if self._holder(lock) == holder:
@@ -73,13 +77,17 @@ class CheckpointLock:
                 return None
         with suppress(ValueError, TypeError, KeyError):
             return {name: json.loads(content)[name] for name in (*self._own, "beat") if content}
-        raise InputError(f"{lock} exists and is not the lock of a job. Give another <<checkpoint>>.", file=lock)
+        raise InputError(
+            f"{lock} exists and is not the lock of a job. Give another <<checkpoint>>.", file=lock
+        )
 
     def _is_alive(self, lock: Location, holder: dict[str, Any]) -> bool:
         if holder["host"] == self._own["host"]:
             return bool(_birth(holder["pid"]) == holder["born"])
         # Clocks may differ, so what counts is whether anything changes.
-        self._log(f"A job on {holder['host']} last held {self._checkpoint}. Watching for a sign of it.")
+        self._log(
+            f"A job on {holder['host']} last held {self._checkpoint}. Watching for a sign of it."
+        )
         beat = self._holder(self._heartbeat)
         for _ in range(SILENT_BEATS):
             time.sleep(BEAT_SECONDS)

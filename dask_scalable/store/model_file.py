@@ -37,7 +37,9 @@ def to_bytes(clustering: Clustering) -> bytes:
     for number, fit in enumerate(clustering.fits):
         entry, own = fit.family.to_stored(fit.model)
         models.append(
-            asdict(fit.candidate) | {n: getattr(fit, n) for n in ("score", "basis", "steps", "silhouette")} | entry
+            asdict(fit.candidate)
+            | {n: getattr(fit, n) for n in ("score", "basis", "steps", "silhouette")}
+            | entry
         )
         parts = {name: getattr(fit, name) for name in _FIT_ARRAYS} | {
             "means": fit.model.means,
@@ -64,14 +66,20 @@ def to_bytes(clustering: Clustering) -> bytes:
     }
     # Such vectors were float32 in the scan, so the longer form would double the file for nothing.
     large = ("cells/", "models/") if scan.stored.has_cell_per_cluster else ()
-    narrow = [name for name, own in arrays.items() if name.startswith(large) and own.ndim == 2 and _fits_float32(own)]
+    narrow = [
+        name
+        for name, own in arrays.items()
+        if name.startswith(large) and own.ndim == 2 and _fits_float32(own)
+    ]
     return pack(MODEL.magic.decode(), manifest, arrays, narrow)
 
 
 def from_bytes(content: bytes, name: object) -> Clustering:
     with opening(name, MODEL) as check_version:
         archive = Archive(MODEL.magic.decode(), content)
-        check_version(archive.manifest["version"] if archive.manifest["format"] == FORMAT else 0, VERSION)
+        check_version(
+            archive.manifest["version"] if archive.manifest["format"] == FORMAT else 0, VERSION
+        )
         return _clustering(archive)
 
 
@@ -79,18 +87,39 @@ def _clustering(archive: Archive) -> Clustering:
     manifest = archive.manifest
     schema = schema_of(manifest)
     summary = summary_of(archive, manifest, schema, len(manifest["models"]))
-    d, vocabulary, space = len(summary.features.origin), summary.features.vocabulary, space_of(archive, summary)
-    fits = tuple(_fit(archive, f"models/{n}", entry, d, vocabulary) for n, entry in enumerate(manifest["models"]))
+    d, vocabulary, space = (
+        len(summary.features.origin),
+        summary.features.vocabulary,
+        space_of(archive, summary),
+    )
+    fits = tuple(
+        _fit(archive, f"models/{n}", entry, d, vocabulary)
+        for n, entry in enumerate(manifest["models"])
+    )
     if manifest["chosen"] not in range(len(fits)) or not summary.rows:
         raise CorruptFile("the chosen model is missing")
     scan = Scan(schema, summary, files_of(manifest["files"]), (), history_of(manifest["history"]))
     # Version 1 also stored, as text, the notes that follow from the summary.
     derived = set(map(str, scan.data_notes))
-    scan = replace(scan, notes=tuple(note for note in notes_of(manifest["notes"]) if str(note) not in derived))
+    scan = replace(
+        scan, notes=tuple(note for note in notes_of(manifest["notes"]) if str(note) not in derived)
+    )
     settings = settings_of(manifest["settings"], manifest)
-    chosen, reason, passes = int(manifest["chosen"]), str(manifest["reason"]), int(manifest["passes"])
+    chosen, reason, passes = (
+        int(manifest["chosen"]),
+        str(manifest["reason"]),
+        int(manifest["passes"]),
+    )
     return Clustering(
-        scan, settings, space, fits, chosen, reason, passes, _record(manifest["selection"]), _drift(manifest["drift"])
+        scan,
+        settings,
+        space,
+        fits,
+        chosen,
+        reason,
+        passes,
+        _record(manifest["selection"]),
+        _drift(manifest["drift"]),
     )
 
 
@@ -98,7 +127,9 @@ def _drift(entry: list[Any] | None) -> Drift | None:
     if entry is None:
         return None
     rows, files, ratio, shift, clusters = entry
-    clusters = [ClusterDrift(*(x and float(x) for x in own[:2]), *map(float, own[2:])) for own in clusters]
+    clusters = [
+        ClusterDrift(*(x and float(x) for x in own[:2]), *map(float, own[2:])) for own in clusters
+    ]
     return Drift(int(rows), int(files), float(ratio), float(shift), clusters)
 
 
@@ -106,12 +137,16 @@ def _record(entry: dict[str, Any] | None) -> SelectionLog | None:
     if entry is None:
         return None
     parts = {"rounds": TileTest, "confirmations": TileTest, "merges": Merge, "runners_up": RunnerUp}
-    lists: dict[str, Any] = {name: [kind(**item) for item in entry[name]] for name, kind in parts.items()}
+    lists: dict[str, Any] = {
+        name: [kind(**item) for item in entry[name]] for name, kind in parts.items()
+    }
     record = SelectionLog(**entry | lists)
     return replace(record, components=int(record.components), notes=list(notes_of(record.notes)))
 
 
-def _fit(archive: Archive, at: str, entry: dict[str, Any], d: int, vocabulary: Vocabulary) -> Fit[Any]:
+def _fit(
+    archive: Archive, at: str, entry: dict[str, Any], d: int, vocabulary: Vocabulary
+) -> Fit[Any]:
     def read(name: str, *shape: int | None) -> Floats:
         return archive.floats(f"{at}/{name}", *shape)
 
@@ -129,14 +164,31 @@ def _fit(archive: Archive, at: str, entry: dict[str, Any], d: int, vocabulary: V
         read("known_weight", k, d),
         read("variance", k, d),
     )
-    if min(rows.min(), weight.min()) <= 0 or (known < 0).any() or (variance < 0).any() or (shares < 0).any():
+    if (
+        min(rows.min(), weight.min()) <= 0
+        or (known < 0).any()
+        or (variance < 0).any()
+        or (shares < 0).any()
+    ):
         raise CorruptFile("a cluster is impossible")
     model = candidate.family.from_stored(KMeans(means, shares, vocabulary.column_of), entry, read)
     fit = Fit(
-        candidate, model, rows, weight, known, variance, float(entry["score"]), entry["basis"], int(entry["steps"])
+        candidate,
+        model,
+        rows,
+        weight,
+        known,
+        variance,
+        float(entry["score"]),
+        entry["basis"],
+        int(entry["steps"]),
     )
-    return replace(fit, silhouette=None if entry["silhouette"] is None else float(entry["silhouette"]))
+    return replace(
+        fit, silhouette=None if entry["silhouette"] is None else float(entry["silhouette"])
+    )
 
 
 def _fits_float32(array: Floats) -> bool:
-    return array.dtype.kind == "f" and bool(1e-20 < max(array.max(initial=0), -array.min(initial=0)) < 1e37)
+    return array.dtype.kind == "f" and bool(
+        1e-20 < max(array.max(initial=0), -array.min(initial=0)) < 1e37
+    )

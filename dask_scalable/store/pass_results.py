@@ -12,13 +12,13 @@ from typing import Any
 import numpy as np
 
 from dask_scalable.arrays import Floats
-from dask_scalable.cube.counting import CubeCounts
-from dask_scalable.cube.dimensions import CellCounts
-from dask_scalable.cube.mixture import Components
-from dask_scalable.cube.sampling import CubeSample, ValueCounts
 from dask_scalable.history import Skipped
 from dask_scalable.kernels.points import Sums
 from dask_scalable.models.base import Statistics
+from dask_scalable.queries.cube.counting import CubeCounts
+from dask_scalable.queries.cube.dimensions import CellCounts
+from dask_scalable.queries.cube.mixture import Components
+from dask_scalable.queries.cube.sampling import CubeSample, ValueCounts
 from dask_scalable.selection.counts import PassResult, TableCounts, TileCounts
 from dask_scalable.selection.rare import FarRows
 from dask_scalable.store.archive import Archive, CorruptFile
@@ -27,7 +27,9 @@ from dask_scalable.summary.vocabulary import Vocabulary
 
 _OF_A_FIT = (PassResult, Statistics, Sums, TableCounts, TileCounts, FarRows)
 _OF_A_CUBE = (CubeSample, ValueCounts, Totals, Vocabulary, CubeCounts, CellCounts, Components)
-_CLASSES: dict[str, Any] = {kind.__name__: kind for kind in (*_OF_A_FIT, *_OF_A_CUBE, Rows, Skipped)}
+_CLASSES: dict[str, Any] = {
+    kind.__name__: kind for kind in (*_OF_A_FIT, *_OF_A_CUBE, Rows, Skipped)
+}
 
 
 def entry_of(results: Any, arrays: dict[str, Floats]) -> dict[str, Any]:
@@ -37,7 +39,9 @@ def entry_of(results: Any, arrays: dict[str, Floats]) -> dict[str, Any]:
     arrays |= own
     digest = hashlib.sha256(json.dumps(entry, default=str).encode())
     for array in own.values():
-        digest.update(np.ascontiguousarray(array, "<f8" if array.dtype.kind == "f" else "<i8").tobytes())
+        digest.update(
+            np.ascontiguousarray(array, "<f8" if array.dtype.kind == "f" else "<i8").tobytes()
+        )
     return {"results": entry, "digest": digest.hexdigest()}
 
 
@@ -54,7 +58,9 @@ def _encoded(value: Any, arrays: dict[str, Floats]) -> Any:
         arrays[name := f"passes/{len(arrays)}"] = value
         return {"array": name, "type": value.dtype.name, "shape": value.shape}
     if type(value).__name__ in _CLASSES:
-        parts = [getattr(value, part.name) for part in fields(value)] if is_dataclass(value) else value
+        parts = (
+            [getattr(value, part.name) for part in fields(value)] if is_dataclass(value) else value
+        )
         return {"class": type(value).__name__, "parts": [_encoded(part, arrays) for part in parts]}
     if isinstance(value, list | tuple):
         return {type(value).__name__: [_encoded(item, arrays) for item in value]}
@@ -67,7 +73,9 @@ def _decoded(entry: Any, archive: Archive) -> Any:
     if "array" in entry:
         kind = np.dtype(entry["type"])
         if kind.kind == "f":
-            return archive.floats(entry["array"], *entry["shape"], finite=False).astype(kind, copy=False)
+            return archive.floats(entry["array"], *entry["shape"], finite=False).astype(
+                kind, copy=False
+            )
         return archive.ints(entry["array"], *entry["shape"], within=(-1, 2**63 - 1)).astype(
             {"int32": np.int32}.get(kind.name, np.int64)
         )

@@ -48,7 +48,8 @@ def schema_of(entry: Entry) -> Schema:
 
 def rounds_of(entries: list[list[Any]]) -> list[Round]:
     return [
-        Round(int(rows), float(energy), moved if moved is None else float(moved)) for rows, energy, moved in entries
+        Round(int(rows), float(energy), moved if moved is None else float(moved))
+        for rows, energy, moved in entries
     ]
 
 
@@ -56,7 +57,9 @@ def notes_of(entries: list[Any], code_of_text: str = "text") -> tuple[Note, ...]
     """Version 1 has them as text."""
     notes = []
     for entry in entries:
-        code, values, columns, files = (code_of_text, [entry], [], []) if isinstance(entry, str) else entry
+        code, values, columns, files = (
+            (code_of_text, [entry], [], []) if isinstance(entry, str) else entry
+        )
         notes.append(Note.of(code, *values, columns=map(str, columns), files=map(str, files)))
         # Raises for one that cannot be worded.
         str(notes[-1])
@@ -75,8 +78,15 @@ def settings_of(entry: Entry, manifest: Entry) -> Settings:
 
 def history_of(entry: Entry) -> History:
     changes = [Change(int(number), dict(settings)) for number, settings in entry["changes"]]
-    stop = entry["stop"] and EarlyStop(str(entry["stop"][0]), entry["stop"][1] and float(entry["stop"][1]))
-    return History(rounds_of(entry["rounds"]), changes, stop or None, list(notes_of(entry["skipped"], "skipped")))
+    stop = entry["stop"] and EarlyStop(
+        str(entry["stop"][0]), entry["stop"][1] and float(entry["stop"][1])
+    )
+    return History(
+        rounds_of(entry["rounds"]),
+        changes,
+        stop or None,
+        list(notes_of(entry["skipped"], "skipped")),
+    )
 
 
 def space_arrays(space: Space) -> dict[str, Floats]:
@@ -84,7 +94,10 @@ def space_arrays(space: Space) -> dict[str, Floats]:
 
 
 def space_of(archive: Archive, summary: Summary) -> Space:
-    centre, scale = (archive.floats(f"space/{name}", len(summary.features.origin)) for name in ("centre", "scale"))
+    centre, scale = (
+        archive.floats(f"space/{name}", len(summary.features.origin))
+        for name in ("centre", "scale")
+    )
     if (scale <= 0).any():
         raise CorruptFile("a column has no scale")
     return replace(Space.of(summary, False), centre=centre, scale=scale)
@@ -101,10 +114,17 @@ def summary_parts(summary: Summary, at: str = "") -> tuple[Entry, dict[str, Floa
         "sample/id": sample.rows.known_ids,
         "cells/row_id": np.where(cells.rows == 1, summary.row_id, -1),
     }
-    arrays |= {f"cells/{name}": part for name, part in vars(cells).items() if isinstance(part, np.ndarray)}
+    arrays |= {
+        f"cells/{name}": part for name, part in vars(cells).items() if isinstance(part, np.ndarray)
+    }
     if cells.counts is not None:
-        arrays |= {f"cells/counts/{name}": getattr(cells.counts, name) for name in ("indptr", "indices", "data")}
-    arrays |= {f"sample/{name}": getattr(sample.rows, name) for name in ("values", "codes", "weight")}
+        arrays |= {
+            f"cells/counts/{name}": getattr(cells.counts, name)
+            for name in ("indptr", "indices", "data")
+        }
+    arrays |= {
+        f"sample/{name}": getattr(sample.rows, name) for name in ("values", "codes", "weight")
+    }
     arrays |= {f"totals/{part.name}": getattr(summary.totals, part.name) for part in fields(Totals)}
     entry = {
         "categories": summary.vocabulary.named,
@@ -112,18 +132,27 @@ def summary_parts(summary: Summary, at: str = "") -> tuple[Entry, dict[str, Floa
         "sample_gaps": sample.rows.gaps,
         "geometry": asdict(summary.geometry),
     }
-    arrays |= {"nearest/id": summary.nearest.ids, "nearest/squares": summary.nearest.squares} if summary.nearest else {}
+    arrays |= (
+        {"nearest/id": summary.nearest.ids, "nearest/squares": summary.nearest.squares}
+        if summary.nearest
+        else {}
+    )
     entry["captions_by_id"] = sorted(summary.captions.items())
     return entry, {at + name: array for name, array in arrays.items()}
 
 
-def summary_of(archive: Archive, entry: Entry, schema: Schema, models: int, at: str = "") -> Summary:
+def summary_of(
+    archive: Archive, entry: Entry, schema: Schema, models: int, at: str = ""
+) -> Summary:
     d, c, geometry = (
         len(schema.numeric),
         len(schema.categorical),
         Geometry.of(**entry.get("geometry", asdict(Geometry()))),
     )
-    weights, d = np.concatenate(geometry.weights(d + len(geometry.log_scales), c)), d + len(geometry.log_scales)
+    weights, d = (
+        np.concatenate(geometry.weights(d + len(geometry.log_scales), c)),
+        d + len(geometry.log_scales),
+    )
     copies = dict(geometry.log_scales)
     if (
         len(geometry.numeric) not in (0, len(schema.numeric))
@@ -137,9 +166,15 @@ def summary_of(archive: Archive, entry: Entry, schema: Schema, models: int, at: 
         raise CorruptFile("a column's transform is impossible")
 
     def ids(name: str, count: int) -> Ints:
-        return archive.ints(at + name, count, within=(-1, 2**63)) if at + name in archive else np.full(count, -1)
+        return (
+            archive.ints(at + name, count, within=(-1, 2**63))
+            if at + name in archive
+            else np.full(count, -1)
+        )
 
-    vocabulary = Vocabulary(c, tuple((int(column), str(text)) for column, text in entry["categories"]))
+    vocabulary = Vocabulary(
+        c, tuple((int(column), str(text)) for column, text in entry["categories"])
+    )
     for column, text in vocabulary.named:
         if not 0 <= column < c:
             raise CorruptFile("a category is of no column")
@@ -147,11 +182,24 @@ def summary_of(archive: Archive, entry: Entry, schema: Schema, models: int, at: 
     cells = _cells(archive, f"{at}cells", d, len(vocabulary))
     key = archive.floats(f"{at}sample/key", None)
     values = archive.floats(f"{at}sample/values", len(key), d, finite=False)
-    codes = archive.ints(f"{at}sample/codes", len(key), c, within=(-1, len(vocabulary))).astype(np.int32)
+    codes = archive.ints(f"{at}sample/codes", len(key), c, within=(-1, len(vocabulary))).astype(
+        np.int32
+    )
     gaps = bool(entry["sample_gaps"] or np.isnan(values).any())
-    drawn = Rows(values, codes, archive.floats(f"{at}sample/weight", len(key)), gaps, ids("sample/id", len(key)))
+    drawn = Rows(
+        values,
+        codes,
+        archive.floats(f"{at}sample/weight", len(key)),
+        gaps,
+        ids("sample/id", len(key)),
+    )
     cell = archive.ints(f"{at}sample/cell", len(key), within=(0, len(cells)))
-    if (cells.weight <= 0).any() or (drawn.weight <= 0).any() or (cells.scatter < 0).any() or np.isinf(values).any():
+    if (
+        (cells.weight <= 0).any()
+        or (drawn.weight <= 0).any()
+        or (cells.scatter < 0).any()
+        or np.isinf(values).any()
+    ):
         raise CorruptFile("a cell or a row is impossible")
     if cells.column_weight is not None and (cells.column_weight < 0).any():
         raise CorruptFile("a cell's weight is negative")
@@ -196,7 +244,11 @@ def _cells(archive: Archive, at: str, d: int, levels: int) -> Cells:
     n = len(rows)
     if levels:
         indices = archive.ints(f"{at}/counts/indices", None, within=(0, levels))
-        parts = (archive.floats(f"{at}/counts/data", len(indices)), indices, archive.ints(f"{at}/counts/indptr", n + 1))
+        parts = (
+            archive.floats(f"{at}/counts/data", len(indices)),
+            indices,
+            archive.ints(f"{at}/counts/indptr", n + 1),
+        )
         counts = scipy.sparse.csr_array(parts, shape=(n, levels))
         counts.check_format()
         if (counts.data < 0).any():

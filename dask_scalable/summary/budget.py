@@ -59,8 +59,15 @@ class _Shape:
         self._full = settings.has_full_covariance and numeric <= _FULL_SCATTER_COLUMNS
         self._row_bytes = 8 * numeric + 4 * categorical + 24
         # A decoded row also exists as Arrow, projected, in sorting scratch, and as sparse counts.
-        self._working_row_bytes = 4 * self._row_bytes + (400 + 32 * categorical if categorical else 100)
-        self._cell_bytes = 24 * numeric + 48 + 8 * numeric**2 * self._full + _LEVEL_BYTES * _FEWEST_LEVELS * categorical
+        self._working_row_bytes = 4 * self._row_bytes + (
+            400 + 32 * categorical if categorical else 100
+        )
+        self._cell_bytes = (
+            24 * numeric
+            + 48
+            + 8 * numeric**2 * self._full
+            + _LEVEL_BYTES * _FEWEST_LEVELS * categorical
+        )
 
     def sized(self, room: int) -> Budget:
         """With a summary of about `room` bytes at most, unless K or the settings ask for more."""
@@ -68,13 +75,19 @@ class _Shape:
         cells = settings.cells or max(
             min(max(_DEFAULT_CELLS, _CELLS_PER_CLUSTER * k), room // 2 // self._cell_bytes), 8 * k
         )
-        sample = min(8 * cells, max(12 * _MB // self._row_bytes, cells), room // 2 // self._row_bytes)
+        sample = min(
+            8 * cells, max(12 * _MB // self._row_bytes, cells), room // 2 // self._row_bytes
+        )
         if settings.k and settings.algorithm == ("kmeans",) and not settings.cells:
             cells = min(cells, max(_CELLS_FOR_KMEANS, _CELLS_PER_CLUSTER * k))
             if min(settings.k) >= LARGE_K and not self._categorical:
                 # Steps among neighbours are cheap, so sampled rows are worth more than cells.
                 cells = min(cells, _CELLS_PER_CLUSTER // 4 * k)
-                sample = min(12 * cells, max(32 * _MB // self._row_bytes, cells), room // 2 // self._row_bytes)
+                sample = min(
+                    12 * cells,
+                    max(32 * _MB // self._row_bytes, cells),
+                    room // 2 // self._row_bytes,
+                )
         return Budget(
             cells=cells,
             sample=sample if settings.sample is None else settings.sample,
@@ -103,7 +116,9 @@ class _Shape:
             buffer_rows=max(min(budget.buffer_rows, spare // 10 // self._working_row_bytes), 256),
             prefetch_bytes=min(budget.prefetch_bytes, spare // 32),
         )
-        task_bytes = (budget.batch_rows + budget.buffer_rows) * self._working_row_bytes + budget.prefetch_bytes
+        task_bytes = (
+            budget.batch_rows + budget.buffer_rows
+        ) * self._working_row_bytes + budget.prefetch_bytes
         task_bytes += self._page_bytes + _SUMMARIES_IN_A_TASK * summary_bytes
         tasks = (memory - _OVERHEAD_BYTES - _SUMMARIES_ON_THE_DRIVER * summary_bytes) // task_bytes
         return replace(budget, tasks=tasks) if tasks >= 1 else None

@@ -7,7 +7,13 @@ import numpy as np
 import scipy
 
 from dask_scalable.arrays import Floats, Ints, aligned
-from dask_scalable.kernels.moments import Moments, add_complete_rows, add_incomplete_rows, add_moments, count_levels
+from dask_scalable.kernels.moments import (
+    Moments,
+    add_complete_rows,
+    add_incomplete_rows,
+    add_moments,
+    count_levels,
+)
 from dask_scalable.summary.rows import Rows
 
 _UNCOUNTED_VALUES = 2**21
@@ -48,7 +54,11 @@ class Cells:
         )
 
     def mean_with_gaps(self) -> Floats:
-        return self.mean if self.column_weight is None else np.where(self.column_weight > 0, self.mean, np.nan)
+        return (
+            self.mean
+            if self.column_weight is None
+            else np.where(self.column_weight > 0, self.mean, np.nan)
+        )
 
     def take(self, picks: Ints) -> "Cells":
         return Cells(*(None if part is None else part[picks] for part in vars(self).values()))  # type: ignore[arg-type]
@@ -68,9 +78,13 @@ class Cells:
             self,
             weight=self.weight * factor,
             scatter=self.scatter * factor[:, None],
-            column_weight=None if self.column_weight is None else self.column_weight * factor[:, None],
+            column_weight=None
+            if self.column_weight is None
+            else self.column_weight * factor[:, None],
             cross=None if self.cross is None else self.cross * factor[:, None, None],
-            counts=None if self.counts is None else scipy.sparse.csr_array(self.counts * factor[:, None]),
+            counts=None
+            if self.counts is None
+            else scipy.sparse.csr_array(self.counts * factor[:, None]),
         )
 
     def shifted(self, offset: Floats) -> "Cells":
@@ -83,9 +97,15 @@ class Cells:
         if self.counts is None:
             return self
         if levels and new_level.min(initial=0) >= 0 and np.bincount(new_level).max(initial=0) <= 1:
-            parts = self.counts.data.copy(), new_level.astype(np.int32).take(self.counts.indices), self.counts.indptr
+            parts = (
+                self.counts.data.copy(),
+                new_level.astype(np.int32).take(self.counts.indices),
+                self.counts.indptr,
+            )
             return replace(self, counts=scipy.sparse.csr_array(parts, (len(self), levels)))
-        return replace(self, counts=self.counts @ _membership(new_level, levels).T if levels else None)
+        return replace(
+            self, counts=self.counts @ _membership(new_level, levels).T if levels else None
+        )
 
     @staticmethod
     def concat(parts: Sequence["Cells"]) -> "Cells":
@@ -97,11 +117,15 @@ class Cells:
             np.concatenate([part.scatter for part in parts]),
             np.concatenate([part.known_weight for part in parts]).copy("C") if gaps else None,
             None if first.cross is None else np.concatenate([part.cross for part in parts]),
-            None if first.counts is None else scipy.sparse.vstack([part.counts for part in parts], format="csr"),
+            None
+            if first.counts is None
+            else scipy.sparse.vstack([part.counts for part in parts], format="csr"),
         )
 
     @staticmethod
-    def of_rows(rows: Rows, origin: Floats, label: Ints, count: int, levels: int, full: bool = False) -> "Cells":
+    def of_rows(
+        rows: Rows, origin: Floats, label: Ints, count: int, levels: int, full: bool = False
+    ) -> "Cells":
         builder = CellBuilder(count, len(origin), full)
         builder.add_rows(rows, origin, label, levels)
         return builder.cells()
@@ -134,27 +158,48 @@ class CellBuilder:
     def add_rows(self, rows: Rows, origin: Floats, cell: Ints, levels: int) -> None:
         """Add row i to cell[i], unless that is -1."""
         if self._full:
-            known = (rows.values == rows.values) * rows.weight[:, None] if rows.gaps else self._no_columns
+            known = (
+                (rows.values == rows.values) * rows.weight[:, None]
+                if rows.gaps
+                else self._no_columns
+            )
             ones, none = np.ones(len(rows), np.int64), self._no_columns
-            self._add(Moments(ones, rows.weight, rows.values - origin, none, known, self._no_cross), cell)
+            self._add(
+                Moments(ones, rows.weight, rows.values - origin, none, known, self._no_cross), cell
+            )
         elif rows.gaps or len(self._moments.column_weight):
             self._keep_column_weights()
-            add_incomplete_rows(np.ascontiguousarray(rows.values), origin, rows.weight, cell, self._moments)
+            add_incomplete_rows(
+                np.ascontiguousarray(rows.values), origin, rows.weight, cell, self._moments
+            )
         else:
             add_complete_rows(rows.values, origin, rows.weight, cell, self._moments)
         if levels:
             self._uncounted.append((rows.codes, rows.weight, cell))
             self._levels = levels
-            if sum(codes.size + 4 * len(codes) for codes, _, _ in self._uncounted) > _UNCOUNTED_VALUES:
+            if (
+                sum(codes.size + 4 * len(codes) for codes, _, _ in self._uncounted)
+                > _UNCOUNTED_VALUES
+            ):
                 self._count_levels()
 
     def _count_levels(self) -> None:
         """Of several batches at once, since adding to a sparse matrix copies it."""
         if not self._uncounted:
             return
-        (codes, weight, cell), self._uncounted = map(np.concatenate, zip(*self._uncounted, strict=True)), []
-        count, most = len(self._moments.rows), min(codes.size, len(self._moments.rows) * self._levels)
-        starts, levels, counts = np.zeros(count + 2, np.int32), np.empty(most + 1, np.int32), np.empty(most + 1)
+        (codes, weight, cell), self._uncounted = (
+            map(np.concatenate, zip(*self._uncounted, strict=True)),
+            [],
+        )
+        count, most = (
+            len(self._moments.rows),
+            min(codes.size, len(self._moments.rows) * self._levels),
+        )
+        starts, levels, counts = (
+            np.zeros(count + 2, np.int32),
+            np.empty(most + 1, np.int32),
+            np.empty(most + 1),
+        )
         scratch = np.empty(len(cell), np.int32), np.zeros(self._levels + 1)
         count_levels(
             np.ascontiguousarray(codes, np.int32),
@@ -179,7 +224,13 @@ class CellBuilder:
         self._count_levels()
         rows, weight, mean, scatter, known, cross = self._moments
         return Cells(
-            rows, weight, mean, scatter, known if len(known) else None, cross if self._full else None, self._counts
+            rows,
+            weight,
+            mean,
+            scatter,
+            known if len(known) else None,
+            cross if self._full else None,
+            self._counts,
         )
 
     def _add(self, source: Moments, cell: Ints) -> None:

@@ -17,7 +17,9 @@ _WORDS_IN_A_TWIG = 32
 MAX_KMEANS_PP = 128
 
 
-def build_codebook(cells: Cells, projection: Projection, cluster: Ints, seed: int) -> tuple[Router, Ints]:
+def build_codebook(
+    cells: Cells, projection: Projection, cluster: Ints, seed: int
+) -> tuple[Router, Ints]:
     """A code book whose words are the cells' means, and the cell behind each word.
 
     The first split follows the model that gave each cell its `cluster`, so cells fill inside clusters.
@@ -26,13 +28,17 @@ def build_codebook(cells: Cells, projection: Projection, cluster: Ints, seed: in
     clusters = cells.grouped(cluster, int(cluster.max()) + 1)
     top = np.nan_to_num(projection.of_cells(clusters.take(np.flatnonzero(clusters.rows))))
     follows_model = 1 < len(top) <= MAX_KMEANS_PP
-    tree = divide(points, cells.weight, seed, leaf_size=_WORDS_IN_A_TWIG, top=top if follows_model else None)
+    tree = divide(
+        points, cells.weight, seed, leaf_size=_WORDS_IN_A_TWIG, top=top if follows_model else None
+    )
 
     is_twig = tree.child_count == 0
     count = np.where(is_twig, np.minimum(tree.stop - tree.start, MAX_TAGS), tree.child_count)
     first = np.where(is_twig, tree.start, tree.first_child)
     reach = _reach(cells, projection)[tree.order].astype(points.dtype)
-    return Router(np.concatenate([points[tree.order], tree.centre]), first, count, is_twig, reach), tree.order
+    return Router(
+        np.concatenate([points[tree.order], tree.centre]), first, count, is_twig, reach
+    ), tree.order
 
 
 def _reach(cells: Cells, projection: Projection) -> Floats:

@@ -36,29 +36,43 @@ class CompressionPolicy:
     settings: Settings
     budget: Budget
     geometry: Geometry = field(default_factory=Geometry)
-    chooses_scales: bool = False  # whether the geometry's transforms are still to be chosen, from the rows
+    chooses_scales: bool = (
+        False  # whether the geometry's transforms are still to be chosen, from the rows
+    )
 
     @staticmethod
     def of(settings: Settings, schema: Schema, page_bytes: int = 0) -> "CompressionPolicy":
         weights = dict(settings.column_weights) | dict.fromkeys(settings.describe, 0.0)
         is_auto = settings.scale == "auto"
-        own = [weights.get(c.name, weights.get(c.source, 1.0)) for c in schema.numeric + schema.categorical]
+        own = [
+            weights.get(c.name, weights.get(c.source, 1.0))
+            for c in schema.numeric + schema.categorical
+        ]
         geometry = Geometry.of(own[: len(schema.numeric)], own[len(schema.numeric) :])
         # Under a bound, there must be room for a transformed copy of every column.
         numeric = len(schema.numeric) * (2 if is_auto and settings.memory else 1)
         return CompressionPolicy(
-            settings, Budget.of(settings, numeric, len(schema.categorical), page_bytes), geometry, is_auto
+            settings,
+            Budget.of(settings, numeric, len(schema.categorical), page_bytes),
+            geometry,
+            is_auto,
         )
 
     def geometry_for(self, values: Floats) -> Geometry:
         """For a table with these values in its numeric columns."""
         own = self.geometry
-        return Geometry.of(own.numeric, own.categorical, log_scales_for(values)) if self.chooses_scales else own
+        return (
+            Geometry.of(own.numeric, own.categorical, log_scales_for(values))
+            if self.chooses_scales
+            else own
+        )
 
     def scales_for(self, summary: Summary) -> Geometry:
         """The geometry that its sample asks for. Without a sample, its transforms stay."""
         if self.chooses_scales and not len(summary.sample):
-            return Geometry.of(self.geometry.numeric, self.geometry.categorical, summary.geometry.log_scales)
+            return Geometry.of(
+                self.geometry.numeric, self.geometry.categorical, summary.geometry.log_scales
+            )
         return self.geometry_for(summary.sample.rows.values[:, : len(summary.weights[0])])
 
     def rescaled(self, summary: Summary) -> Summary:
@@ -81,7 +95,9 @@ class CompressionPolicy:
         summary, place = summary.folded(self.budget.categories), np.arange(len(free))
         if self.settings.secondary == "density" and summary.rows > self.budget.cells:
             loose = free & (summary.owner < 0)
-            summary, place = merge_dense(summary, loose, self.widest_variance(summary.whole), self.standard)
+            summary, place = merge_dense(
+                summary, loose, self.widest_variance(summary.whole), self.standard
+            )
             free = np.bincount(place, free) > 0
         summary, further = shrink(summary, most, self.standard, free)
         return self.thinned(summary), further[place]
@@ -89,19 +105,27 @@ class CompressionPolicy:
     def thinned(self, summary: Summary) -> Summary:
         """Where the table's size was not known beforehand, rows were sampled too densely."""
         if len(sample := summary.sample) > 1.1 * self.budget.sample + 100:
-            return replace(summary, sample=sample.thinned(sample.rate * self.budget.sample / len(sample)))
+            return replace(
+                summary, sample=sample.thinned(sample.rate * self.budget.sample / len(sample))
+            )
         return summary
 
     def without_rows(self, summary: Summary) -> Summary:
         """Without the sample, and with every cell joined to others until it has enough rows to hide each."""
         if summary.rows < MIN_GROUP_ROWS:
-            raise InputError(f"<<raw_rows=drop>> needs at least {MIN_GROUP_ROWS} rows, to hide each among others.")
+            raise InputError(
+                f"<<raw_rows=drop>> needs at least {MIN_GROUP_ROWS} rows, to hide each among others."
+            )
         level_rows = summary.level_weight * (summary.rows / summary.whole.weight[0])
         summary = summary.with_vocabulary(
-            summary.vocabulary.most_frequent(level_rows * (level_rows >= MIN_GROUP_ROWS), len(level_rows))
+            summary.vocabulary.most_frequent(
+                level_rows * (level_rows >= MIN_GROUP_ROWS), len(level_rows)
+            )
         )
         return join_small(
-            replace(summary, sample=summary.sample.thinned(0.0)).without_ids(), MIN_GROUP_ROWS, self.standard
+            replace(summary, sample=summary.sample.thinned(0.0)).without_ids(),
+            MIN_GROUP_ROWS,
+            self.standard,
         )
 
     def merge(self, *parts: Summary) -> Summary:
@@ -134,7 +158,10 @@ class Quantizer:
         if self.whole.counts is None:
             return ()
         columns = self.vocabulary.columns
-        shares, column_of = self.whole.shares.toarray()[0, columns:], self.vocabulary.column_of[columns:]
+        shares, column_of = (
+            self.whole.shares.toarray()[0, columns:],
+            self.vocabulary.column_of[columns:],
+        )
         named = (shares[column_of == column] for column in range(columns))
         return tuple(float(own.min()) if len(own) >= most else 0.0 for own in named)
 
@@ -146,7 +173,9 @@ class Quantizer:
     def place(self, rows: Rows) -> Ints:
         """Each row's DS cell, or -1 if it goes to secondary compression."""
         if self.codebook is not None and self.rule is None and self.projection.is_sparse_for(rows):
-            return route_mixed(self.projection.sparse_points(rows, self.origin), self.codebook, self._child_tables)
+            return route_mixed(
+                self.projection.sparse_points(rows, self.origin), self.codebook, self._child_tables
+            )
         points = self.projection.of_rows(rows, self.origin)
         if self.codebook is None:
             assert self.rule is not None
@@ -162,9 +191,18 @@ class Compressor:
     or as much of that as is known."""
 
     def __init__(
-        self, policy: CompressionPolicy, quantizer: Quantizer | None, rows_so_far: int, random: np.random.Generator
+        self,
+        policy: CompressionPolicy,
+        quantizer: Quantizer | None,
+        rows_so_far: int,
+        random: np.random.Generator,
     ) -> None:
-        self._policy, self._quantizer, self._rows_so_far, self._random = policy, quantizer, rows_so_far, random
+        self._policy, self._quantizer, self._rows_so_far, self._random = (
+            policy,
+            quantizer,
+            rows_so_far,
+            random,
+        )
         self._own_rows = 0
         self._origin = None if quantizer is None else quantizer.origin
         self._geometry = policy.geometry if quantizer is None else quantizer.geometry
@@ -194,19 +232,34 @@ class Compressor:
         self._compress_waiting(vocabulary)
         totals, geometry = self._geometry.extend_totals(totals), self._geometry
         origin = np.zeros(len(totals.low)) if self._origin is None else self._origin
-        parts = [self._local or Summary.empty(origin, vocabulary, self._policy.budget.full_scatter, geometry)]
+        parts = [
+            self._local
+            or Summary.empty(origin, vocabulary, self._policy.budget.full_scatter, geometry)
+        ]
         if self._discarded is not None:
             cells = self._discarded.cells()
             used = np.flatnonzero(cells.rows)
             sample = Sample.concat(self._samples).moved(np.cumsum(cells.rows > 0) - 1)
-            parts.append(replace(Summary.of(origin, vocabulary, cells.take(used), sample, geometry), word=used))
+            parts.append(
+                replace(
+                    Summary.of(origin, vocabulary, cells.take(used), sample, geometry), word=used
+                )
+            )
         return replace(combine(parts), totals=totals)
 
     def _discard(self, rows: Rows, quantizer: Quantizer, levels: int) -> Rows:
         """Add the rows that fit to DS, and return the others."""
         if self._discarded is None:
-            self._discarded = CellBuilder(quantizer.words, len(quantizer.origin), self._policy.budget.full_scatter)
-        words, step = [], max(_BLOCK_VALUES // (len(quantizer.origin) + 2 * rows.codes.shape[1]), _FEWEST_IN_A_BLOCK)
+            self._discarded = CellBuilder(
+                quantizer.words, len(quantizer.origin), self._policy.budget.full_scatter
+            )
+        words, step = (
+            [],
+            max(
+                _BLOCK_VALUES // (len(quantizer.origin) + 2 * rows.codes.shape[1]),
+                _FEWEST_IN_A_BLOCK,
+            ),
+        )
         for start in range(0, len(rows), step):
             block = quantizer.geometry.extend_rows(rows.part(start, start + step))
             words.append(quantizer.place(block))
@@ -224,14 +277,23 @@ class Compressor:
         if self._origin is None:
             # Until the driver has seen some rows, each task chooses for itself. Merging brings all to one geometry.
             self._geometry = self._policy.geometry_for(rows.values)
-            self._origin = np.append(typical_values(rows.values), np.zeros(len(self._geometry.log_scales)))
+            self._origin = np.append(
+                typical_values(rows.values), np.zeros(len(self._geometry.log_scales))
+            )
         rows = self._geometry.extend_rows(rows) if self._quantizer is None else rows
         budget = self._policy.budget
         cell = self._secondary(rows, self._origin, vocabulary)
-        cells = Cells.of_rows(rows, self._origin, cell, int(cell.max()) + 1, len(vocabulary), budget.full_scatter)
-        sample, row_id = Sample.draw(rows, cell, self._rate, self._random), np.empty(len(cells), np.int64)
+        cells = Cells.of_rows(
+            rows, self._origin, cell, int(cell.max()) + 1, len(vocabulary), budget.full_scatter
+        )
+        sample, row_id = (
+            Sample.draw(rows, cell, self._rate, self._random),
+            np.empty(len(cells), np.int64),
+        )
         row_id[cell] = rows.known_ids
-        local = replace(Summary.of(self._origin, vocabulary, cells, sample, self._geometry), row_id=row_id)
+        local = replace(
+            Summary.of(self._origin, vocabulary, cells, sample, self._geometry), row_id=row_id
+        )
         if self._local is not None or len(local.cells) > 2 * budget.cells:
             local = self._policy.merge(*filter(None, [self._local, local]))
         self._local = local
@@ -249,14 +311,20 @@ class Compressor:
             return np.arange(n)
 
         # Into several cells, since each addition to one would wait for the last.
-        whole = Cells.of_rows(rows, origin, np.arange(n) & 15, 16, len(vocabulary)).take(np.arange(min(n, 16))).whole()
+        whole = (
+            Cells.of_rows(rows, origin, np.arange(n) & 15, 16, len(vocabulary))
+            .take(np.arange(min(n, 16)))
+            .whole()
+        )
         if self._quantizer is not None:
-            earlier = self._quantizer.whole.with_levels(np.arange(len(self._quantizer.vocabulary)), len(vocabulary))
+            earlier = self._quantizer.whole.with_levels(
+                np.arange(len(self._quantizer.vocabulary)), len(vocabulary)
+            )
             whole = Cells.concat([whole, replace(earlier, cross=None)]).whole()
         some = rows.values[:: n // 255 + 1] - origin
-        points = Projection.fitting(whole, vocabulary, self._geometry, self._policy.standard, some).of_rows(
-            rows, origin
-        )
+        points = Projection.fitting(
+            whole, vocabulary, self._geometry, self._policy.standard, some
+        ).of_rows(rows, origin)
         tree = divide(points, rows.weight, int(self._random.integers(2**62)), leaves=wanted)
         leaves, cell = leaves_of(tree), np.empty(n, np.int64)
         cell[tree.order] = np.repeat(np.arange(len(leaves)), tree.stop[leaves] - tree.start[leaves])

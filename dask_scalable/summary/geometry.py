@@ -21,17 +21,23 @@ _NARROW = 0.3
 
 @dataclass(frozen=True)
 class Geometry:
-    numeric: tuple[float, ...] = ()  # each column's weight, or none if all are 1. With 0 it is only described.
+    numeric: tuple[
+        float, ...
+    ] = ()  # each column's weight, or none if all are 1. With 0 it is only described.
     categorical: tuple[float, ...] = ()
     log_scales: tuple[tuple[int, float], ...] = ()  # (column, s): it has a copy asinh(x / s)
 
     @staticmethod
     def of(
-        numeric: Iterable[float], categorical: Iterable[float], log_scales: Iterable[tuple[int, float]] = ()
+        numeric: Iterable[float],
+        categorical: Iterable[float],
+        log_scales: Iterable[tuple[int, float]] = (),
     ) -> "Geometry":
         weights = [tuple(map(float, kind)) for kind in (numeric, categorical)]
         first, second = (() if set(kind) <= {1.0} else kind for kind in weights)
-        return Geometry(first, second, tuple((int(j), float(s)) for j, s in log_scales if not first or first[j]))
+        return Geometry(
+            first, second, tuple((int(j), float(s)) for j, s in log_scales if not first or first[j])
+        )
 
     @property
     def uses_all(self) -> bool:
@@ -54,7 +60,10 @@ class Geometry:
         """One row or several of the table's numeric columns, and the transformed copies after them."""
         if not self.log_scales:
             return values
-        (columns, scales), rows = map(np.array, zip(*self.log_scales, strict=True)), np.atleast_2d(values)
+        (columns, scales), rows = (
+            map(np.array, zip(*self.log_scales, strict=True)),
+            np.atleast_2d(values),
+        )
         found = np.empty((len(rows), rows.shape[1] + len(columns)))
         found[:, : rows.shape[1]] = rows
         put_asinh(rows, columns, scales, found, rows.shape[1] + np.arange(len(columns)))
@@ -77,21 +86,32 @@ class Geometry:
         reach = np.hypot(x, scale)
         spread = np.log1p(variance / reach**2)
         mean = np.arcsinh(x / scale) - spread / 2 * x / reach
-        copies = replace(sample.rows, values=np.ascontiguousarray(self.with_copies(sample.rows.values)[:, d:]))
+        copies = replace(
+            sample.rows, values=np.ascontiguousarray(self.with_copies(sample.rows.values)[:, d:])
+        )
         drawn = Cells.of_rows(copies, np.zeros(len(columns)), sample.cell, len(cells), 0)
         is_better = (drawn.rows == cells.rows)[:, None] | (
             (drawn.rows >= 2)[:, None] & (variance > (_NARROW * reach) ** 2)
         )
         is_better &= drawn.known_weight > 0
-        mean, spread = np.where(is_better, drawn.mean, mean), np.where(is_better, drawn.variance, spread)
+        mean, spread = (
+            np.where(is_better, drawn.mean, mean),
+            np.where(is_better, drawn.variance, spread),
+        )
         every, cross = np.append(np.arange(d), columns), None
         if cells.cross is not None:
-            slope = np.hstack([np.ones(cells.mean.shape), np.sqrt(spread / np.maximum(variance, 1e-300))])
-            cross = np.ascontiguousarray(cells.cross[:, every][:, :, every] * slope[:, :, None] * slope[:, None, :])
+            slope = np.hstack(
+                [np.ones(cells.mean.shape), np.sqrt(spread / np.maximum(variance, 1e-300))]
+            )
+            cross = np.ascontiguousarray(
+                cells.cross[:, every][:, :, every] * slope[:, :, None] * slope[:, None, :]
+            )
         return replace(
             cells,
             mean=np.hstack([cells.mean, mean * (known > 0)]).copy("C"),
             scatter=np.hstack([cells.scatter, spread * known]).copy("C"),
-            column_weight=None if cells.column_weight is None else cells.column_weight.take(every, 1),
+            column_weight=None
+            if cells.column_weight is None
+            else cells.column_weight.take(every, 1),
             cross=cross,
         )

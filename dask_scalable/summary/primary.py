@@ -46,13 +46,19 @@ class PrimaryRule:
         points = Points.of_values(projected.astype(np.float64))
         slot, fit, first_slot = np.full(len(projected), -1), np.full(len(projected), np.inf), 0
         for model in self.models:
-            cluster, distance, second = assign(points, model.centre, np.empty((len(model.rows), 0)), "second")
+            cluster, distance, second = assign(
+                points, model.centre, np.empty((len(model.rows), 0)), "second"
+            )
             offset = np.abs(np.nan_to_num(projected - model.centre[cluster]))
             # The floor keeps a cluster that is flat in one column from refusing rows for a rounding error.
-            mahalanobis = np.einsum("nd,nd,nd->n", offset, offset, (1 / (model.variance + 1e-9))[cluster])
+            mahalanobis = np.einsum(
+                "nd,nd,nd->n", offset, offset, (1 / (model.variance + 1e-9))[cluster]
+            )
             better = mahalanobis < fit
             if self.settings.primary == "confidence":
-                better &= _stays_in_worst_case(projected, offset, cluster, second, model, self.settings.confidence)
+                better &= _stays_in_worst_case(
+                    projected, offset, cluster, second, model, self.settings.confidence
+                )
             elif self.settings.primary == "radius":
                 typical = (model.variance.sum(axis=1) * model.rows).sum() / model.rows.sum()
                 radius = self.settings.radius
@@ -68,7 +74,12 @@ class PrimaryRule:
 
 
 def _stays_in_worst_case(
-    points: Floats, offset: Floats, cluster: Ints, second: Floats, model: Clusters, confidence: float
+    points: Floats,
+    offset: Floats,
+    cluster: Ints,
+    second: Floats,
+    model: Clusters,
+    confidence: float,
 ) -> Mask:
     """Whether a point keeps its cluster when, within their intervals, its centre flees and all others approach."""
     from scipy.special import stdtrit

@@ -21,12 +21,20 @@ class Rows:
 
     def take(self, picks: Ints) -> "Rows":
         ids = None if self.ids is None else self.ids[picks]
-        return Rows(self.values.take(picks, axis=0), self.codes.take(picks, axis=0), self.weight[picks], self.gaps, ids)
+        return Rows(
+            self.values.take(picks, axis=0),
+            self.codes.take(picks, axis=0),
+            self.weight[picks],
+            self.gaps,
+            ids,
+        )
 
     def part(self, start: int, stop: int) -> "Rows":
         """Not a copy."""
         ids = None if self.ids is None else self.ids[start:stop]
-        return Rows(self.values[start:stop], self.codes[start:stop], self.weight[start:stop], self.gaps, ids)
+        return Rows(
+            self.values[start:stop], self.codes[start:stop], self.weight[start:stop], self.gaps, ids
+        )
 
     @property
     def known_ids(self) -> Ints:
@@ -54,16 +62,22 @@ class Totals:
     category_gaps: Ints  # (categorical columns,)
     distinct: Ints  # distinct values, summed over batches: near the row count for identifiers
     set_aside: Ints  # rows dropped for gaps, and rows of zero weight
-    zero_vectors: Ints = field(default_factory=lambda: np.zeros(1, np.int64))  # which have no direction
+    zero_vectors: Ints = field(
+        default_factory=lambda: np.zeros(1, np.int64)
+    )  # which have no direction
 
     @staticmethod
     def none(numeric: int, categorical: int) -> "Totals":
-        counts = (np.zeros(size, np.int64) for size in (numeric, numeric, categorical, categorical, 2))
+        counts = (
+            np.zeros(size, np.int64) for size in (numeric, numeric, categorical, categorical, 2)
+        )
         return Totals(np.full(numeric, np.inf), np.full(numeric, -np.inf), *counts)
 
     def keeping(self, numeric: Ints, categorical: Ints) -> "Totals":
         """With only the columns at these positions."""
-        low, high, infinite, gaps = (part[numeric] for part in (self.low, self.high, self.infinite, self.gaps))
+        low, high, infinite, gaps = (
+            part[numeric] for part in (self.low, self.high, self.infinite, self.gaps)
+        )
         return Totals(
             low,
             high,

@@ -27,12 +27,18 @@ class Sample:
     @staticmethod
     def draw(rows: Rows, cell: Ints, rate: float, random: np.random.Generator) -> "Sample":
         """Sample among the rows whose cell is not -1."""
-        places = np.sort(random.choice(len(rows), random.binomial(len(rows), rate), replace=False, shuffle=False))
+        places = np.sort(
+            random.choice(len(rows), random.binomial(len(rows), rate), replace=False, shuffle=False)
+        )
         places = places[cell[places] >= 0]
         return Sample(rows.take(places), random.random(len(places)) * rate, cell[places], rate)
 
     def thinned(self, rate: float) -> "Sample":
-        return self if rate >= self.rate else replace(self.take(np.flatnonzero(self.key < rate)), rate=rate)
+        return (
+            self
+            if rate >= self.rate
+            else replace(self.take(np.flatnonzero(self.key < rate)), rate=rate)
+        )
 
     def take(self, picks: Ints) -> "Sample":
         return Sample(self.rows.take(picks), self.key[picks], self.cell[picks], self.rate)
@@ -44,5 +50,8 @@ class Sample:
     def concat(parts: Sequence["Sample"]) -> "Sample":
         rate = min(part.rate for part in parts)
         parts = [part.thinned(rate) for part in parts]
-        keys, cells = (np.concatenate([part.key for part in parts]), np.concatenate([part.cell for part in parts]))
+        keys, cells = (
+            np.concatenate([part.key for part in parts]),
+            np.concatenate([part.cell for part in parts]),
+        )
         return Sample(Rows.concat([part.rows for part in parts]), keys, cells, rate)

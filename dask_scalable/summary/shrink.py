@@ -21,13 +21,20 @@ def merge_plan(points: Floats, weight: Floats, seed: int) -> tuple[Ints, Floats]
     # Equal points cannot be divided, and the chain is quadratic in a group's size.
     sizes = np.diff(starts, append=n)
     large = sizes > 2 * _GROUP_SIZE
-    cuts = [np.arange(s, s + size, _GROUP_SIZE) for s, size in zip(starts[large], sizes[large], strict=True)]
+    cuts = [
+        np.arange(s, s + size, _GROUP_SIZE)
+        for s, size in zip(starts[large], sizes[large], strict=True)
+    ]
     bounds = np.unique(np.concatenate([starts, *cuts, [n]]))
     if gaps.any():
         known = np.add.reduceat(~gaps[order], bounds[:-1], dtype=np.int64)
-        means = np.add.reduceat(np.where(gaps, 0, points)[order], bounds[:-1]) / np.maximum(known, 1)
+        means = np.add.reduceat(np.where(gaps, 0, points)[order], bounds[:-1]) / np.maximum(
+            known, 1
+        )
         points = points.copy()
-        points[order] = np.where(gaps[order], np.repeat(means, np.diff(bounds), axis=0), points[order])
+        points[order] = np.where(
+            gaps[order], np.repeat(means, np.diff(bounds), axis=0), points[order]
+        )
     return agglomerate(points, weight, order, bounds)
 
 
@@ -38,7 +45,9 @@ def _after_merges(count: int, movable: Ints, into: Ints, merged: Ints) -> Ints:
     return compact(roots_of(root))
 
 
-def shrink(summary: Summary, most: int, standard: bool, free: Mask | None = None) -> tuple[Summary, Ints]:
+def shrink(
+    summary: Summary, most: int, standard: bool, free: Mask | None = None
+) -> tuple[Summary, Ints]:
     """Merge among the `free` cells until at most `most` of them are left. Also returns each old cell's new place."""
     place = np.arange(len(summary.cells))
     movable = place if free is None else np.flatnonzero(free)
@@ -58,17 +67,24 @@ def join_small(summary: Summary, fewest: int, standard: bool) -> Summary:
     """Merge cells of under `fewest` rows, among themselves while there are enough, and the last with a neighbour."""
     while (small := np.flatnonzero(summary.cells.rows < fewest)).size:
         if len(small) > 1:
-            summary = shrink(summary, max(len(small) * 2 // 3, 1), standard, summary.cells.rows < fewest)[0]
+            summary = shrink(
+                summary, max(len(small) * 2 // 3, 1), standard, summary.cells.rows < fewest
+            )[0]
             continue
         points = Projection.for_cells(summary.cells, summary, standard).of_cells(summary.cells)
-        apart, label = np.nansum((points - points[small]).astype(np.float64) ** 2, axis=1), np.arange(len(points))
+        apart, label = (
+            np.nansum((points - points[small]).astype(np.float64) ** 2, axis=1),
+            np.arange(len(points)),
+        )
         apart[small] = np.inf
         label[small] = apart.argmin()
         summary = summary.regrouped(compact(label))
     return summary
 
 
-def merge_dense(summary: Summary, free: Mask, widest: Floats, standard: bool) -> tuple[Summary, Ints]:
+def merge_dense(
+    summary: Summary, free: Mask, widest: Floats, standard: bool
+) -> tuple[Summary, Ints]:
     """Let CS cells take in their nearest free neighbour while no variance passes `widest`. Returns as `shrink`."""
     place, movable = np.arange(len(summary.cells)), np.flatnonzero(free)
     while len(movable) > 1:
@@ -78,7 +94,9 @@ def merge_dense(summary: Summary, free: Mask, widest: Floats, standard: bool) ->
         # The pairs at the foot of the merge tree: the first to join its partner, and joined by none.
         joining = np.argsort(cost, kind="stable")[: np.isfinite(cost).sum()]
         first = joining[np.unique(into[joining], return_index=True)[1]]
-        first = first[~np.isin(first, into[joining]) & (cells.rows[first] + cells.rows[into[first]] > 2)]
+        first = first[
+            ~np.isin(first, into[joining]) & (cells.rows[first] + cells.rows[into[first]] > 2)
+        ]
         pair = np.full(len(cells), -1)
         pair[first] = pair[into[first]] = np.arange(len(first))
         dense = first[(cells.grouped(pair, len(first)).variance <= widest).all(axis=1)]

@@ -31,7 +31,12 @@ def asinh_scale(values: Floats) -> float | None:
     leap = int(steps.argmax())
     if leap < len(steps) - 1 and steps[leap] > _LEAP * steps[leap + 1 :].max():
         # The gap may start just below the leap's first point, if that is the near edge of a far group.
-        near = np.sort(sizes[(sizes >= np.quantile(sizes, 1 - 1.1 * 0.5 ** (leap + 1))) & (sizes <= points[leap + 1])])
+        near = np.sort(
+            sizes[
+                (sizes >= np.quantile(sizes, 1 - 1.1 * 0.5 ** (leap + 1)))
+                & (sizes <= points[leap + 1])
+            ]
+        )
         gaps = np.diff(near, append=points[leap + 1])
         return asinh_scale(values[np.abs(values) <= near[gaps.argmax()]])
     if np.median(steps) <= _LONG_TAIL * points[0]:
@@ -41,7 +46,11 @@ def asinh_scale(values: Floats) -> float | None:
     standard = offsets / offsets.std()
     if min((values < 0).sum(), (values > 0).sum()) > _TWO_SIDED * len(sizes):
         # The bulk stays linear: stretching the values around zero would open a false valley there.
-        return 10.0 ** round(math.log10(np.median(sizes))) if (standard**4).mean() > _HEAVY_TAILED else None
+        return (
+            10.0 ** round(math.log10(np.median(sizes)))
+            if (standard**4).mean() > _HEAVY_TAILED
+            else None
+        )
     if abs((standard**3).mean()) <= _SKEWED:
         return None
     return 10.0 ** math.floor(math.log10(np.quantile(sizes, 0.1)))

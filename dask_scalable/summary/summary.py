@@ -34,17 +34,32 @@ class Summary:
     captions: Captions = field(default_factory=dict)
 
     @staticmethod
-    def of(origin: Floats, vocabulary: Vocabulary, cells: Cells, sample: Sample, geometry: Geometry) -> "Summary":
+    def of(
+        origin: Floats, vocabulary: Vocabulary, cells: Cells, sample: Sample, geometry: Geometry
+    ) -> "Summary":
         """A summary of CS and RS cells, without totals."""
         none, totals = np.full(len(cells), -1), Totals.none(len(origin), vocabulary.columns)
         return Summary(origin, vocabulary, cells, none, none, sample, totals, none, geometry)
 
     @staticmethod
-    def empty(origin: Floats, vocabulary: Vocabulary, full: bool, geometry: Geometry | None = None) -> "Summary":
+    def empty(
+        origin: Floats, vocabulary: Vocabulary, full: bool, geometry: Geometry | None = None
+    ) -> "Summary":
         nothing = np.empty(0, np.int64)
-        rows = Rows(np.empty((0, len(origin))), np.empty((0, vocabulary.columns), np.int32), np.empty(0), False)
+        rows = Rows(
+            np.empty((0, len(origin))),
+            np.empty((0, vocabulary.columns), np.int32),
+            np.empty(0),
+            False,
+        )
         cells = Cells.of_rows(rows, origin, nothing, 0, len(vocabulary), full)
-        return Summary.of(origin, vocabulary, cells, Sample(rows, np.empty(0), nothing, 1.0), geometry or Geometry())
+        return Summary.of(
+            origin,
+            vocabulary,
+            cells,
+            Sample(rows, np.empty(0), nothing, 1.0),
+            geometry or Geometry(),
+        )
 
     @cached_property
     def whole(self) -> Cells:
@@ -81,7 +96,9 @@ class Summary:
             np.full_like(self.nearest.ids, -1), np.full_like(self.nearest.squares, np.inf)
         )
         sample = replace(self.sample, rows=replace(self.sample.rows, ids=None))
-        return replace(self, sample=sample, row_id=np.full(len(self.cells), -1), nearest=nearest, captions={})
+        return replace(
+            self, sample=sample, row_id=np.full(len(self.cells), -1), nearest=nearest, captions={}
+        )
 
     @property
     def is_lossless(self) -> bool:
@@ -91,7 +108,10 @@ class Summary:
     def set_sizes(self) -> dict[str, dict[str, int]]:
         owned, single = self.owner >= 0, self.cells.rows == 1
         sets = {"DS": owned, "CS": ~owned & ~single, "RS": ~owned & single}
-        return {name: {"cells": int(m.sum()), "rows": int(self.cells.rows[m].sum())} for name, m in sets.items()}
+        return {
+            name: {"cells": int(m.sum()), "rows": int(self.cells.rows[m].sum())}
+            for name, m in sets.items()
+        }
 
     def regrouped(self, label: Ints) -> "Summary":
         """With the cells of each label joined. Labels run from 0 and leave none out."""
@@ -114,12 +134,16 @@ class Summary:
         new_level = self.vocabulary.levels_in(vocabulary)
         rows = replace(self.sample.rows, codes=renumbered(self.sample.rows.codes, new_level))
         cells = self.cells.with_levels(new_level, len(vocabulary))
-        return replace(self, vocabulary=vocabulary, cells=cells, sample=replace(self.sample, rows=rows))
+        return replace(
+            self, vocabulary=vocabulary, cells=cells, sample=replace(self.sample, rows=rows)
+        )
 
     def in_frame_of(self, other: "Summary") -> "Summary":
         """With the origin, the vocabulary and the geometry of `other`."""
         same = self.with_vocabulary(other.vocabulary).with_geometry(other.geometry)
-        return replace(same, origin=other.origin, cells=same.cells.shifted(same.origin - other.origin))
+        return replace(
+            same, origin=other.origin, cells=same.cells.shifted(same.origin - other.origin)
+        )
 
     def with_geometry(self, geometry: Geometry) -> "Summary":
         """A transformed copy that both have stays exact."""
@@ -131,7 +155,9 @@ class Summary:
         both = replace(
             self,
             origin=np.append(self.origin, np.zeros(len(added.log_scales))),
-            cells=added.extend_cells(self.cells, self.origin, self.sample) if added.log_scales else self.cells,
+            cells=added.extend_cells(self.cells, self.origin, self.sample)
+            if added.log_scales
+            else self.cells,
             sample=replace(self.sample, rows=added.extend_rows(self.sample.rows)),
             totals=added.extend_totals(self.totals),
         )
@@ -158,12 +184,16 @@ class Summary:
     def _fewer_columns(self) -> "Summary":
         numeric, categorical = self.weights
         geometry = Geometry.of(numeric[numeric > 0], categorical[categorical > 0])
-        return self._of_columns(self.geometry.feature_columns(len(self.origin)), np.flatnonzero(categorical), geometry)
+        return self._of_columns(
+            self.geometry.feature_columns(len(self.origin)), np.flatnonzero(categorical), geometry
+        )
 
     def features_of(self, rows: Rows) -> Rows:
         """Of rows in the table's units."""
         categorical = np.flatnonzero(self.weights[1])
-        values = self.geometry.with_copies(rows.values).take(self.geometry.feature_columns(len(self.origin)), 1)
+        values = self.geometry.with_copies(rows.values).take(
+            self.geometry.feature_columns(len(self.origin)), 1
+        )
         codes = renumbered(rows.codes.take(categorical, 1), self.vocabulary.keeping(categorical)[1])
         return replace(rows, values=values, codes=codes)
 
@@ -192,12 +222,16 @@ class Summary:
         # Rows that have all but decayed keep a weight whose square is still a number.
         each = np.maximum(factor, _LEAST_WEIGHT / self.cells.weight)
         rows = replace(self.sample.rows, weight=self.sample.rows.weight * each[self.sample.cell])
-        return replace(self, cells=self.cells.reweighted(each), sample=replace(self.sample, rows=rows))
+        return replace(
+            self, cells=self.cells.reweighted(each), sample=replace(self.sample, rows=rows)
+        )
 
     def unowned(self, full: bool) -> "Summary":
         """With no cell in any model's DS, and unless `full`, without the full scatter."""
         return replace(
-            self, owner=np.full(len(self.cells), -1), cells=self.cells if full else replace(self.cells, cross=None)
+            self,
+            owner=np.full(len(self.cells), -1),
+            cells=self.cells if full else replace(self.cells, cross=None),
         )
 
     def folded(self, most: int) -> "Summary":
@@ -206,13 +240,28 @@ class Summary:
 
     def keeping(self, numeric: Ints, categorical: Ints) -> "Summary":
         """With only the table's columns at these positions, in this order, and their transformed copies."""
-        (weights, category_weights), place = self.weights, {int(j): new for new, j in enumerate(numeric)}
-        copies = [(len(weights) + i, (place[j], s)) for i, (j, s) in enumerate(self.geometry.log_scales) if j in place]
-        geometry = Geometry.of(weights[numeric], category_weights[categorical], (entry for _, entry in copies))
-        return self._of_columns(np.array([*numeric, *(j for j, _ in copies)], np.int64), categorical, geometry)
+        (weights, category_weights), place = (
+            self.weights,
+            {int(j): new for new, j in enumerate(numeric)},
+        )
+        copies = [
+            (len(weights) + i, (place[j], s))
+            for i, (j, s) in enumerate(self.geometry.log_scales)
+            if j in place
+        ]
+        geometry = Geometry.of(
+            weights[numeric], category_weights[categorical], (entry for _, entry in copies)
+        )
+        return self._of_columns(
+            np.array([*numeric, *(j for j, _ in copies)], np.int64), categorical, geometry
+        )
 
     def _of_columns(self, numeric: Ints, categorical: Ints, geometry: Geometry) -> "Summary":
-        cells, rows, totals = self.cells, self.sample.rows, self.totals.keeping(numeric, categorical)
+        cells, rows, totals = (
+            self.cells,
+            self.sample.rows,
+            self.totals.keeping(numeric, categorical),
+        )
         vocabulary, new_level = self.vocabulary.keeping(categorical)
         cells = cells.with_levels(new_level, len(vocabulary))
         if not np.array_equal(numeric, np.arange(len(self.origin))):
@@ -220,11 +269,17 @@ class Summary:
                 cells,
                 mean=cells.mean.take(numeric, 1),
                 scatter=cells.scatter.take(numeric, 1),
-                column_weight=None if cells.column_weight is None else cells.column_weight.take(numeric, 1),
-                cross=None if cells.cross is None else cells.cross.take(numeric, 1).take(numeric, 2),
+                column_weight=None
+                if cells.column_weight is None
+                else cells.column_weight.take(numeric, 1),
+                cross=None
+                if cells.cross is None
+                else cells.cross.take(numeric, 1).take(numeric, 2),
             )
         codes = renumbered(rows.codes.take(categorical, 1), new_level)
-        sample = replace(self.sample, rows=replace(rows, values=rows.values.take(numeric, 1), codes=codes))
+        sample = replace(
+            self.sample, rows=replace(rows, values=rows.values.take(numeric, 1), codes=codes)
+        )
         return replace(
             self,
             origin=self.origin[numeric],
@@ -260,9 +315,13 @@ def _joined(parts: Sequence[Summary], labels: Sequence[Ints]) -> Summary:
         np.maximum.at(owner, label, part.owner)
         np.maximum.at(word, label, part.word)
         row_id[label] = part.row_id
-    sample = Sample.concat([part.sample.moved(label) for part, label in zip(parts, labels, strict=True)])
+    sample = Sample.concat(
+        [part.sample.moved(label) for part, label in zip(parts, labels, strict=True)]
+    )
     totals = sum((part.totals for part in parts[1:]), first.totals)
-    shown = [(part.nearest, label) for part, label in zip(parts, labels, strict=True) if part.nearest]
+    shown = [
+        (part.nearest, label) for part, label in zip(parts, labels, strict=True) if part.nearest
+    ]
     is_coarse = next((part for part in parts if len(part.cells)), first).has_cell_per_cluster
     joined = Summary(
         first.origin,
@@ -278,7 +337,9 @@ def _joined(parts: Sequence[Summary], labels: Sequence[Ints]) -> Summary:
     )
     texts = {key: text for part in parts for key, text in part.captions.items()}
     return (
-        replace(joined, captions={key: texts[key] for key in joined.shown_ids.tolist() if key in texts})
+        replace(
+            joined, captions={key: texts[key] for key in joined.shown_ids.tolist() if key in texts}
+        )
         if texts
         else joined
     )

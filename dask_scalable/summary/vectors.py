@@ -32,27 +32,53 @@ class VectorBatch:
 
     @staticmethod
     def of(
-        rows: Rows, columns: Mask, centre: Floats, factor: Floats, rate: float, random: np.random.Generator
+        rows: Rows,
+        columns: Mask,
+        centre: Floats,
+        factor: Floats,
+        rate: float,
+        random: np.random.Generator,
     ) -> "VectorBatch":
         """`columns` tells which of the numeric ones are features."""
         values = rows.values if columns.all() else np.ascontiguousarray(rows.values[:, columns])
         vectors = np.empty(values.shape, np.float32)
         rescale(values, centre, np.zeros(len(centre)), factor, vectors)
-        incomplete = np.flatnonzero(np.isnan(vectors).any(axis=1)) if rows.gaps else np.empty(0, np.int64)
-        lacks, vectors[incomplete] = np.isnan(vectors[incomplete]), np.nan_to_num(vectors[incomplete])
+        incomplete = (
+            np.flatnonzero(np.isnan(vectors).any(axis=1)) if rows.gaps else np.empty(0, np.int64)
+        )
+        lacks, vectors[incomplete] = (
+            np.isnan(vectors[incomplete]),
+            np.nan_to_num(vectors[incomplete]),
+        )
         others = replace(rows, values=np.ascontiguousarray(rows.values[:, ~columns]))
         return VectorBatch(
-            vectors, centre, others, incomplete, lacks, Sample.draw(rows, np.arange(len(rows)), rate, random)
+            vectors,
+            centre,
+            others,
+            incomplete,
+            lacks,
+            Sample.draw(rows, np.arange(len(rows)), rate, random),
         )
 
     @staticmethod
     def concat(parts: list["VectorBatch"], centre: Floats | None = None) -> "VectorBatch":
         """Around `centre` or the first's, with one factor. It empties `parts`, so that no row is held twice."""
-        starts, centre = np.cumsum([0, *map(len, parts)]), parts[0].centre if centre is None else centre
-        others, lacks = Rows.concat([part.others for part in parts]), np.concatenate([part.lacks for part in parts])
-        incomplete = np.concatenate([part.incomplete + start for part, start in zip(parts, starts, strict=False)])
+        starts, centre = (
+            np.cumsum([0, *map(len, parts)]),
+            parts[0].centre if centre is None else centre,
+        )
+        others, lacks = (
+            Rows.concat([part.others for part in parts]),
+            np.concatenate([part.lacks for part in parts]),
+        )
+        incomplete = np.concatenate(
+            [part.incomplete + start for part, start in zip(parts, starts, strict=False)]
+        )
         sample = Sample.concat(
-            [replace(p.sample, cell=p.sample.cell + start) for p, start in zip(parts, starts, strict=False)]
+            [
+                replace(p.sample, cell=p.sample.cell + start)
+                for p, start in zip(parts, starts, strict=False)
+            ]
         )
         vectors = np.empty((starts[-1], len(centre)), np.float32)
         for start, stop in pairwise(starts):
@@ -75,21 +101,37 @@ class VectorBatch:
         """`picks` are in rising order."""
         place = np.full(len(self), -1)
         place[picks] = np.arange(len(picks))
-        kept, sample = place[self.incomplete] >= 0, self.sample.take(np.flatnonzero(place[self.sample.cell] >= 0))
+        kept, sample = (
+            place[self.incomplete] >= 0,
+            self.sample.take(np.flatnonzero(place[self.sample.cell] >= 0)),
+        )
         vectors, others = self.vectors.take(picks, axis=0), self.others.take(picks)
         return VectorBatch(
-            vectors, self.centre, others, place[self.incomplete[kept]], self.lacks[kept], sample.moved(place)
+            vectors,
+            self.centre,
+            others,
+            place[self.incomplete[kept]],
+            self.lacks[kept],
+            sample.moved(place),
         )
 
     def with_vocabulary(self, old: Vocabulary, new: Vocabulary) -> "VectorBatch":
         level = old.levels_in(new)
-        others, drawn = (replace(own, codes=renumbered(own.codes, level)) for own in (self.others, self.sample.rows))
+        others, drawn = (
+            replace(own, codes=renumbered(own.codes, level))
+            for own in (self.others, self.sample.rows)
+        )
         return replace(self, others=others, sample=replace(self.sample, rows=drawn))
 
     def summarised(self, label: Ints, centres: Floats, factor: Floats, frame: Summary) -> Summary:
         """A cell for each label that occurs, with the label as its word. `frame` gives origin, columns and totals."""
         word, cell = np.flatnonzero(np.bincount(label)), compact(label)
-        columns, weight, n, levels = frame.weights[0] > 0, self.others.weight, len(label), len(frame.vocabulary)
+        columns, weight, n, levels = (
+            frame.weights[0] > 0,
+            self.others.weight,
+            len(label),
+            len(frame.vocabulary),
+        )
         near, squares = centres[word], np.full(n, np.inf)
         mean, scatter = np.zeros(near.shape), np.zeros(near.shape)
         complete = np.setdiff1d(np.arange(n), self.incomplete, assume_unique=True)
@@ -98,7 +140,10 @@ class VectorBatch:
         known = np.bincount(cell[complete], weight[complete], len(word))[:, None]
         if len(self.incomplete):
             at, has = cell[self.incomplete], ~self.lacks * weight[self.incomplete, None]
-            known, steps = np.repeat(known * 1.0, near.shape[1], axis=1), self.vectors[self.incomplete] - near[at]
+            known, steps = (
+                np.repeat(known * 1.0, near.shape[1], axis=1),
+                self.vectors[self.incomplete] - near[at],
+            )
             for total, power in ((known, 0), (mean, 1), (scatter, 2)):
                 np.add.at(total, at, has * steps**power)
         # In place, since with a large K each of these arrays is hundreds of megabytes.
@@ -118,14 +163,21 @@ class VectorBatch:
             every[:, columns], every[:, ~columns] = features, others
             return every
 
-        has_gaps = len(self.incomplete) or (described.column_weight is not None and described.mean.size)
+        has_gaps = len(self.incomplete) or (
+            described.column_weight is not None and described.mean.size
+        )
         cells = replace(
             described,
             mean=both(mean, described.mean),
             scatter=both(scatter, described.scatter),
             column_weight=both(known, described.known_weight) if has_gaps else None,
         )
-        summary = Summary.of(frame.origin, frame.vocabulary, cells, self.sample.moved(cell), frame.geometry)
+        summary = Summary.of(
+            frame.origin, frame.vocabulary, cells, self.sample.moved(cell), frame.geometry
+        )
         return replace(
-            summary, word=word, totals=frame.totals, nearest=Nearest.of(self.others.known_ids, squares, cell, len(word))
+            summary,
+            word=word,
+            totals=frame.totals,
+            nearest=Nearest.of(self.others.known_ids, squares, cell, len(word)),
         )

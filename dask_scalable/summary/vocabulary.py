@@ -39,19 +39,28 @@ class Vocabulary:
 
     def levels_in(self, other: "Vocabulary") -> Ints:
         """Each level's number in `other`; the column's "other" if it has none."""
-        return np.array([*range(self.columns), *(other.level_of.get(e, e[0]) for e in self.named)], np.int64)
+        return np.array(
+            [*range(self.columns), *(other.level_of.get(e, e[0]) for e in self.named)], np.int64
+        )
 
     def keeping(self, columns: Sequence[int] | Ints) -> tuple["Vocabulary", Ints]:
         """With only the columns at these positions, in this order. Also returns each level's new number, or -1."""
         place = {int(column): new for new, column in enumerate(columns)}
-        vocabulary = Vocabulary(len(place), tuple((place[c], text) for c, text in self.named if c in place))
+        vocabulary = Vocabulary(
+            len(place), tuple((place[c], text) for c, text in self.named if c in place)
+        )
         others = [place.get(column, -1) for column in range(self.columns)]
-        named = [vocabulary.level_of[place[c], text] if c in place else -1 for c, text in self.named]
+        named = [
+            vocabulary.level_of[place[c], text] if c in place else -1 for c, text in self.named
+        ]
         return vocabulary, np.array([*others, *named], np.int64)
 
     def most_frequent(self, weight: Floats, most: int) -> "Vocabulary":
         """The `most` heaviest levels of each column, heaviest first."""
-        ranked = sorted(zip(self.named, weight[self.columns :], strict=True), key=lambda e: (e[0][0], -e[1], e[0][1]))
+        ranked = sorted(
+            zip(self.named, weight[self.columns :], strict=True),
+            key=lambda e: (e[0][0], -e[1], e[0][1]),
+        )
         kept, taken = [], [0] * self.columns
         for entry, mass in ranked:
             if mass > 0 and taken[entry[0]] < most:

@@ -19,7 +19,9 @@ _LEVELS_IN_A_BAR, _LEVELS_IN_THE_MAP, _LEVELS_OF_A_COLUMN, _CELLS_IN_THE_MAP = 7
 class ChartData:
     """Of the `clusters` with these numbers, and of the `most_columns` that tell them apart best."""
 
-    def __init__(self, clustering: Clustering, membership: Membership, clusters: Ints, most_columns: int) -> None:
+    def __init__(
+        self, clustering: Clustering, membership: Membership, clusters: Ints, most_columns: int
+    ) -> None:
         self._membership = membership
         self._clustering = clustering
         self._clusters = clusters
@@ -28,7 +30,10 @@ class ChartData:
         self._columns, self._d = schema.numeric + schema.categorical, len(schema.numeric)
         # The share of a column's variance that lies between clusters.
         between = share @ (contrasts.shares - contrasts.table_shares) ** 2
-        column_of, spread = contrasts.vocabulary.column_of, contrasts.table_shares * (1 - contrasts.table_shares)
+        column_of, spread = (
+            contrasts.vocabulary.column_of,
+            contrasts.table_shares * (1 - contrasts.table_shares),
+        )
         explained = np.append(
             share @ contrasts.effects**2,
             np.bincount(column_of, between) / np.maximum(np.bincount(column_of, spread), 1e-12),
@@ -44,10 +49,18 @@ class ChartData:
 
     def _levels(self, j: int, by: Floats, most: int) -> list[int]:
         levels = np.flatnonzero(
-            (self._contrasts.vocabulary.column_of == j - self._d) & (self._contrasts.table_shares > 0)
+            (self._contrasts.vocabulary.column_of == j - self._d)
+            & (self._contrasts.table_shares > 0)
         )
         return list(
-            map(int, levels[np.argsort(-by[levels], kind="stable")[: most if len(levels) != 2 or most > 3 else 1]])
+            map(
+                int,
+                levels[
+                    np.argsort(-by[levels], kind="stable")[
+                        : most if len(levels) != 2 or most > 3 else 1
+                    ]
+                ],
+            )
         )
 
     def heat_map(self) -> list[Document]:
@@ -60,7 +73,9 @@ class ChartData:
                 means = [
                     column.shown(mean) if gaps < 1 and mean == mean else None
                     for mean, gaps in zip(
-                        contrasts.means[clusters, j].tolist(), contrasts.gaps[clusters, j], strict=True
+                        contrasts.means[clusters, j].tolist(),
+                        contrasts.gaps[clusters, j],
+                        strict=True,
                     )
                 ]
                 texts = all_readable(means)
@@ -73,7 +88,9 @@ class ChartData:
                     }
                 )
                 continue
-            for level in self._levels(j, self._level_between, _LEVELS_OF_A_COLUMN if len(self.order) <= 12 else 1):
+            for level in self._levels(
+                j, self._level_between, _LEVELS_OF_A_COLUMN if len(self.order) <= 12 else 1
+            ):
                 stripes.append(
                     {
                         "name": f"{column.name}: {contrasts.category(level)}",
@@ -88,17 +105,29 @@ class ChartData:
     def _members(self) -> tuple[Floats, Floats, list[Ints]]:
         """(values with NaN at gaps, weights, the members of the table and then of each cluster)."""
         membership, summary = self._membership, self._membership.summary
-        values, deviation = membership.rows.values.copy(), np.sqrt(summary.cells.variance[membership.unsampled])
+        values, deviation = (
+            membership.rows.values.copy(),
+            np.sqrt(summary.cells.variance[membership.unsampled]),
+        )
         # A cell without sampled rows stands for them with one draw from its Gaussian.
-        values[len(summary.sample) :] += deviation * np.random.default_rng(0).standard_normal(deviation.shape)
+        values[len(summary.sample) :] += deviation * np.random.default_rng(0).standard_normal(
+            deviation.shape
+        )
         groups = [np.arange(len(values)), *(membership.members[c] for c in self._clusters)]
-        return np.clip(values, summary.totals.low, summary.totals.high), membership.rows.weight, groups
+        return (
+            np.clip(values, summary.totals.low, summary.totals.high),
+            membership.rows.weight,
+            groups,
+        )
 
     def distributions(self) -> list[Document]:
         """Each column in the whole table, and then in each cluster."""
         contrasts, found = self._contrasts, []
         for j in self._varied:
-            column, entry = self._columns[j], {"name": self._columns[j].name, "explained": float(self._explained[j])}
+            column, entry = (
+                self._columns[j],
+                {"name": self._columns[j].name, "explained": float(self._explained[j])},
+            )
             if j < self._d:
                 values, weight, groups = self._members
                 boxes = [_quantiles(values[members, j], weight[members]) for members in groups]
@@ -106,7 +135,9 @@ class ChartData:
                 found.append(
                     entry
                     | {
-                        "boxes": [box and [x * (1000 if is_time else 1) for x in box] for box in boxes],
+                        "boxes": [
+                            box and [x * (1000 if is_time else 1) for x in box] for box in boxes
+                        ],
                         "is_time": is_time,
                         "is_log": j in contrasts.skewed and all(box[0] > 0 for box in boxes if box),
                     }
@@ -122,7 +153,13 @@ class ChartData:
             rest = shares[:, contrasts.vocabulary.column_of == j - self._d].sum(axis=1) - np.sum(
                 [bar["shares"] for bar in bars], axis=0
             )
-            found.append(entry | {"bars": bars, "rest": _short(np.maximum(rest, 0)) if rest.max() > 0.005 else None})
+            found.append(
+                entry
+                | {
+                    "bars": bars,
+                    "rest": _short(np.maximum(rest, 0)) if rest.max() > 0.005 else None,
+                }
+            )
         return found
 
     def map(self) -> Document:
@@ -131,10 +168,14 @@ class ChartData:
         space, summary, model = clustering.space, clustering.scan.summary, clustering.fit.model
         cells = shrink(summary, _CELLS_IN_THE_MAP, clustering.settings.scale != "none")[0].cells
         points = space.points_of_cells(cells)
-        levels = np.argsort(-self._level_between[self._membership.levels], kind="stable")[:_LEVELS_IN_THE_MAP]
+        levels = np.argsort(-self._level_between[self._membership.levels], kind="stable")[
+            :_LEVELS_IN_THE_MAP
+        ]
         label = model.label(points)
         values = (
-            np.where(points.presence > 0, points.values, model.means[label]) if len(points.presence) else points.values
+            np.where(points.presence > 0, points.values, model.means[label])
+            if len(points.presence)
+            else points.values
         )
         if cells.counts is not None:
             values = np.hstack([values, cells.shares[:, levels].toarray()])

@@ -15,8 +15,12 @@ from dask_scalable.version import __version__
 @cache
 def _templates() -> jinja2.Environment:
     loader = jinja2.PackageLoader("dask_scalable.ui", "assets")
-    templates = jinja2.Environment(loader=loader, autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
-    templates.filters |= {name: getattr(formatting, name) for name in ("counted", "percent", "readable", "figures_of")}
+    templates = jinja2.Environment(
+        loader=loader, autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True
+    )
+    templates.filters |= {
+        name: getattr(formatting, name) for name in ("counted", "percent", "readable", "figures_of")
+    }
     templates.globals |= {"asset": asset, "version": __version__, "zip": zip}
     return templates
 

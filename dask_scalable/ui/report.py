@@ -24,7 +24,10 @@ _CENTRES_IN_THE_MAP = 2000
 
 
 def model_report(
-    clustering: "Clustering", membership: Callable[[], "Membership"], document: dict[str, Any], title: str
+    clustering: "Clustering",
+    membership: Callable[[], "Membership"],
+    document: dict[str, Any],
+    title: str,
 ) -> str:
     from dask_scalable.models.stability import UNSTABLE
 
@@ -48,10 +51,17 @@ def model_report(
         model=document,
         only_model=formatting.ONLY_MODEL,
         columns=list(dict.fromkeys(clustering.scan.schema.short_names)),
-        unusual=tables.example_rows(formatting.most_unusual(document, _UNUSUAL_ROWS), values.pop("names")),
-        unstable=[c for c, value in enumerate(document["stability"]) if value is not None and value < UNSTABLE],
+        unusual=tables.example_rows(
+            formatting.most_unusual(document, _UNUSUAL_ROWS), values.pop("names")
+        ),
+        unstable=[
+            c
+            for c, value in enumerate(document["stability"])
+            if value is not None and value < UNSTABLE
+        ],
         comparison=tables.comparison(document),
-        selection=selection and (formatting.how_k_came_about(selection), tables.tile_tests(selection)),
+        selection=selection
+        and (formatting.how_k_came_about(selection), tables.tile_tests(selection)),
         drift=drift and (formatting.drift_in_words(drift), tables.cluster_drift(drift)),
         files=clustering.scan.files,
         settings={flag(name): _spelled(value) for name, value in given.items()},
@@ -69,10 +79,14 @@ def _of_columns(
     clusters = np.sort(np.argsort(-clustering.fit.weight, kind="stable")[:_MOST_CLUSTERS])
     charts = ChartData(clustering, membership, clusters, _MOST_COLUMNS)
     profiles = [document["profiles"][c] for c in clusters]
-    names = [*document["captions"], *(name for name in document["columns"] if name in charts.names[:_COLUMNS_OF_A_ROW])]
+    names = [
+        *document["captions"],
+        *(name for name in document["columns"] if name in charts.names[:_COLUMNS_OF_A_ROW]),
+    ]
     data = {
         "clusters": [
-            {key: profile[key] for key in ("cluster", "rows", "share", "description")} for profile in profiles
+            {key: profile[key] for key in ("cluster", "rows", "share", "description")}
+            for profile in profiles
         ],
         "heat": charts.heat_map(),
         "distributions": charts.distributions(),
@@ -82,13 +96,16 @@ def _of_columns(
         "names": names,
         "profiles": profiles,
         "typical": [
-            tables.example_rows([(p["cluster"], row) for row in p["typical_rows"]], names)[2:] for p in profiles
+            tables.example_rows([(p["cluster"], row) for row in p["typical_rows"]], names)[2:]
+            for p in profiles
         ],
         "described": tables.described(document, clusters.tolist()),
     }
 
 
-def _of_vectors(clustering: "Clustering", document: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
+def _of_vectors(
+    clustering: "Clustering", document: dict[str, Any]
+) -> tuple[dict[str, Any], dict[str, Any]]:
     """Every cluster goes into the page as data, of which a script shows a part at a time."""
     fit, described = clustering.fit, tables.described(document, range(document["k"]))
     largest = np.argsort(-fit.weight, kind="stable")[:_CENTRES_IN_THE_MAP]
@@ -109,19 +126,28 @@ def _of_vectors(clustering: "Clustering", document: dict[str, Any]) -> tuple[dic
         }
         for c, profile in enumerate(document["profiles"])
     ]
-    data = {"list": clusters, "centres": {"cluster": largest.tolist(), "places": places.T.round(5).tolist()}}
+    data = {
+        "list": clusters,
+        "centres": {"cluster": largest.tolist(), "places": places.T.round(5).tolist()},
+    }
     return data, {"names": document["captions"], "described": [name for name, _ in described]}
 
 
 def cube_report(document: dict[str, Any], title: str) -> str:
     return _page(
-        "cube.html", {"accuracy": document["accuracy"]}, title=title, cube=document, accuracy=tables.accuracy(document)
+        "cube.html",
+        {"accuracy": document["accuracy"]},
+        title=title,
+        cube=document,
+        accuracy=tables.accuracy(document),
     )
 
 
 def _spelled(value: Any) -> str:
     if isinstance(value, tuple):
-        return ",".join("=".join(map(str, item)) if isinstance(item, tuple) else str(item) for item in value)
+        return ",".join(
+            "=".join(map(str, item)) if isinstance(item, tuple) else str(item) for item in value
+        )
     return str(value)
 
 
@@ -131,5 +157,8 @@ def _page(template: str, data: dict[str, Any], **values: Any) -> str:
         for name in ("plotly.js", "charts.js", *["vectors.js"] * ("list" in data), "report.js")
     ]
     # Only these scripts may run, and nothing may be fetched.
-    hashes = [f"'sha256-{base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()}'" for script in scripts]
+    hashes = [
+        f"'sha256-{base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()}'"
+        for script in scripts
+    ]
     return rendered(template, data=data, scripts=scripts, hashes=" ".join(hashes), **values)

@@ -34,7 +34,9 @@ c.ClusterConfig.worker_cmd = ["{BIN}/dask", "worker", "--host", "127.0.0.1"]
 c.ClusterConfig.adaptive_period = 0.5
 """)
     with Processes() as started:
-        started.start(BIN / "dask-gateway-server", "-f", tmp_path / "config.py", cwd=tmp_path, gently=True)
+        started.start(
+            BIN / "dask-gateway-server", "-f", tmp_path / "config.py", cwd=tmp_path, gently=True
+        )
         with Gateway(f"http://{address}", auth=BasicAuth("tests")) as gateway:
             until(lambda: answers(gateway.list_clusters))
             with gateway.new_cluster() as cluster, cluster.get_client() as client:
@@ -83,7 +85,11 @@ NodeName={host} NodeAddr=127.0.0.1 CPUs=4 RealMemory=20000
 PartitionName=all Nodes=ALL Default=YES State=UP
 """)
     # SLURM looks up addresses in a way that needs an interface besides loopback.
-    subprocess.run("ip link add spare type veth && ip address add 10.99.0.1/32 dev spare", shell=True, check=True)
+    subprocess.run(
+        "ip link add spare type veth && ip address add 10.99.0.1/32 dev spare",
+        shell=True,
+        check=True,
+    )
     with Processes() as started, pytest.MonkeyPatch.context() as patch:
         patch.setenv("SLURM_CONF", str(folder / "slurm.conf"))
         files = [f"--{name}-file={folder}/{name}" for name in ("key", "pid", "seed")]
@@ -100,11 +106,27 @@ PartitionName=all Nodes=ALL Default=YES State=UP
 def test_the_slurm_script_is_requeued_before_its_time_is_up(slurm, wide_folder, tmp_path):
     options = OPTIONS | {"refine": 40}
     lines = [f"{name} = {value!r}" for name, value in options.items()]
-    step = ["[[steps]]", "command = 'fit'", f"source = '{wide_folder}'", "output = 'm'", "checkpoint = 'c'", *lines]
+    step = [
+        "[[steps]]",
+        "command = 'fit'",
+        f"source = '{wide_folder}'",
+        "output = 'm'",
+        "checkpoint = 'c'",
+        *lines,
+    ]
     (tmp_path / "job.toml").write_text("\n".join(step))
     environment = os.environ | {"DASK_HOST": "127.0.0.1", "DASK_PORT": str(free_port())}
-    flags = ("--parsable", "--nodes=1", "--cpus-per-task=2", "--mem=4G", "--output=log", "--open-mode=append")
-    job = output("sbatch", *flags, ROOT / "deploy/slurm.sh", "job.toml", cwd=tmp_path, env=environment)
+    flags = (
+        "--parsable",
+        "--nodes=1",
+        "--cpus-per-task=2",
+        "--mem=4G",
+        "--output=log",
+        "--open-mode=append",
+    )
+    job = output(
+        "sbatch", *flags, ROOT / "deploy/slurm.sh", "job.toml", cwd=tmp_path, env=environment
+    )
     until(lambda: (tmp_path / "c").exists() and b'"scan": {' in (tmp_path / "c").read_bytes())
     assert "cpu=2" in output("scontrol", "show", "step", job)
     output("scancel", "--batch", "--signal=TERM", job)

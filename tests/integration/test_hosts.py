@@ -14,7 +14,12 @@ from processes import BIN, Processes, until
 import dask_scalable as ds
 
 OPTIONS = {"k": 5, "exclude": "unused", "cells": 512}
-HOSTS = {"store": "10.77.0.2", "scheduler": "10.77.0.3", "worker1": "10.77.0.4", "worker2": "10.77.0.5"}
+HOSTS = {
+    "store": "10.77.0.2",
+    "scheduler": "10.77.0.3",
+    "worker1": "10.77.0.4",
+    "worker2": "10.77.0.5",
+}
 SCHEDULER, STORE = f"tcp://{HOSTS['scheduler']}:8786", f"http://{HOSTS['store']}:5000"
 
 
@@ -38,13 +43,25 @@ def client(wide_folder):
 
         def start(name, *command):
             apart = 'mount -t tmpfs none /tmp && cd /tmp && HOME=/tmp exec "$@"'
-            started.start("ip", "netns", "exec", name, "sh", "-c", apart, "sh", *command, gently=True)
+            started.start(
+                "ip", "netns", "exec", name, "sh", "-c", apart, "sh", *command, gently=True
+            )
 
         start("store", BIN / "moto_server", "-H", HOSTS["store"], "-p", 5000)
         quiet = ("--no-dashboard", "--dashboard-address", "127.0.0.1:0")
         start("scheduler", BIN / "dask", "scheduler", "--host", SCHEDULER, *quiet)
         for name in ("worker1", "worker2"):
-            start(name, BIN / "dask", "worker", SCHEDULER, "--host", HOSTS[name], "--nthreads", 1, *quiet)
+            start(
+                name,
+                BIN / "dask",
+                "worker",
+                SCHEDULER,
+                "--host",
+                HOSTS[name],
+                "--nthreads",
+                1,
+                *quiet,
+            )
         with Client(SCHEDULER, timeout=60, set_as_default=False) as client:
             client.wait_for_workers(2, 120)
             s3fs.S3FileSystem.clear_instance_cache()
@@ -59,7 +76,14 @@ def test_a_link_is_cut_in_the_middle_of_a_round_and_heals(seconds, client, wide_
     expected, rounds, ended = ds.fit(wide_folder, **OPTIONS).describe(), [], threading.Event()
 
     def cut_and_heal():
-        until(lambda: rounds and any(tasks for name, tasks in client.processing().items() if HOSTS["worker1"] in name))
+        until(
+            lambda: (
+                rounds
+                and any(
+                    tasks for name, tasks in client.processing().items() if HOSTS["worker1"] in name
+                )
+            )
+        )
         ip("link set worker1 down")
         had_ended = ended.wait(2)
         time.sleep(seconds - 2)

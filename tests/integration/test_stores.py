@@ -24,19 +24,31 @@ def is_open(port):
 @pytest.fixture(scope="module", params=["az", "gs"])
 def home(request, wide_folder, tmp_path_factory):
     """A bucket with the table's first 11 files, and a cluster whose workers find the store by their environment."""
-    port, folder, key = free_port(), tmp_path_factory.mktemp("store"), base64.b64encode(b"testing").decode()
+    port, folder, key = (
+        free_port(),
+        tmp_path_factory.mktemp("store"),
+        base64.b64encode(b"testing").decode(),
+    )
     endpoint = f"http://127.0.0.1:{port}"
     with Processes() as started, pytest.MonkeyPatch.context() as patch:
         if request.param == "az":
             flags = ("--blobHost", "127.0.0.1", "--blobPort", port, "--location", folder)
             flags += ("--silent", "--disableTelemetry", "--skipApiVersionCheck")
-            started.start("azurite-blob", *flags, env=os.environ | {"AZURITE_ACCOUNTS": f"tests:{key}"})
-            connection = (
-                f"DefaultEndpointsProtocol=http;AccountName=tests;AccountKey={key};BlobEndpoint={endpoint}/tests"
+            started.start(
+                "azurite-blob", *flags, env=os.environ | {"AZURITE_ACCOUNTS": f"tests:{key}"}
             )
+            connection = f"DefaultEndpointsProtocol=http;AccountName=tests;AccountKey={key};BlobEndpoint={endpoint}/tests"
             patch.setenv("AZURE_STORAGE_CONNECTION_STRING", connection)
         else:
-            flags = ("--host", "127.0.0.1", "--port", port, "--in-memory", "--default-bucket", "bucket")
+            flags = (
+                "--host",
+                "127.0.0.1",
+                "--port",
+                port,
+                "--in-memory",
+                "--default-bucket",
+                "bucket",
+            )
             started.start(BIN / "gcp-storage-emulator", "start", *flags, cwd=folder)
             options = {"token": "anon", "project": "tests", "endpoint_url": endpoint}
             patch.setitem(fsspec.config.conf, "gs", options)
@@ -51,7 +63,10 @@ def home(request, wide_folder, tmp_path_factory):
         for path in sorted(wide_folder.iterdir())[:11]:
             files.pipe_file(f"bucket/table/{path.name}", path.read_bytes())
         loopback = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": "127.0.0.1:0"}
-        with LocalCluster(n_workers=2, threads_per_worker=1, **loopback) as cluster, Client(cluster):
+        with (
+            LocalCluster(n_workers=2, threads_per_worker=1, **loopback) as cluster,
+            Client(cluster),
+        ):
             yield f"{request.param}://bucket"
 
 
@@ -74,7 +89,10 @@ def test_fit_checkpoint_resume_predict_and_update(home, wide_folder, run):
     parts = [name for name in files.find("bucket") if "labelled" in name]
     assert all(name.startswith("bucket/labelled/part-") for name in parts)
     assert sum(pq.read_metadata(files.open(name)).num_rows for name in parts) == expected["rows"]
-    assert "not an empty folder" in run("predict", f"{home}/m", f"{home}/table", "-o", f"{home}/labelled")[2]
+    assert (
+        "not an empty folder"
+        in run("predict", f"{home}/m", f"{home}/table", "-o", f"{home}/labelled")[2]
+    )
 
     files.pipe_file("bucket/table/new.parquet", (wide_folder / "part-11.parquet").read_bytes())
     files.pipe_file("bucket/table/moved.parquet", (wide_folder / "part-00.parquet").read_bytes())

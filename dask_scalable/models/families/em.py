@@ -28,16 +28,22 @@ _PRIOR_ARRAYS = ("floor", "mean", "variance", "level_share")
 class MixtureFamily(Family[Mixture]):
     noun, stream, points = "mixture", 1, ("plain", "thin")
 
-    def search(self, data: TrainingSet, k: int, start: Any, random: np.random.Generator, share: float) -> Mixture:
+    def search(
+        self, data: TrainingSet, k: int, start: Any, random: np.random.Generator, share: float
+    ) -> Mixture:
         effort = full_effort = _MIXTURE_EFFORT[data.settings.covariance] * share
         found: list[EMResult] = []
-        while not found or (effort > full_effort / 2 and len(found) < 2 * MOST_STARTS and data.init is None):
+        while not found or (
+            effort > full_effort / 2 and len(found) < 2 * MOST_STARTS and data.init is None
+        ):
             if isinstance(start, Mixture):
                 model = mixture_search.merge_down(start, k)
             else:
                 centres = data.search_kmeans(k, start, random, 0 if found else full_effort / 15)
                 model = mixture_search.from_kmeans(data.thin, centres, data.prior)
-            estimate, effort = mixture_search.search(data.thin, model, random, effort, 0 if data.init else 6)
+            estimate, effort = mixture_search.search(
+                data.thin, model, random, effort, 0 if data.init else 6
+            )
             found, start = [*found, estimate], None
         if len(data.thin.level) and k <= _MOST_K_FROM_MERGES and share == 1 and data.init is None:
             # EM never moves a block of rows whose categories its other components lack. Merging does.
@@ -60,9 +66,13 @@ class MixtureFamily(Family[Mixture]):
     ) -> Fit[Mixture]:
         points, effort = data.plain[0], _MIXTURE_EFFORT[model.prior.covariance] * share / 2
         most = int(np.clip(effort / mixture_search.step_cost(points, model), 3, 1000))
-        model, _, steps, rows = run_em(points, model, most, 1e-8 if data.summary.is_lossless else 1e-4)
+        model, _, steps, rows = run_em(
+            points, model, most, 1e-8 if data.summary.is_lossless else 1e-4
+        )
         if data.init is None and (missing := candidate.k - int((rows > 0.1).sum())):
-            revived = mixture_search.split(points, model.take(np.flatnonzero(rows > 0.1)), missing, random)
+            revived = mixture_search.split(
+                points, model.take(np.flatnonzero(rows > 0.1)), missing, random
+            )
             model = run_em(points, revived, most, 1e-4).model
         if not data.summary.is_lossless:
             model = self._with_exact_moments(data, model)
@@ -72,16 +82,22 @@ class MixtureFamily(Family[Mixture]):
         """Step on points that have the cells' exact moments, unless that blurs what the plain rows show."""
         (plain, cell), cells = data.plain, data.summary.cells
         label, probability, log_density = model.classify(plain)
-        unsure = cut_cells(cell, label, len(cells))[0] | (np.bincount(cell, probability < 0.99, len(cells)) > 0)
+        unsure = cut_cells(cell, label, len(cells))[0] | (
+            np.bincount(cell, probability < 0.99, len(cells)) > 0
+        )
         if model.is_full:
             # Only a cell's variances can be matched, so an opened cell would lose its correlations.
-            points = expand_cells(data.summary, data.space, matched=False, wanted=unsure | (cells.cross is None))[0]
+            points = expand_cells(
+                data.summary, data.space, matched=False, wanted=unsure | (cells.cross is None)
+            )[0]
         else:
             points = expand_cells(data.summary, data.space, matched=True, wanted=unsure)[0]
         exact = run_em(points, model, 2, 0.0).model
         loss = (plain.weight * (log_density - exact.classify(plain)[2])).sum() / plain.weight.sum()
         # Fitting the sampled rows themselves is worth half this much, by Wilks.
-        believable = loss < model.parameter_count / plain.size and (exact.weights > model.weights / 4).all()
+        believable = (
+            loss < model.parameter_count / plain.size and (exact.weights > model.weights / 4).all()
+        )
         # A small component can shrink onto a shifted row, where no real row is, and would then be dropped.
         return exact if believable and exact.measure(plain).sums.weight.all() else model
 
@@ -90,7 +106,10 @@ class MixtureFamily(Family[Mixture]):
 
     def complexity(self, fit: Fit[Mixture], sampled: int) -> tuple[int, float]:
         """An estimated likelihood is flattered by as much as the number of sampled rows allows."""
-        return fit.model.parameter_count, sampled if fit.basis == "summary" and sampled > 1 else float(fit.rows.sum())
+        return (
+            fit.model.parameter_count,
+            sampled if fit.basis == "summary" and sampled > 1 else float(fit.rows.sum()),
+        )
 
     def gain(self, fit: Fit[Mixture], other: Fit[Mixture]) -> float:
         return float((fit.score - other.score) / max(fit.model.means.shape[1], 1))
@@ -105,18 +124,26 @@ class MixtureFamily(Family[Mixture]):
     def predict(self, model: Mixture, points: Points, space: Space) -> tuple[Floats, ...]:
         (label, probability, log_density), units = model.place(points), np.log(space.scale)
         presence = points.presence if len(points.presence) else 1.0
-        log_density -= np.einsum("nd,d->n", points.presence, units) if len(points.presence) else units.sum()
+        log_density -= (
+            np.einsum("nd,d->n", points.presence, units) if len(points.presence) else units.sum()
+        )
         if not model.prior.is_portable:
             return label, probability, log_density
         levels = mixture_search.level_sum(points, label, model.centres.level_cost)
-        distance = np.sqrt(((points.values - model.means[label]) ** 2 * presence).sum(axis=1) + levels)
+        distance = np.sqrt(
+            ((points.values - model.means[label]) ** 2 * presence).sum(axis=1) + levels
+        )
         return label, distance, probability, log_density
 
-    def relabel(self, model: Mixture, points: Points, random: np.random.Generator, afresh: bool) -> Ints:
+    def relabel(
+        self, model: Mixture, points: Points, random: np.random.Generator, afresh: bool
+    ) -> Ints:
         found = [run_em(points, model, 8, 1e-3)]
         if afresh:
             centres = lloyd(points, kmeans_search.seed(points, len(model), random), 10, 1e-3).model
-            found.append(run_em(points, mixture_search.from_kmeans(points, centres, model.prior), 15, 1e-3))
+            found.append(
+                run_em(points, mixture_search.from_kmeans(points, centres, model.prior), 15, 1e-3)
+            )
         return found[-1 if found[-1].score >= found[0].score - AS_GOOD else 0].model.label(points)
 
     def decision_rule(self, model: Mixture) -> DecisionRule | None:
@@ -124,14 +151,20 @@ class MixtureFamily(Family[Mixture]):
             return None
         variances, constant = model.variances, -2 * np.log(model.weights)
         roots = model.root if model.is_full else None
-        return DecisionRule(model.means, model.level_cost, 1 / variances, np.log(variances), constant, roots=roots)
+        return DecisionRule(
+            model.means, model.level_cost, 1 / variances, np.log(variances), constant, roots=roots
+        )
 
     def transform(self, model: Mixture, points: Points) -> Floats:
         return model.responsibilities(points)
 
     def describe(self, fit: Fit[Mixture], scale: Floats) -> dict[str, Any]:
         shape = fit.model.prior.covariance
-        return {"name": f"EM ({shape})", "covariance": shape, "log_likelihood": fit.log_likelihood(scale)}
+        return {
+            "name": f"EM ({shape})",
+            "covariance": shape,
+            "log_likelihood": fit.log_likelihood(scale),
+        }
 
     def variances(self, fit: Fit[Mixture]) -> Floats:
         return fit.model.variances
@@ -140,9 +173,13 @@ class MixtureFamily(Family[Mixture]):
         return model
 
     def notes(self, model: Mixture, schema: Schema) -> list[Note]:
-        flat = (model.variances < 2 * model.prior.floor) & (model.prior.variance > 100 * model.prior.floor)
+        flat = (model.variances < 2 * model.prior.floor) & (
+            model.prior.variance > 100 * model.prior.floor
+        )
         names = [
-            column.name for column, share in zip(schema.numeric, model.weights @ flat, strict=True) if share > 0.25
+            column.name
+            for column, share in zip(schema.numeric, model.weights @ flat, strict=True)
+            if share > 0.25
         ]
         return [Note.of("collapsed", columns=names)] * bool(names)
 
@@ -151,8 +188,15 @@ class MixtureFamily(Family[Mixture]):
         arrays |= {f"prior/{name}": getattr(model.prior, name) for name in _PRIOR_ARRAYS}
         prior = model.prior
         if prior.shrinkage:
-            arrays |= {"prior/pooled_share": prior.shrinkage.share, "prior/least": prior.shrinkage.least}
-        entry = {"covariance": prior.covariance, "pseudo_weight": prior.pseudo_weight, "portable": prior.is_portable}
+            arrays |= {
+                "prior/pooled_share": prior.shrinkage.share,
+                "prior/least": prior.shrinkage.least,
+            }
+        entry = {
+            "covariance": prior.covariance,
+            "pseudo_weight": prior.pseudo_weight,
+            "portable": prior.is_portable,
+        }
         return entry | {"has_shrinkage": prior.shrinkage is not None}, arrays
 
     def from_stored(self, centres: KMeans, entry: dict[str, Any], read: ReadArray) -> Mixture:
@@ -176,7 +220,9 @@ class MixtureFamily(Family[Mixture]):
             bool(entry.get("portable")),
             shrinkage,
         )
-        covariances = read("covariances", *{"diag": (k, d), "spherical": (k, d), "full": (k, d, d)}[shape])
+        covariances = read(
+            "covariances", *{"diag": (k, d), "spherical": (k, d), "full": (k, d, d)}[shape]
+        )
         model = Mixture(read("weights", k), centres.means, covariances, centres.shares, prior)
         if not (model.weights.min() > 0 and (model.variances > 0).all()):
             raise ValueError("a component is impossible")
@@ -185,16 +231,26 @@ class MixtureFamily(Family[Mixture]):
     def to_sklearn(self, model: Mixture, space: Space, is_scaled: bool) -> list[Any]:
         from sklearn.mixture import GaussianMixture
 
-        shape = "diag" if model.prior.covariance == "spherical" and space.is_scaled else model.prior.covariance
+        shape = (
+            "diag"
+            if model.prior.covariance == "spherical" and space.is_scaled
+            else model.prior.covariance
+        )
         result, scale = GaussianMixture(len(model), covariance_type=shape), space.scale
         units = np.outer(scale, scale) if model.is_full else scale**2
-        root = model.root.transpose(0, 2, 1) / scale[:, None] if model.is_full else model.root / scale
+        root = (
+            model.root.transpose(0, 2, 1) / scale[:, None] if model.is_full else model.root / scale
+        )
         parts = (
             part[:, 0] if shape == "spherical" else part
             for part in (model.covariances * units, model.precisions / units, root)
         )
         result.covariances_, result.precisions_, result.precisions_cholesky_ = parts
-        result.weights_, result.means_, result.converged_ = model.weights, space.unscale(model.means), True
+        result.weights_, result.means_, result.converged_ = (
+            model.weights,
+            space.unscale(model.means),
+            True,
+        )
         result.n_features_in_ = len(scale)
         return [result]
 

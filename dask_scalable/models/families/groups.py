@@ -61,9 +61,13 @@ class Groups:
 
     def measure(self, points: Points) -> Statistics:
         centre, cost = self.centres.nearest(points)
-        inside = points.variance * (points.presence[points.first_cell :] if len(points.presence) else 1.0)
+        inside = points.variance * (
+            points.presence[points.first_cell :] if len(points.presence) else 1.0
+        )
         error = points.weight @ cost + points.weight[points.first_cell :] @ inside.sum(axis=1)
-        return Statistics(self.whole.measure_labelled(points, self.owner[centre]).sums, float(error))
+        return Statistics(
+            self.whole.measure_labelled(points, self.owner[centre]).sums, float(error)
+        )
 
     def measure_rows(self, points: Points, drawn: Ints | None = None) -> Statistics:
         return self.measure(points)
@@ -75,7 +79,9 @@ class Groups:
 class GroupsFamily(NearestCentreFamily[Groups]):
     noun, stream = "groups", 2
 
-    def search(self, data: TrainingSet, k: int, start: Any, random: np.random.Generator, share: float) -> Groups:
+    def search(
+        self, data: TrainingSet, k: int, start: Any, random: np.random.Generator, share: float
+    ) -> Groups:
         """Shapes are found along with K. For a given one, each group has a single centre."""
         centres = data.search_kmeans(k, None, random, 0.1 * share)
         return Groups.of(centres, np.arange(len(centres)))
@@ -94,14 +100,21 @@ class GroupsFamily(NearestCentreFamily[Groups]):
     ) -> Fit[Groups]:
         points = data.plain[0]
         sums = model.centres.measure(points).sums
-        model = replace(model, centres=model.centres.with_gap_penalty(sums.weight, sums.pooled_variance))
+        model = replace(
+            model, centres=model.centres.with_gap_penalty(sums.weight, sums.pooled_variance)
+        )
         return Fit.of(candidate, model, model.measure(points), data.basis, 1)
 
-    def relabel(self, model: Groups, points: Points, random: np.random.Generator, afresh: bool) -> Ints:
+    def relabel(
+        self, model: Groups, points: Points, random: np.random.Generator, afresh: bool
+    ) -> Ints:
         """New centres, each with the group that has most of its rows. Only a border through dense rows then moves."""
         m, k = len(model.centres), len(model)
         label = lloyd(
-            points, kmeans_search.seed(points, min(4 * m, 512), random) if afresh else model.centres, 5, 1e-3
+            points,
+            kmeans_search.seed(points, min(4 * m, 512), random) if afresh else model.centres,
+            5,
+            1e-3,
         ).label
         votes = np.bincount(label * k + model.label(points), points.weight, (label.max() + 1) * k)
         return votes.reshape(-1, k).argmax(axis=1)[label]
@@ -112,10 +125,15 @@ class GroupsFamily(NearestCentreFamily[Groups]):
 
     def transform(self, model: Groups, points: Points) -> Floats:
         distances = KMEANS.transform(model.centres, points)
-        return np.column_stack([distances[:, model.owner == group].min(axis=1) for group in range(len(model))])
+        return np.column_stack(
+            [distances[:, model.owner == group].min(axis=1) for group in range(len(model))]
+        )
 
     def describe(self, fit: Fit[Groups], scale: Floats) -> dict[str, Any]:
-        return {"name": f"Groups of any shape ({len(fit.model.centres)} centres)", "error": fit.score}
+        return {
+            "name": f"Groups of any shape ({len(fit.model.centres)} centres)",
+            "error": fit.score,
+        }
 
     def to_stored(self, model: Groups) -> tuple[dict[str, Any], dict[str, Floats]]:
         entry, arrays = KMEANS.to_stored(model.centres)

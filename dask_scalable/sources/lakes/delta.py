@@ -17,10 +17,10 @@ from pyarrow import types
 from dask_scalable.arrays import Ints
 from dask_scalable.errors import InputError, listed, needs_extra
 from dask_scalable.history import TableVersion
+from dask_scalable.sources.arrow_types.projection import STORED_NAMES, identified, with_children
 from dask_scalable.sources.lakes.log import LiveFile, Snapshot
-from dask_scalable.sources.listing import TableEntry, file_at
-from dask_scalable.sources.locations import CHECK_ACCESS, Location, storage_errors
-from dask_scalable.sources.projection import STORED_NAMES, identified, with_children
+from dask_scalable.sources.storage.listing import TableEntry, file_at
+from dask_scalable.sources.storage.locations import CHECK_ACCESS, Location, storage_errors
 from dask_scalable.sources.table import ValueRange
 
 _FEATURES = {
@@ -51,18 +51,31 @@ def _store_options(root: Location) -> dict[str, str]:
         for name, value in given.items()
         if isinstance(value, str | bool)
     }
-    endpoint = options.get("aws_endpoint_url") or os.getenv("AWS_ENDPOINT_URL_S3") or os.getenv("AWS_ENDPOINT_URL")
+    endpoint = (
+        options.get("aws_endpoint_url")
+        or os.getenv("AWS_ENDPOINT_URL_S3")
+        or os.getenv("AWS_ENDPOINT_URL")
+    )
     if protocol == "s3" and endpoint:
         region = os.getenv("AWS_REGION") or os.getenv("AWS_DEFAULT_REGION") or "us-east-1"
-        options = {"aws_endpoint_url": endpoint, "aws_allow_http": "true", "aws_region": region} | options
+        options = {
+            "aws_endpoint_url": endpoint,
+            "aws_allow_http": "true",
+            "aws_region": region,
+        } | options
     return options
 
 
 class DeltaLog:
     def __init__(self, root: Location) -> None:
-        with needs_extra("delta", f"{root} is a Delta table, whose folder also holds deleted rows. Reading it"):
+        with needs_extra(
+            "delta", f"{root} is a Delta table, whose folder also holds deleted rows. Reading it"
+        ):
             from deltalake import DeltaTable
-        self._root, self._open = root, partial(DeltaTable, root.url, storage_options=_store_options(root))
+        self._root, self._open = (
+            root,
+            partial(DeltaTable, root.url, storage_options=_store_options(root)),
+        )
         self._table: Any = None
 
     @contextmanager
@@ -93,22 +106,41 @@ class DeltaLog:
                 file=root,
             )
         mode = metadata.configuration.get("delta.columnMapping.mode", "none")
-        schema = pa.schema(_identified(field, mode) for field in pa.schema(table.schema().to_arrow()))
+        schema = pa.schema(
+            _identified(field, mode) for field in pa.schema(table.schema().to_arrow())
+        )
         version = TableVersion("delta", str(root), str(metadata.id), int(table.version()))
         actions = pa.table(table.get_add_actions())
         columns = {name: actions[name].combine_chunks() for name in actions.schema.names}
-        has_deletions = "deletion_vector" in columns and columns["deletion_vector"].null_count < len(actions)
-        deleted, (system, folder), files = _deleted_rows(table) if has_deletions else {}, root.open(), {}
-        partitions = [(name, columns["partition"].field(name)) for name in metadata.partition_columns if len(actions)]
+        has_deletions = "deletion_vector" in columns and columns[
+            "deletion_vector"
+        ].null_count < len(actions)
+        deleted, (system, folder), files = (
+            _deleted_rows(table) if has_deletions else {},
+            root.open(),
+            {},
+        )
+        partitions = [
+            (name, columns["partition"].field(name))
+            for name in metadata.partition_columns
+            if len(actions)
+        ]
         for position, (uri, size) in enumerate(
             zip(*actions.select(["path", "size_bytes"]).to_pydict().values(), strict=True)
         ):
             path = unquote(uri)
             is_deleted_from = has_deletions and columns["deletion_vector"][position].is_valid
-            entry = TableEntry(version, schema, deleted[path.rpartition("/")[2]] if is_deleted_from else None)
+            entry = TableEntry(
+                version, schema, deleted[path.rpartition("/")[2]] if is_deleted_from else None
+            )
             constants = tuple((name, values[position]) for name, values in partitions)
             file = file_at(
-                root, system, path if ":/" in uri or uri[0] == "/" else f"{folder}/{path}", size, entry, constants
+                root,
+                system,
+                path if ":/" in uri or uri[0] == "/" else f"{folder}/{path}",
+                size,
+                entry,
+                constants,
             )
             files[file.name] = LiveFile(file, partial(_range, columns, schema, position))
         return Snapshot(version, schema, files)
@@ -119,12 +151,20 @@ class DeltaLog:
             versions = range(first, min(first + _COMMITS_AT_A_TIME, until + 1))
             paths = [f"{folder}/_delta_log/{version:020d}.json" for version in versions]
             with storage_errors(
-                f"read the commits after version {since} of", self._root, "If they have expired, fit anew."
+                f"read the commits after version {since} of",
+                self._root,
+                "If they have expired, fit anew.",
             ):
-                commits = system.cat_ranges(paths, [0] * len(paths), [None] * len(paths), on_error="raise")
+                commits = system.cat_ranges(
+                    paths, [0] * len(paths), [None] * len(paths), on_error="raise"
+                )
                 for version, content in zip(versions, commits, strict=True):
                     actions = (json.loads(line) for line in content.splitlines() if line.strip())
-                    changes = [own.get("dataChange", True) for a in actions if (own := a.get("add") or a.get("remove"))]
+                    changes = [
+                        own.get("dataChange", True)
+                        for a in actions
+                        if (own := a.get("add") or a.get("remove"))
+                    ]
                     found += [(version - 1, version)] * bool(changes and not any(changes))
         return found
 
@@ -132,28 +172,43 @@ class DeltaLog:
 def _identified(field: pa.Field, mode: str) -> pa.Field:
     field = with_children(field, lambda own: _identified(own, mode))
     known = {} if mode == "none" else field.metadata or {}
-    number, name = known.get(b"delta.columnMapping.id"), known.get(b"delta.columnMapping.physicalName")
-    return identified(field, int(number) if number else None, [name.decode() if name else field.name])
+    number, name = (
+        known.get(b"delta.columnMapping.id"),
+        known.get(b"delta.columnMapping.physicalName"),
+    )
+    return identified(
+        field, int(number) if number else None, [name.decode() if name else field.name]
+    )
 
 
 def _deleted_rows(table: Any) -> dict[str, Ints]:
     """By the last part of each file's path, which is unique."""
     return {
-        unquote(path.as_py()).rpartition("/")[2]: np.flatnonzero(~kept.values.to_numpy(zero_copy_only=False))
+        unquote(path.as_py()).rpartition("/")[2]: np.flatnonzero(
+            ~kept.values.to_numpy(zero_copy_only=False)
+        )
         for batch in pa.RecordBatchReader.from_stream(table.deletion_vectors())
         for path, kept in zip(batch["filepath"], batch["selection_vector"], strict=True)
     }
 
 
-def _range(columns: dict[str, pa.Array], schema: pa.Schema, position: int, name: str) -> ValueRange | None:
+def _range(
+    columns: dict[str, pa.Array], schema: pa.Schema, position: int, name: str
+) -> ValueRange | None:
     """The log cuts long text short, rounds decimals, and has times to the millisecond."""
     field = schema.field(name)
     stored = json.loads(field.metadata[STORED_NAMES])[0]
     is_time = types.is_timestamp(field.type)
-    if not (is_time or types.is_integer(field.type) or types.is_float64(field.type) or types.is_date(field.type)):
+    if not (
+        is_time
+        or types.is_integer(field.type)
+        or types.is_float64(field.type)
+        or types.is_date(field.type)
+    ):
         return None
     low, high = (
-        (columns[end][position].as_py() or {}).get(stored) if end in columns else None for end in ("min", "max")
+        (columns[end][position].as_py() or {}).get(stored) if end in columns else None
+        for end in ("min", "max")
     )
     if low is None or high is None or not low <= high:
         return None

@@ -20,10 +20,10 @@ from pyiceberg.transforms import IdentityTransform
 from dask_scalable.arrays import Ints
 from dask_scalable.errors import InputError
 from dask_scalable.history import TableVersion
+from dask_scalable.sources.arrow_types.projection import FIELD_ID, identified, with_children
 from dask_scalable.sources.lakes.log import LiveFile, Snapshot
-from dask_scalable.sources.listing import TableEntry, file_at
-from dask_scalable.sources.locations import CHECK_ACCESS, Location, storage_errors
-from dask_scalable.sources.projection import FIELD_ID, identified, with_children
+from dask_scalable.sources.storage.listing import TableEntry, file_at
+from dask_scalable.sources.storage.locations import CHECK_ACCESS, Location, storage_errors
 from dask_scalable.sources.table import ValueRange, no_rows_in
 
 _METADATA_FILE = re.compile(r"(?:v(\d+)|(\d+)-[^.]*)(?:\.gz)?\.metadata\.json")
@@ -55,10 +55,16 @@ def _latest_metadata(root: Location) -> str:
     """Only the catalog knows for certain. Without it, the file of the highest number stands, if no other rivals it."""
     system, folder = root.open()
     names = [name.rpartition("/")[2] for name in system.ls(f"{folder}/metadata", detail=False)]
-    numbers = {name: int(found[1] or found[2]) for name in names if (found := _METADATA_FILE.fullmatch(name))}
+    numbers = {
+        name: int(found[1] or found[2])
+        for name in names
+        if (found := _METADATA_FILE.fullmatch(name))
+    }
     if "version-hint.text" in names:
         hint = system.cat_file(f"{folder}/metadata/version-hint.text").decode().strip()
-        if hinted := next((name for name in (hint, f"{hint}.metadata.json") if name in names), None):
+        if hinted := next(
+            (name for name in (hint, f"{hint}.metadata.json") if name in names), None
+        ):
             return f"{folder}/metadata/{hinted}"
     counts = Counter(numbers.values())
     if not counts or counts[max(counts)] > 1 or counts[min(counts)] > 1:
@@ -74,7 +80,9 @@ class IcebergLog:
     def __init__(self, root: Location, metadata_file: str | None) -> None:
         self._root, self._io, self._deletes = root, _Files(root), cache(self._deleted_rows)
         with storage_errors("read the Iceberg metadata of", root, CHECK_ACCESS):
-            self._metadata = FromInputFile.table_metadata(self._io.new_input(metadata_file or _latest_metadata(root)))
+            self._metadata = FromInputFile.table_metadata(
+                self._io.new_input(metadata_file or _latest_metadata(root))
+            )
         self._io.written_at = self._metadata.location
 
     def _found(self, version: int) -> Any:
@@ -93,7 +101,9 @@ class IcebergLog:
             raise no_rows_in(root)
         schema = found.schema_id if schema is None and version is not None else schema
         columns = (None if schema is None else metadata.schema_by_id(schema)) or metadata.schema()
-        pinned = TableVersion("iceberg", str(root), str(metadata.table_uuid), found.snapshot_id, columns.schema_id)
+        pinned = TableVersion(
+            "iceberg", str(root), str(metadata.table_uuid), found.snapshot_id, columns.schema_id
+        )
         with storage_errors("read the Iceberg manifests of", root, CHECK_ACCESS):
             mapping = metadata.name_mapping()
             names = dict(_mapped_names(mapping.root if mapping else ()))
@@ -105,7 +115,11 @@ class IcebergLog:
 
     def _refuse_equality_deletes(self, snapshot: Any) -> None:
         for manifest in snapshot.manifests(self._io):
-            entries = manifest.fetch_manifest_entry(self._io) if manifest.content == ManifestContent.DELETES else ()
+            entries = (
+                manifest.fetch_manifest_entry(self._io)
+                if manifest.content == ManifestContent.DELETES
+                else ()
+            )
             if any(entry.data_file.content == _EQUALITY_DELETES for entry in entries):
                 raise InputError(
                     f"The Iceberg table {self._root} has equality deletes, which cannot be applied here. Compact it "
@@ -129,13 +143,23 @@ class IcebergLog:
         # Either counts only where the file lacks the column.
         known = {own.name: values.get(own.field_id, own.initial_default) for own in columns.fields}
         constants = tuple(
-            (name, pa.scalar(value, schema.field(name).type)) for name, value in known.items() if value is not None
+            (name, pa.scalar(value, schema.field(name).type))
+            for name, value in known.items()
+            if value is not None
         )
-        parts = [self._deletes(own.file_path, own.file_format).get(data.file_path, ()) for own in task.delete_files]
+        parts = [
+            self._deletes(own.file_path, own.file_format).get(data.file_path, ())
+            for own in task.delete_files
+        ]
         deleted = np.unique(np.concatenate([np.zeros(0, np.int64), *filter(len, parts)]))
         entry = entry._replace(deleted=deleted if len(deleted) else None)
         file = file_at(
-            self._root, self._io.system, self._io.path_of(data.file_path), data.file_size_in_bytes, entry, constants
+            self._root,
+            self._io.system,
+            self._io.path_of(data.file_path),
+            data.file_size_in_bytes,
+            entry,
+            constants,
         )
         return LiveFile(file, partial(_range, data, columns, schema))
 
@@ -148,12 +172,18 @@ class IcebergLog:
             from pyiceberg.table.puffin import PuffinFile
 
             vectors = deletion_vectors_from_puffin_file(PuffinFile(content))
-            return {own.referenced_data_file: own.to_vector().to_numpy().astype(np.int64) for own in vectors}
+            return {
+                own.referenced_data_file: own.to_vector().to_numpy().astype(np.int64)
+                for own in vectors
+            }
         if kind != FileFormat.PARQUET:
             raise InputError(
-                f"The Iceberg table {self._root} has {kind.name} delete files. Compact it first.", file=url
+                f"The Iceberg table {self._root} has {kind.name} delete files. Compact it first.",
+                file=url,
             )
-        groups = pq.read_table(pa.BufferReader(content), columns=["file_path", "pos"]).group_by("file_path")
+        groups = pq.read_table(pa.BufferReader(content), columns=["file_path", "pos"]).group_by(
+            "file_path"
+        )
         found = groups.aggregate([("pos", "list")])
         return {
             path.as_py(): rows.values.to_numpy()
@@ -177,17 +207,24 @@ class IcebergLog:
 
 
 def _mapped_names(fields: Any) -> list[tuple[int, list[str]]]:
-    return [pair for own in fields for pair in [(own.field_id, own.names), *_mapped_names(own.fields)]]
+    return [
+        pair for own in fields for pair in [(own.field_id, own.names), *_mapped_names(own.fields)]
+    ]
 
 
 def _identified(field: pa.Field, names: dict[int, list[str]]) -> pa.Field:
-    number, field = int(field.metadata[FIELD_ID]), with_children(field, lambda own: _identified(own, names))
+    number, field = (
+        int(field.metadata[FIELD_ID]),
+        with_children(field, lambda own: _identified(own, names)),
+    )
     return identified(field, number, names.get(number, () if names else [field.name]))
 
 
 def _range(data: Any, columns: Any, schema: pa.Schema, name: str) -> ValueRange | None:
     field, kind = columns.find_field(name), schema.field(name).type
-    bounds: list[Any] = [(own or {}).get(field.field_id) for own in (data.lower_bounds, data.upper_bounds)]
+    bounds: list[Any] = [
+        (own or {}).get(field.field_id) for own in (data.lower_bounds, data.upper_bounds)
+    ]
     if None in bounds or types.is_nested(kind):
         return None
     try:

@@ -8,8 +8,8 @@ import pyarrow as pa
 
 from dask_scalable.errors import InputError
 from dask_scalable.history import TableVersion
-from dask_scalable.sources.listing import File
-from dask_scalable.sources.projection import counterparts
+from dask_scalable.sources.arrow_types.projection import counterparts
+from dask_scalable.sources.storage.listing import File
 from dask_scalable.sources.table import ValueRange
 
 Ranges = Callable[[str], ValueRange | None]
@@ -36,7 +36,9 @@ class Log(Protocol):
         ...
 
 
-def added_since(log: Log, old: Snapshot, now: Snapshot, is_held: Callable[[LiveFile], bool]) -> list[LiveFile]:
+def added_since(
+    log: Log, old: Snapshot, now: Snapshot, is_held: Callable[[LiveFile], bool]
+) -> list[LiveFile]:
     """Files with just the rows added after `old`. If a compaction mixed those with old rows, the files it replaced.
 
     It is an error if rows were taken out of a file that `is_held`.
@@ -59,12 +61,21 @@ def added_since(log: Log, old: Snapshot, now: Snapshot, is_held: Callable[[LiveF
         check(before)
         gone, made = _lacking(before, after), _lacking(after, before)
         # Rows stay in their partition, unless the partitioning itself changes.
-        is_kept = len({tuple(name for name, _ in live.file.constants) for live in (*gone, *made)}) == 1
+        is_kept = (
+            len({tuple(name for name, _ in live.file.constants) for live in (*gone, *made)}) == 1
+        )
         mixed = {live.file.constants if is_kept else () for live in gone if live.file.name in held}
         for live in gone:
-            if held.pop(live.file.name, None) is None and (live.file.constants if is_kept else ()) in mixed:
+            if (
+                held.pop(live.file.name, None) is None
+                and (live.file.constants if is_kept else ()) in mixed
+            ):
                 replaced.append(as_part_of(now, before, live))
-        held |= {live.file.name: live.file.mark() for live in made if (live.file.constants if is_kept else ()) in mixed}
+        held |= {
+            live.file.name: live.file.mark()
+            for live in made
+            if (live.file.constants if is_kept else ()) in mixed
+        }
     check(now)
     return [*replaced, *(live for name, live in now.files.items() if name not in held)]
 
@@ -79,7 +90,11 @@ def _lacking(one: Snapshot, other: Snapshot) -> list[LiveFile]:
 
 def as_part_of(now: Snapshot, then: Snapshot, live: LiveFile) -> LiveFile:
     """A file of an earlier version, with the columns called as they are now."""
-    names = counterparts(now.schema, then.schema) if now.schema != then.schema else {n: n for n in now.schema.names}
+    names = (
+        counterparts(now.schema, then.schema)
+        if now.schema != then.schema
+        else {n: n for n in now.schema.names}
+    )
     values, entry = dict(live.file.constants), live.file.in_table
     assert entry is not None
     file = replace(

@@ -9,10 +9,15 @@ from typing import NamedTuple
 
 import fsspec
 
-from dask_scalable.sources.locations import is_denial, is_local, is_web
+from dask_scalable.sources.storage.locations import is_denial, is_local, is_web
 
 # In order of preference, since one folder can be kept in several formats.
-MARKERS = {"_delta_log": "Delta", "metadata": "Iceberg", "_spark_metadata": "Spark streaming", ".hoodie": "Hudi"}
+MARKERS = {
+    "_delta_log": "Delta",
+    "metadata": "Iceberg",
+    "_spark_metadata": "Spark streaming",
+    ".hoodie": "Hudi",
+}
 
 
 class Root(NamedTuple):
@@ -38,20 +43,29 @@ class RootFinder:
         if is_web(system):
             return None
         folders = list(dict.fromkeys(folders))
-        probes = list(product((own for own in folders if (system, own) not in self._formats), MARKERS))
+        probes = list(
+            product((own for own in folders if (system, own) not in self._formats), MARKERS)
+        )
         with ThreadPoolExecutor(32) as pool:
-            answers = (map if is_local(system) else pool.map)(lambda probe: _is_marked(system, *probe), probes)
+            answers = (map if is_local(system) else pool.map)(
+                lambda probe: _is_marked(system, *probe), probes
+            )
             for (folder, marker), is_marked in zip(probes, answers, strict=True):
                 self._formats[system, folder] = self._formats.get((system, folder)) or (
                     MARKERS[marker] if is_marked else None
                 )
-        return next((Root(kind, own) for own in folders if (kind := self._formats[system, own])), None)
+        return next(
+            (Root(kind, own) for own in folders if (kind := self._formats[system, own])), None
+        )
 
 
 def _is_marked(system: fsspec.AbstractFileSystem, folder: str, marker: str) -> bool:
     try:
         if marker == "metadata":
-            return any(name.endswith(".metadata.json") for name in system.ls(f"{folder}/{marker}", detail=False))
+            return any(
+                name.endswith(".metadata.json")
+                for name in system.ls(f"{folder}/{marker}", detail=False)
+            )
         return bool(system.isdir(f"{folder}/{marker}"))
     except Exception as problem:
         # Rights often end at the table's own folder.

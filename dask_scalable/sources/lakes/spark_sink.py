@@ -4,7 +4,7 @@ import json
 import re
 from urllib.parse import unquote
 
-from dask_scalable.sources.locations import CHECK_ACCESS, Location, storage_errors
+from dask_scalable.sources.storage.locations import CHECK_ACCESS, Location, storage_errors
 
 
 def committed_names(root: Location) -> set[str]:
@@ -12,10 +12,14 @@ def committed_names(root: Location) -> set[str]:
     system, folder = root.open()
     with storage_errors("read the streaming log of", root, CHECK_ACCESS):
         matches = (
-            re.fullmatch(r".*/(\d+)(\.compact)?", n) for n in system.ls(f"{folder}/_spark_metadata", detail=False)
+            re.fullmatch(r".*/(\d+)(\.compact)?", n)
+            for n in system.ls(f"{folder}/_spark_metadata", detail=False)
         )
         batches = sorted((int(found[1]), bool(found[2]), found[0]) for found in matches if found)
-        first = max((position for position, (_, is_compact, _) in enumerate(batches) if is_compact), default=0)
+        first = max(
+            (position for position, (_, is_compact, _) in enumerate(batches) if is_compact),
+            default=0,
+        )
         names = set[str]()
         for *_, path in batches[first:]:
             for entry in map(json.loads, system.cat_file(path).splitlines()[1:]):
