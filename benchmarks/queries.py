@@ -3,7 +3,7 @@
 import subprocess
 import sys
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 from statistics import median
 from typing import Any, NamedTuple
 
@@ -205,9 +205,7 @@ def ranges() -> None:
     work = workload("flights")
     model = dask_scalable.fit(work.table, k=20)
     for title, alone in (("its summary", False), ("its clusters alone", True)):
-        answers, covered = by_query(
-            lambda sql, alone=alone: model.query(sql, clusters_only=alone), work
-        )  # type: ignore[misc]
+        answers, covered = by_query(partial(model.query, clusters_only=alone), work)
         row(
             "flights, K=20 model",
             title,

@@ -124,7 +124,7 @@ def huge_plan() -> None:
             os.link(one, f"{folder}/{number}.parquet")
         with peak_memory(every=0.1) as resident:
             reading, table = timed(open_table, folder)
-            planning, plan = timed(plan_of, table, 16, Settings())
+            planning, plan = timed(plan_of, table, 16, Settings.of({}))
             runner, began = Runner(lambda: cast(Any, packer), Control()), time.perf_counter()
             for members in in_rounds(plan.partitions, plan.sizes):
                 runner.start(cast(Any, None), members, 0, None, False)

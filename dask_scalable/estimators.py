@@ -30,7 +30,7 @@ from dask_scalable.errors import InputError, for_python
 from dask_scalable.models.mixture import Mixture
 from dask_scalable.models.predictor import Predictor
 from dask_scalable.notes import Note, warn
-from dask_scalable.settings import UPDATE, Settings, items_of, names_in
+from dask_scalable.settings import Section, Settings, items_of, names_in
 from dask_scalable.sources.arrow_types.kinds import as_arrow
 from dask_scalable.sources.formats.npy import is_mapped
 from dask_scalable.sources.objects.collections import is_collection
@@ -110,7 +110,7 @@ class _Estimator(BaseEstimator):
         settings |= {
             name: value
             for name, value in (self.settings or {}).items()
-            if name not in names_in(UPDATE)
+            if name not in names_in(Section.UPDATE)
         }
         if own["algorithm"] not in items_of(settings["algorithm"]):
             raise InputError(
@@ -179,7 +179,9 @@ class _Estimator(BaseEstimator):
                 )
             )
         given = {
-            name: value for name, value in (self.settings or {}).items() if name in names_in(UPDATE)
+            name: value
+            for name, value in (self.settings or {}).items()
+            if name in names_in(Section.UPDATE)
         }
         with self._own_names():
             job, context = (

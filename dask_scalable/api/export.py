@@ -38,12 +38,12 @@ def to_sklearn(clustering: Clustering) -> Any:
     steps = [
         *(
             [Normalizer().fit(np.ones((1, len(space.scale))))]
-            if clustering.settings.metric == "cosine"
+            if clustering.settings.model.metric == "cosine"
             else []
         ),
         *_transforms(space.log_scale),
         *fit.family.to_sklearn(
-            fit.model, space, clustering.settings.scale != "none" or space.is_scaled
+            fit.model, space, clustering.settings.model.scale != "none" or space.is_scaled
         ),
     ]
     steps[0].feature_names_in_ = np.array(features.schema.names, object)
@@ -91,7 +91,9 @@ def to_sql(clustering: Clustering, dialect: str) -> str:
             "parse. Use predict, or write the centres."
         )
     costs_of = _cosine_costs if clustering.features.is_cosine else _number_costs
-    spelled = partial(_in_sql, target, MissingValues(clustering.settings.missing_values or ()))
+    spelled = partial(
+        _in_sql, target, MissingValues(clustering.settings.reading.missing_values or ())
+    )
     numbers = costs_of(clustering.features, rule, spelled, dialect)
     categories = _category_costs(clustering.features, rule, spelled, target)
     costs = [_sum([*first, *second]) for first, second in zip(numbers, categories, strict=True)]

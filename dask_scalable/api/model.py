@@ -313,7 +313,7 @@ class Model:
 
             made, reading = (
                 ModelDensity(self._clustering, clusters_only),
-                self._clustering.settings.reading,
+                self._clustering.settings.reading_keywords(),
             )
             self._query_engines[clusters_only] = QueryEngine(
                 made.density, made.intervals, reading, self._clustering
@@ -359,7 +359,12 @@ class Model:
         )
         if is_collection(source) and compute is not Predictor.totals and not settings:
             return lazily(
-                source, predictor, compute, names, only, self._clustering.settings.missing_values
+                source,
+                predictor,
+                compute,
+                names,
+                only,
+                self._clustering.settings.reading.missing_values,
             )
         with opened_for(self._clustering, source, settings or {}, context, names) as (
             table,

@@ -41,7 +41,7 @@ class QueryEngine(NamedTuple):
         settings = Settings.of(
             {**self.reading, "sql": self.reading.get("sql") if is_database(source) else None}
         )
-        table = open_table(source, storage_options, settings, spread=runner.spread)
+        table = open_table(source, storage_options, settings.reading, spread=runner.spread)
         truth = true_answers(table, query, self.density, self.clustering, runner, settings)
         return answer(query, self.density, self.intervals, truth)
 
@@ -69,7 +69,7 @@ class QueryEngine(NamedTuple):
                     f"An estimate of {name} at an end of its interval is one that the sample doubts. A cube does "
                     f"better."
                 )
-        if self.clustering.settings.raw_rows == "drop":
+        if self.clustering.settings.job.raw_rows == "drop":
             notes.append(
                 "This model hides single rows among others, so one extreme row can spoil a group's SUM and AVG."
             )

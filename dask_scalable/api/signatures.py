@@ -2,11 +2,10 @@
 
 import inspect
 from collections.abc import Callable
-from dataclasses import Field, fields
 from typing import Any, TypeVar
 
 from dask_scalable.errors import for_python
-from dask_scalable.settings import COMMON, SETTINGS_OF, Settings
+from dask_scalable.settings import COMMON, DECLARATIONS, SETTINGS_OF, Declaration
 
 Documented = TypeVar("Documented", bound=Callable[..., Any])
 
@@ -31,26 +30,26 @@ _SHARED = {
 }
 
 
-def keywords_of(command: str) -> list[Field[Any]]:
+def keywords_of(command: str) -> list[Declaration]:
     """The common ones first, then group by group."""
-    declared = {own.name: own for own in fields(Settings) if own.name in SETTINGS_OF[command]}
+    declared = {name: own for name, own in DECLARATIONS.items() if name in SETTINGS_OF[command]}
     return [declared[name] for name in dict.fromkeys([*COMMON, *declared]) if name in declared]
 
 
-def type_of(declared: Field[Any]) -> str:
+def type_of(declared: Declaration) -> str:
     """What a caller may give."""
     plain = (
         "str | Sequence[str]"
         if declared.name == "algorithm"
-        else inspect.formatannotation(declared.type)
+        else inspect.formatannotation(declared.annotation)
     )
     return _TYPES.get(declared.name) or _TYPES_BY_METAVAR.get(
-        declared.metadata["metavar"], plain.removesuffix(" | None")
+        declared.metavar, plain.removesuffix(" | None")
     )
 
 
-def _entry(declared: Field[Any], default: Any) -> str:
-    metavar, text = declared.metadata["metavar"], for_python(declared.metadata["help"])
+def _entry(declared: Declaration, default: Any) -> str:
+    metavar, text = declared.metavar, for_python(declared.help)
     kind = (
         "{" + ", ".join(map(repr, metavar.split("|"))) + "}"
         if "|" in metavar

@@ -10,16 +10,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from dask_scalable.errors import InputError, flag, for_shell
-from dask_scalable.settings import (
-    COMMON,
-    CSV,
-    CUBE,
-    FAMILIES,
-    READING,
-    SETTINGS_OF,
-    TABLE,
-    Settings,
-)
+from dask_scalable.settings import COMMON, DECLARATIONS, FAMILIES, SETTINGS_OF, Section
 
 if TYPE_CHECKING:
     from dask_scalable.engine.running.executors import ClusterOptions
@@ -45,15 +36,17 @@ def _together(*options: Decorator) -> Decorator:
 def setting_options(command: str, show_defaults: bool = True, **helps: str) -> Decorator:
     """An option for each setting that the command takes. Values stay text, and None if not given."""
     options = []
-    for declared in fields(Settings):
-        facts, default = declared.metadata, declared.default
+    for declared in DECLARATIONS.values():
+        default = declared.default
         if declared.name in SETTINGS_OF[command]:
             shown = ",".join(default) if isinstance(default, tuple) else default
-            text = helps.get(declared.name, for_shell(facts["help"])) + (
+            text = helps.get(declared.name, for_shell(declared.help)) + (
                 f"  [default: {shown}]" if show_defaults and shown not in (None, "") else ""
             )
-            section = (
-                CUBE if helps and facts["group"] not in (TABLE, READING, CSV) else facts["group"]
+            section: str = (
+                Section.CUBE
+                if helps and declared.section not in (Section.TABLE, Section.READING, Section.CSV)
+                else declared.section
             )
             section = "Common" if declared.name in COMMON else section
             spelling = flag(declared.name), declared.name
@@ -62,7 +55,7 @@ def setting_options(command: str, show_defaults: bool = True, **helps: str) -> D
                     *spelling,
                     cls=Option,
                     section=section,
-                    metavar=facts["metavar"],
+                    metavar=declared.metavar,
                     help=text,
                     multiple=declared.name == "measure",
                 )

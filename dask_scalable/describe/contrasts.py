@@ -64,7 +64,7 @@ class Contrasts:
         self._narrowness = np.where(
             spread > 0, np.sqrt(fit.variance) / np.maximum(spread, 1e-300), 1.0
         )
-        if clustering.settings.scale == "auto":
+        if clustering.settings.model.scale == "auto":
             offsets[:, membership.numeric], deviation[membership.numeric] = (
                 fit.model.means - middle,
                 spread,

@@ -76,8 +76,8 @@ def describe(clustering: Clustering, membership: Callable[[], Membership]) -> di
         and drift._asdict() | {"clusters": [entry._asdict() for entry in drift.clusters]},
         "vectors": scan.schema.vectors,
         "captions": list(scan.columns.captions),
-        "metric": clustering.settings.metric,
-        "scale": clustering.settings.scale,
+        "metric": clustering.settings.model.metric,
+        "scale": clustering.settings.model.scale,
         "weight": scan.schema.weight,
         "log_scales": {
             c.name: s

@@ -24,7 +24,7 @@ _ROWS_SHOWN, _MOST_VALUES_SHOWN = 3, 200_000
 def profiles(clustering: Clustering, membership: Membership, counts: list[int]) -> list[Document]:
     fit, contrasts, found = clustering.fit, Contrasts(clustering, membership), []
     typical, unusual = _examples(clustering, membership)
-    rules = RuleFinder(membership, contrasts, clustering.settings.missing_values or ())
+    rules = RuleFinder(membership, contrasts, clustering.settings.reading.missing_values or ())
     weight = membership.rows.weight
     lacks = np.isnan(membership.features.values).any(axis=1) | (membership.features.codes < 0).any(
         axis=1
@@ -65,7 +65,7 @@ def _examples(
     clustering: Clustering, membership: Membership
 ) -> tuple[list[list[Document]], list[list[Document]]]:
     """For each cluster, its most typical rows and its most unusual."""
-    keeps_rows = clustering.settings.raw_rows == "keep"
+    keeps_rows = clustering.settings.job.raw_rows == "keep"
     real = np.flatnonzero(membership.is_real | membership.is_outlier[membership.cell] & keeps_rows)
     predictor = Predictor.of(clustering)
     k = len(clustering.fit.model)

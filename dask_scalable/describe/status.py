@@ -16,7 +16,7 @@ def describe_status(progress: Progress, state: ScanState | None) -> dict[str, An
     if state.summary.has_cell_per_cluster:
         sizes, capacity = (
             replace(state.summary, owner=state.summary.owner * 0).set_sizes(),
-            max(state.settings.k),
+            max(state.settings.model.k),
         )
     else:
         sizes, capacity = (
@@ -32,7 +32,7 @@ def describe_status(progress: Progress, state: ScanState | None) -> dict[str, An
         "models": [
             asdict(candidate)
             | own.rounds[-1]._asdict()
-            | {"converged": has_converged(own.rounds, state.settings)}
+            | {"converged": has_converged(own.rounds, state.settings.scan)}
             for candidate, own in state.running_models.items()
         ],
     }

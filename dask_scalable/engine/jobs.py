@@ -3,7 +3,7 @@
 import shlex
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 from dask_scalable.engine.fitting.fit import fit_table
@@ -21,7 +21,7 @@ from dask_scalable.history import versions_of
 from dask_scalable.models.clustering import Clustering
 from dask_scalable.notes import Note
 from dask_scalable.queries.cube.parts import CubeParts
-from dask_scalable.settings import STOPPING, UPDATE, Settings, names_in
+from dask_scalable.settings import Section, Settings, names_in
 from dask_scalable.sources.formats.files import FileTable
 from dask_scalable.sources.opening import file_places_of, open_table
 from dask_scalable.sources.storage.locations import Location, Options
@@ -62,8 +62,10 @@ def update_job(base: Clustering | CubeParts, given: dict[str, Any], location: st
 
         return Job("update", (), update_settings(base, given, location), location)
     Settings.of(given | {"fraction": given.get("fraction", 1)}, "update")
-    once = dict.fromkeys([*names_in(STOPPING, UPDATE), "sql", "unreadable", "table_version"])
-    return Job("update", (), base.settings.changed(once | given), location)
+    once = dict.fromkeys(
+        [*names_in(Section.STOPPING, Section.UPDATE), "sql", "unreadable", "table_version"]
+    )
+    return Job("update", (), base.settings.with_given(once | given), location)
 
 
 def read_checkpoint(location: Location) -> Checkpoint:
@@ -135,10 +137,10 @@ def _earlier(job: Job, location: Location) -> Checkpoint | None:
     if not exists(location):
         return None
     earlier = read_checkpoint(location)
-    ours, theirs = asdict(job.settings), asdict(earlier.job.settings)
+    ours, theirs = job.settings.as_keywords(), earlier.job.settings.as_keywords()
     if earlier.version == 1:
         # The same command had other defaults then, with which an unfinished job goes on.
-        changed = ["scale", "algorithm"] * job.settings.is_auto + ["variance_floor"] * (
+        changed = ["scale", "algorithm"] * job.settings.model.is_auto + ["variance_floor"] * (
             ours["variance_floor"] is None
         )
         ours |= {name: theirs[name] for name in changed}
@@ -174,20 +176,20 @@ def _opened(
         table = open_table(
             source,
             given.storage_options,
-            job.settings,
+            job.settings.reading,
             only=only,
             spread=runner.spread,
             pinned=pinned,
         )
     else:
         if isinstance(base, CubeParts):
-            columns = needed = base.schema.without(dict(job.settings.measure))
+            columns = needed = base.schema.without(dict(job.settings.cube.measure))
             files = base.facts.files or ()
             names_of_an_array = columns.names
         else:
             columns, needed, files = base.scan.columns, base.scan.schema, base.scan.files
             names_of_an_array = base.names_for(source, columns)
-        settings = replace(job.settings, categorical=columns.text_sources)
+        settings = job.settings.adjusted(categorical=columns.text_sources)
         table = open_new_rows(
             names_of_an_array,
             needed.sources,

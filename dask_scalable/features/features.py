@@ -70,8 +70,8 @@ class FittedFeatures(Features):
         return FittedFeatures(
             replace(schema, key=None, captions=()),
             space.vocabulary,
-            settings.missing,
-            is_cosine=settings.metric == "cosine",
+            settings.features.missing,
+            is_cosine=settings.model.metric == "cosine",
             space=space,
         )
 

@@ -89,7 +89,7 @@ class Clustering:
         every = [
             f"x{j}" for j in range(shape[1] if len(shape) == 2 and isinstance(shape[1], int) else 0)
         ]
-        known = {*read.sources, *self.settings.exclude}
+        known = {*read.sources, *self.settings.features.exclude}
         is_part = known < set(every) and known != set(every[: len(known)])
         return (
             every
@@ -119,7 +119,7 @@ class Clustering:
         if (
             summary.has_cell_per_cluster
             and len(summary.cells) == len(model)
-            and self.settings.raw_rows == "keep"
+            and self.settings.job.raw_rows == "keep"
         ):
             return np.arange(len(model))
         return model.label(self.space.points_of_cells(summary.cells))
@@ -150,12 +150,12 @@ class Clustering:
         )
         if (
             len(fit.model) < fit.candidate.k
-            and self.settings.raw_rows == "keep"
-            and self.settings.k
+            and self.settings.job.raw_rows == "keep"
+            and self.settings.model.k
         ):
             notes.append(
                 Note.of(
-                    "min_share" if self.settings.min_share else "too_few_rows",
+                    "min_share" if self.settings.model.min_share else "too_few_rows",
                     len(fit.model),
                     fit.candidate.k,
                 )

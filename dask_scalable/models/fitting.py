@@ -9,14 +9,14 @@ from dask_scalable.models.base import ClusterModel
 from dask_scalable.models.family import Candidate, Fit, family_named
 from dask_scalable.models.kmeans import KMeans
 from dask_scalable.models.training import FOLLOWERS_SHARE, TrainingSet
-from dask_scalable.settings import Settings
+from dask_scalable.settings import ModelSettings
 
 _LONGEST_CHAIN = 15
 # Like `map`, but free to run the calls side by side.
 MapInThreads = Callable[[Callable[[Any], Any], Sequence[Any]], Iterable[Any]]
 
 
-def candidates(settings: Settings) -> list[Candidate]:
+def candidates(settings: ModelSettings) -> list[Candidate]:
     return [
         Candidate(a, k, r)
         for a in settings.families
@@ -25,7 +25,7 @@ def candidates(settings: Settings) -> list[Candidate]:
     ]
 
 
-def chains(settings: Settings) -> list[list[Candidate]]:
+def chains(settings: ModelSettings) -> list[list[Candidate]]:
     """The candidates in runs of falling K. In a run each starts from the one before; runs are independent."""
     falling = settings.k[::-1]
     length = (

@@ -1,7 +1,5 @@
 """K-means on a summary that has one cell for each cluster of vectors."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from dask_scalable.arrays import Floats, Ints, by_falling_weight
@@ -13,7 +11,7 @@ from dask_scalable.models.fitting import MapInThreads
 from dask_scalable.models.kmeans import KMeans
 from dask_scalable.models.mixture_search import disjoint_pairs
 from dask_scalable.models.two_level import cluster_vectors, label_all, lloyd_steps, nearest_others
-from dask_scalable.settings import Settings
+from dask_scalable.settings import ModelSettings
 from dask_scalable.summary.cells import Cells
 from dask_scalable.summary.summary import Summary, compact
 
@@ -42,7 +40,7 @@ def cluster_cells(
     summary: Summary,
     space: Space,
     k: int,
-    settings: Settings,
+    settings: ModelSettings,
     old: Floats | None,
     each: MapInThreads,
 ) -> Ints:
@@ -54,7 +52,7 @@ def cluster_cells(
         else weight
     )
     if len(label) > k:
-        found = cluster_vectors(vectors, weight, k, replace(settings, refine=1), each)
+        found = cluster_vectors(vectors, weight, k, settings.seed, each, is_thorough=True)
         trials = [
             (found.centres, found.label),
             *([] if old is None else [lloyd_steps(vectors, weight, old, 3)]),

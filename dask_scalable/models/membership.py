@@ -42,7 +42,7 @@ class Membership:
         self.rows = Rows.concat([weighted, self._as_rows(unsampled)])
         self.cell = np.concatenate([sample.cell, unsampled])
         self.is_real = np.append(np.ones(len(sample), bool), cells.rows[unsampled] == 1)
-        self.is_outlier = outlier_cells(stored.features, clustering.settings)
+        self.is_outlier = outlier_cells(stored.features, clustering.settings.model)
         self.features = space.scaled(stored.features_of(self.rows))
         self.points = space.points_of_scaled(self.features)
         self.scores = Predictor.of(clustering).scored_labels(self.points)
@@ -89,7 +89,7 @@ class Membership:
         """(about `count` of the rows, their weights), with at least `fewest` from each cluster that has them."""
         weight, random = (
             self.rows.weight,
-            np.random.default_rng([self._clustering.settings.seed, 8]),
+            np.random.default_rng([self._clustering.settings.model.seed, 8]),
         )
         of_cluster = np.bincount(self.label, weight)[self.label]
         chance = np.minimum(weight * np.maximum(count / weight.sum(), fewest / of_cluster), 1.0)
@@ -116,7 +116,7 @@ class Membership:
             replace(self.features.take(picks[kept]), weight=weight[kept])
         )
         return list(
-            stabilities(fit.family, fit.model, points, self.label[picks[kept]], settings.seed)
+            stabilities(fit.family, fit.model, points, self.label[picks[kept]], settings.model.seed)
             .round(3)
             .tolist()
         )

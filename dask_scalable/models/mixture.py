@@ -97,8 +97,8 @@ class Mixture:
         parts = ("weights", "means", "covariances", "shares")
         return replace(
             self,
-            **{name: np.concatenate([getattr(self, name), getattr(other, name)]) for name in parts},
-        )  # type: ignore[arg-type]
+            **{name: np.concatenate([getattr(self, name), getattr(other, name)]) for name in parts},  # type: ignore[arg-type]
+        )
 
     @cached_property
     def root(self) -> Floats:

@@ -5,7 +5,7 @@ import numpy as np
 from dask_scalable.arrays import Floats, Mask
 from dask_scalable.kernels.kmeans import assign, between
 from dask_scalable.kernels.points import Points
-from dask_scalable.settings import Settings
+from dask_scalable.settings import ModelSettings
 from dask_scalable.summary.summary import Summary
 
 # The bulk of a column is all but this share at either end. An extreme value lies several widths of the bulk beyond it:
@@ -30,7 +30,7 @@ def excess(summary: Summary) -> Floats:
     return found
 
 
-def outlier_cells(summary: Summary, settings: Settings) -> Mask:
+def outlier_cells(summary: Summary, settings: ModelSettings) -> Mask:
     found = np.zeros(len(summary.cells), bool)
     if settings.scale != "auto" or not len(summary.origin):
         return found

@@ -19,7 +19,7 @@ from dask_scalable.models.fitting import candidates
 from dask_scalable.models.kmeans import KMeans, lloyd
 from dask_scalable.notes import Note
 from dask_scalable.schema import Schema
-from dask_scalable.settings import Settings
+from dask_scalable.settings import ScanSettings, Settings
 from dask_scalable.summary.codebook import MAX_KMEANS_PP, build_codebook
 from dask_scalable.summary.compress import CompressionPolicy, Quantizer
 from dask_scalable.summary.primary import Clusters, PrimaryRule
@@ -77,8 +77,8 @@ class ScanState:
 
     @property
     def candidates(self) -> list[Candidate]:
-        return candidates(self.settings) or [
-            Candidate(self.settings.families[0], self.settings.planned_k, 0)
+        return candidates(self.settings.model) or [
+            Candidate(self.settings.model.families[0], self.settings.model.planned_k, 0)
         ]
 
     @property
@@ -87,7 +87,7 @@ class ScanState:
 
     @property
     def guiding(self) -> list[Candidate]:
-        return self.candidates if self.settings.is_by_rule else [self.lead]
+        return self.candidates if self.settings.scan.uses_primary_rule else [self.lead]
 
     @cached_property
     def labels(self) -> list[Ints]:
@@ -119,7 +119,7 @@ class ScanState:
         history = replace(
             self.history, changes=[*self.history.changes, Change(round_number + 1, changes)]
         )
-        return replace(self, settings=self.settings.changed(changes), history=history)
+        return replace(self, settings=self.settings.with_given(changes), history=history)
 
 
 def begin_round(
@@ -130,7 +130,7 @@ def begin_round(
     # A round that was in flight at a checkpoint is sent again as it was.
     if number > state.rounds and summary.rows > policy.budget.cells:
         labels = [np.zeros(len(summary.cells), np.int64)]
-        if state.settings.is_by_rule or state.lead.k <= MAX_KMEANS_PP:
+        if state.settings.scan.uses_primary_rule or state.lead.k <= MAX_KMEANS_PP:
             points, known = (
                 state.space.points_of_cells(summary.features.cells),
                 state.running_models,
@@ -142,15 +142,17 @@ def begin_round(
             labels = [own.model.label(points) for own in models]
         inputs = QuantizerInputs(replace(summary, sample=summary.sample.thinned(0.0)), labels, None)
         summary = (
-            with_owners(summary, labels, policy) if state.settings.ds_cells == "one" else summary
+            with_owners(summary, labels, policy)
+            if state.settings.scan.ds_cells == "one"
+            else summary
         )
     if inputs is None:
         return state, None
     basis, codebook = inputs.summary, None
     rule, projection = primary_rule(
-        basis, inputs.labels if state.settings.is_by_rule else [], policy
+        basis, inputs.labels if state.settings.scan.uses_primary_rule else [], policy
     )
-    if state.settings.ds_cells != "one":
+    if state.settings.scan.ds_cells != "one":
         codebook, cells = build_codebook(
             basis.cells, projection, max(inputs.labels, key=np.max), number
         )
@@ -162,7 +164,7 @@ def begin_round(
         basis.whole,
         projection,
         codebook,
-        rule if state.settings.is_by_rule else None,
+        rule if state.settings.scan.uses_primary_rule else None,
     )
     return replace(state, summary=summary, in_flight={**state.in_flight, number: inputs}), quantizer
 
@@ -185,7 +187,9 @@ def end_round(
             space.points_of_cells(summary.features.cells),
             state.guiding * will_quantize,
         )
-        wanted = state.candidates if is_watched or state.settings.stop != "never" else state.guiding
+        wanted = (
+            state.candidates if is_watched or state.settings.scan.stop != "never" else state.guiding
+        )
         models = {
             c: _step(state, c, summary, space, points, init, c in searched, is_unlike)
             for c in wanted
@@ -237,7 +241,9 @@ def _step(
     """Extended K-means on the summary's cells, from where the state has the model."""
     before, k = state.running_models.get(candidate), candidate.k
     old = before.model.in_space(state.space, space) if before else None
-    random = np.random.default_rng([state.settings.seed, 2, state.rounds, k, candidate.restart])
+    random = np.random.default_rng(
+        [state.settings.model.seed, 2, state.rounds, k, candidate.restart]
+    )
     if init is not None:
         found = lloyd(points, old or init(space), 50, 1e-4)
     elif k > MAX_KMEANS_PP:
@@ -272,7 +278,7 @@ def primary_rule(
     """The rule for the models that give the cells these labels."""
     projection = Projection.for_cells(summary.cells, summary, policy.standard)
     clusters = [Clusters.of(summary.cells, label, projection) for label in labels]
-    return PrimaryRule(clusters, policy.settings, projection.unit), projection
+    return PrimaryRule(clusters, policy.settings.scan, projection.unit), projection
 
 
 def with_owners(summary: Summary, labels: list[Ints], policy: CompressionPolicy) -> Summary:
@@ -280,7 +286,7 @@ def with_owners(summary: Summary, labels: list[Ints], policy: CompressionPolicy)
     if summary.rows <= policy.budget.cells and summary.rows == len(summary.cells):
         return summary
     rule, projection = primary_rule(summary, labels, policy)
-    one_cell = policy.settings.ds_cells == "one"
+    one_cell = policy.settings.scan.ds_cells == "one"
     open_ = np.flatnonzero(summary.owner < 0 if one_cell else summary.cells.rows > 1)
     slot = rule.slots(projection.of_cells(summary.cells.take(open_)))
     owner = summary.owner.copy() if one_cell else np.full(len(summary.cells), -1)
@@ -323,7 +329,7 @@ def _differ(state: Summary, part: Summary) -> bool:
     return bool((step**2 > variance * max(36 * (1 / state.rows + 1 / part.rows), 0.05**2)).any())
 
 
-def has_converged(rounds: Sequence[Round], settings: Settings) -> bool:
+def has_converged(rounds: Sequence[Round], settings: ScanSettings) -> bool:
     recent = rounds[-settings.window - 1 :]
     if settings.stop == "never" or len(recent) <= settings.window:
         return False

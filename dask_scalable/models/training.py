@@ -13,7 +13,7 @@ from dask_scalable.models.expansion import expand_cells
 from dask_scalable.models.kmeans import KMeans
 from dask_scalable.models.mixture import Prior
 from dask_scalable.models.shrinkage import Shrinkage
-from dask_scalable.settings import LARGE_K, Settings
+from dask_scalable.settings import LARGE_K, ModelSettings
 from dask_scalable.summary.codebook import MAX_KMEANS_PP
 from dask_scalable.summary.shrink import shrink
 from dask_scalable.summary.summary import Summary
@@ -28,7 +28,7 @@ class TrainingSet:
     """What any number of models are fitted on. Each set of points is made once, when first needed."""
 
     def __init__(
-        self, summary: Summary, space: Space, settings: Settings, init: KMeans | None = None
+        self, summary: Summary, space: Space, settings: ModelSettings, init: KMeans | None = None
     ) -> None:
         self.summary, self.space, self.settings, self.init = summary, space, settings, init
         self.basis = "rows" if summary.is_lossless else "summary"
@@ -48,7 +48,7 @@ class TrainingSet:
         return (
             is_plain
             and k >= LARGE_K
-            and not (summary.is_lossless or self.settings.cells)
+            and not (summary.is_lossless or self.settings.has_given_cells)
             and self.settings.metric == "euclidean"
         )
 
@@ -136,11 +136,7 @@ class TrainingSet:
     def _shrinkage(self) -> Shrinkage | None:
         settings, cells, rows = self.settings, self.summary.cells, self.summary.sample.rows
         # A close fit of the density is what the plain likelihood is for.
-        if (
-            settings.variance_floor
-            or settings.reg_covar is not None
-            or (not settings.k and settings.aim == "density")
-        ):
+        if settings.variance_floor or settings.reg_covar is not None or settings.seeks_density:
             return None
         values, weight = (
             (rows.values, rows.weight)

@@ -14,7 +14,6 @@ import numpy as np
 from dask_scalable.arrays import Floats, Ints, members_of, weighted_quantiles, whole_counts
 from dask_scalable.kernels.products import add_vectors, nearest_by_products, squares_of
 from dask_scalable.models.fitting import MapInThreads
-from dask_scalable.settings import Settings
 
 _FLAT_K, _BLOCK = 128, 8192
 _STEPS_TO_REFINE, MOST_K_FOR_STEPS = 14, 2048
@@ -361,16 +360,14 @@ class CentreIndex:
 
 
 def cluster_vectors(
-    vectors: Floats, weight: Floats, k: int, settings: Settings, each: MapInThreads
+    vectors: Floats, weight: Floats, k: int, seed: int, each: MapInThreads, *, is_thorough: bool
 ) -> TwoLevel:
-    found = TwoLevel(vectors, weight, settings.seed, each)
+    found = TwoLevel(vectors, weight, seed, each)
     found.start(k)
     found.repair()
     # Steps in memory are cheaper than passes, so `refine` asks for more of them too.
     for _ in range(
-        (_STEPS_TO_REFINE if settings.refine else 1)
-        if k <= MOST_K_FOR_STEPS
-        else int(settings.refine > 0)
+        (_STEPS_TO_REFINE if is_thorough else 1) if k <= MOST_K_FOR_STEPS else int(is_thorough)
     ):
         found.step()
     found.fill_empty()

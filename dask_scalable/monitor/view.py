@@ -4,7 +4,6 @@ import posixpath
 import threading
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import fields
 from typing import Any
 
 import numpy as np
@@ -14,7 +13,7 @@ from dask_scalable.describe.status import describe_status
 from dask_scalable.engine.running.control import Control
 from dask_scalable.errors import InputError, flag
 from dask_scalable.models.rounds import ScanState
-from dask_scalable.settings import LIVE_SETTINGS, Settings
+from dask_scalable.settings import DECLARATIONS, LIVE_SETTINGS
 from dask_scalable.sources.storage.locations import Location
 from dask_scalable.summary.cells import Cells
 from dask_scalable.ui.pages import rendered
@@ -42,8 +41,7 @@ class Monitor:
         self.ended.set()
 
     def page(self, token: str) -> str:
-        declared = {setting.name: setting.metadata for setting in fields(Settings)}
-        settings = [{"name": name, "flag": flag(name), **declared[name]} for name in LIVE_SETTINGS]
+        settings = [{"flag": flag(name), **vars(DECLARATIONS[name])} for name in LIVE_SETTINGS]
         return rendered(
             "monitor.html", title=self._title, token=token, settings=settings, stored=self._stored()
         )
@@ -88,7 +86,8 @@ class Monitor:
             "outcome": self._outcome,
             "dashboard": control.dashboard,
             "settings": settings
-            and {name: getattr(settings, name) for name in LIVE_SETTINGS} | control.pending_changes,
+            and {name: getattr(settings.scan, name) for name in LIVE_SETTINGS}
+            | control.pending_changes,
             "pending": list(control.pending_changes) if settings else [],
         }
         return document | (_details(state, model) if state and state.running_models else {})

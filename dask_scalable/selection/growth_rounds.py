@@ -13,7 +13,7 @@ from dask_scalable.selection.rare import with_rare_groups
 from dask_scalable.selection.sample import SelectionSample
 from dask_scalable.selection.tile_tests import TileResults, run_tile_tests, split_seeds
 from dask_scalable.selection.tiling import Tiler, Tiling
-from dask_scalable.settings import Settings
+from dask_scalable.settings import SelectionSettings
 
 _MOST_ROUNDS = 40
 # For groups, splits without a valley only have to break up lumps of several groups, and then they stop.
@@ -37,9 +37,10 @@ class MixtureGrower:
         evidence: SelectionSample,
         prior: Prior,
         tiler: Tiler,
-        settings: Settings,
+        settings: SelectionSettings,
         most: int,
         record: SelectionLog,
+        seed: int,
     ) -> None:
         self._evidence, self._tiler, self._settings, self._most, self._record = (
             evidence,
@@ -48,7 +49,7 @@ class MixtureGrower:
             most,
             record,
         )
-        self._random = np.random.default_rng([settings.seed, 4])
+        self._random = np.random.default_rng([seed, 4])
         self._for_groups = settings.seeks_groups
         self.model = evidence.moments(np.zeros(len(evidence.rows), np.int64), prior)
 

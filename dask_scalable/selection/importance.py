@@ -5,20 +5,20 @@ import numpy as np
 from dask_scalable.arrays import Floats
 from dask_scalable.errors import InputError, suggestion
 from dask_scalable.schema import Schema
-from dask_scalable.settings import Settings
+from dask_scalable.settings import SelectionSettings, Settings
 
 
 def check_named_columns(schema: Schema, settings: Settings) -> None:
     known = list(dict.fromkeys([*schema.names, *schema.sources]))
     for option, names in (("importance", schema.names), ("column_weights", known)):
-        for name in dict(getattr(settings, option)).keys() - set(names):
+        for name in dict(settings.as_keywords()[option]).keys() - set(names):
             raise InputError(
                 f"<<{option}>>: the model has no column {name!r}. {suggestion(name, names)}",
                 column=name,
             )
 
 
-def importance_of(schema: Schema, settings: Settings) -> Floats:
+def importance_of(schema: Schema, settings: SelectionSettings) -> Floats:
     """For numeric, then categorical columns."""
     given = dict(settings.importance)
     return np.array([given.get(column.name, 1.0) for column in schema.numeric + schema.categorical])

@@ -35,7 +35,7 @@ from dask_scalable.selection.shapes import has_shapes, reshaped, spread
 from dask_scalable.selection.tile_arithmetic import noise_alone_fails
 from dask_scalable.selection.tile_tests import TileResults, run_tile_tests, split_seeds
 from dask_scalable.selection.tiling import Tiler, Tiling
-from dask_scalable.settings import Settings
+from dask_scalable.settings import SelectionSettings
 
 # Beyond this, a full covariance has more parameters than a small cluster has rows.
 _FULL_COVARIANCE_COLUMNS = 8
@@ -43,9 +43,10 @@ _FULL_COVARIANCE_COLUMNS = 8
 _CLUMPS_IN_A_GROUP = 3
 
 
-def largest_k(settings: Settings, numeric: int, levels: int) -> tuple[int, str]:
+def largest_k(
+    settings: SelectionSettings, numeric: int, levels: int, full: bool
+) -> tuple[int, str]:
     """The cap on K, and the option that sets it."""
-    full = settings.has_full_covariance
     size = 8 * (1 + numeric + (numeric * (numeric + 1) // 2 if full else numeric) + levels)
     if settings.model_size is None or settings.model_size // size >= settings.max_k:
         return settings.max_k, "max_k"
@@ -59,19 +60,21 @@ def largest_k(settings: Settings, numeric: int, levels: int) -> tuple[int, str]:
 class KSelector:
     """`fits` are the models at the K chosen so far, and `record` tells why; `reason` says why that family."""
 
-    def __init__(self, data: TrainingSet, schema: Schema, settings: Settings) -> None:
+    def __init__(self, data: TrainingSet, schema: Schema, settings: SelectionSettings) -> None:
         self._data, self._settings, self._random = (
             data,
             settings,
-            np.random.default_rng([settings.seed, 3]),
+            np.random.default_rng([data.settings.seed, 3]),
         )
         d, self.record = len(schema.numeric), SelectionLog(settings.aim, settings.tile_rule)
-        self._most, self._limit = largest_k(settings, d, len(data.space.vocabulary))
+        self._most, self._limit = largest_k(
+            settings, d, len(data.space.vocabulary), data.settings.has_full_covariance
+        )
         self._for_groups = settings.seeks_groups
         few, self._evidence = draw_selection_samples(data.summary, data.space, self._random)
-        resolution, self._is_auto = few.resolution, settings.is_auto and self._for_groups
+        resolution, self._is_auto = few.resolution, data.settings.is_auto and self._for_groups
 
-        covariance = settings.covariance if settings.has_mixture else "diag"
+        covariance = data.settings.covariance if data.settings.has_mixture else "diag"
         if self._for_groups:
             covariance = "full" if 0 < d <= _FULL_COVARIANCE_COLUMNS else "diag"
         variance = data.prior.variance + resolution.variance
@@ -88,7 +91,7 @@ class KSelector:
             False,
         )
         self._grower = MixtureGrower(
-            evidence, self._prior, self._tiler, settings, most, self.record
+            evidence, self._prior, self._tiler, settings, most, self.record, data.settings.seed
         )
         self._grower.grow()
         if self._for_groups:
@@ -148,7 +151,7 @@ class KSelector:
     def _of_each_family(self, start: Mixture) -> list[Fit[Any]]:
         return [
             fit_groups(self._data, self._evidence, algorithm, start)
-            for algorithm in self._settings.families
+            for algorithm in self._data.settings.families
         ]
 
     def _of_the_best_family(self, label: Ints, is_shaped: bool) -> tuple[Fit[Any], str]:
@@ -227,11 +230,11 @@ class KSelector:
             self._data.space,
             int(label.max()) + 1,
         )
-        random = np.random.default_rng([self._settings.seed, 5])
+        random = np.random.default_rng([self._data.settings.seed, 5])
         # Only then may the table's own units mean more than the scaled ones.
         unit = (
             np.ones(len(space.scale))
-            if space.log_scale.any() or self._settings.column_weights
+            if space.log_scale.any() or self._data.settings.column_weights
             else space.scale
         )
         if (few := originals(self._evidence.rows, label, random)) is not None:
@@ -240,7 +243,13 @@ class KSelector:
             )
             log = SelectionLog(record.aim, record.rule)
             grower = MixtureGrower(
-                evidence, self._prior, self._tiler, self._settings, self._most_components, log
+                evidence,
+                self._prior,
+                self._tiler,
+                self._settings,
+                self._most_components,
+                log,
+                self._data.settings.seed,
             )
             grower.grow()
             grouping, _, clear = self._grouped(evidence, grower)

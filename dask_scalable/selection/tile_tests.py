@@ -13,7 +13,7 @@ from dask_scalable.models.mixture import Mixture
 from dask_scalable.selection.counts import TileCounts
 from dask_scalable.selection.tile_arithmetic import part_centre, tile_parts
 from dask_scalable.selection.tiling import Tiling
-from dask_scalable.settings import Settings
+from dask_scalable.settings import SelectionSettings
 
 _SIGNIFICANT_DEVIATIONS = 3.0
 _EDGES = (np.arange(1, BINS) - BINS / 2) * BIN_WIDTH
@@ -56,7 +56,7 @@ def worst_tile(observed: Floats, expected: Floats, failing: Mask) -> int:
     )
 
 
-def run_tile_tests(tiling: Tiling, counts: TileCounts, settings: Settings) -> TileResults:
+def run_tile_tests(tiling: Tiling, counts: TileCounts, settings: SelectionSettings) -> TileResults:
     found = []
     bounds = np.searchsorted(counts.key, np.arange(len(tiling) + 1) * MOST_TILES)
     telling, accuracy = settings.tile_rule == "telling", settings.tile_accuracy

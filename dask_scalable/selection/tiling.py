@@ -11,7 +11,7 @@ from dask_scalable.kernels.tiles import MOST_TILES, Axes
 from dask_scalable.models.mixture import Mixture
 from dask_scalable.selection.sample import Resolution
 from dask_scalable.selection.tile_arithmetic import balance, parts_per_axis, tiles_by_kind
-from dask_scalable.settings import Settings
+from dask_scalable.settings import SelectionSettings
 from dask_scalable.summary.rows import Rows
 
 _TELLING_AXES, _FEWEST_TILES, _MOST_TELLING_TILES = 3, 4, 64
@@ -55,7 +55,9 @@ class _Cut(NamedTuple):
 class Tiler:
     """Makes tilings under one set of settings. `importance` runs over numeric, then categorical columns."""
 
-    def __init__(self, settings: Settings, importance: Floats, resolution: Resolution) -> None:
+    def __init__(
+        self, settings: SelectionSettings, importance: Floats, resolution: Resolution
+    ) -> None:
         self._settings, self._resolution = settings, resolution
         self._numeric_importance, self._category_importance = np.split(
             importance, [len(resolution.step)]

@@ -13,7 +13,7 @@ from fsspec.utils import glob_translate
 
 from dask_scalable.errors import InputError, listed, needs_extra
 from dask_scalable.history import SourceFile, TableVersion, versions_of
-from dask_scalable.settings import Settings
+from dask_scalable.settings import ReadingSettings
 from dask_scalable.sources.arrow_types.projection import counterparts, plain_field
 from dask_scalable.sources.formats.names import format_of
 from dask_scalable.sources.lakes.log import LiveFile, Log, Snapshot, added_since, as_part_of
@@ -39,7 +39,7 @@ from dask_scalable.sources.table import ValueRange, no_rows_in
 class Discovery:
     """`pinned` are the versions that a job began with. Of a lake table, the rows of the `known` files are left out."""
 
-    settings: Settings
+    settings: ReadingSettings
     storage_options: Options = None
     pinned: Sequence[TableVersion] = ()
     known: Sequence[SourceFile] = ()
@@ -69,7 +69,7 @@ class Discovery:
                 )
             else:
                 found += self._plain(location, root)
-        found = with_partition_columns(found, self.settings.categorical)
+        found = with_partition_columns(found, self.settings.text_columns)
         if self.settings.table_version is not None and len(inside) != 1:
             raise InputError(
                 f"<<table_version>> needs one Delta or Iceberg table, which {name} is not. Leave it out."

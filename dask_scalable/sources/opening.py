@@ -11,7 +11,7 @@ import pyarrow as pa
 from dask_scalable.errors import InputError, without_secrets
 from dask_scalable.history import SourceFile, TableVersion
 from dask_scalable.notes import Note
-from dask_scalable.settings import Settings
+from dask_scalable.settings import ReadingSettings
 from dask_scalable.sources.arrow_types.kinds import viewless_schema
 from dask_scalable.sources.arrow_types.missing import MissingValues
 from dask_scalable.sources.discovery import Discovery
@@ -96,14 +96,14 @@ def is_in_memory(source: Any) -> bool:
 def open_table(
     source: Any,
     storage_options: Options = None,
-    settings: Settings | None = None,
+    settings: ReadingSettings | None = None,
     names: Sequence[str] | None = None,
     only: Callable[[str], bool] | None = None,
     spread: Spread = map,
     pinned: Sequence[TableVersion] = (),
 ) -> Table:
     """`names` are for the columns of an array, `only` chooses among files by name, and `spread` reads footers."""
-    settings = settings or Settings()
+    settings = settings or ReadingSettings()
     if places := file_places_of(source):
         if settings.sql is not None or len(places) < len(places_of(source)):
             raise InputError(_SQL_NEEDS)
@@ -118,7 +118,7 @@ def open_table(
     return _filtered(_table(source, settings, names), settings)
 
 
-def _filtered(table: AnyTable, settings: Settings) -> AnyTable:
+def _filtered(table: AnyTable, settings: ReadingSettings) -> AnyTable:
     table.schema = viewless_schema(table.schema)
     table.missing = MissingValues(settings.missing_values) if settings.missing_values else None
     if settings.where is not None:
@@ -129,7 +129,7 @@ def _filtered(table: AnyTable, settings: Settings) -> AnyTable:
     return table
 
 
-def _table(source: Any, settings: Settings, names: Sequence[str] | None) -> Table:
+def _table(source: Any, settings: ReadingSettings, names: Sequence[str] | None) -> Table:
     places = places_of(source)
     if is_database(source) and (places or settings.sql or not hasattr(source, "fetchmany")):
         if settings.sql is None:
@@ -138,12 +138,12 @@ def _table(source: Any, settings: Settings, names: Sequence[str] | None) -> Tabl
             return StreamTable(
                 databases.url_batches(places[0], settings.sql),
                 without_secrets(places[0]),
-                texts=settings.categorical,
+                texts=settings.text_columns,
             )
         return StreamTable(
             databases.connection_batches(source, settings.sql),
             "the query",
-            texts=settings.categorical,
+            texts=settings.text_columns,
         )
     if settings.sql is not None or places:
         raise InputError(_SQL_NEEDS)
@@ -163,15 +163,15 @@ def _table(source: Any, settings: Settings, names: Sequence[str] | None) -> Tabl
         return StreamTable(pa.RecordBatchReader.from_stream(source))
     if hasattr(source, "fetchmany"):
         return StreamTable(
-            databases.cursor_batches(source), "the cursor", texts=settings.categorical
+            databases.cursor_batches(source), "the cursor", texts=settings.text_columns
         )
-    return StreamTable(source, names=names, texts=settings.categorical)
+    return StreamTable(source, names=names, texts=settings.text_columns)
 
 
 def list_source(
     source: Any,
     storage_options: Options,
-    settings: Settings,
+    settings: ReadingSettings,
     pinned: Sequence[TableVersion] = (),
     known: Sequence[SourceFile] = (),
     used: Sequence[str] = (),
@@ -194,7 +194,7 @@ def list_source(
 def table_of_files(
     name: str,
     found: Sequence[File],
-    settings: Settings,
+    settings: ReadingSettings,
     spread: Spread,
     names: Sequence[str] | None = None,
 ) -> FileTable:

@@ -100,7 +100,7 @@ def to_bytes(checkpoint: Checkpoint) -> bytes:
         "format": FORMAT,
         "version": VERSION,
         "written_by": __version__,
-        "job": checkpoint.job._asdict() | {"settings": asdict(checkpoint.job.settings)},
+        "job": checkpoint.job._asdict() | {"settings": checkpoint.job.settings.as_keywords()},
         "listed": checkpoint.listed,
         "files": [file._asdict() for file in checkpoint.files],
         "pace": checkpoint.progress._asdict(),
@@ -135,7 +135,7 @@ def _scan_entry(state: ScanState, arrays: dict[str, Floats]) -> Entry:
         entry
         | schema_entry(state.schema)
         | {
-            "settings": asdict(state.settings),
+            "settings": state.settings.as_keywords(),
             "notes": state.notes,
             "identifiers": sorted(state.identifiers),
             "history": asdict(state.history),

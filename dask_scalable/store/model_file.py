@@ -57,7 +57,7 @@ def to_bytes(clustering: Clustering) -> bytes:
         "notes": scan.notes,
         "history": asdict(scan.history),
         "drift": clustering.drift,
-        "settings": asdict(clustering.settings),
+        "settings": clustering.settings.as_keywords(),
         "passes": clustering.passes,
         "models": models,
         "chosen": clustering.chosen,

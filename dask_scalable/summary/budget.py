@@ -32,20 +32,20 @@ class Budget:
     @staticmethod
     def of(settings: Settings, numeric: int, categorical: int, page_bytes: int = 0) -> "Budget":
         """`page_bytes` is what the file reader holds however few rows it is asked for."""
-        if settings.has_full_covariance and numeric > _MOST_FULL_COLUMNS:
+        if settings.model.has_full_covariance and numeric > _MOST_FULL_COLUMNS:
             raise InputError(
                 f"Full covariance takes at most {_MOST_FULL_COLUMNS:,} columns, not {numeric:,}. Use "
                 "<<covariance=diag>>."
             )
         shape = _Shape(settings, numeric, categorical, page_bytes)
-        if settings.memory is None:
+        if settings.scan.memory is None:
             return shape.sized(256 * _MB)
-        memory = settings.memory
+        memory = settings.scan.memory
         while (budget := shape.within(memory)) is None:
             memory = (memory * 9 // 8 // _MB + 1) * _MB
-        if memory > settings.memory:
+        if memory > settings.scan.memory:
             raise InputError(
-                f"<<memory={settings.memory / _MB:g}MB>> is too little for this table and K. "
+                f"<<memory={settings.scan.memory / _MB:g}MB>> is too little for this table and K. "
                 f"Give {memory // _MB}MB, or ask for fewer columns, clusters or cells."
             )
         return budget
@@ -56,7 +56,7 @@ class _Shape:
 
     def __init__(self, settings: Settings, numeric: int, categorical: int, page_bytes: int) -> None:
         self._settings, self._categorical, self._page_bytes = settings, categorical, page_bytes
-        self._full = settings.has_full_covariance and numeric <= _FULL_SCATTER_COLUMNS
+        self._full = settings.model.has_full_covariance and numeric <= _FULL_SCATTER_COLUMNS
         self._row_bytes = 8 * numeric + 4 * categorical + 24
         # A decoded row also exists as Arrow, projected, in sorting scratch, and as sparse counts.
         self._working_row_bytes = 4 * self._row_bytes + (
@@ -71,16 +71,16 @@ class _Shape:
 
     def sized(self, room: int) -> Budget:
         """With a summary of about `room` bytes at most, unless K or the settings ask for more."""
-        settings, k = self._settings, self._settings.planned_k
-        cells = settings.cells or max(
+        settings, k = self._settings, self._settings.model.planned_k
+        cells = settings.scan.cells or max(
             min(max(_DEFAULT_CELLS, _CELLS_PER_CLUSTER * k), room // 2 // self._cell_bytes), 8 * k
         )
         sample = min(
             8 * cells, max(12 * _MB // self._row_bytes, cells), room // 2 // self._row_bytes
         )
-        if settings.k and settings.algorithm == ("kmeans",) and not settings.cells:
+        if settings.model.k and settings.model.algorithm == ("kmeans",) and not settings.scan.cells:
             cells = min(cells, max(_CELLS_FOR_KMEANS, _CELLS_PER_CLUSTER * k))
-            if min(settings.k) >= LARGE_K and not self._categorical:
+            if min(settings.model.k) >= LARGE_K and not self._categorical:
                 # Steps among neighbours are cheap, so sampled rows are worth more than cells.
                 cells = min(cells, _CELLS_PER_CLUSTER // 4 * k)
                 sample = min(
@@ -90,8 +90,8 @@ class _Shape:
                 )
         return Budget(
             cells=cells,
-            sample=sample if settings.sample is None else settings.sample,
-            categories=settings.max_categories,
+            sample=sample if settings.scan.sample is None else settings.scan.sample,
+            categories=settings.features.max_categories,
             full_scatter=self._full,
             batch_rows=min(max(16 * _MB // self._row_bytes, 4096), 2**17),
             buffer_rows=max(48 * _MB // self._row_bytes, 2 * cells),

@@ -42,15 +42,17 @@ class CompressionPolicy:
 
     @staticmethod
     def of(settings: Settings, schema: Schema, page_bytes: int = 0) -> "CompressionPolicy":
-        weights = dict(settings.column_weights) | dict.fromkeys(settings.describe, 0.0)
-        is_auto = settings.scale == "auto"
+        weights = dict(settings.model.column_weights) | dict.fromkeys(
+            settings.features.describe, 0.0
+        )
+        is_auto = settings.model.scale == "auto"
         own = [
             weights.get(c.name, weights.get(c.source, 1.0))
             for c in schema.numeric + schema.categorical
         ]
         geometry = Geometry.of(own[: len(schema.numeric)], own[len(schema.numeric) :])
         # Under a bound, there must be room for a transformed copy of every column.
-        numeric = len(schema.numeric) * (2 if is_auto and settings.memory else 1)
+        numeric = len(schema.numeric) * (2 if is_auto and settings.scan.memory else 1)
         return CompressionPolicy(
             settings,
             Budget.of(settings, numeric, len(schema.categorical), page_bytes),
@@ -81,19 +83,19 @@ class CompressionPolicy:
     @staticmethod
     def on_a_summary(settings: Settings, schema: Schema) -> "CompressionPolicy":
         """For fitting without a scan, where the scan's compression rules no longer apply."""
-        return CompressionPolicy.of(replace(settings, primary="codebook", ds_cells="many"), schema)
+        return CompressionPolicy.of(settings.adjusted(primary="codebook", ds_cells="many"), schema)
 
     @property
     def standard(self) -> bool:
-        return self.settings.standardises
+        return self.settings.model.standardises
 
     def widest_variance(self, whole: Cells) -> Floats:
-        return whole.variance[0] * self.settings.density_tolerance**2
+        return whole.variance[0] * self.settings.scan.density_tolerance**2
 
     def reduce(self, summary: Summary, free: Mask, most: int) -> tuple[Summary, Ints]:
         """Within the budget: at most `most` of the `free` cells. Also returns each old cell's new place."""
         summary, place = summary.folded(self.budget.categories), np.arange(len(free))
-        if self.settings.secondary == "density" and summary.rows > self.budget.cells:
+        if self.settings.scan.secondary == "density" and summary.rows > self.budget.cells:
             loose = free & (summary.owner < 0)
             summary, place = merge_dense(
                 summary, loose, self.widest_variance(summary.whole), self.standard
@@ -305,8 +307,8 @@ class Compressor:
         wanted = max(math.ceil(2 * cells * n / self._rows_so_far), cells // 16)
         # Merging back a surplus pays only while cells have few rows.
         wanted = min(wanted, cells) if n > 16 * cells else wanted
-        if settings.secondary == "density" and self._rows_so_far > cells:
-            wanted = max(n // settings.rows_per_cell, 1)
+        if settings.scan.secondary == "density" and self._rows_so_far > cells:
+            wanted = max(n // settings.scan.rows_per_cell, 1)
         if n <= wanted:
             return np.arange(n)
 
@@ -328,9 +330,9 @@ class Compressor:
         tree = divide(points, rows.weight, int(self._random.integers(2**62)), leaves=wanted)
         leaves, cell = leaves_of(tree), np.empty(n, np.int64)
         cell[tree.order] = np.repeat(np.arange(len(leaves)), tree.stop[leaves] - tree.start[leaves])
-        if settings.secondary == "density":
+        if settings.scan.secondary == "density":
             found = Cells.of_rows(rows, origin, cell, len(leaves), levels=0)
             dense = (found.variance <= self._policy.widest_variance(whole)).all(axis=1)
-            kept = dense & (found.rows >= settings.min_cell_rows)
+            kept = dense & (found.rows >= settings.scan.min_cell_rows)
             cell = compact(np.where(kept[cell], cell, len(leaves) + np.arange(n)))
         return cell

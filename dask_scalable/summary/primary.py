@@ -9,7 +9,7 @@ import numpy as np
 from dask_scalable.arrays import Floats, Ints, Mask
 from dask_scalable.kernels.kmeans import assign
 from dask_scalable.kernels.points import Points
-from dask_scalable.settings import Settings
+from dask_scalable.settings import ScanSettings
 from dask_scalable.summary.cells import Cells
 from dask_scalable.summary.projection import Projection
 
@@ -33,7 +33,7 @@ class Clusters:
 @dataclass(frozen=True)
 class PrimaryRule:
     models: Sequence[Clusters]
-    settings: Settings
+    settings: ScanSettings
     unit: float  # of the projection
 
     @property

@@ -166,7 +166,9 @@ class ChartData:
         """The cells, along the three directions in which the clusters lie furthest apart."""
         clustering, contrasts = self._clustering, self._contrasts
         space, summary, model = clustering.space, clustering.scan.summary, clustering.fit.model
-        cells = shrink(summary, _CELLS_IN_THE_MAP, clustering.settings.scale != "none")[0].cells
+        cells = shrink(summary, _CELLS_IN_THE_MAP, clustering.settings.model.scale != "none")[
+            0
+        ].cells
         points = space.points_of_cells(cells)
         levels = np.argsort(-self._level_between[self._membership.levels], kind="stable")[
             :_LEVELS_IN_THE_MAP

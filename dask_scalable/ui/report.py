@@ -43,7 +43,7 @@ def model_report(
         "tests": selection and selection["rounds"],
         "rounds": document["rounds"],
     }
-    given = clustering.settings.only(name for name in SETTINGS_OF["fit"] if name != "init")
+    given = clustering.settings.non_default(name for name in SETTINGS_OF["fit"] if name != "init")
     return _page(
         "vectors.html" if clustering.is_of_vectors else "report.html",
         data,
@@ -65,7 +65,7 @@ def model_report(
         drift=drift and (formatting.drift_in_words(drift), tables.cluster_drift(drift)),
         files=clustering.scan.files,
         settings={flag(name): _spelled(value) for name, value in given.items()},
-        has_rows=clustering.settings.raw_rows == "keep",
+        has_rows=clustering.settings.job.raw_rows == "keep",
         **values,
     )
 

@@ -196,7 +196,7 @@ def test_format_version_2_still_resumes_and_the_command_of_a_version_1_job_takes
     for path in (STORED / "version-1-job").iterdir():
         files.pipe_file(f"/version-1-job/{path.name}", path.read_bytes())
     job = read_checkpoint(Location.of("memory://version-1-job/checkpoint")).job
-    given = job.settings.only(SETTINGS_OF["fit"])
+    given = job.settings.non_default(SETTINGS_OF["fit"])
     assert (
         fit(list(job.sources), checkpoint="memory://version-1-job/checkpoint", **given).describe()[
             "rows"

@@ -34,7 +34,7 @@ RANDOM = np.random.default_rng(0)
 
 def tiled(values, **options):
     """(tiling, counts, verdict, model) of rows that are taken to be one standard Gaussian."""
-    (n, d), settings = values.shape, Settings(**options)
+    (n, d), settings = values.shape, Settings.of(options).selection
     prior = Prior(
         "diag", np.full(d, 1e-12), np.zeros(d), np.ones(d), np.zeros(0), np.zeros(0, np.int64), 0.0
     )
@@ -162,7 +162,9 @@ def test_membership_is_drawn_by_responsibility_and_repeatably():
 def test_distributed_counts_equal_a_plain_count(wide_folder, processes):
     clustering = dask_scalable.fit(wide_folder, columns="a,unused")._clustering
     scan, space, settings = clustering.scan, clustering.space, clustering.settings
-    selector = KSelector(TrainingSet(scan.summary, space, settings), scan.schema, settings)
+    selector = KSelector(
+        TrainingSet(scan.summary, space, settings.model), scan.schema, settings.selection
+    )
     tiling, policy = selector.tiling(), CompressionPolicy(settings, Budget.of(settings, 2, 0))
     with running(ClusterOptions(processes)) as runner:
         table_counts = exact_pass(

@@ -118,7 +118,7 @@ def saved(tmp_path, content, name="t.csv"):
 
 
 def rows_in(path, **options):
-    table = open_table(path, None, Settings(**options))
+    table = open_table(path, None, Settings.of(options).reading)
     table.check(table.schema.names)
     batches = [
         batch

@@ -34,7 +34,7 @@ TABLE = pa.table({"x": VALUES[:, 0].astype(float), "kind": np.array(list("abc"))
 
 
 def read(source, **settings):
-    table = open_table(source, settings=Settings(**settings))
+    table = open_table(source, settings=Settings.of(settings).reading)
     table.check(table.schema.names)
     partitions = pickle.loads(pickle.dumps(list(table.partitions(4))))
     return [

@@ -35,7 +35,7 @@ def sales(start, stop):
 
 
 def rows_of(source, **settings):
-    table = open_table(source, settings=Settings(**settings))
+    table = open_table(source, settings=Settings.of(settings).reading)
     batches = [
         batch for part in table.partitions(3) for _, batch in part.batches(None, 1000, 10**6)
     ]
@@ -278,7 +278,10 @@ def test_iceberg_by_folder_metadata_file_or_table(iceberg):
         assert rows_of(source) == sales(0, 400).to_pylist()
     assert numbers_of(metadata) == numbers_of(iceberg, table_version=first) == list(range(600))
     assert numbers_of(iceberg.location() + "/data/region=north/*") == list(range(0, 400, 2))
-    assert len(open_table(iceberg, settings=Settings(where="region = 'north'")).files) == 1
+    assert (
+        len(open_table(iceberg, settings=Settings.of({"where": "region = 'north'"}).reading).files)
+        == 1
+    )
 
 
 def test_iceberg_columns_are_followed_by_number(iceberg):

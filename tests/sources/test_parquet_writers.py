@@ -173,7 +173,7 @@ def test_where_keeps_duckdbs_rows_and_skips_row_groups(shop, condition, most_gro
     ).fetchall()[0]
     found = mean_of(shop, columns="units", where=condition)
     assert (found["rows"], found["centers"][0]["units"]) == (rows, pytest.approx(mean))
-    partitions = open_table(shop, None, Settings(where=condition)).partitions(1)
+    partitions = open_table(shop, None, Settings.of({"where": condition}).reading).partitions(1)
     assert sum(len(partition.pieces) for partition in partitions) <= most_groups
 
 

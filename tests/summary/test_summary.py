@@ -179,7 +179,7 @@ def slots(points, *models, **options):
         for centres, v, n in models
     ]
     return (
-        PrimaryRule(clusters, Settings.of({"k": 2, **options}), 1.0)
+        PrimaryRule(clusters, Settings.of({"k": 2, **options}).scan, 1.0)
         .slots(np.array(points, float)[:, None])
         .tolist()
     )

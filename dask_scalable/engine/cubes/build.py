@@ -19,7 +19,7 @@ from dask_scalable.queries.cube.parts import CubeMetadata, CubeParts
 from dask_scalable.queries.cube.sampling import CubeSample
 from dask_scalable.schema import Column, Schema
 from dask_scalable.selection.importance import check_named_columns, importance_of
-from dask_scalable.settings import CSV, MIN_GROUP_ROWS, Settings, names_in
+from dask_scalable.settings import MIN_GROUP_ROWS, Section, Settings, idle_notes, names_in
 from dask_scalable.sources.decoding.column_selection import (
     choose_columns,
     identifiers_among,
@@ -47,7 +47,7 @@ class SamplePass:
     def chunk(self, number: int, partition: Partition) -> CubeSample:
         def of_slice(place: int, batches: Iterable[Decoded]) -> CubeSample:
             random, parts = (
-                np.random.default_rng([self.settings.seed, 6, number, place]),
+                np.random.default_rng([self.settings.model.seed, 6, number, place]),
                 list[CubeSample](),
             )
             for decoded in batches:
@@ -68,7 +68,7 @@ class SamplePass:
 
     def combine(self, values: Sequence[CubeSample]) -> CubeSample:
         return CubeSample.merged(values, self.most).folded(
-            4 * self.settings.max_categories, kept=self.features.vocabulary
+            4 * self.settings.features.max_categories, kept=self.features.vocabulary
         )
 
 
@@ -95,8 +95,8 @@ class CountPass:
 
 
 def cube_of(table: Table, settings: Settings, runner: Runner) -> CubeParts:
-    measures = measures_of(table, settings.measure)
-    schema, notes = choose_columns(table, settings, keeps_keys=True)
+    measures = measures_of(table, settings.cube.measure)
+    schema, notes = choose_columns(table, settings.features, keeps_keys=True)
     notes += (
         table.check(
             [name for own in measures for name in own.columns if name not in schema.sources]
@@ -121,13 +121,16 @@ def cube_of_features(
     schema, control = features.schema, runner.control
     partitions = table.partitions(len(schema.columns))
     wanted = max(
-        settings.sample or min(_SAMPLE_ROWS, _SAMPLE_VALUES // len(schema.columns)), _FEWEST_SAMPLED
+        settings.scan.sample or min(_SAMPLE_ROWS, _SAMPLE_VALUES // len(schema.columns)),
+        _FEWEST_SAMPLED,
     )
     rate = wanted / max(table.rows, 1) if table.is_exact else 1.0
     sample = SamplePass(
-        replace(features, kept_categories=settings.max_categories), settings, rate, wanted
+        replace(features, kept_categories=settings.features.max_categories), settings, rate, wanted
     )
-    survey, losses = runner.over("Sampling", sample, partitions, skip=settings.unreadable == "skip")
+    survey, losses = runner.over(
+        "Sampling", sample, partitions, skip=settings.reading.unreadable == "skip"
+    )
     if not len(survey.sample):
         raise table.no_rows()
     notes = [
@@ -135,12 +138,14 @@ def cube_of_features(
         *losses.notes,
         *table.skipped,
         *losses.pieces,
-        *settings.idle(names_in(CSV), table.is_text),
+        *idle_notes(settings, names_in(Section.CSV), is_text=table.is_text),
     ]
     survey = survey.folded(
-        settings.max_categories, MIN_GROUP_ROWS * (settings.raw_rows == "drop"), features.vocabulary
+        settings.features.max_categories,
+        MIN_GROUP_ROWS * (settings.job.raw_rows == "drop"),
+        features.vocabulary,
     )
-    if names := identifiers_among(schema, settings, survey.rows, survey.totals):
+    if names := identifiers_among(schema, settings.features, survey.rows, survey.totals):
         notes.append(Note.of("left_out", "as identifiers", columns=sorted(names)))
         survey, schema = (
             survey.keeping(schema.positions_of(schema.without(names))[1].tolist()),
@@ -163,13 +168,13 @@ def cube_of_features(
         return builder.finished_on_the_sample(counter)
     skipped, features = losses.keys, replace(features, schema=schema, vocabulary=survey.vocabulary)
     partitions = [partition.without(skipped) for partition in partitions]
-    for _ in range(settings.refine):
+    for _ in range(settings.job.refine):
         counter = counter.moved(
             runner.over("Refining", CountPass(features, counter.for_the_mixture()), partitions)[0]
         )
     counted = runner.over("Counting", CountPass(features, counter), partitions)[0]
     control.begin("Calibrating")
-    return builder.finished(counter, counted, 2 + settings.refine)
+    return builder.finished(counter, counted, 2 + settings.job.refine)
 
 
 def facts_and_packer(
@@ -178,7 +183,7 @@ def facts_and_packer(
     """The list of files has a least allowance, so that a cube does not depend on where a few files lie."""
     listing, most = (
         len(cube_file.files_bytes(files)),
-        (settings.size - _FEWEST_BYTES_FOR_A_LIST) // 4,
+        (settings.cube.size - _FEWEST_BYTES_FOR_A_LIST) // 4,
     )
     if files is not None and listing > most:
         if files:
@@ -191,18 +196,18 @@ def facts_and_packer(
                 ),
             ]
         files, listing = (None, 0) if files else (files, listing)
-    size = settings.size - max(listing, min(settings.size // 100, most))
-    importance = importance_of(schema, settings)
+    size = settings.cube.size - max(listing, min(settings.cube.size // 100, most))
+    importance = importance_of(schema, settings.selection)
     importance = np.maximum(importance / (importance.mean() or 1.0), 0.01)
-    own = settings.only(
+    own = settings.non_default(
         ["size", "measure", "importance", "sample", "seed", "max_categories", "raw_rows"]
     )
     facts = CubeMetadata(
         schema.names,
         1,
         notes,
-        settings.reading,
+        settings.reading_keywords(),
         settings=own,
         files=None if files is None else tuple(files),
     )
-    return facts, Packer(size, settings, importance, cube_file)
+    return facts, Packer(size, settings.cube, importance, cube_file)

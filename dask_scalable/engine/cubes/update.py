@@ -1,7 +1,6 @@
 """Taking more rows into a cube: new files, or other cubes."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any
 
 from dask_scalable.engine.cubes.build import cube_of_features, facts_and_packer
@@ -42,7 +41,7 @@ def update_settings(base: CubeParts, given: dict[str, Any], location: str | None
             f"{location or 'The cube'} had no room for the list of its files, so it cannot tell which are new. Build "
             "a cube of the new files and merge the two, or build anew with a larger <<size>>."
         )
-    return settings.changed(dict.fromkeys(["sql", "unreadable", "table_version"]) | given)
+    return settings.with_given(dict.fromkeys(["sql", "unreadable", "table_version"]) | given)
 
 
 def updated_cube(
@@ -50,11 +49,10 @@ def updated_cube(
 ) -> CubeParts:
     """The new rows get a cube of their own first. It is larger, so that it has all that the old one has."""
     if table is not None:
-        schema, measures = base.schema, measures_of(table, settings.measure)
-        notes = check_has(table, schema.without(dict(settings.measure)))
-        own = replace(
-            settings,
-            size=2 * settings.size + 20_000,
+        schema, measures = base.schema, measures_of(table, settings.cube.measure)
+        notes = check_has(table, schema.without(dict(settings.cube.measure)))
+        own = settings.adjusted(
+            size=2 * settings.cube.size + 20_000,
             raw_rows="keep",
             columns=tuple(schema.sources),
         )
@@ -84,7 +82,7 @@ def merged_cubes(cubes: Sequence[CubeParts], names: Sequence[str]) -> CubeParts:
     every = [_settings_of(cube, name) for cube, name in zip(cubes, names, strict=True)]
 
     def columns(cube: CubeParts, settings: Settings) -> dict[tuple[str, Any], str]:
-        texts = dict(settings.measure)
+        texts = dict(settings.cube.measure)
         kinds = {
             field.name: field.column.kind + " (loose)" * (field.column.stored == "loose")
             for field in cube.fields
@@ -111,8 +109,8 @@ def merged_cubes(cubes: Sequence[CubeParts], names: Sequence[str]) -> CubeParts:
         [(cube.facts.files or (), own) for cube, own in zip(cubes, contents, strict=True)], names
     )
     settings = (
-        replace(every[0], raw_rows="drop")
-        if any(own.raw_rows == "drop" for own in every)
+        every[0].adjusted(raw_rows="drop")
+        if any(own.job.raw_rows == "drop" for own in every)
         else every[0]
     )
     is_listed = all(cube.facts.files is not None for cube in cubes)
@@ -138,4 +136,4 @@ def _joined(
         sampled=sampled * (sampled < rows),
         is_merged=True,
     )
-    return merged_cube(cubes, facts, settings, packer)
+    return merged_cube(cubes, facts, settings.cube, packer)

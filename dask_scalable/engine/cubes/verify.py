@@ -116,7 +116,7 @@ def true_answers(
     if clustering is None:
         schema, measures = (
             Schema(tuple(field.column for field in fields)),
-            measures_of(table, settings.measure),
+            measures_of(table, settings.cube.measure),
         )
         job = job_of(Features(schema, fields.vocabulary, computed=measures), label=None)
     else:
@@ -127,9 +127,9 @@ def true_answers(
         features = Features(
             scan.columns,
             scan.stored.vocabulary,
-            clustering.settings.missing,
+            clustering.settings.features.missing,
             described=frozenset(scan.columns.names) - set(scan.schema.names),
-            is_cosine=clustering.settings.metric == "cosine",
+            is_cosine=clustering.settings.model.metric == "cosine",
         )
         frame = Summary.empty(
             scan.stored.origin, scan.stored.vocabulary, False, scan.stored.geometry
@@ -140,9 +140,9 @@ def true_answers(
             if asks_cluster
             else None,
         )
-    notes = check_has(table, job.features.schema.without(dict(settings.measure)))
+    notes = check_has(table, job.features.schema.without(dict(settings.cube.measure)))
     found, skipped = runner.over(
-        "Verifying", job, table.partitions(len(fields)), skip=settings.unreadable == "skip"
+        "Verifying", job, table.partitions(len(fields)), skip=settings.reading.unreadable == "skip"
     )
     for note in (*notes, *table.skipped, *skipped.pieces):
         runner.control.notify(note)

@@ -22,14 +22,16 @@ _PAUSE = 0.2
 def with_final_geometry(scan: Scan, settings: Settings) -> Scan:
     """And with notes on what that did, or on what would have been better."""
     policy, notes = (
-        CompressionPolicy.on_a_summary(replace(settings, memory=None), scan.columns),
+        CompressionPolicy.on_a_summary(settings.adjusted(memory=None), scan.columns),
         list[Note](),
     )
-    if settings.is_auto and settings.scale == "auto":
+    if settings.model.is_auto and settings.model.scale == "auto":
         notes = _unfit_columns(scan, settings)
         idle = {name: 0.0 for note in notes for name in note.columns}
         policy = CompressionPolicy.on_a_summary(
-            replace(policy.settings, column_weights=(*settings.column_weights, *idle.items())),
+            policy.settings.adjusted(
+                column_weights=(*settings.model.column_weights, *idle.items())
+            ),
             scan.columns,
         )
     scan = replace(scan, stored=policy.rescaled(scan.stored))
@@ -38,14 +40,14 @@ def with_final_geometry(scan: Scan, settings: Settings) -> Scan:
             "<<column_weights>> leaves no column to cluster on. Give one a weight above 0."
         )
     numeric = scan.schema.numeric
-    if settings.scale == "standard" and len(numeric) <= 100:
+    if settings.model.scale == "standard" and len(numeric) <= 100:
         names = [numeric[j].name for j, _ in log_scales_for(scan.summary.sample.rows.values)]
         notes += [Note.of("skewed", columns=names)] * bool(names)
     return replace(scan, notes=(*scan.notes, *notes, *outlier_notes(scan, settings)))
 
 
 def outlier_notes(scan: Scan, settings: Settings) -> list[Note]:
-    if not (outliers := outlier_cells(scan.summary, settings)).any():
+    if not (outliers := outlier_cells(scan.summary, settings.model)).any():
         return []
     names = [
         scan.schema.numeric[j].name
@@ -59,7 +61,7 @@ def outlier_notes(scan: Scan, settings: Settings) -> list[Note]:
 
 
 def _unfit_columns(scan: Scan, settings: Settings) -> list[Note]:
-    summary, schema, named = scan.stored, scan.columns, settings.named_columns
+    summary, schema, named = scan.stored, scan.columns, settings.features.named_columns
     other = zip(schema.categorical, summary.level_weight / summary.whole.weight[0], strict=False)
     codes, times = (
         [c.name for c, share in other if share > _MOSTLY_OTHER and c.source not in named],
@@ -74,7 +76,7 @@ def _unfit_columns(scan: Scan, settings: Settings) -> list[Note]:
             times += [column.name] * bool(
                 np.diff(moments).max() < _PAUSE * (moments[-1] - moments[0])
             )
-    if len(schema.without({*codes, *times, *settings.describe}).columns) < 2:
+    if len(schema.without({*codes, *times, *settings.features.describe}).columns) < 2:
         return []
     found = {"they have too many values": codes, "points in time": times}
     return [Note.of("not_clustered", why, columns=names) for why, names in found.items() if names]

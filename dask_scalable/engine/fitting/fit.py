@@ -35,7 +35,13 @@ from dask_scalable.notes import Note
 from dask_scalable.selection.family_choice import with_best_family
 from dask_scalable.selection.importance import check_named_columns
 from dask_scalable.selection.select_k import KSelector, largest_k
-from dask_scalable.settings import MAX_K_WITH_CELLS, MIN_GROUP_ROWS, SETTINGS_OF, Settings
+from dask_scalable.settings import (
+    MAX_K_WITH_CELLS,
+    MIN_GROUP_ROWS,
+    SETTINGS_OF,
+    Settings,
+    idle_notes,
+)
 from dask_scalable.sources.decoding.column_selection import choose_columns, no_usable_column
 from dask_scalable.sources.table import Table
 from dask_scalable.summary.compress import CompressionPolicy
@@ -52,23 +58,24 @@ class Fitted(NamedTuple):
 
 def fit_models(scan: Scan, policy: CompressionPolicy, state: ScanState | None = None) -> Fitted:
     """Fit the models that the settings ask for, or choose K. A scan's last `state` gives starts."""
-    settings, outliers = policy.settings, outlier_cells(scan.summary, policy.settings)
+    settings, outliers = policy.settings, outlier_cells(scan.summary, policy.settings.model)
     stored = scan.stored.of_cells(~outliers) if outliers.any() else scan.stored
     space = Space.of(stored, policy.standard)
-    given = settings.init and InitialCentres(
-        settings.init, state.schema.without(settings.describe) if state else scan.schema
+    given = settings.model.init and InitialCentres(
+        settings.model.init,
+        state.schema.without(settings.features.describe) if state else scan.schema,
     )
     data = TrainingSet(
-        stored.features, space, settings, given.model(scan.schema, space) if given else None
+        stored.features, space, settings.model, given.model(scan.schema, space) if given else None
     )
-    if not settings.k:
-        selector = KSelector(data, scan.schema, settings)
+    if not settings.model.k:
+        selector = KSelector(data, scan.schema, settings.selection)
         return Fitted(data, selector.fits, selector)
     # A model that followed the scan is no start if columns were left out since.
     starts = state.starts(space) if state and state.schema == scan.columns else {}
     fits = fit_candidates(data, starts, partial(map_on_driver, most_tasks=policy.budget.tasks))
     fits = [without_small_clusters(data, fit, keeps_k=True) for fit in fits]
-    if not settings.is_auto or given:
+    if not settings.model.is_auto or given:
         return Fitted(data, fits, None)
     silhouette = Silhouette(data.summary, space)
     chosen = choose(
@@ -90,11 +97,11 @@ def fit_models(scan: Scan, policy: CompressionPolicy, state: ScanState | None = 
 
 
 def fit_table(table: Table, settings: Settings, runner: Runner) -> Clustering:
-    schema, notes = choose_columns(table, settings)
+    schema, notes = choose_columns(table, settings.features)
     # Mistakes in these should not wait for the end of the scan.
     check_named_columns(schema, settings)
-    largest_k(settings, len(schema.numeric), 0)
-    notes += settings.idle(SETTINGS_OF["fit"], table.is_text)
+    largest_k(settings.selection, len(schema.numeric), 0, settings.model.has_full_covariance)
+    notes += idle_notes(settings, SETTINGS_OF["fit"], is_text=table.is_text)
     settings, on_vectors = for_vectors(schema, settings)
     if suits_vector_scan(table, schema, settings):
         with suppress(NeedsCells):
@@ -114,13 +121,16 @@ def fit_table(table: Table, settings: Settings, runner: Runner) -> Clustering:
         replace(scanner.policy, settings=state.settings),
         _without_unusable_columns(scan, state, table),
     )
-    runner.control.begin("Fitting" if settings.k else "Choosing K")
+    runner.control.begin("Fitting" if settings.model.k else "Choosing K")
     scan = with_final_geometry(scan, settings)
     data, fits, selector, _ = fitted = fit_models(scan, policy, state)
-    passes, confirmations = 1, settings.confirm if selector and selector.wants_confirmation else 0
-    if read is None and (confirmations or settings.refine):
+    passes, confirmations = (
+        1,
+        settings.selection.confirm if selector and selector.wants_confirmation else 0,
+    )
+    if read is None and (confirmations or settings.job.refine):
         what = " and ".join(
-            ["the check of K"] * bool(confirmations) + ["<<refine>>"] * bool(settings.refine)
+            ["the check of K"] * bool(confirmations) + ["<<refine>>"] * bool(settings.job.refine)
         )
         why = "The scan was cut off" if table.is_rereadable else "The source can be read only once"
         scan = replace(scan, notes=(*scan.notes, Note.of("no_second_pass", why, what)))
@@ -133,7 +143,7 @@ def fit_table(table: Table, settings: Settings, runner: Runner) -> Clustering:
             policy,
             runner,
             outliers=_outliers(scan, settings, data.space),
-            is_allowed=lambda fit: not (settings.min_share and too_small(data, fit).any()),
+            is_allowed=lambda fit: not (settings.model.min_share and too_small(data, fit).any()),
         )
         with suppress(Stopped):
             while selector and passes <= confirmations:
@@ -144,9 +154,9 @@ def fit_table(table: Table, settings: Settings, runner: Runner) -> Clustering:
                 if counts is None or not selector.reconsider(counts):
                     break
                 fits = selector.fits
-            for number in range(settings.refine):
+            for number in range(settings.job.refine):
                 fits, passes = (
-                    one_pass(f"Exact pass {number + 1} of {settings.refine}", fits)[0],
+                    one_pass(f"Exact pass {number + 1} of {settings.job.refine}", fits)[0],
                     passes + 1,
                 )
     return honouring_raw_rows(clustering_of(scan, policy, fitted._replace(fits=fits), passes))
@@ -165,17 +175,18 @@ def _fit_vectors(
     policy = replace(
         scanner.policy,
         budget=replace(
-            budget, batch_rows=min(max(2 * max(settings.k), 4096), 2**25 // len(result.space.scale))
+            budget,
+            batch_rows=min(max(2 * max(settings.model.k), 4096), 2**25 // len(result.space.scale)),
         ),
     )
     with suppress(Stopped):
-        while read is not None and passes <= settings.refine:
+        while read is not None and passes <= settings.job.refine:
             fits = exact_pass(
                 read,
                 result.features,
                 policy,
                 runner,
-                f"Exact pass {passes} of {settings.refine}",
+                f"Exact pass {passes} of {settings.job.refine}",
                 fits,
             )[0]
             passes += 1
@@ -183,7 +194,7 @@ def _fit_vectors(
         Note.of(
             "no_second_pass", "The table was not read whole, or can be read only once", "<<refine>>"
         )
-    ] * bool(read is None and settings.refine)
+    ] * bool(read is None and settings.job.refine)
     scan = replace(
         result.scan,
         notes=(*result.scan.notes, *more, *(search_notes(result) if passes == 1 else ())),
@@ -212,7 +223,7 @@ def _without_unusable_columns(scan: Scan, state: ScanState, table: Table) -> Sca
     empty = {column.name for column, count in gaps if count == summary.rows}
     empty -= {
         *state.identifiers,
-        *(state.settings.columns if len(empty) < len(schema.columns) else ()),
+        *(state.settings.features.columns if len(empty) < len(schema.columns) else ()),
     }
     found = (
         Note.of("left_out", "as identifiers", columns=sorted(state.identifiers)),
@@ -222,7 +233,7 @@ def _without_unusable_columns(scan: Scan, state: ScanState, table: Table) -> Sca
         (*scan.notes, *(note for note in found if note.columns)),
         schema.without(state.identifiers | empty),
     )
-    if all(column.source in state.settings.describe for column in kept.columns):
+    if all(column.source in state.settings.features.describe for column in kept.columns):
         raise no_usable_column(table.name, notes)
     return (
         replace(scan, columns=kept, stored=summary.keeping(*schema.positions_of(kept)), notes=notes)
@@ -250,7 +261,7 @@ def fit_partial_scan(
 def fit_summary(scan: Scan, settings: Settings) -> Clustering:
     if scan.stored.has_cell_per_cluster:
         return honouring_raw_rows(fit_cells(scan, settings))
-    if max(settings.k, default=0) > MAX_K_WITH_CELLS:
+    if max(settings.model.k, default=0) > MAX_K_WITH_CELLS:
         raise InputError(f"<<k>> is at most {MAX_K_WITH_CELLS:,} on this model's summary. Use fit.")
     policy = CompressionPolicy.on_a_summary(settings, scan.columns)
     scan = with_final_geometry(scan, settings)
@@ -263,16 +274,17 @@ def refit(base: Clustering, given: Mapping[str, Any]) -> Clustering:
     kept: dict[str, Any] = {"init": None, "refine": 0, "cells": None, "memory": None}
     kept |= {"k": None, "restarts": 1} if given.get("init") is not None else {}
     kept |= {"reg_covar": None} if "variance_floor" in given else {}
-    settings, old = base.settings.changed(kept | dict(given)), base.settings
+    settings, old = base.settings.with_given(kept | dict(given)), base.settings
     for name in given.keys() - SETTINGS_OF["refit"]:
         raise InputError(f"<<{name}>> needs the data, which refit does not read. Use fit.")
     check_named_columns(base.scan.columns, settings)
-    notes = (*(note for note in base.scan.notes if note.is_lasting), *settings.idle(given))
-    if settings.scale == "auto":
+    notes = (*(note for note in base.scan.notes if note.is_lasting), *idle_notes(settings, given))
+    if settings.model.scale == "auto":
         settings = for_vectors(base.scan.schema, settings)[0]
     scan, is_coarse = replace(base.scan, notes=notes), base.scan.stored.has_cell_per_cluster
     if is_coarse and not (
-        is_for_cells(settings) and max(settings.k) <= max(len(scan.stored.cells), *old.k)
+        is_for_cells(settings)
+        and max(settings.model.k) <= max(len(scan.stored.cells), *old.model.k)
     ):
         stored, is_coarse = replace(scan.stored.unowned(False), nearest=None), False
         scan = replace(
@@ -282,31 +294,33 @@ def refit(base: Clustering, given: Mapping[str, Any]) -> Clustering:
         )
     result = fit_summary(scan, settings)
     if is_coarse:
-        return replace(result, settings=replace(result.settings, memory=old.memory))
+        return replace(result, settings=result.settings.adjusted(memory=old.scan.memory))
     # A later update is to keep a summary of the size that this one has, whatever K is now.
     before, now = (
-        CompressionPolicy.of(replace(own, memory=None), base.scan.columns).budget
+        CompressionPolicy.of(own.adjusted(memory=None), base.scan.columns).budget
         for own in (old, settings)
     )
-    sizes = {"cells": max(old.cells, 2 * settings.planned_k)} if old.cells else {}
+    sizes = {"cells": max(old.scan.cells, 2 * settings.model.planned_k)} if old.scan.cells else {}
     if (
-        not old.cells
-        and not old.memory
+        not old.scan.cells
+        and not old.scan.memory
         and (now.cells < before.cells or now.sample < before.sample)
     ):
         sizes = {"cells": max(before.cells, now.cells), "sample": max(before.sample, now.sample)}
-    return replace(result, settings=result.settings.changed({"memory": old.memory, **sizes}))
+    return replace(
+        result, settings=result.settings.with_given({"memory": old.scan.memory, **sizes})
+    )
 
 
 def honouring_raw_rows(clustering: Clustering) -> Clustering:
     """The last step of every fit, which honours --raw-rows."""
-    return without_rows(clustering) if clustering.settings.raw_rows == "drop" else clustering
+    return without_rows(clustering) if clustering.settings.job.raw_rows == "drop" else clustering
 
 
 def without_rows(clustering: Clustering) -> Clustering:
     """With nothing that shows a single row: no sample, and no cell or cluster of only a few rows."""
-    scan, settings = clustering.scan, replace(clustering.settings, raw_rows="drop", init=None)
-    summary = CompressionPolicy.of(replace(settings, memory=None), scan.columns).without_rows(
+    scan, settings = clustering.scan, clustering.settings.adjusted(raw_rows="drop", init=None)
+    summary = CompressionPolicy.of(settings.adjusted(memory=None), scan.columns).without_rows(
         scan.stored
     )
     fits = [
@@ -360,5 +374,5 @@ def clustering_of(
 
 
 def _outliers(scan: Scan, settings: Settings, space: Space) -> Points | None:
-    cells = np.flatnonzero(outlier_cells(scan.summary, settings))
+    cells = np.flatnonzero(outlier_cells(scan.summary, settings.model))
     return space.points_of_cells(scan.summary.cells.take(cells)) if len(cells) else None

@@ -32,7 +32,7 @@ class RefinePass:
     def chunk(self, number: int, partition: Partition) -> PassResult:
         def of_slice(place: int, batches: Iterable[Decoded]) -> PassResult:
             random, seen = (
-                np.random.default_rng([self.policy.settings.seed, 5, number, place]),
+                np.random.default_rng([self.policy.settings.model.seed, 5, number, place]),
                 list[PassResult](),
             )
             for decoded in batches:
@@ -46,7 +46,7 @@ class RefinePass:
             return seen[0]
 
         batches = decode(partition, self.features, self.policy.budget)
-        if self.policy.settings.memory:
+        if self.policy.settings.scan.memory:
             return of_slice(0, batches)
         return reduce(lambda *both: self.combine(both), by_slice(partition, batches, of_slice))
 

@@ -32,7 +32,7 @@ from dask_scalable.models.fitting import fit_from
 from dask_scalable.models.from_cells import fewer_cells
 from dask_scalable.notes import Note
 from dask_scalable.schema import Schema
-from dask_scalable.settings import STOPPING, Settings, names_in
+from dask_scalable.settings import Section, Settings, idle_notes, names_in
 from dask_scalable.sources.decoding.column_selection import check_has
 from dask_scalable.sources.formats.files import NothingReadable
 from dask_scalable.sources.opening import file_places_of, list_source, open_table, table_of_files
@@ -62,8 +62,8 @@ def open_new_rows(
     """
     notify = runner.control.notify
     if not file_places_of(source):
-        return open_table(source, storage_options, settings, columns)
-    name, found = list_source(source, storage_options, settings, pinned, files, needed)
+        return open_table(source, storage_options, settings.reading, columns)
+    name, found = list_source(source, storage_options, settings.reading, pinned, files, needed)
     seen = {file.location: file for file in files}
     touched = {
         f.name: f
@@ -88,7 +88,7 @@ def open_new_rows(
     if not found:
         return None
     try:
-        table = table_of_files(name, found, settings, runner.spread, columns)
+        table = table_of_files(name, found, settings.reading, runner.spread, columns)
     except NothingReadable as problem:
         for note in problem.skipped:
             notify(note)
@@ -152,10 +152,10 @@ def updated(
         Note.of("absent_column", n, columns=[n], files=[table.name]) for n in lacking
     ]
     # Naming the columns keeps them all, even one that looks like an identifier in the new rows alone.
-    named = replace(
-        settings, init=None, exclude=(), columns=tuple(column.source for column in schema.columns)
+    named = settings.adjusted(
+        init=None, exclude=(), columns=tuple(column.source for column in schema.columns)
     )
-    is_coarse, before = old.stored.has_cell_per_cluster, old.stored.reweighted(settings.decay)
+    is_coarse, before = old.stored.has_cell_per_cluster, old.stored.reweighted(settings.job.decay)
     if not (table.files or old.files or schema.key):
         # Rows of both would have the same numbers.
         before = before.without_ids()
@@ -164,7 +164,7 @@ def updated(
         if is_coarse
         else Scanner(table, schema, named, runner, before.geometry)
     )
-    state, scanned, _ = scanner.scan([*notes, *settings.idle(names_in(STOPPING))])
+    state, scanned, _ = scanner.scan([*notes, *idle_notes(settings, names_in(Section.STOPPING))])
     new, files = scanned.stored, scanned.files
     rows = new.rows if is_coarse else before.rows + new.rows
     if rows == before.rows:
@@ -176,7 +176,7 @@ def updated(
         scanned = replace(scanned, notes=(*scanned.notes, *unseen))
     kept = files_after(old.files, files)
     runner.control.begin("Fitting")
-    summaries = [new] if is_coarse else [before, new.reweighted(settings.recent_weight)]
+    summaries = [new] if is_coarse else [before, new.reweighted(settings.job.recent_weight)]
     stop, share = scanned.history.stop or old.history.stop, share_read(rows, kept)
     if stop is not None:
         is_in_files = bool(files) and bool(old.files)
@@ -199,7 +199,9 @@ def updated(
         base,
         summaries,
         scan,
-        replace(state.settings, columns=settings.columns, exclude=settings.exclude),
+        state.settings.adjusted(
+            columns=settings.features.columns, exclude=settings.features.exclude
+        ),
         len(files),
     )
 
@@ -262,7 +264,7 @@ def merged(models: Sequence[Clustering], names: Sequence[str]) -> Clustering:
     """With the settings, columns and cluster numbers of the first."""
     check_disjoint([(model.scan.files, _content(model.scan.summary)) for model in models], names)
     base = models[0]
-    if len({model.settings.metric for model in models}) > 1:
+    if len({model.settings.model.metric for model in models}) > 1:
         raise InputError(f"{listed(names)} differ in <<metric>>. Fit all with the same.")
     summaries = [
         _aligned(model, base.scan.columns, name, names[0])
@@ -289,8 +291,8 @@ def merged(models: Sequence[Clustering], names: Sequence[str]) -> Clustering:
     )
     # Rows that one model's owner left out stay out.
     settings = (
-        replace(base.settings, raw_rows="drop")
-        if any(m.settings.raw_rows == "drop" for m in models)
+        base.settings.adjusted(raw_rows="drop")
+        if any(m.settings.job.raw_rows == "drop" for m in models)
         else base.settings
     )
     return _joined(
@@ -327,9 +329,9 @@ def _joined(
 ) -> Clustering:
     """`summaries` start with the base's own."""
     decay, schema, settings = (
-        settings.decay,
+        settings.job.decay,
         scan.columns,
-        replace(settings, refine=0, decay=1.0, recent_weight=1.0, init=None),
+        settings.adjusted(refine=0, decay=1.0, recent_weight=1.0, init=None),
     )
     notes = dict.fromkeys([*(note for note in base.scan.notes if note.is_lasting), *scan.notes])
     if base.scan.stored.has_cell_per_cluster:
@@ -339,11 +341,14 @@ def _joined(
             else summaries[0]
         )
         with one_blas_thread():
-            space, most = Space.of(joint, settings.standardises), len(base.scan.stored.cells)
-            if len(joint.cells) > max(most, *settings.k):
+            space, most = Space.of(joint, settings.model.standardises), len(base.scan.stored.cells)
+            if len(joint.cells) > max(most, *settings.model.k):
                 joint = joint.regrouped(
                     fewer_cells(
-                        joint.features, space, max(most, *settings.k), settings.metric == "cosine"
+                        joint.features,
+                        space,
+                        max(most, *settings.model.k),
+                        settings.model.metric == "cosine",
                     )
                 )
         result = fit_cells(replace(scan, stored=joint, notes=tuple(notes)), settings, base)

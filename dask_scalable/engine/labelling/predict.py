@@ -21,7 +21,7 @@ from dask_scalable.models.clustering import Clustering
 from dask_scalable.models.family import Outputs
 from dask_scalable.models.predictor import Predictor
 from dask_scalable.notes import warn
-from dask_scalable.settings import CSV, Settings, names_in
+from dask_scalable.settings import Section, Settings, idle_notes, names_in
 from dask_scalable.sources.arrow_types.missing import MissingValues
 from dask_scalable.sources.decoding.column_selection import check_has
 from dask_scalable.sources.decoding.decode import Decoded, decode
@@ -67,15 +67,21 @@ def opened_for(
 
         def opened(kept: Sequence[str]) -> Table:
             settings = Settings.of(
-                {**clustering.settings.only(kept), **given, "categorical": schema.text_sources}
+                {
+                    **clustering.settings.non_default(kept),
+                    **given,
+                    "categorical": schema.text_sources,
+                }
             )
             own = names or clustering.names_for(source, schema)
-            table = open_table(source, context.storage_options, settings, own, spread=runner.spread)
+            table = open_table(
+                source, context.storage_options, settings.reading, own, spread=runner.spread
+            )
             check_has(table, schema)
             return table
 
         try:
-            table = opened([*names_in(CSV), "format", "missing_values"])
+            table = opened([*names_in(Section.CSV), "format", "missing_values"])
         except InputError as problem:
             if not file_places_of(source):
                 raise
@@ -84,7 +90,7 @@ def opened_for(
                 table = opened(["encoding", "date_format", "missing_values"])
             except InputError:
                 raise problem from None
-        for note in asked.idle(given, table.is_text):
+        for note in idle_notes(asked, given, is_text=table.is_text):
             runner.control.notify(note)
         yield table, runner
 

@@ -102,16 +102,16 @@ class Control:
                 )
         if (settings := self.settings) is None:
             raise InputError("Settings can change only while a fit is scanning.")
-        checked = settings.changed(changes)
+        checked = settings.with_given(changes)
         with self._changed:
-            self._wanted = self._wanted | {name: getattr(checked, name) for name in changes}
+            self._wanted = self._wanted | {name: getattr(checked.scan, name) for name in changes}
 
     @property
     def pending_changes(self) -> dict[str, Any]:
         return {
             name: value
             for name, value in self._wanted.items()
-            if value != getattr(self.settings, name, value)
+            if value != getattr(self.settings and self.settings.scan, name, value)
         }
 
     def wants_to_stop(self) -> bool:

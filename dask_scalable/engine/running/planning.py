@@ -22,31 +22,33 @@ class Plan(NamedTuple):
 
 
 def plan_of(table: Table, width: int, settings: Settings) -> Plan:
-    shares = [settings.fraction or 1.0]
-    if settings.max_rows and table.is_exact and table.rows:
-        shares.append(settings.max_rows / table.rows)
+    shares = [settings.scan.fraction or 1.0]
+    if settings.scan.max_rows and table.is_exact and table.rows:
+        shares.append(settings.scan.max_rows / table.rows)
     share = min(shares)
     limit = "fraction" if share == shares[0] else "max_rows"
     most_rows = max(
-        int(table.rows * (1 if settings.scan == "sample" else share)) // _PARTS_IF_STOPPING,
+        int(table.rows * (1 if settings.scan.scan == "sample" else share)) // _PARTS_IF_STOPPING,
         _FEWEST_ROWS,
     )
     if not table.rows:
-        most_rows = max((settings.max_rows or 0) // 16, _FEWEST_ROWS) if settings.max_rows else 0
-    seed = None if settings.scan == "sequential" else settings.seed
-    partitions = table.partitions(width, seed, most_rows if settings.may_stop_early else None)
+        most_rows = (
+            max((settings.scan.max_rows or 0) // 16, _FEWEST_ROWS) if settings.scan.max_rows else 0
+        )
+    seed = None if settings.scan.scan == "sequential" else settings.model.seed
+    partitions = table.partitions(width, seed, most_rows if settings.scan.may_stop_early else None)
     if not isinstance(partitions, list):
         return Plan(
-            (replace(p, fraction=share, seed=settings.seed) for p in partitions),
+            (replace(p, fraction=share, seed=settings.model.seed) for p in partitions),
             [],
             [],
             limit * (share < 1),
         )
     partitions, count = (
-        [replace(partition, seed=settings.seed) for partition in partitions],
+        [replace(partition, seed=settings.model.seed) for partition in partitions],
         len(partitions),
     )
-    if settings.scan == "sample":
+    if settings.scan.scan == "sample":
         partitions = [replace(partition, fraction=share) for partition in partitions]
     elif share < 1:
         rows = np.cumsum([partition.rows or 1 for partition in partitions])
@@ -57,7 +59,7 @@ def plan_of(table: Table, width: int, settings: Settings) -> Plan:
             )
     return Plan(
         partitions[:count],
-        round_sizes(count, settings.may_stop_early),
+        round_sizes(count, settings.scan.may_stop_early),
         partitions[count:],
         limit * (share < 1),
     )

@@ -83,7 +83,7 @@ def compress_in_slices(
     threads: int,
 ) -> Summary:
     """Without a `quantizer`, the rows so far give one, and a new one whenever they have tripled."""
-    is_own = quantizer is None and not policy.settings.is_by_rule
+    is_own = quantizer is None and not policy.settings.scan.uses_primary_rule
     basis: Summary | None = None
     since: list[Summary] = []
 

@@ -49,10 +49,10 @@ class CompressPass:
 
     def chunk(self, number: int, partition: Partition) -> Summary:
         seed, batches = (
-            [self.policy.settings.seed, 1, number],
+            [self.policy.settings.model.seed, 1, number],
             decode(partition, self.features, self.policy.budget),
         )
-        if partition.is_huge and not self.policy.settings.memory:
+        if partition.is_huge and not self.policy.settings.scan.memory:
             compress = partial(self._compressed, rows_so_far=max(self.rows_so_far, partition.rows))
             return compress_in_slices(
                 batches, compress, self.policy, self.quantizer, seed, partition.threads
@@ -107,7 +107,7 @@ class Scanner:
             runner.control,
         )
         self.policy = CompressionPolicy.of(
-            settings, schema, table.page_bytes(schema.sources) if settings.memory else 0
+            settings, schema, table.page_bytes(schema.sources) if settings.scan.memory else 0
         )
         self.policy = (
             self.policy
@@ -124,15 +124,17 @@ class Scanner:
                 "<<column_weights>> leaves no column to cluster on. Give one a weight above 0."
             )
         self._features = replace(
-            Features.for_first_pass(schema, settings.missing, self.policy.budget.categories),
+            Features.for_first_pass(
+                schema, settings.features.missing, self.policy.budget.categories
+            ),
             described=frozenset(schema.names) - set(clustered.names),
             has_ids=True,
-            is_cosine=settings.metric == "cosine",
+            is_cosine=settings.model.metric == "cosine",
         )
         self._init = (
             None
-            if settings.init is None
-            else partial(InitialCentres(settings.init, clustered).model, clustered)
+            if settings.model.init is None
+            else partial(InitialCentres(settings.model.init, clustered).model, clustered)
         )
         self._plan = plan = runner.checkpointer.planned(table, self._plan_for(table))
         self._planned = plan.partitions if isinstance(plan.partitions, list) else []
@@ -152,7 +154,7 @@ class Scanner:
         settings, checkpointer = self.policy.settings, self._runner.checkpointer
         state = checkpointer.state or self._first_state(notes)
         self._runner.begin("Scanning", self._planned, self._taken(state))
-        self._deadline = time.monotonic() + (settings.max_time or np.inf)
+        self._deadline = time.monotonic() + (settings.scan.max_time or np.inf)
         self._control.publish(ScanView(state, checkpointer.files_at))
         state, reason = self._rounds(state)
         self._control.publish(ScanView(state, checkpointer.files_at, is_running=False))
@@ -181,7 +183,7 @@ class Scanner:
                 state = state.changed(number, changes)
                 self._control.publish(ScanView(state, self._runner.checkpointer.files_at))
             state, job = self._begin_round(state, number, planned_rows)
-            skip = state.settings.unreadable == "skip"
+            skip = state.settings.reading.unreadable == "skip"
             running.append(
                 self._runner.start(
                     job, members, first - len(members), self.policy.budget.tasks, skip
@@ -216,7 +218,9 @@ class Scanner:
         if not state.rounds:
             state = replace(
                 state,
-                identifiers=identifiers_among(state.schema, state.settings, part.rows, part.totals),
+                identifiers=identifiers_among(
+                    state.schema, state.settings.features, part.rows, part.totals
+                ),
             )
         policy = replace(self.policy, settings=state.settings)
         return end_round(state, part, policy, self._init, will_quantize, self._control.is_watched)
@@ -240,11 +244,11 @@ class Scanner:
         if is_asked or time.monotonic() > self._deadline:
             self._control.stop()
             return "the job was stopped" if is_asked else EarlyStop.reason_for("max_time")
-        if not self._table.is_exact and state.summary.rows >= (settings.max_rows or np.inf):
+        if not self._table.is_exact and state.summary.rows >= (settings.scan.max_rows or np.inf):
             return EarlyStop.reason_for("max_rows")
         if enough_have_converged(state):
             if not looks_ordered(state, self._planned[self._taken(state) :]):
-                return f"the {settings.stop} rule was met"
+                return f"the {settings.scan.stop} rule was met"
             self._was_ordered = True
         return ""
 
@@ -258,13 +262,13 @@ class Scanner:
                 if whole
                 else None
                 if reason
-                else state.settings.fraction
+                else state.settings.scan.fraction
             )
             stop = EarlyStop(reason or EarlyStop.reason_for(plan.limit), share)
             notes += [Note.of("ordered")] * bool(
                 unread and state.summary.rows and looks_ordered(state, unread)
             )
-        elif state.settings.stop != "never" and (self._was_ordered or len(plan.sizes) > 1):
+        elif state.settings.scan.stop != "never" and (self._was_ordered or len(plan.sizes) > 1):
             why = "the table is in some order, so a part could lack whole groups"
             notes.append(Note.of("no_early_stop", why if self._was_ordered else "it was not met"))
         history = replace(

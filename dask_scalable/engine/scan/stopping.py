@@ -12,10 +12,10 @@ from dask_scalable.sources.table import Partition
 
 def enough_have_converged(state: ScanState) -> bool:
     settings = state.settings
-    converged = [has_converged(own.rounds, settings) for own in state.running_models.values()]
-    needed = {"all": 1.0, "first": 0.0}.get(settings.stop_when)
+    converged = [has_converged(own.rounds, settings.scan) for own in state.running_models.values()]
+    needed = {"all": 1.0, "first": 0.0}.get(settings.scan.stop_when)
     return any(converged) and sum(converged) >= (
-        float(settings.stop_when) if needed is None else needed
+        float(settings.scan.stop_when) if needed is None else needed
     ) * len(converged)
 
 
@@ -41,7 +41,7 @@ def _seen_texts(state: ScanState) -> dict[str, tuple[str | None, set[str] | None
 def looks_ordered(state: ScanState, unread: Iterable[Partition]) -> bool:
     """Whether what was read may be no fair sample: recent rounds differed, or the footers show other values to come."""
     summary = state.summary
-    if state.unlike > max(state.rounds - state.settings.window, 0):
+    if state.unlike > max(state.rounds - state.settings.scan.window, 0):
         return True
     seen = (
         summary.sample.rows.values

@@ -21,22 +21,24 @@ from dask_scalable.settings import Settings
 
 def for_vectors(schema: Schema, settings: Settings) -> tuple[Settings, list[Note]]:
     """A vector is one column, whose positions share a unit. What has no place beside it is only described."""
-    vectors = [name for name in schema.vectors if name not in settings.describe]
+    vectors = [name for name in schema.vectors if name not in settings.features.describe]
     notes = [Note.of("scaled_vector", columns=vectors)] * bool(
-        vectors and settings.scale == "standard"
+        vectors and settings.model.scale == "standard"
     )
-    if settings.metric == "cosine" or (vectors and settings.scale == "auto"):
+    if settings.model.metric == "cosine" or (vectors and settings.model.scale == "auto"):
         is_used = (lambda c: c.source in vectors) if vectors else (lambda c: c.kind == "number")
         beside = {
-            c.source for c in schema.columns if not is_used(c) and c.source not in settings.describe
+            c.source
+            for c in schema.columns
+            if not is_used(c) and c.source not in settings.features.describe
         }
-        beside -= set() if settings.metric == "cosine" else settings.named_columns
+        beside -= set() if settings.model.metric == "cosine" else settings.features.named_columns
         notes += [Note.of("beside_vectors", columns=sorted(beside))] * bool(beside)
-        settings = settings.changed(
+        settings = settings.with_given(
             {
                 "scale": "none",
-                "algorithm": settings.families,
-                "describe": (*settings.describe, *sorted(beside)),
+                "algorithm": settings.model.families,
+                "describe": (*settings.features.describe, *sorted(beside)),
             }
         )
     return settings, notes
@@ -45,26 +47,28 @@ def for_vectors(schema: Schema, settings: Settings) -> tuple[Settings, list[Note
 def is_for_cells(settings: Settings) -> bool:
     """Whether one cell a cluster is all that these settings need."""
     is_plain = (
-        settings.families == ("kmeans",)
-        and settings.scale != "auto"
-        and not (settings.min_share or settings.init)
+        settings.model.families == ("kmeans",)
+        and settings.model.scale != "auto"
+        and not (settings.model.min_share or settings.model.init)
     )
-    return is_plain and bool(settings.k)
+    return is_plain and bool(settings.model.k)
 
 
 def fit_cells(scan: Scan, settings: Settings, base: Clustering | None = None) -> Clustering:
     """After an update or a merge, the clusters are numbered as those of `base`."""
-    stored, is_cosine = scan.stored, settings.metric == "cosine"
-    space, fits = Space.of(stored, settings.standardises), []
+    stored, is_cosine = scan.stored, settings.model.metric == "cosine"
+    space, fits = Space.of(stored, settings.model.standardises), []
     release_memory()
     with one_blas_thread():
-        for position, candidate in enumerate(candidates(replace(settings, restarts=1))):
+        for position, candidate in enumerate(candidates(replace(settings.model, restarts=1))):
             old = (
                 base.fits[position].model.in_space(base.space, space).means.astype(np.float32)
                 if base
                 else None
             )
-            label = cluster_cells(stored.features, space, candidate.k, settings, old, in_threads)
+            label = cluster_cells(
+                stored.features, space, candidate.k, settings.model, old, in_threads
+            )
             if len(label) == label.max() + 1:
                 # The cells take the clusters' order, which spares every later reader a search.
                 stored = stored.reordered(label)
@@ -89,7 +93,7 @@ def search_notes(clustering: Clustering) -> list[Note]:
         return []
     with one_blas_thread():
         index = CentreIndex.of(
-            cell_vectors(summary, space, clustering.settings.metric == "cosine"), in_threads
+            cell_vectors(summary, space, clustering.settings.model.metric == "cosine"), in_threads
         )
         rows = np.nan_to_num(
             space.rescale_values(summary.sample.rows.values[:: len(summary.sample) // 500 + 1])

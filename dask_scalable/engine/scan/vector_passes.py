@@ -42,7 +42,7 @@ class GatherPass:
     factor: Floats | None = None
 
     def chunk(self, number: int, partition: Partition) -> Gathered:
-        random = np.random.default_rng([self.policy.settings.seed, 1, number])
+        random = np.random.default_rng([self.policy.settings.model.seed, 1, number])
         captions = CaptionStore(self.features.schema.captions)
         batches, centre = [], self.centre
         for decoded in decode(partition, self.features, self.policy.budget):
@@ -103,7 +103,12 @@ class AssignPass:
         if len(far):
             count = min(-(-len(far) // _ROWS_IN_A_NEW_CELL), len(centres))
             new = cluster_vectors(
-                batch.vectors[far], batch.others.weight[far], count, settings, map
+                batch.vectors[far],
+                batch.others.weight[far],
+                count,
+                settings.model.seed,
+                map,
+                is_thorough=settings.job.refine > 0,
             )
             label[far], centres = len(centres) + new.label, np.concatenate([centres, new.centres])
         label[batch.empty_rows] = self.heaviest

@@ -26,7 +26,7 @@ from dask_scalable.models.rounds import ScanState
 from dask_scalable.models.two_level import MOST_K_FOR_STEPS, CentreIndex
 from dask_scalable.notes import Note
 from dask_scalable.schema import NUMERIC_KINDS, Schema
-from dask_scalable.settings import COMPRESSION, MAX_K_WITH_CELLS, Settings, names_in
+from dask_scalable.settings import MAX_K_WITH_CELLS, Section, Settings, names_in
 from dask_scalable.sources.objects.streams import PARTITION_VALUES
 from dask_scalable.sources.table import Table
 from dask_scalable.summary.summary import Summary, combine
@@ -41,28 +41,35 @@ _FAR = 2.5
 
 
 def suits_vector_scan(table: Table, schema: Schema, settings: Settings) -> bool:
-    k, weights = max(settings.k, default=0), dict(settings.column_weights)
+    k, weights = max(settings.model.k, default=0), dict(settings.model.column_weights)
     clustered = [
         c
         for c in schema.columns
-        if c.source not in settings.describe and weights.get(c.name, weights.get(c.source, 1))
+        if c.source not in settings.features.describe
+        and weights.get(c.name, weights.get(c.source, 1))
     ]
     # Text may yet turn out to be an identifier, which a table that can be read again has time to show.
     texts = [
         c
         for c in clustered
-        if c.kind == "text" and c.source not in settings.named_columns and table.is_rereadable
+        if c.kind == "text"
+        and c.source not in settings.features.named_columns
+        and table.is_rereadable
     ]
     numeric = sum(column.kind in NUMERIC_KINDS for column in clustered)
-    others = [*names_in(COMPRESSION), "init", "restarts", "min_share", "stop", "cells"]
-    is_plain = is_for_cells(settings) and not settings.is_auto and not settings.only(others)
+    others = [*names_in(Section.COMPRESSION), "init", "restarts", "min_share", "stop", "cells"]
+    is_plain = (
+        is_for_cells(settings) and not settings.model.is_auto and not settings.non_default(others)
+    )
     is_possible = is_plain and numeric + len(texts) == len(clustered) and numeric > 0
     if k > MAX_K_WITH_CELLS and not is_possible:
         raise InputError(too_large(k))
     is_large = (
         numeric >= _FEWEST_COLUMNS and k >= _FEWEST_CLUSTERS and not 0 < table.rows < _FEWEST_ROWS
     )
-    has_room = settings.memory is None or settings.memory >= _bytes_needed(k, len(schema.numeric))
+    has_room = settings.scan.memory is None or settings.scan.memory >= _bytes_needed(
+        k, len(schema.numeric)
+    )
     return is_possible and ((is_large and has_room) or k > MAX_K_WITH_CELLS)
 
 
@@ -86,29 +93,29 @@ class VectorScanner(Scanner):
     ) -> None:
         self._base, self._k, self._settings = (
             base,
-            len(base.cells) if base else max(settings.k),
+            len(base.cells) if base else max(settings.model.k),
             settings,
         )
-        self._k, width = max(self._k, *settings.k), len(schema.numeric)
+        self._k, width = max(self._k, *settings.model.k), len(schema.numeric)
         needed = _bytes_needed(self._k, width)
-        if settings.memory is not None and settings.memory < needed:
+        if settings.scan.memory is not None and settings.scan.memory < needed:
             raise InputError(
-                f"<<memory={settings.memory / 10**6:g}MB>> is too little for this table and K. Give "
+                f"<<memory={settings.scan.memory / 10**6:g}MB>> is too little for this table and K. Give "
                 f"{-(-needed // 10**6)}MB."
             )
         room = (
-            min(_ROUND_BYTES, (settings.memory - needed + 10**8) // 3)
-            if settings.memory
+            min(_ROUND_BYTES, (settings.scan.memory - needed + 10**8) // 3)
+            if settings.scan.memory
             else _ROUND_BYTES
         )
         self._round_rows = max(room // (4 * width + 40), 2 * self._k)
         super().__init__(
-            table, schema, replace(settings, memory=None), runner, base.geometry if base else None
+            table, schema, settings.adjusted(memory=None), runner, base.geometry if base else None
         )
         budget = self.policy.budget
         sample = (
-            settings.sample
-            if settings.sample is not None
+            settings.scan.sample
+            if settings.scan.sample is not None
             else min(budget.sample, 8 * 10**6 // (8 * width), 65_536)
         )
         self.policy = replace(
@@ -199,7 +206,7 @@ class VectorScanner(Scanner):
                 state, part = replace(state, identifiers=part.identifiers), part.summary
             parts = [
                 replace(state.summary, word=np.arange(len(state.summary.cells))),
-                part.reweighted(self._settings.recent_weight),
+                part.reweighted(self._settings.job.recent_weight),
             ]
             summary = (combine(parts) if state.rounds or self._base else part).folded(
                 self.policy.budget.categories

@@ -104,7 +104,9 @@ class Start:
         )
         columns, factor = weights > 0, np.sqrt(weights[weights > 0])
         if identifiers is None:
-            identifiers = identifiers_among(schema, self.policy.settings, found.rows, found.totals)
+            identifiers = identifiers_among(
+                schema, self.policy.settings.features, found.rows, found.totals
+            )
             categories = {
                 c.name
                 for c, weight in zip(schema.categorical, category_weights, strict=True)
@@ -131,7 +133,14 @@ class Start:
         settings = self.policy.settings
         summary = frame.cells(
             batch,
-            lambda vectors, weight, _: cluster_vectors(vectors, weight, self.k, settings, each),
+            lambda vectors, weight, _: cluster_vectors(
+                vectors,
+                weight,
+                self.k,
+                settings.model.seed,
+                each,
+                is_thorough=settings.job.refine > 0,
+            ),
         )
         return frame.started(summary, found)
 
@@ -186,7 +195,7 @@ class StartPass(Shuffle):
 
     def sample(self, found: Gathered, number: int, chunks: int) -> Gathered:
         rate = coarse_rows(self.start.k) / (found.rows * chunks or 1)
-        random = np.random.default_rng([self.start.policy.settings.seed, 13, number])
+        random = np.random.default_rng([self.start.policy.settings.model.seed, 13, number])
         picks = [
             np.sort(random.permutation(len(own))[: int(np.ceil(rate * len(own)))])
             for own in found.batches
@@ -205,7 +214,7 @@ class StartPass(Shuffle):
         )
         if not len(vectors):
             return Coarse(frame, np.zeros((1, len(frame.factor)), np.float32), 0)
-        random = np.random.default_rng([self.start.policy.settings.seed, 11])
+        random = np.random.default_rng([self.start.policy.settings.model.seed, 11])
         centres = coarse_centres(vectors, weight / weight.mean(), self.start.k, random, map)
         return Coarse(
             frame,
@@ -234,7 +243,7 @@ class StartPass(Shuffle):
         group = np.concatenate([piece.group for piece in pieces])
 
         def cluster(vectors: Floats, weight: Floats, places: Any) -> TwoLevel:
-            found = TwoLevel(vectors, weight, self.start.policy.settings.seed, map)
+            found = TwoLevel(vectors, weight, self.start.policy.settings.model.seed, map)
             found.divide(group[places], counts)
             found.fill_empty()
             return found

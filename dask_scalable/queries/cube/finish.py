@@ -20,7 +20,7 @@ from dask_scalable.queries.cube.scoring import Scorer
 from dask_scalable.queries.estimation.marginal import Marginal
 from dask_scalable.queries.estimation.subtotals import Subtotals
 from dask_scalable.queries.fields import Fields
-from dask_scalable.settings import MIN_GROUP_ROWS, Settings
+from dask_scalable.settings import MIN_GROUP_ROWS, CubeSettings
 
 OUTLIERS_IN_A_CLUSTER = 8
 _OUTLIERS_SHARE, _BYTES_OF_A_VALUE = 0.02, 4
@@ -94,7 +94,7 @@ class Packer:
     """Shares out a cube's bytes."""
 
     size: int  # less what the list of files takes
-    settings: Settings
+    settings: CubeSettings
     importance: Floats  # of each field, with mean 1
     stored: Format
 

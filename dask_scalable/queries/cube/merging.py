@@ -27,14 +27,14 @@ from dask_scalable.queries.estimation.marginal import Marginal
 from dask_scalable.queries.estimation.subtotals import Columns, Subtotals, TwoWay
 from dask_scalable.queries.fields import Fields
 from dask_scalable.queries.request import Request
-from dask_scalable.settings import Settings
+from dask_scalable.settings import CubeSettings
 from dask_scalable.summary.vocabulary import Vocabulary
 
 _PROBES, _FAR, _FINEST = 900, 8.0, 0.25
 
 
 def merged_cube(
-    cubes: Sequence[CubeParts], facts: CubeMetadata, settings: Settings, packer: Packer
+    cubes: Sequence[CubeParts], facts: CubeMetadata, settings: CubeSettings, packer: Packer
 ) -> CubeParts:
     """The cubes have the same columns, in any order."""
     random, rows = np.random.default_rng([settings.seed, 8]), sum(cube.rows for cube in cubes)
@@ -182,7 +182,7 @@ def _cell_counter(
     marginals: list[Marginal],
     parts: Sequence[Aligned],
     loose: Floats,
-    settings: Settings,
+    settings: CubeSettings,
     packer: Packer,
 ) -> CellCounter:
     """For the dimensions, and the pairs' means, that every part has."""

@@ -11,7 +11,7 @@ import pyarrow as pa
 from dask_scalable.errors import InputError, listed, suggestion
 from dask_scalable.notes import Note
 from dask_scalable.schema import NUMERIC_KINDS, Column, Schema
-from dask_scalable.settings import MAX_COLUMNS, Settings
+from dask_scalable.settings import MAX_COLUMNS, FeatureSettings
 from dask_scalable.sources.arrow_types.kinds import is_list, is_text, kind_of, plain_type, stored_as
 from dask_scalable.sources.arrow_types.vectors import encoded_length, is_spark_vector
 from dask_scalable.sources.table import Table
@@ -30,7 +30,7 @@ KEY_NAME = re.compile(
 
 
 def choose_columns(
-    table: Table, settings: Settings, keeps_keys: bool = False
+    table: Table, settings: FeatureSettings, keeps_keys: bool = False
 ) -> tuple[Schema, list[Note]]:
     """The columns to read, and notes on what was left out. A cube `keeps_keys` that repeat, to be asked about."""
     known = table.schema.names
@@ -157,7 +157,7 @@ def no_usable_column(table: str, notes: Sequence[Note]) -> InputError:
 
 
 def identifiers_among(
-    schema: Schema, settings: Settings, rows: int, totals: Totals
+    schema: Schema, settings: FeatureSettings, rows: int, totals: Totals
 ) -> frozenset[str]:
     """Text columns, not asked for by name, in which nearly every row read has a value of its own."""
     named, known = settings.named_columns, rows + totals.set_aside.sum() - totals.category_gaps

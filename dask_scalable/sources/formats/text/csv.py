@@ -17,7 +17,7 @@ from dask_scalable.errors import InputError, listed
 from dask_scalable.history import BLANK_ROWS, Tally
 from dask_scalable.kernels.text import count_quotes
 from dask_scalable.notes import Note
-from dask_scalable.settings import Settings
+from dask_scalable.settings import ReadingSettings
 from dask_scalable.sources.arrow_types.kinds import CODED_TEXT
 from dask_scalable.sources.formats.files import PlannedFile
 from dask_scalable.sources.formats.text.encodings import WESTERN, code_page_of
@@ -175,7 +175,7 @@ class Head(NamedTuple):
     rows: pa.Table
 
     @staticmethod
-    def of(size: int, settings: Settings, file: File) -> "Head | InputError":
+    def of(size: int, settings: ReadingSettings, file: File) -> "Head | InputError":
         try:
             with text_errors(file.name):
                 sample = FileStart.of(file, size, settings.encoding)
@@ -197,7 +197,7 @@ class Head(NamedTuple):
         except Unreadable as problem:
             return problem
 
-    def blocks(self, converter: Converter, settings: Settings) -> list["TextBlock"]:
+    def blocks(self, converter: Converter, settings: ReadingSettings) -> list["TextBlock"]:
         has_breaks = any(
             pc.any(pc.match_substring(column, "\n")).as_py() for column in self.rows.columns
         )
@@ -302,7 +302,7 @@ class TextBlock(Stretch):
 
 
 class TextTable(ConvertedTable):
-    def __init__(self, name: str, files: Sequence[File], settings: Settings) -> None:
+    def __init__(self, name: str, files: Sequence[File], settings: ReadingSettings) -> None:
         with ThreadPoolExecutor(16) as pool:
             found = list(pool.map(partial(Head.of, head_bytes(len(files)), settings), files))
         heads = [head for head in found if isinstance(head, Head)]

@@ -13,7 +13,7 @@ import pyarrow.json
 
 from dask_scalable.errors import InputError
 from dask_scalable.history import Tally
-from dask_scalable.settings import Settings
+from dask_scalable.settings import ReadingSettings
 from dask_scalable.sources.arrow_types.kinds import is_list, kind_of
 from dask_scalable.sources.formats.files import PlannedFile
 from dask_scalable.sources.formats.text.lines import (
@@ -148,7 +148,7 @@ class JsonBlock(Stretch):
 
 
 def _head(
-    size: int, settings: Settings, file: File
+    size: int, settings: ReadingSettings, file: File
 ) -> tuple[FileStart, list[dict[str, Any]]] | InputError:
     try:
         with text_errors(file.name):
@@ -164,7 +164,7 @@ def _head(
 
 
 class JsonTable(ConvertedTable):
-    def __init__(self, name: str, files: Sequence[File], settings: Settings) -> None:
+    def __init__(self, name: str, files: Sequence[File], settings: ReadingSettings) -> None:
         with ThreadPoolExecutor(16) as pool:
             found = list(pool.map(partial(_head, head_bytes(len(files)), settings), files))
         heads = [head for head in found if not isinstance(head, InputError)]

@@ -6,7 +6,7 @@ from collections import Counter
 from typing import NamedTuple
 
 from dask_scalable.errors import InputError
-from dask_scalable.settings import Settings
+from dask_scalable.settings import ReadingSettings
 from dask_scalable.sources.formats.text.headers import NUMBER, Header, header_of, header_position
 
 _DELIMITERS, _LINES_LOOKED_AT = "\t;|,", 200
@@ -31,7 +31,7 @@ class Layout(NamedTuple):
     total_row: str  # as the setting, or "sums" if the last line was found to hold them
 
 
-def layout_of(name: str, text: str, settings: Settings) -> tuple[Layout, str]:
+def layout_of(name: str, text: str, settings: ReadingSettings) -> tuple[Layout, str]:
     """From the whole lines at a file's start. Also returns the text of their rows."""
     if "\x00" in text:
         raise InputError(

@@ -18,7 +18,7 @@ import pyarrow.compute as pc
 from dask_scalable.errors import InputError
 from dask_scalable.history import SourceFile
 from dask_scalable.notes import Note
-from dask_scalable.settings import Settings
+from dask_scalable.settings import ReadingSettings
 from dask_scalable.sources.formats.files import FileTable, PlannedFile
 from dask_scalable.sources.formats.text.encodings import encoding_of, undecodable
 from dask_scalable.sources.formats.text.values import ZONE, Converter, Form
@@ -173,7 +173,7 @@ class ConvertedTable(FileTable):
         name: str,
         planned: Iterable[PlannedFile | InputError],
         samples: Sequence[FileStart],
-        settings: Settings,
+        settings: ReadingSettings,
     ) -> None:
         super().__init__(name, planned, settings.unreadable == "skip")
         for page in sorted(

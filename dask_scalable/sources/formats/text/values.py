@@ -15,7 +15,7 @@ import pyarrow.compute as pc
 from dask_scalable.errors import InputError, listed
 from dask_scalable.history import Tally
 from dask_scalable.notes import Note
-from dask_scalable.settings import Settings
+from dask_scalable.settings import ReadingSettings
 from dask_scalable.sources.formats.text.numbers import (
     NEGATIVE_BY_BRACKETS,
     affix_of,
@@ -348,7 +348,11 @@ def _share(values: pa.Array) -> float:
 
 
 def converter_for(
-    head: Mapping[str, pa.Array], is_whole: bool, delimiter: str, name: str, settings: Settings
+    head: Mapping[str, pa.Array],
+    is_whole: bool,
+    delimiter: str,
+    name: str,
+    settings: ReadingSettings,
 ) -> Converter:
     """`head` has the first rows' text by column, or all rows' if it `is_whole`."""
     converter = Converter({}, ".", settings.missing_values)
@@ -356,7 +360,7 @@ def converter_for(
     open_ = {
         column: texts
         for column, texts in known.items()
-        if column not in settings.categorical and len(texts)
+        if column not in settings.text_columns and len(texts)
     }
     affixes = {column: affix_of(texts[:2000]) for column, texts in open_.items()}
     bare = {column: plain(texts, affixes[column]) for column, texts in open_.items()}
@@ -368,7 +372,7 @@ def converter_for(
         if column not in open_:
             forms[column] = (
                 Form(pa.string())
-                if column in settings.categorical
+                if column in settings.text_columns
                 else Form(pa.float64(), is_blind=True)
             )
             continue
@@ -451,7 +455,7 @@ def _number_form(
 
 
 def _other_form(
-    column: str, name: str, texts: pa.Array, numbers: pa.Array, settings: Settings
+    column: str, name: str, texts: pa.Array, numbers: pa.Array, settings: ReadingSettings
 ) -> Form:
     """Of a column whose `numbers` have nulls."""
     if _share(matching(texts, _CLOCK)) == 1:
@@ -478,7 +482,7 @@ def _other_form(
     return Form(pa.string())
 
 
-def _date_form(column: str, name: str, texts: pa.Array, settings: Settings) -> Form | None:
+def _date_form(column: str, name: str, texts: pa.Array, settings: ReadingSettings) -> Form | None:
     has_clock = len(matching(texts, ":").drop_null()) > 0
     kind = pa.timestamp("us") if has_clock else pa.date32()
     spellings = [settings.date_format] if settings.date_format else _DAYS

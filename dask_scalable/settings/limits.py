@@ -1,0 +1,15 @@
+"""The model families, and the limits that hold whatever the settings are."""
+
+# Each is a module of `models/families/`. The last cannot be asked for: it comes of choosing K.
+FAMILIES = ("kmeans", "em", "groups")
+ALGORITHMS = FAMILIES[:-1]
+
+MAX_COLUMNS = 20_000
+MAX_MODELS = 500
+MAX_K = 131_072
+# Beyond this K, only a summary of one cell a cluster fits in memory.
+MAX_K_WITH_CELLS = 10_000
+# From this K on, K-means gives up a percent or so of its error to be several times faster.
+LARGE_K = 512
+# With --raw-rows drop, nothing is kept that stands for fewer rows than this.
+MIN_GROUP_ROWS = 5
