@@ -1,4 +1,4 @@
-"""Names for the array types used in annotations, aligned arrays, and rounding that keeps a total."""
+"""Names for array types in annotations, and small array functions that several parts need."""
 
 import math
 from typing import Any, TypeAlias
@@ -6,54 +6,92 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
+# These tell the reader what an array holds. To the type checker they are all the same.
 Floats: TypeAlias = NDArray[Any]
 Ints: TypeAlias = NDArray[Any]
 Mask: TypeAlias = NDArray[Any]
 
+_CACHE_LINE_BYTES = 64
+
 
 def aligned(shape: tuple[int, ...], dtype: Any = np.float64, make: Any = np.empty) -> Floats:
-    """An array that starts on a cache line, so that no vector straddles two."""
-    size = math.prod(shape) * np.dtype(dtype).itemsize
-    room = make(size + 64, np.uint8)
-    start = -room.__array_interface__["data"][0] % 64
-    return np.ndarray(shape, dtype, room, start)
+    """Return a new array that starts on a cache line, so that no SIMD vector straddles two.
+
+    `make` allocates the memory: `np.empty` or `np.zeros`.
+    """
+    n_bytes = math.prod(shape) * np.dtype(dtype).itemsize
+    buffer = make(n_bytes + _CACHE_LINE_BYTES, np.uint8)
+    address = buffer.__array_interface__["data"][0]
+    offset = -address % _CACHE_LINE_BYTES
+    return np.ndarray(shape, dtype, buffer, offset)
 
 
 def without_nan(values: Floats) -> Floats:
-    """With zero in its place. NumPy's `nan_to_num` also looks for infinities, and takes five times as long."""
+    """Return a copy with zero in place of NaN.
+
+    NumPy's `nan_to_num` also looks for infinities, and takes five times as long.
+    """
     return np.where(values == values, values, 0.0)
 
 
 def whole_counts(rows: Floats, total: int) -> list[int]:
-    """Whole numbers near `rows` that add up to `total`."""
-    rows = rows * (total / rows.sum())
-    counts = np.floor(rows + 1e-6).astype(np.int64)
-    counts[np.argsort(counts - rows, kind="stable")[: total - counts.sum()]] += 1
+    """Return whole numbers that are in proportion to `rows` and add up to `total`.
+
+    All are rounded down, and then those with the largest remainders get one more.
+    """
+    scaled = rows * (total / rows.sum())
+    # The margin keeps 2.9999999 from becoming 2.
+    counts = np.floor(scaled + 1e-6).astype(np.int64)
+    largest_remainder_first = np.argsort(counts - scaled, kind="stable")
+    shortfall = total - counts.sum()
+    counts[largest_remainder_first[:shortfall]] += 1
     return [int(count) for count in counts]
 
 
 def members_of(label: Ints, k: int) -> list[Ints]:
-    return np.split(
-        np.argsort(label, kind="stable"), np.cumsum(np.bincount(label, minlength=k))[:-1]
-    )
+    """Return, for each of k clusters, the ascending positions of the rows that have its label.
+
+    label: (n_rows,), from 0 to k - 1
+    """
+    by_label = np.argsort(label, kind="stable")
+    ends = np.cumsum(np.bincount(label, minlength=k))
+    return np.split(by_label, ends[:-1])
 
 
 def weighted_quantiles(values: Floats, weight: Floats, shares: Any) -> Floats:
-    """Of the values that are not NaN; NaN if there are none."""
-    order = np.argsort(values)[: np.count_nonzero(values == values)]
-    if not len(order):
+    """Return the quantiles at `shares` of the values that are not NaN, or NaN if there are none.
+
+    values, weight: (n_rows,)
+    shares: (n_quantiles,), from 0 to 1
+    """
+    n_known = np.count_nonzero(values == values)
+    if not n_known:
         return np.full(len(shares), np.nan)
-    ranks = np.cumsum(weight[order])
-    return values[order[np.searchsorted(ranks, np.multiply(shares, ranks[-1]))]]
+    # NaN is sorted last.
+    order = np.argsort(values)[:n_known]
+    cumulative_weight = np.cumsum(weight[order])
+    wanted_weight = np.multiply(shares, cumulative_weight[-1])
+    return values[order[np.searchsorted(cumulative_weight, wanted_weight)]]
 
 
 def roots_of(parent: Ints) -> Ints:
-    """In a forest whose roots are their own parents."""
-    while not np.array_equal(further := parent[parent], parent):
-        parent = further
-    return parent
+    """Return the root of each node of a forest, in which a root is its own parent.
+
+    parent: (n_nodes,)
+    """
+    while True:
+        grandparent = parent[parent]
+        if np.array_equal(grandparent, parent):
+            return parent
+        parent = grandparent
 
 
 def by_falling_weight(label: Ints, weight: Floats) -> Ints:
-    """The labels renumbered, the heaviest as 0."""
-    return np.argsort(np.argsort(-np.bincount(label, weight), kind="stable"))[label]
+    """Return the labels renumbered, so that the heaviest cluster is 0 and the lightest is last.
+
+    label, weight: (n_rows,)
+    """
+    cluster_weights = np.bincount(label, weight)
+    heaviest_first = np.argsort(-cluster_weights, kind="stable")
+    new_label = np.argsort(heaviest_first)
+    return new_label[label]

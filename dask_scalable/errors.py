@@ -1,4 +1,8 @@
-"""Errors and warnings, and how their settings are spelled for Python and for the shell."""
+"""Errors and warnings, and how the settings that they name are spelled.
+
+A message is written once, as a template that marks a setting as `<<name>>` or `<<name=value>>`.
+`for_python` spells those as parameters, and `for_shell` as flags.
+"""
 
 import difflib
 import re
@@ -6,59 +10,85 @@ import shlex
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 
-_CREDENTIALS = re.compile(r"(?<=://)[^/\s]*:[^/\s]*@")
-_SETTING, _NUMBER = re.compile(r"<<([a-z_]+)(?:=(.*?))?>>", re.DOTALL), r"-?\d+(\.\d+)?"
-_QUERY = re.compile(r"(://[^\s?'\"]*)\?[^\s'\"]*=[^\s'\"]*")
+_MARKED_SETTING = re.compile(r"<<([a-z_]+)(?:=(.*?))?>>", re.DOTALL)
+_NUMBER = re.compile(r"-?\d+(\.\d+)?")
+_URL_CREDENTIALS = re.compile(r"(?<=://)[^/\s]*:[^/\s]*@")
+_URL_WITH_QUERY = re.compile(r"(://[^\s?'\"]*)\?[^\s'\"]*=[^\s'\"]*")
+_MAX_CHOICES_LISTED = 30
 
 
 def flag(name: str) -> str:
-    return "-k" if name == "k" else "--" + name.replace("_", "-")
+    """Return a setting's flag on the command line, such as `--max-k` for `max_k`."""
+    if name == "k":
+        return "-k"
+    return "--" + name.replace("_", "-")
 
 
 def for_shell(template: str) -> str:
-    """With settings spelled as flags: `<<missing=drop>>` becomes `--missing drop`."""
+    """Spell a template's settings as flags: `<<missing=drop>>` becomes `--missing drop`."""
 
-    def spelled(found: re.Match[str]) -> str:
-        return flag(found[1]) + ("" if found[2] is None else f" {shlex.quote(found[2])}")
+    def as_flag(match: re.Match[str]) -> str:
+        name, value = match.groups()
+        if value is None:
+            return flag(name)
+        return f"{flag(name)} {shlex.quote(value)}"
 
-    return _SETTING.sub(spelled, template)
+    return _MARKED_SETTING.sub(as_flag, template)
 
 
 def for_python(template: str, aliases: Mapping[str, str] | None = None) -> str:
-    """With settings spelled as parameters: `<<missing=drop>>` becomes `missing='drop'`."""
+    """Spell a template's settings as parameters: `<<missing=drop>>` becomes `missing='drop'`.
 
-    def spelled(found: re.Match[str]) -> str:
-        name, value = (aliases or {}).get(found[1], found[1]), found[2]
-        return (
-            f"`{name}`"
-            if value is None
-            else f"{name}={value if re.fullmatch(_NUMBER, value) else repr(value)}"
-        )
+    `aliases` has the caller's own names for settings, such as `n_clusters` for `k`.
+    """
 
-    return _SETTING.sub(spelled, template)
+    def as_parameter(match: re.Match[str]) -> str:
+        name, value = match.groups()
+        if aliases:
+            name = aliases.get(name, name)
+        if value is None:
+            return f"`{name}`"
+        if _NUMBER.fullmatch(value):
+            return f"{name}={value}"
+        return f"{name}={value!r}"
+
+    return _MARKED_SETTING.sub(as_parameter, template)
 
 
-def settings_in(template: str) -> tuple[str, ...]:
-    return tuple(dict.fromkeys(name for name, _ in _SETTING.findall(template)))
+def _settings_in(template: str) -> tuple[str, ...]:
+    """Return the names of the settings that a template marks, each once."""
+    names = [name for name, _ in _MARKED_SETTING.findall(template)]
+    return tuple(dict.fromkeys(names))
 
 
 class _Error(Exception):
-    """`template` marks each setting as <<name>> or <<name=value>>, for Python or the shell to spell in its own way."""
-
-    columns: tuple[str, ...]
+    """An error that knows what it concerns, and keeps its template for the shell to spell."""
 
     def __init__(
         self, template: str, code: str = "", *, column: object = None, file: object = None
     ) -> None:
-        self.template, self.settings = without_secrets(template), settings_in(template)
-        self.columns, self.files = (
-            () if own is None else (without_secrets(str(own)),) for own in (column, file)
-        )
-        self.code = code or (
-            "column" if self.columns else "file" if self.files else "setting" * bool(self.settings)
-        )
-        self.code = self.code or ("input" if isinstance(self, ValueError) else "failure")
+        self.template = without_secrets(template)
+        self.settings = _settings_in(template)
+        self.columns = _as_names(column)
+        self.files = _as_names(file)
+        self.code = code or self._default_code()
         super().__init__(for_python(self.template))
+
+    def _default_code(self) -> str:
+        """Return the most specific kind of thing that the error names."""
+        if self.columns:
+            return "column"
+        if self.files:
+            return "file"
+        if self.settings:
+            return "setting"
+        return "input" if isinstance(self, ValueError) else "failure"
+
+
+def _as_names(column_or_file: object) -> tuple[str, ...]:
+    if column_or_file is None:
+        return ()
+    return (without_secrets(str(column_or_file)),)
 
 
 class InputError(_Error, ValueError):
@@ -67,14 +97,18 @@ class InputError(_Error, ValueError):
     Attributes
     ----------
     code : str
-        What is at fault: "column", "file", "setting", "query", "no_rows", "missing_extra", or else "input".
+        What is at fault: "column", "file", "setting", "query", "no_rows", "missing_extra", or else
+        "input".
     columns, files, settings : tuple of str
         Those that it concerns, and the settings that may help.
     """
 
 
 class DataWarning(UserWarning):
-    """Data was lost, or is in doubt: a skipped file, dropped rows, folded categories. `args[0]` says which."""
+    """Data was lost, or is in doubt: a skipped file, dropped rows, folded categories.
+
+    `args[0]` says which.
+    """
 
 
 class Failure(_Error, RuntimeError):
@@ -82,32 +116,44 @@ class Failure(_Error, RuntimeError):
 
 
 class Unavailable(Failure, InputError):
-    """A listed file is denied or gone. That is no damage, so it is never skipped, and the job may be resumed."""
+    """A listed file is denied or gone.
+
+    That is no damage, so the file is never skipped, and the job may be resumed.
+    """
 
 
 @contextmanager
 def needs_extra(extra: str, purpose: str) -> Iterator[None]:
+    """Turn a failed import inside the block into an error that says which extra to install."""
     try:
         yield
     except ImportError:
         raise InputError(
-            f"{purpose} needs another package. Install the extra: pip install 'dask-scalable[{extra}]'",
-            "missing_extra",
+            f"{purpose} needs another package. "
+            f"Install the extra: pip install 'dask-scalable[{extra}]'",
+            code="missing_extra",
         ) from None
 
 
 def without_secrets(text: str) -> str:
-    """`text` with the passwords and query strings of its URLs taken out."""
-    return _QUERY.sub(r"\1", _CREDENTIALS.sub("", text))
+    """Return `text` with the passwords and query strings of its URLs taken out."""
+    text = _URL_CREDENTIALS.sub("", text)
+    return _URL_WITH_QUERY.sub(r"\1", text)
 
 
 def listed(names: Iterable[str], most: int = 12) -> str:
+    """Join the first `most` names with commas, and say how many more there are."""
     names = list(names)
-    more = f" and {len(names) - most} more" if len(names) > most else ""
-    return ", ".join(names[:most]) + more
+    text = ", ".join(names[:most])
+    if len(names) > most:
+        text += f" and {len(names) - most} more"
+    return text
 
 
 def suggestion(name: str, known: Iterable[str]) -> str:
+    """Return a sentence that offers the known name closest to `name`, or else lists them."""
     known = list(known)
-    close = difflib.get_close_matches(name, known, n=1)
-    return f"Did you mean {close[0]!r}?" if close else f"Choose from: {listed(known, 30)}."
+    closest = difflib.get_close_matches(name, known, n=1)
+    if closest:
+        return f"Did you mean {closest[0]!r}?"
+    return f"Choose from: {listed(known, most=_MAX_CHOICES_LISTED)}."

@@ -1,115 +1,155 @@
-"""Values and traits as people read them, in the terminal and on pages."""
+"""Values, and parts of a model's document, as people read them in the terminal and on pages."""
 
 import math
 import re
-from typing import Any
+from typing import Any, NamedTuple
 
+# The reason for choosing a model where there was no choice. Pages and tables leave it out.
 ONLY_MODEL = "it is the only model"
+
+_ISO_TIME = re.compile(r"\d{4}-\d\d-\d\dT[\d:.]+")
+# How much of an ISO time is needed for each.
+_MONTH_LENGTH = len("2024-01")
+_DATE_LENGTH = len("2024-01-31")
+_MINUTE_LENGTH = len("2024-01-31T12:00")
+
+# Beyond these, a number is written with an exponent.
+_MAX_DECIMALS = 8
+_MAX_PLAIN_NUMBER = 1e15
 
 
 def counted(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+    """Return a number with its noun, such as "1 row" or "2,000 rows"."""
+    ending = "" if number == 1 else "s"
+    return f"{number:,} {noun}{ending}"
 
 
 def percent(share: float) -> str:
-    return (
-        "<0.1%"
-        if 0 < share < 0.0005
-        else f"{share:.1%}"
-        if share < 0.1 or 0.99 < share < 1
-        else f"{share:.0%}"
-    )
+    """Return a share as a percentage, with a decimal where it is small or close to 100%."""
+    if 0 < share < 0.0005:
+        return "<0.1%"
+    if share < 0.1 or 0.99 < share < 1:
+        return f"{share:.1%}"
+    return f"{share:.0%}"
 
 
 def readable(value: Any, beside: Any = None) -> str:
-    """A number gets three digits, or as many as tell it from the one `beside` it."""
+    """Return a value as short text, with enough detail to tell it from the one `beside` it.
+
+    A number gets at least three digits. A time is cut to the minute, or to the day if the other
+    is in another month.
+    """
+    if value is None:
+        return ""
     if isinstance(value, float):
-        return _in_digits(
-            value,
-            min(abs(value), 10 * abs(value - beside) or math.inf)
-            if isinstance(beside, float)
-            else abs(value),
-        )
-    if _is_moment(value):
-        return (
-            value[: 10 if _is_moment(beside) and beside[:7] != value[:7] else 16]
-            .replace("T", " ")
-            .removesuffix(" 00:00")
-        )
-    return "" if value is None else str(value)
+        magnitude = abs(value)
+        if isinstance(beside, float) and value != beside:
+            magnitude = min(magnitude, 10 * abs(value - beside))
+        return _with_decimals_for(value, magnitude)
+    if not _is_iso_time(value):
+        return str(value)
+    if _is_iso_time(beside) and beside[:_MONTH_LENGTH] != value[:_MONTH_LENGTH]:
+        return value[:_DATE_LENGTH]
+    return value[:_MINUTE_LENGTH].replace("T", " ").removesuffix(" 00:00")
 
 
 def all_readable(values: list[Any]) -> list[str]:
-    """Numbers get the same decimals, enough for their range."""
+    """Return a column's values as text.
+
+    Numbers all get the same decimals, enough for their range. Times are cut to the day.
+    """
     numbers = [value for value in values if isinstance(value, float)]
-    size = (
-        min(max(map(abs, numbers)), 5 * (max(numbers) - min(numbers)) or math.inf)
-        if numbers
-        else 0.0
-    )
-    return [
-        _in_digits(value, size) if isinstance(value, float) else readable(value)[:10]
-        for value in values
-    ]
+    magnitude = max(map(abs, numbers), default=0.0)
+    if numbers and max(numbers) != min(numbers):
+        magnitude = min(magnitude, 5 * (max(numbers) - min(numbers)))
+    texts = []
+    for value in values:
+        if isinstance(value, float):
+            texts.append(_with_decimals_for(value, magnitude))
+        else:
+            texts.append(readable(value)[:_DATE_LENGTH])
+    return texts
 
 
-def _in_digits(value: float, size: float) -> str:
-    decimals = max(2 - math.floor(math.log10(size)), 0) if size else 0
-    return f"{value:z.3g}" if decimals > 8 or abs(value) >= 1e15 else f"{value:z,.{decimals}f}"
+def _with_decimals_for(value: float, magnitude: float) -> str:
+    """Write `value` with the decimals that would give `magnitude` three digits."""
+    decimals = 0
+    if magnitude:
+        decimals = max(2 - math.floor(math.log10(magnitude)), 0)
+    if decimals > _MAX_DECIMALS or abs(value) >= _MAX_PLAIN_NUMBER:
+        return f"{value:z.3g}"
+    return f"{value:z,.{decimals}f}"
 
 
-def _is_moment(value: Any) -> bool:
-    return isinstance(value, str) and re.fullmatch(r"\d{4}-\d\d-\d\dT[\d:.]+", value) is not None
+def _is_iso_time(value: Any) -> bool:
+    return isinstance(value, str) and _ISO_TIME.fullmatch(value) is not None
 
 
 def as_written(value: Any) -> str:
-    """One row's value, with its own digits."""
-    return f"{value:.10g}" if isinstance(value, float) else readable(value)
+    """Return one row's value as text, in which a number keeps up to ten digits."""
+    if isinstance(value, float):
+        return f"{value:.10g}"
+    return readable(value)
 
 
 def figures_of(trait: dict[str, Any]) -> str:
-    value, table = trait["value"], trait["table"]
+    """Return a trait's figure against that of the whole table, such as "90% against 30%"."""
+    of_cluster = trait["value"]
+    of_table = trait["table"]
     if trait["measure"] == "share":
-        return f"{percent(value)} against {percent(table)}"
-    return (
-        "median " * (trait["measure"] == "median")
-        + f"{readable(value, table)} against {readable(table, value)}"
-    )
+        return f"{percent(of_cluster)} against {percent(of_table)}"
+    cluster_text = readable(of_cluster, beside=of_table)
+    table_text = readable(of_table, beside=of_cluster)
+    if trait["measure"] == "median":
+        return f"median {cluster_text} against {table_text}"
+    return f"{cluster_text} against {table_text}"
 
 
-def most_unusual(document: dict[str, Any], count: int) -> list[tuple[int, dict[str, Any]]]:
-    """(cluster, row), over all clusters."""
-    rows = [
-        (profile["cluster"], row)
+class RowOfCluster(NamedTuple):
+    """An example row from a profile, with the number of its cluster."""
+
+    cluster: int
+    row: dict[str, Any]
+
+
+def most_unusual(document: dict[str, Any], count: int) -> list[RowOfCluster]:
+    """Return the `count` rows with the highest outlier scores, over all clusters."""
+    examples = [
+        RowOfCluster(profile["cluster"], row)
         for profile in document["profiles"]
         for row in profile["unusual_rows"]
     ]
-    return sorted(rows, key=lambda entry: -entry[1]["outlier_score"])[:count]
+    examples.sort(key=lambda example: -example.row["outlier_score"])
+    return examples[:count]
 
 
 def how_k_came_about(selection: dict[str, Any]) -> list[str]:
-    lines = [
-        f"Growth stopped at {counted(selection['components'], 'component')}: {selection['stopped']}."
-    ]
+    """Return the sentences that tell how K was chosen, from a document's `selection`."""
+    components = counted(selection["components"], "component")
+    sentences = [f"Growth stopped at {components}: {selection['stopped']}."]
     if selection["merges"]:
-        lines.append(
-            f"Then {counted(len(selection['merges']), 'merge')} joined neighbours that no valley separates."
-        )
-    lines.append(f"K={selection['k']}, because {selection['why']}.")
-    return lines + [f"Not K={other['k']}: {other['why_not']}." for other in selection["runners_up"]]
+        merges = counted(len(selection["merges"]), "merge")
+        sentences.append(f"Then {merges} joined neighbours that no valley separates.")
+    sentences.append(f"K={selection['k']}, because {selection['why']}.")
+    for runner_up in selection["runners_up"]:
+        sentences.append(f"Not K={runner_up['k']}: {runner_up['why_not']}.")
+    return sentences
 
 
 def drift_in_words(drift: dict[str, Any]) -> str:
-    files = f" in {counted(drift['new_files'], 'file')}" if drift["new_files"] else ""
+    """Return the sentences that tell how new rows differ from old, from a document's `drift`."""
+    new_rows = counted(drift["new_rows"], "new row")
+    if drift["new_files"]:
+        new_rows += f" in {counted(drift['new_files'], 'file')}"
     return (
-        f"Drift: {counted(drift['new_rows'], 'new row')}{files}. Their error under the old centres is "
-        f"{drift['error_ratio']:.3g} times that of the old rows, and {drift['share_shift']:.1%} of them would have to "
-        "change cluster to be spread as those are."
+        f"Drift: {new_rows}. Their error under the old centres is {drift['error_ratio']:.3g} times "
+        f"that of the old rows, and {drift['share_shift']:.1%} of them would have to change "
+        "cluster to be spread as those are."
     )
 
 
 def rule_quality(profile: dict[str, Any], stability: float) -> str:
-    return (
-        "precision {precision:.0%}, recall {recall:.0%}".format_map(profile["rule"])
-        + f"; stability {stability:.2f}"
-    )
+    """Return the precision and recall of a cluster's rule, and its stability, as one line."""
+    precision = profile["rule"]["precision"]
+    recall = profile["rule"]["recall"]
+    return f"precision {precision:.0%}, recall {recall:.0%}; stability {stability:.2f}"

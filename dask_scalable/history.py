@@ -1,4 +1,8 @@
-"""What a model remembers of how it came about: the files, the rounds, and any early stop or update."""
+"""What a model remembers of how it came about: the files, the rounds, and any early stop or update.
+
+These records are written to files and documents as they stand, so the names and the order of
+their fields are part of the formats in docs/formats.md.
+"""
 
 import posixpath
 import re
@@ -16,9 +20,12 @@ from dask_scalable.notes import Note
 Tally = Counter[tuple[str, str]]
 BLANK_ROWS = ("blank_rows", "")
 
+# Each file has a range of this many row ids.
+ROWS_IN_A_FILE = 2**32
+
 
 class TableVersion(NamedTuple):
-    """Of a Delta or Iceberg table."""
+    """One version of a Delta or Iceberg table."""
 
     format: str
     location: str
@@ -28,41 +35,100 @@ class TableVersion(NamedTuple):
 
 
 class SourceFile(NamedTuple):
+    """A file that a job read: enough to know it again, and to tell what of it is still unread."""
+
     location: str  # without secrets
     size: int
     rows: int | None  # None for text
     digest: str  # of a Parquet footer or a text's start, and of the partition values in the path
-    mark: str  # "etag ..." from a store, "bytes ..." from some of a local file's content, or "table ..."
+    mark: str  # "etag ..." from a store, "bytes ..." from parts of a local file, or "table ..."
     unread: tuple[int, ...] = ()  # the pieces that an early stop left, or that could not be read
-    unread_rows: int = 0  # in those that a stop left
+    unread_rows: int = 0  # in the pieces that a stop left
     passed_over: int = 0  # rows of the other pieces that sampling left out
-    table: TableVersion | None = None  # as a part of which it was read
+    table: TableVersion | None = None  # the lake table that it was read as a part of
 
     def has_content_of(self, other: "SourceFile") -> bool:
-        """Different rows can have equal footers, so it also takes equal marks or, where those are unlike, names."""
-        if (self.size, self.digest) != (other.size, other.digest):
+        """Tell whether two files hold the same rows, as far as can be told without reading them.
+
+        Different rows can have equal footers, so the marks must agree too or, where they are not
+        of one kind, the names.
+        """
+        if self.size != other.size or self.digest != other.digest:
             return False
-        if self.mark and self.mark[:4] == other.mark[:4]:
-            return self.mark == other.mark or not (is_hash(self.mark) and is_hash(other.mark))
-        return posixpath.basename(self.location) == posixpath.basename(other.location)
+        # The first four letters tell the kinds of mark apart.
+        if not self.mark or self.mark[:4] != other.mark[:4]:
+            return posixpath.basename(self.location) == posixpath.basename(other.location)
+        if is_hash(self.mark) and is_hash(other.mark):
+            return self.mark == other.mark
+        return True
 
 
 def is_hash(mark: str) -> bool:
-    """The ETag of a multipart upload, or of Azure or Google, can change while the content stays."""
-    return not mark.startswith("etag") or re.fullmatch("etag [0-9a-f]{32}", mark) is not None
+    """Tell whether a file's mark changes only if its content does.
+
+    The ETag of a multipart upload, or of Azure or Google, can change while the content stays.
+    """
+    if not mark.startswith("etag"):
+        return True
+    return re.fullmatch("etag [0-9a-f]{32}", mark) is not None
 
 
 def versions_of(files: Iterable[SourceFile]) -> list[TableVersion]:
-    """The version of each lake table that was read last."""
-    return list({file.table.id: file.table for file in files if file.table}.values())
+    """Return, for each lake table among the files, the version that was read last."""
+    last_version = {file.table.id: file.table for file in files if file.table}
+    return list(last_version.values())
 
 
 def share_read(rows: int, files: Iterable[SourceFile]) -> float:
-    return rows / (rows + sum(file.unread_rows + file.passed_over for file in files) or 1)
+    """Return the share of the table that the `rows` read from these files make up."""
+    rows_left_out = sum(file.unread_rows + file.passed_over for file in files)
+    total_rows = rows + rows_left_out
+    return rows / (total_rows or 1)
+
+
+def first_row_id(file: str) -> int:
+    """Return the id of a file's first row, from a hash of its name. Further rows count up."""
+    # With 31 bits of the hash, an id is a positive int64.
+    name_hash = zlib.crc32(file.encode(errors="replace")) >> 1
+    return name_hash * ROWS_IN_A_FILE
+
+
+def files_of(entries: list[dict[str, Any]]) -> tuple[SourceFile, ...]:
+    """Read the list of source files from the manifest of a stored file."""
+    return tuple(_read_source_file(entry) for entry in entries)
+
+
+def _read_source_file(entry: dict[str, Any]) -> SourceFile:
+    """Read one file's entry. Its `rows` and its `table` may be null."""
+    rows = entry["rows"]
+    if rows:
+        rows = int(rows)
+    table = entry.get("table")
+    if table:
+        table = _read_table_version(*table)
+    return SourceFile(
+        location=str(entry["location"]),
+        size=int(entry["size"]),
+        rows=rows,
+        digest=str(entry["digest"]),
+        mark=str(entry["mark"]),
+        unread=tuple(map(int, entry["unread"])),
+        unread_rows=int(entry["unread_rows"]),
+        passed_over=int(entry["passed_over"]),
+        table=table,
+    )
+
+
+def _read_table_version(
+    table_format: str, location: str, table_id: str, version: int, schema_id: int | None
+) -> TableVersion:
+    if schema_id:
+        schema_id = int(schema_id)
+    return TableVersion(str(table_format), str(location), str(table_id), int(version), schema_id)
 
 
 class Round(NamedTuple):
-    """After a round of the scan. Measures are those of K-means with the largest K."""
+    """How the scan stood after a round. The measures are those of K-means with the largest K."""
 
     rows: int
     energy: float  # mean squared error
@@ -80,101 +146,108 @@ class Progress(NamedTuple):
     seconds_left: float | None  # in this stage
 
     def in_words(self) -> str:
-        parts = [
-            f"{self.rows:,} of {self.total_rows:,} rows"
-            if self.total_rows
-            else f"{self.rows:,} rows"
-        ]
-        parts += [f"{self.rows_a_second:,.0f} rows/s"] * bool(self.rows_a_second)
-        parts += (
-            []
-            if self.seconds_left is None
-            else [f"{timedelta(seconds=round(self.seconds_left))} left"]
-        )
-        return ", ".join(parts) if self.rows or self.total_rows else ""
+        """Return a line such as "5 of 9 rows, 2 rows/s, 0:00:02 left", or "" without any rows."""
+        if self.total_rows:
+            parts = [f"{self.rows:,} of {self.total_rows:,} rows"]
+        elif self.rows:
+            parts = [f"{self.rows:,} rows"]
+        else:
+            return ""
+        if self.rows_a_second:
+            parts.append(f"{self.rows_a_second:,.0f} rows/s")
+        if self.seconds_left is not None:
+            parts.append(f"{timedelta(seconds=round(self.seconds_left))} left")
+        return ", ".join(parts)
 
 
 class Skipped(NamedTuple):
     """What reading left out, and what else it counted."""
 
-    skipped: list[tuple[str, int, str]]  # file, piece, and why
+    skipped: list[tuple[str, int, str]]  # the file, the number of its piece, and why
     blank_rows: int
     counts: Sequence[tuple[str, str, int]] = ()  # what, in which column or file, and how often
 
     @staticmethod
     def of(skipped: list[tuple[str, int, str]], tally: Tally) -> "Skipped":
-        counts = [
-            (*key, count) for key, count in sorted(tally.items()) if count and key != BLANK_ROWS
-        ]
+        """Make the record from the pieces that were skipped and the tally of a reader."""
+        counts = []
+        for (what, name), count in sorted(tally.items()):
+            if count and (what, name) != BLANK_ROWS:
+                counts.append((what, name, count))
         return Skipped(skipped, tally[BLANK_ROWS], counts)
 
     @staticmethod
     def joined(parts: Iterable["Skipped"]) -> "Skipped":
-        skipped, tally = [], Tally()
+        """Add up the records of several parts of a table."""
+        skipped = []
+        tally = Tally()
         for part in parts:
             skipped += part.skipped
-            tally.update(
-                {BLANK_ROWS: part.blank_rows}
-                | {(what, name): count for what, name, count in part.counts}
-            )
+            tally[BLANK_ROWS] += part.blank_rows
+            for what, name, count in part.counts:
+                tally[what, name] += count
         return Skipped.of(skipped, tally)
 
     def counted(self, wanted: str) -> dict[str, int]:
+        """Return how often reading met `wanted`, by column or file."""
         return {name: count for what, name, count in self.counts if what == wanted}
 
     @property
     def keys(self) -> list[tuple[str, int]]:
+        """The file and the number of each piece that was skipped."""
         return [(file, number) for file, number, _ in self.skipped]
 
     @property
     def pieces(self) -> list[Note]:
+        """A note for each piece that was skipped."""
         return [
-            Note.of("skipped", f"Part {n + 1} of {file}: {why}", files=[file])
-            for file, n, why in self.skipped
+            Note.of("skipped", f"Part {number + 1} of {file}: {why}", files=[file])
+            for file, number, why in self.skipped
         ]
 
     @property
     def notes(self) -> list[Note]:
-        counted = {
-            code: self.counted(code) for code in ("error_values", "repeated_header", "swallowed")
-        }
-        others = [
-            Note.of(
-                "mixed_zones",
-                columns=sorted(self.counted("zoned").keys() & self.counted("unzoned").keys()),
-            ),
-            Note.of("footer", files=self.counted("footer")),
-            Note.of("late_keys", columns=self.counted("late_keys")),
-            Note.of("code_page", "cp1252", files=self.counted("cp1252")),
-        ]
-        return [
-            *[Note.of("blank_rows", self.blank_rows)] * bool(self.blank_rows),
-            *(
-                note
-                for code, counts in counted.items()
-                for note in Note.counting(code, counts, counts.values())
-            ),
-            *(note for note in others if note.columns or note.files),
-        ]
+        """The notes on what was counted. Those on skipped pieces are not among them."""
+        notes = []
+        if self.blank_rows:
+            notes.append(Note.of("blank_rows", self.blank_rows))
+        for code in ("error_values", "repeated_header", "swallowed"):
+            counts = self.counted(code)
+            notes += Note.counting(code, counts.keys(), counts.values())
+        if columns := self.counted("zoned").keys() & self.counted("unzoned").keys():
+            notes.append(Note.of("mixed_zones", columns=sorted(columns)))
+        if files := self.counted("footer"):
+            notes.append(Note.of("footer", files=files))
+        if late_keys := self.counted("late_keys"):
+            notes.append(Note.of("late_keys", columns=late_keys))
+        if files := self.counted("cp1252"):
+            notes.append(Note.of("code_page", "cp1252", files=files))
+        return notes
 
 
 class Change(NamedTuple):
-    round: int  # the first that it applies to
+    """Settings that were changed while the job ran."""
+
+    round: int  # the first that they apply to
     settings: dict[str, Any]
 
 
 class EarlyStop(NamedTuple):
-    reason: str
+    """Why the scan ended before the table did."""
+
+    reason: str  # completes "because ..."
     share: float | None  # of the table that was read, if its size is known
 
     @staticmethod
     def reason_for(setting: str) -> str:
-        """For a limit, in the words that stored files have."""
+        """Return the reason for reaching a limit, as stored files have it: "of --max-rows"."""
         return f"of {flag(setting)}"
 
 
 @dataclass(frozen=True)
 class History:
+    """The course of a scan."""
+
     rounds: list[Round] = field(default_factory=list)
     changes: list[Change] = field(default_factory=list)
     stop: EarlyStop | None = None
@@ -182,10 +255,13 @@ class History:
 
     @property
     def reasons(self) -> list[str]:
+        """Why each file or piece was skipped, with settings spelled as flags."""
         return [for_shell(str(note.values[0])) for note in self.skipped]
 
 
 class ClusterDrift(NamedTuple):
+    """How one cluster changed in an update or a merge."""
+
     moved: float | None  # in the old cluster's radii; None for a new cluster
     kept: float | None  # the share of its old members that it still has
     share_before: float
@@ -193,44 +269,12 @@ class ClusterDrift(NamedTuple):
 
 
 class Drift(NamedTuple):
-    """How the rows that an update or a merge added differ from those before, under the chosen model."""
+    """How the rows that an update or a merge added differ from the old, under the chosen model."""
 
     new_rows: int
     new_files: int
-    error_ratio: float  # the new rows' mean squared distance to the old centres, over the old rows'
-    share_shift: (
-        float  # the share of new rows that would have to change cluster to be spread as the old
-    )
+    # The new rows' mean squared distance to the old centres, over that of the old rows.
+    error_ratio: float
+    # The share of the new rows that would have to change cluster to be spread as the old are.
+    share_shift: float
     clusters: list[ClusterDrift]
-
-
-ROWS_IN_A_FILE = 2**32
-
-
-def first_row_id(file: str) -> int:
-    """A row's id is a hash of its file's name, and then its number in the file."""
-    return (zlib.crc32(file.encode(errors="replace")) >> 1) * ROWS_IN_A_FILE
-
-
-def files_of(entries: list[dict[str, Any]]) -> tuple[SourceFile, ...]:
-    """As stored files have them."""
-    return tuple(
-        SourceFile(
-            str(e["location"]),
-            int(e["size"]),
-            e["rows"] and int(e["rows"]),
-            str(e["digest"]),
-            str(e["mark"]),
-            tuple(map(int, e["unread"])),
-            int(e["unread_rows"]),
-            int(e["passed_over"]),
-            e.get("table") and _version_of(*e["table"]),
-        )
-        for e in entries
-    )
-
-
-def _version_of(
-    kind: str, location: str, name: str, version: int, schema: int | None
-) -> TableVersion:
-    return TableVersion(str(kind), str(location), str(name), int(version), schema and int(schema))

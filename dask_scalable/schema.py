@@ -6,7 +6,7 @@ from collections.abc import Collection
 from dataclasses import dataclass, field, replace
 from datetime import datetime, timedelta
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,106 +15,140 @@ from dask_scalable.arrays import Floats, Ints
 NUMERIC_KINDS = ("number", "timestamp", "duration")
 CATEGORY_KINDS = ("text", "boolean", "code")
 
+# How the category is shown that stands for all the rare values of a column.
 OTHER = "(other)"
-_SHORTEST_VECTOR = 16
+
+_MIN_VECTOR_LENGTH = 16
 _EPOCH = datetime(1970, 1, 1)
 
 
 def loose_text(text: str) -> str:
-    """The same for texts that differ only in case, width or spaces."""
-    return " ".join(unicodedata.normalize("NFKC", text).lower().split())
+    """Return one spelling for all texts that differ only in case, width or spaces."""
+    words = unicodedata.normalize("NFKC", text).lower().split()
+    return " ".join(words)
 
 
 def unicode_forms(text: str) -> list[str]:
-    """The text, then its composed and decomposed forms where they differ."""
-    return list(
-        dict.fromkeys(
-            [text, unicodedata.normalize("NFC", text), unicodedata.normalize("NFD", text)]
-        )
-    )
+    """Return the text, and then its composed and decomposed forms where they differ."""
+    composed = unicodedata.normalize("NFC", text)
+    decomposed = unicodedata.normalize("NFD", text)
+    return list(dict.fromkeys([text, composed, decomposed]))
 
 
 @dataclass(frozen=True)
 class Column:
-    """`path` is the table's column, then any struct fields or list positions inside it.
+    """One number or one category in each row: a column of the table, or a part of a nested one.
 
-    Timestamps (dates too) and durations are numbers of seconds. A code is a number used as a category.
-    `stored` is "integer", "float32" or "date" if the table holds it so, which queries need to know.
-    It is "encoded" for a position of a vector that is no list, and "loose" for text that is matched by `loose_text`.
+    Attributes
+    ----------
+    path
+        The table's column, and then any struct fields or list positions inside it.
+    kind
+        One of `NUMERIC_KINDS` or `CATEGORY_KINDS`. Timestamps (dates too) and durations are numbers
+        of seconds. A code is a number that is used as a category.
+    stored
+        "integer", "float32" or "date" if the table holds it so, which queries need to know.
+        "encoded" for a position of a vector that is no list, and "loose" for text that is matched
+        by `loose_text`.
+    unit
+        What was written beside its numbers, or whether its times have a zone.
     """
 
     path: tuple[str | int, ...]
     kind: str
     stored: str = ""
-    unit: str = field(
-        default="", compare=False
-    )  # written beside its numbers, or whether its times have a zone
+    unit: str = field(default="", compare=False)
 
     @property
     def source(self) -> str:
+        """The name of the table's column that it is read from."""
         return str(self.path[0])
 
     @property
     def name(self) -> str:
-        return self.source + "".join(
-            f"[{step}]" if isinstance(step, int) else f".{step}" for step in self.path[1:]
-        )
+        """The whole path as text, such as `address.city` or `embedding[3]`."""
+        name = self.source
+        for step in self.path[1:]:
+            name += f"[{step}]" if isinstance(step, int) else f".{step}"
+        return name
 
     def category(self, text: str) -> str:
-        """The text of the category that a value belongs to."""
-        return loose_text(text) if self.stored == "loose" else unicodedata.normalize("NFC", text)
+        """Return the text of the category that a value belongs to."""
+        if self.stored == "loose":
+            return loose_text(text)
+        return unicodedata.normalize("NFC", text)
 
     def shown(self, value: Any) -> Any:
-        """A number or a category's text as the table would have it, ready for JSON."""
+        """Return a number, or a category's text, as the table would have it, ready for JSON."""
         if value is None:
             return None
         if self.kind == "timestamp":
-            try:
-                return (_EPOCH + timedelta(seconds=value)).isoformat()
-            except OverflowError:
-                return value
+            return _as_iso_time(value)
         if self.kind == "boolean":
             return value == "true"
         if self.kind == "code":
-            return int(value) if value.lstrip("-").isdigit() else float(value)
+            is_whole = value.lstrip("-").isdigit()
+            return int(value) if is_whole else float(value)
         return value
 
     def as_read(self, value: float) -> Any:
-        """One row's number, where NaN is a gap."""
-        if value != value or self.kind != "number":
-            return self.shown(value if value == value else None)
-        is_whole = self.stored == "integer" and abs(value - round(value)) < 1e-6
-        return (
-            round(value)
-            if is_whole
-            else float(f"{value:.{7 if self.stored == 'float32' else 15}g}")
-        )
+        """Return one row's number with only the digits that its type holds, or None for NaN."""
+        if value != value:
+            return None
+        if self.kind != "number":
+            return self.shown(value)
+        if self.stored == "integer" and abs(value - round(value)) < 1e-6:
+            return round(value)
+        digits = 7 if self.stored == "float32" else 15
+        return float(f"{value:.{digits}g}")
+
+
+def _as_iso_time(seconds: float) -> str | float:
+    """Return seconds since 1970 in ISO form, or unchanged if no date is that far off."""
+    try:
+        return (_EPOCH + timedelta(seconds=seconds)).isoformat()
+    except OverflowError:
+        return seconds
+
+
+class SchemaPositions(NamedTuple):
+    """Positions among a schema's numeric columns, and among its categorical ones."""
+
+    numeric: Ints
+    categorical: Ints
 
 
 @dataclass(frozen=True)
 class Schema:
+    """The columns that are read from a table.
+
+    Arrays hold the `numeric` and the `categorical` columns apart, each in this order.
+    """
+
     columns: tuple[Column, ...]
-    weight: str | None = None
+    weight: str | None = None  # the column that weights the rows
     key: str | None = None  # a column of whole numbers that names each row. It is no feature.
-    captions: tuple[
-        str, ...
-    ] = ()  # text columns that are shown for rows whose vectors nobody can read
+    captions: tuple[str, ...] = ()  # text columns that are shown in place of a row's vector
 
     @property
     def numeric(self) -> list[Column]:
+        """The columns of numbers, timestamps and durations."""
         return [column for column in self.columns if column.kind in NUMERIC_KINDS]
 
     @property
     def categorical(self) -> list[Column]:
+        """The columns of texts, booleans and codes."""
         return [column for column in self.columns if column.kind in CATEGORY_KINDS]
 
     @cached_property
     def vectors(self) -> dict[str, int]:
-        """The list columns that are too long for their positions to mean much, with their lengths."""
+        """The lengths of the list columns that are too long for their positions to mean much."""
         lengths = Counter(
-            c.source for c in self.columns if len(c.path) == 2 and isinstance(c.path[1], int)
+            column.source
+            for column in self.columns
+            if len(column.path) == 2 and isinstance(column.path[1], int)
         )
-        return {name: length for name, length in lengths.items() if length >= _SHORTEST_VECTOR}
+        return {name: length for name, length in lengths.items() if length >= _MIN_VECTOR_LENGTH}
 
     @property
     def text_sources(self) -> tuple[str, ...]:
@@ -123,40 +157,42 @@ class Schema:
 
     @property
     def names(self) -> list[str]:
+        """The name of each column, in the table's order."""
         return [column.name for column in self.columns]
 
     @property
     def short_names(self) -> list[str]:
-        """With a vector as one column."""
-        return [c.source if c.source in self.vectors else c.name for c in self.columns]
+        """The `names`, but with the vector's own name for each position of a vector."""
+        return [
+            column.source if column.source in self.vectors else column.name
+            for column in self.columns
+        ]
 
     @property
     def sources(self) -> list[str]:
         """The table's columns that have to be read."""
-        return list(
-            dict.fromkeys(
-                [*(column.source for column in self.columns), *filter(None, [self.weight])]
-            )
-        )
+        names = [column.source for column in self.columns]
+        if self.weight:
+            names.append(self.weight)
+        return list(dict.fromkeys(names))
 
     def without(self, names: Collection[str]) -> "Schema":
-        return replace(
-            self, columns=tuple(column for column in self.columns if column.name not in names)
-        )
+        """Return the schema less the columns of these names."""
+        kept = tuple(column for column in self.columns if column.name not in names)
+        return replace(self, columns=kept)
 
     def with_weights(self, numeric: Floats, categorical: Floats) -> "Schema":
-        """Only the columns whose weight is above 0."""
-        weights = zip(self.numeric + self.categorical, [*numeric, *categorical], strict=True)
-        return self.without({column.name for column, weight in weights if not weight})
+        """Return the schema less the columns whose weight is 0.
 
-    def positions_of(self, other: "Schema") -> tuple[Ints, Ints]:
-        """Where the numeric and the categorical columns of `other` stand among these."""
-        place = {
-            column.name: j
-            for kind in (self.numeric, self.categorical)
-            for j, column in enumerate(kind)
-        }
-        numeric, categorical = (
-            [place[column.name] for column in kind] for kind in (other.numeric, other.categorical)
-        )
-        return np.array(numeric, np.int64), np.array(categorical, np.int64)
+        numeric: (n_numeric,), and categorical: (n_categorical,), the weight of each column
+        """
+        weighted = zip(self.numeric + self.categorical, [*numeric, *categorical], strict=True)
+        return self.without({column.name for column, weight in weighted if not weight})
+
+    def positions_of(self, other: "Schema") -> SchemaPositions:
+        """Return where the numeric and the categorical columns of `other` stand among these."""
+        position = {column.name: j for j, column in enumerate(self.numeric)}
+        position |= {column.name: j for j, column in enumerate(self.categorical)}
+        numeric = [position[column.name] for column in other.numeric]
+        categorical = [position[column.name] for column in other.categorical]
+        return SchemaPositions(np.array(numeric, np.int64), np.array(categorical, np.int64))
