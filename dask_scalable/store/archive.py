@@ -1,100 +1,144 @@
-"""The container of stored files: a ZIP archive of one JSON manifest and plain arrays. Nothing is pickled."""
+"""The container of models and checkpoints: a ZIP archive of one JSON manifest and plain arrays."""
 
 import io
 import json
 import math
 import zipfile
 from collections.abc import Collection
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.lib import format as npy
 
-from dask_scalable.arrays import Floats
+from dask_scalable.arrays import Floats, Ints
 
-_TYPES = {"f": ("<f8", "<f4"), "i": ("<i8",)}
+# A manifest, or a part of one.
+Entry = dict[str, Any]
+
+_FLOAT64 = "<f8"
+_FLOAT32 = "<f4"
+_INT64 = "<i8"
+_STORED_TYPE_OF_KIND = {"f": _FLOAT64, "i": _INT64}
+_NPY_VERSION = (1, 0)
+# zipfile must be told beforehand if an entry may pass 2 GiB, and an array can double as it is cast.
+_ZIP64_FROM_BYTES = 2**30
 
 
 class CorruptFile(Exception):
     """The content is not what the format allows."""
 
 
+class ArchiveParts(NamedTuple):
+    """What one object adds to an archive: keys for the manifest, and arrays by name."""
+
+    entry: Entry
+    arrays: dict[str, Floats]
+
+
 def pack(
-    first: str,
-    manifest: dict[str, Any],
+    manifest_name: str,
+    manifest: Entry,
     arrays: dict[str, Floats],
     as_float32: Collection[str] = (),
 ) -> bytes:
-    """Equal content gives equal bytes: entries carry no time. `first` names the manifest, and so the kind of file."""
+    """Return the bytes of an archive. Equal content gives equal bytes, since entries have no time.
+
+    The manifest comes first, so its name tells the kind of file. Arrays are written as float64 or
+    int64, except those named in `as_float32`.
+    """
     buffer = io.BytesIO()
     with zipfile.ZipFile(buffer, "w") as archive:
-        archive.writestr(zipfile.ZipInfo(first), json.dumps(manifest, allow_nan=False, default=str))
+        manifest_text = json.dumps(manifest, allow_nan=False, default=str)
+        archive.writestr(zipfile.ZipInfo(manifest_name), manifest_text)
         for name, array in arrays.items():
-            with archive.open(
-                zipfile.ZipInfo(f"{name}.npy"), "w", force_zip64=array.nbytes > 2**30
-            ) as entry:
-                npy.write_array(
-                    entry,
-                    np.ascontiguousarray(array, _TYPES[array.dtype.kind][name in as_float32]),
-                    (1, 0),
-                    allow_pickle=False,
-                )
+            dtype = _FLOAT32 if name in as_float32 else _STORED_TYPE_OF_KIND[array.dtype.kind]
+            _write_array(archive, name, array, dtype)
     return buffer.getvalue()
 
 
-def _refuse(constant: str) -> None:
-    raise CorruptFile(f"its manifest holds {constant}")
+def _write_array(archive: zipfile.ZipFile, name: str, array: Floats, dtype: str) -> None:
+    is_large = array.nbytes > _ZIP64_FROM_BYTES
+    with archive.open(zipfile.ZipInfo(f"{name}.npy"), "w", force_zip64=is_large) as stream:
+        stored = np.ascontiguousarray(array, dtype)
+        npy.write_array(stream, stored, _NPY_VERSION, allow_pickle=False)
 
 
 class Archive:
-    def __init__(self, first: str, content: bytes) -> None:
-        self._archive = zipfile.ZipFile(io.BytesIO(content))
-        # Without compression, nothing can unpack to more than the file's own size.
-        if any(entry.compress_type != zipfile.ZIP_STORED for entry in self._archive.infolist()):
-            raise CorruptFile("it has been repacked with compression")
-        # The directory has no checksum, and damage to it could hide an array that may be absent.
-        for entry in self._archive.infolist():
-            self._archive.open(entry).close()
-            if entry.comment:
-                raise CorruptFile("its directory is damaged")
-        self.manifest = json.loads(self._archive.read(first), parse_constant=_refuse)
+    """An archive that is being read. Each array is checked against what the caller expects.
+
+    In a shape, None stands for any length.
+    """
+
+    def __init__(self, manifest_name: str, content: bytes) -> None:
+        self._zip = zipfile.ZipFile(io.BytesIO(content))
+        _check_directory(self._zip)
+        self.manifest = json.loads(self._zip.read(manifest_name), parse_constant=_refuse_constant)
 
     def __contains__(self, name: str) -> bool:
-        return f"{name}.npy" in self._archive.NameToInfo
+        return f"{name}.npy" in self._zip.NameToInfo
+
+    def format_version(self, expected_format: str) -> Any:
+        """Return the manifest's version, or 0, which no release reads, for any other format."""
+        if self.manifest["format"] != expected_format:
+            return 0
+        return self.manifest["version"]
 
     def floats(self, name: str, *shape: int | None, finite: bool = True) -> Floats:
-        """An array of this shape, in which None is any length."""
-        array = self._array(name, "f", shape)
+        """Return a float64 array of this shape. With `finite`, refuse NaN and infinities."""
+        array = self._stored_array(name, shape, (_FLOAT64, _FLOAT32)).astype(_FLOAT64)
         if finite and not np.isfinite(array).all():
             raise CorruptFile(f"{name} is not finite")
         return array
 
-    def ints(
-        self, name: str, *shape: int | None, within: tuple[int, int] = (0, 2**63 - 1)
-    ) -> Floats:
-        """Kernels do not check indexes, so the half-open range `within` is checked here."""
-        array = self._array(name, "i", shape)
-        if array.size and not (within[0] <= array.min() and array.max() < within[1]):
+    def ints(self, name: str, *shape: int | None, within: tuple[int, int] = (0, 2**63 - 1)) -> Ints:
+        """Return an int64 array of this shape, whose values are in the half-open range `within`.
+
+        Kernels do not check indexes, so that is done here.
+        """
+        array = self._stored_array(name, shape, (_INT64,)).astype(_INT64)
+        start, stop = within
+        if array.size and (array.min() < start or array.max() >= stop):
             raise CorruptFile(f"{name} is out of range")
         return array
 
-    def _array(self, name: str, kind: str, shape: tuple[int | None, ...]) -> Floats:
-        content = self._archive.read(f"{name}.npy")
+    def _stored_array(
+        self, name: str, shape: tuple[int | None, ...], dtypes: tuple[str, ...]
+    ) -> Floats:
+        """Return a read-only view of an array, once its header and its size are as expected."""
+        content = self._zip.read(f"{name}.npy")
         stream = io.BytesIO(content)
         npy.read_magic(stream)
-        found, by_column, dtype = npy.read_array_header_1_0(stream)
-        fits = len(found) == len(shape) and all(
-            want in (None, has) for want, has in zip(shape, found, strict=True)
-        )
+        stored_shape, is_fortran_order, dtype = npy.read_array_header_1_0(stream)
+        header_size = stream.tell()
         if (
-            by_column
-            or dtype.str not in _TYPES[kind]
-            or not fits
-            or len(content) - stream.tell() != dtype.itemsize * math.prod(found)
+            is_fortran_order
+            or dtype.str not in dtypes
+            or not _shape_matches(stored_shape, shape)
+            or len(content) != header_size + dtype.itemsize * math.prod(stored_shape)
         ):
             raise CorruptFile(f"{name} has the wrong shape or type")
-        return (
-            np.frombuffer(content, dtype, offset=stream.tell())
-            .reshape(found)
-            .astype(_TYPES[kind][0])
-        )
+        return np.frombuffer(content, dtype, offset=header_size).reshape(stored_shape)
+
+
+def _check_directory(archive: zipfile.ZipFile) -> None:
+    """Refuse an archive that is compressed, or whose directory disagrees with its entries."""
+    # Without compression, nothing can unpack to more than the file's own size.
+    if any(entry.compress_type != zipfile.ZIP_STORED for entry in archive.infolist()):
+        raise CorruptFile("it has been repacked with compression")
+    # The directory has no checksum, and damage to it could hide an array that may be absent.
+    for entry in archive.infolist():
+        # Opening an entry compares its name with that in the directory.
+        archive.open(entry).close()
+        if entry.comment:
+            raise CorruptFile("its directory is damaged")
+
+
+def _refuse_constant(constant: str) -> None:
+    """Refuse NaN or Infinity, which Python's JSON parser would accept."""
+    raise CorruptFile(f"its manifest holds {constant}")
+
+
+def _shape_matches(shape: tuple[int, ...], expected: tuple[int | None, ...]) -> bool:
+    if len(shape) != len(expected):
+        return False
+    return all(wanted in (None, length) for length, wanted in zip(shape, expected, strict=True))

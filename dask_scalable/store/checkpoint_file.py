@@ -1,101 +1,123 @@
 """The checkpoint file, as docs/formats.md describes it."""
 
-from dataclasses import asdict, dataclass
+from collections import defaultdict
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from dask_scalable.arrays import Floats, Ints
-from dask_scalable.history import Progress, Skipped, SourceFile, files_of
-from dask_scalable.models.family import Candidate
-from dask_scalable.models.kmeans import KMeans
-from dask_scalable.models.rounds import QuantizerInputs, RunningModel, ScanState
-from dask_scalable.settings import MAX_MODELS, Settings
-from dask_scalable.store.archive import Archive, CorruptFile, pack
+from dask_scalable.arrays import Floats, Ints, Mask
+from dask_scalable.history import Progress, SourceFile, files_of
+from dask_scalable.models.rounds import ScanState
+from dask_scalable.settings import Settings
+from dask_scalable.store.archive import Archive, CorruptFile, Entry, pack
 from dask_scalable.store.files import CHECKPOINT, opening
-from dask_scalable.store.summaries import (
-    Entry,
-    history_of,
-    notes_of,
-    rounds_of,
-    schema_entry,
-    schema_of,
-    settings_of,
-    space_arrays,
-    space_of,
-    summary_of,
-    summary_parts,
-)
+from dask_scalable.store.manifest import read_settings
+from dask_scalable.store.scan_states import read_scan_state, scan_state_parts
 from dask_scalable.version import __version__
 
-FORMAT, VERSION = "dask-scalable checkpoint", 2
+FORMAT = "dask-scalable checkpoint"
+VERSION = 2
+_MANIFEST_NAME = CHECKPOINT.magic.decode()
+
+# For each pass after the scan: how many of its rounds are done, and their result.
+PassesSoFar = tuple[tuple[int, Any], ...]
 
 
 class Job(NamedTuple):
+    """What the user asked for, which is all that it takes to start again."""
+
     command: str  # fit, update or cube
     sources: tuple[str, ...]  # without secrets
     settings: Settings
-    base: str | None = None  # the model that is updated
+    base: str | None = None  # the location of the model that is updated
 
 
 class ReadPlan(NamedTuple):
-    """A scan's plan. It is stored, so that a release that plans otherwise still knows what has been read."""
+    """The order in which a scan reads: pieces make up partitions, and partitions make up rounds.
 
-    file: Ints  # of each piece, as its place among the checkpoint's files
-    piece: Ints
-    rows: Ints
-    pieces: Ints  # in each partition
-    partitions: Ints  # in each round. Any further ones lie beyond a limit.
-    fraction: Floats  # of each partition's rows
+    It is stored, so that a release that plans otherwise still knows what has been read.
+    """
+
+    file: Ints  # (n_pieces,) each piece's file, as its position among the checkpoint's files
+    piece: Ints  # (n_pieces,) its number in that file
+    rows: Ints  # (n_pieces,)
+    pieces: Ints  # (n_partitions,) how many each partition has
+    partitions: Ints  # (n_rounds,) how many each round has. Any further ones lie beyond a limit.
+    fraction: Floats  # (n_partitions,) the share of each partition's rows that is sampled
+
+    def is_read_after(self, n_rounds: int) -> Mask:
+        """Tell for each piece whether the first `n_rounds` rounds read it."""
+        n_partitions_read = self.partitions[:n_rounds].sum()
+        n_pieces_read = self.pieces[:n_partitions_read].sum()
+        return np.arange(len(self.file)) < n_pieces_read
+
+    def rows_by_file(self, share_of_piece: Floats, n_files: int) -> list[int]:
+        """Count each file's rows, taking this share of each piece."""
+        rows = np.bincount(self.file, self.rows * share_of_piece, minlength=n_files)
+        return [int(count) for count in rows.round().tolist()]
 
 
 @dataclass(frozen=True)
 class Checkpoint:
+    """A job and how far it has come."""
+
     job: Job
     listed: tuple[str, ...]  # every file found at the start, even if empty or unreadable
     files: tuple[SourceFile, ...]
     progress: Progress
     order: ReadPlan | None = None
     state: ScanState | None = None
-    passes: tuple[tuple[int, Any], ...] = ()  # the rounds done of each later pass, and their result
+    passes: PassesSoFar = ()
     is_finished: bool = False
-    version: int = VERSION  # as it was read
+    version: int = VERSION  # of the file that it was read from
 
     def files_at(self, state: ScanState) -> tuple[SourceFile, ...]:
-        """With what the scan's state lacks of each."""
-        order, unread = self.order, dict[str, list[int]]()
-        assert order is not None
-        is_read = (
-            np.arange(len(order.file))
-            < order.pieces[: order.partitions[: state.rounds].sum()].sum()
-        )
-        for file, piece in zip(
-            order.file[~is_read].tolist(), order.piece[~is_read].tolist(), strict=True
-        ):
-            unread.setdefault(self.files[file].location, []).append(piece)
-        for name, piece, _ in state.skipped.skipped:
-            unread.setdefault(name, []).append(piece)
-        shares = ~is_read, is_read * (1 - np.repeat(order.fraction, order.pieces))
-        left, passed = (
-            np.bincount(order.file, order.rows * share, len(self.files)).round().tolist()
-            for share in shares
-        )
+        """Return the files, each with the pieces and the rows of it that `state` lacks."""
+        plan = self.order
+        assert plan is not None
+        is_read = plan.is_read_after(state.rounds)
+        is_unread = ~is_read
+
+        unread_pieces = defaultdict(list)
+        planned = zip(plan.file[is_unread].tolist(), plan.piece[is_unread].tolist(), strict=True)
+        for position, piece in planned:
+            unread_pieces[self.files[position].location].append(piece)
+        for location, piece in state.skipped.keys:
+            unread_pieces[location].append(piece)
+
+        unread_rows = plan.rows_by_file(is_unread, len(self.files))
+        share_not_sampled = 1 - np.repeat(plan.fraction, plan.pieces)
+        passed_over = plan.rows_by_file(is_read * share_not_sampled, len(self.files))
         return tuple(
             file._replace(
-                unread=tuple(sorted(unread.get(file.location, ()))),
-                unread_rows=int(a),
-                passed_over=int(b),
+                unread=tuple(sorted(unread_pieces[file.location])),
+                unread_rows=unread_rows[position],
+                passed_over=passed_over[position],
             )
-            for file, a, b in zip(self.files, left, passed, strict=True)
+            for position, file in enumerate(self.files)
         )
 
 
 def to_bytes(checkpoint: Checkpoint) -> bytes:
-    arrays = (
-        {f"order/{name}": array for name, array in checkpoint.order._asdict().items()}
-        if checkpoint.order
-        else {}
-    )
+    """Return the content of a checkpoint file."""
+    arrays = {}
+    if checkpoint.order is not None:
+        for name, array in checkpoint.order._asdict().items():
+            arrays[f"order/{name}"] = array
+
+    scan_entry = None
+    if checkpoint.state is not None:
+        scan_entry, scan_arrays = scan_state_parts(checkpoint.state)
+        arrays |= scan_arrays
+
+    passes_entry = None
+    if checkpoint.passes:
+        # It knows the cube's classes, whose imports would slow the start of every fit.
+        from dask_scalable.store import pass_results
+
+        passes_entry = pass_results.entry_of(checkpoint.passes, arrays)
+
     manifest = {
         "format": FORMAT,
         "version": VERSION,
@@ -105,158 +127,101 @@ def to_bytes(checkpoint: Checkpoint) -> bytes:
         "files": [file._asdict() for file in checkpoint.files],
         "pace": checkpoint.progress._asdict(),
         "finished": checkpoint.is_finished,
-        "scan": checkpoint.state and _scan_entry(checkpoint.state, arrays),
-        "passes": _results().entry_of(checkpoint.passes, arrays) if checkpoint.passes else None,
+        "scan": scan_entry,
+        "passes": passes_entry,
     }
-    return pack(CHECKPOINT.magic.decode(), manifest, arrays)
-
-
-def _results() -> Any:
-    """It knows the cube's classes, whose imports would slow the start of every fit."""
-    from dask_scalable.store import pass_results
-
-    return pass_results
-
-
-def _scan_entry(state: ScanState, arrays: dict[str, Floats]) -> Entry:
-    entry, own = summary_parts(state.summary)
-    arrays |= own | space_arrays(state.space)
-    for number, (model, _) in enumerate(state.running_models.values()):
-        arrays |= {f"models/{number}/means": model.means, f"models/{number}/shares": model.shares}
-    quantizer = None
-    if (inputs := state.in_flight.get(state.rounds)) is not None:
-        quantizer, own = summary_parts(inputs.summary, "guide/")
-        quantizer["models"] = len(inputs.labels)
-        arrays |= own | {
-            f"guide/labels/{number}": labels for number, labels in enumerate(inputs.labels)
-        }
-        arrays |= {} if inputs.cell_of_word is None else {"guide/cell_of_word": inputs.cell_of_word}
-    return (
-        entry
-        | schema_entry(state.schema)
-        | {
-            "settings": state.settings.as_keywords(),
-            "notes": state.notes,
-            "identifiers": sorted(state.identifiers),
-            "history": asdict(state.history),
-            "unlike": state.unlike,
-            "losses": state.skipped,
-            "models": [
-                asdict(candidate) | {"rounds": own.rounds}
-                for candidate, own in state.running_models.items()
-            ],
-            "guide": quantizer,
-        }
-    )
+    return pack(_MANIFEST_NAME, manifest, arrays)
 
 
 def from_bytes(content: bytes, name: object) -> Checkpoint:
+    """Read a checkpoint file of any known version. Errors call the file by `name`."""
     with opening(name, CHECKPOINT) as check_version:
-        archive = Archive(CHECKPOINT.magic.decode(), content)
-        manifest = archive.manifest
-        check_version(manifest["version"] if manifest["format"] == FORMAT else 0, VERSION)
-        given, progress = manifest["job"], manifest["pace"]
-        job = Job(
-            given["command"],
-            tuple(map(str, given["sources"])),
-            settings_of(given["settings"], manifest),
-            str(given["base"]) if given["base"] else None,
-        )
-        if (
-            job.command not in ("fit", "update", "cube")
-            or (job.command == "update") != bool(job.base)
-            or not job.sources
-        ):
-            raise CorruptFile("its job is unknown")
-        numbers: list[Any] = [progress[key] for key in Progress._fields[1:]]
-        for key, number in zip(Progress._fields[1:], numbers, strict=True):
-            if not (
-                (number is None and key in ("total_rows", "seconds_left")) or 0 <= number < 2**63
-            ):
-                raise CorruptFile("its progress is out of range")
-        return Checkpoint(
-            job,
-            tuple(map(str, manifest["listed"])),
-            files_of(manifest["files"]),
-            Progress(str(progress["stage"]), *numbers),
-            _order(archive, len(manifest["files"]))
-            if manifest["scan"] or "order/file" in archive
-            else None,
-            _state(archive, manifest["scan"]) if manifest["scan"] else None,
-            _results().results_of(manifest["passes"], archive)
-            if manifest["passes"] and manifest["written_by"] == __version__
-            else (),
-            bool(manifest["finished"]),
-            int(manifest["version"]),
-        )
+        archive = Archive(_MANIFEST_NAME, content)
+        check_version(archive.format_version(FORMAT), VERSION)
+        return _read_checkpoint(archive)
 
 
-def _order(archive: Archive, files: int) -> ReadPlan:
-    file, pieces = (
-        archive.ints("order/file", None, within=(0, files)),
-        archive.ints("order/pieces", None),
+def _read_checkpoint(archive: Archive) -> Checkpoint:
+    """Read the job, and as much of its plan and its work as there is so far."""
+    manifest = archive.manifest
+    job = _read_job(manifest)
+    progress = _read_progress(manifest["pace"])
+    files = files_of(manifest["files"])
+    plan = None
+    if manifest["scan"] or "order/file" in archive:
+        plan = _read_plan(archive, n_files=len(files))
+    state = None
+    if manifest["scan"]:
+        state = read_scan_state(archive, manifest["scan"])
+    return Checkpoint(
+        job=job,
+        listed=tuple(map(str, manifest["listed"])),
+        files=files,
+        progress=progress,
+        order=plan,
+        state=state,
+        passes=_read_passes(archive),
+        is_finished=bool(manifest["finished"]),
+        version=int(manifest["version"]),
     )
-    fraction, partitions = (
-        archive.floats("order/fraction", len(pieces)),
-        archive.ints("order/partitions", None, within=(1, 2**31)),
+
+
+def _read_job(manifest: Entry) -> Job:
+    """Read the job. It must have sources, and a base model if and only if it is an update."""
+    entry = manifest["job"]
+    job = Job(
+        command=entry["command"],
+        sources=tuple(map(str, entry["sources"])),
+        settings=read_settings(entry["settings"], manifest),
+        base=str(entry["base"]) if entry["base"] else None,
     )
+    possible_commands = ("update",) if job.base else ("fit", "cube")
+    if job.command not in possible_commands or not job.sources:
+        raise CorruptFile("its job is unknown")
+    return job
+
+
+def _read_progress(entry: Entry) -> Progress:
+    """Read the progress, in which only the total and the time left may be unknown."""
+    numbers = {name: entry[name] for name in Progress._fields if name != "stage"}
+    for name, number in numbers.items():
+        if number is None and name in ("total_rows", "seconds_left"):
+            continue
+        if not 0 <= number < 2**63:
+            raise CorruptFile("its progress is out of range")
+    return Progress(stage=str(entry["stage"]), **numbers)
+
+
+def _read_plan(archive: Archive, n_files: int) -> ReadPlan:
+    """Read the plan, and check that its pieces, partitions and rounds fit together."""
+    file_of_piece = archive.ints("order/file", None, within=(0, n_files))
+    partition_sizes = archive.ints("order/pieces", None)
+    n_pieces = len(file_of_piece)
+    n_partitions = len(partition_sizes)
+    fractions = archive.floats("order/fraction", n_partitions)
+    round_sizes = archive.ints("order/partitions", None, within=(1, 2**31))
     if (
-        pieces.sum() != len(file)
-        or partitions.sum() > len(pieces)
-        or not 0 <= fraction.min() <= fraction.max() <= 1
+        partition_sizes.sum() != n_pieces
+        or round_sizes.sum() > n_partitions
+        or fractions.min() < 0
+        or fractions.max() > 1
     ):
         raise CorruptFile("its plan does not add up")
     return ReadPlan(
-        file,
-        archive.ints("order/piece", len(file)),
-        archive.ints("order/rows", len(file)),
-        pieces,
-        partitions,
-        fraction,
+        file=file_of_piece,
+        piece=archive.ints("order/piece", n_pieces),
+        rows=archive.ints("order/rows", n_pieces),
+        pieces=partition_sizes,
+        partitions=round_sizes,
+        fraction=fractions,
     )
 
 
-def _state(archive: Archive, entry: Entry) -> ScanState:
-    schema = schema_of(entry)
-    summary = summary_of(archive, entry, schema, MAX_MODELS)
-    running_models, inputs, vocabulary = {}, None, summary.features.vocabulary
-    for number, own in enumerate(entry["models"]):
-        means = archive.floats(f"models/{number}/means", None, len(summary.features.origin))
-        model = KMeans(
-            means,
-            archive.floats(f"models/{number}/shares", len(means), len(vocabulary)),
-            vocabulary.column_of,
-        )
-        if not len(model):
-            raise CorruptFile("a model has no clusters")
-        running_models[Candidate(str(own["algorithm"]), int(own["k"]), int(own["restart"]))] = (
-            RunningModel(model, rounds_of(own["rounds"]))
-        )
-    if (quantizer := entry["guide"]) is not None:
-        basis = summary_of(archive, quantizer, schema, MAX_MODELS, "guide/")
-        n, words = len(basis.cells), None
-        labels = [
-            archive.ints(f"guide/labels/{i}", n, within=(0, 2**20))
-            for i in range(quantizer["models"])
-        ]
-        if "guide/cell_of_word" in archive:
-            words = archive.ints("guide/cell_of_word", n, within=(0, len(summary.cells)))
-        inputs = QuantizerInputs(basis, labels, words)
-    skipped, blank_rows, counts = Skipped(*entry["losses"])
-    return ScanState(
-        schema,
-        settings_of(entry["settings"], archive.manifest),
-        notes_of(entry["notes"]),
-        summary,
-        space_of(archive, summary),
-        running_models,
-        {len(entry["history"]["rounds"]): inputs} if inputs else {},
-        frozenset(map(str, entry["identifiers"])),
-        history_of(entry["history"]),
-        int(entry["unlike"]),
-        Skipped(
-            [(str(file), int(number), str(why)) for file, number, why in skipped],
-            int(blank_rows),
-            [(str(what), str(name), int(count)) for what, name, count in counts],
-        ),
-    )
+def _read_passes(archive: Archive) -> PassesSoFar:
+    """Read the results of later passes. Those of another release are dropped, and made again."""
+    manifest = archive.manifest
+    if not manifest["passes"] or manifest["written_by"] != __version__:
+        return ()
+    from dask_scalable.store import pass_results
+
+    return pass_results.results_of(manifest["passes"], archive)

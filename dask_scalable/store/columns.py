@@ -1,14 +1,16 @@
-"""A column as stored files have it."""
-
-from typing import Any
+"""A column as the manifests of models, checkpoints and cubes have it."""
 
 from dask_scalable.schema import CATEGORY_KINDS, NUMERIC_KINDS, Column
-from dask_scalable.store.archive import CorruptFile
+from dask_scalable.store.archive import CorruptFile, Entry
 
 
-def column_of(entry: dict[str, Any]) -> Column:
+def column_of(entry: Entry) -> Column:
+    """Read a column from its entry in a manifest, and refuse one of an unknown kind."""
     column = Column(
-        tuple(entry["path"]), entry["kind"], str(entry["stored"]), str(entry.get("unit", ""))
+        path=tuple(entry["path"]),
+        kind=entry["kind"],
+        stored=str(entry["stored"]),
+        unit=str(entry.get("unit", "")),
     )
     if not column.path or column.kind not in NUMERIC_KINDS + CATEGORY_KINDS:
         raise CorruptFile("a column is of no known kind")

@@ -1,11 +1,11 @@
-"""Reading and atomically writing whole files at any location."""
+"""The kinds of stored file, and reading and atomically writing whole files at any location."""
 
 import glob
 import os
 import uuid
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from dask_scalable.errors import InputError
 from dask_scalable.sources.storage.locations import CHECK_ACCESS, Location, is_local, storage_errors
@@ -14,187 +14,252 @@ from dask_scalable.store.archive import CorruptFile
 MOST_BYTES = 8 * 10**9
 WRITE_REMEDY = "Check that the place exists, has room and may be written."
 
+# A file's kind shows within this many bytes of its start.
+_HEAD_BYTES = 64
+_MAX_PROBLEM_LENGTH = 200
+_UUID_HEX_LENGTH = 32
 
-class Kind(NamedTuple):
-    """A kind of stored file, known by `magic` near its start."""
 
-    noun: str
-    magic: bytes
-    command: str
+class StoredKind(NamedTuple):
+    """A kind of file that the package writes."""
+
+    noun: str  # what messages call it
+    magic: bytes  # what it has near its start
+    command: str  # what makes one
 
     def is_in(self, content: bytes) -> bool:
-        return self.magic in content[:64]
+        """Tell whether a file that starts with `content` is of this kind."""
+        return self.magic in content[:_HEAD_BYTES]
 
 
-MODEL, CUBE = (
-    Kind("model", b"dask-scalable.json", "fit"),
-    Kind("cube", b"dask-scalable cube ", "cube"),
-)
-CHECKPOINT = Kind("checkpoint", b"dask-scalable.checkpoint.json", "<<checkpoint>>")
-REPORT = Kind("report", b"<!-- dask-scalable report -->", "report")
-JOB = Kind("job file from --save-job", b"# dask-scalable job", "--save-job")
+MODEL = StoredKind("model", b"dask-scalable.json", "fit")
+CUBE = StoredKind("cube", b"dask-scalable cube ", "cube")
+CHECKPOINT = StoredKind("checkpoint", b"dask-scalable.checkpoint.json", "<<checkpoint>>")
+REPORT = StoredKind("report", b"<!-- dask-scalable report -->", "report")
+JOB = StoredKind("job file from --save-job", b"# dask-scalable job", "--save-job")
+
+
+class StoredContent(NamedTuple):
+    """A file that was read, and the kind that it turned out to be."""
+
+    kind: StoredKind
+    content: bytes
+
+
+class _NewerFormat(Exception):
+    """The file was written by a later release."""
+
+
+def _check_version(version: int, newest_known: int) -> None:
+    if version > newest_known:
+        raise _NewerFormat(
+            f"has format version {version}, and this release reads up to {newest_known}"
+        )
+    if version not in range(1, newest_known + 1):
+        raise CorruptFile("unknown format")
 
 
 @contextmanager
-def opening(name: object, kind: Kind) -> Iterator[Callable[[int, int], None]]:
-    """Any failure inside means a damaged file. Yields a check of its version against the newest that is known."""
-    newer = []
+def opening(name: object, kind: StoredKind) -> Iterator[Callable[[int, int], None]]:
+    """Report any failure inside the block as damage to the file called `name`.
 
-    def check_version(version: int, known: int) -> None:
-        if version > known:
-            newer.append(
-                f"{name} has format version {version}, and this release reads up to {known}."
-            )
-        if version not in range(1, known + 1):
-            raise CorruptFile("unknown format")
-
+    It yields a function to call with the file's version and the newest that is known. A newer file
+    is not called damaged: the error asks for an upgrade.
+    """
     try:
-        yield check_version
+        yield _check_version
     except MemoryError:
         raise
+    except _NewerFormat as problem:
+        raise InputError(f"{name} {problem}. Upgrade dask-scalable.") from None
     except Exception as problem:  # zipfile, zlib, json and numpy each have many ways to say it
-        if newer:
-            raise InputError(f"{newer[0]} Upgrade dask-scalable.") from None
         raise InputError(
-            f"{name} is damaged ({str(problem)[:200]}). Restore it from a copy, or make it anew with {kind.command}."
+            f"{name} is damaged ({str(problem)[:_MAX_PROBLEM_LENGTH]}). "
+            f"Restore it from a copy, or make it anew with {kind.command}."
         ) from None
 
 
-def read_file(location: Location, *kinds: Kind, is_whole: bool = True) -> tuple[Kind, bytes]:
-    """Which of `kinds` the file is, and its content. A file of another kind is not read through."""
-    system, path = location.open()
-    wanted = " or ".join(kind.noun for kind in kinds[:2])
+def read_file(location: Location, *kinds: StoredKind, is_whole: bool = True) -> StoredContent:
+    """Read a file that must be of one of `kinds`; unless `is_whole`, only its first bytes.
+
+    A file of another kind, or one that is too large, is refused before it is read through.
+    """
+    filesystem, path = location.open()
     with storage_errors("read", location, "Check the path."):
-        facts = system.info(path)
-        head = (
-            system.cat_file(path, start=0, end=64)
-            if facts["type"] == "file" and facts["size"]
-            else b""
-        )
-        kind = next((kind for kind in kinds if kind.is_in(head)), None)
-        if kind is None:
-            commands = " or ".join(kind.command for kind in kinds[:2])
+        info = filesystem.info(path)
+        head = b""
+        if info["type"] == "file" and info["size"]:
+            head = _read_head(filesystem, path)
+        kind = _recognise(location, head, kinds)
+        if info["size"] > MOST_BYTES:
             raise InputError(
-                f"{location} is not a dask-scalable {wanted}. Give a file that {commands} wrote."
+                f"{location} is larger than a {kind.noun} can be, {MOST_BYTES:,} bytes. "
+                "Check the path."
             )
-        if facts["size"] > MOST_BYTES:
-            raise InputError(
-                f"{location} is larger than a {kind.noun} can be, {MOST_BYTES:,} bytes. Check the path."
-            )
-        return kind, bytes(system.cat_file(path) if is_whole else head)
+        content = filesystem.cat_file(path) if is_whole else head
+        return StoredContent(kind, bytes(content))
+
+
+def _read_head(filesystem: Any, path: str) -> bytes:
+    return filesystem.cat_file(path, start=0, end=_HEAD_BYTES)
+
+
+def _recognise(location: Location, head: bytes, kinds: tuple[StoredKind, ...]) -> StoredKind:
+    """Return the kind of a file that starts with `head`. The error names the first two kinds."""
+    for kind in kinds:
+        if kind.is_in(head):
+            return kind
+    nouns = " or ".join(kind.noun for kind in kinds[:2])
+    commands = " or ".join(kind.command for kind in kinds[:2])
+    raise InputError(
+        f"{location} is not a dask-scalable {nouns}. Give a file that {commands} wrote."
+    )
 
 
 def exists(location: Location) -> bool:
-    """Whether it holds anything. Unlike the file system's own test, this does not take a failure for a no."""
-    system, path = location.open()
+    """Tell whether the location holds anything.
+
+    Unlike the file system's own test, this does not take a failure for a no.
+    """
+    filesystem, path = location.open()
     with storage_errors("read", location, CHECK_ACCESS):
         try:
-            return bool(system.size(path))
+            return bool(filesystem.size(path))
         except FileNotFoundError:
             return False
 
 
 def write_file(location: Location, content: bytes) -> None:
-    """Afterwards the location holds all of `content`, or what it held before."""
-    system, path = location.open()
+    """Write atomically: afterwards the location holds all of `content`, or what it held before."""
+    filesystem, path = location.open()
     with storage_errors("write", location, WRITE_REMEDY):
-        if is_local(system):
-            _write_local(os.path.realpath(path), content)
-        elif system.async_impl or "memory" in system.protocol:
+        if is_local(filesystem):
+            _write_local(path, content, publish=os.replace)
+        elif filesystem.async_impl or "memory" in filesystem.protocol:
             # An object store publishes a key whole or not at all, and has no atomic rename.
-            system.pipe_file(path, content)
+            filesystem.pipe_file(path, content)
         else:
-            aside = f"{path}.{uuid.uuid4().hex}.tmp"
-            system.pipe_file(aside, content)
-            system.mv(aside, path)
+            temporary_path = f"{path}.{uuid.uuid4().hex}.tmp"
+            filesystem.pipe_file(temporary_path, content)
+            filesystem.mv(temporary_path, path)
 
 
-def rescue_path(location: Location) -> Location:
-    """A new name in the working folder, for a long job's work that a store has refused."""
-    return Location.of(f"{uuid.uuid4().hex[:8]}-{str(location).rpartition('/')[2]}")
-
-
-def replace_file(location: Location, kind: Kind, content: bytes) -> None:
+def replace_file(location: Location, kind: StoredKind, content: bytes) -> None:
+    """Write a file of this kind, unless that would destroy a file of another."""
     check_replaceable(location, kind)
     write_file(location, content)
 
 
 def create_file(location: Location, content: bytes) -> bool:
-    """Write unless the location exists, and tell whether it did. Of several callers at once, one succeeds."""
-    system, path = location.open()
+    """Write a file unless it exists, and tell whether it was written.
+
+    Of several callers at once, one succeeds.
+    """
+    filesystem, path = location.open()
     with storage_errors("write", location, WRITE_REMEDY):
         try:
-            if is_local(system):
-                _write_local(os.path.realpath(path), content, os.link)
+            if is_local(filesystem):
+                # Unlike a rename, a link fails if its target exists.
+                _write_local(path, content, publish=os.link)
             else:
-                system.pipe_file(path, content, mode="create")
+                filesystem.pipe_file(path, content, mode="create")
         except (OSError, NotImplementedError) as problem:
-            if isinstance(problem, FileExistsError) or system.exists(path):
+            if isinstance(problem, FileExistsError) or filesystem.exists(path):
                 return False
-            # The store has no conditional write, or the disk no hard links. The loser of a race finds out later.
+            # The store has no conditional write, or the disk no hard links.
+            # The loser of a race finds out later.
             write_file(location, content)
     return True
 
 
-def _write_local(
-    path: str, content: bytes, publish: Callable[[str, str], None] | None = None
-) -> None:
-    folder, name = os.path.split(path)
-    os.makedirs(folder, exist_ok=True)
-    aside = os.path.join(folder, f".{name[:100]}.{uuid.uuid4().hex}.tmp")
+def _write_local(path: str, content: bytes, publish: Callable[[str, str], None]) -> None:
+    """Write and sync a temporary file beside `path`, and then `publish` it under that name."""
+    path = os.path.realpath(path)
+    os.makedirs(os.path.dirname(path), exist_ok=True)
+    temporary_path = f"{_temporary_prefix(path)}{uuid.uuid4().hex}.tmp"
     try:
-        with open(aside, "xb") as stream:
+        with open(temporary_path, "xb") as stream:
             stream.write(content)
             stream.flush()
             os.fsync(stream.fileno())
-        (publish or os.replace)(aside, path)
+        publish(temporary_path, path)
     finally:
         with suppress(FileNotFoundError):
-            os.remove(aside)
+            os.remove(temporary_path)
+
+
+def _temporary_prefix(path: str) -> str:
+    """Return how the hidden temporary files for `path` start. A long name is cut to leave room."""
+    folder, name = os.path.split(path)
+    return os.path.join(folder, f".{name[:100]}.")
 
 
 def remove_leftovers(location: Location) -> None:
-    """What a killed writer left aside. Only for the one job that has claimed the location."""
-    system, path = location.open()
-    if is_local(system):
-        folder, name = os.path.split(os.path.realpath(path))
-        for leftover in glob.glob(
-            glob.escape(os.path.join(folder, f".{name[:100]}.")) + "?" * 32 + ".tmp"
-        ):
-            with suppress(OSError):
-                os.remove(leftover)
+    """Remove the temporary files that a killed writer left on a local disk.
+
+    Only the one job that has claimed the location may call this.
+    """
+    filesystem, path = location.open()
+    if not is_local(filesystem):
+        return
+    prefix = _temporary_prefix(os.path.realpath(path))
+    pattern = glob.escape(prefix) + "?" * _UUID_HEX_LENGTH + ".tmp"
+    for leftover in glob.glob(pattern):
+        with suppress(OSError):
+            os.remove(leftover)
 
 
-def check_replaceable(location: Location, kind: Kind) -> None:
-    """Refuse now what would fail, or destroy something else, after a long scan.
+def rescue_path(location: Location) -> Location:
+    """Return a new name in the working folder, for a long job's work that a store has refused."""
+    _, _, name = str(location).rpartition("/")
+    return Location.of(f"{uuid.uuid4().hex[:8]}-{name}")
+
+
+def check_replaceable(location: Location, kind: StoredKind) -> None:
+    """Refuse now a write that would fail, or destroy something else, after a long scan.
 
     A file may be replaced only by one of its own kind.
     """
-    system, path = location.open()
+    filesystem, path = location.open()
     with storage_errors("write", location, WRITE_REMEDY):
-        if system.isdir(path) or location.url.endswith("/"):
+        if filesystem.isdir(path) or location.url.endswith("/"):
             raise InputError(f"{location} is a folder. Give the name of a file to write.")
-        if system.exists(path):
-            if (is_local(system) and not os.path.isfile(path)) or (
-                system.size(path) and not kind.is_in(system.cat_file(path, start=0, end=64))
-            ):
+        if filesystem.exists(path):
+            if not _is_empty_or_of_kind(filesystem, path, kind):
                 raise InputError(
-                    f"{location} exists and is not a {kind.noun}, so it is not replaced. Give another name."
+                    f"{location} exists and is not a {kind.noun}, so it is not replaced. "
+                    "Give another name."
                 )
-        elif is_local(system):
-            folder = os.path.dirname(path)
-            while not os.path.exists(folder):
-                folder = os.path.dirname(folder)
-            if not os.path.isdir(folder) or not os.access(folder, os.W_OK):
-                raise InputError(
-                    f"Cannot write {location}: {folder} is not a folder that may be written. Give another."
-                )
-        elif "s3" in system.protocol:
-            bucket, _, key = path.partition("/")
-            try:
-                # Rights may end at a prefix, so the bucket itself is not asked.
-                system.call_s3("list_objects_v2", Bucket=bucket, Prefix=key, MaxKeys=1)
-            except FileNotFoundError:
-                raise InputError(
-                    f"Cannot write {location}: no such bucket. Create it, or give another."
-                ) from None
+        elif is_local(filesystem):
+            _check_folder_is_writable(location, path)
+        elif "s3" in filesystem.protocol:
+            _check_bucket_exists(location, filesystem, path)
+
+
+def _is_empty_or_of_kind(filesystem: Any, path: str, kind: StoredKind) -> bool:
+    # A device or a pipe has no size, but is no empty file.
+    if is_local(filesystem) and not os.path.isfile(path):
+        return False
+    return not filesystem.size(path) or kind.is_in(_read_head(filesystem, path))
+
+
+def _check_folder_is_writable(location: Location, path: str) -> None:
+    """Check the nearest folder that exists, since those below it will be made."""
+    folder = os.path.dirname(path)
+    while not os.path.exists(folder):
+        folder = os.path.dirname(folder)
+    if not os.path.isdir(folder) or not os.access(folder, os.W_OK):
+        raise InputError(
+            f"Cannot write {location}: {folder} is not a folder that may be written. Give another."
+        )
+
+
+def _check_bucket_exists(location: Location, filesystem: Any, path: str) -> None:
+    bucket, _, key = path.partition("/")
+    try:
+        # Rights may end at a prefix, so the bucket itself is not asked.
+        filesystem.call_s3("list_objects_v2", Bucket=bucket, Prefix=key, MaxKeys=1)
+    except FileNotFoundError:
+        raise InputError(
+            f"Cannot write {location}: no such bucket. Create it, or give another."
+        ) from None

@@ -9,186 +9,212 @@ from dask_scalable.models.clustering import Clustering, Scan
 from dask_scalable.models.family import Candidate, Fit
 from dask_scalable.models.kmeans import KMeans
 from dask_scalable.models.selection_log import Merge, RunnerUp, SelectionLog, TileTest
+from dask_scalable.schema import Schema
 from dask_scalable.settings import FAMILIES
-from dask_scalable.store.archive import Archive, CorruptFile, pack
+from dask_scalable.store.archive import Archive, ArchiveParts, CorruptFile, Entry, pack
 from dask_scalable.store.files import MODEL, opening
-from dask_scalable.store.summaries import (
-    history_of,
-    notes_of,
+from dask_scalable.store.manifest import (
+    read_history,
+    read_notes,
+    read_optional,
+    read_schema,
+    read_settings,
     schema_entry,
-    schema_of,
-    settings_of,
-    space_arrays,
-    space_of,
-    summary_of,
-    summary_parts,
 )
-from dask_scalable.summary.vocabulary import Vocabulary
+from dask_scalable.store.summaries import read_space, read_summary, space_arrays, summary_parts
+from dask_scalable.summary.summary import Summary
 from dask_scalable.version import __version__
 
-FORMAT, VERSION = "dask-scalable model", 2
-_FIT_ARRAYS = ("rows", "weight", "known_weight", "variance")
+FORMAT = "dask-scalable model"
+VERSION = 2
+_MANIFEST_NAME = MODEL.magic.decode()
+
+# An array is stored as float32 only if its largest magnitude lies between these.
+_MIN_FLOAT32_MAGNITUDE = 1e-20
+_MAX_FLOAT32_MAGNITUDE = 1e37
 
 
 def to_bytes(clustering: Clustering) -> bytes:
-    scan, (summary, arrays) = clustering.scan, summary_parts(clustering.scan.stored)
-    arrays |= space_arrays(clustering.space)
-    models = []
-    for number, fit in enumerate(clustering.fits):
-        entry, own = fit.family.to_stored(fit.model)
-        models.append(
-            asdict(fit.candidate)
-            | {n: getattr(fit, n) for n in ("score", "basis", "steps", "silhouette")}
-            | entry
-        )
-        parts = {name: getattr(fit, name) for name in _FIT_ARRAYS} | {
-            "means": fit.model.means,
-            "shares": fit.model.shares,
-            **own,
-        }
-        arrays |= {f"models/{number}/{name}": array for name, array in parts.items()}
+    """Return the content of a model file. Equal models give equal bytes."""
+    scan = clustering.scan
+    summary = summary_parts(scan.stored)
+    fits = [_fit_parts(fit, f"models/{number}") for number, fit in enumerate(clustering.fits)]
     manifest = {
         "format": FORMAT,
         "version": VERSION,
         "written_by": __version__,
         **schema_entry(scan.columns),
-        **summary,
+        **summary.entry,
         "files": [file._asdict() for file in scan.files],
         "notes": scan.notes,
         "history": asdict(scan.history),
         "drift": clustering.drift,
         "settings": clustering.settings.as_keywords(),
         "passes": clustering.passes,
-        "models": models,
+        "models": [fit.entry for fit in fits],
         "chosen": clustering.chosen,
         "reason": clustering.reason,
-        "selection": clustering.selection and asdict(clustering.selection),
+        "selection": None if clustering.selection is None else asdict(clustering.selection),
     }
-    # Such vectors were float32 in the scan, so the longer form would double the file for nothing.
-    large = ("cells/", "models/") if scan.stored.has_cell_per_cluster else ()
-    narrow = [
+    arrays = summary.arrays | space_arrays(clustering.space)
+    for fit in fits:
+        arrays |= fit.arrays
+    return pack(_MANIFEST_NAME, manifest, arrays, as_float32=_float32_names(arrays))
+
+
+def _fit_parts(fit: Fit[Any], folder: str) -> ArchiveParts:
+    """Return one fitted model's entry, and its arrays, whose names start with `folder`."""
+    family_entry, family_arrays = fit.family.to_stored(fit.model)
+    entry = {
+        **asdict(fit.candidate),
+        "score": fit.score,
+        "basis": fit.basis,
+        "steps": fit.steps,
+        "silhouette": fit.silhouette,
+        **family_entry,
+    }
+    arrays = {
+        "rows": fit.rows,
+        "weight": fit.weight,
+        "known_weight": fit.known_weight,
+        "variance": fit.variance,
+        "means": fit.model.means,
+        "shares": fit.model.shares,
+        **family_arrays,
+    }
+    return ArchiveParts(entry, {f"{folder}/{name}": array for name, array in arrays.items()})
+
+
+def _float32_names(arrays: dict[str, Floats]) -> list[str]:
+    """Return the names of the arrays to store as float32.
+
+    Nearest rows are kept for vectors that were float32 in the scan. For their cells and centres,
+    the longer form would double the file for nothing.
+    """
+    if "nearest/id" not in arrays:
+        return []
+    return [
         name
-        for name, own in arrays.items()
-        if name.startswith(large) and own.ndim == 2 and _fits_float32(own)
+        for name, array in arrays.items()
+        if name.startswith(("cells/", "models/")) and array.ndim == 2 and _fits_float32(array)
     ]
-    return pack(MODEL.magic.decode(), manifest, arrays, narrow)
-
-
-def from_bytes(content: bytes, name: object) -> Clustering:
-    with opening(name, MODEL) as check_version:
-        archive = Archive(MODEL.magic.decode(), content)
-        check_version(
-            archive.manifest["version"] if archive.manifest["format"] == FORMAT else 0, VERSION
-        )
-        return _clustering(archive)
-
-
-def _clustering(archive: Archive) -> Clustering:
-    manifest = archive.manifest
-    schema = schema_of(manifest)
-    summary = summary_of(archive, manifest, schema, len(manifest["models"]))
-    d, vocabulary, space = (
-        len(summary.features.origin),
-        summary.features.vocabulary,
-        space_of(archive, summary),
-    )
-    fits = tuple(
-        _fit(archive, f"models/{n}", entry, d, vocabulary)
-        for n, entry in enumerate(manifest["models"])
-    )
-    if manifest["chosen"] not in range(len(fits)) or not summary.rows:
-        raise CorruptFile("the chosen model is missing")
-    scan = Scan(schema, summary, files_of(manifest["files"]), (), history_of(manifest["history"]))
-    # Version 1 also stored, as text, the notes that follow from the summary.
-    derived = set(map(str, scan.data_notes))
-    scan = replace(
-        scan, notes=tuple(note for note in notes_of(manifest["notes"]) if str(note) not in derived)
-    )
-    settings = settings_of(manifest["settings"], manifest)
-    chosen, reason, passes = (
-        int(manifest["chosen"]),
-        str(manifest["reason"]),
-        int(manifest["passes"]),
-    )
-    return Clustering(
-        scan,
-        settings,
-        space,
-        fits,
-        chosen,
-        reason,
-        passes,
-        _record(manifest["selection"]),
-        _drift(manifest["drift"]),
-    )
-
-
-def _drift(entry: list[Any] | None) -> Drift | None:
-    if entry is None:
-        return None
-    rows, files, ratio, shift, clusters = entry
-    clusters = [
-        ClusterDrift(*(x and float(x) for x in own[:2]), *map(float, own[2:])) for own in clusters
-    ]
-    return Drift(int(rows), int(files), float(ratio), float(shift), clusters)
-
-
-def _record(entry: dict[str, Any] | None) -> SelectionLog | None:
-    if entry is None:
-        return None
-    parts = {"rounds": TileTest, "confirmations": TileTest, "merges": Merge, "runners_up": RunnerUp}
-    lists: dict[str, Any] = {
-        name: [kind(**item) for item in entry[name]] for name, kind in parts.items()
-    }
-    record = SelectionLog(**entry | lists)
-    return replace(record, components=int(record.components), notes=list(notes_of(record.notes)))
-
-
-def _fit(
-    archive: Archive, at: str, entry: dict[str, Any], d: int, vocabulary: Vocabulary
-) -> Fit[Any]:
-    def read(name: str, *shape: int | None) -> Floats:
-        return archive.floats(f"{at}/{name}", *shape)
-
-    if entry["algorithm"] not in FAMILIES or entry["basis"] not in ("summary", "rows", "pass"):
-        raise CorruptFile("a model is of no known kind")
-    if not (k := len(means := read("means", None, d))):
-        raise CorruptFile("a model has no clusters")
-    shares, candidate = (
-        read("shares", k, len(vocabulary)),
-        Candidate(entry["algorithm"], int(entry["k"]), int(entry["restart"])),
-    )
-    rows, weight, known, variance = (
-        read("rows", k),
-        read("weight", k),
-        read("known_weight", k, d),
-        read("variance", k, d),
-    )
-    if (
-        min(rows.min(), weight.min()) <= 0
-        or (known < 0).any()
-        or (variance < 0).any()
-        or (shares < 0).any()
-    ):
-        raise CorruptFile("a cluster is impossible")
-    model = candidate.family.from_stored(KMeans(means, shares, vocabulary.column_of), entry, read)
-    fit = Fit(
-        candidate,
-        model,
-        rows,
-        weight,
-        known,
-        variance,
-        float(entry["score"]),
-        entry["basis"],
-        int(entry["steps"]),
-    )
-    return replace(
-        fit, silhouette=None if entry["silhouette"] is None else float(entry["silhouette"])
-    )
 
 
 def _fits_float32(array: Floats) -> bool:
-    return array.dtype.kind == "f" and bool(
-        1e-20 < max(array.max(initial=0), -array.min(initial=0)) < 1e37
+    if array.dtype.kind != "f":
+        return False
+    magnitude = max(array.max(initial=0), -array.min(initial=0))
+    return bool(_MIN_FLOAT32_MAGNITUDE < magnitude < _MAX_FLOAT32_MAGNITUDE)
+
+
+def from_bytes(content: bytes, name: object) -> Clustering:
+    """Read a model file of any known version. Errors call the file by `name`."""
+    with opening(name, MODEL) as check_version:
+        archive = Archive(_MANIFEST_NAME, content)
+        check_version(archive.format_version(FORMAT), VERSION)
+        return _read_clustering(archive)
+
+
+def _read_clustering(archive: Archive) -> Clustering:
+    """Read the summary, the models on it, and how they came about."""
+    manifest = archive.manifest
+    schema = read_schema(manifest)
+    summary = read_summary(archive, manifest, schema, n_models=len(manifest["models"]))
+    space = read_space(archive, summary)
+    fits = tuple(
+        _read_fit(archive, f"models/{number}", entry, summary.features)
+        for number, entry in enumerate(manifest["models"])
     )
+    if manifest["chosen"] not in range(len(fits)) or not summary.rows:
+        raise CorruptFile("the chosen model is missing")
+    return Clustering(
+        scan=_read_scan(manifest, schema, summary),
+        settings=read_settings(manifest["settings"], manifest),
+        space=space,
+        fits=fits,
+        chosen=int(manifest["chosen"]),
+        reason=str(manifest["reason"]),
+        passes=int(manifest["passes"]),
+        selection=_read_selection(manifest["selection"]),
+        drift=_read_drift(manifest["drift"]),
+    )
+
+
+def _read_scan(manifest: Entry, schema: Schema, summary: Summary) -> Scan:
+    """Read the files, the history and the notes that go with the summary."""
+    files = files_of(manifest["files"])
+    history = read_history(manifest["history"])
+    scan = Scan(schema, summary, files, notes=(), history=history)
+    # Version 1 also stored, as text, the notes that follow from the summary.
+    derived_texts = {str(note) for note in scan.data_notes}
+    notes = tuple(note for note in read_notes(manifest["notes"]) if str(note) not in derived_texts)
+    return replace(scan, notes=notes)
+
+
+def _read_fit(archive: Archive, folder: str, entry: Entry, features: Summary) -> Fit[Any]:
+    """Read one fitted model. `features` is the summary of the columns that it clusters on."""
+
+    def read_array(name: str, *shape: int | None) -> Floats:
+        return archive.floats(f"{folder}/{name}", *shape)
+
+    if entry["algorithm"] not in FAMILIES or entry["basis"] not in ("summary", "rows", "pass"):
+        raise CorruptFile("a model is of no known kind")
+    n_features = len(features.origin)
+    means = read_array("means", None, n_features)
+    k = len(means)
+    if not k:
+        raise CorruptFile("a model has no clusters")
+    shares = read_array("shares", k, len(features.vocabulary))
+    rows = read_array("rows", k)
+    weight = read_array("weight", k)
+    known_weight = read_array("known_weight", k, n_features)
+    variance = read_array("variance", k, n_features)
+    has_empty_cluster = rows.min() <= 0 or weight.min() <= 0
+    if has_empty_cluster or any((array < 0).any() for array in (known_weight, variance, shares)):
+        raise CorruptFile("a cluster is impossible")
+
+    candidate = Candidate(entry["algorithm"], int(entry["k"]), int(entry["restart"]))
+    centres = KMeans(means, shares, features.vocabulary.column_of)
+    return Fit(
+        candidate=candidate,
+        model=candidate.family.from_stored(centres, entry, read_array),
+        rows=rows,
+        weight=weight,
+        known_weight=known_weight,
+        variance=variance,
+        score=float(entry["score"]),
+        basis=entry["basis"],
+        steps=int(entry["steps"]),
+        silhouette=None if entry["silhouette"] is None else float(entry["silhouette"]),
+    )
+
+
+def _read_selection(entry: Entry | None) -> SelectionLog | None:
+    """Read how K was chosen, or return None if K was given."""
+    if entry is None:
+        return None
+    records: Entry = {
+        "rounds": [TileTest(**test) for test in entry["rounds"]],
+        "confirmations": [TileTest(**test) for test in entry["confirmations"]],
+        "merges": [Merge(**merge) for merge in entry["merges"]],
+        "runners_up": [RunnerUp(**runner_up) for runner_up in entry["runners_up"]],
+    }
+    log = SelectionLog(**(entry | records))
+    return replace(log, components=int(log.components), notes=list(read_notes(log.notes)))
+
+
+def _read_drift(entry: list[Any] | None) -> Drift | None:
+    """Read the drift of the last update or merge, or return None if there was none."""
+    if entry is None:
+        return None
+    new_rows, new_files, error_ratio, share_shift, cluster_entries = entry
+    clusters = []
+    for moved, kept, share_before, share_of_new in cluster_entries:
+        cluster = ClusterDrift(
+            moved=read_optional(moved, float),
+            kept=read_optional(kept, float),
+            share_before=float(share_before),
+            share_of_new=float(share_of_new),
+        )
+        clusters.append(cluster)
+    return Drift(int(new_rows), int(new_files), float(error_ratio), float(share_shift), clusters)

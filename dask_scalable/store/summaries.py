@@ -1,19 +1,18 @@
-"""A summary, its columns and its history, as model files and checkpoints both hold them."""
+"""A summary and its scaled space, as model files and checkpoints both hold them.
+
+docs/formats.md lists the arrays. A checkpoint can hold two summaries, so their names take a prefix.
+"""
 
 from dataclasses import asdict, fields, replace
-from typing import Any
 
 import numpy as np
 import scipy
 
 from dask_scalable.arrays import Floats, Ints
 from dask_scalable.features.space import Space
-from dask_scalable.history import Change, EarlyStop, History, Round
-from dask_scalable.notes import Note
 from dask_scalable.schema import Schema
-from dask_scalable.settings import Settings
-from dask_scalable.store.archive import Archive, CorruptFile
-from dask_scalable.store.columns import column_of
+from dask_scalable.store.archive import Archive, ArchiveParts, CorruptFile, Entry
+from dask_scalable.store.manifest import read_optional
 from dask_scalable.summary.cells import Cells
 from dask_scalable.summary.examples import NEAREST_KEPT, Nearest
 from dask_scalable.summary.geometry import Geometry
@@ -22,90 +21,45 @@ from dask_scalable.summary.sample import Sample
 from dask_scalable.summary.summary import Summary
 from dask_scalable.summary.vocabulary import Vocabulary
 
-Entry = dict[str, Any]
-
-
-def schema_entry(schema: Schema) -> Entry:
-    return {
-        "columns": [asdict(column) for column in schema.columns],
-        "weight": schema.weight,
-        "key": schema.key,
-        "captions": schema.captions,
-    }
-
-
-def schema_of(entry: Entry) -> Schema:
-    schema = Schema(
-        tuple(map(column_of, entry["columns"])),
-        entry["weight"] and str(entry["weight"]),
-        entry.get("key") and str(entry["key"]),
-        tuple(map(str, entry.get("captions", ()))),
-    )
-    if not schema.columns or len(set(schema.names)) < len(schema.columns):
-        raise CorruptFile("its columns have no names of their own")
-    return schema
-
-
-def rounds_of(entries: list[list[Any]]) -> list[Round]:
-    return [
-        Round(int(rows), float(energy), moved if moved is None else float(moved))
-        for rows, energy, moved in entries
-    ]
-
-
-def notes_of(entries: list[Any], code_of_text: str = "text") -> tuple[Note, ...]:
-    """Version 1 has them as text."""
-    notes = []
-    for entry in entries:
-        code, values, columns, files = (
-            (code_of_text, [entry], [], []) if isinstance(entry, str) else entry
-        )
-        notes.append(Note.of(code, *values, columns=map(str, columns), files=map(str, files)))
-        # Raises for one that cannot be worded.
-        str(notes[-1])
-    return tuple(notes)
-
-
-def settings_of(entry: Entry, manifest: Entry) -> Settings:
-    """Version 1 stored a variance floor even without a mixture, and missing values that only text had used."""
-    if manifest["version"] == 1:
-        if "em" not in entry["algorithm"] and entry["variance_floor"] == 1e-6:
-            entry = entry | {"variance_floor": None}
-        if not any(file["rows"] is None for file in manifest["files"]):
-            entry = entry | {"missing_values": None}
-    return Settings.of(entry)
-
-
-def history_of(entry: Entry) -> History:
-    changes = [Change(int(number), dict(settings)) for number, settings in entry["changes"]]
-    stop = entry["stop"] and EarlyStop(
-        str(entry["stop"][0]), entry["stop"][1] and float(entry["stop"][1])
-    )
-    return History(
-        rounds_of(entry["rounds"]),
-        changes,
-        stop or None,
-        list(notes_of(entry["skipped"], "skipped")),
-    )
+_ROW_ID_RANGE = (-1, 2**63)  # -1 is a row without an id
+_MAX_COLUMN_WEIGHT = 1e6
+_MIN_LOG_SCALE = 1e-150
+_MAX_LOG_SCALE = 1e150
 
 
 def space_arrays(space: Space) -> dict[str, Floats]:
+    """Return the arrays of a space that do not follow from its summary."""
     return {"space/centre": space.centre, "space/scale": space.scale}
 
 
-def space_of(archive: Archive, summary: Summary) -> Space:
-    centre, scale = (
-        archive.floats(f"space/{name}", len(summary.features.origin))
-        for name in ("centre", "scale")
-    )
+def read_space(archive: Archive, summary: Summary) -> Space:
+    """Read the centre and the scale, and take the rest of the space from `summary`."""
+    n_features = len(summary.features.origin)
+    centre = archive.floats("space/centre", n_features)
+    scale = archive.floats("space/scale", n_features)
     if (scale <= 0).any():
         raise CorruptFile("a column has no scale")
-    return replace(Space.of(summary, False), centre=centre, scale=scale)
+    unscaled = Space.of(summary, False)
+    return replace(unscaled, centre=centre, scale=scale)
 
 
-def summary_parts(summary: Summary, at: str = "") -> tuple[Entry, dict[str, Floats]]:
-    """(what goes into the manifest, arrays whose names start with `at`)."""
-    cells, sample = summary.cells, summary.sample
+def summary_parts(summary: Summary, prefix: str = "") -> ArchiveParts:
+    """Return a summary's keys for the manifest, and its arrays, whose names start with `prefix`."""
+    entry = {
+        "categories": summary.vocabulary.named,
+        "sample_rate": summary.sample.rate,
+        "sample_gaps": summary.sample.rows.gaps,
+        "geometry": asdict(summary.geometry),
+        "captions_by_id": sorted(summary.captions.items()),
+    }
+    arrays = {prefix + name: array for name, array in _summary_arrays(summary).items()}
+    return ArchiveParts(entry, arrays)
+
+
+def _summary_arrays(summary: Summary) -> dict[str, Floats]:
+    """Return a summary's arrays by name, in the order in which files have them."""
+    cells = summary.cells
+    sample = summary.sample
     arrays = {
         "origin": summary.origin,
         "cells/owner": summary.owner,
@@ -113,152 +67,203 @@ def summary_parts(summary: Summary, at: str = "") -> tuple[Entry, dict[str, Floa
         "sample/cell": sample.cell,
         "sample/id": sample.rows.known_ids,
         "cells/row_id": np.where(cells.rows == 1, summary.row_id, -1),
+        "cells/rows": cells.rows,
+        "cells/weight": cells.weight,
+        "cells/mean": cells.mean,
+        "cells/scatter": cells.scatter,
     }
-    arrays |= {
-        f"cells/{name}": part for name, part in vars(cells).items() if isinstance(part, np.ndarray)
-    }
+    if cells.column_weight is not None:
+        arrays["cells/column_weight"] = cells.column_weight
+    if cells.cross is not None:
+        arrays["cells/cross"] = cells.cross
     if cells.counts is not None:
-        arrays |= {
-            f"cells/counts/{name}": getattr(cells.counts, name)
-            for name in ("indptr", "indices", "data")
-        }
-    arrays |= {
-        f"sample/{name}": getattr(sample.rows, name) for name in ("values", "codes", "weight")
-    }
-    arrays |= {f"totals/{part.name}": getattr(summary.totals, part.name) for part in fields(Totals)}
-    entry = {
-        "categories": summary.vocabulary.named,
-        "sample_rate": sample.rate,
-        "sample_gaps": sample.rows.gaps,
-        "geometry": asdict(summary.geometry),
-    }
-    arrays |= (
-        {"nearest/id": summary.nearest.ids, "nearest/squares": summary.nearest.squares}
-        if summary.nearest
-        else {}
-    )
-    entry["captions_by_id"] = sorted(summary.captions.items())
-    return entry, {at + name: array for name, array in arrays.items()}
+        arrays["cells/counts/indptr"] = cells.counts.indptr
+        arrays["cells/counts/indices"] = cells.counts.indices
+        arrays["cells/counts/data"] = cells.counts.data
+    arrays["sample/values"] = sample.rows.values
+    arrays["sample/codes"] = sample.rows.codes
+    arrays["sample/weight"] = sample.rows.weight
+    for total in fields(Totals):
+        arrays[f"totals/{total.name}"] = getattr(summary.totals, total.name)
+    if summary.nearest is not None:
+        arrays["nearest/id"] = summary.nearest.ids
+        arrays["nearest/squares"] = summary.nearest.squares
+    return arrays
 
 
-def summary_of(
-    archive: Archive, entry: Entry, schema: Schema, models: int, at: str = ""
+def read_summary(
+    archive: Archive, entry: Entry, schema: Schema, *, n_models: int, prefix: str = ""
 ) -> Summary:
-    d, c, geometry = (
-        len(schema.numeric),
-        len(schema.categorical),
-        Geometry.of(**entry.get("geometry", asdict(Geometry()))),
+    """Read and check what `summary_parts` wrote. A cell's owner must be below `n_models`."""
+    geometry = _read_geometry(entry, schema)
+    vocabulary = _read_vocabulary(entry, schema)
+    # Transformed copies follow the table's own numeric columns.
+    n_numeric = len(schema.numeric) + len(geometry.log_scales)
+    cells = _read_cells(archive, prefix, n_numeric=n_numeric, n_levels=len(vocabulary))
+    n_cells = len(cells)
+    sample = _read_sample(archive, prefix, entry, vocabulary, n_numeric=n_numeric, n_cells=n_cells)
+    _check_values(cells, sample.rows)
+    return Summary(
+        origin=archive.floats(f"{prefix}origin", n_numeric),
+        vocabulary=vocabulary,
+        cells=cells,
+        owner=archive.ints(f"{prefix}cells/owner", n_cells, within=(-1, n_models)),
+        word=np.full(n_cells, -1),
+        sample=sample,
+        totals=_read_totals(archive, prefix, n_numeric=n_numeric, n_categorical=vocabulary.columns),
+        row_id=_read_row_ids(archive, f"{prefix}cells/row_id", n_cells),
+        geometry=geometry,
+        nearest=_read_nearest(archive, prefix, n_cells),
+        captions=_read_captions(entry, schema),
     )
-    weights, d = (
-        np.concatenate(geometry.weights(d + len(geometry.log_scales), c)),
-        d + len(geometry.log_scales),
-    )
-    copies = dict(geometry.log_scales)
-    if (
-        len(geometry.numeric) not in (0, len(schema.numeric))
-        or len(weights) != len(schema.columns)
-        or not 0 <= weights.min() <= 1e6 >= weights.max() > 0
-    ):
+
+
+def _read_geometry(entry: Entry, schema: Schema) -> Geometry:
+    """Read the columns' weights and transforms. Version 1 has neither."""
+    geometry = Geometry.of(**entry["geometry"]) if "geometry" in entry else Geometry()
+    n_numeric = len(schema.numeric)
+    n_copies = len(geometry.log_scales)
+
+    weights = np.concatenate(geometry.weights(n_numeric + n_copies, len(schema.categorical)))
+    has_weight_for_each = len(geometry.numeric) in (0, n_numeric)
+    has_weight_for_each &= len(weights) == len(schema.columns)
+    if not (has_weight_for_each and weights.min() >= 0 and 0 < weights.max() <= _MAX_COLUMN_WEIGHT):
         raise CorruptFile("its columns' weights are impossible")
-    if len(copies) < len(geometry.log_scales) or not all(
-        0 <= j < len(schema.numeric) and 1e-150 < s < 1e150 for j, s in copies.items()
-    ):
+
+    scale_of_column = dict(geometry.log_scales)
+    are_in_range = all(
+        0 <= column < n_numeric and _MIN_LOG_SCALE < scale < _MAX_LOG_SCALE
+        for column, scale in scale_of_column.items()
+    )
+    if len(scale_of_column) < n_copies or not are_in_range:
         raise CorruptFile("a column's transform is impossible")
+    return geometry
 
-    def ids(name: str, count: int) -> Ints:
-        return (
-            archive.ints(at + name, count, within=(-1, 2**63))
-            if at + name in archive
-            else np.full(count, -1)
-        )
 
-    vocabulary = Vocabulary(
-        c, tuple((int(column), str(text)) for column, text in entry["categories"])
-    )
-    for column, text in vocabulary.named:
-        if not 0 <= column < c:
+def _read_vocabulary(entry: Entry, schema: Schema) -> Vocabulary:
+    """Read the named categories, and check that each suits its column."""
+    columns = schema.categorical
+    named = tuple((int(column), str(text)) for column, text in entry["categories"])
+    vocabulary = Vocabulary(len(columns), named)
+    for column, text in named:
+        if not 0 <= column < len(columns):
             raise CorruptFile("a category is of no column")
-        schema.categorical[column].shown(text)
-    cells = _cells(archive, f"{at}cells", d, len(vocabulary))
-    key = archive.floats(f"{at}sample/key", None)
-    values = archive.floats(f"{at}sample/values", len(key), d, finite=False)
-    codes = archive.ints(f"{at}sample/codes", len(key), c, within=(-1, len(vocabulary))).astype(
-        np.int32
+        # This raises for a code that is no number.
+        columns[column].shown(text)
+    return vocabulary
+
+
+def _read_cells(archive: Archive, prefix: str, *, n_numeric: int, n_levels: int) -> Cells:
+    """Read the cells, with those of their optional arrays that the archive has."""
+    folder = f"{prefix}cells"
+    rows = archive.ints(f"{folder}/rows", None, within=(1, 2**62))
+    n_cells = len(rows)
+    counts = None
+    if n_levels:
+        counts = _read_level_counts(archive, f"{folder}/counts", n_cells=n_cells, n_levels=n_levels)
+    weight = archive.floats(f"{folder}/weight", n_cells)
+    mean = archive.floats(f"{folder}/mean", n_cells, n_numeric)
+    scatter = archive.floats(f"{folder}/scatter", n_cells, n_numeric)
+    column_weight = None
+    if f"{folder}/column_weight" in archive:
+        column_weight = archive.floats(f"{folder}/column_weight", n_cells, n_numeric)
+    cross = None
+    if f"{folder}/cross" in archive:
+        cross = archive.floats(f"{folder}/cross", n_cells, n_numeric, n_numeric)
+    return Cells(rows, weight, mean, scatter, column_weight, cross, counts)
+
+
+def _read_level_counts(
+    archive: Archive, folder: str, *, n_cells: int, n_levels: int
+) -> "scipy.sparse.csr_array":
+    """Read the weight of each category in each cell, as a sparse (n_cells, n_levels) array."""
+    indices = archive.ints(f"{folder}/indices", None, within=(0, n_levels))
+    data = archive.floats(f"{folder}/data", len(indices))
+    indptr = archive.ints(f"{folder}/indptr", n_cells + 1)
+    counts = scipy.sparse.csr_array((data, indices, indptr), shape=(n_cells, n_levels))
+    counts.check_format()
+    if (counts.data < 0).any():
+        raise CorruptFile("a category's count is negative")
+    return counts
+
+
+def _read_sample(
+    archive: Archive,
+    prefix: str,
+    entry: Entry,
+    vocabulary: Vocabulary,
+    *,
+    n_numeric: int,
+    n_cells: int,
+) -> Sample:
+    """Read the sampled rows, their random keys, and the cell that holds each."""
+    folder = f"{prefix}sample"
+    keys = archive.floats(f"{folder}/key", None)
+    n_rows = len(keys)
+    values = archive.floats(f"{folder}/values", n_rows, n_numeric, finite=False)
+    codes = archive.ints(
+        f"{folder}/codes", n_rows, vocabulary.columns, within=(-1, len(vocabulary))
     )
-    gaps = bool(entry["sample_gaps"] or np.isnan(values).any())
-    drawn = Rows(
-        values,
-        codes,
-        archive.floats(f"{at}sample/weight", len(key)),
-        gaps,
-        ids("sample/id", len(key)),
-    )
-    cell = archive.ints(f"{at}sample/cell", len(key), within=(0, len(cells)))
+    has_gaps = bool(entry["sample_gaps"] or np.isnan(values).any())
+    weight = archive.floats(f"{folder}/weight", n_rows)
+    row_ids = _read_row_ids(archive, f"{folder}/id", n_rows)
+    cell_of_row = archive.ints(f"{folder}/cell", n_rows, within=(0, n_cells))
+    rows = Rows(values, codes.astype(np.int32), weight, has_gaps, row_ids)
+    return Sample(rows, keys, cell_of_row, float(entry["sample_rate"]))
+
+
+def _check_values(cells: Cells, sampled_rows: Rows) -> None:
+    """Refuse weights, scatters and values that no scan can give."""
     if (
         (cells.weight <= 0).any()
-        or (drawn.weight <= 0).any()
         or (cells.scatter < 0).any()
-        or np.isinf(values).any()
+        or (sampled_rows.weight <= 0).any()
+        or np.isinf(sampled_rows.values).any()
     ):
         raise CorruptFile("a cell or a row is impossible")
     if cells.column_weight is not None and (cells.column_weight < 0).any():
         raise CorruptFile("a cell's weight is negative")
-    sizes = {"infinite": d, "gaps": d, "category_gaps": c, "distinct": c, "set_aside": 2}
-    sizes |= {"zero_vectors": 1} if f"{at}totals/zero_vectors" in archive else {}
+
+
+def _read_row_ids(archive: Archive, name: str, n_rows: int) -> Ints:
+    """Read the ids of rows. Version 1 has none, so there all are -1."""
+    if name not in archive:
+        return np.full(n_rows, -1)
+    return archive.ints(name, n_rows, within=_ROW_ID_RANGE)
+
+
+def _read_totals(archive: Archive, prefix: str, *, n_numeric: int, n_categorical: int) -> Totals:
+    """Read each column's range and counts. Version 1 has no count of zero vectors."""
+    folder = f"{prefix}totals"
     totals = Totals(
-        archive.floats(f"{at}totals/low", d, finite=False),
-        archive.floats(f"{at}totals/high", d, finite=False),
-        **{name: archive.ints(f"{at}totals/{name}", size) for name, size in sizes.items()},
+        low=archive.floats(f"{folder}/low", n_numeric, finite=False),
+        high=archive.floats(f"{folder}/high", n_numeric, finite=False),
+        infinite=archive.ints(f"{folder}/infinite", n_numeric),
+        gaps=archive.ints(f"{folder}/gaps", n_numeric),
+        category_gaps=archive.ints(f"{folder}/category_gaps", n_categorical),
+        distinct=archive.ints(f"{folder}/distinct", n_categorical),
+        set_aside=archive.ints(f"{folder}/set_aside", 2),
     )
-    nearest, shape = None, (len(cells), NEAREST_KEPT)
-    if f"{at}nearest/id" in archive:
-        nearest = Nearest(
-            archive.ints(f"{at}nearest/id", *shape, within=(-1, 2**63)),
-            archive.floats(f"{at}nearest/squares", *shape, finite=False),
-        )
-    captions = {
-        int(key): tuple(text and str(text) for text, _ in zip(texts, schema.captions, strict=True))
-        for key, texts in entry.get("captions_by_id", ())
-    }
-    owner, sample = (
-        archive.ints(f"{at}cells/owner", len(cells), within=(-1, models)),
-        Sample(drawn, key, cell, float(entry["sample_rate"])),
-    )
-    return Summary(
-        archive.floats(f"{at}origin", d),
-        vocabulary,
-        cells,
-        owner,
-        np.full(len(cells), -1),
-        sample,
-        totals,
-        ids("cells/row_id", len(cells)),
-        geometry,
-        nearest,
-        captions,
+    if f"{folder}/zero_vectors" not in archive:
+        return totals
+    return replace(totals, zero_vectors=archive.ints(f"{folder}/zero_vectors", 1))
+
+
+def _read_nearest(archive: Archive, prefix: str, n_cells: int) -> Nearest | None:
+    """Read the rows nearest to each cell's centre, if the summary kept them."""
+    if f"{prefix}nearest/id" not in archive:
+        return None
+    return Nearest(
+        ids=archive.ints(f"{prefix}nearest/id", n_cells, NEAREST_KEPT, within=_ROW_ID_RANGE),
+        squares=archive.floats(f"{prefix}nearest/squares", n_cells, NEAREST_KEPT, finite=False),
     )
 
 
-def _cells(archive: Archive, at: str, d: int, levels: int) -> Cells:
-    rows, counts = archive.ints(f"{at}/rows", None, within=(1, 2**62)), None
-    n = len(rows)
-    if levels:
-        indices = archive.ints(f"{at}/counts/indices", None, within=(0, levels))
-        parts = (
-            archive.floats(f"{at}/counts/data", len(indices)),
-            indices,
-            archive.ints(f"{at}/counts/indptr", n + 1),
-        )
-        counts = scipy.sparse.csr_array(parts, shape=(n, levels))
-        counts.check_format()
-        if (counts.data < 0).any():
-            raise CorruptFile("a category's count is negative")
-    return Cells(
-        rows,
-        archive.floats(f"{at}/weight", n),
-        archive.floats(f"{at}/mean", n, d),
-        archive.floats(f"{at}/scatter", n, d),
-        archive.floats(f"{at}/column_weight", n, d) if f"{at}/column_weight" in archive else None,
-        archive.floats(f"{at}/cross", n, d, d) if f"{at}/cross" in archive else None,
-        counts,
-    )
+def _read_captions(entry: Entry, schema: Schema) -> dict[int, tuple[str | None, ...]]:
+    """Read the texts that are shown for rows, by the row's id."""
+    captions = {}
+    for row_id, texts in entry.get("captions_by_id", ()):
+        # This raises unless there is a text for each caption column.
+        by_column = zip(texts, schema.captions, strict=True)
+        captions[int(row_id)] = tuple(read_optional(text, str) for text, _ in by_column)
+    return captions
