@@ -1,229 +1,197 @@
-"""What sets each cluster apart from the whole table, in numbers and in words."""
+"""How far each cluster is from the whole table, column by column.
 
+Such a difference is called an effect. For a number it is in the table's standard deviations, and
+for a share it is Cohen's h, which is on a like scale.
+"""
+
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from dask_scalable.arrays import Floats
-from dask_scalable.describe.tables import Document
-from dask_scalable.features.space import per_column
-from dask_scalable.models.clustering import Clustering
+from dask_scalable.arrays import Floats, Ints
+from dask_scalable.describe.centres import shares_within_columns, shown_level
+from dask_scalable.models.clustering import Clustering, Scan
 from dask_scalable.models.membership import Membership
-from dask_scalable.schema import OTHER, Column
 
-_TRAITS_KEPT, _NARROW = 8, 0.75
-# Effects are in the table's deviations, or for shares in Cohen's h, which is on a like scale.
-_NOTICEABLE, _STRONG, _ECHO = 0.4, 1.5, 0.65
+# The few values of a cluster that lacks a column this often say little about it.
+_MAX_GAP_SHARE = 0.9
 
-
-_DIRECTIONS = {
-    "timestamp": ("early", "late"),
-    "duration": ("short", "long"),
-    "number": ("low", "high"),
-}
+# A column that is correlated above this with an earlier one only repeats it.
+_REPEATING_CORRELATION = 0.65
+_MAX_EARLIER_COLUMNS = 8
+_CELLS_FOR_CORRELATIONS = 2000
 
 
-def share_effects(shares: Floats, table: Floats) -> Floats:
-    return 2 * (
-        np.arcsin(np.sqrt(np.clip(shares, 0, 1))) - np.arcsin(np.sqrt(np.clip(table, 0, 1)))
+def cohens_h(shares: Floats, table_shares: Floats) -> Floats:
+    """Return the effect of each share against that of the table. The shapes must broadcast."""
+    angles = np.arcsin(np.sqrt(np.clip(shares, 0, 1)))
+    table_angles = np.arcsin(np.sqrt(np.clip(table_shares, 0, 1)))
+    return 2 * (angles - table_angles)
+
+
+@dataclass(frozen=True)
+class NumericContrasts:
+    """The clusters against the table in its numeric columns, in the table's units.
+
+    A skewed column is judged as the model sees it, on a logarithmic scale. It is shown by its
+    medians, which its long tail does not move.
+    """
+
+    centres: Floats  # (k, n_numeric): means, or medians for a skewed column
+    table_centre: Floats  # (n_numeric,)
+    effects: Floats  # (k, n_numeric)
+    gap_shares: Floats  # (k, n_numeric): the share of the rows that lack the column
+    table_gap_shares: Floats  # (n_numeric,)
+    skewed: frozenset[int]
+    # (k, n_numeric): the cluster's standard deviation over the table's; 1 if only described
+    narrowness: Floats
+
+    def gap_effects(self, cluster: int) -> Floats:
+        """Return, for each column, the effect of how often the cluster lacks it."""
+        return cohens_h(self.gap_shares[cluster], self.table_gap_shares)
+
+
+def _numeric_contrasts(clustering: Clustering, membership: Membership) -> NumericContrasts:
+    """Compare each cluster's numbers with those of the whole table."""
+    fit = clustering.fit
+    clusters = membership.clusters
+    table = membership.summary.whole
+
+    # The table's mean and standard deviation in the model's own space.
+    total_weight = fit.weight.sum()
+    scaled_mean = fit.weight @ fit.model.means / total_weight
+    scaled_offsets = fit.model.means - scaled_mean
+    scaled_deviation = np.sqrt(fit.weight @ (scaled_offsets**2 + fit.variance) / total_weight)
+
+    deviation_ratio = np.sqrt(fit.variance) / np.maximum(scaled_deviation, 1e-300)
+    narrowness = np.ones(clusters.mean.shape)
+    narrowness[:, membership.numeric] = np.where(scaled_deviation > 0, deviation_ratio, 1.0)
+
+    offsets = clusters.mean - table.mean[0]
+    deviation = np.sqrt(table.variance[0])
+    if clustering.settings.model.scale == "auto":
+        offsets[:, membership.numeric] = scaled_offsets
+        deviation[membership.numeric] = scaled_deviation
+
+    centres = membership.summary.origin + clusters.mean
+    table_centre = membership.summary.origin + table.mean[0]
+    skewed = frozenset(membership.numeric[clustering.space.log_scale > 0].tolist())
+    for column in skewed:
+        table_centre[column] = _median(membership, column, np.arange(len(membership.label)))
+        centres[:, column] = [_median(membership, column, rows) for rows in membership.members]
+
+    gap_shares = 1 - clusters.known_weight / clusters.weight[:, None]
+    is_known = (gap_shares < _MAX_GAP_SHARE) & ~np.isnan(centres)
+    effects = offsets / np.where(deviation > 0, deviation, np.inf)
+    return NumericContrasts(
+        centres=centres,
+        table_centre=table_centre,
+        effects=effects * is_known,
+        gap_shares=gap_shares,
+        table_gap_shares=1 - table.known_weight[0] / table.weight[0],
+        skewed=skewed,
+        narrowness=narrowness,
     )
 
 
+def _median(membership: Membership, column: int, rows: Ints) -> float:
+    return float(membership.quantiles(column, rows, np.array([0.5]))[0])
+
+
+@dataclass(frozen=True)
+class CategoryContrasts:
+    """The clusters against the table in each level of its categorical columns."""
+
+    shares: Floats  # (k, n_levels): each level's share within its column
+    table_shares: Floats  # (n_levels,)
+    effects: Floats  # (k, n_levels)
+
+
+def _category_contrasts(membership: Membership) -> CategoryContrasts:
+    summary = membership.summary
+    table_shares = shares_within_columns(summary.level_weight[None], summary.vocabulary)[0]
+    effects = cohens_h(membership.shares, table_shares)
+    return CategoryContrasts(membership.shares, table_shares, effects)
+
+
 class Contrasts:
-    """The clusters against the whole table, in its units."""
+    """The clusters against the whole table, in all the columns that were read.
+
+    Where one number stands for a column of either kind, it counts the numeric columns first and
+    then the categorical ones, as `columns` does.
+    """
 
     def __init__(self, clustering: Clustering, membership: Membership) -> None:
-        fit, space, summary, clusters = (
-            clustering.fit,
-            clustering.space,
-            membership.summary,
-            membership.clusters,
-        )
-        whole = summary.whole
-        self.schema = membership.schema
-        self.vocabulary = summary.vocabulary
-        self._membership = membership
+        schema = membership.schema
+        self.numeric_columns = schema.numeric
+        self.categorical_columns = schema.categorical
+        self.columns = self.numeric_columns + self.categorical_columns
+        self.vocabulary = membership.summary.vocabulary
+        self.numbers = _numeric_contrasts(clustering, membership)
+        self.categories = _category_contrasts(membership)
+
+        # The positions, each among its own kind, of the clustered columns that a person can read.
         # A vector's positions mean nothing alone.
-        self._readable = np.intersect1d(
-            membership.numeric,
-            np.flatnonzero([c.source not in self.schema.vectors for c in self.schema.numeric]),
-        )
-        self.means, self.table_mean = summary.origin + clusters.mean, summary.origin + whole.mean[0]
-        self.gaps, self.table_gaps = (
-            1 - own.known_weight / own.weight[:, None] for own in (clusters, whole)
-        )
-        self.table_gaps = self.table_gaps[0]
-        offsets = clusters.mean - whole.mean[0]
-        deviation = np.sqrt(whole.variance[0])
-        # A skewed column is judged as the model sees it, and shown by its medians, which its long tail does not move.
-        self.skewed = set(membership.numeric[space.log_scale > 0].tolist())
-        middle = fit.weight @ fit.model.means / fit.weight.sum()
-        spread = np.sqrt(
-            fit.weight @ ((fit.model.means - middle) ** 2 + fit.variance) / fit.weight.sum()
-        )
-        self._narrowness = np.where(
-            spread > 0, np.sqrt(fit.variance) / np.maximum(spread, 1e-300), 1.0
-        )
-        if clustering.settings.model.scale == "auto":
-            offsets[:, membership.numeric], deviation[membership.numeric] = (
-                fit.model.means - middle,
-                spread,
-            )
-        for j in self.skewed:
-            self.table_mean[j], *self.means[:, j] = (
-                membership.quantiles(j, own, np.array([0.5]))[0]
-                for own in (np.arange(len(membership.label)), *membership.members)
-            )
-        # The few values of a cluster that mostly lacks a column say little about it.
-        self.effects = (
-            offsets
-            / np.where(deviation > 0, deviation, np.inf)
-            * (self.gaps < 0.9)
-            * (self.means == self.means)
-        )
-        levels = summary.level_weight[None]
-        self.shares = membership.shares
-        self.table_shares = (
-            levels / np.maximum(per_column(levels, self.vocabulary.column_of), 1e-300)
-        )[0]
-        self.level_effects = share_effects(self.shares, self.table_shares)
-        # The dot product of two of these is the columns' correlation, over some cells.
-        seen = clustering.scan.summary
-        some = seen.cells.take(np.arange(0, len(seen.cells), len(seen.cells) // 2000 + 1))
-        patterns = (
-            np.nan_to_num(some.mean_with_gaps() - seen.whole.mean[0])
-            * np.sqrt(some.weight)[:, None]
-        ).T
-        patterns /= np.maximum(np.linalg.norm(patterns, axis=1, keepdims=True), 1e-300)
-        self._patterns = {
-            column.name: own
-            for column, own in zip(clustering.scan.schema.numeric, patterns, strict=True)
-        }
+        is_plain = [column.source not in schema.vectors for column in self.numeric_columns]
+        self.readable_numeric = np.intersect1d(membership.numeric, np.flatnonzero(is_plain))
+        self.readable_categorical = membership.categorical
 
-    def telling_columns(self, cluster: int) -> list[int]:
-        """The clustered ones, counting numbers and then categories, the most telling for the cluster first."""
-        numeric = np.abs(self.effects[cluster]) + np.abs(
-            share_effects(self.gaps[cluster], self.table_gaps)
-        )
-        categorical = np.zeros(self.vocabulary.columns)
-        np.maximum.at(categorical, self.vocabulary.column_of, np.abs(self.level_effects[cluster]))
-        used = np.append(self._readable, len(numeric) + self._membership.categorical)
-        return list(
-            used[np.argsort(-np.append(numeric, categorical)[used], kind="stable")].tolist()
-        )
+        self._unit_patterns = _unit_patterns(clustering.scan)
 
-    def echoes_last(self, names: list[str]) -> list[int]:
-        """The positions of `names`, with those moved to the end that only repeat an earlier column."""
-        fresh, echoes = list[int](), list[int]()
-        for position, name in enumerate(names):
-            told = (
-                self._patterns[names[other]]
-                for other in fresh[:_TRAITS_KEPT]
-                if names[other] in self._patterns
-            )
-            is_echo = name in self._patterns and any(
-                abs(self._patterns[name] @ other) > _ECHO for other in told
-            )
-            (echoes if is_echo else fresh).append(position)
-        return fresh + echoes
+    def levels_of(self, position: int) -> Ints:
+        """Return the levels of the categorical column at this position among its kind."""
+        return np.flatnonzero(self.vocabulary.column_of == position)
 
     def category(self, level: int) -> Any:
-        text = self.vocabulary.text(level)
-        return (
-            OTHER
-            if text is None
-            else self.schema.categorical[self.vocabulary.column_of[level]].shown(text)
-        )
+        """Return the value that a level stands for, as the table would have it."""
+        column = self.categorical_columns[self.vocabulary.column_of[level]]
+        return shown_level(column, self.vocabulary, level)
 
-    def _of_number(self, cluster: int, j: int, words: str) -> Document:
-        column, measure = self.schema.numeric[j], "median" if j in self.skewed else "mean"
-        values = (
-            column.shown(float(self.means[cluster, j])),
-            column.shown(float(self.table_mean[j])),
-        )
-        return _trait(column, words, measure, self.effects[cluster, j], *values)
+    def telling_columns(self, cluster: int) -> list[int]:
+        """Return the readable clustered columns, with those first that set the cluster apart."""
+        numbers = self.numbers
+        numeric_strength = np.abs(numbers.effects[cluster]) + np.abs(numbers.gap_effects(cluster))
+        # A categorical column is as strong as its strongest level.
+        categorical_strength = np.zeros(self.vocabulary.columns)
+        level_strength = np.abs(self.categories.effects[cluster])
+        np.maximum.at(categorical_strength, self.vocabulary.column_of, level_strength)
 
-    def traits(self, cluster: int) -> list[Document]:
-        """The strongest first, but for those that add nothing to one before."""
-        numeric, found, used = self.schema.numeric, [], self._readable
-        for j in used[
-            np.argsort(-np.abs(self.effects[cluster, used]), kind="stable")[:_TRAITS_KEPT]
-        ]:
-            if not self.effects[cluster, j]:
-                break
-            column, effect = numeric[j], self.effects[cluster, j]
-            words = (
-                "very " * bool(abs(effect) > _STRONG) + _DIRECTIONS[column.kind][bool(effect > 0)]
-            )
-            found.append(self._of_number(cluster, j, words))
-        gap_effects = share_effects(self.gaps[cluster], self.table_gaps)
-        for j in used[((gap_effects > _NOTICEABLE) & (self.gaps[cluster] > 0.2))[used]][
-            :_TRAITS_KEPT
-        ]:
-            share = float(self.gaps[cluster, j])
-            found.append(
-                _trait(
-                    numeric[j],
-                    f"{_how_often(share)} missing",
-                    "share",
-                    gap_effects[j],
-                    share,
-                    float(self.table_gaps[j]),
-                )
-            )
-        for position in self._membership.categorical:
-            column = self.schema.categorical[position]
-            levels = np.flatnonzero(self.vocabulary.column_of == position)
-            effects, shares = self.level_effects[cluster, levels], self.shares[cluster, levels]
-            # What a cluster has says more than what it lacks, unless it has nothing in particular.
-            telling = np.where(
-                effects > 0, effects * (shares > 0.15), -effects / 2 * (shares < 0.1)
-            )
-            level = int(levels[telling.argmax()])
-            share, effect = float(self.shares[cluster, level]), self.level_effects[cluster, level]
-            how, value = (
-                _how_often(share) if effect > 0 else "never" if share < 1e-6 else "rarely",
-                self.category(level),
-            )
-            words = f"{how} {'empty' if value == '' else value}"
-            if shares.any():
-                found.append(
-                    _trait(
-                        column,
-                        words,
-                        "share",
-                        np.sign(effect) * telling.max(),
-                        share,
-                        float(self.table_shares[level]),
-                    )
-                )
-        found = [trait for trait in found if abs(trait["effect"]) >= _NOTICEABLE]
-        found.sort(key=lambda trait: -abs(trait["effect"]))
-        # A cluster in the middle is set apart by what it lacks: the extremes.
-        narrowness = self._narrowness[cluster, np.searchsorted(self._membership.numeric, used)]
-        narrow = used[np.argsort(narrowness, kind="stable")][: (narrowness < _NARROW).sum()]
-        found = found or [
-            self._of_number(cluster, j, "middling")
-            for j in narrow[:_TRAITS_KEPT]
-            if self.effects[cluster, j]
-        ]
-        return [
-            found[position] for position in self.echoes_last([trait["column"] for trait in found])
-        ][:_TRAITS_KEPT]
+        strength = np.append(numeric_strength, categorical_strength)
+        n_numeric = len(self.numeric_columns)
+        readable = np.append(self.readable_numeric, n_numeric + self.readable_categorical)
+        return readable[np.argsort(-strength[readable], kind="stable")].tolist()
+
+    def with_repeats_last(self, names: list[str]) -> list[int]:
+        """Return the positions of `names`, with those last that only repeat an earlier column."""
+        informative: list[int] = []
+        repeats: list[int] = []
+        for position, name in enumerate(names):
+            earlier_names = [names[earlier] for earlier in informative[:_MAX_EARLIER_COLUMNS]]
+            if any(self._are_correlated(name, earlier) for earlier in earlier_names):
+                repeats.append(position)
+            else:
+                informative.append(position)
+        return informative + repeats
+
+    def _are_correlated(self, first: str, second: str) -> bool:
+        """Tell whether two columns are both numeric, clustered on, and strongly correlated."""
+        if first not in self._unit_patterns or second not in self._unit_patterns:
+            return False
+        correlation = self._unit_patterns[first] @ self._unit_patterns[second]
+        return bool(abs(correlation) > _REPEATING_CORRELATION)
 
 
-def _how_often(share: float) -> str:
-    return "always" if share > 0.9999 else "mostly" if share > 0.6 else "often"
+def _unit_patterns(scan: Scan) -> dict[str, Floats]:
+    """Return each clustered numeric column's offsets over some cells, scaled to unit length.
 
-
-def _trait(
-    column: Column, words: str, measure: str, effect: float, value: Any, table: Any
-) -> Document:
-    return {
-        "column": column.name,
-        "words": words,
-        "measure": measure,
-        "value": value,
-        "table": table,
-        "effect": float(effect),
-    }
+    The dot product of two of these is the correlation of their columns.
+    """
+    summary = scan.summary
+    step = len(summary.cells) // _CELLS_FOR_CORRELATIONS + 1
+    cells = summary.cells.take(np.arange(0, len(summary.cells), step))
+    offsets = np.nan_to_num(cells.mean_with_gaps() - summary.whole.mean[0])
+    patterns = (offsets * np.sqrt(cells.weight)[:, None]).T
+    patterns /= np.maximum(np.linalg.norm(patterns, axis=1, keepdims=True), 1e-300)
+    names = [column.name for column in scan.schema.numeric]
+    return dict(zip(names, patterns, strict=True))

@@ -1,152 +1,209 @@
-"""A short rule for each cluster, as SQL on the table's own columns, with round thresholds."""
+"""A short rule for each cluster, on the table's own columns and with round thresholds.
+
+This module chooses the rows, the columns and the thresholds to try. The search itself is in
+`selection/rules.py`, and `rule_sql.py` writes its conditions as SQL.
+"""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
-from dask_scalable.arrays import Floats
+from dask_scalable.arrays import Floats, Ints
+from dask_scalable.describe import rule_sql
 from dask_scalable.describe.contrasts import Contrasts
+from dask_scalable.describe.tables import Document
 from dask_scalable.models.membership import Membership
 from dask_scalable.schema import Column
 from dask_scalable.selection.rules import Binned, Condition, RuleSearch
 from dask_scalable.sources.arrow_types.missing import MissingValues
 
-_ROWS, _FEWEST_OF_A_CLUSTER, _COLUMNS_TRIED = 12_000, 200, 16
-# Beyond this many clusters, each gets a quicker search.
-_MANY = 64
-_ENDS = np.array([0, 0.03, 0.1, 0.9, 0.97, 1])
+_SEARCHED_ROWS = 12_000
+_MIN_ROWS_OF_A_CLUSTER = 200
+
+# Thresholds are tried at these quantiles of the table, and near the edges of each cluster.
+_TABLE_QUANTILES = np.linspace(0, 1, 65)
+_CLUSTER_QUANTILES = np.array([0, 0.03, 0.1, 0.9, 0.97, 1])
+_ROWS_FOR_CLUSTER_QUANTILES = 500
+
+# Times are rounded to the largest of these units of which their range has enough.
+_TIME_UNIT_SECONDS = (86400, 3600, 60)
+_MIN_TIME_UNITS = 50
 
 
-def _round_edges(values: Floats, column: Column) -> Floats:
-    """Thresholds near these ascending values, each with no more digits than it takes to tell it from the next."""
-    values = np.unique(values[values == values])
-    if len(values) < 2:
-        return values
-    if column.kind == "timestamp":
-        step = next((unit for unit in (86400, 3600, 60) if np.ptp(values) > 50 * unit), 1)
-        return np.unique(np.round(values / step) * step)
-    digits = -np.floor(np.log10(np.diff(values)))
-    # The roundest number above the value before, so that it still parts the two.
-    edges = (
-        np.floor(v * 10.0**d + 1e-9) / 10.0**d
-        for v, d in zip(values[1:].tolist(), digits.clip(-99, 99).tolist(), strict=True)
+class _RuleBudget(NamedTuple):
+    """How hard to search for each cluster's rule."""
+
+    effort: int  # as `RuleSearch.best` takes it
+    n_columns: int  # the most telling ones
+    n_rows: int
+    n_clusters_with_thresholds: int  # the last so many have thresholds near their own edges
+
+
+def _budget_for(k: int) -> _RuleBudget:
+    """Return the budget for a model of k clusters. The more there are, the quicker each search."""
+    if k > 64:
+        n_rows = _SEARCHED_ROWS // 4
+        return _RuleBudget(effort=0, n_columns=4, n_rows=n_rows, n_clusters_with_thresholds=8)
+    if k > 16:
+        return _RuleBudget(
+            effort=1, n_columns=8, n_rows=_SEARCHED_ROWS, n_clusters_with_thresholds=k
+        )
+    # A single cluster needs no condition.
+    n_columns = 16 if k > 1 else 0
+    return _RuleBudget(
+        effort=4, n_columns=n_columns, n_rows=_SEARCHED_ROWS, n_clusters_with_thresholds=k
     )
-    return np.unique([float(f"{edge:.15g}") for edge in edges])
+
+
+class _RuleColumn(NamedTuple):
+    """A column that is cut into bins, for conditions to choose among."""
+
+    edges: Floats  # the thresholds as they are written, or the levels of a categorical column
+    bin_of_row: Ints  # (n_rows,), for all the rows that the model holds
+    searched: Binned  # for the rows that are searched
 
 
 class RuleFinder:
+    """Finds the rules of a model's clusters. They share the searched rows and the binned columns.
+
+    A column's position counts the numeric columns first, and then the categorical ones.
+    """
+
     def __init__(
-        self, membership: Membership, contrasts: Contrasts, missing: Sequence[str]
+        self, membership: Membership, contrasts: Contrasts, missing_values: Sequence[str]
     ) -> None:
-        self._missing = MissingValues(tuple(missing))
-        self._membership, self._contrasts, schema = membership, contrasts, membership.schema
-        self._columns = schema.numeric + schema.categorical
-        self._d = len(schema.numeric)
-        self._k = len(membership.members)
-        self._picks, self._weight = membership.stratified(
-            _ROWS // (1 if self._k <= _MANY else 4), min(_FEWEST_OF_A_CLUSTER, _ROWS // self._k + 8)
+        self._membership = membership
+        self._contrasts = contrasts
+        self._missing_values = MissingValues(tuple(missing_values))
+        self._n_numeric = len(contrasts.numeric_columns)
+        k = len(membership.members)
+        self._budget = _budget_for(k)
+        min_rows_of_a_cluster = min(_MIN_ROWS_OF_A_CLUSTER, _SEARCHED_ROWS // k + 8)
+        self._searched_rows, self._searched_weights = membership.stratified(
+            self._budget.n_rows, min_rows_of_a_cluster
         )
-        self._label, self._binned = (
-            membership.label[self._picks],
-            dict[int, tuple[Floats, Binned, Binned]](),
-        )
+        self._searched_labels = membership.label[self._searched_rows]
+        self._binned_columns: dict[int, _RuleColumn] = {}
 
-    def _bins(self, j: int) -> tuple[Floats, Binned, Binned]:
-        """(the thresholds as they are written, or the levels; the column of all rows; of those searched)."""
-        if j not in self._binned:
-            membership, column = self._membership, self._columns[j]
-            if j < self._d:
-                some = membership.members if self._k <= _MANY else membership.members[-8:]
-                some = [own[:: len(own) // 500 + 1] for own in some]
-                marks = [membership.quantiles(j, own, _ENDS) for own in some]
-                edges = _round_edges(
-                    np.concatenate(
-                        [membership.quantiles(j, self._picks, np.linspace(0, 1, 65)), *marks]
-                    ),
-                    column,
-                )
-                # A database compares a float32 column with the threshold as a float32.
-                binned = Binned.of_numbers(
-                    membership.rows.values[:, j],
-                    edges.astype(np.float32) if column.stored == "float32" else edges,
-                )
-            else:
-                edges = np.flatnonzero(membership.summary.vocabulary.column_of == j - self._d)
-                binned = Binned.of_codes(membership.rows.codes[:, j - self._d], edges)
-            self._binned[j] = edges, binned, binned._replace(bins=binned.bins[self._picks])
-        return self._binned[j]
+    def rule(self, cluster: int) -> Document:
+        """Return a cluster's rule, with its precision and recall on all the rows of the model."""
+        conditions = self._search(cluster)
 
-    def rule(self, cluster: int) -> dict[str, Any]:
-        """Precision and recall are measured on all the rows that the model holds."""
-        membership, effort = self._membership, 4 if self._k <= 16 else int(self._k <= _MANY)
-        telling = [
-            j
-            for j in self._contrasts.telling_columns(cluster)
-            if self._columns[j].kind != "duration"
-        ]
-        tried = telling[
-            : _COLUMNS_TRIED * (self._k > 1) // (1 if effort > 1 else 2 if effort else 4)
-        ]
-        found = RuleSearch(
-            [self._bins(j)[2] for j in tried], self._label == cluster, self._weight
-        ).best(effort)
-        conditions = [
-            own._replace(column=tried[own.column])
-            for own in sorted(found, key=lambda own: (own.column, own.kind == "<"))
-        ]
-        members, weight = membership.members[cluster], membership.rows.weight
+        weight = self._membership.rows.weight
         covered = np.arange(len(weight))
-        for own in conditions:
-            covered = covered[own.passes.take(self._bins(own.column)[1].bins.take(covered))]
-        hits = float(weight[covered] @ (membership.label[covered] == cluster))
+        for condition in conditions:
+            bins = self._binned(condition.column).bin_of_row.take(covered)
+            covered = covered[condition.passes.take(bins)]
+        covered_weight = float(weight[covered].sum())
+        cluster_weight = float(weight[self._membership.members[cluster]].sum())
+        shared_weight = float(weight[covered] @ (self._membership.label[covered] == cluster))
+
+        clauses = [self._as_sql(condition) for condition in conditions]
         return {
-            "where": " AND ".join(map(self._sql, conditions)) or "TRUE",
-            "precision": min(hits / (float(weight[covered].sum()) or 1.0), 1.0),
-            "recall": min(hits / (float(weight[members].sum()) or 1.0), 1.0),
+            "where": " AND ".join(clauses) or "TRUE",
+            "precision": min(shared_weight / (covered_weight or 1.0), 1.0),
+            "recall": min(shared_weight / (cluster_weight or 1.0), 1.0),
         }
 
-    def _sql(self, condition: Condition) -> str:
-        column, (j, passes, kind, at) = self._columns[condition.column], condition
-        name = ".".join(
-            '"' + step.replace('"', '""') + '"' for step in column.path if isinstance(step, str)
+    def _search(self, cluster: int) -> list[Condition]:
+        """Return the best conditions: the most telling column first, and lower bounds first."""
+        usable = [
+            position
+            for position in self._contrasts.telling_columns(cluster)
+            if self._contrasts.columns[position].kind != "duration"
+        ]
+        tried = usable[: self._budget.n_columns]
+        columns = [self._binned(position).searched for position in tried]
+        search = RuleSearch(columns, self._searched_labels == cluster, self._searched_weights)
+        conditions = sorted(
+            search.best(self._budget.effort),
+            key=lambda condition: (condition.column, condition.kind == "<"),
         )
-        name += "".join(f"[{step + 1}]" for step in column.path if isinstance(step, int))
-        name = f"LOWER(TRIM({name}))" if column.stored == "loose" else name
+        # The search numbers the columns by their places among those that it was given.
+        return [condition._replace(column=tried[condition.column]) for condition in conditions]
+
+    def _binned(self, position: int) -> _RuleColumn:
+        """Return a column cut into bins, which is worked out when it is first needed."""
+        if position not in self._binned_columns:
+            self._binned_columns[position] = self._cut_into_bins(position)
+        return self._binned_columns[position]
+
+    def _cut_into_bins(self, position: int) -> _RuleColumn:
+        """Bin a numeric column by round thresholds, or a categorical one by its levels."""
+        rows = self._membership.rows
+        if position < self._n_numeric:
+            column = self._contrasts.columns[position]
+            edges = _round_thresholds(self._threshold_candidates(position), column)
+            # A database compares a float32 column with the threshold as a float32.
+            compared_edges = edges.astype(np.float32) if column.stored == "float32" else edges
+            binned = Binned.of_numbers(rows.values[:, position], compared_edges)
+        else:
+            edges = self._contrasts.levels_of(position - self._n_numeric)
+            binned = Binned.of_codes(rows.codes[:, position - self._n_numeric], edges)
+        searched = binned._replace(bins=binned.bins[self._searched_rows])
+        return _RuleColumn(edges, binned.bins, searched)
+
+    def _threshold_candidates(self, position: int) -> Floats:
+        """Return values of a numeric column near which thresholds are worth trying."""
+        membership = self._membership
+        quantiles = [membership.quantiles(position, self._searched_rows, _TABLE_QUANTILES)]
+        for members in membership.members[-self._budget.n_clusters_with_thresholds :]:
+            step = len(members) // _ROWS_FOR_CLUSTER_QUANTILES + 1
+            quantiles.append(membership.quantiles(position, members[::step], _CLUSTER_QUANTILES))
+        return np.concatenate(quantiles)
+
+    def _as_sql(self, condition: Condition) -> str:
+        """Return one condition as SQL on the table as it is stored."""
+        column = self._contrasts.columns[condition.column]
+        expression = rule_sql.column_expression(column)
+        if self._has_gaps(condition.column):
+            expression = rule_sql.with_marks_as_null(expression, column, self._missing_values)
+        if condition.kind in ("null", "not null"):
+            return f"{expression} IS {condition.kind.upper()}"
+
+        edges = self._binned(condition.column).edges
+        if condition.kind != "in":
+            threshold = rule_sql.threshold_literal(column, float(edges[condition.edge]))
+            return f"{expression} {condition.kind} {threshold}"
+
+        # The first level is "other", which has no name. If it passes, those that fail are listed.
+        level_passes = condition.passes[: len(edges)]
+        is_negated = bool(level_passes[0])
+        listed_levels = edges[level_passes != is_negated]
+        values = [self._contrasts.category(level) for level in listed_levels.tolist()]
+        return rule_sql.is_among(expression, values, is_negated=is_negated)
+
+    def _has_gaps(self, position: int) -> bool:
         totals = self._membership.summary.totals
-        for mark in (
-            self._marks(column)
-            if (totals.gaps[j] if j < self._d else totals.category_gaps[j - self._d])
-            else ()
-        ):
-            name = f"NULLIF({name}, {mark})"
-        if "null" in kind:
-            return f"{name} IS {kind.upper()}"
-        if kind != "in":
-            threshold = float(self._bins(j)[0][at])
-            moment = column.shown(threshold) if column.kind == "timestamp" else None
-            return f"{name} {kind} " + (
-                f"'{moment.replace('T', ' ').removesuffix(' 00:00:00')}'"
-                if isinstance(moment, str)
-                else f"{threshold:z.15g}"
-            )
-        levels = self._bins(j)[0][np.flatnonzero(passes[:-2] != passes[0])]
-        values = [_literal(self._contrasts.category(level)) for level in levels.tolist()]
-        if len(values) == 1:
-            return f"{name} {'<>' if passes[0] else '='} {values[0]}"
-        return f"{name} {'NOT IN' if passes[0] else 'IN'} ({', '.join(values)})"
-
-    def _marks(self, column: Column) -> list[str]:
-        """The declared missing values that this column can hold, as literals."""
-        if column.kind in ("number", "code"):
-            return [repr(number).removesuffix(".0") for number in self._missing.numbers]
-        dates = [str(moment).removesuffix(" 00:00:00") for moment in self._missing.moments]
-        return list(
-            map(
-                _literal, {"text": self._missing.spellings, "timestamp": dates}.get(column.kind, ())
-            )
-        )
+        if position < self._n_numeric:
+            return bool(totals.gaps[position])
+        return bool(totals.category_gaps[position - self._n_numeric])
 
 
-def _literal(value: Any) -> str:
-    return "'" + value.replace("'", "''") + "'" if isinstance(value, str) else str(value).upper()
+def _round_thresholds(candidates: Floats, column: Column) -> Floats:
+    """Return ascending thresholds near the candidates, with just the digits that part them."""
+    values = np.unique(candidates[~np.isnan(candidates)])
+    if len(values) < 2:
+        return values
+    if column.kind == "timestamp":
+        unit = _time_unit(np.ptp(values))
+        return np.unique(np.round(values / unit) * unit)
+
+    # Each value is rounded down by less than the step from the one before, so it still parts them.
+    decimals = -np.floor(np.log10(np.diff(values)))
+    thresholds = []
+    for value, n_decimals in zip(values[1:].tolist(), decimals.clip(-99, 99).tolist(), strict=True):
+        factor = 10.0**n_decimals
+        threshold = np.floor(value * factor + 1e-9) / factor
+        # This is the number that the SQL will spell.
+        thresholds.append(float(f"{threshold:.15g}"))
+    return np.unique(thresholds)
+
+
+def _time_unit(range_seconds: float) -> int:
+    """Return the seconds in the unit that times of this range are rounded to."""
+    for unit in _TIME_UNIT_SECONDS:
+        if range_seconds > _MIN_TIME_UNITS * unit:
+            return unit
+    return 1

@@ -1,141 +1,162 @@
 """Parts of a document as columns of text, for the terminal and for pages alike."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 from dask_scalable.formatting import all_readable, as_written
 from dask_scalable.schema import OTHER
 
+# A document, or any part of one that has keys.
 Document = dict[str, Any]
+# A table of text: for each column, its title and its cells.
 Columns = list[tuple[str, list[str]]]
 
 
+def _cells(entries: Iterable[Document], key: str, spec: str = "", *, null: str = "") -> list[str]:
+    """Format each entry's value under `key` by `spec`. A value of None is shown as `null`."""
+    return [null if entry[key] is None else format(entry[key], spec) for entry in entries]
+
+
 def comparison(document: Document) -> Columns:
+    """Return a row for each fitted model, with the measures that apply to any of them."""
     models = document["models"]
+    numbers = []
+    for model in models:
+        marker = "* " if model["model"] == document["model"] else ""
+        numbers.append(f"{marker}{model['model']}")
     columns = [
-        (
-            "model",
-            [f"{'* ' if m['model'] == document['model'] else ''}{m['model']}" for m in models],
-        ),
-        ("algorithm", [m["name"] for m in models]),
-        ("K", [str(m["k"]) for m in models]),
+        ("model", numbers),
+        ("algorithm", _cells(models, "name")),
+        ("K", _cells(models, "k")),
     ]
-    if any(m["restart"] for m in models):
-        columns.append(("start", [str(m["restart"] + 1) for m in models]))
-    measures = (
-        ("error", "error", "#,.5g"),
-        ("log-likelihood", "log_likelihood", ",.4f"),
-        ("BIC", "bic", ",.0f"),
-    )
-    for title, key, style in (*measures, ("silhouette", "silhouette", ".3f")):
-        if any(m[key] is not None for m in models):
-            columns.append(
-                (title, ["" if m[key] is None else format(m[key], style) for m in models])
-            )
-    return columns
+    if any(model["restart"] for model in models):
+        columns.append(("start", [str(model["restart"] + 1) for model in models]))
+    measures = [
+        ("error", _cells(models, "error", "#,.5g")),
+        ("log-likelihood", _cells(models, "log_likelihood", ",.4f")),
+        ("BIC", _cells(models, "bic", ",.0f")),
+        ("silhouette", _cells(models, "silhouette", ".3f")),
+    ]
+    return columns + [(title, cells) for title, cells in measures if any(cells)]
 
 
 def tile_tests(selection: Document) -> Columns:
-    tests = [*selection["rounds"], *selection["confirmations"]]
-    names = [
-        *map(str, range(1, len(selection["rounds"]) + 1)),
-        *["all rows"] * len(selection["confirmations"]),
-    ]
-    titles = {
-        "k": "K",
-        "tiles": "tiles",
-        "failing_tiles": "failing",
-        "failing_clusters": "clusters failing",
-        "outcome": "then",
-    }
+    """Return a row for each test of the tiles: the rounds of growth, then those on all rows."""
+    rounds = selection["rounds"]
+    confirmations = selection["confirmations"]
+    round_names = [str(number + 1) for number in range(len(rounds))]
+    round_names += ["all rows"] * len(confirmations)
+    tests = [*rounds, *confirmations]
     return [
-        ("round", names),
-        *((title, [str(test[key]) for test in tests]) for key, title in titles.items()),
+        ("round", round_names),
+        ("K", _cells(tests, "k")),
+        ("tiles", _cells(tests, "tiles")),
+        ("failing", _cells(tests, "failing_tiles")),
+        ("clusters failing", _cells(tests, "failing_clusters")),
+        ("then", _cells(tests, "outcome")),
     ]
 
 
 def cluster_drift(drift: Document) -> Columns:
+    """Return a row for each cluster, with how an update or a merge changed it."""
     clusters = drift["clusters"]
-    measures = {
-        "share before": ("share_before", ".1%"),
-        "of new rows": ("share_of_new", ".1%"),
-        "moved, in radii": ("moved", ".2f"),
-        "members kept": ("kept", ".0%"),
-    }
-    columns = [
-        (title, ["new" if c[key] is None else format(c[key], style) for c in clusters])
-        for title, (key, style) in measures.items()
-    ]
-    return [("cluster", list(map(str, range(len(clusters))))), *columns]
-
-
-def example_rows(rows: list[tuple[int, Document]], names: list[str]) -> Columns:
-    """Of (cluster, row) pairs."""
     return [
-        ("cluster", [str(cluster) for cluster, _ in rows]),
-        ("outlier score", [f"{row['outlier_score']:.1f}" for _, row in rows]),
-        *(
-            [
-                ("because of", [row["column"] for _, row in rows]),
-                ("row", [place_of(row) for _, row in rows]),
-            ]
-            if rows and "column" in rows[0][1]
-            else []
-        ),
-        *((name, [as_written(row["values"].get(name)) for _, row in rows]) for name in names),
+        ("cluster", [str(number) for number in range(len(clusters))]),
+        ("share before", _cells(clusters, "share_before", ".1%")),
+        ("of new rows", _cells(clusters, "share_of_new", ".1%")),
+        ("moved, in radii", _cells(clusters, "moved", ".2f", null="new")),
+        ("members kept", _cells(clusters, "kept", ".0%", null="new")),
     ]
 
 
 def accuracy(document: Document) -> Columns:
-    found = document["accuracy"]
-    measures = {
-        "queries": ("queries", ","),
-        "median error": ("median", ".2%"),
-        "95th percentile": ("p95", ".2%"),
-    }
-    columns = [
-        (title, [format(own[key], style) for own in found.values()])
-        for title, (key, style) in measures.items()
+    """Return a row for each aggregate function, with the errors that a cube measured for it."""
+    errors_by_function = document["accuracy"]
+    errors = errors_by_function.values()
+    return [
+        ("", [function.upper() for function in errors_by_function]),
+        ("queries", _cells(errors, "queries", ",")),
+        ("median error", _cells(errors, "median", ".2%")),
+        ("95th percentile", _cells(errors, "p95", ".2%")),
     ]
-    return [("", [name.upper() for name in found]), *columns]
+
+
+def example_rows(rows: Sequence[tuple[int, Document]], names: list[str]) -> Columns:
+    """Return a table of (cluster, row) pairs, with the rows' values in the columns `names`.
+
+    Unusual rows also show the column that makes them so, and where they are in the table.
+    """
+    examples = [row for _, row in rows]
+    columns = [
+        ("cluster", [str(cluster) for cluster, _ in rows]),
+        ("outlier score", _cells(examples, "outlier_score", ".1f")),
+    ]
+    are_unusual = bool(examples) and "column" in examples[0]
+    if are_unusual:
+        columns.append(("because of", _cells(examples, "column")))
+        columns.append(("row", [place_of(row) for row in examples]))
+    return columns + row_values(examples, names)
+
+
+def row_values(rows: Sequence[Document], names: list[str]) -> Columns:
+    """Return a table of just the values of example rows, in the columns `names`."""
+    return [(name, [as_written(row["values"].get(name)) for row in rows]) for name in names]
 
 
 def place_of(row: Document) -> str:
+    """Return where an example row is, such as "id 7", "12 of a.csv" or "12", or "" if unknown."""
     if row["key"]:
         return ", ".join(f"{name} {value}" for name, value in row["key"].items())
-    return (
-        ""
-        if row["row"] is None
-        else f"{row['row']} of {row['file']}"
-        if row["file"]
-        else str(row["row"])
-    )
+    if row["row"] is None:
+        return ""
+    if row["file"]:
+        return f"{row['row']} of {row['file']}"
+    return str(row["row"])
 
 
 def described(document: Document, clusters: Sequence[int]) -> Columns:
-    """Means, or commonest values with their shares. For a flag it is the share that is true."""
+    """Return the columns that are only described, with a row for each of `clusters`.
 
-    def is_all_other(name: str) -> bool:
-        entries = (entry for own in document["described_categories"] for entry in own.get(name, ()))
-        return bool(
-            sum(entry["share"] for entry in entries if entry["value"] == OTHER)
-            > 0.5 * document["k"]
-        )
+    A cell has the mean, or the commonest value with its share. A categorical column is left out if
+    most of its values count as "other".
+    """
+    means = document["described"]
+    categories = document["described_categories"]
+    columns = []
+    for name in means[0]:
+        if name not in categories[0]:
+            columns.append((name, all_readable([means[cluster][name] for cluster in clusters])))
+        elif not _is_mostly_other(categories, name):
+            cells = [_commonest_with_share(categories[cluster][name]) for cluster in clusters]
+            columns.append((name, cells))
+    return columns
 
-    def cell(name: str, cluster: int) -> str:
-        ranked = document["described_categories"][cluster][name]
-        if ranked and isinstance(ranked[0]["value"], bool):
-            return f"true {sum(own['share'] for own in ranked if own['value'] is True):.0%}"
-        ranked = [own for own in ranked if own["value"] != OTHER] or ranked
-        return f"{ranked[0]['value']} {ranked[0]['share']:.0%}" if ranked else ""
 
-    return [
-        (
-            name,
-            [cell(name, c) for c in clusters]
-            if name in document["described_categories"][0]
-            else all_readable([document["described"][c][name] for c in clusters]),
-        )
-        for name in document["described"][0]
-        if not is_all_other(name)
+def _is_mostly_other(categories: list[Document], name: str) -> bool:
+    """Tell whether "other" has over half of a column's values, on average over the clusters."""
+    other_shares = [
+        entry["share"]
+        for of_cluster in categories
+        for entry in of_cluster[name]
+        if entry["value"] == OTHER
     ]
+    return bool(sum(other_shares) > 0.5 * len(categories))
+
+
+def _commonest_with_share(ranked: list[Document]) -> str:
+    """Return the commonest named value with its share or, for a flag, the share that is true."""
+    if not ranked:
+        return ""
+    if isinstance(ranked[0]["value"], bool):
+        share_true = sum(entry["share"] for entry in ranked if entry["value"] is True)
+        return f"true {share_true:.0%}"
+    commonest = commonest_named(ranked)
+    return f"{commonest['value']} {commonest['share']:.0%}"
+
+
+def commonest_named(ranked: list[Document]) -> Document:
+    """Return the first of a column's ranked values that is not "other", or else that one."""
+    for entry in ranked:
+        if entry["value"] != OTHER:
+            return entry
+    return ranked[0]

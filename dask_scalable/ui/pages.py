@@ -13,28 +13,37 @@ from dask_scalable.version import __version__
 
 
 @cache
-def _templates() -> jinja2.Environment:
-    loader = jinja2.PackageLoader("dask_scalable.ui", "assets")
-    templates = jinja2.Environment(
-        loader=loader, autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True
+def _environment() -> jinja2.Environment:
+    """Return the templates in `assets/`, with the filters and the names that they use."""
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("dask_scalable.ui", "assets"),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
     )
-    templates.filters |= {
-        name: getattr(formatting, name) for name in ("counted", "percent", "readable", "figures_of")
+    environment.filters |= {
+        "counted": formatting.counted,
+        "percent": formatting.percent,
+        "readable": formatting.readable,
+        "figures_of": formatting.figures_of,
     }
-    templates.globals |= {"asset": asset, "version": __version__, "zip": zip}
-    return templates
+    environment.globals |= {"asset": asset, "version": __version__, "zip": zip}
+    return environment
 
 
 def rendered(template: str, **values: Any) -> str:
-    return _templates().get_template(template).render(values)
+    """Return the template of this file name, filled with `values`."""
+    return _environment().get_template(template).render(values)
 
 
 def asset_file(name: str) -> Traversable:
-    if name != "plotly.js":
-        return resources.files("dask_scalable.ui") / "assets" / name
-    with needs_extra("ui", "Drawing charts"):
-        return resources.files("plotly") / "package_data" / "plotly.min.js"
+    """Return a file in `assets/`. "plotly.js" comes from the plotly package instead."""
+    if name == "plotly.js":
+        with needs_extra("ui", "Drawing charts"):
+            return resources.files("plotly") / "package_data" / "plotly.min.js"
+    return resources.files("dask_scalable.ui") / "assets" / name
 
 
 def asset(name: str) -> str:
+    """Return the text of a script or a style sheet."""
     return asset_file(name).read_text("utf-8")

@@ -1,141 +1,99 @@
-"""The report: one HTML file that needs nothing else."""
+"""The report: one HTML file that needs nothing else.
+
+A cube's report needs none of the clustering code, so that is imported only where it is used.
+"""
 
 import base64
 import hashlib
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from dask_scalable import formatting
 from dask_scalable.describe import tables
+from dask_scalable.describe.tables import Columns, Document
 from dask_scalable.errors import flag
-from dask_scalable.settings import SETTINGS_OF
+from dask_scalable.settings import SETTINGS_OF, Settings
 from dask_scalable.ui.pages import asset, rendered
 
 if TYPE_CHECKING:
     from dask_scalable.models.clustering import Clustering
     from dask_scalable.models.membership import Membership
 
-_MOST_CLUSTERS, _MOST_COLUMNS, _COLUMNS_OF_A_ROW, _UNUSUAL_ROWS = 200, 400, 30, 20
+_MAX_CLUSTERS = 200
+_MAX_COLUMNS = 400
+_MAX_COLUMNS_OF_A_ROW = 30
+_MAX_UNUSUAL_ROWS = 20
+
+_SCRIPTS = ("plotly.js", "charts.js", "report.js")
+_SCRIPTS_FOR_VECTORS = ("plotly.js", "charts.js", "vectors.js", "report.js")
 
 
-_CENTRES_IN_THE_MAP = 2000
+class _ClusterView(NamedTuple):
+    """The part of a model's report that shows its clusters, by their columns or by their rows."""
+
+    template: str
+    scripts: tuple[str, ...]
+    script_data: Document
+    template_values: Document
+    row_columns: list[str]  # the columns that are shown of an example row
+
+
+class _ReportSection(NamedTuple):
+    """Some words, and the table that goes with them. Templates take them by position."""
+
+    words: str | list[str]
+    table: Columns
 
 
 def model_report(
     clustering: "Clustering",
     membership: Callable[[], "Membership"],
-    document: dict[str, Any],
+    document: Document,
     title: str,
 ) -> str:
-    from dask_scalable.models.stability import UNSTABLE
+    """Return a model's report as HTML. `document` is what `describe` gave for it."""
+    from dask_scalable.describe.document import unstable_clusters
 
-    selection, drift = document["selection"], document["drift"]
-    data, values = (
-        _of_vectors(clustering, document)
-        if clustering.is_of_vectors
-        else _of_columns(clustering, membership(), document)
-    )
-    data |= {
+    if clustering.is_of_vectors:
+        view = _view_by_rows(clustering, document)
+    else:
+        view = _view_by_columns(clustering, membership(), document)
+    selection = document["selection"]
+    script_data = {
+        **view.script_data,
         "models": document["models"],
         "chosen": document["model"],
-        "tests": selection and selection["rounds"],
+        "tests": None if selection is None else selection["rounds"],
         "rounds": document["rounds"],
     }
-    given = clustering.settings.non_default(name for name in SETTINGS_OF["fit"] if name != "init")
+    unusual_rows = formatting.most_unusual(document, _MAX_UNUSUAL_ROWS)
     return _page(
-        "vectors.html" if clustering.is_of_vectors else "report.html",
-        data,
+        view.template,
+        view.scripts,
+        script_data,
         title=title,
         model=document,
         only_model=formatting.ONLY_MODEL,
         columns=list(dict.fromkeys(clustering.scan.schema.short_names)),
-        unusual=tables.example_rows(
-            formatting.most_unusual(document, _UNUSUAL_ROWS), values.pop("names")
-        ),
-        unstable=[
-            c
-            for c, value in enumerate(document["stability"])
-            if value is not None and value < UNSTABLE
-        ],
+        unusual=tables.example_rows(unusual_rows, view.row_columns),
+        unstable=unstable_clusters(document["stability"]),
         comparison=tables.comparison(document),
-        selection=selection
-        and (formatting.how_k_came_about(selection), tables.tile_tests(selection)),
-        drift=drift and (formatting.drift_in_words(drift), tables.cluster_drift(drift)),
+        selection=_selection_section(selection),
+        drift=_drift_section(document["drift"]),
         files=clustering.scan.files,
-        settings={flag(name): _spelled(value) for name, value in given.items()},
+        settings=_given_flags(clustering.settings),
         has_rows=clustering.settings.job.raw_rows == "keep",
-        **values,
+        **view.template_values,
     )
 
 
-def _of_columns(
-    clustering: "Clustering", membership: "Membership", document: dict[str, Any]
-) -> tuple[dict[str, Any], dict[str, Any]]:
-    """(for the page's scripts, for its template)."""
-    from dask_scalable.ui.chart_data import ChartData
-
-    clusters = np.sort(np.argsort(-clustering.fit.weight, kind="stable")[:_MOST_CLUSTERS])
-    charts = ChartData(clustering, membership, clusters, _MOST_COLUMNS)
-    profiles = [document["profiles"][c] for c in clusters]
-    names = [
-        *document["captions"],
-        *(name for name in document["columns"] if name in charts.names[:_COLUMNS_OF_A_ROW]),
-    ]
-    data = {
-        "clusters": [
-            {key: profile[key] for key in ("cluster", "rows", "share", "description")}
-            for profile in profiles
-        ],
-        "heat": charts.heat_map(),
-        "distributions": charts.distributions(),
-        "map": charts.map(),
-    }
-    return data, {
-        "names": names,
-        "profiles": profiles,
-        "typical": [
-            tables.example_rows([(p["cluster"], row) for row in p["typical_rows"]], names)[2:]
-            for p in profiles
-        ],
-        "described": tables.described(document, clusters.tolist()),
-    }
-
-
-def _of_vectors(
-    clustering: "Clustering", document: dict[str, Any]
-) -> tuple[dict[str, Any], dict[str, Any]]:
-    """Every cluster goes into the page as data, of which a script shows a part at a time."""
-    fit, described = clustering.fit, tables.described(document, range(document["k"]))
-    largest = np.argsort(-fit.weight, kind="stable")[:_CENTRES_IN_THE_MAP]
-    centres = fit.model.means[largest] - fit.model.means[largest].mean(axis=0)
-    left, sizes, _ = np.linalg.svd(centres, full_matrices=False)
-    places = np.pad(left * sizes / (sizes[0] or 1.0), [(0, 0), (0, 1)])[:, :2]
-
-    def in_full(row: dict[str, Any]) -> str:
-        return " | ".join(filter(None, [tables.place_of(row), *row["values"].values()]))
-
-    clusters = [
-        {
-            "rows": profile["rows"],
-            "spread": float(f"{profile['spread']:.3g}"),
-            "description": profile["description"],
-            "nearest": list(map(in_full, profile["typical_rows"])),
-            "described": [cells[c] for _, cells in described],
-        }
-        for c, profile in enumerate(document["profiles"])
-    ]
-    data = {
-        "list": clusters,
-        "centres": {"cluster": largest.tolist(), "places": places.T.round(5).tolist()},
-    }
-    return data, {"names": document["captions"], "described": [name for name, _ in described]}
-
-
-def cube_report(document: dict[str, Any], title: str) -> str:
+def cube_report(document: Document, title: str) -> str:
+    """Return a cube's report as HTML, from the cube's document."""
     return _page(
         "cube.html",
+        _SCRIPTS,
         {"accuracy": document["accuracy"]},
         title=title,
         cube=document,
@@ -143,22 +101,119 @@ def cube_report(document: dict[str, Any], title: str) -> str:
     )
 
 
-def _spelled(value: Any) -> str:
-    if isinstance(value, tuple):
-        return ",".join(
-            "=".join(map(str, item)) if isinstance(item, tuple) else str(item) for item in value
-        )
-    return str(value)
+def _view_by_columns(
+    clustering: "Clustering", membership: "Membership", document: Document
+) -> _ClusterView:
+    """Show the largest clusters by their profiles, a heat map, their distributions and a map."""
+    from dask_scalable.describe.contrasts import Contrasts
+    from dask_scalable.ui.column_charts import ColumnCharts
+    from dask_scalable.ui.maps import cell_map
+
+    weight = clustering.fit.weight
+    clusters = np.sort(np.argsort(-weight, kind="stable")[:_MAX_CLUSTERS])
+    profiles = [document["profiles"][cluster] for cluster in clusters]
+    contrasts = Contrasts(clustering, membership)
+    charts = ColumnCharts(
+        membership,
+        contrasts,
+        cluster_shares=weight / weight.sum(),
+        clusters=clusters,
+        max_columns=_MAX_COLUMNS,
+    )
+    most_telling = charts.names[:_MAX_COLUMNS_OF_A_ROW]
+    row_columns = list(document["captions"])
+    row_columns += [name for name in document["columns"] if name in most_telling]
+
+    keys_for_scripts = ("cluster", "rows", "share", "description")
+    script_data = {
+        "clusters": [{key: profile[key] for key in keys_for_scripts} for profile in profiles],
+        "heat": charts.heat_map(),
+        "distributions": charts.distributions(),
+        "map": cell_map(clustering, membership, contrasts, clusters),
+    }
+    template_values = {
+        "profiles": profiles,
+        "typical": [
+            tables.row_values(profile["typical_rows"], row_columns) for profile in profiles
+        ],
+        "described": tables.described(document, clusters.tolist()),
+    }
+    return _ClusterView("report.html", _SCRIPTS, script_data, template_values, row_columns)
 
 
-def _page(template: str, data: dict[str, Any], **values: Any) -> str:
-    scripts = [
-        asset(name).replace("</script", "<\\/script").replace("\r\n", "\n")
-        for name in ("plotly.js", "charts.js", *["vectors.js"] * ("list" in data), "report.js")
-    ]
-    # Only these scripts may run, and nothing may be fetched.
-    hashes = [
-        f"'sha256-{base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()}'"
-        for script in scripts
-    ]
-    return rendered(template, data=data, scripts=scripts, hashes=" ".join(hashes), **values)
+def _view_by_rows(clustering: "Clustering", document: Document) -> _ClusterView:
+    """Show clusters of vectors by their nearest rows.
+
+    Every cluster goes into the page as data, of which a script shows a part at a time.
+    """
+    from dask_scalable.ui.maps import centre_map
+
+    described = tables.described(document, range(document["k"]))
+    clusters = []
+    for cluster, profile in enumerate(document["profiles"]):
+        entry = {
+            "rows": profile["rows"],
+            "spread": float(f"{profile['spread']:.3g}"),
+            "description": profile["description"],
+            "nearest": [_row_in_full(row) for row in profile["typical_rows"]],
+            "described": [cells[cluster] for _, cells in described],
+        }
+        clusters.append(entry)
+    return _ClusterView(
+        template="vectors.html",
+        scripts=_SCRIPTS_FOR_VECTORS,
+        script_data={"list": clusters, "centres": centre_map(clustering.fit)},
+        template_values={"described": [title for title, _ in described]},
+        row_columns=document["captions"],
+    )
+
+
+def _row_in_full(row: Document) -> str:
+    """Return a row's place and all its captions as one line."""
+    parts = [tables.place_of(row), *row["values"].values()]
+    return " | ".join(part for part in parts if part)
+
+
+def _selection_section(selection: Document | None) -> _ReportSection | None:
+    if selection is None:
+        return None
+    return _ReportSection(formatting.how_k_came_about(selection), tables.tile_tests(selection))
+
+
+def _drift_section(drift: Document | None) -> _ReportSection | None:
+    if drift is None:
+        return None
+    return _ReportSection(formatting.drift_in_words(drift), tables.cluster_drift(drift))
+
+
+def _given_flags(settings: Settings) -> dict[str, str]:
+    """Return the settings of the fit that are not at their defaults, as flags with values."""
+    # Initial centres are too long to show.
+    given = settings.non_default(name for name in SETTINGS_OF["fit"] if name != "init")
+    return {flag(name): _as_typed(value) for name, value in given.items()}
+
+
+def _as_typed(value: Any) -> str:
+    """Spell a setting's value as on the command line: a list as "a,b", and pairs as "a=1,b=2"."""
+    if not isinstance(value, tuple):
+        return str(value)
+    items = ["=".join(map(str, item)) if isinstance(item, tuple) else str(item) for item in value]
+    return ",".join(items)
+
+
+def _page(template: str, script_names: tuple[str, ...], data: Document, **values: Any) -> str:
+    """Fill a template with `values`, and put the scripts and their `data` into the page."""
+    scripts = [_inline_script(name) for name in script_names]
+    # The page's content security policy lets only these scripts run, and nothing be fetched.
+    hashes = " ".join(_policy_hash(script) for script in scripts)
+    return rendered(template, data=data, scripts=scripts, hashes=hashes, **values)
+
+
+def _inline_script(name: str) -> str:
+    """Return a script that cannot end its own tag, with line ends as a browser hashes them."""
+    return asset(name).replace("</script", "<\\/script").replace("\r\n", "\n")
+
+
+def _policy_hash(script: str) -> str:
+    digest = hashlib.sha256(script.encode()).digest()
+    return f"'sha256-{base64.b64encode(digest).decode()}'"

@@ -1,0 +1,195 @@
+"""The numbers behind a report's heat map and its charts of single columns."""
+
+from functools import cached_property
+
+import numpy as np
+
+from dask_scalable.arrays import Floats, Ints
+from dask_scalable.describe.contrasts import Contrasts
+from dask_scalable.describe.tables import Document
+from dask_scalable.formatting import all_readable, percent, readable
+from dask_scalable.models.membership import Membership
+from dask_scalable.ui.chart_numbers import chart_quantiles, shortened
+
+# A box plot's whiskers, box and median.
+_BOX_QUANTILES = np.array([0.05, 0.25, 0.5, 0.75, 0.95])
+_MAX_LEVELS_IN_A_BAR = 7
+# A bar shows the rest of its column's values only if they exceed this share somewhere.
+_MIN_REST_SHARE = 0.005
+
+# In the heat map, a categorical column gets several stripes only while columns are few.
+_MAX_STRIPES_OF_A_COLUMN = 3
+_FEW_COLUMNS = 12
+
+
+def level_variance_between(contrasts: Contrasts, cluster_shares: Floats) -> Floats:
+    """Return the variance between clusters of each level's share, as (n_levels,).
+
+    cluster_shares: (k,), each cluster's share of the table
+    """
+    categories = contrasts.categories
+    return cluster_shares @ (categories.shares - categories.table_shares) ** 2
+
+
+class ColumnCharts:
+    """The charts of some clusters, in the `max_columns` columns that tell clusters apart best.
+
+    A column's position counts the numeric columns first, and then the categorical ones.
+
+    cluster_shares: (k,), each cluster's share of the table
+    clusters: (n_shown,), the numbers of the clusters to show
+    """
+
+    def __init__(
+        self,
+        membership: Membership,
+        contrasts: Contrasts,
+        *,
+        cluster_shares: Floats,
+        clusters: Ints,
+        max_columns: int,
+    ) -> None:
+        self._membership = membership
+        self._contrasts = contrasts
+        self._clusters = clusters
+        self._n_numeric = len(contrasts.numeric_columns)
+        self._level_variance = level_variance_between(contrasts, cluster_shares)
+        self._explained = self._explained_shares(cluster_shares)
+        most_explained_first = np.argsort(-self._explained, kind="stable")
+        self._positions: list[int] = most_explained_first[:max_columns].tolist()
+
+    @property
+    def names(self) -> list[str]:
+        """The names of the columns that are charted, the most telling first."""
+        return [self._contrasts.columns[position].name for position in self._positions]
+
+    def _explained_shares(self, cluster_shares: Floats) -> Floats:
+        """Return the share of each column's variance that lies between clusters."""
+        of_numbers = cluster_shares @ self._contrasts.numbers.effects**2
+        column_of_level = self._contrasts.vocabulary.column_of
+        table_shares = self._contrasts.categories.table_shares
+        between = np.bincount(column_of_level, self._level_variance)
+        total = np.bincount(column_of_level, table_shares * (1 - table_shares))
+        return np.append(of_numbers, between / np.maximum(total, 1e-12))
+
+    def _ranked_levels(self, position: int, merit: Floats) -> list[int]:
+        """Return the levels that occur in a categorical column, by falling `merit`, (n_levels,)."""
+        levels = self._contrasts.levels_of(position - self._n_numeric)
+        levels = levels[self._contrasts.categories.table_shares[levels] > 0]
+        return levels[np.argsort(-merit[levels], kind="stable")].tolist()
+
+    def heat_map(self) -> list[Document]:
+        """Return a stripe for each numeric column, and for the most telling categories."""
+        stripes = []
+        for position in self._positions:
+            if position < self._n_numeric:
+                stripes.append(self._numeric_stripe(position))
+            else:
+                stripes += self._category_stripes(position)
+        return stripes
+
+    def _numeric_stripe(self, position: int) -> Document:
+        """Return a numeric column's effect in each cluster, with its mean or median as text."""
+        numbers = self._contrasts.numbers
+        column = self._contrasts.columns[position]
+        values = []
+        for cluster in self._clusters:
+            centre = float(numbers.centres[cluster, position])
+            is_known = numbers.gap_shares[cluster, position] < 1 and centre == centre
+            values.append(column.shown(centre) if is_known else None)
+        return {
+            "name": f"{column.name} (median)" if position in numbers.skewed else column.name,
+            "effects": shortened(numbers.effects[self._clusters, position]),
+            "texts": all_readable(values),
+            "table": readable(column.shown(float(numbers.table_centre[position]))),
+        }
+
+    def _category_stripes(self, position: int) -> list[Document]:
+        """Return the stripes of the values of a column that differ most between clusters."""
+        categories = self._contrasts.categories
+        column = self._contrasts.columns[position]
+        levels = self._ranked_levels(position, merit=self._level_variance)
+        n_stripes = _MAX_STRIPES_OF_A_COLUMN
+        # Of two values, the second only mirrors the first.
+        if len(levels) == 2 or len(self._positions) > _FEW_COLUMNS:
+            n_stripes = 1
+        stripes = []
+        for level in levels[:n_stripes]:
+            stripe = {
+                "name": f"{column.name}: {self._contrasts.category(level)}",
+                "effects": shortened(categories.effects[self._clusters, level]),
+                "texts": [f"{share:.0%}" for share in categories.shares[self._clusters, level]],
+                "table": percent(categories.table_shares[level]),
+            }
+            stripes.append(stripe)
+        return stripes
+
+    def distributions(self) -> list[Document]:
+        """Return a chart for each column, which shows the whole table and then each cluster."""
+        charts = []
+        for rank in self._contrasts.with_repeats_last(self.names):
+            position = self._positions[rank]
+            chart: Document = {
+                "name": self._contrasts.columns[position].name,
+                "explained": min(float(self._explained[position]), 1.0),
+            }
+            if position < self._n_numeric:
+                chart |= self._box_plots(position)
+            else:
+                chart |= self._stacked_bars(position)
+            charts.append(chart)
+        return charts
+
+    def _box_plots(self, position: int) -> Document:
+        """Return a numeric column's quantiles. A cluster that has no value gets None."""
+        membership = self._membership
+        values = self._spread_values[:, position]
+        weight = membership.rows.weight
+        groups = [np.arange(len(values))]
+        groups += [membership.members[cluster] for cluster in self._clusters]
+        boxes = [chart_quantiles(values[rows], weight[rows], _BOX_QUANTILES) for rows in groups]
+
+        is_positive = all(min(box) > 0 for box in boxes if box is not None)
+        is_log = position in self._contrasts.numbers.skewed and is_positive
+        is_time = self._contrasts.columns[position].kind == "timestamp"
+        if is_time:
+            boxes = [_in_milliseconds(box) for box in boxes]
+        return {"boxes": boxes, "is_time": is_time, "is_log": is_log}
+
+    @cached_property
+    def _spread_values(self) -> Floats:
+        """The membership's numbers, (n_rows, n_numeric), with NaN at gaps.
+
+        A cell without sampled rows stands for them with one draw from its Gaussian, not its mean.
+        """
+        summary = self._membership.summary
+        values = self._membership.rows.values.copy()
+        deviations = np.sqrt(summary.cells.variance[self._membership.unsampled])
+        draws = np.random.default_rng(0).standard_normal(deviations.shape)
+        values[len(summary.sample) :] += deviations * draws
+        return np.clip(values, summary.totals.low, summary.totals.high)
+
+    def _stacked_bars(self, position: int) -> Document:
+        """Return the shares of a categorical column's commonest values, and of all the rest."""
+        contrasts = self._contrasts
+        categories = contrasts.categories
+        shares = np.vstack([categories.table_shares, categories.shares[self._clusters]])
+        commonest = self._ranked_levels(position, merit=categories.table_shares)
+        bars: list[Document] = [
+            {"name": str(contrasts.category(level)), "shares": shortened(shares[:, level])}
+            for level in commonest[:_MAX_LEVELS_IN_A_BAR]
+            # "Other" has no text, and is a part of the rest.
+            if contrasts.vocabulary.text(level) is not None
+        ]
+        column_shares = shares[:, contrasts.levels_of(position - self._n_numeric)].sum(axis=1)
+        rest = column_shares - np.sum([bar["shares"] for bar in bars], axis=0)
+        if rest.max() > _MIN_REST_SHARE:
+            return {"bars": bars, "rest": shortened(np.maximum(rest, 0))}
+        return {"bars": bars, "rest": None}
+
+
+def _in_milliseconds(box: list[float] | None) -> list[float] | None:
+    """Convert a box plot of seconds to the unit in which a page's scripts count time."""
+    if box is None:
+        return None
+    return [seconds * 1000 for seconds in box]
