@@ -11,58 +11,80 @@ import pyarrow.parquet as pq
 from dask_scalable.arrays import Floats, whole_counts
 from dask_scalable.errors import InputError, listed
 from dask_scalable.models.clustering import Clustering
+from dask_scalable.schema import Schema
 from dask_scalable.sources.arrow_types.kinds import as_arrow
 from dask_scalable.sources.storage.locations import Location
 from dask_scalable.store.files import create_file
 
+# Gives the model's document. That takes time to make, and only categories need it.
+GetDocument = Callable[[], dict[str, Any]]
+
 
 def save_centers(
-    clustering: Clustering,
-    centres: Floats,
-    document: Callable[[], dict[str, Any]],
-    location: Location,
+    clustering: Clustering, centres: Floats, get_document: GetDocument, location: Location
 ) -> None:
-    schema, content = clustering.scan.schema, io.BytesIO()
-    if location.url.lower().endswith(".parquet"):
-        pq.write_table(_as_table(clustering, centres, document), content)
-    elif not location.url.lower().endswith(".npy"):
-        raise InputError(f"{location} must end in .npy or .parquet, which tells the format.")
-    elif categories := listed(column.name for column in schema.categorical):
-        raise InputError(
-            f"A .npy file takes no categories, and this model has {categories}. Write .parquet."
-        )
+    """Write a new .parquet or .npy file, as the end of `location` says.
+
+    centres: (n_clusters, n_numeric_columns), in the table's units.
+    """
+    url = location.url.lower()
+    if url.endswith(".parquet"):
+        content = _parquet_bytes(clustering, centres, get_document)
+    elif url.endswith(".npy"):
+        content = _npy_bytes(clustering.scan.schema, centres)
     else:
-        is_narrow = all(column.source in schema.vectors for column in schema.columns)
-        np.save(
-            content, centres.astype(np.float32 if is_narrow else np.float64), allow_pickle=False
-        )
+        raise InputError(f"{location} must end in .npy or .parquet, which tells the format.")
     # Such a file may as well be somebody's data, so it is never replaced.
-    if not create_file(location, content.getvalue()):
+    was_created = create_file(location, content)
+    if not was_created:
         raise InputError(
             f"{location} exists, and is not replaced. Remove it, or give another name."
         )
 
 
-def _as_table(
-    clustering: Clustering, centres: Floats, document: Callable[[], dict[str, Any]]
-) -> pa.Table:
-    """A row for each cluster, with the table's own columns, so that it can be read as the table is."""
-    schema, found = clustering.scan.schema, dict[str, Any]()
-    place = {column.name: j for j, column in enumerate(schema.numeric)}
-    for column, name in zip(schema.columns, schema.short_names, strict=True):
-        if name in found:
-            continue
-        if length := schema.vectors.get(name):
-            values = centres[:, place[column.name] :][:, :length].astype(np.float32)
-            found[name] = pa.FixedSizeListArray.from_arrays(values.ravel(), length)
-        elif name not in place:
-            found[name] = [centre[name] for centre in document()["centers"]]
-        else:
-            found[name] = as_arrow(centres[:, place[name]], column.kind)
-    sizes = {
+def _npy_bytes(schema: Schema, centres: Floats) -> bytes:
+    """Return the centres as one array, of float32 if the model has only vectors."""
+    if categories := listed(column.name for column in schema.categorical):
+        raise InputError(
+            f"A .npy file takes no categories, and this model has {categories}. Write .parquet."
+        )
+    has_only_vectors = all(column.source in schema.vectors for column in schema.columns)
+    dtype = np.float32 if has_only_vectors else np.float64
+    buffer = io.BytesIO()
+    np.save(buffer, centres.astype(dtype), allow_pickle=False)
+    return buffer.getvalue()
+
+
+def _parquet_bytes(clustering: Clustering, centres: Floats, get_document: GetDocument) -> bytes:
+    """Return a table with a row for each cluster: its number, its size and its centre."""
+    centre_columns = _centre_columns(clustering.scan.schema, centres, get_document)
+    leading_columns = {
         "cluster": np.arange(len(centres), dtype=np.int32),
         "rows": whole_counts(clustering.fit.rows, clustering.scan.summary.rows),
     }
-    return pa.table(
-        {name + "_" * (name in found): values for name, values in sizes.items()} | found
-    )
+    columns = {}
+    for name, values in leading_columns.items():
+        free_name = f"{name}_" if name in centre_columns else name
+        columns[free_name] = values
+    buffer = io.BytesIO()
+    pq.write_table(pa.table(columns | centre_columns), buffer)
+    return buffer.getvalue()
+
+
+def _centre_columns(schema: Schema, centres: Floats, get_document: GetDocument) -> dict[str, Any]:
+    """Return the centres in the table's own columns, so that they can be read as the table is."""
+    position_of = {column.name: position for position, column in enumerate(schema.numeric)}
+    columns: dict[str, Any] = {}
+    for column, name in zip(schema.columns, schema.short_names, strict=True):
+        if name in columns:
+            # A vector is taken whole, at its first position.
+            continue
+        if length := schema.vectors.get(name):
+            start = position_of[column.name]
+            vectors = centres[:, start : start + length].astype(np.float32)
+            columns[name] = pa.FixedSizeListArray.from_arrays(vectors.ravel(), length)
+        elif name in position_of:
+            columns[name] = as_arrow(centres[:, position_of[name]], column.kind)
+        else:
+            columns[name] = [centre[name] for centre in get_document()["centers"]]
+    return columns

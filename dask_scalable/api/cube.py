@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, Unpack
+from typing import TYPE_CHECKING, Any, Unpack, cast
 
 from dask_scalable.api.options import PredictOptions
 from dask_scalable.api.queries import QueryEngine
@@ -18,32 +18,49 @@ from dask_scalable.store.files import CUBE, REPORT, replace_file
 if TYPE_CHECKING:
     import pyarrow as pa
 
+    from dask_scalable.queries.cube.parts import CubeParts
 
+
+# Users' pickles name `dask_scalable.api.cube.Cube` and call it with the file's content, so the
+# class keeps its module, its name and its first argument.
 class Cube:
-    """A small model of a table, which answers aggregate queries. Made by `build_cube` and `load`."""
+    """A small model of a table, which answers aggregate queries.
+
+    `build_cube` and `load` make one.
+    """
 
     def __init__(
         self, content: bytes, name: object = "the cube", notes: list[Note] | None = None
     ) -> None:
-        self._parts, self._content = cube_file.from_bytes(content, name), content
+        self._parts = cube_file.from_bytes(content, name)
+        self._content = content
         self._notes = self._parts.facts.notes if notes is None else notes
         self._location = str(name) if isinstance(name, Location) else None
 
+    @staticmethod
+    def _from_parts(parts: "CubeParts") -> "Cube":
+        """Make a cube through its bytes, so that it answers to the last digit as a loaded one."""
+        return Cube(cube_file.to_bytes(parts), notes=parts.facts.notes)
+
     def __repr__(self) -> str:
-        return f"<Cube: {self._parts.rows:,} rows in {len(self._parts.fields)} columns, {len(self._content):,} bytes>"
+        return (
+            f"<Cube: {self._parts.rows:,} rows in {len(self._parts.fields)} columns, "
+            f"{len(self._content):,} bytes>"
+        )
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Cube, (self._content,)
 
     def describe(self) -> dict[str, Any]:
-        """The document that `dask-scalable show --json` prints."""
-        parts, facts = self._parts, self._parts.facts
-        kinds = {field.name: field.column.kind for field in parts.fields}
+        """Return the document that `dask-scalable show --json` prints."""
+        parts = self._parts
+        facts = parts.facts
+        kind_of = {field.name: field.column.kind for field in parts.fields}
         return {
             "kind": "cube",
             "rows": parts.rows,
             "columns": list(facts.order),
-            "column_kinds": {name: kinds[name] for name in facts.order},
+            "column_kinds": {name: kind_of[name] for name in facts.order},
             "exact_by": parts.dimension_names,
             "measures": dict(facts.settings.get("measure", ())),
             "bytes": len(self._content),
@@ -51,15 +68,16 @@ class Cube:
             "components": len(parts.codes.weight),
             "exact_rows": parts.exact.shape[1],
             "clustered_outliers": facts.clustered_outliers,
-            "accuracy": {name: found._asdict() for name, found in facts.accuracy.items()},
-            "notes": list(map(str, facts.notes)),
+            "accuracy": {name: accuracy._asdict() for name, accuracy in facts.accuracy.items()},
+            "notes": [str(note) for note in facts.notes],
         }
 
     def save(self, location: Place, *, storage_options: Options = None) -> None:
         """Write the cube's file, atomically."""
         replace_file(Location.of(location, storage_options), CUBE, self._content)
 
-    @with_settings("predict", has_defaults=False)
+    # Like predict, the update of a cube takes only the settings that say how to read a source.
+    @with_settings("predict", show_defaults=False)
     def update(
         self,
         source: Any,
@@ -69,7 +87,9 @@ class Cube:
         checkpoint: Place | None = None,
         **settings: Unpack[PredictOptions],
     ) -> "Cube":
-        """A new cube of the same size, with the rows of `source` too: of files, those not seen before.
+        """Return a new cube of the same size, with the rows of `source` too.
+
+        Of files, only those not seen before are read.
 
         Parameters
         ----------
@@ -81,76 +101,62 @@ class Cube:
         >>> cube.update({"x": [7.0]}).estimate("avg", "x").value
         4.0
         """
-        from dask_scalable.engine.jobs import RunContext, run_job, update_job
-        from dask_scalable.engine.running.control import Control
-        from dask_scalable.engine.running.executors import ClusterOptions
+        from dask_scalable.api.model import run_context
+        from dask_scalable.engine.jobs import run_job, update_job
 
-        place = None if checkpoint is None else Location.of(checkpoint, storage_options)
-        context = RunContext(Control(), storage_options, ClusterOptions(n_jobs=n_jobs), place)
-        cube = Cube._of(
-            run_job(
-                update_job(self._parts, dict(settings), self._location),
-                source,
-                self._parts,
-                context,
-            )
-        )
+        context = run_context(n_jobs, storage_options, checkpoint)
+        job = update_job(self._parts, dict(settings), self._location)
+        parts = cast("CubeParts", run_job(job, source, self._parts, context))
+        cube = Cube._from_parts(parts)
         for note in cube._notes:
             warn(note)
         return cube
-
-    @staticmethod
-    def _of(parts: Any) -> "Cube":
-        """Through its bytes, so that it answers to the last digit as it will when it is loaded."""
-        return Cube(cube_file.to_bytes(parts), notes=parts.facts.notes)
 
     def _repr_html_(self) -> str:
         from dask_scalable.describe.tables import accuracy
         from dask_scalable.ui.pages import rendered
 
-        return rendered(
-            "notebook.html", document=self.describe(), accuracy=accuracy(self.describe())
-        )
+        document = self.describe()
+        return rendered("notebook.html", document=document, accuracy=accuracy(document))
 
     def report(
         self, location: Place, *, title: str = "Cube", storage_options: Options = None
     ) -> None:
         """Write one HTML file with the cube's accuracy. It shows no row."""
-        replace_file(
-            Location.of(location, storage_options),
-            REPORT,
-            self._report(title).encode(errors="replace"),
-        )
+        target = Location.of(location, storage_options)
+        replace_file(target, REPORT, self._report_html(title).encode(errors="replace"))
 
-    def _report(self, title: str) -> str:
+    def _report_html(self, title: str) -> str:
         from dask_scalable.ui.report import cube_report
 
         return cube_report(self.describe(), title)
 
     def query(self, sql: str, *, verify: Any = None, storage_options: Options = None) -> "pa.Table":
-        """The selected columns, then each estimate's 95% interval as NAME_low and NAME_high.
+        """Answer an aggregate query in SQL, without the data.
 
-        `verify` is the table itself, which is then read for the true answers, NAME_exact.
+        The result has the selected columns, and then each estimate's 95% interval as NAME_low and
+        NAME_high. `verify` is the table itself, which is then read for the true answers,
+        NAME_exact.
         """
         return self._query_engine().table(sql, verify, storage_options)
 
     def estimate(
         self, function: str, column: str | None = None, *, where: Mapping[str, Any] | None = None
     ) -> Estimate:
-        """One "count", "sum" or "avg". `where` gives columns a closed range (low, high), a value or a list of them."""
+        """Estimate one "count", "sum" or "avg", with its 95% interval.
+
+        `where` gives columns a closed range (low, high), a value or a list of them.
+        """
         return self._query_engine().estimate(function, column, where)
 
     def _query_engine(self) -> QueryEngine:
-        return self._engine
+        """Return the engine. It is a method as in `Model`, so that callers can take either."""
+        return self._cached_query_engine
 
     @cached_property
-    def _engine(self) -> QueryEngine:
-        parts, declared = self._parts, self._parts.facts.settings.get("measure", ())
-        measures = {normal_form(expression_of(text)): name for name, text in declared}
-        return QueryEngine(
-            parts.density,
-            parts.intervals,
-            {**parts.facts.reading, "measure": declared},
-            None,
-            measures,
-        )
+    def _cached_query_engine(self) -> QueryEngine:
+        parts = self._parts
+        measures = parts.facts.settings.get("measure", ())
+        name_of_expression = {normal_form(expression_of(sql)): name for name, sql in measures}
+        reading = {**parts.facts.reading, "measure": measures}
+        return QueryEngine(parts.density, parts.intervals, reading, measures=name_of_expression)

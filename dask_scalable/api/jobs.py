@@ -1,4 +1,8 @@
-"""The jobs that read a table, from Python. They run on the current Dask client if there is one."""
+"""The functions that make a model or a cube. They run on the current Dask client if there is one.
+
+The public ones come first. The command line shares those below them, and prints the notes of
+which the public ones warn.
+"""
 
 import os
 from collections.abc import Sequence
@@ -8,7 +12,7 @@ from typing import TYPE_CHECKING, Any, Unpack, cast
 from dask_scalable.api.loading import load
 from dask_scalable.api.model import Model, OnRound, run_context
 from dask_scalable.api.options import CubeOptions, FitOptions
-from dask_scalable.api.signatures import with_settings
+from dask_scalable.api.signatures import with_parameter_docs, with_settings
 from dask_scalable.engine.fitting.update import merged
 from dask_scalable.engine.jobs import Base, RunContext, read_checkpoint, run_job
 from dask_scalable.engine.running.executors import limit_threads
@@ -21,6 +25,7 @@ from dask_scalable.store.checkpoint_file import Job
 
 if TYPE_CHECKING:
     from dask_scalable.api.cube import Cube
+    from dask_scalable.queries.cube.parts import CubeParts
 
 
 @with_settings("fit")
@@ -53,10 +58,10 @@ def fit(
     [3, 2]
     """
     context = run_context(n_jobs, storage_options, checkpoint, on_round)
-    return cast(
-        Model,
-        _warned(result_of(Job("fit", (), Settings.of(settings, "fit")), source, None, context)),
-    )
+    job = Job("fit", (), Settings.of(settings, "fit"))
+    model = result_of(job, source, base=None, context=context)
+    _warn_of_notes(model)
+    return cast(Model, model)
 
 
 @with_settings("cube")
@@ -84,14 +89,14 @@ def build_cube(
     >>> cube.estimate("avg", "x").value
     3.0
     """
-    context = run_context(n_jobs, storage_options, checkpoint, None)
-    return cast(
-        "Cube",
-        _warned(result_of(Job("cube", (), Settings.of(settings, "cube")), source, None, context)),
-    )
+    context = run_context(n_jobs, storage_options, checkpoint)
+    job = Job("cube", (), Settings.of(settings, "cube"))
+    cube = result_of(job, source, base=None, context=context)
+    _warn_of_notes(cube)
+    return cast("Cube", cube)
 
 
-@with_settings(None)
+@with_parameter_docs
 def resume(
     checkpoint: Place,
     *,
@@ -105,12 +110,9 @@ def resume(
     ----------
     {parameters}
     """
-    return _warned(resumed(run_context(n_jobs, storage_options, checkpoint, on_round)))
-
-
-def _warned(result: "Model | Cube") -> "Model | Cube":
-    for note in result._notes:
-        warn(note)
+    context = run_context(n_jobs, storage_options, checkpoint, on_round)
+    result = resume_job(context)
+    _warn_of_notes(result)
     return result
 
 
@@ -119,57 +121,79 @@ def merge(*models: Any, n_jobs: int | None = None, storage_options: Options = No
 
     The result has the settings, and the cluster numbers or the size, of the first.
     """
-    given = models[0] if len(models) == 1 and isinstance(models[0], list | tuple) else models
+    is_one_list = len(models) == 1 and isinstance(models[0], list | tuple)
+    items = models[0] if is_one_list else models
     with limit_threads(n_jobs):
-        return _warned(merge_all(given, storage_options))
+        result = merge_all(items, storage_options)
+    _warn_of_notes(result)
+    return result
 
 
-def merge_all(given: Sequence[Any], storage_options: Options = None) -> "Model | Cube":
-    if len(given) < 2:
-        raise InputError("merge needs two models or more. Give another.")
-    from dask_scalable.api.cube import Cube
-
-    is_place = [not isinstance(own, Model | Cube) for own in given]
-    for own in given:
-        if not isinstance(own, Model | Cube | Location | str | os.PathLike):
-            raise InputError(
-                f"merge takes models, cubes or their paths, not a {type(own).__name__}. Fit each table first."
-            )
-    names = [
-        str(Location.of(own)) if is_place[n] else f"model {n + 1}" for n, own in enumerate(given)
-    ]
-    bases = [
-        base_of(load(own, storage_options=storage_options) if is_place[n] else own)
-        for n, own in enumerate(given)
-    ]
-    models = [base for base in bases if isinstance(base, Clustering)]
-    if len(models) == len(bases):
-        return Model(merged(models, names))
-    if models:
-        raise InputError(f"{listed(names)} are models and cubes. Merge those of one kind.")
-    from dask_scalable.engine.cubes.update import merged_cubes
-
-    return Cube._of(merged_cubes(bases, names))
+def _warn_of_notes(result: "Model | Cube") -> None:
+    for note in result._notes:
+        warn(note)
 
 
-def base_of(stored: "Model | Cube") -> Any:
-    """What an update or a merge works on."""
-    return stored._clustering if isinstance(stored, Model) else stored._parts
-
-
-def resumed(given: RunContext) -> "Model | Cube":
-    assert given.checkpoint is not None
-    job = read_checkpoint(given.checkpoint).job
-    base = (
-        None if job.base is None else base_of(load(job.base, storage_options=given.storage_options))
-    )
-    return result_of(job, list(job.sources), base, replace(given, is_resuming=True))
-
-
-def result_of(job: Job, source: Any, base: Base, given: RunContext) -> "Model | Cube":
-    result = run_job(job, source, base, given)
+def result_of(job: Job, source: Any, base: Base, context: RunContext) -> "Model | Cube":
+    """Run a job, and return its result as users hold it. `base` is what an update adds to."""
+    result = run_job(job, source, base, context)
     if isinstance(result, Clustering):
         return Model(result)
     from dask_scalable.api.cube import Cube
 
-    return Cube._of(result)
+    return Cube._from_parts(result)
+
+
+def resume_job(context: RunContext) -> "Model | Cube":
+    """Finish the job that the context's checkpoint records."""
+    assert context.checkpoint is not None
+    job = read_checkpoint(context.checkpoint).job
+    base = None
+    if job.base is not None:
+        base = unwrap(load(job.base, storage_options=context.storage_options))
+    return result_of(job, list(job.sources), base, replace(context, is_resuming=True))
+
+
+def merge_all(items: Sequence[Any], storage_options: Options = None) -> "Model | Cube":
+    """Join models or cubes, each of which is given as an object or as a location."""
+    from dask_scalable.api.cube import Cube
+
+    _check_mergeable(items)
+    names = []  # for messages
+    bases = []
+    for number, item in enumerate(items, 1):
+        if isinstance(item, Model | Cube):
+            names.append(f"model {number}")
+            bases.append(unwrap(item))
+        else:
+            names.append(str(Location.of(item)))
+            bases.append(unwrap(load(item, storage_options=storage_options)))
+
+    clusterings = [base for base in bases if isinstance(base, Clustering)]
+    cubes = [base for base in bases if not isinstance(base, Clustering)]
+    if clusterings and cubes:
+        raise InputError(f"{listed(names)} are models and cubes. Merge those of one kind.")
+    if clusterings:
+        return Model(merged(clusterings, names))
+    from dask_scalable.engine.cubes.update import merged_cubes
+
+    return Cube._from_parts(merged_cubes(cubes, names))
+
+
+def _check_mergeable(items: Sequence[Any]) -> None:
+    """Refuse fewer than two items, or any that is neither a model, a cube nor a location."""
+    from dask_scalable.api.cube import Cube
+
+    if len(items) < 2:
+        raise InputError("merge needs two models or more. Give another.")
+    for item in items:
+        if not isinstance(item, Model | Cube | Location | str | os.PathLike):
+            raise InputError(
+                f"merge takes models, cubes or their paths, not a {type(item).__name__}. "
+                "Fit each table first."
+            )
+
+
+def unwrap(result: "Model | Cube") -> "Clustering | CubeParts":
+    """Return the value inside a model or a cube, which is what the engine updates and merges."""
+    return result._clustering if isinstance(result, Model) else result._parts

@@ -1,6 +1,9 @@
-"""Opening a stored file of any kind."""
+"""Opening a stored model, cube or checkpoint.
 
-from typing import TYPE_CHECKING
+Each kind imports only its own code, since a cube needs no compiler.
+"""
+
+from typing import TYPE_CHECKING, NamedTuple
 
 from dask_scalable.errors import InputError
 from dask_scalable.sources.storage.locations import Location, Options, Place
@@ -11,58 +14,72 @@ if TYPE_CHECKING:
     from dask_scalable.api.model import Model, Status
 
 
+class OpenedResult(NamedTuple):
+    """What a stored file has to show."""
+
+    result: "Model | Cube | None"  # None for a checkpoint that gives no model
+    status: "Status | None" = None  # only for a checkpoint
+
+
 def load(location: Place, *, storage_options: Options = None) -> "Model | Cube":
-    """Open a model or a cube, or the best model so far of a checkpoint. Nothing in it is unpickled or run."""
-    stored = opened(location, storage_options)[0]
-    if stored is None:
+    """Open a model or a cube, or the best model so far of a checkpoint.
+
+    Nothing in the file is unpickled or run.
+    """
+    result = open_stored(location, storage_options).result
+    if result is None:
         raise InputError(
-            f"The job of {Location.of(location)} has no result yet, or is no fit. `resume` gives its result."
+            f"The job of {Location.of(location)} has no result yet, or is no fit. "
+            "`resume` gives its result."
         )
-    return stored
+    return result
 
 
-def opened(
-    location: Place, storage_options: Options = None
-) -> tuple["Model | Cube | None", "Status | None"]:
-    """Each kind imports only its own code: a cube needs no compiler."""
-    place = Location.of(location, storage_options)
-    kind, content = read_file(place, MODEL, CUBE, CHECKPOINT)
+def open_stored(place: Place, storage_options: Options = None) -> OpenedResult:
+    """Open a model, a cube or a checkpoint, whichever the file turns out to be."""
+    location = Location.of(place, storage_options)
+    kind, content = read_file(location, MODEL, CUBE, CHECKPOINT)
     if kind is CUBE:
         from dask_scalable.api.cube import Cube
 
-        return Cube(content, place), None
+        return OpenedResult(Cube(content, location))
     if kind is MODEL:
         from dask_scalable.api.model import Model
         from dask_scalable.store import model_file
 
-        return Model(model_file.from_bytes(content, place), str(place)), None
+        clustering = model_file.from_bytes(content, location)
+        return OpenedResult(Model(clustering, str(location)))
+    return _open_checkpoint(content, location)
+
+
+def _open_checkpoint(content: bytes, location: Location) -> OpenedResult:
+    """Return a job's status and, for a fit that has read some rows, the model of those rows."""
     from dask_scalable.api.model import Status
     from dask_scalable.store import checkpoint_file
 
-    checkpoint = checkpoint_file.from_bytes(content, place)
-    status = Status(
-        checkpoint.progress._replace(stage="Finished")
-        if checkpoint.is_finished
-        else checkpoint.progress,
-        checkpoint.state,
-        checkpoint.files_at,
-    )
-    # The new rows of an update, alone, would pass for the whole.
-    has_model = (
-        checkpoint.job.command == "fit" and checkpoint.state and checkpoint.state.summary.rows
-    )
-    return status.model() if has_model else None, status
+    checkpoint = checkpoint_file.from_bytes(content, location)
+    progress = checkpoint.progress
+    if checkpoint.is_finished:
+        progress = progress._replace(stage="Finished")
+    state = checkpoint.state
+    status = Status(progress, state, checkpoint.files_at)
+    # An update gives no model here: its new rows, alone, would pass for the whole.
+    if checkpoint.job.command == "fit" and state is not None and state.summary.rows:
+        return OpenedResult(status.model(), status)
+    return OpenedResult(None, status)
 
 
-def load_model(location: Place, storage_options: Options = None) -> "Model":
-    return as_model(load(location, storage_options=storage_options), location)
+def load_model(place: Place, storage_options: Options = None) -> "Model":
+    """Open a model as `load` does, but refuse a cube."""
+    return require_model(load(place, storage_options=storage_options), place)
 
 
-def as_model(stored: "Model | Cube", location: Place) -> "Model":
+def require_model(result: "Model | Cube", place: Place) -> "Model":
+    """Return `result` if it is a model. For a cube, raise an error that names its `place`."""
     from dask_scalable.api.model import Model
 
-    if not isinstance(stored, Model):
+    if not isinstance(result, Model):
         raise InputError(
-            f"{Location.of(location)} is a cube, which has no clusters. Give a model, made by fit."
+            f"{Location.of(place)} is a cube, which has no clusters. Give a model, made by fit."
         )
-    return stored
+    return result

@@ -16,6 +16,7 @@ from dask_scalable.errors import InputError, listed, needs_extra
 from dask_scalable.history import Progress, SourceFile, share_read
 from dask_scalable.models.clustering import Clustering
 from dask_scalable.models.compare import choose
+from dask_scalable.models.family import Fit
 from dask_scalable.models.membership import Membership
 from dask_scalable.models.predictor import Predictor
 from dask_scalable.models.rounds import ScanState
@@ -35,129 +36,157 @@ if TYPE_CHECKING:
 
 OnRound = Callable[["Status"], Any] | None
 
+_MAX_LISTED_MODELS = 30
+
 
 class Model:
-    """A table's summary and the models fitted on it, of which one is chosen. Made by `fit` and `load`."""
+    """A table's summary and the models fitted on it, of which one is chosen.
+
+    `fit` and `load` make one.
+    """
 
     def __init__(self, clustering: Clustering, location: str | None = None) -> None:
-        self._clustering, self._location = clustering, location
-        self._query_engines: dict[bool, QueryEngine] = {}
+        self._clustering = clustering
+        self._location = location  # of its file, which the checkpoint of an update must name
+        self._query_engines: dict[bool, QueryEngine] = {}  # by `clusters_only`
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """As its file, which later releases can open."""
+        """Pickle the model as its file, which later releases can open."""
         return _model_of, (model_file.to_bytes(self._clustering),)
 
     def __repr__(self) -> str:
-        fit, scan = self._clustering.fit, self._clustering.scan
+        fit = self._clustering.fit
+        scan = self._clustering.scan
         return (
-            f"<Model: {fit.candidate.algorithm}, {len(fit.model)} clusters of {scan.summary.rows:,} rows "
-            f"in {len(scan.schema.columns)} columns>"
+            f"<Model: {fit.candidate.algorithm}, {len(fit.model)} clusters "
+            f"of {scan.summary.rows:,} rows in {len(scan.schema.columns)} columns>"
         )
 
+    # Describing the clusters
+
     def describe(self) -> dict[str, Any]:
-        """The document that `dask-scalable show --json` prints."""
+        """Return the document that `dask-scalable show --json` prints."""
         return with_positions(self._overview(), self._clustering)
 
     def _overview(self) -> dict[str, Any]:
-        """The document without the positions of vectors, for whatever people read."""
-        return dict(json.loads(self._document))
+        """Return the document without the positions of vectors, for whatever people read."""
+        return dict(json.loads(self._overview_json))
+
+    @cached_property
+    def _overview_json(self) -> str:
+        """The overview, kept as text so that every caller gets a copy."""
+        return json.dumps(describe(self._clustering, lambda: self._membership))
 
     @cached_property
     def _membership(self) -> Membership:
         return Membership(self._clustering)
 
-    @cached_property
-    def _document(self) -> str:
-        """As text, so that every caller gets a copy."""
-        return json.dumps(describe(self._clustering, lambda: self._membership))
+    @property
+    def _notes(self) -> list[Note]:
+        return self._clustering.notes
 
     def profiles(self) -> list[dict[str, Any]]:
-        """For each cluster: its size and spread, what sets it apart, its rule, and its typical and unusual rows."""
+        """Return a profile of each cluster.
+
+        It has the cluster's size and spread, what sets it apart, its rule, and its typical and
+        unusual rows.
+        """
         return list(self._overview()["profiles"])
 
     def to_frame(self) -> Any:
-        """The profiles and centres as a pandas data frame, with a row for each cluster."""
+        """Return the profiles and centres as a pandas data frame, with a row for each cluster."""
         with needs_extra("ui", "A data frame"):
             import pandas as pd
         return pd.DataFrame(as_columns(self.describe())).set_index("cluster")
 
     def centers(self) -> Floats:
-        """(clusters, numeric columns), in the table's units. A vector gives a column for each position."""
+        """Return the centres in the table's units, of shape (n_clusters, n_numeric_columns).
+
+        A vector gives a column for each position.
+        """
         space = self._clustering.space
         if space.log_scale.any():
+            # The model's means are those of transformed values, so take the means of its members.
             membership = self._membership
-            return (membership.summary.origin + membership.clusters.mean)[:, membership.numeric]
+            means = membership.summary.origin + membership.clusters.mean
+            return means[:, membership.numeric]
         return space.unscale(self._clustering.fit.model.means)
-
-    def save_centers(self, location: Place, *, storage_options: Options = None) -> None:
-        """Write the centres as a new .npy or .parquet file. Those of vectors are float32."""
-        from dask_scalable.api.centers import save_centers
-
-        save_centers(
-            self._clustering, self.centers(), self._overview, Location.of(location, storage_options)
-        )
 
     def _repr_html_(self) -> str:
         from dask_scalable.ui.pages import rendered
 
         return rendered("notebook.html", document=self._overview())
 
+    # Writing files, and exporting
+
+    def save(self, location: Place, *, storage_options: Options = None) -> None:
+        """Write the model file, atomically."""
+        target = Location.of(location, storage_options)
+        replace_file(target, MODEL, model_file.to_bytes(self._clustering))
+
+    def save_centers(self, location: Place, *, storage_options: Options = None) -> None:
+        """Write the centres as a new .npy or .parquet file. Those of vectors are float32."""
+        from dask_scalable.api.centers import save_centers
+
+        target = Location.of(location, storage_options)
+        save_centers(self._clustering, self.centers(), self._overview, target)
+
     def report(
         self, location: Place, *, title: str = "Clusters", storage_options: Options = None
     ) -> None:
         """Write one HTML file that explains the clusters, and works offline."""
-        replace_file(
-            Location.of(location, storage_options),
-            REPORT,
-            self._report(title).encode(errors="replace"),
-        )
+        target = Location.of(location, storage_options)
+        replace_file(target, REPORT, self._report_html(title).encode(errors="replace"))
 
-    def _report(self, title: str) -> str:
+    def _report_html(self, title: str) -> str:
         from dask_scalable.ui.report import model_report
 
         return model_report(self._clustering, lambda: self._membership, self._overview(), title)
 
+    def to_sklearn(self) -> Any:
+        """Return a fitted scikit-learn estimator or pipeline that predicts the same labels."""
+        from dask_scalable.api.sklearn_export import to_sklearn
+
+        return to_sklearn(self._clustering)
+
+    def to_sql(self, dialect: str = "duckdb") -> str:
+        """Return a SQL expression that gives each row's cluster."""
+        from dask_scalable.api.sql_export import to_sql
+
+        return to_sql(self._clustering, dialect)
+
+    # Making other models from this one
+
     def without_rows(self) -> "Model":
-        """For sharing: without the sample, and without any cell, cluster or category of fewer than 5 rows."""
+        """Return the model for sharing.
+
+        It is without the sample, and without any cell, cluster or category of fewer than 5 rows.
+        """
         from dask_scalable.engine.fitting.fit import without_rows
 
         return Model(without_rows(self._clustering))
 
-    def save(self, location: Place, *, storage_options: Options = None) -> None:
-        """Write the model file, atomically."""
-        replace_file(
-            Location.of(location, storage_options), MODEL, model_file.to_bytes(self._clustering)
-        )
-
     def select(
         self, model: int | None = None, *, k: int | None = None, algorithm: str | None = None
     ) -> "Model":
-        """With another model chosen: the one with this number, or the best with this K and algorithm."""
+        """Return this with another of its models chosen.
 
-        clustering = self._clustering
+        That is the one with the number `model`, or the best with this `k` and `algorithm`.
+        """
         if model is None and k is None and algorithm is None:
             return self
-        matching = [
-            position
-            for position, fit in enumerate(clustering.fits)
-            if model in (None, position) and k in (None, fit.candidate.k, len(fit.model))
-            if algorithm in (None, fit.candidate.algorithm)
-        ]
-        if not matching:
-            held = (
-                f"{i} ({fit.candidate.algorithm}, K={fit.candidate.k})"
-                for i, fit in enumerate(clustering.fits)
-            )
-            raise InputError(
-                f"There is no such model. Choose from: {listed(held, 30)}; or make another with refit."
-            )
-        fits = [clustering.fits[position] for position in matching]
-        best, _ = choose(fits, clustering.space.scale, len(clustering.scan.summary.sample))
-        return Model(replace(clustering, chosen=matching[best], reason="it was asked for"))
+        clustering = self._clustering
+        numbers = _matching_numbers(clustering.fits, number=model, k=k, algorithm=algorithm)
+        matching_fits = [clustering.fits[number] for number in numbers]
+        n_sampled_rows = len(clustering.scan.summary.sample)
+        best, _reason = choose(matching_fits, clustering.space.scale, n_sampled_rows)
+        return Model(replace(clustering, chosen=numbers[best], reason="it was asked for"))
 
-    @with_settings("refit", has_defaults=False)
+    @with_settings("refit", show_defaults=False)
     def refit(self, *, n_jobs: int | None = None, **settings: Unpack[RefitOptions]) -> "Model":
-        """Fit other models on the stored summary, reading no data. Settings not given stay as they were.
+        """Fit other models on the stored summary, reading no data.
+
+        Settings not given stay as they were.
 
         Parameters
         ----------
@@ -177,20 +206,11 @@ class Model:
         from dask_scalable.engine.running.executors import limit_threads
 
         with limit_threads(n_jobs):
-            return self._successor(refit(self._clustering, settings))
-
-    @property
-    def _notes(self) -> list[Note]:
-        return self._clustering.notes
-
-    def _successor(self, clustering: Clustering) -> "Model":
-        known = {str(note) for note in self._notes if note.code != "no_effect"}
-        for note in clustering.notes:
-            if str(note) not in known:
-                warn(note)
+            clustering = refit(self._clustering, settings)
+            self._warn_of_new_notes(clustering)
         return Model(clustering)
 
-    @with_settings("update", has_defaults=False)
+    @with_settings("update", show_defaults=False)
     def update(
         self,
         source: Any,
@@ -201,7 +221,9 @@ class Model:
         on_round: OnRound = None,
         **settings: Unpack[UpdateOptions],
     ) -> "Model":
-        """Take in the rows of `source`: of files, those not seen before. Clusters keep their numbers.
+        """Take in the rows of `source`. Clusters keep their numbers.
+
+        Of files, only those not seen before are read.
 
         Parameters
         ----------
@@ -220,13 +242,22 @@ class Model:
         """
         from dask_scalable.engine.jobs import run_job, update_job
 
-        job, context = (
-            update_job(self._clustering, dict(settings), self._location),
-            run_context(n_jobs, storage_options, checkpoint, on_round),
-        )
-        return self._successor(cast(Clustering, run_job(job, source, self._clustering, context)))
+        job = update_job(self._clustering, dict(settings), self._location)
+        context = run_context(n_jobs, storage_options, checkpoint, on_round)
+        clustering = cast(Clustering, run_job(job, source, self._clustering, context))
+        self._warn_of_new_notes(clustering)
+        return Model(clustering)
 
-    @with_settings("predict", has_defaults=False)
+    def _warn_of_new_notes(self, successor: Clustering) -> None:
+        """Warn of the notes that this model lacks, and again of any setting without effect."""
+        already_told = {str(note) for note in self._notes if note.code != "no_effect"}
+        for note in successor.notes:
+            if str(note) not in already_told:
+                warn(note)
+
+    # Labelling rows
+
+    @with_settings("predict", show_defaults=False)
     def predict(
         self,
         source: Any,
@@ -250,8 +281,9 @@ class Model:
         Returns
         -------
         pyarrow.Table, Dask data frame or dict
-            Each row's `cluster`, its `distance` or its `probability` and `log_density`, and its `outlier_score`, in
-            the rows' order, and lazily for a Dask collection. With `output`: the `rows` and `counts` written.
+            Each row's `cluster`, its `distance` or its `probability` and `log_density`, and its
+            `outlier_score`, in the rows' order, and lazily for a Dask collection. With `output`:
+            the `rows` and `counts` written.
 
         Examples
         --------
@@ -261,28 +293,73 @@ class Model:
         """
         import pyarrow as pa
 
+        context = run_context(n_jobs, storage_options)
         if output is not None:
-            return self._write(
-                source, output, partition_by_cluster, settings, run_context(n_jobs, storage_options)
+            return self._write_labelled(
+                source, output, settings, context, partition_by_cluster=partition_by_cluster
             )
         if partition_by_cluster:
             warn(Note.of("no_effect", "partition_by_cluster", "without <<output>>"))
-        found = self._apply(
-            source, Predictor.scored_labels, run_context(n_jobs, storage_options), settings=settings
-        )
-        return pa.table(found) if isinstance(found, dict) else found
+        columns = self._apply(source, Predictor.scored_labels, context, settings=settings)
+        if isinstance(columns, dict):
+            return pa.table(columns)
+        return columns  # a lazy Dask data frame
 
-    def to_sklearn(self) -> Any:
-        """A fitted scikit-learn estimator or pipeline, whose `predict` gives the same labels."""
-        from dask_scalable.api.export import to_sklearn
+    def _write_labelled(
+        self,
+        source: Any,
+        output: Place,
+        settings: Mapping[str, Any],
+        context: "RunContext",
+        *,
+        partition_by_cluster: bool,
+        step: str | None = None,
+    ) -> dict[str, Any]:
+        """Write the rows with their labels to the folder `output`, and return the counts.
 
-        return to_sklearn(self._clustering)
+        `step` identifies the step of a job file that writes them, if one does.
+        """
+        from dask_scalable.engine.labelling.predict import opened_for
+        from dask_scalable.engine.labelling.write_predictions import write_predictions
 
-    def to_sql(self, dialect: str = "duckdb") -> str:
-        """An expression that gives each row's cluster."""
-        from dask_scalable.api.export import to_sql
+        predictor = Predictor.of(self._clustering)
+        folder = Location.of(output, context.storage_options)
+        skips_unreadable = settings.get("unreadable") == "skip"
+        with opened_for(self._clustering, source, settings, context) as (table, runner):
+            return write_predictions(
+                table, predictor, folder, runner, partition_by_cluster, skips_unreadable, step
+            )
 
-        return to_sql(self._clustering, dialect)
+    def _apply(
+        self,
+        source: Any,
+        compute: "Compute",
+        context: "RunContext",
+        *,
+        only: str | None = None,
+        names: Sequence[str] | None = None,
+        settings: Mapping[str, Any] | None = None,
+    ) -> Any:
+        """Run `compute` on all rows, and return its outputs by name, or just the one named `only`.
+
+        `names` are for the columns of an array. For a Dask collection the result is lazy, unless
+        it is totals or there are `settings`.
+        """
+        from dask_scalable.engine.labelling.predict import apply, lazily, opened_for
+        from dask_scalable.sources.objects.collections import is_collection
+
+        clustering = self._clustering
+        predictor = Predictor.of(clustering)
+        if not names:
+            names = clustering.names_for(source, clustering.scan.schema)
+        if is_collection(source) and compute is not Predictor.totals and not settings:
+            missing_values = clustering.settings.reading.missing_values
+            return lazily(source, predictor, compute, names, only, missing_values)
+        with opened_for(clustering, source, settings or {}, context, names) as (table, runner):
+            outputs = apply(table, predictor, compute, runner)
+        return outputs if only is None else outputs[only]
+
+    # Answering queries
 
     def query(
         self,
@@ -292,8 +369,12 @@ class Model:
         verify: Any = None,
         storage_options: Options = None,
     ) -> "pa.Table":
-        """As `Cube.query`, from the summary or from the clusters alone. `cluster` is a column too."""
-        return self._query_engine(clusters_only).table(sql, verify, storage_options)
+        """Answer a query as `Cube.query` does, from the summary or from the clusters alone.
+
+        `cluster` is a column too.
+        """
+        engine = self._query_engine(clusters_only=clusters_only)
+        return engine.table(sql, verify, storage_options)
 
     def estimate(
         self,
@@ -303,83 +384,58 @@ class Model:
         where: Mapping[str, Any] | None = None,
         clusters_only: bool = False,
     ) -> "Estimate":
-        """As `Cube.estimate`."""
-        return self._query_engine(clusters_only).estimate(function, column, where)
+        """Estimate one "count", "sum" or "avg", as `Cube.estimate` does."""
+        engine = self._query_engine(clusters_only=clusters_only)
+        return engine.estimate(function, column, where)
 
-    def _query_engine(self, clusters_only: bool = False) -> "QueryEngine":
+    def _query_engine(self, *, clusters_only: bool = False) -> "QueryEngine":
+        """Return the engine that answers from the clusters or from the summary, made once."""
         if clusters_only not in self._query_engines:
             from dask_scalable.api.queries import QueryEngine
             from dask_scalable.queries.model_density import ModelDensity
 
-            made, reading = (
-                ModelDensity(self._clustering, clusters_only),
-                self._clustering.settings.reading_keywords(),
-            )
+            model_density = ModelDensity(self._clustering, clusters_only)
+            reading = self._clustering.settings.reading_keywords()
             self._query_engines[clusters_only] = QueryEngine(
-                made.density, made.intervals, reading, self._clustering
+                model_density.density, model_density.intervals, reading, self._clustering
             )
         return self._query_engines[clusters_only]
 
-    def _write(
-        self,
-        source: Any,
-        output: Place,
-        by_cluster: bool,
-        given: Mapping[str, Any],
-        context: "RunContext",
-        step: str | None = None,
-    ) -> dict[str, Any]:
-        from dask_scalable.engine.labelling.predict import opened_for
-        from dask_scalable.engine.labelling.write_predictions import write_predictions
 
-        predictor, folder, skip = (
-            Predictor.of(self._clustering),
-            Location.of(output, context.storage_options),
-            given.get("unreadable") == "skip",
-        )
-        with opened_for(self._clustering, source, given, context) as (table, runner):
-            return write_predictions(table, predictor, folder, runner, by_cluster, skip, step)
-
-    def _apply(
-        self,
-        source: Any,
-        compute: "Compute",
-        context: "RunContext",
-        only: str | None = None,
-        names: Sequence[str] | None = None,
-        settings: Mapping[str, Any] | None = None,
-    ) -> Any:
-        """The column named `only`, or all by name. For a Dask collection the result is lazy."""
-        from dask_scalable.engine.labelling.predict import apply, lazily, opened_for
-        from dask_scalable.sources.objects.collections import is_collection
-
-        predictor, names = (
-            Predictor.of(self._clustering),
-            names or self._clustering.names_for(source, self._clustering.scan.schema),
-        )
-        if is_collection(source) and compute is not Predictor.totals and not settings:
-            return lazily(
-                source,
-                predictor,
-                compute,
-                names,
-                only,
-                self._clustering.settings.reading.missing_values,
-            )
-        with opened_for(self._clustering, source, settings or {}, context, names) as (
-            table,
-            runner,
-        ):
-            found = apply(table, predictor, compute, runner)
-        return found if only is None else found[only]
-
-
+# Users' pickles name `dask_scalable.api.model._model_of`, so it keeps its module and its name.
 def _model_of(content: bytes) -> Model:
     return Model(model_file.from_bytes(content, "The pickled model"))
 
 
+def _matching_numbers(
+    fits: Sequence[Fit[Any]], *, number: int | None, k: int | None, algorithm: str | None
+) -> list[int]:
+    """Return the numbers of the fits that match all that is not None, or raise if none does."""
+    matching = []
+    for position, fit in enumerate(fits):
+        has_number = number in (None, position)
+        # A fit may have fewer clusters than were asked for. Either count picks it.
+        has_k = k in (None, fit.candidate.k, len(fit.model))
+        has_algorithm = algorithm in (None, fit.candidate.algorithm)
+        if has_number and has_k and has_algorithm:
+            matching.append(position)
+    if not matching:
+        choices = [
+            f"{position} ({fit.candidate.algorithm}, K={fit.candidate.k})"
+            for position, fit in enumerate(fits)
+        ]
+        raise InputError(
+            f"There is no such model. Choose from: {listed(choices, _MAX_LISTED_MODELS)}; "
+            "or make another with refit."
+        )
+    return matching
+
+
 class Status:
-    """A job after one of its rounds, as handed to `on_round`. It stays as it is while the job goes on."""
+    """A job after one of its rounds, as handed to `on_round`.
+
+    It stays as it is while the job goes on.
+    """
 
     def __init__(
         self,
@@ -388,10 +444,14 @@ class Status:
         files_at: Callable[[ScanState], tuple[SourceFile, ...]],
         stop: Callable[[], None] = lambda: None,
     ) -> None:
-        self._progress, self._state, self._files_at, self._stop = progress, state, files_at, stop
+        self._progress = progress
+        self._state = state
+        self._files_at = files_at
+        self._stop = stop
 
     def __repr__(self) -> str:
-        return "<Status: round {round}, {rows:,} rows>".format_map(self.describe())
+        document = self.describe()
+        return f"<Status: round {document['round']}, {document['rows']:,} rows>"
 
     def stop(self) -> None:
         """End the job with what has been read."""
@@ -401,20 +461,23 @@ class Status:
         """Fit the job's models on the rows so far, which takes as long as a refit."""
         from dask_scalable.engine.fitting.fit import fit_partial_scan
 
-        total, state = self._progress.total_rows, self._state
+        state = self._state
         if state is None or not state.summary.rows:
             raise InputError("The job has no clusters yet. Wait for its first round, or resume it.")
-        rows, files = state.summary.rows, self._files_at(state)
-        return Model(
-            fit_partial_scan(
-                state,
-                files,
-                share_read(rows, files) if files else min(rows / total, 1.0) if total else None,
-            )
-        )
+        files = self._files_at(state)
+        share = self._share_of_table(state.summary.rows, files)
+        return Model(fit_partial_scan(state, files, share))
+
+    def _share_of_table(self, n_rows: int, files: Sequence[SourceFile]) -> float | None:
+        """Return the share of the table that `n_rows` are, or None if its size is unknown."""
+        if files:
+            return share_read(n_rows, files)
+        if self._progress.total_rows:
+            return min(n_rows / self._progress.total_rows, 1.0)
+        return None
 
     def describe(self) -> dict[str, Any]:
-        """Rows, time left, energy, buffer use, and how each model is moving."""
+        """Return the rows read, the time left, the energy, buffer use, and how each model moves."""
         return describe_status(self._progress, self._state)
 
 
@@ -424,15 +487,15 @@ def run_context(
     checkpoint: Place | None = None,
     on_round: OnRound = None,
 ) -> "RunContext":
+    """Return the context of a job that is started from Python: it warns, and shows no progress."""
     from dask_scalable.engine.jobs import RunContext
     from dask_scalable.engine.running.control import Control
     from dask_scalable.engine.running.executors import ClusterOptions
 
-    control: Control = Control(
-        on_round=on_round
-        and (
-            lambda view: on_round(Status(control.progress, view.state, view.files_at, control.stop))
-        )
-    )
+    def report_round(view: Any) -> None:
+        assert on_round is not None
+        on_round(Status(control.progress, view.state, view.files_at, control.stop))
+
+    control = Control(on_round=None if on_round is None else report_round)
     location = None if checkpoint is None else Location.of(checkpoint, storage_options)
     return RunContext(control, storage_options, ClusterOptions(n_jobs=n_jobs), location)

@@ -1,4 +1,8 @@
-"""Written by `make options` from settings.py, so that editors and type checkers know the keywords."""
+"""The keywords of each function, as types for editors and type checkers.
+
+Do not edit: `make options` writes this file from the declared settings. Each setting stands once,
+in a base class that is named after the commands that take it.
+"""
 
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, TypedDict
@@ -98,19 +102,25 @@ class _Cube(TypedDict, total=False):
     measure: Mapping[str, str] | None
 
 
-class FitOptions(_FitRefit, _FitCube, _Fit, _FitUpdatePredictCube, _FitRefitCube, _FitUpdate): ...
+class FitOptions(_FitRefit, _FitCube, _Fit, _FitUpdatePredictCube, _FitRefitCube, _FitUpdate):
+    """The settings that the fit command takes."""
 
 
-class RefitOptions(_FitRefit, _FitRefitCube): ...
+class RefitOptions(_FitRefit, _FitRefitCube):
+    """The settings that the refit command takes."""
 
 
-class UpdateOptions(_FitUpdatePredictCube, _FitUpdate, _Update): ...
+class UpdateOptions(_FitUpdatePredictCube, _FitUpdate, _Update):
+    """The settings that the update command takes."""
 
 
-class PredictOptions(_FitUpdatePredictCube): ...
+class PredictOptions(_FitUpdatePredictCube):
+    """The settings that the predict command takes."""
 
 
-class CubeOptions(_FitCube, _FitUpdatePredictCube, _FitRefitCube, _Cube): ...
+class CubeOptions(_FitCube, _FitUpdatePredictCube, _FitRefitCube, _Cube):
+    """The settings that the cube command takes."""
 
 
-class EstimatorOptions(FitOptions, UpdateOptions): ...
+class EstimatorOptions(FitOptions, UpdateOptions):
+    """What the `settings` of an estimator may hold."""

@@ -1,114 +1,154 @@
 """The declared settings as keyword parameters, for `inspect.signature`, `help` and notebooks."""
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 from dask_scalable.errors import for_python
 from dask_scalable.settings import COMMON, DECLARATIONS, SETTINGS_OF, Declaration
 
-Documented = TypeVar("Documented", bound=Callable[..., Any])
+Function = TypeVar("Function", bound=Callable[..., Any])
 
-_TYPES = {
+# A function with this many settings lists the common ones apart from the others.
+_MANY_SETTINGS = 16
+
+# Callers may give more types than the one that a setting has after parsing.
+_TYPE_BY_NAME = {
     "k": "int | str | Iterable[int]",
+    "algorithm": "str | Sequence[str]",
     "init": "Any",
     "stop_when": "str | float",
     "max_time": "float | str",
     "measure": "Mapping[str, str]",
 }
-_TYPES_BY_METAVAR = {
+_TYPE_BY_METAVAR = {
     "SIZE": "int | str",
     "A,B": "str | Sequence[str]",
     "A=3,B=0": "str | Mapping[str, float]",
 }
-_SHARED = {
-    "source": "path, URL, glob, list of those, data frame, array or stream of batches\n    The table.",
-    "n_jobs": "int, optional\n    Threads, without a cluster. By default Dask's `num_workers`, or one a core.",
-    "storage_options": "dict, optional\n    Passed to fsspec, for credentials and endpoints.",
-    "checkpoint": "path or URL, optional\n    Keep the job's progress here, and take it up if it is there.",
-    "on_round": "callable, optional\n    Called with the job's `Status` after every round of the scan.",
+
+# The docstring entries of parameters that are no settings, and that several functions have.
+_SOURCE_ENTRY = (
+    "source : path, URL, glob, list of those, data frame, array or stream of batches\n"
+    "    The table."
+)
+_JOB_ENTRIES = {
+    "n_jobs": (
+        "n_jobs : int, optional\n"
+        "    Threads, without a cluster. By default Dask's `num_workers`, or one a core."
+    ),
+    "storage_options": (
+        "storage_options : dict, optional\n    Passed to fsspec, for credentials and endpoints."
+    ),
+    "checkpoint": (
+        "checkpoint : path or URL, optional\n"
+        "    Keep the job's progress here, and take it up if it is there."
+    ),
+    "on_round": (
+        "on_round : callable, optional\n"
+        "    Called with the job's `Status` after every round of the scan."
+    ),
 }
+_OTHER_PARAMETERS_HEADING = "\nOther Parameters\n----------------"
 
 
-def keywords_of(command: str) -> list[Declaration]:
-    """The common ones first, then group by group."""
-    declared = {name: own for name, own in DECLARATIONS.items() if name in SETTINGS_OF[command]}
-    return [declared[name] for name in dict.fromkeys([*COMMON, *declared]) if name in declared]
+def with_settings(command: str, *, show_defaults: bool = True) -> Callable[[Function], Function]:
+    """Return a decorator that spells out `**settings` as the settings that `command` takes.
 
+    They appear in the signature, and at {parameters} in the docstring. Without `show_defaults`
+    each default is None, as suits a method whose settings come from its model unless given.
+    """
+    parameters = [
+        _keyword_parameter(declaration, show_default=show_defaults)
+        for declaration in declarations_for(command)
+    ]
+    common = parameters
+    others = []
+    if len(parameters) >= _MANY_SETTINGS:
+        common = [parameter for parameter in parameters if parameter.name in COMMON]
+        others = [parameter for parameter in parameters if parameter.name not in COMMON]
 
-def type_of(declared: Declaration) -> str:
-    """What a caller may give."""
-    plain = (
-        "str | Sequence[str]"
-        if declared.name == "algorithm"
-        else inspect.formatannotation(declared.annotation)
-    )
-    return _TYPES.get(declared.name) or _TYPES_BY_METAVAR.get(
-        declared.metavar, plain.removesuffix(" | None")
-    )
-
-
-def _entry(declared: Declaration, default: Any) -> str:
-    metavar, text = declared.metavar, for_python(declared.help)
-    kind = (
-        "{" + ", ".join(map(repr, metavar.split("|"))) + "}"
-        if "|" in metavar
-        else type_of(declared)
-    )
-    return f"{declared.name} : {kind}, {'optional' if default is None else f'default {default!r}'}\n    {text}"
-
-
-def with_settings(
-    command: str | None, has_defaults: bool = True
-) -> Callable[[Documented], Documented]:
-    """Spell out `**settings` in the signature, and at {parameters} in the docstring."""
-
-    def decorate(function: Documented) -> Documented:
-        signature, declared = inspect.signature(function), keywords_of(command) if command else []
-        own, added, common, others = (
-            list(signature.parameters.values()),
-            [],
-            list[str](),
-            list[str](),
-        )
-        for setting in declared:
-            default = setting.default if has_defaults else None
-            default = None if default in ((), "") else default
-            added.append(
-                inspect.Parameter(
-                    setting.name,
-                    inspect.Parameter.KEYWORD_ONLY,
-                    default=default,
-                    annotation=type_of(setting),
-                )
-            )
-            (common if setting.name in COMMON or len(declared) < 16 else others).append(
-                _entry(setting, default)
-            )
-        if declared:
-            first = sum(parameter.kind < parameter.KEYWORD_ONLY for parameter in own)
-            ordered = [
-                *own[:first],
-                *added[: len(common)],
-                *own[first:-1],
-                *added[len(common) :],
-                own[-1],
-            ]
-            function.__signature__ = signature.replace(parameters=ordered)  # type: ignore[attr-defined]
-        shared = [
-            f"{name} : {text}" for name, text in _SHARED.items() if name in signature.parameters
-        ]
-        has_source = "source" in signature.parameters
-        text = "\n".join(
-            [
-                *shared[:has_source],
-                *common,
-                *shared[has_source:],
-                *["\nOther Parameters\n" + "-" * 16] * bool(others),
-                *others,
-            ]
-        )
-        function.__doc__ = inspect.cleandoc(function.__doc__ or "").replace("{parameters}", text)
+    def decorate(function: Function) -> Function:
+        _fill_docstring(function, common, others)
+        signature = _extended(inspect.signature(function), common, others)
+        function.__signature__ = signature  # type: ignore[attr-defined]
         return function
 
     return decorate
+
+
+def with_parameter_docs(function: Function) -> Function:
+    """Fill in {parameters} in the docstring of a function that takes no settings."""
+    _fill_docstring(function, common=[], others=[])
+    return function
+
+
+def declarations_for(command: str) -> list[Declaration]:
+    """Return the settings that `command` takes: the common ones first, then section by section."""
+    names_in_order = dict.fromkeys([*COMMON, *DECLARATIONS])
+    return [DECLARATIONS[name] for name in names_in_order if name in SETTINGS_OF[command]]
+
+
+def accepted_type(declaration: Declaration) -> str:
+    """Return the annotation, as text, of what a caller may give for this setting."""
+    if declaration.name in _TYPE_BY_NAME:
+        return _TYPE_BY_NAME[declaration.name]
+    if declaration.metavar in _TYPE_BY_METAVAR:
+        return _TYPE_BY_METAVAR[declaration.metavar]
+    return inspect.formatannotation(declaration.annotation).removesuffix(" | None")
+
+
+def _keyword_parameter(declaration: Declaration, *, show_default: bool) -> inspect.Parameter:
+    """Return the setting as a keyword-only parameter. An empty default is shown as None."""
+    default = None
+    if show_default and declaration.default not in ((), ""):
+        default = declaration.default
+    return inspect.Parameter(
+        declaration.name,
+        inspect.Parameter.KEYWORD_ONLY,
+        default=default,
+        annotation=accepted_type(declaration),
+    )
+
+
+def _extended(
+    signature: inspect.Signature,
+    common: Sequence[inspect.Parameter],
+    others: Sequence[inspect.Parameter],
+) -> inspect.Signature:
+    """Return the signature with `common` before its own keywords, and `others` after them."""
+    *named, catch_all = signature.parameters.values()
+    positional = [parameter for parameter in named if parameter.kind < parameter.KEYWORD_ONLY]
+    keyword_only = named[len(positional) :]
+    return signature.replace(parameters=[*positional, *common, *keyword_only, *others, catch_all])
+
+
+def _fill_docstring(
+    function: Callable[..., Any],
+    common: Sequence[inspect.Parameter],
+    others: Sequence[inspect.Parameter],
+) -> None:
+    """Replace {parameters} in the docstring by an entry for each parameter, in NumPy's style."""
+    names = inspect.signature(function).parameters
+    entries = []
+    if "source" in names:
+        entries.append(_SOURCE_ENTRY)
+    entries += [_setting_entry(parameter) for parameter in common]
+    entries += [entry for name, entry in _JOB_ENTRIES.items() if name in names]
+    if others:
+        entries.append(_OTHER_PARAMETERS_HEADING)
+        entries += [_setting_entry(parameter) for parameter in others]
+    template = inspect.cleandoc(function.__doc__ or "")
+    function.__doc__ = template.replace("{parameters}", "\n".join(entries))
+
+
+def _setting_entry(parameter: inspect.Parameter) -> str:
+    """Return a setting's entry in a docstring: its type or choices, its default and its help."""
+    declaration = DECLARATIONS[parameter.name]
+    if "|" in declaration.metavar:
+        choices = [repr(choice) for choice in declaration.metavar.split("|")]
+        type_text = "{" + ", ".join(choices) + "}"
+    else:
+        type_text = parameter.annotation
+    default_text = "optional" if parameter.default is None else f"default {parameter.default!r}"
+    return f"{parameter.name} : {type_text}, {default_text}\n    {for_python(declaration.help)}"

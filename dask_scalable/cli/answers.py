@@ -1,115 +1,114 @@
-"""A cube's document and a query's answer, for people and as JSON."""
+"""A query's answer, as a table for people and as a JSON document."""
 
 import math
 from collections.abc import Sequence
 from typing import Any
 
-from dask_scalable.cli.columns import console_for_tables, print_columns, shortened
-from dask_scalable.describe.tables import accuracy
-from dask_scalable.formatting import counted
+from dask_scalable.cli.columns import console_for_tables, print_columns
+from dask_scalable.describe.tables import Columns
 from dask_scalable.queries.estimation.answer import Answer
 
-
-def print_cube(document: dict[str, Any]) -> None:
-    console, exact = console_for_tables(), document["exact_rows"]
-    passes = "one scan" if document["passes"] == 1 else f"{document['passes']} passes"
-    console.print(
-        f"Cube of {counted(document['rows'], 'row')} in {document['bytes']:,} bytes, {passes}\n",
-        style="bold",
-    )
-    console.print("Columns: " + ", ".join(map(shortened, document["columns"])))
-    for name, text in document["measures"].items():
-        console.print(f"Measure: {shortened(name)} = {text}")
-    if not document["components"]:
-        console.print("It holds every row, so its answers are exact.")
-        return
-    if names := ", ".join(map(shortened, document["exact_by"])):
-        console.print(f"COUNT, SUM and AVG are exact by any one of: {names}")
-    console.print(
-        f"{counted(document['components'], 'component')}; {counted(exact, 'outlier')} kept as exact rows",
-        end="",
-    )
-    console.print(
-        f", and {more:,} more in components of their own.\n"
-        if (more := document["clustered_outliers"])
-        else ".\n"
-    )
-    print_columns(console, accuracy(document), fixed=1)
-    console.print(
-        "Measured against true answers, on random ranges in 1 to 4 columns that hold 0.1% of the rows or more."
-        + " GROUPED is on groups of 100 rows or more, by one or two keys with up to two filters."
-        * ("grouped" in document["accuracy"])
-    )
+# Digits below this share of a column's largest value are not told apart.
+_FINEST_SHARE = 1e-4
+# Beyond these, numbers are written with an exponent.
+_MAX_DECIMALS = 8
+_MAX_PLAIN_NUMBER = 1e18
 
 
-def print_answer(found: Answer) -> None:
-    columns = []
-    for name, values in found.columns.items():
-        if name in found.estimates and isinstance(values, list):
-            low, high, *exact = (found.columns[other] for other in found.estimates[name])
-            columns.append((name, list(map(_label, values))))
-            ends = zip(low, high, strict=True)
-            columns.append(
-                (
-                    "95% interval",
-                    ["" if a is None else "exact" if a == b else f"{a} to {b}" for a, b in ends],
-                )
-            )
-            columns += [("true", list(map(_label, true))) for true in exact]
-        elif name in found.estimates:
-            low, high, *exact = (found.columns[other].tolist() for other in found.estimates[name])
-            style = _style(values.tolist(), low, high)
-            columns.append((name, [_number(value, style) for value in values.tolist()]))
-            columns.append(
-                ("95% interval", [_interval(*ends, style) for ends in zip(low, high, strict=True)])
-            )
-            columns += [("true", [_number(value, style) for value in true]) for true in exact]
-        elif not any(name in further for further in found.estimates.values()):
-            columns.append((name, list(map(_label, values))))
-    print_columns(
-        console_for_tables(), columns, fixed=int(next(iter(found.columns)) not in found.estimates)
-    )
+def print_answer(answer: Answer) -> None:
+    """Print the keys, and each estimate beside its interval and, if verified, its true value."""
+    companion_names = {name for names in answer.estimates.values() for name in names}
+    columns: Columns = []
+    for name, values in answer.columns.items():
+        if name in answer.estimates:
+            companions = [answer.columns[companion] for companion in answer.estimates[name]]
+            if isinstance(values, list):
+                columns += _label_columns(name, values, *companions)
+            else:
+                columns += _number_columns(name, values, *companions)
+        elif name not in companion_names:
+            columns.append((name, _labels(values)))
+    first_name = next(iter(answer.columns))
+    starts_with_key = first_name not in answer.estimates
+    print_columns(console_for_tables(), columns, n_repeated=1 if starts_with_key else 0)
 
 
-def _label(value: Any) -> str:
-    return "NULL" if value is None else str(value)
+def _label_columns(name: str, values: Any, lows: Any, highs: Any, truths: Any = None) -> Columns:
+    """Return the columns of an estimate that is no number, such as the earliest date."""
+    intervals = [_label_interval(low, high) for low, high in zip(lows, highs, strict=True)]
+    columns = [(name, _labels(values)), ("95% interval", intervals)]
+    if truths is not None:
+        columns.append(("true", _labels(truths)))
+    return columns
 
 
-def _style(values: Sequence[float], low: Sequence[float], high: Sequence[float]) -> str:
-    """Two digits of the narrowest interval, or six of the values if all are exact."""
-    widths = [b - a for a, b in zip(low, high, strict=True) if 0 < b - a < math.inf]
-    sizes = [abs(value) for value in values if value and math.isfinite(value)]
-    if not sizes or (not widths and all(size.is_integer() for size in sizes)):
+def _labels(values: Sequence[Any]) -> list[str]:
+    return ["NULL" if value is None else str(value) for value in values]
+
+
+def _label_interval(low: Any, high: Any) -> str:
+    if low is None:
+        return ""
+    if low == high:
+        return "exact"
+    return f"{low} to {high}"
+
+
+def _number_columns(name: str, values: Any, lows: Any, highs: Any, truths: Any = None) -> Columns:
+    """Return the columns of a numeric estimate, all in one format. Arrays are (n_groups,)."""
+    ends = list(zip(lows.tolist(), highs.tolist(), strict=True))
+    number_format = _number_format(values.tolist(), widths=[high - low for low, high in ends])
+    intervals = [_number_interval(low, high, number_format) for low, high in ends]
+    columns = [(name, _numbers(values.tolist(), number_format)), ("95% interval", intervals)]
+    if truths is not None:
+        columns.append(("true", _numbers(truths.tolist(), number_format)))
+    return columns
+
+
+def _number_format(values: Sequence[float], widths: Sequence[float]) -> str:
+    """Return a format that shows two digits of the narrowest interval, or six of the values."""
+    open_widths = [width for width in widths if 0 < width < math.inf]
+    magnitudes = [abs(value) for value in values if value and math.isfinite(value)]
+    are_exact_integers = not open_widths and all(size.is_integer() for size in magnitudes)
+    if not magnitudes or are_exact_integers:
         return "z,.0f"
-    decimals = 1 - math.floor(math.log10(max(min(widths, default=0), max(sizes) * 1e-4)))
-    return "z.6g" if decimals > 8 or max(sizes) > 1e18 else f"z,.{max(decimals, 0)}f"
+    largest = max(magnitudes)
+    resolution = max(min(open_widths, default=0), largest * _FINEST_SHARE)
+    n_decimals = 1 - math.floor(math.log10(resolution))
+    if n_decimals > _MAX_DECIMALS or largest > _MAX_PLAIN_NUMBER:
+        return "z.6g"
+    return f"z,.{max(n_decimals, 0)}f"
 
 
-def _number(value: float, style: str) -> str:
-    return format(value, style) if value == value else "NULL"
+def _numbers(values: Sequence[float], number_format: str) -> list[str]:
+    return ["NULL" if math.isnan(value) else format(value, number_format) for value in values]
 
 
-def _interval(low: float, high: float, style: str) -> str:
-    return "" if low != low else "exact" if low == high else f"{low:{style}} to {high:{style}}"
+def _number_interval(low: float, high: float, number_format: str) -> str:
+    if math.isnan(low):
+        return ""
+    if low == high:
+        return "exact"
+    return f"{low:{number_format}} to {high:{number_format}}"
 
 
-def answer_document(found: Answer) -> dict[str, Any]:
-    def plain(value: Any) -> Any:
-        if isinstance(value, float):
-            return value if math.isfinite(value) else None
-        return (
-            value.total_seconds()
-            if hasattr(value, "total_seconds")
-            else value.isoformat()
-            if hasattr(value, "isoformat")
-            else value
-        )
+def answer_document(answer: Answer) -> dict[str, Any]:
+    """Return the answer for JSON: the names of its columns, and an object for each row."""
+    names = list(answer.columns)
+    columns = []
+    for values in answer.columns.values():
+        python_values = values if isinstance(values, list) else values.tolist()
+        columns.append([_json_value(value) for value in python_values])
+    rows = [dict(zip(names, row, strict=True)) for row in zip(*columns, strict=True)]
+    return {"columns": names, "rows": rows}
 
-    columns = [
-        list(map(plain, values if isinstance(values, list) else values.tolist()))
-        for values in found.columns.values()
-    ]
-    return {
-        "columns": list(found.columns),
-        "rows": [dict(zip(found.columns, row, strict=True)) for row in zip(*columns, strict=True)],
-    }
+
+def _json_value(value: Any) -> Any:
+    """Return None for a number that is not finite, seconds for a duration, and text for a time."""
+    if isinstance(value, float):
+        return value if math.isfinite(value) else None
+    if hasattr(value, "total_seconds"):
+        return value.total_seconds()
+    if hasattr(value, "isoformat"):
+        return value.isoformat()
+    return value

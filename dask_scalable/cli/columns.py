@@ -8,55 +8,61 @@ from rich.console import Console
 from dask_scalable.cli.stderr import printable
 from dask_scalable.describe.tables import Columns
 
-_WIDEST_TEXT, _WIDEST_CELL, _WIDTH_IN_A_FILE = 28, 70, 160
+_MAX_NAME_LENGTH = 28
+_MAX_CELL_LENGTH = 70
+_WIDTH_IN_A_FILE = 160
+_GAP = "  "
+_ELLIPSIS = "..."
+
+# A column's title and then its cells, all of one width.
+PaddedColumn = list[str]
 
 
 def console_for_tables() -> Console:
+    """Return a console on standard output that takes users' text literally, never as markup."""
     console = Console(markup=False, highlight=False, emoji=False)
     if not console.is_terminal:
         console.width = _WIDTH_IN_A_FILE
     return console
 
 
-def shortened(text: str, most: int = _WIDEST_TEXT) -> str:
-    text = printable(text).replace("\n", " ")
-    return text if len(text) <= most else text[: most - 3] + "..."
+def shortened(text: str, max_length: int = _MAX_NAME_LENGTH) -> str:
+    """Return the text as one printable line, which ends in dots if it had to be cut."""
+    line = printable(text).replace("\n", " ")
+    if len(line) <= max_length:
+        return line
+    return line[: max_length - len(_ELLIPSIS)] + _ELLIPSIS
 
 
-def print_columns(console: Console, columns: Columns, fixed: int) -> None:
-    """In as many tables as the width needs, each starting with the first `fixed` columns. No number is cut."""
-    lines = [
-        [shortened(title), *(shortened(cell, _WIDEST_CELL) for cell in cells)]
-        for title, cells in columns
-    ]
-    padded = [
-        [" " * (width - cell_len(cell)) + cell for cell in line]
-        for line in lines
-        for width in [max(map(cell_len, line))]
-    ]
+def print_columns(console: Console, columns: Columns, *, n_repeated: int = 1) -> None:
+    """Print columns in as many tables as the width needs, so that no number is cut.
 
-    def width(some: Sequence[list[str]]) -> int:
-        return sum(cell_len(line[0]) + 2 for line in some) - 2
+    Every table starts with the first `n_repeated` columns, which name the rows.
+    """
+    padded = [_padded(title, cells) for title, cells in columns]
+    table = padded[:n_repeated]
+    for column in padded[n_repeated:]:
+        has_own_columns = len(table) > n_repeated
+        if has_own_columns and _width_of([*table, column]) > console.width:
+            _print_table(console, table)
+            table = padded[:n_repeated]
+        table.append(column)
+    _print_table(console, table)
 
-    rest = padded[fixed:]
-    for _ in range(max(len(rest), 1)):
-        count = max(
-            [
-                1,
-                *(
-                    n
-                    for n in range(1, len(rest) + 1)
-                    if width(padded[:fixed] + rest[:n]) <= console.width
-                ),
-            ]
-        )
-        shown, rest = padded[:fixed] + rest[:count], rest[count:]
-        head, *rows = map("  ".join, zip(*shown, strict=True))
-        console.out(head, style="bold")
-        console.out(
-            "\n".join(
-                [("─" if console.encoding.startswith("utf") else "-") * width(shown), *rows, ""]
-            )
-        )
-        if not rest:
-            break
+
+def _padded(title: str, cells: Sequence[str]) -> PaddedColumn:
+    """Align a column to the right, counting characters as wide as a terminal shows them."""
+    texts = [shortened(title), *(shortened(cell, _MAX_CELL_LENGTH) for cell in cells)]
+    width = max(cell_len(text) for text in texts)
+    return [" " * (width - cell_len(text)) + text for text in texts]
+
+
+def _width_of(table: Sequence[PaddedColumn]) -> int:
+    return cell_len(_GAP.join(column[0] for column in table))
+
+
+def _print_table(console: Console, table: Sequence[PaddedColumn]) -> None:
+    header, *rows = (_GAP.join(cells) for cells in zip(*table, strict=True))
+    dash = "─" if console.encoding.startswith("utf") else "-"
+    console.out(header, style="bold")
+    console.out("\n".join([dash * _width_of(table), *rows, ""]))

@@ -6,100 +6,123 @@ import os
 import signal
 import sys
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from itertools import groupby
 from typing import Any
 
 import click
 
+from dask_scalable.cli.options import CLUSTER_SECTION, COMMON_SECTION
 from dask_scalable.cli.save_job import save_job
 from dask_scalable.cli.stderr import note
 from dask_scalable.errors import Failure, InputError, for_shell, without_secrets
 
+_DEFAULT_SECTION = "Options"
+_DEBUG_VARIABLE = "DASK_SCALABLE_DEBUG"
+_EXIT_FAILURE = 1
+_EXIT_BAD_INPUT = 2
+
 
 class BaseCommand(click.Command):
+    """A command whose help has examples and sections, and whose errors take one line."""
+
+    def __init__(self, *arguments: Any, examples: Sequence[str], **keywords: Any) -> None:
+        super().__init__(*arguments, **keywords)
+        example_lines = "\n".join(f"  {example}" for example in examples)
+        # click does not rewrap a paragraph that starts with \b.
+        self.help = f"{self.help}\n\n\b\n{example_lines}"
+
     def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
-        shown = [
-            (getattr(p, "section", "Options"), p.get_help_record(ctx)) for p in self.get_params(ctx)
-        ]
-        order = list(
-            dict.fromkeys(
-                [
-                    "Options",
-                    "Common",
-                    *(section for section, _ in shown if section != "Cluster"),
-                    "Cluster",
-                ]
-            )
-        )
-        shown.sort(key=lambda entry: order.index(entry[0]))
-        for section, entries in groupby(shown, key=lambda entry: entry[0]):
-            with formatter.section(section):
-                formatter.write_dl([record for _, record in entries if record])
+        """List the options by section: the general and common ones first, the cluster's last."""
+        sections: dict[str, list[Any]] = {_DEFAULT_SECTION: [], COMMON_SECTION: []}
+        for parameter in self.get_params(ctx):
+            if record := parameter.get_help_record(ctx):
+                section = getattr(parameter, "section", _DEFAULT_SECTION)
+                sections.setdefault(section, []).append(record)
+        sections[CLUSTER_SECTION] = sections.pop(CLUSTER_SECTION, [])
+        for section, records in sections.items():
+            if records:
+                with formatter.section(section):
+                    formatter.write_dl(records)
 
     def invoke(self, ctx: click.Context) -> Any:
+        """Perform the command, and turn an error or a signal into a message and an exit status."""
         with _ending_cleanly():
             return self.perform(ctx)
 
     def perform(self, ctx: click.Context) -> Any:
+        """Call the command's function."""
         return super().invoke(ctx)
 
 
 class Command(BaseCommand):
-    """One that a job file can hold."""
+    """A command that a job file can hold, and that --save-job writes as one."""
 
     def __init__(self, *arguments: Any, **keywords: Any) -> None:
         super().__init__(*arguments, **keywords)
-        text = "Write this command as a job file for `run`, instead of running it."
-        self.params.append(click.Option(["--save-job"], metavar="JOB.toml", help=text))
+        help_text = "Write this command as a job file for `run`, instead of running it."
+        self.params.append(click.Option(["--save-job"], metavar="JOB.toml", help=help_text))
 
     def perform(self, ctx: click.Context) -> Any:
-        if (location := ctx.params.pop("save_job")) is None:
+        """Call the command's function or, with --save-job, only write the job file."""
+        place = ctx.params.pop("save_job")
+        if place is None:
             return super().perform(ctx)
-
-        save_job(ctx, location)
-        return note(
-            f"Wrote {without_secrets(location)}. Start it with: dask-scalable run {without_secrets(location)}"
-        )
-
-
-def _interrupt(*_: Any) -> None:
-    raise KeyboardInterrupt
+        save_job(ctx, place)
+        shown_place = without_secrets(place)
+        note(f"Wrote {shown_place}. Start it with: dask-scalable run {shown_place}")
+        return None
 
 
 @contextmanager
 def _ending_cleanly() -> Iterator[None]:
+    """End the program with a short message if the block fails, unless the user is debugging."""
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
-    is_main = threading.current_thread() is threading.main_thread()
-    before = {
-        number: signal.signal(number, _interrupt)
-        for number in (signal.SIGINT, signal.SIGTERM)
-        if is_main
-    }
-    # Dask and the stores' clients log tracebacks of failures that are told here in one line.
-    if not os.environ.get("DASK_SCALABLE_DEBUG"):
+    is_debugging = bool(os.environ.get(_DEBUG_VARIABLE))
+    if not is_debugging:
+        # Dask and the stores' clients log tracebacks of failures that are told here in one line.
         logging.disable()
+    with _signals_as_interrupts():
+        try:
+            yield
+        except (click.ClickException, click.exceptions.Exit, BrokenPipeError):
+            # click deals with these itself.
+            raise
+        except (Exception, KeyboardInterrupt) as problem:
+            if is_debugging:
+                raise
+            lines = [_explain(problem), *getattr(problem, "__notes__", ())]
+            note(without_secrets("\n".join(lines)))
+            is_bad_input = isinstance(problem, InputError) and not isinstance(problem, Failure)
+            sys.exit(_EXIT_BAD_INPUT if is_bad_input else _EXIT_FAILURE)
+
+
+@contextmanager
+def _signals_as_interrupts() -> Iterator[None]:
+    """Raise KeyboardInterrupt on SIGINT and SIGTERM, so that a job can leave its checkpoint."""
+
+    def interrupt(*_: Any) -> None:
+        raise KeyboardInterrupt
+
+    earlier_handlers = {}
+    # Python lets only the main thread set handlers.
+    if threading.current_thread() is threading.main_thread():
+        for number in (signal.SIGINT, signal.SIGTERM):
+            earlier_handlers[number] = signal.signal(number, interrupt)
     try:
         yield
-    except (click.ClickException, click.exceptions.Exit, BrokenPipeError):
-        raise
-    except (Exception, KeyboardInterrupt) as problem:
-        if os.environ.get("DASK_SCALABLE_DEBUG"):
-            raise
-        note(without_secrets("\n".join([_told(problem), *getattr(problem, "__notes__", ())])))
-        sys.exit(2 if isinstance(problem, InputError) and not isinstance(problem, Failure) else 1)
     finally:
-        for number, handler in before.items():
+        for number, handler in earlier_handlers.items():
             signal.signal(number, handler)
 
 
-def _told(problem: BaseException) -> str:
+def _explain(problem: BaseException) -> str:
+    """Return what the user is told in place of a traceback."""
     if isinstance(problem, KeyboardInterrupt):
         return "Interrupted."
     if isinstance(problem, InputError | Failure):
         return f"Error: {for_shell(problem.template)}"
     if isinstance(problem, MemoryError):
         return "Error: out of memory. Give --memory, or fewer columns, clusters or --cells."
-    return f"Failed: {type(problem).__name__}: {problem}\nSet DASK_SCALABLE_DEBUG=1 to see where."
+    return f"Failed: {type(problem).__name__}: {problem}\nSet {_DEBUG_VARIABLE}=1 to see where."

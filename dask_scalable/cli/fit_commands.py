@@ -1,7 +1,11 @@
-"""The commands that make a model or a cube."""
+"""The commands that make a model or a cube.
+
+Each one checks its output first, so that a bad one costs no scan. It saves the result while the
+progress bar and the monitor are still up, and prints it when they are gone.
+"""
 
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from typing import TYPE_CHECKING, Any
 
@@ -9,8 +13,9 @@ import click
 
 from dask_scalable.cli.command import Command
 from dask_scalable.cli.options import (
+    OptionValues,
     cluster_options,
-    cluster_options_of,
+    given_cluster_options,
     given_settings,
     job_options,
     json_option,
@@ -28,31 +33,58 @@ if TYPE_CHECKING:
     from dask_scalable.api.cube import Cube
     from dask_scalable.api.model import Model
     from dask_scalable.engine.jobs import RunContext
+    from dask_scalable.engine.running.control import Control
+    from dask_scalable.sources.storage.locations import Location
 
-sources = click.argument("source", nargs=-1, required=True)
+source_argument = click.argument("source", nargs=-1, required=True)
 
 
-@click.command(cls=Command)
-@sources
+@click.command(
+    cls=Command,
+    help=(
+        "Cluster SOURCE, in one scan if K is given. SOURCE is Parquet or CSV: a file, a folder or "
+        "a glob."
+    ),
+    examples=[
+        "dask-scalable fit flights.parquet -o flights.model",
+        (
+            "dask-scalable fit flights.parquet -o flights.model -k 20 "
+            "--columns dep_delay,arr_delay,distance"
+        ),
+        (
+            "dask-scalable fit s3://bucket/table/ -o s3://bucket/m -k 2..30 "
+            "--checkpoint s3://bucket/m.checkpoint"
+        ),
+        (
+            "dask-scalable fit postgresql://analyst@db/shop "
+            '--sql "SELECT * FROM orders" -o orders.model'
+        ),
+    ],
+)
+@source_argument
 @output_option("MODEL", "Where to write the model.")
 @json_option
 @job_options
 @cluster_options
 @setting_options("fit")
 def fit(source: tuple[str, ...], **options: Any) -> None:
-    """Cluster SOURCE, in one scan if K is given. SOURCE is Parquet or CSV: a file, a folder or a glob.
-
-    \b
-      dask-scalable fit flights.parquet -o flights.model
-      dask-scalable fit flights.parquet -o flights.model -k 20 --columns dep_delay,arr_delay,distance
-      dask-scalable fit s3://bucket/table/ -o s3://bucket/m -k 2..30 --checkpoint s3://bucket/m.checkpoint
-      dask-scalable fit postgresql://analyst@db/shop --sql "SELECT * FROM orders" -o orders.model
-    """
-    _read("fit", source, options)
+    """Do what `dask_scalable.fit` does, and save and print the model."""
+    _run_new_job("fit", source, options)
 
 
-@click.command(cls=Command)
-@sources
+@click.command(
+    cls=Command,
+    help="Build a small model of SOURCE that answers aggregate queries in SQL.",
+    examples=[
+        "dask-scalable cube flights.parquet -o flights.cube --size 100kB",
+        (
+            "dask-scalable cube flights.parquet -o delays.cube --columns origin,month,arr_delay "
+            "--importance arr_delay=3"
+        ),
+        'dask-scalable cube retail.parquet -o retail.cube --measure revenue="Quantity * UnitPrice"',
+    ],
+)
+@source_argument
 @output_option("CUBE", "Where to write the cube.")
 @json_option
 @job_options
@@ -64,176 +96,225 @@ def fit(source: tuple[str, ...], **options: Any) -> None:
     refine="EM passes over the table, beyond the usual two passes.",
 )
 def cube(source: tuple[str, ...], **options: Any) -> None:
-    """Build a small model of SOURCE that answers aggregate queries in SQL.
-
-    \b
-      dask-scalable cube flights.parquet -o flights.cube --size 100kB
-      dask-scalable cube flights.parquet -o delays.cube --columns origin,month,arr_delay --importance arr_delay=3
-      dask-scalable cube retail.parquet -o retail.cube --measure revenue="Quantity * UnitPrice"
-    """
-    _read("cube", source, options)
+    """Do what `dask_scalable.build_cube` does, and save and print the cube."""
+    _run_new_job("cube", source, options)
 
 
-@click.command(cls=Command)
+def _run_new_job(command: str, source: tuple[str, ...], options: OptionValues) -> None:
+    """Run a "fit" or "cube" job on the source, and save and print its result."""
+    # Bad settings are refused before the slow imports.
+    settings = Settings.of(given_settings(options, command))
+    from dask_scalable.api.jobs import result_of
+    from dask_scalable.store.checkpoint_file import Job
+
+    output = _ResultOutput(options, is_cube=command == "cube")
+    with _job_context(options) as context:
+        result = result_of(Job(command, (), settings), source, base=None, context=context)
+        output.save(result)
+    output.announce(result)
+
+
+@click.command(
+    cls=Command,
+    help=(
+        "Take into MODEL, or a cube, the files of SOURCE that it has not seen. Clusters keep their "
+        "numbers."
+    ),
+    examples=[
+        "dask-scalable update shop.model s3://bucket/orders/ -o shop.model",
+        "dask-scalable update shop.model today.parquet -o shop.model --decay 0.98",
+    ],
+)
 @click.argument("model")
-@sources
+@source_argument
 @output_option("MODEL2", "Where to write the new model. It may be MODEL itself.")
 @json_option
 @job_options
 @cluster_options
 @setting_options("update")
 def update(model: str, source: tuple[str, ...], **options: Any) -> None:
-    """Take into MODEL, or a cube, the files of SOURCE that it has not seen. Clusters keep their numbers.
-
-    \b
-      dask-scalable update shop.model s3://bucket/orders/ -o shop.model
-      dask-scalable update shop.model today.parquet -o shop.model --decay 0.98
-    """
-    from dask_scalable.api.jobs import base_of, result_of
+    """Do what `Model.update` or `Cube.update` does, and save and print the result."""
+    from dask_scalable.api.jobs import result_of, unwrap
     from dask_scalable.api.loading import load
     from dask_scalable.engine.jobs import update_job
     from dask_scalable.sources.storage.locations import Location
 
-    with _saving(options, _is_cube(model)) as save:
-        base = base_of(load(model))
-        job = update_job(base, given_settings(options, "update"), str(Location.of(model)))
-        with _run_context(options) as given:
-            save(result_of(job, source, base, given))
+    output = _ResultOutput(options, is_cube=_is_cube(model))
+    base = unwrap(load(model))
+    job = update_job(base, given_settings(options, "update"), str(Location.of(model)))
+    with _job_context(options) as context:
+        result = result_of(job, source, base, context)
+        output.save(result)
+    output.announce(result)
 
 
-@click.command(cls=Command)
+@click.command(
+    cls=Command,
+    help="Finish the job of CHECKPOINT, on any cluster. The result is that of an unbroken run.",
+    examples=["dask-scalable resume s3://bucket/m.checkpoint -o s3://bucket/m"],
+)
 @click.argument("checkpoint")
 @output_option("MODEL", "Where to write the model, or the cube.")
 @json_option
 @monitor_options
 @cluster_options
 def resume(**options: Any) -> None:
-    """Finish the job of CHECKPOINT, on any cluster. The result is that of an unbroken run.
-
-    \b
-      dask-scalable resume s3://bucket/m.checkpoint -o s3://bucket/m
-    """
-    from dask_scalable.api.jobs import resumed
+    """Do what `dask_scalable.resume` does, and save and print the result."""
+    from dask_scalable.api.jobs import resume_job
     from dask_scalable.engine.jobs import read_checkpoint
     from dask_scalable.sources.storage.locations import Location
 
     job = read_checkpoint(Location.of(options["checkpoint"])).job
-    is_cube = job.command == "cube" or (job.base is not None and _is_cube(job.base))
-    with _saving(options, is_cube) as save, _run_context(options) as given:
-        save(resumed(given))
+    updates_cube = job.base is not None and _is_cube(job.base)
+    output = _ResultOutput(options, is_cube=job.command == "cube" or updates_cube)
+    with _job_context(options) as context:
+        result = resume_job(context)
+        output.save(result)
+    output.announce(result)
 
 
-@click.command(cls=Command)
+@click.command(
+    cls=Command,
+    help="Fit other models on MODEL's summary. Reads no data; options not given stay as they were.",
+    examples=[
+        "dask-scalable refit flights.model -o eight.model -k 8",
+        "dask-scalable refit flights.model -o mixture.model --algorithm em",
+    ],
+)
 @click.argument("model")
 @output_option("MODEL2", "Where to write the new model.")
 @json_option
 @setting_options("refit", show_defaults=False)
 def refit(model: str, **options: Any) -> None:
-    """Fit other models on MODEL's summary. Reads no data; options not given stay as they were.
-
-    \b
-      dask-scalable refit flights.model -o eight.model -k 8
-      dask-scalable refit flights.model -o mixture.model --algorithm em
-    """
+    """Do what `Model.refit` does, and save and print the new model."""
     from dask_scalable.api.loading import load_model
-    from dask_scalable.engine.fitting import fit as fitting
+    from dask_scalable.api.model import Model
+    from dask_scalable.engine.fitting.fit import refit as refit_clustering
 
-    with _saving(options) as save, _fitting():
-        base = load_model(model)
-        save(type(base)(fitting.refit(base._clustering, given_settings(options, "refit"))))
+    output = _ResultOutput(options, is_cube=False)
+    with _showing_that_it_fits():
+        base = load_model(model)._clustering
+        result = Model(refit_clustering(base, given_settings(options, "refit")))
+        output.save(result)
+    output.announce(result)
 
 
-@click.command(cls=Command)
+@click.command(
+    cls=Command,
+    help=(
+        "Join MODELS, or cubes, of different files. Reads no data; the first gives settings and "
+        "cluster numbers."
+    ),
+    examples=["dask-scalable merge europe.model asia.model -o world.model"],
+)
 @click.argument("models", nargs=-1, required=True)
 @output_option("MODEL2", "Where to write the joint model.")
 @json_option
 def merge(models: tuple[str, ...], **options: Any) -> None:
-    """Join MODELS, or cubes, of different files. Reads no data; the first gives settings and cluster numbers.
+    """Do what `dask_scalable.merge` does, and save and print the result."""
+    from dask_scalable.api.jobs import merge_all
 
-    \b
-      dask-scalable merge europe.model asia.model -o world.model
-    """
-    from dask_scalable.api import jobs
+    output = _ResultOutput(options, is_cube=_is_cube(models[0]))
+    with _showing_that_it_fits():
+        result = merge_all(models)
+        output.save(result)
+    output.announce(result)
 
-    with _saving(options, _is_cube(models[0])) as save, _fitting():
-        save(jobs.merge_all(models))
+
+COMMANDS = (fit, cube, update, resume, refit, merge)
 
 
 def _is_cube(place: str) -> bool:
+    """Return whether a stored file is a cube, reading only its start."""
     from dask_scalable.sources.storage.locations import Location
     from dask_scalable.store.files import CHECKPOINT, CUBE, MODEL, read_file
 
-    return read_file(Location.of(place), MODEL, CUBE, CHECKPOINT, is_whole=False)[0] is CUBE
+    kind, _start = read_file(Location.of(place), MODEL, CUBE, CHECKPOINT, is_whole=False)
+    return kind is CUBE
 
 
-def _read(command: str, source: tuple[str, ...], options: dict[str, Any]) -> None:
-    settings = Settings.of(given_settings(options, command))
-    from dask_scalable.api.jobs import result_of
-    from dask_scalable.store.checkpoint_file import Job
+class _ResultOutput:
+    """The file named by -o. Making this checks that the result may be written there."""
 
-    with _saving(options, command == "cube") as save, _run_context(options) as given:
-        save(result_of(Job(command, (), settings), source, None, given))
+    def __init__(self, options: OptionValues, *, is_cube: bool) -> None:
+        from dask_scalable.sources.storage.locations import Location
+        from dask_scalable.store.files import CUBE, MODEL, check_replaceable
 
+        self._start_time = time.perf_counter()
+        self._place = options["output"]
+        self._as_json = options["as_json"]
+        check_replaceable(Location.of(self._place), CUBE if is_cube else MODEL)
 
-@contextmanager
-def _saving(
-    options: dict[str, Any], is_cube: bool = False
-) -> Iterator[Callable[["Model | Cube"], None]]:
-    """Checks the output first, and prints the result last."""
-    from dask_scalable.sources.storage.locations import Location
-    from dask_scalable.store.files import CUBE, MODEL, check_replaceable, rescue_path
+    def save(self, result: "Model | Cube") -> None:
+        """Write the result. If a remote store fails, keep it in a local file, and say where."""
+        from dask_scalable.sources.storage.locations import Location
+        from dask_scalable.store.files import rescue_path
 
-    began, output, saved = time.perf_counter(), options["output"], []
-    check_replaceable(Location.of(output), CUBE if is_cube else MODEL)
-
-    def save(result: "Model | Cube") -> None:
         try:
-            result.save(output)
+            result.save(self._place)
         except InputError as problem:
-            if "://" in output:
-                result.save((kept := rescue_path(Location.of(output))).url)
-                problem.add_note(f"The result is kept in {kept}.")
+            if "://" in self._place:
+                rescue = rescue_path(Location.of(self._place))
+                result.save(rescue.url)
+                problem.add_note(f"The result is kept in {rescue}.")
             raise
-        saved.append(result)
 
-    yield save
-    print_result(document_of(saved[0], options["as_json"]), options["as_json"])
-    note(f"Wrote {without_secrets(output)} in {time.perf_counter() - began:.1f} s")
+    def announce(self, result: "Model | Cube") -> None:
+        """Print the saved result, where it is, and how long the command took."""
+        document = document_of(result, is_for_programs=self._as_json)
+        print_result(document, as_json=self._as_json)
+        seconds = time.perf_counter() - self._start_time
+        note(f"Wrote {without_secrets(self._place)} in {seconds:.1f} s")
 
 
 @contextmanager
-def _fitting() -> Iterator[None]:
-    from dask_scalable.cli.progress import shown_control
+def _showing_that_it_fits() -> Iterator[None]:
+    """Show the stage "Fitting" during work that reads no data, and so has no rows to count."""
+    from dask_scalable.cli.progress import control_with_progress
 
-    with shown_control() as control:
+    with control_with_progress() as control:
         control.begin("Fitting")
         yield
 
 
 @contextmanager
-def _run_context(options: dict[str, Any]) -> Iterator["RunContext"]:
-    from dask_scalable.cli.progress import shown_control
+def _job_context(options: OptionValues) -> Iterator["RunContext"]:
+    """Yield the context of a job that reads data, with a progress bar and perhaps the monitor."""
+    from dask_scalable.cli.progress import control_with_progress
     from dask_scalable.engine.jobs import RunContext
     from dask_scalable.sources.storage.locations import Location
 
+    output = Location.of(options["output"])
     checkpoint = None if options["checkpoint"] is None else Location.of(options["checkpoint"])
+    port = options["monitor_port"]
     with ExitStack() as stack:
-        control, output = stack.enter_context(shown_control()), Location.of(options["output"])
-        if options["monitor"] or options["monitor_port"] is not None:
-            from dask_scalable.monitor.server import serving
-            from dask_scalable.monitor.view import Monitor
-
-            ctx, unwatched = click.get_current_context(), {"monitor": None, "monitor_port": None}
-            monitor = Monitor(
-                control,
-                f"{ctx.info_name} {str(output).rpartition('/')[2]}",
-                [output, *filter(None, [checkpoint])],
-                lambda changes: job_text(
-                    ctx, {**({} if ctx.info_name == "resume" else changes), **unwatched}
-                ),
-            )
-            stack.enter_context(serving(monitor, options["monitor_port"] or 0, note))
-        yield RunContext(control, None, cluster_options_of(options), checkpoint, output)
+        control = stack.enter_context(control_with_progress())
+        if options["monitor"] or port is not None:
+            stack.enter_context(_monitoring(control, port or 0, output, checkpoint))
+        placement = given_cluster_options(options)
+        yield RunContext(control, placement=placement, checkpoint=checkpoint, output=output)
 
 
-COMMANDS = (fit, cube, update, resume, refit, merge)
+@contextmanager
+def _monitoring(
+    control: "Control", port: int, output: "Location", checkpoint: "Location | None"
+) -> Iterator[None]:
+    """Serve the monitor of the current command while the block runs."""
+    from dask_scalable.monitor.server import serving
+    from dask_scalable.monitor.view import Monitor
+
+    ctx = click.get_current_context()
+
+    def job_file(changed_settings: Mapping[str, Any]) -> str:
+        """Return the command as a job file that runs without the monitor."""
+        without_monitor = {"monitor": None, "monitor_port": None}
+        if ctx.info_name == "resume":
+            # This command takes no settings.
+            return job_text(ctx, without_monitor)
+        return job_text(ctx, {**changed_settings, **without_monitor})
+
+    file_name = str(output).split("/")[-1]
+    places = [output] if checkpoint is None else [output, checkpoint]
+    monitor = Monitor(control, f"{ctx.info_name} {file_name}", places, job_file)
+    with serving(monitor, port, note):
+        yield

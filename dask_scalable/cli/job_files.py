@@ -1,202 +1,155 @@
-"""Job files: command lines as TOML. Keys are the commands' own arguments and options, so the two cannot drift apart."""
+"""The `run` command, which reads a job file and runs its steps."""
 
+import codecs
 import os
 import re
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import click
 
-from dask_scalable.cli.command import BaseCommand, Command
+from dask_scalable.cli.command import BaseCommand
+from dask_scalable.cli.job_steps import parse_steps
 from dask_scalable.cli.options import json_option
-from dask_scalable.cli.results import print_json
-from dask_scalable.cli.save_job import check_settings, keys_of
+from dask_scalable.cli.results import CURRENT_STEP, GATHERED_DOCUMENTS, Document, print_json
 from dask_scalable.cli.stderr import note
-from dask_scalable.errors import InputError, listed, suggestion, without_secrets
+from dask_scalable.errors import InputError, without_secrets
 
-_VARIABLE = re.compile(r"\$\$\{|\$\{(\w+)(?::-([^}]*))?\}")
+# ${NAME}, ${NAME:-default}, or $${, which stands for a plain ${.
+_VARIABLE = re.compile(r"\$\$\{|\$\{(?P<name>\w+)(?::-(?P<default>[^}]*))?\}")
 _SECRET_NAME = re.compile(
     r"secret|password|token|credential|connection_string|(^|_)key(_id)?$", re.IGNORECASE
 )
-_MOST_BYTES, _MOST_STEPS = 10**7, 100
+# A variable, or a word that only names a way of signing in.
+_NO_SECRET = re.compile(r"\$\{\w+\}|anon|cloud|google_default")
+_MAX_BYTES = 10**7
+_MAX_PROBLEM_LENGTH = 200
 
 
-def _read(place: str) -> dict[str, Any]:
+class ParsedJobFile(NamedTuple):
+    """A job file that is checked, and has its variables filled in."""
+
+    steps: list[click.Context]  # each is a command with its parsed arguments
+    storage: dict[str, dict[str, Any]]  # fsspec's options, by protocol
+
+
+@click.command(
+    cls=BaseCommand,
+    help=(
+        "Run the steps of a job file. Started again after a break, it goes on from their "
+        "checkpoints."
+    ),
+    examples=[
+        (
+            "dask-scalable fit s3://bucket/table/ -o s3://bucket/m --checkpoint s3://bucket/c "
+            "--save-job job.toml"
+        ),
+        "dask-scalable run job.toml",
+    ],
+)
+@click.argument("file", metavar="JOB.toml")
+@click.option("--check", is_flag=True, help="Only check the file.")
+@json_option
+def run(file: str, check: bool, as_json: bool) -> None:
+    """Check all steps, and only then run them. With --json, print their documents as one."""
+    from dask_scalable.sources.storage.locations import storage_defaults
+
+    ctx = click.get_current_context()
+    try:
+        job = _parse(_read_toml(file), ctx, as_json=as_json)
+    except InputError as problem:
+        raise InputError(f"Job file {file}: {problem.template}", file=file) from None
+    if check:
+        command_names = ", ".join(str(step.info_name) for step in job.steps)
+        note(f"{without_secrets(file)} is valid: {command_names}.")
+        return
+
+    documents: list[Document] = []
+    ctx.meta[GATHERED_DOCUMENTS] = documents if as_json else None
+    with storage_defaults(job.storage):
+        _run_steps(job.steps, ctx)
+    ctx.meta[GATHERED_DOCUMENTS] = None
+    if as_json:
+        is_single = len(job.steps) == len(documents) == 1
+        print_json(documents[0] if is_single else {"steps": documents})
+
+
+def _run_steps(steps: Sequence[click.Context], ctx: click.Context) -> None:
+    """Invoke each step's command in turn. One that fails ends the program."""
+    for number, step in enumerate(steps, 1):
+        if len(steps) > 1:
+            note(f"Step {number} of {len(steps)}: {step.info_name}")
+        # By this, a predict step that is run again knows the output as its own.
+        identity = [step.params.get(name) for name in ("file", "source", "output")]
+        ctx.meta[CURRENT_STEP] = without_secrets(repr(identity))
+        with step:
+            step.command.invoke(step)
+
+
+def _read_toml(place: str) -> dict[str, Any]:
+    """Read a local or remote TOML file, in UTF-8 or in UTF-16 with a byte-order mark."""
     import tomllib
 
     from dask_scalable.sources.storage.locations import Location, storage_errors
 
     location = Location.of(place)
-    system, path = location.open()
+    file_system, path = location.open()
     with storage_errors("read", location, "Check the path."):
-        content = system.cat_file(path, start=0, end=_MOST_BYTES + 1)
+        content = file_system.cat_file(path, start=0, end=_MAX_BYTES + 1)
     try:
-        if len(content) > _MOST_BYTES:
-            raise ValueError(f"it has over {_MOST_BYTES:,} bytes")
-        text = content.decode(
-            "utf-16" if content[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"
-        )
-        return tomllib.loads(text)
+        if len(content) > _MAX_BYTES:
+            raise ValueError(f"it has over {_MAX_BYTES:,} bytes")
+        is_utf16 = content[:2] in (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)
+        return tomllib.loads(content.decode("utf-16" if is_utf16 else "utf-8-sig"))
     except (ValueError, RecursionError) as problem:
         raise InputError(
-            f"it is not TOML in UTF-8: {str(problem)[:200]}. Correct it, or write one with --save-job."
+            f"it is not TOML in UTF-8: {str(problem)[:_MAX_PROBLEM_LENGTH]}. "
+            "Correct it, or write one with --save-job."
         ) from None
 
 
-def _expanded(value: Any, key: str) -> Any:
-    def variable(found: re.Match[str]) -> str:
-        if found[1] is None:
-            return "${"
-        if found[1] not in os.environ and found[2] is None:
-            raise InputError(f"{key} needs the environment variable {found[1]}. Set it.")
-        return os.environ.get(found[1], found[2])
-
-    if isinstance(value, dict):
-        return {name: _expanded(item, name) for name, item in value.items()}
-    if isinstance(value, list):
-        return [_expanded(item, key) for item in value]
-    return _VARIABLE.sub(variable, value) if isinstance(value, str) else value
+def _parse(content: dict[str, Any], ctx: click.Context, *, as_json: bool) -> ParsedJobFile:
+    """Split a job file's content into its steps and its storage options, and check both."""
+    storage = content.get("storage", {})
+    is_by_protocol = isinstance(storage, dict) and all(
+        isinstance(options, dict) for options in storage.values()
+    )
+    if not is_by_protocol:
+        raise InputError("storage options go under their protocol, as in [storage.s3].")
+    _check_no_secrets(storage)
+    job = {key: value for key, value in content.items() if key != "storage"}
+    steps = parse_steps(_expand_variables(job), ctx, as_json=as_json)
+    return ParsedJobFile(steps, _expand_variables(storage))
 
 
 def _check_no_secrets(options: dict[str, Any]) -> None:
+    """Refuse a secret that is written out, at any depth of the storage options."""
     for name, value in options.items():
         if isinstance(value, dict):
             _check_no_secrets(value)
-        elif _SECRET_NAME.search(name) and not re.fullmatch(
-            r"\$\{\w+\}|anon|cloud|google_default", str(value)
-        ):
+        elif _SECRET_NAME.search(name) and not _NO_SECRET.fullmatch(str(value)):
             raise InputError(
-                f'{name} is a secret, and must not stand in a file. Write {name} = "${{SOME_VARIABLE}}".'
+                f"{name} is a secret, and must not stand in a file. "
+                f'Write {name} = "${{SOME_VARIABLE}}".'
             )
 
 
-def _arguments(command: click.Command, step: dict[str, Any]) -> list[str]:
-    keys, options, positional = keys_of(command), list[str](), list[str]()
-    for key in step.keys() - keys.keys():
-        raise InputError(f"{command.name} has no key {key!r}. {suggestion(key, keys)}")
-    for key, parameter in keys.items():
-        if key not in step:
-            if parameter.required:
-                raise InputError(f"{command.name} needs the key {key!r}. Add it.")
-            continue
-        value = step[key]
-        if getattr(parameter, "is_flag", False):
-            if not isinstance(value, bool):
-                raise InputError(f"{key} must be true or false.")
-            options += [parameter.opts[-1]] * value
-            continue
-        items = (
-            [f"{name}={claim}" for name, claim in value.items()]
-            if isinstance(value, dict) and key in ("importance", "column_weights", "measure")
-            else value
-        )
-        items = (
-            [{True: "yes", False: "no"}[items]]
-            if isinstance(items, bool)
-            else items
-            if isinstance(items, list)
-            else [items]
-        )
-        if not items or not all(isinstance(item, str | int | float) for item in items):
-            raise InputError(f"{key} must be text, a number, or a list of those.")
-        if isinstance(parameter, click.Argument):
-            if len(items) > 1 and parameter.nargs == 1:
-                raise InputError(f"{key} takes one value, not a list.")
-            positional += map(str, items)
-        elif parameter.multiple:
-            options += [part for item in items for part in (parameter.opts[-1], str(item))]
-        else:
-            options += [parameter.opts[-1], ",".join(map(str, items))]
-    return [*options, "--", *positional]
+def _expand_variables(value: Any, key: str = "") -> Any:
+    """Return the value with environment variables filled in, at any depth. Errors name `key`."""
+    if isinstance(value, dict):
+        return {name: _expand_variables(item, name) for name, item in value.items()}
+    if isinstance(value, list):
+        return [_expand_variables(item, key) for item in value]
+    if isinstance(value, str):
+        return _VARIABLE.sub(lambda match: _value_of_variable(match, key), value)
+    return value
 
 
-def _steps(job: dict[str, Any], ctx: click.Context, as_json: bool) -> list[click.Context]:
-    """Keys beside `steps` go to every step that takes them."""
-    group: Any = ctx.parent and ctx.parent.command
-    known = {
-        name: command for name, command in group.commands.items() if isinstance(command, Command)
-    }
-    shared, steps = (job, job.pop("steps")) if "steps" in job else ({}, [job])
-    if (
-        not isinstance(steps, list)
-        or not 0 < len(steps) <= _MOST_STEPS
-        or not all(isinstance(s, dict) for s in steps)
-    ):
-        raise InputError(f"steps must be 1 to {_MOST_STEPS} tables, each under the line [[steps]].")
-    contexts, usable = [], set[str]()
-    for number, step in enumerate(steps, 1):
-        try:
-            name = step.get("command")
-            if not isinstance(name, str) or name not in known:
-                raise InputError(f"it needs a command. {suggestion(str(name), known)}")
-            keys = keys_of(known[name])
-            own = {
-                key.replace("-", "_"): value
-                for key, value in [*shared.items(), *step.items()]
-                if key in step or key.replace("-", "_") in keys
-            }
-            own.pop("command")
-            usable |= keys.keys()
-            arguments = _arguments(
-                known[name], own | ({"json": True} if as_json and "json" in keys else {})
-            )
-            contexts.append(known[name].make_context(name, arguments, ctx))
-            check_settings(contexts[-1])
-        except (InputError, click.UsageError) as problem:
-            message = (
-                problem.format_message()
-                if isinstance(problem, click.UsageError)
-                else problem.template
-            )
-            raise InputError(
-                f"step {number}: {message}" if len(steps) > 1 else str(message)
-            ) from None
-    if unused := [key for key in shared if key.replace("-", "_") not in usable]:
-        raise InputError(
-            f"no step takes {listed(map(repr, unused))}. {suggestion(unused[0], usable)}"
-        )
-    return contexts
-
-
-@click.command(cls=BaseCommand)
-@click.argument("file", metavar="JOB.toml")
-@click.option("--check", is_flag=True, help="Only check the file.")
-@json_option
-def run(file: str, check: bool, as_json: bool) -> None:
-    """Run the steps of a job file. Started again after a break, it goes on from their checkpoints.
-
-    \b
-      dask-scalable fit s3://bucket/table/ -o s3://bucket/m --checkpoint s3://bucket/c --save-job job.toml
-      dask-scalable run job.toml
-    """
-    from dask_scalable.sources.storage.locations import storage_defaults
-
-    ctx = click.get_current_context()
-    try:
-        job = _read(file)
-        storage = job.pop("storage", {})
-        if not isinstance(storage, dict) or not all(
-            isinstance(options, dict) for options in storage.values()
-        ):
-            raise InputError("storage options go under their protocol, as in [storage.s3].")
-        _check_no_secrets(storage)
-        steps, storage = _steps(_expanded(job, ""), ctx, as_json), _expanded(storage, "")
-    except InputError as problem:
-        raise InputError(f"Job file {file}: {problem.template}", file=file) from None
-    if check:
-        return note(
-            f"{without_secrets(file)} is valid: {', '.join(str(step.info_name) for step in steps)}."
-        )
-    documents = ctx.meta["documents"] = [] if as_json else None
-    with storage_defaults(storage):
-        for number, step in enumerate(steps, 1):
-            if len(steps) > 1:
-                note(f"Step {number} of {len(steps)}: {step.info_name}")
-            ctx.meta["step"] = without_secrets(
-                repr([step.params.get(name) for name in ("file", "source", "output")])
-            )
-            with step:
-                step.command.invoke(step)
-    if documents is not None:
-        ctx.meta["documents"] = None
-        print_json(documents[0] if len(steps) == len(documents) == 1 else {"steps": documents})
-    return None
+def _value_of_variable(match: re.Match[str], key: str) -> str:
+    name = match["name"]
+    if name is None:
+        return "${"
+    value = os.environ.get(name, match["default"])
+    if value is None:
+        raise InputError(f"{key} needs the environment variable {name}. Set it.")
+    return value

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from rich import progress as bars
+from rich import progress as rich_progress
 from rich.console import Console
 
 from dask_scalable.cli.stderr import note
@@ -14,42 +14,55 @@ from dask_scalable.kernels.compile import on_first_compile
 _SECONDS_BETWEEN_LINES = 10
 
 
-class ProgressBar:
-    """A bar on a terminal; elsewhere, a line now and then for the log."""
-
-    def __init__(self, bar: bars.Progress) -> None:
-        self._bar, self._stage, self._last_line = bar, "", 0.0
-        self._task: bars.TaskID | None = None
-
-    def show(self, progress: Progress) -> None:
-        if self._task is None or progress.stage != self._stage:
-            if self._task is not None:
-                self._bar.remove_task(self._task)
-            self._stage, self._last_line = progress.stage, progress.seconds
-            self._task = self._bar.add_task(progress.stage, total=progress.total_rows, status="")
-        self._bar.update(self._task, completed=progress.rows, status=progress.in_words())
-        is_due = (
-            progress.rows == progress.total_rows
-            or progress.seconds - self._last_line > _SECONDS_BETWEEN_LINES
-        )
-        if self._bar.disable and progress.rows_a_second and is_due:
-            self._last_line = progress.seconds
-            note(f"{progress.stage}: {progress.in_words()}")
-
-
 @contextmanager
-def shown_control() -> Iterator[Control]:
+def control_with_progress() -> Iterator[Control]:
+    """Yield a job's `Control`, which shows its progress and prints its notes."""
     on_first_compile(_say_compiling)
     console = Console(stderr=True)
-    columns = "{task.description}", bars.BarColumn(bar_width=None), "{task.fields[status]}"
-    with bars.Progress(
-        *columns,
+    bar = rich_progress.Progress(
+        "{task.description}",
+        rich_progress.BarColumn(bar_width=None),
+        "{task.fields[status]}",
         console=console,
         transient=True,
         disable=not console.is_terminal,
         redirect_stdout=False,
-    ) as bar:
-        yield Control(ProgressBar(bar), note)
+    )
+    with bar:
+        yield Control(ProgressBar(bar), log=note)
+
+
+class ProgressBar:
+    """Shows a bar on a terminal; elsewhere, a line now and then for the log."""
+
+    def __init__(self, bar: rich_progress.Progress) -> None:
+        self._bar = bar
+        self._task: rich_progress.TaskID | None = None
+        self._stage = ""
+        self._seconds_at_last_line = 0.0
+
+    def show(self, progress: Progress) -> None:
+        """Move the bar, or print a line if one is due. Each stage gets a new bar."""
+        if self._task is None or progress.stage != self._stage:
+            self._task = self._begin_stage(progress)
+        self._bar.update(self._task, completed=progress.rows, status=progress.in_words())
+        if self._bar.disable and self._is_line_due(progress):
+            self._seconds_at_last_line = progress.seconds
+            note(f"{progress.stage}: {progress.in_words()}")
+
+    def _begin_stage(self, progress: Progress) -> rich_progress.TaskID:
+        if self._task is not None:
+            self._bar.remove_task(self._task)
+        self._stage = progress.stage
+        self._seconds_at_last_line = progress.seconds
+        return self._bar.add_task(progress.stage, total=progress.total_rows, status="")
+
+    def _is_line_due(self, progress: Progress) -> bool:
+        if not progress.rows_a_second:
+            return False
+        is_stage_done = progress.rows == progress.total_rows
+        silent_seconds = progress.seconds - self._seconds_at_last_line
+        return is_stage_done or silent_seconds > _SECONDS_BETWEEN_LINES
 
 
 def _say_compiling() -> None:

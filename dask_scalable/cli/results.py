@@ -1,18 +1,58 @@
-"""Printing a result's document."""
+"""Printing a result's document: as tables, as JSON or as CSV."""
 
 import csv
 import json
 import sys
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
 from dask_scalable.cli.stderr import note, printable
 
+if TYPE_CHECKING:
+    from dask_scalable.api.cube import Cube
+    from dask_scalable.api.model import Model
 
-def print_json(document: dict[str, Any]) -> None:
-    """A job file's steps leave theirs for `run` to print together."""
-    gathered = click.get_current_context().meta.get("documents")
+Document = dict[str, Any]
+
+# The keys under which `run` leaves values for its steps, in click's `Context.meta`.
+GATHERED_DOCUMENTS = "documents"
+CURRENT_STEP = "step"
+
+_FORMULA_STARTS = ("=", "+", "-", "@")
+
+
+def document_of(result: "Model | Cube", *, is_for_programs: bool) -> Document:
+    """Return the result's document. People are spared the positions of a model's vectors."""
+    # Asking for the class would import the models' code, which a cube does without.
+    if not is_for_programs and hasattr(result, "_overview"):
+        return result._overview()
+    return result.describe()
+
+
+def print_result(document: Document, *, as_json: bool, with_rows: bool = False) -> None:
+    """Print the document of a model, a cube or a checkpoint, and its notes on standard error.
+
+    `with_rows` adds typical and unusual rows to a model's tables.
+    """
+    if as_json:
+        print_json(document)
+    else:
+        from dask_scalable.cli.tables import print_cube, print_model, print_status
+
+        if "status" in document:
+            print_status(document["status"])
+        if document["kind"] == "cube":
+            print_cube(document)
+        elif document["kind"] == "model":
+            print_model(document, with_rows=with_rows)
+    for text in document["notes"]:
+        note(f"Note: {text}")
+
+
+def print_json(document: Document) -> None:
+    """Print a document. A step of a job file leaves it for `run`, which prints all together."""
+    gathered = click.get_current_context().meta.get(GATHERED_DOCUMENTS)
     if gathered is None:
         click.echo(json.dumps(document, indent=1, allow_nan=False))
     else:
@@ -20,32 +60,18 @@ def print_json(document: dict[str, Any]) -> None:
 
 
 def print_csv(columns: dict[str, list[Any]]) -> None:
-    def inert(value: Any) -> Any:
-        """A spreadsheet would run text that starts like a formula."""
-        is_formula = isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@"))
-        return printable("'" * is_formula + value) if isinstance(value, str) else value
-
-    rows = [list(columns), *zip(*columns.values(), strict=True)]
-    csv.writer(sys.stdout, lineterminator="\n").writerows(map(inert, row) for row in rows)
-
-
-def document_of(result: Any, is_for_programs: bool) -> dict[str, Any]:
-    """People are spared the positions of vectors."""
-    return dict(getattr(result, "describe" if is_for_programs else "_overview", result.describe)())
+    """Print columns of equal length, under a header of their names."""
+    header = list(columns)
+    rows = zip(*columns.values(), strict=True)
+    writer = csv.writer(sys.stdout, lineterminator="\n")
+    for row in [header, *rows]:
+        writer.writerow([_harmless(value) for value in row])
 
 
-def print_result(document: dict[str, Any], as_json: bool, with_rows: bool = False) -> None:
-    if as_json:
-        print_json(document)
-    else:
-        from dask_scalable.cli.answers import print_cube
-        from dask_scalable.cli.tables import print_model, print_status
-
-        if "status" in document:
-            print_status(document["status"])
-        if document["kind"] == "cube":
-            print_cube(document)
-        elif document["kind"] == "model":
-            print_model(document, with_rows)
-    for text in document["notes"]:
-        note(f"Note: {text}")
+def _harmless(value: Any) -> Any:
+    """Return a value that is safe to open: a spreadsheet would run text that is like a formula."""
+    if not isinstance(value, str):
+        return value
+    if value.lstrip().startswith(_FORMULA_STARTS):
+        value = "'" + value
+    return printable(value)

@@ -12,54 +12,14 @@ from dask_scalable.cli.options import given_settings
 from dask_scalable.errors import without_secrets
 from dask_scalable.settings import SETTINGS_OF, Settings
 
-# The arguments that name a stored file are called after it.
-_STORED = {"file": "input", "model": "input"}
-# A whole value, or one inside SQL, which ends with its quote.
+# In a job file, the argument that names a stored file is "input", whatever the command calls it.
+_KEY_OF_ARGUMENT = {"file": "input", "model": "input"}
+# A URL is a whole value, or stands inside SQL, where it ends with its quote.
 _URL = re.compile(r"^[\w+]+://.*|[\w+]+://[^\s'\"]*")
 
 
-def keys_of(command: click.Command) -> dict[str, click.Parameter]:
-    def key(parameter: click.Parameter) -> str:
-        if isinstance(parameter, click.Argument):
-            return _STORED.get(str(parameter.name), str(parameter.name))
-        return max(parameter.opts, key=len).lstrip("-").replace("-", "_")
-
-    return {
-        key(parameter): parameter for parameter in command.params if parameter.name != "save_job"
-    }
-
-
-def job_text(ctx: click.Context, changes: Mapping[str, Any] | None = None) -> str:
-    """The command of this context as a job file. Secrets in URLs give way to variables."""
-    import tomli_w
-
-    def safe(key: str, value: Any) -> Any:
-        if isinstance(value, tuple):
-            return [safe(key, own) for own in value]
-        if not isinstance(value, str):
-            return value
-        value = value.replace("${", "$${")
-        # A URL in a condition is a value of the table.
-        return value if key == "where" else _URL.sub(lambda found: _with_variables(found[0]), value)
-
-    job = {"command": ctx.command.name}
-    for key, parameter in keys_of(ctx.command).items():
-        if ctx.get_parameter_source(str(parameter.name)) is ParameterSource.COMMANDLINE:
-            job[key] = safe(key, ctx.params[str(parameter.name)])
-    return "# dask-scalable job\n" + tomli_w.dumps(
-        {key: v for key, v in {**job, **(changes or {})}.items() if v is not None}
-    )
-
-
-def _with_variables(url: str) -> str:
-    if without_secrets(url) == url:
-        return url
-    parts = urlsplit(url)
-    url = url.replace(f":{parts.password}@", ":${SOURCE_PASSWORD}@") if parts.password else url
-    return url.replace(f"?{parts.query}", "?${SOURCE_QUERY}") if parts.query else url
-
-
 def save_job(ctx: click.Context, place: str) -> None:
+    """Check the command of this context, and write it to `place` as a job file."""
     from dask_scalable.sources.storage.locations import Location
     from dask_scalable.store.files import JOB, replace_file
 
@@ -68,7 +28,70 @@ def save_job(ctx: click.Context, place: str) -> None:
 
 
 def check_settings(ctx: click.Context) -> None:
-    if (command := str(ctx.command.name)) in SETTINGS_OF:
-        given = given_settings(ctx.params, command)
-        # A refit may take K from its model, which need not exist yet.
-        Settings.of(({"k": 1} if command == "refit" and "restarts" in given else {}) | given)
+    """Refuse bad settings of a command that is not run yet."""
+    command = str(ctx.command.name)
+    if command not in SETTINGS_OF:
+        return
+    settings = given_settings(ctx.params, command)
+    if command == "refit" and "restarts" in settings:
+        # Restarts need a K. A refit may take that from its model, which need not exist yet.
+        settings.setdefault("k", 1)
+    Settings.of(settings)
+
+
+def parameters_by_key(command: click.Command) -> dict[str, click.Parameter]:
+    """Return a command's arguments and options by the keys that they have in a job file."""
+    return {
+        _key_of(parameter): parameter
+        for parameter in command.params
+        if parameter.name != "save_job"
+    }
+
+
+def _key_of(parameter: click.Parameter) -> str:
+    if isinstance(parameter, click.Argument):
+        name = str(parameter.name)
+        return _KEY_OF_ARGUMENT.get(name, name)
+    longest_flag = max(parameter.opts, key=len)
+    return longest_flag.lstrip("-").replace("-", "_")
+
+
+def job_text(ctx: click.Context, changes: Mapping[str, Any] | None = None) -> str:
+    """Return what the user typed for this context's command, as a job file.
+
+    `changes` add or replace keys, and remove those for which they have None.
+    """
+    import tomli_w
+
+    job: dict[str, Any] = {"command": ctx.command.name}
+    for key, parameter in parameters_by_key(ctx.command).items():
+        name = str(parameter.name)
+        if ctx.get_parameter_source(name) is ParameterSource.COMMANDLINE:
+            job[key] = _for_job_file(key, ctx.params[name])
+    job.update(changes or {})
+    entries = {key: value for key, value in job.items() if value is not None}
+    return "# dask-scalable job\n" + tomli_w.dumps(entries)
+
+
+def _for_job_file(key: str, value: Any) -> Any:
+    """Return a value with "${" escaped, and with variables in place of the secrets in its URLs."""
+    if isinstance(value, tuple):
+        return [_for_job_file(key, item) for item in value]
+    if not isinstance(value, str):
+        return value
+    escaped = value.replace("${", "$${")
+    if key == "where":
+        # A URL in a condition is a value of the table.
+        return escaped
+    return _URL.sub(lambda match: _secrets_as_variables(match.group()), escaped)
+
+
+def _secrets_as_variables(url: str) -> str:
+    if without_secrets(url) == url:
+        return url
+    parts = urlsplit(url)
+    if parts.password:
+        url = url.replace(f":{parts.password}@", ":${SOURCE_PASSWORD}@")
+    if parts.query:
+        url = url.replace(f"?{parts.query}", "?${SOURCE_QUERY}")
+    return url

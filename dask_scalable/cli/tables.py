@@ -1,8 +1,9 @@
-"""A model's document as tables for people."""
+"""The documents of a model, a cube and a checkpoint, as text and tables for people."""
 
 import math
 import statistics
 import textwrap
+from collections.abc import Sequence
 from typing import Any
 
 from rich.console import Console
@@ -11,6 +12,7 @@ from dask_scalable.cli.columns import console_for_tables, print_columns, shorten
 from dask_scalable.cli.stderr import printable
 from dask_scalable.describe.tables import (
     Columns,
+    accuracy,
     cluster_drift,
     comparison,
     described,
@@ -29,209 +31,347 @@ from dask_scalable.formatting import (
 )
 from dask_scalable.history import Progress
 
-_MOST_CLUSTERS, _MOST_COLUMNS = 100, 30
-_BASIS = {
-    "summary": "Sizes and {} are estimated from the summary; --refine 1 measures them in an exact pass.",
+Document = dict[str, Any]
+
+_MAX_CLUSTERS = 100
+_MAX_COLUMNS = 30
+_MAX_TRAITS = 3
+_MAX_TRAIT_LENGTH = 40
+_MAX_RULE_LENGTH = 400
+_N_UNUSUAL_ROWS = 5
+_PROFILE_INDENT = " " * 9
+# Beyond these, centres are written with an exponent.
+_MAX_DECIMALS = 6
+_MAX_PLAIN_NUMBER = 1e15
+
+# By the document's "measured_on". The gap is for "error" or "likelihood".
+_BASIS_OF_FIGURES = {
+    "summary": (
+        "Sizes and {} are estimated from the summary; --refine 1 measures them in an exact pass."
+    ),
     "rows": "Sizes and {} are exact: the summary holds every row.",
     "pass": "Sizes and {} come from the last exact pass.",
 }
 
-Document = dict[str, Any]
+
+# A model
 
 
-def print_model(document: Document, with_rows: bool) -> None:
+def print_model(document: Document, *, with_rows: bool) -> None:
+    """Print how the model was chosen, its clusters, and how well they fit."""
     console = console_for_tables()
-    if document["selection"]:
+    column_names = _most_telling_columns(document)
+    _print_choice(console, document)
+    _print_heading(console, document)
+    _print_centres(console, document, column_names)
+    _print_profiles(console, document)
+    if with_rows:
+        _print_example_rows(console, document, column_names)
+    _print_what_is_left_out(console, document, column_names)
+    _print_quality(console, document)
+    _print_summary_size(console, document["summary"])
+    if drift := document["drift"]:
+        console.print(f"\n{drift_in_words(drift)}\n")
+        print_columns(console, cluster_drift(drift))
+
+
+def _print_choice(console: Console, document: Document) -> None:
+    """Print how K was found, and why this model won if it had rivals."""
+    if selection := document["selection"]:
         console.print(
             "To choose K, clusters that no Gaussian fits were split. The fit is tested on tiles.",
             style="bold",
         )
-        print_columns(console, tile_tests(document["selection"]), fixed=1)
-        console.print(printable("\n".join(how_k_came_about(document["selection"]))) + "\n")
+        print_columns(console, tile_tests(selection))
+        console.print(printable("\n".join(how_k_came_about(selection))) + "\n")
     if len(document["models"]) > 1:
-        print_columns(console, comparison(document), fixed=1)
+        print_columns(console, comparison(document))
         console.print(
-            f"Model {document['model']} is shown: {document['reason']}. Pick another with --model or -k.\n"
+            f"Model {document['model']} is shown: {document['reason']}. "
+            "Pick another with --model or -k.\n"
         )
-    if len(document["models"]) == 1 and document["reason"] != ONLY_MODEL:
+    elif document["reason"] != ONLY_MODEL:
         console.print(f"{document['name']}, because {document['reason']}.\n")
-    passes = "one scan" if document["passes"] == 1 else f"{document['passes']} passes"
-    if stop := document["early_stop"]:
-        passes += ", ended early" + (
-            "" if stop["share"] is None else f" at {stop['share']:.1%} of the table"
+
+
+def _print_heading(console: Console, document: Document) -> None:
+    """Print what was read, and how many clusters were found in it."""
+    for table in document["table_versions"]:
+        kind = table["format"].title()
+        console.print(
+            printable(f"Version {table['version']} of the {kind} table {table['location']}")
         )
     size = f"{counted(document['k'], 'cluster')} of {counted(document['rows'], 'row')}"
-    for table in document["table_versions"]:
-        console.print(
-            printable(
-                f"Version {table['version']} of the {table['format'].title()} table {table['location']}"
-            )
-        )
+    passes = _passes_in_words(document["passes"])
+    if stop := document["early_stop"]:
+        passes += ", ended early"
+        if stop["share"] is not None:
+            passes += f" at {stop['share']:.1%} of the table"
     console.print(f"{document['name']}: {size}, {passes}\n", style="bold")
-    names = _most_telling(document)
-    print_columns(
-        console, [*_sizes(document), *((name, _centres(document, name)) for name in names)], fixed=1
-    )
-    if document["log_scales"] and names:
+
+
+def _passes_in_words(n_passes: int) -> str:
+    return "one scan" if n_passes == 1 else f"{n_passes} passes"
+
+
+def _most_telling_columns(document: Document) -> list[str]:
+    """Return all columns or, of many, those whose variance the clusters explain best, in order."""
+    names = list(document["centers"][0])
+    if len(names) <= _MAX_COLUMNS:
+        return names
+    ranked = sorted(names, key=lambda name: _explained_share(document, name))
+    best = set(ranked[-_MAX_COLUMNS:])
+    return [name for name in names if name in best]
+
+
+def _explained_share(document: Document, name: str) -> float:
+    """Return the share of a column's variance that lies between clusters; half if not a number."""
+    if document["column_kinds"][name] != "number":
+        return 0.5
+    within = statistics.fmean(deviations[name] ** 2 for deviations in document["deviations"])
+    between = statistics.pvariance([centre[name] or 0.0 for centre in document["centers"]])
+    total = between + within
+    return between / total if total else 0.0
+
+
+def _print_centres(console: Console, document: Document, column_names: Sequence[str]) -> None:
+    """Print each cluster's size and centre, and then its figures in the described columns."""
+    clusters = range(min(document["k"], _MAX_CLUSTERS))
+    numbers = ("cluster", [str(cluster) for cluster in clusters])
+    centres = [(name, _centre_cells(document, name)) for name in column_names]
+    print_columns(console, [numbers, *_size_columns(document), *centres])
+    if document["log_scales"] and column_names:
         console.print(
             "Centres are means. For skewed columns, the medians below are more typical.\n",
             style="dim",
         )
-    if columns := described(document, range(min(document["k"], _MOST_CLUSTERS))):
+    if described_columns := described(document, clusters):
         console.print("Described, but not clustered on", style="bold")
-        print_columns(console, [_sizes(document)[0], *columns], fixed=1)
-    _print_profiles(console, document)
-    if with_rows:
-        _print_rows(console, document, names)
-    if document["k"] > _MOST_CLUSTERS or 0 < len(names) < len(document["columns"]):
-        columns_shown = f" and the {len(names)} most telling columns" * bool(names)
-        console.print(
-            f"Shown: {counted(min(document['k'], _MOST_CLUSTERS), 'cluster')}{columns_shown}. --json has all."
-        )
-    if document["error"] is not None:
-        units = "the table's units" if document["scale"] == "none" else "standardised columns"
-        units = "vectors of unit length" if document["metric"] == "cosine" else units
-        console.print(f"Mean squared error {document['error']:,.5g}, in {units}.")
-    else:
-        console.print(
-            f"Mean log-likelihood {document['log_likelihood']:,.4f}; BIC {document['bic']:,.0f}."
-        )
-    console.print(
-        _BASIS[document["measured_on"]].format(
-            "likelihood" if document["error"] is None else "error"
-        )
-    )
-    sets = (
-        f"{name} {counted(size['rows'], 'row')} in {counted(size['cells'], 'cell')}"
-        for name, size in document["summary"].items()
-        if name.isupper()
-    )
-    console.print(
-        f"Summary: {'; '.join(sets)} (the discard, compression and retained sets).", style="dim"
-    )
-    if document["drift"]:
-        console.print(f"\n{drift_in_words(document['drift'])}\n")
-        print_columns(console, cluster_drift(document["drift"]), fixed=1)
+        print_columns(console, [numbers, *described_columns])
 
 
-def print_status(status: Document) -> None:
-    console = console_for_tables()
-    progress = Progress(*(status[name] for name in Progress._fields)).in_words()
-    console.print(
-        f"Checkpoint. {status['stage']}{': ' if progress else '.'}{progress}", style="bold"
-    )
-    if status["round"]:
-        used = ", ".join(
-            f"{name} {status['buffer'][name]['cells']:,}" for name in ("DS", "CS", "RS")
-        )
-        moved = "" if status["movement"] is None else f", movement {status['movement']:.3g}"
-        console.print(f"Round {status['round']}: energy {status['energy']:,.5g}{moved}.")
-        console.print(f"Cells in use, of {status['buffer']['capacity']:,}: {used}.\n")
+def _size_columns(document: Document) -> Columns:
+    """Return the columns with each cluster's rows, its share of the weight, and its spread."""
+    counts = document["counts"][:_MAX_CLUSTERS]
+    profiles = document["profiles"][:_MAX_CLUSTERS]
+    total_weight = sum(document["weights"])
+    percentages = [100 * weight / total_weight for weight in document["weights"][:_MAX_CLUSTERS]]
+    shares = [f"{percent:.1f}%" if percent >= 0.05 else "<0.1%" for percent in percentages]
+    return [
+        ("rows", [f"{count:,}" for count in counts]),
+        ("weight" if document["weight"] else "share", shares),
+        ("spread", [readable(profile["spread"]) for profile in profiles]),
+    ]
+
+
+def _centre_cells(document: Document, name: str) -> list[str]:
+    """Return each cluster's centre in one column, as text."""
+    is_categorical = name in document["categories"][0]
+    if is_categorical:
+        return [_commonest(shares[name]) for shares in document["categories"][:_MAX_CLUSTERS]]
+    values = [centre[name] for centre in document["centers"][:_MAX_CLUSTERS]]
+    kind = document["column_kinds"][name]
+    if kind == "timestamp":
+        return ["" if value is None else _to_the_second(value) for value in values]
+    number_format = _centre_format([value for value in values if value is not None] or [0.0])
+    unit = " s" if kind == "duration" else ""
+    return ["" if value is None else format(value, number_format) + unit for value in values]
+
+
+def _commonest(ranked_categories: Sequence[Document]) -> str:
+    if not ranked_categories:
+        return ""
+    top = ranked_categories[0]
+    return f"{shortened(str(top['value']))} {top['share']:4.0%}"
+
+
+def _to_the_second(iso_time: Any) -> str:
+    return str(iso_time)[: len("2000-01-01T00:00:00")].replace("T", " ")
+
+
+def _centre_format(values: Sequence[float]) -> str:
+    """Return a format that tells typical clusters apart, whatever their offset and outliers."""
+    median = statistics.median(values)
+    median_deviation = statistics.median(abs(value - median) for value in values)
+    spread = max(median_deviation, (max(values) - min(values)) / 1000)
+    if not spread:
+        # All centres are equal, so their size sets the digits. Zeros get no decimals.
+        spread = abs(median) or 100.0
+    n_decimals = max(2 - math.floor(math.log10(2 * spread)), 0)
+    largest = max(abs(value) for value in values)
+    if n_decimals > _MAX_DECIMALS or largest > _MAX_PLAIN_NUMBER:
+        return "z.6g"
+    return f"z,.{n_decimals}f"
 
 
 def _print_profiles(console: Console, document: Document) -> None:
-    title = (
-        "What sets each apart, with its figure against the whole table's, and a rule that picks it"
-    )
-    console.print(
-        title if document["centers"][0] else "The rows nearest to each centre", style="bold"
-    )
-    for profile, stability in zip(
-        document["profiles"][:_MOST_CLUSTERS], document["stability"], strict=False
-    ):
-        traits = [
-            f"{shortened(t['column'])} {shortened(t['words'], 40)} ({figures_of(t)})"
-            for t in profile["traits"][:3]
-        ]
-        text = (
-            "mostly incomplete rows; " * profile["mostly_incomplete"] + ", ".join(traits)
-            if traits
-            else profile["description"]
+    """Print what sets each cluster apart, and its rule if it has one."""
+    if document["centers"][0]:
+        title = (
+            "What sets each apart, with its figure against the whole table's, "
+            "and a rule that picks it"
         )
-        lines: list[tuple[str, str, str | None]] = [
-            (f"{profile['cluster']:7}  ", printable(text), None)
-        ]
+    else:
+        # A model of vectors alone shows no columns.
+        title = "The rows nearest to each centre"
+    console.print(title, style="bold")
+    profiles = document["profiles"][:_MAX_CLUSTERS]
+    for profile, stability in zip(profiles, document["stability"], strict=False):
+        traits = printable(_traits_in_words(profile))
+        console.out(_wrapped(traits, console.width, first_indent=f"{profile['cluster']:7}  "))
         if rule := profile["rule"]:
-            lines.append(
-                (
-                    " " * 9,
-                    f"WHERE {shortened(rule['where'], 400)}  -- {rule_quality(profile, stability)}",
-                    "dim",
-                )
-            )
-        for first, line, style in lines:
-            console.out(
-                textwrap.fill(line, console.width, initial_indent=first, subsequent_indent=" " * 9),
-                style=style,
-            )
+            condition = shortened(rule["where"], _MAX_RULE_LENGTH)
+            line = f"WHERE {condition}  -- {rule_quality(profile, stability)}"
+            console.out(_wrapped(line, console.width), style="dim")
     console.print()
 
 
-def _print_rows(console: Console, document: Document, names: list[str]) -> None:
-    typical = [
-        (p["cluster"], row)
-        for p in document["profiles"][:_MOST_CLUSTERS]
-        for row in p["typical_rows"][: bool(names)]
-    ]
-    for title, rows in (
-        ("A typical row of each", typical),
-        ("The most unusual rows", most_unusual(document, 5)),
-    ):
+def _traits_in_words(profile: Document) -> str:
+    """Return a cluster's first traits with their figures, or its description if it has none."""
+    if not profile["traits"]:
+        return str(profile["description"])
+    phrases = []
+    for trait in profile["traits"][:_MAX_TRAITS]:
+        words = shortened(trait["words"], _MAX_TRAIT_LENGTH)
+        phrases.append(f"{shortened(trait['column'])} {words} ({figures_of(trait)})")
+    text = ", ".join(phrases)
+    if profile["mostly_incomplete"]:
+        return f"mostly incomplete rows; {text}"
+    return text
+
+
+def _wrapped(text: str, width: int, first_indent: str = _PROFILE_INDENT) -> str:
+    return textwrap.fill(
+        text, width, initial_indent=first_indent, subsequent_indent=_PROFILE_INDENT
+    )
+
+
+def _print_example_rows(console: Console, document: Document, column_names: Sequence[str]) -> None:
+    """Print a typical row of each cluster, and the most unusual rows of all."""
+    typical_rows = []
+    if column_names:
+        for profile in document["profiles"][:_MAX_CLUSTERS]:
+            if profile["typical_rows"]:
+                typical_rows.append((profile["cluster"], profile["typical_rows"][0]))
+    rows_by_title = {
+        "A typical row of each": typical_rows,
+        "The most unusual rows": most_unusual(document, _N_UNUSUAL_ROWS),
+    }
+    for title, rows in rows_by_title.items():
         if rows:
             console.print(title, style="bold")
-            print_columns(console, example_rows(rows, [*document["captions"], *names]), fixed=1)
+            print_columns(console, example_rows(rows, [*document["captions"], *column_names]))
 
 
-def _sizes(document: Document) -> Columns:
-    counts, weights = document["counts"][:_MOST_CLUSTERS], document["weights"]
-    shares = [100 * weight / sum(weights) for weight in weights[:_MOST_CLUSTERS]]
-    return [
-        ("cluster", [str(cluster) for cluster in range(len(counts))]),
-        ("rows", [f"{count:,}" for count in counts]),
-        (
-            "weight" if document["weight"] else "share",
-            [f"{s:.1f}%" if s >= 0.05 else "<0.1%" for s in shares],
-        ),
-        (
-            "spread",
-            [readable(profile["spread"]) for profile in document["profiles"][:_MOST_CLUSTERS]],
-        ),
+def _print_what_is_left_out(
+    console: Console, document: Document, column_names: Sequence[str]
+) -> None:
+    """Say so if the tables do not show all clusters or all columns."""
+    lacks_clusters = document["k"] > _MAX_CLUSTERS
+    lacks_columns = 0 < len(column_names) < len(document["columns"])
+    if not (lacks_clusters or lacks_columns):
+        return
+    shown = counted(min(document["k"], _MAX_CLUSTERS), "cluster")
+    if column_names:
+        shown += f" and the {len(column_names)} most telling columns"
+    console.print(f"Shown: {shown}. --json has all.")
+
+
+def _print_quality(console: Console, document: Document) -> None:
+    """Print the error or the likelihood, and whether that is exact."""
+    if document["error"] is None:
+        measure = "likelihood"
+        console.print(
+            f"Mean log-likelihood {document['log_likelihood']:,.4f}; BIC {document['bic']:,.0f}."
+        )
+    else:
+        measure = "error"
+        console.print(f"Mean squared error {document['error']:,.5g}, in {_error_units(document)}.")
+    console.print(_BASIS_OF_FIGURES[document["measured_on"]].format(measure))
+
+
+def _error_units(document: Document) -> str:
+    if document["metric"] == "cosine":
+        return "vectors of unit length"
+    if document["scale"] == "none":
+        return "the table's units"
+    return "standardised columns"
+
+
+def _print_summary_size(console: Console, summary: Document) -> None:
+    sizes = [
+        f"{name} {counted(size['rows'], 'row')} in {counted(size['cells'], 'cell')}"
+        for name, size in summary.items()
+        if name in ("DS", "CS", "RS")
     ]
-
-
-def _most_telling(document: Document) -> list[str]:
-    """All columns, or if there are many, those whose variance the clusters explain best."""
-
-    def explained(name: str) -> float:
-        if document["column_kinds"][name] != "number":
-            return 0.5
-        within = statistics.fmean(deviations[name] ** 2 for deviations in document["deviations"])
-        between = statistics.pvariance([centre[name] or 0.0 for centre in document["centers"]])
-        return between / ((between + within) or 1.0)
-
-    names = list(document["centers"][0])
-    kept = set(
-        names if len(names) <= _MOST_COLUMNS else sorted(names, key=explained)[-_MOST_COLUMNS:]
+    console.print(
+        f"Summary: {'; '.join(sizes)} (the discard, compression and retained sets).", style="dim"
     )
-    return [name for name in names if name in kept]
 
 
-def _centres(document: Document, name: str) -> list[str]:
-    values = [centre[name] for centre in document["centers"][:_MOST_CLUSTERS]]
-    if name in document["categories"][0]:
-        ranked = [shares[name] for shares in document["categories"][:_MOST_CLUSTERS]]
-        return [
-            f"{shortened(str(top[0]['value']))} {top[0]['share']:4.0%}" if top else ""
-            for top in ranked
-        ]
-    if document["column_kinds"][name] == "timestamp":
-        return ["" if value is None else str(value)[:19].replace("T", " ") for value in values]
-    known = [value for value in values if value is not None] or [0.0]
-    # Enough digits to tell typical clusters apart, whatever the column's offset and outliers.
-    middle = statistics.median(known)
-    spread = statistics.median(abs(value - middle) for value in known)
-    spread = max(spread, (max(known) - min(known)) / 1000) or abs(middle) or 100.0
-    decimals = max(2 - math.floor(math.log10(2 * spread)), 0)
-    style = "z.6g" if decimals > 6 or max(map(abs, known)) > 1e15 else f"z,.{decimals}f"
-    unit = " s" if document["column_kinds"][name] == "duration" else ""
-    return ["" if value is None else format(value, style) + unit for value in values]
+# A cube
+
+
+def print_cube(document: Document) -> None:
+    """Print what a cube holds, and how accurate it was measured to be."""
+    console = console_for_tables()
+    size = f"{counted(document['rows'], 'row')} in {document['bytes']:,} bytes"
+    console.print(f"Cube of {size}, {_passes_in_words(document['passes'])}\n", style="bold")
+    console.print(f"Columns: {_name_list(document['columns'])}")
+    for name, expression in document["measures"].items():
+        console.print(f"Measure: {shortened(name)} = {expression}")
+    if not document["components"]:
+        console.print("It holds every row, so its answers are exact.")
+        return
+    if exact_by := _name_list(document["exact_by"]):
+        console.print(f"COUNT, SUM and AVG are exact by any one of: {exact_by}")
+    _print_components(console, document)
+    _print_accuracy(console, document)
+
+
+def _name_list(names: Sequence[str]) -> str:
+    return ", ".join(shortened(name) for name in names)
+
+
+def _print_components(console: Console, document: Document) -> None:
+    components = counted(document["components"], "component")
+    outliers = counted(document["exact_rows"], "outlier")
+    console.print(f"{components}; {outliers} kept as exact rows", end="")
+    if n_clustered := document["clustered_outliers"]:
+        console.print(f", and {n_clustered:,} more in components of their own.\n")
+    else:
+        console.print(".\n")
+
+
+def _print_accuracy(console: Console, document: Document) -> None:
+    """Print the table of measured errors, and say what they were measured on."""
+    print_columns(console, accuracy(document))
+    legend = (
+        "Measured against true answers, on random ranges in 1 to 4 columns that hold 0.1% of the "
+        "rows or more."
+    )
+    if "grouped" in document["accuracy"]:
+        legend += (
+            " GROUPED is on groups of 100 rows or more, by one or two keys with up to two filters."
+        )
+    console.print(legend)
+
+
+# A checkpoint
+
+
+def print_status(status: Document) -> None:
+    """Print how far a job has come and, after its first round, how its scan is going."""
+    console = console_for_tables()
+    progress = Progress(**{name: status[name] for name in Progress._fields})
+    if words := progress.in_words():
+        console.print(f"Checkpoint. {status['stage']}: {words}", style="bold")
+    else:
+        console.print(f"Checkpoint. {status['stage']}.", style="bold")
+    if not status["round"]:
+        return
+    movement = "" if status["movement"] is None else f", movement {status['movement']:.3g}"
+    console.print(f"Round {status['round']}: energy {status['energy']:,.5g}{movement}.")
+    buffer = status["buffer"]
+    cells_in_use = ", ".join(f"{name} {buffer[name]['cells']:,}" for name in ("DS", "CS", "RS"))
+    console.print(f"Cells in use, of {buffer['capacity']:,}: {cells_in_use}.\n")

@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from dask_scalable.api.loading import opened
+from dask_scalable.api.loading import open_stored
+from dask_scalable.arrays import Floats
 from dask_scalable.describe.status import describe_status
 from dask_scalable.engine.running.control import Control
 from dask_scalable.errors import InputError, flag
@@ -18,11 +19,18 @@ from dask_scalable.sources.storage.locations import Location
 from dask_scalable.summary.cells import Cells
 from dask_scalable.ui.pages import rendered
 
-_SUFFIXES = (".model", ".cube", ".checkpoint")
+_STORED_SUFFIXES = (".model", ".cube", ".checkpoint")
+_MAX_LISTED_FILES = 200
+# Two URLs count as being on the same kind of store if they share this many first characters.
+_PROTOCOL_LENGTH = len("s3://")
 
 
 class Monitor:
-    """`places` are the job's output and checkpoint. `job_text` makes its job file, with some settings changed."""
+    """Shows and steers one job through its `control`. The server's threads call it.
+
+    `places` are the job's output and then its checkpoint, if it has one. `job_text` makes its job
+    file, given the settings that were changed on the page.
+    """
 
     def __init__(
         self,
@@ -31,126 +39,168 @@ class Monitor:
         places: Sequence[Location],
         job_text: Callable[[Mapping[str, Any]], str],
     ) -> None:
-        self._control, self._title, self._places, self._job_text = control, title, places, job_text
-        self._outcome, self.ended = "", threading.Event()
-        self._changed: dict[str, Any] = {}
+        self._control = control
+        self._title = title
+        self._places = places
+        self._job_text = job_text
+        self._changed_settings: dict[str, Any] = {}
+        self._outcome = ""
+        self.ended = threading.Event()
         control.is_watched = True
 
     def end(self, outcome: str) -> None:
+        """Record how the job ended, in a sentence for the page."""
         self._outcome = outcome
         self.ended.set()
 
     def page(self, token: str) -> str:
+        """Return the page's HTML, with a field for each setting that can change during a scan."""
         settings = [{"flag": flag(name), **vars(DECLARATIONS[name])} for name in LIVE_SETTINGS]
+        stored = self._stored_files()
         return rendered(
-            "monitor.html", title=self._title, token=token, settings=settings, stored=self._stored()
+            "monitor.html", title=self._title, token=token, settings=settings, stored=stored
         )
 
-    def _stored(self) -> list[str]:
-        """The job's own files, and others beside them."""
-        found = list(map(str, self._places))
+    def _stored_files(self) -> list[str]:
+        """Return the job's own files, and any others beside its output that can be listed."""
+        locations = [str(place) for place in self._places]
         with suppress(Exception):
-            system, path = self._places[0].open()
-            names = (
-                posixpath.basename(name)
-                for name in system.ls(posixpath.dirname(path), detail=False)
-            )
-            found += sorted(
-                f"{posixpath.dirname(found[0])}/{name}"
-                for name in names
-                if name.endswith(_SUFFIXES)
-            )
-        return list(dict.fromkeys(found))[:200]
+            locations += _stored_files_beside(self._places[0])
+        return list(dict.fromkeys(locations))[:_MAX_LISTED_FILES]
 
-    def status(self, model: int) -> dict[str, Any]:
+    def status(self, model_number: int) -> dict[str, Any]:
+        """Return the document that the page draws, with details on one of the running models."""
+        # The job's thread changes these, so each is read once.
         control = self._control
-        state, settings, progress = (
-            control.view.state if control.view else None,
-            control.settings,
-            control.progress,
-        )
-        phase = (
-            "suspended"
-            if control.is_waiting
-            else "suspending"
-            if control.is_suspended
-            else "running"
-        )
-        document = describe_status(progress, state) | {
-            "rows": progress.rows if progress.total_rows or state is None else state.summary.rows,
-            "state": "ended"
-            if self.ended.is_set()
-            else "stopping"
-            if control.is_stopping
-            else phase,
-            "outcome": self._outcome,
-            "dashboard": control.dashboard,
-            "settings": settings
-            and {name: getattr(settings.scan, name) for name in LIVE_SETTINGS}
-            | control.pending_changes,
-            "pending": list(control.pending_changes) if settings else [],
-        }
-        return document | (_details(state, model) if state and state.running_models else {})
+        view = control.view
+        settings = control.settings
+        progress = control.progress
+        state = None if view is None else view.state
+
+        document = describe_status(progress, state)
+        if progress.total_rows or state is None:
+            document["rows"] = progress.rows
+        else:
+            document["rows"] = state.summary.rows
+        document["state"] = self._phase()
+        document["outcome"] = self._outcome
+        document["dashboard"] = control.dashboard
+        if settings is None:
+            document["settings"] = None
+            document["pending"] = []
+        else:
+            in_force = {name: getattr(settings.scan, name) for name in LIVE_SETTINGS}
+            pending = control.pending_changes
+            document["settings"] = in_force | pending
+            document["pending"] = list(pending)
+        if state is not None and state.running_models:
+            document |= _scan_details(state, model_number)
+        return document
+
+    def _phase(self) -> str:
+        """Return the word for what the job is doing, by which the page sets its buttons."""
+        if self.ended.is_set():
+            return "ended"
+        if self._control.is_stopping:
+            return "stopping"
+        if self._control.is_waiting:
+            return "suspended"
+        if self._control.is_suspended:
+            return "suspending"
+        return "running"
 
     def act(self, action: str, body: Any) -> None:
+        """Carry out "suspend", "resume", "stop" or "settings", whose new values are the `body`."""
         if action == "settings":
             if not isinstance(body, dict):
                 raise InputError("Send the settings as one JSON object.")
             self._control.change(body)
-            self._changed |= body
+            self._changed_settings |= body
         elif action == "stop":
             self._control.stop()
         else:
-            self._control.suspend(action == "suspend")
+            self._control.suspend(is_suspended=action == "suspend")
 
     def job_file(self) -> str:
-        return self._job_text(self._changed)
+        """Return the job as a job file, with the settings that were changed on the page."""
+        return self._job_text(self._changed_settings)
 
     def report(self, place: str) -> str:
-        stored, status = opened(
-            place, self._places[0].options if place[:5] == self._places[0].url[:5] else None
-        )
-        if stored is None:
-            raise InputError(f"{Location.of(place)} has no result yet. {status!r}")
-        return stored._report(posixpath.basename(str(Location.of(place))))
+        """Return the HTML report of the model, cube or checkpoint that is stored at `place`."""
+        output = self._places[0]
+        is_on_same_store = place[:_PROTOCOL_LENGTH] == output.url[:_PROTOCOL_LENGTH]
+        opened = open_stored(place, output.options if is_on_same_store else None)
+        shown_place = str(Location.of(place))
+        if opened.result is None:
+            raise InputError(f"{shown_place} has no result yet. {opened.status!r}")
+        return opened.result._report_html(title=posixpath.basename(shown_place))
 
 
-def _details(state: ScanState, model: int) -> dict[str, Any]:
-    model %= len(state.running_models)
-    summary, running_models, label = (
-        state.owned.features,
-        list(state.running_models.values()),
-        state.labels[model],
-    )
-    clusters = state.summary.features.cells.grouped(label, len(running_models[model].model))
-    loose = summary.cells.take(np.flatnonzero((summary.owner < 0) & (summary.cells.rows > 1)))
-    variances = _variances(clusters, state)
-    names = [
-        column.name for column in state.schema.with_weights(*state.summary.weights).numeric
-    ] or ["categories"]
+def _stored_files_beside(location: Location) -> list[str]:
+    """Return the models, cubes and checkpoints in the same folder, going by their names."""
+    file_system, path = location.open()
+    paths = file_system.ls(posixpath.dirname(path), detail=False)
+    names = [posixpath.basename(neighbour) for neighbour in paths]
+    folder = posixpath.dirname(str(location))
+    return sorted(f"{folder}/{name}" for name in names if name.endswith(_STORED_SUFFIXES))
+
+
+def _scan_details(state: ScanState, model_number: int) -> dict[str, Any]:
+    """Return the data of the page's charts: all models' rounds, and one model's clusters."""
+    running_models = list(state.running_models.values())
+    model_number %= len(running_models)
+    n_clusters = len(running_models[model_number].model)
+    clusters = state.summary.features.cells.grouped(state.labels[model_number], n_clusters)
+    histories = []
+    for running_model in running_models:
+        histories.append([entry._asdict() for entry in running_model.rounds])
     return {
-        "histories": [[entry._asdict() for entry in own.rounds] for own in running_models],
+        "histories": histories,
         "changes": [change._asdict() for change in state.history.changes],
-        "clusters": {
-            "weight": clusters.weight.tolist(),
-            **{name: getattr(variances, name)(axis=1).tolist() for name in ("min", "mean", "max")},
-            "widest": [names[j] for j in variances.argmax(axis=1)],
-        },
-        "cs": {"count": len(loose)}
-        | (_spans(rows=loose.rows, variance=_variances(loose, state)) if len(loose) else {}),
+        "clusters": _describe_clusters(clusters, state),
+        "cs": _describe_compression_set(state),
     }
 
 
-def _variances(cells: Cells, state: ScanState) -> Any:
-    """(cells, columns), in the models' units. A table of categories alone has one column: their impurity."""
-    if cells.mean.shape[1] or cells.counts is None:
-        return cells.variance / state.space.scale**2
+def _describe_clusters(clusters: Cells, state: ScanState) -> dict[str, Any]:
+    """Return each cluster's weight, the range of its columns' variances, and its widest column."""
+    variances = _variances(clusters, state.space.scale)
+    schema = state.schema.with_weights(*state.summary.weights)
+    names = [column.name for column in schema.numeric] or ["categories"]
+    return {
+        "weight": clusters.weight.tolist(),
+        "min": variances.min(axis=1).tolist(),
+        "mean": variances.mean(axis=1).tolist(),
+        "max": variances.max(axis=1).tolist(),
+        "widest": [names[position] for position in variances.argmax(axis=1)],
+    }
+
+
+def _describe_compression_set(state: ScanState) -> dict[str, Any]:
+    """Return the count, sizes and variances of the cells of several rows that no cluster owns."""
+    summary = state.owned.features
+    is_in_set = (summary.owner < 0) & (summary.cells.rows > 1)
+    cells = summary.cells.take(np.flatnonzero(is_in_set))
+    if not len(cells):
+        return {"count": 0}
+    return {
+        "count": len(cells),
+        "rows": _min_mean_max(cells.rows),
+        "variance": _min_mean_max(_variances(cells, state.space.scale)),
+    }
+
+
+def _variances(cells: Cells, scale: Floats) -> Floats:
+    """Return the variances in the models' units, of shape (n_cells, n_columns).
+
+    A table of categories alone has one column: their impurity.
+    """
+    has_numbers = cells.mean.shape[1] > 0
+    if has_numbers or cells.counts is None:
+        return cells.variance / scale**2
     shares = cells.counts.toarray() / np.maximum(cells.weight, 1e-300)[:, None]
     return (shares * (1 - shares)).sum(axis=1, keepdims=True)
 
 
-def _spans(**values: Any) -> dict[str, list[float]]:
-    return {
-        name: [float(own.min()), float(own.mean()), float(own.max())]
-        for name, own in values.items()
-    }
+def _min_mean_max(values: np.ndarray) -> list[float]:
+    return [float(values.min()), float(values.mean()), float(values.max())]
