@@ -1,3 +1,5 @@
+"""The output of the commands, and what they do with bad input."""
+
 import json
 import os
 import pty
@@ -22,12 +24,10 @@ def test_fit_and_show_print_the_same_document(run, source, tmp_path):
     document = json.loads(out)
     assert status == 0
     assert "3,000 of 3,000 rows" in err
-    assert (document["rows"], document["columns"], document["passes"], document["k"]) == (
-        3000,
-        ["x0", "x1"],
-        1,
-        3,
-    )
+    assert document["rows"] == 3000
+    assert document["columns"] == ["x0", "x1"]
+    assert document["passes"] == 1
+    assert document["k"] == 3
     assert document["counts"] == sorted(np.bincount(blobs(3000, 3, 2)[1]), reverse=True)
     assert json.loads(run("show", tmp_path / "m", "--json")[1]) == document
 
@@ -46,27 +46,26 @@ def test_the_table_says_where_its_figures_come_from(run, source, tmp_path, flags
     assert out.splitlines()[2].split() == ["cluster", "rows", "share", "spread", "x0", "x1"]
 
 
+def read_until_closed(terminal):
+    """A terminal has no end of file: reading fails once the program has closed its side."""
+    content = b""
+    try:
+        while True:
+            content += terminal.read(4096)
+    except OSError:
+        return content
+
+
 def test_a_terminal_gets_a_progress_bar(wide_folder, tmp_path):
-    ours, theirs = pty.openpty()
-    command = [
-        sys.executable,
-        "-m",
-        "dask_scalable",
-        "fit",
-        wide_folder,
-        "-o",
-        tmp_path / "m",
-        "-k",
-        "4",
-    ]
-    seen = b""
+    reading_end, writing_end = pty.openpty()
+    program = [sys.executable, "-m", "dask_scalable"]
+    command = [*program, "fit", wide_folder, "-o", tmp_path / "m", "-k", "4"]
     with subprocess.Popen(
-        command, stdout=subprocess.DEVNULL, stderr=theirs, env={**os.environ, "TERM": "xterm"}
+        command, stdout=subprocess.DEVNULL, stderr=writing_end, env={**os.environ, "TERM": "xterm"}
     ) as process:
-        os.close(theirs)
-        with open(ours, "rb", buffering=0) as terminal, pytest.raises(OSError):
-            while True:
-                seen += terminal.read(4096)
+        os.close(writing_end)
+        with open(reading_end, "rb", buffering=0) as terminal:
+            seen = read_until_closed(terminal)
     assert process.returncode == 0
     assert all(word in seen.decode() for word in ("━", "of 2,400,000 rows", "rows/s", "left"))
 
@@ -98,22 +97,13 @@ def test_predict_never_writes_over_or_leaves_half_a_table(run, source, tmp_path,
     assert source.read_bytes() == before
     values = blobs(9000, 3, 2)[0]
     values[-1] = 1e200
-    status, _, err = run(
-        "predict",
-        tmp_path / "m",
-        write(values, tmp_path / "bad.parquet", row_group_size=1000),
-        "-o",
-        tmp_path / "out",
-    )
-    assert (status, (tmp_path / "out").exists()) == (2, False)
+    bad = write(values, tmp_path / "bad.parquet", row_group_size=1000)
+    status, _, err = run("predict", tmp_path / "m", bad, "-o", tmp_path / "out")
+    assert status == 2
+    assert not (tmp_path / "out").exists()
     assert "too large" in err
-    status, _, err = run(
-        "predict",
-        tmp_path / "m",
-        write({"x0": [1.0]}, tmp_path / "narrow.parquet"),
-        "-o",
-        tmp_path / "out",
-    )
+    narrow = write({"x0": [1.0]}, tmp_path / "narrow.parquet")
+    status, _, err = run("predict", tmp_path / "m", narrow, "-o", tmp_path / "out")
     assert status == 2
     assert "no column 'x1'" in err
 
@@ -153,11 +143,13 @@ BAD = {
 @pytest.mark.parametrize("case", BAD)
 def test_bad_input_exits_2_names_its_cause_and_spares_the_output(run, source, tmp_path, case):
     run("fit", source, "-o", tmp_path / "m", "-k", 2)
-    before, (arguments, words) = (tmp_path / "m").read_bytes(), BAD[case]
+    before = (tmp_path / "m").read_bytes()
+    arguments, words = BAD[case]
     status, out, err = run("fit", *arguments(source), "-o", tmp_path / "m")
     assert (status, out) == (2, "")
     assert words in err
-    assert "Traceback" not in err and "hunter2" not in err
+    assert "Traceback" not in err
+    assert "hunter2" not in err
     assert (tmp_path / "m").read_bytes() == before
 
 
@@ -191,18 +183,15 @@ def test_help_imports_nothing_heavy():
     script = (
         "import sys, dask_scalable.cli.main; print({'numpy', 'dask', 'pyarrow'} & set(sys.modules))"
     )
-    assert (
-        subprocess.run([sys.executable, "-c", script], capture_output=True, text=True).stdout
-        == "set()\n"
-    )
+    assert subprocess.check_output([sys.executable, "-c", script], text=True) == "set()\n"
 
 
 def test_a_saved_job_keeps_its_condition_and_a_refit_needs_no_k(run, tmp_path):
-    where, job = "u = 'http://a/p?id=3' AND a > 0", tmp_path / "job.toml"
-    assert (
-        run("fit", "https://h/t.csv?sig=secret", "-o", "m", "--where", where, "--save-job", job)[0]
-        == 0
-    )
+    where = "u = 'http://a/p?id=3' AND a > 0"
+    url = "https://h/t.csv?sig=secret"
+    job = tmp_path / "job.toml"
+    assert run("fit", url, "-o", "m", "--where", where, "--save-job", job)[0] == 0
     saved = tomllib.loads(job.read_text())
-    assert saved["where"] == where and "secret" not in job.read_text()
+    assert saved["where"] == where
+    assert "secret" not in job.read_text()
     assert run("refit", "m", "-o", "n", "--restarts", 3, "--save-job", job)[0] == 0

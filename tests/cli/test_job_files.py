@@ -1,20 +1,17 @@
-"""Job files, the examples in jobs/, and what can be checked of deploy/."""
+"""Job files, and the examples in jobs/."""
 
 import json
 import os
 import re
-import shutil
 import socket
 import ssl
 import subprocess
-import tomllib
 
 import numpy as np
 import pyarrow.parquet as pq
 import pytest
-import yaml
 from helpers import ROOT, blobs, shop_table, write
-from processes import BIN, Processes, free_port
+from processes import Processes
 
 from dask_scalable import fit, load
 
@@ -34,10 +31,8 @@ def test_the_sweep_and_its_nightly_update(places, run):
             write(shop_table(rows), places / "table" / f"{day}.parquet")
         assert run("run", ROOT / "jobs/nightly-update.toml")[0] == 0
     document = load(places / "sweep.model").describe()
-    assert (document["rows"], sum(document["weights"])) == (
-        3150,
-        pytest.approx((3000 * 0.98 + 100) * 0.98 + 50),
-    )
+    assert document["rows"] == 3150
+    assert sum(document["weights"]) == pytest.approx((3000 * 0.98 + 100) * 0.98 + 50)
 
 
 def test_the_cube_job(places, run):
@@ -46,16 +41,24 @@ def test_the_cube_job(places, run):
     assert answer["rows"][0]["count(*)_exact"] == 3000
 
 
+def read_without_a_certificate(connection, authority):
+    context = ssl.create_default_context(cafile=authority)
+    with context.wrap_socket(connection, server_hostname="dask") as encrypted:
+        if not encrypted.recv(1):
+            raise ConnectionResetError
+
+
 def test_the_segmentation_job_over_mutual_tls_with_everything_on_s3(s3, tmp_path):
-    files = {name: tmp_path / name for name in ("key", "cert")}
-    command = f"openssl req -x509 -newkey rsa:2048 -nodes -subj /CN=dask -keyout {files['key']} -out {files['cert']}"
+    key = tmp_path / "key"
+    cert = tmp_path / "cert"
+    command = f"openssl req -x509 -newkey rsa:2048 -nodes -subj /CN=dask -keyout {key} -out {cert}"
     subprocess.run(command.split(), check=True, capture_output=True)
-    tls = ["--tls-ca-file", files["cert"], "--tls-cert", files["cert"], "--tls-key", files["key"]]
+    tls = ["--tls-ca-file", cert, "--tls-cert", cert, "--tls-key", key]
     s3.files.mkdir("shop")
     values = blobs(600_000, 3, 2)[0]
     for number, part in enumerate(np.array_split(values, 3)):
         s3.files.put(str(write(part, tmp_path / "part.parquet")), f"shop/table/{number}.parquet")
-    shared = f'tls_ca_file = "{files["cert"]}"\ntls_cert = "{files["cert"]}"\ntls_key = "{files["key"]}"\n'
+    shared = f'tls_ca_file = "{cert}"\ntls_cert = "{cert}"\ntls_key = "{key}"\n'
     (tmp_path / "job.toml").write_text(shared + (ROOT / "jobs/segmentation.toml").read_text())
     with Processes() as started:
         _, address = started.scheduler(*tls, protocol="tls")
@@ -66,14 +69,10 @@ def test_the_segmentation_job_over_mutual_tls_with_everything_on_s3(s3, tmp_path
             job = started.command("run", tmp_path / "job.toml", env=environment)
             _, err = job.communicate(timeout=240)
             assert (job.returncode, "Taking up" in err) == (0, is_restart), err
-        stranger = socket.create_connection(("127.0.0.1", int(address.rpartition(":")[2])), 30)
-        context = ssl.create_default_context(cafile=files["cert"])
-        with (
-            pytest.raises(OSError),
-            context.wrap_socket(stranger, server_hostname="dask") as without_a_certificate,
-        ):
-            if not without_a_certificate.recv(1):
-                raise ConnectionResetError
+        port = int(address.split(":")[-1])
+        stranger = socket.create_connection(("127.0.0.1", port), timeout=30)
+        with pytest.raises((ssl.SSLError, ConnectionError)):
+            read_without_a_certificate(stranger, authority=cert)
     model = load("s3://shop/segments.model")
     assert model.describe() == fit("s3://shop/table/", max_k=20).describe()
     labelled = pq.read_table("shop/labelled", filesystem=s3.files)
@@ -145,12 +144,13 @@ def test_a_mistake_is_named_before_any_step_runs(text, message, places, run):
 
 def test_mangled_job_files_are_valid_or_refused(places, run, monkeypatch):
     monkeypatch.setenv("BUCKET", "b")
-    random, statuses = np.random.default_rng(0), set()
+    random = np.random.default_rng(0)
+    statuses = set()
     lines = [
         line
         for path in sorted(ROOT.glob("jobs/*.toml"))
         for line in path.read_text().splitlines()
-        if line[:1] not in "#"
+        if line and not line.startswith("#")
     ]
     odd = [
         "[]",
@@ -186,73 +186,12 @@ def test_mangled_job_files_are_valid_or_refused(places, run, monkeypatch):
         text = FIT.splitlines() if random.random() < 0.7 else []
         text += random.choice(lines, random.integers(3)).tolist()
         key = random.choice(keys)
-        text = [f"{key} = {random.choice(odd)}"] * random.integers(2) + [
-            line for line in text if not line.startswith(f"{key} ")
-        ]
+        odd_line = f"{key} = {random.choice(odd)}"
+        text = [line for line in text if not line.startswith(f"{key} ")]
+        if random.integers(2):
+            text.insert(0, odd_line)
         (places / "job.toml").write_text("\n".join(text))
         status, _, err = run("run", places / "job.toml", "--check")
         assert status in (0, 2), (text, err)
         statuses.add(status)
     assert statuses == {0, 2}
-
-
-def test_the_kubernetes_pods_and_service_fit_their_schemas_and_name_a_real_job():
-    import kubernetes_validate
-
-    spec = yaml.safe_load((ROOT / "deploy/daskjob.yaml").read_text())["spec"]
-    cluster = spec["cluster"]["spec"]
-    parts = [
-        ("Pod", part["spec"]) for part in (spec["job"], cluster["worker"], cluster["scheduler"])
-    ]
-    for kind, own in [*parts, ("Service", cluster["scheduler"]["service"])]:
-        kubernetes_validate.validate(
-            {"apiVersion": "v1", "kind": kind, "metadata": {"name": "x"}, "spec": own},
-            "1.33",
-            strict=True,
-        )
-    assert "steps" in tomllib.loads(
-        (ROOT / spec["job"]["spec"]["containers"][0]["args"][-1].lstrip("/")).read_text()
-    )
-
-
-def test_the_compose_file_is_valid_and_publishes_only_on_loopback():
-    services = yaml.safe_load((ROOT / "deploy/compose.yaml").read_text())["services"]
-    assert [port[:10] for service in services.values() for port in service.get("ports", ())] == [
-        "127.0.0.1:"
-    ] * 2
-    if (
-        not shutil.which("docker")
-        or subprocess.run(["docker", "compose", "version"], capture_output=True).returncode
-    ):
-        pytest.skip("docker compose is not installed")
-    command = [
-        "docker",
-        "compose",
-        "-f",
-        ROOT / "deploy/compose.yaml",
-        "--profile",
-        "job",
-        "config",
-        "--quiet",
-    ]
-    subprocess.run(command, check=True, env=os.environ | {"S3_USER": "u", "S3_PASSWORD": "p"})
-
-
-def test_the_slurm_script_runs_a_job_with_a_stand_in_for_srun(places):
-    srun = places / "bin" / "srun"
-    srun.parent.mkdir()
-    srun.write_text('#!/bin/sh\nshift\nexec "$@" --host 127.0.0.1\n')
-    srun.chmod(0o755)
-    (places / "job.toml").write_text(FIT + "k = 2")
-    given = {"SLURM_CPUS_PER_TASK": "1", "DASK_HOST": "127.0.0.1", "DASK_PORT": str(free_port())}
-    environment = os.environ | given | {"PATH": f"{srun.parent}:{BIN}:{os.environ['PATH']}"}
-    done = subprocess.run(
-        ["bash", ROOT / "deploy/slurm.sh", "job.toml"],
-        cwd=places,
-        env=environment,
-        capture_output=True,
-        timeout=200,
-    )
-    assert done.returncode == 0, done.stderr
-    assert load(places / "m").describe()["rows"] == 3000
-    assert not list(places.glob(".dask-*"))

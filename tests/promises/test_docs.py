@@ -15,7 +15,7 @@ from dask_scalable import load
 
 
 def blocks(page, language):
-    """(the file that it is to be saved as, its text)."""
+    """Return the page's code blocks, as pairs of a file name (perhaps empty) and the code."""
     return re.findall(
         rf'```{language}(?: title="(.*?)")?\n(.*?)```',
         (ROOT / "docs" / page).read_text(),
@@ -33,14 +33,21 @@ def output_of_commands(page, folder):
     script = "\n".join(text for _, text in blocks(page, "sh"))
     environment = os.environ | {"PATH": f"{BIN}{os.pathsep}{os.environ['PATH']}"}
     done = subprocess.run(
-        ["bash", "-ec", script], cwd=folder, env=environment, capture_output=True, text=True
+        ["bash", "-ec", script],
+        cwd=folder,
+        env=environment,
+        capture_output=True,
+        text=True,
+        check=False,
     )
     assert done.returncode == 0, done.stderr
     return done.stdout
 
 
 def names_after(page):
-    exec("\n".join(text for _, text in blocks(page, "python")), names := {})
+    script = "\n".join(text for _, text in blocks(page, "python"))
+    names = {}
+    exec(script, names)
     return names
 
 
@@ -62,9 +69,11 @@ def test_the_nightly_job(tmp_path):
 def test_the_customer_segments(public, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     Path("retail.parquet").symlink_to(public("retail"))
-    names, output = names_after("tutorials/customer-segments.md"), capsys.readouterr().out
+    names = names_after("tutorials/customer-segments.md")
+    output = capsys.readouterr().out
     assert [rows for _, rows in names["sizes"]] == names["model"].describe()["counts"]
-    assert "CustomerID" in output and "division" in output
+    assert "CustomerID" in output
+    assert "division" in output
     assert all(profile["rule"]["precision"] >= 0.8 for profile in names["model"].profiles())
     assert min(profile["share"] for profile in names["finer"].profiles()) >= 0.05
 
@@ -82,6 +91,10 @@ def test_the_topics_in_embeddings(tmp_path, monkeypatch):
     assert np.load("centers.npy").shape == (300, 384)
 
 
+def anchor_of(heading):
+    return re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-")
+
+
 @pytest.mark.parametrize(
     "page", sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/**/*.md")]), ids=lambda page: page.name
 )
@@ -91,6 +104,4 @@ def test_links_lead_to_pages_and_headings(page):
         assert target.exists(), path
         if anchor:
             headings = re.findall(r"^#+ (.*)", target.read_text(), re.MULTILINE)
-            assert anchor in [
-                re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings
-            ], anchor
+            assert anchor in [anchor_of(heading) for heading in headings], anchor

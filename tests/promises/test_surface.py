@@ -1,4 +1,4 @@
-"""The public surface only grows, and only on purpose: stored/surface.txt lists what releases have promised."""
+"""The public surface only grows, and on purpose: stored/surface.txt lists what was promised."""
 
 import inspect
 import re
@@ -17,16 +17,8 @@ MADE_FOR_USERS = ("Cube", "DataWarning", "Failure", "InputError", "Model", "Stat
 
 
 def with_parameters(name, function):
-    return " ".join(
-        [
-            name,
-            *(
-                parameter
-                for parameter in inspect.signature(function).parameters
-                if parameter != "self"
-            ),
-        ]
-    )
+    parameters = inspect.signature(function).parameters
+    return " ".join([name, *(parameter for parameter in parameters if parameter != "self")])
 
 
 def attributes():
@@ -52,9 +44,8 @@ def surface():
                 yield with_parameters(f"{name}.{member}", function)
     yield from sorted(attributes())
     for name, command in sorted(commands.commands.items()):
-        yield " ".join(
-            [f"dask-scalable:{name}", *(flag for option in command.params for flag in option.opts)]
-        )
+        flags = [flag for option in command.params for flag in option.opts]
+        yield " ".join([f"dask-scalable:{name}", *flags])
 
 
 def test_the_public_surface_is_the_promised_one():
@@ -91,7 +82,5 @@ def test_stored_checkpoints_of_other_commands_still_resume(command):
         *(STORED / "version-2-jobs").iterdir(),
     ):
         files.pipe_file(f"/version-2-jobs/{path.name}", path.read_bytes())
-    assert (
-        dask_scalable.resume(f"memory://version-2-jobs/{command}.checkpoint").describe()["rows"]
-        == 600
-    )
+    result = dask_scalable.resume(f"memory://version-2-jobs/{command}.checkpoint")
+    assert result.describe()["rows"] == 600

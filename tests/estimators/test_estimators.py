@@ -1,3 +1,5 @@
+"""The estimators' inputs, weights and attributes."""
+
 import pickle
 
 import numpy as np
@@ -17,7 +19,8 @@ VALUES, LABELS, _ = blobs(2000, 4, 3)
 
 def test_kmeans_methods_agree_with_numpy():
     estimator = ScalableKMeans(4, random_state=0).fit(VALUES)
-    distances, weight = squared_distances(VALUES, estimator.cluster_centers_), np.arange(2000.0)
+    distances = squared_distances(VALUES, estimator.cluster_centers_)
+    weight = np.arange(2000.0)
     assert same_partition(estimator.labels_, LABELS)
     np.testing.assert_array_equal(estimator.predict(VALUES), distances.argmin(axis=1))
     np.testing.assert_allclose(estimator.transform(VALUES), np.sqrt(distances))
@@ -78,15 +81,14 @@ def test_sample_weight_needs_one_weight_a_row():
 
 def test_weights_come_from_one_place_and_the_algorithm_is_the_estimators_own():
     table = pa.table({"x": np.arange(40.0) ** 2, "w": np.arange(40.0) % 3 + 1})
-    named, set_ = (
-        ScalableKMeans(2, random_state=0, **own)
-        for own in ({"weight": "w"}, {"settings": {"weight": "w"}})
-    )
-    assert set_.fit(table).inertia_ == named.fit(table).inertia_
-    assert sum(set_.partial_fit(table).model_.describe()["weights"]) == pytest.approx(2 * 79)
+    by_parameter = ScalableKMeans(2, random_state=0, weight="w")
+    by_setting = ScalableKMeans(2, random_state=0, settings={"weight": "w"})
+    assert by_setting.fit(table).inertia_ == by_parameter.fit(table).inertia_
+    assert sum(by_setting.partial_fit(table).model_.describe()["weights"]) == pytest.approx(2 * 79)
     with pytest.warns(UserWarning, match="no effect beside sample_weight"):
-        named.fit(table, sample_weight=np.ones(40))
-    assert (named.numeric_columns_, sum(named.model_.describe()["weights"])) == (["x"], 40)
+        by_parameter.fit(table, sample_weight=np.ones(40))
+    assert by_parameter.numeric_columns_ == ["x"]
+    assert sum(by_parameter.model_.describe()["weights"]) == 40
     with pytest.raises(ValueError, match="one kind of model"):
         ScalableKMeans(2, settings={"algorithm": "em"}).fit(table)
     assert ScalableKMeans(2, exclude="x0").fit(np.eye(3)).numeric_columns_ == ["x1", "x2"]
