@@ -1,4 +1,4 @@
-"""What fitted clusters of any family can do with points."""
+"""What the clusters of any model family can do with points."""
 
 from typing import NamedTuple, Protocol, Self
 
@@ -8,14 +8,18 @@ from dask_scalable.arrays import Floats, Ints
 from dask_scalable.features.space import Space
 from dask_scalable.kernels.points import Points, Sums
 
+# Keeps a divisor, or the argument of a logarithm, above zero.
+TINY = 1e-300
+
 
 class Statistics(NamedTuple):
-    """What one pass over some points tells a model. Measurements of disjoint points add."""
+    """What one pass over some points tells a model."""
 
     sums: Sums
-    total: float  # weighted squared error, or weighted log-likelihood
+    total: float  # the weighted squared error, or the weighted log-likelihood
 
     def plus(self, other: "Statistics") -> "Statistics":
+        """Return the statistics of two disjoint sets of points together."""
         return Statistics(self.sums.plus(other.sums), self.total + other.total)
 
 
@@ -23,21 +27,35 @@ class ClusterModel(Protocol):
     """The parameters of k clusters, in a scaled space."""
 
     @property
-    def means(self) -> Floats: ...  # (k, d)
+    def means(self) -> Floats:
+        """Each cluster's mean of the numeric columns: (k, d)."""
+
     @property
-    def shares(self) -> Floats: ...  # (k, levels)
+    def shares(self) -> Floats:
+        """Each level's share within its column, in each cluster: (k, n_levels)."""
+
     def __len__(self) -> int: ...
-    def take(self, clusters: Ints, /) -> Self: ...
-    def in_space(self, old: Space, new: Space) -> Self: ...
-    def label(self, points: Points) -> Ints: ...
+
+    def take(self, clusters: Ints, /) -> Self:
+        """Return a model of only these clusters, in this order."""
+
+    def in_space(self, old: Space, new: Space) -> Self:
+        """Return the same clusters in the coordinates of the `new` space."""
+
+    def label(self, points: Points) -> Ints:
+        """Return each point's cluster: (n_points,)."""
+
     def draw_labels(self, points: Points, random: np.random.Generator) -> Ints:
-        """For rows. Soft members are drawn by their responsibilities, or overlaps would be in no cluster."""
+        """Return a cluster for each of the table's rows: (n_points,).
+
+        Soft members are drawn by their responsibilities, or overlaps would be in no cluster.
+        """
 
     def measure(self, points: Points) -> Statistics:
-        """The E-step."""
+        """Assign the points, and sum them around the clusters' means: the E-step."""
 
     def measure_rows(self, points: Points, drawn: Ints | None = None) -> Statistics:
-        """The same for a pass over the table, which may have `drawn` the labels already."""
+        """Take the E-step in a pass over the table, which may have `drawn` the labels already."""
 
     def updated(self, sums: Sums) -> Self:
-        """The M-step."""
+        """Return the model that fits the members behind `sums` best: the M-step."""

@@ -1,5 +1,6 @@
 """Comparing fitted models, and choosing one."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -8,9 +9,10 @@ import numpy as np
 from dask_scalable.arrays import Floats
 from dask_scalable.features.space import Space
 from dask_scalable.formatting import ONLY_MODEL
-from dask_scalable.models.base import ClusterModel
-from dask_scalable.models.family import Fit, family_named
-from dask_scalable.models.kmeans import KMeans
+from dask_scalable.kernels.points import Points
+from dask_scalable.models.base import TINY, ClusterModel
+from dask_scalable.models.centres import KMeans
+from dask_scalable.models.family import ChosenFit, Fit, family_named
 from dask_scalable.settings import FAMILIES
 from dask_scalable.summary.summary import Summary
 
@@ -21,55 +23,66 @@ class Silhouette:
     """The mean silhouette, estimated on the same few rows for every model."""
 
     def __init__(self, summary: Summary, space: Space) -> None:
-        sample = summary.sample
-        if len(sample):
-            points = space.points_of_rows(
-                sample.rows.take(np.argsort(sample.key)[:_SILHOUETTE_ROWS])
-            )
-        else:
-            step = -(-len(summary.cells) // _SILHOUETTE_ROWS)
-            points = space.points_of_cells(
-                summary.cells.take(np.arange(0, len(summary.cells), step))
-            )
-        squares = KMeans.at(points, np.arange(points.size)).assign(points, "all")[2]
-        self._points, self._weighted = points, np.sqrt(squares, out=squares)
-        self._weighted *= points.weight[:, None]
-        np.fill_diagonal(self._weighted, 0.0)
+        points = _silhouette_points(summary, space)
+        squares = KMeans.at(points, np.arange(points.size)).squared_distances(points)
+        distances = np.sqrt(squares, out=squares)
+        distances *= points.weight[:, None]
+        np.fill_diagonal(distances, 0.0)
+        self._points = points
+        # (n_points, n_points): the distance from i to j, times the weight of i.
+        self._weighted_distances = distances
 
     def of(self, model: ClusterModel) -> float | None:
-        points, every = self._points, np.arange(self._points.size)
+        """Return the model's silhouette, or None if the rows all fall into one cluster."""
+        points = self._points
         used, label = np.unique(model.label(points), return_inverse=True)
         if len(used) < 2:
             return None
+        # (n_used, n_points): each point's summed distances to the members of each cluster.
         totals = np.stack(
-            [self._weighted[label == cluster].sum(axis=0) for cluster in range(len(used))]
+            [self._weighted_distances[label == cluster].sum(axis=0) for cluster in range(len(used))]
         )
-        weight = np.bincount(label, points.weight)
-        others = np.where(np.bincount(label)[label] > 1, weight[label] - points.weight, 0.0)
-        own = totals[label, every] / np.where(others > 0, others, 1.0)
-        totals[label, every] = np.inf
-        nearest = (totals / weight[:, None]).min(axis=0)
-        width = np.where(
-            others > 0, (nearest - own) / np.maximum(np.maximum(nearest, own), 1e-300), 0.0
-        )
-        return float((width * points.weight).sum() / points.weight.sum())
+        own_cluster = (label, np.arange(points.size))
+        cluster_weight = np.bincount(label, points.weight)
+        has_peers = np.bincount(label)[label] > 1
+        peer_weight = np.where(has_peers, cluster_weight[label] - points.weight, 0.0)
+
+        within = totals[own_cluster] / np.where(peer_weight > 0, peer_weight, 1.0)
+        totals[own_cluster] = np.inf
+        to_nearest_other = (totals / cluster_weight[:, None]).min(axis=0)
+        larger = np.maximum(np.maximum(to_nearest_other, within), TINY)
+        widths = np.where(peer_weight > 0, (to_nearest_other - within) / larger, 0.0)
+        return float((widths * points.weight).sum() / points.weight.sum())
 
 
-def choose(fits: Sequence[Fit[Any]], scale: Floats, sampled: int) -> tuple[int, str]:
-    """The best fit's position, and the reason in words: each family names its best, and the silhouette decides."""
+def _silhouette_points(summary: Summary, space: Space) -> Points:
+    """Return a uniform part of the sample, or without a sample, evenly spaced cells."""
+    sample = summary.sample
+    if len(sample):
+        picks = np.argsort(sample.key)[:_SILHOUETTE_ROWS]
+        return space.points_of_rows(sample.rows.take(picks))
+    n_cells = len(summary.cells)
+    stride = math.ceil(n_cells / _SILHOUETTE_ROWS)
+    return space.points_of_cells(summary.cells.take(np.arange(0, n_cells, stride)))
+
+
+def choose(fits: Sequence[Fit[Any]], scale: Floats, sampled: int) -> ChosenFit:
+    """Choose one fit: each family names its best, and the silhouette decides among those.
+
+    `scale` (d,) is the space's, and `sampled` the number of rows in the summary's sample.
+    """
     finalists = []
-    for name in FAMILIES[::-1]:
-        if own := [
-            position for position, fit in enumerate(fits) if fit.candidate.algorithm == name
-        ]:
-            best, reason = family_named(name).best(
-                [fits[position] for position in own], scale, sampled
-            )
-            finalists.append((own[best], reason))
-    chosen, reason = max(finalists, key=lambda finalist: fits[finalist[0]].separation)
-    rivals = [
-        f"a silhouette no lower than the best {fits[i].family.noun}'s"
-        for i, _ in finalists
-        if i != chosen
-    ]
-    return chosen, ", and ".join(filter(None, [reason, *rivals])) or ONLY_MODEL
+    # On a tie, the family that is listed last wins.
+    for name in reversed(FAMILIES):
+        positions = [place for place, fit in enumerate(fits) if fit.candidate.algorithm == name]
+        if positions:
+            best = family_named(name).best([fits[place] for place in positions], scale, sampled)
+            finalists.append(ChosenFit(positions[best.position], best.reason))
+    winner = max(finalists, key=lambda finalist: fits[finalist.position].separation)
+
+    reasons = [winner.reason] if winner.reason else []
+    for finalist in finalists:
+        if finalist is not winner:
+            noun = fits[finalist.position].family.noun
+            reasons.append(f"a silhouette no lower than the best {noun}'s")
+    return ChosenFit(winner.position, ", and ".join(reasons) or ONLY_MODEL)

@@ -1,4 +1,8 @@
-"""What a summary shows to be doubtful in the table: undeclared sentinels, and categories that may be one."""
+"""What a summary shows to be doubtful in the table, as notes.
+
+That is rows and values left out, undeclared sentinels, categories that may be one, and categories
+that a model has never seen.
+"""
 
 import re
 
@@ -6,37 +10,96 @@ import numpy as np
 
 from dask_scalable.arrays import Floats
 from dask_scalable.errors import listed
+from dask_scalable.models.base import TINY
 from dask_scalable.notes import Note
 from dask_scalable.schema import Column, Schema, loose_text
 from dask_scalable.summary.summary import Summary
 
+# Values that often stand for "missing".
 _SENTINEL = re.compile(
-    r"-?(9{2,}(\.9+)?|8{4,}|7{4,}|9{3,}[78])|-[19]|-32768|-?32767|65535|-2147483648|2147483647|4294967295"
-    r"|(0001-01-01|1899-12-3[01]|1900-01-01|1970-01-01|2099-12-31|9999-12-31)"
+    r"""
+    -?(9{2,}(\.9+)? | 8{4,} | 7{4,} | 9{3,}[78]) | -[19]
+    # The limits of integer types
+    | -32768 | -?32767 | 65535 | -2147483648 | 2147483647 | 4294967295
+    # The first and last dates of common systems
+    | 0001-01-01 | 1899-12-3[01] | 1900-01-01 | 1970-01-01 | 2099-12-31 | 9999-12-31
+    """,
+    re.VERBOSE,
 )
-# The share of rows that a column may have in categories new to the model, beyond the share that the fit folded.
-_MANY_UNSEEN = 0.05
+_ROWS_TO_COUNT_DISTINCT = 2000
+_MAX_SHOWN_CHARACTERS = 30
+_MAX_SHOWN_VARIANTS = 5
+# The share of a column's values that may be new to the model, beyond the share that the fit folded.
+_MAX_UNSEEN_SHARE = 0.05
 
 
-def sentinel_notes(summary: Summary, schema: Schema) -> list[Note]:
-    """A sentinel is a column's least or greatest value, looks made up, and stands well apart from the others."""
-    found: dict[str, str] = {}
-    for j, column in enumerate(schema.numeric):
-        for value in (
-            (summary.totals.low[j], summary.totals.high[j])
-            if column.source not in schema.vectors
-            else ()
-        ):
-            text = _spelled(column, value)
-            if _SENTINEL.fullmatch(text) and _stands_apart(value, summary.sample.rows.values[:, j]):
-                found[column.name] = text
-    shown = listed(f"{name} ({text})" for name, text in found.items())
+def summary_notes(summary: Summary, schema: Schema) -> list[Note]:
+    """Return all notes on the table that follow from its summary."""
     return [
-        Note.of("sentinels", shown, ",".join(dict.fromkeys(found.values())), columns=found)
-    ] * bool(found)
+        *_count_notes(summary, schema),
+        *_folded_notes(summary, schema),
+        *_sentinel_notes(summary, schema),
+        *_variant_notes(summary, schema),
+    ]
 
 
-def _spelled(column: Column, value: float) -> str:
+def _count_notes(summary: Summary, schema: Schema) -> list[Note]:
+    """Count the rows that were set aside, and the values that are infinite or missing."""
+    totals = summary.totals
+    # The elements of a vector count under the vector's name.
+    names = [
+        column.source if column.source in schema.vectors else column.name
+        for column in schema.numeric + schema.categorical
+    ]
+    n_dropped, n_weightless = totals.set_aside.tolist()
+    n_zero_vectors = int(totals.zero_vectors[0])
+    notes = []
+    if n_dropped:
+        notes.append(Note.of("dropped_rows", n_dropped))
+    if n_weightless:
+        notes.append(Note.of("zero_weight", n_weightless))
+    notes += Note.counting("infinite", names, totals.infinite)
+    if n_zero_vectors:
+        notes.append(Note.of("zero_vectors", n_zero_vectors))
+    notes += Note.counting("missing_values", names, [*totals.gaps, *totals.category_gaps])
+    return notes
+
+
+def _folded_notes(summary: Summary, schema: Schema) -> list[Note]:
+    """Name the columns whose rarer categories count as "other"."""
+    # The first levels are the columns' "other".
+    level_shares = summary.level_weight / summary.whole.weight[0]
+    folded = {
+        column.name: f"{column.name} ({share:.0%} of rows)"
+        for column, share in zip(schema.categorical, level_shares, strict=False)
+        if share
+    }
+    if not folded:
+        return []
+    n_kept = int(np.bincount(summary.vocabulary.column_of).max()) - 1
+    return [Note.of("folded", n_kept, listed(folded.values()), columns=folded)]
+
+
+def _sentinel_notes(summary: Summary, schema: Schema) -> list[Note]:
+    """Name the columns whose least or greatest value looks made up, and stands well apart."""
+    sentinels: dict[str, str] = {}
+    for position, column in enumerate(schema.numeric):
+        if column.source in schema.vectors:
+            continue
+        sampled = summary.sample.rows.values[:, position]
+        for value in (summary.totals.low[position], summary.totals.high[position]):
+            text = _as_written(column, value)
+            if _SENTINEL.fullmatch(text) and _stands_apart(value, sampled):
+                sentinels[column.name] = text
+    if not sentinels:
+        return []
+    shown = listed(f"{name} ({text})" for name, text in sentinels.items())
+    distinct_texts = ",".join(dict.fromkeys(sentinels.values()))
+    return [Note.of("sentinels", shown, distinct_texts, columns=sentinels)]
+
+
+def _as_written(column: Column, value: float) -> str:
+    """Return a value as the table would spell it, or "" if it cannot be a sentinel."""
     if not np.isfinite(value) or column.kind == "duration":
         return ""
     if column.kind == "timestamp":
@@ -44,48 +107,64 @@ def _spelled(column: Column, value: float) -> str:
     return str(column.as_read(value)).removesuffix(".0")
 
 
-def _stands_apart(value: float, sample: Floats) -> bool:
-    others = sample[(sample != value) & ~np.isnan(sample)]
-    if len(np.unique(others[:2000])) < 3:
+def _stands_apart(value: float, sampled: Floats) -> bool:
+    """Tell whether `value` is unlike the column's other `sampled` values (n_rows,)."""
+    others = sampled[(sampled != value) & ~np.isnan(sampled)]
+    if len(np.unique(others[:_ROWS_TO_COUNT_DISTINCT])) < 3:
         return False
-    gap, span = np.abs(others - value).min(), np.ptp(others)
+    span = np.ptp(others)
+    is_only_negative = others.min() >= 0
     if value == -1:
-        return bool(others.min() >= 0 and span >= 10 and (sample == value).mean() >= 0.01)
+        is_common = (sampled == value).mean() >= 0.01
+        return bool(is_only_negative and span >= 10 and is_common)
     # Below zero, among values that are not, it need not be far.
-    return bool(gap > span or (value <= -99 and others.min() >= 0))
+    if value <= -99 and is_only_negative:
+        return True
+    return bool(np.abs(others - value).min() > span)
 
 
-def variant_notes(summary: Summary, schema: Schema) -> list[Note]:
-    first, found = dict[tuple[int, str], str](), dict[str, str]()
+def _variant_notes(summary: Summary, schema: Schema) -> list[Note]:
+    """Name the columns that have two spellings of what may be one category."""
     columns = schema.categorical
+    first_spellings: dict[tuple[int, str], str] = {}
+    examples: dict[str, str] = {}
     for position, text in summary.vocabulary.named:
-        if (other := first.setdefault((position, loose_text(text)), text)) != text:
-            found.setdefault(columns[position].name, f"{other[:30]!r} and {text[:30]!r}")
-    shown = listed((f"{name} ({pair})" for name, pair in found.items()), 5)
-    return [Note.of("variants", shown, columns=found)] * bool(found)
+        first = first_spellings.setdefault((position, loose_text(text)), text)
+        if first != text:
+            pair = f"{first[:_MAX_SHOWN_CHARACTERS]!r} and {text[:_MAX_SHOWN_CHARACTERS]!r}"
+            examples.setdefault(columns[position].name, pair)
+    if not examples:
+        return []
+    shown = listed((f"{name} ({pair})" for name, pair in examples.items()), _MAX_SHOWN_VARIANTS)
+    return [Note.of("variants", shown, columns=examples)]
 
 
 def folded_shares(summary: Summary) -> Floats:
-    """Of each categorical column's values, the share that counts as "other"."""
-    columns, weight = summary.vocabulary.columns, summary.level_weight
-    return weight[:columns] / np.maximum(
-        np.bincount(summary.vocabulary.column_of, weight, columns), 1e-300
-    )
+    """Return the share of each column's values that counts as "other": (n_categorical,)."""
+    n_columns = summary.vocabulary.columns
+    level_weight = summary.level_weight
+    column_weight = np.bincount(summary.vocabulary.column_of, level_weight, n_columns)
+    return level_weight[:n_columns] / np.maximum(column_weight, TINY)
 
 
 def unseen_shares(old: Summary, new: Summary) -> Floats:
-    """Of each categorical column's values in `new`, the share that `old` has no level for."""
-    column, weight, count = new.vocabulary.column_of, new.level_weight, new.vocabulary.columns
-    is_unseen = new.vocabulary.levels_in(old.vocabulary) < count
-    return np.bincount(column, weight * is_unseen, count) / np.maximum(
-        np.bincount(column, weight, count), 1e-300
-    )
+    """Return the share of each column's `new` values that `old` cannot name: (n_categorical,)."""
+    n_columns = new.vocabulary.columns
+    level_column = new.vocabulary.column_of
+    level_weight = new.level_weight
+    becomes_other = new.vocabulary.levels_in(old.vocabulary) < n_columns
+    unseen_weight = np.bincount(level_column, level_weight * becomes_other, n_columns)
+    column_weight = np.bincount(level_column, level_weight, n_columns)
+    return unseen_weight / np.maximum(column_weight, TINY)
 
 
 def unseen_notes(schema: Schema, shares: Floats, usual: Floats) -> list[Note]:
-    found = {
+    """Name the columns whose `shares` of unseen values are well above the `usual` folded ones."""
+    unseen = {
         column.name: f"{column.name} ({share:.0%} of values)"
-        for column, share, before in zip(schema.categorical, shares, usual, strict=True)
-        if share > before + _MANY_UNSEEN
+        for column, share, usual_share in zip(schema.categorical, shares, usual, strict=True)
+        if share > usual_share + _MAX_UNSEEN_SHARE
     }
-    return [Note.of("unseen", listed(found.values()), columns=found)] * bool(found)
+    if not unseen:
+        return []
+    return [Note.of("unseen", listed(unseen.values()), columns=unseen)]

@@ -1,91 +1,128 @@
 """Opening cells with the sample.
 
 A cell goes to a cluster whole, though a boundary may cut it. Its sampled rows show how: they take
-the cell's place and share its weight. A cell without sampled rows stays, so rare rows are never lost.
+the cell's place and share its weight. A cell without sampled rows stays, so rare rows are never
+lost.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
 from dask_scalable.arrays import Floats, Ints, Mask
 from dask_scalable.features.space import Space
 from dask_scalable.kernels.points import Members, Points, Sums, add_members
+from dask_scalable.models.base import TINY
 from dask_scalable.summary.summary import Summary
 
-# Two rows understate a deviation by the root of 2. A larger ratio means that the cell holds rows unlike these.
-_MOST_STRETCH = 1.5
+# Two rows understate a deviation by the root of 2. A larger ratio means that the cell holds rows
+# unlike these.
+_MAX_STRETCH = 1.5
+
+
+class ExpandedCells(NamedTuple):
+    """A summary as points: the sampled rows of the opened cells, and then the other cells."""
+
+    points: Points
+    cell: Ints  # (n_points,) the cell behind each point
+
+
+class CellLabels(NamedTuple):
+    """How cells lie among clusters."""
+
+    is_cut: Mask  # (n_cells,) whether the cell has points in more than one cluster
+    label: Ints  # (n_cells,) the cluster of one of its points
 
 
 def expand_cells(
-    summary: Summary, space: Space, matched: bool, wanted: Mask | None = None
-) -> tuple[Points, Ints]:
-    """The summary as points, with the `wanted` cells opened, and the cell behind each point.
+    summary: Summary, space: Space, *, matched: bool, wanted: Mask | None = None
+) -> ExpandedCells:
+    """Return the summary as points, with cells replaced by their sampled rows.
 
     With `matched`, a cell's rows are shifted and stretched to its exact mean and variance.
+    `wanted` (n_cells,) tells which cells may be opened; by default all.
     """
-    cells, sample = summary.cells, summary.sample
-    drawn = np.bincount(sample.cell, minlength=len(cells))
-    opened = (drawn >= (2 if matched else 1)) & (cells.rows > 1)
+    cells = summary.cells
+    sample = summary.sample
+    n_sampled = np.bincount(sample.cell, minlength=len(cells))
+    min_sampled = 2 if matched else 1
+    is_opened = (n_sampled >= min_sampled) & (cells.rows > 1)
     if wanted is not None:
-        opened &= wanted
-    picks, closed = np.flatnonzero(opened[sample.cell]), np.flatnonzero(~opened)
+        is_opened &= wanted
+
+    picks = np.flatnonzero(is_opened[sample.cell])
     cell = sample.cell[picks]
     rows = space.points_of_rows(sample.rows.take(picks))
-    drawn_weight = np.bincount(cell, rows.weight, len(cells))
+    sampled_weight = np.bincount(cell, rows.weight, len(cells))
     rows = rows._replace(
-        rows=cells.rows[cell] / drawn[cell],
-        weight=rows.weight * (cells.weight[cell] / drawn_weight[cell]),
+        rows=cells.rows[cell] / n_sampled[cell],
+        weight=rows.weight * (cells.weight[cell] / sampled_weight[cell]),
     )
     if matched and not summary.is_lossless:
-        rows = _matched(
-            rows, cell, (cells.mean - space.centre) / space.scale, cells.variance / space.scale**2
+        rows = _match_moments(
+            rows,
+            cell,
+            mean=(cells.mean - space.centre) / space.scale,
+            variance=cells.variance / space.scale**2,
         )
-    return _joined(rows, space.points_of_cells(cells.take(closed))), np.concatenate([cell, closed])
+
+    closed = np.flatnonzero(~is_opened)
+    points = _concatenate(rows, space.points_of_cells(cells.take(closed)))
+    return ExpandedCells(points, np.concatenate([cell, closed]))
 
 
-def _matched(rows: Points, cell: Ints, mean: Floats, variance: Floats) -> Points:
-    numeric = rows._replace(level_start=rows.level_start[:0], level_column=rows.level_column[:0])
-    sums = Sums.zeros(len(mean), numeric)
-    add_members(numeric, Members.hard(cell), mean, sums)
-    known = np.maximum(sums.column_weight, 1e-300)
-    shift = sums.first / known
-    drawn_variance = np.maximum(sums.second / known - shift**2, 0.0)
-    stretch = np.sqrt(
-        variance / np.maximum(drawn_variance, np.maximum(variance / _MOST_STRETCH**2, 1e-300))
-    )
+def _match_moments(rows: Points, cell: Ints, mean: Floats, variance: Floats) -> Points:
+    """Shift and stretch each cell's rows to its `mean` and `variance`, both (n_cells, d).
+
+    What variance the stretch cannot give stays inside the points.
+    """
+    numbers = rows._replace(level_start=rows.level_start[:0], level_column=rows.level_column[:0])
+    sums = Sums.zeros(len(mean), numbers)
+    add_members(numbers, Members.hard(cell), mean, sums)
+    known_weight = np.maximum(sums.column_weight, TINY)
+    shift = sums.first / known_weight
+    sampled_variance = np.maximum(sums.second / known_weight - shift**2, 0.0)
+    least_variance = np.maximum(variance / _MAX_STRETCH**2, TINY)
+    stretch = np.sqrt(variance / np.maximum(sampled_variance, least_variance))
+
     values = rows.values - (mean + shift).take(cell, axis=0)
     values *= stretch.take(cell, axis=0)
     values += mean.take(cell, axis=0)
     if len(rows.presence):
         values *= rows.presence
-    unexplained = np.maximum(variance - drawn_variance * stretch**2, 0.0)
+    unexplained = np.maximum(variance - sampled_variance * stretch**2, 0.0)
     return rows._replace(values=values, variance=unexplained.take(cell, axis=0))
 
 
-def _joined(rows: Points, cells: Points) -> Points:
-    def both(name: str) -> Floats:
-        return np.concatenate([getattr(rows, name), getattr(cells, name)])
-
+def _concatenate(rows: Points, cells: Points) -> Points:
+    """Return the rows and then the cells as one set of points."""
     presence = rows.presence
     if len(rows.presence) or len(cells.presence):
-        presence = np.concatenate(
-            [p.presence if len(p.presence) else np.ones(p.values.shape) for p in (rows, cells)]
-        )
+        presence = np.concatenate([_presence_of(rows), _presence_of(cells)])
+    # Covariances must go with all variances or with none, and matched rows have only variances.
+    covariance = rows.covariance if len(rows.variance) else cells.covariance
     return Points(
-        rows=both("rows"),
-        weight=both("weight"),
-        values=both("values"),
+        rows=np.concatenate([rows.rows, cells.rows]),
+        weight=np.concatenate([rows.weight, cells.weight]),
+        values=np.concatenate([rows.values, cells.values]),
         presence=presence,
-        variance=both("variance"),
-        covariance=rows.covariance if len(rows.variance) else cells.covariance,
+        variance=np.concatenate([rows.variance, cells.variance]),
+        covariance=covariance,
         level_start=np.concatenate([rows.level_start, cells.level_start[1:] + len(rows.level)]),
-        level=both("level"),
-        level_share=both("level_share"),
+        level=np.concatenate([rows.level, cells.level]),
+        level_share=np.concatenate([rows.level_share, cells.level_share]),
         level_column=cells.level_column,
     )
 
 
-def cut_cells(cell: Ints, label: Ints, count: int) -> tuple[Mask, Ints]:
-    """Which of `count` cells have points in more than one cluster, and a cluster of each."""
-    some_label = np.zeros(count, np.int64)
-    some_label[cell] = label
-    return np.bincount(cell, label != some_label[cell], count) > 0, some_label
+def _presence_of(points: Points) -> Floats:
+    """Return `presence` as (n_points, d), also for points without gaps."""
+    return points.presence if len(points.presence) else np.ones(points.values.shape)
+
+
+def label_cells(cell: Ints, label: Ints, n_cells: int) -> CellLabels:
+    """Tell from each point's `cell` and `label`, both (n_points,), which cells a boundary cuts."""
+    cell_label = np.zeros(n_cells, np.int64)
+    cell_label[cell] = label
+    n_dissenting = np.bincount(cell, label != cell_label[cell], n_cells)
+    return CellLabels(is_cut=n_dissenting > 0, label=cell_label)

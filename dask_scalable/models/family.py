@@ -1,6 +1,7 @@
 """The interface of a model family, and a model as it was fitted.
 
-To add a family, write `families/NAME.py` with a `FAMILY`, and add NAME to `settings.FAMILIES`.
+To add a family, write `families/NAME.py` with a `FAMILY`, and add NAME to `FAMILIES` in
+`settings/limits.py`.
 """
 
 import math
@@ -16,54 +17,68 @@ from dask_scalable.arrays import Floats, Ints
 from dask_scalable.features.space import Space
 from dask_scalable.kernels.points import Points, Sums
 from dask_scalable.models.base import ClusterModel, Statistics
-from dask_scalable.models.kmeans import KMeans, recentred
+from dask_scalable.models.centres import KMeans, recentred
 from dask_scalable.models.mixture import Mixture
 from dask_scalable.models.training import TrainingSet
 from dask_scalable.notes import Note
 from dask_scalable.schema import Schema
 
 Parameters = TypeVar("Parameters", bound=ClusterModel)
-# A share of the error, or nats a row. A fresh fit that is worse by more is stuck, and says nothing about the clusters.
-AS_GOOD = 0.01
+# Columns of results by name, each with an entry for every row.
 Outputs = dict[str, Any]
-ReadArray = Callable[..., Floats]  # from a stored array's name and shape
+# Reads a stored array, given its name and then the length of each axis.
+ReadArray = Callable[..., Floats]
+
+# A share of the error, or nats a row. A fresh fit that is worse by more is stuck, and says nothing
+# about the clusters.
+STUCK_MARGIN = 0.01
+# The share of the usual search for a model that starts from a good one with one cluster more.
+FOLLOWER_EFFORT = 0.025
+
+
+def family_named(name: str) -> "Family[Any]":
+    """Return the `FAMILY` of the module `families/NAME.py`."""
+    module = import_module(f"dask_scalable.models.families.{name}")
+    return cast(Family[Any], module.FAMILY)
 
 
 @dataclass(frozen=True)
 class Candidate:
+    """One model that is to be fitted."""
+
     algorithm: str
     k: int
     restart: int
 
-    def random(self, seed: int) -> np.random.Generator:
-        return np.random.default_rng([seed, self.family.stream, self.k, self.restart])
-
     @property
     def family(self) -> "Family[Any]":
+        """The family that `algorithm` names."""
         return family_named(self.algorithm)
 
-
-def family_named(name: str) -> "Family[Any]":
-    return cast(Family[Any], import_module(f"dask_scalable.models.families.{name}").FAMILY)
+    def random(self, seed: int) -> np.random.Generator:
+        """Return a random stream of its own, which no other candidate changes."""
+        return np.random.default_rng([seed, self.family.stream, self.k, self.restart])
 
 
 @dataclass(frozen=True)
 class Fit(Generic[Parameters]):
-    """A model and how it sits on the table."""
+    """A model, and how it sits on the table."""
 
     candidate: Candidate
     model: Parameters
     rows: Floats  # (k,)
     weight: Floats  # (k,)
-    known_weight: Floats  # (k, d)
+    known_weight: Floats  # (k, d) of the members that have each column
     variance: Floats  # (k, d) in the scaled space
-    score: float  # per unit of weight in the scaled space: squared error, or log-likelihood
-    basis: str  # of sizes and score: "summary", "rows" (the summary held them all) or "pass"
+    # The squared error, or the log-likelihood, per unit of weight in the scaled space.
+    score: float
+    # What the sizes and the score were measured on: "summary", "rows" (the summary held them all)
+    # or "pass".
+    basis: str
     steps: int
     silhouette: float | None = None
-    is_held: bool = (
-        False  # some rows were set aside, and a step would pull a centre back toward them
-    )
+    # Some rows were set aside, and a step would pull a centre back toward them.
+    is_held: bool = False
 
     @staticmethod
     def of(
@@ -74,107 +89,142 @@ class Fit(Generic[Parameters]):
         steps: int,
         move: bool = True,
     ) -> "Fit[Any]":
-        """`model` as `seen` measured it; with `move`, a step on. Clusters without members are left out."""
-        moved = model.updated(seen.sums) if move else model
-        sums = recentred(seen.sums, moved.means - model.means)
-        total = candidate.family.total(moved, sums, seen)
-        variance = sums.second / np.where(sums.column_weight > 0, sums.column_weight, 1.0)
-        score = total / float(sums.weight.sum())
+        """Return the fit of `model`, from the statistics `seen` that it measured.
+
+        With `move`, the model first takes the M-step that they call for. Clusters without members
+        are left out.
+        """
+        final_model = model.updated(seen.sums) if move else model
+        sums = recentred(seen.sums, final_model.means - model.means)
+        total_score = candidate.family.total_score(final_model, sums, seen)
         fit = Fit(
-            candidate,
-            moved,
-            sums.rows,
-            sums.weight,
-            sums.column_weight,
-            variance,
-            score,
-            basis,
-            steps,
+            candidate=candidate,
+            model=final_model,
+            rows=sums.rows,
+            weight=sums.weight,
+            known_weight=sums.column_weight,
+            variance=sums.second / np.where(sums.column_weight > 0, sums.column_weight, 1.0),
+            score=total_score / float(sums.weight.sum()),
+            basis=basis,
+            steps=steps,
         )
         return fit.take(np.flatnonzero(sums.weight > 0))
 
-    def take(self, clusters: Ints) -> "Fit[Any]":
-        parts = {
-            name: getattr(self, name)[clusters]
-            for name in ("rows", "weight", "known_weight", "variance")
-        }
-        return replace(self, model=self.model.take(clusters), **parts)
-
-    def with_outliers(self, outliers: Points | None) -> "Fit[Any]":
-        """They count in the sizes alone."""
-        if outliers is None:
-            return self
-        label, k = self.model.label(outliers), len(self.model)
-        rows = self.rows + np.bincount(label, outliers.rows, k)
-        weight = self.weight + np.bincount(label, outliers.weight, k)
-        return replace(
-            self,
-            rows=rows,
-            weight=weight,
-            known_weight=self.known_weight * (weight / self.weight)[:, None],
-        )
-
-    def largest_first(self) -> "Fit[Any]":
-        return self.take(np.argsort(-self.weight, kind="stable"))
-
     @property
     def family(self) -> "Family[Parameters]":
+        """The family of the model."""
         return self.candidate.family
 
     @property
     def separation(self) -> float:
-        """The silhouette, or less than any."""
+        """The silhouette, or -inf if there is none."""
         return -math.inf if self.silhouette is None else self.silhouette
 
+    def take(self, clusters: Ints) -> "Fit[Any]":
+        """Return the fit of only these clusters, in this order. The score stays."""
+        return replace(
+            self,
+            model=self.model.take(clusters),
+            rows=self.rows[clusters],
+            weight=self.weight[clusters],
+            known_weight=self.known_weight[clusters],
+            variance=self.variance[clusters],
+        )
+
+    def largest_first(self) -> "Fit[Any]":
+        """Return the fit with its clusters in the order of falling weight."""
+        return self.take(np.argsort(-self.weight, kind="stable"))
+
+    def with_outliers(self, outliers: Points | None) -> "Fit[Any]":
+        """Add outliers to the sizes of their clusters. They change no centre, spread or score."""
+        if outliers is None:
+            return self
+        k = len(self.model)
+        label = self.model.label(outliers)
+        rows = self.rows + np.bincount(label, outliers.rows, k)
+        weight = self.weight + np.bincount(label, outliers.weight, k)
+        known_weight = self.known_weight * (weight / self.weight)[:, None]
+        return replace(self, rows=rows, weight=weight, known_weight=known_weight)
+
     def log_likelihood(self, scale: Floats) -> float:
-        """The mean, in the table's units."""
-        units = (self.known_weight.sum(axis=0) * np.log(scale)).sum() / self.weight.sum()
-        return self.family.log_likelihood(self) - float(units)
+        """Return the mean log-likelihood in the table's units, given the space's `scale` (d,)."""
+        log_jacobian = (self.known_weight.sum(axis=0) * np.log(scale)).sum() / self.weight.sum()
+        return self.family.log_likelihood(self) - float(log_jacobian)
 
     def bic(self, scale: Floats, sampled: int) -> float:
-        """Lower is better. Weights count as relative: the number of observations is the number of rows."""
-        rows = float(self.rows.sum())
-        parameters, evidence = self.family.complexity(self, sampled)
-        return (
-            -2 * rows * self.log_likelihood(scale)
-            + parameters * math.log(evidence) * rows / evidence
-        )
+        """Return the BIC, for a summary with `sampled` rows in its sample. Lower is better.
+
+        Weights count as relative: the number of observations is the number of rows.
+        """
+        n_rows = float(self.rows.sum())
+        n_parameters, n_evidence_rows = self.family.complexity(self, sampled)
+        penalty = n_parameters * math.log(n_evidence_rows) * n_rows / n_evidence_rows
+        return -2 * n_rows * self.log_likelihood(scale) + penalty
+
+
+class ModelComplexity(NamedTuple):
+    """What the penalty of the BIC is made of."""
+
+    n_parameters: int
+    n_evidence_rows: float  # the rows that the likelihood rests on
+
+
+class ChosenFit(NamedTuple):
+    """The best of some fits."""
+
+    position: int
+    reason: str  # in words
+
+
+class StoredParameters(NamedTuple):
+    """What a model's file holds of it, beside its means and shares."""
+
+    entry: dict[str, Any]  # for the manifest
+    arrays: dict[str, Floats]
 
 
 class DecisionRule(NamedTuple):
-    """A row goes to the one of m parts that costs least. A missing value costs nothing."""
+    """A model as a sum of costs: a row goes to the one of m parts that costs least.
 
-    means: Floats  # (m, d): each known number costs its squared offset from these,
-    level_cost: Floats  # (m, levels)
-    precisions: Floats | None = None  # (m, d): times these,
-    offsets: Floats | None = None  # (m, d): plus these
+    Each known number costs its squared offset from `means`, times `precisions`, plus `offsets`.
+    A missing value costs nothing.
+    """
+
+    means: Floats  # (m, d)
+    level_cost: Floats  # (m, n_levels)
+    precisions: Floats | None = None  # (m, d)
+    offsets: Floats | None = None  # (m, d)
     constant: Floats | None = None  # (m,)
-    gap_penalty: Floats | None = None  # (m,) if any number is missing
-    roots: Floats | None = (
-        None  # (m, d, d): if none is, the offsets cost |root @ offsets|^2 - 2 log det root instead
-    )
-    owner: Ints | None = None  # (m,) each part's cluster, unless they are the same
+    gap_penalty: Floats | None = None  # (m,) added if any number is missing
+    # (m, d, d): if none is missing, the numbers cost |root @ (x - mean)|^2 - 2 log det root instead
+    roots: Floats | None = None
+    owner: Ints | None = None  # (m,) each part's cluster, unless parts and clusters are the same
 
 
 class Family(ABC, Generic[Parameters]):
-    """How one kind of model is started, stepped, scored, applied, described, stored and exported."""
+    """How one kind of model is fitted, compared, applied, described, stored and exported."""
 
+    # What users read, as in "the best mixture's".
     noun: ClassVar[str]
-    stream: ClassVar[int]  # keeps its random numbers apart from other families'
+    # A number of its own, which keeps its random numbers apart from other families'.
+    stream: ClassVar[int]
+    # Whether it works on the training set's `plain` and `thin` points, which are then made ahead.
+    uses_plain_rows: ClassVar[bool] = False
 
-    points: ClassVar[
-        tuple[str, ...]
-    ] = ()  # those of the training set that it needs, beside the coarse and fine
+    # Fitting
 
     @abstractmethod
     def search(
-        self, data: TrainingSet, k: int, start: Any, random: np.random.Generator, share: float
+        self, data: TrainingSet, k: int, start: Any, random: np.random.Generator, effort: float
     ) -> Parameters:
-        """A start, with this `share` of the usual effort. `start` is None, K-means, or an own model of a larger K."""
+        """Find a good start with k clusters. An `effort` of 1 is the usual search.
+
+        `start` is None, a K-means model, or a model of this family with more clusters.
+        """
 
     @abstractmethod
     def start_from(self, data: TrainingSet, model: Any) -> Parameters:
-        """A start at the clusters of an own model, or of a mixture."""
+        """Return a start at the clusters of a model of this family, or of a mixture."""
 
     @abstractmethod
     def finish(
@@ -183,75 +233,95 @@ class Family(ABC, Generic[Parameters]):
         candidate: Candidate,
         model: Parameters,
         random: np.random.Generator,
-        share: float,
+        *,
+        effort: float,
         is_alone: bool,
     ) -> Fit[Parameters]:
-        """Step from a start until it converges."""
+        """Step from the start `model` until it converges. `is_alone` is False in a chain of K."""
 
     @abstractmethod
     def relabel(
-        self, model: Parameters, points: Points, random: np.random.Generator, afresh: bool
+        self, model: Parameters, points: Points, random: np.random.Generator, *, afresh: bool
     ) -> Ints:
-        """Labels by a quick fit to reweighted points: `afresh`, unless going on from `model` is clearly better."""
+        """Label reweighted points by a quick fit to them: (n_points,).
 
-    def total(self, model: Parameters, sums: Sums, seen: Statistics) -> float:
-        """The score, times the weight, of the `model` that `seen` led to. `sums` are around its means."""
-        return seen.total
+        The fit goes on from `model`. With `afresh` it starts anew, unless that is clearly worse.
+        """
+
+    # Comparing
+
+    def total_score(self, model: Parameters, sums: Sums, measured: Statistics) -> float:
+        """Return the score, times the weight, of the `model` that `measured` led to.
+
+        `sums` are the measured ones, moved to lie around the model's means.
+        """
+        return measured.total
 
     @abstractmethod
     def log_likelihood(self, fit: Fit[Parameters]) -> float:
-        """The mean, in the scaled space."""
+        """Return the mean log-likelihood in the scaled space."""
 
     @abstractmethod
-    def complexity(self, fit: Fit[Parameters], sampled: int) -> tuple[int, float]:
-        """(free parameters, the rows that the likelihood rests on)."""
+    def complexity(self, fit: Fit[Parameters], sampled: int) -> ModelComplexity:
+        """Count the free parameters, and the rows behind them if the sample has `sampled`."""
 
     @abstractmethod
     def gain(self, fit: Fit[Parameters], other: Fit[Parameters]) -> float:
-        """By how much `fit` is better: a share of the error, or nats a column."""
+        """Return by how much `fit` is better: a share of the error, or nats a column."""
 
     @abstractmethod
-    def best(self, fits: Sequence[Fit[Parameters]], scale: Floats, sampled: int) -> tuple[int, str]:
-        """The position of the best of the family's fits, and why."""
+    def best(self, fits: Sequence[Fit[Parameters]], scale: Floats, sampled: int) -> ChosenFit:
+        """Choose among fits of this family. The reason is empty if there is only one."""
+
+    # Applying
 
     def outputs(self, model: Parameters) -> tuple[str, ...]:
-        """The columns of `predict`, beside the cluster."""
+        """Return the names of the columns of `predict` that follow "cluster"."""
         return ("distance",)
 
     @abstractmethod
-    def predict(self, model: Parameters, points: Points, space: Space) -> tuple[Floats, ...]:
-        """Each row's cluster, and then the `outputs`."""
+    def predict(self, model: Parameters, points: Points, space: Space) -> Outputs:
+        """Return the column "cluster" and then those of `outputs`, each (n_points,).
+
+        There must be a "distance" or a "log_density" among them.
+        """
 
     @abstractmethod
     def transform(self, model: Parameters, points: Points) -> Floats:
-        """(rows, k): distances, or responsibilities."""
+        """Return distances to all clusters, or responsibilities: (n_points, k)."""
+
+    # Describing
 
     @abstractmethod
     def describe(self, fit: Fit[Parameters], scale: Floats) -> dict[str, Any]:
-        """The document's `name`, `covariance`, `error` and `log_likelihood`, as far as they apply."""
+        """Return the document's `name`, and `covariance`, `error` or `log_likelihood` if any."""
 
     def variances(self, fit: Fit[Parameters]) -> Floats:
+        """Return the variances that users are shown, in the scaled space: (k, d)."""
         return fit.variance
 
     def gaussians(self, model: Parameters) -> Mixture | None:
-        """The density that the model claims, if it claims one."""
+        """Return the density that the model claims, if it claims one."""
         return None
 
     def notes(self, model: Parameters, schema: Schema) -> list[Note]:
+        """Return what users should know about this model."""
         return []
 
+    # Storing and exporting
+
     @abstractmethod
-    def to_stored(self, model: Parameters) -> tuple[dict[str, Any], dict[str, Floats]]:
-        """(manifest entries, arrays), beside the means and shares."""
+    def to_stored(self, model: Parameters) -> StoredParameters:
+        """Return what the file must hold beside the means and shares."""
 
     @abstractmethod
     def from_stored(self, centres: KMeans, entry: dict[str, Any], read: ReadArray) -> Parameters:
-        """Raises ValueError for an impossible model."""
+        """Rebuild a model around its stored means and shares, or raise ValueError if impossible."""
 
     @abstractmethod
     def to_sklearn(self, model: Parameters, space: Space, is_scaled: bool) -> list[Any]:
-        """The fitted steps of a pipeline."""
+        """Return the fitted steps of a scikit-learn pipeline that labels as the model does."""
 
     @abstractmethod
     def decision_rule(self, model: Parameters) -> DecisionRule | None:
-        """What labels rows just as the model does, for SQL; None if nothing can."""
+        """Return a rule for SQL that labels rows just as the model does, or None if none can."""

@@ -9,7 +9,7 @@ import numpy as np
 
 from dask_scalable.errors import InputError, listed, suggestion
 from dask_scalable.features.space import Space
-from dask_scalable.models.kmeans import KMeans
+from dask_scalable.models.centres import KMeans
 from dask_scalable.schema import Column, Schema
 from dask_scalable.settings import Centres
 
@@ -18,44 +18,52 @@ class InitialCentres:
     """Centres in the table's units, checked against its columns before any data is read."""
 
     def __init__(self, centres: Centres, schema: Schema) -> None:
-        numeric = [column.name for column in schema.numeric]
-        self._centres: list[Mapping[str, Any]] = []
-        for centre in centres:
-            if not isinstance(centre, Mapping):
-                if len(centre) != len(numeric):
-                    raise InputError(
-                        f"<<init>>: a centre has {len(centre)} numbers. Give one for each of: {listed(numeric)}."
-                    )
-                centre = dict(zip(numeric, centre, strict=True))
-            for name in centre:
-                if name not in schema.names:
-                    raise InputError(
-                        f"<<init>>: the model has no column {name!r}. {suggestion(name, schema.names)}",
-                        column=name,
-                    )
-            self._centres.append(
-                {**centre, **{c.name: _number(c, centre.get(c.name)) for c in schema.numeric}}
-            )
+        self._centres = [_checked_centre(centre, schema) for centre in centres]
 
     def model(self, schema: Schema, space: Space) -> KMeans:
-        values = np.array(
-            [[centre[column.name] for column in schema.numeric] for centre in self._centres],
-            np.float64,
-        )
-        shares, vocabulary = np.zeros((len(values), len(space.vocabulary))), space.vocabulary
-        for level, (column, text) in enumerate(vocabulary.named, vocabulary.columns):
-            named = schema.categorical[column]
-            shares[:, level] = [
-                centre.get(named.name) == named.shown(text) for centre in self._centres
-            ]
-        return KMeans(space.rescale_values(space.transformed(values)), shares, vocabulary.column_of)
+        """Return the centres in `space`. A category that it does not name gets no share."""
+        numbers = [[centre[column.name] for column in schema.numeric] for centre in self._centres]
+        means = space.rescale_values(space.transformed(np.array(numbers, np.float64)))
+        vocabulary = space.vocabulary
+        shares = np.zeros((len(means), len(vocabulary)))
+        # The named levels come after each column's "other".
+        for level, (position, text) in enumerate(vocabulary.named, start=vocabulary.columns):
+            column = schema.categorical[position]
+            category = column.shown(text)
+            shares[:, level] = [centre.get(column.name) == category for centre in self._centres]
+        return KMeans(means, shares, vocabulary.column_of)
 
 
-def _number(column: Column, value: Any) -> float:
+def _checked_centre(centre: Any, schema: Schema) -> dict[str, Any]:
+    """Return a mapping or a list of numbers as values by column, with a float for each number."""
+    if not isinstance(centre, Mapping):
+        numeric_names = [column.name for column in schema.numeric]
+        if len(centre) != len(numeric_names):
+            raise InputError(
+                f"<<init>>: a centre has {len(centre)} numbers. "
+                f"Give one for each of: {listed(numeric_names)}."
+            )
+        centre = dict(zip(numeric_names, centre, strict=True))
+    for name in centre:
+        if name not in schema.names:
+            raise InputError(
+                f"<<init>>: the model has no column {name!r}. {suggestion(name, schema.names)}",
+                column=name,
+            )
+    numbers = {
+        column.name: _as_number(column, centre.get(column.name)) for column in schema.numeric
+    }
+    return {**centre, **numbers}
+
+
+def _as_number(column: Column, value: Any) -> float:
+    """Return a finite float. A timestamp becomes seconds, and is in UTC unless it has a zone."""
     try:
         if column.kind == "timestamp" and isinstance(value, str | datetime):
             moment = datetime.fromisoformat(value) if isinstance(value, str) else value
-            return (moment if moment.tzinfo else moment.replace(tzinfo=UTC)).timestamp()
+            if not moment.tzinfo:
+                moment = moment.replace(tzinfo=UTC)
+            return moment.timestamp()
         if math.isfinite(float(value)):
             return float(value)
     except (TypeError, ValueError):

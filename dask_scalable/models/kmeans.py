@@ -1,311 +1,166 @@
-"""Extended K-means: Lloyd's steps on rows and cells alike."""
+"""Extended K-means: exact Lloyd steps on rows and cells alike."""
 
-from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from dask_scalable.arrays import Floats, Ints
-from dask_scalable.features.space import Space, per_column
-from dask_scalable.kernels.kmeans import assign, assign_picks, assign_scratch
+from dask_scalable.arrays import Ints, Mask
+from dask_scalable.kernels.kmeans import assign_picks, assign_scratch
 from dask_scalable.kernels.lloyd import Steps, settle
-from dask_scalable.kernels.nearest import label_complete_rows
 from dask_scalable.kernels.points import Members, Points, Sums, add_members, padded
-from dask_scalable.kernels.products import nearest_by_products, squares_of
-from dask_scalable.kernels.simd import MAX_TAGS
-from dask_scalable.models.base import Statistics
+from dask_scalable.models.centres import KMeans, impurity, recentred
+from dask_scalable.models.lloyd_loop import CentreMove, run_lloyd
 
-_FEWEST_FOR_BLOCKS, _WIDE_COLUMNS = 10, 64
-# Of the squares that go into a float32 product: many times its error.
-_ROUNDING = 4e-6
-
-
-@dataclass(frozen=True)
-class KMeans:
-    """A category is a one-hot vector, so a centre holds each level's share and a mismatch costs 2."""
-
-    means: Floats  # (k, d)
-    shares: Floats  # (k, levels)
-    level_column: Ints
-    # (k,) added to the cost of a row that lacks a number. Its few columns may well be nearest to some tiny cluster.
-    gap_penalty: Floats | None = None
-    zero: Floats | None = (
-        None  # (d,) for the cosine metric: where the zero vector lies. Centres stay 1 away from it.
-    )
-
-    def __len__(self) -> int:
-        return len(self.means)
-
-    @staticmethod
-    def at(points: Points, picks: Ints) -> "KMeans":
-        """With a centre on each picked point."""
-        shares = np.zeros((len(picks), len(points.level_column)))
-        for c, p in enumerate(picks if len(points.level_start) else ()):
-            entries = slice(points.level_start[p], points.level_start[p + 1])
-            shares[c, points.level[entries]] = points.level_share[entries]
-        return KMeans(
-            points.values[picks], _normalised(shares, points.level_column), points.level_column
-        )
-
-    @property
-    def places(self) -> Floats:
-        """(k, d + levels): the centres as plain vectors."""
-        return np.hstack([self.means, self.shares])
-
-    def take(self, clusters: Ints) -> "KMeans":
-        penalty = None if self.gap_penalty is None else self.gap_penalty[clusters]
-        return KMeans(
-            self.means[clusters], self.shares[clusters], self.level_column, penalty, self.zero
-        )
-
-    def joined(self, other: "KMeans") -> "KMeans":
-        means, shares = (
-            np.concatenate([self.means, other.means]),
-            np.concatenate([self.shares, other.shares]),
-        )
-        return KMeans(means, shares, self.level_column)
-
-    @cached_property
-    def level_cost(self) -> Floats:
-        """(k, levels): the squared distance from a level's one-hot vector to the centre's shares."""
-        if not self.shares.size:
-            return self.shares
-        return np.maximum(1 - 2 * self.shares + per_column(self.shares**2, self.level_column), 0.0)
-
-    def assign(self, points: Points, detail: str = "") -> tuple[Ints, Floats, Floats]:
-        return assign(points, self.means, self.level_cost, detail)
-
-    def label_rows(self, points: Points) -> tuple[Ints, Floats]:
-        """As `nearest`, by a faster way where there is one. For passes over the table."""
-        if (
-            self._is_wide
-            or len(points.presence)
-            or len(points.level_column)
-            or not _FEWEST_FOR_BLOCKS <= len(self) <= MAX_TAGS
-        ):
-            return self.nearest(points)
-        return label_complete_rows(points.values, self.means)
-
-    def in_space(self, old: Space, new: Space) -> "KMeans":
-        moved = KMeans(
-            *old.carry(self.means, self.shares, new), new.vocabulary.column_of, self.gap_penalty
-        )
-        return moved if self.zero is None else replace(moved, zero=new.zero)
-
-    def label(self, points: Points) -> Ints:
-        return self.nearest(points)[0]
-
-    def nearest(self, points: Points) -> tuple[Ints, Floats]:
-        """Each point's cluster, allowing for the gap penalty, and its squared distance."""
-        if self._is_wide:
-            return self._by_products(points)
-        return self._by_differences(points)
-
-    @property
-    def _is_wide(self) -> bool:
-        return (
-            self.means.shape[1] >= _WIDE_COLUMNS
-            and len(self) >= _FEWEST_FOR_BLOCKS
-            and not len(self.level_column)
-        )
-
-    @cached_property
-    def _narrowed(self) -> tuple[Floats, float]:
-        """The centres in float32, and the greatest square among them."""
-        with np.errstate(over="ignore"):
-            return self.means.astype(np.float32), float(squares_of(self.means).max())
-
-    def _by_products(self, points: Points) -> tuple[Ints, Floats]:
-        """In float32. Rows for which that is too close to call, or that have gaps, are settled exactly."""
-        (centres, largest), values = self._narrowed, points.values
-        with np.errstate(all="ignore"):
-            label, lead = nearest_by_products(values.astype(np.float32), centres, with_margin=True)
-        cost, is_unsure = (
-            squares_of(values - self.means[label]),
-            ~(lead > _ROUNDING * (squares_of(values) + largest)),
-        )
-        picks = np.flatnonzero(
-            is_unsure | (points.presence < 1).any(axis=1) if len(points.presence) else is_unsure
-        )
-        if len(picks):
-            some = Points.of_values(values[picks], gaps=False)
-            label[picks], cost[picks] = self._by_differences(
-                some._replace(presence=points.presence[picks]) if len(points.presence) else some
-            )
-        return label, cost
-
-    def _by_differences(self, points: Points) -> tuple[Ints, Floats]:
-        if self.gap_penalty is None or not len(points.presence):
-            return self.assign(points)[:2]
-        # As one more column, which only incomplete points have.
-        lacks = points.is_incomplete
-        wider = points._replace(
-            values=np.pad(points.values, ((0, 0), (0, 1))),
-            presence=np.column_stack([points.presence, lacks]),
-        )
-        label, cost, _ = assign(
-            wider, np.column_stack([self.means, np.sqrt(self.gap_penalty)]), self.level_cost
-        )
-        return label, np.maximum(cost - lacks * self.gap_penalty[label], 0.0)
-
-    def with_gap_penalty(self, sizes: Floats, variance: float) -> "KMeans":
-        """The clusters' odds, as among equal Gaussians. Those of half the largest's size or more count as even."""
-
-        return replace(
-            self,
-            gap_penalty=2
-            * variance
-            * np.log(np.clip(sizes.max() / (2 * sizes + 1e-300), 1.0, 1e12)),
-        )
-
-    def draw_labels(self, points: Points, random: np.random.Generator) -> Ints:
-        return self.label_rows(points)[0]
-
-    def measure_rows(self, points: Points, drawn: Ints | None = None) -> Statistics:
-        return self.measure_labelled(points, self.label_rows(points)[0] if drawn is None else drawn)
-
-    def measure(self, points: Points) -> Statistics:
-        return self.measure_labelled(points, self.label(points))
-
-    def measure_labelled(self, points: Points, label: Ints) -> Statistics:
-        sums = Sums.zeros(len(self), points)
-        add_members(points, Members.hard(label), self.means, sums)
-        return Statistics(sums, self.error(sums))
-
-    def error(self, sums: Sums) -> float:
-        """The squared error of the members behind `sums`, which were taken around these centres."""
-        return float(sums.second.sum() + (sums.levels * self.level_cost).sum())
-
-    def updated(self, sums: Sums) -> "KMeans":
-        """Centres at their members' means. What no member has stays where it was."""
-        means = self.means + sums.first / np.where(sums.column_weight > 0, sums.column_weight, 1.0)
-        return replace(
-            self, means=means, shares=_normalised(sums.levels, self.level_column, self.shares)
-        ).on_sphere(self.zero)
-
-    def on_sphere(self, zero: Floats | None) -> "KMeans":
-        if zero is None:
-            return self
-        lengths = np.sqrt(squares_of(directions := self.means - zero))[:, None]
-        # Members that cancel exactly leave no direction.
-        unit = np.where(
-            lengths > 0, directions / np.maximum(lengths, 1e-300), np.arange(len(zero)) == 0
-        )
-        return replace(self, means=zero + unit, zero=zero)
-
-
-def _normalised(levels: Floats, level_column: Ints, otherwise: Floats | float = 0.0) -> Floats:
-    if not levels.size:
-        return levels
-    total = per_column(levels, level_column)
-    return np.where(total > 0, levels / np.where(total > 0, total, 1.0), otherwise)
-
-
-def recentred(sums: Sums, shift: Floats) -> Sums:
-    """The same members' sums, around centres moved by `shift`."""
-    second = np.maximum(sums.second - shift * (2 * sums.first - sums.column_weight * shift), 0.0)
-    return sums._replace(first=sums.first - sums.column_weight * shift, second=second)
-
-
-def impurity(points: Points) -> Floats:
-    """The part of each point's cost that no centre can remove: its own mix of categories."""
-    if not len(points.level_start):
-        return np.zeros(points.size)
-    entries = slice(points.level_start[0], points.level_start[-1])
-    point = np.repeat(np.arange(points.size), np.diff(points.level_start))
-    share = points.level_share[entries]
-    place = (
-        point * (int(points.level_column.max()) + 1) + points.level_column[points.level[entries]]
-    )
-    return np.bincount(
-        point, share - share**2 / np.bincount(place, share)[place], points.size
-    ).astype(np.float64)
+# Work, in full passes over the points, that comes on top of assigning them.
+_PASSES_PER_RUN = 2
+_PASSES_PER_MOVE = 0.1
 
 
 class LloydResult(NamedTuple):
+    """Where Lloyd's steps have led."""
+
     model: KMeans
     error: float  # of `model` with the members that made it
-    label: Ints
-    cost: float  # full passes over the points that it took, roughly
+    label: Ints  # (n_points,) those members
+    cost: float  # roughly the full passes over the points that it took
     steps: int
     sums: Sums  # of those members, around `model`
 
 
 def lloyd(points: Points, model: KMeans, most_steps: int, tolerance: float = 0.0) -> LloydResult:
-    """Step until a move saves no more than `tolerance` of the error. Empty clusters are re-seeded."""
-    steps, work = 0, 0.0
+    """Step until a move saves no more than `tolerance` of the error. Reseed empty clusters."""
+    n_steps = 0
+    n_passes = 0.0
     while True:
-        model, label, taken, visited = _steps(points, model, most_steps - steps, tolerance)
-        steps, work = steps + taken, work + 2 + visited / points.size + 0.1 * taken
-        # The steps keep running sums, which drift. This is the same move, made exactly.
-        sums = model.measure_labelled(points, label).sums
-        moved = model.updated(sums)
-        sums = recentred(sums, moved.means - model.means)
-        solution = LloydResult(moved, moved.error(sums), label, work, steps, sums)
-        if sums.weight.all() or steps >= most_steps:
-            return solution
-        reseeded = _reseeded(points, moved, sums.weight == 0, moved.assign(points)[1])
+        assigner = BoundedAssigner(points, model, checks_labels=not tolerance)
+        n_moves = run_lloyd(assigner, most_steps - n_steps, tolerance * assigner.first_error)
+        n_steps += n_moves
+        passes_to_assign = assigner.n_visited / points.size
+        n_passes = n_passes + _PASSES_PER_RUN + passes_to_assign + _PASSES_PER_MOVE * n_moves
+
+        # The steps keep running sums, which drift. This is their last move again, made exactly.
+        drifted = assigner.model()
+        label = assigner.label
+        del assigner  # It holds several numbers for every point.
+        sums = drifted.measure_labelled(points, label).sums
+        model = drifted.updated(sums)
+        sums = recentred(sums, model.means - drifted.means)
+        result = LloydResult(model, model.error(sums), label, n_passes, n_steps, sums)
+
+        if sums.weight.all() or n_steps >= most_steps:
+            return result
+        reseeded = _reseed(points, model, is_empty=sums.weight == 0)
         if reseeded is None:
-            return solution
+            return result
         model = reseeded
 
 
-def _steps(
-    points: Points, model: KMeans, most: int, tolerance: float
-) -> tuple[KMeans, Ints, int, int]:
-    """(model, labels, steps taken, points visited). Stops early when a cluster is empty."""
-    n, k = points.size, len(model)
-    label, best, second = model.assign(points, "second")
+class BoundedAssigner:
+    """Assigns exactly, but revisits only points whose cluster could have changed (Hamerly's bound).
+
+    With `checks_labels`, the points count as settled when none of those revisited changes its
+    cluster. They always do when none is in doubt.
+    """
+
+    def __init__(self, points: Points, model: KMeans, *, checks_labels: bool) -> None:
+        self._points = points
+        self._level_column = model.level_column
+        self._checks_labels = checks_labels
+        self._has_moved = False
+        self._scratch = assign_scratch(len(model))
+        # The points in doubt are the first `_n_doubtful` of `_doubtful`. Entry i of the labels and
+        # costs below belongs to the i-th of them.
+        self._doubtful = np.arange(points.size)
+        self._n_doubtful = points.size
+        self._new_label, self._cost, self._second_cost = model.assign(points, "second")
+        self._state = _running_sums(points, model, self._new_label)
+
+        self.n_visited = points.size
+        cell_weight = points.weight[points.first_cell :]
+        error_within_cells = np.einsum("n,nd->", cell_weight, points.variance)
+        self.first_error = (points.weight * self._cost).sum() + error_within_cells
+
+    @property
+    def label(self) -> Ints:
+        """The labels that made the centres: (n_points,)."""
+        return self._state.label
+
+    def model(self) -> KMeans:
+        """Return the centres as they are now."""
+        k = len(self._state.members)
+        means = self._state.across.T[:k].copy()
+        shares = self._state.shares.T[:k].copy()
+        return KMeans(means, shares, self._level_column)
+
+    def assign_rows(self) -> bool:
+        """Assign the points in doubt again, and tell whether another move is needed."""
+        if not self._has_moved:
+            return True  # All were assigned when this was made.
+        if not self._n_doubtful:
+            return False
+        doubtful = self._doubtful[: self._n_doubtful]
+        assign_picks(
+            self._points,
+            doubtful,
+            self._state.across,
+            self._state.level_cost,
+            self._scratch,
+            self._new_label,
+            self._cost,
+            self._second_cost.reshape(self._points.size, 1),
+        )
+        self.n_visited += len(doubtful)
+        if not self._checks_labels:
+            return True
+        return not np.array_equal(self._new_label[: len(doubtful)], self.label[doubtful])
+
+    def move_centres(self) -> CentreMove:
+        """Take in the new labels, move the centres, and find the points that are now in doubt."""
+        self._n_doubtful, saving = settle(
+            self._points,
+            self._doubtful,
+            self._n_doubtful,
+            self._new_label,
+            self._cost,
+            self._second_cost,
+            self._state,
+        )
+        self._has_moved = True
+        return CentreMove(saving, needs_reseeding=not self._state.members.all())
+
+
+def _running_sums(points: Points, model: KMeans, label: Ints) -> Steps:
+    """Return the state that the kernel `settle` keeps between steps, for these first labels."""
+    k = len(model)
+    n_categorical = model.level_column.max(initial=-1) + 1
     sums = Sums.zeros(k, points)
     add_members(points, Members.hard(label), np.zeros_like(model.means), sums)
-    tables = padded(model.means), padded(model.shares), padded(model.level_cost)
-    scratch = np.empty(k), np.empty((2, model.level_column.max(initial=-1) + 1))
-    members = np.bincount(label, minlength=k)
-    state = Steps(
-        label.copy(),
-        np.empty(n),
-        members,
-        sums.column_weight,
-        sums.first,
-        sums.levels,
-        *tables,
-        *scratch,
+    return Steps(
+        label=label.copy(),
+        margin=np.empty(points.size),
+        members=np.bincount(label, minlength=k),
+        column_weight=sums.column_weight,
+        total=sums.first,
+        levels=sums.levels,
+        across=padded(model.means),
+        shares=padded(model.shares),
+        level_cost=padded(model.level_cost),
+        moved=np.empty(k),
+        by_column=np.empty((2, n_categorical)),
     )
-    enough = tolerance * (
-        (points.weight * best).sum()
-        + np.einsum("n,nd->", points.weight[points.first_cell :], points.variance)
-    )
-    picks, count, block, visited, taken = np.arange(n), n, assign_scratch(k), n, 0
-    while True:
-        count, saved = settle(points, picks, count, label, best, second, state)
-        taken += 1
-        if taken >= most or saved <= enough or not count or not members.all():
-            break
-        assign_picks(
-            points,
-            picks[:count],
-            state.across,
-            state.level_cost,
-            block,
-            label,
-            best,
-            second.reshape(n, 1),
-        )
-        visited += count
-        if not tolerance and np.array_equal(label[:count], state.label[picks[:count]]):
-            break
-    moved = KMeans(state.across.T[:k].copy(), state.shares.T[:k].copy(), model.level_column)
-    return moved, state.label, taken, visited
 
 
-def _reseeded(points: Points, model: KMeans, empty: Floats, cost: Floats) -> KMeans | None:
-    """Empty clusters moved onto the points with most error; None if every point is on a centre."""
+def _reseed(points: Points, model: KMeans, is_empty: Mask) -> KMeans | None:
+    """Move empty clusters onto the points with most error; None if all points are on centres."""
+    cost = model.assign(points).cost
+    # A little less than the cost, so that rounding does not pass for error.
     excess = points.weight * (cost * (1 - 1e-9) - impurity(points))
-    picks = np.argsort(-excess, kind="stable")[: empty.sum()]
-    picks = picks[excess[picks] > 0]
-    if not len(picks):
+    worst = np.argsort(-excess, kind="stable")[: is_empty.sum()]
+    worst = worst[excess[worst] > 0]
+    if not len(worst):
         return None
-    order = np.arange(len(model))
-    order[np.flatnonzero(empty)[: len(picks)]] = len(model) + np.arange(len(picks))
-    return model.joined(KMeans.at(points, picks)).take(order)
+    with_spares = model.joined(KMeans.at(points, worst))
+    kept = np.arange(len(model))
+    refilled = np.flatnonzero(is_empty)[: len(worst)]
+    kept[refilled] = len(model) + np.arange(len(worst))
+    return with_spares.take(kept)

@@ -1,4 +1,4 @@
-"""The few extreme rows that `scale="auto"` keeps from taking a cluster, or from setting a column's scale."""
+"""The few extreme rows that `scale="auto"` keeps from taking a cluster or setting a scale."""
 
 import numpy as np
 
@@ -8,50 +8,72 @@ from dask_scalable.kernels.points import Points
 from dask_scalable.settings import ModelSettings
 from dask_scalable.summary.summary import Summary
 
-# The bulk of a column is all but this share at either end. An extreme value lies several widths of the bulk beyond it:
-# for a Gaussian, 16 standard deviations out.
-_TAIL, _WIDTHS = 0.01, 3.0
 # This many extreme rows, close together for their distance from the rest, are a rare group.
-FEWEST_IN_A_GROUP, _CLOSE = 10, 0.25
-_FEWEST_ROWS, _MOST_CELLS = 100, 2000
+FEWEST_IN_A_GROUP = 10
+# Close is within this share of that distance.
+_CLOSE_SHARE = 0.25
+# The bulk of a column is all but this share of the rows at either end.
+_TAIL_SHARE = 0.01
+_MIN_TAIL_ROWS = 3
+# An extreme value lies this many widths of the bulk beyond it: for a Gaussian, 16 standard
+# deviations out.
+_EXTREME_WIDTHS = 3.0
+# A column with fewer known values has no extreme ones.
+_MIN_ROWS = 100
+_MAX_FAR_CELLS = 2000
 
 
 def excess(summary: Summary) -> Floats:
-    """(cells, columns): how far each cell's mean lies beyond the column's bulk, in signed widths of the bulk."""
-    cells, found = summary.cells, np.zeros(summary.cells.mean.shape)
-    for j, (mean, known) in enumerate(zip(cells.mean.T, cells.known_weight.T > 0, strict=True)):
-        order = np.flatnonzero(known)[np.argsort(mean[known])]
-        rows = np.cumsum(cells.rows[order])
-        if len(rows) and rows[-1] >= _FEWEST_ROWS:
-            tail = max(_TAIL * rows[-1], 3)
-            low, high = mean[order[np.searchsorted(rows, [tail + 1, rows[-1] - tail])]]
-            # A column that nearly always has one value gives no yardstick.
-            found[:, j] = (mean - np.clip(mean, low, high)) * known / ((high - low) or np.inf)
-    return found
+    """Return how far each cell's mean lies beyond each column's bulk: (n_cells, d).
+
+    It is signed, and in widths of the bulk.
+    """
+    cells = summary.cells
+    known_weight = cells.known_weight
+    widths_beyond = np.zeros(cells.mean.shape)
+    for column, mean in enumerate(cells.mean.T):
+        is_known = known_weight[:, column] > 0
+        order = np.flatnonzero(is_known)[np.argsort(mean[is_known])]
+        cumulative_rows = np.cumsum(cells.rows[order])
+        if not len(order) or cumulative_rows[-1] < _MIN_ROWS:
+            continue
+        n_rows = cumulative_rows[-1]
+        tail = max(_TAIL_SHARE * n_rows, _MIN_TAIL_ROWS)
+        low, high = mean[order[np.searchsorted(cumulative_rows, [tail + 1, n_rows - tail])]]
+        # A column that nearly always has one value gives no yardstick.
+        width = high - low if high != low else np.inf
+        widths_beyond[:, column] = (mean - np.clip(mean, low, high)) * is_known / width
+    return widths_beyond
 
 
 def outlier_cells(summary: Summary, settings: ModelSettings) -> Mask:
-    found = np.zeros(len(summary.cells), bool)
+    """Tell which cells (n_cells,) are extreme in some column, and not part of a rare group."""
+    is_outlier = np.zeros(len(summary.cells), bool)
     if settings.scale != "auto" or not len(summary.origin):
-        return found
-    beyond, rows = excess(summary), summary.cells.rows
-    reach = np.abs(beyond).max(axis=1)
-    far = np.argsort(-reach, kind="stable")[
-        : min(np.count_nonzero(reach > _WIDTHS / 2), _MOST_CELLS)
-    ]
-    if len(far):
-        close = between(beyond[far], beyond[far]) <= (_CLOSE * reach[far, None]) ** 2
-        is_core = close @ rows[far] >= FEWEST_IN_A_GROUP
-        found[far] = (reach[far] > _WIDTHS) & ~close[is_core].any(axis=0)
-    return found
+        return is_outlier
+    widths_beyond = excess(summary)
+    reach = np.abs(widths_beyond).max(axis=1)
+    # Cells that are half as far out may still belong to a rare group.
+    n_far = min(np.count_nonzero(reach > _EXTREME_WIDTHS / 2), _MAX_FAR_CELLS)
+    if not n_far:
+        return is_outlier
+    far = np.argsort(-reach, kind="stable")[:n_far]
+    squared_distances = between(widths_beyond[far], widths_beyond[far])
+    is_close = squared_distances <= (_CLOSE_SHARE * reach[far, None]) ** 2
+    is_core_of_group = is_close @ summary.cells.rows[far] >= FEWEST_IN_A_GROUP
+    is_in_group = is_close[is_core_of_group].any(axis=0)
+    is_outlier[far] = (reach[far] > _EXTREME_WIDTHS) & ~is_in_group
+    return is_outlier
 
 
 def among(values: Floats, outliers: Points) -> Mask:
-    """Which scaled rows are those of the outlier cells."""
-    cell, cost, _ = assign(Points.of_values(values), outliers.values, np.empty((outliers.size, 0)))
+    """Tell which scaled rows of `values` (n_rows, d) are those of the cells `outliers`."""
+    no_level_costs = np.empty((outliers.size, 0))
+    cell, cost, _ = assign(Points.of_values(values), outliers.values, no_level_costs)
     # No row of a cell is further from its mean than the root of the cell's whole scatter.
-    radius = outliers.variance.sum(axis=1) * outliers.rows + 1e-12 * (
-        1 + (outliers.values**2).sum(axis=1)
-    )
-    gaps = 0 if not len(outliers.presence) else (outliers.presence[cell] < 1).sum(axis=1)
-    return (cost <= radius[cell]) & (np.isnan(values).sum(axis=1) <= gaps)
+    scatter = outliers.variance.sum(axis=1) * outliers.rows
+    rounding = 1e-12 * (1 + (outliers.values**2).sum(axis=1))
+    is_near = cost <= (scatter + rounding)[cell]
+    # Nor has it more gaps than the cell has columns with gaps.
+    max_gaps = (outliers.presence[cell] < 1).sum(axis=1) if len(outliers.presence) else 0
+    return is_near & (np.isnan(values).sum(axis=1) <= max_gaps)

@@ -13,124 +13,138 @@ from dask_scalable.history import Skipped
 from dask_scalable.kernels.points import Points, standard_squares
 from dask_scalable.kernels.products import squares_of
 from dask_scalable.models.base import ClusterModel
+from dask_scalable.models.centres import KMeans
 from dask_scalable.models.clustering import Clustering
 from dask_scalable.models.data_checks import folded_shares, unseen_notes
 from dask_scalable.models.family import Family, Outputs
-from dask_scalable.models.kmeans import KMeans
 from dask_scalable.notes import Note
 from dask_scalable.summary.rows import Rows
 
-# So that a cluster that is flat in a column does not make an outlier of every row beside it.
-_POOLED_SHARE, _LEAST_VARIANCE, _LEAST_IMPURITY = 0.1, 1e-4, 0.1
+# These keep a cluster that is flat in a column from making an outlier of every row beside it.
+_POOLED_VARIANCE_SHARE = 0.1
+_TABLE_VARIANCE_SHARE = 1e-4
+_MIN_IMPURITY = 0.1
 
 
 @dataclass(frozen=True)
 class Predictor:
+    """Labels and scores rows by one model. It is small enough to send to every worker."""
+
     features: FittedFeatures
     family: Family[Any]
     model: ClusterModel
-    variance: Floats  # (k, d): the yardstick of outliers
-    folded: (
-        Floats  # for each categorical column, the share of values that the fit counted as "other"
-    )
+    variance: Floats  # (k, d) the yardstick of outlier scores
+    folded: Floats  # (n_categorical,) the share of values that the fit counted as "other"
 
     @staticmethod
     def of(clustering: Clustering) -> "Predictor":
-        fit, space = clustering.fit, clustering.space
-        pooled = fit.weight @ fit.variance / fit.weight.sum()
-        whole = clustering.scan.summary.whole.variance[0] / space.scale**2
+        """Return the predictor of the chosen model."""
+        fit = clustering.fit
+        summary = clustering.scan.summary
+        pooled_variance = fit.weight @ fit.variance / fit.weight.sum()
+        table_variance = summary.whole.variance[0] / clustering.space.scale**2
         variance = (
-            (1 - _POOLED_SHARE) * fit.variance
-            + _POOLED_SHARE * pooled
-            + _LEAST_VARIANCE * np.where(whole > 0, whole, 1)
+            (1 - _POOLED_VARIANCE_SHARE) * fit.variance
+            + _POOLED_VARIANCE_SHARE * pooled_variance
+            + _TABLE_VARIANCE_SHARE * np.where(table_variance > 0, table_variance, 1)
         )
         return Predictor(
-            clustering.features.of_every_row,
-            fit.family,
-            fit.model,
-            variance,
-            folded_shares(clustering.scan.summary),
+            features=clustering.features.of_every_row,
+            family=fit.family,
+            model=fit.model,
+            variance=variance,
+            folded=folded_shares(summary),
         )
-
-    def notes_on(self, read: Skipped) -> list[Note]:
-        """After a pass over rows to label."""
-        schema, unseen, known = (
-            self.features.schema,
-            read.counted("unseen"),
-            read.counted("categories"),
-        )
-        shares = np.array(
-            [unseen.get(c.name, 0) / known.get(c.name, 1) for c in schema.categorical]
-        )
-        return read.notes + unseen_notes(schema, shares, self.folded)
 
     @property
     def names(self) -> list[str]:
+        """The names of the columns of `scored_labels`."""
         return ["cluster", *self.family.outputs(self.model), "outlier_score"]
 
     def labels(self, points: Points) -> Outputs:
-        label, *others = self.family.predict(self.model, points, self.features.space)
-        return {
-            "cluster": label.astype(np.int32),
-            **dict(zip(self.family.outputs(self.model), others, strict=True)),
-        }
+        """Return each point's "cluster", and the family's own columns."""
+        outputs = self.family.predict(self.model, points, self.features.space)
+        return outputs | {"cluster": outputs["cluster"].astype(np.int32)}
 
     def scored_labels(self, points: Points) -> Outputs:
-        labels = self.labels(points)
-        return labels | {
-            "outlier_score": self.outlier_scores(points, labels["cluster"].astype(np.int64))
-        }
+        """Return the columns of `labels`, and each point's "outlier_score"."""
+        outputs = self.labels(points)
+        label = outputs["cluster"].astype(np.int64)
+        return outputs | {"outlier_score": self.outlier_scores(points, label)}
 
     def scored_rows(self, rows: Rows) -> Outputs:
-        """As `scored_labels`. Incomplete rows go apart, since one of them would put all on a slower path."""
-        space, scaled = self.features.space, self.features.space.scaled(rows)
-        incomplete = (
-            np.flatnonzero(np.isnan(squares_of(scaled.values)))
-            if rows.gaps
-            else np.empty(0, np.int64)
-        )
+        """Do as `scored_labels` for transformed rows.
+
+        A few incomplete rows go apart, since one of them would put all on a slower path.
+        """
+        space = self.features.space
+        scaled = space.scaled(rows)
+        incomplete = np.empty(0, np.int64)
+        if rows.gaps:
+            incomplete = np.flatnonzero(np.isnan(squares_of(scaled.values)))
         if not 0 < len(incomplete) < len(rows) / 2:
             return self.scored_labels(space.points_of_scaled(scaled))
-        own = self.scored_labels(space.points_of_scaled(scaled.take(incomplete)))
+
+        incomplete_outputs = self.scored_labels(space.points_of_scaled(scaled.take(incomplete)))
         scaled.values[incomplete] = 0.0
-        found = self.scored_labels(space.points_of_scaled(replace(scaled, gaps=False)))
-        for name, column in found.items():
-            column[incomplete] = own[name]
-        return found
+        outputs = self.scored_labels(space.points_of_scaled(replace(scaled, gaps=False)))
+        for name, column in outputs.items():
+            column[incomplete] = incomplete_outputs[name]
+        return outputs
 
     @cached_property
     def _level_squares(self) -> Floats:
-        """(k, levels): each level's one-hot distance from the centre, over that of a typical member."""
-        column = self.features.vocabulary.column_of
-        cost = KMeans(self.model.means, self.model.shares, column).level_cost
-        return (
-            cost / np.maximum(per_column(cost * self.model.shares, column), _LEAST_IMPURITY)
-            if cost.size
-            else cost
-        )
+        """Each level's cost at each centre, over a typical member's: (k, n_levels)."""
+        level_column = self.features.vocabulary.column_of
+        cost = KMeans(self.model.means, self.model.shares, level_column).level_cost
+        if not cost.size:
+            return cost
+        typical_cost = per_column(cost * self.model.shares, level_column)
+        return cost / np.maximum(typical_cost, _MIN_IMPURITY)
 
     def outlier_scores(self, points: Points, label: Ints) -> Floats:
-        """The root mean square, over a row's columns, of its offsets from its centre in the cluster's deviations."""
-        scores = np.empty(points.size)
+        """Return how far each point lies from its centre, in the cluster's deviations.
+
+        It is the root mean square over the columns that the point has: (n_points,).
+        """
+        mean_squares = np.empty(points.size)
         standard_squares(
-            points, label, self.model.means, 1 / self.variance, self._level_squares, scores
+            points, label, self.model.means, 1 / self.variance, self._level_squares, mean_squares
         )
-        return np.sqrt(scores)
+        return np.sqrt(mean_squares)
 
     def oddest_columns(self, rows: Rows, label: Ints) -> Ints:
-        """For scaled rows: the column that adds most to the outlier score, counting numbers and then categories."""
-        numbers = np.nan_to_num((rows.values - self.model.means[label]) ** 2 / self.variance[label])
-        return np.hstack(
-            [numbers, self._level_squares[label[:, None], rows.codes] * (rows.codes >= 0)]
-        ).argmax(axis=1)
+        """Return the column that adds most to each scaled row's outlier score: (n_rows,).
+
+        Numeric columns are counted first, and then categorical ones.
+        """
+        offsets = rows.values - self.model.means[label]
+        number_squares = np.nan_to_num(offsets**2 / self.variance[label])
+        is_known = rows.codes >= 0
+        category_squares = self._level_squares[label[:, None], rows.codes] * is_known
+        return np.hstack([number_squares, category_squares]).argmax(axis=1)
 
     @staticmethod
     def row_scores(labels: Outputs) -> Floats:
-        """Squared distances, or log-densities."""
-        return labels["log_density"] if "log_density" in labels else labels["distance"] ** 2
+        """Return each row's log-density if `labels` have one, or else its squared distance."""
+        if "log_density" in labels:
+            return labels["log_density"]
+        return labels["distance"] ** 2
 
     def totals(self, points: Points) -> Outputs:
-        return {"rows": [points.size], "total": [self.row_scores(self.labels(points)).sum()]}
+        """Return a single row: the number of points, and the sum of their `row_scores`."""
+        total = self.row_scores(self.labels(points)).sum()
+        return {"rows": [points.size], "total": [total]}
 
     def to_every_cluster(self, points: Points) -> Outputs:
+        """Return the distances or responsibilities (n_points, k) as the one column "all"."""
         return {"all": self.family.transform(self.model, points)}
+
+    def notes_on(self, read: Skipped) -> list[Note]:
+        """Return the notes of a labelling pass, with one on categories that the model lacks."""
+        schema = self.features.schema
+        n_unseen = read.counted("unseen")
+        n_values = read.counted("categories")
+        names = [column.name for column in schema.categorical]
+        shares = np.array([n_unseen.get(name, 0) / n_values.get(name, 1) for name in names])
+        return read.notes + unseen_notes(schema, shares, usual=self.folded)

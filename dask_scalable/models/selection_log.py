@@ -29,12 +29,16 @@ class Merge:
 
 @dataclass(frozen=True)
 class RunnerUp:
+    """Another K that was considered, and why it was not chosen."""
+
     k: int
     why_not: str
 
 
 @dataclass
 class SelectionLog:
+    """The chosen K, why it was chosen, and the tests and merges that led to it."""
+
     aim: str
     rule: str
     k: int = 1
@@ -51,4 +55,5 @@ class SelectionLog:
 
     @property
     def document(self) -> dict[str, Any]:
-        return asdict(self) | {"notes": list(map(str, self.notes))}
+        """The log as plain values, with its notes as text."""
+        return asdict(self) | {"notes": [str(note) for note in self.notes]}

@@ -5,12 +5,13 @@ from functools import cached_property
 
 import numpy as np
 
-from dask_scalable.arrays import Ints, Mask
+from dask_scalable.arrays import Floats, Mask
 from dask_scalable.features.space import Space, per_column
 from dask_scalable.kernels.points import Points
 from dask_scalable.models import kmeans_search
-from dask_scalable.models.expansion import expand_cells
-from dask_scalable.models.kmeans import KMeans
+from dask_scalable.models.base import TINY
+from dask_scalable.models.centres import KMeans
+from dask_scalable.models.expansion import ExpandedCells, expand_cells
 from dask_scalable.models.mixture import Prior
 from dask_scalable.models.shrinkage import Shrinkage
 from dask_scalable.settings import LARGE_K, ModelSettings
@@ -18,135 +19,172 @@ from dask_scalable.summary.codebook import MAX_KMEANS_PP
 from dask_scalable.summary.shrink import shrink
 from dask_scalable.summary.summary import Summary
 
-MOST_STARTS = 4
-_LEAST_FLOOR = 1e-6
-# Of the usual search, for a model that starts from a good one with one cluster more.
-FOLLOWERS_SHARE = 0.025
+MAX_KMEANS_STARTS = 4
+# A further start is made only if each can have this many steps.
+_STEPS_PER_START = 250
+_SEARCH_PATIENCE = 6
+
+_MIN_COARSE_CELLS = 2048
+_COARSE_CELLS_PER_CLUSTER = 24
+_MIN_THIN_ROWS = 8192
+_THIN_ROWS_PER_CLUSTER = 160
+_THIN_ROWS_PER_CELL = 12
+# A table that is held whole is not thinned unless it has this many times the rows wanted.
+_WORTH_THINNING = 1.25
+
+# Shares of a column's variance.
+_DEFAULT_VARIANCE_FLOOR = 1e-6
+_MIN_VARIANCE_FLOOR = 1e-12
+_ROWS_TO_COUNT_DISTINCT = 2000
 
 
 class TrainingSet:
-    """What any number of models are fitted on. Each set of points is made once, when first needed."""
+    """What any number of models are fitted on. Each set of points is made when first needed.
+
+    K-means searches on `coarse` and finishes on `fine`; a mixture, on `thin` and `plain`.
+    `init` holds the user's starting centres, which replace every search.
+    """
 
     def __init__(
         self, summary: Summary, space: Space, settings: ModelSettings, init: KMeans | None = None
     ) -> None:
-        self.summary, self.space, self.settings, self.init = summary, space, settings, init
-        self.basis = "rows" if summary.is_lossless else "summary"
-        self._k = settings.planned_k
+        self.summary = summary
+        self.space = space
+        self.settings = settings
+        self.init = init
+        self.basis = "rows" if summary.is_lossless else "summary"  # as in `Fit`
 
     def of_cells(self, kept: Mask) -> "TrainingSet":
+        """Return the training set of only the `kept` cells (n_cells,), in the same space."""
         return TrainingSet(self.summary.of_cells(kept), self.space, self.settings, self.init)
-
-    def is_for_neighbour_steps(self, k: int) -> bool:
-        """With many centres, each has few rivals, and a search among all of them costs far more than it gains."""
-        summary = self.summary
-        is_plain = (
-            self.init is None
-            and summary.cells.column_weight is None
-            and not self.space.vocabulary.columns
-        )
-        return (
-            is_plain
-            and k >= LARGE_K
-            and not (summary.is_lossless or self.settings.has_given_cells)
-            and self.settings.metric == "euclidean"
-        )
 
     @cached_property
     def _coarse_summary(self) -> Summary:
-        return shrink(self.summary, max(2048, 24 * self._k), self.space.is_scaled)[0]
+        n_cells = max(_MIN_COARSE_CELLS, _COARSE_CELLS_PER_CLUSTER * self.settings.planned_k)
+        merged, _ = shrink(self.summary, n_cells, self.space.is_scaled)
+        return merged
 
     @cached_property
     def coarse(self) -> Points:
+        """The cells, merged down to a few for each cluster."""
         return self.space.points_of_cells(self._coarse_summary.cells)
 
     @cached_property
-    def fine(self) -> tuple[Points, Ints]:
-        """The best picture of the table's rows, and the cell behind each point."""
+    def fine(self) -> ExpandedCells:
+        """The best picture of the table's rows: the sample, matched to its cells' moments."""
         return expand_cells(self.summary, self.space, matched=True)
 
     @cached_property
-    def plain(self) -> tuple[Points, Ints]:
-        """Rows exactly as they were: a mixture's likelihood can hang on their ties."""
+    def plain(self) -> ExpandedCells:
+        """The sampled rows exactly as they were: a mixture's likelihood can hang on their ties."""
         return expand_cells(self.summary, self.space, matched=False)
 
     @cached_property
     def thin(self) -> Points:
-        rows, summary = max(8192, 160 * self._k), self.summary
-        if (summary.is_lossless and summary.rows <= 1.25 * rows) or not len(summary.sample):
-            return self.plain[0]
-        summary = shrink(self._coarse_summary, rows // 12, standard=True)[0]
-        sample = summary.sample.thinned(summary.sample.rate * rows / len(summary.sample))
-        points = expand_cells(replace(summary, sample=sample), self.space, matched=False)[0]
+        """The same as `plain`, with fewer rows and cells."""
+        n_rows = max(_MIN_THIN_ROWS, _THIN_ROWS_PER_CLUSTER * self.settings.planned_k)
+        is_small = self.summary.is_lossless and self.summary.rows <= _WORTH_THINNING * n_rows
+        if is_small or not len(self.summary.sample):
+            return self.plain.points
+        merged, _ = shrink(self._coarse_summary, n_rows // _THIN_ROWS_PER_CELL, standard=True)
+        sample = merged.sample.thinned(merged.sample.rate * n_rows / len(merged.sample))
+        points = expand_cells(replace(merged, sample=sample), self.space, matched=False).points
         # The search counts `rows` as evidence, and a sampled row is one row's worth.
         points.rows[: points.first_cell] = 1.0
         return points
 
+    def suits_neighbour_steps(self, k: int) -> bool:
+        """Tell whether steps among neighbouring centres replace the search for K-means.
+
+        With many centres, each has few rivals, and a search among all costs far more than it gains.
+        """
+        has_gaps = self.summary.cells.column_weight is not None
+        if has_gaps or self.space.vocabulary.columns or self.settings.metric != "euclidean":
+            return False
+        if self.init is not None or self.summary.is_lossless or self.settings.has_given_cells:
+            return False
+        return k >= LARGE_K
+
     def search_kmeans(
         self, k: int, start: KMeans | None, random: np.random.Generator, effort: float
     ) -> KMeans:
-        """K-means on coarse cells, after about `effort` seconds of search."""
+        """Return K-means on the coarse cells, after about `effort` seconds of search.
+
+        The first attempt begins at `start`, which may have any number of centres.
+        """
         if self.init is not None:
             return self.init
-        points, found = self.coarse, []
-        # A model with more centres has already been searched for far groups.
-        follows = start is not None and len(start) > k
-        if start is not None and follows:
-            start = kmeans_search.without_least_useful(points, start, len(start) - k)
-        elif k - len(start or ()) > MAX_KMEANS_PP:
+        points = self.coarse
+        n_given = 0 if start is None else len(start)
+        if start is not None and n_given > k:
+            start = kmeans_search.without_least_useful(points, start, n_given - k)
+        elif k - n_given > MAX_KMEANS_PP:
             start = kmeans_search.seed_by_merging(self._coarse_summary, self.space, k)
-        starts = int(np.clip(effort / (250 * kmeans_search.step_cost(points, k)), 1, MOST_STARTS))
-        for attempt in range(starts):
-            model = kmeans_search.seed(points, k, random, None if attempt else start)
-            solution = kmeans_search.search(points, model, random, effort / starts, patience=6)
-            found.append(
-                solution
-                if follows and not attempt
-                else kmeans_search.with_swaps(points, solution, random)
+
+        seconds_per_start = _STEPS_PER_START * kmeans_search.step_cost(points, k)
+        n_starts = int(np.clip(effort / seconds_per_start, 1, MAX_KMEANS_STARTS))
+        results = []
+        for attempt in range(n_starts):
+            is_first = attempt == 0
+            model = kmeans_search.seed(points, k, random, start if is_first else None)
+            result = kmeans_search.search(
+                points, model, random, effort / n_starts, patience=_SEARCH_PATIENCE
             )
-        return min(found, key=lambda solution: solution.error).model
+            # A model with more centres has already been searched for far groups.
+            if not (is_first and n_given > k):
+                result = kmeans_search.with_swaps(points, result, random)
+            results.append(result)
+        return min(results, key=lambda result: result.error).model
 
     @cached_property
     def prior(self) -> Prior:
-        whole, settings = self.space.points_of_cells(self.summary.whole), self.settings
-        variance, column = whole.variance[0], self.space.vocabulary.column_of
-        floor = (settings.variance_floor or _LEAST_FLOOR) * np.where(variance > 0, variance, 1.0)
-        if settings.reg_covar is not None:
-            floor = np.maximum(
-                settings.reg_covar / self.space.scale**2,
-                1e-12 * np.where(variance > 0, variance, 1e-8),
-            )
-        levels = self.summary.level_weight[None]
-        share = (levels / np.maximum(per_column(levels, column), 1e-300))[0]
+        """The prior of the mixtures, from the whole table's moments and the settings."""
+        whole = self.space.points_of_cells(self.summary.whole)
+        variance = whole.variance[0]
+        level_column = self.space.vocabulary.column_of
+        level_weight = self.summary.level_weight[None]
+        level_share = level_weight / np.maximum(per_column(level_weight, level_column), TINY)
         # A level that a component's sampled rows lack may still be among its other rows.
-        one_point = float(whole.weight[0]) / self.plain[0].size
-        pseudo_weight = one_point * (1e-9 if self.summary.is_lossless else 0.5)
+        pseudo_points = 1e-9 if self.summary.is_lossless else 0.5
+        weight_per_point = float(whole.weight[0]) / self.plain.points.size
         return Prior(
-            settings.covariance,
-            floor,
-            whole.values[0],
-            variance,
-            share,
-            column,
-            pseudo_weight,
-            settings.is_auto,
-            self._shrinkage(),
+            covariance=self.settings.covariance,
+            floor=self._variance_floor(variance),
+            mean=whole.values[0],
+            variance=variance,
+            level_share=level_share[0],
+            level_column=level_column,
+            pseudo_weight=weight_per_point * pseudo_points,
+            is_portable=self.settings.is_auto,
+            shrinkage=self._shrinkage(),
         )
 
+    def _variance_floor(self, variance: Floats) -> Floats:
+        """Return what is added to each component's variances, given the table's `variance` (d,)."""
+        if self.settings.reg_covar is None:
+            share = self.settings.variance_floor or _DEFAULT_VARIANCE_FLOOR
+            return share * np.where(variance > 0, variance, 1.0)
+        least = _MIN_VARIANCE_FLOOR * np.where(variance > 0, variance, 1e-8)
+        return np.maximum(self.settings.reg_covar / self.space.scale**2, least)
+
     def _shrinkage(self) -> Shrinkage | None:
-        settings, cells, rows = self.settings, self.summary.cells, self.summary.sample.rows
+        """Return the prior on the spreads, or None where the plain likelihood is wanted."""
+        settings = self.settings
+        has_given_floor = settings.variance_floor or settings.reg_covar is not None
         # A close fit of the density is what the plain likelihood is for.
-        if settings.variance_floor or settings.reg_covar is not None or settings.seeks_density:
+        if has_given_floor or settings.seeks_density:
             return None
-        values, weight = (
-            (rows.values, rows.weight)
-            if len(rows)
-            else (cells.mean_with_gaps() + self.summary.origin, np.ones(len(cells)))
-        )
+        rows = self.summary.sample.rows
+        if len(rows):
+            values = rows.values
+            weight = rows.weight
+        else:
+            values = self.summary.cells.mean_with_gaps() + self.summary.origin
+            weight = np.ones(len(values))
         # With no more distinct rows than components, sitting on them is right.
-        if (
-            len(np.unique(values[:: len(values) // 2000 + 1], axis=0)) <= max(settings.k, default=0)
-            and not rows.codes.shape[1]
-        ):
+        stride = len(values) // _ROWS_TO_COUNT_DISTINCT + 1
+        n_distinct = len(np.unique(values[::stride], axis=0))
+        has_categories = rows.codes.shape[1] > 0
+        if n_distinct <= max(settings.k, default=0) and not has_categories:
             return None
         return Shrinkage.of(self.space.rescale_values(values), weight)

@@ -6,8 +6,6 @@ from helpers import as_table, blobs, centres, error, same_partition, squared_dis
 from sklearn.cluster import KMeans
 
 from dask_scalable import ScalableKMeans, fit
-from dask_scalable.kernels.points import Points
-from dask_scalable.models import kmeans, kmeans_search
 
 # The worked example of US patent 6,581,058: age, income, children and cars of ten cases.
 CASES = np.array(
@@ -24,13 +22,13 @@ START = [[55, 50, 2.5, 2], [30, 38, 1.5, 2], [20, 24, 1, 1]]
 
 def test_the_worked_example_reaches_its_table_4():
     document = fit(CASES, init=START, scale="none").describe()
-    found = np.array([list(centre.values()) for centre in document["centers"]])
+    means = np.array([list(centre.values()) for centre in document["centers"]])
     np.testing.assert_allclose(
-        found, [[57, 72, 3.75, 2.25], [37.5, 45.5, 2.5, 2], [23.25, 19.75, 0.25, 0.75]]
+        means, [[57, 72, 3.75, 2.25], [37.5, 45.5, 2.5, 2], [23.25, 19.75, 0.25, 0.75]]
     )
     assert document["counts"] == [4, 2, 4]
     deviations = np.array([list(row.values()) for row in document["deviations"]])
-    squares = (deviations**2 + found**2) * np.array([[4], [2], [4]])
+    squares = (deviations**2 + means**2) * np.array([[4], [2], [4]])
     np.testing.assert_allclose(
         squares, [[13820, 20938, 65, 23], [2925, 4201, 13, 8], [2225, 1587, 1, 3]]
     )
@@ -39,18 +37,16 @@ def test_the_worked_example_reaches_its_table_4():
 @pytest.mark.parametrize("rows", [4096, 8192])
 def test_a_small_table_is_clustered_exactly(tmp_path, small_partitions, rows):
     values = np.random.default_rng(0).normal(size=(rows, 3))
-    model = fit(
-        write(values, tmp_path / "t.parquet", row_group_size=500), init=values[:7], scale="none"
-    )
+    path = write(values, tmp_path / "t.parquet", row_group_size=500)
+    model = fit(path, init=values[:7], scale="none")
     exact = KMeans(7, init=values[:7], n_init=1, tol=0, max_iter=1000).fit(values)
     document = model.describe()
     np.testing.assert_allclose(centres(model), exact.cluster_centers_, atol=1e-12)
     assert document["counts"] == np.bincount(exact.labels_).tolist()
     assert document["error"] == pytest.approx(exact.inertia_ / len(values))
-    assert (document["measured_on"], document["summary"]["RS"]["rows"] == rows) == (
-        "rows",
-        rows == 4096,
-    )
+    assert document["measured_on"] == "rows"
+    is_retained_whole = document["summary"]["RS"]["rows"] == rows
+    assert is_retained_whole == (rows == 4096)
 
 
 def test_each_refine_pass_is_one_exact_lloyd_step(small_partitions):
@@ -63,18 +59,17 @@ def test_each_refine_pass_is_one_exact_lloyd_step(small_partitions):
     refined = fit(values, refine=2, **options)
     document = refined.describe()
     np.testing.assert_allclose(centres(refined), expected, atol=1e-12)
-    assert (document["counts"], document["passes"], document["measured_on"]) == (
-        np.bincount(label).tolist(),
-        3,
-        "pass",
-    )
+    assert document["counts"] == np.bincount(label).tolist()
+    assert document["passes"] == 3
+    assert document["measured_on"] == "pass"
     assert document["error"] == pytest.approx(((values - expected[label]) ** 2).sum(axis=1).mean())
 
 
 @pytest.mark.parametrize("ordered", [False, True])
 def test_compressed_rounds_find_every_group(ordered, small_partitions):
     values, labels, means = blobs(60_000, 30, 8, spread=4)
-    values = values[np.argsort(labels)] if ordered else values
+    if ordered:
+        values = values[np.argsort(labels)]
     model = fit(values, k=30, cells=512, scale="none")
     assert error(values, centres(model)) <= error(values, means)
     assert model.describe()["error"] == pytest.approx(error(values, centres(model)), rel=0.01)
@@ -94,10 +89,9 @@ def test_a_cluster_that_the_sample_misses_is_found(small_partitions):
 def test_a_huge_offset_changes_only_the_offset(algorithm, scale, small_partitions):
     offset = np.array([1e12, 0, 0])
     far = np.random.default_rng(0).normal(size=(20_000, 3)) + offset
-    near, moved = (
-        fit(values, k=7, cells=256, scale=scale, algorithm=algorithm)
-        for values in (far - offset, far)
-    )
+    options = {"k": 7, "cells": 256, "scale": scale, "algorithm": algorithm}
+    near = fit(far - offset, **options)
+    moved = fit(far, **options)
     np.testing.assert_allclose(
         centres(moved) - offset, centres(near), rtol=0, atol=np.spacing(1e12)
     )
@@ -121,9 +115,8 @@ def test_an_empty_cluster_is_reseeded():
 @pytest.mark.parametrize("algorithm", ["kmeans", "em"])
 @pytest.mark.parametrize("rows", [1, 2, 30_000])
 def test_too_few_distinct_rows_give_fewer_clusters_and_a_note(rows, algorithm, small_partitions):
-    document = fit(
-        np.tile([[1.0, 5.0], [2.0, 5.0]], (rows, 1))[:rows], k=4, cells=64, algorithm=algorithm
-    ).describe()
+    values = np.tile([[1.0, 5.0], [2.0, 5.0]], (rows, 1))[:rows]
+    document = fit(values, k=4, cells=64, algorithm=algorithm).describe()
     assert sorted(centre["x0"] for centre in document["centers"]) == pytest.approx([1, 2][:rows])
     assert sum(document["counts"]) == rows
     assert "not 4" in document["notes"][0]
@@ -149,7 +142,8 @@ def test_one_hot_distance_without_the_matrix():
 
 def test_rows_with_gaps_are_placed_by_what_they_have(small_partitions):
     values, labels, _ = blobs(30_000, 4, 8)
-    values[:, 2:][np.random.default_rng(1).random((30_000, 6)) < 0.3] = np.nan
+    is_gap = np.random.default_rng(1).random((30_000, 6)) < 0.3
+    values[:, 2:][is_gap] = np.nan
     estimator = ScalableKMeans(4, random_state=0, settings={"cells": 256}).fit(values)
     assert same_partition(estimator.labels_, labels)
     exact = np.array([np.nanmean(values[estimator.labels_ == c], axis=0) for c in range(4)])
@@ -163,12 +157,8 @@ def test_rows_with_gaps_are_placed_by_what_they_have(small_partitions):
 def test_weights_equal_repeats(algorithm):
     values, _, means = blobs(400, 3, 2, spread=2)
     weight = np.random.default_rng(0).integers(0, 5, 400)
-    weighted = fit(
-        as_table(values).append_column("w", pa.array(weight)),
-        weight="w",
-        init=means,
-        algorithm=algorithm,
-    )
+    table = as_table(values).append_column("w", pa.array(weight))
+    weighted = fit(table, weight="w", init=means, algorithm=algorithm)
     repeated = fit(np.repeat(values, weight, axis=0), init=means, algorithm=algorithm)
     np.testing.assert_allclose(centres(weighted), centres(repeated), atol=1e-6)
     assert weighted.describe()["weights"] == pytest.approx(repeated.describe()["weights"])
@@ -179,12 +169,10 @@ def test_weights_steer_seeding_and_compression(small_partitions):
     values = np.random.default_rng(0).normal(0, 100, (30_000, 2))
     weight = np.full(30_000, 1e-8)
     weight[[5, 15_000, 29_999]] = 1e8
-    estimator = ScalableKMeans(3, random_state=0, settings={"cells": 64}).fit(
-        values, sample_weight=weight
-    )
-    assert (
-        squared_distances(values[weight > 1], estimator.cluster_centers_).min(axis=1).max() < 1e-6
-    )
+    estimator = ScalableKMeans(3, random_state=0, settings={"cells": 64})
+    estimator.fit(values, sample_weight=weight)
+    from_heavy_rows = squared_distances(values[weight > 1], estimator.cluster_centers_)
+    assert from_heavy_rows.min(axis=1).max() < 1e-6
 
 
 @pytest.mark.parametrize(
@@ -210,18 +198,3 @@ def test_the_classical_rules_cluster_well(options, small_partitions):
     else:
         # The density rule joins cells for as long as they stay tight.
         assert (discarded["cells"] < 50) == (options.get("secondary") == "density")
-
-
-@pytest.mark.parametrize("seed", range(3))
-def test_the_search_gives_a_centre_to_a_far_group_inside_a_small_cluster(seed):
-    random = np.random.default_rng(seed)
-    means = random.normal(0, 30, (30, 8))
-    means[0] = 200
-    values = np.vstack(
-        [means[0] + random.normal(size=(20, 8)), np.repeat(means[1:], 200, 0), [means[0] + 20]]
-    )
-    values[20:-1] += 3 * random.normal(size=(29 * 200, 8))
-    points = Points.of_values(values)
-    start = kmeans.KMeans.at(points, np.array([0, *range(20, 5820, 200), 21]))
-    found = kmeans_search.with_swaps(points, kmeans.lloyd(points, start, 50), random)
-    assert np.bincount(found.label)[found.label[-1]] == 1

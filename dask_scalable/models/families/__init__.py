@@ -1,1 +1,5 @@
-"""One module for each value of `algorithm`."""
+"""The model families, one module each, named as the `algorithm` setting names them.
+
+Each has a `FAMILY` that fills in `Family` from `models/family.py`. `kmeans.py` is the one to read
+first. `groups.py` cannot be asked for: it comes of choosing K.
+"""

@@ -11,74 +11,109 @@ from dask_scalable.arrays import Floats, Ints
 from dask_scalable.features.space import Space
 from dask_scalable.kernels.points import Points, Sums
 from dask_scalable.models import kmeans_search
-from dask_scalable.models.base import Statistics
-from dask_scalable.models.expansion import cut_cells, expand_cells
+from dask_scalable.models.base import TINY, Statistics
+from dask_scalable.models.centres import KMeans
+from dask_scalable.models.expansion import expand_cells, label_cells
 from dask_scalable.models.family import (
-    AS_GOOD,
+    FOLLOWER_EFFORT,
+    STUCK_MARGIN,
     Candidate,
+    ChosenFit,
     DecisionRule,
     Family,
     Fit,
+    ModelComplexity,
+    Outputs,
     Parameters,
     ReadArray,
+    StoredParameters,
 )
-from dask_scalable.models.kmeans import KMeans, lloyd
-from dask_scalable.models.training import FOLLOWERS_SHARE, TrainingSet
+from dask_scalable.models.kmeans import LloydResult, lloyd
+from dask_scalable.models.kmeans_variants import (
+    GapPenaltyAssigner,
+    NeighbourAssigner,
+    SphereAssigner,
+)
+from dask_scalable.models.lloyd_loop import run_lloyd
+from dask_scalable.models.training import TrainingSet
 
 # Seconds, as the step-cost formulas count them.
-_SEARCH_SECONDS, _FINISHING_SECONDS = 0.2, 3.0
-_ALWAYS_EXACT_ROWS, _STEPS_WITH_GAPS, _NEIGHBOUR_STEPS = 8192, 8, 12
+_SEARCH_SECONDS = 0.2
+_FINISHING_SECONDS = 3.0
+# A share of the error, at the usual effort.
+_FINISHING_TOLERANCE = 2e-6
+# A table of up to this many rows is stepped until no row changes its cluster.
+_ALWAYS_EXACT_ROWS = 8192
+_MAX_EXACT_STEPS = 1000
+_STEPS_WITH_GAPS = 8
+_NEIGHBOUR_STEPS = 12
+_MIN_VARIANCE = 1e-12
 
 
 class NearestCentreFamily(Family[Parameters]):
-    """How fits are compared where a row goes whole to its nearest centre, and the score is a squared error."""
+    """Compares fits in which a row goes whole to its nearest centre, scored by squared error."""
 
     def log_likelihood(self, fit: Fit[Any]) -> float:
-        """As equal spherical Gaussians with hard members, and a multinomial for each category column."""
-        known, weight = fit.known_weight.sum(), fit.weight.sum()
-        variance = max((fit.variance * fit.known_weight).sum() / max(known, 1e-300), 1e-12)
-        shares, sizes = fit.model.shares, fit.weight / weight
-        labels = (
-            sizes * (np.log(sizes) + (shares * np.log(np.maximum(shares, 1e-300))).sum(axis=1))
-        ).sum()
-        return float(labels - 0.5 * known / weight * (math.log(2 * math.pi * variance) + 1))
+        """Read the fit as equal spherical Gaussians with hard members, and multinomials."""
+        known_weight = fit.known_weight.sum()
+        total_weight = fit.weight.sum()
+        numeric_error = (fit.variance * fit.known_weight).sum()
+        variance = max(numeric_error / max(known_weight, TINY), _MIN_VARIANCE)
+        numbers_cost = 0.5 * known_weight / total_weight * (math.log(2 * math.pi * variance) + 1)
 
-    def complexity(self, fit: Fit[Any], sampled: int) -> tuple[int, float]:
-        seen = fit.model.level_column[fit.model.shares.any(axis=0)]
-        return len(fit.model) * (
-            1 + fit.model.means.shape[1] + len(seen) - len(np.unique(seen))
-        ), float(fit.rows.sum())
+        shares = fit.model.shares
+        sizes = fit.weight / total_weight
+        log_levels = (shares * np.log(np.maximum(shares, TINY))).sum(axis=1)
+        log_labels_and_levels = (sizes * (np.log(sizes) + log_levels)).sum()
+        return float(log_labels_and_levels - numbers_cost)
+
+    def complexity(self, fit: Fit[Any], sampled: int) -> ModelComplexity:
+        """Count a size, the means and the free shares of each cluster, against all rows."""
+        model = fit.model
+        column_of_used_level = model.level_column[model.shares.any(axis=0)]
+        free_shares = len(column_of_used_level) - len(np.unique(column_of_used_level))
+        per_cluster = 1 + model.means.shape[1] + free_shares
+        return ModelComplexity(len(model) * per_cluster, float(fit.rows.sum()))
 
     def gain(self, fit: Fit[Any], other: Fit[Any]) -> float:
-        return 1 - fit.score / other.score if other.score else 0.0
+        """Return the share of the other's error that `fit` saves."""
+        if not other.score:
+            return 0.0
+        return 1 - fit.score / other.score
 
-    def best(self, fits: Sequence[Fit[Any]], scale: Floats, sampled: int) -> tuple[int, str]:
-        of_k = {
-            fits[i].candidate.k: i
-            for i in sorted(range(len(fits)), key=lambda i: fits[i].score)[::-1]
-        }
-        reasons = [f"the highest silhouette of K-means at {len(of_k)} values of K"] * (
-            len(of_k) > 1
-        )
-        reasons += [f"the lowest error of {len(fits) // len(of_k)} starts"] * (
-            len(fits) // len(of_k) > 1
-        )
-        return max(sorted(of_k.values()), key=lambda i: fits[i].separation), ", and ".join(reasons)
+    def best(self, fits: Sequence[Fit[Any]], scale: Floats, sampled: int) -> ChosenFit:
+        """Choose the lowest error at each K, and among those the highest silhouette."""
+        best_at_k: dict[int, int] = {}
+        for position in sorted(range(len(fits)), key=lambda position: fits[position].score):
+            best_at_k.setdefault(fits[position].candidate.k, position)
+        chosen = max(sorted(best_at_k.values()), key=lambda position: fits[position].separation)
+
+        reasons = []
+        if len(best_at_k) > 1:
+            reasons.append(f"the highest silhouette of K-means at {len(best_at_k)} values of K")
+        n_starts = len(fits) // len(best_at_k)
+        if n_starts > 1:
+            reasons.append(f"the lowest error of {n_starts} starts")
+        return ChosenFit(chosen, ", and ".join(reasons))
 
 
 class KMeansFamily(NearestCentreFamily[KMeans]):
-    noun, stream = "K-means", 0
+    """Clusters of one centre each."""
+
+    noun = "K-means"
+    stream = 0
 
     def search(
-        self, data: TrainingSet, k: int, start: Any, random: np.random.Generator, share: float
+        self, data: TrainingSet, k: int, start: Any, random: np.random.Generator, effort: float
     ) -> KMeans:
-        if data.is_for_neighbour_steps(k):
+        """Search on the coarse cells, for longer at a larger K. At a very large one, only seed."""
+        if data.suits_neighbour_steps(k):
             return kmeans_search.seed_by_merging(data.summary, data.space, k)
-        return data.search_kmeans(
-            k, start, random, _SEARCH_SECONDS * share * max(1.0, min(k / 50, math.sqrt(k / 25)))
-        )
+        growth_with_k = max(1.0, min(k / 50, math.sqrt(k / 25)))
+        return data.search_kmeans(k, start, random, _SEARCH_SECONDS * effort * growth_with_k)
 
     def start_from(self, data: TrainingSet, model: Any) -> KMeans:
+        """Return centres at the means and shares of any model."""
         return KMeans(model.means, model.shares, data.space.vocabulary.column_of)
 
     def finish(
@@ -87,142 +122,160 @@ class KMeansFamily(NearestCentreFamily[KMeans]):
         candidate: Candidate,
         model: KMeans,
         random: np.random.Generator,
-        share: float,
+        *,
+        effort: float,
         is_alone: bool,
     ) -> Fit[KMeans]:
-        (points, cell), share = data.fine, share if is_alone else FOLLOWERS_SHARE
+        """Take Lloyd's steps on the fine points, and measure the clusters that they give."""
+        points = data.fine.points
         if data.init is None and len(model) < candidate.k:
             model = kmeans_search.seed(points, candidate.k, random, model)
-        if data.summary.is_lossless and data.summary.rows <= max(
-            len(data.summary.cells), _ALWAYS_EXACT_ROWS
-        ):
-            found = lloyd(points, model, 1000)
-        elif data.is_for_neighbour_steps(candidate.k):
-            label = model.label(data.space.points_of_cells(data.summary.cells))[cell]
-            model = kmeans_search.neighbour_steps(points, model, label, _NEIGHBOUR_STEPS)
-            found = lloyd(points, model, 1)._replace(steps=_NEIGHBOUR_STEPS + 1)
-        else:
-            most = kmeans_search.steps_in(_FINISHING_SECONDS, points, len(model), 2, 300)
-            found = lloyd(points, model, most, 2e-6 / share**1.25)
-        model, label = (
-            found.model.with_gap_penalty(found.sums.weight, found.sums.pooled_variance),
-            found.label,
-        )
+        result = _converge(data, model, candidate.k, effort if is_alone else FOLLOWER_EFFORT)
+        model = _with_gap_penalty(result)
         if data.settings.metric == "cosine":
-            return self._spherical(data, candidate, model, found.steps)
-        if len(points.presence):
-            model, label = _with_incomplete_rows_placed(
-                model, points, label, moves=data.init is None
-            )
+            return _finish_on_sphere(data, candidate, model, result.steps)
+
+        label = result.label
+        has_gaps = len(points.presence) > 0
+        if has_gaps:
+            placed = _place_incomplete_rows(points, model, label, moves=data.init is None)
+            model = placed.model
+            label = placed.label
+
         if data.summary.is_lossless:
-            label = model.label(points)
-        elif not len(points.level) and not len(points.presence):
-            return Fit.of(
-                candidate,
-                model,
-                Statistics(found.sums, found.error),
-                data.basis,
-                found.steps,
-                move=False,
-            )
+            measured = model.measure(points)
+        elif has_gaps or len(points.level):
+            measured = _measure_by_whole_cells(data, model, label)
         else:
-            # Matching conserves neither categories nor gaps; a cell that lies in one cluster can give its own.
-            cut, cell_label = cut_cells(cell, label, len(data.summary.cells))
-            points, cell = expand_cells(data.summary, data.space, matched=True, wanted=cut)
-            label = np.where(cut[cell], model.label(points), cell_label[cell])
-        return Fit.of(
-            candidate, model, model.measure_labelled(points, label), data.basis, found.steps
-        )
-
-    def _spherical(
-        self, data: TrainingSet, candidate: Candidate, model: KMeans, steps: int
-    ) -> Fit[KMeans]:
-        model, points, error = model.on_sphere(data.space.zero), data.fine[0], np.inf
-        for _ in range(kmeans_search.steps_in(_FINISHING_SECONDS, points, len(model), 2, 100)):
-            seen = model.measure(points)
-            if seen.total >= error * (1 - 1e-7):
-                break
-            model, error, steps = model.updated(seen.sums), seen.total, steps + 1
-        return Fit.of(candidate, model, model.measure(points), data.basis, steps, move=False)
-
-    def total(self, model: KMeans, sums: Sums, seen: Statistics) -> float:
-        return model.error(sums)
-
-    def predict(self, model: KMeans, points: Points, space: Space) -> tuple[Floats, ...]:
-        label, cost = model.label_rows(points)
-        return label, np.sqrt(cost)
-
-    def transform(self, model: KMeans, points: Points) -> Floats:
-        return np.sqrt(model.assign(points, "all")[2])
-
-    def describe(self, fit: Fit[KMeans], scale: Floats) -> dict[str, Any]:
-        return {"name": self.noun, "error": fit.score}
-
-    def to_stored(self, model: KMeans) -> tuple[dict[str, Any], dict[str, Floats]]:
-        arrays = {
-            name: own
-            for name, own in (("gap_penalty", model.gap_penalty), ("zero", model.zero))
-            if own is not None
-        }
-        return {
-            "has_gap_penalty": "gap_penalty" in arrays,
-            "is_spherical": "zero" in arrays,
-        }, arrays
-
-    def from_stored(self, centres: KMeans, entry: dict[str, Any], read: ReadArray) -> KMeans:
-        penalty = (
-            np.abs(read("gap_penalty", len(centres))) if entry.get("has_gap_penalty") else None
-        )
-        return replace(
-            centres,
-            gap_penalty=penalty,
-            zero=read("zero", centres.means.shape[1]) if entry.get("is_spherical") else None,
-        )
+            measured = Statistics(result.sums, result.error)
+            return Fit.of(candidate, model, measured, data.basis, result.steps, move=False)
+        return Fit.of(candidate, model, measured, data.basis, result.steps)
 
     def relabel(
-        self, model: KMeans, points: Points, random: np.random.Generator, afresh: bool
+        self, model: KMeans, points: Points, random: np.random.Generator, *, afresh: bool
     ) -> Ints:
-        found = [lloyd(points, model, 20, 1e-4)]
+        """Label reweighted points by a few steps from `model`, or from new seeds."""
+        result = lloyd(points, model, most_steps=20, tolerance=1e-4)
         if afresh:
-            found.append(lloyd(points, kmeans_search.seed(points, len(model), random), 30, 1e-4))
-        best = found[-1] if found[-1].error <= (1 + AS_GOOD) * found[0].error else found[0]
-        return best.model.with_gap_penalty(best.sums.weight, best.sums.pooled_variance).label(
-            points
-        )
+            seeds = kmeans_search.seed(points, len(model), random)
+            fresh = lloyd(points, seeds, most_steps=30, tolerance=1e-4)
+            if fresh.error <= (1 + STUCK_MARGIN) * result.error:
+                result = fresh
+        return _with_gap_penalty(result).label(points)
+
+    def total_score(self, model: KMeans, sums: Sums, measured: Statistics) -> float:
+        """Return the measured members' squared error around the model's own centres."""
+        return model.error(sums)
+
+    def predict(self, model: KMeans, points: Points, space: Space) -> Outputs:
+        """Return each row's cluster, and its distance from that centre."""
+        label, cost = model.label_rows(points)
+        return {"cluster": label, "distance": np.sqrt(cost)}
+
+    def transform(self, model: KMeans, points: Points) -> Floats:
+        """Return the distance of every row from every centre: (n_points, k)."""
+        return np.sqrt(model.squared_distances(points))
+
+    def describe(self, fit: Fit[KMeans], scale: Floats) -> dict[str, Any]:
+        """Return the name, and the mean squared error in the scaled space."""
+        return {"name": self.noun, "error": fit.score}
+
+    def to_stored(self, model: KMeans) -> StoredParameters:
+        """Return the gap penalty and the sphere's centre, where the model has them."""
+        arrays = {}
+        if model.gap_penalty is not None:
+            arrays["gap_penalty"] = model.gap_penalty
+        if model.zero is not None:
+            arrays["zero"] = model.zero
+        entry = {"has_gap_penalty": "gap_penalty" in arrays, "is_spherical": "zero" in arrays}
+        return StoredParameters(entry, arrays)
+
+    def from_stored(self, centres: KMeans, entry: dict[str, Any], read: ReadArray) -> KMeans:
+        """Return the centres with the gap penalty and the sphere that were stored, if any."""
+        k, d = centres.means.shape
+        gap_penalty = np.abs(read("gap_penalty", k)) if entry.get("has_gap_penalty") else None
+        zero = read("zero", d) if entry.get("is_spherical") else None
+        return replace(centres, gap_penalty=gap_penalty, zero=zero)
 
     def to_sklearn(self, model: KMeans, space: Space, is_scaled: bool) -> list[Any]:
+        """Return scikit-learn's KMeans, after a StandardScaler if `is_scaled`."""
         from sklearn import cluster, preprocessing
 
         centres = model.means if is_scaled else space.unscale(model.means)
-        # Fitting on the centres themselves sets whatever private attributes this version of scikit-learn needs.
-        result = cluster.KMeans(len(model), init=centres, n_init=1, max_iter=1).fit(centres)
+        # Fitting on the centres themselves sets whatever private attributes this version of
+        # scikit-learn needs.
+        kmeans = cluster.KMeans(len(model), init=centres, n_init=1, max_iter=1).fit(centres)
+        kmeans.cluster_centers_ = np.ascontiguousarray(centres)
+        if not is_scaled:
+            return [kmeans]
         scaler = preprocessing.StandardScaler().fit(centres)
-        result.cluster_centers_ = np.ascontiguousarray(centres)
-        scaler.mean_, scaler.scale_, scaler.var_ = (
-            space.origin + space.centre,
-            space.scale,
-            space.scale**2,
-        )
-        return [scaler, result] if is_scaled else [result]
+        scaler.mean_ = space.origin + space.centre
+        scaler.scale_ = space.scale
+        scaler.var_ = space.scale**2
+        return [scaler, kmeans]
 
     def decision_rule(self, model: KMeans) -> DecisionRule:
+        """Return the squared distances, with the gap penalty."""
         return DecisionRule(model.means, model.level_cost, gap_penalty=model.gap_penalty)
 
 
-def _with_incomplete_rows_placed(
-    model: KMeans, points: Points, label: Ints, moves: bool
-) -> tuple[KMeans, Ints]:
-    """Lloyd steps under the gap penalty. Sizes count complete rows, or a cluster would keep those that it has drawn."""
-    say = points.weight * (points.presence.min(axis=1) + 0.001)
-    for _ in range(_STEPS_WITH_GAPS if moves else 1):
-        sums = model.measure_labelled(points, label).sums
-        model = (model.updated(sums) if moves else model).with_gap_penalty(
-            np.bincount(label, say, len(model)), sums.pooled_variance
-        )
-        before, label = label, model.label(points)
-        if points.weight @ (before != label) <= 1e-4 * points.weight.sum():
-            break
-    return model, label
+def _converge(data: TrainingSet, model: KMeans, k: int, effort: float) -> LloydResult:
+    """Step on the fine points in the way that suits the table's size and the K asked for."""
+    summary = data.summary
+    points = data.fine.points
+    if summary.is_lossless and summary.rows <= max(len(summary.cells), _ALWAYS_EXACT_ROWS):
+        return lloyd(points, model, _MAX_EXACT_STEPS)
+    if data.suits_neighbour_steps(k):
+        cell_label = model.label(data.space.points_of_cells(summary.cells))
+        assigner = NeighbourAssigner(points, model, label=cell_label[data.fine.cell])
+        n_steps = run_lloyd(assigner, _NEIGHBOUR_STEPS)
+        return lloyd(points, assigner.model, most_steps=1)._replace(steps=n_steps + 1)
+    max_steps = kmeans_search.steps_in(_FINISHING_SECONDS, points, len(model), fewest=2, most=300)
+    return lloyd(points, model, max_steps, tolerance=_FINISHING_TOLERANCE / effort**1.25)
+
+
+def _with_gap_penalty(result: LloydResult) -> KMeans:
+    return result.model.with_gap_penalty(result.sums.weight, result.sums.pooled_variance)
+
+
+def _finish_on_sphere(
+    data: TrainingSet, candidate: Candidate, model: KMeans, n_steps: int
+) -> Fit[KMeans]:
+    """Go on, after `n_steps` plain steps, with centres of unit length."""
+    points = data.fine.points
+    max_steps = kmeans_search.steps_in(_FINISHING_SECONDS, points, len(model), fewest=2, most=100)
+    assigner = SphereAssigner(points, model, data.space.zero)
+    n_steps += run_lloyd(assigner, max_steps)
+    model = assigner.model
+    return Fit.of(candidate, model, model.measure(points), data.basis, n_steps, move=False)
+
+
+def _place_incomplete_rows(
+    points: Points, model: KMeans, label: Ints, *, moves: bool
+) -> GapPenaltyAssigner:
+    """Step under the gap penalty from these labels, or unless it `moves`, only set the penalty.
+
+    The labels that it leaves are those of the model that it leaves.
+    """
+    assigner = GapPenaltyAssigner(points, model, label, holds_centres=not moves)
+    assigner.move_centres()
+    max_steps = _STEPS_WITH_GAPS - 1 if moves else 0
+    ended_with_a_move = run_lloyd(assigner, max_steps) == max_steps
+    if ended_with_a_move:
+        assigner.assign_rows()
+    return assigner
+
+
+def _measure_by_whole_cells(data: TrainingSet, model: KMeans, label: Ints) -> Statistics:
+    """Measure with only those cells opened that the fine points' `label` shows to be cut.
+
+    Matching conserves neither categories nor gaps, but a cell that lies in one cluster can give
+    its own.
+    """
+    cells = label_cells(data.fine.cell, label, len(data.summary.cells))
+    points, cell = expand_cells(data.summary, data.space, matched=True, wanted=cells.is_cut)
+    label = np.where(cells.is_cut[cell], model.label(points), cells.label[cell])
+    return model.measure_labelled(points, label)
 
 
 FAMILY = KMeansFamily()
