@@ -1,4 +1,8 @@
-"""From the places that a user names to the files that hold the table's live rows."""
+"""Find the files that hold a table's rows, from the places that a user names.
+
+A plain file, folder or glob is listed. The folder of a lake table also holds deleted rows, so there
+the table's log says which files are live. Start with `Discovery.find_files`.
+"""
 
 import glob
 import os
@@ -6,296 +10,299 @@ import posixpath
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import NamedTuple
 
 import pyarrow as pa
 from fsspec.utils import glob_translate
 
 from dask_scalable.errors import InputError, listed, needs_extra
-from dask_scalable.history import SourceFile, TableVersion, versions_of
+from dask_scalable.history import SourceFile, TableVersion
 from dask_scalable.settings import ReadingSettings
-from dask_scalable.sources.arrow_types.projection import counterparts, plain_field
+from dask_scalable.sources.arrow_types.projection import plain_field
 from dask_scalable.sources.formats.names import format_of
-from dask_scalable.sources.lakes.log import LiveFile, Log, Snapshot, added_since, as_part_of
-from dask_scalable.sources.lakes.roots import Root, RootFinder, folders_up_from, root_among
-from dask_scalable.sources.lakes.spark_sink import committed_names
-from dask_scalable.sources.storage.listing import (
-    File,
-    fixed_part,
-    list_files,
-    with_partition_columns,
+from dask_scalable.sources.lakes.log import LiveFile, Log, Snapshot
+from dask_scalable.sources.lakes.new_rows import files_with_new_rows
+from dask_scalable.sources.lakes.roots import (
+    DELTA,
+    HUDI,
+    ICEBERG,
+    SPARK_SINK,
+    Root,
+    RootFinder,
+    folders_up_from,
+    is_iceberg_metadata,
+    root_among,
 )
+from dask_scalable.sources.lakes.spark_sink import committed_names
+from dask_scalable.sources.storage.data_file import File
+from dask_scalable.sources.storage.hive import partition_columns
+from dask_scalable.sources.storage.listing import Listing, fixed_part, list_files
 from dask_scalable.sources.storage.locations import (
     CHECK_ACCESS,
     Location,
     Options,
     is_local,
+    path_prefixes,
     storage_errors,
 )
 from dask_scalable.sources.table import ValueRange, no_rows_in
 
+# How many places or files a message names.
+_N_NAMES_SHOWN = 3
+
+
+class SourceListing(NamedTuple):
+    """What was found at the places that a user named."""
+
+    name: str  # for messages
+    files: list[File]  # none if a lake table's log rules them all out
+
+
+class _LakeRequest(NamedTuple):
+    """What the user asked for in one Delta or Iceberg table."""
+
+    home: Location  # of the table's folder
+    root: Root
+    metadata_file: str | None  # if the user chose one of Iceberg's
+    paths: list[str]  # of the wanted files, folders and globs
+
 
 @dataclass
 class Discovery:
-    """`pinned` are the versions that a job began with. Of a lake table, the rows of the `known` files are left out."""
+    """Finds a source's files. The known files matter only in lake tables, during an update."""
 
     settings: ReadingSettings
     storage_options: Options = None
-    pinned: Sequence[TableVersion] = ()
-    known: Sequence[SourceFile] = ()
-    used: Sequence[str] = ()  # the columns that were read of those
-    _roots: RootFinder = field(default_factory=RootFinder)
+    pinned: Sequence[TableVersion] = ()  # the versions that a resumed job began with
+    known_files: Sequence[SourceFile] = ()  # whose rows a model holds, and which are left out
+    used_columns: Sequence[str] = ()  # that the model read of those files
+    _root_finder: RootFinder = field(default_factory=RootFinder)
 
-    def files(self, places: Sequence[str]) -> tuple[str, list[File]]:
-        """(a name for the table, its files). There are none if a log rules them all out."""
+    def find_files(self, places: Sequence[str]) -> SourceListing:
+        """Return the plain files at these places, followed by the live files of lake tables."""
         locations = [Location.of(place, self.storage_options) for place in places]
-        name, found = listed(map(str, locations), 3), list[File]()
-        inside: dict[tuple[Root, str | None], tuple[Location, list[str]]] = {}
-        for location in locations:
-            system, path = location.open()
-            with storage_errors("read", location, CHECK_ACCESS):
-                start = fixed_part(system, path)
-                root = self._roots.first(system, folders_up_from(system, start))
-            # Text in a table's folder is no part of the table.
-            if (
-                root
-                and root.format in ("Delta", "Iceberg")
-                and (format_of(path) == "parquet" or _is_metadata(path))
-            ):
-                wanted = os.path.realpath(start) + path[len(start) :] if is_local(system) else path
-                metadata = wanted if _is_metadata(path) else None
-                inside.setdefault((root, metadata), (location, []))[1].append(
-                    root.path if metadata else wanted
-                )
-            else:
-                found += self._plain(location, root)
-        found = with_partition_columns(found, self.settings.text_columns)
-        if self.settings.table_version is not None and len(inside) != 1:
-            raise InputError(
-                f"<<table_version>> needs one Delta or Iceberg table, which {name} is not. Leave it out."
-            )
-        for (root, metadata), (location, paths) in inside.items():
-            found += self._live(_at(location, root), root, metadata, paths)
-        if len(
-            {file.name if file.is_remote else os.path.realpath(file.name) for file in found}
-        ) < len(found):
-            raise InputError(
-                f"{name} names a file twice, which would count its rows twice. Name it once."
-            )
-        return name, found
+        name = listed(map(str, locations), _N_NAMES_SHOWN)
 
-    def _plain(self, location: Location, root: Root | None) -> list[File]:
-        (system, path), listing = location.open(), list_files(location)
+        plain_files: list[File] = []
+        # Places in the same table share one request, so that its log is read once.
+        requests: dict[tuple[Root, str | None], _LakeRequest] = {}
+        for location in locations:
+            root = self._enclosing_root(location)
+            request = _lake_request(location, root)
+            if request is None:
+                plain_files += self._plain_files(location, root)
+            elif (key := (request.root, request.metadata_file)) in requests:
+                requests[key].paths.extend(request.paths)
+            else:
+                requests[key] = request
+        files = _with_partition_columns(plain_files, self.settings.text_columns)
+
+        if self.settings.table_version is not None and len(requests) != 1:
+            raise InputError(
+                f"<<table_version>> needs one Delta or Iceberg table, which {name} is not. "
+                "Leave it out."
+            )
+        for request in requests.values():
+            files += self._live_files(request)
+        _refuse_repeated_files(name, files)
+        return SourceListing(name, files)
+
+    def _enclosing_root(self, location: Location) -> Root | None:
+        """Return the nearest table with a log that the location is in, if there is one."""
+        system, path = location.open()
+        with storage_errors("read", location, CHECK_ACCESS):
+            folders = folders_up_from(system, fixed_part(system, path))
+            return self._root_finder.first_root(system, folders)
+
+    def _plain_files(self, location: Location, root: Root | None) -> list[File]:
+        """List a location that no Delta or Iceberg log covers. It may lie in another `root`."""
+        listing = list_files(location)
+        files = listing.files
         if root is None:
-            with storage_errors("read", location, CHECK_ACCESS):
-                folders = [
-                    own for entry in listing.entrances for own in folders_up_from(system, entry)
-                ]
-                root = root_among(listing.passed_over) or self._roots.first(system, folders)
-            if root and any(format_of(file.path) == "parquet" for file in listing.files):
-                raise InputError(
-                    f"{location} reaches into the {root.format} table {_at(location, root)}, whose folder also holds "
-                    "deleted rows. Give that folder alone, or as a source of its own.",
-                    file=_at(location, root),
-                )
-        elif root.format == "Hudi":
+            self._refuse_tables_below(location, listing)
+        elif root.format == HUDI:
+            home = _home_of(root, location)
             raise InputError(
-                f"{_at(location, root)} is a Hudi table, whose folder also holds deleted rows, and whose log cannot be "
-                "read here. Export it to plain Parquet, or add Delta or Iceberg metadata with Apache XTable.",
-                file=_at(location, root),
+                f"{home} is a Hudi table, whose folder also holds deleted rows, and whose log "
+                "cannot be read here. Export it to plain Parquet, or add Delta or Iceberg metadata "
+                "with Apache XTable.",
+                file=home,
             )
-        elif root.format == "Spark streaming":
-            names = committed_names(_at(location, root))
-            listing = listing._replace(
-                files=[f for f in listing.files if posixpath.basename(f.path) in names]
-            )
-            lost = names - {posixpath.basename(file.path) for file in listing.files}
-            if lost and folders_up_from(system, path)[0] == root.path:
-                raise InputError(
-                    f"The streaming log of {location} names files that are gone: {listed(sorted(lost), 3)}. Restore "
-                    "them, or give a glob, which reads the rest.",
-                    file=location,
-                )
-        if not listing.files:
+        elif root.format == SPARK_SINK:
+            files = _committed_files(location, root, files)
+        if not files:
             raise InputError(
-                f"No data files in {location}. Give a file, a folder of them, or a glob that matches.",
+                f"No data files in {location}. Give a file, a folder of them, or a glob that "
+                "matches.",
                 file=location,
             )
-        return listing.files
+        return files
 
-    def _live(
-        self, home: Location, root: Root, metadata: str | None, paths: list[str]
-    ) -> list[File]:
-        log, pin = (
-            _log_of(home, root, metadata),
-            next((own for own in self.pinned if own.location == str(home)), None),
-        )
-        now = (
-            log.snapshot(pin.version, pin.schema)
-            if pin
-            else log.snapshot(self.settings.table_version)
-        )
-        if not now.files and not self.known:
+    def _refuse_tables_below(self, location: Location, listing: Listing) -> None:
+        """Refuse a listing of Parquet files that went into a table with a log from outside."""
+        system = location.open().system
+        with storage_errors("read", location, CHECK_ACCESS):
+            folders: list[str] = []
+            for entrance in listing.entrances:
+                folders += folders_up_from(system, entrance)
+            root = root_among(listing.passed_over) or self._root_finder.first_root(system, folders)
+        if root is not None and any(format_of(file.path) == "parquet" for file in listing.files):
+            home = _home_of(root, location)
+            raise InputError(
+                f"{location} reaches into the {root.format} table {home}, whose folder also holds "
+                "deleted rows. Give that folder alone, or as a source of its own.",
+                file=home,
+            )
+
+    def _live_files(self, request: _LakeRequest) -> list[File]:
+        """Return the requested files that the filter may match and that hold rows not yet known."""
+        home = request.home
+        log = _open_log(request)
+        snapshot = self._snapshot_to_read(log, home)
+        if not snapshot.files and not self.known_files:
             raise no_rows_in(home)
-        is_named, may_hold = (
-            _matcher(paths) if root.path not in paths else lambda _: True,
-            self._pruner(now),
-        )
-        if (
-            now.files
-            and not any(is_named(live.file.path) for live in now.files.values())
-            and not self.known
-        ):
+
+        is_requested = _path_matcher(request)
+        may_meet_filter = _statistics_filter(self.settings.where, snapshot)
+        has_requested_files = any(is_requested(live.file.path) for live in snapshot.files.values())
+        if not has_requested_files and not self.known_files:
             raise InputError(
-                f"No file of the {root.format} table {home} is at {listed(paths, 3)}, or none that is live. Give the "
-                "table's folder, and choose rows with <<where>>. To read other files, move them out of it.",
+                f"No file of the {request.root.format} table {home} is at "
+                f"{listed(request.paths, _N_NAMES_SHOWN)}, or none that is live. Give the table's "
+                "folder, and choose rows with <<where>>. To read other files, move them out of it.",
                 file=home,
             )
 
-        def is_wanted(live: LiveFile) -> bool:
-            return is_named(live.file.path) and may_hold(live)
+        new_files = files_with_new_rows(
+            log, snapshot, self.known_files, self.used_columns, may_meet_filter
+        )
+        files = [
+            live.file
+            for live in new_files
+            if is_requested(live.file.path) and may_meet_filter(live)
+        ]
+        return sorted(files, key=lambda file: file.name)
 
-        return sorted(
-            (live.file for live in self._unknown(log, now) if is_wanted(live)),
-            key=lambda file: file.name,
+    def _snapshot_to_read(self, log: Log, home: Location) -> Snapshot:
+        """Return the pinned version of a table, or else that of the settings, or the latest."""
+        for pinned in self.pinned:
+            if pinned.location == str(home):
+                return log.snapshot(pinned.version, pinned.schema)
+        return log.snapshot(self.settings.table_version)
+
+
+def _with_partition_columns(files: Sequence[File], text_columns: Sequence[str]) -> list[File]:
+    """Return the files with the columns that their column=value folders give them."""
+    constants_by_file = partition_columns([file.path for file in files], text_columns)
+    return [
+        replace(file, constants=constants)
+        for file, constants in zip(files, constants_by_file, strict=True)
+    ]
+
+
+def _refuse_repeated_files(name: str, files: Sequence[File]) -> None:
+    """Refuse files of which two are the same, even if through a link."""
+    real_names = {file.name if file.is_remote else os.path.realpath(file.name) for file in files}
+    if len(real_names) < len(files):
+        raise InputError(
+            f"{name} names a file twice, which would count its rows twice. Name it once."
         )
 
-    def _pruner(self, snapshot: Snapshot) -> Callable[[LiveFile], bool]:
-        if self.settings.where is None:
-            return lambda _: True
-        from dask_scalable.sources.where import Where
 
-        where = Where(self.settings.where, pa.schema(map(plain_field, snapshot.schema)))
+def _committed_files(location: Location, root: Root, files: Sequence[File]) -> list[File]:
+    """Return the files that a Spark sink's log has committed.
 
-        def may_hold(live: LiveFile) -> bool:
-            constants = {name: value.as_py() for name, value in live.file.constants}
-            # Iceberg's constants may be mere defaults, and its statistics cover the partition columns.
-            known = constants if snapshot.version.format == "delta" else {}
-            return where.may_hold(
-                lambda n: ValueRange(known[n], known[n], 0) if n in known else live.range_of(n)
-            )
+    If the location is the whole sink, it is an error that a committed file is gone.
+    """
+    committed = committed_names(_home_of(root, location))
+    committed_files = [file for file in files if posixpath.basename(file.path) in committed]
+    lost = committed - {posixpath.basename(file.path) for file in committed_files}
 
-        return may_hold
-
-    def _check_renamed(self, log: Log, earlier: TableVersion, now: Snapshot) -> None:
-        try:
-            old = (
-                log.snapshot(earlier.version, earlier.schema).schema
-                if earlier != now.version
-                else now.schema
-            )
-        except InputError:
-            return  # that version has expired
-        before = (
-            counterparts(now.schema, old)
-            if old != now.schema
-            else {name: name for name in old.names}
+    system, path = location.open()
+    real_path, *_ = folders_up_from(system, path)
+    if lost and real_path == root.path:
+        raise InputError(
+            f"The streaming log of {location} names files that are gone: "
+            f"{listed(sorted(lost), _N_NAMES_SHOWN)}. Restore them, or give a glob, which reads "
+            "the rest.",
+            file=location,
         )
-        if moved := [name for name in self.used if name in old.names and before.get(name) != name]:
-            raise InputError(
-                f"Column {moved[0]!r} of {earlier.location} was renamed or dropped after the model read it. Fit anew.",
-                column=moved[0],
-            )
-
-    def _unknown(self, log: Log, now: Snapshot) -> list[LiveFile]:
-        """Those with rows that the known files lack, or that an early stop left."""
-        home = now.version.location
-        earlier = next(
-            (v for v in versions_of(self.known) if v.id == now.version.id or v.location == home),
-            None,
-        )
-        if earlier is None:
-            # A model may hold files of the table that it took for plain ones.
-            live = {posixpath.basename(name) for name in now.files}
-            if any(
-                f.location.startswith(f"{home}/") and posixpath.basename(f.location) not in live
-                for f in self.known
-            ):
-                raise InputError(
-                    f"The model holds files of {home} that are no longer in that table. Fit anew.",
-                    file=home,
-                )
-            return list(now.files.values())
-        if earlier.id != now.version.id:
-            raise InputError(
-                f"{home} was replaced by another table since the model read it. Fit anew.",
-                file=home,
-            )
-        if now.version.format == "delta" and now.version.version < earlier.version:
-            raise InputError(
-                f"The model holds version {earlier.version} of {home}. Give a later <<table_version>>."
-            )
-        self._check_renamed(log, earlier, now)
-        own = {
-            home + f.location.removeprefix(f.table.location)
-            if f.location.startswith(f.table.location)
-            else f.location: f
-            for f in self.known
-            if f.table and f.table.id == earlier.id
-        }
-        if all(
-            name in now.files and now.files[name].file.mark() == file.mark
-            for name, file in own.items()
-        ):
-            return [live for name, live in now.files.items() if name not in own or own[name].unread]
-        old = log.snapshot(earlier.version, earlier.schema)
-        # After a compaction, the model's rows are in files that it has never read.
-        is_traced, may_hold = own.keys() <= old.files.keys(), self._pruner(now)
-        found = added_since(
-            log,
-            old,
-            now,
-            lambda live: (
-                live.file.name in own if is_traced else may_hold(as_part_of(now, old, live))
-            ),
-        )
-        unread = [name for name, file in own.items() if file.unread and name in old.files]
-        found += [as_part_of(now, old, old.files[name]) for name in unread]
-        for file in (live.file for live in found if live.file.name not in now.files):
-            with storage_errors("read", file.name, CHECK_ACCESS):
-                if not file.location.open()[0].exists(file.path):
-                    raise InputError(
-                        f"A compaction of {home} mixed new rows with those that the model holds, and a vacuum has "
-                        "removed the files that told them apart. Fit anew, and next time update before the vacuum.",
-                        file=home,
-                    )
-        return found
+    return committed_files
 
 
-def _is_metadata(path: str) -> bool:
-    return path.endswith(".metadata.json")
+def _home_of(root: Root, location: Location) -> Location:
+    """Return the location of a table's folder, with the store and options of a place near it."""
+    system = location.open().system
+    url = root.path if is_local(system) else system.unstrip_protocol(root.path)
+    return replace(location, url=url)
 
 
-def _at(location: Location, root: Root) -> Location:
-    system, _ = location.open()
-    return replace(
-        location, url=root.path if is_local(system) else system.unstrip_protocol(root.path)
-    )
+def _lake_request(location: Location, root: Root | None) -> _LakeRequest | None:
+    """Return what a location asks of a Delta or Iceberg table, or None if it is part of none."""
+    if root is None or root.format not in (DELTA, ICEBERG):
+        return None
+    system, path = location.open()
+    names_metadata = is_iceberg_metadata(path)
+    # Text in a table's folder is no part of the table.
+    if format_of(path) != "parquet" and not names_metadata:
+        return None
+
+    if is_local(system):
+        # The root's path has its links resolved, so this one must too, up to the first wildcard.
+        start = fixed_part(system, path)
+        path = os.path.realpath(start) + path[len(start) :]
+    home = _home_of(root, location)
+    if names_metadata:
+        return _LakeRequest(home, root, metadata_file=path, paths=[root.path])
+    return _LakeRequest(home, root, metadata_file=None, paths=[path])
 
 
-def _log_of(home: Location, root: Root, metadata: str | None) -> Log:
-    if root.format == "Delta" and metadata is None:
+def _open_log(request: _LakeRequest) -> Log:
+    """Return the reader of the table's log, which needs the extra for its format."""
+    if request.root.format == DELTA and request.metadata_file is None:
         from dask_scalable.sources.lakes.delta import DeltaLog
 
-        return DeltaLog(home)
-    with needs_extra(
-        "iceberg", f"{home} is an Iceberg table, whose folder also holds deleted rows. Reading it"
-    ):
+        return DeltaLog(request.home)
+    reason = f"{request.home} is an Iceberg table, whose folder also holds deleted rows. Reading it"
+    with needs_extra("iceberg", reason):
         from dask_scalable.sources.lakes.iceberg import IcebergLog
-    return IcebergLog(home, metadata)
+    return IcebergLog(request.home, request.metadata_file)
 
 
-def _matcher(paths: Sequence[str]) -> Callable[[str], Any]:
-    """Whether a file is one of these, matches one, or is in a folder that does."""
-    names, patterns = (
-        {path.rstrip("/") for path in paths},
-        [glob_translate(p.rstrip("/")) for p in paths if glob.has_magic(p)],
-    )
+def _path_matcher(request: _LakeRequest) -> Callable[[str], bool]:
+    """Return a test of whether a file, or a folder above it, is or matches a requested path."""
+    if request.root.path in request.paths:
+        return lambda _: True
+    exact_paths = {path.rstrip("/") for path in request.paths}
+    patterns = [glob_translate(path.rstrip("/")) for path in request.paths if glob.has_magic(path)]
 
-    def is_named(path: str) -> bool:
-        folders = [path[: found.start()] for found in re.finditer("/|$", path)]
-        return any(
-            own in names or any(re.match(pattern, own) for pattern in patterns) for own in folders
-        )
+    def is_requested(path: str) -> bool:
+        for prefix in path_prefixes(path):
+            if prefix in exact_paths or any(re.match(pattern, prefix) for pattern in patterns):
+                return True
+        return False
 
-    return is_named
+    return is_requested
+
+
+def _statistics_filter(condition: str | None, snapshot: Snapshot) -> Callable[[LiveFile], bool]:
+    """Return a test that fails for a file if the log shows that no row meets the condition."""
+    if condition is None:
+        return lambda _: True
+    from dask_scalable.sources.where import Where
+
+    where = Where(condition, pa.schema(map(plain_field, snapshot.schema)))
+    # Iceberg's constants may be mere defaults, and its statistics cover the partition columns.
+    trusts_constants = snapshot.version.format == "delta"
+
+    def may_meet_filter(live: LiveFile) -> bool:
+        constants = {name: value.as_py() for name, value in live.file.constants}
+
+        def range_of(column: str) -> ValueRange | None:
+            if trusts_constants and column in constants:
+                return ValueRange(constants[column], constants[column], rows=0)
+            return live.range_of(column)
+
+        return where.may_hold(range_of)
+
+    return may_meet_filter

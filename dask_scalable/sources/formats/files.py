@@ -1,4 +1,4 @@
-"""A table in files of any format: their joint schema, and what they disagree on."""
+"""Join files of any one format into a table: their joint schema, and what they disagree on."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
@@ -9,152 +9,203 @@ from dask_scalable.errors import InputError
 from dask_scalable.history import SourceFile
 from dask_scalable.notes import Note
 from dask_scalable.sources.arrow_types.kinds import has_zone, kind_of, plain_type
-from dask_scalable.sources.storage.listing import File
+from dask_scalable.sources.storage.data_file import File
 from dask_scalable.sources.table import Piece, Table
 
 
 class PlannedFile(NamedTuple):
+    """What a format's reader learns of a file before the scan."""
+
     file: File
-    schema: pa.Schema
+    schema: pa.Schema  # of the content, without the columns in the path
     pieces: Sequence[Piece]
-    record: SourceFile
+    record: SourceFile  # what a model will remember of the file
+
+
+# For one column: each type that it has, and the files in which it has that type.
+_FilesByType = dict[pa.DataType, list[PlannedFile]]
 
 
 class NothingReadable(InputError):
+    """Every file of a table was skipped, for the reasons in `skipped`."""
+
     def __init__(self, message: str, skipped: Sequence[Note] = ()) -> None:
         super().__init__(message)
         self.skipped = skipped
 
 
 class FileTable(Table):
+    """A table in files, whose columns are matched by name.
+
+    A subclass hands over, for each file, its plan or else the error that says why it has none.
+    """
+
     listed: tuple[str, ...] = ()  # every file found, even if empty or unreadable
 
     def __init__(
         self, name: str, planned: Iterable[PlannedFile | InputError], skip_unreadable: bool
     ) -> None:
-        self.name, self._planned, self._notes = name, list[PlannedFile](), list[Note]()
-        for entry in planned:
-            if isinstance(entry, PlannedFile):
-                self._planned.append(entry)
+        self.name = name
+        self._notes: list[Note] = []
+        self._plans: list[PlannedFile] = []
+        for outcome in planned:
+            if isinstance(outcome, PlannedFile):
+                self._plans.append(outcome)
             elif skip_unreadable:
-                self.skipped += (Note.skipped(entry),)
+                self.skipped += (Note.skipped(outcome),)
             else:
-                raise entry
-        if not self._planned:
-            raise NothingReadable(
-                " ".join(
-                    [
-                        f"No file of {name} can be read.",
-                        *(str(note.values[0]) for note in self.skipped[:1]),
-                    ]
-                ),
-                self.skipped,
-            )
-        self.files = tuple(entry.record for entry in self._planned)
-        self._pieces = [piece for entry in self._planned for piece in entry.pieces]
-        self._types = self._types_by_column()
-        joint = [
-            pa.field(column, _joint_type(list(types))) for column, types in self._types.items()
+                raise outcome
+        if not self._plans:
+            raise _nothing_readable(name, self.skipped)
+
+        self.files = tuple(plan.record for plan in self._plans)
+        self._pieces = [piece for plan in self._plans for piece in plan.pieces]
+        self._column_types = _types_by_column(self._plans)
+        fields = [
+            pa.field(column, _joint_type(list(files_by_type)))
+            for column, files_by_type in self._column_types.items()
         ]
-        self.schema = pa.schema(joint, self._planned[0].schema.metadata)
-
-    def _types_by_column(self) -> dict[str, dict[pa.DataType, list[PlannedFile]]]:
-        alike: dict[object, list[PlannedFile]] = {}
-        for entry in self._planned:
-            alike.setdefault(
-                (
-                    *entry.schema.names,
-                    *entry.schema.types,
-                    *(name for name, _ in entry.file.constants),
-                ),
-                [],
-            ).append(entry)
-        types: dict[str, dict[pa.DataType, list[PlannedFile]]] = {}
-        for first, *others in alike.values():
-            names = first.schema.names
-            if len(set(names)) < len(names):
-                twice = next(name for name in names if names.count(name) > 1)
-                raise InputError(
-                    f"{first.file.name} has two columns named {twice!r}. Rename one.",
-                    column=twice,
-                    file=first.file.name,
-                )
-            in_path = [
-                pa.field(name, value.type)
-                for name, value in first.file.constants
-                if name not in names
-            ]
-            for column in [*first.schema, *in_path]:
-                types.setdefault(column.name, {}).setdefault(column.type, []).extend(
-                    [first, *others]
-                )
-        for name, found in types.items():
-            if len({kind_of(kind) for kind in found}) > 1:
-                # Writers give a column without values any type they like.
-                types[name] = {}
-                for kind, entries in found.items():
-                    for entry in entries:
-                        types[name].setdefault(
-                            pa.null() if self._is_empty(entry, name) else kind, []
-                        ).append(entry)
-        return types
-
-    def _is_empty(self, entry: PlannedFile, column: str) -> bool:
-        return all(
-            (known := piece.range_of(column)) is not None and known.low is None
-            for piece in entry.pieces
-        )
+        self.schema = pa.schema(fields, self._plans[0].schema.metadata)
 
     def pieces(self, rows: int) -> Sequence[Piece]:
+        """Return the pieces of all files. The files decide their size, so `rows` is ignored."""
         return self._pieces
 
     def keep(self, wanted: Mapping[str, Sequence[int] | None]) -> None:
         """Leave only these files, and of each the pieces with these numbers, or with None all."""
-        self.files = tuple(record for record in self.files if record.location in wanted)
-        self._pieces = [
-            piece
-            for piece in self._pieces
-            if (name := piece.key[0]) in wanted
-            if (numbers := wanted[name]) is None or piece.key[1] in numbers
-        ]
 
-    def check(self, columns: Sequence[str]) -> list[Note]:
-        notes = list(self._notes)
-        for name in columns:
-            kinds = {
-                kind_of(found): (found, entries[0]) for found, entries in self._types[name].items()
-            }
-            kinds.pop("empty", None)
-            if len(kinds) > 1:
-                (one, first), (other, second) = list(kinds.values())[:2]
-                raise InputError(
-                    f"Column {name!r} is {one} in {first.file.name} but {other} in {second.file.name}. "
-                    f"Rewrite one of the files, or leave the column out with <<exclude={name}>>.",
-                    column=name,
-                    file=first.file.name,
-                )
-            if len(set(map(has_zone, self._types[name])) - {None}) > 1:
-                notes.append(Note.of("mixed_zones", columns=[name]))
-            if sum(map(len, self._types[name].values())) < len(self._planned):
-                having = {
-                    entry.file.name for entries in self._types[name].values() for entry in entries
-                }
-                if lacking := [
-                    e.file.name for e in self._planned if e.pieces and e.file.name not in having
-                ]:
-                    notes.append(Note.of("absent_column", name, columns=[name], files=lacking))
-        return notes
+        def is_wanted(piece: Piece) -> bool:
+            file_name, number = piece.key
+            if file_name not in wanted:
+                return False
+            numbers = wanted[file_name]
+            return numbers is None or number in numbers
+
+        self.files = tuple(record for record in self.files if record.location in wanted)
+        self._pieces = [piece for piece in self._pieces if is_wanted(piece)]
 
     def note(self, note: Note) -> None:
+        """Add a note to those that `check` returns."""
         self._notes.append(note)
+
+    def check(self, columns: Sequence[str]) -> list[Note]:
+        """Refuse columns whose kind differs between files, and note lesser differences."""
+        notes = list(self._notes)
+        for column in columns:
+            files_by_type = self._column_types[column]
+            _refuse_mixed_kinds(column, files_by_type)
+
+            zone_uses = {has_zone(column_type) for column_type in files_by_type}
+            if True in zone_uses and False in zone_uses:
+                notes.append(Note.of("mixed_zones", columns=[column]))
+            if lacking := self._files_lacking(column):
+                notes.append(Note.of("absent_column", column, columns=[column], files=lacking))
+        return notes
+
+    def _files_lacking(self, column: str) -> list[str]:
+        """Return the names of the files that have rows, but not this column."""
+        plan_groups = self._column_types[column].values()
+        if sum(len(plans) for plans in plan_groups) >= len(self._plans):
+            return []
+        having = {plan.file.name for plans in plan_groups for plan in plans}
+        return [
+            plan.file.name for plan in self._plans if plan.pieces and plan.file.name not in having
+        ]
+
+
+def _nothing_readable(name: str, skipped: Sequence[Note]) -> NothingReadable:
+    """Return the error for a table without a readable file, with the first file's reason."""
+    message = f"No file of {name} can be read."
+    if skipped:
+        first_reason = skipped[0].values[0]
+        message += f" {first_reason}"
+    return NothingReadable(message, skipped)
+
+
+def _types_by_column(plans: Sequence[PlannedFile]) -> dict[str, _FilesByType]:
+    """Return, for each column of any file, the types that the files give it."""
+    column_types: dict[str, _FilesByType] = {}
+    for alike_plans in _group_by_columns(plans):
+        for column in _columns_of(alike_plans[0]):
+            files_by_type = column_types.setdefault(column.name, {})
+            files_by_type.setdefault(column.type, []).extend(alike_plans)
+
+    for name, files_by_type in column_types.items():
+        kinds = {kind_of(column_type) for column_type in files_by_type}
+        if len(kinds) > 1:
+            column_types[name] = _with_null_type_where_empty(name, files_by_type)
+    return column_types
+
+
+def _group_by_columns(plans: Sequence[PlannedFile]) -> list[list[PlannedFile]]:
+    """Group the files that have the same columns and types, so that one can stand for all."""
+    groups: dict[object, list[PlannedFile]] = {}
+    for plan in plans:
+        partition_names = [name for name, _ in plan.file.constants]
+        signature = (*plan.schema.names, *plan.schema.types, *partition_names)
+        groups.setdefault(signature, []).append(plan)
+    return list(groups.values())
+
+
+def _columns_of(plan: PlannedFile) -> list[pa.Field]:
+    """Return a file's columns, and then those of its path. Refuse two of one name."""
+    names = plan.schema.names
+    if len(set(names)) < len(names):
+        repeated = next(name for name in names if names.count(name) > 1)
+        raise InputError(
+            f"{plan.file.name} has two columns named {repeated!r}. Rename one.",
+            column=repeated,
+            file=plan.file.name,
+        )
+    path_columns = [
+        pa.field(name, value.type) for name, value in plan.file.constants if name not in names
+    ]
+    return [*plan.schema, *path_columns]
+
+
+def _with_null_type_where_empty(column: str, files_by_type: _FilesByType) -> _FilesByType:
+    """Move the files in which the column has no values to the null type.
+
+    Writers give a column without values any type they like.
+    """
+    regrouped: _FilesByType = {}
+    for written_type, plans in files_by_type.items():
+        for plan in plans:
+            is_empty = all(_is_all_null(piece, column) for piece in plan.pieces)
+            column_type = pa.null() if is_empty else written_type
+            regrouped.setdefault(column_type, []).append(plan)
+    return regrouped
+
+
+def _is_all_null(piece: Piece, column: str) -> bool:
+    value_range = piece.range_of(column)
+    return value_range is not None and value_range.low is None
 
 
 def _joint_type(types: Sequence[pa.DataType]) -> pa.DataType:
-    """One that holds all files' values, where there is one."""
+    """Return a type that holds the values of all these, or failing that the first real one."""
     if len(types) == 1:
         return types[0]
     try:
-        schemas = [pa.schema([("only", plain_type(found))]) for found in types]
-        return pa.unify_schemas(schemas, promote_options="permissive").field(0).type
+        # Arrow unifies only schemas, so each type is wrapped in one.
+        schemas = [pa.schema([("only", plain_type(column_type))]) for column_type in types]
+        return pa.unify_schemas(schemas, promote_options="permissive").field("only").type
     except (pa.ArrowInvalid, pa.ArrowTypeError):
-        return next(found for found in types if found != pa.null())
+        return next(column_type for column_type in types if column_type != pa.null())
+
+
+def _refuse_mixed_kinds(column: str, files_by_type: _FilesByType) -> None:
+    """Refuse a column that holds, say, numbers in one file and text in another."""
+    type_by_kind = {kind_of(column_type): column_type for column_type in files_by_type}
+    type_by_kind.pop("empty", None)
+    if len(type_by_kind) <= 1:
+        return
+    first_type, second_type, *_ = type_by_kind.values()
+    first_file = files_by_type[first_type][0].file.name
+    second_file = files_by_type[second_type][0].file.name
+    raise InputError(
+        f"Column {column!r} is {first_type} in {first_file} but {second_type} in {second_file}. "
+        f"Rewrite one of the files, or leave the column out with <<exclude={column}>>.",
+        column=column,
+        file=first_file,
+    )

@@ -1,19 +1,22 @@
-"""A file's format, by its name."""
+"""Tell a file's format by its name."""
 
 import re
 
-_PACKED = r"(\.(gz|bz2|xz|zst|lz4|zip))?"
+from dask_scalable.sources.storage.locations import without_query
+
+_COMPRESSION_SUFFIX = r"(\.(gz|bz2|xz|zst|lz4|zip))?"
 _SUFFIXES = {
-    "csv": rf"(csv|tsv|tab|txt|psv){_PACKED}",
-    "jsonl": rf"(jsonl|ndjson|json){_PACKED}",
+    "csv": rf"(csv|tsv|tab|txt|psv){_COMPRESSION_SUFFIX}",
+    "jsonl": rf"(jsonl|ndjson|json){_COMPRESSION_SUFFIX}",
     "arrow": "(arrow|arrows|feather|ipc)",
     "npy": "npy",
 }
 
 
 def format_of(path: str) -> str:
-    """Parquet files often have no suffix. The query of a URL is no part of the name."""
-    name = (path.partition("?")[0] if "://" in path else path).lower()
-    return next(
-        (kind for kind, suffix in _SUFFIXES.items() if re.search(rf"\.{suffix}$", name)), "parquet"
-    )
+    """Return the format that the suffix names, or else Parquet, whose files often have none."""
+    name = without_query(path).lower()
+    for file_format, suffix in _SUFFIXES.items():
+        if re.search(rf"\.{suffix}$", name):
+            return file_format
+    return "parquet"

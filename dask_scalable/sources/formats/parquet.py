@@ -1,202 +1,224 @@
-"""A Parquet table, planned from its footers."""
+"""Plan a Parquet table from its footers, with one piece for each row group.
 
-import struct
+No rows are read here. `footers.py` fetches the footers, `_plan_file` turns one into `RowGroup`
+pieces, and `row_groups.py` later reads those on the workers.
+"""
+
+import math
 import zlib
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
-from itertools import accumulate, chain, groupby, islice
-from typing import Any
+from itertools import groupby
+from typing import Any, cast
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from dask_scalable.arrays import Ints
 from dask_scalable.errors import InputError
 from dask_scalable.sources.arrow_types.projection import counterparts, plain_field
 from dask_scalable.sources.arrow_types.vectors import OPENINGS
 from dask_scalable.sources.formats.files import FileTable, PlannedFile
-from dask_scalable.sources.formats.row_groups import MAGIC, RowGroup
-from dask_scalable.sources.storage.listing import File, TableEntry
+from dask_scalable.sources.formats.footers import MAGIC, TRAILER_BYTES, fetch_footers
+from dask_scalable.sources.formats.row_groups import INT96_UNIT, RowGroup
+from dask_scalable.sources.storage.data_file import File, TableEntry
 from dask_scalable.sources.storage.locations import storage_errors
-from dask_scalable.sources.storage.remote import DAMAGED, fetch
+from dask_scalable.sources.storage.remote import DAMAGE_REMEDY
 from dask_scalable.sources.table import ValueRange
 
 # Like `map`, but free to run the calls side by side, or elsewhere.
 Spread = Callable[[Callable[[Any], Any], Sequence[Any]], Iterable[Any]]
 
-_FOOTERS_IN_A_TASK, _FIRST_FOOTERS, _FOOTER_SLACK = 256, 32, 64
-# Writers cut pages at about 1 MB. A column's reader holds one compressed and one not, and its dictionary.
+# This many footers show how long to expect the others to be, give or take the slack.
+_N_FIRST_FOOTERS = 32
+_FOOTER_SLACK_BYTES = 64
+_FOOTERS_IN_A_TASK = 256
+# Writers cut pages at about 1 MB.
 _PAGE_BYTES = 2**20
-_GROUPS_LOOKED_AT = 64
+# Most questions about a column are answered from this many row groups.
+_N_GROUPS_LOOKED_AT = 64
 
 
 class ParquetTable(FileTable):
+    """Parquet files, whose footers answer most questions about columns without a read."""
+
     def __init__(
         self, name: str, files: Sequence[File], skip_unreadable: bool, spread: Spread
     ) -> None:
-        super().__init__(name, _planned(files, spread), skip_unreadable)
+        super().__init__(name, _plan_files(files, spread), skip_unreadable)
 
     def integer_range(self, column: str) -> ValueRange | None:
+        """Return the range over all row groups, unless one lacks statistics or repeats values."""
         ranges = []
-        for piece in self._pieces:
-            known = piece.range_of(column)
-            # Fewer values than rows: the column repeats, so there is no need to look further.
-            if known is None or known.low is None or known.high - known.low + 1 < known.rows:
+        for group in self._pieces:
+            group_range = group.range_of(column)
+            if group_range is None or group_range.low is None:
                 return None
-            ranges.append(known)
-        return (
-            ValueRange(min(r.low for r in ranges), max(r.high for r in ranges), self.rows)
-            if ranges
-            else None
-        )
-
-    def _some_chunks(
-        self, columns: Sequence[str]
-    ) -> Iterator[tuple[int, list[pq.ColumnChunkMetaData]]]:
-        for piece in islice(self._pieces, _GROUPS_LOOKED_AT):
-            assert isinstance(piece, RowGroup)
-            yield piece.rows, piece.chunks(columns)
+            n_possible_values = group_range.high - group_range.low + 1
+            if n_possible_values < group_range.rows:
+                # The column repeats, so there is no need to look further.
+                return None
+            ranges.append(group_range)
+        if not ranges:
+            return None
+        low = min(group_range.low for group_range in ranges)
+        high = max(group_range.high for group_range in ranges)
+        return ValueRange(low, high, self.rows)
 
     def list_length(self, column: str) -> int | None:
-        """From the footers if they show no null, which would count as one value. Otherwise from the first rows."""
-        counted = [(rows, chunks[0]) for rows, chunks in self._some_chunks([column]) if chunks]
-        if all(
-            chunk.statistics is not None and chunk.statistics.null_count == 0
-            for _, chunk in counted
-        ):
-            return max((-(-chunk.num_values // rows) for rows, chunk in counted), default=None)
-        return super().list_length(column)
+        """Return the number of values a row, from the footers or else from the first rows."""
+        lengths = []
+        for group in self._first_groups():
+            chunks = group.chunks([column])
+            if not chunks:
+                continue
+            statistics = chunks[0].statistics
+            if statistics is None or statistics.null_count != 0:
+                # In a footer, a null list would count as one value.
+                return super().list_length(column)
+            lengths.append(math.ceil(chunks[0].num_values / group.rows))
+        return max(lengths, default=None)
 
     def may_spell_vectors(self, column: str, is_needed: bool) -> bool:
-        """Writers leave out the statistics of very long text."""
-        for piece in self._pieces[:_GROUPS_LOOKED_AT]:
-            if (known := piece.range_of(column)) is None or known.low is not None:
-                return known is None or any(str(own).startswith(OPENINGS) for own in known[:2])
+        """Return whether the first statistics that show any text could be those of vectors."""
+        for group in self._first_groups():
+            text_range = group.range_of(column)
+            if text_range is None:
+                # Writers leave out the statistics of very long text.
+                return True
+            if text_range.low is not None:
+                bounds = (text_range.low, text_range.high)
+                return any(str(bound).startswith(OPENINGS) for bound in bounds)
         return False
 
     def page_bytes(self, columns: Sequence[str]) -> int:
-        def held(chunk: pq.ColumnChunkMetaData) -> int:
-            pages = 1 + (chunk.compression != "UNCOMPRESSED") + chunk.has_dictionary_page
-            return int(min(chunk.total_uncompressed_size, _PAGE_BYTES) * pages)
-
-        return max((sum(map(held, chunks)) for _, chunks in self._some_chunks(columns)), default=0)
-
-
-def _planned(files: Sequence[File], spread: Spread) -> Iterator[PlannedFile | InputError]:
-    for members in (list(group) for _, group in groupby(files, lambda file: id(file.location))):
-        # The first few take two requests each, so that no byte is fetched twice. They show how long footers are.
-        first, rest = members[:_FIRST_FOOTERS], members[_FIRST_FOOTERS:]
-        footers = _footers(first, 8)
-        yield from map(_plan_of, first, footers)
-        guess = min(
-            (len(footer) + _FOOTER_SLACK for footer in footers if isinstance(footer, bytes)),
-            default=8,
-        )
-        shares = [
-            rest[start : start + _FOOTERS_IN_A_TASK]
-            for start in range(0, len(rest), _FOOTERS_IN_A_TASK)
+        """Return the most that the columns' pages take while one of the first groups is read."""
+        bytes_by_group = [
+            sum(_reader_bytes(chunk) for chunk in group.chunks(columns))
+            for group in self._first_groups()
         ]
-        yield from chain.from_iterable(
-            (spread if len(shares) > 1 else map)(partial(_plans_of, guess), shares)
-        )
+        return max(bytes_by_group, default=0)
+
+    def _first_groups(self) -> list[RowGroup]:
+        return cast(list[RowGroup], self._pieces[:_N_GROUPS_LOOKED_AT])
 
 
-def _plans_of(guess: int, files: Sequence[File]) -> list[PlannedFile | InputError]:
-    plans, last = list(map(_plan_of, files, _footers(files, guess))), pa.schema([])
-    for position, plan in enumerate(plans):
+def _reader_bytes(chunk: pq.ColumnChunkMetaData) -> int:
+    """Return what a column's reader holds: a page, its compressed form, and the dictionary."""
+    n_pages = 1
+    if chunk.compression != "UNCOMPRESSED":
+        n_pages += 1
+    if chunk.has_dictionary_page:
+        n_pages += 1
+    return n_pages * min(chunk.total_uncompressed_size, _PAGE_BYTES)
+
+
+def _plan_files(files: Sequence[File], spread: Spread) -> Iterator[PlannedFile | InputError]:
+    """Yield each file's plan or error, in order. Files of one location are fetched together."""
+    for _, neighbours in groupby(files, key=lambda file: id(file.location)):
+        yield from _plan_location(list(neighbours), spread)
+
+
+def _plan_location(files: Sequence[File], spread: Spread) -> Iterator[PlannedFile | InputError]:
+    """Yield the plans of one location's files, most of which take a single request."""
+    first_files = files[:_N_FIRST_FOOTERS]
+    later_files = files[_N_FIRST_FOOTERS:]
+
+    # The first few take two requests each, so that no byte is fetched twice.
+    first_footers = fetch_footers(first_files, n_tail_bytes=TRAILER_BYTES)
+    yield from map(_plan_file, first_files, first_footers)
+
+    # They show how long footers are, so that the first request for a later one may get all of it.
+    lengths = [len(footer) for footer in first_footers if isinstance(footer, bytes)]
+    n_tail_bytes = min(lengths) + _FOOTER_SLACK_BYTES if lengths else TRAILER_BYTES
+    shares = [
+        later_files[start : start + _FOOTERS_IN_A_TASK]
+        for start in range(0, len(later_files), _FOOTERS_IN_A_TASK)
+    ]
+    run_tasks = spread if len(shares) > 1 else map
+    for plans in run_tasks(partial(_plan_share, n_tail_bytes), shares):
+        yield from plans
+
+
+def _plan_share(n_tail_bytes: int, files: Sequence[File]) -> list[PlannedFile | InputError]:
+    """Return the plans of one task's files. This may run on a worker."""
+    plans: list[PlannedFile | InputError] = []
+    shared_schema = pa.schema([])
+    for file, footer in zip(files, fetch_footers(files, n_tail_bytes), strict=True):
+        plan = _plan_file(file, footer)
         if isinstance(plan, PlannedFile):
             # Files that share their schema's object also share its room, and its pickling.
-            last = last if last.equals(plan.schema, check_metadata=True) else plan.schema
-            plans[position] = plan._replace(schema=last)
+            if not shared_schema.equals(plan.schema, check_metadata=True):
+                shared_schema = plan.schema
+            plan = plan._replace(schema=shared_schema)
+        plans.append(plan)
     return plans
 
 
-def _footers(files: Sequence[File], guess: int) -> list[bytes | InputError]:
-    """Each with its length and magic."""
-    tails, short = fetch([(file, max(file.size - guess, 0), file.size) for file in files]), []
-    found = list[bytes | InputError](tails)
-    for position, (file, tail) in enumerate(zip(files, tails, strict=True)):
-        length = struct.unpack("<I", tail[-8:-4])[0] + 8 if file.size >= 12 else 0
-        if not length or tail[-4:] != MAGIC:
-            why = (
-                "it is encrypted"
-                if tail[-4:] == b"PARE"
-                else "it is cut short, or in another format"
-            )
-            found[position] = _not_parquet(file, why)
-        elif not 8 < length <= file.size - 4:
-            found[position] = _not_parquet(file, "its footer is damaged")
-        elif length <= len(tail):
-            found[position] = tail[-length:]
-        else:
-            short.append((position, tail, (file, file.size - length, file.size - len(tail))))
-    for (position, tail, _), rest in zip(short, fetch([span for *_, span in short]), strict=True):
-        found[position] = rest + tail
-    return found
-
-
-def _not_parquet(file: File, why: str) -> InputError:
-    return InputError(
-        f"{file.name} is not a whole Parquet file: {why}. Copy or write it again; <<unreadable=skip>> does without it. "
-        "For text, give <<format=csv>>; beside files of other formats, give a glob such as '*.parquet'.",
-        file=file.name,
-    )
-
-
-def _plan_of(file: File, footer: bytes | InputError) -> PlannedFile | InputError:
+def _plan_file(file: File, footer: bytes | InputError) -> PlannedFile | InputError:
+    """Return a file's plan. An error is returned too, since the table may skip the file."""
     if isinstance(footer, InputError):
         return footer
     try:
-        with storage_errors("read the footer of", file.name, DAMAGED):
-            reader = pq.ParquetFile(
-                pa.BufferReader(MAGIC + footer), coerce_int96_timestamp_unit="us"
-            )
-            schema, metadata, packed = (
-                reader.schema_arrow,
-                reader.metadata,
-                zlib.compress(footer, 1),
-            )
-            rows = [metadata.row_group(group).num_rows for group in range(metadata.num_row_groups)]
-        starts = [0, *accumulate(rows)]
-        groups = [
-            RowGroup(file, packed, number, count, starts[number])
-            for number, count in enumerate(rows)
-        ]
-        if (entry := file.in_table) is not None:
-            groups, schema = _as_in_table(file, entry, schema, groups), _plain_schema(entry.schema)
-        return PlannedFile(
-            file,
-            schema,
-            [g for g in groups if g.rows],
-            file.record(footer, sum(g.rows for g in groups)),
-        )
+        return _plan_from_footer(file, footer)
     except InputError as problem:
         return problem
 
 
-def _plain_schema(schema: pa.Schema) -> pa.Schema:
-    return pa.schema(map(plain_field, schema))
+def _plan_from_footer(file: File, footer: bytes) -> PlannedFile:
+    """Parse a footer into the file's schema, and a piece for each row group that has rows."""
+    with storage_errors("read the footer of", file.name, DAMAGE_REMEDY):
+        # The magic and the footer make a file that is whole enough to give its metadata.
+        footer_as_file = pa.BufferReader(MAGIC + footer)
+        reader = pq.ParquetFile(footer_as_file, coerce_int96_timestamp_unit=INT96_UNIT)
+        schema = reader.schema_arrow
+        groups = _row_groups(file, footer, reader.metadata)
+
+    if file.in_table is not None:
+        groups = _as_lake_groups(groups, file, file.in_table, stored_schema=schema)
+        schema = pa.schema(map(plain_field, file.in_table.schema))
+    groups = [group for group in groups if group.rows]
+    n_rows = sum(group.rows for group in groups)
+    return PlannedFile(file, schema, groups, file.record(footer, n_rows))
 
 
-def _as_in_table(
-    file: File, entry: TableEntry, stored: pa.Schema, groups: list[RowGroup]
+def _row_groups(file: File, footer: bytes, metadata: pq.FileMetaData) -> list[RowGroup]:
+    """Return a piece for each row group. They all share one compressed copy of the footer."""
+    compressed_footer = zlib.compress(footer, level=1)
+    groups = []
+    start_row = 0
+    for number in range(metadata.num_row_groups):
+        n_rows = metadata.row_group(number).num_rows
+        groups.append(RowGroup(file, compressed_footer, number, rows=n_rows, start_row=start_row))
+        start_row += n_rows
+    return groups
+
+
+def _as_lake_groups(
+    groups: Sequence[RowGroup], file: File, entry: TableEntry, stored_schema: pa.Schema
 ) -> list[RowGroup]:
-    names = counterparts(entry.schema, stored)
+    """Return the row groups with a lake table's names for their columns, and its deletions."""
+    stored_names = counterparts(entry.schema, stored_schema)
     if entry.version.format == "delta":
-        names = {name: own for name, own in names.items() if name not in dict(file.constants)}
-    # Each group carries only its own deleted rows to its worker.
-    file, found = replace(file, in_table=entry._replace(deleted=None)), []
-    for group in groups:
-        group, start = replace(group, file=file, stored_names=names), group.start_row or 0
-        if entry.deleted is not None:
-            first, last = np.searchsorted(entry.deleted, [start, start + group.rows]).tolist()
-            if last > first:
-                group = replace(
-                    group,
-                    rows=group.rows - (last - first),
-                    start_row=None,
-                    deleted=entry.deleted[first:last] - start,
-                )
-        found.append(group)
-    return found
+        # Partition values come from the log, even if the file has such a column.
+        for name, _ in file.constants:
+            stored_names.pop(name, None)
+    # Each group carries only its own deleted rows to its worker, and not the whole file's.
+    light_file = replace(file, in_table=entry._replace(deleted=None))
+    lake_groups = [replace(group, file=light_file, stored_names=stored_names) for group in groups]
+    if entry.deleted is None:
+        return lake_groups
+    return [_with_deletions(group, entry.deleted) for group in lake_groups]
+
+
+def _with_deletions(group: RowGroup, deleted_in_file: Ints) -> RowGroup:
+    """Return the group with its share of the file's sorted numbers of deleted rows."""
+    start_row = group.start_row or 0
+    first, last = np.searchsorted(deleted_in_file, [start_row, start_row + group.rows]).tolist()
+    deleted = deleted_in_file[first:last] - start_row
+    if len(deleted) == 0:
+        return group
+    # With gaps in it, counting from a start no longer gives a row's number in the file.
+    return replace(group, rows=group.rows - len(deleted), start_row=None, deleted=deleted)

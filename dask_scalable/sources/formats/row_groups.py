@@ -1,12 +1,18 @@
-"""Reading Parquet row groups: only the needed columns, and each byte once."""
+"""Read Parquet row groups on a worker: only the needed columns, and each byte once.
+
+A row group stores each column as one stretch of bytes, a column chunk. A nested column has a chunk
+for each of its leaves. Start with `RowGroup.read`: it fetches the chunks of remote groups ahead of
+time, in windows, and then has Arrow decode one group after another into batches.
+"""
 
 import zlib
+from collections import deque
 from collections.abc import Iterator, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass, field
 from functools import lru_cache
-from itertools import pairwise
-from typing import Any, NamedTuple
+from itertools import zip_longest
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -14,225 +20,347 @@ import pyarrow.parquet as pq
 
 from dask_scalable.arrays import Ints
 from dask_scalable.sources.arrow_types.projection import projected
-from dask_scalable.sources.storage.listing import File
-from dask_scalable.sources.storage.remote import DAMAGED, RemoteFile, Span, damage_errors, fetch
-from dask_scalable.sources.table import Batches, Piece, Reading, Unreadable, ValueRange
+from dask_scalable.sources.formats.footers import MAGIC
+from dask_scalable.sources.storage.data_file import File
+from dask_scalable.sources.storage.remote import (
+    DAMAGE_REMEDY,
+    ByteSpan,
+    RemoteFile,
+    damage_errors,
+    fetch,
+)
+from dask_scalable.sources.table import Batches, Key, Piece, Reading, Unreadable, ValueRange
 
-MAGIC = b"PAR1"
+# Spark's timestamps reach beyond what nanoseconds can hold.
+INT96_UNIT = "us"
 
 # Small, since what a page header's read takes beyond the header is copied twice.
-_LOCAL_BUFFER, _LEAST_REMOTE_BUFFER = 2**12, 2**16
+_LOCAL_BUFFER_BYTES = 2**12
+_MIN_REMOTE_BUFFER_BYTES = 2**16
 # One connection to a store is slower than several.
-_LARGEST_REQUEST, _WINDOW_BYTES = 16 * 2**20, 64 * 2**20
-_SMALL_DICTIONARY = 2**16
-
-
-@lru_cache(8)
-def _metadata(footer: bytes) -> pq.FileMetaData:
-    return pq.read_metadata(pa.BufferReader(MAGIC + zlib.decompress(footer)))
-
-
-@lru_cache(8)
-def _positions(footer: bytes) -> dict[str, list[int]]:
-    """The leaves of each column, by its name."""
-    schema, found = _metadata(footer).schema, dict[str, list[int]]()
-    for position in range(len(schema)):
-        path = schema.column(position).path
-        for name in {path, path.partition(".")[0]}:
-            found.setdefault(name, []).append(position)
-    return found
+_MAX_REQUEST_BYTES = 16 * 2**20
+_MAX_WINDOW_BYTES = 64 * 2**20
+_SMALL_DICTIONARY_BYTES = 2**16
+_N_CACHED_FOOTERS = 8
 
 
 @dataclass(frozen=True)
 class RowGroup(Piece):
+    """One row group of a Parquet file, with all that a worker needs to read it."""
+
     file: File
     footer: bytes = field(repr=False)  # compressed; travels with the piece, so it is fetched once
-    number: int
+    number: int  # in the file
     rows: int
     start_row: int | None = None
-    stored_names: Mapping[str, str] | None = field(
-        default=None, compare=False
-    )  # of a lake table's columns
-    deleted: Ints | None = field(default=None, compare=False)  # which `rows` does not count
+    # Only in a lake table: the file's name for each of the table's columns that it has, and the
+    # positions in this group of deleted rows, which `rows` does not count.
+    stored_names: Mapping[str, str] | None = field(default=None, compare=False)
+    deleted: Ints | None = field(default=None, compare=False)
 
     @property
-    def key(self) -> tuple[str, int]:  # type: ignore[override]
+    def key(self) -> Key:  # type: ignore[override]
+        """The file's name and the group's number in it."""
         return self.file.name, self.number
 
     @property
     def is_remote(self) -> bool:
+        """Whether reading it waits for a store."""
         return self.file.is_remote
-
-    def _stored(self, columns: Sequence[str] | None) -> Sequence[str] | None:
-        names = self.stored_names
-        return (
-            columns
-            if names is None
-            else [names[n] for n in (names if columns is None else columns) if n in names]
-        )
-
-    def chunks(self, columns: Sequence[str] | None) -> list[pq.ColumnChunkMetaData]:
-        columns = self._stored(columns)
-        group = _metadata(self.footer).row_group(self.number)
-        positions = _positions(self.footer)
-        wanted = {
-            position
-            for name in (positions if columns is None else columns)
-            for position in positions.get(name, ())
-        }
-        return [group.column(position) for position in sorted(wanted)]
-
-    def range_of(self, column: str) -> ValueRange | None:
-        chunks = self.chunks([column])
-        if not chunks:
-            return self.file.range_of(column, self.rows)
-        facts = chunks[0].statistics
-        if facts is None or [chunks[0].path_in_schema] != self._stored([column]):
-            return None
-        if facts.has_null_count and facts.null_count == chunks[0].num_values:
-            return ValueRange(None, None, self.rows)
-        try:
-            is_known = facts.has_min_max and facts.min <= facts.max
-            # Half floats have their statistics as raw bytes.
-            return (
-                ValueRange(facts.min, facts.max, self.rows)
-                if is_known and type(facts.min) is not bytes
-                else None
-            )
-        except (ValueError, OverflowError):
-            return None
-
-    def _spans(self, columns: Sequence[str] | None) -> list[Span]:
-        spans: list[Span] = []
-        for chunk in self.chunks(columns):
-            start = min(
-                chunk.data_page_offset, chunk.dictionary_page_offset or chunk.data_page_offset
-            )
-            stop = min(start + chunk.total_compressed_size, self.file.size)
-            if spans and spans[-1][2] == start and stop - spans[-1][1] <= _LARGEST_REQUEST:
-                start = spans.pop()[1]
-            spans += [(self.file, start, stop)] * (0 <= start < stop)
-        return spans
 
     @classmethod
     def read(cls, pieces: Sequence["RowGroup"], reading: Reading) -> Batches:
-        """From a store, groups are fetched several at a time, and while those before are read if both fit."""
-        windows = _windows(pieces, reading)
-        with ThreadPoolExecutor(1, "dask-scalable-fetch") as ahead:
-            coming = None
-            for window, following in pairwise([*windows, None]):
-                assert window is not None
-                contents, coming = (coming.result() if coming else window.fetched())[::-1], None
-                if (
-                    following
-                    and following.size
-                    and 0 < window.size <= reading.prefetch_bytes - following.size
-                ):
-                    coming = ahead.submit(following.fetched)
-                for piece, spans in window.members:
-                    yield from piece._batches(
-                        reading, {start: contents.pop() for _, start, _ in spans} or None
-                    )
+        """Yield the batches of these groups, in order.
 
-    def _batches(self, reading: Reading, fetched: dict[int, Any] | None) -> Batches:
-        rows, file = 0, self.file
-        with damage_errors(file.name, self.key):
-            for batch in self._as_in_table(self._decoded(reading, fetched)):
-                rows += batch.num_rows
-                yield self.key, file.with_constants(batch, reading.columns)
-        if rows != self.rows:
+        Remote groups are fetched a window at a time. If two windows fit in the memory for
+        prefetching, the next is fetched while this one is decoded.
+        """
+        windows = _plan_windows(pieces, reading)
+        with ThreadPoolExecutor(1, "dask-scalable-fetch") as background:
+            prefetch: Future[deque[bytes]] | None = None
+            for window, next_window in zip_longest(windows, windows[1:]):
+                contents = window.download() if prefetch is None else prefetch.result()
+                prefetch = None
+                if next_window is not None and _fit_together(window, next_window, reading):
+                    prefetch = background.submit(next_window.download)
+                for group, spans in window.members:
+                    yield from group._read_batches(reading, _take_contents(contents, spans))
+
+    def _read_batches(self, reading: Reading, prefetched: dict[int, bytes]) -> Batches:
+        """Yield this group's rows as the table has them, and check that they are all there."""
+        n_rows = 0
+        with damage_errors(self.file.name, self.key):
+            batches = self._decode(reading, prefetched)
+            if self.stored_names is not None:
+                batches = self._as_in_lake_table(batches)
+            for batch in batches:
+                n_rows += batch.num_rows
+                yield self.key, self.file.with_constants(batch, reading.columns)
+        if n_rows != self.rows:
             raise Unreadable(
-                f"{file.name} has {rows} rows where its footer says {self.rows}. {DAMAGED}",
+                f"{self.file.name} has {n_rows} rows where its footer says {self.rows}. "
+                f"{DAMAGE_REMEDY}",
                 self.key,
             )
 
-    def _as_in_table(self, batches: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
-        if self.stored_names is None or self.file.in_table is None:
-            yield from batches
-            return
-        fields, start = (
-            {own: self.file.in_table.schema.field(name) for name, own in self.stored_names.items()},
-            0,
-        )
-        for batch in batches:
-            if wanted := [fields[name] for name in batch.schema.names]:
-                arrays = [
-                    projected(array, own.type)
-                    for array, own in zip(batch.columns, wanted, strict=True)
-                ]
-                batch = pa.record_batch(arrays, [own.name for own in wanted])
-            rows, start = np.arange(start, start + len(batch)), start + len(batch)
-            yield batch if self.deleted is None else batch.filter(~np.isin(rows, self.deleted))
+    def _decode(self, reading: Reading, prefetched: dict[int, bytes]) -> Iterator[pa.RecordBatch]:
+        """Yield the wanted columns as the file has them.
 
-    def _decoded(
-        self, reading: Reading, fetched: dict[int, Any] | None
-    ) -> Iterator[pa.RecordBatch]:
-        metadata, columns, is_remote = (
-            _metadata(self.footer),
-            self._stored(reading.columns),
-            self.is_remote,
-        )
+        `prefetched` has the chunks' bytes by their offsets. If it is empty, they are streamed.
+        """
+        metadata = _parse_footer(self.footer)
         schema = metadata.schema.to_arrow_schema()
-        names, texts = set(schema.names), {own.name for own in schema if own.type == pa.string()}
+        columns = self._stored_columns(reading.columns)
         if columns is not None:
-            columns = [name for name in columns if name in names]
+            present = set(schema.names)
+            columns = [name for name in columns if name in present]
+
         chunks = self.chunks(reading.columns)
-        # Text then stays in its dictionary; the delta encodings cannot be read that way.
-        coded = [
-            chunk.path_in_schema
-            for chunk in chunks
-            if reading.columns is not None or _has_small_dictionary(chunk, texts)
-            if chunk.physical_type == "BYTE_ARRAY"
-            and chunk.has_dictionary_page
-            and chunk.path_in_schema in names
-            if not any(encoding.startswith("DELTA") for encoding in chunk.encodings)
-        ]
-        buffer = (
-            max(reading.prefetch_bytes // max(len(chunks), 1), _LEAST_REMOTE_BUFFER)
-            if is_remote
-            else _LOCAL_BUFFER
-        )
-        with RemoteFile(self.file, fetched) if is_remote else pa.OSFile(self.file.path) as stream:
+        dictionary_columns = _dictionary_columns(chunks, schema, reads_all=reading.columns is None)
+        buffer_bytes = 0 if prefetched else self._buffer_bytes(reading, n_chunks=len(chunks))
+        stream = RemoteFile(self.file, prefetched) if self.is_remote else pa.OSFile(self.file.path)
+        with stream:
             reader = pq.ParquetFile(
                 stream,
                 metadata=metadata,
-                read_dictionary=coded,
+                read_dictionary=dictionary_columns,
                 pre_buffer=False,
-                buffer_size=buffer if fetched is None else 0,
+                buffer_size=buffer_bytes,
                 page_checksum_verification=True,
-                # Spark's timestamps reach beyond what nanoseconds can hold.
-                coerce_int96_timestamp_unit="us",
+                coerce_int96_timestamp_unit=INT96_UNIT,
             )
             yield from reader.iter_batches(
-                reading.batch_rows, [self.number], columns, use_threads=reading.is_parallel
+                batch_size=reading.batch_rows,
+                row_groups=[self.number],
+                columns=columns,
+                use_threads=reading.is_parallel,
             )
 
+    def _buffer_bytes(self, reading: Reading, n_chunks: int) -> int:
+        """Return how much of each chunk to read at a time, when they are streamed."""
+        if not self.is_remote:
+            return _LOCAL_BUFFER_BYTES
+        even_share = reading.prefetch_bytes // max(n_chunks, 1)
+        return max(even_share, _MIN_REMOTE_BUFFER_BYTES)
 
-def _has_small_dictionary(chunk: pq.ColumnChunkMetaData, texts: set[str]) -> bool:
-    size = chunk.data_page_offset - (chunk.dictionary_page_offset or chunk.data_page_offset)
-    return chunk.path_in_schema in texts and 0 < size < _SMALL_DICTIONARY
+    def _as_in_lake_table(self, batches: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+        """Yield the batches with the lake table's names and fields, and without deleted rows."""
+        assert self.stored_names is not None
+        assert self.file.in_table is not None
+        table_fields = {
+            stored_name: self.file.in_table.schema.field(name)
+            for name, stored_name in self.stored_names.items()
+        }
+        start = 0
+        for stored_batch in batches:
+            batch = _with_table_fields(stored_batch, table_fields)
+            stop = start + len(batch)
+            if self.deleted is not None:
+                is_deleted = np.isin(np.arange(start, stop), self.deleted)
+                batch = batch.filter(~is_deleted)
+            start = stop
+            yield batch
+
+    def _stored_columns(self, columns: Sequence[str] | None) -> Sequence[str] | None:
+        """Return the file's names for these columns of the table. None means all, in and out."""
+        if self.stored_names is None:
+            return columns
+        if columns is None:
+            return list(self.stored_names.values())
+        return [self.stored_names[name] for name in columns if name in self.stored_names]
+
+    def chunks(self, columns: Sequence[str] | None) -> list[pq.ColumnChunkMetaData]:
+        """Return the footer's entries for the chunks of these columns, in the file's order."""
+        leaves_by_name = _leaf_positions(self.footer)
+        names = self._stored_columns(columns)
+        if names is None:
+            names = list(leaves_by_name)
+        positions: set[int] = set()
+        for name in names:
+            positions.update(leaves_by_name.get(name, ()))
+        group_metadata = _parse_footer(self.footer).row_group(self.number)
+        return [group_metadata.column(position) for position in sorted(positions)]
+
+    def range_of(self, column: str) -> ValueRange | None:
+        """Return a column's range from the footer's statistics, or from the file's path."""
+        chunks = self.chunks([column])
+        if not chunks:
+            return self.file.range_of(column, self.rows)
+        chunk = chunks[0]
+        is_nested = [chunk.path_in_schema] != self._stored_columns([column])
+        if is_nested:
+            return None
+        return _chunk_range(chunk, self.rows)
 
 
-class _Window(NamedTuple):
-    """Row groups that are fetched together. One of size 0 is local, or too large, and is streamed."""
-
-    members: list[tuple[RowGroup, list[Span]]]
-    size: int
-
-    def fetched(self) -> list[bytes]:
-        return fetch([span for _, spans in self.members for span in spans])
+@lru_cache(_N_CACHED_FOOTERS)
+def _parse_footer(compressed_footer: bytes) -> pq.FileMetaData:
+    return pq.read_metadata(pa.BufferReader(MAGIC + zlib.decompress(compressed_footer)))
 
 
-def _windows(pieces: Sequence[RowGroup], reading: Reading) -> list[_Window]:
-    windows: list[_Window] = []
-    for piece in pieces:
-        spans = piece._spans(reading.columns) if piece.is_remote else []
-        if (size := sum(stop - start for _, start, stop in spans)) > reading.prefetch_bytes:
-            spans, size = [], 0
-        last = windows[-1] if windows else _Window([], 0)
-        fits = size and 0 < last.size <= min(reading.prefetch_bytes // 2, _WINDOW_BYTES) - size
-        if fits and last.members[0][0].file.location.url == piece.file.location.url:
-            windows[-1] = _Window([*last.members, (piece, spans)], last.size + size)
+@lru_cache(_N_CACHED_FOOTERS)
+def _leaf_positions(compressed_footer: bytes) -> dict[str, list[int]]:
+    """Return the positions of each column's chunks, by its name.
+
+    A leaf "a.b" is listed under "a" and "a.b", since a dot may also be part of a column's name.
+    """
+    schema = _parse_footer(compressed_footer).schema
+    positions: dict[str, list[int]] = {}
+    for position in range(len(schema)):
+        path = schema.column(position).path
+        positions.setdefault(path, []).append(position)
+        top_name, dot, _ = path.partition(".")
+        if dot:
+            positions.setdefault(top_name, []).append(position)
+    return positions
+
+
+def _chunk_range(chunk: pq.ColumnChunkMetaData, n_rows: int) -> ValueRange | None:
+    """Return the range that a chunk's statistics give, if they are there and make sense."""
+    statistics = chunk.statistics
+    if statistics is None:
+        return None
+    if statistics.has_null_count and statistics.null_count == chunk.num_values:
+        return ValueRange(None, None, n_rows)
+    if not statistics.has_min_max:
+        return None
+    try:
+        low = statistics.min
+        high = statistics.max
+    except (ValueError, OverflowError):
+        # Python's types cannot hold the bounds.
+        return None
+    # Half floats have their statistics as raw bytes.
+    if low <= high and type(low) is not bytes:
+        return ValueRange(low, high, n_rows)
+    return None
+
+
+def _chunk_start(chunk: pq.ColumnChunkMetaData) -> int:
+    """Return the offset of a chunk's first page, which is its dictionary if it has one."""
+    if chunk.dictionary_page_offset:
+        return min(chunk.dictionary_page_offset, chunk.data_page_offset)
+    return chunk.data_page_offset
+
+
+def _dictionary_columns(
+    chunks: Sequence[pq.ColumnChunkMetaData], schema: pa.Schema, *, reads_all: bool
+) -> list[str]:
+    """Return the columns whose text stays in its dictionary, and is not spelled out in each row.
+
+    When all columns are read, those are only the strings with a small dictionary.
+    """
+    top_names = set(schema.names)
+    candidates = [
+        chunk for chunk in chunks if chunk.path_in_schema in top_names and _has_dictionary(chunk)
+    ]
+    if reads_all:
+        string_names = {column.name for column in schema if column.type == pa.string()}
+        candidates = [
+            chunk
+            for chunk in candidates
+            if chunk.path_in_schema in string_names and _has_small_dictionary(chunk)
+        ]
+    return [chunk.path_in_schema for chunk in candidates]
+
+
+def _has_dictionary(chunk: pq.ColumnChunkMetaData) -> bool:
+    """Return whether Arrow can read the chunk as a dictionary, as it cannot the delta encodings."""
+    if chunk.physical_type != "BYTE_ARRAY" or not chunk.has_dictionary_page:
+        return False
+    return not any(encoding.startswith("DELTA") for encoding in chunk.encodings)
+
+
+def _has_small_dictionary(chunk: pq.ColumnChunkMetaData) -> bool:
+    dictionary_bytes = chunk.data_page_offset - _chunk_start(chunk)
+    return 0 < dictionary_bytes < _SMALL_DICTIONARY_BYTES
+
+
+def _with_table_fields(
+    batch: pa.RecordBatch, table_fields: Mapping[str, pa.Field]
+) -> pa.RecordBatch:
+    """Return the batch with a lake table's fields, which are given by their names in the file."""
+    if batch.num_columns == 0:
+        # Made anew from no arrays, it would lose its number of rows.
+        return batch
+    arrays = []
+    names = []
+    for stored_name, array in zip(batch.schema.names, batch.columns, strict=True):
+        table_field = table_fields[stored_name]
+        arrays.append(projected(array, table_field.type))
+        names.append(table_field.name)
+    return pa.record_batch(arrays, names)
+
+
+class _GroupSpans(NamedTuple):
+    """A row group, and the bytes to fetch before it is decoded."""
+
+    group: RowGroup
+    spans: list[ByteSpan]
+
+
+@dataclass
+class _FetchWindow:
+    """Row groups that are fetched together. One of 0 bytes is local or too large, and streamed."""
+
+    location_url: str
+    members: list[_GroupSpans]
+    n_bytes: int
+
+    def download(self) -> deque[bytes]:
+        """Return the content of every member's spans, in order."""
+        return deque(fetch([span for member in self.members for span in member.spans]))
+
+
+def _plan_windows(groups: Sequence[RowGroup], reading: Reading) -> list[_FetchWindow]:
+    """Gather neighbouring remote groups into windows, of which two fit in the prefetch memory."""
+    max_window_bytes = min(reading.prefetch_bytes // 2, _MAX_WINDOW_BYTES)
+    windows: list[_FetchWindow] = []
+    for group in groups:
+        spans = _spans_to_prefetch(group, reading)
+        member = _GroupSpans(group, spans)
+        n_bytes = sum(span.size for span in spans)
+        url = group.file.location.url
+
+        last = windows[-1] if windows else None
+        if (
+            last is not None
+            and last.location_url == url
+            and last.n_bytes > 0
+            and 0 < n_bytes <= max_window_bytes - last.n_bytes
+        ):
+            last.members.append(member)
+            last.n_bytes += n_bytes
         else:
-            windows.append(_Window([(piece, spans)], size))
+            windows.append(_FetchWindow(url, [member], n_bytes))
     return windows
+
+
+def _spans_to_prefetch(group: RowGroup, reading: Reading) -> list[ByteSpan]:
+    """Return the requests for a group's wanted chunks, or none if it is local or too large."""
+    if not group.is_remote:
+        return []
+    spans: list[ByteSpan] = []
+    for chunk in group.chunks(reading.columns):
+        start = _chunk_start(chunk)
+        stop = min(start + chunk.total_compressed_size, group.file.size)
+        # Adjacent chunks share a request.
+        if spans and spans[-1].stop == start and stop - spans[-1].start <= _MAX_REQUEST_BYTES:
+            start = spans.pop().start
+        if 0 <= start < stop:
+            spans.append(ByteSpan(group.file, start, stop))
+    if sum(span.size for span in spans) > reading.prefetch_bytes:
+        return []
+    return spans
+
+
+def _fit_together(window: _FetchWindow, next_window: _FetchWindow, reading: Reading) -> bool:
+    """Return whether both windows are fetched whole, and the prefetch memory can hold the two."""
+    if window.n_bytes == 0 or next_window.n_bytes == 0:
+        return False
+    return window.n_bytes + next_window.n_bytes <= reading.prefetch_bytes
+
+
+def _take_contents(contents: deque[bytes], spans: Sequence[ByteSpan]) -> dict[int, bytes]:
+    """Take one group's bytes out of a window's, by offset, so that they are freed once decoded."""
+    return {span.start: contents.popleft() for span in spans}

@@ -1,83 +1,117 @@
-"""Whether a path is in a table that has a log, which may lie in any folder above it."""
+"""Find out whether a path is in a table that has a log, which may lie in any folder above it."""
 
 import os
 import posixpath
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from itertools import product
+from functools import partial
 from typing import NamedTuple
 
 import fsspec
 
 from dask_scalable.sources.storage.locations import is_denial, is_local, is_web
 
-# In order of preference, since one folder can be kept in several formats.
-MARKERS = {
-    "_delta_log": "Delta",
-    "metadata": "Iceberg",
-    "_spark_metadata": "Spark streaming",
-    ".hoodie": "Hudi",
+DELTA = "Delta"
+ICEBERG = "Iceberg"
+SPARK_SINK = "Spark streaming"
+HUDI = "Hudi"
+
+# The subfolder that holds each format's log. They are in order of preference, since one table can
+# be kept in several formats.
+_LOG_FOLDERS = {
+    DELTA: "_delta_log",
+    ICEBERG: "metadata",
+    SPARK_SINK: "_spark_metadata",
+    HUDI: ".hoodie",
 }
+_PROBING_THREADS = 32
 
 
 class Root(NamedTuple):
-    format: str
+    """The top folder of a table that has a log."""
+
+    format: str  # as messages name it
     path: str
 
 
+def is_iceberg_metadata(path: str) -> bool:
+    """Return whether the path is that of a file which describes one state of an Iceberg table."""
+    return path.endswith(".metadata.json")
+
+
 def folders_up_from(system: fsspec.AbstractFileSystem, path: str) -> list[str]:
-    """Itself first. A link is in the folders above its target."""
-    found = [(os.path.realpath(path) if is_local(system) else path).rstrip("/")]
-    while (parent := posixpath.dirname(found[-1])).strip("/"):
-        found.append(parent)
-    return found
+    """Return the path and then each folder above it. A link is in the folders above its target."""
+    if is_local(system):
+        path = os.path.realpath(path)
+    folders = [path.rstrip("/")]
+    parent = posixpath.dirname(folders[0])
+    while parent.strip("/"):
+        folders.append(parent)
+        parent = posixpath.dirname(parent)
+    return folders
+
+
+def root_among(paths: Iterable[str]) -> Root | None:
+    """Return the first table whose log shows among the paths of a listing, if there is one."""
+    for path in paths:
+        for table_format, log_folder in _LOG_FOLDERS.items():
+            table_folder, log_part, _ = path.rpartition(f"/{log_folder}/")
+            if log_part and (table_format != ICEBERG or is_iceberg_metadata(path)):
+                return Root(table_format, table_folder)
+    return None
+
+
+class _LogProbe(NamedTuple):
+    """The question whether a folder has a log of some format."""
+
+    folder: str
+    table_format: str
 
 
 class RootFinder:
-    """Asks about each folder once."""
+    """Looks for logs in folders, and asks the store about each folder only once."""
 
     def __init__(self) -> None:
+        # By file system and folder. None means that the folder has no log.
         self._formats: dict[tuple[object, str], str | None] = {}
 
-    def first(self, system: fsspec.AbstractFileSystem, folders: Iterable[str]) -> Root | None:
+    def first_root(self, system: fsspec.AbstractFileSystem, folders: Iterable[str]) -> Root | None:
+        """Return the first of these folders that has a log, if any does."""
         if is_web(system):
             return None
         folders = list(dict.fromkeys(folders))
-        probes = list(
-            product((own for own in folders if (system, own) not in self._formats), MARKERS)
-        )
-        with ThreadPoolExecutor(32) as pool:
-            answers = (map if is_local(system) else pool.map)(
-                lambda probe: _is_marked(system, *probe), probes
-            )
-            for (folder, marker), is_marked in zip(probes, answers, strict=True):
-                self._formats[system, folder] = self._formats.get((system, folder)) or (
-                    MARKERS[marker] if is_marked else None
-                )
-        return next(
-            (Root(kind, own) for own in folders if (kind := self._formats[system, own])), None
-        )
+        new_folders = [folder for folder in folders if (system, folder) not in self._formats]
+        self._learn_formats(system, new_folders)
+        for folder in folders:
+            if table_format := self._formats[system, folder]:
+                return Root(table_format, folder)
+        return None
+
+    def _learn_formats(self, system: fsspec.AbstractFileSystem, folders: Sequence[str]) -> None:
+        """Probe each folder for each kind of log, side by side in a store, and note the first."""
+        probes = [
+            _LogProbe(folder, table_format) for folder in folders for table_format in _LOG_FOLDERS
+        ]
+        with ThreadPoolExecutor(_PROBING_THREADS) as pool:
+            run_probes = map if is_local(system) else pool.map
+            answers = list(run_probes(partial(_has_log, system), probes))
+        for folder in folders:
+            self._formats[system, folder] = None
+        for probe, has_log in zip(probes, answers, strict=True):
+            if has_log and self._formats[system, probe.folder] is None:
+                self._formats[system, probe.folder] = probe.table_format
 
 
-def _is_marked(system: fsspec.AbstractFileSystem, folder: str, marker: str) -> bool:
+def _has_log(system: fsspec.AbstractFileSystem, probe: _LogProbe) -> bool:
+    """Ask the store whether the probe's folder has a log of the probe's format."""
+    log_path = f"{probe.folder}/{_LOG_FOLDERS[probe.table_format]}"
     try:
-        if marker == "metadata":
-            return any(
-                name.endswith(".metadata.json")
-                for name in system.ls(f"{folder}/{marker}", detail=False)
-            )
-        return bool(system.isdir(f"{folder}/{marker}"))
+        if probe.table_format == ICEBERG:
+            # A folder named "metadata" could be anyone's.
+            return any(is_iceberg_metadata(path) for path in system.ls(log_path, detail=False))
+        return bool(system.isdir(log_path))
     except Exception as problem:
         # Rights often end at the table's own folder.
         if isinstance(problem, FileNotFoundError | NotADirectoryError) or is_denial(problem):
             return False
         raise
-
-
-def root_among(paths: Iterable[str]) -> Root | None:
-    """From a listing, which shows the logs too."""
-    for path in paths:
-        for marker, kind in MARKERS.items():
-            if f"/{marker}/" in path and (marker != "metadata" or path.endswith(".metadata.json")):
-                return Root(kind, path.rpartition(f"/{marker}/")[0])
-    return None

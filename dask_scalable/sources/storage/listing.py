@@ -1,22 +1,15 @@
-"""Finding a table's files, and the values that their paths give to partition columns."""
+"""List the data files of a file, folder or glob, and pass over logs, checksums and markers."""
 
 import glob
-import hashlib
 import posixpath
 import re
-from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
-from datetime import date
+from collections.abc import Mapping
 from typing import Any, NamedTuple
-from urllib.parse import unquote
 
 import fsspec
-import pyarrow as pa
 
-from dask_scalable.arrays import Ints
-from dask_scalable.errors import InputError, without_secrets
-from dask_scalable.history import SourceFile, TableVersion
-from dask_scalable.sources.storage.local_files import is_hidden, local_files
+from dask_scalable.sources.storage.data_file import File, FileFacts, display_name
+from dask_scalable.sources.storage.local_files import is_hidden, walk_local_files
 from dask_scalable.sources.storage.locations import (
     CHECK_ACCESS,
     Location,
@@ -24,223 +17,97 @@ from dask_scalable.sources.storage.locations import (
     is_web,
     storage_errors,
 )
-from dask_scalable.sources.storage.web import web_files
-from dask_scalable.sources.table import ValueRange
+from dask_scalable.sources.storage.web import web_file_facts
 
-_HIVE_NULLS = ("__HIVE_DEFAULT_PARTITION__", "NULL", "")
-_HIVE_TYPES: list[tuple[str, Any, pa.DataType]] = [
-    # 007 stays text, but months and hours are often padded to two digits.
-    (r"0\d?|-?[1-9]\d{0,17}", int, pa.int64()),
-    (r"-?(0|[1-9]\d{0,14})(\.\d+)?", float, pa.float64()),
-    (r"\d{4}-\d\d-\d\d", date.fromisoformat, pa.date32()),
-    (r"(?i)true|false", lambda text: text.lower() == "true", pa.bool_()),
-]
-_MARKED_BYTES = 4096
-_NO_DATA = (
+_NON_DATA_ENDINGS = (
+    # Checksums, and the markers of folders.
     ".crc",
     "/",
     "_$folder$",
+    # Our own files.
     ".model",
     ".cube",
     ".checkpoint",
     ".lock",
+    # The metadata of Iceberg and Hugging Face.
     ".metadata.json",
     "/dataset_info.json",
     "/state.json",
     "/dataset_dict.json",
 )
-
-
-class TableEntry(NamedTuple):
-    """What a lake table's log says of one of its files."""
-
-    version: TableVersion
-    schema: pa.Schema  # the table's, as `projection` marks it
-    deleted: Ints | None  # the numbers of rows, sorted
-
-
-@dataclass(frozen=True)
-class File:
-    location: Location
-    path: str = field(repr=False)
-    name: str
-    size: int
-    etag: str
-    constants: tuple[tuple[str, pa.Scalar], ...] = ()  # its partition columns
-    in_table: TableEntry | None = field(default=None, repr=False, compare=False)
-
-    @property
-    def is_remote(self) -> bool:
-        return "://" in self.name
-
-    def with_constants(
-        self, batch: pa.RecordBatch, columns: Sequence[str] | None
-    ) -> pa.RecordBatch:
-        names, arrays = batch.schema.names, batch.columns
-        for name, value in self.constants:
-            if name not in names and (columns is None or name in columns):
-                names, arrays = [*names, name], [*arrays, pa.repeat(value, batch.num_rows)]
-        return (
-            batch
-            if len(names) == batch.num_columns
-            else pa.record_batch(arrays, names, metadata=batch.schema.metadata)
-        )
-
-    def range_of(self, column: str, rows: int) -> ValueRange:
-        """Of a column that the file's content lacks."""
-        value = next((value.as_py() for name, value in self.constants if name == column), None)
-        return ValueRange(value, value, rows)
-
-    def record(self, telling: bytes, rows: int | None) -> SourceFile:
-        """`telling` is content that was read anyway."""
-        digest = _hashed(telling + repr(sorted(_partition_values(self.path).items())).encode())
-        return SourceFile(
-            self.name,
-            self.size,
-            rows,
-            digest,
-            self.mark(),
-            table=self.in_table and self.in_table.version,
-        )
-
-    def mark(self) -> str:
-        if self.in_table is not None:
-            # A table never rewrites a file, and equal rows in another file are more rows.
-            deleted = b"" if self.in_table.deleted is None else self.in_table.deleted.tobytes()
-            return "table " + _hashed(posixpath.basename(self.path).encode() + deleted)
-        return self.etag and f"etag {self.etag}" if self.is_remote else self.content_mark()
-
-    def content_mark(self) -> str:
-        starts = sorted({max(self.size - _MARKED_BYTES, 0) * quarter // 4 for quarter in range(5)})
-        with storage_errors("read", self.name, CHECK_ACCESS):
-            if self.is_remote:
-                system, _ = self.location.open()
-                parts = [
-                    system.cat_file(self.path, start=at, end=min(at + _MARKED_BYTES, self.size))
-                    for at in starts
-                ]
-            else:
-                with pa.OSFile(self.path) as stream:
-                    parts = [stream.read_at(_MARKED_BYTES, start) for start in starts]
-        return "bytes " + _hashed(b"".join(parts))
-
-
-def _hashed(content: bytes) -> str:
-    return hashlib.sha256(content).hexdigest()[:20]
-
-
-def _name_of(system: fsspec.AbstractFileSystem, path: str) -> str:
-    return path if is_local(system) else without_secrets(system.unstrip_protocol(path))
-
-
-def file_at(
-    root: Location,
-    system: fsspec.AbstractFileSystem,
-    url: str,
-    size: int,
-    entry: TableEntry,
-    constants: Any,
-) -> File:
-    """A file that a table's log names. The table's credentials go to no other kind of store."""
-    protocols = (system.protocol,) if isinstance(system.protocol, str) else system.protocol
-    if (found := re.match(r"(\w+):/", url)) and found[1] not in protocols:
-        raise InputError(
-            f"{root} has files in another kind of store, such as {url}. Copy them into the table.",
-            file=root,
-        )
-    path = system._strip_protocol(url)
-    return File(root, path, _name_of(system, path), size, "", constants, entry)
+# Hugging Face keeps the results of map and filter beside a dataset's own files.
+_HUGGING_FACE_CACHE = r"(^|/)cache-[0-9a-f]{16}(_\d+_of_\d+)?\.arrow$"
 
 
 class Listing(NamedTuple):
+    """The data files at a location, and clues to whether they lie in a table with a log."""
+
     files: list[File]  # in name order
     passed_over: list[str]  # the paths of hidden files and of metadata
-    entrances: list[
-        str
-    ]  # folders that a glob or a link led into, whose own parents were not listed
-
-
-def _is_glob(system: fsspec.AbstractFileSystem, path: str) -> bool:
-    return glob.has_magic(path) and "://" not in path and not system.exists(path)
-
-
-def fixed_part(system: fsspec.AbstractFileSystem, path: str) -> str:
-    """Of a glob, the folder that holds all its matches."""
-    return re.split(r"[*?[]", path)[0].rpartition("/")[0] if _is_glob(system, path) else path
+    entrances: list[str]  # folders that a glob or a link led into, whose parents were not listed
 
 
 def list_files(location: Location) -> Listing:
-    """Of a file, folder or glob."""
+    """List a file, a folder at any depth, or a glob. A file that is named itself always counts."""
     system, path = location.open()
+    entrances: list[str] = []
     with storage_errors("read", location, CHECK_ACCESS):
         root = fixed_part(system, path)
-        found, links = (
-            local_files(path, root) if is_local(system) else (_stored_files(system, path, root), [])
-        )
-    files = [
-        File(
-            location,
-            name,
-            _name_of(system, name),
-            facts["size"],
-            str(facts.get("ETag") or facts.get("etag") or "").strip('"'),
-        )
-        for name, facts in sorted(found.items())
-        if name == path or _is_data(name[len(root) :])
-    ]
-    entrances = [
-        *links,
-        *dict.fromkeys(posixpath.dirname(file.path) for file in files if root != path),
-    ]
-    return Listing(files, sorted(found.keys() - {file.path for file in files}), entrances)
+        is_glob = root != path
+        if is_local(system):
+            walk = walk_local_files(path, root)
+            facts_by_path = walk.facts_by_path
+            entrances += walk.followed_links
+        elif is_web(system):
+            facts_by_path = {path: web_file_facts(system, path)}
+        else:
+            facts_by_path = _list_store(system, path, is_glob=is_glob)
+
+    files = []
+    passed_over = []
+    for file_path, facts in sorted(facts_by_path.items()):
+        if file_path == path or _is_data(file_path[len(root) :]):
+            name = display_name(system, file_path)
+            files.append(File(location, file_path, name, facts.size, facts.etag.strip('"')))
+        else:
+            passed_over.append(file_path)
+    if is_glob:
+        entrances += dict.fromkeys(posixpath.dirname(file.path) for file in files)
+    return Listing(files, passed_over, entrances)
 
 
-def _stored_files(system: fsspec.AbstractFileSystem, path: str, root: str) -> dict[str, Any]:
-    if is_web(system):
-        return web_files(system, path)
-    found: dict[str, Any] = {}
-    for name, facts in (
-        system.glob(path, detail=True) if root != path else {path: system.info(path)}
-    ).items():
-        found.update(
-            system.find(name, detail=True) if facts["type"] == "directory" else {name: facts}
-        )
-    return found
+def fixed_part(system: fsspec.AbstractFileSystem, path: str) -> str:
+    """Return the folder that holds all matches of a glob, and any other path as it is."""
+    is_glob = glob.has_magic(path) and "://" not in path and not system.exists(path)
+    if not is_glob:
+        return path
+    before_wildcards, *_ = re.split(r"[*?[]", path)
+    folder, _, _ = before_wildcards.rpartition("/")
+    return folder
 
 
-def _is_data(relative: str) -> bool:
-    # Hugging Face keeps the results of map and filter beside a dataset's own files.
-    if re.search(r"(^|/)cache-[0-9a-f]{16}(_\d+_of_\d+)?\.arrow$", relative):
+def _list_store(
+    system: fsspec.AbstractFileSystem, path: str, *, is_glob: bool
+) -> dict[str, FileFacts]:
+    """Return every file in an object store that the path matches, or that is in a match."""
+    matches = system.glob(path, detail=True) if is_glob else {path: system.info(path)}
+    details_by_path = {}
+    for match_path, details in matches.items():
+        if details["type"] == "directory":
+            details_by_path.update(system.find(match_path, detail=True))
+        else:
+            details_by_path[match_path] = details
+    return {file_path: _facts_from(details) for file_path, details in details_by_path.items()}
+
+
+def _facts_from(details: Mapping[str, Any]) -> FileFacts:
+    """Return the size and ETag among fsspec's details, whose keys vary with the store."""
+    etag = details.get("ETag") or details.get("etag") or ""
+    return FileFacts(details["size"], str(etag))
+
+
+def _is_data(relative_path: str) -> bool:
+    """Return whether a file may hold rows, by its path below the folder that was listed."""
+    if re.search(_HUGGING_FACE_CACHE, relative_path):
         return False
-    return not any(map(is_hidden, relative.split("/"))) and not relative.endswith(_NO_DATA)
-
-
-def _partition_values(path: str) -> dict[str, str | None]:
-    path = path.partition("?")[0] if "://" in path else path
-    pairs = (
-        map(unquote, folder.split("=", 1)) for folder in path.split("/")[:-1] if "=" in folder[1:]
-    )
-    return {name: None if text in _HIVE_NULLS else text for name, text in pairs}
-
-
-def with_partition_columns(files: Sequence[File], as_text: Sequence[str] = ()) -> list[File]:
-    """Folders named column=value give columns, of the first type that holds every file's value."""
-    texts, scalars = [_partition_values(file.path) for file in files], {}
-    for name in dict.fromkeys(name for own in texts for name in own):
-        distinct = {own.get(name) for own in texts}
-        for pattern, read, kind in [
-            *(_HIVE_TYPES if name not in as_text else ()),
-            (r"(?s).*", str, pa.string()),
-        ]:
-            try:
-                if all(text is None or re.fullmatch(pattern, text) for text in distinct):
-                    scalars[name] = {
-                        text: pa.scalar(text and read(text), kind) for text in distinct
-                    }
-                    break
-            except ValueError:
-                continue
-    return [
-        replace(file, constants=tuple((name, scalars[name][text]) for name, text in own.items()))
-        for file, own in zip(files, texts, strict=True)
-    ]
+    return not is_hidden(relative_path) and not relative_path.endswith(_NON_DATA_ENDINGS)

@@ -6,19 +6,23 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field
-from typing import Any
+from http import HTTPStatus
+from typing import Any, NamedTuple
 
 import fsspec
 from fsspec.implementations.local import LocalFileSystem
 
 from dask_scalable.errors import Failure, InputError, without_secrets
 
+# A path or URL, and the options for fsspec, as a user gives them.
 Place = str | os.PathLike[str]
 Options = Mapping[str, Any] | None
 
 REQUESTS_AT_A_TIME = 64
 CHECK_ACCESS = "Check the path and, for a store, the credentials and endpoint."
+
 _OPTIONS_BY_PROTOCOL = ContextVar[Mapping[str, Mapping[str, Any]]]("storage options")
+# Our extra that installs the client for each protocol.
 _EXTRAS = {
     "s3": "s3",
     "s3a": "s3",
@@ -28,59 +32,87 @@ _EXTRAS = {
     "abfss": "azure",
     "az": "azure",
 }
+# fsspec's names for the S3 settings of pyiceberg and deltalake, once those have lost their prefix.
+_FSSPEC_S3_NAMES = {
+    "access_key_id": "key",
+    "secret_access_key": "secret",
+    "session_token": "token",
+    "profile_name": "profile",
+    "endpoint": "endpoint_url",
+    "endpoint_url": "endpoint_url",
+}
+
+
+class OpenedLocation(NamedTuple):
+    """A file system, and a path in it."""
+
+    system: fsspec.AbstractFileSystem
+    path: str
 
 
 @dataclass(frozen=True)
 class Location:
+    """An absolute path or a URL, with its options. It prints without secrets."""
+
     url: str = field(repr=False)
     options: Mapping[str, Any] = field(repr=False)
 
     @staticmethod
     def of(place: Place, options: Options = None) -> "Location":
+        """Return the location of a place, with `options` on top of any `storage_defaults`."""
         url = os.fspath(place)
         if not url:
             raise InputError("A location is empty. Give a path or a URL.")
         url = url.removeprefix("file://")
-        options = {
-            **_OPTIONS_BY_PROTOCOL.get({}).get(url.partition("://")[0], {}),
-            **(options or {}),
-        }
-        # Workers need not share the driver's working folder.
-        return Location(url if "://" in url else os.path.abspath(os.path.expanduser(url)), options)
+        protocol, _, _ = url.partition("://")
+        default_options = _OPTIONS_BY_PROTOCOL.get({}).get(protocol, {})
+        if "://" not in url:
+            # Workers need not share the driver's working folder.
+            url = os.path.abspath(os.path.expanduser(url))
+        return Location(url, {**default_options, **(options or {})})
 
     def __str__(self) -> str:
         return without_secrets(self.url)
 
-    def open(self) -> tuple[fsspec.AbstractFileSystem, str]:
-        """The file system and the path in it. Made where it is used, so that workers find their own credentials."""
-        protocol = self.url.rpartition("::")[2].partition("://")[0]
+    def open(self) -> OpenedLocation:
+        """Return the file system and the path in it.
+
+        Call this where the files are used, so that workers find their own credentials.
+        """
+        # In a chain such as "simplecache::s3://bucket", the store comes last.
+        _, _, store_url = self.url.rpartition("::")
+        protocol, _, _ = store_url.partition("://")
         options = {"use_listings_cache": False, **self.options}
         if protocol in ("s3", "s3a") and "::" not in self.url:
-            # The client would keep to ten connections.
-            configured = options.get("config_kwargs") or fsspec.config.conf.get("s3", {}).get(
-                "config_kwargs", {}
-            )
-            options["config_kwargs"] = {"max_pool_connections": REQUESTS_AT_A_TIME, **configured}
+            options["config_kwargs"] = _s3_client_config(options)
         try:
             system, path = fsspec.core.url_to_fs(self.url, **options)
-            # Some clients keep a slash at the end, which would be doubled before a file's name.
-            return system, path if "://" in path else path.rstrip("/") or path
         except ImportError as problem:
-            remedy = (
-                f"Install the extra: pip install 'dask-scalable[{_EXTRAS[protocol]}]'"
-                if protocol in _EXTRAS
-                else problem
-            )
+            remedy = str(problem)
+            if protocol in _EXTRAS:
+                remedy = f"Install the extra: pip install 'dask-scalable[{_EXTRAS[protocol]}]'"
             raise InputError(
                 f"Cannot open {self}: {protocol}:// needs another package. {remedy}"
             ) from None
         except ValueError as problem:
             raise InputError(f"Cannot open {self}: {problem}. Check the URL.") from None
+        # Some clients keep a slash at the end, which would be doubled before a file's name.
+        if "://" not in path and path.strip("/"):
+            path = path.rstrip("/")
+        return OpenedLocation(system, path)
+
+
+def _s3_client_config(options: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the user's configuration of the S3 client, with more than its ten connections."""
+    user_config = options.get("config_kwargs")
+    if not user_config:
+        user_config = fsspec.config.conf.get("s3", {}).get("config_kwargs", {})
+    return {"max_pool_connections": REQUESTS_AT_A_TIME, **user_config}
 
 
 @contextmanager
 def storage_defaults(by_protocol: Mapping[str, Mapping[str, Any]]) -> Iterator[None]:
-    """Options for every location that is named inside."""
+    """Set default options for every location that is made inside the block."""
     token = _OPTIONS_BY_PROTOCOL.set(by_protocol)
     try:
         yield
@@ -89,34 +121,60 @@ def storage_defaults(by_protocol: Mapping[str, Mapping[str, Any]]) -> Iterator[N
 
 
 def fsspec_options(properties: Mapping[str, Any]) -> dict[str, Any]:
-    """The S3 settings among those of pyiceberg or deltalake."""
-    given = {
-        re.sub(r"^(s3|client|aws)_", "", re.sub(r"[.-]", "_", name.lower())): own
-        for name, own in properties.items()
-    }
-    names = {
-        "access_key_id": "key",
-        "secret_access_key": "secret",
-        "session_token": "token",
-        "profile_name": "profile",
-    }
-    names |= {"endpoint": "endpoint_url", "endpoint_url": "endpoint_url"}
-    region = {"client_kwargs": {"region_name": given["region"]}} if "region" in given else {}
-    return {ours: given[theirs] for theirs, ours in names.items() if theirs in given} | region
+    """Return the S3 settings among those of pyiceberg or deltalake, as fsspec spells them."""
+    settings = {}
+    for name, value in properties.items():
+        # Both "s3.access-key-id" and "AWS_ACCESS_KEY_ID" become "access_key_id".
+        snake_case_name = re.sub(r"[.-]", "_", name.lower())
+        settings[re.sub(r"^(s3|client|aws)_", "", snake_case_name)] = value
+
+    options = {}
+    for name, fsspec_name in _FSSPEC_S3_NAMES.items():
+        if name in settings:
+            options[fsspec_name] = settings[name]
+    if "region" in settings:
+        options["client_kwargs"] = {"region_name": settings["region"]}
+    return options
 
 
 def is_web(system: fsspec.AbstractFileSystem) -> bool:
-    """By name, since older versions of fsspec give it no protocol, and importing it needs aiohttp."""
+    """Return whether the files are on a web server.
+
+    This goes by name: older versions of fsspec give the class no protocol, and it needs aiohttp.
+    """
     return type(system).__name__ == "HTTPFileSystem"
 
 
 def is_local(system: fsspec.AbstractFileSystem) -> bool:
+    """Return whether the files are opened through the operating system."""
     return isinstance(system, LocalFileSystem)
+
+
+def last_part(path: str) -> str:
+    """Return what follows the last slash of a path or URL."""
+    _, _, name = path.rpartition("/")
+    return name
+
+
+def path_prefixes(path: str) -> list[str]:
+    """Return the path up to each slash, and whole: "a/b/c" gives "a", "a/b" and "a/b/c"."""
+    return [path[: end.start()] for end in re.finditer("/|$", path)]
+
+
+def without_query(path: str) -> str:
+    """Return a URL without its query. In any other path, a question mark is part of a name."""
+    if "://" not in path:
+        return path
+    url, _, _ = path.partition("?")
+    return url
 
 
 @contextmanager
 def storage_errors(action: str, name: object, remedy: str) -> Iterator[None]:
-    """Each store's client has exceptions of its own, so any failure inside is told as one of this action."""
+    """Report any failure inside the block as "Cannot `action` `name`", with cause and remedy.
+
+    It has to catch everything, since each store's client has exceptions of its own.
+    """
     try:
         yield
     except (InputError, Failure, MemoryError):
@@ -128,18 +186,21 @@ def storage_errors(action: str, name: object, remedy: str) -> Iterator[None]:
 
 
 def is_denial(problem: object) -> bool:
-    """Each store's client has a way of its own to say so."""
+    """Return whether a store refused access, which each store's client says in its own way."""
+    if isinstance(problem, PermissionError):
+        return True
+    if isinstance(problem, OSError) and str(problem).lower().startswith("forbidden"):
+        return True
     codes = {getattr(problem, name, None) for name in ("status", "status_code", "code")}
-    is_told = isinstance(problem, OSError) and str(problem).lower().startswith("forbidden")
-    return isinstance(problem, PermissionError) or is_told or not codes.isdisjoint((401, 403))
+    return HTTPStatus.UNAUTHORIZED in codes or HTTPStatus.FORBIDDEN in codes
 
 
 def cause_of(problem: Exception) -> str:
+    """Return an exception's message on one line and without a full stop, to go in a sentence."""
     if isinstance(problem, FileNotFoundError):
         return "no such file, folder or bucket"
-    cause = (
-        (problem.strerror if isinstance(problem, OSError) else None)
-        or str(problem)
-        or type(problem).__name__
-    )
+    if isinstance(problem, OSError) and problem.strerror:
+        cause = problem.strerror
+    else:
+        cause = str(problem) or type(problem).__name__
     return " ".join(cause.split()).rstrip(".")

@@ -1,4 +1,8 @@
-"""Bytes from a store: many ranges at a time, whole or not at all, and tried again when the store fails."""
+"""Fetch bytes from a store: many ranges at a time, whole or not at all, and again if it fails.
+
+Failures are told apart, since only a damaged file may be skipped: `Unreadable` is damage,
+`Unavailable` is a file that is gone or denied, and a plain `Failure` is a store that stays down.
+"""
 
 import errno
 import io
@@ -6,10 +10,12 @@ import time
 from bisect import bisect_right
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, NamedTuple
+
+import fsspec
 
 from dask_scalable.errors import Failure, InputError, Unavailable
-from dask_scalable.sources.storage.listing import File
+from dask_scalable.sources.storage.data_file import File
 from dask_scalable.sources.storage.locations import (
     CHECK_ACCESS,
     REQUESTS_AT_A_TIME,
@@ -19,115 +25,190 @@ from dask_scalable.sources.storage.locations import (
 )
 from dask_scalable.sources.table import Key, Unreadable
 
-Span = tuple[File, int, int]
-
-# After the client's own quick retries.
+# The seconds to wait before each new attempt, after the client's own quick retries.
 PAUSES = (0.5, 2.0, 8.0)
-DAMAGED = "The file is damaged, or changed while it was read: copy or write it again, or give <<unreadable=skip>>."
+DAMAGE_REMEDY = (
+    "The file is damaged, or changed while it was read: copy or write it again, or give "
+    "<<unreadable=skip>>."
+)
 
 
-def fetch(spans: Sequence[Span]) -> list[bytes]:
-    """The content of each span. The files are of one location."""
-    found: list[Any] = [None] * len(spans)
-    for pause in (*PAUSES, None):
-        wanted = [position for position, content in enumerate(found) if content is None]
-        if not wanted:
-            break
-        system, _ = spans[0][0].location.open()
-        files, starts, stops = zip(*(spans[position] for position in wanted), strict=True)
-        options = {"batch_size": REQUESTS_AT_A_TIME} if system.async_impl else {}
-        answers = system.cat_ranges(
-            [f.path for f in files], list(starts), list(stops), on_error="return", **options
+class ByteSpan(NamedTuple):
+    """The bytes of a file from `start` up to, but not including, `stop`."""
+
+    file: File
+    start: int
+    stop: int
+
+    @property
+    def size(self) -> int:
+        """The number of bytes."""
+        return self.stop - self.start
+
+
+def fetch(spans: Sequence[ByteSpan]) -> list[bytes]:
+    """Return the content of each span, trying again for those that fail.
+
+    The files must be of one location.
+    """
+    contents: dict[int, bytes] = {}
+    pending = list(range(len(spans)))
+    pauses = list(PAUSES)
+    while pending:
+        system = spans[0].file.location.open().system
+        replies = _request(system, [spans[position] for position in pending])
+        for position, reply in zip(pending, replies, strict=True):
+            span = spans[position]
+            content = _content_in(reply, span)
+            if content is None:
+                _raise_unless_worth_retrying(system, span.file, reply, is_last_attempt=not pauses)
+            else:
+                contents[position] = content
+        pending = [position for position in pending if position not in contents]
+        if pending:
+            time.sleep(pauses.pop(0))
+    return [contents[position] for position in range(len(spans))]
+
+
+def _request(
+    system: fsspec.AbstractFileSystem, spans: Sequence[ByteSpan]
+) -> list[bytes | Exception]:
+    """Ask for all the spans once, side by side if the client can, and return each reply."""
+    paths = [span.file.path for span in spans]
+    starts = [span.start for span in spans]
+    stops = [span.stop for span in spans]
+    options = {"batch_size": REQUESTS_AT_A_TIME} if system.async_impl else {}
+    return system.cat_ranges(paths, starts, stops, on_error="return", **options)
+
+
+def _content_in(reply: bytes | Exception, span: ByteSpan) -> bytes | None:
+    """Return the span's content, or None if the reply is an error or has the wrong length."""
+    if not isinstance(reply, bytes):
+        return None
+    if len(reply) == span.size:
+        return reply
+    if len(reply) == span.file.size:
+        # A web server may ignore the range.
+        return reply[span.start : span.stop]
+    return None
+
+
+def _raise_unless_worth_retrying(
+    system: fsspec.AbstractFileSystem,
+    file: File,
+    reply: bytes | Exception,
+    *,
+    is_last_attempt: bool,
+) -> None:
+    """Raise the error for a failed reply, if waiting would not help or the attempts are used up."""
+    is_lasting = isinstance(reply, FileNotFoundError) or is_denial(reply) or is_local(system)
+    if is_lasting:
+        problem = reply if isinstance(reply, Exception) else OSError("it has become shorter")
+        raise _unavailable(file.name, problem)
+    if is_last_attempt:
+        cause = reply if isinstance(reply, Exception) else "the reply was cut short"
+        raise Failure(
+            f"The store keeps failing on {file.name}: {cause}. Try again when it is well.",
+            file=file.name,
         )
-        for position, file, start, stop, answer in zip(
-            wanted, files, starts, stops, answers, strict=True
-        ):
-            # A web server may ignore the range.
-            if isinstance(answer, bytes) and len(answer) in (stop - start, file.size):
-                found[position] = answer if len(answer) == stop - start else answer[start:stop]
-            elif isinstance(answer, FileNotFoundError) or is_denial(answer) or is_local(system):
-                raise _unavailable(
-                    file.name,
-                    answer if isinstance(answer, Exception) else OSError("it has become shorter"),
-                )
-            elif pause is None:
-                cause = answer if isinstance(answer, Exception) else "the reply was cut short"
-                raise Failure(
-                    f"The store keeps failing on {file.name}: {cause}. Try again when it is well.",
-                    file=file.name,
-                )
-        if pause and None in found:
-            time.sleep(pause)
-    return found
 
 
 def _unavailable(name: str, problem: Exception) -> Unavailable:
-    remedy = (
-        "Renew the credentials, on the workers too, or grant access."
-        if is_denial(problem)
-        else CHECK_ACCESS
-    )
+    """Return the error for a file that is out of reach, though it may be intact."""
+    remedy = CHECK_ACCESS
+    if is_denial(problem):
+        remedy = "Renew the credentials, on the workers too, or grant access."
     return Unavailable(f"Cannot read {name}: {cause_of(problem)}. {remedy}", file=name)
 
 
 @contextmanager
 def damage_errors(name: str, key: Key | None = None) -> Iterator[None]:
-    """What fails inside, and has no message of ours, is damage to the file."""
+    """Report a failure inside the block as damage to the file, unless it is ours or the disk's."""
     try:
         yield
     except (InputError, Failure, MemoryError):
         raise
     except Exception as problem:
-        # The operating system's errors have a number, and a parser's have none. A wrong offset is invalid.
+        # The operating system's errors have a number, and a parser's have none. EINVAL comes of a
+        # wrong offset, which is damage too.
         if isinstance(problem, OSError) and problem.errno not in (None, errno.EINVAL):
             raise _unavailable(name, problem) from None
-        raise Unreadable(f"Cannot read {name}: {cause_of(problem)}. {DAMAGED}", key, name) from None
+        message = f"Cannot read {name}: {cause_of(problem)}. {DAMAGE_REMEDY}"
+        raise Unreadable(message, key, file=name) from None
 
 
 class RemoteFile(io.RawIOBase):
-    """Serves reads from the stretches that it `holds`, by their starts, and fetches any others."""
+    """A file in a store, as a seekable stream.
 
-    _failure: Failure | None = None
+    `prefetched` has stretches of its content, by their offsets. Any other read is a request.
+    """
 
-    def __init__(self, file: File, holds: dict[int, bytes] | None = None) -> None:
-        self._file, self._holds, self._starts, self._at = file, holds or {}, sorted(holds or ()), 0
+    _store_failure: Failure | None = None
+
+    def __init__(self, file: File, prefetched: dict[int, bytes] | None = None) -> None:
+        self._file = file
+        self._prefetched = prefetched or {}
+        self._prefetched_offsets = sorted(self._prefetched)
+        self._position = 0
 
     def readable(self) -> bool:
+        """Return True, as the stream can be read."""
         return True
 
     def seekable(self) -> bool:
+        """Return True, as reads can start anywhere."""
         return True
 
     def tell(self) -> int:
-        return self._at
+        """Return the offset of the next read."""
+        return self._position
 
-    def seek(self, offset: int, whence: int = 0) -> int:
-        self._at = offset + (0, self._at, self._file.size)[whence]
-        return self._at
+    def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
+        """Move to an offset from the start, the present position or the end, without a request."""
+        origins = {io.SEEK_SET: 0, io.SEEK_CUR: self._position, io.SEEK_END: self._file.size}
+        self._position = origins[whence] + offset
+        return self._position
 
     def read(self, size: int = -1) -> Any:
-        start = self._at
-        stop = self._at = max(
-            self._file.size if size < 0 else min(start + size, self._file.size), start
-        )
-        if place := bisect_right(self._starts, start):
-            first = self._starts[place - 1]
-            held = self._holds[first]
-            if stop - first <= len(held):
-                return memoryview(held)[start - first : stop - first]
-        try:
-            return fetch([(self._file, start, stop)])[0] if start < stop else b""
-        except Failure as problem:
-            self._failure = problem
-            raise
+        """Return the next `size` bytes, or all the rest. Prefetched bytes come as a view."""
+        start = self._position
+        n_bytes = max(self._file.size - start, 0)
+        if size >= 0:
+            n_bytes = min(size, n_bytes)
+        stop = start + n_bytes
+        self._position = stop
 
-    def __exit__(self, *_: Any) -> None:
-        """A parser may have wrapped the store's failure in an error of its own."""
-        self.close()
-        if self._failure is not None:
-            raise self._failure
+        view = self._prefetched_view(start, stop)
+        if view is not None:
+            return view
+        if n_bytes == 0:
+            return b""
+        try:
+            (content,) = fetch([ByteSpan(self._file, start, stop)])
+        except Failure as problem:
+            self._store_failure = problem
+            raise
+        return content
 
     def readinto(self, buffer: Any) -> int:
+        """Fill the buffer as far as the file goes, and return the number of bytes."""
         content = self.read(len(buffer))
         buffer[: len(content)] = content
         return len(content)
+
+    def _prefetched_view(self, start: int, stop: int) -> memoryview | None:
+        """Return these bytes without a copy, if one prefetched stretch has them all."""
+        n_stretches_before = bisect_right(self._prefetched_offsets, start)
+        if n_stretches_before == 0:
+            return None
+        offset = self._prefetched_offsets[n_stretches_before - 1]
+        stretch = self._prefetched[offset]
+        if stop > offset + len(stretch):
+            return None
+        return memoryview(stretch)[start - offset : stop - offset]
+
+    def __exit__(self, *_: Any) -> None:
+        """Raise the store's failure again, since a parser may have wrapped it in its own error."""
+        self.close()
+        if self._store_failure is not None:
+            raise self._store_failure

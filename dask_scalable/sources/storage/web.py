@@ -1,47 +1,66 @@
-"""A file on a web server, which may lack what an object store has."""
+"""Ask a web server about a file. Unlike an object store, it may give no length or byte ranges."""
 
-from typing import Any
+from http import HTTPStatus
+from typing import Any, NamedTuple
 
 import fsspec
 from fsspec.asyn import sync
 
 from dask_scalable.errors import InputError, without_secrets
+from dask_scalable.sources.storage.data_file import FileFacts
 
 # Without ranges, every read fetches the whole file.
-_MOST_BYTES_WITHOUT_RANGES = 16 * 2**20
+_MAX_BYTES_WITHOUT_RANGES = 16 * 2**20
 
 
-def web_files(system: fsspec.AbstractFileSystem, url: str) -> dict[str, Any]:
-    """The one file at `url`, with its facts."""
-    size, has_ranges, etag = sync(system.loop, _probe, system, url)
-    if size is None or (size > _MOST_BYTES_WITHOUT_RANGES and not has_ranges):
-        lack = "does not tell the length of" if size is None else "serves no byte ranges of"
-        raise InputError(
-            f"The server {lack} {without_secrets(url)}, so it cannot be read in parts. Download it first.",
-            file=url,
-        )
-    return {url: {"size": size, "etag": etag}}
+class _WebProbe(NamedTuple):
+    """What a server's reply shows of a file."""
+
+    size: int | None  # None if the server does not tell
+    has_ranges: bool
+    etag: str
 
 
-async def _probe(system: Any, url: str) -> tuple[int | None, bool, str]:
-    """By GET, since a signed URL allows no other method. The body is not read."""
+def web_file_facts(system: fsspec.AbstractFileSystem, url: str) -> FileFacts:
+    """Return the size and ETag of the file at a URL, and refuse one that is unfit for reading."""
+    probe = sync(system.loop, _probe, system, url)
+    if probe.size is None:
+        shortcoming = "does not tell the length of"
+    elif probe.size > _MAX_BYTES_WITHOUT_RANGES and not probe.has_ranges:
+        shortcoming = "serves no byte ranges of"
+    else:
+        return FileFacts(probe.size, probe.etag)
+    raise InputError(
+        f"The server {shortcoming} {without_secrets(url)}, so it cannot be read in parts. "
+        "Download it first.",
+        file=url,
+    )
+
+
+async def _probe(system: Any, url: str) -> _WebProbe:
+    """Ask for the file's first byte, and read only the headers of the reply.
+
+    The request is a GET, since a signed URL allows no other method.
+    """
     headers = {
         **system.kwargs.get("headers", {}),
         "Range": "bytes=0-0",
         "Accept-Encoding": "identity",
     }
+    request_options = system.kwargs | {"headers": headers}
     session = await system.set_session()
-    async with session.get(system.encode_url(url), **system.kwargs | {"headers": headers}) as reply:
-        if reply.status == 416:
-            return 0, True, ""
+    async with session.get(system.encode_url(url), **request_options) as reply:
+        if reply.status == HTTPStatus.REQUESTED_RANGE_NOT_SATISFIABLE:
+            # The file has no first byte.
+            return _WebProbe(size=0, has_ranges=True, etag="")
         reply.raise_for_status()
-        has_ranges = reply.status == 206
-        length = (
-            reply.headers.get("Content-Range", "").rpartition("/")[2]
-            if has_ranges
-            else str(reply.content_length)
-        )
-        is_known = (
-            length.isdigit() and reply.headers.get("Content-Encoding", "identity") == "identity"
-        )
-        return int(length) if is_known else None, has_ranges, reply.headers.get("ETag", "")
+
+        has_ranges = reply.status == HTTPStatus.PARTIAL_CONTENT
+        if has_ranges:
+            # The header reads "bytes 0-0/LENGTH".
+            _, _, length = reply.headers.get("Content-Range", "").rpartition("/")
+        else:
+            length = str(reply.content_length)
+        is_compressed = reply.headers.get("Content-Encoding", "identity") != "identity"
+        size = int(length) if length.isdigit() and not is_compressed else None
+        return _WebProbe(size, has_ranges, etag=reply.headers.get("ETag", ""))
