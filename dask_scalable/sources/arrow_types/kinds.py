@@ -1,4 +1,4 @@
-"""What each Arrow type is to a model."""
+"""What each Arrow type is to a model, and how to get at the plain type under a wrapping."""
 
 from typing import Any
 
@@ -7,84 +7,123 @@ from pyarrow import types
 
 CODED_TEXT = pa.dictionary(pa.int32(), pa.string())
 
-
-def plain_type(found: pa.DataType) -> pa.DataType:
-    """Without dictionary coding or an extension's wrapping."""
-    if isinstance(found, pa.BaseExtensionType):
-        return plain_type(found.storage_type)
-    return plain_type(found.value_type) if types.is_dictionary(found) else found
+_MICROSECONDS_IN_A_SECOND = 1e6
 
 
-def viewless(found: pa.DataType) -> pa.DataType:
-    """Polars writes text as views, which few of Arrow's functions take."""
-    if types.is_dictionary(found):
-        return pa.dictionary(found.index_type, viewless(found.value_type), found.ordered)
-    if types.is_struct(found):
-        return pa.struct([part.with_type(viewless(part.type)) for part in found])
-    if is_list(found) and (inner := viewless(found.value_type)) != found.value_type:
-        return pa.large_list(inner)
-    return {pa.string_view().id: pa.large_string(), pa.binary_view().id: pa.large_binary()}.get(
-        found.id, found
+def kind_of(data_type: pa.DataType) -> str:
+    """Return a kind of `schema.Column`, or "nested", or "empty" for the null type."""
+    data_type = plain_type(data_type)
+    if types.is_integer(data_type) or types.is_floating(data_type) or types.is_decimal(data_type):
+        return "number"
+    if types.is_timestamp(data_type) or types.is_date(data_type):
+        return "timestamp"
+    if types.is_duration(data_type) or types.is_time(data_type):
+        return "duration"
+    if types.is_boolean(data_type):
+        return "boolean"
+    if types.is_null(data_type):
+        return "empty"
+    is_nested = types.is_nested(data_type) or types.is_interval(data_type)
+    return "nested" if is_nested else "text"
+
+
+def stored_as(data_type: pa.DataType) -> str:
+    """Return the `stored` field of a `schema.Column` whose values have this type."""
+    data_type = plain_type(data_type)
+    if types.is_integer(data_type):
+        return "integer"
+    if types.is_float32(data_type):
+        return "float32"
+    if types.is_date(data_type):
+        return "date"
+    return ""
+
+
+def plain_type(data_type: pa.DataType) -> pa.DataType:
+    """Return the type without dictionary coding or an extension's wrapping."""
+    if isinstance(data_type, pa.BaseExtensionType):
+        return plain_type(data_type.storage_type)
+    if types.is_dictionary(data_type):
+        return plain_type(data_type.value_type)
+    return data_type
+
+
+def storage_of(array: pa.Array) -> pa.Array:
+    """Return the array that an extension array wraps, or any other array as it is."""
+    return getattr(array, "storage", array)
+
+
+def is_list(data_type: pa.DataType) -> bool:
+    """Tell whether the type is a plain, large or fixed-size list."""
+    return bool(
+        types.is_list(data_type)
+        or types.is_large_list(data_type)
+        or types.is_fixed_size_list(data_type)
     )
+
+
+def is_text(data_type: pa.DataType) -> bool:
+    """Tell whether the type holds strings, in any of Arrow's layouts."""
+    data_type = plain_type(data_type)
+    return bool(
+        types.is_string(data_type)
+        or types.is_large_string(data_type)
+        or types.is_string_view(data_type)
+    )
+
+
+def has_zone(data_type: pa.DataType) -> bool | None:
+    """Tell whether a timestamp type has a time zone. Return None for other types."""
+    data_type = plain_type(data_type)
+    if not types.is_timestamp(data_type):
+        return None
+    return data_type.tz is not None
+
+
+def viewless(data_type: pa.DataType) -> pa.DataType:
+    """Return the type with ordinary strings and bytes in place of views, at any depth.
+
+    Polars writes text as views, which few of Arrow's functions take.
+    """
+    if types.is_dictionary(data_type):
+        value_type = viewless(data_type.value_type)
+        return pa.dictionary(data_type.index_type, value_type, data_type.ordered)
+    if types.is_struct(data_type):
+        return pa.struct([field.with_type(viewless(field.type)) for field in data_type])
+    if is_list(data_type):
+        value_type = viewless(data_type.value_type)
+        return data_type if value_type == data_type.value_type else pa.large_list(value_type)
+    if types.is_string_view(data_type):
+        return pa.large_string()
+    if types.is_binary_view(data_type):
+        return pa.large_binary()
+    return data_type
 
 
 def viewless_schema(schema: pa.Schema) -> pa.Schema:
-    changed = {found: viewless(found) for found in set(schema.types) if "_view" in str(found)}
-    return (
-        pa.schema(
-            [own.with_type(changed.get(own.type, own.type)) for own in schema], schema.metadata
-        )
-        if changed
-        else schema
-    )
+    """Return the schema with `viewless` types, or the very same object if it has no views."""
+    replacements = {
+        data_type: viewless(data_type)
+        for data_type in set(schema.types)
+        if "_view" in str(data_type)
+    }
+    if not replacements:
+        return schema
+    fields = [field.with_type(replacements.get(field.type, field.type)) for field in schema]
+    return pa.schema(fields, schema.metadata)
 
 
 def without_views(batch: pa.RecordBatch) -> pa.RecordBatch:
+    """Return the batch with `viewless` types. One that has no views is not copied."""
     schema = batch.schema
-    return batch if (wanted := viewless_schema(schema)) is schema else batch.cast(wanted)
-
-
-def is_list(found: pa.DataType) -> bool:
-    return bool(
-        types.is_list(found) or types.is_large_list(found) or types.is_fixed_size_list(found)
-    )
-
-
-def is_text(found: pa.DataType) -> bool:
-    found = plain_type(found)
-    return bool(
-        types.is_string(found) or types.is_large_string(found) or types.is_string_view(found)
-    )
-
-
-def has_zone(found: pa.DataType) -> bool | None:
-    """None for all but timestamps."""
-    return plain_type(found).tz is not None if types.is_timestamp(plain_type(found)) else None
-
-
-def stored_as(found: pa.DataType) -> str:
-    """For `schema.Column`."""
-    tests = {"integer": types.is_integer, "float32": types.is_float32, "date": types.is_date}
-    return next((name for name, test in tests.items() if test(plain_type(found))), "")
-
-
-def kind_of(found: pa.DataType) -> str:
-    """A kind of `schema.Column`, or "nested", or "empty" for the null type."""
-    found = plain_type(found)
-    if types.is_integer(found) or types.is_floating(found) or types.is_decimal(found):
-        return "number"
-    if types.is_timestamp(found) or types.is_date(found):
-        return "timestamp"
-    if types.is_duration(found) or types.is_time(found):
-        return "duration"
-    if types.is_boolean(found):
-        return "boolean"
-    if types.is_null(found):
-        return "empty"
-    return "nested" if types.is_nested(found) or types.is_interval(found) else "text"
+    new_schema = viewless_schema(schema)
+    return batch if new_schema is schema else batch.cast(new_schema)
 
 
 def as_arrow(numbers: Any, kind: str) -> pa.Array:
-    """A model's numbers, in which times are seconds, as a column of that kind."""
-    time = {"timestamp": pa.timestamp("us"), "duration": pa.duration("us")}.get(kind)
-    return pa.array(numbers) if time is None else pa.array((numbers * 1e6).astype("int64"), time)
+    """Return a model's numbers, in which times are seconds, as a column of that kind."""
+    if kind not in ("timestamp", "duration"):
+        return pa.array(numbers)
+    time_type = pa.timestamp("us") if kind == "timestamp" else pa.duration("us")
+    microseconds = (numbers * _MICROSECONDS_IN_A_SECOND).astype("int64")
+    return pa.array(microseconds, time_type)

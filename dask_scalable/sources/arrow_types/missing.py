@@ -1,4 +1,4 @@
-"""--missing-values: turning the values that a user declares into nulls, in any type that can hold them."""
+"""The `missing_values` setting: the values that a user declares become nulls, in any type."""
 
 import math
 from contextlib import suppress
@@ -9,84 +9,101 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from pyarrow import types
 
-from dask_scalable.sources.arrow_types.kinds import is_list, kind_of
+from dask_scalable.sources.arrow_types.kinds import is_list, kind_of, storage_of
+
+# Below this, a float64 holds every whole number exactly.
+_EXACT_INTEGER_LIMIT = 2**53
 
 
 @dataclass(frozen=True)
 class MissingValues:
-    """Numbers and dates match by value, so -999 is also -999.0."""
+    """The values that mean missing. Numbers and dates match by value, so -999 is also -999.0."""
 
-    spellings: tuple[str, ...]
+    spellings: tuple[str, ...]  # as the user gave them
 
     @property
     def numbers(self) -> list[float]:
-        found = []
+        """The values of the spellings that are finite numbers."""
+        numbers = []
         for spelling in self.spellings:
             with suppress(ValueError):
-                found.append(float(spelling))
-        return [number for number in found if math.isfinite(number)]
+                numbers.append(float(spelling))
+        return [number for number in numbers if math.isfinite(number)]
 
     @property
     def moments(self) -> list[datetime]:
-        found = []
+        """The values of the spellings that are ISO dates or times, written with hyphens."""
+        moments = []
         for spelling in self.spellings:
-            with suppress(ValueError):
-                found += [datetime.fromisoformat(spelling)] * ("-" in spelling)
-        return found
+            if "-" in spelling:
+                with suppress(ValueError):
+                    moments.append(datetime.fromisoformat(spelling))
+        return moments
 
     @property
     def texts(self) -> list[str]:
-        whole = [
-            int(number) for number in self.numbers if number.is_integer() and abs(number) < 2**53
+        """The spellings, and each whole number among them both without and with ".0"."""
+        integers = [
+            int(number)
+            for number in self.numbers
+            if number.is_integer() and abs(number) < _EXACT_INTEGER_LIMIT
         ]
-        return list(
-            dict.fromkeys([*self.spellings, *map(str, whole), *(f"{number}.0" for number in whole)])
-        )
+        without_point = [str(integer) for integer in integers]
+        with_point = [f"{integer}.0" for integer in integers]
+        return list(dict.fromkeys([*self.spellings, *without_point, *with_point]))
 
     def as_nulls(self, batch: pa.RecordBatch) -> pa.RecordBatch:
-        arrays = [self._as_nulls(array) for array in batch.columns]
-        return pa.record_batch(arrays, batch.schema.names) if arrays else batch
+        """Return the batch with nulls in place of these values, in all its columns."""
+        if not batch.num_columns:
+            return batch
+        arrays = [self._with_nulls(array) for array in batch.columns]
+        return pa.record_batch(arrays, batch.schema.names)
 
-    def _as_nulls(self, values: pa.Array) -> pa.Array:
-        values = getattr(values, "storage", values)
-        kind = values.type
-        if types.is_dictionary(kind):
-            if (found := self._matches(values.dictionary)) is None:
-                return values
-            indices = pc.if_else(found.take(values.indices), None, values.indices)
-            return pa.DictionaryArray.from_arrays(indices, values.dictionary)
-        if types.is_struct(kind) and kind.num_fields:
-            parts = list(map(self._as_nulls, values.flatten()))
-            return pa.StructArray.from_arrays(
-                parts, [part.name for part in kind], mask=values.is_null()
-            )
-        if is_list(kind) and kind_of(kind.value_type) == "number":
-            offsets = pc.cumulative_sum(pc.list_value_length(values).fill_null(0).cast(pa.int64()))
-            offsets = pa.concat_arrays([pa.array([0], pa.int64()), offsets])
-            return pa.LargeListArray.from_arrays(
-                offsets, self._as_nulls(values.flatten()), mask=values.is_null()
-            )
-        return (
-            values if (found := self._matches(values)) is None else pc.if_else(found, None, values)
-        )
+    def _with_nulls(self, values: pa.Array) -> pa.Array:
+        """Replace the missing values of one array, also inside structs and lists of numbers."""
+        values = storage_of(values)
+        data_type = values.type
+        if types.is_dictionary(data_type):
+            return self._dictionary_with_nulls(values)
+        if types.is_struct(data_type) and data_type.num_fields:
+            children = [self._with_nulls(child) for child in values.flatten()]
+            names = [field.name for field in data_type]
+            return pa.StructArray.from_arrays(children, names, mask=values.is_null())
+        if is_list(data_type) and kind_of(data_type.value_type) == "number":
+            return self._lists_with_nulls(values)
+        is_missing = self._find_missing(values)
+        if is_missing is None:
+            return values
+        return pc.if_else(is_missing, None, values)
 
-    def _matches(self, values: pa.Array) -> pa.Array | None:
-        """None if no value does."""
-        kind = values.type
-        if kind_of(kind) == "number":
+    def _dictionary_with_nulls(self, values: pa.DictionaryArray) -> pa.DictionaryArray:
+        is_missing_entry = self._find_missing(values.dictionary)
+        if is_missing_entry is None:
+            return values
+        indices = pc.if_else(is_missing_entry.take(values.indices), None, values.indices)
+        return pa.DictionaryArray.from_arrays(indices, values.dictionary)
+
+    def _lists_with_nulls(self, lists: pa.Array) -> pa.Array:
+        lengths = pc.list_value_length(lists).fill_null(0).cast(pa.int64())
+        offsets = pa.concat_arrays([pa.array([0], pa.int64()), pc.cumulative_sum(lengths)])
+        elements = self._with_nulls(lists.flatten())
+        return pa.LargeListArray.from_arrays(offsets, elements, mask=lists.is_null())
+
+    def _find_missing(self, values: pa.Array) -> pa.Array | None:
+        """Return a mask of the values that mean missing, or None if there is none."""
+        data_type = values.type
+        if kind_of(data_type) == "number":
             # As the column would hold them: -999.9 is another number in float32.
-            wanted = pa.array(self.numbers, pa.float64()).cast(
-                kind if types.is_floating(kind) else pa.float64()
-            )
-            values, wanted = (own.cast(pa.float64(), safe=False) for own in (values, wanted))
-        elif kind_of(kind) == "timestamp":
-            values, wanted = (
-                values.cast(pa.timestamp("us"), safe=False),
-                pa.array(self.moments, pa.timestamp("us")),
-            )
-        elif types.is_string(kind) or types.is_large_string(kind):
-            wanted = pa.array(self.texts, kind)
+            held_as = data_type if types.is_floating(data_type) else pa.float64()
+            markers = pa.array(self.numbers, pa.float64()).cast(held_as)
+            markers = markers.cast(pa.float64(), safe=False)
+            values = values.cast(pa.float64(), safe=False)
+        elif kind_of(data_type) == "timestamp":
+            values = values.cast(pa.timestamp("us"), safe=False)
+            markers = pa.array(self.moments, pa.timestamp("us"))
+        elif types.is_string(data_type) or types.is_large_string(data_type):
+            markers = pa.array(self.texts, data_type)
         else:
             return None
-        found = pc.is_in(values, wanted)
-        return found if found.true_count else None
+        is_missing = pc.is_in(values, markers)
+        return is_missing if is_missing.true_count else None

@@ -1,100 +1,130 @@
-"""A lake table's columns in one of its files, which may know them by other names, or lack them."""
+"""Finding a lake table's columns in one of its files, which may have other names or lack them."""
 
 import json
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 
 import pyarrow as pa
 from pyarrow import types
 
 from dask_scalable.sources.arrow_types.kinds import is_list
 
-# Keys in a field's metadata: its number, and as JSON the names that it has in files without numbers.
-FIELD_ID, STORED_NAMES = b"PARQUET:field_id", b"stored names"
+# Keys in a field's metadata.
+FIELD_ID = b"PARQUET:field_id"  # its number
+STORED_NAMES = b"stored names"  # as JSON, the names that it has in files without numbers
 
 
 def identified(field: pa.Field, number: int | None, names: Iterable[str]) -> pa.Field:
-    known = {STORED_NAMES: json.dumps(list(names))} | (
-        {} if number is None else {FIELD_ID: str(number)}
-    )
-    return field.with_metadata(known)
+    """Return the field with the number and the names by which `counterparts` finds it."""
+    metadata = {STORED_NAMES: json.dumps(list(names))}
+    if number is not None:
+        metadata[FIELD_ID] = str(number)
+    return field.with_metadata(metadata)
 
 
 def counterparts(wanted: Iterable[pa.Field], stored: Iterable[pa.Field]) -> dict[str, str]:
-    """The stored name of each wanted field that is there."""
+    """Map the name of each wanted field to its name among the stored fields, if it is there.
+
+    Fields are matched by number if both sides have numbers, and otherwise by name.
+    """
     stored = list(stored)
     by_number = {
-        own.metadata[FIELD_ID]: own.name for own in stored if FIELD_ID in (own.metadata or {})
+        field.metadata[FIELD_ID]: field.name
+        for field in stored
+        if FIELD_ID in (field.metadata or {})
     }
-    by_name = {own.name.lower(): own.name for own in stored} | {
-        own.name: own.name for own in stored
-    }
-    found = {}
+    by_name = {field.name.lower(): field.name for field in stored}
+    by_name.update({field.name: field.name for field in stored})
+
+    stored_names = {}
     for field in wanted:
-        known = field.metadata or {}
-        if by_number and FIELD_ID in known:
-            found[field.name] = by_number.get(known[FIELD_ID])
+        metadata = field.metadata or {}
+        if by_number and FIELD_ID in metadata:
+            stored_name = by_number.get(metadata[FIELD_ID])
         else:
-            names = json.loads(known[STORED_NAMES]) if STORED_NAMES in known else [field.name]
-            found[field.name] = next(
-                filter(None, (by_name.get(n) or by_name.get(n.lower()) for n in names)), None
-            )
-    return {name: own for name, own in found.items() if own is not None}
+            stored_name = _match_by_name(field, by_name)
+        if stored_name is not None:
+            stored_names[field.name] = stored_name
+    return stored_names
+
+
+def _match_by_name(field: pa.Field, by_name: Mapping[str, str]) -> str | None:
+    """Return the stored name for the first of the field's names that `by_name` has, in any case."""
+    metadata = field.metadata or {}
+    names = json.loads(metadata[STORED_NAMES]) if STORED_NAMES in metadata else [field.name]
+    for name in names:
+        stored_name = by_name.get(name) or by_name.get(name.lower())
+        if stored_name:
+            return stored_name
+    return None
 
 
 def projected(array: pa.Array, wanted: pa.DataType) -> pa.Array:
-    """With the fields of its structs, at any depth, as `wanted` has them."""
+    """Return the array with the fields of its structs, at any depth, as `wanted` has them."""
     if not _has_struct(wanted) or not types.is_nested(array.type):
         return array
-    nulls = array.is_null() if array.null_count else None
     if types.is_struct(wanted):
-        names, parts = (
-            counterparts(wanted, array.type),
-            dict(zip(array.type.names, array.flatten(), strict=True)),
-        )
-        children = [
-            projected(parts[names[own.name]], own.type)
-            if own.name in names
-            else pa.nulls(len(array), own.type)
-            for own in wanted
-        ]
-        return pa.StructArray.from_arrays(children, wanted.names, mask=nulls)
-    # Offsets with nulls in them are the one form that every kind of list takes, sliced or not.
-    offsets = pa.array(
-        array.offsets.to_numpy(),
-        mask=pa.concat_arrays([array.is_null(), pa.array([False])]).to_numpy(False),
-    )
+        return _projected_structs(array, wanted)
+    offsets = _offsets_with_nulls(array)
     if types.is_map(wanted):
-        keys, items = (
-            projected(array.keys, wanted.key_type),
-            projected(array.items, wanted.item_type),
-        )
+        keys = projected(array.keys, wanted.key_type)
+        items = projected(array.items, wanted.item_type)
         return pa.MapArray.from_arrays(offsets, keys, items)
     return type(array).from_arrays(offsets, projected(array.values, wanted.value_type))
 
 
-def _has_struct(found: pa.DataType) -> bool:
-    if types.is_map(found):
-        return _has_struct(found.key_type) or _has_struct(found.item_type)
-    return _has_struct(found.value_type) if is_list(found) else bool(types.is_struct(found))
+def _projected_structs(structs: pa.StructArray, wanted: pa.StructType) -> pa.StructArray:
+    """Return structs with the wanted fields. A field that is not stored is all null."""
+    stored_names = counterparts(wanted, structs.type)
+    stored_children = dict(zip(structs.type.names, structs.flatten(), strict=True))
+    children = []
+    for field in wanted:
+        if field.name in stored_names:
+            children.append(projected(stored_children[stored_names[field.name]], field.type))
+        else:
+            children.append(pa.nulls(len(structs), field.type))
+    is_null = structs.is_null() if structs.null_count else None
+    return pa.StructArray.from_arrays(children, wanted.names, mask=is_null)
+
+
+def _offsets_with_nulls(lists: pa.Array) -> pa.Array:
+    """Return the offsets of lists or maps, (len(lists) + 1,), with null for a null list.
+
+    That is the one form that every kind of list can be built from, sliced or not.
+    """
+    is_null = pa.concat_arrays([lists.is_null(), pa.array([False])])
+    return pa.array(lists.offsets.to_numpy(), mask=is_null.to_numpy(zero_copy_only=False))
+
+
+def _has_struct(data_type: pa.DataType) -> bool:
+    """Tell whether the type is a struct, or holds one at any depth."""
+    if types.is_map(data_type):
+        return _has_struct(data_type.key_type) or _has_struct(data_type.item_type)
+    if is_list(data_type):
+        return _has_struct(data_type.value_type)
+    return bool(types.is_struct(data_type))
 
 
 def with_children(field: pa.Field, change: Callable[[pa.Field], pa.Field]) -> pa.Field:
-    """With the fields of its struct, map or list changed."""
-    found = field.type
-    if types.is_struct(found):
-        return field.with_type(pa.struct(map(change, found)))
-    if types.is_map(found):
-        return field.with_type(pa.map_(change(found.key_field), change(found.item_field)))
-    return field.with_type(pa.list_(change(found.value_field))) if is_list(found) else field
+    """Return the field with `change` applied to the fields of its struct, map or list."""
+    data_type = field.type
+    if types.is_struct(data_type):
+        return field.with_type(pa.struct(map(change, data_type)))
+    if types.is_map(data_type):
+        return field.with_type(pa.map_(change(data_type.key_field), change(data_type.item_field)))
+    if is_list(data_type):
+        return field.with_type(pa.list_(change(data_type.value_field)))
+    return field
 
 
 def plain_field(field: pa.Field) -> pa.Field:
-    """Without the numbers and stored names, which mean nothing outside the table."""
-    found = field.type
-    if types.is_struct(found):
-        found = pa.struct(map(plain_field, found))
-    elif types.is_map(found):
-        found = pa.map_(plain_field(found.key_field).type, plain_field(found.item_field).type)
-    elif is_list(found):
-        found = pa.list_(plain_field(found.value_field).type)
-    return pa.field(field.name, found)
+    """Return the field without numbers and stored names, which mean nothing outside the table."""
+    data_type = field.type
+    if types.is_struct(data_type):
+        data_type = pa.struct(map(plain_field, data_type))
+    elif types.is_map(data_type):
+        key_type = plain_field(data_type.key_field).type
+        item_type = plain_field(data_type.item_field).type
+        data_type = pa.map_(key_type, item_type)
+    elif is_list(data_type):
+        data_type = pa.list_(plain_field(data_type.value_field).type)
+    return pa.field(field.name, data_type)

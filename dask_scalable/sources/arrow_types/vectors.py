@@ -9,128 +9,167 @@ from pyarrow import types
 
 from dask_scalable.errors import InputError
 from dask_scalable.settings import MAX_COLUMNS
-from dask_scalable.sources.arrow_types.kinds import is_text, plain_type
+from dask_scalable.sources.arrow_types.kinds import is_text, plain_type, storage_of
 
-_NUMBER = r"(np\.\w+\()?[-+]?(\d+\.?\d*|\.\d+|(?i:nan|inf|null|none)|\.\.\.)([eE][-+]?\d+)?\)?"
-_DENSE = rf"^\s*(\w+\()?[\[({{]\s*{_NUMBER}([\s,;]+{_NUMBER})+[\s,]*[\])}}](, dtype=[\w.]+)?\)?\s*$"
-_SPARSE = r"^\(\d+, ?\[[\d, ]*\], ?\[[^\]]*\]\)$"
+# What the text of a vector can start with.
 OPENINGS = ("[", "(", "{", "array(", "tensor(")
 
+# One element: 0.5, -1e3, nan, np.float32(0.5), or the "..." of an abridged array.
+_NUMBER = r"(np\.\w+\()?[-+]?(\d+\.?\d*|\.\d+|(?i:nan|inf|null|none)|\.\.\.)([eE][-+]?\d+)?\)?"
+# [1, 2], {1,2}, [1. 2.] or array([1, 2], dtype=float32).
+_DENSE = rf"^\s*(\w+\()?[\[({{]\s*{_NUMBER}([\s,;]+{_NUMBER})+[\s,]*[\])}}](, dtype=[\w.]+)?\)?\s*$"
+# Spark's (size, [indices], [values]).
+_SPARSE = r"^\(\d+, ?\[[\d, ]*\], ?\[[^\]]*\]\)$"
+# Any letter but the e of an exponent.
+_LETTER = "[A-DF-Za-df-z]"
 
-def is_spark_vector(found: pa.DataType) -> bool:
-    found = plain_type(found)
-    return bool(types.is_struct(found)) and {part.name for part in found} == {
-        "type",
-        "size",
-        "indices",
-        "values",
-    }
+_SPARK_FIELDS = {"type", "size", "indices", "values"}
+_SPARK_SPARSE_TYPE = 0
+
+# A text column holds vectors only if this share of its first values look like one.
+_MIN_VECTOR_SHARE = 0.9
+_N_PARSED_FOR_LENGTH = 64
+# Shorter vectors that mostly repeat are taken for categories.
+_MIN_REPEATING_LENGTH = 8
+
+
+def is_spark_vector(data_type: pa.DataType) -> bool:
+    """Tell whether the type is the struct in which Spark ML stores a vector."""
+    data_type = plain_type(data_type)
+    if not types.is_struct(data_type):
+        return False
+    return {field.name for field in data_type} == _SPARK_FIELDS
 
 
 def encoded_length(values: pa.Array, column: str, file: str) -> int | None:
-    """The length of the vectors that these first values of a column spell, if that is what they do."""
-    if not len(values := _plain(values).drop_null()):
+    """Return the length of the vectors in a column's first values, or None if they hold none."""
+    values = _unwrapped(values).drop_null()
+    if not len(values):
         return None
-    if not is_spark_vector(values.type):
-        if not is_text(values.type) or not len(values := _plain_text(values).drop_null()):
-            return None
-        if pc.mean(pc.match_substring_regex(values, f"{_DENSE}|{_SPARSE}")).as_py() < 0.9:
-            return None
-    lengths = {
-        len(own) for own in as_lists(values[:64], column, file).to_pylist() if own is not None
-    }
+    if is_spark_vector(values.type):
+        return max(_first_lengths(values, column, file))
+    if is_text(values.type):
+        return _spelled_length(_trimmed_texts(values).drop_null(), column, file)
+    return None
+
+
+def _spelled_length(texts: pa.Array, column: str, file: str) -> int | None:
+    """Return the length of the vectors that these texts spell, or None if they spell none."""
+    if not len(texts):
+        return None
+    looks_like_vector = pc.match_substring_regex(texts, f"{_DENSE}|{_SPARSE}")
+    if pc.mean(looks_like_vector).as_py() < _MIN_VECTOR_SHARE:
+        return None
+    lengths = _first_lengths(texts, column, file)
     # Intervals such as (0, 10] are categories, and sets of tags differ in length.
-    is_category = (
-        is_text(values.type) and max(lengths) < 8 and len(values.unique()) < 0.5 * len(values)
-    )
-    return None if is_category or (is_text(values.type) and len(lengths) > 2) else max(lengths)
+    mostly_repeats = len(texts.unique()) < 0.5 * len(texts)
+    is_category = max(lengths) < _MIN_REPEATING_LENGTH and mostly_repeats
+    if is_category or len(lengths) > 2:
+        return None
+    return max(lengths)
+
+
+def _first_lengths(values: pa.Array, column: str, file: str) -> set[int]:
+    vectors = as_lists(values[:_N_PARSED_FOR_LENGTH], column, file).to_pylist()
+    return {len(vector) for vector in vectors if vector is not None}
 
 
 def as_lists(values: pa.Array, column: str, file: str) -> pa.Array:
-    """Lists, and what cannot hold a vector, stay as they are."""
-    values = _plain(values)
+    """Return Spark's vectors, or vectors as text, as lists. Other values stay as they are.
+
+    `column` and `file` are for the message if the vectors cannot be read.
+    """
+    values = _unwrapped(values)
     try:
         if is_spark_vector(values.type):
             return _from_spark(values)
-        return _from_text(_plain_text(values)) if is_text(values.type) else values
+        if is_text(values.type):
+            return _from_text(_trimmed_texts(values))
     except (ValueError, IndexError, TypeError) as problem:
-        why = (
-            "some are abridged with '...'"
-            if "'...'" in str(problem)
-            else str(problem).partition(" as a scalar")[0]
-        )
+        reason = str(problem).partition(" as a scalar")[0]
+        if "'...'" in str(problem):
+            reason = "some are abridged with '...'"
         raise InputError(
-            f"Cannot read the vectors in column {column!r} of {file}: {why[:100]}. Write them again, as lists in "
-            "Parquet, or give the column to <<exclude>>.",
+            f"Cannot read the vectors in column {column!r} of {file}: {reason[:100]}. Write them "
+            "again, as lists in Parquet, or give the column to <<exclude>>.",
             column=column,
             file=file,
         ) from None
+    return values
 
 
-def _plain(values: pa.Array) -> pa.Array:
-    return (
-        values.dictionary_decode()
-        if types.is_dictionary(values.type)
-        else getattr(values, "storage", values)
-    )
+def _unwrapped(values: pa.Array) -> pa.Array:
+    """Return the values without dictionary coding or an extension's wrapping."""
+    if types.is_dictionary(values.type):
+        return values.dictionary_decode()
+    return storage_of(values)
 
 
-def _plain_text(values: pa.Array) -> pa.Array:
+def _trimmed_texts(values: pa.Array) -> pa.Array:
+    """Return the texts without surrounding spaces, and with null where one stands for no vector."""
     texts = pc.utf8_trim_whitespace(values.cast(pa.large_string()))
-    return pc.if_else(
-        pc.is_in(texts, pa.array(["", "None", "nan", "null"], texts.type)), None, texts
-    )
+    is_missing = pc.is_in(texts, pa.array(["", "None", "nan", "null"], texts.type))
+    return pc.if_else(is_missing, None, texts)
 
 
 def _from_text(texts: pa.Array) -> pa.Array:
+    """Parse texts into lists of float64. One column may hold both dense and sparse vectors."""
     is_sparse = pc.match_substring_regex(texts, _SPARSE)
-    dense = pc.if_else(is_sparse, None, texts)
-    if pc.match_substring_regex(dense, "[A-DF-Za-df-z]").true_count:
-        dense = pc.replace_substring_regex(dense, r"^\w+\(|, dtype=[\w.]+|np\.\w+\(|\)", "")
-        dense = pc.replace_substring_regex(dense, "(?i)null|none", "nan")
-    for mark in ",;":
-        dense = pc.replace_substring(dense, mark, " ")
-    lists = pc.ascii_split_whitespace(pc.utf8_trim(dense, "[](){} \t\r\n")).cast(
-        pa.large_list(pa.float64())
-    )
+    dense_lists = _parse_dense(pc.if_else(is_sparse, None, texts))
     if not is_sparse.true_count:
-        return lists
-    parts = [
-        json.loads(f"[{own[1:-1]}]") if own else [None] * 3
-        for own in pc.if_else(is_sparse, texts, None).tolist()
+        return dense_lists
+    sparse_lists = _parse_sparse(pc.if_else(is_sparse, texts, None))
+    return pc.if_else(is_sparse, sparse_lists, dense_lists)
+
+
+def _parse_dense(texts: pa.Array) -> pa.Array:
+    """Strip all but the numbers from each text, and split it at the spaces between them."""
+    if pc.match_substring_regex(texts, _LETTER).true_count:
+        texts = pc.replace_substring_regex(texts, r"^\w+\(|, dtype=[\w.]+|np\.\w+\(|\)", "")
+        texts = pc.replace_substring_regex(texts, "(?i)null|none", "nan")
+    for separator in ",;":
+        texts = pc.replace_substring(texts, separator, " ")
+    elements = pc.ascii_split_whitespace(pc.utf8_trim(texts, "[](){} \t\r\n"))
+    return elements.cast(pa.large_list(pa.float64()))
+
+
+def _parse_sparse(texts: pa.Array) -> pa.Array:
+    """Parse texts of the form (size, [indices], [values]) into dense lists."""
+    triples = [
+        json.loads(f"[{text[1:-1]}]") if text else [None, None, None] for text in texts.tolist()
     ]
-    sizes, indices, values = zip(*parts, strict=True)
-    sparse = (
-        pa.array(sizes, pa.int64()),
-        pa.array(indices, pa.list_(pa.int64())),
-        pa.array(values, lists.type),
+    sizes, indices, values = zip(*triples, strict=True)
+    return _densified(
+        sizes=pa.array(sizes, pa.int64()),
+        indices=pa.array(indices, pa.list_(pa.int64())),
+        values=pa.array(values, pa.large_list(pa.float64())),
     )
-    return pc.if_else(is_sparse, _densified(*sparse), lists)
 
 
 def _from_spark(vectors: pa.Array) -> pa.Array:
-    """Type 0 is sparse. One column may hold both types."""
-    kind, size, indices, values = (
-        pc.struct_field(vectors, name) for name in ("type", "size", "indices", "values")
-    )
-    is_sparse, values = pc.equal(kind, 0), values.cast(pa.large_list(pa.float64()))
+    """Return Spark's structs as lists. One column may hold both dense and sparse vectors."""
+    is_sparse = pc.equal(pc.struct_field(vectors, "type"), _SPARK_SPARSE_TYPE)
+    values = pc.struct_field(vectors, "values").cast(pa.large_list(pa.float64()))
     if not is_sparse.true_count:
         return values
-    sparse = (pc.if_else(is_sparse, own, None) for own in (size, indices, values))
-    return pc.if_else(is_sparse, _densified(*sparse), values)
-
-
-def _densified(size: pa.Array, indices: pa.Array, values: pa.Array) -> pa.Array:
-    sizes = np.asarray(size.fill_null(0), np.int64)
-    if sizes.max() > MAX_COLUMNS:
-        raise ValueError(f"they have {sizes.max():,} positions, and the limit is {MAX_COLUMNS:,}")
-    counts, places = (
-        np.asarray(pc.list_value_length(indices).fill_null(0)),
-        np.asarray(indices.flatten(), np.int64),
+    sparse_lists = _densified(
+        sizes=pc.if_else(is_sparse, pc.struct_field(vectors, "size"), None),
+        indices=pc.if_else(is_sparse, pc.struct_field(vectors, "indices"), None),
+        values=pc.if_else(is_sparse, values, None),
     )
-    if ((places < 0) | (places >= np.repeat(sizes, counts))).any():
+    return pc.if_else(is_sparse, sparse_lists, values)
+
+
+def _densified(*, sizes: pa.Array, indices: pa.Array, values: pa.Array) -> pa.Array:
+    """Return lists of these sizes that have `values` at `indices`, and zeros elsewhere."""
+    lengths = np.asarray(sizes.fill_null(0), np.int64)
+    if lengths.max() > MAX_COLUMNS:
+        raise ValueError(f"they have {lengths.max():,} positions, and the limit is {MAX_COLUMNS:,}")
+    n_stored = np.asarray(pc.list_value_length(indices).fill_null(0))
+    positions = np.asarray(indices.flatten(), np.int64)
+    if ((positions < 0) | (positions >= np.repeat(lengths, n_stored))).any():
         raise ValueError("a sparse one has an index beyond its size")
-    offsets = np.concatenate([[0], np.cumsum(sizes)])
-    flat = np.zeros(offsets[-1])
-    flat[np.repeat(offsets[:-1], counts) + places] = np.asarray(values.flatten())
-    return pa.LargeListArray.from_arrays(offsets, flat, mask=size.is_null())
+    offsets = np.concatenate([[0], np.cumsum(lengths)])
+    elements = np.zeros(offsets[-1])
+    elements[np.repeat(offsets[:-1], n_stored) + positions] = np.asarray(values.flatten())
+    return pa.LargeListArray.from_arrays(offsets, elements, mask=sizes.is_null())

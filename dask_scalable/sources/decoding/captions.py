@@ -1,6 +1,7 @@
 """The text that is shown for a row of vectors."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -10,39 +11,41 @@ from dask_scalable.arrays import Ints
 from dask_scalable.sources.decoding.decode import Decoded
 from dask_scalable.summary.examples import Captions
 
-_LONGEST = 200
+_MAX_CAPTION_LENGTH = 200
+
+
+class _BatchCaptions(NamedTuple):
+    """The captions of all rows of one batch."""
+
+    ids: Ints  # (n_rows,)
+    columns: list[pa.Array]  # n_rows texts for each caption column
 
 
 class CaptionStore:
     """Holds a partition's captions until it is known which of its rows are kept."""
 
     def __init__(self, columns: Sequence[str]) -> None:
-        self._columns, self._parts = columns, list[tuple[Ints, list[pa.Array]]]()
+        self._columns = columns
+        self._batches: list[_BatchCaptions] = []
 
     def add(self, decoded: Decoded) -> None:
-        batch, rows = decoded.batch, decoded.rows
-        if self._columns and len(rows):
-            texts = [
-                batch[name] if name in batch.schema.names else pa.nulls(len(batch))
-                for name in self._columns
-            ]
-            self._parts.append(
-                (
-                    decoded.batch_ids,
-                    [
-                        pc.utf8_slice_codeunits(own.cast(pa.large_string()), 0, _LONGEST)
-                        for own in texts
-                    ],
-                )
-            )
+        """Keep the captions of a batch, unless none of its rows is used."""
+        if self._columns and len(decoded.rows):
+            columns = [_shortened_texts(decoded.batch, name) for name in self._columns]
+            self._batches.append(_BatchCaptions(decoded.batch_ids, columns))
 
-    def for_rows(self, wanted: Ints) -> Captions:
-        found: dict[int, Sequence[str | None]] = {}
-        for ids, texts in self._parts:
-            picks = np.flatnonzero(np.isin(ids, wanted))
-            found |= zip(
-                ids[picks].tolist(),
-                zip(*(own.take(picks).to_pylist() for own in texts), strict=True),
-                strict=True,
-            )
-        return found
+    def for_rows(self, wanted_ids: Ints) -> Captions:
+        """Return, by id, the texts of those wanted rows that are in this partition."""
+        captions: dict[int, Sequence[str | None]] = {}
+        for batch in self._batches:
+            positions = np.flatnonzero(np.isin(batch.ids, wanted_ids))
+            texts_by_column = [column.take(positions).to_pylist() for column in batch.columns]
+            texts_by_row = zip(*texts_by_column, strict=True)
+            captions.update(zip(batch.ids[positions].tolist(), texts_by_row, strict=True))
+        return captions
+
+
+def _shortened_texts(batch: pa.RecordBatch, column: str) -> pa.Array:
+    """Return the start of each text in a column, or nulls if the batch lacks it."""
+    texts = batch[column] if column in batch.schema.names else pa.nulls(len(batch))
+    return pc.utf8_slice_codeunits(texts.cast(pa.large_string()), 0, _MAX_CAPTION_LENGTH)

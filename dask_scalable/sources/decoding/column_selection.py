@@ -1,10 +1,13 @@
-"""Which columns a fit uses, from the table's schema and the user's settings."""
+"""Which columns a fit uses, and whether another table has the columns of a fitted model.
 
-import re
+A column of the table can give several columns of the model: a struct its fields, and a vector its
+positions. Here `name` is always a column of the table, and a `Column` one of the model.
+"""
+
 from collections import Counter
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import NamedTuple
 
 import pyarrow as pa
 
@@ -14,267 +17,355 @@ from dask_scalable.schema import NUMERIC_KINDS, Column, Schema
 from dask_scalable.settings import MAX_COLUMNS, FeatureSettings
 from dask_scalable.sources.arrow_types.kinds import is_list, is_text, kind_of, plain_type, stored_as
 from dask_scalable.sources.arrow_types.vectors import encoded_length, is_spark_vector
+from dask_scalable.sources.decoding.identifiers import (
+    KEY_NAME,
+    MIN_ROWS_FOR_AN_IDENTIFIER,
+    is_integer_identifier,
+    is_key,
+    pandas_index_columns,
+)
 from dask_scalable.sources.table import Table
 from dask_scalable.summary.rows import Totals
 
-FEWEST_ROWS_FOR_AN_IDENTIFIER, _SHORTEST_EMBEDDING = 20, 8
-_IDENTIFIER_NAME = re.compile(r"(?i:(^|[ _.])(id|key|uid|index|rowid))$|[a-z](Id|ID)$")
+__all__ = ["KEY_NAME", "check_has", "choose_columns", "identifiers_among", "no_usable_column"]
+
+# Reasons for leaving a column out, as the note words them.
+_AS_NESTED = "as nested"
+_AS_IDENTIFIERS = "as identifiers"
+
+_MIN_EMBEDDING_LENGTH = 8
+_MAX_CAPTIONS = 3
+# A column with more distinct values than this share of its values is an identifier.
+_IDENTIFIER_DISTINCT_SHARE = 0.9
 
 
-# Names that only keys have, so that the values may repeat. A heat_index or a musical key is no such name.
-KEY_NAME = re.compile(
-    r"(?i:(^|[ _.-])(id|uid|uuid|guid)|.[ _.-](key|pk|fk)|(customer|client|user"
-    r"|account|order|invoice|product|store|shop|session)[ _.-]?(id|no|nr))$"
-    r"|[a-z\d](Id|ID|Uuid|UUID)$|^(?i:id)[ _.-]"
-)
+class ChosenColumns(NamedTuple):
+    """The columns that a fit reads, and notes on what was left out or assumed."""
+
+    schema: Schema
+    notes: list[Note]
 
 
 def choose_columns(
     table: Table, settings: FeatureSettings, keeps_keys: bool = False
-) -> tuple[Schema, list[Note]]:
-    """The columns to read, and notes on what was left out. A cube `keeps_keys` that repeat, to be asked about."""
-    known = table.schema.names
-    for option in ("columns", "exclude", "categorical", "describe", "weight"):
-        value = getattr(settings, option)
-        for name in [value] if isinstance(value, str) else value or ():
-            if name not in known:
+) -> ChosenColumns:
+    """Choose the model's columns from the table's schema and the user's settings.
+
+    A cube `keeps_keys` whose values repeat, so that it can be asked about them.
+    """
+    _check_named_columns(table, settings)
+    names = _candidate_names(table, settings)
+    chooser = _ColumnChooser(table, settings, _encoded_vector_lengths(table, names, settings))
+    for name in names:
+        chooser.take_or_leave_out(name, keeps_keys=keeps_keys)
+    if not chooser.has_numbers_to_cluster:
+        # Beside nothing but labels, embeddings are what the table is about.
+        chooser.take_embeddings()
+
+    _check_count_and_names(table.name, chooser.columns)
+    notes = chooser.notes()
+    if all(column.source in settings.describe for column in chooser.columns):
+        raise no_usable_column(table.name, notes)
+    schema = chooser.schema()
+    return ChosenColumns(schema, notes + table.check(schema.sources))
+
+
+class _ColumnChooser:
+    """Sorts a table's columns into those that are used and those that are left out."""
+
+    def __init__(
+        self, table: Table, settings: FeatureSettings, encoded_lengths: dict[str, int]
+    ) -> None:
+        self._table = table
+        self._settings = settings
+        self._encoded_lengths = encoded_lengths
+        self._pandas_indexes = pandas_index_columns(table.schema)
+        self._left_out: dict[str, list[str]] = {}  # names, by the reason
+        self.columns: list[Column] = []
+
+    @property
+    def has_numbers_to_cluster(self) -> bool:
+        """Whether a column of numbers has been taken that is not only described."""
+        described = self._settings.describe
+        return any(
+            column.kind == "number" and column.source not in described for column in self.columns
+        )
+
+    def take_or_leave_out(self, name: str, *, keeps_keys: bool) -> None:
+        """Take a column if the user named it, or if nothing speaks against it."""
+        reason = None
+        if name not in self._settings.named_columns:
+            reason = self._reason_to_leave_out(name, keeps_keys=keeps_keys)
+        if reason is None:
+            self.columns += self._model_columns(name)
+        else:
+            self._left_out.setdefault(reason, []).append(name)
+
+    def take_embeddings(self) -> None:
+        """Take the vectors that were left out as nested. Beside other columns they must be long."""
+        for name in list(self._left_out.get(_AS_NESTED, ())):
+            data_type = self._table.schema.field(name).type
+            if name not in self._encoded_lengths and not _is_list_of_numbers(data_type):
+                continue
+            positions = self._model_columns(name)
+            min_length = _MIN_EMBEDDING_LENGTH if self.columns else 2
+            if len(positions) >= min_length:
+                self._left_out[_AS_NESTED].remove(name)
+                self.columns += positions
+
+    def notes(self) -> list[Note]:
+        """Return one note for each reason that left columns out."""
+        return [
+            Note.of("left_out", reason, columns=names)
+            for reason, names in self._left_out.items()
+            if names
+        ]
+
+    def schema(self) -> Schema:
+        """Return the columns taken, with the first identifier as key and captions for vectors."""
+        identifiers = self._left_out.get(_AS_IDENTIFIERS)
+        key = identifiers[0] if identifiers else None
+        schema = Schema(tuple(self.columns), self._settings.weight, key)
+        if not schema.vectors:
+            return schema
+        unsuitable = {*self._encoded_lengths, *self._settings.exclude, *self._settings.describe}
+        texts = [field.name for field in self._table.schema if is_text(field.type)]
+        captions = [name for name in texts if name not in unsuitable]
+        return replace(schema, captions=tuple(captions[:_MAX_CAPTIONS]))
+
+    def _reason_to_leave_out(self, name: str, *, keeps_keys: bool) -> str | None:
+        """Return the words with which a note explains leaving the column out, or None."""
+        kind = kind_of(self._table.schema.field(name).type)
+        if kind == "nested" or name in self._encoded_lengths:
+            return _AS_NESTED
+        if kind == "empty":
+            return "as empty"
+        if name.startswith("__index_level_") or name in self._pandas_indexes:
+            return "as a stored pandas index"
+        if is_integer_identifier(self._table, name):
+            return _AS_IDENTIFIERS
+        if not keeps_keys and is_key(self._table, name):
+            return "as keys"
+        return None
+
+    def _model_columns(self, name: str) -> list[Column]:
+        """Return the model's columns for one of the table's, with its unit and way of matching."""
+        if name in self._encoded_lengths:
+            length = self._encoded_lengths[name]
+            return [Column((name, position), "number", "encoded") for position in range(length)]
+        columns = _columns_at(
+            self._table,
+            (name,),
+            self._table.schema.field(name).type,
+            as_categories=name in self._settings.categorical,
+        )
+        if len(columns) == 1:
+            columns = [replace(columns[0], unit=self._table.unit_of(name))]
+        if self._settings.match_categories == "loose":
+            columns = [_loosely_matched(column) for column in columns]
+        return columns
+
+
+def _check_named_columns(table: Table, settings: FeatureSettings) -> None:
+    """Refuse a setting that names a column which the table lacks, or weights of a wrong type."""
+    table_names = table.schema.names
+    names_by_setting = {
+        "columns": settings.columns,
+        "exclude": settings.exclude,
+        "categorical": settings.categorical,
+        "describe": settings.describe,
+        "weight": () if settings.weight is None else (settings.weight,),
+    }
+    for setting, names in names_by_setting.items():
+        for name in names or ():
+            if name not in table_names:
                 raise InputError(
-                    f"<<{option}>>: {table.name} has no column {name!r}. {suggestion(name, known)}",
+                    f"<<{setting}>>: {table.name} has no column {name!r}. "
+                    f"{suggestion(name, table_names)}",
                     column=name,
                 )
-    if settings.weight is not None and kind_of(table.schema.field(settings.weight).type) not in (
-        "number",
-        "boolean",
-    ):
+    if settings.weight is None:
+        return
+    if kind_of(table.schema.field(settings.weight).type) not in ("number", "boolean"):
         raise InputError(
             f"<<weight>>: column {settings.weight!r} does not hold numbers. Name one that does.",
             column=settings.weight,
         )
 
-    named, columns, left_out = settings.named_columns, list[Column](), dict[str, list[str]]()
-    indexes = _pandas_indexes(table.schema)
-    wanted = [
-        name
-        for name in dict.fromkeys(
-            [*(settings.columns or known), *settings.categorical, *settings.describe]
-        )
-        if (name not in settings.exclude or name in settings.describe) and name != settings.weight
-    ]
-    encoded = _encoded_vectors(
-        table, [name for name in wanted if name not in settings.categorical], settings.columns
+
+def _candidate_names(table: Table, settings: FeatureSettings) -> list[str]:
+    """Return the columns that the settings allow. An excluded one may still be described."""
+    requested = settings.columns or table.schema.names
+    names = dict.fromkeys([*requested, *settings.categorical, *settings.describe])
+    excluded = set(settings.exclude) - set(settings.describe)
+    return [name for name in names if name not in excluded and name != settings.weight]
+
+
+def _encoded_vector_lengths(
+    table: Table, names: Sequence[str], settings: FeatureSettings
+) -> dict[str, int]:
+    """Return the lengths of the columns that hold Spark's vectors, or vectors as text."""
+    data_types = {
+        name: table.schema.field(name).type for name in names if name not in settings.categorical
+    }
+    has_numbers = any(
+        kind_of(data_type) == "number" or _is_list_of_numbers(data_type)
+        for data_type in data_types.values()
     )
+    lengths = {}
+    for name, data_type in data_types.items():
+        is_needed = not has_numbers or name in settings.columns
+        may_be_text_vector = is_text(data_type) and table.may_spell_vectors(name, is_needed)
+        if may_be_text_vector or is_spark_vector(data_type):
+            length = encoded_length(table.first_values(name), name, table.name)
+            if length:
+                lengths[name] = length
+    return lengths
 
-    def columns_of(name: str) -> list[Column]:
-        if name in encoded:
-            return [
-                Column((name, position), "number", "encoded") for position in range(encoded[name])
-            ]
-        found = _columns_in(
-            table, (name,), table.schema.field(name).type, name in settings.categorical
-        )
-        found = (
-            [replace(own, unit=table.unit_of(name)) for own in found] if len(found) == 1 else found
-        )
-        is_loose = settings.match_categories == "loose"
-        return [
-            replace(own, stored="loose") if is_loose and own.kind == "text" else own
-            for own in found
-        ]
 
-    for name in wanted:
-        reason = (
-            None
-            if name in named
-            else "as nested"
-            if name in encoded
-            else _reason_to_leave_out(table, name, indexes)
-        )
-        if not (reason or name in named or keeps_keys) and _is_key(table, name):
-            reason = "as keys"
-        if reason:
-            left_out.setdefault(reason, []).append(name)
-        else:
-            columns += columns_of(name)
-    if not any(
-        column.kind == "number" and column.source not in settings.describe for column in columns
-    ):
-        # Beside nothing but labels, embeddings are what the table is about.
-        for name in list(left_out.get("as nested", ())):
-            is_vector = name in encoded or _is_embedding(table.schema.field(name).type)
-            if is_vector and len(positions := columns_of(name)) >= (
-                _SHORTEST_EMBEDDING if columns else 2
-            ):
-                left_out["as nested"].remove(name)
-                columns += positions
+def _columns_at(
+    table: Table, path: tuple[str | int, ...], data_type: pa.DataType, *, as_categories: bool
+) -> list[Column]:
+    """Return the model's columns for the values at `path`, which have this type.
+
+    A struct gives its fields, and a list of numbers its positions. Other nested values are text.
+    """
+    as_categories = as_categories or pa.types.is_dictionary(data_type)
+    data_type = plain_type(data_type)
+    if not as_categories and pa.types.is_struct(data_type):
+        columns = []
+        for field in data_type:
+            columns += _columns_at(table, (*path, field.name), field.type, as_categories=False)
+        return columns
+    if not as_categories and len(path) == 1 and _is_list_of_numbers(data_type):
+        length = getattr(data_type, "list_size", None) or table.list_length(str(path[0])) or 0
+        stored = stored_as(data_type.value_type)
+        return [Column((*path, position), "number", stored) for position in range(length)]
+    kind = _column_kind(kind_of(data_type), as_categories=as_categories)
+    return [Column(path, kind, stored_as(data_type))]
+
+
+def _column_kind(type_kind: str, *, as_categories: bool) -> str:
+    """Return the kind of the single model column that holds values of this kind of type."""
+    if as_categories and type_kind in NUMERIC_KINDS:
+        return "code" if type_kind == "number" else "text"
+    if type_kind == "nested":
+        return "text"
+    if type_kind == "empty":
+        return "number"
+    return type_kind
+
+
+def _loosely_matched(column: Column) -> Column:
+    return replace(column, stored="loose") if column.kind == "text" else column
+
+
+def _is_list_of_numbers(data_type: pa.DataType) -> bool:
+    data_type = plain_type(data_type)
+    return is_list(data_type) and kind_of(data_type.value_type) == "number"
+
+
+def _check_count_and_names(table_name: str, columns: Sequence[Column]) -> None:
+    """Refuse too many columns, or two of one name, such as a column `a.b` and a field of `a`."""
     if len(columns) > MAX_COLUMNS:
         raise InputError(
-            f"{table.name} has {len(columns):,} columns; the limit is {MAX_COLUMNS:,}. Choose with <<columns>>."
+            f"{table_name} has {len(columns):,} columns; the limit is {MAX_COLUMNS:,}. "
+            "Choose with <<columns>>."
         )
-    if twice := [
-        name for name, count in Counter(column.name for column in columns).items() if count > 1
-    ]:
-        raise InputError(
-            f"Two columns of {table.name} would be called {twice[0]!r}. Rename or exclude one.",
-            column=twice[0],
-        )
-    notes = [
-        Note.of("left_out", reason, columns=names) for reason, names in left_out.items() if names
-    ]
-    if all(column.source in settings.describe for column in columns):
-        raise no_usable_column(table.name, notes)
-    schema = Schema(
-        tuple(columns), settings.weight, next(iter(left_out.get("as identifiers", ())), None)
-    )
-    if schema.vectors:
-        texts = (own.name for own in table.schema if is_text(own.type) and own.name not in encoded)
-        schema = replace(
-            schema,
-            captions=tuple(
-                name for name in texts if name not in (*settings.exclude, *settings.describe)
-            )[:3],
-        )
-    return schema, notes + table.check(schema.sources)
-
-
-def _encoded_vectors(table: Table, names: Sequence[str], named: Sequence[str]) -> dict[str, int]:
-    """The lengths of those that hold Spark's vectors, or vectors as text."""
-    types = {name: table.schema.field(name).type for name in names}
-    is_needed = not any(
-        kind_of(found) == "number" or _is_embedding(found) for found in types.values()
-    )
-    lengths = {
-        name: encoded_length(table.first_values(name), name, table.name)
-        for name, found in types.items()
-        if is_spark_vector(found)
-        or (is_text(found) and table.may_spell_vectors(name, is_needed or name in named))
-    }
-    return {name: length for name, length in lengths.items() if length}
+    for name, count in Counter(column.name for column in columns).items():
+        if count > 1:
+            raise InputError(
+                f"Two columns of {table_name} would be called {name!r}. Rename or exclude one.",
+                column=name,
+            )
 
 
 def no_usable_column(table: str, notes: Sequence[Note]) -> InputError:
-    why = " ".join(note.template for note in notes) or "Check <<columns>> and <<exclude>>."
-    return InputError(f"{table} has no usable column. {why}", "column")
+    """Return the error for a table whose columns were all left out, with the notes as reasons."""
+    reasons = " ".join(note.template for note in notes) or "Check <<columns>> and <<exclude>>."
+    return InputError(f"{table} has no usable column. {reasons}", "column")
 
 
 def identifiers_among(
     schema: Schema, settings: FeatureSettings, rows: int, totals: Totals
 ) -> frozenset[str]:
-    """Text columns, not asked for by name, in which nearly every row read has a value of its own."""
-    named, known = settings.named_columns, rows + totals.set_aside.sum() - totals.category_gaps
-    return frozenset(
-        column.name
-        for column, distinct, count in zip(schema.categorical, totals.distinct, known, strict=True)
-        if column.source not in named
-        and count >= FEWEST_ROWS_FOR_AN_IDENTIFIER
-        and distinct > 0.9 * count
-    )
+    """Return the categorical columns in which nearly every row read has a value of its own.
 
-
-def _reason_to_leave_out(table: Table, name: str, indexes: Collection[Any]) -> str | None:
-    found = table.schema.field(name).type
-    if kind_of(found) in ("nested", "empty"):
-        return f"as {kind_of(found)}"
-    if name.startswith("__index_level_") or name in indexes:
-        return "as a stored pandas index"
-    known = table.integer_range(name) if pa.types.is_integer(found) else None
-    if known is not None and known.rows >= FEWEST_ROWS_FOR_AN_IDENTIFIER:
-        span = known.high - known.low + 1
-        if (span == known.rows and known.low in (0, 1)) or (
-            span >= known.rows and _IDENTIFIER_NAME.search(name)
-        ):
-            return "as identifiers"
-    return None
-
-
-def _is_key(table: Table, name: str) -> bool:
-    is_small = 0 < table.rows < FEWEST_ROWS_FOR_AN_IDENTIFIER
-    return (
-        bool(KEY_NAME.search(name))
-        and kind_of(table.schema.field(name).type) in ("number", "text")
-        and not is_small
-    )
-
-
-def _pandas_indexes(schema: pa.Schema) -> list[Any]:
-    try:
-        return list(schema.pandas_metadata["index_columns"])
-    except (TypeError, KeyError, ValueError):
-        return []
-
-
-def _is_embedding(found: pa.DataType) -> bool:
-    return is_list(plain_type(found)) and kind_of(plain_type(found).value_type) == "number"
-
-
-def _columns_in(
-    table: Table, path: tuple[str | int, ...], found: pa.DataType, categorical: bool
-) -> list[Column]:
-    """A struct gives its fields, and a list of numbers its positions. Other nested values count as text."""
-    categorical |= pa.types.is_dictionary(found)
-    found, kind = plain_type(found), kind_of(found)
-    if pa.types.is_struct(found) and not categorical:
-        return [
-            column
-            for part in found
-            for column in _columns_in(table, (*path, part.name), part.type, False)
-        ]
-    if (
-        is_list(found)
-        and kind_of(found.value_type) == "number"
-        and len(path) == 1
-        and not categorical
+    `rows` is the number of rows used so far. A column that the user named is never returned.
+    """
+    value_counts = rows + totals.set_aside.sum() - totals.category_gaps
+    identifiers = []
+    for column, n_distinct, n_values in zip(
+        schema.categorical, totals.distinct, value_counts, strict=True
     ):
-        length = getattr(found, "list_size", None) or table.list_length(str(path[0])) or 0
-        return [
-            Column((*path, position), "number", stored_as(found.value_type))
-            for position in range(length)
-        ]
-    if categorical and kind in NUMERIC_KINDS:
-        kind = "code" if kind == "number" else "text"
-    return [Column(path, {"nested": "text", "empty": "number"}.get(kind, kind), stored_as(found))]
+        if column.source in settings.named_columns or n_values < MIN_ROWS_FOR_AN_IDENTIFIER:
+            continue
+        if n_distinct > _IDENTIFIER_DISTINCT_SHARE * n_values:
+            identifiers.append(column.name)
+    return frozenset(identifiers)
 
 
 def check_has(table: Table, schema: Schema) -> list[Note]:
-    """Refuse a table that a model with this schema cannot be applied to. Returns notes."""
-    if schema.weight is not None and schema.weight not in table.schema.names:
+    """Refuse a table that a model with this schema cannot be applied to, or return notes on it."""
+    table_names = table.schema.names
+    if schema.weight is not None and schema.weight not in table_names:
         raise InputError(
-            f"{table.name} has no column {schema.weight!r}, which holds the model's weights. Add it.",
+            f"{table.name} has no column {schema.weight!r}, which holds the model's weights. "
+            "Add it.",
             column=schema.weight,
         )
     notes = []
     for column in schema.columns:
-        if column.source not in table.schema.names:
+        if column.source not in table_names:
             raise InputError(
                 f"{table.name} has no column {column.source!r}, which the model was fitted on. "
-                f"Add or rename it; the table has: {listed(table.schema.names, 30)}.",
+                f"Add or rename it; the table has: {listed(table_names, 30)}.",
                 column=column.source,
             )
-        found = table.schema.field(column.source).type
-        wanted = "number" if column.kind == "code" else column.kind
-        if len(column.path) > 1:
-            wanted = "a vector" if isinstance(column.path[1], int) else "a struct"
-            fits = kind_of(found) in ("nested", "empty") or (
-                is_text(found) and wanted == "a vector"
-            )
-        else:
-            fits = kind_of(found) in (wanted, "empty") or wanted == "text"
-            if wanted == "text" and kind_of(found) in ("number", "boolean"):
-                notes.append(
-                    Note.of(
-                        "changed_type", column.name, str(plain_type(found)), columns=[column.name]
-                    )
-                )
-            elif column.unit and table.unit_of(column.source) not in ("", column.unit):
-                unit = table.unit_of(column.source)
-                notes.append(
-                    Note.of("changed_unit", column.name, unit, column.unit, columns=[column.name])
-                )
-        if not fits:
+        data_type = table.schema.field(column.source).type
+        if not _can_hold(data_type, column):
             # Text that could not be converted has a better reason.
             table.check(schema.sources)
             raise InputError(
-                f"Column {column.name!r} is {found} in {table.name}, but the model was fitted on it as {wanted}. "
-                "Convert the column.",
+                f"Column {column.name!r} is {data_type} in {table.name}, but the model was fitted "
+                f"on it as {_fitted_as(column)}. Convert the column.",
                 column=column.name,
             )
+        if note := _note_on_change(table, column):
+            notes.append(note)
     return notes + table.check(schema.sources)
+
+
+def _fitted_as(column: Column) -> str:
+    """Return what the column's source must hold: a kind of type, "a vector" or "a struct"."""
+    if len(column.path) > 1:
+        return "a vector" if isinstance(column.path[1], int) else "a struct"
+    return "number" if column.kind == "code" else column.kind
+
+
+def _can_hold(data_type: pa.DataType, column: Column) -> bool:
+    """Tell whether a model's column can be read from a table's column of this type."""
+    fitted_as = _fitted_as(column)
+    kind = kind_of(data_type)
+    if kind == "empty" or fitted_as == "text":
+        return True
+    if fitted_as == "a vector":
+        return kind == "nested" or is_text(data_type)
+    if fitted_as == "a struct":
+        return kind == "nested"
+    return kind == fitted_as
+
+
+def _note_on_change(table: Table, column: Column) -> Note | None:
+    """Return a note if the column was text and now is not, or now has another unit."""
+    if len(column.path) > 1:
+        return None
+    data_type = table.schema.field(column.source).type
+    if column.kind == "text" and kind_of(data_type) in ("number", "boolean"):
+        type_name = str(plain_type(data_type))
+        return Note.of("changed_type", column.name, type_name, columns=[column.name])
+    if column.unit:
+        unit = table.unit_of(column.source)
+        if unit not in ("", column.unit):
+            return Note.of("changed_unit", column.name, unit, column.unit, columns=[column.name])
+    return None

@@ -1,6 +1,15 @@
-"""--measure: a column of numbers that is computed from others as the table is read."""
+"""The `measure` setting: a column of numbers that is computed from others as the table is read.
+
+Its SQL is parsed once into a term, a tuple of an operation and its operands:
+
+- `("number", value)` is a constant;
+- `("read", term)` is a column or a condition, which Arrow evaluates as it does for `where`;
+- `(operation, *terms)` applies a NumPy function, or "if", "round", "coalesce" or "nullif".
+"""
 
 from collections.abc import Iterable, Sequence
+from functools import reduce
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -11,15 +20,15 @@ from dask_scalable.errors import InputError
 from dask_scalable.queries.parsing.sql import expression_of
 from dask_scalable.queries.parsing.syntax import Node, bare, constant, only, unsupported
 from dask_scalable.sources.arrow_types.kinds import kind_of
-from dask_scalable.sources.decoding.decode import numbers_of
+from dask_scalable.sources.decoding.arrow_numbers import numbers_of
 from dask_scalable.sources.table import Table
 from dask_scalable.sources.where import Expression, Term
 
 _HELP = (
-    "Use columns, numbers, + - * / %, abs, sqrt, ln, exp, power, round, floor, ceil, least, greatest, coalesce, nullif "
-    "and CASE WHEN."
+    "Use columns, numbers, + - * / %, abs, sqrt, ln, exp, power, round, floor, ceil, least, "
+    "greatest, coalesce, nullif and CASE WHEN."
 )
-_FUNCTIONS = {
+_OPERATIONS = {
     exp.Add: np.add,
     exp.Sub: np.subtract,
     exp.Mul: np.multiply,
@@ -35,12 +44,15 @@ _FUNCTIONS = {
     exp.Ceil: np.ceil,
     exp.Least: np.fmin,
     exp.Greatest: np.fmax,
+    exp.Coalesce: "coalesce",
+    exp.Nullif: "nullif",
+    exp.Round: "round",
 }
-_TESTS = (exp.Predicate, exp.And, exp.Or, exp.Not)
+_CONDITIONS = (exp.Predicate, exp.And, exp.Or, exp.Not)
 
 
 class Measure(Expression):
-    """Times count in seconds, and a condition as 1 or 0."""
+    """A named SQL expression with a number for each row. Times are seconds, conditions 1 or 0."""
 
     def __init__(self, name: str, text: str, schema: pa.Schema) -> None:
         super().__init__(schema)
@@ -48,7 +60,8 @@ class Measure(Expression):
         try:
             if name.lower() in map(str.lower, schema.names):
                 raise InputError("the table has a column of that name. Choose another.")
-            self._term = self._number(expression_of(text))
+            self._term = self._number_term(expression_of(text))
+            # An empty batch shows now whether the types go together.
             self.values_of(pa.record_batch([], names=[]))
         except RecursionError:
             raise InputError(f"<<measure>> {name!r} is nested too deeply. Simplify it.") from None
@@ -56,79 +69,106 @@ class Measure(Expression):
             raise InputError(f"<<measure>> {name!r}: {problem.template}", problem.code) from None
 
     def values_of(self, batch: pa.RecordBatch) -> pa.Array:
+        """Return the measure of each row as float64, with NaN where it has none."""
         with np.errstate(all="ignore"):
-            return pa.array(self._computed(self._term, batch) + np.zeros(len(batch)))
+            # Adding zeros gives a constant one value for each row.
+            return pa.array(self._compute(self._term, batch) + np.zeros(len(batch)))
 
-    def _number(self, node: Node) -> Term:
-        kind = type(node := bare(node))
-        if kind is exp.Column:
-            name = self._column(node.name)
-            if kind_of(self._schema.field(name).type) in ("text", "nested"):
-                raise InputError(
-                    f"column {name!r} holds no numbers. Use it in a condition of CASE WHEN.",
-                    column=name,
-                )
-            return "read", ("column", name)
-        if isinstance(node, _TESTS):
+    def _number_term(self, node: Node) -> Term:
+        """Translate SQL that has a number for each row into a term."""
+        node = bare(node)
+        node_type = type(node)
+        if node_type is exp.Column:
+            return self._column_term(node.name)
+        if isinstance(node, _CONDITIONS):
             return "read", self._condition(node)
-        if kind is exp.Case and not node.this:
-            found = self._number(node.args.get("default") or exp.null())
-            for branch in node.args["ifs"][::-1]:
-                found = (
-                    "if",
-                    ("read", self._condition(branch.this)),
-                    self._number(branch.args["true"]),
-                    found,
-                )
-            return found
-        if kind is exp.Cast and node.to.is_type("double", "float"):
-            return self._number(node.this)
-        if kind in _FUNCTIONS or kind in (exp.Coalesce, exp.Nullif, exp.Round):
-            only(
-                node,
-                "this",
-                "expression",
-                "expressions",
-                "ignore_nulls",
-                "typed",
-                "safe",
-                *["decimals"] * (kind is exp.Round),
-            )
-            parts = [
-                node.this,
-                node.args.get("expression") or node.args.get("decimals"),
-                *node.expressions,
-            ]
-            return _FUNCTIONS.get(kind, node.key), *(
-                self._number(part) for part in parts if part is not None
-            )
-        if kind is exp.Null or (kind is exp.Literal and not node.is_string):
-            return "number", np.nan if kind is exp.Null else constant(node)
-        raise unsupported(node, _HELP)
+        if node_type is exp.Case and not node.this:
+            return self._case_term(node)
+        if node_type is exp.Cast and node.to.is_type("double", "float"):
+            return self._number_term(node.this)
+        if node_type in _OPERATIONS:
+            return self._operation_term(node)
+        return "number", _constant_number(node)
 
-    def _computed(self, term: Term, batch: pa.RecordBatch) -> Floats:
-        function, *arguments = term
-        if function == "number":
-            return np.array(arguments[0])
-        if function == "read":
-            return numbers_of(self._evaluated(arguments[0], batch))
-        found, *others = (self._computed(argument, batch) for argument in arguments)
-        if function == "if":
-            return np.where(found == 1, *others)
-        if function == "round":
-            scale = 10.0 ** (others[0] if others else 0)
-            return np.copysign(np.floor(np.abs(found) * scale + 0.5), found) / scale
-        for other in others:
-            if function in ("coalesce", "nullif"):
-                found = (
-                    np.where(found == found, found, other)
-                    if function == "coalesce"
-                    else np.where(found == other, np.nan, found)
-                )
-            else:
-                found = function(found, other)
-        return found if others or isinstance(function, str) else function(found)
+    def _column_term(self, written_name: str) -> Term:
+        name = self._column(written_name)
+        if kind_of(self._schema.field(name).type) in ("text", "nested"):
+            raise InputError(
+                f"column {name!r} holds no numbers. Use it in a condition of CASE WHEN.",
+                column=name,
+            )
+        return "read", ("column", name)
+
+    def _operation_term(self, node: Node) -> Term:
+        operands = map(self._number_term, _operands_of(node))
+        return _OPERATIONS[type(node)], *operands
+
+    def _case_term(self, node: Node) -> Term:
+        """Translate CASE WHEN into nested "if" terms, from the last branch outwards."""
+        term = self._number_term(node.args.get("default") or exp.null())
+        for branch in reversed(node.args["ifs"]):
+            condition = ("read", self._condition(branch.this))
+            term = ("if", condition, self._number_term(branch.args["true"]), term)
+        return term
+
+    def _compute(self, term: Term, batch: pa.RecordBatch) -> Floats:
+        """Return a term's values: (n_rows,), or a single number if it reads no column."""
+        operation, *operands = term
+        if operation == "number":
+            return np.array(operands[0])
+        if operation == "read":
+            return numbers_of(self._evaluated(operands[0], batch))
+        return _apply(operation, [self._compute(operand, batch) for operand in operands])
 
 
 def measures_of(table: Table, declared: Iterable[Sequence[str]]) -> tuple[Measure, ...]:
+    """Parse each declared pair of a name and its SQL against the table's columns."""
     return tuple(Measure(name, text, table.schema) for name, text in declared)
+
+
+def _operands_of(node: Node) -> list[Node]:
+    """Return the operands of an operator or function. Refuse any clause that would be ignored."""
+    allowed = ["this", "expression", "expressions", "ignore_nulls", "typed", "safe"]
+    if type(node) is exp.Round:
+        allowed.append("decimals")
+    only(node, *allowed)
+    second = node.args.get("expression") or node.args.get("decimals")
+    return [operand for operand in (node.this, second, *node.expressions) if operand is not None]
+
+
+def _constant_number(node: Node) -> Any:
+    """Return the value of a number, or NaN for NULL. Refuse anything else."""
+    if type(node) is exp.Null:
+        return np.nan
+    if type(node) is exp.Literal and not node.is_string:
+        return constant(node)
+    raise unsupported(node, _HELP)
+
+
+def _apply(operation: Any, operands: list[Floats]) -> Floats:
+    """Apply a term's operation to the values of its operands."""
+    if operation == "if":
+        condition, if_true, otherwise = operands
+        return np.where(condition == 1, if_true, otherwise)
+    if operation == "round":
+        return _round_half_away_from_zero(*operands)
+    if operation == "coalesce":
+        return reduce(_coalesce, operands)
+    if operation == "nullif":
+        return reduce(_null_if, operands)
+    if len(operands) == 1:
+        return operation(operands[0])
+    return reduce(operation, operands)
+
+
+def _round_half_away_from_zero(values: Floats, decimals: Floats | int = 0) -> Floats:
+    scale = 10.0**decimals
+    return np.copysign(np.floor(np.abs(values) * scale + 0.5), values) / scale
+
+
+def _coalesce(values: Floats, fallback: Floats) -> Floats:
+    return np.where(values == values, values, fallback)
+
+
+def _null_if(values: Floats, unwanted: Floats) -> Floats:
+    return np.where(values == unwanted, np.nan, values)

@@ -3,6 +3,7 @@
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
@@ -13,109 +14,149 @@ from dask_scalable.sources.arrow_types.kinds import is_text
 from dask_scalable.sources.objects.memory import NAME, MemoryTable, Slice, array_names, to_arrow
 from dask_scalable.sources.table import Piece, Table
 
-_KNOWN_OBJECTS, _MOST_LOOKED_AT = ("str", "large_string", "category", "period", "decimal"), 4
+# Dtypes that NumPy counts as objects, but whose Arrow type is known without seeing a value.
+_TYPED_OBJECT_DTYPES = ("str", "large_string", "category", "period", "decimal")
+_MAX_HEAD_BLOCKS = 4
 
 
 @dataclass(frozen=True)
 class Block(Piece):
-    """Stands for a task's value. The engine hands that to `computed`."""
+    """Stands for the value of one task of a collection. The engine hands that to `computed`."""
 
     graph: dict[Hashable, Any] = field(repr=False)
-    task: Hashable
-    names: list[str] | None
+    task: Hashable  # its key in the graph
+    names: list[str] | None  # of an array's columns; None for a frame
     key: tuple[str, int]
     rows: int = 0
     start_row: int | None = None
 
     def computed(self, value: Any) -> Slice:
+        """Return the piece that can be read, given the frame or array that the task made."""
         return Slice(to_arrow(value, self.names), self.key, self.start_row)
 
     def __reduce__(self) -> tuple[Any, ...]:
+        # A worker is given the task's value, and so needs no graph.
         return Block, ({}, self.task, self.names, self.key, self.rows, self.start_row)
 
 
-def is_collection(data: Any) -> bool:
-    return hasattr(data, "__dask_graph__")
-
-
-def in_whole_rows(collection: Any) -> Any:
-    if collection.ndim != 2:
-        raise InputError(
-            "Expected a Dask data frame, or a 2-D Dask array of rows and columns. Reshape your data."
-        )
-    if hasattr(collection, "columns") or len(collection.chunks[1]) == 1:
-        return collection
-    return collection.rechunk({1: -1})
-
-
-def delayed_blocks(collection: Any) -> list[Any]:
-    blocks = collection.to_delayed()
-    return blocks if isinstance(blocks, list) else list(blocks.ravel())
-
-
 class CollectionTable(Table):
-    name, is_counted = NAME, False
+    """A Dask data frame or 2-D array, with a piece for each of its blocks."""
+
+    name = NAME
+    is_counted = False
 
     def __init__(self, collection: Any, names: Sequence[str] | None) -> None:
-        self._collection = collection = in_whole_rows(collection)
-        self._names = (
-            None if hasattr(collection, "columns") else array_names(int(collection.shape[1]), names)
-        )
-        if self._names is None:
-            is_plain = all(
-                own.kind != "O" or str(own).startswith(_KNOWN_OBJECTS) for own in collection.dtypes
-            )
-            example, sizes = (
-                collection._meta_nonempty if is_plain else None,
-                [0] * collection.npartitions,
-            )
+        collection = in_whole_rows(collection)
+        self._collection = collection
+        self._names: list[str] | None = None
+        if _is_dask_frame(collection):
+            example = _frame_example(collection)
         else:
-            example = (
-                np.empty((0, len(self._names)), collection.dtype)
-                if collection.dtype.kind in "fiub"
-                else None
-            )
-            sizes = [0 if rows != rows else int(rows) for rows in collection.chunks[0]]
-        self.schema = (
-            self._head.schema if example is None else to_arrow(example, self._names).schema
-        )
-        blocks = delayed_blocks(collection)
-        graph = dict(blocks[0].__dask_graph__())
-        # Optimising can join partitions.
-        sizes = sizes if len(sizes) == len(blocks) else [0] * len(blocks)
-        starts: list[Any] = [0, *(np.cumsum(sizes).tolist() if all(sizes) else [None] * len(sizes))]
-        self._blocks = [
-            Block(graph, block.key, self._names, (NAME, number), rows, starts[number])
-            for number, (block, rows) in enumerate(zip(blocks, sizes, strict=True))
-        ]
+            self._names = array_names(int(collection.shape[1]), names)
+            example = _array_example(collection)
+        if example is None:
+            self.schema = self._head.schema
+        else:
+            self.schema = to_arrow(example, self._names).schema
+        self._blocks = _plan_blocks(collection, self._names)
 
     def pieces(self, rows: int) -> Sequence[Piece]:
+        """Return the collection's own blocks, whatever number of rows is wished for."""
         return self._blocks
+
+    def first_values(self, column: str) -> pa.Array:
+        """Compute a column's first values. Refuse dicts that Dask has turned into text."""
+        values = self._head.first_values(column)
+        has_texts = is_text(values.type) and len(values) > 0
+        if has_texts and all(text.startswith("{'") for text in values.to_pylist()):
+            raise InputError(
+                f"Dask has turned the dicts of column {column!r} into text. Make the frame under "
+                "dask.config.set({'dataframe.convert-string': False}), or give the column to "
+                "<<categorical>>.",
+                column=column,
+            )
+        return values
+
+    def may_spell_vectors(self, column: str, is_needed: bool) -> bool:
+        """Allow a look only if it is needed, since a look computes blocks."""
+        return is_needed
 
     @cached_property
     def _head(self) -> MemoryTable:
-        """Dask does not know what is in a column of objects, so the first blocks with values are computed for that."""
+        """The first blocks, computed until every column has shown a value.
+
+        Dask does not know what is in a column of objects.
+        """
         tables: list[pa.Table] = []
-        for block in delayed_blocks(self._collection)[:_MOST_LOOKED_AT]:
+        for block in delayed_blocks(self._collection)[:_MAX_HEAD_BLOCKS]:
             tables.append(to_arrow(block.compute(), self._names))
             head = pa.concat_tables(tables, promote_options="permissive")
             if all(column.null_count < len(head) for column in head.columns):
                 break
         return MemoryTable(head)
 
-    def first_values(self, column: str) -> pa.Array:
-        values = self._head.first_values(column)
-        if (
-            is_text(values.type)
-            and len(values)
-            and all(own.startswith("{'") for own in values.to_pylist())
-        ):
-            raise InputError(
-                f"Dask has turned the dicts of column {column!r} into text. Make the frame under "
-                "dask.config.set({'dataframe.convert-string': False}), or give the column to <<categorical>>.",
-                column=column,
-            )
-        return values
 
-    def may_spell_vectors(self, column: str, is_needed: bool) -> bool:
-        return is_needed
+def is_collection(data: Any) -> bool:
+    """Tell whether `data` is a Dask collection, without importing Dask."""
+    return hasattr(data, "__dask_graph__")
+
+
+def in_whole_rows(collection: Any) -> Any:
+    """Return the collection with all columns in each block. Refuse one that is not 2-D."""
+    if collection.ndim != 2:
+        raise InputError(
+            "Expected a Dask data frame, or a 2-D Dask array of rows and columns. "
+            "Reshape your data."
+        )
+    if _is_dask_frame(collection) or len(collection.chunks[1]) == 1:
+        return collection
+    return collection.rechunk({1: -1})
+
+
+def delayed_blocks(collection: Any) -> list[Any]:
+    """Return the blocks of a frame or array as a flat list of `Delayed` objects."""
+    blocks = collection.to_delayed()
+    return blocks if isinstance(blocks, list) else list(blocks.ravel())
+
+
+def _is_dask_frame(collection: Any) -> bool:
+    return hasattr(collection, "columns")
+
+
+def _frame_example(frame: Any) -> Any:
+    """Return a small frame with the same types, or None if only the values can tell those."""
+    for dtype in frame.dtypes:
+        if dtype.kind == "O" and not str(dtype).startswith(_TYPED_OBJECT_DTYPES):
+            return None
+    return frame._meta_nonempty
+
+
+def _array_example(array: Any) -> Any:
+    """Return an empty array with the same columns, or None unless it holds numbers or booleans."""
+    if array.dtype.kind not in "fiub":
+        return None
+    return np.empty((0, int(array.shape[1])), array.dtype)
+
+
+def _plan_blocks(collection: Any, names: list[str] | None) -> list[Block]:
+    """Return a piece for each block, with its size and its first row where those are known."""
+    delayed = delayed_blocks(collection)
+    graph = dict(delayed[0].__dask_graph__())
+    sizes = _block_sizes(collection, len(delayed))
+    starts: list[int | None] = [0]
+    if all(sizes):
+        starts += accumulate(sizes)
+    else:
+        starts += [None] * len(sizes)
+    return [
+        Block(graph, block.key, names, (NAME, number), sizes[number], starts[number])
+        for number, block in enumerate(delayed)
+    ]
+
+
+def _block_sizes(collection: Any, n_blocks: int) -> list[int]:
+    """Return the number of rows in each block, or 0 where it is unknown."""
+    # Optimising can join blocks, and their sizes are then unknown.
+    if _is_dask_frame(collection) or len(collection.chunks[0]) != n_blocks:
+        return [0] * n_blocks
+    return [0 if np.isnan(n_rows) else int(n_rows) for n_rows in collection.chunks[0]]

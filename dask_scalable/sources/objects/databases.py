@@ -1,8 +1,11 @@
-"""The rows of a SQL query as batches, through ADBC or DB-API."""
+"""The rows of a SQL query as batches, through ADBC, DB-API, SQLAlchemy or DuckDB.
+
+Drivers are told apart by their methods, so that none has to be installed or imported.
+"""
 
 import os
 import sqlite3
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
 from typing import Any
@@ -11,132 +14,163 @@ from urllib.parse import unquote, urlsplit
 import pyarrow as pa
 
 from dask_scalable.errors import InputError, needs_extra, without_secrets
-from dask_scalable.sources.objects.memory import of_objects
+from dask_scalable.sources.arrow_types.kinds import storage_of
+from dask_scalable.sources.objects.memory import array_of_objects
 
 SCHEMES = ("postgresql://", "postgres://", "sqlite://", "duckdb://")
-_FETCHED_VALUES = 200_000
+
+_QueryBatches = Iterator[pa.Table | pa.RecordBatch]
+
+# The first fetch is by rows, since the number of columns may not be known before it.
+_FIRST_FETCH_ROWS = 1000
+_FETCH_VALUES = 200_000
 _NO_TABLE = "The SQL gives no table. Give a SELECT."
 
 
-def url_batches(url: str, sql: str) -> Iterator[pa.Table | pa.RecordBatch]:
-    """The connection is read-only, and ends with the batches."""
-    secret = urlsplit(url).password or os.environ.get("PGPASSWORD")
-    with _database_errors(without_secrets(url), secret):
-        # As in SQLAlchemy: sqlite:///relative.db and sqlite:////absolute.db.
-        path = Path(url.partition("://")[2].removeprefix("/")).absolute()
+def url_batches(url: str, sql: str) -> _QueryBatches:
+    """Yield a query's rows through a read-only connection, which ends with the batches."""
+    password = urlsplit(url).password or os.environ.get("PGPASSWORD")
+    with _database_errors(without_secrets(url), password):
         if url.startswith("duckdb://"):
             with needs_extra("sql", "Reading DuckDB"):
                 import duckdb
-            with duckdb.connect(path, read_only=True) as database:
+            with duckdb.connect(_path_in(url), read_only=True) as database:
                 yield from connection_batches(database, sql)
             return
-        if url.startswith("sqlite://"):
-            connection: Any = sqlite3.connect(f"{path.as_uri()}?mode=ro", uri=True)
-        else:
-            with needs_extra("sql", "Reading PostgreSQL"):
-                from adbc_driver_postgresql import dbapi
-            connection = dbapi.connect(url)
-            with connection.cursor() as cursor:
-                cursor.execute("SET TRANSACTION READ ONLY")
+        connection = _connect_read_only(url)
         with closing(connection), closing(connection.cursor()) as cursor:
             cursor.execute(sql)
-            yield from _fetched(cursor)
+            yield from _fetch_batches(cursor)
 
 
 def is_connection(source: Any) -> bool:
-    """Of DB-API, or an engine, connection or session of SQLAlchemy."""
-    return any(
-        hasattr(type(source), name)
-        for name in ("cursor", "raw_connection", "exec_driver_sql", "get_bind")
-    )
+    """Tell whether this is a DB-API connection, or SQLAlchemy's engine, connection or session."""
+    methods = ("cursor", "raw_connection", "exec_driver_sql", "get_bind")
+    return any(hasattr(type(source), method) for method in methods)
 
 
-def connection_batches(connection: Any, sql: str) -> Iterator[pa.Table | pa.RecordBatch]:
-    if hasattr(connection, "cursor") and not hasattr(connection, "from_arrow"):
-        yield from _by_cursor(connection, sql)
-        return
-    with _database_errors("the database"), ExitStack() as stack:
-        if hasattr(connection, "from_arrow"):
-            # A cursor of DuckDB would not see the connection's temporary views and registered frames.
-            yield from relation_batches(connection.sql(sql))
-            return
-        if hasattr(connection, "raw_connection"):
-            connection = stack.enter_context(connection.connect())
-        connection = connection.connection() if hasattr(connection, "get_bind") else connection
-        options = {"stream_results": True, "no_parameters": True}
-        yield from _fetched(
-            stack.enter_context(connection.exec_driver_sql(sql, execution_options=options))
-        )
-
-
-def _by_cursor(connection: Any, sql: str) -> Iterator[pa.Table | pa.RecordBatch]:
-    # Without a name, psycopg's cursor would load the whole result.
-    options = (
-        {"name": "dask_scalable", "withhold": connection.autocommit}
-        if "psycopg" in str(type(connection).__mro__)
-        else {}
-    )
-    with _database_errors("the database"), closing(connection.cursor(**options)) as cursor:
-        cursor.execute(sql)
-        yield from _fetched(cursor)
+def connection_batches(connection: Any, sql: str) -> _QueryBatches:
+    """Yield a query's rows through a connection that the user made, and leave it open."""
+    if hasattr(connection, "from_arrow"):
+        return _duckdb_batches(connection, sql)
+    if hasattr(connection, "cursor"):
+        return _db_api_batches(connection, sql)
+    return _sqlalchemy_batches(connection, sql)
 
 
 def relation_batches(relation: Any) -> Iterator[pa.RecordBatch]:
+    """Yield the rows of a DuckDB relation. A statement without a result gives None for one."""
     if relation is None:
         raise InputError(_NO_TABLE)
     with _database_errors("the database"):
         yield from pa.RecordBatchReader.from_stream(relation)
 
 
-def cursor_batches(cursor: Any) -> Iterator[pa.Table | pa.RecordBatch]:
+def cursor_batches(cursor: Any) -> _QueryBatches:
+    """Yield the rows of a cursor on which the user has executed a query."""
     with _database_errors("the cursor"):
-        yield from _fetched(cursor)
+        yield from _fetch_batches(cursor)
 
 
-def _fetched(cursor: Any) -> Iterator[pa.Table | pa.RecordBatch]:
+def _path_in(url: str) -> Path:
+    """Return a database's file, as SQLAlchemy reads sqlite:///relative and sqlite:////absolute."""
+    after_scheme = url.partition("://")[2]
+    return Path(after_scheme.removeprefix("/")).absolute()
+
+
+def _connect_read_only(url: str) -> Any:
+    """Return a DB-API connection to SQLite or PostgreSQL that cannot change the database."""
+    if url.startswith("sqlite://"):
+        return sqlite3.connect(f"{_path_in(url).as_uri()}?mode=ro", uri=True)
+    with needs_extra("sql", "Reading PostgreSQL"):
+        from adbc_driver_postgresql import dbapi
+    connection = dbapi.connect(url)
+    with connection.cursor() as cursor:
+        cursor.execute("SET TRANSACTION READ ONLY")
+    return connection
+
+
+def _duckdb_batches(connection: Any, sql: str) -> _QueryBatches:
+    with _database_errors("the database"):
+        # A cursor of DuckDB would not see the connection's temporary views and registered frames.
+        yield from relation_batches(connection.sql(sql))
+
+
+def _db_api_batches(connection: Any, sql: str) -> _QueryBatches:
+    options = {}
+    if "psycopg" in str(type(connection).__mro__):
+        # Without a name, psycopg's cursor would load the whole result.
+        options = {"name": "dask_scalable", "withhold": connection.autocommit}
+    with _database_errors("the database"), closing(connection.cursor(**options)) as cursor:
+        cursor.execute(sql)
+        yield from _fetch_batches(cursor)
+
+
+def _sqlalchemy_batches(source: Any, sql: str) -> _QueryBatches:
+    """Yield a query's rows through an engine, a session or a connection of SQLAlchemy."""
+    with _database_errors("the database"), ExitStack() as stack:
+        connection = source
+        if hasattr(source, "raw_connection"):  # an engine
+            connection = stack.enter_context(source.connect())
+        elif hasattr(source, "get_bind"):  # a session
+            connection = source.connection()
+        options = {"stream_results": True, "no_parameters": True}
+        result = stack.enter_context(connection.exec_driver_sql(sql, execution_options=options))
+        yield from _fetch_batches(result)
+
+
+def _fetch_batches(cursor: Any) -> _QueryBatches:
+    """Yield the rows of an executed cursor, or of a result of SQLAlchemy."""
     if hasattr(cursor, "fetch_record_batch"):
-        yield from map(_with_numerics, cursor.fetch_record_batch())
+        yield from map(_with_numerics_as_floats, cursor.fetch_record_batch())
         return
-    rows = cursor.fetchmany(1000)
-    is_result = hasattr(cursor, "keys")  # of SQLAlchemy
-    if not is_result and cursor.description is None:
-        raise InputError(_NO_TABLE)
-    names = list(
-        map(str, cursor.keys() if is_result else (column[0] for column in cursor.description))
-    )
+    rows = cursor.fetchmany(_FIRST_FETCH_ROWS)
+    names = _column_names(cursor)
     while rows:
-        columns = zip(
-            *(row.values() if isinstance(row, dict) else row for row in rows), strict=True
-        )
-        yield pa.Table.from_arrays(
-            [
-                of_objects(*own, "Give it one with CAST or NULLIF.")
-                for own in zip(names, columns, strict=True)
-            ],
-            names,
-        )
-        rows = cursor.fetchmany(max(_FETCHED_VALUES // len(names), 1))
+        yield _table_of_rows(rows, names)
+        rows = cursor.fetchmany(max(_FETCH_VALUES // len(names), 1))
 
 
-def _with_numerics(batch: pa.RecordBatch) -> pa.RecordBatch:
-    """ADBC hands over PostgreSQL's NUMERIC as text, which would become categories."""
-    for position, column in enumerate(batch.schema):
-        if (column.metadata or {}).get(b"ADBC:postgresql:typname") == b"numeric":
-            values = getattr(batch[position], "storage", batch[position])
-            batch = batch.set_column(position, column.name, values.cast(pa.float64()))
+def _column_names(cursor: Any) -> list[str]:
+    if hasattr(cursor, "keys"):  # a result of SQLAlchemy
+        return list(map(str, cursor.keys()))
+    if cursor.description is None:
+        raise InputError(_NO_TABLE)
+    return [str(column[0]) for column in cursor.description]
+
+
+def _table_of_rows(rows: Sequence[Any], names: list[str]) -> pa.Table:
+    """Convert fetched rows, which are sequences or dicts, into a table."""
+    row_values = (row.values() if isinstance(row, dict) else row for row in rows)
+    columns = zip(*row_values, strict=True)
+    arrays = [
+        array_of_objects(name, values, remedy="Give it one with CAST or NULLIF.")
+        for name, values in zip(names, columns, strict=True)
+    ]
+    return pa.Table.from_arrays(arrays, names)
+
+
+def _with_numerics_as_floats(batch: pa.RecordBatch) -> pa.RecordBatch:
+    """Convert PostgreSQL's NUMERIC. ADBC hands it over as text, which would become categories."""
+    for position, field in enumerate(batch.schema):
+        metadata = field.metadata or {}
+        if metadata.get(b"ADBC:postgresql:typname") == b"numeric":
+            numbers = storage_of(batch[position]).cast(pa.float64())
+            batch = batch.set_column(position, field.name, numbers)
     return batch
 
 
 @contextmanager
-def _database_errors(name: str, secret: str | None = None) -> Iterator[None]:
+def _database_errors(name: str, password: str | None = None) -> Iterator[None]:
+    """Turn a driver's exceptions into an `InputError` that does not show the password."""
     try:
         yield
     except (InputError, MemoryError):
         raise
     except Exception as problem:  # each driver has exceptions of its own
         cause = " ".join(str(problem).split())
-        for spelling in filter(None, [secret, unquote(secret or "")]):
-            cause = cause.replace(spelling, "***")
+        if password:
+            cause = cause.replace(password, "***").replace(unquote(password), "***")
         raise InputError(
             f"Cannot read {name}: {cause.rstrip('.')}. Check the address, the login and the SQL."
         ) from None

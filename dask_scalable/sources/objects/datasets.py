@@ -1,8 +1,7 @@
-"""The batches of a dataset of pyarrow or Hugging Face. Neither offers Arrow's stream protocol."""
+"""The batches of a dataset of Hugging Face, pyarrow or pyiceberg, which offer no Arrow stream."""
 
 import json
 from collections.abc import Iterator, Mapping
-from contextlib import suppress
 from typing import Any
 
 import pyarrow as pa
@@ -11,45 +10,61 @@ import pyarrow.compute as pc
 from dask_scalable.errors import InputError, listed
 from dask_scalable.sources.storage.locations import CHECK_ACCESS, storage_errors
 
-_ROWS = 8192
+_HUGGING_FACE_BATCH_ROWS = 8192
+_PYARROW_BATCH_ROWS = 32_768
 
 
 def dataset_batches(dataset: Any) -> Iterator[pa.Table]:
+    """Yield the rows of a dataset or a scan, each batch as a table."""
     if isinstance(dataset, Mapping):
-        raise InputError(
-            f"The dataset has splits: {listed(map(repr, dataset))}. Give one, as in dataset['train']."
-        )
+        splits = listed(map(repr, dataset))
+        raise InputError(f"The dataset has splits: {splits}. Give one, as in dataset['train'].")
     with storage_errors("read", "the dataset", CHECK_ACCESS):
         if hasattr(dataset, "with_format"):
-            for table in dataset.with_format("arrow").iter(_ROWS):
-                yield with_labels(
-                    table,
-                    {
-                        name: getattr(own, "names", None)
-                        for name, own in (dataset.features or {}).items()
-                    },
-                )
-            return
-        if hasattr(dataset, "plan_files"):
-            yield from (pa.Table.from_batches([batch]) for batch in dataset.to_arrow_batch_reader())
-            return
-        if hasattr(dataset, "scanner"):
-            dataset = dataset.scanner(batch_size=4 * _ROWS, batch_readahead=2, fragment_readahead=1)
-        yield from (pa.Table.from_batches([batch]) for batch in dataset.to_batches())
+            yield from _hugging_face_tables(dataset)
+        else:
+            for batch in _scan_batches(dataset):
+                yield pa.Table.from_batches([batch])
+
+
+def _hugging_face_tables(dataset: Any) -> Iterator[pa.Table]:
+    for table in dataset.with_format("arrow").iter(_HUGGING_FACE_BATCH_ROWS):
+        features = dataset.features or {}
+        labels = {name: getattr(feature, "names", None) for name, feature in features.items()}
+        yield with_labels(table, labels)
+
+
+def _scan_batches(dataset: Any) -> Iterator[pa.RecordBatch]:
+    """Return the batches of a scan of pyiceberg, or of a dataset or scanner of pyarrow."""
+    if hasattr(dataset, "plan_files"):
+        return dataset.to_arrow_batch_reader()
+    if hasattr(dataset, "scanner"):
+        dataset = dataset.scanner(
+            batch_size=_PYARROW_BATCH_ROWS, batch_readahead=2, fragment_readahead=1
+        )
+    return dataset.to_batches()
 
 
 def labels_in(schema: pa.Schema) -> dict[str, Any]:
-    """The names of each ClassLabel, from a file that Hugging Face wrote."""
-    with suppress(ValueError, LookupError, TypeError, AttributeError):
+    """Return, by column, the names of each ClassLabel in a file that Hugging Face wrote."""
+    try:
         features = json.loads(schema.metadata[b"huggingface"])["info"]["features"]
-        return {name: own.get("names") for name, own in features.items() if isinstance(own, dict)}
-    return {}
+        return {
+            column: feature.get("names")
+            for column, feature in features.items()
+            if isinstance(feature, dict)
+        }
+    except (ValueError, LookupError, TypeError, AttributeError):
+        return {}
 
 
 def with_labels(table: Any, names: Mapping[str, Any]) -> Any:
-    """A ClassLabel is stored as its number, or as -1 if it is unknown."""
-    for position, name in enumerate(table.schema.names):
-        if labels := names.get(name):
-            numbers = pc.if_else(pc.less(table[name], 0), None, table[name])
-            table = table.set_column(position, name, pa.array(labels).take(numbers))
+    """Return a table or batch with each ClassLabel's `names` in place of its numbers.
+
+    An unknown label is stored as -1, and becomes null.
+    """
+    for position, column in enumerate(table.schema.names):
+        if labels := names.get(column):
+            numbers = pc.if_else(pc.less(table[column], 0), None, table[column])
+            table = table.set_column(position, column, pa.array(labels).take(numbers))
     return table

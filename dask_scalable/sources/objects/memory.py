@@ -1,6 +1,6 @@
-"""A table that is already in memory."""
+"""A table that is already in memory, and the conversion of frames and arrays into one."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from datetime import datetime
@@ -14,168 +14,221 @@ from dask_scalable.errors import InputError
 from dask_scalable.sources.arrow_types.kinds import viewless, viewless_schema
 from dask_scalable.sources.table import FIRST_VALUES, Batches, Piece, Reading, Table, ValueRange
 
+# What messages call a table that has no location.
 NAME = "the table"
+
+_CONVERT_IT = "Convert it to numbers or to text."
 
 
 @dataclass(frozen=True)
 class Slice(Piece):
+    """Some neighbouring rows of a table in memory."""
+
     table: pa.Table
     key: tuple[str, int]
     start_row: int | None = None
 
     @property
     def rows(self) -> int:  # type: ignore[override]
+        """The exact number of rows."""
         return int(self.table.num_rows)
 
     def batches(self, reading: Reading) -> Batches:
+        """Yield the rows in full batches, so that no result depends on how the table is chunked."""
         table = self.table
         if reading.columns is not None:
-            names = set(table.schema.names)
-            table = table.select([name for name in reading.columns if name in names])
+            present = set(table.schema.names)
+            table = table.select([name for name in reading.columns if name in present])
         for start in range(0, self.rows, reading.batch_rows):
-            # Whole batches, so that the result does not depend on how the table happens to be chunked.
-            whole = table.slice(start, reading.batch_rows).combine_chunks()
-            yield from ((self.key, batch) for batch in whole.to_batches())
+            contiguous = table.slice(start, reading.batch_rows).combine_chunks()
+            for batch in contiguous.to_batches():
+                yield self.key, batch
 
     def __reduce__(self) -> tuple[Any, ...]:
-        # A pickled slice would carry the buffers of the whole table.
+        # A pickled slice would carry the buffers of the whole table, so its rows are copied.
         table = self.table.cast(viewless_schema(self.table.schema))
         return Slice, (table.take(np.arange(self.rows)), self.key, self.start_row)
 
 
 class MemoryTable(Table):
+    """An Arrow table, which is cut into slices without a copy."""
+
     name = NAME
 
     def __init__(self, table: pa.Table) -> None:
         if len(set(table.schema.names)) < table.num_columns:
             raise InputError("The table has two columns of one name. Rename one.")
-        self.table, self.schema = table, table.schema
+        self.table = table
+        self.schema = table.schema
 
     def pieces(self, rows: int) -> Sequence[Piece]:
-        starts = enumerate(range(0, self.table.num_rows, rows))
+        """Return slices of this many rows. The last may have fewer."""
+        starts = range(0, self.table.num_rows, rows)
         return [
             Slice(self.table.slice(start, rows), (self.name, number), start)
-            for number, start in starts
+            for number, start in enumerate(starts)
         ]
 
     def integer_range(self, column: str) -> ValueRange | None:
+        """Return the range of all the column's values."""
         return range_in(self.table[column])
 
     def first_values(self, column: str) -> pa.Array:
+        """Return the first values that are not null, looking at the first rows before the rest."""
         values = self.table[column]
-        if viewless(values.type) != values.type:
-            values = values[: 64 * FIRST_VALUES].cast(viewless(values.type))
-        found = values[: 4 * FIRST_VALUES].drop_null()
-        return (found if len(found) else values.drop_null())[:FIRST_VALUES].combine_chunks()
+        viewless_type = viewless(values.type)
+        if viewless_type != values.type:
+            values = values[: 64 * FIRST_VALUES].cast(viewless_type)
+        valid_values = values[: 4 * FIRST_VALUES].drop_null()
+        if not len(valid_values):
+            valid_values = values.drop_null()
+        return valid_values[:FIRST_VALUES].combine_chunks()
 
 
 def range_in(values: pa.ChunkedArray | pa.Array) -> ValueRange | None:
+    """Return the least and the greatest of the values, or None if all are null."""
     bounds = pc.min_max(values).as_py()
-    return None if bounds["min"] is None else ValueRange(bounds["min"], bounds["max"], len(values))
+    if bounds["min"] is None:
+        return None
+    return ValueRange(bounds["min"], bounds["max"], len(values))
 
 
 def is_frame(data: Any) -> bool:
-    return hasattr(data, "columns") or (isinstance(data, Mapping) and not hasattr(data, "toarray"))
+    """Tell whether `data` has named columns, as a data frame or a dict of columns does."""
+    if hasattr(data, "columns"):
+        return True
+    # One of SciPy's sparse matrices is a dict too.
+    return isinstance(data, Mapping) and not hasattr(data, "toarray")
 
 
 def to_arrow(data: Any, names: Sequence[str] | None = None) -> pa.Table:
-    """A frame keeps its column names. An array's columns get `names`, or x0, x1 and so on."""
+    """Convert a frame or an array into an Arrow table.
+
+    A frame keeps its column names. An array's columns get `names`, or x0, x1 and so on.
+    """
     if isinstance(data, pa.Table):
         return data
     try:
-        if hasattr(data, "iloc") and hasattr(data, "columns"):
-            columns = [_series(str(name), data.iloc[:, j]) for j, name in enumerate(data.columns)]
-            return pa.Table.from_arrays(columns, [str(name) for name in data.columns])
         if is_frame(data):
-            # Polars would hand over string views, which few of Arrow's functions take.
-            return data.to_arrow() if hasattr(data, "to_arrow") else pa.table(data)
+            return _table_of_frame(data)
         if hasattr(data, "toarray"):
             raise InputError("Sparse input is not supported. Convert it with toarray().")
-        return _of_array(data if np.ma.isMaskedArray(data) else np.asarray(data), names)
+        array = data if np.ma.isMaskedArray(data) else np.asarray(data)
+        return _table_of_array(array, names)
     except InputError:
         raise
     except (pa.ArrowException, ValueError, TypeError) as problem:
         raise InputError(
-            f"Cannot read the table: {problem}. Give a location, a data frame or an array of numbers."
+            f"Cannot read the table: {problem}. "
+            "Give a location, a data frame or an array of numbers."
         ) from None
 
 
-def _of_array(array: Any, names: Sequence[str] | None) -> pa.Table:
+def _table_of_frame(frame: Any) -> pa.Table:
+    """Convert a frame of pandas or Polars, or anything else that Arrow takes for a table."""
+    if hasattr(frame, "iloc") and hasattr(frame, "columns"):
+        names = [str(name) for name in frame.columns]
+        arrays = [_array_of_series(name, frame.iloc[:, j]) for j, name in enumerate(names)]
+        return pa.Table.from_arrays(arrays, names)
+    if hasattr(frame, "to_arrow"):
+        # Otherwise Polars would hand over string views, which few of Arrow's functions take.
+        return frame.to_arrow()
+    return pa.table(frame)
+
+
+def _table_of_array(array: Any, names: Sequence[str] | None) -> pa.Table:
+    """Convert a NumPy array of (n_rows, n_columns), or a structured one of (n_rows,)."""
     if array.dtype.names and array.ndim == 1:
-        return pa.table({name: _column(name, array[name]) for name in array.dtype.names})
+        return pa.table({name: _array_of_numpy(name, array[name]) for name in array.dtype.names})
     if array.ndim != 2:
         raise InputError(
             f"Expected a 2-D array of rows and columns, not shape {array.shape}. Reshape your data."
         )
     names = array_names(array.shape[1], names)
     if array.dtype.kind not in "fiu":
-        # Otherwise each column has a type of its own, as in the values of a mixed frame.
+        # If this fails, each column has a type of its own, as in the values of a mixed frame.
         with suppress(ValueError, TypeError):
             array = array.astype(np.float64)
-    if vector := vector_named(names):
-        return pa.table({vector: _column(vector, array)})
-    return pa.Table.from_arrays(list(map(_column, names, array.T)), names)
+    if vector_name := vector_named(names):
+        return pa.table({vector_name: _array_of_numpy(vector_name, array)})
+    arrays = [_array_of_numpy(name, column) for name, column in zip(names, array.T, strict=True)]
+    return pa.Table.from_arrays(arrays, names)
 
 
-def _column(name: str, values: Any) -> pa.Array:
+def _array_of_numpy(name: str, values: Any) -> pa.Array:
+    """Convert one column. Values of (n_rows, length) become lists."""
     if values.ndim == 2:
-        return pa.FixedSizeListArray.from_arrays(_column(name, values.ravel()), values.shape[1])
+        elements = _array_of_numpy(name, values.ravel())
+        return pa.FixedSizeListArray.from_arrays(elements, values.shape[1])
     if values.dtype.kind == "O":
-        return of_objects(name, values.tolist(), "Convert it to numbers or to text.")
-    native = values.dtype.newbyteorder("=")
-    return pa.array(values if values.dtype == native else values.astype(native))
+        return array_of_objects(name, values.tolist(), remedy=_CONVERT_IT)
+    native_dtype = values.dtype.newbyteorder("=")
+    if values.dtype != native_dtype:
+        values = values.astype(native_dtype)
+    return pa.array(values)
 
 
 def array_names(width: int, names: Sequence[str] | None) -> list[str]:
-    if names and len(names) != width:
+    """Return the names for an array of `width` columns: a model's `names`, or x0, x1 and so on."""
+    if not names:
+        return [f"x{j}" for j in range(width)]
+    if len(names) != width:
         raise InputError(
             f"The array has {width} columns, but the model was fitted on {len(names)}."
         )
-    return list(names or (f"x{j}" for j in range(width)))
+    return list(names)
 
 
 def vector_named(names: Sequence[str]) -> str | None:
-    """The list column whose positions these are, if they are that."""
+    """Return "v" if the names are "v[0]", "v[1]" and so on, and otherwise None."""
     source = names[0].removesuffix("[0]") if names else ""
-    return source if all(name == f"{source}[{j}]" for j, name in enumerate(names)) else None
+    are_positions = all(name == f"{source}[{j}]" for j, name in enumerate(names))
+    return source if are_positions else None
 
 
-def _series(name: str, series: Any) -> pa.Array:
+def _array_of_series(name: str, series: Any) -> pa.Array:
+    """Convert a pandas column. Periods become times, and categories of intervals become text."""
+    categories = getattr(series.dtype, "categories", None)
+    category_dtype = str(getattr(categories, "dtype", ""))
     if str(series.dtype).startswith("period"):
         series = series.dt.to_timestamp()
-    elif str(getattr(getattr(series.dtype, "categories", None), "dtype", "")).startswith(
-        ("interval", "period")
-    ):
+    elif category_dtype.startswith(("interval", "period")):
         series = series.cat.rename_categories(str)
-    if (
-        series.dtype == object
-        and len(known := series.dropna())
-        and hasattr(known.iloc[0], "toArray")
-    ):
-        # Spark's vectors, from toPandas.
+    if _holds_spark_vectors(series):
         series = series.map(lambda vector: vector.toArray(), na_action="ignore")
-    return of_objects(name, series, "Convert it to numbers or to text.")
+    return array_of_objects(name, series, remedy=_CONVERT_IT)
 
 
-def of_objects(name: str, values: Any, remedy: str) -> pa.Array:
+def _holds_spark_vectors(series: Any) -> bool:
+    """Tell whether a pandas column holds vector objects, as Spark's `toPandas` leaves them."""
+    if series.dtype != object:
+        return False
+    valid_values = series.dropna()
+    return len(valid_values) > 0 and hasattr(valid_values.iloc[0], "toArray")
+
+
+def array_of_objects(name: str, values: Any, *, remedy: str) -> pa.Array:
+    """Convert a series or a sequence of Python values. Refuse one that mixes types."""
     try:
         array = pa.array(values, from_pandas=True)
     except (pa.ArrowException, OverflowError) as problem:
         raise InputError(f"Column {name!r} mixes types: {problem}. {remedy}", column=name) from None
     # Arrow would take the first value's zone for all.
-    may_differ = pa.types.is_timestamp(array.type) and getattr(values, "dtype", object) == np.dtype(
-        object
-    )
-    if (
-        may_differ
-        and len({own.tzinfo is None for own in values if isinstance(own, datetime) and own == own})
-        > 1
-    ):
-        raise mixed_zones(name)
+    if pa.types.is_timestamp(array.type):
+        are_objects = getattr(values, "dtype", object) == np.dtype(object)
+        if are_objects and _has_zoned_and_naive_times(values):
+            raise mixed_zones_error(name)
     return array
 
 
-def mixed_zones(column: str) -> InputError:
+def _has_zoned_and_naive_times(values: Iterable[Any]) -> bool:
+    # NaT is a datetime too, but is not equal to itself.
+    times = (value for value in values if isinstance(value, datetime) and value == value)
+    return len({time.tzinfo is None for time in times}) > 1
+
+
+def mixed_zones_error(column: str) -> InputError:
+    """Return the error for a column in which only some times have a zone."""
     return InputError(
         f"Column {column!r} has times with a zone and times without. Give them all their zone.",
         column=column,

@@ -1,7 +1,8 @@
-"""A table that can be read only once, from front to back: a cursor, an Arrow stream, or an iterator of batches."""
+"""A table that can be read only once: a cursor, an Arrow stream, or an iterator of batches."""
 
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
 from itertools import chain
 from typing import Any
 
@@ -9,16 +10,32 @@ import pyarrow as pa
 
 from dask_scalable.errors import InputError
 from dask_scalable.sources.arrow_types.kinds import has_zone, kind_of, plain_type, viewless
-from dask_scalable.sources.objects.memory import MemoryTable, Slice, mixed_zones, range_in, to_arrow
+from dask_scalable.sources.objects.memory import (
+    MemoryTable,
+    Slice,
+    mixed_zones_error,
+    range_in,
+    to_arrow,
+)
 from dask_scalable.sources.table import Partition, Table, ValueRange, no_rows_in
 
-# The driver holds two rounds of these, so they are smaller than those of files.
-PARTITION_VALUES, _HEAD_ROWS = 2**20, 10_000
+# The driver holds two rounds of a stream's partitions, so they are smaller than those of files.
+PARTITION_VALUES = 2**20
+# The types of the columns are judged on this many first rows.
+_HEAD_ROWS = 10_000
+# The most that `held_if_small` keeps in memory.
 _HELD_BYTES = 100 * 10**6
 
 
 class StreamTable(Table):
-    is_counted = is_rereadable = False
+    """Batches that come once, from front to back, and are all given the types of the first.
+
+    `names` are for the columns of arrays. `texts` are the columns to take for text if their first
+    rows are all null.
+    """
+
+    is_counted = False
+    is_rereadable = False
 
     def __init__(
         self,
@@ -27,121 +44,159 @@ class StreamTable(Table):
         names: Sequence[str] | None = None,
         texts: Sequence[str] = (),
     ) -> None:
-        """`texts` are the columns to take for text if their first rows are all null."""
-        self.name, self._is_read, self._texts = name, False, texts
-        tables, head = (to_arrow(batch, names) for batch in batches), list[pa.Table]()
-        while sum(map(len, head)) < _HEAD_ROWS and (table := next(tables, None)) is not None:
-            head.append(table)
+        self.name = name
+        self._is_read = False
+        self._text_columns = texts
+        tables = (to_arrow(batch, names) for batch in batches)
+        head = _take_head(tables)
         if not head:
             raise self.no_rows()
-        if twice := [
-            column for column, count in Counter(head[0].schema.names).items() if count > 1
-        ]:
-            raise InputError(
-                f"{name} has two columns named {twice[0]!r}. Rename one, in SQL with AS.",
-                column=twice[0],
-            )
-        found = {
-            column: [t.schema.field(column).type for t in head if column in t.schema.names]
-            for column in head[0].schema.names
-        }
-        self.schema = pa.schema(
-            [(column, _lasting_type(types, column in texts)) for column, types in found.items()]
-        )
+        _refuse_repeated_names(head[0].schema, name)
+        self.schema = _lasting_schema(head, texts)
         self._head = pa.concat_tables(map(self._conformed, head))
         self._rest = map(self._conformed, tables)
 
     @property
     def rows(self) -> int:
+        """Zero, since there is no estimate of a stream's length."""
         return 0
-
-    def _conformed(self, table: pa.Table) -> pa.Table:
-        if set(table.schema.names) != set(self.schema.names):
-            odd = min(set(table.schema.names) ^ set(self.schema.names))
-            raise InputError(
-                f"Only some batches of {self.name} have column {odd!r}. Give all the same columns.",
-                column=odd,
-            )
-        return pa.table(
-            [self._column(table[column.name], column) for column in self.schema], self.schema.names
-        )
-
-    def _column(self, values: pa.ChunkedArray, column: pa.Field) -> pa.ChunkedArray:
-        if values.null_count == len(values):
-            return pa.nulls(len(values), column.type)
-        if pa.types.is_integer(column.type) and pa.types.is_floating(values.type):
-            return values.cast(pa.float64())
-        if len({has_zone(values.type), has_zone(column.type)} - {None}) > 1:
-            raise mixed_zones(column.name)
-        try:
-            if kind_of(values.type) == kind_of(column.type) or column.name in self._texts:
-                values = values.cast(viewless(values.type))
-                return values.cast(column.type, safe=not pa.types.is_floating(column.type))
-        except pa.ArrowException:
-            pass
-        raise InputError(
-            f"Column {column.name!r} of {self.name} was taken for {column.type} from its first rows, but later holds "
-            f"{values.type}. Give it one type at the source, in SQL with CAST, or give it to <<categorical>>.",
-            column=column.name,
-        )
 
     def partitions(
         self, width: int, seed: int | None = None, most_rows: int | None = None
     ) -> Iterator[Partition]:
-        """Of equal size whatever the batches were, so that the result does not depend on those."""
+        """Yield partitions of equal size, so that no result depends on how the batches were cut."""
         if self._is_read:
             raise InputError(f"{self.name} can be read only once. Open it again.")
         self._is_read = True
-        size = min(
-            max(PARTITION_VALUES // max(len(self.schema), width), 1), most_rows or PARTITION_VALUES
-        )
-        for number, table in enumerate(_regrouped(chain([self._head], self._rest), size)):
-            yield Partition(
-                (Slice(table, (self.name, number), number * size),), self.where, self.missing
-            )
+        n_columns = max(len(self.schema), width)
+        n_rows = max(PARTITION_VALUES // n_columns, 1)
+        if most_rows:
+            n_rows = min(n_rows, most_rows)
+        tables = chain([self._head], self._rest)
+        for number, table in enumerate(_regrouped(tables, n_rows)):
+            piece = Slice(table, (self.name, number), start_row=number * n_rows)
+            yield Partition((piece,), self.where, self.missing)
 
     def integer_range(self, column: str) -> ValueRange | None:
+        """Return the range of the column in the first rows."""
         return range_in(self._head[column])
 
     def first_values(self, column: str) -> pa.Array:
+        """Return values from the first rows, which are held, so that the stream is not used up."""
         return MemoryTable(self._head).first_values(column)
+
+    def _conformed(self, table: pa.Table) -> pa.Table:
+        """Return a batch with the schema's order and types. Refuse one with other columns."""
+        unshared_names = set(table.schema.names) ^ set(self.schema.names)
+        if unshared_names:
+            column = min(unshared_names)
+            raise InputError(
+                f"Only some batches of {self.name} have column {column!r}. "
+                "Give all the same columns.",
+                column=column,
+            )
+        arrays = [self._conformed_column(table[field.name], field) for field in self.schema]
+        return pa.table(arrays, self.schema.names)
+
+    def _conformed_column(self, values: pa.ChunkedArray, field: pa.Field) -> pa.ChunkedArray:
+        """Cast values to the field's type, except that floats stay floats among whole numbers."""
+        if values.null_count == len(values):
+            return pa.nulls(len(values), field.type)
+        if pa.types.is_integer(field.type) and pa.types.is_floating(values.type):
+            return values.cast(pa.float64())
+        if {has_zone(values.type), has_zone(field.type)} == {True, False}:
+            raise mixed_zones_error(field.name)
+        if kind_of(values.type) == kind_of(field.type) or field.name in self._text_columns:
+            with suppress(pa.ArrowException):
+                values = values.cast(viewless(values.type))
+                return values.cast(field.type, safe=not pa.types.is_floating(field.type))
+        raise InputError(
+            f"Column {field.name!r} of {self.name} was taken for {field.type} from its first rows, "
+            f"but later holds {values.type}. Give it one type at the source, in SQL with CAST, or "
+            "give it to <<categorical>>.",
+            column=field.name,
+        )
 
 
 def held_if_small(batches: Iterable[Any], name: str, memory: int | None) -> Table:
-    """In memory if there is room, so that it can be read again. Otherwise as a stream."""
-    tables, head, room = (
-        map(to_arrow, batches),
-        [],
-        min(_HELD_BYTES, (memory or 8 * _HELD_BYTES) // 8),
-    )
+    """Return a table in memory, which can be read again, if there is room. Else return a stream.
+
+    The room is an eighth of the `memory` budget in bytes, and at most `_HELD_BYTES`.
+    """
+    room = min(_HELD_BYTES, memory // 8) if memory else _HELD_BYTES
+    tables = map(to_arrow, batches)
+    held = []
+    for table in tables:
+        held.append(table)
+        room -= table.nbytes
+        if room < 0:
+            return StreamTable(chain(held, tables), name)
+    if not held:
+        raise no_rows_in(name)
+    return MemoryTable(_joined(held))
+
+
+def _take_head(tables: Iterator[pa.Table]) -> list[pa.Table]:
+    """Take tables from the iterator until they have `_HEAD_ROWS` rows, or it ends."""
+    head = []
+    n_rows = 0
     for table in tables:
         head.append(table)
-        if (room := room - table.nbytes) < 0:
-            return StreamTable(chain(head, tables), name)
-    if not head:
-        raise no_rows_in(name)
-    return MemoryTable(_joined(head))
+        n_rows += len(table)
+        if n_rows >= _HEAD_ROWS:
+            break
+    return head
 
 
-def _lasting_type(types: Sequence[pa.DataType], is_text: bool) -> pa.DataType:
-    """A column that has been null so far is taken for numbers. Decimals may come with more digits later."""
-    known = [plain_type(found) for found in types if found != pa.null()] or [
-        pa.string() if is_text else pa.float64()
-    ]
-    if kind_of(known[0]) == "number" and (len(set(known)) > 1 or pa.types.is_decimal(known[0])):
+def _refuse_repeated_names(schema: pa.Schema, table_name: str) -> None:
+    for column, count in Counter(schema.names).items():
+        if count > 1:
+            raise InputError(
+                f"{table_name} has two columns named {column!r}. Rename one, in SQL with AS.",
+                column=column,
+            )
+
+
+def _lasting_schema(head: Sequence[pa.Table], text_columns: Sequence[str]) -> pa.Schema:
+    """Return the first table's columns, with types that later batches are likely to fit."""
+    fields = []
+    for column in head[0].schema.names:
+        schemas = [table.schema for table in head if column in table.schema.names]
+        data_types = [schema.field(column).type for schema in schemas]
+        fields.append((column, _lasting_type(data_types, is_text=column in text_columns)))
+    return pa.schema(fields)
+
+
+def _lasting_type(data_types: Sequence[pa.DataType], *, is_text: bool) -> pa.DataType:
+    """Return the type for a column that has had these types so far.
+
+    One that has only been null is taken for numbers, unless it `is_text`.
+    """
+    known_types = [plain_type(data_type) for data_type in data_types if data_type != pa.null()]
+    if not known_types:
+        return pa.string() if is_text else pa.float64()
+    first_type = known_types[0]
+    # Decimals may come with more digits later.
+    may_change = len(set(known_types)) > 1 or pa.types.is_decimal(first_type)
+    if kind_of(first_type) == "number" and may_change:
         return pa.float64()
-    return viewless(known[0])
+    return viewless(first_type)
 
 
 def _regrouped(tables: Iterable[pa.Table], size: int) -> Iterator[pa.Table]:
-    waiting, rows = [], 0
+    """Yield the same rows in tables of `size` rows, and last the remainder, which may be empty."""
+    waiting = []
+    n_waiting = 0
     for table in tables:
         waiting.append(table)
-        rows += len(table)
-        if rows >= size:
-            whole, rows = _joined(waiting), rows % size
-            yield from (whole.slice(start, size) for start in range(0, len(whole) - rows, size))
-            waiting = [whole.slice(len(whole) - rows)]
+        n_waiting += len(table)
+        if n_waiting >= size:
+            joined = _joined(waiting)
+            n_waiting %= size
+            n_ready = len(joined) - n_waiting
+            for start in range(0, n_ready, size):
+                yield joined.slice(start, size)
+            waiting = [joined.slice(n_ready)]
     yield _joined(waiting)
 
 
