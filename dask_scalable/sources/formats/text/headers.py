@@ -1,82 +1,124 @@
-"""Which of a text file's first lines name its columns, and which only stand above or below those."""
+"""Which of a CSV file's first rows name its columns, and which stand above or below those.
+
+A row is a sequence of fields here. Values are numbers, amounts and dates, as opposed to words.
+"""
 
 import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from dask_scalable.sources.formats.text.values import is_gap
+from dask_scalable.sources.formats.text.missing_texts import is_missing
+from dask_scalable.sources.formats.text.records import is_number
 
-Record = Sequence[str]
+_Row = Sequence[str]
 
-NUMBER = re.compile(r"\s*[-+]?(\d[\d.,]*|[.,]\d+)([eE][-+]?\d+)?\s*")
-_MOST_TITLE_LINES = 30
-_VALUE = re.compile(r"[-+\u2212($€£¥ ]*[.,]?\d(?!/[a-z])")
+_MAX_TITLE_ROWS = 30
+# A column holds values if more than this share of its fields start like one.
+_MIN_VALUE_SHARE = 0.8
+# A digit after any sign or currency, but not the unit 1/s.
+_START_OF_VALUE = re.compile(r"[-+\u2212($€£¥ ]*[.,]?\d(?!/[a-z])")
 _UNIT = re.compile(
-    r"[(\[].*[)\]]|[^\w]*|°\w|[A-Z]{3}|(?i:[ymd]{2,4}([-/.][ymd]{2,4})+.*|units?|count|years?|days?|percent)"
+    r"[(\[].*[)\]]|[^\w]*|°\w|[A-Z]{3}"  # (day), %, °C, EUR
+    r"|(?i:[ymd]{2,4}([-/.][ymd]{2,4})+.*|units?|count|years?|days?|percent)"
     r"|([kcmµnMG]?(m|g|s|l|L|Wh?|V|A|J|N|Pa|Hz|B)|h|min|K|lbs?|ft|in|mi|pcs|ppm|hPa|mph|deg ?\w?|1)"
-    r"(\^?[23²³])?(/\w{1,3})?"
+    r"(\^?[23²³])?(/\w{1,3})?"  # the rest of m² or km/h
 )
 
 
 class Header(NamedTuple):
+    """The names of the columns, and what else the one or two rows of the header say."""
+
     names: list[str]
-    lines: int  # records that it takes up
-    units: list[str]  # of a row under the names
-    groups: list[str]  # of a row above them that names need not repeat
+    n_rows: int = 1
+    units: Sequence[str] = ()  # from a row under the names
+    unused_groups: Sequence[str] = ()  # from a row above names that are distinct without it
 
 
-def header_position(records: Sequence[Record], width: int) -> int:
-    """Lines above the header have fewer fields, or only their first filled, as a spreadsheet pads a title."""
-    for position, fields in enumerate(records[:_MOST_TITLE_LINES]):
-        is_lone = width > 1 and not any(map(str.strip, fields[1:]))
-        is_short = len(fields) < width - 1 or (
-            len(fields) < width
-            and position + 1 < len(records)
-            and not any(map(NUMBER.fullmatch, records[position + 1]))
-        )
-        if not (is_lone or is_short or fields[0].startswith("# ")):
+def header_position(rows: Sequence[_Row], n_columns: int) -> int:
+    """Return the position of the first row that is no title or comment, or 0 if none is."""
+    for position, row in enumerate(rows[:_MAX_TITLE_ROWS]):
+        next_row = rows[position + 1] if position + 1 < len(rows) else None
+        if not _is_title(row, next_row, n_columns):
             return position
     return 0
 
 
-def header_of(records: Sequence[Record]) -> Header:
-    """`records` begin with the header. The next belongs to it if it has words wherever the rest have values."""
-    first, *rest = ([field.strip() for field in record] for record in records)
-    plain = Header(first, 1, [], [])
-    if len(rest) < 2 or len(second := rest[0]) != len(first):
-        return plain
-    columns = [
-        [row[j] for row in rest[1:] if j < len(row) and not is_gap(row[j])]
-        for j in range(len(first))
-    ]
-    typed = [
-        j
-        for j, own in enumerate(columns)
-        if sum(bool(_VALUE.match(value)) for value in own) > 0.8 * len(own)
-    ]
-    said = [second[j] for j in typed if not is_gap(second[j])]
-    if not said or any(map(_VALUE.match, said)):
-        return plain
-    words = [
-        (second[j], own)
-        for j, own in enumerate(columns)
-        if j not in typed and not is_gap(second[j])
-    ]
-    if any(word in own for word, own in words):
-        return plain
-    is_grouped = "" in first[1:] or len(set(first)) < len(first)
-    if is_grouped and all(second[1:]) and not all(map(_UNIT.fullmatch, said)):
-        if len(set(second)) == len(second):
-            return Header([second[0] or first[0], *second[1:]], 2, [], list(filter(None, first)))
-        groups = [next(filter(None, first[j::-1]), "") for j in range(len(first))]
-        return Header(
-            [f"{group} {name}".strip() for group, name in zip(groups, second, strict=True)],
-            2,
-            [],
-            [],
-        )
-    units = [*said, *(word for word, _ in words)]
-    is_sure = all(map(_UNIT.fullmatch, units)) or (
-        len(set(said)) > 1 and all(_UNIT.fullmatch(w) for w, _ in words)
-    )
-    return Header(first, 2, [word for word in second if not is_gap(word)], []) if is_sure else plain
+def _is_title(row: _Row, next_row: _Row | None, n_columns: int) -> bool:
+    """Tell whether a row is a comment, has too few fields, or has only its first one filled."""
+    # A spreadsheet pads a title with empty fields.
+    is_padded = n_columns > 1 and not any(map(str.strip, row[1:]))
+    if is_padded or row[0].startswith("# ") or len(row) < n_columns - 1:
+        return True
+    # A header may lack one field, so such a row is a title only above a row without numbers.
+    if len(row) == n_columns - 1 and next_row is not None:
+        return not any(map(is_number, next_row))
+    return False
+
+
+def header_of(rows: Sequence[_Row]) -> Header:
+    """Return the header with which the rows begin.
+
+    The second row belongs to it if it has words wherever the later rows have values. It then
+    holds units, or else the names, with groups of columns in the first row.
+    """
+    first, *later_rows = ([field.strip() for field in row] for row in rows)
+    if len(later_rows) < 2 or len(later_rows[0]) != len(first):
+        return Header(first)
+    second, *data_rows = later_rows
+    labels = _labels_in(second, data_rows)
+    if labels is None:
+        return Header(first)
+
+    may_be_groups = "" in first[1:] or len(set(first)) < len(first)
+    if may_be_groups and all(second[1:]) and not _are_units(labels.above_values):
+        return _grouped_header(first, second)
+
+    differ_by_column = len(set(labels.above_values)) > 1
+    if _are_units(labels.above_words) and (differ_by_column or _are_units(labels.above_values)):
+        return Header(first, n_rows=2, units=[field for field in second if not is_missing(field)])
+    return Header(first)
+
+
+class _SecondRowLabels(NamedTuple):
+    """The filled fields of a second header row, by what the column below each one holds."""
+
+    above_values: list[str]
+    above_words: list[str]
+
+
+def _labels_in(row: _Row, data_rows: Sequence[_Row]) -> _SecondRowLabels | None:
+    """Sort a row's fields by their columns. Return None if the row could well be data."""
+    labels = _SecondRowLabels(above_values=[], above_words=[])
+    for j, field in enumerate(row):
+        if is_missing(field):
+            continue
+        column = [below[j] for below in data_rows if j < len(below) and not is_missing(below[j])]
+        n_values = sum(bool(_START_OF_VALUE.match(text)) for text in column)
+        if n_values > _MIN_VALUE_SHARE * len(column):
+            if _START_OF_VALUE.match(field):
+                return None
+            labels.above_values.append(field)
+        elif field in column:
+            return None
+        else:
+            labels.above_words.append(field)
+    return labels if labels.above_values else None
+
+
+def _are_units(fields: Sequence[str]) -> bool:
+    return all(map(_UNIT.fullmatch, fields))
+
+
+def _grouped_header(groups: _Row, names: _Row) -> Header:
+    """Return a header of two rows. The groups are used only if the names alone would repeat."""
+    if len(set(names)) == len(names):
+        first_name = names[0] or groups[0]
+        unused_groups = [group for group in groups if group]
+        return Header([first_name, *names[1:]], n_rows=2, unused_groups=unused_groups)
+    full_names = []
+    current_group = ""
+    for group, name in zip(groups, names, strict=True):
+        # A group's name stands only above its first column.
+        current_group = group or current_group
+        full_names.append(f"{current_group} {name}".strip())
+    return Header(full_names, n_rows=2)

@@ -1,4 +1,4 @@
-"""Sources that can be read only once: databases, Arrow streams and iterators."""
+"""Databases as sources: by URL, by connection and by cursor."""
 
 import json
 import os
@@ -9,15 +9,16 @@ import subprocess
 import tempfile
 from pathlib import Path
 
-import numpy as np
-import polars as pl
-import pyarrow as pa
 import pytest
-from helpers import as_table, blobs, shop_table
 
-from dask_scalable import InputError, ScalableKMeans, build_cube, fit
+from dask_scalable import InputError, ScalableKMeans, fit
 
 QUERY = "SELECT * FROM orders"
+CREATE_ORDERS = (
+    "CREATE TABLE orders AS SELECT i AS id, (i % 3 * 100 + i % 7 / 4.0)::numeric(9, 2) AS price, "
+    "CASE WHEN i > 2000 THEN i % 3 END AS late, chr(97 + i % 3) AS kind, "
+    "DATE '2024-01-01' + i % 3 AS day FROM generate_series(1, 90000) i"
+)
 
 
 @pytest.fixture(scope="module")
@@ -34,22 +35,14 @@ def postgres():
         free.close()
         os.chmod(scratch, 0o777)
         Path(scratch, "password").write_text("hunter2")
-        pg_ctl, data = Path(initdb).with_name("pg_ctl"), f"{scratch}/data"
+        pg_ctl = Path(initdb).with_name("pg_ctl")
+        data = f"{scratch}/data"
+        login = ["-U", "analyst", "-A", "scram-sha-256", "--pwfile", f"{scratch}/password"]
         options = (
             f"-p {port} -c listen_addresses=127.0.0.1 -c unix_socket_directories= -c fsync=off"
         )
         for command in (
-            [
-                initdb,
-                "-N",
-                "-U",
-                "analyst",
-                "-A",
-                "scram-sha-256",
-                "--pwfile",
-                f"{scratch}/password",
-                data,
-            ],
+            [initdb, "-N", *login, data],
             [pg_ctl, "-D", data, "-w", "-l", f"{scratch}/log", "-o", options, "start"],
         ):
             subprocess.run(command, check=True, cwd=scratch, stdout=subprocess.DEVNULL, **user)
@@ -58,11 +51,7 @@ def postgres():
 
             url = f"postgresql://analyst:hunter2@127.0.0.1:{port}/postgres"
             with psycopg.connect(url) as connection:
-                connection.execute(
-                    "CREATE TABLE orders AS SELECT i AS id, (i % 3 * 100 + i % 7 / 4.0)::numeric(9, 2) AS price, "
-                    "CASE WHEN i > 2000 THEN i % 3 END AS late, chr(97 + i % 3) AS kind, "
-                    "DATE '2024-01-01' + i % 3 AS day FROM generate_series(1, 90000) i"
-                )
+                connection.execute(CREATE_ORDERS)
             yield url
         finally:
             subprocess.run(
@@ -94,11 +83,10 @@ def test_postgresql_from_the_command_line_keeps_its_password_to_itself(postgres,
         run("fit", postgres, "--sql", "DROP TABLE orders", "-o", tmp_path / "m"),
         run("fit", postgres, "-o", tmp_path / "m"),
     ]
-    for (status, _, told), cause in zip(
-        failures, ("nothing", "authentication", "read-only", "--sql"), strict=True
-    ):
+    causes = ("nothing", "authentication", "read-only", "--sql")
+    for (status, _, message), cause in zip(failures, causes, strict=True):
         assert status == 2
-        assert cause in told
+        assert cause in message
     run("fit", postgres, "--sql", QUERY, "-o", tmp_path / "m", "--save-job", tmp_path / "job.toml")
     assert "hunter2" not in str(
         [out, err, failures, (tmp_path / "m").read_bytes(), (tmp_path / "job.toml").read_text()]
@@ -144,67 +132,3 @@ def test_sqlite_by_url_cursor_and_adbc(tmp_path):
     with pytest.raises(InputError, match=r"none\.db"):
         fit(f"sqlite:///{tmp_path}/none.db", sql=QUERY)
     assert not (tmp_path / "none.db").exists()
-
-
-def test_any_batches_give_one_result():
-    table = as_table(blobs(30_000, 3, 2)[0])
-    sources = [
-        table.to_reader(777),
-        iter(table.to_batches(5000)),
-        (batch.to_pandas() for batch in table.to_batches(12_345)),
-        (np.column_stack(batch.columns) for batch in table.to_batches(999)),
-        pl.from_arrow(table).lazy(),
-    ]
-    documents = [fit(source, k=3, cells=128).describe() for source in sources]
-    assert all(document == documents[0] for document in documents)
-    assert documents[0]["rows"] == 30_000
-    assert ScalableKMeans(3).fit(table.to_reader()).predict(table.to_reader()).shape == (30_000,)
-
-
-def test_a_long_stream_is_read_once_in_bounded_memory():
-    held, before = [], pa.total_allocated_bytes()
-
-    def batches():
-        random = np.random.default_rng(0)
-        for _ in range(300):
-            held.append(pa.total_allocated_bytes() - before)
-            yield pa.table(
-                {"x": pa.array(random.random(100_000)).cast(pa.float32()).cast(pa.float64())}
-            )
-
-    found = fit(batches(), k=2, cells=64, refine=1).describe()
-    assert (found["rows"], found["passes"]) == (30_000_000, 1)
-    assert 10e6 < max(held) < 0.6 * 240e6
-    assert "--refine had no second pass" in found["notes"][0]
-
-
-def test_a_stream_stops_at_a_limit_without_being_drained():
-    def endless():
-        while True:
-            yield {"x": np.arange(1000.0) / 3}
-
-    assert 50_000 <= fit(endless(), k=2, max_rows=50_000).describe()["rows"] < 70_000
-
-
-def test_a_cube_of_a_stream_rests_on_its_sample_and_says_so():
-    table = shop_table(60_000)
-    cube = build_cube(table.to_reader(), size="8kB", sample=6000)
-    assert (cube.describe()["passes"], cube.estimate("count")) == (1, (60_000,) * 3)
-    assert "sample of 6,000 rows" in cube.describe()["notes"][0]
-    found = cube.query(
-        "SELECT city, count(*) AS n, avg(price) AS p FROM t WHERE price > 0 GROUP BY city",
-        verify=table,
-    )
-    assert all(
-        row[f"{name}_low"] < row[f"{name}_exact"] < row[f"{name}_high"]
-        for row in found.to_pylist()[:2]
-        for name in "np"
-    )
-
-
-def test_batches_that_change_their_columns_are_refused():
-    first = {"x": np.arange(20_000) % 5}
-    for later, message in (({"x": ["a"]}, "later holds string"), ({"y": [1]}, "Only some batches")):
-        with pytest.raises(InputError, match=message):
-            fit(iter([first, later]), k=1)
-    assert fit(iter([first, {"x": [0.5]}]), k=1).describe()["rows"] == 20_001

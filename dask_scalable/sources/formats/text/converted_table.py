@@ -1,0 +1,142 @@
+"""What tables in CSV and in JSON Lines share: types that are judged from the first rows' text."""
+
+from collections.abc import Iterable, Mapping, Sequence
+
+import pyarrow as pa
+
+from dask_scalable.errors import InputError
+from dask_scalable.history import Tally
+from dask_scalable.notes import Note
+from dask_scalable.settings import ReadingSettings
+from dask_scalable.sources.formats.files import FileTable, PlannedFile
+from dask_scalable.sources.formats.text.conversion import Converter
+from dask_scalable.sources.formats.text.forms import (
+    TEXT_FORM,
+    Form,
+    notes_on_forms,
+    refuse_problems,
+)
+from dask_scalable.sources.formats.text.lines import STRETCH_BYTES, FileSample
+from dask_scalable.sources.formats.text.missing_texts import clean_words
+from dask_scalable.sources.formats.text.patterns import any_matches
+from dask_scalable.sources.formats.text.times import ZONE
+from dask_scalable.sources.objects.memory import range_in
+from dask_scalable.sources.table import (
+    FIRST_VALUES,
+    PARTITION_ROWS,
+    WITH_ZONES,
+    WITHOUT_ZONES,
+    ValueRange,
+)
+
+# The memory that is allowed for parsing: so much for each byte of the files, up to a limit.
+_PARSING_BYTES_PER_BYTE = 24
+_MAX_PARSING_BYTES = 24 * 2**20
+
+
+class ConvertedTable(FileTable):
+    """Text files whose columns become values through a converter.
+
+    `head` has the texts of the first rows, by column. The table's pieces hold the same
+    `converter`, so a form that is changed here changes how they are read.
+    """
+
+    is_counted = False
+    is_text = True
+
+    def __init__(
+        self,
+        name: str,
+        planned: Iterable[PlannedFile | InputError],
+        settings: ReadingSettings,
+        *,
+        samples: Sequence[FileSample],
+        head: Mapping[str, pa.Array],
+        converter: Converter,
+    ) -> None:
+        self._head = head
+        self._converter = converter
+        skip_unreadable = settings.unreadable == "skip"
+        super().__init__(name, planned, skip_unreadable)
+        if not settings.encoding:
+            for note in _notes_on_code_pages(samples):
+                self.note(note)
+
+    def check(self, columns: Sequence[str]) -> list[Note]:
+        """Refuse all the troubled columns at once, or return notes on what was assumed."""
+        all_forms = self._converter.forms
+        forms = {column: all_forms[column] for column in columns if column in all_forms}
+        refuse_problems(forms)
+        return notes_on_forms(forms) + super().check(columns)
+
+    def keep_as_written(self, columns: Sequence[str]) -> None:
+        """Read as text those of the columns that converting would change or refuse."""
+        for column in columns:
+            form = self._form_of(column)
+            if form.problem or form.has_leading_zeros or form.affix:
+                self._set_form(column, TEXT_FORM)
+
+    def take_as_text(self, column: str) -> bool:
+        """Give up a guess that the column holds numbers. Return False if there was none."""
+        form = self._form_of(column)
+        if form.may_be_codes:
+            self._set_form(column, Form(pa.string(), note="codes"))
+            return True
+        if form.is_blind_guess:
+            self._set_form(column, TEXT_FORM)
+            return True
+        return False
+
+    def unit_of(self, column: str) -> str:
+        """Return the affix of the column's numbers, or whether its first times have zones."""
+        form = self._form_of(column)
+        if not pa.types.is_timestamp(form.type):
+            return form.affix
+        return WITH_ZONES if any_matches(self._head[column], ZONE) else WITHOUT_ZONES
+
+    def first_values(self, column: str) -> pa.Array:
+        """Return some first values. Those of a text column need no further reading."""
+        if self.schema.field(column).type == pa.string() and column in self._head:
+            texts = self._head[column][:FIRST_VALUES]
+            return clean_words(texts, self._converter.declared_missing).drop_null()
+        return super().first_values(column)
+
+    def may_spell_vectors(self, column: str, is_needed: bool) -> bool:
+        """Allow a look at any column whose first texts are already here."""
+        return column in self._head
+
+    def integer_range(self, column: str) -> ValueRange | None:
+        """Return the range of the column in the first rows."""
+        if column not in self._head:
+            return None
+        texts = self._head[column]
+        if column in self._converter.forms:
+            return range_in(self._converter.convert(texts, column, self.name, Tally()))
+        return range_in(texts.cast(pa.int64()))
+
+    def page_bytes(self, columns: Sequence[str]) -> int:
+        """Return the memory for parsing, and for a whole stretch if any file is split."""
+        n_file_bytes = sum(file.size for file in self.files)
+        n_bytes = min(n_file_bytes * _PARSING_BYTES_PER_BYTE, _MAX_PARSING_BYTES)
+        keys = (piece.key for piece in self.pieces(PARTITION_ROWS))
+        if any(number > 0 for _, number in keys):
+            n_bytes += STRETCH_BYTES
+        return n_bytes
+
+    def _form_of(self, column: str) -> Form:
+        """Return the column's form. One that is not converted has nothing to report, like text."""
+        return self._converter.forms.get(column, TEXT_FORM)
+
+    def _set_form(self, column: str, form: Form) -> None:
+        self._converter.forms[column] = form
+        position = self.schema.get_field_index(column)
+        self.schema = self.schema.set(position, pa.field(column, form.type))
+
+
+def _notes_on_code_pages(samples: Sequence[FileSample]) -> list[Note]:
+    """Return a note for each code page that some files were found to be in."""
+    files_by_page: dict[str, list[str]] = {}
+    for sample in samples:
+        if sample.encoding.startswith("cp"):
+            files_by_page.setdefault(sample.encoding, []).append(sample.file.name)
+    return [Note.of("code_page", page, files=files_by_page[page]) for page in sorted(files_by_page)]
