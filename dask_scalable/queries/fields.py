@@ -1,4 +1,8 @@
-"""Columns as queries see them: every value is a number, and a category's number is its place in sorted order."""
+"""Columns as queries see them, in which every value is a number.
+
+A text's number is its place among the column's sorted categories. Timestamps and durations count
+in seconds, and booleans as 0 and 1. NaN is null.
+"""
 
 import math
 from bisect import bisect_left, bisect_right
@@ -18,222 +22,289 @@ from dask_scalable.summary.rows import Rows
 from dask_scalable.summary.vocabulary import Vocabulary
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
-_TRUTH = {"true": 1.0, "t": 1.0, "false": 0.0, "f": 0.0}
-_WANTED = {
+_SECOND = timedelta(seconds=1)
+_TRUTH_VALUES = {"true": 1.0, "t": 1.0, "false": 0.0, "f": 0.0}
+_EXPECTED_LITERALS = {
     "timestamp": "a date or time, such as '2013-05-01 17:30'",
     "duration": "seconds, or a time such as '17:30'",
+    "boolean": "true or false",
 }
+# Just below the largest float32.
+_FLOAT32_LIMIT = 3e38
+# Rows are transposed in blocks that stay in the processor's cache.
+_VALUES_PER_BLOCK = 2**14
+_MIN_ROWS_PER_BLOCK = 64
 
 
 @dataclass(frozen=True)
 class Field:
+    """A column with the range of its values, and the way between those and their numbers."""
+
     column: Column
     low: float  # above `high` if every row is null
     high: float
-    nulls: bool
+    nulls: bool  # whether any row is null
     step: float = 0.0  # every value is a multiple of this, or it is 0
     texts: tuple[str, ...] = ()  # the named categories, ascending
     folded: bool = False  # whether rarer categories count as one, whose value is `high`
 
     @staticmethod
     def of_categories(column: Column, texts: Sequence[str], folded: bool, nulls: bool) -> "Field":
-        texts = tuple(sorted(texts, key=float if column.kind == "code" else None))
-        points = Field(column, 0, 0, nulls, texts=texts).points[: len(texts) + folded].tolist() or [
-            math.inf,
-            -math.inf,
-        ]
-        return Field(column, points[0], points[-1], nulls, 0.0, texts, folded)
+        """Return the field of a categorical column, whose `texts` may come in any order."""
+        sort_key = float if column.kind == "code" else None
+        texts = tuple(sorted(texts, key=sort_key))
+        points = _category_points(column.kind, texts).tolist()
+        if not folded:
+            points.pop()
+        low = points[0] if points else math.inf
+        high = points[-1] if points else -math.inf
+        return Field(column, low, high, nulls, texts=texts, folded=folded)
 
     @property
     def name(self) -> str:
+        """The column's name."""
         return self.column.name
 
     @property
     def is_category(self) -> bool:
+        """Whether the column holds categories: texts, codes or booleans."""
         return self.column.kind in CATEGORY_KINDS
 
     @property
     def has_sum(self) -> bool:
+        """Whether adding up the column's numbers means something."""
         return self.column.kind not in ("text", "timestamp") and not self.folded
 
     @property
     def most_values(self) -> float:
-        return (self.high - self.low) / self.step + 1 if self.step else len(self.texts) or math.inf
+        """The number of distinct values that the column has room for, which may be infinite."""
+        if self.step:
+            return (self.high - self.low) / self.step + 1
+        if self.texts:
+            return len(self.texts)
+        return math.inf
 
     @cached_property
     def points(self) -> Floats:
-        """The value of each named category, and then of all others."""
-        read: Any = {"code": float, "boolean": _TRUTH.get}.get(self.column.kind)
-        named = list(map(read, self.texts)) if read else list(range(len(self.texts)))
-        return np.array([*named, 2 * abs(named[-1]) + 1 if named else 0], np.float64)
+        """The number of each named category, and then that of all others: (n_texts + 1,)."""
+        return _category_points(self.column.kind, self.texts)
 
     def with_null(self, values: Floats) -> Floats:
-        """With NaN last, if the column has nulls."""
-        return np.append(values, [np.nan] * self.nulls)
+        """Return a copy of `values` that ends in NaN if the column has nulls."""
+        null = [np.nan] if self.nulls else []
+        return np.append(values, null)
 
     def of_levels(self, vocabulary: Vocabulary, position: int) -> Floats:
-        """For looking up the codes of the categorical column at `position`; code -1, a gap, gives NaN."""
+        """Return a table from a vocabulary's codes to this field's numbers: (n_levels + 1,).
+
+        `position` is the column's among the categorical ones. Code -1, a gap, gives NaN.
+        """
         table = np.full(len(vocabulary) + 1, self.points[-1])
         for text, point in zip(self.texts, self.points, strict=False):
-            if (level := vocabulary.level_of.get((position, text))) is not None:
+            level = vocabulary.level_of.get((position, text))
+            if level is not None:
                 table[level] = point
         table[-1] = np.nan
         return table
 
-    def compared(self, operator: str, value: Any) -> Values:
-        """The values x for which `x operator value` is true."""
-        if operator in ("=", "<>"):
-            equal = self.among([value])
-            return equal if operator == "=" else KNOWN - equal
+    def compared(self, operator: str, literal: Any) -> Values:
+        """Return the values x for which `x operator literal` is true."""
+        if operator == "=":
+            return self.among([literal])
+        if operator == "<>":
+            return KNOWN - self.among([literal])
         self.check_unfolded(f"compared by {operator}")
+
+        # The values from `low` up to `stop` equal the literal.
         if self.column.kind == "text":
-            low, stop = (
-                float(find(self.texts, self._text(value))) for find in (bisect_left, bisect_right)
-            )
+            text = self._stored_text(literal)
+            low = float(bisect_left(self.texts, text))
+            stop = float(bisect_right(self.texts, text))
         else:
-            low = self.number(value)
+            low = self.number(literal)
             stop = after(low)
-        ends = {
+        ranges = {
             "<": (-math.inf, low),
             "<=": (-math.inf, stop),
             ">": (stop, math.inf),
             ">=": (low, math.inf),
         }
-        return Values.between(*ends[operator])
+        return Values.between(*ranges[operator])
 
-    def among(self, values: Sequence[Any]) -> Values:
+    def among(self, literals: Sequence[Any]) -> Values:
+        """Return the values that equal one of the literals. An unknown text matches nothing."""
         if self.column.kind == "text":
-            points = [self._places.get(self._text(value), math.nan) for value in values]
+            texts = map(self._stored_text, literals)
+            points = [self._point_of_text.get(text, math.nan) for text in texts]
         else:
-            points = [self.number(value) for value in values]
+            points = [self.number(literal) for literal in literals]
         if self.folded:
-            named = set(self.points[:-1].tolist())
-            for value, point in zip(values, points, strict=True):
-                if point not in named:
-                    self.check_unfolded(f"searched for {value!r}")
-        return Values.among(point for point in points if point == point)
+            named_points = set(self.points[:-1].tolist())
+            for literal, point in zip(literals, points, strict=True):
+                if point not in named_points:
+                    self.check_unfolded(f"searched for {literal!r}")
+        return Values.among(point for point in points if not math.isnan(point))
 
     def check_unfolded(self, action: str) -> None:
+        """Refuse an action that needs every category, if the rarer ones were folded into one."""
         if self.folded:
             raise InputError(
-                f"Column {self.name!r} cannot be {action}: only {len(self.texts):,} of its commonest values were kept "
-                "apart. Build again with a larger <<max_categories>>. "
+                f"Column {self.name!r} cannot be {action}: only {len(self.texts):,} of its "
+                "commonest values were kept apart. Build again with a larger <<max_categories>>. "
                 "With <<raw_rows=drop>>, values of a few rows never are.",
                 column=self.name,
             )
 
-    @cached_property
-    def _places(self) -> dict[str, float]:
-        return {text: float(place) for place, text in enumerate(self.texts)}
-
-    def _text(self, value: Any) -> str:
-        if not isinstance(value, str):
-            raise InputError(
-                f"Column {self.name!r} holds text, and {value!r} is not. Put it in single quotes.",
-                column=self.name,
-            )
-        if value in self._places:
-            return value
-        forms = [self.column.category(value), *unicode_forms(value)]
-        return next((text for text in forms if text in self._places), forms[0])
-
-    def number(self, value: Any) -> float:
-        """A literal as this column holds its values."""
+    def number(self, literal: Any) -> float:
+        """Return a literal as the number that this column would hold for it, or refuse it."""
         try:
-            number = self._number(value)
+            number = _to_number(literal, self.column.kind)
         except (TypeError, ValueError, OverflowError, KeyError):
             number = math.nan
-        if number != number:
-            wanted = _WANTED.get(
-                self.column.kind, "true or false" if self.column.kind == "boolean" else "a number"
-            )
+        if math.isnan(number):
+            expected = _EXPECTED_LITERALS.get(self.column.kind, "a number")
             raise InputError(
-                f"Column {self.name!r} cannot be compared with {str(value)[:80]!r}. Give {wanted}.",
+                f"Column {self.name!r} cannot be compared with {str(literal)[:80]!r}. "
+                f"Give {expected}.",
                 column=self.name,
             )
-        return (
-            float(np.float32(number))
-            if self.column.stored == "float32" and abs(number) < 3e38
-            else number
-        )
+        if self.column.stored == "float32" and abs(number) < _FLOAT32_LIMIT:
+            return float(np.float32(number))
+        return number
 
-    def _number(self, value: Any) -> float:
-        kind = self.column.kind
-        if kind == "timestamp":
-            moment = datetime.fromisoformat(
-                value.strip() if isinstance(value, str) else _iso(value)
-            )
-            return ((moment if moment.tzinfo else moment.replace(tzinfo=UTC)) - _EPOCH) / timedelta(
-                seconds=1
-            )
-        if kind == "duration" and isinstance(value, str | time | timedelta):
-            if not isinstance(value, timedelta):
-                value = datetime.combine(_EPOCH, time.fromisoformat(str(value)), UTC) - _EPOCH
-            return value / timedelta(seconds=1)
-        return (
-            _TRUTH[value.lower()] if kind == "boolean" and isinstance(value, str) else float(value)
-        )
-
-    def shown(self, value: float) -> Any:
-        """A value as Python has it."""
-        kind = self.column.kind
-        if self.is_category and value == self.points[-1]:
+    def shown(self, number: float) -> Any:
+        """Return the Python value that one of this column's numbers stands for."""
+        if self.is_category and number == self.points[-1]:
             return OTHER
-        if kind == "text":
-            return self.texts[int(value)]
-        if kind == "timestamp":
-            moment = (_EPOCH + timedelta(seconds=value)).replace(tzinfo=None)
-            return moment.date() if self.column.stored == "date" else moment
-        if kind == "duration":
-            return timedelta(seconds=value)
-        whole = self.column.stored == "integer" and abs(value) < 2**63 and value == int(value)
-        return bool(value) if kind == "boolean" else int(value) if whole else value
+        if self.column.kind == "text":
+            return self.texts[int(number)]
+        return _from_number(number, self.column)
 
+    @cached_property
+    def _point_of_text(self) -> dict[str, float]:
+        return {text: float(place) for place, text in enumerate(self.texts)}
 
-def _iso(value: Any) -> str:
-    if not isinstance(value, date | np.datetime64):
-        raise TypeError
-    return str(value)
+    def _stored_text(self, literal: Any) -> str:
+        """Return a text literal in the spelling under which its category is, or would be, kept."""
+        if not isinstance(literal, str):
+            raise InputError(
+                f"Column {self.name!r} holds text, and {literal!r} is not. "
+                "Put it in single quotes.",
+                column=self.name,
+            )
+        if literal in self._point_of_text:
+            return literal
+        category = self.column.category(literal)
+        for spelling in (category, *unicode_forms(literal)):
+            if spelling in self._point_of_text:
+                return spelling
+        return category
 
 
 class Fields(tuple[Field, ...]):
+    """The columns that can be queried, numeric ones first. Queries refer to them by position."""
+
     @cached_property
     def _positions(self) -> dict[str, int]:
         return {field.name: position for position, field in enumerate(self)}
 
     @property
     def vocabulary(self) -> Vocabulary:
-        categories = [field for field in self if field.is_category]
-        return Vocabulary(
-            len(categories),
-            tuple((at, text) for at, own in enumerate(categories) for text in own.texts),
-        )
+        """The named categories of all categorical fields, for decoding rows."""
+        categorical = [field for field in self if field.is_category]
+        levels = [
+            (position, text) for position, field in enumerate(categorical) for text in field.texts
+        ]
+        return Vocabulary(len(categorical), tuple(levels))
 
     def find(self, name: str) -> int | None:
-        """Names match in any case of letters, unless that is ambiguous."""
+        """Return a column's position, or None. Case is ignored unless that is ambiguous."""
         if name in self._positions:
             return self._positions[name]
-        alike = [
-            position for known, position in self._positions.items() if known.lower() == name.lower()
+        lower_name = name.lower()
+        matches = [
+            position for known, position in self._positions.items() if known.lower() == lower_name
         ]
-        return alike[0] if len(alike) == 1 else None
-
-    def values_of(self, rows: Rows, vocabulary: Vocabulary) -> Floats:
-        """(fields, n) of rows that have the numeric fields, and then the categorical ones."""
-        d = rows.values.shape[1]
-        values = np.empty((d + vocabulary.columns, len(rows)))
-        # In stretches that stay in the processor's cache.
-        for start in range(0, len(rows), step := 2**14 // max(d, 1) + 64):
-            values[:d, start : start + step] = rows.values[start : start + step].T
-        for position, codes in enumerate(rows.codes.T):
-            values[d + position] = self[d + position].of_levels(vocabulary, position)[codes]
-        return values
+        return matches[0] if len(matches) == 1 else None
 
     def position(self, name: str) -> int:
+        """Return a column's position as `find` does, but refuse a name that is unknown."""
         position = self.find(name)
         if position is None:
+            short_name = name[:200]
+            hint = suggestion(short_name, self._positions)
             raise InputError(
-                f"There is no column {name[:200]!r} to query. {suggestion(name[:200], self._positions)}",
-                column=name[:200],
+                f"There is no column {short_name!r} to query. {hint}", column=short_name
             )
         return position
+
+    def values_of(self, rows: Rows, vocabulary: Vocabulary) -> Floats:
+        """Return rows as the fields' numbers, a line for each column: (n_columns, n_rows).
+
+        The rows' values must be those of the numeric fields, and their codes those of the others.
+        """
+        n_numeric = rows.values.shape[1]
+        values = np.empty((n_numeric + vocabulary.columns, len(rows)))
+        block_rows = _VALUES_PER_BLOCK // max(n_numeric, 1) + _MIN_ROWS_PER_BLOCK
+        for start in range(0, len(rows), block_rows):
+            block = slice(start, start + block_rows)
+            values[:n_numeric, block] = rows.values[block].T
+        for position, codes in enumerate(rows.codes.T):
+            number_of_code = self[n_numeric + position].of_levels(vocabulary, position)
+            values[n_numeric + position] = number_of_code[codes]
+        return values
+
+
+def _category_points(kind: str, texts: Sequence[str]) -> Floats:
+    """Return the numbers of sorted categories, and then a larger one for all others."""
+    named: list[Any]
+    if kind == "code":
+        named = [float(text) for text in texts]
+    elif kind == "boolean":
+        named = [_TRUTH_VALUES.get(text) for text in texts]
+    else:
+        named = list(range(len(texts)))
+    others = 2 * abs(named[-1]) + 1 if named else 0
+    return np.array([*named, others], np.float64)
+
+
+def _to_number(literal: Any, kind: str) -> float:
+    """Convert a literal for a column of this kind, or raise whatever the conversion raises."""
+    if kind == "timestamp":
+        return _seconds_since_epoch(literal)
+    if kind == "duration" and isinstance(literal, timedelta):
+        return literal / _SECOND
+    if kind == "duration" and isinstance(literal, str | time):
+        time_of_day = time.fromisoformat(str(literal))
+        return (datetime.combine(_EPOCH, time_of_day, UTC) - _EPOCH) / _SECOND
+    if kind == "boolean" and isinstance(literal, str):
+        return _TRUTH_VALUES[literal.lower()]
+    return float(literal)
+
+
+def _seconds_since_epoch(literal: Any) -> float:
+    """Convert a date, a moment or its ISO text. One without a time zone is in UTC."""
+    if isinstance(literal, str):
+        text = literal.strip()
+    elif isinstance(literal, date | np.datetime64):
+        text = str(literal)
+    else:
+        raise TypeError
+    moment = datetime.fromisoformat(text)
+    if moment.tzinfo is None:
+        moment = moment.replace(tzinfo=UTC)
+    return (moment - _EPOCH) / _SECOND
+
+
+def _from_number(number: float, column: Column) -> Any:
+    """Return a number as the date, moment, duration, boolean or integer that the column stores."""
+    if column.kind == "timestamp":
+        moment = (_EPOCH + timedelta(seconds=number)).replace(tzinfo=None)
+        return moment.date() if column.stored == "date" else moment
+    if column.kind == "duration":
+        return timedelta(seconds=number)
+    if column.kind == "boolean":
+        return bool(number)
+    if column.stored == "integer" and abs(number) < 2**63 and number == int(number):
+        return int(number)
+    return number

@@ -1,4 +1,7 @@
-"""SQL against DuckDB. A cube that holds every row must agree exactly, and so must --verify for any cube or model."""
+"""SQL against DuckDB.
+
+A cube that holds every row must agree exactly, and so must --verify for any cube or model.
+"""
 
 import datetime as dt
 import decimal
@@ -17,7 +20,10 @@ from dask_scalable import InputError, build_cube, fit
 QUERIES = [
     "SELECT count(*), count(price), count(city), sum(price), avg(units), sum(rate) FROM t",
     "SELECT count(*) FROM t WHERE units > 3 AND units <= 7.5",
-    "SELECT count(*), sum(units) FROM t WHERE units BETWEEN 2 AND 6 OR units BETWEEN 4 AND 9 OR price < 20",
+    (
+        "SELECT count(*), sum(units) FROM t WHERE units BETWEEN 2 AND 6 OR units BETWEEN 4 AND 9 "
+        "OR price < 20"
+    ),
     "SELECT count(*) FROM t WHERE NOT (price > 30 OR city = 'Oslo')",
     "SELECT count(*) FROM t WHERE NOT (price > 30 AND city <> 'Oslo')",
     "SELECT count(*) FROM t WHERE price IS NULL OR city IS NOT NULL AND 5 < units",
@@ -35,28 +41,63 @@ QUERIES = [
     "SELECT count(*), sum(price), avg(price) FROM t WHERE units > 1000",
     "SELECT city, count(*), avg(price) FROM t GROUP BY city ORDER BY city",
     "SELECT city, member, count(price) FROM t GROUP BY ROLLUP (city, member) ORDER BY 3, 1, 2",
-    "SELECT units, sum(price) AS s FROM t WHERE price > 5 GROUP BY units ORDER BY s DESC LIMIT 3 OFFSET 1",
-    "SELECT floor(price / 10) * 10 AS p, city, count(*) FROM t GROUP BY ALL ORDER BY p NULLS FIRST, city DESC",
-    "SELECT CASE WHEN price < 9 THEN 'low' WHEN price < 40 THEN 'mid' END AS b, count(*) FROM t GROUP BY b ORDER BY b",
+    (
+        "SELECT units, sum(price) AS s FROM t WHERE price > 5 GROUP BY units ORDER BY s DESC LIMIT "
+        "3 OFFSET 1"
+    ),
+    (
+        "SELECT floor(price / 10) * 10 AS p, city, count(*) FROM t GROUP BY ALL ORDER BY p NULLS "
+        "FIRST, city DESC"
+    ),
+    (
+        "SELECT CASE WHEN price < 9 THEN 'low' WHEN price < 40 THEN 'mid' END AS b, count(*) FROM "
+        "t GROUP BY b ORDER BY b"
+    ),
     "SELECT year(day), month(day), avg(units) FROM t GROUP BY 1, 2 ORDER BY 1, 2",
     "SELECT day, count(*) FROM t WHERE day < '2024-01-09' GROUP BY day ORDER BY day",
     'SELECT T.City, COUNT(1) FROM t WHERE "Units" = 2 GROUP BY CITY ORDER BY 1;',
-    "SELECT min(price), max(price), median(price), stddev(price), var_pop(size), count(DISTINCT city) FROM t",
-    "SELECT city, min(units), max(size), quantile_cont(price, 0.9), quantile_disc(units, 0.25) FROM t GROUP BY 1 "
-    "ORDER BY 1",
-    "SELECT member, min(day), max(day), count(DISTINCT units), stddev_pop(units) FROM t WHERE price > 20 GROUP BY 1 "
-    "ORDER BY 1",
-    "SELECT percentile_cont(0.3) WITHIN GROUP (ORDER BY price), min(price) FILTER (WHERE units > 1000) FROM t",
-    "SELECT floor(price / 20) AS p, median(price), variance(price) FROM t WHERE price < 60 GROUP BY p ORDER BY p",
-    "SELECT city, 100.0 * count(*) FILTER (WHERE price > 20) / count(*), sum(price) - 2 * sum(units) FROM t GROUP BY "
-    "1 ORDER BY 1",
-    "SELECT round(avg(price), 1), abs(-sum(units)), sqrt(count(*)), coalesce(sum(price) FILTER (units > 99), 0) FROM t",
-    "SELECT avg(CASE WHEN member THEN 1 ELSE 0 END), sum(CASE WHEN units > 3 THEN price ELSE 2 END), "
-    "count(CASE WHEN city = 'Oslo' THEN 1 END), avg(CASE WHEN units > 3 THEN price END) FROM t",
-    "SELECT city, count(*) AS n FROM t GROUP BY city HAVING n > 20 AND avg(price) IS NOT NULL AND city <> 'Oslo' "
-    "ORDER BY 1",
+    (
+        "SELECT min(price), max(price), median(price), stddev(price), var_pop(size), "
+        "count(DISTINCT city) FROM t"
+    ),
+    (
+        "SELECT city, min(units), max(size), quantile_cont(price, 0.9), quantile_disc(units, 0.25) "
+        "FROM t GROUP BY 1 ORDER BY 1"
+    ),
+    (
+        "SELECT member, min(day), max(day), count(DISTINCT units), stddev_pop(units) FROM t WHERE "
+        "price > 20 GROUP BY 1 ORDER BY 1"
+    ),
+    (
+        "SELECT percentile_cont(0.3) WITHIN GROUP (ORDER BY price), min(price) FILTER (WHERE units "
+        "> 1000) FROM t"
+    ),
+    (
+        "SELECT floor(price / 20) AS p, median(price), variance(price) FROM t WHERE price < 60 "
+        "GROUP BY p ORDER BY p"
+    ),
+    (
+        "SELECT city, 100.0 * count(*) FILTER (WHERE price > 20) / count(*), sum(price) - 2 * "
+        "sum(units) FROM t GROUP BY 1 ORDER BY 1"
+    ),
+    (
+        "SELECT round(avg(price), 1), abs(-sum(units)), sqrt(count(*)), coalesce(sum(price) FILTER "
+        "(units > 99), 0) FROM t"
+    ),
+    (
+        "SELECT avg(CASE WHEN member THEN 1 ELSE 0 END), sum(CASE WHEN units > 3 THEN price ELSE 2 "
+        "END), count(CASE WHEN city = 'Oslo' THEN 1 END), avg(CASE WHEN units > 3 THEN price END) "
+        "FROM t"
+    ),
+    (
+        "SELECT city, count(*) AS n FROM t GROUP BY city HAVING n > 20 AND avg(price) IS NOT NULL "
+        "AND city <> 'Oslo' ORDER BY 1"
+    ),
     "SELECT units FROM t GROUP BY units HAVING NOT count(*) BETWEEN 0 AND 3 ORDER BY -max(units)",
-    "SELECT city, member, max(units) FROM t GROUP BY ROLLUP (city, member) ORDER BY 1, 2, count(*), 3",
+    (
+        "SELECT city, member, max(units) FROM t GROUP BY ROLLUP (city, member) ORDER BY 1, 2, "
+        "count(*), 3"
+    ),
 ]
 
 
@@ -91,28 +132,34 @@ def by_duckdb(table, sql):
     return database.execute(sql).fetchall()
 
 
-def assert_same(rows, expected):
-    def plain(row):
-        return [
-            pytest.approx(float(v), rel=1e-6) if isinstance(v, float | decimal.Decimal) else v
-            for v in row
-        ]
+def approx_if_fractional(value):
+    if isinstance(value, float | decimal.Decimal):
+        return pytest.approx(float(value), rel=1e-6)
+    return value
 
-    assert [list(row) for row in rows] == list(map(plain, expected))
+
+def assert_same(rows, expected):
+    expected_rows = [[approx_if_fractional(value) for value in row] for row in expected]
+    assert [list(row) for row in rows] == expected_rows
 
 
 def rows_of(answer, names):
-    return list(zip(*(answer[name].to_pylist() for name in names), strict=True))
+    columns = [answer[name].to_pylist() for name in names]
+    return list(zip(*columns, strict=True))
 
 
-def selected(answer):
+def selected_names(answer):
     return [name for name in answer.column_names if not name.endswith(("_low", "_high", "_exact"))]
+
+
+def words_of(sql):
+    return sql.replace("(", " ( ").replace(")", " ) ").split()
 
 
 @pytest.mark.parametrize("sql", QUERIES)
 def test_a_cube_of_all_rows_answers_as_duckdb_does(small, exact, sql):
     answer = exact.query(sql)
-    assert_same(rows_of(answer, selected(answer)), by_duckdb(small, sql))
+    assert_same(rows_of(answer, selected_names(answer)), by_duckdb(small, sql))
 
 
 @pytest.mark.parametrize("kind", ["cube", "model"])
@@ -120,44 +167,45 @@ def test_a_cube_of_all_rows_answers_as_duckdb_does(small, exact, sql):
     "sql", [sql for sql in QUERIES if "LIMIT" not in sql and "ROLLUP" not in sql]
 )
 def test_verify_gives_duckdbs_answer_beside_a_near_estimate(large, approximate, kind, sql):
-    answer, expected = approximate[kind].query(sql, verify=large), by_duckdb(large, sql)
-    names = [
+    answer = approximate[kind].query(sql, verify=large)
+    true_names = [
         f"{name}_exact" if f"{name}_exact" in answer.column_names else name
-        for name in selected(answer)
+        for name in selected_names(answer)
     ]
-    true = [row for row in rows_of(answer, names) if "GROUP BY" not in sql or row[-1]]
-    assert_same(true, expected)
+    true_rows = rows_of(answer, true_names)
+    if "GROUP BY" in sql:
+        # The estimate can list groups that are truly empty.
+        true_rows = [row for row in true_rows if row[-1]]
+    assert_same(true_rows, by_duckdb(large, sql))
     if "count(*)" in answer.column_names:
-        assert answer["count(*)"].to_numpy() == pytest.approx(
-            answer["count(*)_exact"].to_numpy(), abs=450
-        )
+        true_counts = answer["count(*)_exact"].to_numpy()
+        assert answer["count(*)"].to_numpy() == pytest.approx(true_counts, abs=450)
 
 
-atoms = st.sampled_from(
-    [
-        *(
-            f"{c} {o} {v}"
-            for c, v in (("units", 4), ("price", 21.5), ("city", "'Oslo'"))
-            for o in ("<", "=", ">=", "<>")
-        ),
-        *(
-            "price IS NULL",
-            "city IS NULL",
-            "member",
-            "units IN (1, 2, NULL)",
-            "price BETWEEN 10 AND 50",
-            "NULL",
-            "TRUE",
-        ),
-    ]
-)
+COMPARISONS = [
+    f"{column} {operator} {value}"
+    for column, value in (("units", 4), ("price", 21.5), ("city", "'Oslo'"))
+    for operator in ("<", "=", ">=", "<>")
+]
+OTHER_TESTS = [
+    "price IS NULL",
+    "city IS NULL",
+    "member",
+    "units IN (1, 2, NULL)",
+    "price BETWEEN 10 AND 50",
+    "NULL",
+    "TRUE",
+]
+
+
+def compound_conditions(operands):
+    negated = operands.map("NOT ({})".format)
+    joined = st.builds("({} {} {})".format, operands, st.sampled_from(["AND", "OR"]), operands)
+    return negated | joined
+
+
 conditions = st.recursive(
-    atoms,
-    lambda inner: (
-        inner.map("NOT ({})".format)
-        | st.builds("({} {} {})".format, inner, st.sampled_from(["AND", "OR"]), inner)
-    ),
-    max_leaves=8,
+    st.sampled_from(COMPARISONS + OTHER_TESTS), compound_conditions, max_leaves=8
 )
 
 
@@ -165,36 +213,41 @@ conditions = st.recursive(
 @given(conditions)
 def test_any_condition_selects_the_rows_that_duckdb_selects(small, exact, condition):
     sql = f"SELECT count(*) FROM t WHERE {condition}"
-    assert exact.query(sql)[0][0].as_py() == by_duckdb(small, sql)[0][0]
+    [(expected_count,)] = by_duckdb(small, sql)
+    assert exact.query(sql)["count(*)"].to_pylist() == [expected_count]
 
 
 def test_user_given_bins(exact, small):
     price = small["price"].drop_null().to_numpy()
-    found = exact.query(
+
+    answer = exact.query(
         "SELECT bin(price, 10, 25, 60) AS b, count(*) FROM t WHERE price > 0 GROUP BY b"
     )
-    assert found["count(*)"].to_pylist() == np.bincount(np.digitize(price, [10, 25, 60])).tolist()
-    found = exact.query(
+    expected = np.bincount(np.digitize(price, [10, 25, 60]))
+    assert answer["count(*)"].to_pylist() == expected.tolist()
+
+    answer = exact.query(
         "SELECT width_bucket(price, 10, 50, 4), count(price) FROM t WHERE price > 0 GROUP BY 1"
     )
-    assert found[1].to_pylist() == np.bincount(np.digitize(price, [10, 20, 30, 40, 50])).tolist()
+    expected = np.bincount(np.digitize(price, [10, 20, 30, 40, 50]))
+    assert answer["count(price)"].to_pylist() == expected.tolist()
 
 
 def test_the_python_form_agrees_with_sql(approximate):
+    where = {
+        "price": (10, None),
+        "city": ["Oslo", None],
+        "day": (dt.date(2024, 2, 1), "2024-09-30"),
+        "member": True,
+    }
+    sql = (
+        "SELECT avg(units) FROM t WHERE price >= 10 AND (city = 'Oslo' OR city IS NULL) "
+        "AND day BETWEEN '2024-02-01' AND '2024-09-30' AND member"
+    )
     for model in approximate.values():
-        where = {
-            "price": (10, None),
-            "city": ["Oslo", None],
-            "day": (dt.date(2024, 2, 1), "2024-09-30"),
-            "member": True,
-        }
-        sql = (
-            "SELECT avg(units) FROM t WHERE price >= 10 AND (city = 'Oslo' OR city IS NULL) "
-            "AND day BETWEEN '2024-02-01' AND '2024-09-30' AND member"
-        )
-        assert model.estimate("avg", "units", where=where) == pytest.approx(
-            rows_of(a := model.query(sql), a.column_names)[0]
-        )
+        answer = model.query(sql)
+        (by_sql,) = rows_of(answer, answer.column_names)
+        assert model.estimate("avg", "units", where=where) == pytest.approx(by_sql)
         assert model.estimate("sum", "price", where={"units": (9, 3)}) == (0, 0, 0)
         assert model.estimate("avg", "price", where={"units": (9, 3)}).value is None
 
@@ -260,36 +313,23 @@ def test_what_is_not_understood_is_refused(exact, sql, message):
 
 
 def test_mangled_sql_is_answered_or_refused(approximate):
-    random, outcomes = np.random.default_rng(0), set()
-    words = [
-        word for sql in QUERIES for word in sql.replace("(", " ( ").replace(")", " ) ").split()
-    ]
-    words += [
-        "1e999",
-        "-",
-        "''",
-        "::",
-        "INTERVAL",
-        "0",
-        "[",
-        "]",
-        "?",
-        "date_trunc",
-        "bin",
-        "CAST",
-        "AS",
-    ]
+    random = np.random.default_rng(0)
+    vocabulary = [word for sql in QUERIES for word in words_of(sql)]
+    vocabulary += words_of("1e999 - '' :: INTERVAL 0 [ ] ? date_trunc bin CAST AS")
+    outcomes = set()
     for _ in range(1500):
-        parts = random.choice(QUERIES).replace("(", " ( ").replace(")", " ) ").split()
+        words = words_of(random.choice(QUERIES))
         for _ in range(random.integers(1, 3)):
-            place = random.integers(len(parts))
-            parts[place : place + random.integers(2)] = random.choice(
-                words, random.integers(2)
-            ).tolist()
+            place = random.integers(len(words))
+            inserted = random.choice(vocabulary, random.integers(2)).tolist()
+            n_removed = random.integers(2)
+            words[place : place + n_removed] = inserted
         try:
-            outcomes.add(type(approximate["cube"].query(" ".join(parts))))
+            answer = approximate["cube"].query(" ".join(words))
         except InputError:
             outcomes.add(InputError)
+        else:
+            outcomes.add(type(answer))
     assert outcomes == {pa.Table, InputError}
 
 
@@ -297,9 +337,8 @@ def test_a_folded_category_is_refused_rather_than_guessed():
     names = np.random.default_rng(0).zipf(1.5, 5000).clip(0, 60).astype(str)
     cube = build_cube({"name": names}, max_categories=5)
     assert cube.estimate("count", where={"name": "1"}).value == (names == "1").sum()
-    assert math.isclose(
-        sum(cube.query("SELECT name, count(*) FROM t GROUP BY name")[1].to_pylist()), 5000
-    )
+    by_name = cube.query("SELECT name, count(*) FROM t GROUP BY name")
+    assert math.isclose(sum(by_name["count(*)"].to_pylist()), 5000)
     with pytest.raises(InputError, match="`max_categories`"):
         cube.query("SELECT count(*) FROM t WHERE name = '40'")
 

@@ -1,71 +1,108 @@
-"""The intervals of a cube, calibrated for each family of queries."""
+"""The intervals of a cube, calibrated for each family of queries.
+
+A family is a kind of query and a number of columns. Families are numbered by kind, and within a
+kind by the number of columns, from 1 to `MOST_COLUMNS`.
+"""
 
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from dask_scalable.arrays import Floats
 from dask_scalable.queries.estimation.density import Density
 from dask_scalable.queries.estimation.estimates import (
+    NO_ROWS,
     NORMAL_95,
-    Interval,
+    UNBOUNDED_INFLATION,
+    GroupBounds,
+    column_limits,
     columns_at_play,
     columns_that_matter,
+    depends_on_marginals,
     deviation_of,
-    limits,
-    sampling_reach,
+    sampling_half_width,
+    sampling_inflation,
     typical_variance,
 )
-from dask_scalable.queries.estimation.resolution import unseen_rows
+from dask_scalable.queries.estimation.resolution import UnseenRows, unseen_rows
 from dask_scalable.queries.request import GroupTotals, Request, Split
 
-# Ranges; then single values of dimensions alone, with other columns, or in a stored pair; then those three in GROUP BY.
-_RANGES, _DIMENSIONS, _MIXED, _PAIR, _IF_GROUPED = 0, 1, 2, 3, 3
+# The kinds of query. All but the first ask about single values of dimensions.
+_RANGES = 0
+_DIMENSIONS_ALONE = 1
+_WITH_OTHER_COLUMNS = 2
+_STORED_PAIR = 3
+# With GROUP BY, each of those three is another kind, numbered this much higher.
+_GROUPED_OFFSET = 3
+_N_KINDS = 7
+
+# Queries on more columns than this are calibrated together.
 MOST_COLUMNS = 5
-FIRST_GROUPED, FAMILIES = 4 * MOST_COLUMNS, 7 * MOST_COLUMNS
-# How far the mean of rows that the cube cannot tell apart may lie from its estimate, in the column's deviations.
+FIRST_GROUPED = (_DIMENSIONS_ALONE + _GROUPED_OFFSET) * MOST_COLUMNS
+FAMILIES = _N_KINDS * MOST_COLUMNS
+
+# How far the mean of rows that the cube cannot tell apart may lie from its estimate, in the
+# column's deviations.
 _UNSEEN_DEVIATIONS = 3.0
 
 
+class ErrorSources(NamedTuple):
+    """The two parts of the error of a cube's count, sum or mean in each group: (n_groups,)."""
+
+    deviation: Floats  # from the rows in doubt, before calibration
+    rounding: Floats  # half the 95% interval that the rounding of stored means gives
+
+
 def family_of(density: Density, request: Request) -> int:
-    """By the number of columns, and by what the subtotals know of them."""
-    asked = request._replace(column=None).columns
-    table, is_of_dimensions = density.table_of(asked), asked <= density.dimensions
-    kind, columns = (
-        _DIMENSIONS if is_of_dimensions else _MIXED,
-        len(columns_that_matter(density, request)),
-    )
+    """Return a request's family, by its number of columns and what the subtotals know of them."""
+    n_columns = len(columns_that_matter(density, request))
     if not density.asks_single_values(request):
-        kind = _RANGES
-    elif (
-        table is not None
-        and table.is_counted
-        and (table.residuals is not None or not request.summed)
-    ):
-        kind, columns = _PAIR, 1 if is_of_dimensions else MOST_COLUMNS
-    return (
-        (kind + _IF_GROUPED * bool(kind and request.splits)) * MOST_COLUMNS
-        + min(columns, MOST_COLUMNS)
-        - 1
-    )
+        return _family(_RANGES, n_columns)
+
+    selecting_columns = request.selecting_columns
+    are_all_dimensions = selecting_columns <= density.dimensions
+    table = density.two_way_table(selecting_columns)
+    if table is not None and table.is_counted and (table.has_means or not request.summed):
+        kind = _STORED_PAIR
+        # This kind has just two families: two dimensions, and a dimension with a binned column.
+        n_columns = 1 if are_all_dimensions else MOST_COLUMNS
+    elif are_all_dimensions:
+        kind = _DIMENSIONS_ALONE
+    else:
+        kind = _WITH_OTHER_COLUMNS
+    if request.splits:
+        kind += _GROUPED_OFFSET
+    return _family(kind, n_columns)
+
+
+def _family(kind: int, n_columns: int) -> int:
+    return kind * MOST_COLUMNS + min(n_columns, MOST_COLUMNS) - 1
 
 
 def deviations_of(
     function: str, density: Density, request: Request, totals: GroupTotals
-) -> tuple[Floats, Floats]:
-    """(what is to be calibrated, the reach of the rounding of stored means)."""
-    deviation = deviation_of(
-        function, totals, density.centre(request), typical_variance(density, request)
-    )
-    rounding = NORMAL_95 * np.sqrt(totals.rounding * (function != "count"))
-    return deviation, rounding / np.maximum(totals.rows, 1e-9) if function == "avg" else rounding
+) -> ErrorSources:
+    """Return the part of an estimate's error that is to be calibrated, and the part that is not."""
+    variance = typical_variance(density, request)
+    deviation = deviation_of(function, totals, density.centre(request), variance)
+    if function == "count":
+        return ErrorSources(deviation, rounding=np.zeros(len(deviation)))
+    rounding = NORMAL_95 * np.sqrt(totals.rounding)
+    if function == "avg":
+        rounding = rounding / np.maximum(totals.rows, NO_ROWS)
+    return ErrorSources(deviation, rounding)
 
 
 @dataclass(frozen=True)
 class CalibratedByFamily:
-    """A family's (factor, rows): its errors are like noise in smaller groups, and grow with the rows in larger ones."""
+    """The intervals of a cube: deviations times what it took to cover its test queries.
+
+    Each family has a factor and a number of rows. In groups smaller than that, its errors are like
+    noise. In larger ones, they grow with the rows.
+    """
 
     density: Density
     factors: Mapping[str, Sequence[float]]  # for each function, the pairs of all families in turn
@@ -74,76 +111,94 @@ class CalibratedByFamily:
 
     @property
     def is_counted(self) -> bool:
+        """Whether the marginals are of all rows, not of a sample."""
         return self.expansion == 1
 
-    def _factor(self, function: str, request: Request, rows: Floats | float) -> Floats:
-        family = family_of(self.density, request)
-        factor, turn = self.factors[function][2 * family : 2 * family + 2]
-        return factor * np.sqrt(1 + rows / turn)
-
     def inflation(self, request: Request, rows: Floats | float) -> Floats:
-        sampled = 0.0 if self.is_counted else NORMAL_95 * math.sqrt(self.expansion)
+        """Return the factor from a count's deviation to half its interval, for each group."""
+        assert request.column is not None
+        from_sampling = sampling_inflation(self.expansion)
         if len(request.columns) == 1:
-            is_guess = self.is_merged and not self.density.marginal(request.column or 0).is_exact
-            found = np.hypot(sampled, NORMAL_95 * is_guess) + 0 * rows
-        else:
-            # The bins of the column are one more key.
-            splits = [*request.splits, Split(request.column or 0, [], [], [])]
-            found = np.hypot(
-                sampled, self._factor("count", Request(request.region, splits, None, False), rows)
-            )
-        unseen = (
-            unseen_rows(self.density, request, self.is_merged) if len(request.columns) > 1 else None
-        )
-        return found if unseen is None else np.where(np.isnan(unseen[1]), found, 1e9)
+            is_estimated = self.is_merged and not self.density.marginal(request.column).is_exact
+            from_merging = NORMAL_95 if is_estimated else 0.0
+            return np.full(np.shape(rows), np.hypot(from_sampling, from_merging))
+
+        # The bins of the column are one more key. The family does not depend on their sets.
+        splits = [*request.splits, Split(request.column, sets=[])]
+        counts_in_bins = Request(request.region, splits, column=None, summed=False)
+        inflation = np.hypot(from_sampling, self._factor("count", counts_in_bins, rows))
+        unseen = self._unseen_rows(request)
+        if unseen is None:
+            return inflation
+        is_seen = np.isnan(unseen.most_extra)
+        return np.where(is_seen, inflation, UNBOUNDED_INFLATION)
 
     def around(
         self, function: str, request: Request, totals: GroupTotals, value: Floats
-    ) -> Interval:
-        density, request = self.density, request._replace(summed=function != "count")
-        is_sampled = (
-            not self.is_counted and request.region and (function != "count" or request.columns)
-        )
-        is_exact = totals.is_exact[request.summed]
-        reach = None
-        if not np.all(is_exact) and columns_at_play(density, request):
-            deviation, rounding = deviations_of(function, density, request, totals)
-            reach = np.where(
-                is_exact,
-                0.0,
-                np.hypot(self._factor(function, request, totals.rows) * deviation, rounding),
-            )
-        if is_sampled:
-            reach = np.hypot(
-                0.0 if reach is None else reach,
-                sampling_reach(function, density, request, totals, self.expansion),
-            )
-        if reach is None:
+    ) -> GroupBounds | None:
+        """Return the 95% interval of a count, sum or mean, or None if `value` is exact."""
+        request = request._replace(summed=function != "count")
+        half_width = self._half_width(function, request, totals)
+        if half_width is None:
             return None
-        low, high = value - reach, value + reach
-        if (unseen := unseen_rows(density, request, self.is_merged)) is not None:
-            least, most = self._unseen(function, request, totals, *unseen)
-            low, high = (
-                np.where(reach > 0, np.fmin(low, least), low),
-                np.where(reach > 0, np.fmax(high, most), high),
-            )
-        return low, high
+        low = value - half_width
+        high = value + half_width
+        unseen = self._unseen_rows(request)
+        if unseen is not None:
+            # fmin and fmax pass over the NaN of groups whose conditions are seen.
+            possible = _bounds_if_unseen(function, self.density, request, totals, unseen)
+            is_estimated = half_width > 0
+            low = np.where(is_estimated, np.fmin(low, possible.low), low)
+            high = np.where(is_estimated, np.fmax(high, possible.high), high)
+        return GroupBounds(low, high)
 
-    def _unseen(
-        self, function: str, request: Request, totals: GroupTotals, fewer: Floats, most: Floats
-    ) -> Floats:
-        """Such rows may all be alike, so their number does not narrow their mean."""
-        every = self.density.weight.sum() + self.density.exact.size
-        rows = np.array(
-            [np.maximum(totals.rows - fewer - 1e-6, 0.0), np.minimum(totals.rows + most, every)]
-        )
-        if function == "count":
-            return rows
-        mean = self.density.centre(request) + totals.total / np.maximum(totals.rows, 1e-9)
-        reach = _UNSEEN_DEVIATIONS * math.sqrt(typical_variance(self.density, request)) + 0 * most
-        means = np.clip([mean - reach, mean + reach], *limits("avg", self.density, request))
-        return (
-            means
-            if function == "avg"
-            else np.array([(rows * means[0]).min(axis=0), (rows * means[1]).max(axis=0)])
-        )
+    def _half_width(self, function: str, request: Request, totals: GroupTotals) -> Floats | None:
+        """Return half of each group's interval, or None if all groups are exact."""
+        is_exact = totals.is_exact.total if request.summed else totals.is_exact.rows
+        from_model = None
+        if not np.all(is_exact) and columns_at_play(self.density, request):
+            errors = deviations_of(function, self.density, request, totals)
+            calibrated = self._factor(function, request, totals.rows) * errors.deviation
+            from_model = np.where(is_exact, 0.0, np.hypot(calibrated, errors.rounding))
+        if self.is_counted or not depends_on_marginals(function, request):
+            return from_model
+        from_sampling = sampling_half_width(function, self.density, request, totals, self.expansion)
+        if from_model is None:
+            return from_sampling
+        return np.hypot(from_model, from_sampling)
+
+    def _factor(self, function: str, request: Request, rows: Floats | float) -> Floats:
+        """Return the calibrated factor of the request's family, for groups of so many rows."""
+        family = family_of(self.density, request)
+        factor, turning_rows = self.factors[function][2 * family : 2 * family + 2]
+        return factor * np.sqrt(1 + rows / turning_rows)
+
+    def _unseen_rows(self, request: Request) -> UnseenRows | None:
+        n_doubtful_knots = 1 if self.is_merged else 0
+        return unseen_rows(self.density, request, n_doubtful_knots)
+
+
+def _bounds_if_unseen(
+    function: str, density: Density, request: Request, totals: GroupTotals, unseen: UnseenRows
+) -> GroupBounds:
+    """Return all that a count, sum or mean could be where its conditions are too fine to see.
+
+    The bounds are NaN in the other groups.
+    """
+    table_rows = density.weight.sum() + density.exact.size
+    fewest_rows = np.maximum(totals.rows - unseen.most_missing - 1e-6, 0.0)
+    most_rows = np.minimum(totals.rows + unseen.most_extra, table_rows)
+    if function == "count":
+        return GroupBounds(fewest_rows, most_rows)
+
+    # Such rows may all be alike, so their number does not narrow their mean.
+    mean = density.centre(request) + totals.total / np.maximum(totals.rows, NO_ROWS)
+    deviation = math.sqrt(typical_variance(density, request))
+    half_width = np.where(np.isnan(unseen.most_extra), np.nan, _UNSEEN_DEVIATIONS * deviation)
+    limits = column_limits(density, request)
+    low_mean, high_mean = np.clip([mean - half_width, mean + half_width], limits.low, limits.high)
+    if function == "avg":
+        return GroupBounds(low_mean, high_mean)
+    low_sum = np.minimum(fewest_rows * low_mean, most_rows * low_mean)
+    high_sum = np.maximum(fewest_rows * high_mean, most_rows * high_mean)
+    return GroupBounds(low_sum, high_sum)

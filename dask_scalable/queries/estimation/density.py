@@ -1,41 +1,58 @@
-"""Totals under a mixture whose columns are independent within each component, beside some exact rows."""
+"""What a cube or a model knows about a table, and the totals that follow from it."""
 
 import math
-from collections.abc import Callable, Sequence
-from functools import reduce
+from collections.abc import Callable
 
 import numpy as np
 
 from dask_scalable.arrays import Floats
 from dask_scalable.queries.estimation.axis import Axis
+from dask_scalable.queries.estimation.cross_tab import asks_single_values
 from dask_scalable.queries.estimation.exact import ExactRows
-from dask_scalable.queries.estimation.marginal import Marginal, on_grid
-from dask_scalable.queries.estimation.raking import (
+from dask_scalable.queries.estimation.integration import integrate
+from dask_scalable.queries.estimation.lines import (
     DOUBT,
-    LINES,
+    N_MIXTURE_LINES,
+    N_SUM_LINES,
     ROUNDING,
     ROWS,
     ROWS_VARY,
     TOTAL,
     TOTAL_VARIES,
-    Raker,
 )
+from dask_scalable.queries.estimation.marginal import Marginal, on_grid
+from dask_scalable.queries.estimation.pairs import LevelTables
+from dask_scalable.queries.estimation.raking import raked_sums
 from dask_scalable.queries.estimation.subtotals import Subtotals, TwoWay
 from dask_scalable.queries.fields import Fields
-from dask_scalable.queries.regions import ANY, KNOWN, Box
-from dask_scalable.queries.request import GroupTotals, Request
-
-# Few enough to stay in the cache, and in memory that the allocator keeps.
-_NUMBERS_AT_A_TIME, _FEWEST_AT_A_TIME = 2**18, 64
+from dask_scalable.queries.regions import Box
+from dask_scalable.queries.request import ExactGroups, GroupTotals, Request
 
 
 class Density:
-    """`weight` (k,) is each component's rows. Marginals cover those rows, not the `exact` ones.
+    """A mixture whose columns are independent within each component, beside some exact rows.
 
-    A column's marginal and table are made when a query first needs them.
+    A column's marginal and axis are made when a query first needs them.
+
+    Parameters
+    ----------
+    fields
+        The columns.
+    weight
+        The rows of each component: (n_components,). It is empty if all rows are `exact`.
+    marginal_of
+        Returns a column's marginal. That covers the mixture's rows, not the exact ones.
+    table_of
+        Returns the table `below` that a column's `Axis` takes.
+    exact
+        The rows that are kept as they are.
+    row_weight
+        The weight of a typical row, if the rows are weighted.
+    subtotals
+        A cube's true totals of the mixture's rows, by which estimates are raked.
     """
 
-    def __init__(
+    def __init__(  # noqa: PLR0917
         self,
         fields: Fields,
         weight: Floats,
@@ -45,151 +62,117 @@ class Density:
         row_weight: float = 1.0,
         subtotals: Subtotals | None = None,
     ) -> None:
-        self.fields, self.weight, self.exact, self.row_weight = fields, weight, exact, row_weight
-        self._marginal_of, self._table_of = marginal_of, table_of
+        self.fields = fields
+        self.weight = weight
+        self.exact = exact
+        self.row_weight = row_weight
+        self.subtotals = subtotals
+        self.dimensions = subtotals.dimensions if subtotals else frozenset[int]()
+        self._marginal_of = marginal_of
+        self._table_of = table_of
         self._marginals: dict[int, Marginal] = {}
         self._axes: dict[int, Axis] = {}
-        self.dimensions = subtotals.dimensions if subtotals else frozenset[int]()
-        self.subtotals = subtotals
-        self._raker = (
-            Raker(subtotals, fields, self.marginal, self._of_box)
-            if subtotals and self.dimensions
-            else None
+        self._level_tables = None
+        if subtotals and self.dimensions:
+            self._level_tables = LevelTables(subtotals, fields, self.marginal, self._mixture_sums)
+
+    @property
+    def has_mixture(self) -> bool:
+        """Whether any rows are modelled. If none are, every answer is exact."""
+        return len(self.weight) > 0
+
+    def totals(self, request: Request, with_exact_rows: bool = True) -> GroupTotals:
+        """Return a request's totals: the mixture's in each box, plus those of the exact rows."""
+        n_groups = request.groups
+        sums = np.zeros((N_SUM_LINES, n_groups))
+        if n_groups and self.has_mixture:
+            for box in request.region:
+                self._add_box(sums, request, box)
+        if with_exact_rows and self.exact.size:
+            exact_totals = self.exact.totals(request, self.centre(request))
+            sums[ROWS] += exact_totals.rows
+            sums[TOTAL] += exact_totals.total
+
+        if self._level_tables is None:
+            is_exact = ExactGroups(rows=False, total=False)
+        else:
+            is_exact = ExactGroups(rows=sums[ROWS_VARY] == 0, total=sums[TOTAL_VARIES] == 0)
+        return GroupTotals(
+            rows=np.maximum(sums[ROWS], 0.0),
+            total=sums[TOTAL],
+            doubt=sums[DOUBT],
+            rounding=sums[ROUNDING],
+            is_exact=is_exact,
         )
 
     def marginal(self, column: int) -> Marginal:
+        """Return the distribution of a column's values among the mixture's rows."""
         if column not in self._marginals:
             self._marginals[column] = self._marginal_of(column)
         return self._marginals[column]
 
     def axis(self, column: int) -> Axis:
+        """Return the way that each component is spread over a column's values."""
         if column not in self._axes:
             marginal = self.marginal(column)
             self._axes[column] = Axis(marginal, self._table_of(column, marginal), self.weight)
         return self._axes[column]
 
     def centre(self, request: Request) -> float:
-        return (
-            self.marginal(request.column).centre
-            if request.summed and request.column is not None
-            else 0.0
-        )
+        """Return the value that is taken off each row in a request's sums, or 0 if it has none."""
+        if request.summed and request.column is not None:
+            return self.marginal(request.column).centre
+        return 0.0
 
-    def distinct(self, column: int, low: float, high: float, most: int) -> Floats | None:
-        """The values from `low` to `high` that the column may hold, or None if they are more than `most` or unknown."""
-        field, marginal = self.fields[column], self.marginal(column)
+    def distinct_values(
+        self, column: int, low: float, high: float, *, max_values: int
+    ) -> Floats | None:
+        """Return the values from `low` to `high` that a column may hold, in ascending order.
+
+        Return None if they are not known, or are more than `max_values`.
+        """
+        field = self.fields[column]
+        marginal = self.marginal(column)
         if field.is_category:
-            found = field.points[: len(field.texts) + field.folded]
+            # The last point stands for the categories that have no name.
+            values = field.points if field.folded else field.points[:-1]
         elif marginal.is_exact:
-            found = np.union1d(marginal.knots, self.exact.columns[column])
-        elif field.step and high - low <= most * field.step:
-            found = on_grid(
-                np.arange(math.floor(low / field.step), math.ceil(high / field.step) + 1.0),
-                field.step,
-            )
+            values = np.union1d(marginal.knots, self.exact.columns[column])
+        elif field.step and high - low <= max_values * field.step:
+            steps = np.arange(math.floor(low / field.step), math.ceil(high / field.step) + 1.0)
+            values = on_grid(steps, field.step)
         else:
             return None
-        found = found[(found >= low) & (found <= high)]
-        return found if len(found) <= most else None
+        values = values[(values >= low) & (values <= high)]
+        return values if len(values) <= max_values else None
+
+    def two_way_table(self, columns: set[int]) -> TwoWay | None:
+        """Return the subtotals by these columns, if they are two and the cube has that pair."""
+        if self.subtotals is None or len(columns) != 2:
+            return None
+        return self.subtotals.two_way.get((min(columns), max(columns)))
 
     def knows_combinations(self, request: Request) -> bool:
-        """Whether a group has rows just if its estimate has."""
-        return request.columns <= self.dimensions and self.table_of(request.columns) is not None
-
-    def table_of(self, columns: set[int]) -> TwoWay | None:
-        return (
-            self.subtotals.two_way.get((min(columns), max(columns)))
-            if self.subtotals and len(columns) == 2
-            else None
-        )
+        """Return whether each group of a request has rows exactly if its estimate has."""
+        columns = request.columns
+        return columns <= self.dimensions and self.two_way_table(columns) is not None
 
     def asks_single_values(self, request: Request) -> bool:
-        return self._raker is not None and self._raker.is_single(request, request.region[0])
+        """Return whether a request groups by a dimension, or its first box picks values of one."""
+        if self._level_tables is None:
+            return False
+        return asks_single_values(request, request.region[0], self._level_tables)
 
-    def totals(self, request: Request, with_exact_rows: bool = True) -> GroupTotals:
-        sums = np.zeros((LINES, request.groups))
-        for box in request.region if request.groups and len(self.weight) else ():
-            if self._raker is not None and (raked := self._raker.totals(request, box)) is not None:
+    def _add_box(self, sums: Floats, request: Request, box: Box) -> None:
+        """Add the mixture's part of a box to `sums`, raked if the subtotals can improve on it."""
+        if self._level_tables is not None:
+            raked = raked_sums(request, box, self._level_tables)
+            if raked is not None:
                 sums += raked
-            else:
-                sums[:ROUNDING] += self._of_box(request, box)
-                sums[ROWS_VARY:] = 1
-        if self.exact.size and with_exact_rows:
-            seen = self.exact.totals(request, self.centre(request))
-            sums[ROWS] += seen.rows
-            sums[TOTAL] += seen.total
-        is_exact = (
-            (False, False)
-            if self._raker is None
-            else (sums[ROWS_VARY] == 0, sums[TOTAL_VARIES] == 0)
-        )
-        return GroupTotals(
-            np.maximum(sums[ROWS], 0.0), sums[TOTAL], sums[DOUBT], sums[ROUNDING], is_exact
-        )
+                return
+        sums[:N_MIXTURE_LINES] += self._mixture_sums(request, box)
+        sums[ROWS_VARY] = 1
+        sums[TOTAL_VARIES] = 1
 
-    def _of_box(self, request: Request, box: Box) -> Floats:
-        """(rows, total, doubt). A component with a share q inside is in doubt by q - q * q, as a coin would be."""
-        sums = np.zeros((5, request.groups))
-        target, grouped = request.column, [split.column for split in request.splits]
-        sets = {j: [values] for j, values in box.items()}
-        for j, groups, *_ in request.splits:
-            sets[j] = [values & box[j] for values in groups] if j in box else groups
-        if target is not None and self.fields[target].nulls:
-            sets[target] = [values & KNOWN for values in sets.get(target, [ANY])]
-        mixes = {j: self.axis(j).shares(values) for j, values in sets.items()}
-        summed = self.axis(target) if request.summed and target is not None else None
-        whole, partial = summed.sums(sets.get(target or 0, [KNOWN])) if summed else (None, None)
-
-        sizes = sorted(len(split.sets) for split in request.splits)
-        stride = max(
-            _NUMBERS_AT_A_TIME // max(3 * math.prod(sizes[:-1]) + sum(sizes), 1), _FEWEST_AT_A_TIME
-        )
-        for start in range(0, len(self.weight), stride):
-            part = slice(start, start + stride)
-            shares = {j: mix.lines(part) for j, mix in mixes.items()}
-            weight, by_group = self.weight[part], [shares[j] for j in grouped]
-            others = reduce(
-                np.multiply, [shares[j][0] for j in shares if j != target and j not in grouped], 1.0
-            )
-            inside = (
-                others * shares[target][0] if target in shares and target not in grouped else others
-            )
-            once, squared = weight * inside, [factor * factor for factor in by_group]
-            if summed is None or whole is None or partial is None:
-                rows = _contracted(None, once, by_group)[0]
-                sums[0] += rows
-                sums[2] += rows - _contracted(None, once * inside, squared)[0]
-                continue
-            moments = _contracted(summed.powers[0][:, part], once, by_group)
-            sums[0] += moments[0]
-            sums[2:] += moments - _contracted(summed.powers[1][:, part], once * inside, squared)
-            values = whole.lines(part) + partial.lines(part)
-            if target in grouped:
-                sums[1] += _contracted(
-                    None, once, [values if j == target else shares[j] for j in grouped]
-                )[0]
-            else:
-                sums[1] += _contracted(values, weight * others, by_group)[0]
-        return sums
-
-
-def _contracted(lines: Floats | None, weight: Floats, factors: Sequence[Floats]) -> Floats:
-    """(lines, groups): the sum over components of their weight, times a line, times one line of each factor.
-
-    So a cross-tab integrates each range of each column once, and the rest is a matrix product.
-    """
-    if not factors:
-        return (weight.sum(keepdims=True) if lines is None else lines @ weight)[:, None]
-    lines = weight[None] if lines is None else lines * weight
-    order, count = (
-        sorted(range(len(factors)), key=lambda position: len(factors[position])),
-        len(lines),
-    )
-    for position in order[:-1]:
-        lines = (lines[:, None] * factors[position]).reshape(-1, lines.shape[1])
-    table = (lines @ factors[order[-1]].T).reshape(
-        count, *(len(factors[position]) for position in order)
-    )
-    return table.transpose(
-        0, *(1 + order.index(position) for position in range(len(order)))
-    ).reshape(count, -1)
+    def _mixture_sums(self, request: Request, box: Box) -> Floats:
+        return integrate(request, box, self.fields, self.weight, self.axis)

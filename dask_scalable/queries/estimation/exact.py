@@ -1,8 +1,6 @@
 """Totals over real rows: a cube's outliers, a model's sample, or a batch of the table."""
 
 from collections.abc import Mapping
-from functools import reduce
-from operator import and_
 from typing import NamedTuple
 
 import numpy as np
@@ -13,79 +11,117 @@ from dask_scalable.queries.regions import Region, Values
 from dask_scalable.queries.request import GroupTotals, Request, Split
 
 
+class _SelectedRows(NamedTuple):
+    """The rows that count towards a request."""
+
+    positions: Ints  # (n_selected,)
+    group: Ints  # (n_selected,): the group of each
+    n_groups: int
+
+    def sum_by_group(self, terms: Floats | None) -> Floats:
+        """Return each group's sum of `terms` (n_selected,), or with None its number of rows."""
+        if self.n_groups > 1:
+            return np.bincount(self.group, terms, self.n_groups).astype(np.float64)
+        total = len(self.positions) if terms is None else terms.sum()
+        return np.array([total], np.float64)
+
+
 class ExactRows(NamedTuple):
+    """Rows as their fields' numbers, which answer a request by being looked at one by one."""
+
     size: int
-    columns: Mapping[int, Floats]  # by position; NaN is null
-    weight: Floats | None = None
+    columns: Mapping[int, Floats]  # by position, each (size,); NaN is null
+    weight: Floats | None = None  # (size,), or None if each row counts once
 
-    def inside(self, region: Region) -> Mask:
-        found = np.zeros(self.size, bool)
-        for box in region:
-            found |= (
-                reduce(and_, [holds(values, self.columns[j]) for j, values in box.items()])
-                if box
-                else True
-            )
-        return found
+    def totals(
+        self, request: Request, centre: float = 0.0, *, with_doubt: bool = False
+    ) -> GroupTotals:
+        """Return a request's totals over these rows, with `centre` taken off each value.
 
-    def _grouped(self, request: Request) -> tuple[Ints, Ints]:
-        """(the rows that count, the group of each)."""
-        picks = np.flatnonzero(self.inside(request.region))
-        if len(picks) and request.column is not None:
-            picks = picks[~np.isnan(self.columns[request.column][picks])]
-        group = np.zeros(len(picks), np.int64)
-        for split in request.splits if len(picks) else ():
-            place = places(split, self.columns[split.column][picks])
-            picks, group = picks[place >= 0], (group * len(split.sets) + place)[place >= 0]
-        return picks, group
+        With `with_doubt`, each weighted row is in doubt by its weight squared, as in a sample.
+        """
+        selected = self._select(request)
+        total = np.zeros(selected.n_groups)
+        doubt = np.zeros((3, selected.n_groups))
+        if not len(selected.positions):
+            return GroupTotals(np.zeros(selected.n_groups), total, doubt)
+
+        weight = None if self.weight is None else self.weight[selected.positions]
+        values = None
+        if request.summed and request.column is not None:
+            values = self.columns[request.column][selected.positions] - centre
+            total = selected.sum_by_group(values if weight is None else values * weight)
+        if with_doubt and weight is not None:
+            if values is None:
+                doubt[0] = selected.sum_by_group(weight**2)
+            else:
+                for power in range(3):
+                    doubt[power] = selected.sum_by_group(weight**2 * values**power)
+        return GroupTotals(selected.sum_by_group(weight), total, doubt)
 
     def distribution(self, request: Request, row_weight: float) -> Distribution:
-        picks, group = self._grouped(request)
-        rows = np.ones(len(picks)) if self.weight is None else self.weight[picks] / row_weight
-        return Distribution.of_rows(
-            request.groups, group, self.columns[request.column or 0][picks], rows
-        )
+        """Return the values of a request's column in each group. `row_weight` counts as one row."""
+        assert request.column is not None
+        selected = self._select(request)
+        if self.weight is None:
+            rows = np.ones(len(selected.positions))
+        else:
+            rows = self.weight[selected.positions] / row_weight
+        values = self.columns[request.column][selected.positions]
+        return Distribution.of_rows(selected.n_groups, selected.group, values, rows)
 
-    def totals(self, request: Request, centre: float = 0.0, squares: bool = False) -> GroupTotals:
-        """With `squares`, each row is in doubt by its weight squared, as in a sample."""
-        groups, (picks, group) = request.groups, self._grouped(request)
-        if not len(picks):
-            return GroupTotals(np.zeros(groups), np.zeros(groups), np.zeros((3, groups)))
+    def inside(self, region: Region) -> Mask:
+        """Return which rows lie in a region: (size,)."""
+        in_region = np.zeros(self.size, bool)
+        for box in region:
+            if not box:
+                return np.ones(self.size, bool)
+            in_box, *other_masks = [holds(box[column], self.columns[column]) for column in box]
+            for mask in other_masks:
+                in_box &= mask
+            in_region |= in_box
+        return in_region
 
-        def summed(terms: Floats | None) -> Floats:
-            if groups == 1:
-                return np.array([len(picks) if terms is None else terms.sum()], np.float64)
-            return np.bincount(group, terms, groups).astype(np.float64)
-
-        weight = None if self.weight is None else self.weight[picks]
-        total, doubt, values = np.zeros(groups), np.zeros((3, groups)), None
-        if request.summed and request.column is not None:
-            values = self.columns[request.column][picks] - centre
-            total = summed(values if weight is None else values * weight)
-        if squares and weight is not None:
-            for power in range(1 if values is None else 3):
-                doubt[power] = summed(weight**2 if values is None else weight**2 * values**power)
-        return GroupTotals(summed(weight), total, doubt)
+    def _select(self, request: Request) -> _SelectedRows:
+        """Return the rows in the region and in some group whose requested column is not null."""
+        positions = np.flatnonzero(self.inside(request.region))
+        if len(positions) and request.column is not None:
+            is_null = np.isnan(self.columns[request.column][positions])
+            positions = positions[~is_null]
+        group = np.zeros(len(positions), np.int64)
+        if len(positions):
+            for split in request.splits:
+                set_numbers = places(split, self.columns[split.column][positions])
+                in_some_set = set_numbers >= 0
+                positions = positions[in_some_set]
+                group = (group * len(split.sets) + set_numbers)[in_some_set]
+        return _SelectedRows(positions, group, request.groups)
 
 
 def holds(values: Values, column: Floats) -> Mask:
+    """Return which of a column's numbers are in a set of values: (n_rows,)."""
     if len(values.cuts) == 2:
-        inside = (column >= values.cuts[0]) & (column < values.cuts[1])
+        low, stop = values.cuts
+        inside = (column >= low) & (column < stop)
     else:
         inside = np.searchsorted(values.cuts, column, side="right") % 2 == 1
-    return inside | np.isnan(column) if values.null else inside
+    if values.null:
+        inside |= np.isnan(column)
+    return inside
 
 
 def places(split: Split, column: Floats) -> Ints:
-    """The set that holds each value, or -1."""
-    ranges = sorted(
-        (low, stop, place)
-        for place, values in enumerate(split.sets)
-        for low, stop in zip(values.cuts[::2], values.cuts[1::2], strict=True)
-    )
-    low, stop, place = np.array([(-np.inf, -np.inf, -1), *ranges]).T
-    nearest = np.searchsorted(low, column, side="right") - 1
-    null_place = next((number for number, values in enumerate(split.sets) if values.null), -1)
-    return np.where(
-        column < stop[nearest], place[nearest], np.where(np.isnan(column), null_place, -1)
-    ).astype(np.int64)
+    """Return the place of the split's set that holds each number, or -1 if none does: (n_rows,)."""
+    ranges = []
+    for place, values in enumerate(split.sets):
+        for low, stop in zip(values.cuts[::2], values.cuts[1::2], strict=True):
+            ranges.append((low, stop, place))
+    ranges.sort()
+    # With an empty range in front, every number has a range that starts at or below it.
+    lows, stops, range_places = np.array([(-np.inf, -np.inf, -1), *ranges]).T
+    candidate = np.searchsorted(lows, column, side="right") - 1
+
+    null_place = next((place for place, values in enumerate(split.sets) if values.null), -1)
+    if_in_no_range = np.where(np.isnan(column), null_place, -1)
+    is_in_range = column < stops[candidate]
+    return np.where(is_in_range, range_places[candidate], if_in_no_range).astype(np.int64)

@@ -1,183 +1,247 @@
-"""One column's distribution: exact at its knots, and nearly even between them."""
+"""One column's distribution: exact at its knots, and nearly even between them.
+
+A knot is a value whose rows were counted. A stretch is the space between two neighbouring knots,
+of which the number of rows and their mean are known. A rank is a number of rows, counted up from
+the lowest value.
+"""
 
 import math
 from bisect import bisect_left, bisect_right
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from dask_scalable.arrays import Floats
 
+_Steps = TypeVar("_Steps", float, Floats)
+
+
+class ValueSpans(NamedTuple):
+    """Some spans of a column's values, each from its start to its end."""
+
+    start: Floats
+    end: Floats
+
+
+class RowBounds(NamedTuple):
+    """The fewest and the most rows that a range can hold."""
+
+    fewest: float
+    most: float
+
 
 class _Segments(NamedTuple):
-    """Stretches of even density, ascending; a knot is one of no width. Lists, since one lookup at a time is quicker."""
+    """Spans of even density that hold rows, ascending. A knot is one of no width.
+
+    These are lists, since one lookup at a time is quicker in those.
+    """
 
     low: list[float]
     high: list[float]
-    rows_before: list[float]
-    sum_before: list[float]
+    rows_before: list[float]  # with one more entry at the end, for all rows
+    sum_before: list[float]  # likewise, of the values less the centre
 
 
 @dataclass(frozen=True)
 class Marginal:
-    knots: Floats  # (m,) ascending
-    at: Floats  # (m,) rows that equal each knot
-    between: Floats  # (m - 1,) rows strictly between neighbours
-    middle: Floats  # (m - 1,) where their mean lies, as a share of the way
+    """The distribution of a column's values that are not null."""
+
+    knots: Floats  # (n_knots,) ascending
+    at: Floats  # (n_knots,) the rows that equal each knot
+    between: Floats  # (n_knots - 1,) the rows strictly between neighbours
+    middle: Floats  # (n_knots - 1,) where their mean lies, as a share of the way
     step: float = 0.0  # values are multiples of this, or it is 0
 
     @staticmethod
     def of_counts(knots: Floats, counts: Floats) -> "Marginal":
-        none = np.zeros(max(len(knots) - 1, 0))
-        return Marginal(knots, counts.astype(np.float64), none, none + 0.5)
+        """Return the exact marginal of a column that has no other values than its knots."""
+        n_stretches = max(len(knots) - 1, 0)
+        return Marginal(
+            knots,
+            at=counts.astype(np.float64),
+            between=np.zeros(n_stretches),
+            middle=np.full(n_stretches, 0.5),
+        )
 
     @staticmethod
     def of_sums(knots: Floats, rows: Floats, sums: Floats, step: float) -> "Marginal":
-        """From each knot and stretch in turn: its rows, and their sum less the knot at or below them."""
-        at, between, width = (
-            rows[::2].astype(np.float64),
-            rows[1::2].astype(np.float64),
-            np.diff(knots) - step,
-        )
-        middle = (sums[1::2] / np.maximum(between, 1e-9) - step / 2) / np.where(
-            width > 0, width, 1.0
-        )
-        return Marginal(knots, at, between, np.where(between > 0, np.clip(middle, 0, 1), 0.5), step)
+        """Return the marginal with these counts and sums of each knot and stretch in turn.
+
+        `rows` and `sums` are (2 * n_knots - 1,). Each value in a sum is taken less the knot at or
+        below it.
+        """
+        at = rows[::2].astype(np.float64)
+        between = rows[1::2].astype(np.float64)
+        # A stretch starts half a step above a knot, and ends half a step below the next.
+        width = np.diff(knots) - step
+        mean_offset = sums[1::2] / np.maximum(between, 1e-9) - step / 2
+        middle = np.clip(mean_offset / np.where(width > 0, width, 1.0), 0, 1)
+        return Marginal(knots, at, between, np.where(between > 0, middle, 0.5), step)
 
     def with_sum(self, total: float) -> "Marginal":
-        """With all middles moved alike, so that the values less `centre` add up to this."""
+        """Return a copy with all middles moved alike, so that its sum less `centre` is `total`."""
         start, end = self.stretches
-        reach = self.between @ (end - start)
-        shift = (total - self.sum_to(self.rows)) / reach if reach else 0.0
+        sum_per_shift = self.between @ (end - start)
+        missing_sum = total - self.sum_to(self.rows)
+        shift = missing_sum / sum_per_shift if sum_per_shift else 0.0
         return replace(self, middle=np.clip(self.middle + shift, 0, 1))
 
     @cached_property
     def rows(self) -> float:
+        """The number of all its rows."""
         return float(self.at.sum() + self.between.sum())
 
     @cached_property
     def is_exact(self) -> bool:
+        """Whether every row lies at a knot."""
         return not self.between.any()
 
     @cached_property
     def rows_up_to(self) -> Floats:
-        """Each knot, with those at it."""
+        """The rows at or below each knot: (n_knots,)."""
         return np.cumsum(self.at + np.append(0, self.between))
 
     @cached_property
     def centre(self) -> float:
-        """Sums are taken from this middle value, so that a large offset costs no digits."""
+        """The knot at the median. Sums are taken from it, so a large offset costs no digits."""
         if not len(self.knots):
             return 0.0
         return float(self.knots[np.searchsorted(self.rows_up_to, self.rows / 2)])
 
     @cached_property
     def variance(self) -> float:
-        """Roughly, and around `centre`."""
-        rows = (
-            self.at + (np.append(0, self.between) + np.append(self.between, 0)) / 2
-            if len(self.knots)
-            else self.at
-        )
+        """The variance around `centre`, roughly: half of a stretch's rows count at either knot."""
+        if not len(self.knots):
+            return 0.0
+        neighbouring_rows = np.append(0, self.between) + np.append(self.between, 0)
+        rows = self.at + neighbouring_rows / 2
         return float(rows @ (self.knots - self.centre) ** 2 / (self.rows or 1.0))
 
     @property
-    def stretches(self) -> tuple[Floats, Floats]:
-        """Where the rows between neighbouring knots start and end."""
-        return self.knots[:-1] + self.step / 2, self.knots[1:] - self.step / 2
+    def stretches(self) -> ValueSpans:
+        """Where the rows between neighbouring knots start and end: each (n_knots - 1,)."""
+        return ValueSpans(self.knots[:-1] + self.step / 2, self.knots[1:] - self.step / 2)
+
+    def rank(self, cut: float) -> float:
+        """Return the number of rows below `cut`."""
+        low, high, rows_before, _ = self._segments
+        if self.step and low and low[0] < cut <= high[-1]:
+            cut = self._between_steps(cut)
+        segment = bisect_left(high, cut)
+        if segment == len(high) or cut <= low[segment]:
+            return rows_before[segment]
+        segment_rows = rows_before[segment + 1] - rows_before[segment]
+        share_below = (cut - low[segment]) / (high[segment] - low[segment])
+        return rows_before[segment] + segment_rows * share_below
+
+    def sum_to(self, rank: float) -> float:
+        """Return the sum of the lowest `rank` rows, each less `centre`."""
+        low, high, rows_before, sum_before = self._segments
+        segment = bisect_right(rows_before, rank) - 1
+        if segment == len(low):
+            return sum_before[segment]
+        segment_rows = rows_before[segment + 1] - rows_before[segment]
+        rows_taken = rank - rows_before[segment]
+        width_taken = (high[segment] - low[segment]) * rows_taken / segment_rows
+        mean_taken = low[segment] - self.centre + width_taken / 2
+        return sum_before[segment] + rows_taken * mean_taken
+
+    def quantile(self, ranks: Floats) -> Floats:
+        """Return, for each rank, the value of the row that has so many below it."""
+        rows_before = np.array(self._segments.rows_before)
+        n_segments = len(self._segments.low)
+        segment = np.clip(np.searchsorted(rows_before, ranks, "right") - 1, 0, n_segments - 1)
+        low = np.array(self._segments.low)[segment]
+        high = np.array(self._segments.high)[segment]
+        segment_rows = rows_before[segment + 1] - rows_before[segment]
+        share_below = np.clip((ranks - rows_before[segment]) / segment_rows, 0, 1)
+        values = low + (high - low) * share_below
+        if self.step:
+            values = rounded_to(values, self.step)
+        return np.where(low == high, low, values)
+
+    def row_bounds(self, low: float, stop: float, n_doubtful_knots: int = 0) -> RowBounds:
+        """Return the fewest and the most rows that can lie from `low` up to `stop`.
+
+        The counts of `n_doubtful_knots` on each side of the range are taken to be in doubt too.
+        """
+        first_knot = int(np.searchsorted(self.knots, low))
+        stop_knot = int(np.searchsorted(self.knots, stop))
+        rows_at_knots = self.at[first_knot:stop_knot].sum()
+        if n_doubtful_knots:
+            fewest = 0.0
+        else:
+            fewest = rows_at_knots + self.between[first_knot : max(stop_knot - 1, 0)].sum()
+
+        # A stretch that the range only cuts may have all its rows inside.
+        starts_at_knot = first_knot < len(self.knots) and self.knots[first_knot] == low
+        ends_at_knot = stop_knot > 0 and stop <= math.nextafter(self.knots[stop_knot - 1], math.inf)
+        first_stretch = first_knot if starts_at_knot else first_knot - 1
+        stop_stretch = stop_knot - 1 if ends_at_knot else stop_knot
+        stretches = slice(max(first_stretch - n_doubtful_knots, 0), stop_stretch + n_doubtful_knots)
+        most = rows_at_knots + self.between[stretches].sum()
+        return RowBounds(float(fewest), float(most))
+
+    def enclosing_knots(self, start_ranks: Floats, stop_ranks: Floats) -> ValueSpans:
+        """Return, for each range of ranks, the knots between which its rows must lie."""
+        rows_below = self.rows_up_to - self.at
+        first = np.searchsorted(rows_below, start_ranks + 1e-6, "right") - 1
+        last = np.searchsorted(self.rows_up_to, stop_ranks - 1e-6)
+        return ValueSpans(
+            start=self.knots[np.maximum(first, 0)],
+            end=self.knots[np.minimum(last, len(self.knots) - 1)],
+        )
 
     @cached_property
     def _segments(self) -> _Segments:
+        """Each knot, and then the two parts of the stretch above it, in turn."""
         start, end = self.stretches
-        # Two even halves that meet at the mean, in these proportions, have that mean.
-        mean, share = start + self.middle * (end - start), self.middle
-        low, high, rows = np.zeros((3, max(3 * len(self.knots) - 2, 0)))
-        low[::3], low[1::3], low[2::3] = self.knots, start, mean
-        high[::3], high[1::3], high[2::3] = self.knots, mean, end
-        rows[::3], rows[1::3], rows[2::3] = (
-            self.at,
-            self.between * (1 - share),
-            self.between * share,
-        )
-        low, high, rows = low[rows > 0], high[rows > 0], rows[rows > 0]
+        # Two even parts that meet at the mean, in these proportions, have that mean.
+        mean = start + self.middle * (end - start)
+        lower_rows = self.between * (1 - self.middle)
+        upper_rows = self.between * self.middle
+        low = _interleave(self.knots, start, mean)
+        high = _interleave(self.knots, mean, end)
+        rows = _interleave(self.at, lower_rows, upper_rows)
+
+        has_rows = rows > 0
+        low = low[has_rows]
+        high = high[has_rows]
+        rows = rows[has_rows]
         sums = rows * ((low - self.centre) + (high - self.centre)) / 2
         return _Segments(
-            low.tolist(),
-            high.tolist(),
-            [0.0, *rows.cumsum().tolist()],
-            [0.0, *sums.cumsum().tolist()],
+            low=low.tolist(),
+            high=high.tolist(),
+            rows_before=[0.0, *rows.cumsum().tolist()],
+            sum_before=[0.0, *sums.cumsum().tolist()],
         )
-
-    def rank(self, cut: float) -> float:
-        """The number of rows below `cut`."""
-        low, high, before, _ = self._segments
-        if self.step and low and low[0] < cut <= high[-1]:
-            cut = self._between_steps(cut)
-        i = bisect_left(high, cut)
-        if i == len(high) or cut <= low[i]:
-            return before[i]
-        return before[i] + (before[i + 1] - before[i]) * ((cut - low[i]) / (high[i] - low[i]))
-
-    def row_bounds(self, low: float, stop: float, margin: int = 0) -> tuple[float, float]:
-        """The fewest and the most rows from `low` up to `stop`, if `margin` knots on each side are in doubt too."""
-        first, last = (int(np.searchsorted(self.knots, cut)) for cut in (low, stop))
-        fewest = (
-            0.0
-            if margin
-            else self.at[first:last].sum() + self.between[first : max(last - 1, 0)].sum()
-        )
-        starts_at_a_knot = first < len(self.knots) and self.knots[first] == low
-        ends_at_a_knot = last > 0 and stop <= math.nextafter(self.knots[last - 1], math.inf)
-        stretches = slice(
-            max(first - 1 + starts_at_a_knot - margin, 0), last - ends_at_a_knot + margin
-        )
-        return float(fewest), float(self.at[first:last].sum() + self.between[stretches].sum())
-
-    def quantile(self, ranks: Floats) -> Floats:
-        """The value of the row with so many below it."""
-        low, high, before = map(np.array, self._segments[:3])
-        i = np.clip(np.searchsorted(before, ranks, "right") - 1, 0, len(low) - 1)
-        found = low[i] + (high[i] - low[i]) * np.clip(
-            (ranks - before[i]) / (before[i + 1] - before[i]), 0, 1
-        )
-        return np.where(
-            low[i] == high[i], low[i], rounded_to(found, self.step) if self.step else found
-        )
-
-    def enclosing(self, start: Floats, stop: Floats) -> tuple[Floats, Floats]:
-        """The knots between which the rows of these ranks must lie."""
-        upto = self.rows_up_to
-        low, high = (
-            np.searchsorted(upto - self.at, start + 1e-6, "right") - 1,
-            np.searchsorted(upto, stop - 1e-6),
-        )
-        return self.knots[np.maximum(low, 0)], self.knots[np.minimum(high, len(self.knots) - 1)]
 
     def _between_steps(self, cut: float) -> float:
-        """Halfway from the last value below `cut` to the next."""
-        steps = round(cut / self.step)
-        return (
-            steps + math.copysign(0.5, -1 if on_grid(steps, self.step) >= cut else 1)
-        ) * self.step
-
-    def sum_to(self, rank: float) -> float:
-        """The sum of the lowest `rank` rows, each less `centre`."""
-        low, high, before, sums = self._segments
-        i = bisect_right(before, rank) - 1
-        if i == len(low):
-            return sums[i]
-        rows = rank - before[i]
-        return sums[i] + rows * (
-            low[i] - self.centre + (high[i] - low[i]) * rows / (before[i + 1] - before[i]) / 2
-        )
+        """Return the point halfway from the last multiple of `step` below `cut` to the next."""
+        nearest = round(cut / self.step)
+        if on_grid(nearest, self.step) >= cut:
+            return (nearest - 0.5) * self.step
+        return (nearest + 0.5) * self.step
 
 
 def rounded_to(values: Floats, step: float) -> Floats:
+    """Return the multiple of `step` that is nearest to each value."""
     return on_grid(np.rint(values / step), step)
 
 
-def on_grid(steps: Floats | float, step: float) -> Floats:
-    """Multiples of `step`, rounded as their decimal spellings are."""
-    return steps * step if step >= 1 else steps / round(1 / step)  # type: ignore[return-value]
+def on_grid(n_steps: _Steps, step: float) -> _Steps:
+    """Return multiples of `step`, rounded as their decimal spellings are: 3 / 10, not 3 * 0.1."""
+    if step >= 1:
+        return n_steps * step
+    return n_steps / round(1 / step)
+
+
+def _interleave(at_knots: Floats, lower_parts: Floats, upper_parts: Floats) -> Floats:
+    """Return a number for each knot, followed by two for the stretch above it."""
+    numbers = np.zeros(len(at_knots) + 2 * len(lower_parts))
+    numbers[::3] = at_knots
+    numbers[1::3] = lower_parts
+    numbers[2::3] = upper_parts
+    return numbers

@@ -1,353 +1,373 @@
-"""Raking: correcting the mixture's cross-tab by the true totals of its dimensions."""
+"""Raking: correcting the mixture's cross-tab by the true totals of its dimensions.
+
+The mixture gives a first estimate of every cell, the seed. Its rows are scaled until they agree
+with the subtotals, and then its sums are shifted until they do too. `cross_tab.py` lays out the
+cells; "cells" in a shape below stands for all their axes.
+"""
 
 import math
-from bisect import bisect_left
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import reduce
-from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
 
-from dask_scalable.arrays import Floats
-from dask_scalable.queries.estimation.exact import holds, places
-from dask_scalable.queries.estimation.marginal import Marginal
-from dask_scalable.queries.estimation.pairs import Mixture, PairTables
-from dask_scalable.queries.estimation.proportional_fitting import (
-    Margins,
-    margin,
-    scaled_to,
-    shifted_to,
-    spread,
+from dask_scalable.arrays import Floats, Mask
+from dask_scalable.queries.estimation.cross_tab import CrossTab, SidePair, lay_out
+from dask_scalable.queries.estimation.lines import (
+    DOUBT,
+    DOUBT_ROWS,
+    DOUBT_SQUARES,
+    DOUBT_TOTAL,
+    N_MIXTURE_LINES,
+    N_SUM_LINES,
+    ROUNDING,
+    ROWS,
+    ROWS_VARY,
+    TOTAL,
+    TOTAL_VARIES,
 )
-from dask_scalable.queries.estimation.subtotals import Columns, Subtotals
-from dask_scalable.queries.fields import Fields
+from dask_scalable.queries.estimation.pairs import LevelTables
+from dask_scalable.queries.estimation.proportional_fitting import (
+    KnownMargin,
+    broadcastable,
+    margin,
+    one_way_margins,
+    scale_to_margins,
+    shift_to_margins,
+)
+from dask_scalable.queries.estimation.subtotals import Columns
 from dask_scalable.queries.regions import ANY, Box, Values
 from dask_scalable.queries.request import Request, Split
 
-_MOST_FILTERS, _MOST_BINS, _MOST_CELLS, _SWEEPS = 4, 100, 400_000, 4
-# Every cell starts with this share of what independence would give it, since a cell of 0 could never be filled.
-_SEED = 1e-3
-
-# The lines of what `Raker.totals` returns. The first five are the mixture's too.
-ROWS, TOTAL, DOUBT, ROUNDING, ROWS_VARY, TOTAL_VARIES, LINES = 0, 1, slice(2, 5), 5, 6, 7, 8
-
-
-class _Side(NamedTuple):
-    """One axis of the cross-tab: the sets that were asked for, and last all other values."""
-
-    column: int
-    sets: list[Values]
-    share: Floats  # (sets, levels): of each level's rows. Only a binned column has other shares than 0 and 1.
-    is_binned: bool
-
-    @property
-    def split(self) -> Split:
-        return Split(self.column, self.sets, [], [])
+_N_SWEEPS = 4
+# Every cell starts with this share of what independence would give it, since a cell of 0 could
+# never be filled.
+_FLOOR_SHARE = 1e-3
+# At least this share of a cell's rows is in doubt, whatever the mixture says.
+_MIN_DOUBT_SHARE = 0.05
+# A cell's variance is at least this share of its column's.
+_MIN_VARIANCE_SHARE = 1e-4
+# Added to the mixture's rows where they divide, since they can be all but 0.
+_SMOOTHING_ROWS = 0.1
 
 
-class _PairMargin(NamedTuple):
-    axes: tuple[int, int]
-    columns: Columns
-    first: _Side
-    second: _Side
+class _RakedRows(NamedTuple):
+    """The rows of each cell after raking, and what they were raked from and to."""
 
-    def of(self, table: Floats, second: Floats | None = None) -> Floats:
-        """From levels to sets."""
-        table = table if self.first.column < self.second.column else table.T
-        return self.first.share @ table @ (self.second.share if second is None else second).T
+    rows: Floats  # (cells)
+    floor: Floats  # (cells): what was added to the seed
+    start: Floats  # (cells): the seed's rows with that floor
+    total_rows: float  # of all cells, or 1 if there are none
+    exact_margins: list[KnownMargin]  # of each dimension
+    pair_margins: list[KnownMargin]  # of each of the cross-tab's pairs
+    last_axis_rows: Floats  # the margin of the axis of the other columns
 
 
-class Raker:
-    def __init__(
-        self,
-        subtotals: Subtotals,
-        fields: Fields,
-        marginal: Callable[[int], Marginal],
-        mixture: Mixture,
-    ):
-        self._subtotals, self._fields, self._marginal, self._mixture = (
-            subtotals,
-            fields,
-            marginal,
-            mixture,
-        )
-        self._tables, self._dimensions = (
-            PairTables(subtotals, fields, marginal, mixture),
-            subtotals.dimensions,
-        )
+class _Freedom(NamedTuple):
+    """The share of each cell's doubt that known totals leave: (cells).
 
-    def is_single(self, request: Request, box: Box) -> bool:
-        """Whether it groups by a dimension, or asks for one of its values."""
-        for j in self._dimensions.intersection(box):
-            knots, cuts = self._marginal(j).knots, box[j].cuts
-            if len(cuts) != 2 or bisect_left(knots, cuts[1]) - bisect_left(knots, cuts[0]) < 2:
-                return True
-        return any(split.column in self._dimensions for split in request.splits)
+    This is the finite population correction: a cell that is most of a known total can hardly vary.
+    """
 
-    def totals(self, request: Request, box: Box) -> Floats | None:
-        """(LINES, groups), or None if the subtotals know little more than the mixture does."""
-        splits, target = {split.column: split for split in request.splits}, request.column
-        target = (
-            target
-            if target is not None and (request.summed or self._fields[target].nulls)
-            else None
-        )
-        asked = list({**splits, **box})
-        used = [j for j in asked if j in self._dimensions]
-        if not used or not (len(used) > 1 or len(asked) == 1 or self.is_single(request, box)):
-            return None
-        for j in self._subtotals.bins.keys() & asked:
-            is_paired = any((min(j, k), max(j, k)) in self._subtotals.two_way for k in used)
-            used += [j] * (is_paired and (j not in splits or len(splits[j].sets) <= _MOST_BINS))
-        room = min(_MOST_FILTERS, int(math.log2(_MOST_CELLS / request.groups)))
-        left = [j for j in used if j not in splits][max(room, 1) :]
-        used, rest = (
-            [j for j in used if j not in left],
-            {j: v for j, v in box.items() if j in left or j not in used},
-        )
-        others = [split for split in request.splits if split.column not in used]
-        if (others or rest) and len(used) == 1 and target is None:
-            return None
-        sides, request = (
-            [self._side(j, splits.get(j), box.get(j)) for j in used],
-            request._replace(column=target),
-        )
-        found = None if others or rest else self._looked_up(sides, request)
-        found = self._raked(sides, others, rest, request) if found is None else found
-        found = found[
-            :,
-            *(slice(-1) if j in splits else 0 for j in used),
-            slice(-1 if others or rest else None),
-        ]
-        order = [*(j for j in used if j in splits), *(split.column for split in others)]
-        found = found.reshape(LINES, *(len(splits[j].sets) for j in order))
-        return found.transpose(0, *(1 + order.index(j) for j in splits)).reshape(LINES, -1)
+    by_dimensions: Floats  # the least that any one dimension leaves
+    by_pair: dict[Columns, Floats]  # for the pairs that are counted
 
-    def _side(self, column: int, split: Split | None, allowed: Values | None) -> _Side:
-        levels, given = self._tables.levels[column], allowed or ANY
-        sets = (
-            [given]
-            if split is None
-            else split.sets
-            if allowed is None
-            else [own & given for own in split.sets]
-        )
-        if column in self._subtotals.bins:
-            sets = [*sets, ANY - reduce(Values.__or__, sets)]
-            return _Side(column, sets, self._shares_of_bins(column, sets), True)
-        if split is None:
-            inside = holds(given, levels)
-            return _Side(
-                column, [given, ANY - given], np.array([inside, ~inside], np.float64), False
-            )
-        place = places(split._replace(sets=sets), levels)
-        left = levels[place < 0]
-        others = Values(Values.among(left[left == left].tolist()).cuts, bool(np.isnan(left).any()))
-        return _Side(
-            column,
-            [*sets, others],
-            1.0 * (place % (len(sets) + 1) == np.arange(len(sets) + 1)[:, None]),
-            False,
-        )
 
-    def _shares_of_bins(self, column: int, sets: Sequence[Values]) -> Floats:
-        marginal, starts = self._marginal(column), self._subtotals.bins[column]
-        edges = np.array([0.0, *map(marginal.rank, starts[1:].tolist()), marginal.rows])
-        shares = np.zeros((len(sets), len(self._tables.levels[column])))
-        for line, values in zip(shares, sets, strict=True):
-            ranks = np.clip(
-                np.array(list(map(marginal.rank, values.cuts)))[:, None], edges[:-1], edges[1:]
-            )
-            line[: len(starts)] = (ranks[1::2] - ranks[::2]).sum(axis=0) / np.maximum(
-                np.diff(edges), 1e-9
-            )
-            line[len(starts) :] = values.null
-        return shares
+def raked_sums(request: Request, box: Box, tables: LevelTables) -> Floats | None:
+    """Return the sums of a request's groups within a box: (N_SUM_LINES, n_groups).
 
-    def _pairs(self, sides: Sequence[_Side]) -> list[_PairMargin]:
-        every = [
-            ((a, b), sorted((sides[a].column, sides[b].column)))
-            for a, b in combinations(range(len(sides)), 2)
-        ]
-        known = self._subtotals.two_way
-        return [
-            _PairMargin((a, b), (j, k), sides[a], sides[b])
-            for (a, b), (j, k) in every
-            if (j, k) in known
-        ]
-
-    def _looked_up(self, sides: Sequence[_Side], request: Request) -> Floats | None:
-        """What is known exactly."""
-        first, target = sides[0], request.column
-        if len(sides) == 1:
-            found = np.zeros((LINES, len(first.sets), 1))
-            found[ROWS, :, 0] = first.share @ self._tables.one_way(first.column, target)
-            if request.summed and target is not None:
-                found[TOTAL, :, 0] = first.share @ self._tables.one_way_sums(first.column, target)
-            return found
-        for pair in (
-            self._pairs(sides)
-            if len(sides) == 2 and target is None and not sides[1].is_binned
-            else ()
-        ):
-            if (table := self._subtotals.two_way[pair.columns]).is_counted:
-                found = np.zeros((LINES, len(first.sets), len(pair.second.sets), 1))
-                found[ROWS, ..., 0] = pair.of(table.rows)
-                return found
+    Return None if the subtotals know little more about them than the mixture does.
+    """
+    cross_tab = lay_out(request, box, tables)
+    if cross_tab is None:
         return None
+    sums = _look_up(cross_tab, tables)
+    if sums is None:
+        sums = _rake(cross_tab, tables)
+    return cross_tab.requested_groups(sums)
 
-    def _raked(
-        self, sides: Sequence[_Side], others: list[Split], rest: Box, request: Request
-    ) -> Floats:
-        """The last axis has the groups of the other columns, and then the rows that fail their conditions."""
-        target, shape, splits = (
-            request.column,
-            [len(side.sets) for side in sides],
-            [side.split for side in sides],
-        )
-        seed = self._mixture(request._replace(splits=splits), {}).reshape(5, *shape, 1)
-        if others or rest:
-            inside = self._mixture(request._replace(splits=[*splits, *others]), rest).reshape(
-                5, *shape, -1
-            )
-            seed = np.concatenate([inside, seed - inside.sum(axis=-1, keepdims=True)], axis=-1)
-            seed[DOUBT, ..., -1] = np.maximum(seed[DOUBT, ..., -1], inside[DOUBT].sum(axis=-1))
-        seed[ROWS] = np.maximum(seed[ROWS], 0.0)
-        lines = [
-            side.share @ self._tables.one_way(side.column, target)
-            for side in sides
-            if not side.is_binned
-        ]
-        exact: Margins = [((axis,), line) for axis, line in enumerate(lines)]
-        # The other columns' totals stay the mixture's, which has them from their marginals.
-        whole, count = lines[0].sum() or 1.0, len(shape) + 1
-        lines += [
-            margin(seed[ROWS], axis) * (whole / (seed[ROWS].sum() or 1.0))
-            for axis in range(len(lines), count)
-        ]
-        floor = _SEED * whole * reduce(np.multiply.outer, [line / whole for line in lines]) + 1e-300
-        start, pairs = seed[ROWS] + floor, self._pairs(sides)
-        margins: Margins = [(pair.axes, self._rows_of(pair, seed[ROWS], target)) for pair in pairs]
-        rows = scaled_to(
-            start, [*(((axis,), line) for axis, line in enumerate(lines)), *margins], _SWEEPS
-        )
-        rows = np.maximum(shifted_to(rows, rows, lines), 0.0)
 
-        found, possible = np.zeros((LINES, *rows.shape)), np.ones(rows.shape, bool)
-        for axes, table in [
-            *exact,
-            *(own for own, pair in zip(margins, pairs, strict=True) if not pair.second.is_binned),
-        ]:
-            possible &= spread(table, axes, count) > 0
-        # The finite population correction: a cell that is most of a known total can hardly vary.
-        free = reduce(np.minimum, [_share_left(rows, *own) for own in exact])
-        free_by_pair = {
-            pair.columns: _share_left(rows, *own) + self._share_cut(pair, count)
-            for own, pair in zip(margins, pairs, strict=True)
-            if self._subtotals.two_way[pair.columns].is_counted
-        }
-        null_share = (
-            0.0
-            if target is None
-            else 1 - whole / (self._tables.one_way(sides[0].column, None).sum() or 1.0)
-        )
-        in_doubt = rows * np.clip((seed[2] + floor) / start, 0.05, 1.0)
-        found[ROWS], found[TOTAL_VARIES] = rows, possible
-        found[2] = (
-            in_doubt * reduce(np.minimum, free_by_pair.values(), free) + rows * null_share * free
-        )
-        is_counted = (
-            len(exact) == len(sides) == 2 and free_by_pair and not (null_share or others or rest)
-        )
-        found[ROWS_VARY] = possible & (not is_counted)
-        if not request.summed or target is None:
-            return found
+def _look_up(cross_tab: CrossTab, tables: LevelTables) -> Floats | None:
+    """Return the cells' sums if one table has them exactly, or else None: (N_SUM_LINES, cells)."""
+    if cross_tab.has_other_columns:
+        return None
+    target = cross_tab.request.column
+    if len(cross_tab.sides) == 1:
+        (side,) = cross_tab.sides
+        sums = np.zeros((N_SUM_LINES, len(side.sets), 1))
+        sums[ROWS, :, 0] = side.shares @ tables.one_way_rows(side.column, target)
+        if cross_tab.request.summed and target is not None:
+            sums[TOTAL, :, 0] = side.shares @ tables.one_way_sums(side.column, target)
+        return sums
+    if target is None and _is_counted_pair(cross_tab):
+        (pair,) = cross_tab.pairs
+        sums = np.zeros((N_SUM_LINES, len(pair.first.sets), len(pair.second.sets), 1))
+        sums[ROWS, :, :, 0] = pair.by_sets(pair.stored.rows)
+        return sums
+    return None
 
-        overall, doubt = self._marginal(target).variance, np.maximum(seed[2], 0.0) + floor
-        variance = np.maximum(
-            (seed[4] + floor * overall) / doubt - (seed[3] / doubt) ** 2, 1e-4 * overall
-        )
-        variance = np.minimum(variance, _widest(sides, others, rest, target))
-        total, weight = (
-            rows * seed[TOTAL] / start,
-            rows * np.sqrt(variance + 1e-12 * overall + 1e-200),
-        )
-        for pair in pairs:
-            if self._subtotals.two_way[pair.columns].residuals is not None:
-                means, rounding = self._means_of(pair, seed, target)
-                share = weight / spread(margin(weight, *pair.axes) + 1e-300, pair.axes, count)
-                total += share * spread(
-                    means * margin(rows, *pair.axes) - margin(total, *pair.axes), pair.axes, count
-                )
-                found[ROUNDING] += share**2 * spread(rounding, pair.axes, count)
-                free = np.minimum(free, free_by_pair[pair.columns])
-        sums = [
-            side.share @ self._tables.one_way_sums(side.column, target)
-            for side in sides
-            if not side.is_binned
-        ]
-        if len(sums) == len(sides) and (others or rest):
-            held = margin(seed[TOTAL], len(sides))
-            sums.append(held + (sums[0].sum() - held.sum()) * lines[-1] / whole)
-        found[TOTAL] = shifted_to(total, weight, sums)
-        mean = found[TOTAL] / np.maximum(rows, 1e-9)
-        found[3], found[4] = found[2] * mean, found[2] * mean**2 + in_doubt * variance * free
-        return found
 
-    def _rows_of(self, pair: _PairMargin, seed: Floats, target: int | None) -> Floats:
-        """Where a set cuts a bin, the mixture says how its rows divide."""
-        true = pair.of(self._tables.rows(pair.columns, target))
+def _is_counted_pair(cross_tab: CrossTab) -> bool:
+    """Return whether the cross-tab is of two dimensions alone, whose combinations are counted."""
+    if len(cross_tab.sides) != 2 or not cross_tab.pairs or cross_tab.has_other_columns:
+        return False
+    (pair,) = cross_tab.pairs
+    return pair.stored.is_counted and not pair.second.is_binned
+
+
+def _rake(cross_tab: CrossTab, tables: LevelTables) -> Floats:
+    """Return the mixture's sums for the cells, corrected by the subtotals: (N_SUM_LINES, cells)."""
+    seed = _seed(cross_tab, tables)
+    raked = _rake_rows(cross_tab, tables, seed[ROWS])
+    rows = raked.rows
+    sums = np.zeros((N_SUM_LINES, *rows.shape))
+    sums[ROWS] = rows
+
+    # The same share of a cell's rows is in doubt as in the seed, less what known totals pin down.
+    # Two-way tables do not count the target's nulls, so those are in doubt whatever the pairs say.
+    freedom = _freedom(cross_tab, raked)
+    doubt_share = np.clip((seed[DOUBT_ROWS] + raked.floor) / raked.start, _MIN_DOUBT_SHARE, 1.0)
+    rows_in_doubt = rows * doubt_share
+    null_share = _null_share(cross_tab, tables, raked.total_rows)
+    row_freedom = reduce(np.minimum, freedom.by_pair.values(), freedom.by_dimensions)
+    sums[DOUBT_ROWS] = rows_in_doubt * row_freedom + rows * null_share * freedom.by_dimensions
+
+    # A cell that cannot have rows is exactly 0.
+    can_have_rows = _can_have_rows(cross_tab, raked)
+    sums[TOTAL_VARIES] = can_have_rows
+    if null_share or not _is_counted_pair(cross_tab):
+        sums[ROWS_VARY] = can_have_rows
+
+    target = cross_tab.request.column
+    if not cross_tab.request.summed or target is None:
+        return sums
+    column_variance = tables.marginal(target).variance
+    variance = _cell_variance(seed, raked.floor, column_variance)
+    variance = np.minimum(variance, _max_variance(cross_tab, target))
+    # A cell's sum moves in proportion to its rows and to the deviation of its values.
+    mobility = rows * np.sqrt(variance + 1e-12 * column_variance + 1e-200)
+    _rake_totals(sums, cross_tab, tables, seed, raked, mobility)
+
+    mean_freedom = freedom.by_dimensions
+    for pair in cross_tab.pairs:
+        if pair.stored.has_means:
+            mean_freedom = np.minimum(mean_freedom, freedom.by_pair[pair.columns])
+    mean = sums[TOTAL] / np.maximum(rows, 1e-9)
+    sums[DOUBT_TOTAL] = sums[DOUBT_ROWS] * mean
+    sums[DOUBT_SQUARES] = sums[DOUBT_ROWS] * mean**2 + rows_in_doubt * variance * mean_freedom
+    return sums
+
+
+def _seed(cross_tab: CrossTab, tables: LevelTables) -> Floats:
+    """Return the mixture's own sums for every cell: (N_MIXTURE_LINES, cells)."""
+    side_splits = [Split(side.column, side.sets) for side in cross_tab.sides]
+    by_sides = cross_tab.request._replace(splits=side_splits)
+    shape = (N_MIXTURE_LINES, *by_sides.shape)
+    seed = tables.mixture_sums(by_sides, {}).reshape(*shape, 1)
+    if cross_tab.has_other_columns:
+        by_all = cross_tab.request._replace(splits=[*side_splits, *cross_tab.other_splits])
+        inside = tables.mixture_sums(by_all, cross_tab.other_conditions).reshape(*shape, -1)
+        outside = seed - inside.sum(axis=-1, keepdims=True)
+        seed = np.concatenate([inside, outside], axis=-1)
+        # A row that may or may not be inside is in doubt outside too.
+        seed[DOUBT, ..., -1] = np.maximum(seed[DOUBT, ..., -1], inside[DOUBT].sum(axis=-1))
+    seed[ROWS] = np.maximum(seed[ROWS], 0.0)
+    return seed
+
+
+def _rake_rows(cross_tab: CrossTab, tables: LevelTables, seed_rows: Floats) -> _RakedRows:
+    """Scale the seed to the one-way and two-way margins, and then meet the former exactly."""
+    target = cross_tab.request.column
+    rows_by_axis = [
+        side.shares @ tables.one_way_rows(side.column, target) for side in cross_tab.dimension_sides
+    ]
+    n_dimensions = len(rows_by_axis)
+    total_rows = rows_by_axis[0].sum() or 1.0
+    # The other columns' totals stay the mixture's, which has them from their marginals.
+    to_true_total = total_rows / (seed_rows.sum() or 1.0)
+    for axis in range(n_dimensions, cross_tab.n_axes):
+        rows_by_axis.append(margin(seed_rows, axis) * to_true_total)
+
+    shares_by_axis = [axis_rows / total_rows for axis_rows in rows_by_axis]
+    independent_shares = reduce(np.multiply.outer, shares_by_axis)
+    floor = _FLOOR_SHARE * total_rows * independent_shares + 1e-300
+    start = seed_rows + floor
+
+    axis_margins = one_way_margins(rows_by_axis)
+    pair_margins = [
+        KnownMargin(pair.axes, _pair_rows(pair, tables, seed_rows, target))
+        for pair in cross_tab.pairs
+    ]
+    rows = scale_to_margins(start, axis_margins + pair_margins, _N_SWEEPS)
+    rows = np.maximum(shift_to_margins(rows, rows, rows_by_axis), 0.0)
+    return _RakedRows(
+        rows=rows,
+        floor=floor,
+        start=start,
+        total_rows=total_rows,
+        exact_margins=axis_margins[:n_dimensions],
+        pair_margins=pair_margins,
+        last_axis_rows=rows_by_axis[-1],
+    )
+
+
+def _pair_rows(
+    pair: SidePair, tables: LevelTables, seed_rows: Floats, target: int | None
+) -> Floats:
+    """Return the rows that the cells should have along a pair of sides: (n_sets, n_sets)."""
+    rows = pair.by_sets(tables.pair_rows(pair.columns, target))
+    if not pair.second.is_binned:
+        return rows
+    # Where a set cuts a bin, the mixture says how its rows divide. So they are scaled by the ratio
+    # of its estimate for the sets themselves to that from whole bins.
+    direct = margin(seed_rows, *pair.axes)
+    from_bins = pair.by_sets(tables.pair_estimates(pair.columns, target).rows)
+    return rows * (direct + _SMOOTHING_ROWS) / (np.maximum(from_bins, 0.0) + _SMOOTHING_ROWS)
+
+
+def _can_have_rows(cross_tab: CrossTab, raked: _RakedRows) -> Mask:
+    """Return which cells have rows in every margin that is known for sure: (cells)."""
+    margins = list(raked.exact_margins)
+    for pair, pair_margin in zip(cross_tab.pairs, raked.pair_margins, strict=True):
         if not pair.second.is_binned:
-            return true
-        guess = pair.of(self._tables.of_mixture(pair.columns, target)[ROWS])
-        return true * (margin(seed, *pair.axes) + 0.1) / (np.maximum(guess, 0.0) + 0.1)
+            margins.append(pair_margin)
+    can_have_rows = np.ones(raked.rows.shape, bool)
+    for axes, totals in margins:
+        can_have_rows &= broadcastable(totals, axes, cross_tab.n_axes) > 0
+    return can_have_rows
 
-    def _means_of(self, pair: _PairMargin, seed: Floats, target: int) -> tuple[Floats, Floats]:
-        """With the variances that rounding has given the sums."""
-        sums, rounding = map(pair.of, self._tables.sums(pair.columns, target))
-        means = sums / (pair.of(self._tables.rows(pair.columns, target)) + 1e-9)
+
+def _null_share(cross_tab: CrossTab, tables: LevelTables, known_rows: float) -> float:
+    """Return the share of all rows in which the request's column is null."""
+    if cross_tab.request.column is None:
+        return 0.0
+    all_rows = tables.one_way_rows(cross_tab.sides[0].column, None).sum()
+    return 1 - known_rows / (all_rows or 1.0)
+
+
+def _freedom(cross_tab: CrossTab, raked: _RakedRows) -> _Freedom:
+    """Return how free each cell is to vary, given the margins that were counted."""
+    by_dimension = [_share_outside_cell(raked.rows, known) for known in raked.exact_margins]
+    by_pair = {}
+    for pair, pair_margin in zip(cross_tab.pairs, raked.pair_margins, strict=True):
+        if not pair.stored.is_counted:
+            continue
+        pair_freedom = _share_outside_cell(raked.rows, pair_margin)
         if pair.second.is_binned:
-            guess = [pair.of(table) for table in self._tables.of_mixture(pair.columns, target)]
-            own = [margin(table, *pair.axes) for table in seed[:2]]
-            means += own[TOTAL] / (own[ROWS] + 0.1) - guess[TOTAL] / (
-                np.maximum(guess[ROWS], 0.0) + 0.1
-            )
-        return means, rounding
-
-    def _share_cut(self, pair: _PairMargin, dimensions: int) -> Floats | float:
-        """Of each cell's rows, roughly those that lie in bins that its set cuts."""
-        if not pair.second.is_binned:
-            return 0.0
-        rows, share = self._subtotals.two_way[pair.columns].rows, pair.second.share
-        return spread(
-            pair.of(rows, share * np.maximum(1 - share, 0.0)) / (pair.of(rows) + 1e-9),
-            pair.axes,
-            dimensions,
-        )
+            pair_freedom += broadcastable(_share_in_cut_bins(pair), pair.axes, cross_tab.n_axes)
+        by_pair[pair.columns] = pair_freedom
+    return _Freedom(reduce(np.minimum, by_dimension), by_pair)
 
 
-def _share_left(rows: Floats, axes: tuple[int, ...], totals: Floats) -> Floats:
-    return np.maximum(1 - rows / (spread(totals, axes, rows.ndim) + 1e-9), 0.0)
+def _share_outside_cell(rows: Floats, known: KnownMargin) -> Floats:
+    """Return, for each cell, the share of its known total that lies in other cells: (cells)."""
+    totals = broadcastable(known.totals, known.axes, rows.ndim)
+    return np.maximum(1 - rows / (totals + 1e-9), 0.0)
 
 
-def _widest(
-    sides: Sequence[_Side], others: Sequence[Split], rest: Box, target: int
-) -> Floats | float:
-    """The variance that each cell can have at most, where the query confines the summed column itself."""
+def _share_in_cut_bins(pair: SidePair) -> Floats:
+    """Return roughly the share of rows that lie in bins which their set cuts: (n_sets, n_sets)."""
+    shares = pair.second.shares
+    cut_rows = pair.by_sets(pair.stored.rows, second_shares=shares * np.maximum(1 - shares, 0.0))
+    return cut_rows / (pair.by_sets(pair.stored.rows) + 1e-9)
 
-    def of(values: Values) -> float:
-        return min(values.cuts[-1] - values.cuts[0], 1e150) ** 2 / 12 if values.cuts else 0.0
 
-    for number, side in enumerate(sides):
+def _cell_variance(seed: Floats, floor: Floats, column_variance: float) -> Floats:
+    """Return the variance of the summed column among each cell's rows in doubt: (cells)."""
+    doubt_rows = np.maximum(seed[DOUBT_ROWS], 0.0) + floor
+    mean_square = (seed[DOUBT_SQUARES] + floor * column_variance) / doubt_rows
+    mean = seed[DOUBT_TOTAL] / doubt_rows
+    return np.maximum(mean_square - mean**2, _MIN_VARIANCE_SHARE * column_variance)
+
+
+def _max_variance(cross_tab: CrossTab, target: int) -> Floats | float:
+    """Return a limit on each cell's variance, where the query confines the summed column itself.
+
+    The result broadcasts against the cells.
+    """
+    for axis, side in enumerate(cross_tab.sides):
         if side.column == target:
-            return spread(np.array(list(map(of, side.sets))), [number], len(sides) + 1)
-    if target not in rest and all(split.column != target for split in others):
+            return broadcastable(_uniform_variances(side.sets), [axis], cross_tab.n_axes)
+
+    splits = cross_tab.other_splits
+    conditions = cross_tab.other_conditions
+    if target not in conditions and all(split.column != target for split in splits):
         return math.inf
-    inside = np.full([len(split.sets) for split in others], of(rest.get(target, ANY)))
-    for number, split in enumerate(others):
+    shape = [len(split.sets) for split in splits]
+    by_group = np.full(shape, _uniform_variance(conditions.get(target, ANY)))
+    for axis, split in enumerate(splits):
         if split.column == target:
-            inside = np.minimum(
-                inside, spread(np.array(list(map(of, split.sets))), [number], inside.ndim)
-            )
-    return np.append(inside, np.inf)
+            by_set = broadcastable(_uniform_variances(split.sets), [axis], len(splits))
+            by_group = np.minimum(by_group, by_set)
+    # The rows that fail the conditions, at the end of the last axis, can have any value.
+    return np.append(by_group, np.inf)
+
+
+def _uniform_variance(values: Values) -> float:
+    """Return the variance of values that are spread evenly from one end of a set to the other."""
+    if not values.cuts:
+        return 0.0
+    # The limit keeps the square of an endless width finite.
+    width = min(values.cuts[-1] - values.cuts[0], 1e150)
+    return width**2 / 12
+
+
+def _uniform_variances(sets: Sequence[Values]) -> Floats:
+    return np.array([_uniform_variance(values) for values in sets])
+
+
+def _rake_totals(
+    sums: Floats,
+    cross_tab: CrossTab,
+    tables: LevelTables,
+    seed: Floats,
+    raked: _RakedRows,
+    mobility: Floats,
+) -> None:
+    """Fill in the lines TOTAL and ROUNDING of `sums`.
+
+    Each cell starts with the seed's mean. The sums are shifted to those of each pair that has
+    means, and last to those of the dimensions. Each cell moves in proportion to its `mobility`.
+    """
+    target = cross_tab.request.column
+    assert target is not None
+    n_axes = cross_tab.n_axes
+    total = raked.rows * seed[TOTAL] / raked.start
+    for pair in cross_tab.pairs:
+        if not pair.stored.has_means:
+            continue
+        stored = tables.pair_sums(pair.columns, target)
+        means = _pair_means(pair, tables, stored.sums, seed, target)
+        shortfall = means * margin(raked.rows, *pair.axes) - margin(total, *pair.axes)
+        pair_mobility = margin(mobility, *pair.axes) + 1e-300
+        share = mobility / broadcastable(pair_mobility, pair.axes, n_axes)
+        total += share * broadcastable(shortfall, pair.axes, n_axes)
+        sums[ROUNDING] += share**2 * broadcastable(pair.by_sets(stored.rounding), pair.axes, n_axes)
+
+    sums_by_axis = [
+        side.shares @ tables.one_way_sums(side.column, target) for side in cross_tab.dimension_sides
+    ]
+    if len(sums_by_axis) == len(cross_tab.sides) and cross_tab.has_other_columns:
+        # The last axis keeps the mixture's sums, with their error dealt out by rows.
+        mixture_sums = margin(seed[TOTAL], n_axes - 1)
+        error = sums_by_axis[0].sum() - mixture_sums.sum()
+        sums_by_axis.append(mixture_sums + error * raked.last_axis_rows / raked.total_rows)
+    sums[TOTAL] = shift_to_margins(total, mobility, sums_by_axis)
+
+
+def _pair_means(
+    pair: SidePair, tables: LevelTables, sums_by_level: Floats, seed: Floats, target: int
+) -> Floats:
+    """Return the means that the cells should have along a pair of sides: (n_sets, n_sets)."""
+    rows = pair.by_sets(tables.pair_rows(pair.columns, target))
+    means = pair.by_sets(sums_by_level) / (rows + 1e-9)
+    if not pair.second.is_binned:
+        return means
+    # Where a set cuts a bin, the mixture says how its mean differs from that of whole bins.
+    direct_rows = margin(seed[ROWS], *pair.axes)
+    direct_means = margin(seed[TOTAL], *pair.axes) / (direct_rows + _SMOOTHING_ROWS)
+    estimates = tables.pair_estimates(pair.columns, target)
+    rows_from_bins = np.maximum(pair.by_sets(estimates.rows), 0.0)
+    means_from_bins = pair.by_sets(estimates.sums) / (rows_from_bins + _SMOOTHING_ROWS)
+    return means + (direct_means - means_from_bins)

@@ -1,4 +1,8 @@
-"""A cube's true totals by its dimensions, the columns of few values: by each alone, and by each pair."""
+"""A cube's true totals by its dimensions, the columns of few values: by each, and by each pair.
+
+A level is one line of such a table: a value of a dimension, a bin of another column, or null. A
+combination is a pair of levels, one of each of two columns.
+"""
 
 from collections.abc import Collection
 from dataclasses import dataclass, field, replace
@@ -8,95 +12,121 @@ import numpy as np
 
 from dask_scalable.arrays import Floats
 from dask_scalable.queries.estimation.marginal import Marginal
-from dask_scalable.queries.estimation.proportional_fitting import effects
+from dask_scalable.queries.estimation.proportional_fitting import additive_effects
 from dask_scalable.queries.fields import Field
 
+# The positions of a pair of columns, the lower first.
 Columns = tuple[int, int]
 
 
 class OneWay(NamedTuple):
-    rows: Floats  # (levels,)
-    known: Floats  # (fields, levels): the rows that are not null
-    sums: Floats  # (fields, levels): of the values less the field's origin
+    """The totals of every field by the levels of one column."""
+
+    rows: Floats  # (n_levels,)
+    known: Floats  # (n_fields, n_levels): the rows in which the field is not null
+    sums: Floats  # (n_fields, n_levels): of the values less the field's origin
 
 
 class TwoWay(NamedTuple):
-    rows: Floats  # (levels, levels). If not `is_counted`, 1 where the combination occurs.
+    """As much as a cube keeps about a pair of columns: what occurs, its counts, or also means."""
+
+    rows: Floats  # (n_levels, n_levels). If not `is_counted`, 1 where the combination occurs.
     is_counted: bool = False
-    # (fields, combinations that occur): each mean less what the two dimensions alone explain, in its `units`.
+    # (n_fields, n_occurring): the mean of each combination that occurs, less what the two columns
+    # alone explain, in its `Subtotals.units`.
     residuals: Floats | None = None
 
+    @property
+    def has_means(self) -> bool:
+        """Whether the means of its combinations are kept."""
+        return self.residuals is not None
+
     def only_occurring(self) -> "TwoWay":
-        return TwoWay((self.rows > 0) * 1.0)
+        """Return the table that tells no more than which combinations occur."""
+        return TwoWay((self.rows > 0).astype(np.float64))
 
 
 @dataclass(frozen=True)
 class Subtotals:
-    """Of the rows that the mixture covers. Everything is exact but the residuals, which are rounded to `step`."""
+    """The one-way and two-way totals of the rows that the mixture covers.
 
-    origin: Floats  # (fields,)
-    scale: (
-        Floats  # (fields,): what a mean's error is measured against; 0 for a field that has no mean
-    )
-    one_way: dict[int, OneWay] = field(
-        default_factory=dict
-    )  # by dimension, those with the first claim on bytes first
-    two_way: dict[Columns, TwoWay] = field(default_factory=dict)  # the lower position first
+    Everything is exact but the residuals, which are rounded to `step`.
+    """
+
+    origin: Floats  # (n_fields,): what is taken off each value in a sum
+    scale: Floats  # (n_fields,): what a mean's error is measured against; 0 if there is no mean
+    # By column, those with the first claim on bytes first.
+    one_way: dict[int, OneWay] = field(default_factory=dict)
+    two_way: dict[Columns, TwoWay] = field(default_factory=dict)
     step: float = 0.0
-    earlier_error: float = (
-        0.0  # the root of the summed squares of the steps of cubes that were merged into this
-    )
-    # Columns of many values that are paired with dimensions too, with where their bins start. They are no dimensions.
+    # The root of the summed squares of the steps of the cubes that were merged into this one.
+    earlier_error: float = 0.0
+    # Columns of many values that are paired with dimensions too, with where their bins start.
+    # They have one-way totals, but are no dimensions.
     bins: dict[int, Floats] = field(default_factory=dict)
-
-    @property
-    def dimensions(self) -> frozenset[int]:
-        return frozenset(self.one_way.keys() - self.bins.keys())
-
-    def levels(self, position: int, column: Field, marginal: Marginal) -> Floats:
-        """The least value of each line of a column's tables. Null is last."""
-        return column.with_null(self.bins.get(position, marginal.knots))
-
-    def only(self, columns: Collection[int]) -> "Subtotals":
-        return replace(
-            self,
-            one_way={j: own for j, own in self.one_way.items() if j in columns},
-            two_way={
-                (a, b): own for (a, b), own in self.two_way.items() if a in columns and b in columns
-            },
-            bins={j: starts for j, starts in self.bins.items() if j in columns},
-        )
 
     @staticmethod
     def none(fields: int) -> "Subtotals":
-        return Subtotals(np.zeros(fields), np.zeros(fields))
+        """Return the subtotals of a cube that has so many fields, and no dimensions."""
+        return Subtotals(origin=np.zeros(fields), scale=np.zeros(fields))
+
+    @property
+    def dimensions(self) -> frozenset[int]:
+        """The positions of the columns that have totals for each of their values."""
+        return frozenset(self.one_way.keys() - self.bins.keys())
+
+    def levels(self, position: int, column: Field, marginal: Marginal) -> Floats:
+        """Return the least value of each level of a column, with NaN for null last: (n_levels,)."""
+        return column.with_null(self.bins.get(position, marginal.knots))
+
+    def only(self, columns: Collection[int]) -> "Subtotals":
+        """Return a copy without the tables that involve any other column."""
+        one_way = {column: table for column, table in self.one_way.items() if column in columns}
+        two_way = {
+            (first, second): table
+            for (first, second), table in self.two_way.items()
+            if first in columns and second in columns
+        }
+        bins = {column: starts for column, starts in self.bins.items() if column in columns}
+        return replace(self, one_way=one_way, two_way=two_way, bins=bins)
 
     def units(self, rows: Floats) -> Floats:
-        """For the combinations that occur. Large tables and small groups cost most bytes, so they are coarser."""
-        counts = rows[rows > 0]
-        return (1 + 40 / counts) * (len(counts) / 100) ** 0.35
+        """Return the unit of the residuals of a two-way table of `rows`: (n_occurring,).
 
-    def additive_means(self, columns: Columns, rows: Floats) -> Floats:
-        """(fields, combinations that occur), as they would be if the two dimensions' effects just added up."""
-        means = [
-            own.sums / np.maximum(own.known, 1) for own in map(self.one_way.__getitem__, columns)
-        ]
-        first, second = effects(
-            rows, [(own * rows.sum(axis=1 - axis)).T for axis, own in enumerate(means)]
-        )
-        a, b = np.nonzero(rows)
-        return (first[a] + second[b]).T
+        Large tables and small groups cost most bytes, so their units are coarser.
+        """
+        counts = rows[rows > 0]
+        for_small_groups = 1 + 40 / counts
+        for_large_table = (len(counts) / 100) ** 0.35
+        return for_small_groups * for_large_table
 
     def with_means(self, columns: Columns, rows: Floats, means: Floats) -> TwoWay:
-        """`means` (fields, combinations that occur) are NaN where all values are null."""
-        units = np.outer(np.where(self.scale > 0, self.scale, np.inf), self.units(rows))
-        return TwoWay(
-            rows, True, np.nan_to_num((means - self.additive_means(columns, rows)) / units)
-        )
+        """Return the two-way table with these counts and means, whose residuals are not rounded.
+
+        rows: (n_levels, n_levels)
+        means: (n_fields, n_occurring), NaN where all values are null
+        """
+        # A field without a mean gets an infinite unit, and so residuals of 0.
+        scale = np.where(self.scale > 0, self.scale, np.inf)
+        units = np.outer(scale, self.units(rows))
+        residuals = (means - self._additive_means(columns, rows)) / units
+        return TwoWay(rows, is_counted=True, residuals=np.nan_to_num(residuals))
 
     def means(self, columns: Columns) -> Floats:
-        rows, _, residuals = self.two_way[columns]
-        assert residuals is not None
-        return self.additive_means(columns, rows) + residuals * np.outer(
-            self.scale, self.units(rows)
-        )
+        """Return the means that a pair's residuals stand for: (n_fields, n_occurring)."""
+        table = self.two_way[columns]
+        assert table.residuals is not None
+        units = np.outer(self.scale, self.units(table.rows))
+        return self._additive_means(columns, table.rows) + table.residuals * units
+
+    def _additive_means(self, columns: Columns, rows: Floats) -> Floats:
+        """Return the means if the two columns' effects just added up: (n_fields, n_occurring)."""
+        sums_by_level = []
+        for axis, column in enumerate(columns):
+            one_way = self.one_way[column]
+            level_means = one_way.sums / np.maximum(one_way.known, 1)
+            level_rows = rows.sum(axis=1 - axis)
+            sums_by_level.append((level_means * level_rows).T)
+        first_effects, second_effects = additive_effects(rows, sums_by_level)
+        first_levels, second_levels = np.nonzero(rows)
+        return (first_effects[first_levels] + second_effects[second_levels]).T

@@ -1,13 +1,11 @@
-"""From SQL to aggregates, to arithmetic on them, and to the conditions of HAVING."""
+"""From the call of an aggregate function, with its FILTER or CASE, to the term that it asks for."""
 
-import math
-from collections.abc import Callable
-from functools import reduce
+from typing import NamedTuple
 
 from sqlglot import exp
 
 from dask_scalable.errors import InputError
-from dask_scalable.queries.fields import Fields
+from dask_scalable.queries.fields import Field, Fields
 from dask_scalable.queries.parsing.conditions import region_of
 from dask_scalable.queries.parsing.syntax import (
     DIALECT,
@@ -15,15 +13,21 @@ from dask_scalable.queries.parsing.syntax import (
     bare,
     column_of,
     constant,
+    excerpt,
     finite_number,
+    has_aggregate,
     only,
-    spelled,
     unsupported,
 )
-from dask_scalable.queries.regions import ANY, both
-from dask_scalable.queries.request import ORDERING, Aggregate, Formula, Query
-
-Value = Aggregate | Formula
+from dask_scalable.queries.regions import Region, both
+from dask_scalable.queries.request import (
+    ORDER_STATISTICS,
+    WHERE_REGION,
+    Aggregate,
+    Formula,
+    NumberTerm,
+    Term,
+)
 
 _FUNCTIONS = {
     exp.Count: "count",
@@ -43,212 +47,188 @@ _FUNCTIONS = {
     exp.VariancePop: "variance_pop",
     exp.ApproxDistinct: "distinct",
 }
-_OPERATORS = {exp.Add: "+", exp.Sub: "-", exp.Mul: "*", exp.Div: "/", exp.Nullif: "nullif"}
-_COMPARISONS = (exp.EQ, exp.NEQ, exp.LT, exp.LTE, exp.GT, exp.GTE)
-_FLOATS = (exp.DataType.Type.DOUBLE, exp.DataType.Type.FLOAT)
-HELP = (
-    "Select count, sum, avg, min, max, median, quantile_cont, stddev or variance of a column, arithmetic on those, "
-    "and the expressions of GROUP BY."
+# The kinds of node that `AggregateReader.read` takes.
+AGGREGATE_NODES = frozenset({*_FUNCTIONS, exp.Filter, exp.WithinGroup, exp.CountIf})
+SELECT_HELP = (
+    "Select count, sum, avg, min, max, median, quantile_cont, stddev or variance of a column, "
+    "arithmetic on those, and the expressions of GROUP BY."
 )
+ZERO = NumberTerm(0.0)
 
 
-def aggregate_of(
-    function: str, column: int | None, fields: Fields, where: int = 0, share: float = 0.0
-) -> Aggregate:
-    if function != "count" and column is not None:
-        field, is_ordering = fields[column], function in ORDERING
-        if function != "distinct" and field.column.kind in ("text", "timestamp")[: 2 - is_ordering]:
-            raise InputError(
-                f"Column {field.name!r} holds no numbers, so it has no {function}. Use count.",
-                column=field.name,
-            )
-        field.check_unfolded("added up" if function in ("sum", "avg") else "summarised")
-    return Aggregate(function, column, where, share)
+class _AggregateCall(NamedTuple):
+    function: str
+    argument: Node
+    share: float = 0.0  # of a quantile
 
 
-def has_aggregate(node: Node) -> bool:
-    return type(node) is not exp.Column and node.find(exp.AggFunc) is not None
+class AggregateReader:
+    """Reads aggregates, and collects in `regions` the distinct regions that they cover."""
 
+    def __init__(self, fields: Fields, where: Region) -> None:
+        self._fields = fields
+        self.regions = [where]
 
-def _number(value: float) -> Formula:
-    return Formula("constant", (value,))
-
-
-class ValueReader:
-    """`resolved` gives what an alias stands for."""
-
-    def __init__(self, query: Query, fields: Fields, resolved: Callable[[Node], Node]) -> None:
-        self._query, self._fields, self._resolved = query, fields, resolved
-
-    def value(self, node: Node) -> Value:
-        kind = type(node := bare(self._resolved(bare(node))))
-        if kind is exp.Filter:
-            return self._aggregate(node.this, self._filtered(0, node.expression.this))
-        if kind in _FUNCTIONS or kind in (exp.WithinGroup, exp.CountIf):
-            return self._aggregate(node, 0)
-        if kind in _OPERATORS:
-            return Formula(_OPERATORS[kind], (self.value(node.this), self.value(node.expression)))
-        if kind is exp.Neg:
-            return Formula("-", (_number(0.0), self.value(node.this)))
-        if kind in (exp.Abs, exp.Sqrt):
-            return Formula(node.key, (self.value(node.this),))
-        if kind is exp.Round:
-            only(node, "this", "decimals")
-            digits = finite_number(node.args["decimals"]) if node.args.get("decimals") else 0.0
-            return Formula(
-                "round", (self.value(node.this), _number(float(min(max(int(digits), -20), 20))))
-            )
-        if kind is exp.Coalesce:
-            return Formula("coalesce", tuple(map(self.value, [node.this, *node.expressions])))
-        if kind is exp.Cast and node.to.this in _FLOATS:
-            return self.value(node.this)
-        if kind in (exp.Literal, exp.Null):
-            return _number(math.nan if kind is exp.Null else finite_number(node))
-        if column_of(node, self._fields) is not None:
-            raise InputError(
-                f"{spelled(node)} is neither in GROUP BY nor inside count, sum or avg. Add it to one.",
-                "query",
-            )
-        raise unsupported(node, HELP)
-
-    def condition(self, node: Node) -> Formula:
-        kind = type(node := bare(node))
-        if kind is exp.Not:
-            return Formula("not", (self.condition(node.this),))
-        if kind in (exp.And, exp.Or):
-            return Formula(node.key, (self.condition(node.this), self.condition(node.expression)))
-        if not has_aggregate(node) and not any(
-            has_aggregate(self._resolved(c)) for c in node.find_all(exp.Column)
-        ):
-            return self._of_a_key(node)
-        if kind in _COMPARISONS:
-            found = self._compared(kind, node.this, node.expression)
-        elif kind is exp.Between:
-            only(node, "this", "low", "high")
-            ends = ((exp.GTE, node.args["low"]), (exp.LTE, node.args["high"]))
-            found = Formula("and", tuple(self._compared(how, node.this, end) for how, end in ends))
-        elif kind is exp.In and node.expressions:
-            tests = [self._compared(exp.EQ, node.this, item) for item in node.expressions]
-            found = reduce(lambda a, b: Formula("or", (a, b)), tests)
-        elif kind is exp.Is and type(node.expression) is exp.Null:
-            found = Formula("is null", (self.value(node.this),))
-        else:
-            raise unsupported(
-                node, "HAVING compares aggregates by =, <>, <, <=, >, >=, BETWEEN, IN or IS NULL."
-            )
-        return Formula("not", (found,)) if node.args.get("negate") else found
-
-    def _compared(self, kind: type, left: Node, right: Node) -> Formula:
-        parts = self.value(left), self.value(right)
-        found = Formula(
-            "=" if kind in (exp.EQ, exp.NEQ) else "<",
-            parts[:: -1 if kind in (exp.GT, exp.LTE) else 1],
-        )
-        return Formula("not", (found,)) if kind in (exp.NEQ, exp.LTE, exp.GTE) else found
-
-    def _of_a_key(self, node: Node) -> Formula:
-        regions = [region_of(node, self._fields, wanted) for wanted in (True, False)]
-        columns = {column_of(found, self._fields) for found in node.find_all(exp.Column)}
-        for number, key in enumerate(self._query.keys):
-            truth = [
-                [any(box.get(key.column, ANY) & values for box in region) for region in regions]
-                for values in key.sets
-            ]
-            if columns == {key.column} and not any(map(all, truth)):
-                return Formula("key", (number, (*(0.5 + (yes - no) / 2 for yes, no in truth), 0.5)))
-        raise unsupported(node, "Move it to WHERE.")
-
-    def _filtered(self, where: int, condition: Node, wanted: bool = True) -> int:
-        """The number of the region in which the condition holds too."""
-        regions = self._query.regions
-        region = both(regions[where], region_of(condition, self._fields, wanted))
-        if region not in regions:
-            regions.append(region)
-        return regions.index(region)
-
-    def _aggregate(self, node: Node, where: int) -> Value:
+    def read(self, node: Node) -> Term:
+        """Return the term for one of the `AGGREGATE_NODES`. Only a CASE can make it a formula."""
+        region = WHERE_REGION
+        if type(node) is exp.Filter:
+            region = self._narrow(region, node.expression.this)
+            node = node.this
         if type(node) is exp.CountIf:
-            return Aggregate("count", None, self._filtered(where, node.this))
-        function, argument, share = self._call(node)
-        if (
-            type(argument) is exp.Distinct
-            and function == "count"
-            and len(argument.expressions) == 1
-        ):
-            function, argument = "distinct", argument.expressions[0]
-        if function == "count" and (argument is None or type(argument) in (exp.Star, exp.Literal)):
-            if argument is not None:
-                only(argument, "this", "is_string")
-            return Aggregate(function, None, where)
-        if type(argument := bare(argument)) in (exp.Case, exp.If):
-            return self._of_a_case(function, argument, where, share)
-        return self._of_a_column(function, argument, where, share)
+            return Aggregate("count", None, self._narrow(region, node.this))
 
-    def _of_a_column(self, function: str, argument: Node, where: int, share: float) -> Aggregate:
-        if (column := column_of(argument, self._fields)) is not None:
-            return aggregate_of(function, column, self._fields, where, share)
-        if type(argument) in (exp.Distinct, exp.Star, exp.Order) or has_aggregate(argument):
-            raise unsupported(argument, f"Give {function} one plain column.")
-        raise InputError(
-            f"{spelled(argument)} is no column. To aggregate it, build a cube that declares it as a measure: "
-            f"<<measure=name={argument.sql(DIALECT)[:200]}>>",
-            "query",
-        )
+        call = _read_call(node)
+        if call.function == "count" and call.argument is None:
+            return Aggregate("count", None, region)
+        if call.function == "count" and type(call.argument) in (exp.Star, exp.Literal):
+            only(call.argument, "this", "is_string")
+            return Aggregate("count", None, region)
+        argument = bare(call.argument)
+        if type(argument) in (exp.Case, exp.If):
+            return self._read_case(call, argument, region)
+        return self._on_column(call, argument, region)
 
-    @staticmethod
-    def _call(node: Node) -> tuple[str, Node, float]:
-        """(function, its argument, a quantile's share)."""
-        call, kind = node.this if type(node) is exp.WithinGroup else node, type(node)
-        function = _FUNCTIONS.get(type(call))
-        if function is None:
-            raise unsupported(node, HELP)
-        if not function.startswith("quantile") or kind is exp.Median:
-            only(node, "this", "big_int")
-            return function, node.this, 0.5 * (kind is exp.Median)
-        only(call, "this", "expression", "quantile")
-        argument, share = call.this, call.args.get("quantile") or call.args.get("expression")
-        if kind is exp.WithinGroup:
-            order, share = node.expression.expressions, call.this
-            argument = order[0].this if len(order) == 1 and not order[0].args.get("desc") else None
-        if argument is None or share is None or not 0 <= finite_number(share) <= 1:
-            raise unsupported(
-                node, "Give a column and a share from 0 to 1, as in quantile_cont(x, 0.9)."
-            )
-        return function, argument, finite_number(share)
+    def _narrow(self, region: int, condition: Node) -> int:
+        """Return the number of the part of a region in which a condition holds too."""
+        narrowed = both(self.regions[region], region_of(condition, self._fields))
+        if narrowed not in self.regions:
+            self.regions.append(narrowed)
+        return self.regions.index(narrowed)
 
-    def _of_a_case(self, function: str, case: Node, where: int, share: float) -> Value:
-        """CASE WHEN c THEN x [ELSE number] END is the older spelling of FILTER."""
+    def _on_column(self, call: _AggregateCall, argument: Node, region: int) -> Aggregate:
+        """Return the call's function of `argument`, which must be a column that has one."""
+        column = column_of(argument, self._fields)
+        if column is None:
+            raise _not_a_column(call.function, argument)
+        check_aggregate(call.function, self._fields[column])
+        return Aggregate(call.function, column, region, call.share)
+
+    def _read_case(self, call: _AggregateCall, case: Node, region: int) -> Term:
+        """Read a call on `CASE WHEN c THEN x [ELSE number] END`, the older spelling of FILTER."""
         branches = case.args["ifs"] if type(case) is exp.Case else [case]
-        otherwise = case.args.get("default") or case.args.get("false")
-        if (
-            len(branches) > 1
-            or (type(case) is exp.Case and case.this)
-            or (otherwise and otherwise.find(exp.Column))
-        ):
-            return self._of_a_column(function, case, where, share)
-        inside, then = self._filtered(where, branches[0].this), branches[0].args["true"]
-        rest = (
-            None if otherwise is None or constant(otherwise) is None else finite_number(otherwise)
+        else_node = case.args.get("default") or case.args.get("false")
+        has_subject = type(case) is exp.Case and case.this  # as in CASE x WHEN 1 THEN ...
+        if len(branches) > 1 or has_subject or (else_node and else_node.find(exp.Column)):
+            raise _not_a_column(call.function, case)
+
+        (branch,) = branches
+        then_region = self._narrow(region, branch.this)
+        then_node = branch.args["true"]
+        then_is_constant = type(bare(then_node)) is exp.Literal
+        else_value = None
+        if else_node is not None and constant(else_node) is not None:
+            else_value = finite_number(else_node)
+        then_rows = Aggregate("count", None, then_region)
+        all_rows = Aggregate("count", None, region)
+
+        # Without ELSE the other rows are null, and so they do not count.
+        if else_value is None and not then_is_constant:
+            return self._on_column(call, then_node, then_region)
+        if else_value is None and call.function == "count":
+            return then_rows
+
+        if call.function == "sum" and then_is_constant:
+            return _sum_of_constants(finite_number(then_node), else_value, then_rows, all_rows)
+        if call.function == "sum" and else_value is not None:
+            then_sum = self._on_column(call, then_node, then_region)
+            return _sum_with_default(then_sum, else_value, then_rows, all_rows)
+        if call.function == "avg" and then_is_constant and else_value is not None:
+            total = _sum_of_constants(finite_number(then_node), else_value, then_rows, all_rows)
+            return Formula("/", (total, all_rows))
+        raise _not_a_column(call.function, case)
+
+
+def check_aggregate(function: str, field: Field) -> None:
+    """Refuse a function that a field's values do not have, such as the mean of texts."""
+    if function == "count":
+        return
+    if function == "distinct":
+        refused_kinds: tuple[str, ...] = ()
+    elif function in ORDER_STATISTICS:
+        refused_kinds = ("text",)
+    else:
+        refused_kinds = ("text", "timestamp")
+    if field.column.kind in refused_kinds:
+        raise InputError(
+            f"Column {field.name!r} holds no numbers, so it has no {function}. Use count.",
+            column=field.name,
         )
-        is_constant, rows = type(bare(then)) is exp.Literal, Aggregate("count", None, inside)
-        if rest is None and not is_constant:
-            return self._of_a_column(function, then, inside, share)
-        if function == "count" and rest is None:
-            return rows
-        if function not in ("sum", "avg") or (
-            function == "avg" and (rest is None or not is_constant)
-        ):
-            return self._of_a_column(function, case, where, share)
-        every, zero = Aggregate("count", None, where), _number(0.0)
-        if is_constant:
-            rows_there = rows if rest is not None else Formula("nullif", (rows, zero))
-            total = Formula("*", (rows_there, _number(finite_number(then) - (rest or 0.0))))
-            total = Formula("+", (total, Formula("*", (every, _number(rest))))) if rest else total
-        else:
-            total = Formula("coalesce", (self._of_a_column("sum", then, inside, 0.0), zero))
-            total = (
-                Formula("+", (total, Formula("*", (Formula("-", (every, rows)), _number(rest)))))
-                if rest
-                else total
-            )
-        return Formula("/", (total, every)) if function == "avg" else total
+    field.check_unfolded("added up" if function in ("sum", "avg") else "summarised")
+
+
+def _read_call(node: Node) -> _AggregateCall:
+    """Return the function that a node calls, under this package's name, and its argument."""
+    call = node.this if type(node) is exp.WithinGroup else node
+    function = _FUNCTIONS.get(type(call))
+    if function is None:
+        raise unsupported(node, SELECT_HELP)
+    if function.startswith("quantile") and type(node) is not exp.Median:
+        return _read_quantile_call(function, node, call)
+
+    only(node, "this", "big_int")
+    argument = node.this
+    if type(node) is exp.Median:
+        return _AggregateCall(function, argument, share=0.5)
+    if function == "count" and type(argument) is exp.Distinct and len(argument.expressions) == 1:
+        return _AggregateCall("distinct", argument.expressions[0])
+    return _AggregateCall(function, argument)
+
+
+def _read_quantile_call(function: str, node: Node, call: Node) -> _AggregateCall:
+    """Read `quantile_cont(x, 0.9)`, or `percentile_cont(0.9) WITHIN GROUP (ORDER BY x)`.
+
+    `node` is the whole of it, and `call` is the part before WITHIN GROUP.
+    """
+    only(call, "this", "expression", "quantile")
+    if type(node) is exp.WithinGroup:
+        share = call.this
+        order = node.expression.expressions
+        is_one_ascending = len(order) == 1 and not order[0].args.get("desc")
+        argument = order[0].this if is_one_ascending else None
+    else:
+        share = call.args.get("quantile") or call.args.get("expression")
+        argument = call.this
+    if argument is None or share is None or not 0 <= finite_number(share) <= 1:
+        raise unsupported(
+            node, "Give a column and a share from 0 to 1, as in quantile_cont(x, 0.9)."
+        )
+    return _AggregateCall(function, argument, finite_number(share))
+
+
+def _sum_of_constants(
+    then_value: float, else_value: float | None, then_rows: Aggregate, all_rows: Aggregate
+) -> Formula:
+    """Return `sum(CASE WHEN c THEN number [ELSE number] END)` in terms of counts."""
+    if else_value is None:
+        # The sum of no rows is null, not 0.
+        rows_or_null = Formula("nullif", (then_rows, ZERO))
+        return Formula("*", (rows_or_null, NumberTerm(then_value)))
+    surplus = Formula("*", (then_rows, NumberTerm(then_value - else_value)))
+    if else_value == 0:
+        return surplus
+    base = Formula("*", (all_rows, NumberTerm(else_value)))
+    return Formula("+", (surplus, base))
+
+
+def _sum_with_default(
+    then_sum: Aggregate, else_value: float, then_rows: Aggregate, all_rows: Aggregate
+) -> Formula:
+    """Return `sum(CASE WHEN c THEN column ELSE number END)` in terms of a sum and counts."""
+    then_total = Formula("coalesce", (then_sum, ZERO))
+    if else_value == 0:
+        return then_total
+    else_rows = Formula("-", (all_rows, then_rows))
+    else_total = Formula("*", (else_rows, NumberTerm(else_value)))
+    return Formula("+", (then_total, else_total))
+
+
+def _not_a_column(function: str, argument: Node) -> InputError:
+    """Return the error for an argument that is no column. It names a measure where that helps."""
+    if type(argument) in (exp.Distinct, exp.Star, exp.Order) or has_aggregate(argument):
+        return unsupported(argument, f"Give {function} one plain column.")
+    return InputError(
+        f"{excerpt(argument)} is no column. To aggregate it, build a cube that declares it as a "
+        f"measure: <<measure=name={argument.sql(DIALECT)[:200]}>>",
+        "query",
+    )

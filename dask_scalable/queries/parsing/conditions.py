@@ -1,9 +1,12 @@
-"""A condition as the region in which it is true, by SQL's three-valued logic."""
+"""A condition as the region in which it is true, by SQL's three-valued logic.
+
+Where a condition is null it is neither true nor false, so NOT is no complement. Instead, every
+function here is told which truth value is `wanted`, and NOT asks for the other.
+"""
 
 import math
 from fnmatch import fnmatchcase
 from functools import reduce
-from typing import Any
 
 from sqlglot import exp
 
@@ -12,98 +15,146 @@ from dask_scalable.queries.parsing.syntax import Node, bare, column_of, constant
 from dask_scalable.queries.regions import KNOWN, NULL, Region, Values, after, both, either
 
 _OPERATORS = {exp.EQ: "=", exp.NEQ: "<>", exp.LT: "<", exp.LTE: "<=", exp.GT: ">", exp.GTE: ">="}
-_MIRRORED = {"<": ">", "<=": ">=", ">": "<", ">=": "<="}
-_WILDCARDS = str.maketrans({"%": "*", "_": "?", "*": "[*]", "?": "[?]", "[": "[[]"})
-_HELP = "Conditions compare a column with constants by =, <>, <, <=, >, >=, BETWEEN, IN, LIKE or IS NULL."
+_MIRRORED_OPERATORS = {"=": "=", "<>": "<>", "<": ">", "<=": ">=", ">": "<", ">=": "<="}
+_LIKE_TO_GLOB = str.maketrans({"%": "*", "_": "?", "*": "[*]", "?": "[?]", "[": "[[]"})
+_HELP = (
+    "Conditions compare a column with constants by =, <>, <, <=, >, >=, BETWEEN, IN, LIKE or "
+    "IS NULL."
+)
 
 
-def region_of(node: Node, fields: Fields, wanted: bool = True) -> Region:
-    """Where the condition is `wanted`. Where it is null, it is neither true nor false."""
-    kind = type(node := bare(node))
+def region_of(node: Node, fields: Fields, *, wanted: bool = True) -> Region:
+    """Return the region in which a condition has the `wanted` truth value."""
+    node = bare(node)
+    kind = type(node)
     if kind is exp.Not:
-        return region_of(node.this, fields, not wanted)
-    if kind is exp.And or kind is exp.Or:
-        parts = []
+        return region_of(node.this, fields, wanted=not wanted)
+    if kind in (exp.And, exp.Or):
+        # `a AND b AND c` is a tree that leans left. A loop walks it, since it can be very deep.
+        right_to_left = []
         while type(node) is kind:
-            parts.append(region_of(node.expression, fields, wanted))
+            right_to_left.append(region_of(node.expression, fields, wanted=wanted))
             node = node.this
-        return reduce(
-            both if (kind is exp.And) == wanted else either,
-            parts[::-1],
-            region_of(node, fields, wanted),
-        )
+        right_to_left.append(region_of(node, fields, wanted=wanted))
+        # AND is true where all its operands are, and OR is false where all its operands are.
+        needs_all = wanted if kind is exp.And else not wanted
+        combine = both if needs_all else either
+        return reduce(combine, reversed(right_to_left))
     if kind in (exp.Boolean, exp.Null):
         return [{}] if constant(node) is wanted else []
-    column, true, false = _test(node, fields)
-    return within(fields, column, true if wanted != bool(node.args.get("negate")) else false())
+
+    if node.args.get("negate"):
+        wanted = not wanted
+    if kind in _OPERATORS:
+        return _region_of_comparison(node, fields, wanted)
+    column = column_of(node if kind is exp.Column else node.this, fields)
+    if column is None:
+        raise unsupported(node, _HELP)
+    return within(fields, column, _values_of_test(node, fields[column], wanted))
 
 
 def within(fields: Fields, column: int, values: Values) -> Region:
-    """The rows with these values. A set that misses or spans all the column's values is no condition on it."""
+    """Return the region in which a column has one of these values.
+
+    A set that misses or spans all that the column holds puts no condition on it: the region then
+    has no rows, or all.
+    """
     field = fields[column]
     stop = after(field.high)
-    held = values & Values((field.low, stop) if field.low < stop else (), field.nulls)
+    held = values & Values.between(field.low, stop, null=field.nulls)
     if not held:
         return []
-    cuts = tuple(
-        -math.inf if cut == field.low else math.inf if cut == stop else cut for cut in held.cuts
-    )
-    return (
-        [{}]
-        if cuts == KNOWN.cuts and held.null == field.nulls
-        else [{column: Values(cuts, held.null)}]
-    )
+    # A range that reaches an end of the column is left open at that end.
+    cuts = list(held.cuts)
+    if cuts and cuts[0] == field.low:
+        cuts[0] = -math.inf
+    if cuts and cuts[-1] == stop:
+        cuts[-1] = math.inf
+    allowed = Values(tuple(cuts), held.null)
+    if allowed.cuts == KNOWN.cuts and allowed.null == field.nulls:
+        return [{}]
+    return [{column: allowed}]
 
 
-def _test(node: Node, fields: Fields) -> tuple[int, Values, Any]:
-    """(column, where the test is true, a function for where it is false)."""
-    kind = type(node)
-    column = column_of(node if kind is exp.Column else node.this, fields)
-    if kind in _OPERATORS:
-        operator, other = _OPERATORS[kind], node.expression
-        if column is None:
-            column, operator, other = (
-                column_of(other, fields),
-                _MIRRORED.get(operator, operator),
-                node.this,
-            )
-        if column is not None:
-            value = constant(other)
-            true = Values() if value is None else fields[column].compared(operator, value)
-            return column, true, lambda: Values() if value is None else KNOWN - true
+def _region_of_comparison(node: Node, fields: Fields, wanted: bool) -> Region:
+    """Return the region for `column < constant` and the like, with the column on either side."""
+    operator = _OPERATORS[type(node)]
+    column = column_of(node.this, fields)
+    other_side = node.expression
+    if column is None:
+        operator = _MIRRORED_OPERATORS[operator]
+        column = column_of(node.expression, fields)
+        other_side = node.this
     if column is None:
         raise unsupported(node, _HELP)
-    field = fields[column]
+    literal = constant(other_side)
+    if literal is None:
+        return []
+    matching = fields[column].compared(operator, literal)
+    return within(fields, column, matching if wanted else KNOWN - matching)
+
+
+def _values_of_test(node: Node, field: Field, wanted: bool) -> Values:
+    """Return the values for which BETWEEN, IN, IS, LIKE or a boolean column is as `wanted`."""
+    kind = type(node)
     if kind is exp.Between:
-        only(node, "this", "low", "high")
-        ends = [(">=", constant(node.args["low"])), ("<=", constant(node.args["high"]))]
-        sides = [field.compared(operator, value) for operator, value in ends if value is not None]
-        allowed = reduce(Values.__and__, sides, KNOWN)
-        return column, allowed if len(sides) == 2 else Values(), lambda: KNOWN - allowed
+        return _values_between(node, field, wanted)
     if kind is exp.In:
-        only(node, "this", "expressions", "negate")
-        values = [constant(item) for item in node.expressions]
-        true = field.among([value for value in values if value is not None])
-        return column, true, lambda: Values() if None in values else KNOWN - true
+        return _values_in(node, field, wanted)
     if kind is exp.Is and type(node.expression) is exp.Null:
-        return column, NULL, lambda: KNOWN
-    if field.column.kind == "boolean" and (
-        kind is exp.Column or (kind is exp.Is and type(node.expression) is exp.Boolean)
-    ):
-        true = field.among([kind is exp.Column or node.expression.this])
-        return column, true, lambda: Values((KNOWN - true).cuts, kind is exp.Is)
-    if (
-        kind in (exp.Like, exp.ILike)
-        and field.column.kind == "text"
-        and isinstance(constant(node.expression), str)
-    ):
-        true = _like(field, constant(node.expression), any_case=kind is exp.ILike)
-        return column, true, lambda: KNOWN - true
+        return NULL if wanted else KNOWN
+    if field.column.kind == "boolean" and kind is exp.Column:
+        matching = field.among([True])
+        return matching if wanted else KNOWN - matching
+    if field.column.kind == "boolean" and kind is exp.Is and type(node.expression) is exp.Boolean:
+        matching = field.among([node.expression.this])
+        # IS TRUE and IS FALSE are never null: for null, they are false.
+        return matching if wanted else (KNOWN - matching) | NULL
+    if field.column.kind == "text" and kind in (exp.Like, exp.ILike):
+        return _values_like(node, field, wanted)
     raise unsupported(node, _HELP)
 
 
-def _like(field: Field, pattern: str, any_case: bool) -> Values:
+def _values_between(node: Node, field: Field, wanted: bool) -> Values:
+    """Read BETWEEN. With a null end it is never true, but the other end can make it false."""
+    only(node, "this", "low", "high")
+    low = constant(node.args["low"])
+    high = constant(node.args["high"])
+    not_ruled_out = KNOWN
+    if low is not None:
+        not_ruled_out &= field.compared(">=", low)
+    if high is not None:
+        not_ruled_out &= field.compared("<=", high)
+    if not wanted:
+        return KNOWN - not_ruled_out
+    if low is None or high is None:
+        return Values()
+    return not_ruled_out
+
+
+def _values_in(node: Node, field: Field, wanted: bool) -> Values:
+    """Read IN. With a null in its list it is never false."""
+    only(node, "this", "expressions", "negate")
+    literals = [constant(item) for item in node.expressions]
+    matching = field.among([literal for literal in literals if literal is not None])
+    if wanted:
+        return matching
+    if None in literals:
+        return Values()
+    return KNOWN - matching
+
+
+def _values_like(node: Node, field: Field, wanted: bool) -> Values:
+    """Read LIKE or ILIKE, by matching its pattern against each of the column's categories."""
+    pattern = constant(node.expression)
+    if not isinstance(pattern, str):
+        raise unsupported(node, _HELP)
     field.check_unfolded("matched by LIKE")
-    fold = str.lower if any_case else str
-    glob = fold(pattern).translate(_WILDCARDS)
-    return field.among([text for text in field.texts if fnmatchcase(fold(text), glob)])
+    if type(node) is exp.ILike:
+        glob = pattern.lower().translate(_LIKE_TO_GLOB)
+        texts = [text for text in field.texts if fnmatchcase(text.lower(), glob)]
+    else:
+        glob = pattern.translate(_LIKE_TO_GLOB)
+        texts = [text for text in field.texts if fnmatchcase(text, glob)]
+    matching = field.among(texts)
+    return matching if wanted else KNOWN - matching

@@ -1,4 +1,4 @@
-"""Finding a cube's declared measures where a query spells them out."""
+"""Finding a cube's measures, its computed columns, where a query spells out their expressions."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -7,40 +7,53 @@ from sqlglot import exp
 
 from dask_scalable.queries.parsing.syntax import Node, bare
 
-Measures = Mapping[Any, str]  # their names, by normal form
+# The name of each measure, by the normal form of its expression.
+Measures = Mapping[Any, str]
 
 
 def normal_form(node: Any) -> Any:
-    """Equal for spellings that differ in parentheses, case of names, table names, or the order of terms and factors."""
+    """Return a hashable form of an expression: nested tuples, each of which starts with its kind.
+
+    It is equal for spellings that differ in parentheses, the case of names, table names, or the
+    order of terms and factors.
+    """
     if isinstance(node, list):
         return tuple(map(normal_form, node))
     if not hasattr(node, "args"):
-        return node
-    kind = type(node := bare(node))
+        return node  # A plain part of a node, such as a flag or a name.
+    node = bare(node)
+    kind = type(node)
     if kind is exp.Column:
-        return "column", node.name.lower()
+        return ("column", node.name.lower())
     if kind is exp.Literal and not node.is_string:
-        return "number", float(node.this)
+        return ("number", float(node.this))
     if kind in (exp.Add, exp.Mul):
-        return node.key, *sorted(map(normal_form, _operands(node)), key=repr)
-    return node.key, *(
-        (name, normal_form(part)) for name, part in sorted(node.args.items()) if part
-    )
-
-
-def _operands(node: Node) -> list[Node]:
-    sides = bare(node.this), bare(node.expression)
-    return [
-        own for side in sides for own in (_operands(side) if type(side) is type(node) else [side])
-    ]
+        parts = sorted(map(normal_form, _chained_operands(node)), key=repr)
+    else:
+        parts = [(name, normal_form(part)) for name, part in sorted(node.args.items()) if part]
+    return (node.key, *parts)
 
 
 def with_measures(select: Node, measures: Measures) -> Node:
-    """With each measure's expression replaced by its column."""
-    kinds = {form[0] for form in measures} - {"column"}
+    """Return a copy of a SELECT in which each measure's expression is replaced by its column."""
+    # Only a node of the same kind as a measure's outermost one can match it.
+    outermost_kinds = {kind for kind, *_ in measures} - {"column"}
 
-    def replaced(node: Node) -> Node:
-        name = measures.get(normal_form(node)) if node.key in kinds else None
+    def replace_measure(node: Node) -> Node:
+        if node.key not in outermost_kinds:
+            return node
+        name = measures.get(normal_form(node))
         return node if name is None else exp.column(name, quoted=True)
 
-    return select.transform(replaced)
+    return select.transform(replace_measure)
+
+
+def _chained_operands(node: Node) -> list[Node]:
+    """Return all terms of a sum, or all factors of a product, however they are bracketed."""
+    operands = []
+    for side in (bare(node.this), bare(node.expression)):
+        if type(side) is type(node):
+            operands += _chained_operands(side)
+        else:
+            operands.append(side)
+    return operands

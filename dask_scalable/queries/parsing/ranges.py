@@ -1,4 +1,4 @@
-"""The plain Python form of a query."""
+"""The form of a query without SQL: the arguments and the result of `estimate`."""
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 from dask_scalable.errors import InputError
 from dask_scalable.queries.estimation.estimates import FUNCTIONS
 from dask_scalable.queries.fields import Field, Fields
-from dask_scalable.queries.parsing.aggregates import aggregate_of
+from dask_scalable.queries.parsing.aggregates import check_aggregate
 from dask_scalable.queries.parsing.conditions import within
 from dask_scalable.queries.regions import KNOWN, NULL, Region, Values, both
-from dask_scalable.queries.request import Query
+from dask_scalable.queries.request import Aggregate, Query, SelectItem
 
 
 class Estimate(NamedTuple):
@@ -21,31 +21,48 @@ class Estimate(NamedTuple):
 
 
 def query_of(function: str, column: str | None, where: Mapping[str, Any], fields: Fields) -> Query:
+    """Return the query for one count, sum or mean of the rows that meet all of `where`.
+
+    For each column, `where` has a tuple for a range, a list of values, or a single value.
+    """
     if function not in FUNCTIONS or (column is None and function != "count"):
         raise InputError(
             "Ask for estimate('count'), or for 'count', 'sum' or 'avg' with a column's name."
         )
     region: Region = [{}]
-    for name, wanted in where.items():
+    for name, condition in where.items():
         position = fields.position(name)
-        region = both(region, within(fields, position, _values(fields[position], wanted)))
-    return Query(
-        [region],
-        [("", aggregate_of(function, None if column is None else fields.position(column), fields))],
-    )
+        if isinstance(condition, tuple):
+            allowed = _values_in_range(fields[position], condition)
+        else:
+            allowed = _values_listed(fields[position], condition)
+        region = both(region, within(fields, position, allowed))
+
+    target = None
+    if column is not None:
+        target = fields.position(column)
+        check_aggregate(function, fields[target])
+    item = SelectItem(name="", output=Aggregate(function, target))
+    return Query(regions=[region], items=[item])
 
 
-def _values(field: Field, wanted: Any) -> Values:
-    if isinstance(wanted, tuple):
-        if len(wanted) != 2:
-            raise InputError(
-                f"The range of {field.name!r} must be (low, high). For several values give a list."
-            )
-        low, high = (
-            KNOWN if end is None else field.compared(o, end)
-            for o, end in zip((">=", "<="), wanted, strict=True)
+def _values_in_range(field: Field, ends: tuple[Any, ...]) -> Values:
+    """Return the values in a closed range, in which None is an open end."""
+    if len(ends) != 2:
+        raise InputError(
+            f"The range of {field.name!r} must be (low, high). For several values give a list."
         )
-        return low & high
-    listed = list(wanted) if isinstance(wanted, list | set | frozenset | range) else [wanted]
-    known = field.among([value for value in listed if value is not None])
-    return known | NULL if any(value is None for value in listed) else known
+    low, high = ends
+    from_low = KNOWN if low is None else field.compared(">=", low)
+    up_to_high = KNOWN if high is None else field.compared("<=", high)
+    return from_low & up_to_high
+
+
+def _values_listed(field: Field, condition: Any) -> Values:
+    """Return the values that equal a literal, or any in a collection of them. None is null."""
+    is_collection = isinstance(condition, list | set | frozenset | range)
+    literals = list(condition) if is_collection else [condition]
+    values = field.among([literal for literal in literals if literal is not None])
+    if any(literal is None for literal in literals):
+        return values | NULL
+    return values

@@ -1,6 +1,12 @@
-"""Reading sqlglot's trees strictly: whatever is not understood is refused, never ignored."""
+"""Reading sqlglot's trees strictly: whatever is not understood is refused, never ignored.
+
+In those trees, `node.this` is a node's first operand, `node.expression` its second, and `node.args`
+has all its parts by name. Nodes are told apart by `type(node)`, so that no subclass with another
+meaning passes for its base.
+"""
 
 import math
+import operator
 from datetime import date, datetime, timedelta
 from typing import Any
 
@@ -13,52 +19,80 @@ from dask_scalable.queries.fields import Fields
 DIALECT = "duckdb"
 
 Node = Any
-_ARITHMETIC = {exp.Add: float.__add__, exp.Sub: float.__sub__, exp.Mul: float.__mul__}
-_TYPE = exp.DataType.Type
+
+_ARITHMETIC = {exp.Add: operator.add, exp.Sub: operator.sub, exp.Mul: operator.mul}
+_SQL_TYPE = exp.DataType.Type
+_TIMESTAMP_TYPES = (
+    _SQL_TYPE.TIMESTAMP,
+    _SQL_TYPE.TIMESTAMPNTZ,
+    _SQL_TYPE.TIMESTAMPTZ,
+    _SQL_TYPE.DATETIME,
+)
 
 
-def spelled(node: Node) -> str:
+def excerpt(node: Node) -> str:
+    """Return a node's SQL, cut to 80 characters for a message."""
     text = node.sql(DIALECT) if hasattr(node, "sql") else str(node)
-    return text if len(text) <= 80 else text[:77] + "..."
+    if len(text) > 80:
+        return text[:77] + "..."
+    return text
 
 
 def unsupported(node: Node, remedy: str) -> InputError:
-    return InputError(f"{spelled(node)} is not supported here. {remedy}", "query")
+    """Return the error that refuses a node, for the caller to raise."""
+    return InputError(f"{excerpt(node)} is not supported here. {remedy}", "query")
 
 
 def only(node: Node, *allowed: str) -> None:
-    """Refuse a node that has other parts than these."""
+    """Refuse a node that has other parts than those named."""
     for name, part in node.args.items():
         if part and name not in allowed:
             clause = name.rstrip("_").upper()
             raise InputError(
-                f"The query's {clause} part is not supported, in: {spelled(node)}. Leave it out.",
+                f"The query's {clause} part is not supported, in: {excerpt(node)}. Leave it out.",
                 "query",
             )
 
 
 def bare(node: Node) -> Node:
+    """Return a node without the parentheses around it."""
     while type(node) is exp.Paren:
         node = node.this
     return node
 
 
+def has_aggregate(node: Node) -> bool:
+    """Return whether an aggregate function is called anywhere in a node."""
+    return type(node) is not exp.Column and node.find(exp.AggFunc) is not None
+
+
 def column_of(node: Node, fields: Fields) -> int | None:
-    """The position of the column that the node names; None if it is something else."""
+    """Return the position of the column that a node names, or None if the node is no name."""
     node = bare(node)
     if type(node) is not exp.Column or type(node.this) is not exp.Identifier:
         return None
-    if node.args.get("table"):
-        # A struct's field, or else a column with its table's name before it.
-        parts = [part.name for part in node.parts]
-        dotted = fields.find(".".join(parts))
-        return fields.position(".".join(parts[1:])) if dotted is None else dotted
-    return fields.position(node.this.this)
+    if not node.args.get("table"):
+        return fields.position(node.this.this)
+    # A dotted name is a struct's field, or else a column with its table's name before it.
+    names = [part.name for part in node.parts]
+    struct_field = fields.find(".".join(names))
+    if struct_field is not None:
+        return struct_field
+    return fields.position(".".join(names[1:]))
+
+
+def columns_in(node: Node, fields: Fields) -> set[int | None]:
+    """Return the positions of all columns in a node, with None for one such as `t.*`."""
+    return {column_of(column, fields) for column in node.find_all(exp.Column)}
 
 
 def constant(node: Node) -> Any:
-    """A literal's Python value; None is NULL."""
-    kind = type(node := bare(node))
+    """Return the Python value of a literal, or of arithmetic or a cast on literals.
+
+    Every number is a float, and NULL is None. Anything that is no constant is refused.
+    """
+    node = bare(node)
+    kind = type(node)
     if kind is exp.Cast and node.find(exp.Column):
         raise unsupported(node, "Compare the column as it is, without a cast.")
     try:
@@ -71,17 +105,32 @@ def constant(node: Node) -> Any:
         if kind in _ARITHMETIC:
             return _ARITHMETIC[kind](_number(node.this), _number(node.expression))
         if kind is exp.Interval:
-            return timedelta(
-                **{node.text("unit").lower().rstrip("s") + "s": float(constant(node.this))}
-            )
+            return _interval(node)
         if kind is exp.Cast:
             return _cast(constant(node.this), node.to.this)
-    except (TypeError, ValueError, OverflowError) as problem:
-        if isinstance(problem, InputError):
-            raise
+    except InputError:
+        raise
+    except (TypeError, ValueError, OverflowError):
+        pass  # It is refused below, like any other node.
     raise unsupported(
         node, "Compare a plain column with a number, 'text', DATE '2013-05-01', TRUE or FALSE."
     )
+
+
+def finite_number(node: Node) -> float:
+    """Return the value of a constant, and refuse any but a finite number."""
+    value = constant(node)
+    if type(value) is not float or not math.isfinite(value):
+        raise unsupported(node, "Give a number.")
+    return value
+
+
+def whole_number(node: Node) -> int:
+    """Return the value of a constant, and refuse any but 0, 1, 2 and so on."""
+    value = finite_number(node)
+    if value < 0 or not value.is_integer():
+        raise unsupported(node, "Give a whole number, from 0 up.")
+    return int(value)
 
 
 def _number(node: Node) -> float:
@@ -91,27 +140,20 @@ def _number(node: Node) -> float:
     return value
 
 
-def _cast(value: Any, wanted: Any) -> Any:
-    if wanted == _TYPE.DATE:
+def _interval(node: Node) -> timedelta:
+    plural_unit = node.text("unit").lower().rstrip("s") + "s"
+    amount = float(constant(node.this))
+    return timedelta(**{plural_unit: amount})
+
+
+def _cast(value: Any, sql_type: Any) -> Any:
+    """Convert a constant to a SQL type, or raise TypeError or ValueError."""
+    if sql_type == _SQL_TYPE.DATE:
         return date.fromisoformat(value)
-    if wanted in (_TYPE.TIMESTAMP, _TYPE.TIMESTAMPNTZ, _TYPE.TIMESTAMPTZ, _TYPE.DATETIME):
+    if sql_type in _TIMESTAMP_TYPES:
         return datetime.fromisoformat(value)
-    if wanted == _TYPE.DOUBLE:
+    if sql_type == _SQL_TYPE.DOUBLE:
         return float(value)
-    if wanted == _TYPE.TIME and isinstance(value, str):
+    if sql_type == _SQL_TYPE.TIME and isinstance(value, str):
         return value
     raise TypeError
-
-
-def finite_number(node: Node) -> float:
-    value = constant(node)
-    if type(value) is not float or not math.isfinite(value):
-        raise unsupported(node, "Give a number.")
-    return value
-
-
-def whole_number(node: Node) -> int:
-    value = finite_number(node)
-    if value < 0 or not value.is_integer():
-        raise unsupported(node, "Give a whole number, from 0 up.")
-    return int(value)
