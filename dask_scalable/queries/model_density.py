@@ -1,8 +1,9 @@
-"""A clustering as a density: its cells, or its clusters alone, are the components."""
+"""A clustering as a density for queries: its cells, or its clusters alone, are the components."""
 
 from collections.abc import Callable
 from functools import cached_property
 from statistics import NormalDist
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from dask_scalable.arrays import Floats, Ints, Mask
 from dask_scalable.errors import InputError
 from dask_scalable.models.clustering import Clustering
 from dask_scalable.models.membership import Membership
-from dask_scalable.queries.cube.sampling import step_of
+from dask_scalable.queries.cube.value_counts import SECONDS_PER_DAY, coarsest_step
 from dask_scalable.queries.estimation.axis import gaussians_below, raked
 from dask_scalable.queries.estimation.density import Density
 from dask_scalable.queries.estimation.estimates import BySample
@@ -19,250 +20,314 @@ from dask_scalable.queries.estimation.marginal import Marginal, rounded_to
 from dask_scalable.queries.fields import Field, Fields
 from dask_scalable.schema import Column
 from dask_scalable.summary.cells import Cells
+from dask_scalable.summary.summary import Summary
 
-_SLICES, _ATOMS, _MOST_SHARES = 192, 2**15, 10**8
+_STEP_OF_STORED_TYPE = {"integer": 1.0, "date": SECONDS_PER_DAY}
+_MAX_CUTS = 192  # at which a numeric column's Gaussians are tabulated
+_GAUSSIAN_QUANTILES = 2**15  # of all components together
+_MAX_SHARES = 10**8  # a column's values times the cells
+# A cell's own cluster counts as this many sampled rows, so it decides only if there are none.
+_PSEUDO_ROWS_OF_OWN_CLUSTER = 0.01
+_MAX_TILT = 0.4
 
 
-class _Lazy(dict[int, Floats]):
-    def __init__(self, make: Callable[[int], Floats]) -> None:
-        self._make = make
+class _WeightedValues(NamedTuple):
+    values: Floats
+    weights: Floats
+
+
+class _LazyColumns(dict[int, Floats]):
+    """Columns by position, each made when it is first asked for."""
+
+    def __init__(self, make_column: Callable[[int], Floats]) -> None:
+        self._make_column = make_column
 
     def __missing__(self, column: int) -> Floats:
-        return self.setdefault(column, self._make(column))
-
-
-def fields_of(clustering: Clustering) -> Fields:
-    """The numeric columns, the categorical ones, and the cluster's number."""
-    schema, summary = clustering.scan.columns, clustering.scan.stored
-    totals, fields = summary.totals, []
-    for j, column in enumerate(schema.numeric):
-        low, high, seen = (
-            float(totals.low[j]),
-            float(totals.high[j]),
-            summary.sample.rows.values[:, j],
-        )
-        step = {"integer": 1.0, "date": 86400.0}.get(column.stored, 0.0)
-        if len(seen) and low <= high:
-            step = step_of(np.append(seen[seen == seen], [low, high]))
-        fields.append(Field(column, low, high, bool(totals.gaps[j]), step))
-    for j, column in enumerate(schema.categorical):
-        texts = summary.vocabulary.texts_of(j)
-        fields.append(
-            Field.of_categories(
-                column, texts, bool(summary.level_weight[j]), bool(totals.category_gaps[j])
-            )
-        )
-    name = "cluster"
-    while name in map(str.lower, schema.names):
-        name = f"predicted_{name}"
-    return Fields(
-        [
-            *fields,
-            Field(
-                Column((name,), "number", "integer"), 0, len(clustering.fit.model) - 1, False, 1.0
-            ),
-        ]
-    )
+        return self.setdefault(column, self._make_column(column))
 
 
 class ModelDensity:
-    """Cells of one row stay exact rows, and so does the whole sample if it is the whole table."""
+    """The `density` of a clustering, and the `intervals` of its estimates.
+
+    Cells of one row stay exact rows, and so does the whole sample if it is the whole table. The
+    fields are the numeric columns, the categorical ones, and last the cluster's number.
+    """
 
     def __init__(self, clustering: Clustering, clusters_only: bool) -> None:
-        self._clustering, self._summary = (
-            clustering,
-            (summary := clustering.scan.stored.in_table_units),
+        summary = clustering.scan.stored.in_table_units
+        self._clustering = clustering
+        self._clusters_only = clusters_only
+        self._summary = summary
+        self._fields = _fields_of(clustering)
+        self._n_numeric = len(summary.origin)
+        self._cluster_column = len(self._fields) - 1
+
+        sample = summary.sample
+        self._sampled = ExactRows(
+            len(sample), _LazyColumns(self._sampled_column), sample.rows.weight
         )
-        self._fields, self._d = fields_of(clustering), len(summary.origin)
-        self._cluster, self._clusters_only = len(self._fields) - 1, clusters_only
-        sample, cells = summary.sample, summary.cells
-        drawn = ExactRows(len(sample), _Lazy(self._of_sample), sample.rows.weight)
-        several = np.flatnonzero(cells.rows > 1)
+        larger_cells = np.flatnonzero(summary.cells.rows > 1)
         if clusters_only:
-            self._parts, exact = (
-                Membership(clustering).clusters,
-                ExactRows(0, _Lazy(lambda _: np.zeros(0))),
-            )
+            self._components = Membership(clustering).clusters
+            self._exact = ExactRows(0, _LazyColumns(lambda _: np.zeros(0)))
         elif len(sample) == summary.rows:
-            self._parts, exact = cells.take(several[:0]), drawn
+            self._components = summary.cells.take(larger_cells[:0])
+            self._exact = self._sampled
         else:
-            self._parts, self._singles = (
-                cells.take(several),
-                cells.take(np.flatnonzero(cells.rows == 1)),
-            )
-            exact = ExactRows(len(self._singles), _Lazy(self._of_singles), self._singles.weight)
-        place = np.full(len(cells), -1)
-        place[several] = -1 if clusters_only else np.arange(len(several))
-        self._drawn, self._exact, self._part_of_drawn = drawn, exact, place[sample.cell]
+            self._components = summary.cells.take(larger_cells)
+            singles = self._single_cells
+            self._exact = ExactRows(len(singles), _LazyColumns(self._single_column), singles.weight)
 
-        row_weight = float(cells.weight.sum()) / summary.rows
+        component_of_cell = np.full(len(summary.cells), -1)
+        if not clusters_only:
+            component_of_cell[larger_cells] = np.arange(len(larger_cells))
+        self._component_of_sampled = component_of_cell[sample.cell]  # or -1
+
+        row_weight = float(summary.cells.weight.sum()) / summary.rows
         self.density = Density(
-            self._fields, self._parts.weight, self._marginal, self._table, exact, row_weight
+            self._fields,
+            self._components.weight,
+            self._marginal,
+            self._cumulative_shares,
+            self._exact,
+            row_weight,
         )
-        expanded = drawn._replace(weight=sample.rows.weight * (summary.rows / max(len(sample), 1)))
+        self.intervals = self._intervals_from_sample()
+
+    def _intervals_from_sample(self) -> BySample:
+        """Return the rule for intervals, with the sample's weights scaled up to the table."""
+        sample = self._summary.sample
+        expanded = None
+        if len(sample):
+            expansion = self._summary.rows / len(sample)
+            expanded = self._sampled._replace(weight=sample.rows.weight * expansion)
         # A value of a folded column may have counted as "other" for a part of the scan.
-        counted = frozenset(j for j in range(self._d, self._cluster) if not self._fields[j].folded)
-        self.intervals = BySample(self.density, expanded if len(sample) else None, counted)
+        categorical = range(self._n_numeric, self._cluster_column)
+        exactly_counted = frozenset(j for j in categorical if not self._fields[j].folded)
+        return BySample(self.density, expanded, exactly_counted)
 
-    def _of_sample(self, column: int) -> Floats:
-        rows, space = self._summary.sample.rows, self._clustering.space
-        if column == self._cluster:
-            return self._clustering.fit.model.label(
-                space.points_of_rows(self._clustering.scan.summary.sample.rows)
-            ).astype(np.float64)
-        if column < self._d:
+    # The columns of rows that are known one by one.
+
+    def _sampled_column(self, column: int) -> Floats:
+        """Return a field's values in the sample, (n_sampled,)."""
+        if column == self._cluster_column:
+            clustering = self._clustering
+            points = clustering.space.points_of_rows(clustering.scan.summary.sample.rows)
+            return clustering.fit.model.label(points).astype(np.float64)
+        rows = self._summary.sample.rows
+        if column < self._n_numeric:
             return np.ascontiguousarray(rows.values[:, column])
-        return self._level_values(column)[rows.codes[:, column - self._d]]
+        return self._value_of_level(column)[rows.codes[:, column - self._n_numeric]]
 
-    def _of_singles(self, column: int) -> Floats:
-        if column == self._cluster:
-            return self._labels(self._summary.cells.rows == 1).astype(np.float64)
-        if column < self._d:
-            return _snapped(
-                self._singles.mean_with_gaps()[:, column] + self._summary.origin[column],
-                self._fields[column],
-            )
-        counts = self._category_counts(self._singles, column)
-        return np.where(
-            counts.any(axis=0), self._fields[column].points[counts.argmax(axis=0)], np.nan
+    @cached_property
+    def _single_cells(self) -> Cells:
+        cells = self._summary.cells
+        return cells.take(np.flatnonzero(cells.rows == 1))
+
+    def _single_column(self, column: int) -> Floats:
+        """Return a field's values in the cells of one row, (n_single_cells,)."""
+        if column == self._cluster_column:
+            return self._label_cells(self._summary.cells.rows == 1).astype(np.float64)
+        field = self._fields[column]
+        if column < self._n_numeric:
+            offsets = self._single_cells.mean_with_gaps()[:, column]
+            return _snapped(offsets + self._summary.origin[column], field)
+        counts = self._category_counts(self._single_cells, column)
+        return np.where(counts.any(axis=0), field.points[counts.argmax(axis=0)], np.nan)
+
+    # Each column's distribution over all components.
+
+    def _marginal(self, column: int) -> Marginal:
+        """Return a field's distribution in the rows that are not exact."""
+        if column == self._cluster_column:
+            weights = self._without_exact_rows(self._clustering.fit.weight, column)
+            weights = weights * self._components.weight.sum() / (weights.sum() or 1)
+            return Marginal.of_counts(np.arange(len(weights), dtype=float), weights)
+        field = self._fields[column]
+        if field.is_category:
+            weights = self._category_counts(self._summary.whole, column)[:, 0]
+            return Marginal.of_counts(field.points, self._without_exact_rows(weights, column))
+        return self._numeric_marginal(column)
+
+    def _without_exact_rows(self, weights: Floats, column: int) -> Floats:
+        """Return what the exact rows leave of the table's weight at each category or cluster."""
+        if not len(self._components):
+            return np.zeros(len(weights))
+        values = self._exact.columns[column]
+        is_known = ~np.isnan(values)
+        if column == self._cluster_column:
+            places = values[is_known].astype(np.int64)
+        else:
+            places = np.searchsorted(self._fields[column].points, values[is_known])
+        row_weights = None if self._exact.weight is None else self._exact.weight[is_known]
+        return np.maximum(weights - np.bincount(places, row_weights, minlength=len(weights)), 0.0)
+
+    def _numeric_marginal(self, column: int) -> Marginal:
+        """Return a distribution of representative values, with the cells' exact weight and mean."""
+        cells = self._summary.whole if self._clusters_only else self._components
+        known_weight = cells.known_weight[:, column]
+        if not known_weight.any():
+            return Marginal.of_counts(np.zeros(0), np.zeros(0))
+
+        field = self._fields[column]
+        values, weights = self._representative_values(column)
+        # The column's two ends are knots too, so that `_with_mean` can give them weight.
+        knots, places = np.unique(np.append(values, [field.low, field.high]), return_inverse=True)
+        weights = weights * (known_weight.sum() / weights.sum())
+        counts = np.bincount(places[:-2], weights, minlength=len(knots))
+
+        mean_offset = known_weight @ cells.mean[:, column] / known_weight.sum()
+        counts = _with_mean(knots - self._summary.origin[column], counts, mean_offset)
+        return Marginal.of_counts(knots[counts > 0], counts[counts > 0])
+
+    def _representative_values(self, column: int) -> _WeightedValues:
+        """Return each component's sampled values, or if it has none, quantiles of its Gaussian.
+
+        The values of a component share its weight.
+        """
+        values = self._sampled.columns[column]
+        picks = np.flatnonzero((self._component_of_sampled >= 0) & ~np.isnan(values))
+        owners = self._component_of_sampled[picks]
+        row_weights = self._summary.sample.rows.weight[picks]
+        known_weight = self._components.known_weight[:, column]
+        sampled_weight = np.bincount(owners, row_weights, minlength=len(self._components))
+        weights = row_weights * known_weight[owners] / sampled_weight[owners]
+
+        unsampled = np.flatnonzero((sampled_weight == 0) & (known_weight > 0))
+        quantiles = self._gaussian_quantiles(unsampled, column)
+        return _WeightedValues(
+            values=np.append(values[picks], quantiles.values),
+            weights=np.concatenate([weights, quantiles.weights]),
         )
 
-    def _level_values(self, column: int) -> Floats:
-        return self._fields[column].of_levels(self._summary.vocabulary, column - self._d)
+    def _gaussian_quantiles(self, picks: Ints, column: int) -> _WeightedValues:
+        """Return equally likely values for these components, with their means and variances."""
+        components = self._components
+        n_quantiles = int(np.clip(_GAUSSIAN_QUANTILES // len(components), 2, 512))
+        ranks = [(i + 0.5) / n_quantiles for i in range(n_quantiles)]
+        scores = np.array([NormalDist().inv_cdf(rank) for rank in ranks])
+        deviations = np.sqrt(components.variance[picks, column])
+        offsets = np.outer(deviations, scores / scores.std()) + components.mean[picks, column, None]
+        values = _snapped(offsets.ravel() + self._summary.origin[column], self._fields[column])
+        weights = np.repeat(components.known_weight[picks, column] / n_quantiles, n_quantiles)
+        return _WeightedValues(values, weights)
 
-    def _labels(self, wanted: Mask) -> Ints:
-        cells = self._clustering.scan.summary.cells.take(np.flatnonzero(wanted))
-        return self._clustering.fit.model.label(self._clustering.space.points_of_cells(cells))
+    # Each column's distribution within each component.
+
+    def _cumulative_shares(self, column: int, marginal: Marginal) -> Floats:
+        """Return each component's share below ascending cuts, (n_cuts, n_components)."""
+        null_weight = max(self._components.weight.sum() - marginal.rows, 0.0)
+        if column < self._n_numeric:
+            return self._cumulative_gaussians(column, marginal, null_weight)
+
+        if column == self._cluster_column:
+            counts = self._cluster_counts()
+        else:
+            counts = self._category_counts(self._components, column)
+        weight = self._components.weight
+        null_counts = np.maximum(weight - counts.sum(axis=0), 0.0)
+        shares = np.vstack([counts, null_counts]) / weight
+        shares = raked(shares, weight, np.append(marginal.at, null_weight))
+        return np.vstack([np.zeros(len(weight)), np.cumsum(shares[:-1], axis=0)])
+
+    def _cumulative_gaussians(self, column: int, marginal: Marginal, null_weight: float) -> Floats:
+        """Return the components' Gaussians of a numeric column, cut halfway between knots."""
+        components = self._components
+        known_share = components.known_weight[:, column] / components.weight
+        shares = np.stack([known_share, np.maximum(1 - known_share, 0)])
+        known_share, _ = raked(shares, components.weight, np.array([marginal.rows, null_weight]))
+
+        knots = marginal.knots - self._summary.origin[column]
+        places = _knots_to_cut_after(marginal)
+        cuts = (knots[places] + knots[places + 1]) / 2
+        deviation = np.sqrt(components.variance[:, column])
+        deviation = deviation + 1e-9 * np.abs(knots).max(initial=0) + 1e-200  # never 0
+        return gaussians_below(cuts, components.mean[:, column], deviation, known_share)
+
+    def _cluster_counts(self) -> Floats:
+        """Return each component's weight in each cluster, (n_clusters, n_components).
+
+        A cell that a boundary cuts is shared as its sampled rows are.
+        """
+        components = self._components
+        n_clusters = len(self._clustering.fit.model)
+        self._check_size(self._fields[self._cluster_column], n_clusters)
+        if self._clusters_only:
+            return np.diag(components.weight)
+
+        counts = np.zeros((n_clusters, len(components)))
+        cell_labels = self._label_cells(self._summary.cells.rows > 1)[: len(components)]
+        counts[cell_labels, np.arange(len(components))] = _PSEUDO_ROWS_OF_OWN_CLUSTER
+        picks = np.flatnonzero(self._component_of_sampled >= 0)
+        row_labels = self._sampled.columns[self._cluster_column][picks].astype(np.int64)
+        np.add.at(counts, (row_labels, self._component_of_sampled[picks]), 1)
+        return counts * (components.weight / counts.sum(axis=0))
 
     def _category_counts(self, cells: Cells, column: int) -> Floats:
-        """(the field's points, cells)."""
+        """Return each cell's weight in each of a field's categories, (n_categories, n_cells)."""
         assert cells.counts is not None
         field = self._fields[column]
         self._check_size(field, len(field.points))
-        levels = np.flatnonzero(self._summary.vocabulary.column_of == column - self._d)
+        levels = np.flatnonzero(self._summary.vocabulary.column_of == column - self._n_numeric)
+        places = np.searchsorted(field.points, self._value_of_level(column)[levels])
         counts = np.zeros((len(field.points), len(cells)))
-        counts[np.searchsorted(field.points, self._level_values(column)[levels])] = (
-            cells.counts[:, levels].toarray().T
-        )
+        counts[places] = cells.counts[:, levels].toarray().T
         return counts
 
-    def _check_size(self, field: Field, values: int) -> None:
-        if values * len(self._summary.cells) > _MOST_SHARES:
+    def _value_of_level(self, column: int) -> Floats:
+        """Return the table that turns a categorical column's codes into its field's values."""
+        return self._fields[column].of_levels(self._summary.vocabulary, column - self._n_numeric)
+
+    def _label_cells(self, is_wanted: Mask) -> Ints:
+        clustering = self._clustering
+        cells = clustering.scan.summary.cells.take(np.flatnonzero(is_wanted))
+        return clustering.fit.model.label(clustering.space.points_of_cells(cells))
+
+    def _check_size(self, field: Field, n_values: int) -> None:
+        if n_values * len(self._summary.cells) > _MAX_SHARES:
             raise InputError(
-                f"Column {field.name!r} has too many values to query in this model. Build a cube instead.",
+                f"Column {field.name!r} has too many values to query in this model. "
+                "Build a cube instead.",
                 column=field.name,
             )
 
-    def _left_over(self, totals: Floats, column: int) -> Floats:
-        """Of each value's weight in the whole table, what the exact rows leave."""
-        field, values = self._fields[column], self._exact.columns[column]
-        known = values == values
-        place = (
-            values[known].astype(np.int64)
-            if column == self._cluster
-            else np.searchsorted(field.points, values[known])
-        )
-        weight = None if self._exact.weight is None else self._exact.weight[known]
-        return np.maximum(totals - np.bincount(place, weight, len(totals)), 0.0) * bool(
-            len(self._parts)
-        )
 
-    def _marginal(self, column: int) -> Marginal:
-        field = self._fields[column]
-        if column == self._cluster:
-            left = self._left_over(self._clustering.fit.weight, column)
-            return Marginal.of_counts(
-                np.arange(len(left), dtype=float),
-                left * self._parts.weight.sum() / (left.sum() or 1),
-            )
-        if field.is_category:
-            totals = self._category_counts(self._summary.whole, column)[:, 0]
-            return Marginal.of_counts(field.points, self._left_over(totals, column))
-        truth = self._summary.whole if self._clusters_only else self._parts
-        known = truth.known_weight[:, column]
-        if not known.any():
-            return Marginal.of_counts(np.zeros(0), np.zeros(0))
-        values, weight = self._atoms(column)
-        knots, place = np.unique(np.append(values, [field.low, field.high]), return_inverse=True)
-        counts = np.bincount(place[:-2], weight * (known.sum() / weight.sum()), len(knots))
-        mean = known @ truth.mean[:, column] / known.sum()
-        counts = _with_mean(knots - self._summary.origin[column], counts, mean)
-        return Marginal.of_counts(knots[counts > 0], counts[counts > 0])
+def _fields_of(clustering: Clustering) -> Fields:
+    """Return the numeric columns, the categorical ones, and the cluster's number."""
+    schema = clustering.scan.columns
+    summary = clustering.scan.stored
+    fields = [_numeric_field(column, j, summary) for j, column in enumerate(schema.numeric)]
+    for position, column in enumerate(schema.categorical):
+        texts = summary.vocabulary.texts_of(position)
+        # The vocabulary's first levels are each column's "other".
+        is_folded = bool(summary.level_weight[position])
+        has_nulls = bool(summary.totals.category_gaps[position])
+        fields.append(Field.of_categories(column, texts, is_folded, has_nulls))
 
-    def _atoms(self, column: int) -> tuple[Floats, Floats]:
-        """(values, weights) that stand for the components: their sampled rows, or else their Gaussians' quantiles."""
-        parts, values = self._parts, self._drawn.columns[column]
-        picks = np.flatnonzero((self._part_of_drawn >= 0) & (values == values))
-        part, weight = self._part_of_drawn[picks], self._summary.sample.rows.weight[picks]
-        known, drawn = parts.known_weight[:, column], np.bincount(part, weight, len(parts))
-        unseen = np.flatnonzero((drawn == 0) & (known > 0))
-        each = int(np.clip(_ATOMS // len(parts), 2, 512))
-        scores = np.array([NormalDist().inv_cdf((i + 0.5) / each) for i in range(each)])
-        offsets = (
-            np.outer(np.sqrt(parts.variance[unseen, column]), scores / scores.std())
-            + parts.mean[unseen, column, None]
-        )
-        guessed = _snapped(offsets.ravel() + self._summary.origin[column], self._fields[column])
-        weights = weight * known[part] / drawn[part], np.repeat(known[unseen] / each, each)
-        return np.append(values[picks], guessed), np.concatenate(weights)
+    taken_names = {name.lower() for name in schema.names}
+    name = "cluster"
+    while name in taken_names:
+        name = f"predicted_{name}"
+    cluster_column = Column((name,), "number", "integer")
+    last_cluster = len(clustering.fit.model) - 1
+    fields.append(Field(cluster_column, low=0, high=last_cluster, nulls=False, step=1.0))
+    return Fields(fields)
 
-    def _table(self, column: int, marginal: Marginal) -> Floats:
-        parts, nulls = self._parts, max(self._parts.weight.sum() - marginal.rows, 0.0)
-        if column >= self._d:
-            counts = (
-                self._cluster_counts
-                if column == self._cluster
-                else self._category_counts(parts, column)
-            )
-            shares = (
-                np.vstack([counts, np.maximum(parts.weight - counts.sum(axis=0), 0.0)])
-                / parts.weight
-            )
-            shares = raked(shares, parts.weight, np.append(marginal.at, nulls))[:-1]
-            return np.vstack([np.zeros(len(parts)), np.cumsum(shares, axis=0)])
-        known = parts.known_weight[:, column] / parts.weight
-        known = raked(
-            np.stack([known, np.maximum(1 - known, 0)]),
-            parts.weight,
-            np.array([marginal.rows, nulls]),
-        )[0]
-        knots = marginal.knots - self._summary.origin[column]
-        gaps = np.arange(len(knots) - 1)
-        if len(gaps) > _SLICES:
-            # Closer together in the tails, where sums are decided.
-            ranks = marginal.rows * np.sin(np.linspace(0, np.pi / 2, _SLICES)) ** 2
-            gaps = np.unique(np.minimum(np.searchsorted(np.cumsum(marginal.at), ranks), gaps[-1]))
-        deviation = (
-            np.sqrt(parts.variance[:, column]) + 1e-9 * np.abs(knots).max(initial=0) + 1e-200
-        )
-        return gaussians_below(
-            (knots[gaps] + knots[gaps + 1]) / 2, parts.mean[:, column], deviation, known
-        )
 
-    @cached_property
-    def _cluster_counts(self) -> Floats:
-        """(clusters, components). A cell that a boundary cuts is shared as its sampled rows are."""
-        parts, k = self._parts, len(self._clustering.fit.model)
-        self._check_size(self._fields[self._cluster], k)
-        if self._clusters_only:
-            return np.diag(parts.weight)
-        counts, picks = np.zeros((k, len(parts))), np.flatnonzero(self._part_of_drawn >= 0)
-        counts[self._labels(self._summary.cells.rows > 1)[: len(parts)], np.arange(len(parts))] = (
-            0.01
-        )
-        np.add.at(
-            counts,
-            (
-                self._drawn.columns[self._cluster][picks].astype(np.int64),
-                self._part_of_drawn[picks],
-            ),
-            1,
-        )
-        return counts * (parts.weight / counts.sum(axis=0))
+def _numeric_field(column: Column, j: int, summary: Summary) -> Field:
+    """Return the field of numeric column `j`. Its step is judged by the sample, if there is one."""
+    low = float(summary.totals.low[j])
+    high = float(summary.totals.high[j])
+    sampled = summary.sample.rows.values[:, j]
+    if len(sampled) and low <= high:
+        step = coarsest_step(np.append(sampled[~np.isnan(sampled)], [low, high]))
+    else:
+        step = _STEP_OF_STORED_TYPE.get(column.stored, 0.0)
+    return Field(column, low, high, nulls=bool(summary.totals.gaps[j]), step=step)
 
 
 def _snapped(values: Floats, field: Field) -> Floats:
-    """To values that the column can hold."""
+    """Return the nearest values that the column can hold."""
     if field.step:
         values = rounded_to(values, field.step)
     if field.column.stored == "float32":
@@ -270,22 +335,44 @@ def _snapped(values: Floats, field: Field) -> Floats:
     return np.clip(values, field.low, field.high)
 
 
+def _knots_to_cut_after(marginal: Marginal) -> Ints:
+    """Return the places of all knots but the last, or of a choice of them if they are many."""
+    n_gaps = len(marginal.knots) - 1
+    if n_gaps <= _MAX_CUTS:
+        return np.arange(n_gaps)
+    # Closer together in the tails, where sums are decided.
+    ranks = marginal.rows * np.sin(np.linspace(0, np.pi / 2, _MAX_CUTS)) ** 2
+    places = np.searchsorted(np.cumsum(marginal.at), ranks)
+    return np.unique(np.minimum(places, n_gaps - 1))
+
+
 def _with_mean(values: Floats, counts: Floats, mean: float) -> Floats:
-    """`counts` of ascending `values`, tilted a little so that they have this mean, which the cells know exactly."""
-    rows = counts.sum()
-    offsets = values - counts @ values / rows
-    deviation, lacking = np.sqrt(counts @ offsets**2 / rows), mean * rows - counts @ values
-    if abs(lacking) <= 1e-12 * (counts @ np.abs(values)):
+    """Return the `counts` of ascending `values`, changed a little so that they have this mean."""
+    n_rows = counts.sum()
+    wanted_sum = mean * n_rows
+    missing_sum = wanted_sum - counts @ values
+    if abs(missing_sum) <= 1e-12 * (counts @ np.abs(values)):
         return counts
-    if deviation:
-        lean = np.tanh(offsets / deviation)
-        lean -= counts @ lean / rows
-        counts = counts * (1 + np.clip(lacking / (counts @ (lean * offsets)), -0.4, 0.4) * lean)
-    # What no mild tilt explains is an extreme that the sample missed.
-    lacking = mean * rows - counts @ values
-    end = -1 if lacking > 0 else 0
-    reach = values[end] * rows - counts @ values
-    share = np.clip(lacking / reach, 0, 1) if reach else 0.0
-    counts = counts * (1 - share)
-    counts[end] += share * rows
+    counts = _tilted(values, counts, missing_sum)
+
+    # What no mild tilt explains is an extreme that the sample missed, so rows move to that end.
+    missing_sum = wanted_sum - counts @ values
+    end = -1 if missing_sum > 0 else 0
+    gain_if_all_move = values[end] * n_rows - counts @ values
+    moved_share = np.clip(missing_sum / gain_if_all_move, 0, 1) if gain_if_all_move else 0.0
+    counts = counts * (1 - moved_share)
+    counts[end] += moved_share * n_rows
     return counts
+
+
+def _tilted(values: Floats, counts: Floats, missing_sum: float) -> Floats:
+    """Shift counts smoothly toward one side, to gain `missing_sum` as far as a mild tilt can."""
+    n_rows = counts.sum()
+    offsets = values - counts @ values / n_rows
+    deviation = np.sqrt(counts @ offsets**2 / n_rows)
+    if not deviation:
+        return counts
+    lean = np.tanh(offsets / deviation)
+    lean -= counts @ lean / n_rows  # so that the number of rows stays
+    tilt = np.clip(missing_sum / (counts @ (lean * offsets)), -_MAX_TILT, _MAX_TILT)
+    return counts * (1 + tilt * lean)

@@ -1,242 +1,273 @@
-"""The cube file, as docs/formats.md describes it."""
+"""The cube file, as docs/formats.md describes it.
+
+This module is also the `CubeFormat` on which a cube's builder measures sizes.
+"""
 
 import json
-import math
 import zlib
 from collections.abc import Sequence
-from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
 
+from dask_scalable.arrays import Floats
 from dask_scalable.history import SourceFile, files_of
 from dask_scalable.notes import Note
-from dask_scalable.queries.cube.parts import Accuracy, Codes, CubeMetadata, CubeParts, level_starts
+from dask_scalable.queries.cube.codes import Codes
+from dask_scalable.queries.cube.parts import (
+    Accuracy,
+    CubeMetadata,
+    CubeParts,
+    Factors,
+    level_starts,
+)
 from dask_scalable.queries.estimation.calibrated import FAMILIES, MOST_COLUMNS
 from dask_scalable.queries.estimation.estimates import FUNCTIONS, MOST_COLUMNS_APART
-from dask_scalable.queries.estimation.marginal import Marginal
 from dask_scalable.queries.estimation.subtotals import Subtotals
-from dask_scalable.queries.fields import Field, Fields
+from dask_scalable.queries.fields import Fields
 from dask_scalable.settings import Settings
 from dask_scalable.store.archive import CorruptFile
-from dask_scalable.store.columns import column_of
+from dask_scalable.store.cube_columns import CubeColumn, column_entry, marginal_arrays, read_column
 from dask_scalable.store.files import CUBE, opening
-from dask_scalable.store.packing import Unpacker, packed
-from dask_scalable.store.subtotals import subtotals_bytes, subtotals_of
+from dask_scalable.store.packing import Unpacker, pack_array
+from dask_scalable.store.subtotals import read_subtotals, subtotals_bytes
 from dask_scalable.version import __version__
 
 VERSION = 2
-_FACTOR_STEP = 0.01
-_MIDDLE_STEPS = 100
-_MOST_NUMBERS, _MOST_MANIFEST_BYTES = 50_000_000, 64_000_000
-
-
-def codes_bytes(codes: Codes) -> bytes:
-    return b"".join(map(packed, [codes.weight, *codes.deviation, *codes.mean, codes.share]))
-
-
-def files_bytes(files: Sequence[SourceFile] | None) -> bytes:
-    return (
-        b""
-        if files is None
-        else zlib.compress(json.dumps(files, separators=(",", ":")).encode(), 9)
-    )
-
-
-def _factor_count(subtotals: Subtotals) -> int:
-    """Without dimensions, only the families of ranges occur."""
-    return 2 * (FAMILIES if subtotals.one_way else MOST_COLUMNS)
+_CHECKSUM_BYTES = 4
+_LOG_FACTOR_STEP = 0.01
+# Limits on what a damaged file can make the reader unpack or compute.
+_MAX_NUMBERS = 50_000_000
+_MAX_JSON_BYTES = 64_000_000
+_MAX_LOG_FACTOR = 50
 
 
 def to_bytes(cube: CubeParts) -> bytes:
+    """Return a cube's file. One that was loaded and not changed gives the bytes that it had."""
     if cube.content is not None:
         return cube.content
-    entries, arrays = [], []
-    for field, marginal in zip(cube.fields, cube.marginals, strict=True):
-        entry: dict[str, Any] = {**asdict(field.column), "nulls": field.nulls}
-        del entry["unit"]
-        arrays.append(marginal.at)
-        if field.is_category:
-            entry |= {"texts": field.texts, "folded": field.folded}
-        else:
-            entry |= {
-                "step": field.step,
-                "ends": [field.low, field.high] if field.low <= field.high else [],
-            }
-            entry["between"] = None if marginal.is_exact else _offset_between(marginal)
-            arrays.append(marginal.knots[1:-1])
-            if not marginal.is_exact:
-                arrays += [
-                    marginal.between,
-                    np.minimum(np.floor(marginal.middle * _MIDDLE_STEPS), _MIDDLE_STEPS - 1),
-                ]
-        entries.append(entry)
+    assert cube.subtotals is not None
+    manifest = json.dumps(_manifest(cube), allow_nan=False, separators=(",", ":"))
+    sections = [
+        CUBE.magic,
+        b"%d\n" % VERSION,
+        zlib.compress(manifest.encode(), level=9),
+        _marginals_bytes(cube),
+        _exact_rows_bytes(cube.exact),
+        codes_bytes(cube.codes),
+        subtotals_bytes(cube.subtotals, cube.fields),
+        _factors_bytes(cube.factors, cube.subtotals),
+        files_bytes(cube.facts.files),
+    ]
+    content = b"".join(sections)
+    return content + _checksum(content)
+
+
+def codes_bytes(codes: Codes) -> bytes:
+    """Return the section that holds the mixture."""
+    return b"".join(map(pack_array, [codes.weight, *codes.deviation, *codes.mean, codes.share]))
+
+
+def files_bytes(files: Sequence[SourceFile] | None) -> bytes:
+    """Return the section that lists the source files, which is empty if they are not recorded."""
+    if files is None:
+        return b""
+    return zlib.compress(json.dumps(files, separators=(",", ":")).encode(), level=9)
+
+
+def _manifest(cube: CubeParts) -> dict[str, Any]:
+    """Return all that the file holds as JSON, but for the list of files."""
+    facts = cube.facts
     manifest = {
         "rows": cube.rows,
-        "columns": entries,
+        "columns": list(map(column_entry, cube.fields, cube.marginals)),
         "components": len(cube.codes.weight),
         "coarseness": cube.codes.coarseness,
         "exact_rows": cube.exact.shape[1],
         "written_by": __version__,
-        **{
-            name: value
-            for name, value in cube.facts._asdict().items()
-            if name != "files" and value is not False
-        },
-        "settings": dict(cube.facts.settings),
-        "accuracy": dict(cube.facts.accuracy),
-        "notes": list(map(str, cube.facts.notes)),
+        "order": facts.order,
+        "passes": facts.passes,
+        "notes": [str(note) for note in facts.notes],
+        "reading": facts.reading,
+        "clustered_outliers": facts.clustered_outliers,
+        "sampled": facts.sampled,
+        "accuracy": dict(facts.accuracy),
+        "settings": dict(facts.settings),
     }
-    text = zlib.compress(json.dumps(manifest, allow_nan=False, separators=(",", ":")).encode(), 9)
-    for column in cube.exact:
-        arrays += [np.isnan(column).astype(np.int64), column[column == column]]
-    assert cube.subtotals is not None
-    factors = np.array([cube.factors[name][: _factor_count(cube.subtotals)] for name in FUNCTIONS])
-    later = (
-        subtotals_bytes(cube.subtotals, cube.fields),
-        packed(np.rint(np.log(factors) / _FACTOR_STEP)),
-        files_bytes(cube.facts.files),
-    )
-    content = b"".join(
-        [CUBE.magic, b"%d\n" % VERSION, text, *map(packed, arrays), codes_bytes(cube.codes), *later]
-    )
-    return content + zlib.crc32(content).to_bytes(4, "little")
+    if facts.is_merged:
+        manifest["is_merged"] = True
+    return manifest
 
 
-def _offset_between(marginal: Marginal) -> float:
-    """The sum, over the rows between knots, of their distance from the start of their stretch."""
-    start, end = marginal.stretches
-    return float((marginal.between * marginal.middle * (end - start)).sum())
+def _marginals_bytes(cube: CubeParts) -> bytes:
+    arrays = []
+    for field, marginal in zip(cube.fields, cube.marginals, strict=True):
+        arrays += marginal_arrays(field, marginal)
+    return b"".join(map(pack_array, arrays))
+
+
+def _exact_rows_bytes(exact: Floats) -> bytes:
+    arrays = []
+    for column in exact:
+        is_null = np.isnan(column)
+        arrays += [is_null.astype(np.int64), column[~is_null]]
+    return b"".join(map(pack_array, arrays))
+
+
+def _factors_bytes(factors: Factors, subtotals: Subtotals) -> bytes:
+    n_stored = _count_stored_factors(subtotals)
+    stored = np.array([factors[function][:n_stored] for function in FUNCTIONS])
+    return pack_array(np.rint(np.log(stored) / _LOG_FACTOR_STEP))
+
+
+def _count_stored_factors(subtotals: Subtotals) -> int:
+    """Return how many numbers a function has: two for each family of queries that can occur.
+
+    Without dimensions, those are only the families of ranges.
+    """
+    n_families = FAMILIES if subtotals.one_way else MOST_COLUMNS
+    return 2 * n_families
+
+
+def _checksum(content: bytes) -> bytes:
+    return zlib.crc32(content).to_bytes(_CHECKSUM_BYTES, "little")
 
 
 def from_bytes(content: bytes, name: object) -> CubeParts:
+    """Read a cube's file. If it is damaged or too new, raise an `InputError` with its `name`."""
     with opening(name, CUBE) as check_version:
-        version, _, rest = content[len(CUBE.magic) : -4].partition(b"\n")
-        if zlib.crc32(content[:-4]) != int.from_bytes(content[-4:], "little"):
+        checked = content[:-_CHECKSUM_BYTES]
+        if _checksum(checked) != content[-_CHECKSUM_BYTES:]:
             raise CorruptFile("its checksum is wrong")
-        check_version(int(version), VERSION)
+        version_text, _, body = checked[len(CUBE.magic) :].partition(b"\n")
+        version = int(version_text)
+        check_version(version, VERSION)
         stream = zlib.decompressobj()
-        manifest = json.loads(stream.decompress(rest, _MOST_MANIFEST_BYTES))
-        cube = _cube(manifest, Unpacker(stream.unused_data, _MOST_NUMBERS), int(version))
-    object.__setattr__(cube, "content", content)
+        manifest = json.loads(stream.decompress(body, _MAX_JSON_BYTES))
+        cube = _read_cube(manifest, Unpacker(stream.unused_data, _MAX_NUMBERS), version)
+    object.__setattr__(cube, "content", content)  # The class is frozen.
     return cube
 
 
-def _cube(manifest: dict[str, Any], arrays: Unpacker, version: int) -> CubeParts:
-    columns = [_column(entry, arrays) for entry in manifest["columns"]]
-    fields, marginals = Fields(field for field, _ in columns), [marginal for _, marginal in columns]
-    k, rows, d = (
-        manifest["components"],
-        int(manifest["rows"]),
-        sum(not field.is_category for field in fields),
+def _read_cube(manifest: dict[str, Any], arrays: Unpacker, version: int) -> CubeParts:
+    """Read and check the sections after the manifest, in order."""
+    columns = [read_column(entry, arrays) for entry in manifest["columns"]]
+    fields = Fields(column.field for column in columns)
+    marginals = [column.marginal for column in columns]
+    n_components = manifest["components"]
+    n_rows = int(manifest["rows"])
+    exact = [_read_exact_column(arrays, manifest["exact_rows"]) for _ in fields]
+    codes = _read_codes(arrays, fields, n_components, float(manifest["coarseness"]))
+
+    n_modelled_rows = n_rows - len(exact[0])
+    has_stray_bytes = version == 1 and bool(arrays.rest)
+    if n_rows < 1 or has_stray_bytes:
+        raise CorruptFile("its parts do not match")
+    _check_modelled_rows(n_modelled_rows, columns, codes)
+    facts = _read_facts(manifest, fields)
+    if version == 1:
+        subtotals = None
+        factors = _factors_of_version_1(manifest)
+    else:
+        subtotals = read_subtotals(arrays, fields, marginals, n_modelled_rows)
+        factors = _read_factors(arrays, subtotals)
+        facts = _with_facts_for_updates(facts, manifest, arrays.rest)
+    return CubeParts(
+        rows=n_rows,
+        fields=fields,
+        marginals=marginals,
+        codes=codes,
+        exact=np.array(exact),
+        factors=factors,
+        facts=facts,
+        subtotals=subtotals,
     )
-    exact = []
-    for _ in fields:
-        gaps = arrays.array(manifest["exact_rows"]) > 0
-        exact.append(np.full(len(gaps), np.nan))
-        exact[-1][~gaps] = arrays.array(int((~gaps).sum()))
-    weight = arrays.array(k)
-    deviation, mean = (
-        np.array([arrays.array(k) for _ in range(d)]).reshape(d, k) for _ in range(2)
-    )
-    codes = Codes(
-        float(manifest["coarseness"]),
-        weight,
-        deviation,
-        mean,
-        arrays.array(level_starts(fields)[-1], k),
-    )
-    modelled = rows - len(exact[0])
-    if (
-        rows < 1
-        or (version == 1 and arrays.rest)
-        or any(f.is_category for f in fields[:d])
-        or (modelled > 0) != (k > 0)
-    ):
+
+
+def _read_exact_column(arrays: Unpacker, n_exact_rows: int) -> Floats:
+    is_null = arrays.read(n_exact_rows) > 0
+    column = np.full(len(is_null), np.nan)
+    column[~is_null] = arrays.read(int((~is_null).sum()))
+    return column
+
+
+def _read_codes(arrays: Unpacker, fields: Fields, n_components: int, coarseness: float) -> Codes:
+    """Read the section that `codes_bytes` writes."""
+    n_numeric = sum(not field.is_category for field in fields)
+
+    def read_for_each_numeric_field() -> Floats:
+        lines = [arrays.read(n_components) for _ in range(n_numeric)]
+        return np.array(lines).reshape(n_numeric, n_components)
+
+    weight = arrays.read(n_components)
+    deviation = read_for_each_numeric_field()
+    mean = read_for_each_numeric_field()
+    share = arrays.read(level_starts(fields)[-1], n_components)
+    return Codes(coarseness, weight, deviation, mean, share)
+
+
+def _check_modelled_rows(n_rows: int, columns: Sequence[CubeColumn], codes: Codes) -> None:
+    """Raise `CorruptFile` unless the mixture and the marginals can stand for `n_rows` rows."""
+    n_numeric = len(codes.mean)
+    numbers_come_first = not any(column.field.is_category for column in columns[:n_numeric])
+    has_mixture = len(codes.weight) > 0
+    if not numbers_come_first or has_mixture != (n_rows > 0):
         raise CorruptFile("its parts do not match")
     if not codes.are_in_range:
         raise CorruptFile("a component is out of range")
-    if any(not (m.rows <= modelled if f.nulls else m.rows == modelled) for f, m in columns):
-        raise CorruptFile("a column's rows do not add up")
-    facts, subtotals = _facts(manifest, fields), None
-    if version == 1:
-        factors = {
-            name: [float(manifest["factors"][name][i]) for i in range(MOST_COLUMNS_APART)]
-            for name in FUNCTIONS
-        }
-    else:
-        subtotals = subtotals_of(arrays, fields, marginals, modelled)
-        logarithms = np.clip(
-            arrays.array(len(FUNCTIONS), _factor_count(subtotals)) * _FACTOR_STEP, -50, 50
-        )
-        factors = {
-            name: np.resize(np.exp(own), 2 * FAMILIES).tolist()
-            for name, own in zip(FUNCTIONS, logarithms, strict=True)
-        }
-        Settings.of({**manifest["settings"], **facts.reading}, "cube")
-        facts = facts._replace(
-            settings=dict(manifest["settings"]), is_merged=bool(manifest.get("is_merged"))
-        )
-        if arrays.rest:
-            listed = json.loads(zlib.decompressobj().decompress(arrays.rest, _MOST_MANIFEST_BYTES))
-            facts = facts._replace(
-                files=files_of([dict(zip(SourceFile._fields, own, strict=True)) for own in listed])
-            )
-    return CubeParts(rows, fields, marginals, codes, np.array(exact), factors, facts, subtotals)
+    for field, marginal in columns:
+        adds_up = marginal.rows <= n_rows if field.nulls else marginal.rows == n_rows
+        if not adds_up:
+            raise CorruptFile("a column's rows do not add up")
 
 
-def _facts(manifest: dict[str, Any], fields: Fields) -> CubeMetadata:
+def _read_facts(manifest: dict[str, Any], fields: Fields) -> CubeMetadata:
+    """Return the metadata that every format version has."""
     if sorted(manifest["order"]) != sorted(field.name for field in fields):
         raise CorruptFile("its columns do not match")
     accuracy = {
-        name: Accuracy(int(n), float(median), float(p95))
-        for name, (n, median, p95) in manifest["accuracy"].items()
+        name: Accuracy(int(n_queries), float(median), float(p95))
+        for name, (n_queries, median, p95) in manifest["accuracy"].items()
     }
     notes = [Note.of("text", str(text)) for text in manifest["notes"]]
     return CubeMetadata(
-        manifest["order"],
-        int(manifest["passes"]),
-        notes,
-        dict(manifest["reading"]),
-        int(manifest["clustered_outliers"]),
-        max(int(manifest["sampled"]), 0),
-        accuracy,
+        order=manifest["order"],
+        passes=int(manifest["passes"]),
+        notes=notes,
+        reading=dict(manifest["reading"]),
+        clustered_outliers=int(manifest["clustered_outliers"]),
+        sampled=max(int(manifest["sampled"]), 0),
+        accuracy=accuracy,
     )
 
 
-def _column(entry: dict[str, Any], arrays: Unpacker) -> tuple[Field, Marginal]:
-    column, nulls, at = column_of(entry), bool(entry["nulls"]), arrays.array()
-    if "texts" in entry:
-        field = Field.of_categories(
-            column, list(map(str, entry["texts"])), bool(entry["folded"]), nulls
-        )
-        marginal = Marginal.of_counts(field.points, at)
-    else:
-        low, high = map(float, entry["ends"] or (math.inf, -math.inf))
-        field, inner = Field(column, low, high, nulls, float(entry["step"])), arrays.array()
-        marginal = Marginal.of_counts(np.array([low, *inner, high][: len(at)]), at)
-        if entry["between"] is not None:
-            between, middle = (
-                arrays.array(len(at) - 1),
-                (arrays.array(len(at) - 1) + 0.5) / _MIDDLE_STEPS,
-            )
-            marginal = _with_offset(
-                Marginal(marginal.knots, at, between, middle, field.step), entry["between"]
-            )
-    knots, counts = marginal.knots, np.append(at, marginal.between)
-    if (
-        field.is_category != ("texts" in entry)
-        or len(knots) != len(at)
-        or not 0 <= field.step < math.inf
-    ):
-        raise CorruptFile(f"column {field.name!r} is not as its kind demands")
-    if not (np.isfinite(knots).all() and (np.diff(knots) > 0).all() and (counts >= 0).all()):
-        raise CorruptFile(f"the distribution of {field.name!r} is out of order")
-    return field, marginal
+def _with_facts_for_updates(
+    facts: CubeMetadata, manifest: dict[str, Any], files_section: bytes
+) -> CubeMetadata:
+    """Add the metadata that came with format version 2."""
+    Settings.of({**manifest["settings"], **facts.reading}, "cube")  # only to check them
+    files = None
+    if files_section:
+        listed = json.loads(zlib.decompressobj().decompress(files_section, _MAX_JSON_BYTES))
+        files = files_of([dict(zip(SourceFile._fields, values, strict=True)) for values in listed])
+    return facts._replace(
+        settings=dict(manifest["settings"]), files=files, is_merged=bool(manifest.get("is_merged"))
+    )
 
 
-def _with_offset(marginal: Marginal, offset: float) -> Marginal:
-    """The middles were rounded. Moving all alike, by less than half a step, gives the column its exact sum again."""
-    start, end = marginal.stretches
-    shift = (offset - _offset_between(marginal)) / (marginal.between @ (end - start))
-    return replace(marginal, middle=np.clip(marginal.middle + shift, 0, 1))
+def _read_factors(arrays: Unpacker, subtotals: Subtotals) -> Factors:
+    """Read the factors. Those that are stored are repeated for the families that cannot occur."""
+    stored = arrays.read(len(FUNCTIONS), _count_stored_factors(subtotals))
+    logarithms = np.clip(stored * _LOG_FACTOR_STEP, -_MAX_LOG_FACTOR, _MAX_LOG_FACTOR)
+    return {
+        function: np.resize(np.exp(line), 2 * FAMILIES).tolist()
+        for function, line in zip(FUNCTIONS, logarithms, strict=True)
+    }
+
+
+def _factors_of_version_1(manifest: dict[str, Any]) -> Factors:
+    """Return each function's factors for queries on one, two and more columns."""
+    return {
+        function: [float(manifest["factors"][function][i]) for i in range(MOST_COLUMNS_APART)]
+        for function in FUNCTIONS
+    }

@@ -1,7 +1,7 @@
 """The results of passes after the scan, in a checkpoint.
 
-They are stored as the classes have them, so only the release that wrote them reads them. Any other makes those
-passes again.
+They are stored field by field as their classes have them, so only the release that wrote them reads
+them. Any other makes those passes again.
 """
 
 import hashlib
@@ -15,71 +15,106 @@ from dask_scalable.arrays import Floats
 from dask_scalable.history import Skipped
 from dask_scalable.kernels.points import Sums
 from dask_scalable.models.base import Statistics
+from dask_scalable.queries.cube.cell_counting import CellCounts
 from dask_scalable.queries.cube.counting import CubeCounts
-from dask_scalable.queries.cube.dimensions import CellCounts
 from dask_scalable.queries.cube.mixture import Components
-from dask_scalable.queries.cube.sampling import CubeSample, ValueCounts
+from dask_scalable.queries.cube.sampling import CubeSample
+from dask_scalable.queries.cube.value_counts import ValueCounts
 from dask_scalable.selection.counts import PassResult, TableCounts, TileCounts
 from dask_scalable.selection.rare import FarRows
 from dask_scalable.store.archive import Archive, CorruptFile
 from dask_scalable.summary.rows import Rows, Totals
 from dask_scalable.summary.vocabulary import Vocabulary
 
-_OF_A_FIT = (PassResult, Statistics, Sums, TableCounts, TileCounts, FarRows)
-_OF_A_CUBE = (CubeSample, ValueCounts, Totals, Vocabulary, CubeCounts, CellCounts, Components)
-_CLASSES: dict[str, Any] = {
-    kind.__name__: kind for kind in (*_OF_A_FIT, *_OF_A_CUBE, Rows, Skipped)
+# The dataclasses and named tuples that a result may hold, by the names that the file has for them.
+_CLASS_BY_STORED_NAME: dict[str, type] = {
+    # Of any pass
+    "Rows": Rows,
+    "Skipped": Skipped,
+    # Of a fit
+    "PassResult": PassResult,
+    "Statistics": Statistics,
+    "Sums": Sums,
+    "TableCounts": TableCounts,
+    "TileCounts": TileCounts,
+    "FarRows": FarRows,
+    # Of a cube
+    "CubeSample": CubeSample,
+    "ValueCounts": ValueCounts,
+    "Totals": Totals,
+    "Vocabulary": Vocabulary,
+    "CubeCounts": CubeCounts,
+    "CellCounts": CellCounts,
+    "Components": Components,
 }
+_STORED_NAME_BY_CLASS = {cls: name for name, cls in _CLASS_BY_STORED_NAME.items()}
+_SEQUENCE_BY_NAME = {"list": list, "tuple": tuple}
 
 
 def entry_of(results: Any, arrays: dict[str, Floats]) -> dict[str, Any]:
-    """With a digest, since whether results suit their job cannot be told from their form."""
-    own: dict[str, Floats] = {}
-    entry = _encoded(results, own)
-    arrays |= own
-    digest = hashlib.sha256(json.dumps(entry, default=str).encode())
-    for array in own.values():
-        digest.update(
-            np.ascontiguousarray(array, "<f8" if array.dtype.kind == "f" else "<i8").tobytes()
-        )
-    return {"results": entry, "digest": digest.hexdigest()}
+    """Return the manifest's entry for `results`, and add their arrays to `arrays`.
+
+    The entry has a digest, since whether results suit their job cannot be told from their form.
+    """
+    result_arrays: dict[str, Floats] = {}
+    encoded = _encode(results, result_arrays)
+    arrays.update(result_arrays)
+
+    digest = hashlib.sha256(json.dumps(encoded, default=str).encode())
+    for array in result_arrays.values():
+        widest_type = "<f8" if array.dtype.kind == "f" else "<i8"
+        digest.update(np.ascontiguousarray(array, widest_type).tobytes())
+    return {"results": encoded, "digest": digest.hexdigest()}
 
 
 def results_of(entry: dict[str, Any], archive: Archive) -> Any:
-    results = _decoded(entry["results"], archive)
+    """Read the results that `entry_of` stored, and check them against their digest."""
+    results = _decode(entry["results"], archive)
     if entry_of(results, {})["digest"] != entry["digest"]:
         raise CorruptFile("the results of its passes have been changed")
     return results
 
 
-def _encoded(value: Any, arrays: dict[str, Floats]) -> Any:
-    """For JSON. Arrays are added to `arrays`."""
+def _encode(value: Any, arrays: dict[str, Floats]) -> Any:
+    """Return a value as JSON can hold it. Arrays go to `arrays`, and leave their names."""
     if isinstance(value, np.ndarray):
-        arrays[name := f"passes/{len(arrays)}"] = value
+        name = f"passes/{len(arrays)}"
+        arrays[name] = value
         return {"array": name, "type": value.dtype.name, "shape": value.shape}
-    if type(value).__name__ in _CLASSES:
-        parts = (
-            [getattr(value, part.name) for part in fields(value)] if is_dataclass(value) else value
-        )
-        return {"class": type(value).__name__, "parts": [_encoded(part, arrays) for part in parts]}
+    if type(value) in _STORED_NAME_BY_CLASS:
+        parts = [_encode(part, arrays) for part in _field_values(value)]
+        return {"class": _STORED_NAME_BY_CLASS[type(value)], "parts": parts}
     if isinstance(value, list | tuple):
-        return {type(value).__name__: [_encoded(item, arrays) for item in value]}
-    return value.item() if isinstance(value, np.generic) else value
+        return {type(value).__name__: [_encode(item, arrays) for item in value]}
+    if isinstance(value, np.generic):
+        return value.item()
+    return value
 
 
-def _decoded(entry: Any, archive: Archive) -> Any:
+def _field_values(record: Any) -> list[Any]:
+    if is_dataclass(record):
+        return [getattr(record, field.name) for field in fields(record)]
+    return list(record)
+
+
+def _decode(entry: Any, archive: Archive) -> Any:
+    """Return the value that `_encode` was given."""
     if not isinstance(entry, dict):
         return entry
     if "array" in entry:
-        kind = np.dtype(entry["type"])
-        if kind.kind == "f":
-            return archive.floats(entry["array"], *entry["shape"], finite=False).astype(
-                kind, copy=False
-            )
-        return archive.ints(entry["array"], *entry["shape"], within=(-1, 2**63 - 1)).astype(
-            {"int32": np.int32}.get(kind.name, np.int64)
-        )
+        return _read_array(entry, archive)
     if "class" in entry:
-        return _CLASSES[entry["class"]](*(_decoded(part, archive) for part in entry["parts"]))
-    ((kind_name, items),) = entry.items()
-    return {"list": list, "tuple": tuple}[kind_name](_decoded(item, archive) for item in items)
+        cls = _CLASS_BY_STORED_NAME[entry["class"]]
+        return cls(*(_decode(part, archive) for part in entry["parts"]))
+    [(sequence_name, items)] = entry.items()
+    return _SEQUENCE_BY_NAME[sequence_name](_decode(item, archive) for item in items)
+
+
+def _read_array(entry: dict[str, Any], archive: Archive) -> Floats:
+    """Return an array of floats in the type that it had, or of whole numbers as int32 or int64."""
+    dtype = np.dtype(entry["type"])
+    if dtype.kind == "f":
+        floats = archive.floats(entry["array"], *entry["shape"], finite=False)
+        return floats.astype(dtype, copy=False)
+    ints = archive.ints(entry["array"], *entry["shape"], within=(-1, 2**63 - 1))
+    return ints.astype(np.int32 if dtype.name == "int32" else np.int64)

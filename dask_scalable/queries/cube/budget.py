@@ -2,130 +2,177 @@
 
 from bisect import bisect_left, bisect_right
 from collections.abc import Callable
-from dataclasses import replace
-from itertools import accumulate
+from dataclasses import dataclass, replace
+from itertools import accumulate, chain
 
 import numpy as np
 
 from dask_scalable.arrays import Floats
-from dask_scalable.queries.cube.dimensions import CellCounter
+from dask_scalable.queries.cube.cell_counting import CellCounter
 from dask_scalable.queries.estimation.subtotals import Columns, Subtotals, TwoWay
 from dask_scalable.settings import MIN_GROUP_ROWS
 
-# Of the cube's size: for all subtotals, and for those that make a column a dimension.
-_SHARE, _SHARE_OF_DIMENSIONS = 0.66, 0.5
-# Bins add less to what the mixture knows, so they get only bytes that are left well below the share.
+# Shares of the cube's size: for all subtotals, and for those that make a column a dimension.
+_SHARE = 0.66
+_SHARE_OF_DIMENSIONS = 0.5
+# Bins add less to what the mixture knows, so they only get bytes that are left far below the share.
 _SHARE_WITH_BINS = 0.2
-_SHARE_OF_COUNTS, _BITS_OF_A_MEAN = 0.5, 2.5
-# A larger table than one cell for so many bytes of the cube has mostly small groups, which are worth less.
-_BYTES_FOR_A_COUNT, _BYTES_FOR_A_MEAN = 25, 50
-_MOST_TERMS_OF_PAIRS = 800
-_STEPS = [round(0.01 * 1.15**power, 4) for power in range(32)]
-
-Size = Callable[[Subtotals], int]
-
-
-def _share(subtotals: Subtotals) -> float:
-    return _SHARE_WITH_BINS if subtotals.bins else _SHARE
+# Of the bytes that the dimensions leave of the share, the pairs' counts may take this much.
+_SHARE_OF_COUNTS = 0.5
+_BITS_PER_MEAN = 2.5
+# A table with more than one cell for so many bytes of the cube has mostly small groups, which are
+# worth less. It gets no counts, or no means.
+_BYTES_PER_COUNTED_CELL = 25
+_BYTES_PER_SUMMED_CELL = 50
+_MAX_TERMS_OF_PAIRS = 800  # that one row adds to all summed pairs together
+_STEPS_OF_MEANS = [round(0.01 * 1.15**power, 4) for power in range(32)]
 
 
-def _cells(subtotals: Subtotals, pair: Columns) -> int:
-    return int(np.count_nonzero(subtotals.two_way[pair].rows))
+@dataclass(frozen=True)
+class SubtotalsBudget:
+    """Decides which subtotals a cube of `size` bytes keeps."""
 
+    size: int
+    importance: Floats  # (n_fields,)
+    size_of: Callable[[Subtotals], int]  # their bytes in the file
 
-def _by_claim(subtotals: Subtotals, importance: Floats, most_cells: float) -> list[Columns]:
-    """The counted pairs that are small enough, by importance and size. Those with a binned column come last."""
-    cells = {
-        pair: _cells(subtotals, pair) / importance[list(pair)].prod() ** 2
-        for pair in subtotals.two_way
-    }
-    pairs = [
-        pair
-        for pair, own in subtotals.two_way.items()
-        if own.is_counted and cells[pair] <= most_cells
-    ]
-    return sorted(pairs, key=lambda pair: (bool(subtotals.bins.keys() & pair), cells[pair]))
+    def trimmed(self, subtotals: Subtotals) -> Subtotals:
+        """Return what fits of the subtotals.
 
+        Bytes go first to dimensions and the combinations of them that occur, then to the pairs'
+        counts, and then to their means.
+        """
+        two_way = {pair: table.only_occurring() for pair, table in subtotals.two_way.items()}
+        occurrences = replace(subtotals, two_way=two_way, step=0.0)
+        kept = self._affordable_dimensions(occurrences)
+        kept = self._with_counts(kept, occurrences, subtotals)
+        return self._with_means(kept, subtotals)
 
-def planned(
-    counter: CellCounter, subtotals: Subtotals, importance: Floats, size: int, size_of: Size
-) -> CellCounter:
-    """For only the tables that `subtotals` has, and with means for the pairs that will have the bytes."""
-    pairs = _by_claim(subtotals, importance, size / _BYTES_FOR_A_MEAN)
-    measures, room = np.count_nonzero(counter.scale), _share(subtotals) * size - size_of(subtotals)
-    bits = accumulate(_cells(subtotals, pair) * measures * _BITS_OF_A_MEAN for pair in pairs)
-    count = min(bisect_right(list(bits), 8 * room), _MOST_TERMS_OF_PAIRS // max(counter.terms, 1))
-    levels = {j: counter.levels[j] for j in subtotals.one_way}
-    return replace(
-        counter,
-        levels=levels,
-        pairs=tuple(subtotals.two_way),
-        summed=tuple(pairs[: count * bool(measures)]),
-    )
+    def planned(self, counter: CellCounter, kept: Subtotals) -> CellCounter:
+        """Return a counter of only the `kept` tables, which sums the pairs whose means will fit."""
+        return replace(
+            counter,
+            levels={j: counter.levels[j] for j in kept.one_way},
+            pairs=tuple(kept.two_way),
+            summed_pairs=tuple(self._pairs_to_sum(counter, kept)),
+        )
+
+    def _pairs_to_sum(self, counter: CellCounter, kept: Subtotals) -> list[Columns]:
+        """Return the pairs whose means are expected to fit in the bytes that `kept` leaves."""
+        n_means = np.count_nonzero(counter.scale)
+        if not n_means:
+            return []
+        pairs = self._ranked_pairs(kept, max_cells=self.size / _BYTES_PER_SUMMED_CELL)
+        spare_bytes = _share_for(kept) * self.size - self.size_of(kept)
+        bits = [_count_occurring(kept.two_way[pair]) * n_means * _BITS_PER_MEAN for pair in pairs]
+        n_affordable = bisect_right(list(accumulate(bits)), 8 * spare_bytes)
+        max_pairs = _MAX_TERMS_OF_PAIRS // max(counter.n_terms, 1)
+        return pairs[: min(n_affordable, max_pairs)]
+
+    def _affordable_dimensions(self, occurrences: Subtotals) -> Subtotals:
+        """Return the first dimensions that fit, with the combinations of them that occur."""
+        dimensions = [j for j in occurrences.one_way if j not in occurrences.bins]
+
+        def with_first(n_dimensions: int) -> Subtotals:
+            return occurrences.only(dimensions[:n_dimensions])
+
+        return self._largest_fitting(with_first, len(dimensions), _SHARE_OF_DIMENSIONS * self.size)
+
+    def _with_counts(self, kept: Subtotals, occurrences: Subtotals, full: Subtotals) -> Subtotals:
+        """Add to the `kept` dimensions the counts of as many of the `full` pairs as fit."""
+        eligible = full.only([*kept.one_way, *full.bins])
+        pairs = self._ranked_pairs(eligible, max_cells=self.size / _BYTES_PER_COUNTED_CELL)
+        kept_bytes = self.size_of(kept)
+
+        def with_first(n_pairs: int) -> Subtotals:
+            counted = {
+                pair: TwoWay(full.two_way[pair].rows, is_counted=True) for pair in pairs[:n_pairs]
+            }
+            columns = {*kept.one_way, *chain.from_iterable(counted)}
+            return replace(occurrences, two_way=kept.two_way | counted).only(columns)
+
+        def max_bytes(share: float) -> float:
+            return _SHARE_OF_COUNTS * share * self.size + (1 - _SHARE_OF_COUNTS) * kept_bytes
+
+        frugal = self._largest_fitting(with_first, len(pairs), max_bytes(_SHARE_WITH_BINS))
+        if frugal.bins:
+            return frugal
+        n_unbinned = sum(not _is_binned(pair, full) for pair in pairs)
+        return self._largest_fitting(with_first, n_unbinned, max_bytes(_SHARE))
+
+    def _with_means(self, kept: Subtotals, full: Subtotals) -> Subtotals:
+        """Add the means of the counted pairs, at the finest step that fits, if any does."""
+        tables = {
+            pair: full.two_way[pair] for pair, table in kept.two_way.items() if table.is_counted
+        }
+        if all(table.residuals is None for table in tables.values()):
+            return kept
+
+        def at_step(step: float) -> Subtotals:
+            return replace(kept, two_way=kept.two_way | tables, step=step)
+
+        def fits(step: float) -> bool:
+            return self.size_of(at_step(step)) <= _share_for(kept) * self.size
+
+        finest = bisect_left(_STEPS_OF_MEANS, True, key=fits)
+        if finest == len(_STEPS_OF_MEANS):
+            return kept
+        return at_step(_STEPS_OF_MEANS[finest])
+
+    def _largest_fitting(
+        self, with_first: Callable[[int], Subtotals], n_items: int, max_bytes: float
+    ) -> Subtotals:
+        """Return `with_first(n)` for the largest n up to `n_items` that fits, or else for 0."""
+        with_all = with_first(n_items)
+        if self.size_of(with_all) <= max_bytes:
+            return with_all
+
+        def is_too_large(n: int) -> bool:
+            return self.size_of(with_first(n)) > max_bytes
+
+        n_fitting = bisect_left(range(1, n_items), True, key=is_too_large)
+        return with_first(n_fitting)
+
+    def _ranked_pairs(self, subtotals: Subtotals, max_cells: float) -> list[Columns]:
+        """Return the counted pairs that are small enough, smallest first but binned ones last.
+
+        A table of important columns counts as smaller than it is.
+        """
+        weighted_cells = {
+            pair: _count_occurring(table) / self.importance[list(pair)].prod() ** 2
+            for pair, table in subtotals.two_way.items()
+            if table.is_counted
+        }
+        pairs = [pair for pair, n_cells in weighted_cells.items() if n_cells <= max_cells]
+        return sorted(pairs, key=lambda pair: (_is_binned(pair, subtotals), weighted_cells[pair]))
 
 
 def without_small_groups(subtotals: Subtotals) -> Subtotals:
-    """Without the tables that would tell of single rows."""
-
-    def is_safe(rows: Floats) -> bool:
-        return not ((rows > 0) & (rows < MIN_GROUP_ROWS)).any()
-
+    """Drop the tables that would tell of single rows, and all binned columns."""
     two_way = {
-        pair: own for pair, own in subtotals.two_way.items() if own.is_counted and is_safe(own.rows)
+        pair: table
+        for pair, table in subtotals.two_way.items()
+        if table.is_counted and not _has_small_group(table.rows)
     }
-    safe = [
-        j for j, own in subtotals.one_way.items() if is_safe(own.known) and j not in subtotals.bins
+    safe_columns = [
+        j
+        for j, table in subtotals.one_way.items()
+        if j not in subtotals.bins and not _has_small_group(table.known)
     ]
-    return replace(subtotals, two_way=two_way).only(safe)
+    return replace(subtotals, two_way=two_way).only(safe_columns)
 
 
-def within_share(subtotals: Subtotals, importance: Floats, size: int, size_of: Size) -> Subtotals:
-    """Bytes go first to dimensions and the combinations that occur, then to the pairs' counts, then to their means."""
+def _has_small_group(rows: Floats) -> bool:
+    return bool(((rows > 0) & (rows < MIN_GROUP_ROWS)).any())
 
-    def most(count: int, kept: Callable[[int], Subtotals], room: float) -> Subtotals:
-        if size_of(every := kept(count)) <= room:
-            return every
-        return kept(bisect_left(range(1, count), True, key=lambda n: size_of(kept(n)) > room))
 
-    dimensions = [j for j in subtotals.one_way if j not in subtotals.bins]
-    occurring = replace(
-        subtotals,
-        two_way={p: own.only_occurring() for p, own in subtotals.two_way.items()},
-        step=0.0,
-    )
-    least = most(
-        len(dimensions),
-        lambda count: occurring.only(dimensions[:count]),
-        _SHARE_OF_DIMENSIONS * size,
-    )
-    pairs = _by_claim(
-        subtotals.only([*least.one_way, *subtotals.bins]), importance, size / _BYTES_FOR_A_COUNT
-    )
+def _share_for(subtotals: Subtotals) -> float:
+    return _SHARE_WITH_BINS if subtotals.bins else _SHARE
 
-    def with_counts(count: int) -> Subtotals:
-        counted = {pair: TwoWay(subtotals.two_way[pair].rows, True) for pair in pairs[:count]}
-        return replace(occurring, two_way=least.two_way | counted).only(
-            {*least.one_way}.union(*counted)
-        )
 
-    def counts_within(share: float, count: int) -> Subtotals:
-        return most(
-            count,
-            with_counts,
-            _SHARE_OF_COUNTS * share * size + (1 - _SHARE_OF_COUNTS) * size_of(least),
-        )
+def _count_occurring(table: TwoWay) -> int:
+    return int(np.count_nonzero(table.rows))
 
-    counts = counts_within(_SHARE_WITH_BINS, len(pairs))
-    if not counts.bins:
-        counts = counts_within(_SHARE, sum(not subtotals.bins.keys() & pair for pair in pairs))
-    means = {p: subtotals.two_way[p] for p, own in counts.two_way.items() if own.is_counted}
 
-    def with_means(step: float) -> Subtotals:
-        return replace(counts, two_way=counts.two_way | means, step=step)
-
-    if all(own.residuals is None for own in means.values()):
-        return counts
-    finest = bisect_left(
-        _STEPS, True, key=lambda step: size_of(with_means(step)) <= _share(counts) * size
-    )
-    return with_means(_STEPS[finest]) if finest < len(_STEPS) else counts
+def _is_binned(pair: Columns, subtotals: Subtotals) -> bool:
+    return any(j in subtotals.bins for j in pair)

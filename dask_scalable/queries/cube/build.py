@@ -1,4 +1,4 @@
-"""The driver's work on a cube: from the first pass to a mixture, and from the second to a file of the given size."""
+"""The driver's work on a cube, between and after the two passes over the table."""
 
 from dataclasses import replace
 
@@ -8,195 +8,244 @@ from dask_scalable.arrays import Floats, whole_counts
 from dask_scalable.models.fitting import MapInThreads
 from dask_scalable.notes import Note
 from dask_scalable.queries.cube.calibration import calibrate
-from dask_scalable.queries.cube.counting import CubeCounts, RowCounter, bin_totals
-from dask_scalable.queries.cube.dimensions import CellCounter, CellCounts, bins_of, candidates
-from dask_scalable.queries.cube.finish import (
-    OUTLIERS_IN_A_CLUSTER,
-    Packer,
-    codes_of,
-    marginals_of,
-    set_outliers_apart,
-)
-from dask_scalable.queries.cube.growth import grow
-from dask_scalable.queries.cube.mixture import Beams, Components
+from dask_scalable.queries.cube.cell_counting import CellCounter, CellCounts
+from dask_scalable.queries.cube.counting import BinTotals, CubeCounts, RowCounter
+from dask_scalable.queries.cube.dimensions import candidate_dimensions, choose_bins
+from dask_scalable.queries.cube.finish import Packer
+from dask_scalable.queries.cube.growth import grow_mixture
+from dask_scalable.queries.cube.mixture import Beams, Components, empty_codes
+from dask_scalable.queries.cube.outliers import OUTLIERS_PER_EXACT_ROW, set_outliers_apart
 from dask_scalable.queries.cube.parts import CubeMetadata, CubeParts
-from dask_scalable.queries.cube.probes import ProbeCounter, draw_probes
+from dask_scalable.queries.cube.probe_counting import ProbeCounter
+from dask_scalable.queries.cube.probes import draw_probes
 from dask_scalable.queries.cube.sampling import CubeSample
 from dask_scalable.queries.cube.scoring import Scorer
 from dask_scalable.queries.estimation.calibrated import FAMILIES
 from dask_scalable.queries.estimation.estimates import FUNCTIONS
 from dask_scalable.queries.estimation.marginal import Marginal
 from dask_scalable.queries.estimation.subtotals import Subtotals
+from dask_scalable.queries.fields import Fields
 from dask_scalable.schema import Schema
 
-# Each probe looks at every row, so a large table gets fewer. So does a small cube, which should be quick.
-_PROBES, _FEWER_PROBES, _LARGE_ROWS, _SMALL_BYTES = 1800, 900, 2_000_000, 20_000
-_ROWS_OF_THE_LAST_STEP = 1_000_000
+# Each probe looks at every row, so a large table gets fewer. So does a small cube, which should be
+# quick to build.
+_PROBES = 1800
+_FEWER_PROBES = 900
+_LARGE_TABLE_ROWS = 2_000_000
+_SMALL_CUBE_BYTES = 20_000
+# The second pass takes its EM step on once or twice this many rows, unless the cube is refined.
+_ROWS_OF_LAST_EM_STEP = 1_000_000
+_RANDOM_STREAM = 7  # keeps these draws apart from others with the same seed
 
 
 class Builder:
+    """Builds a cube from the result of the first pass, which is called the survey.
+
+    Try `whole_table` first. Otherwise `grown` gives the counter for the second pass, and `finished`
+    makes the cube from its counts. Without a second pass, `finished_on_the_sample` does.
+    """
+
     def __init__(
         self, survey: CubeSample, schema: Schema, facts: CubeMetadata, packer: Packer
     ) -> None:
-        self._survey, self._packer = survey, packer
-        self._random = np.random.default_rng([packer.settings.seed, 7])
-        self._scorer = scorer = Scorer.of(survey, schema, packer.importance, packer.size)
-        self._values = values = scorer.values(
-            survey.sample.take(self._random.permutation(len(survey.sample)))
-        )
-        self._sample = scorer.scored(values)
-        self._root = Components.zeros(1, self._sample.scores.shape[1], len(scorer.level_field))
-        self._root.add(self._sample, Beams.at_root(values.shape[1]))
-        self._most_exact = packer.most_exact(survey.rows, len(values))
+        self._survey = survey
+        self._packer = packer
+        self._random = np.random.default_rng([packer.settings.seed, _RANDOM_STREAM])
+        self._scorer = Scorer.of(survey, schema, packer.importance, packer.size)
+        self._fields = self._scorer.fields
+        self._facts = facts._replace(notes=facts.notes + _notes_on_data(survey, self._fields))
+        self._max_exact_rows = packer.max_exact_rows(survey.rows, len(self._fields))
 
-        knots = [*scorer.knots, *(field.points for field in scorer.fields[len(scorer.knots) :])]
-        self._sample_alone = CubeParts(
-            survey.rows,
-            scorer.fields,
-            [Marginal.of_counts(values, 0 * values) for values in knots],
-            codes_of(self._root.take(np.arange(0)), scorer),
-            values,
-            {name: [1.0] * 2 * FAMILIES for name in FUNCTIONS},
-            facts._replace(notes=facts.notes + self._data_notes()),
-            Subtotals.none(len(values)),
-        )
+        self._n_sampled = len(survey.sample)
+        order = self._random.permutation(self._n_sampled)
+        self._sample = self._scorer.values(survey.sample.take(order))  # (n_fields, n_sampled)
 
     def whole_table(self) -> CubeParts | None:
-        """The cube of exact rows alone, if the survey has them all and they fit."""
-        is_all = self._values.shape[1] == self._survey.rows
-        return (
-            self._sample_alone if is_all and self._packer.holds_whole(self._sample_alone) else None
-        )
+        """Return a cube of exact rows alone, if the sample is the whole table and it fits."""
+        if not self._has_all_rows:
+            return None
+        cube = self._sample_as_cube()
+        return cube if self._packer.can_store_whole(cube) else None
 
     def grown(self, each: MapInThreads, is_rereadable: bool) -> RowCounter:
-        """Grow the mixture into the room that the other parts leave, and return what counts the table under it."""
-        scorer, values, packer = self._scorer, self._values, self._packer
-        known = [column[column == column] for column in values[: len(scorer.knots)]]
-        middle, deviation = (
-            np.array([of(c) if len(c) else 0.0 for c in known]) for of in (np.mean, np.std)
+        """Grow the mixture into the bytes that the other parts leave. `each` maps in threads.
+
+        Return the counter for the second pass. That pass reads the table if it `is_rereadable`, and
+        otherwise only the sample.
+        """
+        scorer = self._scorer
+        marginals = BinTotals.of(self._sample, scorer).marginals(scorer)
+        cells = self._plan_subtotals(marginals, will_count_all=is_rereadable or self._has_all_rows)
+        expected_cube = self._expected_cube(marginals, cells)
+
+        scored = scorer.scored(self._sample)
+        root = Components.of(scored, Beams.at_root(self._n_sampled), 1, scorer)
+        fullness = self._packer.fullness_gauge(expected_cube, root, scorer)
+        generations = grow_mixture(scored, scorer, fullness, each, self._random)
+
+        probes = draw_probes(
+            self._fields, cells.dimension_levels, self._sample, self._n_probes, self._random
         )
-        marginals = marginals_of(scorer, *bin_totals(scorer, values))
-        # A value that the sample lacks would have no level.
-        is_listed = [
-            own.values is knots
-            for own, knots in zip(self._survey.tallies, scorer.knots, strict=True)
-        ]
-        possible = candidates(
-            scorer.fields, marginals, packer.importance, packer.settings.max_categories
-        )
-        can_count = is_rereadable or values.shape[1] == self._survey.rows
-        dimensions = [j for j in possible if can_count and is_listed[j : j + 1] != [False]]
-        bins = bins_of(scorer.fields, marginals, packer.importance, dimensions)
-        cells = CellCounter.of(scorer.fields, marginals, dimensions, bins)
-        cells = packer.planned(cells, self._subtotals_of_the_sample(cells))
-        stand_in = replace(
-            self._sample_alone,
-            marginals=[
-                replace(m, at=self._scaled(m.at), between=self._scaled(m.between))
-                for m in marginals
-            ],
-            exact=values[:, : self._most_exact],
-            subtotals=self._subtotals_of_the_sample(cells),
-        )
-        fill = packer.fill(packer.with_subtotals(stand_in), self._root, scorer)
-        generations = grow(self._sample, scorer, fill, each, self._random)
-        count = (
-            _PROBES
-            if self._survey.rows < _LARGE_ROWS and packer.size > _SMALL_BYTES
-            else _FEWER_PROBES
-        )
+        known_values = [column[~np.isnan(column)] for column in self._sample[: scorer.n_numeric]]
+        means = np.array([column.mean() if len(column) else 0.0 for column in known_values])
+        deviations = np.array([column.std() if len(column) else 0.0 for column in known_values])
+        stride = 1
+        if is_rereadable and not self._packer.settings.refine:
+            stride = max(self._survey.rows // _ROWS_OF_LAST_EM_STEP, 1)
         return RowCounter(
-            scorer,
-            generations,
-            ProbeCounter(
-                draw_probes(scorer.fields, cells.dimension_levels, values, count, self._random),
-                len(values),
-            ),
-            cells,
-            self._most_exact * OUTLIERS_IN_A_CLUSTER,
-            middle,
-            np.where(deviation > 0, deviation, np.inf),
-            1
-            if packer.settings.refine or not is_rereadable
-            else max(self._survey.rows // _ROWS_OF_THE_LAST_STEP, 1),
-        )
-
-    def _scaled(self, counts: Floats) -> Floats:
-        """A stand-in of the right size for the table's counts: as large, and as uneven."""
-        times = self._survey.rows / self._values.shape[1]
-        return np.floor((counts + self._random.random(len(counts))) * times) * (counts > 0)
-
-    def _subtotals_of_the_sample(self, cells: CellCounter) -> Subtotals:
-        counts, sums = cells.count(self._values)
-        scaled = self._scaled(counts)
-        return cells.subtotals(
-            CellCounts(scaled, sums * (scaled / np.maximum(counts, 1))[: len(sums), None])
-        )
-
-    def finished_on_the_sample(self, counter: RowCounter) -> CubeParts:
-        """For a table that cannot be read again."""
-        rows, sampled, totals = self._survey.rows, self._values.shape[1], self._survey.totals
-        if rows == sampled:
-            return self.finished(counter, counter.count(self._values), 1)
-        counted, times = replace(counter, most_outliers=0).count(self._values), rows / sampled
-        gaps, bin_rows = [*totals.gaps, *totals.category_gaps], []
-        for seen, nulls in zip(counted.bin_rows, gaps, strict=True):
-            known = (
-                whole_counts(seen[:-1] + 1e-9 * (np.arange(len(seen) - 1) == 0), rows - nulls)
-                if len(seen) > 1
-                else []
-            )
-            bin_rows.append(np.array([*known, nulls]))
-        bin_sums = [
-            s * r[:-1] / np.maximum(n[:-1], 1)
-            for s, r, n in zip(counted.bin_sums, bin_rows, counted.bin_rows, strict=False)
-        ]
-        components = Components(
-            counted.components.moments * times, counted.components.levels * times
-        )
-        note = Note.of("cube_of_sample", sampled)
-        facts = self._sample_alone.facts
-        self._sample_alone = replace(
-            self._sample_alone, facts=facts._replace(sampled=sampled, notes=[*facts.notes, note])
-        )
-        return self.finished(
-            counter,
-            CubeCounts(
-                components,
-                bin_rows,
-                bin_sums,
-                counted.answers * times,
-                counted.cells,
-                counted.far,
-                counted.distance,
-            ),
-            1,
+            scorer=scorer,
+            generations=generations,
+            probes=ProbeCounter(probes, len(self._fields)),
+            cells=cells,
+            max_outliers=self._max_exact_rows * OUTLIERS_PER_EXACT_ROW,
+            column_means=means,
+            column_deviations=np.where(deviations > 0, deviations, np.inf),
+            stride=stride,
         )
 
     def finished(self, counter: RowCounter, counted: CubeCounts, passes: int) -> CubeParts:
-        components, marginals, exact, subtotals = set_outliers_apart(
-            counter, counted, self._most_exact, self._random
-        )
-        facts = self._sample_alone.facts._replace(
-            passes=passes, clustered_outliers=len(counted.far.T) - len(exact.T)
-        )
-        cube = replace(
-            self._sample_alone, marginals=marginals, exact=exact, facts=facts, subtotals=subtotals
-        )
-        cube = self._packer.with_mixture(
-            self._packer.with_subtotals(cube), components, self._scorer
-        )
-        factors, accuracy = calibrate(
-            cube.density, counter.probes.probes, counted.answers, cube.rows
-        )
-        return self._packer.checked(
-            replace(cube, factors=factors, facts=facts._replace(accuracy=accuracy))
+        """Return the cube, from the counts of the whole table after so many passes."""
+        return self._finish(counter, counted, self._facts._replace(passes=passes))
+
+    def finished_on_the_sample(self, counter: RowCounter) -> CubeParts:
+        """Return the cube of a table that cannot be read again, by counting its sample instead."""
+        if self._has_all_rows:
+            return self.finished(counter, counter.count(self._sample), passes=1)
+        counted = replace(counter, max_outliers=0).count(self._sample)
+        notes = [*self._facts.notes, Note.of("cube_of_sample", self._n_sampled)]
+        facts = self._facts._replace(passes=1, sampled=self._n_sampled, notes=notes)
+        return self._finish(counter, _scaled_to_table(counted, self._survey), facts)
+
+    def _finish(self, counter: RowCounter, counted: CubeCounts, facts: CubeMetadata) -> CubeParts:
+        """Set the outliers apart, fit the rest into the size, and calibrate the intervals."""
+        parts = set_outliers_apart(counter, counted, self._max_exact_rows, self._random)
+        facts = facts._replace(clustered_outliers=parts.n_clustered_outliers)
+        cube = self._cube_without_mixture(parts.marginals, parts.exact, parts.subtotals, facts)
+        cube = self._packer.trim_subtotals(cube)
+        cube = self._packer.with_mixture(cube, parts.components, self._scorer)
+
+        calibration = calibrate(cube.density, counter.probes.probes, counted.answers, cube.rows)
+        facts = facts._replace(accuracy=calibration.accuracy)
+        cube = replace(cube, factors=calibration.factors, facts=facts)
+        self._packer.check_size(cube)
+        return cube
+
+    @property
+    def _has_all_rows(self) -> bool:
+        return self._n_sampled == self._survey.rows
+
+    @property
+    def _n_probes(self) -> int:
+        if self._survey.rows < _LARGE_TABLE_ROWS and self._packer.size > _SMALL_CUBE_BYTES:
+            return _PROBES
+        return _FEWER_PROBES
+
+    def _cube_without_mixture(
+        self, marginals: list[Marginal], exact: Floats, subtotals: Subtotals, facts: CubeMetadata
+    ) -> CubeParts:
+        """Return a cube of these parts, with no components and with placeholders as factors."""
+        return CubeParts(
+            rows=self._survey.rows,
+            fields=self._fields,
+            marginals=marginals,
+            codes=empty_codes(self._scorer),
+            exact=exact,
+            factors={function: [1.0] * (2 * FAMILIES) for function in FUNCTIONS},
+            facts=facts,
+            subtotals=subtotals,
         )
 
-    def _data_notes(self) -> list[Note]:
-        fields = self._scorer.fields
-        folded = [field.name for field in fields if field.folded]
-        infinite = Note.counting(
-            "infinite", (field.name for field in fields), self._survey.totals.infinite
-        )
-        return infinite + [Note.of("folded_in_cube", columns=folded)] * bool(folded)
+    def _sample_as_cube(self) -> CubeParts:
+        """Return a cube whose exact rows are the sample, and whose other parts are empty."""
+        categories = [field.points for field in self._fields if field.is_category]
+        marginals = [
+            Marginal.of_counts(knots, np.zeros(len(knots)))
+            for knots in (*self._scorer.knots, *categories)
+        ]
+        subtotals = Subtotals.none(len(self._fields))
+        return self._cube_without_mixture(marginals, self._sample, subtotals, self._facts)
+
+    def _plan_subtotals(self, marginals: list[Marginal], *, will_count_all: bool) -> CellCounter:
+        """Choose the tables that the second pass counts. There are none unless it sees all rows."""
+        importance = self._packer.importance
+        dimensions = []
+        if will_count_all:
+            max_categories = self._packer.settings.max_categories
+            candidates = candidate_dimensions(self._fields, marginals, importance, max_categories)
+            # A value that the sample lacks would have no level.
+            dimensions = [j for j in candidates if self._knows_every_value(j)]
+        bins = choose_bins(self._fields, marginals, importance, dimensions)
+        counter = CellCounter.of(self._fields, marginals, dimensions, bins)
+        return self._packer.plan_counting(counter, self._expected_subtotals(counter))
+
+    def _knows_every_value(self, j: int) -> bool:
+        """Return whether a field's knots or categories come from all rows, not from the sample."""
+        if self._fields[j].is_category:
+            return True
+        return self._scorer.knots[j] is self._survey.value_counts[j].values
+
+    def _expected_cube(self, marginals: list[Marginal], cells: CellCounter) -> CubeParts:
+        """Return a stand-in with about as many bytes as the cube will have without its mixture."""
+        expected_marginals = []
+        for marginal in marginals:
+            at_knots = self._expected_counts(marginal.at)
+            between_knots = self._expected_counts(marginal.between)
+            expected_marginals.append(replace(marginal, at=at_knots, between=between_knots))
+        exact = self._sample[:, : self._max_exact_rows]
+        subtotals = self._expected_subtotals(cells)
+        cube = self._cube_without_mixture(expected_marginals, exact, subtotals, self._facts)
+        return self._packer.trim_subtotals(cube)
+
+    def _expected_subtotals(self, cells: CellCounter) -> Subtotals:
+        """Return a stand-in for the table's subtotals, with the means of the sample's."""
+        sampled = cells.count(self._sample)
+        counts = self._expected_counts(sampled.counts)
+        growth = counts / np.maximum(sampled.counts, 1)
+        sums = sampled.sums * growth[: len(sampled.sums), None]
+        return cells.subtotals(CellCounts(counts, sums))
+
+    def _expected_counts(self, sampled_counts: Floats) -> Floats:
+        """Return stand-ins for the table's counts: as large and as uneven, so as many bytes."""
+        expansion = self._survey.rows / self._n_sampled
+        jitter = self._random.random(len(sampled_counts))
+        return np.where(sampled_counts > 0, np.floor((sampled_counts + jitter) * expansion), 0.0)
+
+
+def _notes_on_data(survey: CubeSample, fields: Fields) -> list[Note]:
+    """Return notes on the columns that have infinite values or folded categories."""
+    names = (field.name for field in fields)
+    notes = Note.counting("infinite", names, survey.totals.infinite)
+    folded = [field.name for field in fields if field.folded]
+    if folded:
+        return [*notes, Note.of("folded_in_cube", columns=folded)]
+    return notes
+
+
+def _scaled_to_table(counted: CubeCounts, survey: CubeSample) -> CubeCounts:
+    """Scale up the counts of the sample to the table's rows, with each column's true nulls."""
+    null_rows = [*survey.totals.gaps, *survey.totals.category_gaps]
+    bin_rows = [
+        _scaled_bin_rows(sampled_rows, survey.rows, n_nulls)
+        for sampled_rows, n_nulls in zip(counted.bin_rows, null_rows, strict=True)
+    ]
+    bin_sums = [
+        sums * bin_rows[j][:-1] / np.maximum(counted.bin_rows[j][:-1], 1)
+        for j, sums in enumerate(counted.bin_sums)
+    ]
+    expansion = survey.rows / len(survey.sample)
+    sampled = counted.components
+    return counted._replace(
+        components=Components(sampled.moments * expansion, sampled.levels * expansion),
+        bin_rows=bin_rows,
+        bin_sums=bin_sums,
+        answers=counted.answers * expansion,
+    )
+
+
+def _scaled_bin_rows(sampled_rows: Floats, n_rows: int, n_nulls: int) -> Floats:
+    """Return whole rows in the sample's proportions for each bin, and last the nulls."""
+    proportions = sampled_rows[:-1].astype(np.float64)
+    if not len(proportions):
+        return np.array([n_nulls])
+    proportions[0] += 1e-9  # so that the rows have a bin even if the sample has only nulls
+    return np.array([*whole_counts(proportions, n_rows - n_nulls), n_nulls])

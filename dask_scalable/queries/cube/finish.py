@@ -1,5 +1,6 @@
-"""From the whole table's counts to a cube that fits its size: outliers are set apart, and the rest is rounded."""
+"""Fitting the parts of a cube into its size."""
 
+from bisect import bisect_left
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Protocol
@@ -8,198 +9,174 @@ import numpy as np
 
 from dask_scalable.arrays import Floats
 from dask_scalable.errors import InputError
-from dask_scalable.kernels.points import Points
-from dask_scalable.models import kmeans_search
-from dask_scalable.models.kmeans import lloyd
-from dask_scalable.queries.cube.budget import planned, within_share, without_small_groups
-from dask_scalable.queries.cube.counting import CubeCounts, RowCounter
-from dask_scalable.queries.cube.dimensions import CellCounter
-from dask_scalable.queries.cube.mixture import Beams, Components
-from dask_scalable.queries.cube.parts import Codes, CubeParts
+from dask_scalable.queries.cube.budget import SubtotalsBudget, without_small_groups
+from dask_scalable.queries.cube.cell_counting import CellCounter
+from dask_scalable.queries.cube.codes import Codes
+from dask_scalable.queries.cube.mixture import Components, empty_codes
+from dask_scalable.queries.cube.parts import CubeParts
 from dask_scalable.queries.cube.scoring import Scorer
-from dask_scalable.queries.estimation.marginal import Marginal
 from dask_scalable.queries.estimation.subtotals import Subtotals
 from dask_scalable.queries.fields import Fields
 from dask_scalable.settings import MIN_GROUP_ROWS, CubeSettings
 
-OUTLIERS_IN_A_CLUSTER = 8
-_OUTLIERS_SHARE, _BYTES_OF_A_VALUE = 0.02, 4
-# For the factors and the accuracy, which are only known once the cube is rounded.
-_SPARE_BYTES, _SPARE_FOR_DIMENSIONS = 200, 300
-_COARSENESS = [round(1.06**step, 3) for step in range(-12, 16)]
+_EXACT_ROWS_SHARE = 0.02  # of a cube's bytes
+_BYTES_PER_EXACT_VALUE = 4
+# Kept free for the factors and the accuracy, which are only known once the cube is rounded. A cube
+# with dimensions has more factors.
+_SPARE_BYTES = 200
+_SPARE_BYTES_FOR_DIMENSIONS = 300
+_MARGIN_BYTES = 8
+# The roundings of the mixture that are tried, finest first.
+_COARSENESS = [round(1.06**power, 3) for power in range(-12, 16)]
 
 
-def codes_of(components: Components, scorer: Scorer, coarseness: float = 1.0) -> Codes:
-    components = components.take(np.flatnonzero(components.rows > 0.01))
-    is_folded = np.array([field.folded for field in scorer.fields])[scorer.level_field]
-    return Codes.of(
-        components.rows,
-        *components.gaussians(len(scorer.knots)),
-        components.levels,
-        coarseness,
-        is_folded,
-    )
+class CubeFormat(Protocol):
+    """The cube file, on which every size is measured and never estimated."""
 
+    def to_bytes(self, cube: CubeParts) -> bytes:
+        """Return the whole file."""
 
-def marginals_of(scorer: Scorer, bin_rows: list[Floats], bin_sums: list[Floats]) -> list[Marginal]:
-    numeric = zip(scorer.fields, scorer.knots, bin_rows, bin_sums, strict=False)
-    marginals = [
-        Marginal.of_sums(knots, rows[:-1], sums, field.step) for field, knots, rows, sums in numeric
-    ]
-    categories = zip(scorer.fields[len(marginals) :], bin_rows[len(marginals) :], strict=True)
-    return marginals + [Marginal.of_counts(field.points, rows[:-1]) for field, rows in categories]
+    def from_bytes(self, content: bytes, name: object) -> CubeParts:
+        """Read a file, which messages call `name`."""
 
+    def codes_bytes(self, codes: Codes) -> bytes:
+        """Return the section that holds the mixture."""
 
-def set_outliers_apart(
-    counter: RowCounter, counted: CubeCounts, most_exact: int, random: np.random.Generator
-) -> tuple[Components, list[Marginal], Floats, Subtotals]:
-    """(components, marginals, exact rows, subtotals). Outliers that are not exact get components of their own."""
-    scorer, components = counter.scorer, counted.components
-    exact, rest = (
-        np.ascontiguousarray(part) for part in np.split(counted.far, [most_exact], axis=1)
-    )
-    counter = counter.for_the_mixture()
-    gone = counter.count(exact)
-    components = components.plus(gone.components, -1)
-    if rest.size:
-        rows = scorer.scored(rest)
-        points = Points.of_values(rows.scores[:, : len(scorer.knots)].astype(np.float64), True)
-        k = -(-rest.shape[1] // OUTLIERS_IN_A_CLUSTER)
-        label = lloyd(points, kmeans_search.seed(points, k, random), 20, 1e-3).label
-        own = Components.zeros(k, rows.scores.shape[1], components.levels.shape[1]).add(
-            rows, Beams.hard(label)
-        )
-        components = components.plus(counter.count(rest).components, -1).joined(own)
-    bin_rows = [rows - taken for rows, taken in zip(counted.bin_rows, gone.bin_rows, strict=True)]
-    bin_sums = [sums - taken for sums, taken in zip(counted.bin_sums, gone.bin_sums, strict=True)]
-    return (
-        components,
-        marginals_of(scorer, bin_rows, bin_sums),
-        exact,
-        counter.cells.subtotals(counted.cells.plus(gone.cells, -1)),
-    )
-
-
-class Format(Protocol):
-    """Size is measured on the real file, never estimated."""
-
-    def to_bytes(self, cube: CubeParts) -> bytes: ...
-    def from_bytes(self, content: bytes, name: object) -> CubeParts: ...
-    def codes_bytes(self, codes: Codes) -> bytes: ...
-    def subtotals_bytes(self, subtotals: Subtotals, fields: Fields) -> bytes: ...
+    def subtotals_bytes(self, subtotals: Subtotals, fields: Fields) -> bytes:
+        """Return the section that holds the subtotals."""
 
 
 @dataclass(frozen=True)
 class Packer:
-    """Shares out a cube's bytes."""
+    """Shares out a cube's bytes. The mixture gets what the other parts leave."""
 
-    size: int  # less what the list of files takes
+    size: int  # the size that was asked for, less what the list of files takes
     settings: CubeSettings
-    importance: Floats  # of each field, with mean 1
-    stored: Format
+    importance: Floats  # (n_fields,), with mean 1
+    stored: CubeFormat
 
     @property
     def hides_rows(self) -> bool:
+        """Whether the cube must not tell of single rows."""
         return self.settings.raw_rows == "drop"
 
-    def most_exact(self, rows: int, columns: int) -> int:
-        return min(int(_OUTLIERS_SHARE * self.size / _BYTES_OF_A_VALUE / columns), rows // 100) * (
-            not self.hides_rows
-        )
+    def max_exact_rows(self, n_rows: int, n_fields: int) -> int:
+        """Return how many outliers may be kept as they are: at most one row in a hundred."""
+        if self.hides_rows:
+            return 0
+        affordable = int(_EXACT_ROWS_SHARE * self.size / _BYTES_PER_EXACT_VALUE / n_fields)
+        return min(affordable, n_rows // 100)
 
-    def holds_whole(self, cube: CubeParts) -> bool:
-        """Whether this cube of exact rows alone will do."""
-        may_fit = (
-            not (self.hides_rows or any(f.folded for f in cube.fields))
-            and cube.exact.size < 4 * self.size
-        )
-        return may_fit and self._bytes(cube) <= self.size
+    def can_store_whole(self, cube: CubeParts) -> bool:
+        """Return whether this cube of exact rows alone is allowed, and fits."""
+        if self.hides_rows or any(field.folded for field in cube.fields):
+            return False
+        is_worth_measuring = cube.exact.size < 4 * self.size
+        return is_worth_measuring and self._size_of(cube) <= self.size
 
-    def planned(self, counter: CellCounter, subtotals: Subtotals) -> CellCounter:
-        kept = self._affordable(subtotals, counter.fields, self.size)
-        return planned(counter, kept, self.importance, self.size, self._size_of(counter.fields))
+    def plan_counting(self, counter: CellCounter, expected: Subtotals) -> CellCounter:
+        """Return a counter of only those tables that will fit, if they turn out as `expected`."""
+        kept = self._trimmed(expected, counter.fields, self.size)
+        return self._subtotals_budget(counter.fields, self.size).planned(counter, kept)
 
-    def with_subtotals(self, cube: CubeParts) -> CubeParts:
-        """With as much of them as their share holds. The share is smaller where the other parts leave little."""
+    def trim_subtotals(self, cube: CubeParts) -> CubeParts:
+        """Return the cube with as much of its subtotals as their share holds.
+
+        The share is smaller where the other parts leave little.
+        """
         assert cube.subtotals is not None
-        others = self._bytes(
-            replace(
-                cube,
-                subtotals=Subtotals.none(len(cube.fields)),
-                codes=cube.codes.without_components(),
-            )
+        bare_cube = replace(
+            cube, subtotals=Subtotals.none(len(cube.fields)), codes=cube.codes.without_components()
         )
-        size = min(
-            self.size, int(1.4 * (self.size - others - _SPARE_BYTES)) - 4 * _SPARE_FOR_DIMENSIONS
-        )
-        return replace(cube, subtotals=self._affordable(cube.subtotals, cube.fields, size))
+        free_bytes = self.size - self._size_of(bare_cube) - _SPARE_BYTES
+        # The subtotals take up to two thirds of the size given, so this keeps them within the rest.
+        size = min(self.size, int(1.4 * free_bytes) - 4 * _SPARE_BYTES_FOR_DIMENSIONS)
+        return replace(cube, subtotals=self._trimmed(cube.subtotals, cube.fields, size))
 
-    def fill(
+    def fullness_gauge(
         self, cube: CubeParts, components: Components, scorer: Scorer
     ) -> Callable[[Components], float]:
-        """Tells the share that components take of the room that the other parts leave."""
-        least = len(self.stored.codes_bytes(one := codes_of(components.take(np.arange(1)), scorer)))
-        room = (
-            self._limit(cube) - self._bytes(replace(cube, codes=one.without_components())) - least
-        )
+        """Return a function that tells what share of the bytes left by `cube` a mixture would take.
+
+        The least mixture, which is the first of `components` alone, must fit and is not counted.
+        """
+        least_codes = components.take(np.arange(1)).as_codes(scorer)
+        least_bytes = self._size_of_codes(least_codes)
+        other_bytes = self._size_of(replace(cube, codes=least_codes.without_components()))
+        room = self._size_before_calibration(cube) - other_bytes - least_bytes
         if room < 0:
-            raise self._too_small(self.settings.size - room)
-        return lambda own: (
-            max(len(self.stored.codes_bytes(codes_of(own, scorer))) - least, 1) / max(room, 1)
-        )
+            raise self._too_small(missing_bytes=-room)
+
+        def fullness(mixture: Components) -> float:
+            further_bytes = self._size_of_codes(mixture.as_codes(scorer)) - least_bytes
+            return max(further_bytes, 1) / max(room, 1)
+
+        return fullness
 
     def with_mixture(self, cube: CubeParts, components: Components, scorer: Scorer) -> CubeParts:
-        """At the finest rounding that fits, or if none does, without the lightest. As it will be when it is loaded."""
+        """Round the components into the bytes left, and return the cube as it will be loaded."""
         if self.hides_rows:
-            components = components.take(
-                np.flatnonzero(components.rows >= min(MIN_GROUP_ROWS, components.rows.max()))
-            )
-        none = codes_of(components.take(np.arange(0)), scorer)
-        room = (
-            self._limit(cube)
-            - self._bytes(replace(cube, codes=none))
-            + len(self.stored.codes_bytes(none))
-            - 8
-        )
+            min_rows = min(MIN_GROUP_ROWS, components.rows.max())
+            components = components.take(np.flatnonzero(components.rows >= min_rows))
+        no_codes = empty_codes(scorer)
+        other_bytes = self._size_of(replace(cube, codes=no_codes)) - self._size_of_codes(no_codes)
+        room = self._size_before_calibration(cube) - other_bytes - _MARGIN_BYTES
+
+        codes = self._codes_within(room, components, scorer)
+        content = self.stored.to_bytes(replace(cube, codes=codes))
+        return replace(self.stored.from_bytes(content, "the new cube"), facts=cube.facts)
+
+    def check_size(self, cube: CubeParts) -> None:
+        """Raise `InputError` if the finished cube is too large after all."""
+        excess = self._size_of(cube) - self.size
+        if excess > 0:
+            raise self._too_small(missing_bytes=excess)
+
+    def _codes_within(self, room: int, components: Components, scorer: Scorer) -> Codes:
+        """Return the finest codes that fit. While none do, the lightest components are dropped."""
+
+        def fits(coarseness: float) -> bool:
+            return self._size_of_codes(components.as_codes(scorer, coarseness)) <= room
+
         while True:
-            low, high, best = 0, len(_COARSENESS), None
-            while low < high:
-                trial = codes_of(components, scorer, _COARSENESS[middle := (low + high) // 2])
-                fits = len(self.stored.codes_bytes(trial)) <= room
-                low, high, best = (low, middle, trial) if fits else (middle + 1, high, best)
-            if best is not None or len(components) == 1:
-                loaded = self.stored.from_bytes(
-                    self.stored.to_bytes(replace(cube, codes=best or trial)), "the new cube"
-                )
-                return replace(loaded, facts=cube.facts)
-            components = components.take(
-                np.sort(np.argsort(-components.rows)[: len(components) * 3 // 4])
-            )
+            finest = bisect_left(_COARSENESS, True, key=fits)
+            if finest < len(_COARSENESS):
+                return components.as_codes(scorer, _COARSENESS[finest])
+            if len(components) == 1:
+                return components.as_codes(scorer, _COARSENESS[-1])
+            heaviest = np.argsort(-components.rows)[: len(components) * 3 // 4]
+            components = components.take(np.sort(heaviest))
 
-    def checked(self, cube: CubeParts) -> CubeParts:
-        if self._bytes(cube) > self.size:
-            raise self._too_small(self._bytes(cube) + self.settings.size - self.size)
-        return cube
+    def _trimmed(self, subtotals: Subtotals, fields: Fields, size: int) -> Subtotals:
+        if self.hides_rows:
+            subtotals = without_small_groups(subtotals)
+        return self._subtotals_budget(fields, size).trimmed(subtotals)
 
-    def _affordable(self, subtotals: Subtotals, fields: Fields, size: int) -> Subtotals:
-        subtotals = without_small_groups(subtotals) if self.hides_rows else subtotals
-        return within_share(subtotals, self.importance, size, self._size_of(fields))
+    def _subtotals_budget(self, fields: Fields, size: int) -> SubtotalsBudget:
+        def size_of(subtotals: Subtotals) -> int:
+            return len(self.stored.subtotals_bytes(subtotals, fields))
 
-    def _size_of(self, fields: Fields) -> Callable[[Subtotals], int]:
-        return lambda subtotals: len(self.stored.subtotals_bytes(subtotals, fields))
+        return SubtotalsBudget(size, self.importance, size_of)
 
-    def _limit(self, cube: CubeParts) -> int:
-        return (
-            self.size
-            - _SPARE_BYTES
-            - _SPARE_FOR_DIMENSIONS * bool(cube.subtotals and cube.subtotals.one_way)
-        )
+    def _size_before_calibration(self, cube: CubeParts) -> int:
+        """Return the most bytes that the cube may have while it lacks its factors and accuracy."""
+        size = self.size - _SPARE_BYTES
+        if cube.subtotals is not None and cube.subtotals.one_way:
+            size -= _SPARE_BYTES_FOR_DIMENSIONS
+        return size
 
-    def _bytes(self, cube: CubeParts) -> int:
+    def _size_of(self, cube: CubeParts) -> int:
+        """Return the bytes of the cube's file, without its list of files."""
         return len(self.stored.to_bytes(replace(cube, facts=cube.facts._replace(files=None))))
 
-    def _too_small(self, needed: int) -> InputError:
+    def _size_of_codes(self, codes: Codes) -> int:
+        return len(self.stored.codes_bytes(codes))
+
+    def _too_small(self, missing_bytes: int) -> InputError:
+        """Return the error that suggests half as much again as the cube would need."""
+        needed = self.settings.size + missing_bytes
+        suggested_kilobytes = needed * 3 // 2000 + 1
         return InputError(
-            f"<<size={self.settings.size}>> is too little for these columns. Give {needed * 3 // 2000 + 1}kB or more, "
-            "or fewer <<columns>> or <<max_categories>>."
+            f"<<size={self.settings.size}>> is too little for these columns. "
+            f"Give {suggested_kilobytes}kB or more, or fewer <<columns>> or <<max_categories>>."
         )

@@ -1,242 +1,275 @@
-"""One cube for the rows of several, without the table."""
+"""One cube for the rows of several, without the table.
 
-from collections.abc import Sequence
+The cubes are first pooled into one that is too large, and that is then fitted into the size. Their
+exact rows compete for the new cube's places. The others are loose: each joins the mixture as a
+component of its own.
+"""
+
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from dask_scalable.arrays import Floats
 from dask_scalable.notes import Note
-from dask_scalable.queries.cube.calibration import accuracy_of, calibrate, combined
-from dask_scalable.queries.cube.dimensions import CellCounter, bins_of, candidates
-from dask_scalable.queries.cube.finish import Packer, codes_of
+from dask_scalable.queries.cube.alignment import AlignedCube, scores_in
+from dask_scalable.queries.cube.calibration import (
+    Calibration,
+    WeightedFactors,
+    calibrate,
+    combine_factors,
+    rounded_accuracy,
+)
+from dask_scalable.queries.cube.cell_counting import CellCounter
+from dask_scalable.queries.cube.dimensions import candidate_dimensions, choose_bins
+from dask_scalable.queries.cube.finish import Packer
 from dask_scalable.queries.cube.mixture import Beams, Components
 from dask_scalable.queries.cube.parts import CubeMetadata, CubeParts, level_starts
-from dask_scalable.queries.cube.pooling import (
-    Aligned,
-    joint_field,
-    joint_marginal,
-    joint_subtotals,
-    scores_of,
-)
-from dask_scalable.queries.cube.probes import draw_probes
-from dask_scalable.queries.cube.reduction import reduced
-from dask_scalable.queries.cube.scoring import Scorer, rooms_of
+from dask_scalable.queries.cube.pooling import align_cubes, joint_marginals, joint_subtotals
+from dask_scalable.queries.cube.probes import draw_probes, without_sum
+from dask_scalable.queries.cube.reduction import reduce_mixture
+from dask_scalable.queries.cube.scoring import Scorer
 from dask_scalable.queries.estimation.density import Density
 from dask_scalable.queries.estimation.marginal import Marginal
-from dask_scalable.queries.estimation.subtotals import Columns, Subtotals, TwoWay
+from dask_scalable.queries.estimation.subtotals import Subtotals, TwoWay
 from dask_scalable.queries.fields import Fields
 from dask_scalable.queries.request import Request
 from dask_scalable.settings import CubeSettings
 from dask_scalable.summary.vocabulary import Vocabulary
 
-_PROBES, _FAR, _FINEST = 900, 8.0, 0.25
+_PROBES = 900
+_ROWS_FOR_PROBES = 5000
+# A row of a table that was stored whole is an outlier this many deviations from a column's centre.
+_OUTLIER_DEVIATIONS = 8.0
+_POOLED_COARSENESS = 0.25
+_RANDOM_STREAM = 8  # keeps these draws apart from others with the same seed
+
+
+class _SortedRows(NamedTuple):
+    """The exact rows of the old cubes, by what becomes of them. Both are (n_fields, n_rows)."""
+
+    exact: Floats
+    loose: Floats
 
 
 def merged_cube(
     cubes: Sequence[CubeParts], facts: CubeMetadata, settings: CubeSettings, packer: Packer
 ) -> CubeParts:
-    """The cubes have the same columns, in any order."""
-    random, rows = np.random.default_rng([settings.seed, 8]), sum(cube.rows for cube in cubes)
-    positions = [[cube.fields.position(field.name) for field in cubes[0].fields] for cube in cubes]
-    fields = Fields(
-        joint_field(
-            [cube.fields[j] for cube, j in zip(cubes, own, strict=True)],
-            [_category_rows(cube, j) for cube, j in zip(cubes, own, strict=True)],
-            settings.max_categories,
-        )
-        for own in zip(*positions, strict=True)
-    )
-    every = [Aligned(cube, fields, own) for cube, own in zip(cubes, positions, strict=True)]
-    parts, values = (
-        [part for part in every if len(part.cube.weight)],
-        np.hstack([part.exact for part in every]),
-    )
-    importance = packer.importance
-    rooms = rooms_of(
-        importance[: (d := sum(not field.is_category for field in fields))], packer.size
-    )
+    """Return one cube for the rows of all. They must have the same columns, in any order."""
+    random = np.random.default_rng([settings.seed, _RANDOM_STREAM])
+    aligned = align_cubes(cubes, settings.max_categories)
+    fields = aligned[0].fields
+    stored_rows = np.hstack([part.exact_rows() for part in aligned])
+    # A table that was stored whole has nothing more to give.
+    parts = [part for part in aligned if part.cube.has_mixture]
+    if not parts:
+        whole = _cube_of_exact_rows(stored_rows, fields, cubes[0], facts, packer)
+        if packer.can_store_whole(whole):
+            return whole
 
-    def marginals_with(loose: Floats) -> list[Marginal]:
-        counted = [
-            Marginal.of_counts(*np.unique(line[line == line], return_counts=True)) for line in loose
-        ]
-        return [
-            joint_marginal(
-                field,
-                [*(p.marginal(j) for p in parts), counted[j]],
-                rooms[j] if j < d else 0.0,
-                packer.size,
-            )
-            for j, field in enumerate(fields)
-        ]
-
-    none = marginals_with(values[:, :0]) if not parts else []
-    cube = replace(
-        cubes[0],
-        rows=rows,
+    exact, loose = _choose_outliers(stored_rows, aligned, packer)
+    marginals = joint_marginals(fields, parts, loose, packer.importance, packer.size)
+    scorer = _scorer_for(fields, marginals, packer.importance)
+    components = _pooled_components(parts, loose, marginals, scorer)
+    if parts:
+        counter = _counter_of_shared_tables(parts, marginals, packer)
+    else:
+        counter = _counter_of_affordable_tables(fields, marginals, loose, packer)
+    pooled = CubeParts(
+        rows=sum(cube.rows for cube in cubes),
         fields=fields,
-        marginals=none,
+        marginals=marginals,
+        codes=components.as_codes(scorer, _POOLED_COARSENESS),
+        exact=exact,
+        factors=cubes[0].factors,  # a placeholder
+        facts=facts,
+        subtotals=joint_subtotals(counter, parts, loose),
+    )
+
+    merged = packer.trim_subtotals(pooled)
+    fullness = packer.fullness_gauge(merged, components, scorer)
+    components = reduce_mixture(components, scorer, fullness, random)
+    merged = packer.with_mixture(merged, components, scorer)
+
+    loss = _measure_loss(merged, pooled.density, counter.levels, random)
+    factors, accuracy = _with_errors_of_parts(loss, parts, merged.rows)
+    notes = [*facts.notes, *_notes_on_lost_dimensions(cubes[0], merged)]
+    merged = replace(merged, factors=factors, facts=facts._replace(accuracy=accuracy, notes=notes))
+    packer.check_size(merged)
+    return merged
+
+
+def _cube_of_exact_rows(
+    values: Floats, fields: Fields, first: CubeParts, facts: CubeMetadata, packer: Packer
+) -> CubeParts:
+    """Return a cube of these rows alone, with the empty mixture and the factors of `first`."""
+    no_shares = np.zeros((level_starts(fields)[-1], 0), np.int64)
+    no_rows = values[:, :0]
+    return CubeParts(
+        rows=values.shape[1],
+        fields=fields,
+        marginals=joint_marginals(fields, [], no_rows, packer.importance, packer.size),
+        codes=first.codes._replace(share=no_shares),
         exact=values,
+        factors=first.factors,
         facts=facts,
         subtotals=Subtotals.none(len(fields)),
     )
-    if not parts:
-        cube = replace(
-            cube, codes=cube.codes._replace(share=np.zeros((level_starts(fields)[-1], 0), np.int64))
-        )
-        if packer.holds_whole(cube):
-            return cube
 
-    was_outlier = np.concatenate(
-        [np.full(part.cube.exact.shape[1], bool(len(part.cube.weight))) for part in every]
-    )
-    exact, loose = _outliers_and_rest(
-        values, was_outlier, marginals_with(values)[:d], packer.most_exact(rows, len(fields))
-    )
-    marginals = marginals_with(loose)
-    scorer = Scorer(
-        fields,
-        Vocabulary(0),
-        [m.knots for m in marginals[:d]],
-        list(map(_bin_scores, marginals[:d])),
-        importance,
-    )
-    scored = scorer.scored(loose)
-    width, singles = scored.scores.shape[1], loose.shape[1]
-    components = Components.zeros(singles, width, len(scorer.level_field)).add(
-        scored, Beams.hard(np.arange(singles))
-    )
-    for part in parts:
-        components = components.joined(part.components(scorer, marginals, width))
 
-    counter = _cell_counter(fields, marginals, parts, loose, settings, packer)
-    pooled = replace(
-        cube, marginals=marginals, exact=exact, subtotals=joint_subtotals(counter, parts, loose)
-    )
-    pooled = replace(pooled, codes=codes_of(components, scorer, _FINEST))
-    cube = packer.with_subtotals(pooled)
-    cube = packer.with_mixture(
-        cube, reduced(components, scorer, packer.fill(cube, components, scorer), random), scorer
-    )
+def _choose_outliers(
+    stored_rows: Floats, aligned: Sequence[AlignedCube], packer: Packer
+) -> _SortedRows:
+    """Keep as exact rows the furthest of those that were outliers, or are now."""
+    fields = aligned[0].fields
+    parts = [part for part in aligned if part.cube.has_mixture]
+    marginals = joint_marginals(fields, parts, stored_rows, packer.importance, packer.size)
+    distances = np.zeros(stored_rows.shape[1])
+    for field, marginal, column in zip(fields, marginals, stored_rows, strict=True):
+        if not field.is_category:
+            deviation = marginal.variance**0.5 or np.inf
+            distances = np.fmax(distances, np.abs(column - marginal.centre) / deviation)
 
-    # Without the table, what can be measured is the loss against the pooled parts. Their own errors come on top.
-    levels = {j: own for j, own in counter.levels.items() if j in cube.density.dimensions}
-    probes = draw_probes(fields, levels, _drawn(pooled.density, 5000, random), _PROBES, random)
-    loss, accuracy = calibrate(
-        cube.density, probes, np.vstack([_answers(pooled.density, p) for p in probes]), rows
-    )
-    shares = [(part.cube.rows / rows, part.cube) for part in parts]
-    for name, (queries, *errors) in accuracy.items():
-        earlier = [
-            share * np.square(own.facts.accuracy.get(name, (0, 0, 0))[1:]) for share, own in shares
-        ]
-        accuracy[name] = accuracy_of(queries, *np.sqrt(np.square(errors) + sum(earlier)))
-    factors = combined([(1.0, loss), *((share, own.factors) for share, own in shares)])
-    kept = {fields[j].name for j in cube.density.dimensions}
-    lost = [name for name in cubes[0].dimension_names if name not in kept and len(cubes[0].weight)]
-    notes = [*facts.notes, *[Note.of("lost_dimensions", columns=lost)] * bool(lost)]
-    return packer.checked(
-        replace(cube, factors=factors, facts=facts._replace(accuracy=accuracy, notes=notes))
+    cubes = [part.cube for part in aligned]
+    was_outlier = np.concatenate([np.full(cube.exact.shape[1], cube.has_mixture) for cube in cubes])
+    is_outlier = was_outlier | (distances >= _OUTLIER_DEVIATIONS)
+    furthest_first = np.argsort(np.where(is_outlier, -distances, np.inf), kind="stable")
+    max_exact_rows = packer.max_exact_rows(sum(cube.rows for cube in cubes), len(fields))
+    n_exact = min(max_exact_rows, is_outlier.sum())
+    return _SortedRows(
+        exact=np.ascontiguousarray(stored_rows[:, furthest_first[:n_exact]]),
+        loose=np.ascontiguousarray(stored_rows[:, furthest_first[n_exact:]]),
     )
 
 
-def _category_rows(cube: CubeParts, j: int) -> Floats:
-    field, exact = cube.fields[j], cube.exact[j]
-    if not field.is_category:
-        return np.zeros(0)
-    return cube.marginals[j].at + np.bincount(
-        np.searchsorted(field.points, exact[exact == exact]), minlength=len(field.points)
+def _scorer_for(fields: Fields, marginals: Sequence[Marginal], importance: Floats) -> Scorer:
+    """Return a scorer by the ranks of these marginals. It decodes no rows, so has no vocabulary."""
+    numeric = [marginals[j] for j, field in enumerate(fields) if not field.is_category]
+    return Scorer(
+        fields=fields,
+        vocabulary=Vocabulary(0),
+        knots=[marginal.knots for marginal in numeric],
+        bin_scores=[_bin_scores(marginal) for marginal in numeric],
+        importance=importance,
     )
-
-
-def _outliers_and_rest(
-    values: Floats, was_outlier: Floats, marginals: Sequence[Marginal], most: int
-) -> list[Floats]:
-    offsets = [
-        np.abs(line - m.centre) / (m.variance**0.5 or np.inf)
-        for line, m in zip(values, marginals, strict=False)
-    ]
-    distance = np.fmax.reduce([np.zeros(values.shape[1]), *offsets])
-    distance[~was_outlier & (distance < _FAR)] = -1
-    order = np.argsort(-distance, kind="stable")
-    return [
-        np.ascontiguousarray(part)
-        for part in np.split(values[:, order], [min(most, (distance >= 0).sum())], axis=1)
-    ]
 
 
 def _bin_scores(marginal: Marginal) -> Floats:
-    at_knots = scores_of(marginal, marginal.knots)
-    return (
-        np.interp(np.arange(2 * len(at_knots) - 1) / 2, np.arange(len(at_knots)), at_knots).astype(
-            np.float32
-        )
-        if len(at_knots)
-        else at_knots
-    )
+    """Return the score of each knot, and between them the score halfway to the next."""
+    knot_scores = scores_in(marginal, marginal.knots)
+    n_knots = len(knot_scores)
+    if not n_knots:
+        return knot_scores
+    places = np.arange(2 * n_knots - 1) / 2
+    return np.interp(places, np.arange(n_knots), knot_scores).astype(np.float32)
 
 
-def _cell_counter(
-    fields: Fields,
-    marginals: list[Marginal],
-    parts: Sequence[Aligned],
-    loose: Floats,
-    settings: CubeSettings,
-    packer: Packer,
+def _pooled_components(
+    parts: Sequence[AlignedCube], loose: Floats, marginals: Sequence[Marginal], scorer: Scorer
+) -> Components:
+    """Return a component for each loose row, followed by those of the parts."""
+    n_loose = loose.shape[1]
+    one_each = Beams.of_labels(np.arange(n_loose))
+    components = Components.of(scorer.scored(loose), one_each, n_loose, scorer)
+    for part in parts:
+        components = components.followed_by(part.components(scorer, marginals))
+    return components
+
+
+def _counter_of_affordable_tables(
+    fields: Fields, marginals: Sequence[Marginal], loose: Floats, packer: Packer
 ) -> CellCounter:
-    """For the dimensions, and the pairs' means, that every part has."""
-    possible = candidates(fields, marginals, packer.importance, settings.max_categories)
-    dimensions = [
-        j
-        for j in possible
-        if all(part.position[j] in part.cube.density.dimensions for part in parts)
-    ]
-    if not parts:
-        counter = CellCounter.of(
-            fields, marginals, dimensions, bins_of(fields, marginals, packer.importance, dimensions)
-        )
-        return packer.planned(counter, counter.subtotals(counter.count(loose)))
+    """Choose the subtotals as for a new cube, since all rows are at hand."""
+    max_categories = packer.settings.max_categories
+    dimensions = candidate_dimensions(fields, marginals, packer.importance, max_categories)
+    bins = choose_bins(fields, marginals, packer.importance, dimensions)
+    counter = CellCounter.of(fields, marginals, dimensions, bins)
+    return packer.plan_counting(counter, counter.subtotals(counter.count(loose)))
 
-    def table_of(part: Aligned, pair: Columns) -> TwoWay | None:
-        first, second = sorted(part.position[j] for j in pair)
-        return part.cube.subtotals.two_way.get((first, second)) if part.cube.subtotals else None
 
-    # The bins are those of the largest part.
+def _counter_of_shared_tables(
+    parts: Sequence[AlignedCube], marginals: Sequence[Marginal], packer: Packer
+) -> CellCounter:
+    """Return a counter of the dimensions, pairs and means that every part has.
+
+    The bins, and the pairs with them, are those of the largest part.
+    """
+    fields = parts[0].fields
+    max_categories = packer.settings.max_categories
+    candidates = candidate_dimensions(fields, marginals, packer.importance, max_categories)
+    dimensions = [j for j in candidates if all(part.has_dimension(j) for part in parts)]
     largest = max(parts, key=lambda part: part.cube.rows)
-    own = largest.cube.subtotals.bins if largest.cube.subtotals else {}
-    counter = CellCounter.of(
-        fields,
-        marginals,
-        dimensions,
-        {j: own[at] for j, at in enumerate(largest.position) if at in own},
-    )
-    tables = {
-        pair: [
-            table_of(part, pair) for part in ([largest] if counter.bins.keys() & pair else parts)
-        ]
-        for pair in counter.pairs
-    }
-    pairs = [pair for pair, every in tables.items() if all(every)]
-    summed = [
-        pair
-        for pair in pairs
-        if all(table and table.residuals is not None for table in tables[pair])
-    ]
-    return replace(counter, pairs=tuple(pairs), summed=tuple(summed))
+    counter = CellCounter.of(fields, marginals, dimensions, largest.bins())
+
+    pairs = []
+    summed_pairs = []
+    for pair in counter.pairs:
+        is_binned = any(j in counter.bins for j in pair)
+        sources = [largest] if is_binned else parts
+        tables = [part.two_way(pair) for part in sources]
+        if all(table is not None for table in tables):
+            pairs.append(pair)
+        if all(map(_has_means, tables)):
+            summed_pairs.append(pair)
+    return replace(counter, pairs=tuple(pairs), summed_pairs=tuple(summed_pairs))
 
 
-def _drawn(density: Density, count: int, random: np.random.Generator) -> Floats:
-    """(fields, count): rows as the mixture has them."""
-    component = random.choice(len(density.weight), count, p=density.weight / density.weight.sum())
-    return np.array(
-        [density.axis(j).values_at(component, random) for j in range(len(density.fields))]
-    )
+def _has_means(table: TwoWay | None) -> bool:
+    return table is not None and table.residuals is not None
 
 
-def _answers(density: Density, probe: Request) -> Floats:
-    rows, totals = (
-        density.totals(probe._replace(column=None, summed=False)).rows,
-        density.totals(probe),
-    )
-    return np.column_stack([rows, totals.rows, totals.total + totals.rows * density.centre(probe)])
+def _measure_loss(
+    merged: CubeParts, pooled: Density, levels: Mapping[int, Floats], random: np.random.Generator
+) -> Calibration:
+    """Calibrate against the `pooled` parts, which stand in for the table."""
+    kept_levels = {j: levels[j] for j in levels if j in merged.density.dimensions}
+    sample = _draw_rows(pooled, _ROWS_FOR_PROBES, random)
+    probes = draw_probes(pooled.fields, kept_levels, sample, _PROBES, random)
+    answers = np.vstack([_estimated_answers(pooled, probe) for probe in probes])
+    return calibrate(merged.density, probes, answers, merged.rows)
+
+
+def _draw_rows(density: Density, n_rows: int, random: np.random.Generator) -> Floats:
+    """Draw rows from the mixture, (n_fields, n_rows)."""
+    chances = density.weight / density.weight.sum()
+    components = random.choice(len(chances), n_rows, p=chances)
+    columns = [density.axis(j).values_at(components, random) for j in range(len(density.fields))]
+    return np.array(columns)
+
+
+def _estimated_answers(density: Density, probe: Request) -> Floats:
+    """Return a probe's answers in the form of `ProbeCounter.answers`, (n_groups, 3)."""
+    rows = density.totals(without_sum(probe)).rows
+    totals = density.totals(probe)
+    sums = totals.total + totals.rows * density.centre(probe)
+    return np.column_stack([rows, totals.rows, sums])
+
+
+def _with_errors_of_parts(
+    loss: Calibration, parts: Sequence[AlignedCube], n_rows: int
+) -> Calibration:
+    """Add to the `loss` in merging the errors that the parts had, each by its share of the rows."""
+    accuracy = {}
+    for name, measured in loss.accuracy.items():
+        squares_of_parts = np.zeros(2)
+        for part in parts:
+            earlier = part.cube.facts.accuracy.get(name)
+            if earlier is not None:
+                share = part.cube.rows / n_rows
+                squares_of_parts += share * np.square([earlier.median, earlier.p95])
+        median, p95 = np.sqrt(np.square([measured.median, measured.p95]) + squares_of_parts)
+        accuracy[name] = rounded_accuracy(measured.queries, median, p95)
+
+    sources = [WeightedFactors(1.0, loss.factors)]
+    sources += [WeightedFactors(part.cube.rows / n_rows, part.cube.factors) for part in parts]
+    return Calibration(combine_factors(sources), accuracy)
+
+
+def _notes_on_lost_dimensions(first: CubeParts, merged: CubeParts) -> list[Note]:
+    """Return a note if the first cube had dimensions that the merged one lacks."""
+    if not first.has_mixture:
+        return []
+    kept = {merged.fields[j].name for j in merged.density.dimensions}
+    lost = [name for name in first.dimension_names if name not in kept]
+    return [Note.of("lost_dimensions", columns=lost)] if lost else []

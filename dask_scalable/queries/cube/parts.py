@@ -1,4 +1,4 @@
-"""A cube as it is stored, in whole-number codes, and the density that they stand for."""
+"""A finished cube: the parts that its file holds, and the density that they stand for."""
 
 import dataclasses
 from collections.abc import Mapping
@@ -12,6 +12,7 @@ import numpy as np
 from dask_scalable.arrays import Floats, Ints
 from dask_scalable.history import SourceFile
 from dask_scalable.notes import Note
+from dask_scalable.queries.cube.codes import Codes
 from dask_scalable.queries.estimation.axis import gaussians_below, raked
 from dask_scalable.queries.estimation.calibrated import CalibratedByFamily
 from dask_scalable.queries.estimation.density import Density
@@ -19,86 +20,36 @@ from dask_scalable.queries.estimation.estimates import Calibrated
 from dask_scalable.queries.estimation.exact import ExactRows
 from dask_scalable.queries.estimation.marginal import Marginal
 from dask_scalable.queries.estimation.subtotals import Subtotals
-from dask_scalable.queries.fields import Fields
+from dask_scalable.queries.fields import Field, Fields
 from dask_scalable.schema import Schema
 
-WIDEST_SCORE = 4.5
-_NARROWEST = 0.02
-_LEAST = 0.03
-_EDGES = np.sinh(np.linspace(-2.2, 2.2, 160))
-_WEIGHT_STEP, _DEVIATION_STEP, _MEAN_STEP, _ROOT_SHARE_STEP = 0.05, 0.2, 0.25, 0.05
+# The scores at which the components' distributions are tabulated, closest together near 0.
+_SCORE_GRID = np.sinh(np.linspace(-2.2, 2.2, 160))
+# However much the stored shares claim, this much of a level, and of a component, is left over.
+_MIN_UNCLAIMED_OF_LEVEL = 0.02
+_MIN_UNCLAIMED_OF_COMPONENT = 1e-3
+
+# For each aggregate function, the numbers that set its intervals. `calibration.py` finds them.
+Factors = dict[str, list[float]]
 
 
 def level_starts(fields: Fields) -> Ints:
-    """Where each field's levels start. A category column has its values, "other", and then null if it has any.
-    A numeric column has known and null, or no levels."""
-    return np.cumsum(
-        [0, *(len(f.points) + f.nulls if f.is_category else 2 * f.nulls for f in fields)]
-    )
+    """Return where each field's levels start among all levels, and their end: (n_fields + 1,).
+
+    A categorical field has its categories, "other", and then null if it has any. A numeric field
+    with nulls has the levels known and null, and one without has no levels.
+    """
+    return np.cumsum([0, *map(_count_levels, fields)])
 
 
-class Codes(NamedTuple):
-    """The components, rounded to steps that are `coarseness` times the usual."""
-
-    coarseness: float
-    weight: Ints  # (k,) logarithms
-    deviation: Ints  # (numeric columns, k) logarithms
-    mean: Ints  # (numeric columns, k), in steps that follow the deviation
-    share: Ints  # (levels, k) square roots; 0 where the share is left to the marginals
-
-    @property
-    def are_in_range(self) -> bool:
-        """Whether what they stand for is finite."""
-        logarithms = self.weight * _WEIGHT_STEP, self.deviation * _DEVIATION_STEP
-        return 0.1 < self.coarseness < 10 and all(
-            (np.abs(part) * self.coarseness < 60).all() for part in logarithms
-        )
-
-    def without_components(self) -> "Codes":
-        return Codes(
-            self.coarseness,
-            self.weight[:0],
-            self.deviation[:, :0],
-            self.mean[:, :0],
-            self.share[:, :0],
-        )
-
-    @staticmethod
-    def of(
-        rows: Floats,
-        mean: Floats,
-        variance: Floats,
-        levels: Floats,
-        coarseness: float,
-        is_rare: Floats,
-    ) -> "Codes":
-        """Of a level that `is_rare`, only large shares are kept."""
-
-        def rounded(values: Floats, step: Floats | float) -> Ints:
-            return np.rint(values / (step * coarseness)).astype(np.int64)
-
-        deviation = rounded(
-            np.log(np.sqrt(np.maximum(variance.T, _NARROWEST**2)) / _NARROWEST), _DEVIATION_STEP
-        )
-        share, table = levels.T / rows, levels.sum(axis=0)[:, None] / (rows.sum() or 1.0)
-        telling = (share > _LEAST * coarseness) | (
-            (share > 8 * table) & (levels.T > 0.5) & ~is_rare[:, None]
-        )
-        return Codes(
-            coarseness,
-            rounded(np.log(rows), _WEIGHT_STEP),
-            deviation,
-            rounded(mean.T, _MEAN_STEP * _deviations(deviation, coarseness)),
-            rounded(np.sqrt(share * telling), _ROOT_SHARE_STEP),
-        )
-
-
-def _deviations(codes: Ints, coarseness: float) -> Floats:
-    return _NARROWEST * np.exp(codes * (_DEVIATION_STEP * coarseness))
+def _count_levels(field: Field) -> int:
+    if field.is_category:
+        return len(field.with_null(field.points))
+    return 2 if field.nulls else 0
 
 
 class Accuracy(NamedTuple):
-    """Relative errors on the probes."""
+    """The relative errors of a cube's answers to so many probes."""
 
     queries: int
     median: float
@@ -106,110 +57,131 @@ class Accuracy(NamedTuple):
 
 
 class CubeMetadata(NamedTuple):
-    """How a cube was built and how well it answers, for `show`."""
+    """How a cube was built and how well it answers, for `show` and for updates."""
 
-    order: list[str]  # the columns, as the table has them
+    order: list[str]  # the columns' names, in the table's order
     passes: int
     notes: list[Note]
     reading: dict[str, Any]  # the settings that its table was read with
     clustered_outliers: int = 0
-    sampled: int = 0  # the rows that were counted, if not all
+    sampled: int = 0  # the rows that were counted, or 0 if all were
     accuracy: Mapping[str, Accuracy] = MappingProxyType({})
-    settings: Mapping[str, Any] = MappingProxyType(
-        {}
-    )  # the others that it was built with, for an update
+    settings: Mapping[str, Any] = MappingProxyType({})  # the others that it was built with
     files: tuple[SourceFile, ...] | None = None  # None if they are not recorded
     is_merged: bool = False
 
 
 @dataclass(frozen=True)
 class CubeParts:
-    """Marginals and components cover the rows that are not `exact`."""
+    """All that a cube knows of its table.
+
+    The `exact` rows are kept as they are. The marginals, the mixture (`codes`) and the subtotals
+    cover the other rows, which are called modelled.
+    """
 
     rows: int
     fields: Fields  # numeric columns first
-    marginals: list[Marginal]
+    marginals: list[Marginal]  # one for each field
     codes: Codes
-    exact: Floats  # (fields, outliers)
-    factors: dict[str, list[float]]
+    exact: Floats  # (n_fields, n_exact_rows)
+    factors: Factors
     facts: CubeMetadata
-    subtotals: Subtotals | None = None  # version 1 has none
-    content: bytes | None = dataclasses.field(
-        default=None, init=False
-    )  # of its file, until anything is replaced
+    subtotals: Subtotals | None = None  # format version 1 has none
+    # The file that this was read from. `dataclasses.replace` does not carry it over.
+    content: bytes | None = dataclasses.field(default=None, init=False)
+
+    @property
+    def n_modelled_rows(self) -> int:
+        """The number of rows that are not kept exactly."""
+        return self.rows - self.exact.shape[1]
+
+    @property
+    def has_mixture(self) -> bool:
+        """Whether it has components. A table that fits whole is stored as exact rows alone."""
+        return len(self.codes.weight) > 0
 
     @property
     def schema(self) -> Schema:
-        return Schema(
-            tuple(self.fields[self.fields.position(name)].column for name in self.facts.order)
-        )
+        """The columns, in the table's order."""
+        positions = map(self.fields.position, self.facts.order)
+        return Schema(tuple(self.fields[j].column for j in positions))
 
     @property
     def dimension_names(self) -> list[str]:
-        """The columns by which totals are exact."""
-        names = {
-            field.name
-            for j, field in enumerate(self.fields)
-            if j in self.density.dimensions or not len(self.weight)
-        }
+        """The names of the columns by which totals are exact, in the table's order."""
+        if not self.has_mixture:
+            return list(self.facts.order)
+        names = {self.fields[j].name for j in self.density.dimensions}
         return [name for name in self.facts.order if name in names]
 
     @cached_property
     def weight(self) -> Floats:
-        weight = np.exp(self.codes.weight * (_WEIGHT_STEP * self.codes.coarseness))
-        return weight * ((self.rows - self.exact.shape[1]) / (weight.sum() or 1.0))
+        """The rows of each component, (n_components,). They add up to the modelled rows."""
+        weight = self.codes.decoded_weights()
+        return weight * (self.n_modelled_rows / (weight.sum() or 1.0))
 
     @cached_property
     def density(self) -> Density:
-        exact = ExactRows(self.exact.shape[1], dict(enumerate(self.exact)))
+        """The density that estimates the answers to queries."""
+        exact_rows = ExactRows(self.exact.shape[1], dict(enumerate(self.exact)))
+        row_weight = 1.0
         return Density(
             self.fields,
             self.weight,
             self.marginals.__getitem__,
-            self._table,
-            exact,
-            1.0,
+            self._cumulative_shares,
+            exact_rows,
+            row_weight,
             self.subtotals,
         )
 
     @property
     def intervals(self) -> Calibrated | CalibratedByFamily:
-        expansion = self.rows / (self.facts.sampled or self.rows)
+        """The rule that puts an interval around each estimate."""
+        n_counted_rows = self.facts.sampled or self.rows
+        expansion = self.rows / n_counted_rows
         if self.subtotals is None:
             return Calibrated(self.density, self.factors, expansion)
         return CalibratedByFamily(self.density, self.factors, expansion, self.facts.is_merged)
 
-    def gaussians(self, column: int) -> tuple[Floats, Floats]:
-        """The components' (mean, deviation) of a numeric column's scores."""
-        codes = self.codes
-        deviation = _deviations(codes.deviation[column], codes.coarseness)
-        return codes.mean[column] * (_MEAN_STEP * codes.coarseness) * deviation, deviation
-
     def level_shares(self, column: int) -> Floats:
-        """(levels, k): of the categories, or of a numeric column's known values; and then of null, if it occurs."""
-        field, marginal = self.fields[column], self.marginals[column]
-        null = [self.rows - self.exact.shape[1] - marginal.rows] * field.nulls
-        if field.is_category or null:
-            return self._shares(
-                column, np.array([*(marginal.at if field.is_category else [marginal.rows]), *null])
-            )
-        return np.ones((1, len(self.weight)))
+        """Return each component's shares of a column's levels, (n_levels, n_components).
 
-    def _table(self, column: int, marginal: Marginal) -> Floats:
+        The levels are the categories, or a numeric column's known values as one. Null follows if
+        it occurs.
+        """
+        field = self.fields[column]
+        marginal = self.marginals[column]
+        if field.is_category:
+            level_rows = list(marginal.at)
+        elif field.nulls:
+            level_rows = [marginal.rows]
+        else:
+            return np.ones((1, len(self.weight)))
+        if field.nulls:
+            level_rows.append(self.n_modelled_rows - marginal.rows)
+        return self._completed_shares(column, np.array(level_rows))
+
+    def _completed_shares(self, column: int, level_rows: Floats) -> Floats:
+        """Fill in the shares that are not stored, so that each level has its `level_rows`.
+
+        What the stored shares leave of a component is spread over what they leave of the levels.
+        """
+        starts = level_starts(self.fields)
+        stored = self.codes.decoded_shares(slice(starts[column], starts[column + 1]))
+        left_of_levels = np.maximum(
+            level_rows - stored @ self.weight, _MIN_UNCLAIMED_OF_LEVEL * level_rows
+        )
+        left_of_components = np.maximum(1 - stored.sum(axis=0), _MIN_UNCLAIMED_OF_COMPONENT)
+        guessed = np.outer(left_of_levels / (left_of_levels.sum() or 1.0), left_of_components)
+        return raked(np.where(stored > 0, stored, guessed), self.weight, level_rows)
+
+    def _cumulative_shares(self, column: int, marginal: Marginal) -> Floats:
+        """Return each component's share below ascending cuts, (n_cuts, n_components)."""
         shares = self.level_shares(column)
         if self.fields[column].is_category:
-            return np.vstack(
-                [np.zeros(len(self.weight)), np.cumsum(shares[: len(marginal.at)], axis=0)]
-            )
-        return gaussians_below(_EDGES, *self.gaussians(column), shares[0])
-
-    def _shares(self, column: int, totals: Floats) -> Floats:
-        """What the codes leave of a component goes to what they leave of the levels."""
-        starts, weight = level_starts(self.fields), self.weight
-        told = (
-            self.codes.share[starts[column] : starts[column + 1]]
-            * (_ROOT_SHARE_STEP * self.codes.coarseness)
-        ) ** 2
-        left = np.maximum(totals - told @ weight, 0.02 * totals)
-        rest = np.outer(left / (left.sum() or 1.0), np.maximum(1 - told.sum(axis=0), 1e-3))
-        return raked(np.where(told > 0, told, rest), weight, totals)
+            category_shares = shares[: len(marginal.at)]
+            return np.vstack([np.zeros(len(self.weight)), np.cumsum(category_shares, axis=0)])
+        gaussians = self.codes.decoded_gaussians(column)
+        known_share = shares[0]
+        return gaussians_below(_SCORE_GRID, gaussians.mean, gaussians.deviation, known_share)

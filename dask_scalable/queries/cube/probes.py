@@ -1,149 +1,146 @@
-"""Random queries, whose true answers calibrate a cube's intervals and measure its accuracy."""
+"""Probes: random queries, whose true answers set a cube's intervals and measure its errors."""
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from functools import cached_property
-from itertools import accumulate, chain
 
 import numpy as np
 
 from dask_scalable.arrays import Floats
-from dask_scalable.kernels.bins import places_among
-from dask_scalable.kernels.probes import Probes, answer_probes
 from dask_scalable.queries.fields import Fields
 from dask_scalable.queries.parsing.conditions import within
 from dask_scalable.queries.regions import NULL, Region, Values, after, both
 from dask_scalable.queries.request import Request, Split
 
-_VALUES_OF_A_KEY = 3
-
-
-def _only(value: float) -> Values:
-    return Values((value, after(value))) if value == value else NULL
+# A key's groups are the values of so many sampled rows, and as many levels drawn evenly.
+_VALUES_PER_KEY = 3
+# The share of its column's ranks that a range spans.
+_MIN_SPAN = 0.02
+_MAX_SPAN = 0.5
+_MAX_SPAN_WITH_GROUPS = 0.8
+_CHANCE_OF_EQUALITY = 0.7  # for a filter on a dimension, beside a GROUP BY
+# Ranks are taken among the first known values of the sample's first rows.
+_MAX_RANKED_VALUES = 50_000
+_MAX_RANKED_ROWS = 200_000
 
 
 def draw_probes(
     fields: Fields,
     levels: Mapping[int, Floats],
     sample: Floats,
-    count: int,
+    n_probes: int,
     random: np.random.Generator,
 ) -> list[Request]:
-    """Two thirds have ranges around one sampled row on 1 to 4 columns, spanning 2% to 50% of their ranks. The others
-    group by one or two dimensions, and have up to two filters."""
-    ordered = [np.sort(column[column == column][:50_000]) for column in sample[:, :200_000]]
-    summable = [
-        j
-        for j, field in enumerate(fields)
-        if field.column.kind == "number" and field.low < field.high
-    ]
-    dimensions = [j for j in levels if fields[j].low < fields[j].high]
-    filterable = sorted({*summable, *dimensions})
+    """Draw up to `n_probes` queries: two thirds on ranges, and the rest with groups.
 
-    def around(j: int, value: float, widest: float) -> Values:
-        if value != value or fields[j].is_category or not len(ordered[j]):
-            return _only(value)
-        span = random.uniform(0.02, widest) * len(ordered[j])
-        start = random.uniform(
-            np.searchsorted(ordered[j], value), np.searchsorted(ordered[j], value, "right")
+    Without a dimension that varies, there are only those on ranges.
+
+    levels: for each dimension, its values
+    sample: (n_fields, n_sampled)
+    """
+    drawer = _ProbeDrawer(fields, levels, sample, random)
+    n_on_ranges = n_probes * 2 // 3
+    probes = [drawer.range_probe() for _ in range(n_on_ranges)]
+    if drawer.key_fields:
+        probes += [drawer.grouped_probe() for _ in range(n_probes - n_on_ranges)]
+    # A region is empty if no row can meet its conditions.
+    return [probe for probe in probes if probe.region]
+
+
+def without_sum(probe: Request) -> Request:
+    """Return the query that only counts a probe's rows."""
+    return probe._replace(column=None, summed=False)
+
+
+class _ProbeDrawer:
+    """Draws queries whose conditions hold for a sampled row, so that they match something."""
+
+    def __init__(
+        self,
+        fields: Fields,
+        levels: Mapping[int, Floats],
+        sample: Floats,
+        random: np.random.Generator,
+    ) -> None:
+        self._fields = fields
+        self._levels = levels
+        self._sample = sample
+        self._random = random
+        self._sorted_values = [
+            np.sort(column[~np.isnan(column)][:_MAX_RANKED_VALUES])
+            for column in sample[:, :_MAX_RANKED_ROWS]
+        ]
+        varying = [j for j, field in enumerate(fields) if field.low < field.high]
+        self.key_fields = [j for j in levels if j in varying]
+        self._summed_fields = [j for j in varying if fields[j].column.kind == "number"]
+        self._filter_fields = sorted({*self._summed_fields, *self.key_fields})
+
+    def range_probe(self) -> Request:
+        """Draw a query with ranges on one to four columns."""
+        row = self._draw_rows()[:, 0].tolist()
+        shuffled = self._random.permutation(len(self._fields)).tolist()
+        n_conditions = self._random.integers(1, 5)
+        conditions = {j: self._range_around(j, row[j], _MAX_SPAN) for j in shuffled[:n_conditions]}
+        return self._request(conditions, splits=[])
+
+    def grouped_probe(self) -> Request:
+        """Draw a query that groups by one or two dimensions, and has up to two filters."""
+        rows = self._draw_rows()
+        shuffled_keys = self._random.permutation(self.key_fields).tolist()
+        keys = shuffled_keys[: self._random.integers(1, 3)]
+        shuffled_filters = self._random.permutation(self._filter_fields).tolist()
+        filters = [j for j in shuffled_filters if j not in keys]
+        splits = [self._split(j, rows[j]) for j in keys]
+
+        # Totals by one dimension alone are exact, so a single key gets at least one filter.
+        n_filters = self._random.integers(2 - len(keys), 3)
+        row = rows[:, 0].tolist()
+        conditions = {j: self._filter_around(j, row[j]) for j in filters[:n_filters]}
+        return self._request(conditions, splits)
+
+    def _draw_rows(self) -> Floats:
+        picks = self._random.integers(self._sample.shape[1], size=_VALUES_PER_KEY)
+        return self._sample[:, picks]
+
+    def _split(self, j: int, sampled_values: Floats) -> Split:
+        """Return groups for these values, which tend to be common, and some of any frequency."""
+        any_levels = self._random.choice(self._levels[j], _VALUES_PER_KEY)
+        values = np.unique([*sampled_values, *any_levels])
+        return Split(j, [_equal_to(value) for value in values.tolist()], [], [])
+
+    def _filter_around(self, j: int, value: float) -> Values:
+        if j in self._levels and self._random.random() < _CHANCE_OF_EQUALITY:
+            return _equal_to(value)
+        return self._range_around(j, value, _MAX_SPAN_WITH_GROUPS)
+
+    def _range_around(self, j: int, value: float, max_span: float) -> Values:
+        """Return a random range of field `j` that holds `value`. A category or null stays alone."""
+        sorted_values = self._sorted_values[j]
+        n_values = len(sorted_values)
+        if math.isnan(value) or self._fields[j].is_category or not n_values:
+            return _equal_to(value)
+
+        span = self._random.uniform(_MIN_SPAN, max_span) * n_values
+        rank = self._random.uniform(
+            np.searchsorted(sorted_values, value), np.searchsorted(sorted_values, value, "right")
         )
-        start = max(min(start - span * random.random(), len(ordered[j]) - span), 0)
-        low, high = ordered[j][[int(start), min(int(start + span), len(ordered[j]) - 1)]].tolist()
+        start = rank - span * self._random.random()
+        start = max(min(start, n_values - span), 0)
+        low = float(sorted_values[int(start)])
+        high = float(sorted_values[min(int(start + span), n_values - 1)])
         return Values((min(low, value), after(max(high, value))))
 
-    def key(j: int, rows: Floats) -> Split:
-        """Some common values, and some of any frequency."""
-        values = np.unique([*rows[j], *random.choice(levels[j], _VALUES_OF_A_KEY)])
-        return Split(j, list(map(_only, values.tolist())), [], [])
-
-    probes = []
-    for number in range(count if dimensions else count * 2 // 3):
-        rows, region, splits = (
-            sample[:, random.integers(sample.shape[1], size=_VALUES_OF_A_KEY)],
-            Region([{}]),
-            [],
-        )
-        row = rows[:, 0].tolist()
-        if number < count * 2 // 3:
-            asked = {
-                j: around(j, row[j], 0.5)
-                for j in random.permutation(len(fields))[: random.integers(1, 5)].tolist()
-            }
-        else:
-            keys = random.permutation(dimensions)[: random.integers(1, 3)].tolist()
-            others = [j for j in random.permutation(filterable).tolist() if j not in keys]
-            splits = [key(j, rows) for j in keys]
-            asked = {
-                j: _only(row[j])
-                if j in levels and random.random() < 0.7
-                else around(j, row[j], 0.8)
-                for j in others[: random.integers(2 - len(keys), 3)]
-            }
-        for j, values in asked.items():
-            region = both(region, within(fields, j, values))
-        target = summable[random.integers(len(summable))] if summable else None
-        probes += [Request(region, splits, target, target is not None)] * len(region)
-    return probes
+    def _request(self, conditions: Mapping[int, Values], splits: Sequence[Split]) -> Request:
+        """Return the query with these conditions, which sums a random column if there is one."""
+        region = Region([{}])
+        for j, values in conditions.items():
+            region = both(region, within(self._fields, j, values))
+        if not self._summed_fields:
+            return Request(region, splits, column=None, summed=False)
+        column = self._summed_fields[self._random.integers(len(self._summed_fields))]
+        return Request(region, splits, column=column, summed=True)
 
 
-@dataclass(frozen=True)
-class ProbeCounter:
-    probes: Sequence[Request]
-    columns: int
-
-    @cached_property
-    def starts(self) -> list[int]:
-        """Of each probe's groups among the answers."""
-        return [0, *accumulate(probe.groups for probe in self.probes)]
-
-    @cached_property
-    def _edges(self) -> list[Floats]:
-        """Of each column's classes: no probe tells two values of a class apart."""
-        cuts = [{-math.inf} for _ in range(self.columns)]
-        for probe in self.probes:
-            for j, values in [
-                *probe.region[0].items(),
-                *((key.column, own) for key in probe.splits for own in key.sets),
-            ]:
-                cuts[j].update(values.cuts)
-        return [np.array([*sorted(own), math.nan]) for own in cuts]
-
-    @cached_property
-    def _tables(self) -> Probes:
-        first = [0, *accumulate(len(edges) + 1 for edges in self._edges)]
-        bitmap_of = [
-            {cut: first[j] + c for c, cut in enumerate(edges.tolist())}
-            for j, edges in enumerate(self._edges)
-        ]
-
-        def range_of(j: int, values: Values) -> tuple[int, ...]:
-            return tuple(bitmap_of[j][cut] for cut in values.cuts) or (
-                first[j + 1] - 2,
-                first[j + 1] - 1,
-            )
-
-        lines, ranges, every_row = (
-            [],
-            list[tuple[int, ...]](),
-            list[tuple[int, ...]]([(0, first[1] - 1)]),
-        )
-        for probe, start in zip(self.probes, self.starts, strict=False):
-            parts = [[range_of(*entry) for entry in probe.region[0].items()]]
-            parts += [[range_of(key.column, values) for values in key.sets] for key in probe.splits]
-            parts += [every_row] * (3 - len(parts))
-            lines.append(
-                [*accumulate(map(len, parts), initial=len(ranges)), probe.column or 0, start]
-            )
-            ranges += chain(*parts)
-        lines.sort(key=lambda line: line[4])
-        return Probes(np.array(first), np.array(ranges, np.int64), np.array(lines, np.int64))
-
-    def answers(self, values: Floats) -> Floats:
-        """(groups, 3): the rows, those among them that have the summed column, and its sum."""
-        found, classes = np.zeros((self.starts[-1], 3)), np.empty(values.shape, np.int32)
-        if self.probes:
-            for edges, column, own in zip(self._edges, values, classes, strict=True):
-                places_among(edges, column, own)
-            answer_probes(np.ascontiguousarray(values), classes, self._tables, found)
-        return found
+def _equal_to(value: float) -> Values:
+    if math.isnan(value):
+        return NULL
+    return Values((value, after(value)))

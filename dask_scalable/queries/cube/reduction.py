@@ -1,70 +1,95 @@
-"""Fewer components for the same rows, by Runnalls's rule: merge the pairs that lose the least likelihood."""
+"""Fewer components for the same rows, by Runnalls's rule: join the pairs that lose least."""
 
 from collections.abc import Callable
 
 import numpy as np
 from scipy.special import xlogy
 
-from dask_scalable.arrays import Floats
+from dask_scalable.arrays import Floats, Ints
 from dask_scalable.queries.cube.mixture import BLUR, Components
 from dask_scalable.queries.cube.scoring import Scorer
 
-_NEIGHBOURS, _PROJECTED_WIDTH, _MOST_MERGED_AT_A_TIME = 8, 24, 0.3
+# A component may be joined only with one of its nearest few.
+_N_NEIGHBOURS = 8
+# To find those, the shares of all levels are projected at random on this many axes.
+_PROJECTED_WIDTH = 24
+_MAX_SHARE_JOINED_AT_ONCE = 0.3
+_TOLERATED_EXCESS = 0.01
 
 
-def reduced(
+def reduce_mixture(
     model: Components,
     scorer: Scorer,
-    fill: Callable[[Components], float],
+    fullness: Callable[[Components], float],
     random: np.random.Generator,
 ) -> Components:
-    """`fill` is the share of their room that components take."""
-    from sklearn.neighbors import NearestNeighbors
-
-    projection = random.standard_normal((model.levels.shape[1], _PROJECTED_WIDTH)) / np.sqrt(
-        _PROJECTED_WIDTH
-    )
-    while len(model) > 1 and (excess := 1 - 1 / fill(model)) > 0.01:
-        shares = np.sqrt(model.levels / model.rows[:, None] * scorer.importance[scorer.level_field])
-        points = model.gaussians(d := len(scorer.knots))[0] * np.sqrt(scorer.importance[:d])
-        points = np.hstack([points, shares @ projection]).astype(np.float32)
-        search = NearestNeighbors(
-            n_neighbors=min(_NEIGHBOURS, len(model) - 1), algorithm="brute"
-        ).fit(points)
-        near, own = search.kneighbors(return_distance=False).T, _cost(model, scorer)
-        loss = np.array(
-            [_cost(model.plus(model.take(other)), scorer) - own - own[other] for other in near]
-        )
-        wanted, pairs, is_free = (
-            min(excess, _MOST_MERGED_AT_A_TIME) * len(model),
-            list[tuple[int, int]](),
-            np.ones(len(model), bool),
-        )
-        for at in np.argsort(loss, axis=None, kind="stable")[
-            : int(4 * _NEIGHBOURS * wanted) + 1
-        ].tolist():
-            a, b = at % len(model), near.flat[at]
-            if len(pairs) < wanted and is_free[a] and is_free[b]:
-                pairs.append((a, b))
-                is_free[a] = is_free[b] = False
-        first, second = np.array(pairs).T
-        model = model.take(np.flatnonzero(is_free)).joined(
-            model.take(first).plus(model.take(second))
-        )
+    """Join components until they fit. `fullness` gives the share of their bytes that they take."""
+    projection = random.standard_normal((scorer.n_levels, _PROJECTED_WIDTH))
+    projection /= np.sqrt(_PROJECTED_WIDTH)
+    while len(model) > 1:
+        excess_share = 1 - 1 / fullness(model)
+        if excess_share <= _TOLERATED_EXCESS:
+            break
+        neighbours = _nearest_neighbours(model, scorer, projection)
+        losses = _losses_of_joining(model, neighbours, scorer)
+        n_wanted = min(excess_share, _MAX_SHARE_JOINED_AT_ONCE) * len(model)
+        model = _join_pairs(model, _cheapest_pairs(neighbours, losses, n_wanted))
     return model
 
 
-def _cost(model: Components, scorer: Scorer) -> Floats:
-    """Minus each component's log-likelihood, but for a constant."""
-    d, levels = len(scorer.knots), model.levels.astype(np.float32)
-    numbers = (
-        model.moments[:, 0, :d]
-        * np.log(model.gaussians(d)[1] + BLUR**2)
-        @ scorer.importance[:d]
-        / 2
-    )
-    return (
-        numbers
-        - xlogy(levels, levels / model.rows[:, None].astype(np.float32))
-        @ scorer.importance[scorer.level_field]
-    )
+def _nearest_neighbours(model: Components, scorer: Scorer, projection: Floats) -> Ints:
+    """Return the nearest others of each component, (n_neighbours, n_components)."""
+    from sklearn.neighbors import NearestNeighbors
+
+    means = model.score_moments(scorer.n_numeric).mean * np.sqrt(scorer.numeric_importance)
+    root_shares = np.sqrt(model.levels / model.rows[:, None] * scorer.level_importance)
+    points = np.hstack([means, root_shares @ projection]).astype(np.float32)
+    search = NearestNeighbors(n_neighbors=min(_N_NEIGHBOURS, len(model) - 1), algorithm="brute")
+    return search.fit(points).kneighbors(return_distance=False).T
+
+
+def _losses_of_joining(model: Components, neighbours: Ints, scorer: Scorer) -> Floats:
+    """Return the log-likelihood lost by joining each component with each of its `neighbours`."""
+    costs = _costs(model, scorer)
+    losses = []
+    for partners in neighbours:
+        joined = model.plus(model.take(partners))
+        losses.append(_costs(joined, scorer) - costs - costs[partners])
+    return np.array(losses)
+
+
+def _costs(model: Components, scorer: Scorer) -> Floats:
+    """Return minus each component's log-likelihood, but for a constant."""
+    known_rows = model.moments[:, 0, : scorer.n_numeric]
+    log_variance = np.log(model.score_moments(scorer.n_numeric).variance + BLUR**2)
+    numeric_costs = (known_rows * log_variance) @ scorer.numeric_importance / 2
+
+    level_rows = model.levels.astype(np.float32)
+    shares = level_rows / model.rows[:, None].astype(np.float32)
+    return numeric_costs - xlogy(level_rows, shares) @ scorer.level_importance
+
+
+def _cheapest_pairs(neighbours: Ints, losses: Floats, n_wanted: float) -> Ints:
+    """Return up to `n_wanted` pairs that share no component, least loss first: (n_pairs, 2).
+
+    neighbours, losses: (n_neighbours, n_components)
+    """
+    n_components = neighbours.shape[1]
+    n_considered = int(4 * _N_NEIGHBOURS * n_wanted) + 1
+    is_free = np.ones(n_components, bool)
+    pairs: list[tuple[int, int]] = []
+    for place in np.argsort(losses, axis=None, kind="stable")[:n_considered].tolist():
+        nearness, component = divmod(place, n_components)
+        partner = neighbours[nearness, component]
+        if len(pairs) < n_wanted and is_free[component] and is_free[partner]:
+            pairs.append((component, partner))
+            is_free[component] = False
+            is_free[partner] = False
+    return np.array(pairs)
+
+
+def _join_pairs(model: Components, pairs: Ints) -> Components:
+    """Return the components that are in no pair, followed by one for each pair."""
+    unpaired = model.take(np.setdiff1d(np.arange(len(model)), pairs))
+    joined = model.take(pairs[:, 0]).plus(model.take(pairs[:, 1]))
+    return unpaired.followed_by(joined)

@@ -1,4 +1,4 @@
-"""What the first pass gives a cube: a sample, and exact counts of the columns that have few values."""
+"""What the first pass gives a cube: a sample, and exact counts of the columns of few values."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -7,63 +7,50 @@ from typing import NamedTuple
 import numpy as np
 
 from dask_scalable.arrays import Floats
-from dask_scalable.kernels.bins import distinct_values
-from dask_scalable.queries.estimation.marginal import rounded_to
+from dask_scalable.queries.cube.value_counts import ValueCounts
 from dask_scalable.summary.rows import Rows, Totals
 from dask_scalable.summary.vocabulary import Vocabulary, renumbered, union
 
-_MOST_DISTINCT = 8192
-_STEPS = (86400.0, 1.0, 0.1, 0.01, 0.001, 0.0001)
 
+class _KeyedRows(NamedTuple):
+    """A uniform sample: every row gets a random key, and the rows with the lowest keys are kept."""
 
-def step_of(values: Floats) -> float:
-    """The coarsest of a day, 1 and a few decimals that all these values but NaN are multiples of, or 0."""
-    for step in _STEPS:
-        if all(
-            not (np.abs(rounded_to(part, step) - part) > 0).any() for part in (values[:16], values)
-        ):
-            return step
-    return 0.0
-
-
-class ValueCounts(NamedTuple):
-    """One numeric column's distinct values and their counts; None once they are too many."""
-
-    values: Floats | None
-    counts: Floats | None
-    step: float
+    rows: Rows
+    key: Floats  # (n_sampled,)
 
     @staticmethod
-    def of_columns(values: Floats, before: Sequence["ValueCounts"] | None) -> list["ValueCounts"]:
-        """A column that had too many values `before` is not counted."""
-        most = np.full(values.shape[1], _MOST_DISTINCT) * (
-            1 if before is None else [own.values is not None for own in before]
-        )
-        return [
-            ValueCounts(None, None, step_of(column))
-            if found is None
-            else ValueCounts(*found, step_of(found[0]))
-            for column, found in zip(values.T, distinct_values(values, most), strict=True)
-        ]
+    def draw(rows: Rows, rate: float, random: np.random.Generator) -> "_KeyedRows":
+        """Sample each row with the chance `rate`."""
+        return _KeyedRows(rows, random.random(len(rows))).thinned(rate)
 
     @staticmethod
-    def merged(parts: Sequence["ValueCounts"]) -> "ValueCounts":
-        values, counts, steps = zip(*parts, strict=True)
-        if all(part is not None for part in values):
-            distinct, place = np.unique(np.concatenate(values), return_inverse=True)
-            if len(distinct) <= _MOST_DISTINCT:
-                return ValueCounts(distinct, np.bincount(place, np.concatenate(counts)), min(steps))
-        return ValueCounts(None, None, min(steps))
+    def concat(parts: Sequence["_KeyedRows"]) -> "_KeyedRows":
+        """Return the rows of all parts, which must have the same vocabulary."""
+        rows = Rows.concat([part.rows for part in parts])
+        return _KeyedRows(rows, np.concatenate([part.key for part in parts]))
+
+    def thinned(self, rate: float) -> "_KeyedRows":
+        """Return the rows whose key is below `rate`."""
+        picks = np.flatnonzero(self.key < rate)
+        return _KeyedRows(self.rows.take(picks), self.key[picks])
+
+    def at_most(self, max_rows: int) -> "_KeyedRows":
+        """Return the `max_rows` rows with the lowest keys, or all if there are no more."""
+        if len(self.key) <= max_rows:
+            return self
+        return self.thinned(np.partition(self.key, max_rows)[max_rows])
 
 
 @dataclass(frozen=True)
 class CubeSample:
-    rows: int
+    """A sample of some rows, with counts and totals of all of them."""
+
+    rows: int  # that were read, sampled or not
     sample: Rows
-    key: Floats  # of each sampled row: the sample is the rows with the lowest random keys
+    key: Floats  # (n_sampled,) the random key of each sampled row
     vocabulary: Vocabulary
-    level_rows: Floats
-    tallies: list[ValueCounts]
+    level_rows: Floats  # (n_levels,) the rows of each level of the vocabulary
+    value_counts: list[ValueCounts]  # one for each numeric column
     totals: Totals
 
     @staticmethod
@@ -74,73 +61,73 @@ class CubeSample:
         random: np.random.Generator,
         before: "CubeSample | None",
     ) -> "CubeSample":
-        """Of one batch, without totals."""
-        tallies = ValueCounts.of_columns(rows.values, before.tallies if before else None)
+        """Sample and count one batch. The totals are left empty, for the caller to set.
+
+        A column that had too many distinct values `before` is not counted again.
+        """
+        earlier_counts = None if before is None else before.value_counts
+        value_counts = ValueCounts.of_columns(rows.values, earlier_counts)
+        # A null has the code -1, so it is counted in the first bin, which is dropped.
         level_rows = np.bincount(rows.codes.ravel() + 1, minlength=len(vocabulary) + 1)[1:]
-        key = random.random(len(rows))
-        sample, key = rows.take(np.flatnonzero(key < rate)), key[key < rate]
+        drawn = _KeyedRows.draw(rows, rate, random)
         return CubeSample(
-            len(rows),
-            sample,
-            key,
-            vocabulary,
-            level_rows,
-            tallies,
-            Totals.none(len(tallies), vocabulary.columns),
+            rows=len(rows),
+            sample=drawn.rows,
+            key=drawn.key,
+            vocabulary=vocabulary,
+            level_rows=level_rows,
+            value_counts=value_counts,
+            totals=Totals.none(len(value_counts), vocabulary.columns),
+        )
+
+    @staticmethod
+    def merged(parts: Sequence["CubeSample"], most_sampled: int) -> "CubeSample":
+        """Join the results for several parts of the table, with at most `most_sampled` rows."""
+        vocabulary = union([part.vocabulary for part in parts])
+        parts = [part.with_vocabulary(vocabulary) for part in parts]
+        samples = [_KeyedRows(part.sample, part.key) for part in parts]
+        drawn = _KeyedRows.concat(samples).at_most(most_sampled)
+        counts_by_column = zip(*(part.value_counts for part in parts), strict=True)
+        return CubeSample(
+            rows=sum(part.rows for part in parts),
+            sample=drawn.rows,
+            key=drawn.key,
+            vocabulary=vocabulary,
+            level_rows=np.sum([part.level_rows for part in parts], axis=0),
+            value_counts=[ValueCounts.merged(column) for column in counts_by_column],
+            totals=sum((part.totals for part in parts[1:]), parts[0].totals),
         )
 
     def with_vocabulary(self, vocabulary: Vocabulary) -> "CubeSample":
+        """Renumber the categories. Those that `vocabulary` lacks become "other"."""
         new_level = self.vocabulary.levels_in(vocabulary)
         sample = replace(self.sample, codes=renumbered(self.sample.codes, new_level))
-        level_rows = np.bincount(new_level, self.level_rows, len(vocabulary))
+        level_rows = np.bincount(new_level, self.level_rows, minlength=len(vocabulary))
         return replace(self, sample=sample, vocabulary=vocabulary, level_rows=level_rows)
 
     def folded(
         self, most: int, fewest_rows: int = 0, kept: Vocabulary | None = None
     ) -> "CubeSample":
-        """The categories of `kept` stay named, even without rows."""
-        common = self.vocabulary.most_frequent(
-            self.level_rows * (self.level_rows >= fewest_rows), most
-        )
-        return self.with_vocabulary(common if kept is None else union([common, kept]))
+        """Fold the rarer categories into "other".
 
-    @staticmethod
-    def merged(parts: Sequence["CubeSample"], most_sampled: int) -> "CubeSample":
-        vocabulary = union([part.vocabulary for part in parts])
-        parts = [part.with_vocabulary(vocabulary) for part in parts]
-        sample, key = (
-            Rows.concat([part.sample for part in parts]),
-            np.concatenate([part.key for part in parts]),
-        )
-        if len(key) > most_sampled:
-            kept = np.flatnonzero(key < np.partition(key, most_sampled)[most_sampled])
-            sample, key = sample.take(kept), key[kept]
-        return CubeSample(
-            sum(part.rows for part in parts),
-            sample,
-            key,
-            vocabulary,
-            np.sum([part.level_rows for part in parts], axis=0),
-            [
-                ValueCounts.merged(column)
-                for column in zip(*(part.tallies for part in parts), strict=True)
-            ],
-            sum((part.totals for part in parts[1:]), parts[0].totals),
-        )
+        Each column keeps its `most` commonest of those that have `fewest_rows` rows or more. The
+        categories of `kept` stay named too, even without rows.
+        """
+        eligible_rows = np.where(self.level_rows >= fewest_rows, self.level_rows, 0)
+        named = self.vocabulary.most_frequent(eligible_rows, most)
+        if kept is not None:
+            named = union([named, kept])
+        return self.with_vocabulary(named)
 
     def keeping(self, categorical: Sequence[int]) -> "CubeSample":
-        """With only the categorical columns at these positions."""
+        """Drop all categorical columns but those at these positions."""
         vocabulary, new_level = self.vocabulary.keeping(categorical)
-        sample = replace(
-            self.sample, codes=renumbered(self.sample.codes.take(categorical, 1), new_level)
-        )
-        totals = self.totals.keeping(np.arange(len(self.tallies)), np.array(categorical, np.int64))
-        return CubeSample(
-            self.rows,
-            sample,
-            self.key,
-            vocabulary,
-            self.level_rows[new_level >= 0],
-            self.tallies,
-            totals,
+        codes = renumbered(self.sample.codes.take(categorical, axis=1), new_level)
+        all_numeric = np.arange(len(self.value_counts))
+        return replace(
+            self,
+            sample=replace(self.sample, codes=codes),
+            vocabulary=vocabulary,
+            level_rows=self.level_rows[new_level >= 0],
+            totals=self.totals.keeping(all_numeric, np.array(categorical, np.int64)),
         )

@@ -1,138 +1,179 @@
-"""Rows as the cube's mixture sees them: numbers become normal scores of their ranks, and gaps become categories."""
+"""Rows as a cube's mixture sees them.
+
+A number becomes the normal score of its rank, so the mixture carries only the dependence between
+columns. Categories and nulls become levels.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtr, ndtri
+from scipy.special import ndtri
 
 from dask_scalable.arrays import Floats, Ints
 from dask_scalable.kernels.beam import LANES
 from dask_scalable.kernels.bins import places_among, totals_by_bin
-from dask_scalable.queries.cube.dimensions import MOST_LEVELS
-from dask_scalable.queries.cube.parts import WIDEST_SCORE, level_starts
-from dask_scalable.queries.cube.sampling import CubeSample, ValueCounts
-from dask_scalable.queries.estimation.marginal import rounded_to
+from dask_scalable.queries.cube.knots import can_list_values, marginal_budgets, quantile_knots
+from dask_scalable.queries.cube.parts import level_starts
+from dask_scalable.queries.cube.sampling import CubeSample
 from dask_scalable.queries.fields import Field, Fields
 from dask_scalable.schema import Schema
 from dask_scalable.summary.rows import Rows
 from dask_scalable.summary.vocabulary import Vocabulary
 
-_MARGINALS_SHARE = 0.12
-_BYTES_OF_AN_EXACT_KNOT, _BYTES_OF_A_KNOT = 1.0, 6.0
-_FEWEST_KNOTS, _MOST_KNOTS = 16, 2048
+_MAX_SCORE = 4.5
 
 
-class Scored(NamedTuple):
-    scores: Floats  # (n, width) float32, NaN at gaps; the last is always 0, so that its power 0 counts the rows
-    codes: Ints  # (n, columns with levels)
+def normal_scores(ranks: Floats, n_rows: float) -> Floats:
+    """Return the standard normal quantiles of ranks that lie between 0 and `n_rows`."""
+    return np.clip(ndtri((ranks + 0.5) / (n_rows + 1)), -_MAX_SCORE, _MAX_SCORE)
 
-    def take(self, picks: Ints | slice) -> "Scored":
-        return Scored(self.scores[picks], self.codes[picks])
+
+class ScoredRows(NamedTuple):
+    """Rows in the form that the mixture's kernels take."""
+
+    # (n_rows, width) float32, NaN at nulls. Zeros pad it to whole vectors. The last column is
+    # always padding, so that its power 0 counts the rows.
+    scores: Floats
+    codes: Ints  # (n_rows, n_fields_with_levels), numbered among the levels of all fields
+
+    @property
+    def n_rows(self) -> int:
+        """The number of rows."""
+        return len(self.scores)
+
+    def take(self, picks: Ints | slice) -> "ScoredRows":
+        """Return the rows at these positions."""
+        return ScoredRows(self.scores[picks], self.codes[picks])
 
 
 @dataclass(frozen=True)
 class Scorer:
-    """Fields are the numeric columns, then the categorical ones. A numeric value's bin is 2i at knot i, and
-    2i + 1 from there to the next."""
+    """Turns a table's rows into scores and levels.
 
-    fields: Fields
-    vocabulary: Vocabulary
-    knots: list[Floats]
-    bin_scores: list[Floats]
-    importance: Floats  # of each field, with mean 1
+    A numeric value gets the score of its bin. Bin 2i is knot i itself, and bin 2i + 1 is the
+    stretch from there to the next knot.
+    """
+
+    fields: Fields  # the numeric columns, then the categorical ones
+    vocabulary: Vocabulary  # of the rows that `values` is given
+    knots: list[Floats]  # for each numeric field, (n_knots,)
+    bin_scores: list[Floats]  # for each numeric field, (2 * n_knots - 1,)
+    importance: Floats  # (n_fields,), with mean 1
 
     @staticmethod
     def of(survey: CubeSample, schema: Schema, importance: Floats, size: int) -> "Scorer":
-        totals, fields, knots, bin_scores = survey.totals, [], [], []
-        rooms = rooms_of(importance[: len(schema.numeric)], size)
-        for j, (column, tally) in enumerate(zip(schema.numeric, survey.tallies, strict=True)):
-            fields.append(
-                Field(
-                    column,
-                    float(totals.low[j]),
-                    float(totals.high[j]),
-                    bool(totals.gaps[j]),
-                    tally.step,
-                )
-            )
-            seen = np.sort(survey.sample.values[:, j])
-            seen = seen[seen == seen]
-            knots.append(knots_of(fields[j], tally, seen, rooms[j], size))
-            rows = totals_by_bin(knots[j], seen)[0][:-1]
-            ranks = (np.cumsum(rows) - rows / 2 + 0.5) / (len(seen) + 1)
-            bin_scores.append(np.clip(ndtri(ranks), -WIDEST_SCORE, WIDEST_SCORE).astype(np.float32))
-        for j, column in enumerate(schema.categorical):
-            texts = survey.vocabulary.texts_of(j)
-            fields.append(
-                Field.of_categories(
-                    column, texts, bool(survey.level_rows[j]), bool(totals.category_gaps[j])
-                )
-            )
-        return Scorer(Fields(fields), survey.vocabulary, knots, bin_scores, importance)
+        """Choose the knots and scores for a cube of `size` bytes, from its first pass."""
+        numeric_fields = _numeric_fields(survey, schema)
+        budgets = marginal_budgets(importance[: len(numeric_fields)], size)
+        all_knots = []
+        bin_scores = []
+        for j, field in enumerate(numeric_fields):
+            sorted_sample = np.sort(survey.sample.values[:, j])
+            sorted_sample = sorted_sample[~np.isnan(sorted_sample)]
+            budget = budgets[j]
+            knots = survey.value_counts[j].values
+            if knots is None or not can_list_values(field, len(knots), budget=budget, size=size):
+                knots = quantile_knots(field, sorted_sample, budget)
+            all_knots.append(knots)
+            bin_scores.append(_scores_of_bins(knots, sorted_sample))
+        fields = Fields([*numeric_fields, *_categorical_fields(survey, schema)])
+        return Scorer(fields, survey.vocabulary, all_knots, bin_scores, importance)
+
+    @property
+    def n_numeric(self) -> int:
+        """The number of numeric fields."""
+        return len(self.knots)
+
+    @property
+    def n_levels(self) -> int:
+        """The number of levels of all fields together."""
+        return len(self.field_of_level)
+
+    @property
+    def width(self) -> int:
+        """The length of a row of scores, with its padding."""
+        return (self.n_numeric // LANES + 1) * LANES
 
     @cached_property
-    def level_field(self) -> Ints:
-        """The field of each level."""
+    def field_of_level(self) -> Ints:
+        """The position of each level's field, (n_levels,)."""
         return np.repeat(np.arange(len(self.fields)), np.diff(level_starts(self.fields)))
 
+    @property
+    def numeric_importance(self) -> Floats:
+        """The importance of each numeric field, (n_numeric,)."""
+        return self.importance[: self.n_numeric]
+
+    @property
+    def level_importance(self) -> Floats:
+        """The importance of each level's field, (n_levels,)."""
+        return self.importance[self.field_of_level]
+
     def values(self, rows: Rows) -> Floats:
+        """Return decoded rows as numbers, (n_fields, n_rows), with NaN for null."""
         return self.fields.values_of(rows, self.vocabulary)
 
-    def scored(self, values: Floats) -> Scored:
-        d, n, starts = len(self.knots), values.shape[1], level_starts(self.fields)
-        scores, codes = np.zeros((n, (d // LANES + 1) * LANES), np.float32), []
+    def scored(self, values: Floats) -> ScoredRows:
+        """Return the scores and levels of `values`, (n_fields, n_rows)."""
+        return ScoredRows(self._scores(values), self._level_codes(values))
+
+    def _scores(self, values: Floats) -> Floats:
+        scores = np.zeros((values.shape[1], self.width), np.float32)
+        for j, knots in enumerate(self.knots):
+            score_of_bin = np.append(self.bin_scores[j], np.float32(np.nan))
+            scores[:, j] = score_of_bin[_bins_of(values[j], knots)]
+        return scores
+
+    def _level_codes(self, values: Floats) -> Ints:
+        """Return each row's level in each field that has levels."""
+        starts = level_starts(self.fields)
+        columns = []
         for j, field in enumerate(self.fields):
-            if j < d:
-                scores[:, j] = np.append(self.bin_scores[j], np.float32(np.nan))[
-                    _bins(self.knots[j], values[j])
-                ]
             if field.is_category:
                 places = places_among(field.with_null(field.points), values[j])
-                codes.append(starts[j] + places)
+                columns.append(starts[j] + places)
             elif field.nulls:
-                codes.append(starts[j] + np.isnan(values[j]))
-        return Scored(
-            scores, np.ascontiguousarray(np.array(codes, np.int32).reshape(len(codes), n).T)
-        )
+                columns.append(starts[j] + np.isnan(values[j]))
+        codes = np.array(columns, np.int32).reshape(len(columns), values.shape[1])
+        return np.ascontiguousarray(codes.T)
 
 
-def _bins(knots: Floats, column: Floats) -> Ints:
-    """A gap's is one past the last."""
+def _numeric_fields(survey: CubeSample, schema: Schema) -> list[Field]:
+    totals = survey.totals
+    fields = []
+    for j, (column, counts) in enumerate(zip(schema.numeric, survey.value_counts, strict=True)):
+        low = float(totals.low[j])
+        high = float(totals.high[j])
+        fields.append(Field(column, low, high, nulls=bool(totals.gaps[j]), step=counts.step))
+    return fields
+
+
+def _categorical_fields(survey: CubeSample, schema: Schema) -> list[Field]:
+    fields = []
+    for position, column in enumerate(schema.categorical):
+        texts = survey.vocabulary.texts_of(position)
+        # The vocabulary's first levels are each column's "other".
+        is_folded = bool(survey.level_rows[position])
+        has_nulls = bool(survey.totals.category_gaps[position])
+        fields.append(Field.of_categories(column, texts, is_folded, has_nulls))
+    return fields
+
+
+def _scores_of_bins(knots: Floats, sample: Floats) -> Floats:
+    """Return the score of the middle rank of each bin, in a sample without nulls."""
+    rows_with_null, _ = totals_by_bin(knots, sample)
+    bin_rows = rows_with_null[:-1]
+    middle_ranks = np.cumsum(bin_rows) - bin_rows / 2
+    return normal_scores(middle_ranks, len(sample)).astype(np.float32)
+
+
+def _bins_of(column: Floats, knots: Floats) -> Ints:
+    """Return each value's bin. That of a null is one past the last."""
     if not len(knots):
         return np.zeros(len(column), np.int64)
     edges = np.append(knots, np.nan)
-    place = places_among(edges, column)
-    return np.minimum(2 * place + (edges[place] != column), 2 * len(knots) - 1)
-
-
-def rooms_of(importance: Floats, size: int) -> Floats:
-    """The bytes for each numeric column's marginal."""
-    return _MARGINALS_SHARE * size * importance / importance.sum()
-
-
-def knots_of(field: Field, tally: ValueCounts, seen: Floats, room: float, size: int) -> Floats:
-    """Every value if there is room; otherwise quantiles of the sample, closer together in the tails."""
-    cost = _BYTES_OF_AN_EXACT_KNOT if field.step else _BYTES_OF_A_KNOT
-    # A column of few values gets more than its share, so that it can be a dimension.
-    most = max(room / cost, 4 * _FEWEST_KNOTS, min(MOST_LEVELS, size / 50 / cost))
-    if tally.values is not None and len(tally.values) <= most:
-        return tally.values
-    count = int(np.clip(room / _BYTES_OF_A_KNOT, _FEWEST_KNOTS, _MOST_KNOTS))
-    ranks = np.concatenate(
-        [np.linspace(0, 1, count * 3 // 4), ndtr(np.linspace(-4.5, 4.5, count // 4))]
-    )
-    knots = np.unique(seen[(ranks * (len(seen) - 1)).astype(np.int64)]) if len(seen) else seen
-    if not field.step and len(knots) > 1:
-        # Short decimals take few bytes. A value that repeats stays, or its rows would be spread out.
-        once = np.searchsorted(seen, knots, side="right") - np.searchsorted(seen, knots) < 3
-        for j, gap in zip(np.flatnonzero(once), np.gradient(knots)[once], strict=True):
-            step = 10.0 ** np.floor(np.log10(gap / 2))
-            knots[j] = rounded_to(knots[j], step) if step > 1e-12 else knots[j]
-    # A stretch across a wide gap would spread its rows over values that never occur, such as those before outliers.
-    steps = np.diff(seen)
-    bulk = np.ptp(seen[len(seen) // 20 : len(seen) - len(seen) // 20]) if len(seen) else 0.0
-    for j in sorted(np.flatnonzero(steps > 4 * bulk), key=lambda j: -steps[j])[:4]:
-        knots = np.append(knots, seen[j : j + 2])
-    return np.unique([field.low, *knots[(knots > field.low) & (knots < field.high)], field.high])
+    places = places_among(edges, column)
+    is_past_knot = edges[places] != column
+    return np.minimum(2 * places + is_past_knot, 2 * len(knots) - 1)
