@@ -67,8 +67,8 @@ class Builder:
         cube = self._sample_as_cube()
         return cube if self._packer.can_store_whole(cube) else None
 
-    def grown(self, each: MapInThreads, is_rereadable: bool) -> RowCounter:
-        """Grow the mixture into the bytes that the other parts leave. `each` maps in threads.
+    def grown(self, map_in_threads: MapInThreads, is_rereadable: bool) -> RowCounter:
+        """Grow the mixture into the bytes that the other parts leave.
 
         Return the counter for the second pass. That pass reads the table if it `is_rereadable`, and
         otherwise only the sample.
@@ -81,7 +81,7 @@ class Builder:
         scored = scorer.scored(self._sample)
         root = Components.of(scored, Beams.at_root(self._n_sampled), 1, scorer)
         fullness = self._packer.fullness_gauge(expected_cube, root, scorer)
-        generations = grow_mixture(scored, scorer, fullness, each, self._random)
+        generations = grow_mixture(scored, scorer, fullness, map_in_threads, self._random)
 
         probes = draw_probes(
             self._fields, cells.dimension_levels, self._sample, self._n_probes, self._random
