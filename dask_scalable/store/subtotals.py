@@ -135,8 +135,9 @@ def read_subtotals(
     scale = arrays.read(len(fields))
     step, earlier_error = arrays.read(2).tolist()
     one_way = _read_one_way(arrays, fields, level_rows)
-    _check_between(origin, -_MAX_TOTAL, _MAX_TOTAL)
-    _check_between(np.array([*scale, step, earlier_error]), 0, _MAX_TOTAL)
+    _check_in_range(np.abs(origin) < _MAX_TOTAL)
+    magnitudes = np.array([*scale, step, earlier_error])
+    _check_in_range((magnitudes >= 0) & (magnitudes < _MAX_TOTAL))
 
     subtotals = Subtotals(
         origin, scale, one_way, step=step, earlier_error=earlier_error, bins=bins.starts
@@ -189,8 +190,8 @@ def _read_one_way(
     for j, field in enumerate(fields):
         if field.has_sum:
             sums[j] = arrays.read(len(rows))
-    _check_between(np.array([np.abs(sums).sum(), rows.sum()]), 0, _MAX_TOTAL)
-    _check_between(known, 0, rows)
+    _check_in_range(np.array([np.abs(sums).sum(), rows.sum()]) < _MAX_TOTAL)
+    _check_in_range((known >= 0) & (known <= rows))
 
     one_way = {}
     start = 0
@@ -258,7 +259,7 @@ def _read_means(
     residuals = np.zeros((len(subtotals.scale), sum(sizes)))
     for j in np.flatnonzero(subtotals.scale):
         residuals[j] = arrays.read(residuals.shape[1]) * subtotals.step
-    _check_between(residuals, -_MAX_RESIDUAL, _MAX_RESIDUAL)
+    _check_in_range(np.abs(residuals) < _MAX_RESIDUAL)
     parts = np.split(residuals, np.cumsum(sizes)[:-1], axis=1)
     return {
         pair: table._replace(residuals=part)
@@ -278,9 +279,8 @@ class _ValueQueue:
         return taken
 
 
-def _check_between(numbers: Floats, low: float, high: Floats | float) -> None:
-    """Raise `CorruptFile` for a number outside these bounds, or NaN."""
-    if not ((numbers >= low) & (numbers <= high)).all():
+def _check_in_range(is_in_range: Mask) -> None:
+    if not is_in_range.all():
         raise CorruptFile("its subtotals are out of range")
 
 
