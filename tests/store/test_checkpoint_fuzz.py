@@ -1,81 +1,94 @@
 """A checkpoint that is damaged, or mangled with right checksums, is refused clearly or usable."""
 
 import contextlib
-import io
-import json
 import tracemalloc
-import zipfile
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 import pytest
-from helpers import mangled, npy, repacked, shop_table, write
+from damage import mangle_array, mangle_manifest, with_damaged_bytes
+from helpers import shop_table, write
 
 from dask_scalable import InputError, build_cube, fit
 from dask_scalable.engine.running.checkpointing import FileCheckpointer
 from dask_scalable.store import checkpoint_file
 
+
+class InterruptedJob(NamedTuple):
+    command: Callable
+    options: dict
+    moment: int  # which of the job's checkpoints is taken
+
+
 JOBS = {
-    "scan": (fit, {"k": 3, "cells": 32, "sample": 50}, 2),
-    "exact pass": (fit, {"k": 3, "cells": 32, "sample": 50, "refine": 2}, -2),
-    "cube": (build_cube, {"size": "3kB", "columns": "units,city"}, -2),
+    "scan": InterruptedJob(fit, {"k": 3, "cells": 32, "sample": 50}, moment=1),
+    "exact pass": InterruptedJob(fit, {"k": 3, "cells": 32, "sample": 50, "refine": 2}, moment=-2),
+    "cube": InterruptedJob(build_cube, {"size": "3kB", "columns": "units,city"}, moment=-2),
 }
 
 
 @pytest.fixture(params=JOBS)
 def checkpoint(request, tmp_path, small_partitions, monkeypatch, few_probes):
-    """The path of one from the middle of a job."""
-    (command, options, moment), kept, keep = JOBS[request.param], [], FileCheckpointer._keep
+    """The path of a checkpoint from the middle of a job."""
+    job = JOBS[request.param]
     table = shop_table(12_000)
     for number in range(6):
         write(table.slice(2000 * number, 2000), tmp_path / "t" / f"{number}.parquet")
+
+    checkpoints = []
+    keep = FileCheckpointer._keep
+
+    def record_and_keep(checkpointer, checkpoint):
+        checkpoints.append(checkpoint)
+        keep(checkpointer, checkpoint)
+
+    path = tmp_path / "c"
     with monkeypatch.context() as patch:
-        patch.setattr(
-            FileCheckpointer, "_keep", lambda self, own: (kept.append(own), keep(self, own))
-        )
-        command(tmp_path / "t", checkpoint=tmp_path / "c", **options)
-    (tmp_path / "c").write_bytes(checkpoint_file.to_bytes(kept[moment - (moment > 0)]))
-    return tmp_path / "c"
+        patch.setattr(FileCheckpointer, "_keep", record_and_keep)
+        job.command(tmp_path / "t", checkpoint=path, **job.options)
+    path.write_bytes(checkpoint_file.to_bytes(checkpoints[job.moment]))
+    return path
+
+
+def peak_memory_of_reading(path):
+    tracemalloc.start()
+    with contextlib.suppress(InputError):
+        checkpoint_file.from_bytes(path.read_bytes(), "c")
+    _, peak = tracemalloc.get_traced_memory()
+    tracemalloc.stop()
+    return peak
 
 
 def test_damaged_bytes_are_refused_or_harmless(checkpoint):
-    content, random, refused = checkpoint.read_bytes(), np.random.default_rng(0), 0
+    content = checkpoint.read_bytes()
+    random = np.random.default_rng(0)
+    n_refused = 0
     for trial in range(150):
-        damaged, place = bytearray(content), random.integers(len(content))
-        damaged[place] ^= 0xFF
+        damaged = with_damaged_bytes(content, random, is_cut=trial % 4 == 0)
         try:
-            read = checkpoint_file.from_bytes(
-                bytes(damaged[:place] if trial % 4 == 0 else damaged), "c"
-            )
+            loaded = checkpoint_file.from_bytes(damaged, "c")
         except InputError:
-            refused += 1
+            n_refused += 1
         else:
-            assert checkpoint_file.to_bytes(read) == content
-    assert refused > 100
+            assert checkpoint_file.to_bytes(loaded) == content
+    assert n_refused > 100
 
 
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
 def test_a_mangled_checkpoint_is_refused_or_usable(checkpoint, run, tmp_path):
-    content, random, statuses = checkpoint.read_bytes(), np.random.default_rng(5), []
+    content = checkpoint.read_bytes()
+    random = np.random.default_rng(5)
+    statuses = []
     for trial in range(45):
         checkpoint.write_bytes(content)
-        manifest, *arrays = zipfile.ZipFile(checkpoint).namelist()
         if trial % 3:
-            repacked(
-                checkpoint, manifest, lambda text: json.dumps(mangled(json.loads(text), random))
-            )
+            mangle_manifest(checkpoint, random)
         else:
-            name, factor = random.choice(arrays), int(random.choice([0, -1, 10**15]))
-            repacked(
-                checkpoint, name, lambda own, factor=factor: npy(np.load(io.BytesIO(own)) * factor)
-            )
-        tracemalloc.start()
-        with contextlib.suppress(InputError):
-            checkpoint_file.from_bytes(checkpoint.read_bytes(), "c")
-        peak = tracemalloc.get_traced_memory()[1]
-        tracemalloc.stop()
-        assert peak < 100 * len(content) + 10**7
+            mangle_array(checkpoint, random)
+        assert peak_memory_of_reading(checkpoint) < 100 * len(content) + 10**7
         for command in (["show", checkpoint], ["resume", checkpoint, "-o", tmp_path / "result"]):
-            status, _, err = run(*command)
-            assert status in (0, 2), err
+            status, _, errors = run(*command)
+            assert status in (0, 2), errors
             statuses.append(status)
     assert 0.2 < statuses.count(2) / len(statuses) < 1

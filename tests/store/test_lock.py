@@ -13,17 +13,17 @@ from dask_scalable.store import lock
 from dask_scalable.store.files import write_file
 from dask_scalable.store.lock import CheckpointLock
 
-FOREIGN = {"id": "x", "host": "far", "pid": 1, "born": 1, "beat": 0}
+HOLDER_ON_ANOTHER_HOST = {"id": "x", "host": "far", "pid": 1, "born": 1, "beat": 0}
+N_JOBS = 6
 
 
 @pytest.fixture(params=["disk", "s3"])
 def checkpoint(request, tmp_path, monkeypatch):
     monkeypatch.setattr(lock, "BEAT_SECONDS", 0.05)
-    if request.param == "s3":
-        request.getfixturevalue("s3")
-    return Location.of(
-        f"s3://bucket/{tmp_path.name}/c" if request.param == "s3" else tmp_path / "c"
-    )
+    if request.param == "disk":
+        return Location.of(tmp_path / "c")
+    request.getfixturevalue("s3")
+    return Location.of(f"s3://bucket/{tmp_path.name}/c")
 
 
 def put_lock(checkpoint, holder):
@@ -32,34 +32,51 @@ def put_lock(checkpoint, holder):
 
 @pytest.mark.parametrize("has_dead_holder", [False, True])
 def test_of_jobs_that_start_together_one_gets_the_lock(checkpoint, has_dead_holder):
-    start = threading.Barrier(6)
+    start = threading.Barrier(N_JOBS)
 
-    def attempt(_):
+    def acquire():
         start.wait()
-        try:
-            return CheckpointLock(checkpoint, lambda _: None)
-        except InputError as refusal:
-            assert "in use by a running job" in str(refusal)
+        return CheckpointLock(checkpoint, log=lambda _: None)
 
     for _ in range(3):
         if has_dead_holder:
-            put_lock(checkpoint, FOREIGN)
-        with ThreadPoolExecutor(6) as pool:
-            (winner,) = filter(None, pool.map(attempt, range(6)))
-        winner.check()
-        winner.release()
-    system, path = checkpoint.open()
-    assert system.glob(f"{path}*") == []
+            put_lock(checkpoint, HOLDER_ON_ANOTHER_HOST)
+        with ThreadPoolExecutor(N_JOBS) as pool:
+            attempts = [pool.submit(acquire) for _ in range(N_JOBS)]
+        (winner,) = [attempt for attempt in attempts if attempt.exception() is None]
+        attempts.remove(winner)
+        for attempt in attempts:
+            with pytest.raises(InputError, match="in use by a running job"):
+                attempt.result()
+        winner.result().check()
+        winner.result().release()
+    filesystem, path = checkpoint.open()
+    assert filesystem.glob(f"{path}*") == []
 
 
 def test_a_heartbeat_keeps_off_another_host_and_never_undoes_a_takeover(checkpoint, monkeypatch):
-    holder = CheckpointLock(checkpoint, print)
+    holder = CheckpointLock(checkpoint, log=print)
     monkeypatch.setattr(lock.socket, "gethostname", lambda: "elsewhere")
     monkeypatch.setattr(lock, "SILENT_BEATS", 400)
     with pytest.raises(InputError, match="in use by a running job"):
-        CheckpointLock(checkpoint, print)
-    put_lock(checkpoint, FOREIGN)
+        CheckpointLock(checkpoint, log=print)
+
+    put_lock(checkpoint, HOLDER_ON_ANOTHER_HOST)
     time.sleep(4 * lock.BEAT_SECONDS)
     holder.release()
     with pytest.raises(Failure, match="on far, has taken over"):
         holder.check()
+
+
+def test_an_empty_lock_file_is_taken_over(checkpoint):
+    write_file(Location.of(checkpoint.url + ".lock"), b"")
+    holder = CheckpointLock(checkpoint, log=print)
+    with pytest.raises(InputError, match="in use by a running job"):
+        CheckpointLock(checkpoint, log=print)
+    holder.release()
+
+
+def test_a_file_that_is_no_lock_is_refused(checkpoint):
+    put_lock(checkpoint, {"host": "far"})
+    with pytest.raises(InputError, match="is not the lock of a job"):
+        CheckpointLock(checkpoint, log=print)

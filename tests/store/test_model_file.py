@@ -1,12 +1,14 @@
+"""A model file gives its model back, old ones still open, and damaged ones are refused."""
+
 import io
 import json
 import os
 import pickle
-import zipfile
 
 import numpy as np
 import pytest
-from helpers import STORED, mangled, npy, repacked
+from damage import mangle_array, mangle_manifest, with_damaged_bytes
+from helpers import STORED, npy, repacked
 
 from dask_scalable import InputError, fit, load
 
@@ -35,12 +37,10 @@ def saved(model, tmp_path):
 def test_a_model_comes_back_whole(model, saved, tmp_path):
     loaded = load(saved)
     for number in range(4):
-        assert loaded.select(number).describe() == model.select(number).describe()
-        assert (
-            loaded.select(number)
-            .predict(mixed_table())
-            .equals(model.select(number).predict(mixed_table()))
-        )
+        before = model.select(number)
+        after = loaded.select(number)
+        assert after.describe() == before.describe()
+        assert after.predict(mixed_table()).equals(before.predict(mixed_table()))
     assert loaded.refit(k=4).describe() == model.refit(k=4).describe()
     loaded.save(tmp_path / "again")
     assert (tmp_path / "again").read_bytes() == saved.read_bytes()
@@ -54,11 +54,9 @@ def test_any_fsspec_location(model):
 def test_format_version_1_still_opens():
     stored = load(STORED / "version-1.model")
     document = stored.describe()
-    assert (document["rows"], document["counts"], len(document["models"])) == (
-        300,
-        [100, 100, 100],
-        4,
-    )
+    assert document["rows"] == 300
+    assert document["counts"] == [100, 100, 100]
+    assert len(document["models"]) == 4
     assert sorted(round(centre["x"]) for centre in document["centers"]) == [0, 10, 20]
     for usable in (
         stored.select(k=3, algorithm="kmeans"),
@@ -68,20 +66,22 @@ def test_format_version_1_still_opens():
         assert np.bincount(usable.predict(mixed_table())["cluster"]).tolist() == [100, 100, 100]
 
 
+def test_format_version_2_with_groups_of_several_centres_still_opens():
+    stored = load(STORED / "version-2-groups.model")
+    document = stored.describe()
+    assert document["algorithm"] == "groups"
+    assert document["counts"] == [200, 200]
+    labels = stored.predict({"x0": [0.0, 1.0], "x1": [1.0, -0.5]})["cluster"]
+    assert labels.to_pylist() == [0, 1]
+
+
 def test_format_version_2_still_opens():
-    """Groups with several centres, a transformed and weighted column, a described one, a key and a note."""
-    document = load(STORED / "version-2-groups.model").describe()
-    assert (document["algorithm"], document["counts"]) == ("groups", [200, 200])
-    assert load(STORED / "version-2-groups.model").predict({"x0": [0.0, 1.0], "x1": [1.0, -0.5]})[
-        "cluster"
-    ].to_pylist() == [0, 1]
+    """It has a transformed and weighted column, a described one, a key and a note."""
     stored = load(STORED / "version-2.model")
     document = stored.describe()
-    assert (document["counts"], document["log_scales"], list(document["described"][0])) == (
-        [100] * 3,
-        {"amount": 1.0},
-        ["paid"],
-    )
+    assert document["counts"] == [100, 100, 100]
+    assert document["log_scales"] == {"amount": 1.0}
+    assert list(document["described"][0]) == ["paid"]
     assert "Left out, as identifiers: id" in document["notes"][0]
     assert "id" in document["profiles"][0]["unusual_rows"][0]["key"]
     rows = {"x": [0.0, 10.0, 20.0, np.nan], "amount": [5.0] * 4}
@@ -115,9 +115,10 @@ def test_nothing_is_unpickled(saved, monkeypatch):
 
 
 def test_a_newer_format_asks_for_an_upgrade(saved):
-    repacked(
-        saved, "dask-scalable.json", lambda text: json.dumps(json.loads(text) | {"version": 99})
-    )
+    def with_version_99(manifest):
+        return json.dumps(json.loads(manifest) | {"version": 99})
+
+    repacked(saved, "dask-scalable.json", with_version_99)
     with pytest.raises(InputError, match=r"version 99.*Upgrade"):
         load(saved)
 
@@ -129,44 +130,35 @@ def test_indexes_are_checked_before_any_kernel_sees_them(saved):
 
 
 def test_damage_is_refused_or_harmless(model, saved):
-    content, random, refused = saved.read_bytes(), np.random.default_rng(0), 0
+    content = saved.read_bytes()
+    random = np.random.default_rng(0)
+    n_refused = 0
     for trial in range(200):
-        damaged, place = bytearray(content), random.integers(len(content))
-        damaged[place] ^= 0xFF
-        saved.write_bytes(damaged[:place] if trial % 4 == 0 else damaged)
+        saved.write_bytes(with_damaged_bytes(content, random, is_cut=trial % 4 == 0))
         try:
             assert load(saved).describe() == model.describe()
         except InputError:
-            refused += 1
-    assert refused > 150
+            n_refused += 1
+    assert n_refused > 150
 
 
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
 def test_a_mangled_manifest_or_array_with_right_checksums_is_refused_or_usable(run, tmp_path):
-    random, statuses = np.random.default_rng(0), []
-    fit(mixed_table(), algorithm="kmeans,em", cells=16, max_k=3).update(mixed_table()).save(
-        tmp_path / "whole"
-    )
+    path = tmp_path / "m"
+    model = fit(mixed_table(), algorithm="kmeans,em", cells=16, max_k=3)
+    model.update(mixed_table()).save(path)
+    content = path.read_bytes()
+    random = np.random.default_rng(0)
+    statuses = []
     for trial in range(300):
-        (path := tmp_path / "m").write_bytes((tmp_path / "whole").read_bytes())
+        path.write_bytes(content)
         if trial % 3:
-            repacked(
-                path,
-                "dask-scalable.json",
-                lambda text: json.dumps(mangled(json.loads(text), random)),
-            )
+            mangle_manifest(path, random)
         else:
-            name, factor = (
-                random.choice(zipfile.ZipFile(path).namelist()[1:]),
-                int(random.choice([0, -1, 10**15])),
-            )
-            repacked(
-                path,
-                name,
-                lambda content, factor=factor: npy(np.load(io.BytesIO(content)) * factor),
-            )
-        status, _, err = run("show", path, *["--json"] * (trial % 2))
-        assert status in (0, 2), (trial, err)
+            mangle_array(path, random)
+        flags = ["--json"] if trial % 2 else []
+        status, _, errors = run("show", path, *flags)
+        assert status in (0, 2), (trial, errors)
         statuses.append(status)
     assert 0.3 < statuses.count(2) / len(statuses) < 1
 
