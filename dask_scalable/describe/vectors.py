@@ -93,7 +93,7 @@ def _score_sampled_rows(clustering: Clustering, max_rows: int | None) -> _Scored
         return _ScoredRows(no_rows, no_rows, np.empty(0), np.empty(0))
 
     predictor = Predictor.of(clustering)
-    points = Points.of_values(clustering.space.rescale_values(values[complete]), False)
+    points = Points.of_values(clustering.space.rescale_values(values[complete]), gaps=False)
     scores = predictor.scored_labels(points)
     labels = scores["cluster"].astype(np.int64)
     distances = np.sqrt(squares_of(points.values - predictor.model.means[labels]))
