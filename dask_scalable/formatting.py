@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 # The reason for choosing a model where there was no choice. Pages and tables leave it out.
@@ -112,7 +113,7 @@ class RowOfCluster(NamedTuple):
     row: dict[str, Any]
 
 
-def most_unusual(document: dict[str, Any], count: int) -> list[RowOfCluster]:
+def most_unusual(document: dict[str, Any], count: int) -> Sequence[RowOfCluster]:
     """Return the `count` rows with the highest outlier scores, over all clusters."""
     examples = [
         RowOfCluster(profile["cluster"], row)
