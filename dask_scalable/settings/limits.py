@@ -1,8 +1,9 @@
 """The model families, and the limits that hold whatever the settings are."""
 
-# Each is a module of `models/families/`. The last cannot be asked for: it comes of choosing K.
+# Each is a module of `models/families/`.
 FAMILIES = ("kmeans", "em", "groups")
-ALGORITHMS = FAMILIES[:-1]
+# The families that `algorithm` can ask for. Groups of any shape only come of choosing K.
+ALGORITHMS = tuple(name for name in FAMILIES if name != "groups")
 
 MAX_COLUMNS = 20_000
 MAX_MODELS = 500
