@@ -1,6 +1,8 @@
-"""Lloyd's steps that revisit only the points whose cluster could have changed (Hamerly's bound).
+"""Two short cuts for Lloyd's steps.
 
-Gaps and categories keep the triangle inequality, so the bound holds for them too.
+`settle` revisits only the points whose cluster could have changed (Hamerly's bound). Gaps and
+categories keep the triangle inequality, so the bound holds for them too. `step_among_neighbours`
+lets a point meet only the centres near its own.
 """
 
 import math
@@ -12,97 +14,116 @@ from dask_scalable.kernels.points import Points
 
 
 class Steps(NamedTuple):
-    """The state between steps. Tables by cluster are laid out by `padded`."""
+    """The state between steps. Tables whose last axis is `width` are laid out by `padded`."""
 
-    label: Ints  # (n,)
-    margin: Floats  # (n,) how much nearer each point's centre still is than any other, at least
-    members: Ints  # (k,)
-    column_weight: Floats  # (k, d)
-    total: Floats  # (k, d) weighted sums of the members' values
-    levels: Floats  # (k, levels)
-    across: Floats  # (d, k) the centres
-    shares: Floats  # (levels, k)
-    level_cost: Floats  # (levels, k)
-    moved: Floats  # (k,) scratch
-    by_column: Floats  # (2, categorical columns) scratch
+    label: Ints  # (n_points,)
+    margin: Floats  # (n_points,): how much nearer each point's centre is than any other, at least
+    members: Ints  # (k,): the number of points
+    column_weight: Floats  # (k, n_columns): the weight of the members that have each column
+    total: Floats  # (k, n_columns): weighted sums of the members' values
+    levels: Floats  # (k, n_levels): the members' weight at each level
+    across: Floats  # (n_columns, width): the centres
+    shares: Floats  # (n_levels, width): each level's share of its column
+    level_cost: Floats  # (n_levels, width): the squared distance from a level to those shares
+    moved: Floats  # (k,): scratch
+    by_column: Floats  # (2, n_categorical): scratch
 
 
 @kernel
-def settle(
-    points: Points, picks: Ints, count: int, found: Ints, best: Floats, second: Floats, state: Steps
+def settle(  # noqa: C901, PLR0912, PLR0915 (helpers with this many arrays are slow to compile)
+    points: Points,
+    picks: Ints,
+    count: int,
+    new_label: Ints,
+    best: Floats,
+    second: Floats,
+    state: Steps,
 ) -> tuple[int, float]:
-    """Take in the new labels of picks[:count], move the centres, and refill `picks` with the points now in doubt.
+    """Take the new labels of `picks[:count]` into `state`, and move the centres.
 
-    Returns their number, and what the move saved in error.
+    picks: (n_points,), overwritten with the points whose label is now in doubt.
+    new_label, best, second: each pick's cheapest centre, that cost, and the second least cost.
+
+    Return the number of points in doubt, and what the move saved in error.
     """
-    (
-        label,
-        margin,
-        members,
-        column_weight,
-        total,
-        levels,
-        across,
-        shares,
-        level_cost,
-        moved,
-        by_column,
-    ) = state
-    values, presence, level_column = points.values, points.presence, points.level_column
-    d = values.shape[1]
+    label = state.label
+    margin = state.margin
+    n_members = state.members
+    column_weight = state.column_weight
+    total = state.total
+    level_weight = state.levels
+    centres = state.across
+    shares = state.shares
+    level_cost = state.level_cost
+    moved = state.moved
+    values = points.values
+    presence = points.presence
+    level_column = points.level_column
+    n_columns = values.shape[1]
+    n_levels = len(level_column)
+
+    # Take each point that changes cluster out of the old one's sums, and add it to the new one's.
     for i in range(count):
-        p = picks[i]
-        margin[p] = math.sqrt(second[i]) - math.sqrt(best[i])
-        for side in range(2 if found[i] != label[p] else 0):
-            c, sign = (found[i], 1) if side else (label[p], -1)
-            w = sign * points.weight[p]
-            members[c] += sign
-            for j in range(d):
-                known = w * presence[p, j] if len(presence) else w
-                column_weight[c, j] += known
-                total[c, j] += known * values[p, j]
+        point = picks[i]
+        margin[point] = math.sqrt(second[i]) - math.sqrt(best[i])
+        if new_label[i] == label[point]:
+            continue
+        for sign in range(-1, 2, 2):
+            cluster = new_label[i] if sign > 0 else label[point]
+            weight = sign * points.weight[point]
+            n_members[cluster] += sign
+            for j in range(n_columns):
+                known_weight = weight * presence[point, j] if len(presence) else weight
+                column_weight[cluster, j] += known_weight
+                total[cluster, j] += known_weight * values[point, j]
             if len(points.level_start):
-                for entry in range(points.level_start[p], points.level_start[p + 1]):
-                    levels[c, points.level[entry]] += w * points.level_share[entry]
-        label[p] = found[i]
+                for entry in range(points.level_start[point], points.level_start[point + 1]):
+                    level_weight[cluster, points.level[entry]] += weight * points.level_share[entry]
+        label[point] = new_label[i]
 
-    saved = furthest = 0.0
-    for c in range(len(members)):
-        squares = 0.0
-        for j in range(d if members[c] else 0):
-            if column_weight[c, j] > 0:
-                step = total[c, j] / column_weight[c, j] - across[j, c]
-                across[j, c] += step
-                squares += step * step
-                saved += column_weight[c, j] * step * step
-        for column in range(by_column.shape[1]):
-            by_column[0, column] = by_column[1, column] = 0.0
-        for level in range(len(level_column)):
-            by_column[0, level_column[level]] += max(levels[c, level], 0.0)
-        for level in range(len(level_column)):
-            mass = by_column[0, level_column[level]]
-            step = (
-                max(levels[c, level], 0.0) / mass - shares[level, c]
-                if members[c] and mass > 0
-                else 0.0
-            )
-            shares[level, c] += step
-            by_column[1, level_column[level]] += shares[level, c] ** 2
-            squares += step * step
+    category_weight = state.by_column[0]
+    squared_shares = state.by_column[1]
+    saved = longest_move = 0.0
+    for cluster in range(len(n_members)):
+        has_members = n_members[cluster] != 0
+        squared_move = 0.0
+
+        # Move the centre to its members' mean.
+        for j in range(n_columns):
+            if has_members and column_weight[cluster, j] > 0:
+                step = total[cluster, j] / column_weight[cluster, j] - centres[j, cluster]
+                centres[j, cluster] += step
+                squared_move += step * step
+                saved += column_weight[cluster, j] * step * step
+
+        # Move its shares of the levels likewise, and price each level anew.
+        for column in range(len(category_weight)):
+            category_weight[column] = squared_shares[column] = 0.0
+        for level in range(n_levels):
+            category_weight[level_column[level]] += max(level_weight[cluster, level], 0.0)
+        for level in range(n_levels):
+            mass = category_weight[level_column[level]]
+            step = 0.0
+            if has_members and mass > 0:
+                step = max(level_weight[cluster, level], 0.0) / mass - shares[level, cluster]
+            shares[level, cluster] += step
+            squared_shares[level_column[level]] += shares[level, cluster] ** 2
+            squared_move += step * step
             saved += mass * step * step
-        for level in range(len(level_column)):
-            level_cost[level, c] = max(
-                1 - 2 * shares[level, c] + by_column[1, level_column[level]], 0.0
-            )
-        moved[c] = math.sqrt(squares)
-        furthest = max(furthest, moved[c])
+        for level in range(n_levels):
+            cost = 1 - 2 * shares[level, cluster] + squared_shares[level_column[level]]
+            level_cost[level, cluster] = max(cost, 0.0)
 
-    count = 0
-    for p in range(len(label)):
-        margin[p] -= moved[label[p]] + furthest
-        picks[count] = p
-        count += margin[p] < 0
-    return count, saved
+        moved[cluster] = math.sqrt(squared_move)
+        longest_move = max(longest_move, moved[cluster])
+
+    # At worst a point's centre moved away from it, and another came towards it.
+    n_in_doubt = 0
+    for point in range(len(label)):
+        margin[point] -= moved[label[point]] + longest_move
+        picks[n_in_doubt] = point
+        n_in_doubt += margin[point] < 0
+    return n_in_doubt, saved
 
 
 @kernel
@@ -115,16 +136,27 @@ def step_among_neighbours(
     sums: Floats,
     sizes: Floats,
 ) -> None:
-    """Each point moves to the nearest of the centres `near` its own, and is added to that one's sums."""
+    """Give each point to the nearest of the centres near its own, and add it to that one's sums.
+
+    values: (n_points, n_columns), without gaps.
+    centres: (k, n_columns)
+    near: (k, n_neighbours), the centres that the points of each cluster meet.
+    label: (n_points,), updated.
+    sums, sizes: (k, n_columns) and (k,), added to: the weighted values, and the weights.
+    """
     for i in range(len(values)):
-        own, least, best = values[i], math.inf, label[i]
-        for c in near[label[i]]:
-            centre, square = centres[c], 0.0
-            for j in range(len(own)):
-                square += (own[j] - centre[j]) ** 2
-            if square < least:
-                least, best = square, c
-        label[i] = best
-        sizes[best] += weight[i]
-        for j in range(len(own)):
-            sums[best, j] += weight[i] * own[j]
+        point = values[i]
+        winner = label[i]
+        least_distance = math.inf
+        for cluster in near[label[i]]:
+            centre = centres[cluster]
+            distance = 0.0
+            for j in range(len(point)):
+                distance += (point[j] - centre[j]) ** 2
+            if distance < least_distance:
+                least_distance = distance
+                winner = cluster
+        label[i] = winner
+        sizes[winner] += weight[i]
+        for j in range(len(point)):
+            sums[winner, j] += weight[i] * point[j]

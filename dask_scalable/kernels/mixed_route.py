@@ -1,7 +1,7 @@
 """The walk down a tree of centres, for rows with categories.
 
-A row's categories lie on few of their many axes, so only those are read. One vector holds a coordinate of several
-centres, where `nearest` holds one of several points.
+A row's categories lie on few of their many axes, so only those are read. One vector holds a
+coordinate of several centres, where `nearest` holds one of several points.
 """
 
 from typing import NamedTuple
@@ -9,17 +9,15 @@ from typing import NamedTuple
 import numpy as np
 
 from dask_scalable.arrays import Floats, Ints, aligned
+from dask_scalable.kernels.codegen import VECTOR_BYTES
 from dask_scalable.kernels.compile import helper, kernel
 from dask_scalable.kernels.nearest import Router, Walk, pass_on
 from dask_scalable.kernels.simd import (
-    VECTOR_BYTES,
     add_square,
     filled,
-    keep_lane_tagged,
     known_difference,
     lane_sum,
     lanes_of,
-    least_tagged,
     load,
     load_first,
     multiply_add,
@@ -28,15 +26,18 @@ from dask_scalable.kernels.simd import (
     spread,
     take,
 )
+from dask_scalable.kernels.tagged import keep_lane_tagged, least_tagged
 
-# The categories' part of a distance is a difference of products, and wrong by this many of their roundings at most.
+# The categories' part of a distance is a difference of products, and wrong by this many of their
+# roundings at most.
 _ROUNDINGS = 16
 
 
 class LevelPoints(NamedTuple):
     """The points of the levels, and last a point at zero."""
 
-    entries: Ints  # (levels + 1, 2 or 4): for each axis that it lies on, the bits of how far, and the axis's place
+    # (levels + 1, 2 or 4): for each axis that it lies on, the bits of how far, and the axis's place
+    entries: Ints
     shared: Floats  # (levels + 1, whole vectors): on the axes that several levels have
     own_square: Floats  # (levels + 1,): the squared length on the others
 
@@ -61,8 +62,9 @@ class LevelPoints(NamedTuple):
 
 
 class MixedPoints(NamedTuple):
-    """A row is its numbers; the squared length of its categories' point, negated if it lacks a number; and its
-    categories' entries. They lie together because the walk visits rows out of order."""
+    """A row is its numbers; the squared length of its categories' point, negated if it lacks a
+    number; and its categories' entries. They lie together because the walk visits rows out of
+    order."""
 
     values: Floats
     bits: Ints  # the same memory
@@ -70,7 +72,10 @@ class MixedPoints(NamedTuple):
 
     @staticmethod
     def of(values: Floats, codes: Ints, levels: LevelPoints) -> "MixedPoints":
-        """Fills the room after the numbers. Code -1 adds nothing. A code past the tables counts as "other"."""
+        """Fills the room after the numbers.
+
+        Code -1 adds nothing. A code past the tables counts as "other".
+        """
         points = MixedPoints(values, _bits(values), values.shape[1] - levels.room(codes.shape[1]))
         _fill(np.ascontiguousarray(codes), levels, points, np.empty(codes.shape[1], np.int64))
         return points
@@ -83,7 +88,8 @@ def _bits(values: Floats) -> Ints:
 class ChildTables(NamedTuple):
     """Each node's children, a vector of them to a block."""
 
-    # (blocks, d + axes + 1, lanes): the numbers; -2 times the other axes; and the squared length on those
+    # (blocks, d + axes + 1, lanes): the numbers; -2 times the other axes; and the squared length on
+    # those
     blocks: Floats
     first_block: Ints  # (nodes,)
 

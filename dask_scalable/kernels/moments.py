@@ -1,4 +1,8 @@
-"""Weight, mean and centred scatter by the pairwise update, which does not cancel."""
+"""Adding rows and cells to cells, by the pairwise update of weight, mean and scatter.
+
+When weight w at offset x from the mean joins weight W, the mean moves by x * w / (W + w), and the
+scatter grows by x * x * W * w / (W + w). Unlike plain sums of squares, this does not cancel.
+"""
 
 from typing import Any, NamedTuple
 
@@ -18,129 +22,206 @@ from dask_scalable.kernels.simd import (
     where_known,
 )
 
-_LOOK_AHEAD = 20
+# Rows come in no order of cells, so the memory for a later row is fetched in advance.
+_ROWS_AHEAD = 20
+_MAX_PREFETCHED_COLUMNS = 64
 
 
 class Moments(NamedTuple):
-    """One entry per cell. A part that is not kept has no entries."""
+    """The numeric statistics of cells. A part that is not kept has 0 in the place of n_cells."""
 
-    rows: Ints  # (n,)
-    weight: Floats  # (n,)
-    mean: Floats  # (n, d)
-    scatter: Floats  # (n, d)
-    column_weight: Floats  # (n, d) or (0, d): the weight of the rows that have each column
-    cross: Floats  # (n, d, d) or (0, d, d): full scatter, a gap counting as the running mean
+    rows: Ints  # (n_cells,)
+    weight: Floats  # (n_cells,)
+    mean: Floats  # (n_cells, n_columns)
+    scatter: Floats  # (n_cells, n_columns)
+    column_weight: Floats  # (n_cells, n_columns): the weight of the rows that have each column
+    cross: Floats  # (n_cells, n_columns, n_columns): full scatter; a gap counts as the running mean
 
 
 @kernel
 def add_complete_rows(
     values: Floats, origin: Floats, weight: Floats, cell: Ints, target: Moments
 ) -> None:
-    """Add values[p] - origin to cell[p], unless that is -1. The fast case: no gaps, no cross."""
-    rows, weights, mean, scatter = target.rows, target.weight, target.mean, target.scatter
-    d = values.shape[1]
-    for p in range(len(cell)):
-        own = take(cell, min(p + _LOOK_AHEAD, len(cell) - 1)) * d
-        for j in range(0, min(d, 64), DOUBLE_LANES):
-            prefetch(mean, own + j)
-            prefetch(scatter, own + j)
-        c = cell[p]
+    """Add `values[i] - origin` to cell `cell[i]` of `target`, unless that is -1.
+
+    This is the fast case: there are no gaps, and `target` keeps neither column weights nor cross.
+
+    values: (n_rows, n_columns)
+    origin: (n_columns,)
+    weight, cell: (n_rows,)
+    """
+    cell_rows, cell_weight, mean, scatter, _, _ = target
+    n_rows = len(cell)
+    n_columns = values.shape[1]
+    for row in range(n_rows):
+        ahead_at = take(cell, min(row + _ROWS_AHEAD, n_rows - 1)) * n_columns
+        for j in range(0, min(n_columns, _MAX_PREFETCHED_COLUMNS), DOUBLE_LANES):
+            prefetch(mean, ahead_at + j)
+            prefetch(scatter, ahead_at + j)
+        c = cell[row]
         if c < 0:
             continue
-        w, before = take(weight, p), take(weights, c)
-        pull = w / (before + w)
-        gain = before * pull
-        put(weights, c, before + w)
-        put(rows, c, take(rows, c) + 1)
-        if d >= DOUBLE_LANES:
+        row_weight = take(weight, row)
+        old_weight = take(cell_weight, c)
+        pull = row_weight / (old_weight + row_weight)
+        gain = old_weight * pull
+        put(cell_weight, c, old_weight + row_weight)
+        put(cell_rows, c, take(cell_rows, c) + 1)
+
+        row_at = row * n_columns
+        cell_at = c * n_columns
+        if n_columns >= DOUBLE_LANES:
+            pulls = filled(mean, pull)
+            gains = filled(mean, gain)
             # The last vector may overlap the one before, so it is read first and written last.
-            j, last = d - DOUBLE_LANES, (c + 1) * d - DOUBLE_LANES
-            last_mean, last_scatter = load(mean, last), load(scatter, last)
-            last_step = load(values, p * d + j) - load(origin, j) - last_mean
-            for j in range(0, d - DOUBLE_LANES, DOUBLE_LANES):
-                old = load(mean, c * d + j)
-                step = load(values, p * d + j) - load(origin, j) - old
-                store(mean, c * d + j, multiply_add(step, filled(mean, pull), old))
-                store(
-                    scatter,
-                    c * d + j,
-                    multiply_add(step * filled(mean, gain), step, load(scatter, c * d + j)),
-                )
-            store(mean, last, multiply_add(last_step, filled(mean, pull), last_mean))
-            store(
-                scatter, last, multiply_add(last_step * filled(mean, gain), last_step, last_scatter)
-            )
-        for j in range(0 if d >= DOUBLE_LANES else d):
-            delta = take(values, p * d + j) - take(origin, j) - take(mean, c * d + j)
-            put(mean, c * d + j, take(mean, c * d + j) + delta * pull)
-            put(scatter, c * d + j, take(scatter, c * d + j) + delta * gain * delta)
-
-
-@helper
-def _with_value(
-    value: Any, w: Any, tiny: Any, before: Any, mean: Any, scatter: Any
-) -> tuple[Any, Any, Any]:
-    """Vectors of (weight, mean, scatter), after a value that may be NaN."""
-    known, step = where_known(value, w), known_difference(value, mean)
-    move = step * (known / greater(before + known, tiny))
-    return before + known, mean + move, multiply_add(move * before, step, scatter)
+            last = n_columns - DOUBLE_LANES
+            last_mean = load(mean, cell_at + last)
+            last_scatter = load(scatter, cell_at + last)
+            last_offsets = load(values, row_at + last) - load(origin, last) - last_mean
+            for j in range(0, last, DOUBLE_LANES):
+                at = cell_at + j
+                old_mean = load(mean, at)
+                offsets = load(values, row_at + j) - load(origin, j) - old_mean
+                store(mean, at, multiply_add(offsets, pulls, old_mean))
+                store(scatter, at, multiply_add(offsets * gains, offsets, load(scatter, at)))
+            at = cell_at + last
+            store(mean, at, multiply_add(last_offsets, pulls, last_mean))
+            store(scatter, at, multiply_add(last_offsets * gains, last_offsets, last_scatter))
+        else:
+            for j in range(n_columns):
+                at = cell_at + j
+                offset = take(values, row_at + j) - take(origin, j) - take(mean, at)
+                put(mean, at, take(mean, at) + offset * pull)
+                put(scatter, at, take(scatter, at) + offset * gain * offset)
 
 
 @kernel
 def add_incomplete_rows(
     values: Floats, origin: Floats, weight: Floats, cell: Ints, target: Moments
 ) -> None:
-    """The same with column weights, so that values may be NaN. No cross."""
-    rows, weights, mean, scatter, column_weight, _ = target
-    d, tiny = values.shape[1], filled(values, 1e-300)
-    for p in range(len(cell)):
-        own = take(cell, min(p + _LOOK_AHEAD, len(cell) - 1)) * d
-        for j in range(0, min(d, 64), DOUBLE_LANES):
-            prefetch(mean, own + j)
-            prefetch(scatter, own + j)
-            prefetch(column_weight, own + j)
-        c = cell[p]
+    """Do as `add_complete_rows` for values that may be NaN. `target` keeps column weights."""
+    cell_rows, cell_weight, mean, scatter, column_weight, _ = target
+    n_rows = len(cell)
+    n_columns = values.shape[1]
+    tiny = filled(values, 1e-300)
+    for row in range(n_rows):
+        ahead_at = take(cell, min(row + _ROWS_AHEAD, n_rows - 1)) * n_columns
+        for j in range(0, min(n_columns, _MAX_PREFETCHED_COLUMNS), DOUBLE_LANES):
+            prefetch(mean, ahead_at + j)
+            prefetch(scatter, ahead_at + j)
+            prefetch(column_weight, ahead_at + j)
+        c = cell[row]
         if c < 0:
             continue
-        w = take(weight, p)
-        put(weights, c, take(weights, c) + w)
-        put(rows, c, take(rows, c) + 1)
-        if d >= DOUBLE_LANES:
-            each, at = filled(values, w), (c + 1) * d - DOUBLE_LANES
-            value = load(values, (p + 1) * d - DOUBLE_LANES) - load(origin, d - DOUBLE_LANES)
-            last = _with_value(
-                value, each, tiny, load(column_weight, at), load(mean, at), load(scatter, at)
-            )
-            for j in range(0, d, DOUBLE_LANES):
-                at, new = c * d + min(j, d - DOUBLE_LANES), last
-                if j < d - DOUBLE_LANES:
-                    value = load(values, p * d + j) - load(origin, j)
-                    new = _with_value(
-                        value,
-                        each,
-                        tiny,
-                        load(column_weight, at),
-                        load(mean, at),
-                        load(scatter, at),
-                    )
-                store(column_weight, at, new[0])
-                store(mean, at, new[1])
-                store(scatter, at, new[2])
-        for j in range(0 if d >= DOUBLE_LANES else d):
-            at = c * d + j
-            delta, earlier = (
-                take(values, p * d + j) - take(origin, j) - take(mean, at),
-                take(column_weight, at),
-            )
-            if delta == delta:
-                shift = delta * (w / (earlier + w))
-                put(column_weight, at, earlier + w)
-                put(mean, at, take(mean, at) + shift)
-                put(scatter, at, take(scatter, at) + shift * earlier * delta)
+        row_weight = take(weight, row)
+        put(cell_weight, c, take(cell_weight, c) + row_weight)
+        put(cell_rows, c, take(cell_rows, c) + 1)
+
+        row_at = row * n_columns
+        cell_at = c * n_columns
+        if n_columns >= DOUBLE_LANES:
+            weights = filled(values, row_weight)
+            # The last vector may overlap the one before, so it is read first and written last.
+            last = n_columns - DOUBLE_LANES
+            at = cell_at + last
+            x = load(values, row_at + last) - load(origin, last)
+            old = (load(column_weight, at), load(mean, at), load(scatter, at))
+            last_updated = _with_value(old, x, weights, tiny)
+            for j in range(0, n_columns, DOUBLE_LANES):
+                at = cell_at + min(j, last)
+                updated = last_updated
+                if j < last:
+                    x = load(values, row_at + j) - load(origin, j)
+                    old = (load(column_weight, at), load(mean, at), load(scatter, at))
+                    updated = _with_value(old, x, weights, tiny)
+                new_weight, new_mean, new_scatter = updated
+                store(column_weight, at, new_weight)
+                store(mean, at, new_mean)
+                store(scatter, at, new_scatter)
+        else:
+            for j in range(n_columns):
+                at = cell_at + j
+                offset = take(values, row_at + j) - take(origin, j) - take(mean, at)
+                old_weight = take(column_weight, at)
+                if offset == offset:
+                    move = offset * (row_weight / (old_weight + row_weight))
+                    put(column_weight, at, old_weight + row_weight)
+                    put(mean, at, take(mean, at) + move)
+                    put(scatter, at, take(scatter, at) + move * old_weight * offset)
+
+
+@helper
+def _with_value(old: tuple[Any, Any, Any], x: Any, weight: Any, tiny: Any) -> tuple[Any, Any, Any]:
+    """Return the vectors (weight, mean, scatter) after `x` has joined `old`, where it is known."""
+    old_weight, mean, scatter = old
+    known_weight = where_known(x, weight)
+    new_weight = old_weight + known_weight
+    offset = known_difference(x, mean)
+    move = offset * (known_weight / greater(new_weight, tiny))
+    return new_weight, mean + move, multiply_add(move * old_weight, offset, scatter)
 
 
 @kernel
-def count_levels(
+def add_moments(  # noqa: C901, PLR0912 (a call for each cell would cost speed)
+    source: Moments, cell: Ints, target: Moments, offsets: Floats
+) -> None:
+    """Add entry i of `source` to cell `cell[i]` of `target`, unless that is -1.
+
+    The source may lack scatter, column weights and cross; the target has every part that the source
+    has. `offsets` (n_columns,) is scratch.
+    """
+    cell_rows, cell_weight, mean, scatter, column_weight, cross = target
+    n_columns = mean.shape[1]
+    for i in range(len(cell)):
+        c = cell[i]
+        if c < 0:
+            continue
+        weight = source.weight[i]
+        pull = weight / (cell_weight[c] + weight)
+        gain = cell_weight[c] * pull
+        cell_weight[c] += weight
+        cell_rows[c] += source.rows[i]
+
+        # Move the mean, and add the scatter between the two means.
+        if len(column_weight):
+            for j in range(n_columns):
+                known_weight = source.column_weight[i, j] if len(source.column_weight) else weight
+                old_weight = column_weight[c, j]
+                column_pull = offset = 0.0
+                if known_weight > 0:
+                    column_pull = known_weight / (old_weight + known_weight)
+                    offset = source.mean[i, j] - mean[c, j]
+                column_gain = old_weight * column_pull
+                column_weight[c, j] = old_weight + known_weight
+                mean[c, j] += offset * column_pull
+                scatter[c, j] += offset * column_gain * offset
+                # Scaled so that the diagonal of the cross grows just as the scatter does.
+                offsets[j] = (
+                    offset * (column_gain / gain) ** 0.5 if len(cross) and gain > 0 else 0.0
+                )
+        else:
+            for j in range(n_columns):
+                offsets[j] = source.mean[i, j] - mean[c, j]
+                mean[c, j] += offsets[j] * pull
+                scatter[c, j] += offsets[j] * gain * offsets[j]
+
+        # Add the scatter inside the source, and then do both for the full matrix.
+        if len(source.scatter):
+            for j in range(n_columns):
+                scatter[c, j] += source.scatter[i, j]
+        if len(cross):
+            for j in range(n_columns):
+                line = cross[c, j]
+                factor = offsets[j] * gain
+                for other in range(n_columns):
+                    line[other] += factor * offsets[other]
+                if len(source.cross):
+                    for other in range(n_columns):
+                        line[other] += source.cross[i, j, other]
+
+
+@kernel
+def count_levels(  # noqa: C901 (a call for each cell would cost speed)
     codes: Ints,
     weight: Floats,
     cell: Ints,
@@ -150,93 +231,64 @@ def count_levels(
     order: Ints,
     sums: Floats,
 ) -> None:
-    """Each cell's weight at each level, as a CSR matrix (counts, levels, starts). Cell or code -1 adds nothing.
+    """Write each cell's weight at each level, as the CSR matrix (counts, levels, starts).
 
-    `starts` comes as zeros, and so does `sums`, for each level. These and the matrix have one entry to spare. `order`
-    is scratch.
+    codes: (n_rows, n_categorical). -1 adds nothing.
+    weight, cell: (n_rows,). Cell -1 adds nothing.
+    starts: (n_cells + 2,), which comes zeroed. Its last entry is spare.
+    levels, counts: with room for the matrix's entries, and one more.
+    order: (n_rows,), scratch.
+    sums: (n_levels + 1,), zeroed scratch. A code's sum is at code + 1.
     """
-    for p in range(len(cell)):
-        put(starts, cell[p] + 2, take(starts, cell[p] + 2) + (cell[p] >= 0))
+    # A counting sort, after which cell c has the rows order[starts[c]:starts[c + 1]].
+    for row in range(len(cell)):
+        put(starts, cell[row] + 2, take(starts, cell[row] + 2) + (cell[row] >= 0))
     for c in range(2, len(starts)):
         starts[c] += starts[c - 1]
-    for p in range(len(cell)):
-        if cell[p] >= 0:
-            at = take(starts, cell[p] + 1)
-            put(order, at, p)
-            put(starts, cell[p] + 1, at + 1)
-    first, used, columns, last = 0, 0, codes.shape[1], max(starts[-1] - 1, 0)
+    for row in range(len(cell)):
+        if cell[row] >= 0:
+            place = take(starts, cell[row] + 1)
+            put(order, place, row)
+            put(starts, cell[row] + 1, place + 1)
+
+    n_categorical = codes.shape[1]
+    last_place = max(starts[-1] - 1, 0)
+    start = n_entries = 0
     for c in range(len(starts) - 2):
         stop = starts[c + 1]
-        for i in range(first, stop):
-            ahead, p = take(order, min(i + _LOOK_AHEAD, last)), take(order, i)
-            prefetch(codes, ahead * columns)
-            prefetch(weight, ahead)
-            for at in range(p * columns, (p + 1) * columns):
-                put(sums, take(codes, at) + 1, take(sums, take(codes, at) + 1) + take(weight, p))
-        # The levels that were met are found among all levels or among the cell's rows, whichever are fewer.
-        if len(sums) <= (stop - first) * columns:
-            for code in range(len(sums) - 1):
-                used = _move_sum(sums, code, levels, counts, used)
+        for i in range(start, stop):
+            row_ahead = take(order, min(i + _ROWS_AHEAD, last_place))
+            prefetch(codes, row_ahead * n_categorical)
+            prefetch(weight, row_ahead)
+            row = take(order, i)
+            for at in range(row * n_categorical, (row + 1) * n_categorical):
+                slot = take(codes, at) + 1
+                put(sums, slot, take(sums, slot) + take(weight, row))
+
+        # Look for the sums among all levels or among the cell's codes, whichever are fewer.
+        if len(sums) <= (stop - start) * n_categorical:
+            for level in range(len(sums) - 1):
+                n_entries = _move_sum(sums, level, levels, counts, n_entries)
         else:
-            for i in range(first, stop):
-                for at in range(take(order, i) * columns, (take(order, i) + 1) * columns):
-                    put(sums, 0, 0.0)
-                    used = _move_sum(sums, take(codes, at), levels, counts, used)
-        first, starts[c + 1] = stop, used
+            for i in range(start, stop):
+                row = take(order, i)
+                for at in range(row * n_categorical, (row + 1) * n_categorical):
+                    put(sums, 0, 0.0)  # Gaps get no entry.
+                    n_entries = _move_sum(sums, take(codes, at), levels, counts, n_entries)
+
+        # From here on, this part of `starts` points into the matrix.
+        starts[c + 1] = n_entries
+        start = stop
 
 
 @helper
-def _move_sum(sums: Floats, code: int, levels: Ints, counts: Floats, used: int) -> int:
-    """Without a branch on whether there is one, which could not be predicted."""
-    found = take(sums, code + 1)
-    put(levels, used, code)
-    put(counts, used, found)
-    put(sums, code + 1, 0.0)
-    return used + (found != 0)
+def _move_sum(sums: Floats, level: int, levels: Ints, counts: Floats, n_entries: int) -> int:
+    """Move a level's sum to the end of the matrix, and return the new number of entries.
 
-
-@kernel
-def add_moments(source: Moments, cell: Ints, target: Moments, deltas: Floats) -> None:
-    """Add entry p of `source` to cell[p], unless that is -1. `deltas` is scratch of length d.
-
-    The source may lack scatter, column weights and cross; the target has every part the source has.
+    A sum of zero is written but not counted, since a branch on it could not be predicted.
     """
-    rows, weights, mean, scatter, column_weight, cross = target
-    d = mean.shape[1]
-    for p in range(len(cell)):
-        c = cell[p]
-        if c < 0:
-            continue
-        w = source.weight[p]
-        pull = w / (weights[c] + w)
-        gain = weights[c] * pull
-        weights[c] += w
-        rows[c] += source.rows[p]
-        if len(column_weight):
-            for j in range(d):
-                known = source.column_weight[p, j] if len(source.column_weight) else w
-                before = column_weight[c, j]
-                column_pull = known / (before + known) if known > 0 else 0.0
-                delta = source.mean[p, j] - mean[c, j] if known > 0 else 0.0
-                column_weight[c, j] = before + known
-                mean[c, j] += delta * column_pull
-                scatter[c, j] += delta * (before * column_pull) * delta
-                deltas[j] = (
-                    delta * (before * column_pull / gain) ** 0.5 if len(cross) and gain > 0 else 0.0
-                )
-        else:
-            for j in range(d):
-                deltas[j] = source.mean[p, j] - mean[c, j]
-                mean[c, j] += deltas[j] * pull
-                scatter[c, j] += deltas[j] * gain * deltas[j]
-        if len(source.scatter):
-            for j in range(d):
-                scatter[c, j] += source.scatter[p, j]
-        if len(cross):
-            for j in range(d):
-                line, factor = cross[c, j], deltas[j] * gain
-                for k in range(d):
-                    line[k] += factor * deltas[k]
-                if len(source.cross):
-                    for k in range(d):
-                        line[k] += source.cross[p, j, k]
+    total = take(sums, level + 1)
+    put(levels, n_entries, level)
+    put(counts, n_entries, total)
+    put(sums, level + 1, 0.0)
+    return n_entries + (total != 0)

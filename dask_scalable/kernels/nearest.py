@@ -1,8 +1,8 @@
 """Nearest centre for rows picked by an index, and the walk down a tree of centres.
 
-Points are turned into blocks in which one vector holds one coordinate of several points. Dot products take half the
-instructions of squared differences, but cancel far from the origin, so they count only where their result stands well
-above their rounding error.
+Points are turned into blocks in which one vector holds one coordinate of several points.
+Dot products take half the instructions of squared differences, but cancel far from the origin, so
+they count only where their result stands well above their rounding error.
 """
 
 from typing import NamedTuple
@@ -10,16 +10,14 @@ from typing import NamedTuple
 import numpy as np
 
 from dask_scalable.arrays import Floats, Ints, aligned
+from dask_scalable.kernels.buffers import TILE, address_of, transpose
+from dask_scalable.kernels.codegen import VECTOR_BYTES
 from dask_scalable.kernels.compile import helper, kernel
 from dask_scalable.kernels.simd import (
     MAX_TAGS,
-    TILE,
-    VECTOR_BYTES,
     add_square,
-    address_of,
     all_between,
     filled,
-    keep_tagged,
     known_difference,
     lane_sum,
     lanes_of,
@@ -30,11 +28,9 @@ from dask_scalable.kernels.simd import (
     put,
     spread,
     store,
-    store_tags,
     take,
-    transpose,
-    untagged,
 )
+from dask_scalable.kernels.tagged import keep_tagged, store_tags, untagged
 
 _FEWEST_DIMENSIONS_FOR_PRODUCTS = 5
 # A distance of this many roundings of a point's squared length is still right to about a percent.
@@ -77,9 +73,9 @@ class Search(NamedTuple):
 
 @helper
 def nearest(points: Floats, picks: Ints, centres: Floats, search: Search) -> None:
-    """Set label[i] and distance[i] to the nearest centre for points[picks[i]]. A point's gaps add nothing.
+    """Set label[i] and distance[i] to the nearest centre for points[picks[i]].
 
-    There are at most MAX_TAGS centres.
+    A point's gaps add nothing. There are at most MAX_TAGS centres.
     """
     label, distance, block, half_squares, addresses, trusted_share = search
     dimensions, lanes, last = points.shape[1], lanes_of(points), len(centres) - 1
@@ -182,7 +178,10 @@ def _label(points: Floats, picks: Ints, centres: Floats, search: Search) -> None
 
 
 def label_complete_rows(values: Floats, centres: Floats) -> tuple[Ints, Floats]:
-    """(nearest centre, squared distance), among at most MAX_TAGS centres. Twice as fast as the general assignment."""
+    """(nearest centre, squared distance), among at most MAX_TAGS centres.
+
+    Twice as fast as the general assignment.
+    """
     search = Search.of(values, _ROUNDINGS_FOR_LABELS)
     _label(values, np.arange(len(values)), centres, search)
     return search.label[: len(values)], search.distance[: len(values)]
@@ -228,7 +227,10 @@ class Walk(NamedTuple):
 
 @helper
 def pass_on(router: Router, walk: Walk, depth: int, label: Ints, distance: Floats) -> int:
-    """Send the points of walk.stack[depth] to the children that they are nearest to. Returns the stack's depth."""
+    """Send the points of walk.stack[depth] to the children that they are nearest to.
+
+    Returns the stack's depth.
+    """
     word, order, stack, spare, bounds = walk
     node, start, picks = stack[depth, 0], stack[depth, 1], order[stack[depth, 1] : stack[depth, 2]]
     count, first = router.child_count[node], router.first_child[node]
@@ -263,6 +265,9 @@ def _walk(points: Floats, router: Router, walk: Walk, search: Search) -> None:
 
 
 def route(points: Floats, router: Router) -> Ints:
-    """Walk the points down the tree, to the word that each ends at, or -1 if it is out of that word's reach."""
+    """Walk the points down the tree, to the word that each ends at.
+
+    That is -1 for a point that is out of its word's reach.
+    """
     _walk(points, router, walk := Walk.of(len(points), router), Search.of(points))
     return walk.word

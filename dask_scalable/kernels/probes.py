@@ -1,4 +1,8 @@
-"""The true answers of a cube's probes, from a bitmap index of each block of rows."""
+"""The true answers of a cube's probes, from a bitmap index of each block of rows.
+
+A probe is a query with some filters, two keys to group by, and a column to sum. Each filter, and
+each value of a key, is a range of the classes that one column's values fall into.
+"""
 
 from typing import NamedTuple
 
@@ -17,155 +21,189 @@ from dask_scalable.kernels.simd import (
     take,
 )
 
-_WORD, _WORDS = 64, 64
+# A bitmap has a bit for each row of a block.
+_WORD_BITS = 64
+_BITMAP_WORDS = 64
+_BLOCK_ROWS = _WORD_BITS * _BITMAP_WORDS
 # From this many picked rows a word, it is faster to multiply every row by its bit.
-_DENSE = 3
+_DENSE_ROWS_PER_WORD = 3
+
+# The columns of `Probes.lines`. The first four are places in `Probes.ranges`.
+_FILTERS, _FIRST_KEY, _SECOND_KEY, _END, _SUMMED_COLUMN, _FIRST_GROUP = range(6)
+# The rows of `_ProbeScratch.picked`: three bitmaps, and a list of the last one's non-zero words.
+_BY_FILTERS, _BY_FIRST_KEY, _BY_BOTH_KEYS, _LIVE_WORDS = range(4)
 
 
 class Probes(NamedTuple):
-    """A column's values fall into classes, the nulls last. Bitmap first_bitmap[j] + c has the rows of column j's
-    classes below c, so a range of classes is the rows of one bitmap that another lacks."""
+    """Probes as arrays.
 
-    first_bitmap: Ints  # (columns + 1,)
-    ranges: (
-        Ints  # (ranges, 2): the bitmap that a row must not be in, and the one that it must be in
-    )
-    # (probes, 6): where its filters, its first key's and its second key's ranges start and end; its summed column; and
-    # its first group. Probes of one column come together.
+    Bitmap `first_bitmap[j] + c` has the rows whose class in column j is below c, so a range of
+    classes is the rows of one bitmap that another lacks. The nulls are a column's last class.
+    """
+
+    first_bitmap: Ints  # (n_columns + 1,)
+    ranges: Ints  # (n_ranges, 2): the bitmap that a row must not be in, and the one it must be in
+    # (n_probes, 6): where the ranges of its filters, its first key and its second key start, and
+    # where they end; its summed column; and its first group. Probes of one column come together.
     lines: Ints
 
 
-class _Block(NamedTuple):
-    bitmaps: Ints
-    picked: Ints  # (4, words): by the filters, by the first key too, by both keys, and which words have any
-    column: Floats  # the summed one, with zero for null
-    bits_of_byte: Floats
+class _ProbeScratch(NamedTuple):
+    """The working memory for one block of rows."""
+
+    bitmaps: Ints  # (n_bitmaps, _BITMAP_WORDS)
+    picked: Ints  # (4, _BITMAP_WORDS)
+    column: Floats  # (_BLOCK_ROWS,): the summed column, with zero for null
+    bits_of_byte: Floats  # (256, 8): each byte as a vector of zeros and ones
+
+
+def answer_probes(values: Floats, classes: Ints, probes: Probes, answers: Floats) -> None:
+    """Add these rows to the answers of all probes.
+
+    values, classes: (n_columns, n_rows)
+    answers: (n_groups, 3), added to: the rows, those that have the summed column, and its sum.
+    """
+    bits_of_byte = aligned((256, 8))
+    bits_of_byte[:] = (np.arange(256)[:, None] >> np.arange(8)) & 1
+    scratch = _ProbeScratch(
+        bitmaps=aligned((probes.first_bitmap[-1], _BITMAP_WORDS), np.int64, np.zeros),
+        picked=aligned((4, _BITMAP_WORDS), np.int64),
+        column=aligned((_BLOCK_ROWS,), make=np.zeros),
+        bits_of_byte=bits_of_byte,
+    )
+    _answer(values, classes, probes, scratch, answers)
 
 
 @kernel
-def _answer(
-    values: Floats, classes: Ints, probes: Probes, scratch: _Block, answers: Floats
+def _answer(  # noqa: C901 (each further caller would compile the helpers again)
+    values: Floats, classes: Ints, probes: Probes, scratch: _ProbeScratch, answers: Floats
 ) -> None:
-    (first_bitmap, ranges, lines), (bitmaps, picked, column, _) = probes, scratch
-    for block in range(0, values.shape[1], _WORD * _WORDS):
-        size, summed = min(_WORD * _WORDS, values.shape[1] - block), -1
-        _index(classes, block, size, first_bitmap, bitmaps)
-        for q in range(len(lines)):
-            filters, first_key, second_key, end, group = (
-                lines[q, 0],
-                lines[q, 1],
-                lines[q, 2],
-                lines[q, 3],
-                lines[q, 5],
-            )
-            if lines[q, 4] != summed:
-                summed = lines[q, 4]
-                for p in range(size):
-                    value = take(values, summed * values.shape[1] + block + p)
-                    put(column, p, value if value == value else 0.0)
-            for w in range(_WORDS):
-                put(picked, w, -1)
-            for r in range(filters, first_key):
-                _keep(bitmaps, ranges[r, 0], ranges[r, 1], picked, 0, 0)
-            for a in range(first_key, second_key):
-                if _keep(bitmaps, ranges[a, 0], ranges[a, 1], picked, 0, 1):
-                    for b in range(second_key, end):
-                        if _keep(bitmaps, ranges[b, 0], ranges[b, 1], picked, 1, 2):
-                            _add(
-                                scratch,
-                                first_bitmap[summed + 1] - 2,
-                                answers,
-                                group + b - second_key,
+    """Do `answer_probes`: index a block, and narrow its rows down to each group of each probe."""
+    first_bitmap, ranges, lines = probes
+    bitmaps, picked, column, _ = scratch
+    n_rows = values.shape[1]
+    for start in range(0, n_rows, _BLOCK_ROWS):
+        n_block = min(_BLOCK_ROWS, n_rows - start)
+        _build_bitmaps(classes, start, n_block, first_bitmap, bitmaps)
+        summed = -1
+        for probe in range(len(lines)):
+            if lines[probe, _SUMMED_COLUMN] != summed:
+                summed = lines[probe, _SUMMED_COLUMN]
+                for i in range(n_block):
+                    value = take(values, summed * n_rows + start + i)
+                    put(column, i, value if value == value else 0.0)
+            not_null_bitmap = first_bitmap[summed + 1] - 2
+
+            first_key = lines[probe, _FIRST_KEY]
+            second_key = lines[probe, _SECOND_KEY]
+            end = lines[probe, _END]
+            for word in range(_BITMAP_WORDS):
+                put(picked, _BY_FILTERS * _BITMAP_WORDS + word, -1)
+            for condition in range(lines[probe, _FILTERS], first_key):
+                _narrow(bitmaps, ranges, condition, picked, _BY_FILTERS, _BY_FILTERS)
+
+            group = lines[probe, _FIRST_GROUP]
+            for outer in range(first_key, second_key):
+                if _narrow(bitmaps, ranges, outer, picked, _BY_FILTERS, _BY_FIRST_KEY):
+                    for inner in range(second_key, end):
+                        if _narrow(bitmaps, ranges, inner, picked, _BY_FIRST_KEY, _BY_BOTH_KEYS):
+                            _add_picked(
+                                scratch, not_null_bitmap, answers, group + inner - second_key
                             )
                 group += end - second_key
 
 
 @helper
-def _index(classes: Ints, block: int, size: int, first_bitmap: Ints, bitmaps: Ints) -> None:
+def _build_bitmaps(
+    classes: Ints, start: int, n_block: int, first_bitmap: Ints, bitmaps: Ints
+) -> None:
+    """Write `bitmaps` for `n_block` rows from `start` on. Each column's first one stays empty."""
     for j in range(len(classes)):
-        own, start, stop = (
-            classes[j, block:],
-            (first_bitmap[j] + 1) * _WORDS,
-            first_bitmap[j + 1] * _WORDS,
-        )
-        for at in range(start, stop):
+        row_classes = classes[j, start:]
+        start_at = (first_bitmap[j] + 1) * _BITMAP_WORDS
+        stop_at = first_bitmap[j + 1] * _BITMAP_WORDS
+        for at in range(start_at, stop_at):
             put(bitmaps, at, 0)
-        # Across the words, since each change to one word would wait for the last.
-        for w in range(0, _WORDS, 8):
-            for bit in range(_WORD):
-                for p in range(w * _WORD + bit, min((w + 8) * _WORD, size), _WORD):
-                    at = start + take(own, p) * _WORDS + (p >> 6)
-                    put(bitmaps, at, take(bitmaps, at) | 1 << bit)
-        for at in range(start, stop):
-            put(bitmaps, at, take(bitmaps, at) | take(bitmaps, at - _WORDS))
+
+        # Mark each row in the bitmap after its class. Go across eight words, since each change to
+        # one word would wait for the last.
+        for word in range(0, _BITMAP_WORDS, 8):
+            stop = min((word + 8) * _WORD_BITS, n_block)
+            for bit in range(_WORD_BITS):
+                for i in range(word * _WORD_BITS + bit, stop, _WORD_BITS):
+                    at = start_at + take(row_classes, i) * _BITMAP_WORDS + (i >> 6)
+                    put(bitmaps, at, take(bitmaps, at) | (1 << bit))
+
+        # Let each bitmap take in the one before.
+        for at in range(start_at, stop_at):
+            put(bitmaps, at, take(bitmaps, at) | take(bitmaps, at - _BITMAP_WORDS))
 
 
 @helper
-def _keep(bitmaps: Ints, outside: int, inside: int, picked: Ints, source: int, target: int) -> bool:
-    """Returns whether any row is left."""
-    left = 0
-    for w in range(_WORDS):
-        bits = take(bitmaps, inside * _WORDS + w) & ~take(bitmaps, outside * _WORDS + w)
-        bits &= take(picked, source * _WORDS + w)
-        put(picked, target * _WORDS + w, bits)
-        left |= bits
-    return left != 0
+def _narrow(
+    bitmaps: Ints, ranges: Ints, entry: int, picked: Ints, source: int, target: int
+) -> bool:
+    """Set `picked[target]` to the rows of `picked[source]` that lie in `ranges[entry]`.
+
+    Return whether there are any.
+    """
+    excluded_at = take(ranges, 2 * entry) * _BITMAP_WORDS
+    included_at = take(ranges, 2 * entry + 1) * _BITMAP_WORDS
+    any_bits = 0
+    for word in range(_BITMAP_WORDS):
+        bits = take(bitmaps, included_at + word) & ~take(bitmaps, excluded_at + word)
+        bits &= take(picked, source * _BITMAP_WORDS + word)
+        put(picked, target * _BITMAP_WORDS + word, bits)
+        any_bits |= bits
+    return any_bits != 0
 
 
 @helper
-def _add(scratch: _Block, not_null: int, answers: Floats, group: int) -> None:
+def _add_picked(scratch: _ProbeScratch, not_null_bitmap: int, answers: Floats, group: int) -> None:
+    """Add the rows picked by both keys to `answers[group]`. This may clear their bitmap."""
     bitmaps, picked, column, bits_of_byte = scratch
-    own, live, rows, known, total = 2 * _WORDS, 3 * _WORDS, 0, 0, 0.0
-    for w in range(_WORDS):
-        rows += bit_count(take(picked, own + w))
-        known += bit_count(take(picked, own + w) & take(bitmaps, not_null * _WORDS + w))
-    if rows >= _DENSE * _WORDS:
+    picked_at = _BY_BOTH_KEYS * _BITMAP_WORDS
+    live_at = _LIVE_WORDS * _BITMAP_WORDS
+    n_rows = n_known = 0
+    for word in range(_BITMAP_WORDS):
+        bits = take(picked, picked_at + word)
+        n_rows += bit_count(bits)
+        n_known += bit_count(bits & take(bitmaps, not_null_bitmap * _BITMAP_WORDS + word))
+
+    total = 0.0
+    if n_rows >= _DENSE_ROWS_PER_WORD * _BITMAP_WORDS:
+        # Multiply every row by its bit, half a word at a time.
         sum0 = sum1 = sum2 = sum3 = filled(column, 0.0)
-        for half in range(2 * _WORDS):
-            bits, at = take(picked, own + (half >> 1)) >> 32 * (half & 1), 32 * half
-            sum0 = multiply_add(load(bits_of_byte, 8 * (bits & 255)), load(column, at), sum0)
-            sum1 = multiply_add(
-                load(bits_of_byte, 8 * (bits >> 8 & 255)), load(column, at + 8), sum1
-            )
-            sum2 = multiply_add(
-                load(bits_of_byte, 8 * (bits >> 16 & 255)), load(column, at + 16), sum2
-            )
-            sum3 = multiply_add(
-                load(bits_of_byte, 8 * (bits >> 24 & 255)), load(column, at + 24), sum3
-            )
+        for half in range(2 * _BITMAP_WORDS):
+            bits = take(picked, picked_at + (half >> 1)) >> (32 * (half & 1))
+            flags0 = load(bits_of_byte, 8 * (bits & 255))
+            flags1 = load(bits_of_byte, 8 * ((bits >> 8) & 255))
+            flags2 = load(bits_of_byte, 8 * ((bits >> 16) & 255))
+            flags3 = load(bits_of_byte, 8 * ((bits >> 24) & 255))
+            at = 32 * half
+            sum0 = multiply_add(flags0, load(column, at), sum0)
+            sum1 = multiply_add(flags1, load(column, at + 8), sum1)
+            sum2 = multiply_add(flags2, load(column, at + 16), sum2)
+            sum3 = multiply_add(flags3, load(column, at + 24), sum3)
         total = lane_sum(sum0 + sum1 + sum2 + sum3)
     else:
-        # A row from each word that has any left, in turns, so that no branch depends on a word.
-        count = 0
-        for w in range(_WORDS):
-            put(picked, live + count, w)
-            count += take(picked, own + w) != 0
-        while count:
-            before, count = count, 0
-            for i in range(before):
-                w = take(picked, live + i)
-                bits = take(picked, own + w)
-                total += take(column, _WORD * w + lowest_bit(bits))
-                put(picked, own + w, bits & (bits - 1))
-                put(picked, live + count, w)
-                count += bits & (bits - 1) != 0
-    answers[group, 0] += rows
-    answers[group, 1] += known
+        # Take a row from each word that has any left, in turns, so no branch depends on a word.
+        n_live = 0
+        for word in range(_BITMAP_WORDS):
+            put(picked, live_at + n_live, word)
+            n_live += take(picked, picked_at + word) != 0
+        while n_live:
+            n_in_turn = n_live
+            n_live = 0
+            for i in range(n_in_turn):
+                word = take(picked, live_at + i)
+                bits = take(picked, picked_at + word)
+                total += take(column, _WORD_BITS * word + lowest_bit(bits))
+                bits_left = bits & (bits - 1)
+                put(picked, picked_at + word, bits_left)
+                put(picked, live_at + n_live, word)
+                n_live += bits_left != 0
+
+    answers[group, 0] += n_rows
+    answers[group, 1] += n_known
     answers[group, 2] += total
-
-
-def answer_probes(values: Floats, classes: Ints, probes: Probes, answers: Floats) -> None:
-    """Add to each group's `answers` its rows, those that have the summed column, and its sum."""
-    bits_of_byte = aligned((256, 8))
-    bits_of_byte[:] = np.arange(256)[:, None] >> np.arange(8) & 1
-    bitmaps, picked = (
-        aligned((probes.first_bitmap[-1], _WORDS), np.int64, np.zeros),
-        aligned((4, _WORDS), np.int64),
-    )
-    _answer(
-        values,
-        classes,
-        probes,
-        _Block(bitmaps, picked, aligned((_WORD * _WORDS,), make=np.zeros), bits_of_byte),
-        answers,
-    )

@@ -1,44 +1,66 @@
-"""Nearest centres by matrix products, which in many dimensions are several times faster than differences."""
+"""Nearest centres of wide vectors, and sums over them.
+
+In many dimensions, matrix products are several times faster than differences.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 
 from dask_scalable.arrays import Floats, Ints
 from dask_scalable.kernels.compile import kernel
 
-# Scores at a time, so that they stay in the cache.
-_SCORES = 2**18
+# Scores are computed this many at a time, so that they stay in the cache.
+_BLOCK_SCORES = 2**18
+_MIN_BLOCK_ROWS = 256
+
+
+class BestProducts(NamedTuple):
+    """The result of `nearest_by_products`."""
+
+    labels: Ints  # (n_rows,)
+    scores: Floats  # (n_rows,)
 
 
 def squares_of(vectors: Floats) -> Floats:
+    """Return the squared length of each of `vectors` (n_rows, n_columns)."""
     return np.einsum("nd,nd->n", vectors, vectors)
 
 
 def nearest_by_products(
     vectors: Floats, centres: Floats, with_margin: bool = False
-) -> tuple[Ints, Floats]:
-    """(label, score). A squared distance is the vector's own square less twice its score.
+) -> BestProducts:
+    """Return the nearest of `centres` (k, n_columns) to each of `vectors`, and its score.
 
-    `with_margin`, the score is instead the lead over the second best.
+    A squared distance is the vector's own square less twice its score. With `with_margin`, the
+    score is instead the lead over the second best.
     """
-    half, stretch = squares_of(centres) / 2, max(_SCORES // len(centres), 256)
-    label, best = np.empty(len(vectors), np.int64), np.empty(len(vectors), vectors.dtype)
-    for start in range(0, len(vectors), stretch):
-        scores, part = vectors[start : start + stretch] @ centres.T, slice(start, start + stretch)
-        scores -= half
-        winners = np.arange(len(scores)), scores.argmax(axis=1, out=label[part])
-        best[part] = scores[winners]
+    half_squares = squares_of(centres) / 2
+    block_rows = max(_BLOCK_SCORES // len(centres), _MIN_BLOCK_ROWS)
+    labels = np.empty(len(vectors), np.int64)
+    best_scores = np.empty(len(vectors), vectors.dtype)
+    for start in range(0, len(vectors), block_rows):
+        block = slice(start, start + block_rows)
+        scores = vectors[block] @ centres.T
+        scores -= half_squares
+        rows = np.arange(len(scores))
+        winners = scores.argmax(axis=1, out=labels[block])
+        best_scores[block] = scores[rows, winners]
         if with_margin:
-            scores[winners] = -np.inf
-            best[part] -= scores.max(axis=1)
-    return label, best
+            scores[rows, winners] = -np.inf
+            best_scores[block] -= scores.max(axis=1)
+    return BestProducts(labels, best_scores)
 
 
 @kernel
 def add_vectors(vectors: Floats, weight: Floats, label: Ints, sums: Floats) -> None:
-    for i in range(len(vectors)):
-        target, source, w = sums[label[i]], vectors[i], np.float32(weight[i])
-        for j in range(len(source)):
-            target[j] += w * source[j]
+    """Add each of `vectors` (n_rows, n_columns), times its weight, to `sums[label]`."""
+    for row in range(len(vectors)):
+        vector = vectors[row]
+        total = sums[label[row]]
+        row_weight = np.float32(weight[row])
+        for j in range(len(vector)):
+            total[j] += row_weight * vector[j]
 
 
 @kernel
@@ -52,13 +74,25 @@ def add_offsets(
     second: Floats,
     squares: Floats,
 ) -> None:
-    """For these rows: sums of their offsets from their centres, and of the squares. `squares` gets each row's own."""
-    for i in rows:
-        c, total = label[i], 0.0
-        source, centre, ones, twos, w = vectors[i], centres[c], first[c], second[c], weight[i]
-        for j in range(len(source)):
-            step = np.float64(source[j] - centre[j])
-            ones[j] += w * step
-            twos[j] += w * step * step
-            total += step * step
-        squares[i] = total
+    """Sum the offsets of `vectors[rows]` from their centres, in float64.
+
+    vectors: (n_rows, n_columns)
+    weight, label: (n_rows,)
+    centres: (k, n_columns)
+    first, second: (k, n_columns), added to: the weighted offsets, and their weighted squares.
+    squares: (n_rows,), written at `rows`: the squared distance from the centre.
+    """
+    for row in rows:
+        cluster = label[row]
+        vector = vectors[row]
+        centre = centres[cluster]
+        offset_sums = first[cluster]
+        square_sums = second[cluster]
+        row_weight = weight[row]
+        distance = 0.0
+        for j in range(len(vector)):
+            offset = np.float64(vector[j] - centre[j])
+            offset_sums[j] += row_weight * offset
+            square_sums[j] += row_weight * offset * offset
+            distance += offset * offset
+        squares[row] = distance

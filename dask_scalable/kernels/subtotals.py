@@ -1,7 +1,7 @@
-"""Counting rows into a cube's subtotals.
+"""Counting rows into a cube's subtotals, which are tables by one or two dimensions.
 
-Many real columns have one value in most rows. Those rows are not visited: their line of a table is what the other
-lines leave of the known totals.
+Many real columns have one value in most rows. Those rows are not visited: their line of a table is
+what the other lines leave of the known totals.
 """
 
 from typing import NamedTuple
@@ -10,32 +10,38 @@ from dask_scalable.arrays import Floats, Ints
 from dask_scalable.kernels.compile import helper, kernel
 from dask_scalable.kernels.simd import filled, lanes_of, load, put, store, take
 
-BLOCK = 1024
+BLOCK = 1024  # rows at a time
+_TRANSPOSED_ROWS = 64  # rows at a time, from columns to terms
 
 
 class Tables(NamedTuple):
-    """Table t has a row's cell at start + levels[first] * first_step + levels[second] * second_step.
+    """Where the cells of all tables lie in one flat array. Each field is (n_tables,).
 
-    The tables of single dimensions come first, and have a second size of 1.
+    A row's cell is at `start + levels[first] * first_step + levels[second] * second_step`. The
+    tables of single dimensions come first, and have a second size of 1.
     """
 
     first: Ints  # the dimension whose commonest level is not visited
-    second: Ints
+    second: Ints  # the other dimension
     first_step: Ints
     second_step: Ints
-    first_size: Ints
+    first_size: Ints  # the number of levels
     second_size: Ints
     start: Ints
 
 
 class Terms(NamedTuple):
-    """What a row adds to a summed table: whether some columns are null, and then some columns less their origins."""
+    """What a row adds to a table that keeps sums.
 
-    columns: Ints
+    The first `nullable` terms are 1 where their column is null. The others are their column's value
+    less its origin.
+    """
+
+    columns: Ints  # (n_terms,)
     nullable: int
-    origin: Floats
-    of_block: Floats  # scratch, (BLOCK, whole vectors), zeroed
-    total: Floats  # of all rows so far
+    origin: Floats  # (n_terms,)
+    of_block: Floats  # (BLOCK, width), zeroed scratch; the width is n_terms in whole vectors
+    total: Floats  # (width,): of all rows so far
 
 
 @kernel
@@ -49,96 +55,109 @@ def count_cells(
     counts: Floats,
     sums: Floats,
 ) -> None:
-    """Add to all lines but those of the `commonest` levels, which may be -1.
+    """Add rows to `terms.total`, and to all lines of the tables but those of the commonest levels.
 
-    `others` is scratch, (dimensions, BLOCK + 1).
+    levels: (n_dimensions, n_rows)
+    commonest: (n_dimensions,), the level to leave out, or -1 for none.
+    values: (n_columns, n_rows)
+    others: (n_dimensions, BLOCK + 1), scratch.
+    counts: (n_cells,), added to.
+    sums: (n_summed_cells, width), added to. The tables that keep sums come first.
     """
-    n, width, lanes = levels.shape[1], sums.shape[1], lanes_of(sums)
-    for block in range(0, n, BLOCK):
-        size = min(BLOCK, n - block)
-        _fill_terms(values, block, size, terms)
-        for j in range(len(commonest)):
-            found, rows, own = 0, others[j], levels[j, block:]
-            for p in range(size):
-                put(rows, found, p)
-                found += take(own, p) != take(commonest, j)
-            rows[BLOCK] = found
-        for t in range(len(tables.start)):
-            first, second, rows = (
-                levels[tables.first[t], block:],
-                levels[tables.second[t], block:],
-                others[tables.first[t]],
-            )
-            start, first_step, second_step = (
-                tables.start[t],
-                tables.first_step[t],
-                tables.second_step[t],
-            )
-            for i in range(0 if start < len(sums) else rows[BLOCK]):
-                at = (
-                    start
-                    + take(first, take(rows, i)) * first_step
-                    + take(second, take(rows, i)) * second_step
-                )
-                put(counts, at, take(counts, at) + 1)
-            for i in range(rows[BLOCK] if start < len(sums) else 0):
-                p = take(rows, i)
-                at = start + take(first, p) * first_step + take(second, p) * second_step
-                put(counts, at, take(counts, at) + 1)
-                for j in range(0, width, lanes):
-                    store(
-                        sums,
-                        at * width + j,
-                        load(sums, at * width + j) + load(terms.of_block, p * width + j),
-                    )
+    n_rows = levels.shape[1]
+    width = sums.shape[1]
+    lanes = lanes_of(sums)
+    for block_start in range(0, n_rows, BLOCK):
+        n_block = min(BLOCK, n_rows - block_start)
+        _fill_terms(values, block_start, n_block, terms)
+
+        # For each dimension, list the rows at other levels. The last entry is their number.
+        for dimension in range(len(commonest)):
+            rows = others[dimension]
+            row_levels = levels[dimension, block_start:]
+            n_listed = 0
+            for row in range(n_block):
+                put(rows, n_listed, row)
+                n_listed += take(row_levels, row) != take(commonest, dimension)
+            rows[BLOCK] = n_listed
+
+        for table in range(len(tables.start)):
+            first = levels[tables.first[table], block_start:]
+            second = levels[tables.second[table], block_start:]
+            rows = others[tables.first[table]]
+            start = tables.start[table]
+            first_step = tables.first_step[table]
+            second_step = tables.second_step[table]
+            keeps_sums = start < len(sums)
+            if keeps_sums:
+                for i in range(rows[BLOCK]):
+                    row = take(rows, i)
+                    cell = start + take(first, row) * first_step + take(second, row) * second_step
+                    put(counts, cell, take(counts, cell) + 1)
+                    for j in range(0, width, lanes):
+                        at = cell * width + j
+                        store(sums, at, load(sums, at) + load(terms.of_block, row * width + j))
+            else:
+                for i in range(rows[BLOCK]):
+                    row = take(rows, i)
+                    cell = start + take(first, row) * first_step + take(second, row) * second_step
+                    put(counts, cell, take(counts, cell) + 1)
 
 
 @helper
-def _fill_terms(values: Floats, block: int, size: int, terms: Terms) -> None:
-    out, width = terms.of_block, terms.of_block.shape[1]
-    for start in range(0, size, 64):
-        for j in range(len(terms.columns)):
-            column, origin, is_flag = (
-                values[terms.columns[j], block:],
-                terms.origin[j],
-                j < terms.nullable,
-            )
-            for p in range(start, min(start + 64, size) if is_flag else start):
-                put(out, p * width + j, take(column, p) != take(column, p))
-            for p in range(start, start if is_flag else min(start + 64, size)):
-                put(
-                    out,
-                    p * width + j,
-                    take(column, p) - origin if take(column, p) == take(column, p) else 0.0,
-                )
+def _fill_terms(values: Floats, block_start: int, n_block: int, terms: Terms) -> None:
+    """Write the terms of a block's rows to `terms.of_block`, and add them to `terms.total`."""
+    out = terms.of_block
+    width = out.shape[1]
+    for start in range(0, n_block, _TRANSPOSED_ROWS):
+        stop = min(start + _TRANSPOSED_ROWS, n_block)
+        for term in range(len(terms.columns)):
+            column = values[terms.columns[term], block_start:]
+            origin = terms.origin[term]
+            if term < terms.nullable:
+                for row in range(start, stop):
+                    value = take(column, row)
+                    put(out, row * width + term, value != value)
+            else:
+                for row in range(start, stop):
+                    value = take(column, row)
+                    put(out, row * width + term, value - origin if value == value else 0.0)
+
     for j in range(0, width, lanes_of(out)):
         total = filled(out, 0.0)
-        for p in range(size):
-            total = total + load(out, p * width + j)
+        for row in range(n_block):
+            total = total + load(out, row * width + j)
         store(terms.total, j, load(terms.total, j) + total)
 
 
 @kernel
 def fill_commonest(commonest: Ints, tables: Tables, total: Floats, cells: Floats) -> None:
-    """Set the lines that `count_cells` leaves out, in as many tables as `cells` (cells, terms) has."""
+    """Set the lines that `count_cells` leaves out, to their margin less the other lines.
+
+    total: (width,), of all rows. It is the margin of the tables of single dimensions, and those
+        are the margins of the rest.
+    cells: (n_cells, width), written. Tables that start past its end are skipped.
+    """
     width = cells.shape[1]
-    for t in range(len(tables.start)):
-        start, first_step, second_step = (
-            tables.start[t],
-            tables.first_step[t],
-            tables.second_step[t],
-        )
-        left_out = commonest[tables.first[t]]
-        for b in range(tables.second_size[t] if start < len(cells) else 0):
-            whole = total if t < len(commonest) else cells[tables.start[tables.second[t]] + b]
-            at = (start + left_out * first_step + b * second_step) * width
+    for table in range(len(tables.start)):
+        start = tables.start[table]
+        if start >= len(cells):
+            continue
+        first_step = tables.first_step[table]
+        second_step = tables.second_step[table]
+        left_out = commonest[tables.first[table]]
+        is_single = table < len(commonest)
+        for second_level in range(tables.second_size[table]):
+            margin = (
+                total if is_single else cells[tables.start[tables.second[table]] + second_level]
+            )
+            line_start = start + second_level * second_step
+            at = (line_start + left_out * first_step) * width
             for j in range(width):
-                put(cells, at + j, take(whole, j))
-            for a in range(tables.first_size[t]):
-                for j in range(0 if a == left_out else width):
-                    put(
-                        cells,
-                        at + j,
-                        take(cells, at + j)
-                        - take(cells, at + (a - left_out) * first_step * width + j),
-                    )
+                put(cells, at + j, take(margin, j))
+            for first_level in range(tables.first_size[table]):
+                if first_level == left_out:
+                    continue
+                other_at = (line_start + first_level * first_step) * width
+                for j in range(width):
+                    put(cells, at + j, take(cells, at + j) - take(cells, other_at + j))

@@ -6,24 +6,28 @@ from dask_scalable.arrays import Ints
 from dask_scalable.kernels.compile import kernel
 from dask_scalable.kernels.simd import take
 
-_QUOTE, _LINE_FEED, _RETURN = b'"\n\r'
+_QUOTE = ord('"')
+_LINE_FEED = ord("\n")
+_RETURN = ord("\r")
 
 
 @kernel
 def count_quotes(content: Ints, delimiter: int) -> tuple[int, int]:
-    """(all of them, those with other text on both sides), in bytes that end with a line break."""
-    quotes, inner, mark = (
-        np.int32(len(content) > 0 and content[0] == _QUOTE),
-        np.int32(0),
-        np.uint8(delimiter),
-    )
+    """Return the number of quotes, and of those among them with plain text on both sides.
+
+    content: (n_bytes,), uint8, ending with a line break.
+    """
+    # Narrow integers, and `|` in the place of `or`, let the compiler vectorise the loop.
+    mark = np.uint8(delimiter)
+    n_quotes = np.int32(len(content) > 0 and content[0] == _QUOTE)
+    n_inner = np.int32(0)
     for i in range(1, len(content) - 1):
-        before, is_quote, after = (
-            take(content, i - 1),
-            take(content, i) == _QUOTE,
-            take(content, i + 1),
-        )
+        before = take(content, i - 1)
+        after = take(content, i + 1)
+        is_quote = take(content, i) == _QUOTE
         opens = (before == mark) | (before == _LINE_FEED) | (before == _RETURN) | (before == _QUOTE)
         closes = (after == mark) | (after == _LINE_FEED) | (after == _RETURN) | (after == _QUOTE)
-        quotes, inner = np.int32(quotes + is_quote), np.int32(inner + (is_quote & ~opens & ~closes))
-    return int(quotes), int(inner)
+        is_inner = is_quote & ~opens & ~closes
+        n_quotes = np.int32(n_quotes + is_quote)
+        n_inner = np.int32(n_inner + is_inner)
+    return int(n_quotes), int(n_inner)

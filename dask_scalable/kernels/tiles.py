@@ -1,4 +1,7 @@
-"""Rows to (cluster, tile) keys, and to equal-width histograms."""
+"""Rows to (cluster, tile) keys, and to histograms with bins of equal width.
+
+Each axis of a cluster is cut into parts, and a *tile* is one part of every axis.
+"""
 
 from typing import NamedTuple
 
@@ -8,23 +11,24 @@ from dask_scalable.kernels.simd import DOUBLE_LANES, filled, lane_sum, load, mul
 
 MOST_TILES = 2**16
 # Bins of half a deviation from -4 to 4, and one for each tail.
-BINS, BIN_WIDTH = 18, 0.5
+BINS = 18
+BIN_WIDTH = 0.5
 
 
 class Axes(NamedTuple):
-    """Each cluster's axes: first its directions, then its categorical columns. Unused axes have no parts."""
+    """Each cluster's axes: first its directions, then its categorical columns."""
 
-    mean: Floats  # (k, d)
-    direction: Floats  # (k, directions, d), along which the cluster should be a standard normal
-    column: Ints  # (k, categorical axes)
-    level_part: Ints  # (k, levels)
-    parts: Ints  # (k, axes)
-    cumulative: Floats  # (k, axes, most parts): the probability up to the end of each part
-    edges: Floats  # (k, directions, most parts): the same as normal scores
+    mean: Floats  # (k, n_columns)
+    direction: Floats  # (k, n_directions, n_columns), along which it should be a standard normal
+    column: Ints  # (k, n_categorical_axes): the column of each
+    level_part: Ints  # (k, n_levels): the part that each level belongs to
+    parts: Ints  # (k, n_axes): the number of parts, or 0 for an unused axis
+    cumulative: Floats  # (k, n_axes, max_parts): the probability up to the end of each part
+    edges: Floats  # (k, n_directions, max_parts): the same as normal scores
 
 
 @kernel
-def classify(
+def classify(  # noqa: C901, PLR0912 (a call for each row and axis would cost speed)
     values: Floats,
     codes: Ints,
     weight: Floats,
@@ -34,54 +38,68 @@ def classify(
     key: Ints,
     histogram: Floats,
 ) -> None:
-    """Set key[i] to cluster * MOST_TILES + tile, and add to `histogram` (k, directions, BINS).
+    """Find each row's tile within its cluster.
 
-    A row that lacks what an axis needs draws its part there from chance[i], which keeps the expected counts.
+    values, codes: (n_rows, n_columns) and (n_rows, n_categorical), with NaN and -1 at gaps.
+    weight, label: (n_rows,)
+    chance: (n_rows,), uniform random numbers. A row that lacks what an axis needs draws its part
+        there, which keeps the expected counts.
+    key: (n_rows,), written: cluster * MOST_TILES + tile.
+    histogram: (k, n_directions, BINS), added to.
     """
     mean, direction, column, level_part, parts, cumulative, edges = axes
-    directions, d = direction.shape[1:]
-    vector_part = d - d % DOUBLE_LANES
-    for i in range(len(label)):
-        c, draw, tile = label[i], chance[i], 0
+    _, n_directions, n_columns = direction.shape
+    n_in_vectors = n_columns - n_columns % DOUBLE_LANES
+    max_parts = edges.shape[2]
+    for row in range(len(label)):
+        c = label[row]
+        draw = chance[row]
+        tile = 0
         for axis in range(parts.shape[1]):
-            count = parts[c, axis]
-            if not count:
+            n_parts = parts[c, axis]
+            if not n_parts:
                 continue
             part = -1
-            if axis < directions:
+            if axis < n_directions:
+                # The row's score is its offset from the mean along this direction.
+                line = c * n_directions + axis
                 products = filled(values, 0.0)
-                for j in range(0, vector_part, DOUBLE_LANES):
-                    step = load(values, i * d + j) - load(mean, c * d + j)
+                for j in range(0, n_in_vectors, DOUBLE_LANES):
+                    offsets = load(values, row * n_columns + j) - load(mean, c * n_columns + j)
                     products = multiply_add(
-                        step, load(direction, (c * directions + axis) * d + j), products
+                        offsets, load(direction, line * n_columns + j), products
                     )
                 score = lane_sum(products)
-                for j in range(vector_part, d):
-                    score += direction[c, axis, j] * (values[i, j] - mean[c, j])
+                for j in range(n_in_vectors, n_columns):
+                    score += direction[c, axis, j] * (values[row, j] - mean[c, j])
                 if score != score:
+                    # The gaps may all be in columns that the direction does not use.
                     score = 0.0
-                    for j in range(d):
-                        score += (
-                            direction[c, axis, j] * (values[i, j] - mean[c, j])
-                            if direction[c, axis, j]
-                            else 0.0
-                        )
+                    for j in range(n_columns):
+                        if direction[c, axis, j]:
+                            score += direction[c, axis, j] * (values[row, j] - mean[c, j])
+
                 if score == score:
-                    line = c * directions + axis
-                    at = line * BINS + int(min(max(score / BIN_WIDTH + BINS / 2, 0.0), BINS - 1.0))
-                    put(histogram, at, take(histogram, at) + weight[i])
-                    # All edges, also the infinite ones past the last part: a loop of varying length is mispredicted.
+                    bin_number = int(min(max(score / BIN_WIDTH + BINS / 2, 0.0), BINS - 1.0))
+                    at = line * BINS + bin_number
+                    put(histogram, at, take(histogram, at) + weight[row])
+                    # Also the infinite edges past the last part: a loop of varying length would
+                    # be mispredicted.
                     part = 0
-                    for edge in range(line * edges.shape[2], (line + 1) * edges.shape[2]):
-                        part += take(edges, edge) <= score
-                    part = min(part, count - 1)
-            elif codes[i, column[c, axis - directions]] >= 0:
-                part = level_part[c, codes[i, column[c, axis - directions]]]
+                    for edge_at in range(line * max_parts, (line + 1) * max_parts):
+                        part += take(edges, edge_at) <= score
+                    part = min(part, n_parts - 1)
+            else:
+                level = codes[row, column[c, axis - n_directions]]
+                if level >= 0:
+                    part = level_part[c, level]
+
             if part < 0:
+                # Draw a part. The draw's place within it is uniform again, for the next axis.
                 part = 0
-                while part < count - 1 and cumulative[c, axis, part] <= draw:
+                while part < n_parts - 1 and cumulative[c, axis, part] <= draw:
                     part += 1
                 start = cumulative[c, axis, part - 1] if part else 0.0
                 draw = (draw - start) / max(cumulative[c, axis, part] - start, 1e-300)
-            tile = tile * count + part
-        key[i] = c * MOST_TILES + tile
+            tile = tile * n_parts + part
+        key[row] = c * MOST_TILES + tile
