@@ -1,11 +1,13 @@
 """Which of a summary's columns count in distances, how much, and on which scale.
 
-A summary always holds the table's columns as they are, so that centres, profiles and queries are in the table's units.
-A skewed column gets a second, transformed copy after those, which stands in for it in distances.
+A summary always holds the table's columns as they are, so that centres, profiles and queries are in
+the table's units. A skewed column gets a second, transformed *copy* after those, which stands in
+for it in distances. The columns that count in distances are the *features*.
 """
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,17 +17,34 @@ from dask_scalable.summary.cells import Cells
 from dask_scalable.summary.rows import Rows, Totals
 from dask_scalable.summary.sample import Sample
 
-# Where a cell's standard deviation is below this share of its distance from zero, the transform is all but straight.
-_NARROW = 0.3
+# Where a cell's standard deviation is below this share of its distance from zero, the transform is
+# all but straight.
+_NARROW_SHARE = 0.3
+
+
+class TableColumnWeights(NamedTuple):
+    """How much each of the table's columns counts in distances. Copies are not listed."""
+
+    numeric: Floats
+    categorical: Floats
+
+
+class _CopyMoments(NamedTuple):
+    """The estimated moments of the transformed copies in each cell."""
+
+    mean: Floats  # (n_cells, n_copies)
+    variance: Floats  # (n_cells, n_copies)
 
 
 @dataclass(frozen=True)
 class Geometry:
-    numeric: tuple[
-        float, ...
-    ] = ()  # each column's weight, or none if all are 1. With 0 it is only described.
+    """The weights of a table's columns, and the transforms of its skewed ones."""
+
+    # Each column's weight, or nothing if all are 1. A column of weight 0 is only described.
+    numeric: tuple[float, ...] = ()
     categorical: tuple[float, ...] = ()
-    log_scales: tuple[tuple[int, float], ...] = ()  # (column, s): it has a copy asinh(x / s)
+    # (column, s) for each copy, which holds asinh(x / s).
+    log_scales: tuple[tuple[int, float], ...] = ()
 
     @staticmethod
     def of(
@@ -33,85 +52,136 @@ class Geometry:
         categorical: Iterable[float],
         log_scales: Iterable[tuple[int, float]] = (),
     ) -> "Geometry":
-        weights = [tuple(map(float, kind)) for kind in (numeric, categorical)]
-        first, second = (() if set(kind) <= {1.0} else kind for kind in weights)
-        return Geometry(
-            first, second, tuple((int(j), float(s)) for j, s in log_scales if not first or first[j])
+        """Return a geometry in its normal form, without copies of columns that do not count."""
+        numeric_weights = _unless_all_one(numeric)
+        kept_scales = tuple(
+            (int(column), float(scale))
+            for column, scale in log_scales
+            if not numeric_weights or numeric_weights[column]
         )
+        return Geometry(numeric_weights, _unless_all_one(categorical), kept_scales)
 
     @property
     def uses_all(self) -> bool:
         """Whether the features are just the summary's columns."""
         return not self.log_scales and all(self.numeric) and all(self.categorical)
 
-    def weights(self, width: int, categorical: int) -> tuple[Floats, Floats]:
-        """Of the table's columns, for a summary with `width` numeric columns in all."""
-        return np.array(self.numeric or [1.0] * (width - len(self.log_scales))), np.array(
-            self.categorical or [1.0] * categorical
+    def weights(self, width: int, categorical: int) -> TableColumnWeights:
+        """Return the weights of the table's columns, also where all are 1.
+
+        The summary has `width` numeric columns, copies included, and `categorical` others.
+        """
+        n_numeric = width - len(self.log_scales)
+        return TableColumnWeights(
+            numeric=np.array(self.numeric or [1.0] * n_numeric),
+            categorical=np.array(self.categorical or [1.0] * categorical),
         )
 
     def feature_columns(self, width: int) -> Ints:
-        """Where each numeric feature stands in the summary."""
-        column, first_copy = np.arange(width), width - len(self.log_scales)
-        column[[j for j, _ in self.log_scales]] = np.arange(first_copy, width)
-        return column[np.flatnonzero(self.weights(width, 0)[0])]
-
-    def with_copies(self, values: Floats) -> Floats:
-        """One row or several of the table's numeric columns, and the transformed copies after them."""
-        if not self.log_scales:
-            return values
-        (columns, scales), rows = (
-            map(np.array, zip(*self.log_scales, strict=True)),
-            np.atleast_2d(values),
-        )
-        found = np.empty((len(rows), rows.shape[1] + len(columns)))
-        found[:, : rows.shape[1]] = rows
-        put_asinh(rows, columns, scales, found, rows.shape[1] + np.arange(len(columns)))
-        return found if values.ndim == 2 else found[0]
+        """Return where each numeric feature stands among a summary's `width` numeric columns."""
+        first_copy = width - len(self.log_scales)
+        stand_in = np.arange(first_copy)
+        stand_in[self._copied_columns] = np.arange(first_copy, width)
+        weights = self.weights(width, categorical=0).numeric
+        return stand_in[np.flatnonzero(weights)]
 
     def extend_rows(self, rows: Rows) -> Rows:
-        return replace(rows, values=self.with_copies(rows.values)) if self.log_scales else rows
+        """Return rows of the table's columns, with the copies after them."""
+        if not self.log_scales:
+            return rows
+        return replace(rows, values=self.extend_values(rows.values))
+
+    def extend_values(self, values: Floats) -> Floats:
+        """Return `values`, (n_rows, n_numeric) or one row (n_numeric,), with the copies added."""
+        if not self.log_scales:
+            return values
+        matrix = np.atleast_2d(values)
+        n_rows, n_numeric = matrix.shape
+        width = n_numeric + len(self.log_scales)
+        extended = np.empty((n_rows, width))
+        extended[:, :n_numeric] = matrix
+        copy_places = np.arange(n_numeric, width)
+        put_asinh(matrix, self._copied_columns, self._scales, extended, copy_places)
+        return extended if values.ndim == 2 else extended[0]
 
     def extend_totals(self, totals: Totals) -> Totals:
-        columns = np.array([*range(len(totals.low)), *(j for j, _ in self.log_scales)], np.int64)
-        copied = totals.keeping(columns, np.arange(len(totals.distinct)))
-        return replace(copied, low=self.with_copies(totals.low), high=self.with_copies(totals.high))
+        """Return totals of the table's columns, with those of the copies after them."""
+        all_categorical = np.arange(len(totals.distinct))
+        extended = totals.keeping(self._source_columns(len(totals.low)), all_categorical)
+        low = self.extend_values(totals.low)
+        high = self.extend_values(totals.high)
+        return replace(extended, low=low, high=high)
 
     def extend_cells(self, cells: Cells, origin: Floats, sample: Sample) -> Cells:
-        """With estimates of the copies, for cells that were formed without them. They are exact for sampled rows."""
-        columns, d = np.array([j for j, _ in self.log_scales], np.int64), len(origin)
-        scale, known = np.array([s for _, s in self.log_scales]), cells.known_weight[:, columns]
-        x, variance = cells.mean[:, columns] + origin[columns], cells.variance[:, columns]
-        # As if the cell were log-normal, which is right to the second order for any narrow one.
-        reach = np.hypot(x, scale)
-        spread = np.log1p(variance / reach**2)
-        mean = np.arcsinh(x / scale) - spread / 2 * x / reach
-        copies = replace(
-            sample.rows, values=np.ascontiguousarray(self.with_copies(sample.rows.values)[:, d:])
-        )
-        drawn = Cells.of_rows(copies, np.zeros(len(columns)), sample.cell, len(cells), 0)
-        is_better = (drawn.rows == cells.rows)[:, None] | (
-            (drawn.rows >= 2)[:, None] & (variance > (_NARROW * reach) ** 2)
-        )
-        is_better &= drawn.known_weight > 0
-        mean, spread = (
-            np.where(is_better, drawn.mean, mean),
-            np.where(is_better, drawn.variance, spread),
-        )
-        every, cross = np.append(np.arange(d), columns), None
+        """Return cells that were formed without the copies, with estimates of them added.
+
+        The estimates are exact for a cell whose rows are all in `sample`.
+        """
+        if not self.log_scales:
+            return cells
+        copies = self._estimate_copies(cells, origin, sample)
+        known_weight = cells.known_weight[:, self._copied_columns]
+        sources = self._source_columns(len(origin))
+
+        column_weight = cross = None
+        if cells.column_weight is not None:
+            column_weight = cells.column_weight.take(sources, axis=1)
         if cells.cross is not None:
-            slope = np.hstack(
-                [np.ones(cells.mean.shape), np.sqrt(spread / np.maximum(variance, 1e-300))]
-            )
-            cross = np.ascontiguousarray(
-                cells.cross[:, every][:, :, every] * slope[:, :, None] * slope[:, None, :]
-            )
+            # A copy varies with the other columns as its source does, but by its own deviation.
+            source_variance = np.maximum(cells.variance[:, self._copied_columns], 1e-300)
+            copy_slopes = np.sqrt(copies.variance / source_variance)
+            slopes = np.hstack([np.ones(cells.mean.shape), copy_slopes])
+            cross = cells.cross[:, sources][:, :, sources] * slopes[:, :, None] * slopes[:, None, :]
+            cross = np.ascontiguousarray(cross)
         return replace(
             cells,
-            mean=np.hstack([cells.mean, mean * (known > 0)]).copy("C"),
-            scatter=np.hstack([cells.scatter, spread * known]).copy("C"),
-            column_weight=None
-            if cells.column_weight is None
-            else cells.column_weight.take(every, 1),
+            mean=np.hstack([cells.mean, copies.mean * (known_weight > 0)]).copy("C"),
+            scatter=np.hstack([cells.scatter, copies.variance * known_weight]).copy("C"),
+            column_weight=column_weight,
             cross=cross,
         )
+
+    def _estimate_copies(self, cells: Cells, origin: Floats, sample: Sample) -> _CopyMoments:
+        """Estimate the copies from each cell's moments, or from its sampled rows if better."""
+        columns = self._copied_columns
+        source_mean = cells.mean[:, columns] + origin[columns]
+        source_variance = cells.variance[:, columns]
+
+        # As if the cell were log-normal, which is right to the second order for any narrow one.
+        distance = np.hypot(source_mean, self._scales)
+        variance = np.log1p(source_variance / distance**2)
+        mean = np.arcsinh(source_mean / self._scales) - variance / 2 * source_mean / distance
+
+        copy_values = self.extend_values(sample.rows.values)[:, len(origin) :]
+        copy_rows = replace(sample.rows, values=np.ascontiguousarray(copy_values))
+        sampled = Cells.of_rows(
+            copy_rows, np.zeros(len(columns)), sample.cell, len(cells), levels=0
+        )
+
+        is_all_sampled = (sampled.rows == cells.rows)[:, None]
+        has_several_sampled = (sampled.rows >= 2)[:, None]
+        is_wide = source_variance > (_NARROW_SHARE * distance) ** 2
+        is_sample_better = is_all_sampled | (has_several_sampled & is_wide)
+        is_sample_better &= sampled.known_weight > 0
+        return _CopyMoments(
+            mean=np.where(is_sample_better, sampled.mean, mean),
+            variance=np.where(is_sample_better, sampled.variance, variance),
+        )
+
+    @property
+    def _copied_columns(self) -> Ints:
+        return np.array([column for column, _ in self.log_scales], np.int64)
+
+    @property
+    def _scales(self) -> Floats:
+        return np.array([scale for _, scale in self.log_scales])
+
+    def _source_columns(self, n_columns: int) -> Ints:
+        """Return the positions of `n_columns` columns, and then of the source of each copy."""
+        return np.append(np.arange(n_columns), self._copied_columns)
+
+
+def _unless_all_one(weights: Iterable[float]) -> tuple[float, ...]:
+    """Return the weights as a tuple of floats, which is empty if all of them are 1."""
+    floats = tuple(float(weight) for weight in weights)
+    return () if all(weight == 1 for weight in floats) else floats

@@ -1,103 +1,131 @@
 """Decoded rows, and exact facts about columns that cells do not keep."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from dask_scalable.arrays import Floats, Ints
 
+_MAX_ROWS_FOR_TYPICAL_VALUES = 255
+
 
 @dataclass(frozen=True)
 class Rows:
-    values: Floats  # (n, numeric columns), NaN at gaps
-    codes: Ints  # (n, categorical columns), levels of some vocabulary, -1 at gaps
-    weight: Floats  # (n,)
+    """A batch of a table's rows, as arrays."""
+
+    values: Floats  # (n_rows, n_numeric), NaN at gaps
+    codes: Ints  # (n_rows, n_categorical): levels of some vocabulary, -1 at gaps
+    weight: Floats  # (n_rows,)
     gaps: bool  # False promises that `values` has no NaN
-    ids: Ints | None = None  # (n,): each row's key, or its file and number; -1 if unknown
+    ids: Ints | None = None  # (n_rows,): each row's key, or its file and number; -1 if unknown
 
     def __len__(self) -> int:
         return len(self.values)
 
+    @property
+    def known_ids(self) -> Ints:
+        """The ids, or -1 for every row if there are none."""
+        return np.full(len(self), -1) if self.ids is None else self.ids
+
     def take(self, picks: Ints) -> "Rows":
-        ids = None if self.ids is None else self.ids[picks]
+        """Return a copy of the rows at these positions."""
         return Rows(
-            self.values.take(picks, axis=0),
-            self.codes.take(picks, axis=0),
-            self.weight[picks],
-            self.gaps,
-            ids,
+            values=self.values.take(picks, axis=0),
+            codes=self.codes.take(picks, axis=0),
+            weight=self.weight[picks],
+            gaps=self.gaps,
+            ids=None if self.ids is None else self.ids[picks],
         )
 
     def part(self, start: int, stop: int) -> "Rows":
-        """Not a copy."""
-        ids = None if self.ids is None else self.ids[start:stop]
+        """Return a view of the rows from `start` to `stop`."""
         return Rows(
-            self.values[start:stop], self.codes[start:stop], self.weight[start:stop], self.gaps, ids
+            values=self.values[start:stop],
+            codes=self.codes[start:stop],
+            weight=self.weight[start:stop],
+            gaps=self.gaps,
+            ids=None if self.ids is None else self.ids[start:stop],
         )
-
-    @property
-    def known_ids(self) -> Ints:
-        return np.full(len(self), -1) if self.ids is None else self.ids
 
     @staticmethod
     def concat(parts: Sequence["Rows"]) -> "Rows":
+        """Return the rows of all parts, which share a vocabulary. A single part is not copied."""
         if len(parts) == 1:
             return parts[0]
         return Rows(
-            np.concatenate([part.values for part in parts]),
-            np.concatenate([part.codes for part in parts]),
-            np.concatenate([part.weight for part in parts]),
-            any(part.gaps for part in parts),
-            np.concatenate([part.known_ids for part in parts]),
+            values=np.concatenate([part.values for part in parts]),
+            codes=np.concatenate([part.codes for part in parts]),
+            weight=np.concatenate([part.weight for part in parts]),
+            gaps=any(part.gaps for part in parts),
+            ids=np.concatenate([part.known_ids for part in parts]),
         )
 
 
 @dataclass(frozen=True)
 class Totals:
-    low: Floats  # (numeric columns,)
-    high: Floats
-    infinite: Ints
-    gaps: Ints  # (numeric columns,), infinities included
-    category_gaps: Ints  # (categorical columns,)
-    distinct: Ints  # distinct values, summed over batches: near the row count for identifiers
-    set_aside: Ints  # rows dropped for gaps, and rows of zero weight
-    zero_vectors: Ints = field(
-        default_factory=lambda: np.zeros(1, np.int64)
-    )  # which have no direction
+    """The range of each column, and counts of odd values and rows. `+` joins two of them."""
+
+    low: Floats  # (n_numeric,)
+    high: Floats  # (n_numeric,)
+    infinite: Ints  # (n_numeric,)
+    gaps: Ints  # (n_numeric,), infinities included
+    category_gaps: Ints  # (n_categorical,)
+    # (n_categorical,): distinct values, summed over batches; near the row count for identifiers
+    distinct: Ints
+    set_aside: Ints  # (2,): rows dropped for gaps, and rows of zero weight
+    # (1,): rows that have no direction
+    zero_vectors: Ints = field(default_factory=lambda: np.zeros(1, np.int64))
 
     @staticmethod
     def none(numeric: int, categorical: int) -> "Totals":
-        counts = (
-            np.zeros(size, np.int64) for size in (numeric, numeric, categorical, categorical, 2)
+        """Return the totals of no rows, for these numbers of columns."""
+        return Totals(
+            low=np.full(numeric, np.inf),
+            high=np.full(numeric, -np.inf),
+            infinite=np.zeros(numeric, np.int64),
+            gaps=np.zeros(numeric, np.int64),
+            category_gaps=np.zeros(categorical, np.int64),
+            distinct=np.zeros(categorical, np.int64),
+            set_aside=np.zeros(2, np.int64),
         )
-        return Totals(np.full(numeric, np.inf), np.full(numeric, -np.inf), *counts)
 
     def keeping(self, numeric: Ints, categorical: Ints) -> "Totals":
-        """With only the columns at these positions."""
-        low, high, infinite, gaps = (
-            part[numeric] for part in (self.low, self.high, self.infinite, self.gaps)
-        )
+        """Return the totals of only the columns at these positions."""
         return Totals(
-            low,
-            high,
-            infinite,
-            gaps,
-            self.category_gaps[categorical],
-            self.distinct[categorical],
-            self.set_aside,
-            self.zero_vectors,
+            low=self.low[numeric],
+            high=self.high[numeric],
+            infinite=self.infinite[numeric],
+            gaps=self.gaps[numeric],
+            category_gaps=self.category_gaps[categorical],
+            distinct=self.distinct[categorical],
+            set_aside=self.set_aside,
+            zero_vectors=self.zero_vectors,
         )
 
     def __add__(self, other: "Totals") -> "Totals":
-        counts = (getattr(self, part.name) + getattr(other, part.name) for part in fields(self)[2:])
-        return Totals(np.minimum(self.low, other.low), np.maximum(self.high, other.high), *counts)
+        return Totals(
+            low=np.minimum(self.low, other.low),
+            high=np.maximum(self.high, other.high),
+            infinite=self.infinite + other.infinite,
+            gaps=self.gaps + other.gaps,
+            category_gaps=self.category_gaps + other.category_gaps,
+            distinct=self.distinct + other.distinct,
+            set_aside=self.set_aside + other.set_aside,
+            zero_vectors=self.zero_vectors + other.zero_vectors,
+        )
 
 
 def typical_values(values: Floats) -> Floats:
-    """For each column a value from its middle, which no outlier can move; zero where there is none."""
-    some = np.sort(values[:: len(values) // 255 + 1], axis=0)
-    if not len(some):
-        return np.zeros(values.shape[1])
-    middle = np.maximum((some == some).sum(axis=0) - 1, 0) // 2
-    return np.nan_to_num(some[middle, np.arange(some.shape[1])])
+    """Return a value from the middle of each column, which no outlier can move.
+
+    values: (n_rows, n_columns), NaN at gaps. A column without values gets zero.
+    """
+    n_rows, n_columns = values.shape
+    if not n_rows:
+        return np.zeros(n_columns)
+    stride = n_rows // _MAX_ROWS_FOR_TYPICAL_VALUES + 1
+    ascending = np.sort(values[::stride], axis=0)  # with NaN last
+    n_known = (ascending == ascending).sum(axis=0)
+    middle = np.maximum(n_known - 1, 0) // 2
+    return np.nan_to_num(ascending[middle, np.arange(n_columns)])

@@ -11,14 +11,14 @@ from dask_scalable.summary.rows import Rows
 
 @dataclass(frozen=True)
 class Sample:
-    """Every row of the table has a uniform random key; the sample is the rows whose key is below `rate`.
+    """The rows whose key is below `rate`, as if every row of the table had a uniform random key.
 
-    The rows are also counted in their cells, so they add no weight.
+    The rows are also counted in their cells, so they add no weight to a summary.
     """
 
     rows: Rows
-    key: Floats
-    cell: Ints
+    key: Floats  # (n_sampled,)
+    cell: Ints  # (n_sampled,)
     rate: float
 
     def __len__(self) -> int:
@@ -26,32 +26,38 @@ class Sample:
 
     @staticmethod
     def draw(rows: Rows, cell: Ints, rate: float, random: np.random.Generator) -> "Sample":
-        """Sample among the rows whose cell is not -1."""
-        places = np.sort(
-            random.choice(len(rows), random.binomial(len(rows), rate), replace=False, shuffle=False)
-        )
-        places = places[cell[places] >= 0]
-        return Sample(rows.take(places), random.random(len(places)) * rate, cell[places], rate)
+        """Draw each row with probability `rate`, except those whose `cell` (n_rows,) is -1."""
+        n_drawn = random.binomial(len(rows), rate)
+        picks = np.sort(random.choice(len(rows), n_drawn, replace=False, shuffle=False))
+        picks = picks[cell[picks] >= 0]
+        keys = random.random(len(picks)) * rate
+        return Sample(rows=rows.take(picks), key=keys, cell=cell[picks], rate=rate)
 
     def thinned(self, rate: float) -> "Sample":
-        return (
-            self
-            if rate >= self.rate
-            else replace(self.take(np.flatnonzero(self.key < rate)), rate=rate)
-        )
+        """Return the sample that a lower rate would have drawn. A higher one changes nothing."""
+        if rate >= self.rate:
+            return self
+        kept = self.take(np.flatnonzero(self.key < rate))
+        return replace(kept, rate=rate)
 
     def take(self, picks: Ints) -> "Sample":
-        return Sample(self.rows.take(picks), self.key[picks], self.cell[picks], self.rate)
+        """Return the sampled rows at these positions, under the same rate."""
+        return Sample(
+            rows=self.rows.take(picks), key=self.key[picks], cell=self.cell[picks], rate=self.rate
+        )
 
     def moved(self, new_cell: Ints) -> "Sample":
+        """Return the sample after each cell c has been renumbered to `new_cell[c]`."""
         return replace(self, cell=new_cell[self.cell])
 
     @staticmethod
     def concat(parts: Sequence["Sample"]) -> "Sample":
+        """Join samples of different rows, at the lowest of their rates, so that it is uniform."""
         rate = min(part.rate for part in parts)
-        parts = [part.thinned(rate) for part in parts]
-        keys, cells = (
-            np.concatenate([part.key for part in parts]),
-            np.concatenate([part.cell for part in parts]),
+        thinned = [part.thinned(rate) for part in parts]
+        return Sample(
+            rows=Rows.concat([part.rows for part in thinned]),
+            key=np.concatenate([part.key for part in thinned]),
+            cell=np.concatenate([part.cell for part in thinned]),
+            rate=rate,
         )
-        return Sample(Rows.concat([part.rows for part in parts]), keys, cells, rate)

@@ -1,110 +1,177 @@
-"""Bringing cells back within a budget, by the merges that add least scatter."""
+"""Bringing cells back within a budget, by the merges that add least scatter (Ward's rule).
+
+`standard` tells, throughout, whether numeric columns are divided by their standard deviations.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 
 from dask_scalable.arrays import Floats, Ints, Mask, roots_of
 from dask_scalable.kernels.divide import divide, leaves_of
-from dask_scalable.kernels.ward import agglomerate
+from dask_scalable.kernels.ward import WardMerges, agglomerate
+from dask_scalable.summary.cells import Cells
 from dask_scalable.summary.projection import Projection
 from dask_scalable.summary.summary import Summary, compact
 
+# Ward's rule is applied exactly within groups of about this many neighbours.
 _GROUP_SIZE = 256
+_MAX_GROUP_SIZE = 2 * _GROUP_SIZE
 
 
-def merge_plan(points: Floats, weight: Floats, seed: int) -> tuple[Ints, Floats]:
-    """Ward's merges among nearby points, as `agglomerate` gives them. `points` may have NaN at gaps."""
-    n, gaps = len(points), np.isnan(points)
-    order, starts = np.arange(n), np.zeros(1, np.int64)
-    if n > 2 * _GROUP_SIZE:
-        tree = divide(points, weight, seed, leaf_size=_GROUP_SIZE)
-        order, starts = tree.order, tree.start[leaves_of(tree)]
-    # Equal points cannot be divided, and the chain is quadratic in a group's size.
-    sizes = np.diff(starts, append=n)
-    large = sizes > 2 * _GROUP_SIZE
-    cuts = [
-        np.arange(s, s + size, _GROUP_SIZE)
-        for s, size in zip(starts[large], sizes[large], strict=True)
-    ]
-    bounds = np.unique(np.concatenate([starts, *cuts, [n]]))
-    if gaps.any():
-        known = np.add.reduceat(~gaps[order], bounds[:-1], dtype=np.int64)
-        means = np.add.reduceat(np.where(gaps, 0, points)[order], bounds[:-1]) / np.maximum(
-            known, 1
-        )
-        points = points.copy()
-        points[order] = np.where(
-            gaps[order], np.repeat(means, np.diff(bounds), axis=0), points[order]
-        )
-    return agglomerate(points, weight, order, bounds)
+class ShrunkSummary(NamedTuple):
+    """A summary after some of its cells were merged, and where each old cell went."""
+
+    summary: Summary
+    new_cell: Ints  # (n_old_cells,)
 
 
-def _after_merges(count: int, movable: Ints, into: Ints, merged: Ints) -> Ints:
-    """New labels for `count` cells. `into` is a plan for the `movable` ones, of which the `merged` follow it."""
-    root = np.arange(count)
-    root[movable[merged]] = movable[into[merged]]
-    return compact(roots_of(root))
-
-
-def shrink(
-    summary: Summary, most: int, standard: bool, free: Mask | None = None
-) -> tuple[Summary, Ints]:
-    """Merge among the `free` cells until at most `most` of them are left. Also returns each old cell's new place."""
-    place = np.arange(len(summary.cells))
-    movable = place if free is None else np.flatnonzero(free)
+def shrink(summary: Summary, most: int, standard: bool, free: Mask | None = None) -> ShrunkSummary:
+    """Merge among the `free` cells, or among all, until at most `most` of those are left."""
+    new_cell = np.arange(len(summary.cells))
+    movable = new_cell if free is None else np.flatnonzero(free)
     while len(movable) > most:
-        cells = summary.cells if len(movable) == len(summary.cells) else summary.cells.take(movable)
-        projection = Projection.for_cells(cells, summary, standard)
-        into, cost = merge_plan(projection.of_cells(cells), cells.weight, seed=len(cells))
-        # A group that is merged down to very few cells would be better off trading with its neighbours.
-        wanted = min(len(cells) - most, max(len(cells) * 7 // 8, 1), int(np.isfinite(cost).sum()))
-        cheapest = np.argsort(cost, kind="stable")[:wanted]
-        label = _after_merges(len(summary.cells), movable, into, cheapest)
-        summary, place, movable = summary.regrouped(label), label[place], np.unique(label[movable])
-    return summary, place
+        n_movable = len(movable)
+        cells = summary.cells if n_movable == len(summary.cells) else summary.cells.take(movable)
+        plan = _plan_merges(cells, cells.weight, summary, standard)
+
+        # A group that is merged down to very few cells would be better off trading with its
+        # neighbours, so one sweep leaves an eighth of the cells.
+        max_in_sweep = max(n_movable * 7 // 8, 1)
+        merged = _cheapest_first(plan)[: min(n_movable - most, max_in_sweep)]
+
+        labels = _labels_after(plan, merged, movable, len(summary.cells))
+        summary = summary.regrouped(labels)
+        new_cell = labels[new_cell]
+        movable = np.unique(labels[movable])
+    return ShrunkSummary(summary, new_cell)
 
 
 def join_small(summary: Summary, fewest: int, standard: bool) -> Summary:
-    """Merge cells of under `fewest` rows, among themselves while there are enough, and the last with a neighbour."""
-    while (small := np.flatnonzero(summary.cells.rows < fewest)).size:
-        if len(small) > 1:
-            summary = shrink(
-                summary, max(len(small) * 2 // 3, 1), standard, summary.cells.rows < fewest
-            )[0]
-            continue
-        points = Projection.for_cells(summary.cells, summary, standard).of_cells(summary.cells)
-        apart, label = (
-            np.nansum((points - points[small]).astype(np.float64) ** 2, axis=1),
-            np.arange(len(points)),
-        )
-        apart[small] = np.inf
-        label[small] = apart.argmin()
-        summary = summary.regrouped(compact(label))
-    return summary
+    """Merge cells of under `fewest` rows among themselves, and the last one with its neighbour."""
+    while True:
+        is_small = summary.cells.rows < fewest
+        small = np.flatnonzero(is_small)
+        if not len(small):
+            return summary
+        if len(small) == 1:
+            summary = _join_nearest(summary, int(small[0]), standard)
+        else:
+            summary = shrink(summary, len(small) * 2 // 3, standard, free=is_small).summary
 
 
-def merge_dense(
-    summary: Summary, free: Mask, widest: Floats, standard: bool
-) -> tuple[Summary, Ints]:
-    """Let CS cells take in their nearest free neighbour while no variance passes `widest`. Returns as `shrink`."""
-    place, movable = np.arange(len(summary.cells)), np.flatnonzero(free)
+def _join_nearest(summary: Summary, cell: int, standard: bool) -> Summary:
+    """Merge one cell with the cell that is nearest to it."""
+    points = Projection.for_cells(summary.cells, summary, standard).of_cells(summary.cells)
+    offsets = (points - points[cell]).astype(np.float64)
+    distances = np.nansum(offsets**2, axis=1)
+    distances[cell] = np.inf
+    labels = np.arange(len(points))
+    labels[cell] = distances.argmin()
+    return summary.regrouped(compact(labels))
+
+
+def merge_dense(summary: Summary, free: Mask, widest: Floats, standard: bool) -> ShrunkSummary:
+    """Let CS cells take in their nearest `free` neighbour, while no variance passes `widest`.
+
+    free: (n_cells,)
+    widest: (n_columns,)
+    """
+    new_cell = np.arange(len(summary.cells))
+    movable = np.flatnonzero(free)
     while len(movable) > 1:
         cells = summary.cells.take(movable)
-        projection = Projection.for_cells(cells, summary, standard)
-        into, cost = merge_plan(projection.of_cells(cells), np.ones(len(cells)), seed=len(cells))
-        # The pairs at the foot of the merge tree: the first to join its partner, and joined by none.
-        joining = np.argsort(cost, kind="stable")[: np.isfinite(cost).sum()]
-        first = joining[np.unique(into[joining], return_index=True)[1]]
-        first = first[
-            ~np.isin(first, into[joining]) & (cells.rows[first] + cells.rows[into[first]] > 2)
-        ]
-        pair = np.full(len(cells), -1)
-        pair[first] = pair[into[first]] = np.arange(len(first))
-        dense = first[(cells.grouped(pair, len(first)).variance <= widest).all(axis=1)]
-        if not len(dense):
+        plan = _plan_merges(cells, np.ones(len(cells)), summary, standard)
+        merged = _dense_merges(cells, plan, widest)
+        if not len(merged):
             break
-        label = _after_merges(len(summary.cells), movable, into, dense)
-        summary, place, movable = summary.regrouped(label), label[place], np.unique(label[movable])
+
+        labels = _labels_after(plan, merged, movable, len(summary.cells))
+        summary = summary.regrouped(labels)
+        new_cell = labels[new_cell]
+        movable = np.unique(labels[movable])
         # Among many cells each sweep finds a few more pairs, for hundreds of sweeps.
-        if len(dense) < len(movable) / 20:
+        if len(merged) < len(movable) / 20:
             break
-    return summary, place
+    return ShrunkSummary(summary, new_cell)
+
+
+def _dense_merges(cells: Cells, plan: WardMerges, widest: Floats) -> Ints:
+    """Return the cells whose planned merge makes a pair with no variance above `widest`."""
+    # The pairs at the foot of the merge tree: the first to join its partner, and joined by none.
+    joining = _cheapest_first(plan)
+    partners, first_to_join = np.unique(plan.into[joining], return_index=True)
+    candidates = joining[first_to_join]
+    is_joined = np.isin(candidates, partners)
+    are_single_rows = cells.rows[candidates] + cells.rows[partners] <= 2
+    candidates = candidates[~is_joined & ~are_single_rows]
+
+    pair_of_cell = np.full(len(cells), -1)
+    pair_of_cell[candidates] = np.arange(len(candidates))
+    pair_of_cell[plan.into[candidates]] = np.arange(len(candidates))
+    pairs = cells.grouped(pair_of_cell, len(candidates))
+    is_dense = (pairs.variance <= widest).all(axis=1)
+    return candidates[is_dense]
+
+
+def _plan_merges(cells: Cells, weight: Floats, summary: Summary, standard: bool) -> WardMerges:
+    """Return Ward's merges within groups of nearby `cells`, on the scale of `summary`."""
+    points = Projection.for_cells(cells, summary, standard).of_cells(cells)
+    n_points = len(points)
+    order = np.arange(n_points)
+    starts = np.zeros(1, np.int64)
+    if n_points > _MAX_GROUP_SIZE:
+        tree = divide(points, weight, seed=n_points, leaf_size=_GROUP_SIZE)
+        order = tree.order
+        starts = tree.start[leaves_of(tree)]
+    bounds = _group_bounds(starts, n_points)
+    points = _fill_gaps(points, order, bounds)
+    return agglomerate(points, weight, order, bounds)
+
+
+def _group_bounds(starts: Ints, n_points: int) -> Ints:
+    """Return the bounds of the groups that begin at `starts`, with large ones cut into pieces.
+
+    Equal points cannot be divided, and the chain is quadratic in a group's size.
+    """
+    sizes = np.diff(starts, append=n_points)
+    is_large = sizes > _MAX_GROUP_SIZE
+    cuts = [
+        np.arange(start, start + size, _GROUP_SIZE)
+        for start, size in zip(starts[is_large], sizes[is_large], strict=True)
+    ]
+    return np.unique(np.concatenate([starts, *cuts, [n_points]]))
+
+
+def _fill_gaps(points: Floats, order: Ints, bounds: Ints) -> Floats:
+    """Return `points` with each NaN replaced by the mean of its group, or else by zero.
+
+    Group g is `order[bounds[g]:bounds[g + 1]]`.
+    """
+    is_gap = np.isnan(points)
+    if not is_gap.any():
+        return points
+    starts = bounds[:-1]
+    n_known = np.add.reduceat(~is_gap[order], starts, dtype=np.int64)
+    sums = np.add.reduceat(np.where(is_gap, 0, points)[order], starts)
+    group_means = sums / np.maximum(n_known, 1)
+    means_in_order = np.repeat(group_means, np.diff(bounds), axis=0)
+    filled = points.copy()
+    filled[order] = np.where(is_gap[order], means_in_order, points[order])
+    return filled
+
+
+def _cheapest_first(plan: WardMerges) -> Ints:
+    """Return the points that join another, in the order of their costs."""
+    n_merges = np.isfinite(plan.cost).sum()
+    return np.argsort(plan.cost, kind="stable")[:n_merges]
+
+
+def _labels_after(plan: WardMerges, merged: Ints, movable: Ints, n_cells: int) -> Ints:
+    """Return new labels for all cells, (n_cells,), after some merges.
+
+    `plan` is for the `movable` cells, and `merged` are the positions in it that follow it.
+    """
+    parent = np.arange(n_cells)
+    parent[movable[merged]] = movable[plan.into[merged]]
+    return compact(roots_of(parent))

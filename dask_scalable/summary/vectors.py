@@ -1,7 +1,11 @@
-"""Rows of many numbers, held as float32 until each has its cluster, and then summarised as one cell a cluster."""
+"""Rows of many numbers, held as float32 until each has its cluster.
+
+They are then summarised as one cell a cluster.
+"""
 
 from dataclasses import dataclass, replace
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,15 +20,32 @@ from dask_scalable.summary.summary import Summary, compact
 from dask_scalable.summary.vocabulary import Vocabulary, renumbered
 
 
+class _VectorOffsetSums(NamedTuple):
+    """Weighted sums, for each cell, of its vectors' offsets from their centre."""
+
+    known_weight: Floats  # (n_cells, n_features), or (n_cells, 1) if no vector has a gap
+    first: Floats  # (n_cells, n_features): of the offsets
+    second: Floats  # (n_cells, n_features): of their squares
+    distances: Floats  # (n_rows,): each vector's squared distance; infinite if it has gaps
+
+
+class _VectorCellMoments(NamedTuple):
+    """The features' part of some cells, in the table's units."""
+
+    known_weight: Floats  # as in `_VectorOffsetSums`
+    mean: Floats  # (n_cells, n_features), from the summary's origin
+    scatter: Floats  # (n_cells, n_features)
+
+
 @dataclass(frozen=True)
 class VectorBatch:
     """The features of some rows, and whatever else the summary keeps of them."""
 
-    vectors: Floats  # (n, features): (x - centre) * factor, zero at gaps
-    centre: Floats
+    vectors: Floats  # (n_rows, n_features), float32: (x - centre) * factor, zero at gaps
+    centre: Floats  # (n_features,)
     others: Rows  # the described columns, the weights and the ids
-    incomplete: Ints  # the rows that have gaps in their features
-    lacks: Mask  # (incomplete, features)
+    incomplete: Ints  # (n_incomplete,): the rows that have gaps in their features
+    lacks: Mask  # (n_incomplete, n_features): where those gaps are
     sample: Sample  # whose cells are the rows' numbers
 
     def __len__(self) -> int:
@@ -39,145 +60,175 @@ class VectorBatch:
         rate: float,
         random: np.random.Generator,
     ) -> "VectorBatch":
-        """`columns` tells which of the numeric ones are features."""
+        """Scale the features of `rows`, and sample the rows at `rate`.
+
+        columns: (n_numeric,), which of the numeric columns are features.
+        centre, factor: (n_features,)
+        """
         values = rows.values if columns.all() else np.ascontiguousarray(rows.values[:, columns])
         vectors = np.empty(values.shape, np.float32)
         rescale(values, centre, np.zeros(len(centre)), factor, vectors)
-        incomplete = (
-            np.flatnonzero(np.isnan(vectors).any(axis=1)) if rows.gaps else np.empty(0, np.int64)
-        )
-        lacks, vectors[incomplete] = (
-            np.isnan(vectors[incomplete]),
-            np.nan_to_num(vectors[incomplete]),
-        )
+
+        incomplete = np.empty(0, np.int64)
+        if rows.gaps:
+            incomplete = np.flatnonzero(np.isnan(vectors).any(axis=1))
+        lacks = np.isnan(vectors[incomplete])
+        vectors[incomplete] = np.nan_to_num(vectors[incomplete])
+
         others = replace(rows, values=np.ascontiguousarray(rows.values[:, ~columns]))
-        return VectorBatch(
-            vectors,
-            centre,
-            others,
-            incomplete,
-            lacks,
-            Sample.draw(rows, np.arange(len(rows)), rate, random),
-        )
+        sample = Sample.draw(rows, np.arange(len(rows)), rate, random)
+        return VectorBatch(vectors, centre, others, incomplete, lacks, sample)
 
     @staticmethod
     def concat(parts: list["VectorBatch"], centre: Floats | None = None) -> "VectorBatch":
-        """Around `centre` or the first's, with one factor. It empties `parts`, so that no row is held twice."""
-        starts, centre = (
-            np.cumsum([0, *map(len, parts)]),
-            parts[0].centre if centre is None else centre,
-        )
-        others, lacks = (
-            Rows.concat([part.others for part in parts]),
-            np.concatenate([part.lacks for part in parts]),
-        )
-        incomplete = np.concatenate(
-            [part.incomplete + start for part, start in zip(parts, starts, strict=False)]
-        )
-        sample = Sample.concat(
-            [
-                replace(p.sample, cell=p.sample.cell + start)
-                for p, start in zip(parts, starts, strict=False)
-            ]
-        )
-        vectors = np.empty((starts[-1], len(centre)), np.float32)
-        for start, stop in pairwise(starts):
+        """Join batches that have one factor, around `centre` or else the first's.
+
+        It empties `parts`, so that no row is held twice.
+        """
+        if centre is None:
+            centre = parts[0].centre
+        bounds = np.cumsum([0, *(len(part) for part in parts)])
+        others = Rows.concat([part.others for part in parts])
+        lacks = np.concatenate([part.lacks for part in parts])
+        incomplete_parts = []
+        samples = []
+        for part, start in zip(parts, bounds[:-1], strict=True):
+            incomplete_parts.append(part.incomplete + start)
+            samples.append(replace(part.sample, cell=part.sample.cell + start))
+        incomplete = np.concatenate(incomplete_parts)
+        sample = Sample.concat(samples)
+        del samples  # so that each part's sampled rows are freed with it
+
+        vectors = np.empty((bounds[-1], len(centre)), np.float32)
+        for start, stop in pairwise(bounds):
             part = parts.pop(0)
-            np.add(part.vectors, (part.centre - centre).astype(np.float32), out=vectors[start:stop])
+            shift = (part.centre - centre).astype(np.float32)
+            np.add(part.vectors, shift, out=vectors[start:stop])
+        # The shift has moved the gaps away from zero.
         vectors[incomplete] *= ~lacks
         return VectorBatch(vectors, centre, others, incomplete, lacks, sample)
 
     @property
     def empty_rows(self) -> Ints:
-        """Those without any feature, such as null vectors."""
+        """The rows without any feature, such as null vectors."""
         return self.incomplete[self.lacks.all(axis=1)]
 
     @property
     def with_features(self) -> Ints | slice:
-        empty = self.empty_rows
-        return np.setdiff1d(np.arange(len(self)), empty) if len(empty) else slice(None)
+        """An index of the rows that have some feature: a slice if all do, which spares a copy."""
+        empty_rows = self.empty_rows
+        if not len(empty_rows):
+            return slice(None)
+        return np.setdiff1d(np.arange(len(self)), empty_rows)
 
     def take(self, picks: Ints) -> "VectorBatch":
-        """`picks` are in rising order."""
-        place = np.full(len(self), -1)
-        place[picks] = np.arange(len(picks))
-        kept, sample = (
-            place[self.incomplete] >= 0,
-            self.sample.take(np.flatnonzero(place[self.sample.cell] >= 0)),
-        )
-        vectors, others = self.vectors.take(picks, axis=0), self.others.take(picks)
+        """Return the rows at these positions, which are in rising order."""
+        new_row = np.full(len(self), -1)
+        new_row[picks] = np.arange(len(picks))
+        is_incomplete_kept = new_row[self.incomplete] >= 0
+        is_sampled_kept = new_row[self.sample.cell] >= 0
         return VectorBatch(
-            vectors,
-            self.centre,
-            others,
-            place[self.incomplete[kept]],
-            self.lacks[kept],
-            sample.moved(place),
+            vectors=self.vectors.take(picks, axis=0),
+            centre=self.centre,
+            others=self.others.take(picks),
+            incomplete=new_row[self.incomplete[is_incomplete_kept]],
+            lacks=self.lacks[is_incomplete_kept],
+            sample=self.sample.take(np.flatnonzero(is_sampled_kept)).moved(new_row),
         )
 
     def with_vocabulary(self, old: Vocabulary, new: Vocabulary) -> "VectorBatch":
-        level = old.levels_in(new)
-        others, drawn = (
-            replace(own, codes=renumbered(own.codes, level))
-            for own in (self.others, self.sample.rows)
-        )
-        return replace(self, others=others, sample=replace(self.sample, rows=drawn))
+        """Return the batch with its categories renumbered from `old` to `new`."""
+        new_level = old.levels_in(new)
+        others = replace(self.others, codes=renumbered(self.others.codes, new_level))
+        sampled = replace(self.sample.rows, codes=renumbered(self.sample.rows.codes, new_level))
+        return replace(self, others=others, sample=replace(self.sample, rows=sampled))
 
     def summarised(self, label: Ints, centres: Floats, factor: Floats, frame: Summary) -> Summary:
-        """A cell for each label that occurs, with the label as its word. `frame` gives origin, columns and totals."""
-        word, cell = np.flatnonzero(np.bincount(label)), compact(label)
-        columns, weight, n, levels = (
-            frame.weights[0] > 0,
-            self.others.weight,
-            len(label),
-            len(frame.vocabulary),
-        )
-        near, squares = centres[word], np.full(n, np.inf)
-        mean, scatter = np.zeros(near.shape), np.zeros(near.shape)
-        complete = np.setdiff1d(np.arange(n), self.incomplete, assume_unique=True)
-        add_offsets(self.vectors, weight, cell, complete, near, mean, scatter, squares)
-        described = Cells.of_rows(self.others, frame.origin[~columns], cell, len(word), levels)
-        known = np.bincount(cell[complete], weight[complete], len(word))[:, None]
-        if len(self.incomplete):
-            at, has = cell[self.incomplete], ~self.lacks * weight[self.incomplete, None]
-            known, steps = (
-                np.repeat(known * 1.0, near.shape[1], axis=1),
-                self.vectors[self.incomplete] - near[at],
-            )
-            for total, power in ((known, 0), (mean, 1), (scatter, 2)):
-                np.add.at(total, at, has * steps**power)
-        # In place, since with a large K each of these arrays is hundreds of megabytes.
-        mean /= np.maximum(known, 1e-300)
-        scatter -= mean * mean * known
-        np.maximum(scatter, 0.0, out=scatter)
-        scatter /= factor**2
-        mean += near
-        mean /= factor
-        mean += self.centre - frame.origin[columns]
-        mean *= known > 0
+        """Return a summary with a cell for each label that occurs, and the label as its word.
 
-        def both(features: Floats, others: Floats) -> Floats:
-            if columns.all() and features.shape == mean.shape:
-                return features
-            every = np.empty((len(word), len(columns)))
-            every[:, columns], every[:, ~columns] = features, others
-            return every
+        label: (n_rows,)
+        centres: (k, n_features), scaled as the vectors are, by `factor`.
+        frame: gives the origin, the vocabulary, the geometry and the totals.
+        """
+        words = np.flatnonzero(np.bincount(label))
+        cell = compact(label)
+        is_feature = frame.weights.numeric > 0
+        cell_centres = centres[words]
 
-        has_gaps = len(self.incomplete) or (
-            described.column_weight is not None and described.mean.size
+        sums = self._sum_offsets(cell, cell_centres)
+        shift = self.centre - frame.origin[is_feature]
+        features = _sums_to_moments(sums, cell_centres, factor, shift)
+        described = Cells.of_rows(
+            self.others, frame.origin[~is_feature], cell, len(words), len(frame.vocabulary)
         )
+
+        column_weight = None
+        has_described_gaps = described.column_weight is not None and described.mean.size > 0
+        if len(self.incomplete) or has_described_gaps:
+            column_weight = _side_by_side(features.known_weight, described.known_weight, is_feature)
         cells = replace(
             described,
-            mean=both(mean, described.mean),
-            scatter=both(scatter, described.scatter),
-            column_weight=both(known, described.known_weight) if has_gaps else None,
+            mean=_side_by_side(features.mean, described.mean, is_feature),
+            scatter=_side_by_side(features.scatter, described.scatter, is_feature),
+            column_weight=column_weight,
         )
-        summary = Summary.of(
-            frame.origin, frame.vocabulary, cells, self.sample.moved(cell), frame.geometry
-        )
-        return replace(
-            summary,
-            word=word,
-            totals=frame.totals,
-            nearest=Nearest.of(self.others.known_ids, squares, cell, len(word)),
-        )
+        sample = self.sample.moved(cell)
+        summary = Summary.of(frame.origin, frame.vocabulary, cells, sample, frame.geometry)
+        nearest = Nearest.of_rows(self.others.known_ids, sums.distances, cell, len(words))
+        return replace(summary, word=words, totals=frame.totals, nearest=nearest)
+
+    def _sum_offsets(self, cell: Ints, centres: Floats) -> _VectorOffsetSums:
+        """Sum the offsets of the vectors from `centres[cell]`, skipping their gaps."""
+        n_cells, n_features = centres.shape
+        weight = self.others.weight
+        first = np.zeros(centres.shape)
+        second = np.zeros(centres.shape)
+        distances = np.full(len(cell), np.inf)
+        complete = np.setdiff1d(np.arange(len(cell)), self.incomplete, assume_unique=True)
+        add_offsets(self.vectors, weight, cell, complete, centres, first, second, distances)
+        known_weight = np.bincount(cell[complete], weight[complete], n_cells)[:, None]
+
+        if len(self.incomplete):
+            # Without any complete row, `bincount` gives integers.
+            known_weight = np.repeat(known_weight.astype(np.float64), n_features, axis=1)
+            their_cells = cell[self.incomplete]
+            value_weights = ~self.lacks * weight[self.incomplete, None]
+            offsets = self.vectors[self.incomplete] - centres[their_cells]
+            np.add.at(known_weight, their_cells, value_weights)
+            np.add.at(first, their_cells, value_weights * offsets)
+            np.add.at(second, their_cells, value_weights * offsets**2)
+        return _VectorOffsetSums(known_weight, first, second, distances)
+
+
+def _sums_to_moments(
+    sums: _VectorOffsetSums, centres: Floats, factor: Floats, shift: Floats
+) -> _VectorCellMoments:
+    """Turn sums around `centres` into means and scatter, undo `factor`, and add `shift`.
+
+    It works in place on `sums`, since with a large K each array is hundreds of megabytes.
+    """
+    known_weight = sums.known_weight
+    mean = sums.first
+    mean /= np.maximum(known_weight, 1e-300)
+
+    scatter = sums.second
+    scatter -= mean * mean * known_weight
+    np.maximum(scatter, 0.0, out=scatter)
+    scatter /= factor**2
+
+    mean += centres
+    mean /= factor
+    mean += shift
+    mean *= known_weight > 0
+    return _VectorCellMoments(known_weight, mean, scatter)
+
+
+def _side_by_side(features: Floats, described: Floats, is_feature: Mask) -> Floats:
+    """Return one array (n_cells, n_numeric) of both kinds of columns, in the table's order."""
+    shape = (len(features), len(is_feature))
+    if is_feature.all() and features.shape == shape:
+        return features
+    joined = np.empty(shape)
+    joined[:, is_feature] = features
+    joined[:, ~is_feature] = described
+    return joined

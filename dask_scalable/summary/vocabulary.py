@@ -1,8 +1,9 @@
-"""Categories, matched by value."""
+"""Categories, matched by value. A *level* is the number of one category of one column."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,70 +12,93 @@ from dask_scalable.arrays import Floats, Ints
 
 @dataclass(frozen=True)
 class Vocabulary:
-    """One numbering of the levels of all categorical columns.
+    """One numbering of the categories of all categorical columns.
 
-    Level c, for c below `columns`, is column c's "other". The named (column, text) pairs follow, so a
+    Level c, for c below `columns`, is column c's "other". The named categories follow, so a
     vocabulary can grow without renumbering.
     """
 
-    columns: int
-    named: tuple[tuple[int, str], ...] = ()
+    columns: int  # the number of categorical columns
+    named: tuple[tuple[int, str], ...] = ()  # (column, text) of each further level
 
     def __len__(self) -> int:
         return self.columns + len(self.named)
 
     @cached_property
     def column_of(self) -> Ints:
-        return np.array([*range(self.columns), *(column for column, _ in self.named)], np.int64)
+        """The column of each level, (n_levels,)."""
+        named_columns = [column for column, _ in self.named]
+        return np.array([*range(self.columns), *named_columns], np.int64)
 
     @cached_property
     def level_of(self) -> dict[tuple[int, str], int]:
-        return {entry: self.columns + position for position, entry in enumerate(self.named)}
+        """The level of each named (column, text)."""
+        return {category: level for level, category in enumerate(self.named, start=self.columns)}
 
     def text(self, level: int) -> str | None:
-        return None if level < self.columns else self.named[level - self.columns][1]
+        """Return the text of a level, or None for a column's "other"."""
+        if level < self.columns:
+            return None
+        _, text = self.named[level - self.columns]
+        return text
 
     def texts_of(self, column: int) -> list[str]:
-        return [text for position, text in self.named if position == column]
+        """Return the named categories of a column, in the order of their levels."""
+        return [text for text_column, text in self.named if text_column == column]
 
     def levels_in(self, other: "Vocabulary") -> Ints:
-        """Each level's number in `other`; the column's "other" if it has none."""
-        return np.array(
-            [*range(self.columns), *(other.level_of.get(e, e[0]) for e in self.named)], np.int64
-        )
+        """Return each level's number in `other`, or its column's "other" if it has none there."""
+        named_levels = [other.level_of.get((column, text), column) for column, text in self.named]
+        return np.array([*range(self.columns), *named_levels], np.int64)
 
-    def keeping(self, columns: Sequence[int] | Ints) -> tuple["Vocabulary", Ints]:
-        """With only the columns at these positions, in this order. Also returns each level's new number, or -1."""
-        place = {int(column): new for new, column in enumerate(columns)}
-        vocabulary = Vocabulary(
-            len(place), tuple((place[c], text) for c, text in self.named if c in place)
-        )
-        others = [place.get(column, -1) for column in range(self.columns)]
-        named = [
-            vocabulary.level_of[place[c], text] if c in place else -1 for c, text in self.named
-        ]
-        return vocabulary, np.array([*others, *named], np.int64)
+    def keeping(self, columns: Sequence[int] | Ints) -> "RenumberedVocabulary":
+        """Return the vocabulary of only the columns at these positions, in this order."""
+        new_column = {int(old): new for new, old in enumerate(columns)}
+        named = [(new_column[column], text) for column, text in self.named if column in new_column]
+        vocabulary = Vocabulary(len(new_column), tuple(named))
+
+        new_level = [new_column.get(column, -1) for column in range(self.columns)]
+        for column, text in self.named:
+            if column in new_column:
+                new_level.append(vocabulary.level_of[new_column[column], text])
+            else:
+                new_level.append(-1)
+        return RenumberedVocabulary(vocabulary, np.array(new_level, np.int64))
 
     def most_frequent(self, weight: Floats, most: int) -> "Vocabulary":
-        """The `most` heaviest levels of each column, heaviest first."""
-        ranked = sorted(
-            zip(self.named, weight[self.columns :], strict=True),
-            key=lambda e: (e[0][0], -e[1], e[0][1]),
-        )
-        kept, taken = [], [0] * self.columns
-        for entry, mass in ranked:
-            if mass > 0 and taken[entry[0]] < most:
-                taken[entry[0]] += 1
-                kept.append(entry)
+        """Return a vocabulary of the `most` heaviest categories of each column, heaviest first.
+
+        weight: (n_levels,). Categories without weight are dropped, and ties go by text.
+        """
+
+        def rank(entry: tuple[tuple[int, str], float]) -> tuple[int, float, str]:
+            (column, text), level_weight = entry
+            return column, -level_weight, text
+
+        entries = zip(self.named, weight[self.columns :], strict=True)
+        kept = []
+        n_kept = [0] * self.columns
+        for (column, text), level_weight in sorted(entries, key=rank):
+            if level_weight > 0 and n_kept[column] < most:
+                n_kept[column] += 1
+                kept.append((column, text))
         return Vocabulary(self.columns, tuple(kept))
 
 
+class RenumberedVocabulary(NamedTuple):
+    """A vocabulary that was made from another, and the way from the old levels to the new."""
+
+    vocabulary: Vocabulary
+    new_level: Ints  # (n_old_levels,); -1 for a level that was dropped
+
+
 def union(vocabularies: Sequence[Vocabulary]) -> Vocabulary:
-    """Every level of any. The levels of the first keep their numbers."""
-    named = dict.fromkeys(entry for vocabulary in vocabularies for entry in vocabulary.named)
+    """Return a vocabulary with the categories of all. Those of the first keep their levels."""
+    named = dict.fromkeys(category for vocabulary in vocabularies for category in vocabulary.named)
     return Vocabulary(vocabularies[0].columns, tuple(named))
 
 
 def renumbered(codes: Ints, new_level: Ints) -> Ints:
-    """`codes` under a new numbering; -1, a gap, stays."""
+    """Return `new_level[codes]` as int32. A gap, -1, stays a gap."""
+    # Index -1 reads the last entry.
     return np.append(new_level, -1).astype(np.int32)[codes]
