@@ -1,8 +1,9 @@
 """The declared settings as keyword parameters, for `inspect.signature`, `help` and notebooks."""
 
+import functools
 import inspect
-from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from collections.abc import Callable, Collection, Mapping, Sequence
+from typing import Any, TypeVar, cast
 
 from dask_scalable.errors import for_python
 from dask_scalable.settings import COMMON, DECLARATIONS, SETTINGS_OF, Declaration
@@ -57,6 +58,7 @@ def with_settings(command: str, *, show_defaults: bool = True) -> Callable[[Func
 
     They appear in the signature, and at {parameters} in the docstring. Without `show_defaults`
     each default is None, as suits a method whose settings come from its model unless given.
+    A setting that is passed as None does not reach the function.
     """
     parameters = [
         _keyword_parameter(declaration, show_default=show_defaults)
@@ -70,11 +72,29 @@ def with_settings(command: str, *, show_defaults: bool = True) -> Callable[[Func
 
     def decorate(function: Function) -> Function:
         _fill_docstring(function, common, others)
+
+        @functools.wraps(function)
+        def call(*arguments: Any, **keywords: Any) -> Any:
+            return function(*arguments, **without_unset(keywords, SETTINGS_OF[command]))
+
         signature = _extended(inspect.signature(function), common, others)
-        function.__signature__ = signature  # type: ignore[attr-defined]
-        return function
+        call.__signature__ = signature  # type: ignore[attr-defined]
+        return cast(Function, call)
 
     return decorate
+
+
+def without_unset(keywords: Mapping[str, Any], setting_names: Collection[str]) -> dict[str, Any]:
+    """Return the keywords less the named settings that are None, which means "not given".
+
+    Further in, None would restore a setting's default, and so undo what a model was fitted with.
+    Other names stay even if they are None, so that a misspelt one is still refused.
+    """
+    return {
+        name: value
+        for name, value in keywords.items()
+        if value is not None or name not in setting_names
+    }
 
 
 def with_parameter_docs(function: Function) -> Function:

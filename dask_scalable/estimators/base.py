@@ -15,6 +15,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from dask_scalable.api.jobs import result_of
 from dask_scalable.api.model import Model, run_context
+from dask_scalable.api.signatures import without_unset
 from dask_scalable.arrays import Ints
 from dask_scalable.engine.jobs import update_job
 from dask_scalable.errors import InputError, for_python
@@ -22,7 +23,7 @@ from dask_scalable.estimators import inputs
 from dask_scalable.models.clustering import Clustering
 from dask_scalable.models.predictor import Predictor
 from dask_scalable.notes import Note, warn
-from dask_scalable.settings import Section, Settings, items_of, names_in
+from dask_scalable.settings import SETTINGS_OF, Section, Settings, items_of, names_in
 from dask_scalable.sources.formats.npy import is_mapped
 from dask_scalable.sources.objects.memory import to_arrow, vector_named
 from dask_scalable.sources.opening import is_in_memory
@@ -107,8 +108,8 @@ class ScalableEstimator(BaseEstimator):
 
     @property
     def _extra_settings(self) -> Mapping[str, Any]:
-        """The parameter `settings`, which overrides the other parameters."""
-        return self.settings or {}
+        """The parameter `settings`, which overrides the other parameters where it is not None."""
+        return without_unset(self.settings or {}, [*SETTINGS_OF["fit"], *SETTINGS_OF["update"]])
 
     @property
     def _weight_column(self) -> Any:
