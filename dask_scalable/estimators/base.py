@@ -170,7 +170,7 @@ class ScalableEstimator(BaseEstimator):
             source = data.source
             if has_sample_weight:
                 source = inputs.with_weight_column(source, sample_weight, settings["weight"])
-            self.model_ = self._run(job, source, base=None)
+            self.model_ = self._of_own_family(self._run(job, source, base=None))
 
         self._names = data.names or self.model_._clustering.scan.columns.names
         self.n_features_in_ = len(self._names)
@@ -180,7 +180,8 @@ class ScalableEstimator(BaseEstimator):
 
     def _update_model(self, X: Any, sample_weight: Any) -> None:
         """Add rows to `model_`, and bring the attributes that both estimators have up to date."""
-        base = self.model_._clustering
+        # An update keeps the choice of model, which in an older pickle may be of the other family.
+        base = self._of_own_family(self.model_)._clustering
         weight_column = base.scan.schema.weight
         is_weighted = sample_weight is not None or weight_column is not None
         uses_all_columns = base.scan.columns.names == self._names
@@ -211,6 +212,15 @@ class ScalableEstimator(BaseEstimator):
     def _run(self, job: Job, source: Any, base: Clustering | None) -> Model:
         context = run_context(self.n_jobs, self.storage_options)
         return cast(Model, result_of(job, source, base, context))
+
+    def _of_own_family(self, model: Model) -> Model:
+        """Return the model with the best fit of this estimator's family chosen.
+
+        `settings` may ask for both families, and then the other one may have won.
+        """
+        if model._clustering.fit.candidate.algorithm == self._ALGORITHM:
+            return model
+        return model.select(algorithm=self._ALGORITHM)
 
     def _take_in_model(self) -> None:
         """Warn of the notes of a new `model_`, and set `numeric_columns_` and `n_iter_`."""
