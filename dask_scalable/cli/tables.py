@@ -253,7 +253,7 @@ def _print_example_rows(console: Console, document: Document, column_names: Sequ
         for profile in document["profiles"][:_MAX_CLUSTERS]:
             if profile["typical_rows"]:
                 typical_rows.append((profile["cluster"], profile["typical_rows"][0]))
-    rows_by_title = {
+    rows_by_title: dict[str, Sequence[tuple[int, Document]]] = {
         "A typical row of each": typical_rows,
         "The most unusual rows": most_unusual(document, _N_UNUSUAL_ROWS),
     }
