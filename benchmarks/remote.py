@@ -11,7 +11,7 @@ import dask_scalable
 from benchmarks.harness import heading, row, timed
 from benchmarks.servers import cluster, store
 from benchmarks.workloads import as_csv, blobs, grown, more_blobs
-from dask_scalable.engine.running.passes import running
+from dask_scalable.engine.running.runner import running
 from dask_scalable.sources.opening import open_table
 
 DELAY = 0.03

@@ -20,9 +20,9 @@ from benchmarks.harness import heading, limited, peak_memory, row, span, timed, 
 from benchmarks.servers import cluster
 from benchmarks.workloads import WORK, blobs, more_blobs, read_floor
 from dask_scalable.engine.running.control import Control
-from dask_scalable.engine.running.passes import Runner, in_rounds
-from dask_scalable.engine.running.planning import plan_of
-from dask_scalable.settings import Settings
+from dask_scalable.engine.running.planning import in_rounds, plan_of
+from dask_scalable.engine.running.runner import Runner
+from dask_scalable.settings import ScanSettings
 from dask_scalable.sources.opening import open_table
 
 PARTITIONS = int(os.environ.get("BENCHMARK_PARTITIONS", 10_000))
@@ -124,10 +124,10 @@ def huge_plan() -> None:
             os.link(one, f"{folder}/{number}.parquet")
         with peak_memory(every=0.1) as resident:
             reading, table = timed(open_table, folder)
-            planning, plan = timed(plan_of, table, 16, Settings.of({}))
+            planning, plan = timed(plan_of, table, 16, ScanSettings(), 0)
             runner, began = Runner(lambda: cast(Any, packer), Control()), time.perf_counter()
-            for members in in_rounds(plan.partitions, plan.sizes):
-                runner.start(cast(Any, None), members, 0, None, False)
+            for members in in_rounds(plan.partitions, plan.round_sizes):
+                runner.start_round(cast(Any, None), members, 0, max_tasks=None, skips_damage=False)
             packing = time.perf_counter() - began
     heading(
         f"The driver's work for {len(table.pieces(1)):,} row groups in 10,000 files", "", "measured"
@@ -135,7 +135,7 @@ def huge_plan() -> None:
     row("listing, and the footers on one core", f"{reading:.1f} s")
     row(
         "partitions and rounds",
-        f"{planning:.1f} s; {sum(plan.sizes):,}, in rounds of {', '.join(map(str, plan.sizes))}",
+        f"{planning:.1f} s; {sum(plan.round_sizes):,}, in rounds of {', '.join(map(str, plan.round_sizes))}",
     )
     row("making and packing the graphs", f"{packing:.1f} s; {packer.sent / 1e6:.0f} MB")
     row("memory", f"{resident[1] - resident[0]:.0f} MB more")
@@ -147,18 +147,20 @@ def partitions() -> None:
         PARTITIONS // _GROUPS_IN_A_FILE, _GROUPS_IN_A_FILE * _GROUP_ROWS, row_group_size=_GROUP_ROWS
     )
     start, sizes, sent, received, planned = (
-        Runner.start,
+        Runner.start_round,
         list[int](),
         list[int](),
         list[int](),
         list[float](),
     )
 
-    def measured(runner: Runner, job: Any, members: Any, *others: Any) -> Callable[[], Any]:
+    def measured(
+        runner: Runner, job: Any, members: Any, *others: Any, **options: Any
+    ) -> Callable[[], Any]:
         planned.append(time.perf_counter())
         sizes.append(len(members))
         sent.append(len(pickle.dumps(job)))
-        wait = start(runner, job, members, *others)
+        wait = start(runner, job, members, *others, **options)
 
         def weighed() -> Any:
             received.append(len(pickle.dumps(result := wait())))
@@ -178,7 +180,7 @@ def partitions() -> None:
         )
         with (
             ungrouped,
-            patch.object(Runner, "start", measured),
+            patch.object(Runner, "start_round", measured),
             peak_memory(processes[:1], 0.25) as driver,
             peak_memory(processes[1:2], 0.25) as scheduler,
         ):

@@ -13,9 +13,11 @@ from dask_scalable.api.loading import load
 from dask_scalable.api.model import Model, OnRound, run_context
 from dask_scalable.api.options import CubeOptions, FitOptions
 from dask_scalable.api.signatures import with_parameter_docs, with_settings
-from dask_scalable.engine.fitting.update import merged
-from dask_scalable.engine.jobs import Base, RunContext, read_checkpoint, run_job
-from dask_scalable.engine.running.executors import limit_threads
+from dask_scalable.engine.context import RunContext
+from dask_scalable.engine.fitting.merge import merged
+from dask_scalable.engine.jobs import Base, run_job
+from dask_scalable.engine.resuming import read_checkpoint
+from dask_scalable.engine.running.threads import limit_threads
 from dask_scalable.errors import InputError, listed
 from dask_scalable.models.clustering import Clustering
 from dask_scalable.notes import warn

@@ -11,7 +11,7 @@ from dask_scalable.api.signatures import with_settings
 from dask_scalable.arrays import Floats
 from dask_scalable.describe.document import describe, with_positions
 from dask_scalable.describe.profiles import as_columns
-from dask_scalable.describe.status import describe_status
+from dask_scalable.engine.fitting.status import describe_status
 from dask_scalable.errors import InputError, listed, needs_extra
 from dask_scalable.history import Progress, SourceFile, share_read
 from dask_scalable.models.clustering import Clustering
@@ -19,7 +19,7 @@ from dask_scalable.models.compare import choose
 from dask_scalable.models.family import Fit
 from dask_scalable.models.membership import Membership
 from dask_scalable.models.predictor import Predictor
-from dask_scalable.models.rounds import ScanState
+from dask_scalable.models.scan_state import ScanState
 from dask_scalable.notes import Note, warn
 from dask_scalable.sources.storage.locations import Location, Options, Place
 from dask_scalable.store import model_file
@@ -29,7 +29,7 @@ if TYPE_CHECKING:
     import pyarrow as pa
 
     from dask_scalable.api.queries import QueryEngine
-    from dask_scalable.engine.jobs import RunContext
+    from dask_scalable.engine.context import RunContext
     from dask_scalable.engine.labelling.predict import Compute
     from dask_scalable.queries.parsing.ranges import Estimate
 
@@ -162,7 +162,7 @@ class Model:
 
         It is without the sample, and without any cell, cluster or category of fewer than 5 rows.
         """
-        from dask_scalable.engine.fitting.fit import without_rows
+        from dask_scalable.engine.fitting.sharing import without_rows
 
         return Model(without_rows(self._clustering))
 
@@ -202,8 +202,8 @@ class Model:
         >>> model.refit(k=3).describe()["counts"]
         [2, 2, 1]
         """
-        from dask_scalable.engine.fitting.fit import refit
-        from dask_scalable.engine.running.executors import limit_threads
+        from dask_scalable.engine.fitting.refit import refit
+        from dask_scalable.engine.running.threads import limit_threads
 
         with limit_threads(n_jobs):
             clustering = refit(self._clustering, settings)
@@ -327,7 +327,13 @@ class Model:
         skips_unreadable = settings.get("unreadable") == "skip"
         with opened_for(self._clustering, source, settings, context) as (table, runner):
             return write_predictions(
-                table, predictor, folder, runner, partition_by_cluster, skips_unreadable, step
+                table,
+                predictor,
+                folder,
+                runner,
+                by_cluster=partition_by_cluster,
+                skips_damage=skips_unreadable,
+                step=step,
             )
 
     def _apply(
@@ -345,7 +351,8 @@ class Model:
         `names` are for the columns of an array. For a Dask collection the result is lazy, unless
         it is totals or there are `settings`.
         """
-        from dask_scalable.engine.labelling.predict import apply, lazily, opened_for
+        from dask_scalable.engine.labelling.lazy import lazily
+        from dask_scalable.engine.labelling.predict import apply, opened_for
         from dask_scalable.sources.objects.collections import is_collection
 
         clustering = self._clustering
@@ -488,7 +495,7 @@ def run_context(
     on_round: OnRound = None,
 ) -> "RunContext":
     """Return the context of a job that is started from Python: it warns, and shows no progress."""
-    from dask_scalable.engine.jobs import RunContext
+    from dask_scalable.engine.context import RunContext
     from dask_scalable.engine.running.control import Control
     from dask_scalable.engine.running.executors import ClusterOptions
 

@@ -19,7 +19,7 @@ from dask_scalable.sources.storage.locations import Options
 if TYPE_CHECKING:
     import pyarrow as pa
 
-    from dask_scalable.engine.running.passes import Runner
+    from dask_scalable.engine.running.runner import Runner
     from dask_scalable.models.clustering import Clustering
 
 # A mean row weight that is this near to 1 differs from it only by rounding.
@@ -61,7 +61,7 @@ class QueryEngine(NamedTuple):
         """Return the answer as an Arrow table, with true answers if `verify` is a source."""
         if verify is None:
             return _as_arrow_table(self.answer(sql))
-        from dask_scalable.engine.running.passes import running
+        from dask_scalable.engine.running.runner import running
 
         with running(source=verify) as runner:
             result = self.verified_answer(sql, verify, storage_options, runner)

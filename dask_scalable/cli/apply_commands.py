@@ -133,7 +133,7 @@ def predict(
 ) -> None:
     """Write the labelled rows, and with --json print how many each cluster got."""
     from dask_scalable.cli.progress import control_with_progress
-    from dask_scalable.engine.jobs import RunContext
+    from dask_scalable.engine.context import RunContext
 
     model = _load_selected_model(file, options)
     settings = given_settings(options, "predict")
@@ -183,7 +183,7 @@ def query(file: str, query: str, verify: str | None, clusters_only: bool, **opti
         answer = engine.answer(query)
     else:
         from dask_scalable.cli.progress import control_with_progress
-        from dask_scalable.engine.running.passes import running
+        from dask_scalable.engine.running.runner import running
 
         placement = given_cluster_options(options)
         with control_with_progress() as control, running(placement, control) as runner:

@@ -32,7 +32,7 @@ from dask_scalable.settings import Settings
 if TYPE_CHECKING:
     from dask_scalable.api.cube import Cube
     from dask_scalable.api.model import Model
-    from dask_scalable.engine.jobs import RunContext
+    from dask_scalable.engine.context import RunContext
     from dask_scalable.engine.running.control import Control
     from dask_scalable.sources.storage.locations import Location
 
@@ -161,7 +161,7 @@ def update(model: str, source: tuple[str, ...], **options: Any) -> None:
 def resume(**options: Any) -> None:
     """Do what `dask_scalable.resume` does, and save and print the result."""
     from dask_scalable.api.jobs import resume_job
-    from dask_scalable.engine.jobs import read_checkpoint
+    from dask_scalable.engine.resuming import read_checkpoint
     from dask_scalable.sources.storage.locations import Location
 
     job = read_checkpoint(Location.of(options["checkpoint"])).job
@@ -189,7 +189,7 @@ def refit(model: str, **options: Any) -> None:
     """Do what `Model.refit` does, and save and print the new model."""
     from dask_scalable.api.loading import load_model
     from dask_scalable.api.model import Model
-    from dask_scalable.engine.fitting.fit import refit as refit_clustering
+    from dask_scalable.engine.fitting.refit import refit as refit_clustering
 
     output = _ResultOutput(options, is_cube=False)
     with _showing_that_it_fits():
@@ -281,7 +281,7 @@ def _showing_that_it_fits() -> Iterator[None]:
 def _job_context(options: OptionValues) -> Iterator["RunContext"]:
     """Yield the context of a job that reads data, with a progress bar and perhaps the monitor."""
     from dask_scalable.cli.progress import control_with_progress
-    from dask_scalable.engine.jobs import RunContext
+    from dask_scalable.engine.context import RunContext
     from dask_scalable.sources.storage.locations import Location
 
     output = Location.of(options["output"])

@@ -1,172 +1,76 @@
-"""The driver's side of a round: each step takes the scan's state and returns the next."""
+"""The driver's side of a round, in a scan that keeps many cells.
 
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+`begin_round` makes the quantizer that the workers compress by. `end_round` adds their summary to
+the driver's, and moves the K-means models that follow the scan. Those models shape the code book,
+tell a stop rule when to stop, and are the start of the final fit.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from dask_scalable.arrays import Floats, Ints
 from dask_scalable.features.space import Space
-from dask_scalable.history import Change, History, Round, Skipped
+from dask_scalable.history import Round
 from dask_scalable.kernels.kmeans import between
 from dask_scalable.kernels.points import Points
 from dask_scalable.models import kmeans_search
 from dask_scalable.models.family import Candidate
 from dask_scalable.models.fitting import candidates
-from dask_scalable.models.kmeans import KMeans, lloyd
-from dask_scalable.notes import Note
-from dask_scalable.schema import Schema
-from dask_scalable.settings import ScanSettings, Settings
-from dask_scalable.summary.codebook import MAX_KMEANS_PP, build_codebook
-from dask_scalable.summary.compress import CompressionPolicy, Quantizer
-from dask_scalable.summary.primary import Clusters, PrimaryRule
-from dask_scalable.summary.projection import Projection
-from dask_scalable.summary.summary import Summary, compact
-from dask_scalable.summary.vocabulary import Vocabulary
+from dask_scalable.models.kmeans import KMeans, LloydResult, lloyd
+from dask_scalable.models.scan_state import QuantizerInputs, RunningModel, ScanState
+from dask_scalable.settings import ModelSettings
+from dask_scalable.summary.codebook import MAX_KMEANS_PP
+from dask_scalable.summary.policy import CompressionPolicy
+from dask_scalable.summary.quantizer import Quantizer
+from dask_scalable.summary.summary import Summary
 
-_EFFORT_IN_A_ROUND, _EFFORT_AT_LARGE_K = 0.015, 0.1
+# In about seconds of one core, for each model and round.
+_SEARCH_EFFORT = 0.015
+_EFFORT_AT_LARGE_K = 0.1
+# A round's rows are unlike the earlier ones if a mean is this many standard errors away,
+_UNLIKE_STANDARD_ERRORS = 6
+# and also this many standard deviations.
+_UNLIKE_DEVIATIONS = 0.05
+
+# Gives the centres that the user asked to start from, in a space.
 InitialModel = Callable[[Space], KMeans] | None
 
 
-class QuantizerInputs(NamedTuple):
-    """What a round's quantizer is made from, and where each of its words stands in the summary now."""
+class QuantizedRound(NamedTuple):
+    """A round that is ready to be sent."""
 
-    summary: Summary  # without its sample
-    labels: list[Ints]  # of its cells, by each guiding model
-    cell_of_word: Ints | None  # None for one DS cell per cluster
-
-
-class RunningModel(NamedTuple):
-    model: KMeans
-    rounds: list[Round]
-
-
-@dataclass(frozen=True)
-class ScanState:
-    """The summary of all rounds so far, and K-means models that follow it.
-
-    Under the code book one model, the largest, is enough to guide the workers. The other rules ask every model.
-    Models that only a stop rule or a watcher wants have no effect on the summary.
-    """
-
-    schema: Schema
-    settings: Settings
-    notes: tuple[Note, ...]
-    summary: Summary
-    space: Space  # of its features
-    running_models: Mapping[Candidate, RunningModel] = field(default_factory=dict)
-    in_flight: Mapping[int, QuantizerInputs] = field(default_factory=dict)  # by round
-    identifiers: frozenset[str] = frozenset()
-    history: History = field(default_factory=History)
-    unlike: int = 0  # the rounds up to the last whose rows differed from those before
-    skipped: Skipped = field(default_factory=lambda: Skipped([], 0))
-
-    @staticmethod
-    def empty(schema: Schema, settings: Settings, notes: Sequence[Note]) -> "ScanState":
-        summary = Summary.empty(
-            np.zeros(len(schema.numeric)), Vocabulary(len(schema.categorical)), False
-        )
-        return ScanState(schema, settings, tuple(notes), summary, Space.of(summary, False))
-
-    @property
-    def rounds(self) -> int:
-        return len(self.history.rounds)
-
-    @property
-    def candidates(self) -> list[Candidate]:
-        return candidates(self.settings.model) or [
-            Candidate(self.settings.model.families[0], self.settings.model.planned_k, 0)
-        ]
-
-    @property
-    def lead(self) -> Candidate:
-        return max(self.candidates, key=lambda candidate: candidate.k)
-
-    @property
-    def guiding(self) -> list[Candidate]:
-        return self.candidates if self.settings.scan.uses_primary_rule else [self.lead]
-
-    @cached_property
-    def labels(self) -> list[Ints]:
-        """Of the cells, by each running model."""
-        points = self.space.points_of_cells(self.summary.features.cells)
-        return [own.model.label(points) for own in self.running_models.values()]
-
-    @cached_property
-    def owned(self) -> Summary:
-        """The summary with its DS settled, as it is at the end of a job."""
-        policy = CompressionPolicy.of(self.settings, self.schema)
-        return (
-            with_owners(self.summary, self.labels, policy) if self.running_models else self.summary
-        )
-
-    def starts(self, space: Space) -> dict[Candidate, KMeans]:
-        """The models that were searched for in every round."""
-        searched = (
-            c
-            for c in self.guiding
-            if c in self.running_models
-            and c.k <= MAX_KMEANS_PP
-            and len(space.origin) == len(self.space.origin)
-            and space.vocabulary.columns == self.space.vocabulary.columns
-        )
-        return {c: self.running_models[c].model.in_space(self.space, space) for c in searched}
-
-    def changed(self, round_number: int, changes: dict[str, Any]) -> "ScanState":
-        history = replace(
-            self.history, changes=[*self.history.changes, Change(round_number + 1, changes)]
-        )
-        return replace(self, settings=self.settings.with_given(changes), history=history)
+    state: ScanState
+    quantizer: Quantizer | None  # None while every row still has a cell of its own
 
 
 def begin_round(
     state: ScanState, number: int, policy: CompressionPolicy, init: InitialModel
-) -> tuple[ScanState, Quantizer | None]:
-    """The quantizer is None while every row still has a cell of its own."""
-    summary, inputs = state.summary, state.in_flight.get(number)
+) -> QuantizedRound:
+    """Return the quantizer for round `number`, and a state that remembers what it was made of."""
+    summary = state.summary
     # A round that was in flight at a checkpoint is sent again as it was.
+    inputs = state.in_flight.get(number)
     if number > state.rounds and summary.rows > policy.budget.cells:
-        labels = [np.zeros(len(summary.cells), np.int64)]
-        if state.settings.scan.uses_primary_rule or state.lead.k <= MAX_KMEANS_PP:
-            points, known = (
-                state.space.points_of_cells(summary.features.cells),
-                state.running_models,
-            )
-            models = [
-                known.get(c) or _step(state, c, summary, state.space, points, init, True)
-                for c in state.guiding
-            ]
-            labels = [own.model.label(points) for own in models]
-        inputs = QuantizerInputs(replace(summary, sample=summary.sample.thinned(0.0)), labels, None)
-        summary = (
-            with_owners(summary, labels, policy)
-            if state.settings.scan.ds_cells == "one"
-            else summary
-        )
+        labels = _guiding_labels(state, policy, init)
+        without_sample = replace(summary, sample=summary.sample.thinned(0.0))
+        inputs = QuantizerInputs(without_sample, labels, cell_of_word=None)
+        summary = policy.primary.before_round(summary, labels)
     if inputs is None:
-        return state, None
-    basis, codebook = inputs.summary, None
-    rule, projection = primary_rule(
-        basis, inputs.labels if state.settings.scan.uses_primary_rule else [], policy
-    )
-    if state.settings.scan.ds_cells != "one":
-        codebook, cells = build_codebook(
-            basis.cells, projection, max(inputs.labels, key=np.max), number
-        )
-        inputs = inputs._replace(cell_of_word=cells) if inputs.cell_of_word is None else inputs
+        return QuantizedRound(state, None)
+
+    basis = inputs.summary
+    placement = policy.primary.placement(basis, inputs.labels, seed=number)
+    if inputs.cell_of_word is None:
+        inputs = inputs._replace(cell_of_word=placement.cell_of_word)
     quantizer = Quantizer(
-        basis.origin,
-        basis.vocabulary,
-        basis.geometry,
-        basis.whole,
-        projection,
-        codebook,
-        rule if state.settings.scan.uses_primary_rule else None,
+        basis.origin, basis.vocabulary, basis.geometry, basis.whole, placement.placer
     )
-    return replace(state, summary=summary, in_flight={**state.in_flight, number: inputs}), quantizer
+    state = replace(state, summary=summary, in_flight={**state.in_flight, number: inputs})
+    return QuantizedRound(state, quantizer)
 
 
 def end_round(
@@ -174,174 +78,191 @@ def end_round(
     part: Summary,
     policy: CompressionPolicy,
     init: InitialModel,
-    will_quantize: bool,
+    *,
+    more_to_send: bool,
     is_watched: bool,
 ) -> ScanState:
-    """Add the next round's summary, bring the whole back within the budget, and move the models."""
-    is_unlike, (summary, in_flight) = _differ(state.summary, part), _joined(state, part, policy)
-    # Workers follow the driver's transforms from its first quantizer on, so these are settled before that.
-    summary = summary if state.summary.rows > policy.budget.cells else policy.rescaled(summary)
-    space, models = Space.of(summary, policy.standard), {}
+    """Add a round's summary, bring the whole back within the budget, and move the models.
+
+    `more_to_send` says that another quantizer will be needed, which makes a search worth its time.
+    """
+    is_unlike = _is_unlike(state.summary, part)
+    grown = _with_part(state, part, policy)
+    summary = grown.summary
+    # Workers follow the driver's transforms from its first quantizer on, so these settle before.
+    if state.summary.rows <= policy.budget.cells:
+        summary = policy.rescaled(summary)
+    space = Space.of(summary, policy.is_standardised)
+
+    guiding = guiding_candidates(state.settings.model, policy)
+    followed = guiding
+    # Models that only a stop rule or a watcher wants have no effect on the summary.
+    if is_watched or policy.settings.stop != "never":
+        followed = _all_candidates(state.settings.model)
+    models = {}
+    record = Round(0, 0.0, None)
     if summary.rows:
-        points, searched = (
-            space.points_of_cells(summary.features.cells),
-            state.guiding * will_quantize,
-        )
-        wanted = (
-            state.candidates if is_watched or state.settings.scan.stop != "never" else state.guiding
-        )
-        models = {
-            c: _step(state, c, summary, space, points, init, c in searched, is_unlike)
-            for c in wanted
-        }
-    rounds = [
-        *state.history.rounds,
-        models[state.lead].rounds[-1] if models else Round(0, 0.0, None),
-    ]
-    state = replace(state, summary=summary, space=space, running_models=models, in_flight=in_flight)
-    return replace(
-        state,
-        history=replace(state.history, rounds=rounds),
-        unlike=len(rounds) if is_unlike else state.unlike,
+        mover = _ModelMover(state, summary, space, init, is_unlike)
+        for candidate in followed:
+            may_search = more_to_send and candidate in guiding
+            models[candidate] = mover.moved(candidate, may_search=may_search)
+        record = models[_largest_candidate(state.settings.model)].rounds[-1]
+
+    state = replace(grown, summary=summary, space=space, running_models=models).with_round(record)
+    return replace(state, unlike=state.rounds) if is_unlike else state
+
+
+def guiding_candidates(settings: ModelSettings, policy: CompressionPolicy) -> list[Candidate]:
+    """Return the models that compression depends on. For a code book, the largest is enough."""
+    if policy.primary.asks_every_model:
+        return _all_candidates(settings)
+    return [_largest_candidate(settings)]
+
+
+def starts_for_the_fit(
+    state: ScanState, policy: CompressionPolicy, space: Space
+) -> dict[Candidate, KMeans]:
+    """Return the models that were searched for in every round, moved into `space`."""
+    has_same_columns = (
+        len(space.origin) == len(state.space.origin)
+        and space.vocabulary.columns == state.space.vocabulary.columns
     )
+    if not has_same_columns:
+        return {}
+    return {
+        candidate: state.running_models[candidate].model.in_space(state.space, space)
+        for candidate in guiding_candidates(state.settings.model, policy)
+        if candidate in state.running_models and candidate.k <= MAX_KMEANS_PP
+    }
 
 
-def _joined(
-    state: ScanState, part: Summary, policy: CompressionPolicy
-) -> tuple[Summary, dict[int, QuantizerInputs]]:
-    inputs = state.in_flight.get(state.rounds)
-    if inputs is not None and inputs.cell_of_word is None:
-        owners = np.repeat(
-            np.arange(len(inputs.labels)), [len(np.unique(label)) for label in inputs.labels]
-        )
-        part = replace(part, owner=np.where(part.word >= 0, owners[part.word], -1))
-    if state.rounds:
-        part = state.summary.with_parts([part], None if inputs is None else inputs.cell_of_word)
-    summary, place = policy.reduce(part, part.owner < 0, policy.budget.cells)
-    later = {
-        number: own
-        if own.cell_of_word is None
-        else own._replace(cell_of_word=place[own.cell_of_word])
-        for number, own in state.in_flight.items()
+def _all_candidates(settings: ModelSettings) -> list[Candidate]:
+    """Return the models that were asked for. If K is to be chosen, one large model stands in."""
+    return candidates(settings) or [Candidate(settings.families[0], settings.planned_k, 0)]
+
+
+def _largest_candidate(settings: ModelSettings) -> Candidate:
+    return max(_all_candidates(settings), key=lambda candidate: candidate.k)
+
+
+def _guiding_labels(state: ScanState, policy: CompressionPolicy, init: InitialModel) -> list[Ints]:
+    """Return the (n_cells,) labels that each guiding model gives the summary's cells."""
+    settings = state.settings.model
+    if _largest_candidate(settings).k > MAX_KMEANS_PP and not policy.primary.asks_every_model:
+        # So many clusters are of no use as the top of the code book's tree.
+        return [np.zeros(len(state.summary.cells), np.int64)]
+    mover = _ModelMover(state, state.summary, state.space, init)
+    labels = []
+    for candidate in guiding_candidates(settings, policy):
+        running = state.running_models.get(candidate) or mover.moved(candidate, may_search=True)
+        labels.append(running.model.label(mover.points))
+    return labels
+
+
+def _with_part(state: ScanState, part: Summary, policy: CompressionPolicy) -> ScanState:
+    """Return the state with the next round's cells in its summary, within the budget."""
+    cell_of_word = None
+    if (inputs := state.in_flight.get(state.rounds)) is not None:
+        part = policy.primary.after_round(part, inputs.labels)
+        cell_of_word = inputs.cell_of_word
+    joint = state.summary.with_parts([part], cell_of_word) if state.rounds else part
+    reduced = policy.reduce(joint, is_free=joint.owner < 0)
+
+    # Merging has moved cells that the words of a round in flight stand for.
+    in_flight = {
+        number: _with_moved_cells(inputs, reduced.new_cell)
+        for number, inputs in state.in_flight.items()
         if number > state.rounds
     }
-    return summary, later
+    return replace(state, summary=reduced.summary, in_flight=in_flight)
 
 
-def _step(
-    state: ScanState,
-    candidate: Candidate,
-    summary: Summary,
-    space: Space,
-    points: Points,
-    init: InitialModel,
-    search: bool,
-    is_unlike: bool = False,
-) -> RunningModel:
-    """Extended K-means on the summary's cells, from where the state has the model."""
-    before, k = state.running_models.get(candidate), candidate.k
-    old = before.model.in_space(state.space, space) if before else None
-    random = np.random.default_rng(
-        [state.settings.model.seed, 2, state.rounds, k, candidate.restart]
-    )
-    if init is not None:
-        found = lloyd(points, old or init(space), 50, 1e-4)
-    elif k > MAX_KMEANS_PP:
-        start = (
-            old
-            if old and len(old) == k and not is_unlike
-            else kmeans_search.seed_by_merging(summary.features, space, k)
-        )
-        found = lloyd(
-            points, start, kmeans_search.steps_in(_EFFORT_AT_LARGE_K, points, k, 1, 10), 1e-3
-        )
-    elif search:
-        found = kmeans_search.search(
-            points, kmeans_search.seed(points, k, random, old), random, _EFFORT_IN_A_ROUND, 1
-        )
-    else:
-        found = lloyd(points, kmeans_search.seed(points, k, random, old), 10, 1e-3)
-    energy, movement = found.error / float(points.weight.sum()), None
-    if old is not None:
-        movement = _movement(
-            old, found.model, np.bincount(found.label, points.weight, len(found.model)), energy
-        )
-    return RunningModel(
-        found.model,
-        [*(before.rounds if before else ()), Round(int(points.rows.sum()), energy, movement)],
-    )
+def _with_moved_cells(inputs: QuantizerInputs, new_cell: Ints) -> QuantizerInputs:
+    if inputs.cell_of_word is None:
+        return inputs
+    return inputs._replace(cell_of_word=new_cell[inputs.cell_of_word])
 
 
-def primary_rule(
-    summary: Summary, labels: list[Ints], policy: CompressionPolicy
-) -> tuple[PrimaryRule, Projection]:
-    """The rule for the models that give the cells these labels."""
-    projection = Projection.for_cells(summary.cells, summary, policy.standard)
-    clusters = [Clusters.of(summary.cells, label, projection) for label in labels]
-    return PrimaryRule(clusters, policy.settings.scan, projection.unit), projection
+@dataclass(frozen=True)
+class _ModelMover:
+    """Moves the state's models, by extended K-means, onto the cells of a newer summary."""
+
+    state: ScanState
+    summary: Summary
+    space: Space
+    init: InitialModel
+    is_unlike: bool = False  # whether the latest rows differ from the earlier ones
+
+    @cached_property
+    def points(self) -> Points:
+        return self.space.points_of_cells(self.summary.features.cells)
+
+    def moved(self, candidate: Candidate, *, may_search: bool) -> RunningModel:
+        """Return the candidate's model after this round, with the round added to its record."""
+        before = self.state.running_models.get(candidate)
+        old = before.model.in_space(self.state.space, self.space) if before else None
+        result = self._solution(candidate, old, may_search)
+
+        energy = result.error / float(self.points.weight.sum())
+        movement = None
+        if old is not None:
+            weights = np.bincount(result.label, self.points.weight, len(result.model))
+            movement = _movement(old, result.model, weights, energy)
+        record = Round(int(self.points.rows.sum()), energy, movement)
+        earlier_records = before.rounds if before else []
+        return RunningModel(result.model, [*earlier_records, record])
+
+    def _solution(self, candidate: Candidate, old: KMeans | None, may_search: bool) -> LloydResult:
+        """Run K-means from the `old` model, with as much effort as a round can spare."""
+        points = self.points
+        k = candidate.k
+        if self.init is not None:
+            return lloyd(points, old or self.init(self.space), 50, 1e-4)
+        if k > MAX_KMEANS_PP:
+            if old is None or len(old) != k or self.is_unlike:
+                old = kmeans_search.seed_by_merging(self.summary.features, self.space, k)
+            max_steps = kmeans_search.steps_in(_EFFORT_AT_LARGE_K, points, k, 1, 10)
+            return lloyd(points, old, max_steps, 1e-3)
+
+        seed = self.state.settings.model.seed
+        random = np.random.default_rng([seed, 2, self.state.rounds, k, candidate.restart])
+        start = kmeans_search.seed(points, k, random, old)
+        if may_search:
+            return kmeans_search.search(points, start, random, _SEARCH_EFFORT, 1)
+        return lloyd(points, start, 10, 1e-3)
 
 
-def with_owners(summary: Summary, labels: list[Ints], policy: CompressionPolicy) -> Summary:
-    """Give each settled cell to the one model that it fits best. With one DS cell per cluster, join them."""
-    if summary.rows <= policy.budget.cells and summary.rows == len(summary.cells):
-        return summary
-    rule, projection = primary_rule(summary, labels, policy)
-    one_cell = policy.settings.scan.ds_cells == "one"
-    open_ = np.flatnonzero(summary.owner < 0 if one_cell else summary.cells.rows > 1)
-    slot = rule.slots(projection.of_cells(summary.cells.take(open_)))
-    owner = summary.owner.copy() if one_cell else np.full(len(summary.cells), -1)
-    owner[open_] = np.where(slot >= 0, rule.owners[slot], -1)
-    summary = replace(summary, owner=owner)
-    if not one_cell:
-        return summary
-    cell, width = np.arange(len(owner)), max(int(label.max()) for label in labels) + 1
-    cluster = owner * width + np.stack(labels)[owner, cell]
-    return summary.regrouped(compact(np.where(owner >= 0, cluster, len(labels) * width + cell)))
+def _movement(old: KMeans, new: KMeans, weights: Floats, energy: float) -> float:
+    """Return how far the centres moved, relative to the distance of a row from its centre.
+
+    Each new centre counts by its weight, (k,), and is measured from the nearest old one.
+    """
+    distances = np.sqrt(between(new.places, old.places).min(axis=1))
+    mean_distance = float((distances * weights).sum() / weights.sum())
+    if not mean_distance:
+        return 0.0
+    return min(mean_distance / max(energy**0.5, 1e-300), 1e6)
 
 
-def _movement(old: KMeans, new: KMeans, weight: Floats, energy: float) -> float:
-    """The mean distance of a row's centre from the nearest old one, over that of a row from its centre."""
-    steps = np.sqrt(between(new.places, old.places).min(axis=1))
-    moved = float((steps * weight).sum() / weight.sum())
-    return min(moved / max(energy**0.5, 1e-300), 1e6) if moved else 0.0
-
-
-def _differ(state: Summary, part: Summary) -> bool:
-    """Whether a round's mean or category shares are further from the earlier rows' than chance and triviality allow."""
-    if not state.rows or not part.rows:
+def _is_unlike(earlier: Summary, part: Summary) -> bool:
+    """Return whether a round's means or category shares clearly differ from the earlier rows'."""
+    if not earlier.rows or not part.rows:
         return False
-    state, part = state.in_table_units, part.in_table_units
-    old, new = state.whole, part.whole
-    step, variance = (
-        new.mean[0] + (part.origin - state.origin) - old.mean[0],
-        (old.variance[0] + new.variance[0]) / 2,
-    )
-    step = step * ((old.known_weight[0] > 0) & (new.known_weight[0] > 0))
+    earlier = earlier.in_table_units
+    part = part.in_table_units
+    old = earlier.whole
+    new = part.whole
+
+    differences = new.mean[0] + (part.origin - earlier.origin) - old.mean[0]
+    is_known_in_both = (old.known_weight[0] > 0) & (new.known_weight[0] > 0)
+    differences = differences * is_known_in_both
+    variances = (old.variance[0] + new.variance[0]) / 2
     if old.counts is not None:
-        shares = old.shares.toarray()[0]
-        now = np.bincount(
-            part.vocabulary.levels_in(state.vocabulary), new.shares.toarray()[0], len(shares)
-        )
-        step, variance = (
-            np.append(step, now - shares),
-            np.append(variance, (now + shares) / 2 + 0.01),
-        )
-    return bool((step**2 > variance * max(36 * (1 / state.rows + 1 / part.rows), 0.05**2)).any())
+        old_shares = old.shares.toarray()[0]
+        old_level = part.vocabulary.levels_in(earlier.vocabulary)
+        new_shares = np.bincount(old_level, new.shares.toarray()[0], len(old_shares))
+        differences = np.append(differences, new_shares - old_shares)
+        variances = np.append(variances, (new_shares + old_shares) / 2 + 0.01)
 
-
-def has_converged(rounds: Sequence[Round], settings: ScanSettings) -> bool:
-    recent = rounds[-settings.window - 1 :]
-    if settings.stop == "never" or len(recent) <= settings.window:
-        return False
-    # A round that brought no rows shows nothing.
-    if any(before.rows == after.rows for before, after in pairwise(recent)):
-        return False
-    if settings.stop == "movement":
-        return all(
-            after.movement is not None and after.movement < settings.tolerance
-            for after in recent[1:]
-        )
-    return all(
-        abs(after.energy - before.energy) <= settings.tolerance * before.energy
-        for before, after in pairwise(recent)
-    )
+    by_chance = _UNLIKE_STANDARD_ERRORS**2 * (1 / earlier.rows + 1 / part.rows)
+    return bool((differences**2 > variances * max(by_chance, _UNLIKE_DEVIATIONS**2)).any())

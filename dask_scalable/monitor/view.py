@@ -10,10 +10,10 @@ import numpy as np
 
 from dask_scalable.api.loading import open_stored
 from dask_scalable.arrays import Floats
-from dask_scalable.describe.status import describe_status
+from dask_scalable.engine.fitting.status import describe_status
 from dask_scalable.engine.running.control import Control
 from dask_scalable.errors import InputError, flag
-from dask_scalable.models.rounds import ScanState
+from dask_scalable.models.scan_state import ScanState
 from dask_scalable.settings import DECLARATIONS, LIVE_SETTINGS
 from dask_scalable.sources.storage.locations import Location
 from dask_scalable.summary.cells import Cells

@@ -2,7 +2,7 @@
 
 Users give flat keywords, flags or keys of a job file. `Settings.of` checks them, resolves the
 defaults that depend on each other, and returns frozen groups such as `settings.reading` and
-`settings.model`. Only the engine and the stored files hold all of them; any other part is handed
+`settings.model`. Jobs and stored files hold all of them; the code that reads or computes is handed
 its own group. Start with `groups.py`, which has the declarations, and then `resolution.py`.
 """
 

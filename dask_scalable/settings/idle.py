@@ -37,6 +37,7 @@ def _idle_for_models(model: ModelSettings) -> Iterator[Idle]:
 
 
 def _idle_for_scan(scan: ScanSettings) -> Iterator[Idle]:
+    """Give the settings of each stop rule and compression rule that is not in use."""
     if scan.stop == "never":
         yield ["tolerance", "window", "stop_when"], "without <<stop>>"
     if scan.primary != "mahalanobis":

@@ -179,6 +179,7 @@ def _named_columns(values: Keywords) -> frozenset[str]:
 
 
 def _check_models(model: ModelSettings) -> None:
+    """Refuse settings of the models that contradict each other, or ask for too many."""
     if not model.k and model.restarts > 1:
         raise InputError("<<restarts>> needs a given K. Add <<k>>, or leave <<restarts>> out.")
     n_models = len(model.k) * len(model.algorithm) * model.restarts

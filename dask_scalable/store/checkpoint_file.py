@@ -8,7 +8,7 @@ import numpy as np
 
 from dask_scalable.arrays import Floats, Ints, Mask
 from dask_scalable.history import Progress, SourceFile, files_of
-from dask_scalable.models.rounds import ScanState
+from dask_scalable.models.scan_state import ScanState
 from dask_scalable.settings import Settings
 from dask_scalable.store.archive import Archive, CorruptFile, Entry, pack
 from dask_scalable.store.files import CHECKPOINT, opening

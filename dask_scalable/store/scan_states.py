@@ -6,7 +6,7 @@ from typing import Any
 from dask_scalable.history import Skipped
 from dask_scalable.models.family import Candidate
 from dask_scalable.models.kmeans import KMeans
-from dask_scalable.models.rounds import QuantizerInputs, RunningModel, ScanState
+from dask_scalable.models.scan_state import QuantizerInputs, RunningModel, ScanState
 from dask_scalable.schema import Schema
 from dask_scalable.settings import MAX_MODELS
 from dask_scalable.store.archive import Archive, ArchiveParts, CorruptFile, Entry

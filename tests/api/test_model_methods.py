@@ -14,7 +14,7 @@ from dask_scalable import (
     ScalableKMeans,
     fit,
 )
-from dask_scalable.engine.scan.scanner import CompressPass
+from dask_scalable.engine.strategies.many_cells.compress_pass import CompressPass
 
 
 def test_predict_writes_what_the_command_writes(run, tmp_path):

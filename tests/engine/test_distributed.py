@@ -11,7 +11,7 @@ from distributed import Client, LocalCluster, get_task_stream
 
 from dask_scalable import ScalableKMeans, fit, load
 from dask_scalable.engine.running.executors import ClusterOptions
-from dask_scalable.engine.running.passes import running
+from dask_scalable.engine.running.runner import running
 
 OPTIONS = {"k": 5, "algorithm": "kmeans,em", "exclude": "unused", "cells": 512, "seed": 3}
 FLAGS = [

@@ -57,7 +57,9 @@ def error(vectors, centres):
 
 @pytest.fixture
 def small_rounds(monkeypatch, small_partitions):
-    monkeypatch.setattr("dask_scalable.engine.scan.vector_scan._ROUND_BYTES", 2_500_000)
+    monkeypatch.setattr(
+        "dask_scalable.engine.strategies.cell_per_cluster.rounds._ROUND_BYTES", 2_500_000
+    )
 
 
 @pytest.fixture(scope="module")

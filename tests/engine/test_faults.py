@@ -20,7 +20,7 @@ FLAGS = ["-k", 5, "--exclude", "unused", "--cells", 512, "--json"]
 # Loaded into a worker, it kills the process inside the first task of the kind named, once.
 SABOTEUR = """
 import os, signal
-from dask_scalable.engine.scan.scanner import CompressPass
+from dask_scalable.engine.strategies.many_cells.compress_pass import CompressPass
 
 def dask_setup(worker):
     setattr(CompressPass, os.environ["DIE_IN"], lambda *_: os.kill(os.getpid(), signal.SIGKILL))
@@ -138,7 +138,7 @@ import os, signal, sys
 from dask_scalable.cli.main import main
 from dask_scalable.engine.running import checkpointing
 
-checkpointing._REST, large = 0, []
+checkpointing._REST_FACTOR, large = 0, []
 def sync(descriptor):
     large.extend([descriptor] * (os.fstat(descriptor).st_size > 50_000))
     if len(large) == 2:

@@ -10,7 +10,7 @@ from helpers import blobs, write
 
 from dask_scalable import fit
 from dask_scalable.settings import Settings
-from dask_scalable.summary.budget import Budget
+from dask_scalable.summary.budget import Budget, TableWidth
 
 MEASURE = """
 import sys, threading, time, numpy, psutil, dask_scalable
@@ -43,9 +43,10 @@ def test_a_row_group_larger_than_the_bound_is_streamed_within_it(tmp_path):
 
 
 def test_less_memory_means_fewer_cells_and_categories():
+    bounded = [Settings.of({"k": 10, "memory": size}) for size in ("32MB", "256MB", "16GB")]
     budgets = [
-        Budget.of(Settings.of({"k": 10, "memory": size}), 20, 6)
-        for size in ("32MB", "256MB", "16GB")
+        Budget.of(settings.scan, settings.model, TableWidth(20, 6, max_categories=256))
+        for settings in bounded
     ]
     assert np.diff([budget.cells for budget in budgets]).min() > 0
     assert budgets[0].categories < budgets[2].categories == 256

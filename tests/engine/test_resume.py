@@ -10,8 +10,8 @@ from helpers import STORED, blobs, centres, error, shop_table, write
 
 import dask_scalable
 from dask_scalable import InputError, build_cube, fit, load, resume
-from dask_scalable.engine.jobs import read_checkpoint
-from dask_scalable.engine.running.checkpointing import FileCheckpointer
+from dask_scalable.engine.resuming import read_checkpoint
+from dask_scalable.engine.running.checkpointing import FileTableCheckpointer
 from dask_scalable.engine.running.control import Control
 from dask_scalable.settings import SETTINGS_OF
 from dask_scalable.sources.storage.locations import Location
@@ -42,16 +42,16 @@ def break_after(monkeypatch):
     """Interrupts a job when it has kept this many rounds, of any pass."""
 
     def arm(rounds):
-        kept, keep = [], FileCheckpointer._keep
+        kept, keep = [], FileTableCheckpointer.keep
 
         def counting(self, checkpoint):
             keep(self, checkpoint)
             kept.append(checkpoint)
             if len(kept) == rounds:
-                monkeypatch.setattr(FileCheckpointer, "_keep", keep)
+                monkeypatch.setattr(FileTableCheckpointer, "keep", keep)
                 raise KeyboardInterrupt
 
-        monkeypatch.setattr(FileCheckpointer, "_keep", counting)
+        monkeypatch.setattr(FileTableCheckpointer, "keep", counting)
 
     return arm
 

@@ -221,7 +221,7 @@ def test_every_pass_over_a_huge_row_group_keeps_each_row_once_and_in_order(
     monkeypatch.setattr("dask_scalable.sources.table.HUGE_ROWS", 5000)
     monkeypatch.setattr("dask_scalable.engine.running.slices._SLICE_BYTES", 1)
     monkeypatch.setattr("dask_scalable.sources.decoding.decode._BATCH_VALUES", 4000)
-    monkeypatch.setattr("dask_scalable.engine.cubes.build._BATCH_VALUES", 60_000)
+    monkeypatch.setattr("dask_scalable.engine.cubes.passes._BATCH_VALUES", 60_000)
     random, n = np.random.default_rng(0), 40_000
     group = random.integers(3, size=n)
     table = pa.table(

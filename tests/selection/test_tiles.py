@@ -10,9 +10,9 @@ from hypothesis import strategies as st
 from scipy.special import ndtr
 
 import dask_scalable
-from dask_scalable.engine.fitting.refine import exact_pass
+from dask_scalable.engine.fitting.refine import RefinePass
 from dask_scalable.engine.running.executors import ClusterOptions
-from dask_scalable.engine.running.passes import running
+from dask_scalable.engine.running.runner import running
 from dask_scalable.kernels.tiles import MOST_TILES
 from dask_scalable.models.mixture import Mixture, Prior
 from dask_scalable.models.training import TrainingSet
@@ -25,8 +25,7 @@ from dask_scalable.selection.tile_tests import failing_tiles, run_tile_tests, sp
 from dask_scalable.selection.tiling import Tiler
 from dask_scalable.settings import Settings
 from dask_scalable.sources.opening import open_table
-from dask_scalable.summary.budget import Budget
-from dask_scalable.summary.compress import CompressionPolicy
+from dask_scalable.summary.policy import CompressionPolicy
 from dask_scalable.summary.rows import Rows
 
 RANDOM = np.random.default_rng(0)
@@ -165,17 +164,13 @@ def test_distributed_counts_equal_a_plain_count(wide_folder, processes):
     selector = KSelector(
         TrainingSet(scan.summary, space, settings.model), scan.schema, settings.selection
     )
-    tiling, policy = selector.tiling(), CompressionPolicy(settings, Budget.of(settings, 2, 0))
+    tiling = selector.tiling()
+    models = [fit.model for fit in selector.fits]
+    budget = CompressionPolicy.of(settings, scan.schema).budget
+    job = RefinePass(clustering.features, models, budget, seed=0, tiling=tiling)
     with running(ClusterOptions(processes)) as runner:
-        table_counts = exact_pass(
-            open_table(wide_folder).partitions(2),
-            clustering.features,
-            policy,
-            runner,
-            "",
-            selector.fits,
-            tiling,
-        )[1]
+        outcome = runner.run_pass("", job, open_table(wide_folder).partitions(2))
+    table_counts = outcome.value.table_counts
 
     values = space.rescale_values(
         np.column_stack(pq.read_table(wide_folder, columns=["a", "unused"]).columns)

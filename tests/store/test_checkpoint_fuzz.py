@@ -11,7 +11,7 @@ from damage import mangle_array, mangle_manifest, with_damaged_bytes
 from helpers import shop_table, write
 
 from dask_scalable import InputError, build_cube, fit
-from dask_scalable.engine.running.checkpointing import FileCheckpointer
+from dask_scalable.engine.running.checkpointing import FileTableCheckpointer
 from dask_scalable.store import checkpoint_file
 
 
@@ -37,7 +37,7 @@ def checkpoint(request, tmp_path, small_partitions, monkeypatch, few_probes):
         write(table.slice(2000 * number, 2000), tmp_path / "t" / f"{number}.parquet")
 
     checkpoints = []
-    keep = FileCheckpointer._keep
+    keep = FileTableCheckpointer.keep
 
     def record_and_keep(checkpointer, checkpoint):
         checkpoints.append(checkpoint)
@@ -45,7 +45,7 @@ def checkpoint(request, tmp_path, small_partitions, monkeypatch, few_probes):
 
     path = tmp_path / "c"
     with monkeypatch.context() as patch:
-        patch.setattr(FileCheckpointer, "_keep", record_and_keep)
+        patch.setattr(FileTableCheckpointer, "keep", record_and_keep)
         job.command(tmp_path / "t", checkpoint=path, **job.options)
     path.write_bytes(checkpoint_file.to_bytes(checkpoints[job.moment]))
     return path

@@ -8,12 +8,14 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from dask_scalable.models.rounds import ScanState, begin_round, end_round
+from dask_scalable.models.rounds import begin_round, end_round
+from dask_scalable.models.scan_state import ScanState
 from dask_scalable.schema import Schema
 from dask_scalable.settings import Settings
-from dask_scalable.summary.budget import Budget
-from dask_scalable.summary.compress import CompressionPolicy, Compressor
-from dask_scalable.summary.primary import Clusters, PrimaryRule
+from dask_scalable.summary.compress import Compressor
+from dask_scalable.summary.original_rules import discard_rule_for
+from dask_scalable.summary.policy import CompressionPolicy
+from dask_scalable.summary.primary import ProjectedClusters, SlotFinder
 from dask_scalable.summary.rows import Rows, Totals
 from dask_scalable.summary.shrink import shrink
 from dask_scalable.summary.summary import Summary, combine
@@ -38,11 +40,15 @@ def tables(draw):
     return Rows(values, random.choice([-1, 1, 2, 3, 4], (n, 1)).astype(np.int32), weight, gaps)
 
 
+def settings_with(**options):
+    return Settings.of({"k": 3, "cells": 32, "algorithm": "em", "covariance": "full", **options})
+
+
 def policy_for(rows, **options):
-    settings = Settings.of(
-        {"k": 3, "cells": 32, "algorithm": "em", "covariance": "full", **options}
-    )
-    return CompressionPolicy(settings, Budget.of(settings, rows.values.shape[1], 1))
+    settings = settings_with(**options)
+    width = TableWidth(rows.values.shape[1], 1, settings.features.max_categories)
+    budget = Budget.of(settings.scan, settings.model, width)
+    return CompressionPolicy(settings.scan, budget, settings.model.standardises)
 
 
 def compressed(rows, policy, quantizer=None, rows_so_far=None):
@@ -108,17 +114,20 @@ def test_a_merge_conserves_and_keeps_the_budget(rows, parts):
 @pytest.mark.parametrize("primary", ["codebook", "mahalanobis", "confidence", "radius"])
 @given(tables())
 def test_rounds_with_several_models_count_each_row_once(primary, ds_cells, rows):
-    policy = policy_for(rows, k=[2, 3], primary=primary, ds_cells=ds_cells)
-    state, waiting = ScanState.empty(Schema(()), policy.settings, ()), []
+    options = {"k": [2, 3], "primary": primary, "ds_cells": ds_cells}
+    policy = policy_for(rows, **options)
+    state, waiting = ScanState.empty(Schema(()), settings_with(**options), ()), []
     for number, picks in enumerate(np.array_split(np.arange(len(rows)), 4)):
         if len(waiting) == 2:
-            state = end_round(state, waiting.pop(0), policy, None, True, False)
+            state = end_round(
+                state, waiting.pop(0), policy, None, more_to_send=True, is_watched=False
+            )
         before, rounds = state, set(state.in_flight)
         state, quantizer = begin_round(state, number, policy, None)
         assert set(before.in_flight) == rounds
         waiting.append(compressed(rows.take(picks), policy, quantizer, picks[-1] + 1))
     for part in waiting:
-        state = end_round(state, part, policy, None, False, False)
+        state = end_round(state, part, policy, None, more_to_send=False, is_watched=False)
     assert_conserves(state.summary, rows)
 
 
@@ -171,7 +180,7 @@ def test_density_cells_are_tight_and_the_rest_stay_rows():
 
 def slots(points, *models, **options):
     clusters = [
-        Clusters(
+        ProjectedClusters(
             np.array(centres, float)[:, None],
             np.full((len(centres), 1), v),
             np.full(len(centres), n),
@@ -179,7 +188,7 @@ def slots(points, *models, **options):
         for centres, v, n in models
     ]
     return (
-        PrimaryRule(clusters, Settings.of({"k": 2, **options}).scan, 1.0)
+        SlotFinder(clusters, discard_rule_for(Settings.of(options).scan))
         .slots(np.array(points, float)[:, None])
         .tolist()
     )

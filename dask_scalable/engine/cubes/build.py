@@ -1,19 +1,20 @@
 """Building a cube: a pass for a sample, growth on the driver, and a pass that counts every row."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
-from functools import reduce
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from dask_scalable.engine.running.passes import Runner, in_threads
-from dask_scalable.engine.running.slices import by_slice
+from dask_scalable.engine.cubes.passes import CountPass, SamplePass
+from dask_scalable.engine.running.passes import PassOutcome
+from dask_scalable.engine.running.runner import Runner
+from dask_scalable.engine.running.threads import map_in_threads
 from dask_scalable.errors import InputError
 from dask_scalable.features.features import Features
-from dask_scalable.history import SourceFile
+from dask_scalable.history import Skipped, SourceFile
 from dask_scalable.notes import Note
 from dask_scalable.queries.cube.build import Builder
-from dask_scalable.queries.cube.counting import CubeCounts, RowCounter
 from dask_scalable.queries.cube.finish import Packer
 from dask_scalable.queries.cube.parts import CubeMetadata, CubeParts
 from dask_scalable.queries.cube.sampling import CubeSample
@@ -25,89 +26,40 @@ from dask_scalable.sources.decoding.column_selection import (
     identifiers_among,
     no_usable_column,
 )
-from dask_scalable.sources.decoding.decode import Decoded, decode
 from dask_scalable.sources.decoding.measures import measures_of
 from dask_scalable.sources.table import Partition, Table
 from dask_scalable.store import cube_file
 from dask_scalable.summary.vocabulary import Vocabulary
 
-MOST_COLUMNS, _FEWEST_BYTES_FOR_A_LIST = 500, 2000
-_SAMPLE_ROWS, _SAMPLE_VALUES, _FEWEST_SAMPLED = 500_000, 10_000_000, 100
-# Each batch costs some work for every column, table and component.
-_BATCH_VALUES = 2_000_000
+_MAX_COLUMNS = 500
+_SAMPLE_ROWS = 500_000
+_SAMPLE_VALUES = 10_000_000
+_MIN_SAMPLE_ROWS = 100
+# The list of files may take a quarter of the bytes beyond these.
+_BYTES_BEFORE_A_FILE_LIST = 2000
+# An update or a merge builds by these again.
+_STORED_SETTINGS = ["size", "measure", "importance", "sample", "seed", "max_categories", "raw_rows"]
 
 
-@dataclass(frozen=True)
-class SamplePass:
-    features: Features
-    settings: Settings
-    rate: float
-    most: int
+class CubeFrame(NamedTuple):
+    """All of a cube that does not come from its rows."""
 
-    def chunk(self, number: int, partition: Partition) -> CubeSample:
-        def of_slice(place: int, batches: Iterable[Decoded]) -> CubeSample:
-            random, parts = (
-                np.random.default_rng([self.settings.model.seed, 6, number, place]),
-                list[CubeSample](),
-            )
-            for decoded in batches:
-                before = parts[-1] if parts else None
-                parts.append(
-                    CubeSample.of(decoded.rows, decoded.vocabulary, self.rate, random, before)
-                )
-                parts = [CubeSample.merged(parts, self.most)] if len(parts) > 16 else parts
-            return replace(CubeSample.merged(parts, self.most), totals=decoded.totals)
-
-        slices = by_slice(
-            partition, decode(partition, self.features, batch_values=_BATCH_VALUES), of_slice
-        )
-        # Each slice has the totals of all before it.
-        return reduce(
-            lambda a, b: replace(CubeSample.merged([a, b], self.most), totals=b.totals), slices
-        )
-
-    def combine(self, values: Sequence[CubeSample]) -> CubeSample:
-        return CubeSample.merged(values, self.most).folded(
-            4 * self.settings.features.max_categories, kept=self.features.vocabulary
-        )
-
-
-@dataclass(frozen=True)
-class CountPass:
-    features: Features
-    counter: RowCounter
-
-    def chunk(self, number: int, partition: Partition) -> CubeCounts:
-        batches = decode(partition, self.features, batch_values=_BATCH_VALUES)
-        return reduce(
-            lambda *both: self.combine(both), by_slice(partition, batches, self._of_slice)
-        )
-
-    def _of_slice(self, _: int, batches: Iterable[Decoded]) -> CubeCounts:
-        scorer, counted = self.counter.scorer, list[CubeCounts]()
-        for decoded in batches:
-            part = self.counter.count(scorer.values(decoded.rows), counted[0] if counted else None)
-            counted = [self.combine([*counted, part])]
-        return counted[0]
-
-    def combine(self, values: Sequence[CubeCounts]) -> CubeCounts:
-        return self.counter.merged(values)
+    metadata: CubeMetadata
+    packer: Packer  # which fits the rest into the bytes that are left
 
 
 def cube_of(table: Table, settings: Settings, runner: Runner) -> CubeParts:
+    """Build a cube of the table's columns, and of the measures computed from them."""
     measures = measures_of(table, settings.cube.measure)
     schema, notes = choose_columns(table, settings.features, keeps_keys=True)
-    notes += (
-        table.check(
-            [name for own in measures for name in own.columns if name not in schema.sources]
-        )
-        if measures
-        else []
-    )
-    schema = Schema((*schema.columns, *(Column((own.name,), "number") for own in measures)))
-    if len(schema.columns) > MOST_COLUMNS:
+    if measures:
+        inputs = [name for measure in measures for name in measure.columns]
+        notes += table.check([name for name in inputs if name not in schema.sources])
+    schema = Schema((*schema.columns, *(Column((measure.name,), "number") for measure in measures)))
+    if len(schema.columns) > _MAX_COLUMNS:
         raise InputError(
-            f"A cube has at most {MOST_COLUMNS} columns, not {len(schema.columns)}. Choose with <<columns>>."
+            f"A cube has at most {_MAX_COLUMNS} columns, not {len(schema.columns)}. "
+            "Choose with <<columns>>."
         )
     check_named_columns(schema, settings)
     features = Features(schema, Vocabulary(len(schema.categorical)), computed=measures)
@@ -117,97 +69,97 @@ def cube_of(table: Table, settings: Settings, runner: Runner) -> CubeParts:
 def cube_of_features(
     table: Table, features: Features, settings: Settings, notes: list[Note], runner: Runner
 ) -> CubeParts:
-    """The categories that `features` has stay named."""
-    schema, control = features.schema, runner.control
+    """Build a cube of these features. The categories that they have already stay named."""
+    schema = features.schema
     partitions = table.partitions(len(schema.columns))
-    wanted = max(
-        settings.scan.sample or min(_SAMPLE_ROWS, _SAMPLE_VALUES // len(schema.columns)),
-        _FEWEST_SAMPLED,
-    )
-    rate = wanted / max(table.rows, 1) if table.is_exact else 1.0
-    sample = SamplePass(
-        replace(features, kept_categories=settings.features.max_categories), settings, rate, wanted
-    )
-    survey, losses = runner.over(
-        "Sampling", sample, partitions, skip=settings.reading.unreadable == "skip"
-    )
-    if not len(survey.sample):
-        raise table.no_rows()
-    notes = [
-        *notes,
-        *losses.notes,
-        *table.skipped,
-        *losses.pieces,
-        *idle_notes(settings, names_in(Section.CSV), is_text=table.is_text),
-    ]
-    survey = survey.folded(
-        settings.features.max_categories,
-        MIN_GROUP_ROWS * (settings.job.raw_rows == "drop"),
-        features.vocabulary,
-    )
-    if names := identifiers_among(schema, settings.features, survey.rows, survey.totals):
-        notes.append(Note.of("left_out", "as identifiers", columns=sorted(names)))
-        survey, schema = (
-            survey.keeping(schema.positions_of(schema.without(names))[1].tolist()),
-            schema.without(names),
-        )
-        if not schema.columns:
+    sample, skipped = _sampled(table, partitions, features, settings, runner)
+    notes = [*notes, *skipped.notes, *table.skipped, *skipped.pieces]
+    notes += idle_notes(settings, names_in(Section.CSV), is_text=table.is_text)
+
+    if identifiers := identifiers_among(schema, settings.features, sample.rows, sample.totals):
+        notes.append(Note.of("left_out", "as identifiers", columns=sorted(identifiers)))
+        kept = schema.without(identifiers)
+        if not kept.columns:
             raise no_usable_column(table.name, notes)
-    files = [
-        file._replace(unread=tuple(sorted(n for name, n in losses.keys if name == file.location)))
-        for file in table.files
-    ]
-    facts, packer = facts_and_packer(schema, settings, notes, files)
-    builder = Builder(survey, schema, facts, packer)
+        _, categorical_positions = schema.positions_of(kept)
+        sample = sample.keeping(categorical_positions.tolist())
+        schema = kept
+
+    frame = cube_frame(schema, settings, notes, _with_unread_pieces(table.files, skipped))
+    builder = Builder(sample, schema, frame.metadata, frame.packer)
     if (cube := builder.whole_table()) is not None:
         return cube
 
-    control.begin("Growing the mixture")
-    counter = builder.grown(in_threads, isinstance(partitions, list))
+    runner.control.begin("Growing the mixture")
+    counter = builder.grown(map_in_threads, isinstance(partitions, list))
     if not isinstance(partitions, list):
+        # A stream cannot be read again.
         return builder.finished_on_the_sample(counter)
-    skipped, features = losses.keys, replace(features, schema=schema, vocabulary=survey.vocabulary)
-    partitions = [partition.without(skipped) for partition in partitions]
-    for _ in range(settings.job.refine):
-        counter = counter.moved(
-            runner.over("Refining", CountPass(features, counter.for_the_mixture()), partitions)[0]
-        )
-    counted = runner.over("Counting", CountPass(features, counter), partitions)[0]
-    control.begin("Calibrating")
-    return builder.finished(counter, counted, 2 + settings.job.refine)
+
+    features = replace(features, schema=schema, vocabulary=sample.vocabulary)
+    partitions = [partition.without(skipped.keys) for partition in partitions]
+    for _ in range(settings.cube.refine):
+        job = CountPass(features, counter.for_the_mixture())
+        counter = counter.moved(runner.run_pass("Refining", job, partitions).value)
+    counts = runner.run_pass("Counting", CountPass(features, counter), partitions).value
+    runner.control.begin("Calibrating")
+    return builder.finished(counter, counts, 2 + settings.cube.refine)
 
 
-def facts_and_packer(
+def cube_frame(
     schema: Schema, settings: Settings, notes: list[Note], files: Sequence[SourceFile] | None
-) -> tuple[CubeMetadata, Packer]:
-    """The list of files has a least allowance, so that a cube does not depend on where a few files lie."""
-    listing, most = (
-        len(cube_file.files_bytes(files)),
-        (settings.cube.size - _FEWEST_BYTES_FOR_A_LIST) // 4,
-    )
-    if files is not None and listing > most:
-        if files:
-            notes = [
-                *notes,
-                Note.of(
-                    "files_not_recorded",
-                    len(files),
-                    (4 * listing + _FEWEST_BYTES_FOR_A_LIST) // 1000 + 1,
-                ),
-            ]
-        files, listing = (None, 0) if files else (files, listing)
-    size = settings.cube.size - max(listing, min(settings.cube.size // 100, most))
+) -> CubeFrame:
+    """Return a cube's metadata, with the list of its `files` if there is room for that."""
+    size = settings.cube.size
+    max_list_bytes = (size - _BYTES_BEFORE_A_FILE_LIST) // 4
+    list_bytes = len(cube_file.files_bytes(files))
+    if files and list_bytes > max_list_bytes:
+        needed_kb = (4 * list_bytes + _BYTES_BEFORE_A_FILE_LIST) // 1000 + 1
+        notes = [*notes, Note.of("files_not_recorded", len(files), needed_kb)]
+        files = None
+        list_bytes = 0
+    # The list has a least allowance, so that a cube does not depend on where a few files lie.
+    room = size - max(list_bytes, min(size // 100, max_list_bytes))
+
     importance = importance_of(schema, settings.selection)
     importance = np.maximum(importance / (importance.mean() or 1.0), 0.01)
-    own = settings.non_default(
-        ["size", "measure", "importance", "sample", "seed", "max_categories", "raw_rows"]
-    )
-    facts = CubeMetadata(
+    metadata = CubeMetadata(
         schema.names,
         1,
         notes,
         settings.reading_keywords(),
-        settings=own,
+        settings=settings.non_default(_STORED_SETTINGS),
         files=None if files is None else tuple(files),
     )
-    return facts, Packer(size, settings.cube, importance, cube_file)
+    return CubeFrame(metadata, Packer(room, settings.cube, importance, cube_file))
+
+
+def _sampled(
+    table: Table,
+    partitions: Iterable[Partition],
+    features: Features,
+    settings: Settings,
+    runner: Runner,
+) -> PassOutcome[CubeSample]:
+    """Make the first pass, and fold the categories that the cube will not name."""
+    cube = settings.cube
+    usual_rows = min(_SAMPLE_ROWS, _SAMPLE_VALUES // len(features.schema.columns))
+    n_sampled = max(settings.scan.sample or usual_rows, _MIN_SAMPLE_ROWS)
+    rate = n_sampled / max(table.rows, 1) if table.is_exact else 1.0
+    job = SamplePass(replace(features, kept_categories=cube.max_categories), cube, rate, n_sampled)
+    skips_damage = settings.reading.unreadable == "skip"
+    sample, skipped = runner.run_pass("Sampling", job, partitions, skips_damage=skips_damage)
+    if not len(sample.sample):
+        raise table.no_rows()
+    min_category_rows = MIN_GROUP_ROWS if cube.raw_rows == "drop" else 0
+    sample = sample.folded(cube.max_categories, min_category_rows, features.vocabulary)
+    return PassOutcome(sample, skipped)
+
+
+def _with_unread_pieces(files: Sequence[SourceFile], skipped: Skipped) -> list[SourceFile]:
+    """Return the files, each with the numbers of its pieces that were skipped."""
+    records = []
+    for file in files:
+        unread = sorted(number for name, number in skipped.keys if name == file.location)
+        records.append(file._replace(unread=tuple(unread)))
+    return records

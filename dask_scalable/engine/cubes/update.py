@@ -3,13 +3,12 @@
 from collections.abc import Sequence
 from typing import Any
 
-from dask_scalable.engine.cubes.build import cube_of_features, facts_and_packer
-from dask_scalable.engine.fitting.update import check_disjoint, files_after
-from dask_scalable.engine.running.passes import Runner
+from dask_scalable.engine.cubes.build import cube_frame, cube_of_features
+from dask_scalable.engine.holdings.records import Holding, check_disjoint, files_after
+from dask_scalable.engine.running.runner import Runner
 from dask_scalable.errors import InputError, listed
 from dask_scalable.features.features import Features
 from dask_scalable.history import SourceFile
-from dask_scalable.notes import Note
 from dask_scalable.queries.cube.merging import merged_cube
 from dask_scalable.queries.cube.parts import CubeParts
 from dask_scalable.queries.parsing.measures import normal_form
@@ -19,121 +18,128 @@ from dask_scalable.sources.decoding.column_selection import check_has
 from dask_scalable.sources.decoding.measures import measures_of
 from dask_scalable.sources.table import Table
 
-
-def _settings_of(cube: CubeParts, name: object) -> Settings:
-    if cube.subtotals is None:
-        raise InputError(
-            f"{name} has format version 1, which lacks the totals and the list of files that this takes. "
-            "Build it anew with cube."
-        )
-    return Settings.of({**cube.facts.reading, **cube.facts.settings})
+_FOR_ONE_RUN = ["sql", "unreadable", "table_version"]
 
 
 def update_settings(base: CubeParts, given: dict[str, Any], location: str | None) -> Settings:
-    """Files are read as they were before."""
-    for name in given.keys() - SETTINGS_OF["predict"]:
+    """Return the settings of a cube's update, in which files are read as they were before."""
+    refused = [name for name in given if name not in SETTINGS_OF["predict"]]
+    if refused:
         raise InputError(
-            f"<<{name}>> is no setting for the update of a cube, which counts every row once. Leave it out."
+            f"<<{refused[0]}>> is no setting for the update of a cube, which counts every row "
+            "once. Leave it out."
         )
-    settings = _settings_of(base, location or "The cube")
+    name = location or "The cube"
+    settings = _settings_of(base, name)
     if base.facts.files is None:
         raise InputError(
-            f"{location or 'The cube'} had no room for the list of its files, so it cannot tell which are new. Build "
+            f"{name} had no room for the list of its files, so it cannot tell which are new. Build "
             "a cube of the new files and merge the two, or build anew with a larger <<size>>."
         )
-    return settings.with_given(dict.fromkeys(["sql", "unreadable", "table_version"]) | given)
+    return settings.with_given(dict.fromkeys(_FOR_ONE_RUN) | given)
 
 
 def updated_cube(
     base: CubeParts, table: Table | None, settings: Settings, runner: Runner
 ) -> CubeParts:
-    """The new rows get a cube of their own first. It is larger, so that it has all that the old one has."""
-    if table is not None:
-        schema, measures = base.schema, measures_of(table, settings.cube.measure)
-        notes = check_has(table, schema.without(dict(settings.cube.measure)))
-        own = settings.adjusted(
-            size=2 * settings.cube.size + 20_000,
-            raw_rows="keep",
-            columns=tuple(schema.sources),
-        )
-        try:
-            new = cube_of_features(
-                table,
-                Features(schema, base.fields.vocabulary, computed=measures),
-                own,
-                notes,
-                runner,
-            )
-        except InputError as problem:
-            if problem.code != "no_rows":
-                raise
-        else:
-            runner.control.begin("Merging")
-            files = files_after(
-                base.facts.files or (), table.files if new.facts.files is None else new.facts.files
-            )
-            return _joined([base, new], settings, files)
-    runner.control.log("There are no new rows, so the cube stays as it was.")
-    return base
+    """Return the cube with the rows of `table`, which is None if the source has nothing new."""
+    new = None if table is None else _cube_of_new_rows(base, table, settings, runner)
+    if table is None or new is None:
+        runner.control.log("There are no new rows, so the cube stays as it was.")
+        return base
+    runner.control.begin("Merging")
+    new_files = table.files if new.facts.files is None else new.facts.files
+    return _joined([base, new], settings, files_after(base.facts.files or (), new_files))
 
 
 def merged_cubes(cubes: Sequence[CubeParts], names: Sequence[str]) -> CubeParts:
-    """With the settings and the size of the first."""
-    every = [_settings_of(cube, name) for cube, name in zip(cubes, names, strict=True)]
-
-    def columns(cube: CubeParts, settings: Settings) -> dict[tuple[str, Any], str]:
-        texts = dict(settings.cube.measure)
-        kinds = {
-            field.name: field.column.kind + " (loose)" * (field.column.stored == "loose")
-            for field in cube.fields
-        }
-        return {
-            (
-                name,
-                normal_form(expression_of(texts[name])) if name in texts else kind,
-            ): f"{name} ({texts.get(name, kind)})"
-            for name, kind in kinds.items()
-        }
-
-    first = columns(cubes[0], every[0])
-    for own, name in zip(map(columns, cubes, every), names, strict=True):
-        if odd := sorted((first | own)[key] for key in first.keys() ^ own.keys()):
-            raise InputError(
-                f"{name} and {names[0]} differ in their columns: {listed(odd)}. Build both with the same <<columns>>, "
-                "<<categorical>> and <<measure>>."
-            )
-    contents = [
-        b"".join(part.tobytes() for part in (cube.exact, *cube.codes[1:])) for cube in cubes
-    ]
+    """Return a cube of all rows, with the settings and the size of the first."""
+    named = list(zip(cubes, names, strict=True))
+    all_settings = [_settings_of(cube, name) for cube, name in named]
+    _check_same_columns(list(map(_columns_of, cubes, all_settings)), names)
     check_disjoint(
-        [(cube.facts.files or (), own) for cube, own in zip(cubes, contents, strict=True)], names
+        [Holding(name, cube.facts.files or (), _fingerprint(cube)) for cube, name in named]
     )
-    settings = (
-        every[0].adjusted(raw_rows="drop")
-        if any(own.job.raw_rows == "drop" for own in every)
-        else every[0]
+    settings = all_settings[0]
+    if any(other.cube.raw_rows == "drop" for other in all_settings):
+        settings = settings.adjusted(raw_rows="drop")
+    files = None
+    if all(cube.facts.files is not None for cube in cubes):
+        files = [file for cube in cubes for file in cube.facts.files or ()]
+    return _joined(cubes, settings, files)
+
+
+def _settings_of(cube: CubeParts, name: str) -> Settings:
+    if cube.subtotals is None:
+        raise InputError(
+            f"{name} has format version 1, which lacks the totals and the list of files that this "
+            "takes. Build it anew with cube."
+        )
+    return Settings.of({**cube.facts.reading, **cube.facts.settings})
+
+
+def _cube_of_new_rows(
+    base: CubeParts, table: Table, settings: Settings, runner: Runner
+) -> CubeParts | None:
+    """Return a cube of the table alone, or None if it has no rows."""
+    schema = base.schema
+    measures = measures_of(table, settings.cube.measure)
+    notes = check_has(table, schema.without(dict(settings.cube.measure)))
+    features = Features(schema, base.fields.vocabulary, computed=measures)
+    # Larger, so that it has all the subtotals that the old one has.
+    generous = settings.adjusted(
+        size=2 * settings.cube.size + 20_000, raw_rows="keep", columns=tuple(schema.sources)
     )
-    is_listed = all(cube.facts.files is not None for cube in cubes)
-    return _joined(
-        cubes,
-        settings,
-        [file for cube in cubes for file in cube.facts.files or ()] if is_listed else None,
-    )
+    try:
+        return cube_of_features(table, features, generous, notes, runner)
+    except InputError as problem:
+        if problem.code != "no_rows":
+            raise
+        return None
+
+
+def _columns_of(cube: CubeParts, settings: Settings) -> dict[Any, str]:
+    """Return each column's words for a message, under a key that equal columns share."""
+    measures = dict(settings.cube.measure)
+    columns: dict[Any, str] = {}
+    for field in cube.fields:
+        if field.name in measures:
+            sql = measures[field.name]
+            columns[field.name, normal_form(expression_of(sql))] = f"{field.name} ({sql})"
+            continue
+        kind = field.column.kind
+        if field.column.stored == "loose":
+            kind += " (loose)"
+        columns[field.name, kind] = f"{field.name} ({kind})"
+    return columns
+
+
+def _check_same_columns(columns_by_cube: Sequence[dict[Any, str]], names: Sequence[str]) -> None:
+    first = columns_by_cube[0]
+    for columns, name in zip(columns_by_cube, names, strict=True):
+        if differing := sorted((first | columns)[key] for key in first.keys() ^ columns.keys()):
+            raise InputError(
+                f"{name} and {names[0]} differ in their columns: {listed(differing)}. Build both "
+                "with the same <<columns>>, <<categorical>> and <<measure>>."
+            )
+
+
+def _fingerprint(cube: CubeParts) -> bytes:
+    return b"".join(array.tobytes() for array in (cube.exact, *cube.codes[1:]))
 
 
 def _joined(
     cubes: Sequence[CubeParts], settings: Settings, files: Sequence[SourceFile] | None
 ) -> CubeParts:
-    by_text = {str(note): note for cube in cubes for note in cube.facts.notes if note.is_lasting}
-    notes: list[Note] = list(by_text.values())
-    facts, packer = facts_and_packer(cubes[0].schema, settings, notes, files)
-    sampled, rows = (
-        sum(cube.facts.sampled or cube.rows for cube in cubes),
-        sum(cube.rows for cube in cubes),
-    )
-    facts = facts._replace(
+    """Return one cube of all, with their lasting notes, each said once."""
+    notes = {str(note): note for cube in cubes for note in cube.facts.notes if note.is_lasting}
+    frame = cube_frame(cubes[0].schema, settings, list(notes.values()), files)
+    # A cube that has counted every row says 0.
+    n_sampled = sum(cube.facts.sampled or cube.rows for cube in cubes)
+    n_rows = sum(cube.rows for cube in cubes)
+    metadata = frame.metadata._replace(
         passes=max(cube.facts.passes for cube in cubes),
-        sampled=sampled * (sampled < rows),
+        sampled=n_sampled if n_sampled < n_rows else 0,
         is_merged=True,
     )
-    return merged_cube(cubes, facts, settings.cube, packer)
+    return merged_cube(cubes, metadata, settings.cube, frame.packer)

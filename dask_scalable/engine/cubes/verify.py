@@ -1,14 +1,14 @@
 """The pass that answers a query exactly, from the table itself."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import partial
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from dask_scalable.arrays import Floats, Ints
-from dask_scalable.engine.running.passes import Runner
+from dask_scalable.engine.running.passes import ChunkPlace, Pass
+from dask_scalable.engine.running.runner import Runner
 from dask_scalable.errors import InputError
 from dask_scalable.features.features import Features
 from dask_scalable.features.space import Space
@@ -16,76 +16,119 @@ from dask_scalable.models.base import ClusterModel
 from dask_scalable.models.clustering import Clustering
 from dask_scalable.queries.estimation.answer import Truth
 from dask_scalable.queries.estimation.density import Density
+from dask_scalable.queries.estimation.distribution import Distribution
 from dask_scalable.queries.estimation.exact import ExactRows
 from dask_scalable.queries.fields import Fields
 from dask_scalable.queries.request import GroupTotals, Query, Request
 from dask_scalable.schema import Schema
 from dask_scalable.settings import Settings
 from dask_scalable.sources.decoding.column_selection import check_has
-from dask_scalable.sources.decoding.decode import decode
+from dask_scalable.sources.decoding.decode import Decoded, decode
 from dask_scalable.sources.decoding.measures import measures_of
 from dask_scalable.sources.table import Partition, Table
 from dask_scalable.summary.rows import Rows
 from dask_scalable.summary.summary import Summary
 
-_MOST_VALUES = 5_000_000
+_MAX_DISTINCT_VALUES = 5_000_000
+
+
+class _TotalsWanted(NamedTuple):
+    request: Request
+    centre: float  # around which values are summed
+
+
+class _DistributionWanted(NamedTuple):
+    request: Request
+    only_ends: bool  # whether the least and the greatest value are enough
+
+
+class _ExactAnswers(NamedTuple):
+    totals: list[Floats]  # for each request, (2, n_groups): the weight and the sum
+    distributions: list[Distribution]
+
+
+class _RowLabeller(NamedTuple):
+    """Gives rows, as they are in the table, their clusters."""
+
+    frame: Summary  # without rows; it knows the model's columns and transforms
+    space: Space
+    model: ClusterModel
+
+    def labels(self, rows: Rows) -> Ints:
+        return self.model.label(self.space.points_of_rows(self.frame.features_of(rows)))
 
 
 @dataclass(frozen=True)
-class VerifyPass:
+class VerifyPass(Pass[_ExactAnswers]):
+    """Computes a query's totals and distributions on real rows."""
+
     features: Features
     fields: Fields
-    requests: Sequence[tuple[Request, float]]  # each with its centre
-    distributions: Sequence[tuple[Request, bool]]  # each with whether only its ends are wanted
+    totals: Sequence[_TotalsWanted]
+    distributions: Sequence[_DistributionWanted]
     row_weight: float
-    label: Callable[[Rows], Ints] | None  # if the query asks for the cluster
+    labeller: _RowLabeller | None  # if the query asks for the cluster
 
-    def chunk(self, number: int, partition: Partition) -> list[Any]:
-        parts: list[list[Any]] = []
-        for _, rows, *_ in decode(partition, self.features):
-            columns = dict(enumerate(self.fields.values_of(rows, self.features.vocabulary)))
-            self._check(columns)
-            if self.label is not None:
-                columns[len(columns)] = self.label(rows) * 1.0
-            exact = ExactRows(len(rows), columns, rows.weight)
-            totals = [
-                np.array(exact.totals(request, centre)[:2]) for request, centre in self.requests
-            ]
-            found = [
-                *totals,
-                *(
-                    exact.distribution(request, self.row_weight)
-                    for request, _ in self.distributions
-                ),
-            ]
-            parts = [self.combine([*parts, found])]
-        return parts[0]
+    may_slice = False
 
-    def combine(self, values: Sequence[list[Any]]) -> list[Any]:
-        parts = list(zip(*values, strict=True))
-        found = [np.sum(own, axis=0) for own in parts[: len(self.requests)]]
-        for (first, *others), (request, is_ends) in zip(
-            parts[len(found) :], self.distributions, strict=True
-        ):
-            found.append(first.joined(*others).only_ends() if is_ends else first.joined(*others))
-            if len(found[-1].value) > _MOST_VALUES:
-                name = self.fields[request.column or 0].name
-                raise InputError(
-                    f"<<verify>> holds the distinct values of {name!r} in each group, and they are over "
-                    f"{_MOST_VALUES:,}. Narrow the query with WHERE.",
-                    column=name,
-                )
-        return found
+    def read(self, partition: Partition) -> Iterator[Decoded]:
+        """Decode all columns that a query may ask about."""
+        return decode(partition, self.features)
 
-    def _check(self, columns: dict[int, Floats]) -> None:
-        """Conditions were simplified by what each column can hold, so they would be wrong for other values."""
+    def chunk(self, batches: Iterable[Decoded], place: ChunkPlace) -> _ExactAnswers:
+        """Return the answers for these rows."""
+        so_far: list[_ExactAnswers] = []
+        for decoded in batches:
+            so_far = [self.combine([*so_far, self._answers(decoded.rows)])]
+        return so_far[0]
+
+    def combine(self, values: Sequence[_ExactAnswers]) -> _ExactAnswers:
+        """Add up the totals, and join the distributions."""
+        totals = [
+            np.sum([value.totals[position] for value in values], axis=0)
+            for position in range(len(self.totals))
+        ]
+        distributions = [
+            self._joined([value.distributions[position] for value in values], wanted)
+            for position, wanted in enumerate(self.distributions)
+        ]
+        return _ExactAnswers(totals, distributions)
+
+    def _answers(self, rows: Rows) -> _ExactAnswers:
+        """Return the answers for one batch."""
+        columns = dict(enumerate(self.fields.values_of(rows, self.features.vocabulary)))
+        self._check_known(columns)
+        if self.labeller is not None:
+            columns[len(columns)] = self.labeller.labels(rows).astype(np.float64)
+        exact = ExactRows(len(rows), columns, rows.weight)
+        totals = [np.array(exact.totals(request, centre)[:2]) for request, centre in self.totals]
+        distributions = [
+            exact.distribution(wanted.request, self.row_weight) for wanted in self.distributions
+        ]
+        return _ExactAnswers(totals, distributions)
+
+    def _joined(self, parts: Sequence[Distribution], wanted: _DistributionWanted) -> Distribution:
+        """Join the parts of one distribution, and refuse one that is too large to hold."""
+        distribution = parts[0].joined(*parts[1:])
+        if wanted.only_ends:
+            distribution = distribution.only_ends()
+        if len(distribution.value) > _MAX_DISTINCT_VALUES:
+            name = self.fields[wanted.request.column or 0].name
+            raise InputError(
+                f"<<verify>> holds the distinct values of {name!r} in each group, and they are "
+                f"over {_MAX_DISTINCT_VALUES:,}. Narrow the query with WHERE.",
+                column=name,
+            )
+        return distribution
+
+    def _check_known(self, columns: dict[int, Floats]) -> None:
+        """Refuse values beyond a column's known range, by which conditions were simplified."""
         for field, values in zip(self.fields, columns.values(), strict=False):
-            if ((values < field.low) | (values > field.high)).any() or (
-                not field.nulls and np.isnan(values).any()
-            ):
+            is_outside = ((values < field.low) | (values > field.high)).any()
+            if is_outside or (not field.nulls and np.isnan(values).any()):
                 raise InputError(
-                    f"<<verify>>: column {field.name!r} has values that it lacked when the model was built. "
-                    "Give the table that it was built from.",
+                    f"<<verify>>: column {field.name!r} has values that it lacked when the model "
+                    "was built. Give the table that it was built from.",
                     column=field.name,
                 )
 
@@ -98,60 +141,54 @@ def true_answers(
     runner: Runner,
     settings: Settings,
 ) -> Truth:
-    fields, requests = (
-        density.fields,
-        [(request, density.centre(request)) for request in query.requests.values()],
-    )
-    distributions = [
-        (own, query.functions_of(asked) <= {"min", "max"})
-        for asked, own in query.distributions.items()
+    """Answer the query from the table. A model gives its `clustering`, and a cube None."""
+    fields = density.fields
+    totals = [
+        _TotalsWanted(request, density.centre(request)) for request in query.requests.values()
     ]
-    job_of = partial(
-        VerifyPass,
-        fields=fields,
-        requests=requests,
-        distributions=distributions,
-        row_weight=density.row_weight,
-    )
+    distributions = [
+        _DistributionWanted(request, query.functions_of(key) <= {"min", "max"})
+        for key, request in query.distributions.items()
+    ]
+    labeller = None
     if clustering is None:
-        schema, measures = (
-            Schema(tuple(field.column for field in fields)),
-            measures_of(table, settings.cube.measure),
-        )
-        job = job_of(Features(schema, fields.vocabulary, computed=measures), label=None)
+        schema = Schema(tuple(field.column for field in fields))
+        measures = measures_of(table, settings.cube.measure)
+        features = Features(schema, fields.vocabulary, computed=measures)
     else:
-        asks_cluster = any(
-            len(fields) - 1 in request.columns for request, _ in (*requests, *distributions)
-        )
-        scan = clustering.scan
-        features = Features(
-            scan.columns,
-            scan.stored.vocabulary,
-            clustering.settings.features.missing,
-            described=frozenset(scan.columns.names) - set(scan.schema.names),
-            is_cosine=clustering.settings.model.metric == "cosine",
-        )
-        frame = Summary.empty(
-            scan.stored.origin, scan.stored.vocabulary, False, scan.stored.geometry
-        )
-        job = job_of(
-            features,
-            label=partial(_labels, frame, clustering.space, clustering.fit.model)
-            if asks_cluster
-            else None,
-        )
-    notes = check_has(table, job.features.schema.without(dict(settings.cube.measure)))
-    found, skipped = runner.over(
-        "Verifying", job, table.partitions(len(fields)), skip=settings.reading.unreadable == "skip"
-    )
+        features = _features_of(clustering)
+        # A model's last field is the cluster.
+        requests = [*query.requests.values(), *query.distributions.values()]
+        if any(len(fields) - 1 in request.columns for request in requests):
+            labeller = _labeller_of(clustering)
+    job = VerifyPass(features, fields, totals, distributions, density.row_weight, labeller)
+
+    notes = check_has(table, features.schema.without(dict(settings.cube.measure)))
+    partitions = table.partitions(len(fields))
+    skips_damage = settings.reading.unreadable == "skip"
+    answers, skipped = runner.run_pass("Verifying", job, partitions, skips_damage=skips_damage)
     for note in (*notes, *table.skipped, *skipped.pieces):
         runner.control.notify(note)
-    totals = {
-        asked: GroupTotals(sums[0], sums[1], np.zeros(0))
-        for asked, sums in zip(query.requests, found, strict=False)
-    }
-    return Truth(totals, dict(zip(query.distributions, found[len(totals) :], strict=True)))
+    group_totals = [GroupTotals(weights, sums, np.zeros(0)) for weights, sums in answers.totals]
+    return Truth(
+        dict(zip(query.requests, group_totals, strict=True)),
+        dict(zip(query.distributions, answers.distributions, strict=True)),
+    )
 
 
-def _labels(frame: Summary, space: Space, model: ClusterModel, rows: Rows) -> Ints:
-    return model.label(space.points_of_rows(frame.features_of(rows)))
+def _features_of(clustering: Clustering) -> Features:
+    """Return features of every column that the model has read, the described ones too."""
+    scan = clustering.scan
+    return Features(
+        scan.columns,
+        scan.stored.vocabulary,
+        clustering.settings.features.missing,
+        described=frozenset(scan.columns.names) - set(scan.schema.names),
+        is_cosine=clustering.settings.model.is_cosine,
+    )
+
+
+def _labeller_of(clustering: Clustering) -> _RowLabeller:
+    stored = clustering.scan.stored
+    frame = Summary.empty(stored.origin, stored.vocabulary, False, stored.geometry)
+    return _RowLabeller(frame, clustering.space, clustering.fit.model)

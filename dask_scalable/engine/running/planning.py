@@ -1,83 +1,120 @@
 """Which partitions a scan reads, and in which rounds."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
-from itertools import chain, repeat
+from itertools import chain, islice, repeat
 from typing import NamedTuple
 
 import numpy as np
 
-from dask_scalable.settings import Settings
+from dask_scalable.settings import ScanSettings
 from dask_scalable.sources.table import Partition, Table
 
-LARGEST_ROUND, ROUND_OF_A_STREAM = 4096, 4
-_PARTS_IF_STOPPING, _FEWEST_ROWS, _ONE_ROUND = 128, 2000, 4
+# In partitions.
+STREAM_ROUND_SIZE = 4
+_MAX_ROUND_SIZE = 4096
+_MAX_FOR_A_SINGLE_ROUND = 4
+# A scan that may stop early needs small partitions, so that it has many chances to.
+_PARTITIONS_IF_STOPPING = 128
+_MIN_PARTITION_ROWS = 2000
 
 
 class Plan(NamedTuple):
+    """The order in which a scan reads a table."""
+
     partitions: Iterable[Partition]  # a list, unless the table is a stream
-    sizes: list[int]  # of the rounds; none for a stream
-    beyond: list[Partition]  # those past a limit on rows or fraction
-    limit: str  # the setting of that limit
+    round_sizes: list[int]  # in partitions; none for a stream
+    beyond_limit: list[Partition]  # not to be read
+    limit: str  # the setting that limits the rows, "fraction" or "max_rows", or else ""
 
 
-def plan_of(table: Table, width: int, settings: Settings) -> Plan:
-    shares = [settings.scan.fraction or 1.0]
-    if settings.scan.max_rows and table.is_exact and table.rows:
-        shares.append(settings.scan.max_rows / table.rows)
-    share = min(shares)
-    limit = "fraction" if share == shares[0] else "max_rows"
-    most_rows = max(
-        int(table.rows * (1 if settings.scan.scan == "sample" else share)) // _PARTS_IF_STOPPING,
-        _FEWEST_ROWS,
-    )
-    if not table.rows:
-        most_rows = (
-            max((settings.scan.max_rows or 0) // 16, _FEWEST_ROWS) if settings.scan.max_rows else 0
-        )
-    seed = None if settings.scan.scan == "sequential" else settings.model.seed
-    partitions = table.partitions(width, seed, most_rows if settings.scan.may_stop_early else None)
+def plan_of(table: Table, width: int, settings: ScanSettings, seed: int) -> Plan:
+    """Plan a scan that decodes `width` values of each row."""
+    share = settings.fraction or 1.0
+    limit = "fraction" if share < 1 else ""
+    if settings.max_rows and table.is_exact and settings.max_rows < share * table.rows:
+        share = settings.max_rows / table.rows
+        limit = "max_rows"
+
+    order_seed = None if settings.scan == "sequential" else seed
+    partitions = table.partitions(width, order_seed, _max_partition_rows(table, settings, share))
     if not isinstance(partitions, list):
-        return Plan(
-            (replace(p, fraction=share, seed=settings.model.seed) for p in partitions),
-            [],
-            [],
-            limit * (share < 1),
-        )
-    partitions, count = (
-        [replace(partition, seed=settings.model.seed) for partition in partitions],
-        len(partitions),
-    )
-    if settings.scan.scan == "sample":
+        sampled = (replace(partition, fraction=share, seed=seed) for partition in partitions)
+        return Plan(sampled, [], [], limit)
+
+    partitions = [replace(partition, seed=seed) for partition in partitions]
+    n_read = len(partitions)
+    if settings.scan == "sample":
         partitions = [replace(partition, fraction=share) for partition in partitions]
     elif share < 1:
-        rows = np.cumsum([partition.rows or 1 for partition in partitions])
-        if not (count := int(np.searchsorted(rows, share * rows[-1] + 1e-6, side="right"))):
-            count, partitions[0] = (
-                1,
-                replace(partitions[0], fraction=float(share * rows[-1] / rows[0])),
-            )
-    return Plan(
-        partitions[:count],
-        round_sizes(count, settings.scan.may_stop_early),
-        partitions[count:],
-        limit * (share < 1),
-    )
+        rows_up_to = np.cumsum([partition.rows or 1 for partition in partitions])
+        wanted_rows = share * rows_up_to[-1]
+        n_read = int(np.searchsorted(rows_up_to, wanted_rows + 1e-6, side="right"))
+        if n_read == 0:
+            # Even the first partition is too much, so a random part of it is read.
+            n_read = 1
+            partitions[0] = replace(partitions[0], fraction=float(wanted_rows / rows_up_to[0]))
+    sizes = round_sizes(n_read, may_stop=settings.may_stop_early)
+    return Plan(partitions[:n_read], sizes, partitions[n_read:], limit)
 
 
-def round_sizes(partitions: int, may_stop: bool = False) -> list[int]:
-    """Small rounds first, so that a code book exists early; then large ones, to fill a cluster."""
-    first = max(partitions // 32, 1)
+def _max_partition_rows(table: Table, settings: ScanSettings, share: float) -> int | None:
+    """Return a bound on a partition's rows for a scan that may stop early, and else None."""
+    if not settings.may_stop_early:
+        return None
+    if not table.rows:
+        if settings.max_rows is None:
+            return None
+        return max(settings.max_rows // 16, _MIN_PARTITION_ROWS)
+    visited_rows = table.rows if settings.scan == "sample" else int(table.rows * share)
+    return max(visited_rows // _PARTITIONS_IF_STOPPING, _MIN_PARTITION_ROWS)
+
+
+def round_sizes(n_partitions: int, may_stop: bool = False) -> list[int]:
+    """Return the sizes of a scan's rounds.
+
+    Small ones come first, so that a code book exists early, and then large ones, to fill a
+    cluster. A scan that may stop keeps to small ones.
+    """
+    first = max(n_partitions // 32, 1)
+    wanted_sizes: Iterable[int]
     if may_stop:
-        wanted: Iterable[int] = repeat(first)
-    elif partitions <= _ONE_ROUND:
-        return [partitions]
+        wanted_sizes = repeat(first)
+    elif n_partitions <= _MAX_FOR_A_SINGLE_ROUND:
+        return [n_partitions]
     else:
         # The first two have no code book, and cost twice as much for each row.
-        wanted = chain([first, 2 * first, 6 * first], repeat(max(partitions // 4, 16)))
-    sizes: list[int] = []
-    for size in wanted:
-        if not (left := partitions - sum(sizes)):
+        wanted_sizes = chain([first, 2 * first, 6 * first], repeat(max(n_partitions // 4, 16)))
+
+    sizes = []
+    n_left = n_partitions
+    for wanted in wanted_sizes:
+        if not n_left:
             break
-        sizes.append(left if left < 1.5 * min(size, LARGEST_ROUND) else min(size, LARGEST_ROUND))
+        size = min(wanted, _MAX_ROUND_SIZE)
+        # A small remainder is not worth a round of its own.
+        sizes.append(n_left if n_left < 1.5 * size else size)
+        n_left -= sizes[-1]
     return sizes
+
+
+def pass_round_size(partitions: Iterable[Partition]) -> int:
+    """Return the partitions in each round of a pass that needs no help from the driver."""
+    if not isinstance(partitions, list):
+        return STREAM_ROUND_SIZE
+    return min(max(len(partitions) // 8, 16), _MAX_ROUND_SIZE)
+
+
+def in_rounds(partitions: Iterable[Partition], sizes: Iterable[int]) -> Iterator[list[Partition]]:
+    """Group partitions into rounds of these sizes, taking each from a stream only when needed."""
+    remaining = iter(partitions)
+    for size in sizes:
+        members = list(islice(remaining, size))
+        if not members:
+            return
+        yield members
+
+
+def rows_in(partitions: Iterable[Partition]) -> int:
+    """Return the planned rows of these partitions."""
+    return sum(partition.rows for partition in partitions)

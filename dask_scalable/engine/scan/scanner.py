@@ -1,292 +1,200 @@
-"""The scan: partitions in rounds, each compressed on the workers by the quantizer of an earlier one."""
+"""The scan's loop: send rounds, take in their results, and know when to stop."""
 
+import math
 import time
 from collections import deque
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, replace
-from functools import partial
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from itertools import repeat
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from dask_scalable.engine.running.control import ScanView
-from dask_scalable.engine.running.passes import (
-    ROUNDS_IN_FLIGHT,
-    Pass,
-    Runner,
-    Shuffle,
-    in_rounds,
-    rows_in,
-)
-from dask_scalable.engine.running.planning import ROUND_OF_A_STREAM, Plan, plan_of
-from dask_scalable.engine.running.slices import compress_in_slices
+from dask_scalable.engine.running.passes import PassOutcome
+from dask_scalable.engine.running.planning import in_rounds, rows_in
+from dask_scalable.engine.running.runner import Runner
+from dask_scalable.engine.scan.rounds import Rounds
 from dask_scalable.engine.scan.stopping import enough_have_converged, looks_ordered
-from dask_scalable.errors import InputError
-from dask_scalable.features.features import Features
 from dask_scalable.history import EarlyStop, Skipped
 from dask_scalable.models.clustering import Scan
-from dask_scalable.models.initial_centres import InitialCentres
-from dask_scalable.models.rounds import ScanState, begin_round, end_round
+from dask_scalable.models.scan_state import ScanState
 from dask_scalable.notes import Note
-from dask_scalable.schema import Schema
-from dask_scalable.settings import Settings
-from dask_scalable.sources.decoding.captions import CaptionStore
-from dask_scalable.sources.decoding.column_selection import identifiers_among
-from dask_scalable.sources.decoding.decode import Decoded, decode
 from dask_scalable.sources.table import Partition, Table
-from dask_scalable.summary.compress import CompressionPolicy, Compressor, Quantizer
-from dask_scalable.summary.geometry import Geometry
-from dask_scalable.summary.summary import Summary
-
-
-@dataclass(frozen=True)
-class CompressPass:
-    features: Features
-    policy: CompressionPolicy
-    quantizer: Quantizer | None
-    rows_so_far: int
-
-    def chunk(self, number: int, partition: Partition) -> Summary:
-        seed, batches = (
-            [self.policy.settings.model.seed, 1, number],
-            decode(partition, self.features, self.policy.budget),
-        )
-        if partition.is_huge and not self.policy.settings.scan.memory:
-            compress = partial(self._compressed, rows_so_far=max(self.rows_so_far, partition.rows))
-            return compress_in_slices(
-                batches, compress, self.policy, self.quantizer, seed, partition.threads
-            )
-        return self._compressed(
-            batches, self.quantizer, np.random.default_rng(seed), self.rows_so_far
-        )
-
-    def _compressed(
-        self,
-        batches: Iterable[Decoded],
-        quantizer: Quantizer | None,
-        random: np.random.Generator,
-        rows_so_far: int,
-    ) -> Summary:
-        compressor = Compressor(self.policy, quantizer, rows_so_far, random)
-        captions = CaptionStore(self.features.schema.captions)
-        for decoded in batches:
-            compressor.add(decoded.rows, decoded.vocabulary)
-            captions.add(decoded)
-        summary = compressor.finish(decoded.vocabulary, decoded.totals)
-        return replace(summary, captions=captions.for_rows(summary.shown_ids))
-
-    def combine(self, values: Sequence[Summary]) -> Summary:
-        return self.policy.merge(*values)
 
 
 class Scanned(NamedTuple):
+    """The end of a scan."""
+
     state: ScanState
     scan: Scan
-    read: list[Partition] | None  # for later passes; None if there may be none
+    partitions_read: list[Partition] | None  # for later passes; None if there may be none
 
 
 class Scanner:
-    """Schedules the rounds of one scan. The state is never held here, only passed from round to round."""
+    """Runs one scan of a table, with the rounds of some strategy."""
 
-    _in_flight = ROUNDS_IN_FLIGHT
-
-    def __init__(
-        self,
-        table: Table,
-        schema: Schema,
-        settings: Settings,
-        runner: Runner,
-        geometry: Geometry | None = None,
-    ) -> None:
-        """Without a `geometry`, the settings and the rows decide on it."""
-        self._table, self._schema, self._runner, self._control = (
-            table,
-            schema,
-            runner,
-            runner.control,
-        )
-        self.policy = CompressionPolicy.of(
-            settings, schema, table.page_bytes(schema.sources) if settings.scan.memory else 0
-        )
-        self.policy = (
-            self.policy
-            if geometry is None
-            else replace(self.policy, geometry=geometry, chooses_scales=False)
-        )
-        clustered = schema.with_weights(
-            *self.policy.geometry.weights(
-                len(schema.numeric) + len(self.policy.geometry.log_scales), len(schema.categorical)
-            )
-        )
-        if not clustered.columns:
-            raise InputError(
-                "<<column_weights>> leaves no column to cluster on. Give one a weight above 0."
-            )
-        self._features = replace(
-            Features.for_first_pass(
-                schema, settings.features.missing, self.policy.budget.categories
-            ),
-            described=frozenset(schema.names) - set(clustered.names),
-            has_ids=True,
-            is_cosine=settings.model.metric == "cosine",
-        )
-        self._init = (
-            None
-            if settings.model.init is None
-            else partial(InitialCentres(settings.model.init, clustered).model, clustered)
-        )
-        self._plan = plan = runner.checkpointer.planned(table, self._plan_for(table))
-        self._planned = plan.partitions if isinstance(plan.partitions, list) else []
-        self._deadline, self._was_ordered = np.inf, False
-
-    def _plan_for(self, table: Table) -> Plan:
-        return plan_of(table, len(self._schema.columns), self.policy.settings)
-
-    def _stream_rounds(self) -> Iterable[int]:
-        return repeat(ROUND_OF_A_STREAM)
-
-    def _first_state(self, notes: Sequence[Note]) -> ScanState:
-        return ScanState.empty(self._schema, self.policy.settings, notes)
+    def __init__(self, table: Table, rounds: Rounds, runner: Runner) -> None:
+        self._table = table
+        self._rounds = rounds
+        self._runner = runner
+        self._control = runner.control
+        self._checkpointer = runner.checkpointer
+        self._plan = runner.checkpointer.planned(table, rounds.plan())
+        # A stream's partitions are not known beforehand.
+        self._planned = self._plan.partitions if isinstance(self._plan.partitions, list) else []
+        self._deadline = math.inf
+        self._reason_for_stop = ""
+        self._was_ordered = False  # whether that kept a stop rule from ending the scan
 
     def scan(self, notes: Sequence[Note]) -> Scanned:
-        """From the start, or from where the job's checkpoint is."""
-        settings, checkpointer = self.policy.settings, self._runner.checkpointer
-        state = checkpointer.state or self._first_state(notes)
-        self._runner.begin("Scanning", self._planned, self._taken(state))
-        self._deadline = time.monotonic() + (settings.scan.max_time or np.inf)
-        self._control.publish(ScanView(state, checkpointer.files_at))
-        state, reason = self._rounds(state)
-        self._control.publish(ScanView(state, checkpointer.files_at, is_running=False))
-        self._runner.connect().cancel()
-        return self._concluded(state, reason)
+        """Read the table from its start, or from where the job's checkpoint is."""
+        state = self._checkpointer.state or self._rounds.first_state(notes)
+        self._runner.begin_stage("Scanning", self._planned, n_done=self._n_read(state))
+        self._deadline = time.monotonic() + (state.settings.scan.max_time or math.inf)
+        self._publish(state)
+        state = self._run_rounds(state)
+        self._publish(state, is_running=False)
+        # After an early stop, a round may still be out.
+        self._runner.executor().cancel()
+        return self._concluded(state)
 
-    def _taken(self, state: ScanState) -> int:
-        """The partitions that are in the state."""
-        return sum(self._plan.sizes[: state.rounds])
-
-    def _rounds(self, state: ScanState) -> tuple[ScanState, str]:
-        """Also returns why they ended early, if they did."""
-        running, first, planned_rows = deque[Callable[[], tuple[Any, Skipped]]](), 0, 0
-        if state.rounds and (reason := self._reason_to_stop(state)):
-            return state, reason
-        sizes = self._plan.sizes or self._stream_rounds()
-        for number, members in enumerate(in_rounds(self._plan.partitions, sizes)):
-            first, planned_rows = first + len(members), planned_rows + rows_in(members)
+    def _run_rounds(self, state: ScanState) -> ScanState:
+        """Keep rounds in flight until the plan ends, or there is a reason to stop."""
+        if state.rounds and self._should_stop(state):
+            return state
+        in_flight: deque[Callable[[], PassOutcome[Any]]] = deque()
+        n_partitions = 0
+        planned_rows = 0
+        sizes = self._plan.round_sizes or repeat(self._rounds.stream_round_size)
+        for number, partitions in enumerate(in_rounds(self._plan.partitions, sizes)):
+            first_number = n_partitions
+            n_partitions += len(partitions)
+            planned_rows += rows_in(partitions)
             if number < state.rounds:
-                continue
-            if len(running) == self._in_flight:
-                state = self._end_round(state, *running.popleft()(), will_quantize=True)
-                if reason := self._reason_to_stop(state):
-                    return state, reason
-            if number > state.rounds and (changes := self._control.pending_changes):
-                state = state.changed(number, changes)
-                self._control.publish(ScanView(state, self._runner.checkpointer.files_at))
-            state, job = self._begin_round(state, number, planned_rows)
-            skip = state.settings.reading.unreadable == "skip"
-            running.append(
-                self._runner.start(
-                    job, members, first - len(members), self.policy.budget.tasks, skip
-                )
+                continue  # an earlier run has read it
+
+            if len(in_flight) == self._rounds.max_in_flight:
+                state = self._take_in(state, in_flight.popleft()(), more_to_send=True)
+                if self._should_stop(state):
+                    return state
+            state = self._with_live_changes(state, number)
+            state, job = self._rounds.begin(state, number, planned_rows)
+            wait = self._runner.start_round(
+                job,
+                partitions,
+                first_number,
+                max_tasks=self._rounds.policy.budget.tasks,
+                skips_damage=state.settings.reading.unreadable == "skip",
             )
-        while running:
-            state = self._end_round(state, *running.popleft()(), will_quantize=False)
-            if running and (reason := self._reason_to_stop(state)):
-                return state, reason
-        return state, ""
+            in_flight.append(wait)
 
-    def _begin_round(
-        self, state: ScanState, number: int, planned_rows: int
-    ) -> tuple[ScanState, Pass[Any] | Shuffle]:
-        policy = replace(self.policy, settings=state.settings)
-        state, quantizer = begin_round(state, number, policy, self._init)
-        features = self._features
-        # Only what was known two rounds ago may count, or the result would depend on timing.
-        if number > 1:
-            features = replace(features, unread=state.identifiers)
-            if quantizer is not None:
-                least_shares = quantizer.least_shares(policy.budget.categories)
-                features = replace(
-                    features, vocabulary=quantizer.vocabulary, least_shares=least_shares
-                )
-        known_rows = state.history.rounds[number - 2].rows if number > 1 else 0
-        return state, CompressPass(
-            features, policy, quantizer, planned_rows if self._table.is_exact else known_rows
-        )
-
-    def _with_round(self, state: ScanState, part: Any, will_quantize: bool) -> ScanState:
-        if not state.rounds:
-            state = replace(
-                state,
-                identifiers=identifiers_among(
-                    state.schema, state.settings.features, part.rows, part.totals
-                ),
-            )
-        policy = replace(self.policy, settings=state.settings)
-        return end_round(state, part, policy, self._init, will_quantize, self._control.is_watched)
-
-    def _end_round(
-        self, state: ScanState, part: Any, skipped: Skipped, will_quantize: bool
-    ) -> ScanState:
-        state = self._with_round(
-            replace(state, skipped=Skipped.joined([state.skipped, skipped])), part, will_quantize
-        )
-        self._runner.checkpointer.keep_scan(state)
-        self._control.publish(
-            ScanView(state, self._runner.checkpointer.files_at), is_new_round=True
-        )
+        while in_flight:
+            state = self._take_in(state, in_flight.popleft()(), more_to_send=False)
+            if in_flight and self._should_stop(state):
+                break
         return state
 
-    def _reason_to_stop(self, state: ScanState) -> str:
-        is_asked, settings = self._control.wants_to_stop(), state.settings
-        if not state.summary.rows or self._taken(state) == len(self._planned) > 0:
-            return ""
-        if is_asked or time.monotonic() > self._deadline:
-            self._control.stop()
-            return "the job was stopped" if is_asked else EarlyStop.reason_for("max_time")
-        if not self._table.is_exact and state.summary.rows >= (settings.scan.max_rows or np.inf):
-            return EarlyStop.reason_for("max_rows")
-        if enough_have_converged(state):
-            if not looks_ordered(state, self._planned[self._taken(state) :]):
-                return f"the {settings.scan.stop} rule was met"
-            self._was_ordered = True
-        return ""
+    def _take_in(
+        self, state: ScanState, outcome: PassOutcome[Any], *, more_to_send: bool
+    ) -> ScanState:
+        """Return the state with the next round in it, which is also kept and shown."""
+        state = replace(state, skipped=Skipped.joined([state.skipped, outcome.skipped]))
+        state = self._rounds.end(
+            state, outcome.value, more_to_send=more_to_send, is_watched=self._control.is_watched
+        )
+        self._checkpointer.keep_scan(state)
+        self._publish(state, is_new_round=True)
+        return state
 
-    def _concluded(self, state: ScanState, reason: str) -> Scanned:
-        plan, notes, stop, taken = self._plan, list(state.notes), None, self._taken(state)
-        read, unread = self._planned[:taken], [*self._planned[taken:], *plan.beyond]
-        if reason or plan.limit:
-            whole = sum(_size(replace(partition, fraction=1.0)) for partition in [*read, *unread])
-            share = (
-                sum(map(_size, read)) / whole
-                if whole
-                else None
-                if reason
-                else state.settings.scan.fraction
-            )
-            stop = EarlyStop(reason or EarlyStop.reason_for(plan.limit), share)
-            notes += [Note.of("ordered")] * bool(
-                unread and state.summary.rows and looks_ordered(state, unread)
-            )
-        elif state.settings.scan.stop != "never" and (self._was_ordered or len(plan.sizes) > 1):
+    def _with_live_changes(self, state: ScanState, number: int) -> ScanState:
+        """Return the state with any settings that the user has changed before round `number`."""
+        changes = self._control.pending_changes
+        # A round that was in flight at a checkpoint is sent again as it was.
+        if not changes or number <= state.rounds:
+            return state
+        state = state.with_changes(number, changes)
+        self._publish(state)
+        return state
+
+    def _publish(
+        self, state: ScanState, *, is_running: bool = True, is_new_round: bool = False
+    ) -> None:
+        view = ScanView(state, self._checkpointer.files_at, is_running)
+        self._control.publish(view, is_new_round=is_new_round)
+
+    def _n_read(self, state: ScanState) -> int:
+        """Return how many of the planned partitions are in the state."""
+        return sum(self._plan.round_sizes[: state.rounds])
+
+    def _should_stop(self, state: ScanState) -> bool:
+        """Wait out any pause, and return whether to end the scan here. The reason is kept."""
+        settings = state.settings.scan
+        is_asked = self._control.wants_to_stop()
+        unread = self._planned[self._n_read(state) :]
+        if not state.summary.rows or (self._planned and not unread):
+            return False
+
+        if is_asked:
+            self._reason_for_stop = "the job was stopped"
+        elif time.monotonic() > self._deadline:
+            self._control.stop()
+            self._reason_for_stop = EarlyStop.reason_for("max_time")
+        elif not self._table.is_exact and state.summary.rows >= (settings.max_rows or math.inf):
+            # Where rows are known beforehand, the plan has seen to this limit.
+            self._reason_for_stop = EarlyStop.reason_for("max_rows")
+        elif enough_have_converged(state):
+            if looks_ordered(state, unread):
+                self._was_ordered = True
+            else:
+                self._reason_for_stop = f"the {settings.stop} rule was met"
+        return bool(self._reason_for_stop)
+
+    def _concluded(self, state: ScanState) -> Scanned:
+        """Return the scan's result, with a record of what it has left unread."""
+        n_read = self._n_read(state)
+        read = self._planned[:n_read]
+        unread = [*self._planned[n_read:], *self._plan.beyond_limit]
+        stop = self._early_stop(state, read, unread)
+        notes = (*state.notes, *self._notes_on_stop(state, stop, unread), *state.skipped.notes)
+        skipped = [*self._table.skipped, *state.skipped.pieces]
+        history = replace(state.history, stop=stop, skipped=skipped)
+        scan = Scan(state.schema, state.summary, self._checkpointer.files_at(state), notes, history)
+
+        is_cut_off = bool(self._reason_for_stop) and self._control.is_stopping
+        if is_cut_off or not self._planned:
+            return Scanned(state, scan, partitions_read=None)
+        return Scanned(state, scan, [partition.without(state.skipped.keys) for partition in read])
+
+    def _early_stop(
+        self, state: ScanState, read: list[Partition], unread: list[Partition]
+    ) -> EarlyStop | None:
+        """Return why, and after which share of the table, the scan ended; None if it read all."""
+        if not self._reason_for_stop and not self._plan.limit:
+            return None
+        whole = sum(_size(replace(partition, fraction=1.0)) for partition in [*read, *unread])
+        share = None
+        if whole:
+            share = sum(map(_size, read)) / whole
+        elif not self._reason_for_stop:
+            # A stream was sampled to its end.
+            share = state.settings.scan.fraction
+        return EarlyStop(self._reason_for_stop or EarlyStop.reason_for(self._plan.limit), share)
+
+    def _notes_on_stop(
+        self, state: ScanState, stop: EarlyStop | None, unread: list[Partition]
+    ) -> list[Note]:
+        """Warn of a stop in a sorted table, or say why a stop rule did not end the scan."""
+        if stop is not None:
+            if unread and state.summary.rows and looks_ordered(state, unread):
+                return [Note.of("ordered")]
+            return []
+        if self._was_ordered and state.settings.scan.stop != "never":
             why = "the table is in some order, so a part could lack whole groups"
-            notes.append(Note.of("no_early_stop", why if self._was_ordered else "it was not met"))
-        history = replace(
-            state.history, stop=stop, skipped=[*self._table.skipped, *state.skipped.pieces]
-        )
-        files, is_cut_off = (
-            self._runner.checkpointer.files_at(state),
-            reason and self._control.is_stopping,
-        )
-        return Scanned(
-            state,
-            Scan(state.schema, state.summary, files, (*notes, *state.skipped.notes), history),
-            [partition.without(state.skipped.keys) for partition in read]
-            if self._planned and not is_cut_off
-            else None,
-        )
+            return [Note.of("no_early_stop", why)]
+        if len(self._plan.round_sizes) > 1 and state.settings.scan.stop != "never":
+            return [Note.of("no_early_stop", "it was not met")]
+        return []
 
 
 def _size(partition: Partition) -> float:
-    """In rows, or where those are unknown, in blocks."""
+    """Return the partition's size in rows, or where those are unknown, in pieces."""
     return partition.rows or partition.fraction * len(partition.pieces)

@@ -8,7 +8,7 @@ from helpers import STORED, write
 from sales_table import ROWS, compare, sales
 
 from dask_scalable import InputError, build_cube, fit, load, merge, resume
-from dask_scalable.engine.running.checkpointing import FileCheckpointer
+from dask_scalable.engine.running.checkpointing import FileTableCheckpointer
 
 
 @pytest.fixture(scope="module")
@@ -34,7 +34,7 @@ def test_update_and_merge_count_each_file_once(table, run, tmp_path, monkeypatch
     write(table[10_000:], folder / "2.parquet")
     write(table[:10_000], folder / "copy.parquet")
     with monkeypatch.context() as patch:
-        patch.setattr(FileCheckpointer, "finish", interrupt)
+        patch.setattr(FileTableCheckpointer, "finish", interrupt)
         with pytest.raises(KeyboardInterrupt):
             load(first).update(folder, checkpoint=tmp_path / "checkpoint")
     resumed = resume(tmp_path / "checkpoint").describe()

@@ -1,0 +1,92 @@
+"""Which of the chosen columns a fit clusters on: before the scan, and again after it."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+from dask_scalable.errors import InputError
+from dask_scalable.models.clustering import Scan
+from dask_scalable.models.scan_state import ScanState
+from dask_scalable.notes import Note
+from dask_scalable.schema import Schema
+from dask_scalable.settings import Settings
+from dask_scalable.sources.decoding.column_selection import no_usable_column
+
+
+class AdaptedSettings(NamedTuple):
+    """Settings that were adapted to a table, and the notes that say how."""
+
+    settings: Settings
+    notes: list[Note]
+
+
+def settings_for_vectors(schema: Schema, settings: Settings) -> AdaptedSettings:
+    """Leave vectors unscaled, and only describe the columns that have no place beside them.
+
+    A vector is one column whose positions share a unit. Under the cosine metric, a table without
+    one has its plain numbers taken as the vector.
+    """
+    model = settings.model
+    described = settings.features.describe
+    vectors = [name for name in schema.vectors if name not in described]
+    if vectors and model.scale == "standard":
+        return AdaptedSettings(settings, [Note.of("scaled_vector", columns=vectors)])
+    if not model.is_cosine and not (vectors and model.scale == "auto"):
+        return AdaptedSettings(settings, [])
+
+    if vectors:
+        beside = {column.source for column in schema.columns} - set(vectors)
+    else:
+        beside = {column.source for column in schema.columns if column.kind != "number"}
+    beside -= set(described)
+    if not model.is_cosine:
+        beside -= settings.features.named_columns
+    notes = [Note.of("beside_vectors", columns=sorted(beside))] if beside else []
+    settings = settings.adjusted(
+        scale="none", algorithm=model.families, describe=(*described, *sorted(beside))
+    )
+    return AdaptedSettings(settings, notes)
+
+
+def without_unusable_columns(scan: Scan, state: ScanState, table_name: str) -> Scan:
+    """Return the scan without identifiers and empty columns, which only reading shows."""
+    _check_has_rows(scan, table_name)
+    schema = scan.columns
+    settings = state.settings.features
+    empty = _empty_columns(scan)
+    if len(empty) < len(schema.columns):
+        empty -= set(settings.columns)
+    empty -= state.identifiers
+
+    notes = list(scan.notes)
+    if state.identifiers:
+        notes.append(Note.of("left_out", "as identifiers", columns=sorted(state.identifiers)))
+    if empty:
+        notes.append(Note.of("empty_columns", columns=sorted(empty)))
+    kept = schema.without(state.identifiers | empty)
+    if all(column.source in settings.describe for column in kept.columns):
+        raise no_usable_column(table_name, notes)
+    if kept == schema:
+        return scan
+    summary = scan.stored.keeping(*schema.positions_of(kept))
+    return replace(scan, columns=kept, stored=summary, notes=tuple(notes))
+
+
+def _check_has_rows(scan: Scan, table_name: str) -> None:
+    """Refuse a table of which every row was set aside, and say why."""
+    if scan.stored.rows:
+        return
+    n_with_gaps, _ = scan.stored.totals.set_aside
+    if n_with_gaps:
+        raise InputError(
+            f"{table_name} has a missing value in every row. Use <<missing=marginalise>>."
+        )
+    raise InputError(f"{table_name} has a weight of zero in every row. Check <<weight>>.")
+
+
+def _empty_columns(scan: Scan) -> set[str]:
+    schema = scan.columns
+    totals = scan.stored.totals
+    # Transformed copies stand after the table's own numeric columns.
+    n_gaps = [*totals.gaps[: len(schema.numeric)], *totals.category_gaps]
+    columns = zip(schema.numeric + schema.categorical, n_gaps, strict=True)
+    return {column.name for column, count in columns if count == scan.stored.rows}

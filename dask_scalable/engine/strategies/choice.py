@@ -1,0 +1,67 @@
+"""Which strategy a table gets, and which one a stored summary was made by."""
+
+from dask_scalable.engine.strategies.base import Strategy
+from dask_scalable.engine.strategies.cell_per_cluster.rounds import memory_needed
+from dask_scalable.engine.strategies.cell_per_cluster.start import k_is_too_large
+from dask_scalable.engine.strategies.cell_per_cluster.strategy import CellPerCluster, can_fit
+from dask_scalable.engine.strategies.many_cells.strategy import ManyCells
+from dask_scalable.schema import NUMERIC_KINDS, Column, Schema
+from dask_scalable.settings import MAX_K_WITH_CELLS, Section, Settings, names_in
+from dask_scalable.sources.table import Table
+from dask_scalable.summary.policy import column_weight
+from dask_scalable.summary.summary import Summary
+
+MANY_CELLS = ManyCells()
+CELL_PER_CLUSTER = CellPerCluster(fallback=MANY_CELLS)
+
+# One cell a cluster pays from these sizes on.
+_MIN_COLUMNS = 64
+_MIN_CLUSTERS = 64
+_MIN_ROWS = 20_000
+_NEED_MANY_CELLS = [
+    *names_in(Section.COMPRESSION),
+    "init",
+    "restarts",
+    "min_share",
+    "stop",
+    "cells",
+]
+
+
+def strategy_of(summary: Summary) -> Strategy:
+    """Return the strategy that made this summary."""
+    return CELL_PER_CLUSTER if summary.has_cell_per_cluster else MANY_CELLS
+
+
+def strategy_for(table: Table, schema: Schema, settings: Settings) -> Strategy:
+    """Return the strategy for a new scan of these columns."""
+    k = max(settings.model.k, default=0)
+    clustered = [column for column in schema.columns if column_weight(column, settings)]
+    n_numeric = sum(column.kind in NUMERIC_KINDS for column in clustered)
+    n_doubtful = sum(_may_be_identifier(column, table, settings) for column in clustered)
+    is_possible = (
+        can_fit(settings.model)
+        and not settings.model.is_auto
+        and not settings.non_default(_NEED_MANY_CELLS)
+        and n_numeric > 0
+        and n_numeric + n_doubtful == len(clustered)
+    )
+    if k > MAX_K_WITH_CELLS:
+        if not is_possible:
+            raise k_is_too_large(k)
+        return CELL_PER_CLUSTER
+
+    # A table that does not know its rows says 0.
+    is_large = n_numeric >= _MIN_COLUMNS and k >= _MIN_CLUSTERS and not 0 < table.rows < _MIN_ROWS
+    memory = settings.scan.memory
+    has_room = memory is None or memory >= memory_needed(k, len(schema.numeric))
+    return CELL_PER_CLUSTER if is_possible and is_large and has_room else MANY_CELLS
+
+
+def _may_be_identifier(column: Column, table: Table, settings: Settings) -> bool:
+    """Return whether the first round may yet show this column to be none to cluster on.
+
+    If it is a category after all, the scan starts again, so the table must allow that.
+    """
+    is_named = column.source in settings.features.named_columns
+    return column.kind == "text" and not is_named and table.is_rereadable

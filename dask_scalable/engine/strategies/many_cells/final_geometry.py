@@ -1,0 +1,98 @@
+"""What counts in distances, now that the whole table has been seen."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from dask_scalable.engine.scan.rounds import check_has_columns
+from dask_scalable.formatting import counted
+from dask_scalable.models.clustering import Scan
+from dask_scalable.models.outliers import excess, outlier_cells
+from dask_scalable.notes import Note
+from dask_scalable.settings import FeatureSettings, ModelSettings, Settings
+from dask_scalable.summary.policy import CompressionPolicy
+from dask_scalable.summary.skew import log_scales_for
+
+# Above this share of rows in its "other", a text column's categories say next to nothing.
+_MOSTLY_OTHER = 0.5
+# A time column whose rows leave no such share of its range empty just runs on, and any division
+# by it is arbitrary.
+_MIN_PAUSE = 0.2
+_MAX_COLUMNS_CHECKED_FOR_SKEW = 100
+
+
+def with_final_geometry(scan: Scan, settings: Settings) -> Scan:
+    """Return the scan with its final weights and transforms, and notes on them."""
+    notes = []
+    if settings.model.is_auto and settings.model.scale == "auto":
+        notes = _notes_on_unfit_columns(scan, settings.features)
+    left_out = [(name, 0.0) for note in notes for name in note.columns]
+    weights = (*settings.model.column_weights, *left_out)
+    weighted = settings.adjusted(memory=None, column_weights=weights)
+    policy = CompressionPolicy.without_scan(weighted, scan.columns)
+    scan = replace(scan, stored=policy.rescaled(scan.stored))
+    check_has_columns(scan.schema)
+
+    if settings.model.scale == "standard":
+        notes += _notes_on_skew(scan)
+    notes += outlier_notes(scan, settings.model)
+    return replace(scan, notes=(*scan.notes, *notes))
+
+
+def outlier_notes(scan: Scan, settings: ModelSettings) -> list[Note]:
+    """Return a note on any extreme rows that are kept out of the fit, with their columns."""
+    is_outlier = outlier_cells(scan.summary, settings)
+    if not is_outlier.any():
+        return []
+    worst_columns = np.abs(excess(scan.summary)[is_outlier]).argmax(axis=1)
+    names = [scan.schema.numeric[position].name for position in np.unique(worst_columns)]
+    n_rows = int(scan.summary.cells.rows[is_outlier].sum())
+    return [Note.of("outliers", counted(n_rows, "row"), columns=names)]
+
+
+def _notes_on_skew(scan: Scan) -> list[Note]:
+    """Return a note on the columns that `scale="auto"` would have tamed."""
+    numeric = scan.schema.numeric
+    if len(numeric) > _MAX_COLUMNS_CHECKED_FOR_SKEW:
+        return []
+    skewed = log_scales_for(scan.summary.sample.rows.values)
+    names = [numeric[position].name for position, _ in skewed]
+    return [Note.of("skewed", columns=names)] if names else []
+
+
+def _notes_on_unfit_columns(scan: Scan, settings: FeatureSettings) -> list[Note]:
+    """Return notes that name the columns to describe instead of clustering on them."""
+    codes = _columns_of_many_values(scan, settings)
+    times = _columns_of_running_time(scan, settings)
+    remaining = scan.columns.without({*codes, *times, *settings.describe})
+    if len(remaining.columns) < 2:
+        return []
+    notes = []
+    if codes:
+        notes.append(Note.of("not_clustered", "they have too many values", columns=codes))
+    if times:
+        notes.append(Note.of("not_clustered", "points in time", columns=times))
+    return notes
+
+
+def _columns_of_many_values(scan: Scan, settings: FeatureSettings) -> list[str]:
+    # The first levels are each column's "other".
+    other_shares = scan.stored.level_weight / scan.stored.whole.weight[0]
+    return [
+        column.name
+        for column, share in zip(scan.columns.categorical, other_shares, strict=False)
+        if share > _MOSTLY_OTHER and column.source not in settings.named_columns
+    ]
+
+
+def _columns_of_running_time(scan: Scan, settings: FeatureSettings) -> list[str]:
+    """Return the time columns, not asked for by name, whose rows have no long pause."""
+    names = []
+    cell_means = scan.stored.cells.mean_with_gaps()
+    for column, means in zip(scan.columns.numeric, cell_means.T, strict=False):
+        if column.kind != "timestamp" or column.source in settings.named_columns:
+            continue
+        times = np.sort(means[~np.isnan(means)])
+        if len(times) > 1 and np.diff(times).max() < _MIN_PAUSE * (times[-1] - times[0]):
+            names.append(column.name)
+    return names

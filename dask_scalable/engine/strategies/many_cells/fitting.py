@@ -1,0 +1,146 @@
+"""From a summary of many cells to the models that the settings ask for, and the best of them."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dask_scalable.arrays import Ints
+from dask_scalable.engine.running.threads import map_in_threads
+from dask_scalable.engine.strategies.base import Draft
+from dask_scalable.features.space import Space
+from dask_scalable.models.clustering import Clustering, Scan
+from dask_scalable.models.compare import Silhouette, choose
+from dask_scalable.models.family import Fit
+from dask_scalable.models.fitting import fit_candidates
+from dask_scalable.models.initial_centres import InitialCentres
+from dask_scalable.models.min_share import too_small, without_small_clusters
+from dask_scalable.models.outliers import outlier_cells
+from dask_scalable.models.rounds import starts_for_the_fit
+from dask_scalable.models.scan_state import ScanState
+from dask_scalable.models.training import TrainingSet
+from dask_scalable.notes import Note
+from dask_scalable.selection.family_choice import with_best_family
+from dask_scalable.selection.select_k import KSelector
+from dask_scalable.settings import Settings
+from dask_scalable.summary.policy import CompressionPolicy
+
+
+class _Winner(NamedTuple):
+    position: int
+    reason: str
+
+
+class _Assessed(NamedTuple):
+    fit: Fit[Any]
+    cell_labels: Ints  # (n_cells,)
+
+
+class ManyCellsDraft(Draft):
+    """Fits the models when it is made. A scan's last `state` gives starts for them."""
+
+    def __init__(
+        self,
+        scan: Scan,
+        settings: Settings,
+        policy: CompressionPolicy,
+        state: ScanState | None = None,
+    ) -> None:
+        self.scan = scan
+        self.budget = policy.budget
+        self._settings = settings
+        self._policy = policy
+        self._winner: _Winner | None = None  # where fitting has settled that already
+
+        is_outlier = outlier_cells(scan.summary, settings.model)
+        stored = scan.stored.of_cells(~is_outlier) if is_outlier.any() else scan.stored
+        self.space = Space.of(stored, policy.is_standardised)
+        if is_outlier.any():
+            outliers = scan.summary.cells.take(np.flatnonzero(is_outlier))
+            self.outliers = self.space.points_of_cells(outliers)
+        self.data = TrainingSet(stored.features, self.space, settings.model, self._init(state))
+
+        if not settings.model.k:
+            self.selector = KSelector(self.data, scan.schema, settings.selection)
+            self.fits = self.selector.fits
+            return
+        self.fits = self._fits_at_given_k(state)
+        if settings.model.is_auto and self.data.init is None:
+            self._winner = self._try_other_families()
+
+    def allows(self, fit: Fit[Any]) -> bool:
+        """Return whether every cluster still has its `min_share`."""
+        return not (self._settings.model.min_share and too_small(self.data, fit).any())
+
+    def finished(self, fits: list[Fit[Any]], passes: int, notes: Sequence[Note]) -> Clustering:
+        """Score the models, choose the best, and settle the summary's discard set."""
+        assessed = self._assessed(fits)
+        fits = [entry.fit for entry in assessed]
+        labels = [entry.cell_labels for entry in assessed]
+        summary = self._policy.with_owners(self.scan.stored, labels)
+
+        chosen, reason = self._winner or choose(fits, self.space.scale, len(summary.sample))
+        selection_log = None
+        if self.selector is not None:
+            reason = self.selector.reason or reason
+            selection_log = self.selector.record
+        all_notes = [*self.scan.notes, *notes]
+        if fits[chosen].is_held:
+            all_notes.append(Note.of("held"))
+        return Clustering(
+            scan=replace(self.scan, stored=summary, notes=tuple(all_notes)),
+            settings=self._settings,
+            space=self.space,
+            fits=tuple(fits),
+            chosen=chosen,
+            reason=reason,
+            passes=passes,
+            selection=selection_log,
+        )
+
+    def _init(self, state: ScanState | None) -> Any:
+        """Return the centres that the user gave, as a K-means model, or None."""
+        centres = self._settings.model.init
+        if centres is None:
+            return None
+        # Rows of plain numbers follow the columns that the scan began with.
+        given_columns = self.scan.schema
+        if state is not None:
+            given_columns = state.schema.without(self._settings.features.describe)
+        return InitialCentres(centres, given_columns).model(self.scan.schema, self.space)
+
+    def _fits_at_given_k(self, state: ScanState | None) -> list[Fit[Any]]:
+        starts = {}
+        # A model that followed the scan is no start if columns were left out since.
+        if state is not None and state.schema == self.scan.columns:
+            starts = starts_for_the_fit(state, self._policy, self.space)
+        in_threads = partial(map_in_threads, max_tasks=self.budget.tasks)
+        fits = fit_candidates(self.data, starts, in_threads)
+        return [without_small_clusters(self.data, fit, keeps_k=True) for fit in fits]
+
+    def _try_other_families(self) -> _Winner:
+        """Take the best of the K-means fits, and replace it by a mixture if one is better."""
+        silhouette = Silhouette(self.data.summary, self.space)
+        scored = [replace(fit, silhouette=silhouette.of(fit.model)) for fit in self.fits]
+        position, _ = choose(scored, self.space.scale, 0)
+        best, reason = with_best_family(self.data, self.fits[position])
+        if too_small(self.data, best).any():
+            reason = "the best mixture has too small a cluster"
+        else:
+            self.fits[position] = best
+        if len(self.fits) > 1:
+            reason += f", and its K has the highest silhouette of the {len(self.fits)} tried"
+        return _Winner(position, reason)
+
+    def _assessed(self, fits: list[Fit[Any]]) -> list[_Assessed]:
+        """Count the outliers into each fit, and give it its silhouette and its cells' labels."""
+        silhouette = Silhouette(self.scan.summary, self.space)
+        cells = self.space.points_of_cells(self.scan.summary.cells)
+
+        def assess(fit: Fit[Any]) -> _Assessed:
+            fit = replace(fit.with_outliers(self.outliers), silhouette=silhouette.of(fit.model))
+            return _Assessed(fit, fit.model.label(cells))
+
+        return list(map_in_threads(assess, fits, self.budget.tasks))
