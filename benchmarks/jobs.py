@@ -22,8 +22,8 @@ import pyarrow.parquet as pq
 import dask_scalable
 from benchmarks.harness import centres_of, heading, row, timed, verdict
 from benchmarks.workloads import DATA, THREADS, WORK, as_files, blobs, squared_error, standardised
-from dask_scalable.api.jobs import result_of
-from dask_scalable.api.model import run_context
+from dask_scalable.api.jobs import run_and_wrap
+from dask_scalable.api.model import python_run_context
 from dask_scalable.cli.main import commands
 from dask_scalable.monitor.server import serving
 from dask_scalable.monitor.view import Monitor
@@ -47,9 +47,9 @@ def _monitored(folder: Path, **settings: Any) -> None:
             target=poll, args=(re.sub(r".* (\S+)/\?", r"\1/status?wait=1&", line),)
         ).start()
 
-    given = run_context(None, None)
+    given = python_run_context(None, None)
     with serving(Monitor(given.control, "", [Location.of(folder)], str), 0, watch):
-        result_of(Job("fit", (), Settings.of(settings)), folder, None, given)
+        run_and_wrap(Job("fit", (), Settings.of(settings)), folder, None, given)
 
 
 def overheads() -> None:

@@ -20,7 +20,7 @@ from benchmarks.harness import heading, limited, peak_memory, row, span, timed, 
 from benchmarks.servers import cluster
 from benchmarks.workloads import WORK, blobs, more_blobs, read_floor
 from dask_scalable.engine.running.control import Control
-from dask_scalable.engine.running.planning import in_rounds, plan_of
+from dask_scalable.engine.running.planning import in_rounds, plan_scan
 from dask_scalable.engine.running.runner import Runner
 from dask_scalable.settings import ScanSettings
 from dask_scalable.sources.opening import open_table
@@ -124,7 +124,7 @@ def huge_plan() -> None:
             os.link(one, f"{folder}/{number}.parquet")
         with peak_memory(every=0.1) as resident:
             reading, table = timed(open_table, folder)
-            planning, plan = timed(plan_of, table, 16, ScanSettings(), 0)
+            planning, plan = timed(plan_scan, table, 16, ScanSettings(), 0)
             runner, began = Runner(lambda: cast(Any, packer), Control()), time.perf_counter()
             for members in in_rounds(plan.partitions, plan.round_sizes):
                 runner.start_round(cast(Any, None), members, 0, max_tasks=None, skips_damage=False)
@@ -169,7 +169,7 @@ def partitions() -> None:
         return weighed
 
     ungrouped = patch.multiple(
-        "dask_scalable.sources.table", PIECES_IN_A_PARTITION=1, MOST_PARTITIONS=PARTITIONS
+        "dask_scalable.sources.table", MAX_PIECES_PER_PARTITION=1, MAX_PARTITIONS=PARTITIONS
     )
     with cluster(2) as ids:
         _fit(blobs().folder)

@@ -105,7 +105,9 @@ def _ours(folder: Path, k: int) -> tuple[float, Floats]:
     clustering = model._clustering
     vocabulary, found = clustering.space.vocabulary, clustering.fit.model
     levels = [vocabulary.level_of[entry] for entry in sorted(vocabulary.named)]
-    return seconds, np.hstack([clustering.space.unscale(found.means), found.shares[:, levels]])
+    return seconds, np.hstack(
+        [clustering.space.unscale_values(found.means), found.shares[:, levels]]
+    )
 
 
 def _all_of_ours(cases: list[tuple[Path, int]]) -> list[tuple[float, Floats]]:

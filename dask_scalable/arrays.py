@@ -1,6 +1,7 @@
 """Names for array types in annotations, and small array functions that several parts need."""
 
 import math
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -14,7 +15,7 @@ Mask: TypeAlias = NDArray[Any]
 _CACHE_LINE_BYTES = 64
 
 
-def aligned(shape: tuple[int, ...], dtype: Any = np.float64, make: Any = np.empty) -> Floats:
+def aligned_array(shape: tuple[int, ...], dtype: Any = np.float64, make: Any = np.empty) -> Floats:
     """Return a new array that starts on a cache line, so that no SIMD vector straddles two.
 
     `make` allocates the memory: `np.empty` or `np.zeros`.
@@ -26,7 +27,7 @@ def aligned(shape: tuple[int, ...], dtype: Any = np.float64, make: Any = np.empt
     return np.ndarray(shape, dtype, buffer, offset)
 
 
-def without_nan(values: Floats) -> Floats:
+def nan_to_zero(values: Floats) -> Floats:
     """Return a copy with zero in place of NaN.
 
     NumPy's `nan_to_num` also looks for infinities, and takes five times as long.
@@ -34,7 +35,7 @@ def without_nan(values: Floats) -> Floats:
     return np.where(values == values, values, 0.0)
 
 
-def whole_counts(rows: Floats, total: int) -> list[int]:
+def round_to_total(rows: Floats, total: int) -> list[int]:
     """Return whole numbers that are in proportion to `rows` and add up to `total`.
 
     All are rounded down, and then those with the largest remainders get one more.
@@ -48,7 +49,7 @@ def whole_counts(rows: Floats, total: int) -> list[int]:
     return [int(count) for count in counts]
 
 
-def members_of(label: Ints, k: int) -> list[Ints]:
+def members_by_cluster(label: Ints, k: int) -> list[Ints]:
     """Return, for each of k clusters, the ascending positions of the rows that have its label.
 
     label: (n_rows,), from 0 to k - 1
@@ -86,7 +87,7 @@ def roots_of(parent: Ints) -> Ints:
         parent = grandparent
 
 
-def by_falling_weight(label: Ints, weight: Floats) -> Ints:
+def renumber_by_weight(label: Ints, weight: Floats) -> Ints:
     """Return the labels renumbered, so that the heaviest cluster is 0 and the lightest is last.
 
     label, weight: (n_rows,)
@@ -95,3 +96,7 @@ def by_falling_weight(label: Ints, weight: Floats) -> Ints:
     heaviest_first = np.argsort(-cluster_weights, kind="stable")
     new_label = np.argsort(heaviest_first)
     return new_label[label]
+
+
+# Like `map`, but free to run the calls side by side.
+MapInThreads = Callable[[Callable[[Any], Any], Sequence[Any]], Iterable[Any]]

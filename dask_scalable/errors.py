@@ -1,7 +1,7 @@
 """Errors and warnings, and how the settings that they name are spelled.
 
 A message is written once, as a template that marks a setting as `<<name>>` or `<<name=value>>`.
-`for_python` spells those as parameters, and `for_shell` as flags.
+`spell_for_python` spells those as parameters, and `spell_for_shell` as flags.
 """
 
 import difflib
@@ -17,26 +17,26 @@ _URL_WITH_QUERY = re.compile(r"(://[^\s?'\"]*)\?[^\s'\"]*=[^\s'\"]*")
 _MAX_CHOICES_LISTED = 30
 
 
-def flag(name: str) -> str:
+def flag_of_setting(name: str) -> str:
     """Return a setting's flag on the command line, such as `--max-k` for `max_k`."""
     if name == "k":
         return "-k"
     return "--" + name.replace("_", "-")
 
 
-def for_shell(template: str) -> str:
+def spell_for_shell(template: str) -> str:
     """Spell a template's settings as flags: `<<missing=drop>>` becomes `--missing drop`."""
 
     def as_flag(match: re.Match[str]) -> str:
         name, value = match.groups()
         if value is None:
-            return flag(name)
-        return f"{flag(name)} {shlex.quote(value)}"
+            return flag_of_setting(name)
+        return f"{flag_of_setting(name)} {shlex.quote(value)}"
 
     return _MARKED_SETTING.sub(as_flag, template)
 
 
-def for_python(template: str, aliases: Mapping[str, str] | None = None) -> str:
+def spell_for_python(template: str, aliases: Mapping[str, str] | None = None) -> str:
     """Spell a template's settings as parameters: `<<missing=drop>>` becomes `missing='drop'`.
 
     `aliases` has the caller's own names for settings, such as `n_clusters` for `k`.
@@ -72,7 +72,7 @@ class _Error(Exception):
         self.columns = _as_names(column)
         self.files = _as_names(file)
         self.code = code or self._default_code()
-        super().__init__(for_python(self.template))
+        super().__init__(spell_for_python(self.template))
 
     def _default_code(self) -> str:
         """Return the most specific kind of thing that the error names."""
@@ -141,7 +141,7 @@ def without_secrets(text: str) -> str:
     return _URL_WITH_QUERY.sub(r"\1", text)
 
 
-def listed(names: Iterable[str], most: int = 12) -> str:
+def join_names(names: Iterable[str], most: int = 12) -> str:
     """Join the first `most` names with commas, and say how many more there are."""
     names = list(names)
     text = ", ".join(names[:most])
@@ -150,10 +150,10 @@ def listed(names: Iterable[str], most: int = 12) -> str:
     return text
 
 
-def suggestion(name: str, known: Iterable[str]) -> str:
+def did_you_mean(name: str, known: Iterable[str]) -> str:
     """Return a sentence that offers the known name closest to `name`, or else lists them."""
     known = list(known)
     closest = difflib.get_close_matches(name, known, n=1)
     if closest:
         return f"Did you mean {closest[0]!r}?"
-    return f"Choose from: {listed(known, most=_MAX_CHOICES_LISTED)}."
+    return f"Choose from: {join_names(known, most=_MAX_CHOICES_LISTED)}."

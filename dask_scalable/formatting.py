@@ -19,7 +19,7 @@ _MAX_DECIMALS = 8
 _MAX_PLAIN_NUMBER = 1e15
 
 
-def counted(number: int, noun: str) -> str:
+def count_with_noun(number: int, noun: str) -> str:
     """Return a number with its noun, such as "1 row" or "2,000 rows"."""
     ending = "" if number == 1 else "s"
     return f"{number:,} {noun}{ending}"
@@ -93,7 +93,7 @@ def as_written(value: Any) -> str:
     return readable(value)
 
 
-def figures_of(trait: dict[str, Any]) -> str:
+def trait_figures(trait: dict[str, Any]) -> str:
     """Return a trait's figure against that of the whole table, such as "90% against 30%"."""
     of_cluster = trait["value"]
     of_table = trait["table"]
@@ -113,7 +113,7 @@ class RowOfCluster(NamedTuple):
     row: dict[str, Any]
 
 
-def most_unusual(document: dict[str, Any], count: int) -> Sequence[RowOfCluster]:
+def most_unusual_rows(document: dict[str, Any], count: int) -> Sequence[RowOfCluster]:
     """Return the `count` rows with the highest outlier scores, over all clusters."""
     examples = [
         RowOfCluster(profile["cluster"], row)
@@ -124,12 +124,12 @@ def most_unusual(document: dict[str, Any], count: int) -> Sequence[RowOfCluster]
     return examples[:count]
 
 
-def how_k_came_about(selection: dict[str, Any]) -> list[str]:
+def selection_in_words(selection: dict[str, Any]) -> list[str]:
     """Return the sentences that tell how K was chosen, from a document's `selection`."""
-    components = counted(selection["components"], "component")
+    components = count_with_noun(selection["components"], "component")
     sentences = [f"Growth stopped at {components}: {selection['stopped']}."]
     if selection["merges"]:
-        merges = counted(len(selection["merges"]), "merge")
+        merges = count_with_noun(len(selection["merges"]), "merge")
         sentences.append(f"Then {merges} joined neighbours that no valley separates.")
     sentences.append(f"K={selection['k']}, because {selection['why']}.")
     for runner_up in selection["runners_up"]:
@@ -139,9 +139,9 @@ def how_k_came_about(selection: dict[str, Any]) -> list[str]:
 
 def drift_in_words(drift: dict[str, Any]) -> str:
     """Return the sentences that tell how new rows differ from old, from a document's `drift`."""
-    new_rows = counted(drift["new_rows"], "new row")
+    new_rows = count_with_noun(drift["new_rows"], "new row")
     if drift["new_files"]:
-        new_rows += f" in {counted(drift['new_files'], 'file')}"
+        new_rows += f" in {count_with_noun(drift['new_files'], 'file')}"
     return (
         f"Drift: {new_rows}. Their error under the old centres is {drift['error_ratio']:.3g} times "
         f"that of the old rows, and {drift['share_shift']:.1%} of them would have to change "

@@ -13,7 +13,7 @@ from dataclasses import dataclass, field
 from datetime import timedelta
 from typing import Any, NamedTuple
 
-from dask_scalable.errors import flag, for_shell
+from dask_scalable.errors import flag_of_setting, spell_for_shell
 from dask_scalable.notes import Note
 
 # How often reading met something, by what it was and by its column or file.
@@ -21,7 +21,7 @@ Tally = Counter[tuple[str, str]]
 BLANK_ROWS = ("blank_rows", "")
 
 # Each file has a range of this many row ids.
-ROWS_IN_A_FILE = 2**32
+ROW_IDS_PER_FILE = 2**32
 
 
 class TableVersion(NamedTuple):
@@ -58,12 +58,12 @@ class SourceFile(NamedTuple):
         # The first four letters tell the kinds of mark apart.
         if not self.mark or self.mark[:4] != other.mark[:4]:
             return posixpath.basename(self.location) == posixpath.basename(other.location)
-        if is_hash(self.mark) and is_hash(other.mark):
+        if is_content_hash(self.mark) and is_content_hash(other.mark):
             return self.mark == other.mark
         return True
 
 
-def is_hash(mark: str) -> bool:
+def is_content_hash(mark: str) -> bool:
     """Tell whether a file's mark changes only if its content does.
 
     The ETag of a multipart upload, or of Azure or Google, can change while the content stays.
@@ -73,7 +73,7 @@ def is_hash(mark: str) -> bool:
     return re.fullmatch("etag [0-9a-f]{32}", mark) is not None
 
 
-def versions_of(files: Iterable[SourceFile]) -> list[TableVersion]:
+def last_table_versions(files: Iterable[SourceFile]) -> list[TableVersion]:
     """Return, for each lake table among the files, the version that was read last."""
     last_version = {file.table.id: file.table for file in files if file.table}
     return list(last_version.values())
@@ -90,10 +90,10 @@ def first_row_id(file: str) -> int:
     """Return the id of a file's first row, from a hash of its name. Further rows count up."""
     # With 31 bits of the hash, an id is a positive int64.
     name_hash = zlib.crc32(file.encode(errors="replace")) >> 1
-    return name_hash * ROWS_IN_A_FILE
+    return name_hash * ROW_IDS_PER_FILE
 
 
-def files_of(entries: list[dict[str, Any]]) -> tuple[SourceFile, ...]:
+def read_source_files(entries: list[dict[str, Any]]) -> tuple[SourceFile, ...]:
     """Read the list of source files from the manifest of a stored file."""
     return tuple(_read_source_file(entry) for entry in entries)
 
@@ -168,7 +168,7 @@ class Skipped(NamedTuple):
     counts: Sequence[tuple[str, str, int]] = ()  # what, in which column or file, and how often
 
     @staticmethod
-    def of(skipped: list[tuple[str, int, str]], tally: Tally) -> "Skipped":
+    def from_tally(skipped: list[tuple[str, int, str]], tally: Tally) -> "Skipped":
         """Make the record from the pieces that were skipped and the tally of a reader."""
         counts = []
         for (what, name), count in sorted(tally.items()):
@@ -186,19 +186,19 @@ class Skipped(NamedTuple):
             tally[BLANK_ROWS] += part.blank_rows
             for what, name, count in part.counts:
                 tally[what, name] += count
-        return Skipped.of(skipped, tally)
+        return Skipped.from_tally(skipped, tally)
 
-    def counted(self, wanted: str) -> dict[str, int]:
+    def counts_of(self, wanted: str) -> dict[str, int]:
         """Return how often reading met `wanted`, by column or file."""
         return {name: count for what, name, count in self.counts if what == wanted}
 
     @property
-    def keys(self) -> list[tuple[str, int]]:
+    def piece_keys(self) -> list[tuple[str, int]]:
         """The file and the number of each piece that was skipped."""
         return [(file, number) for file, number, _ in self.skipped]
 
     @property
-    def pieces(self) -> list[Note]:
+    def piece_notes(self) -> list[Note]:
         """A note for each piece that was skipped."""
         return [
             Note.of("skipped", f"Part {number + 1} of {file}: {why}", files=[file])
@@ -206,21 +206,21 @@ class Skipped(NamedTuple):
         ]
 
     @property
-    def notes(self) -> list[Note]:
+    def tally_notes(self) -> list[Note]:
         """The notes on what was counted. Those on skipped pieces are not among them."""
         notes = []
         if self.blank_rows:
             notes.append(Note.of("blank_rows", self.blank_rows))
         for code in ("error_values", "repeated_header", "swallowed"):
-            counts = self.counted(code)
-            notes += Note.counting(code, counts.keys(), counts.values())
-        if columns := self.counted("zoned").keys() & self.counted("unzoned").keys():
+            counts = self.counts_of(code)
+            notes += Note.list_column_counts(code, counts.keys(), counts.values())
+        if columns := self.counts_of("zoned").keys() & self.counts_of("unzoned").keys():
             notes.append(Note.of("mixed_zones", columns=sorted(columns)))
-        if files := self.counted("footer"):
+        if files := self.counts_of("footer"):
             notes.append(Note.of("footer", files=files))
-        if late_keys := self.counted("late_keys"):
+        if late_keys := self.counts_of("late_keys"):
             notes.append(Note.of("late_keys", columns=late_keys))
-        if files := self.counted("cp1252"):
+        if files := self.counts_of("cp1252"):
             notes.append(Note.of("code_page", "cp1252", files=files))
         return notes
 
@@ -241,7 +241,7 @@ class EarlyStop(NamedTuple):
     @staticmethod
     def reason_for(setting: str) -> str:
         """Return the reason for reaching a limit, as stored files have it: "of --max-rows"."""
-        return f"of {flag(setting)}"
+        return f"of {flag_of_setting(setting)}"
 
 
 @dataclass(frozen=True)
@@ -254,9 +254,9 @@ class History:
     skipped: list[Note] = field(default_factory=list)  # what could not be read, and why
 
     @property
-    def reasons(self) -> list[str]:
+    def skip_reasons(self) -> list[str]:
         """Why each file or piece was skipped, with settings spelled as flags."""
-        return [for_shell(str(note.values[0])) for note in self.skipped]
+        return [spell_for_shell(str(note.values[0])) for note in self.skipped]
 
 
 class ClusterDrift(NamedTuple):

@@ -9,7 +9,13 @@ import warnings
 from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
-from dask_scalable.errors import DataWarning, InputError, for_python, for_shell, listed
+from dask_scalable.errors import (
+    DataWarning,
+    InputError,
+    join_names,
+    spell_for_python,
+    spell_for_shell,
+)
 
 _MAX_FILES_LISTED = 3
 # A warning points at the first caller outside these modules.
@@ -203,25 +209,27 @@ class Note(NamedTuple):
         return Note(code, values, tuple(columns), tuple(files))
 
     @staticmethod
-    def skipped(problem: InputError) -> "Note":
+    def for_skipped_file(problem: InputError) -> "Note":
         """Make the note for a file that was left out because of `problem`."""
         return Note.of("skipped", problem.template, files=problem.files)
 
     @staticmethod
-    def counting(code: str, columns: Iterable[str], counts: Iterable[int]) -> list["Note"]:
+    def list_column_counts(
+        code: str, columns: Iterable[str], counts: Iterable[int]
+    ) -> list["Note"]:
         """Return one note that lists the columns whose count is not zero, or none if all are."""
         count_of = {name: count for name, count in zip(columns, counts, strict=False) if count}
         if not count_of:
             return []
-        listing = listed(f"{name} ({count:,})" for name, count in count_of.items())
+        listing = join_names(f"{name} ({count:,})" for name, count in count_of.items())
         return [Note.of(code, listing, columns=count_of)]
 
     @property
     def template(self) -> str:
         """The note in words, with its settings still marked as <<name>>."""
         wording = _DATA_WORDINGS.get(self.code) or _OTHER_WORDINGS[self.code]
-        columns = listed(self.columns)
-        files = listed(self.files, most=_MAX_FILES_LISTED)
+        columns = join_names(self.columns)
+        files = join_names(self.files, most=_MAX_FILES_LISTED)
         return wording.format(*self.values, columns=columns, files=files)
 
     @property
@@ -233,7 +241,7 @@ class Note(NamedTuple):
 
     def __str__(self) -> str:
         """Return the note as documents and the command line have it."""
-        return for_shell(self.template)
+        return spell_for_shell(self.template)
 
 
 def warn(
@@ -250,7 +258,7 @@ def warn(
     elif note.code == "no_effect":
         category = UserWarning
     if category is not None:
-        message = for_python(note.template, aliases)
+        message = spell_for_python(note.template, aliases)
         warnings.warn(message, category, stacklevel=_stack_level_of_user())
 
 

@@ -72,13 +72,13 @@ class Column:
             name += f"[{step}]" if isinstance(step, int) else f".{step}"
         return name
 
-    def category(self, text: str) -> str:
+    def category_of(self, text: str) -> str:
         """Return the text of the category that a value belongs to."""
         if self.stored == "loose":
             return loose_text(text)
         return unicodedata.normalize("NFC", text)
 
-    def shown(self, value: Any) -> Any:
+    def to_json_value(self, value: Any) -> Any:
         """Return a number, or a category's text, as the table would have it, ready for JSON."""
         if value is None:
             return None
@@ -96,7 +96,7 @@ class Column:
         if value != value:
             return None
         if self.kind != "number":
-            return self.shown(value)
+            return self.to_json_value(value)
         if self.stored == "integer" and abs(value - round(value)) < 1e-6:
             return round(value)
         digits = 7 if self.stored == "float32" else 15
@@ -181,7 +181,7 @@ class Schema:
         kept = tuple(column for column in self.columns if column.name not in names)
         return replace(self, columns=kept)
 
-    def with_weights(self, numeric: Floats, categorical: Floats) -> "Schema":
+    def without_zero_weights(self, numeric: Floats, categorical: Floats) -> "Schema":
         """Return the schema less the columns whose weight is 0.
 
         numeric: (n_numeric,), and categorical: (n_categorical,), the weight of each column

@@ -162,5 +162,5 @@ def small_partitions(monkeypatch):
 @pytest.fixture
 def few_probes(monkeypatch):
     """Calibrating takes most of a small cube's time. This is for tests that do not look at its intervals."""
-    for name in ("build._PROBES", "build._FEWER_PROBES", "merging._PROBES"):
+    for name in ("build._N_PROBES", "build._N_FEWER_PROBES", "merging._N_PROBES"):
         monkeypatch.setattr(f"dask_scalable.queries.cube.{name}", 60)

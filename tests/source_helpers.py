@@ -49,7 +49,7 @@ def _rows_in(partitions, batch_rows, prefetch_bytes):
 def read(source, **settings):
     """Return the rows in order, from partitions that were pickled as if for a worker."""
     table = open_with(source, **settings)
-    table.check(table.schema.names)
+    table.check_columns(table.schema.names)
     partitions = pickle.loads(pickle.dumps(list(table.partitions(4))))
     return _rows_in(partitions, batch_rows=700, prefetch_bytes=0)
 

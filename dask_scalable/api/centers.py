@@ -8,11 +8,11 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from dask_scalable.arrays import Floats, whole_counts
-from dask_scalable.errors import InputError, listed
-from dask_scalable.models.clustering import Clustering
+from dask_scalable.arrays import Floats, round_to_total
+from dask_scalable.errors import InputError, join_names
+from dask_scalable.models.results.clustering import Clustering
 from dask_scalable.schema import Schema
-from dask_scalable.sources.arrow_types.kinds import as_arrow
+from dask_scalable.sources.arrow_types.kinds import numbers_to_arrow
 from dask_scalable.sources.storage.locations import Location
 from dask_scalable.store.files import create_file
 
@@ -44,7 +44,7 @@ def save_centers(
 
 def _npy_bytes(schema: Schema, centres: Floats) -> bytes:
     """Return the centres as one array, of float32 if the model has only vectors."""
-    if categories := listed(column.name for column in schema.categorical):
+    if categories := join_names(column.name for column in schema.categorical):
         raise InputError(
             f"A .npy file takes no categories, and this model has {categories}. Write .parquet."
         )
@@ -60,7 +60,7 @@ def _parquet_bytes(clustering: Clustering, centres: Floats, get_document: GetDoc
     centre_columns = _centre_columns(clustering.scan.schema, centres, get_document)
     leading_columns = {
         "cluster": np.arange(len(centres), dtype=np.int32),
-        "rows": whole_counts(clustering.fit.rows, clustering.scan.summary.rows),
+        "rows": round_to_total(clustering.fit.rows, clustering.scan.summary.rows),
     }
     columns = {}
     for name, values in leading_columns.items():
@@ -84,7 +84,7 @@ def _centre_columns(schema: Schema, centres: Floats, get_document: GetDocument) 
             vectors = centres[:, start : start + length].astype(np.float32)
             columns[name] = pa.FixedSizeListArray.from_arrays(vectors.ravel(), length)
         elif name in position_of:
-            columns[name] = as_arrow(centres[:, position_of[name]], column.kind)
+            columns[name] = numbers_to_arrow(centres[:, position_of[name]], column.kind)
         else:
             columns[name] = [centre[name] for centre in get_document()["centers"]]
     return columns

@@ -10,8 +10,8 @@ from dask_scalable.api.signatures import with_settings
 from dask_scalable.notes import Note, warn
 from dask_scalable.queries.parsing.measures import normal_form
 from dask_scalable.queries.parsing.ranges import Estimate
-from dask_scalable.queries.parsing.sql import expression_of
-from dask_scalable.sources.storage.locations import Location, Options, Place
+from dask_scalable.queries.parsing.sql import parse_expression
+from dask_scalable.sources.storage.locations import Location, Place, StorageOptions
 from dask_scalable.store import cube_file
 from dask_scalable.store.files import CUBE, REPORT, replace_file
 
@@ -34,17 +34,17 @@ class Cube:
     ) -> None:
         self._parts = cube_file.from_bytes(content, name)
         self._content = content
-        self._notes = self._parts.facts.notes if notes is None else notes
+        self._notes = self._parts.metadata.notes if notes is None else notes
         self._location = str(name) if isinstance(name, Location) else None
 
     @staticmethod
     def _from_parts(parts: "CubeParts") -> "Cube":
         """Make a cube through its bytes, so that it answers to the last digit as a loaded one."""
-        return Cube(cube_file.to_bytes(parts), notes=parts.facts.notes)
+        return Cube(cube_file.to_bytes(parts), notes=parts.metadata.notes)
 
     def __repr__(self) -> str:
         return (
-            f"<Cube: {self._parts.rows:,} rows in {len(self._parts.fields)} columns, "
+            f"<Cube: {self._parts.n_rows:,} rows in {len(self._parts.fields)} columns, "
             f"{len(self._content):,} bytes>"
         )
 
@@ -54,25 +54,25 @@ class Cube:
     def describe(self) -> dict[str, Any]:
         """Return the document that `dask-scalable show --json` prints."""
         parts = self._parts
-        facts = parts.facts
+        facts = parts.metadata
         kind_of = {field.name: field.column.kind for field in parts.fields}
         return {
             "kind": "cube",
-            "rows": parts.rows,
-            "columns": list(facts.order),
-            "column_kinds": {name: kind_of[name] for name in facts.order},
+            "rows": parts.n_rows,
+            "columns": list(facts.column_names),
+            "column_kinds": {name: kind_of[name] for name in facts.column_names},
             "exact_by": parts.dimension_names,
             "measures": dict(facts.settings.get("measure", ())),
             "bytes": len(self._content),
             "passes": facts.passes,
             "components": len(parts.codes.weight),
-            "exact_rows": parts.exact.shape[1],
+            "exact_rows": parts.exact_rows.shape[1],
             "clustered_outliers": facts.clustered_outliers,
             "accuracy": {name: accuracy._asdict() for name, accuracy in facts.accuracy.items()},
             "notes": [str(note) for note in facts.notes],
         }
 
-    def save(self, location: Place, *, storage_options: Options = None) -> None:
+    def save(self, location: Place, *, storage_options: StorageOptions = None) -> None:
         """Write the cube's file, atomically."""
         replace_file(Location.of(location, storage_options), CUBE, self._content)
 
@@ -83,7 +83,7 @@ class Cube:
         source: Any,
         *,
         n_jobs: int | None = None,
-        storage_options: Options = None,
+        storage_options: StorageOptions = None,
         checkpoint: Place | None = None,
         **settings: Unpack[PredictOptions],
     ) -> "Cube":
@@ -101,10 +101,10 @@ class Cube:
         >>> cube.update({"x": [7.0]}).estimate("avg", "x").value
         4.0
         """
-        from dask_scalable.api.model import run_context
+        from dask_scalable.api.model import python_run_context
         from dask_scalable.engine.jobs import run_job, update_job
 
-        context = run_context(n_jobs, storage_options, checkpoint)
+        context = python_run_context(n_jobs, storage_options, checkpoint)
         job = update_job(self._parts, dict(settings), self._location)
         parts = cast("CubeParts", run_job(job, source, self._parts, context))
         cube = Cube._from_parts(parts)
@@ -113,14 +113,16 @@ class Cube:
         return cube
 
     def _repr_html_(self) -> str:
-        from dask_scalable.describe.tables import accuracy
-        from dask_scalable.ui.pages import rendered
+        from dask_scalable.describe.tables import accuracy_table
+        from dask_scalable.ui.pages import render_template
 
         document = self.describe()
-        return rendered("notebook.html", document=document, accuracy=accuracy(document))
+        return render_template(
+            "notebook.html", document=document, accuracy=accuracy_table(document)
+        )
 
     def report(
-        self, location: Place, *, title: str = "Cube", storage_options: Options = None
+        self, location: Place, *, title: str = "Cube", storage_options: StorageOptions = None
     ) -> None:
         """Write one HTML file with the cube's accuracy. It shows no row."""
         target = Location.of(location, storage_options)
@@ -131,7 +133,9 @@ class Cube:
 
         return cube_report(self.describe(), title)
 
-    def query(self, sql: str, *, verify: Any = None, storage_options: Options = None) -> "pa.Table":
+    def query(
+        self, sql: str, *, verify: Any = None, storage_options: StorageOptions = None
+    ) -> "pa.Table":
         """Answer an aggregate query in SQL, without the data.
 
         The result has the selected columns, and then each estimate's 95% interval as NAME_low and
@@ -156,7 +160,7 @@ class Cube:
     @cached_property
     def _cached_query_engine(self) -> QueryEngine:
         parts = self._parts
-        measures = parts.facts.settings.get("measure", ())
-        name_of_expression = {normal_form(expression_of(sql)): name for name, sql in measures}
-        reading = {**parts.facts.reading, "measure": measures}
+        measures = parts.metadata.settings.get("measure", ())
+        name_of_expression = {normal_form(parse_expression(sql)): name for name, sql in measures}
+        reading = {**parts.metadata.reading, "measure": measures}
         return QueryEngine(parts.density, parts.intervals, reading, measures=name_of_expression)

@@ -10,19 +10,19 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Unpack, cast
 
 from dask_scalable.api.loading import load
-from dask_scalable.api.model import Model, OnRound, run_context
+from dask_scalable.api.model import Model, OnRound, python_run_context
 from dask_scalable.api.options import CubeOptions, FitOptions
 from dask_scalable.api.signatures import with_parameter_docs, with_settings
 from dask_scalable.engine.context import RunContext
-from dask_scalable.engine.fitting.merge import merged
+from dask_scalable.engine.fitting.merge import merge_clusterings
 from dask_scalable.engine.jobs import Base, run_job
 from dask_scalable.engine.resuming import read_checkpoint
 from dask_scalable.engine.running.threads import limit_threads
-from dask_scalable.errors import InputError, listed
-from dask_scalable.models.clustering import Clustering
+from dask_scalable.errors import InputError, join_names
+from dask_scalable.models.results.clustering import Clustering
 from dask_scalable.notes import warn
 from dask_scalable.settings import Settings
-from dask_scalable.sources.storage.locations import Location, Options, Place
+from dask_scalable.sources.storage.locations import Location, Place, StorageOptions
 from dask_scalable.store.checkpoint_file import Job
 
 if TYPE_CHECKING:
@@ -35,7 +35,7 @@ def fit(
     source: Any,
     *,
     n_jobs: int | None = None,
-    storage_options: Options = None,
+    storage_options: StorageOptions = None,
     checkpoint: Place | None = None,
     on_round: OnRound = None,
     **settings: Unpack[FitOptions],
@@ -59,9 +59,9 @@ def fit(
     >>> model.describe()["counts"]
     [3, 2]
     """
-    context = run_context(n_jobs, storage_options, checkpoint, on_round)
+    context = python_run_context(n_jobs, storage_options, checkpoint, on_round)
     job = Job("fit", (), Settings.of(settings, "fit"))
-    model = result_of(job, source, base=None, context=context)
+    model = run_and_wrap(job, source, base=None, context=context)
     _warn_of_notes(model)
     return cast(Model, model)
 
@@ -71,7 +71,7 @@ def build_cube(
     source: Any,
     *,
     n_jobs: int | None = None,
-    storage_options: Options = None,
+    storage_options: StorageOptions = None,
     checkpoint: Place | None = None,
     **settings: Unpack[CubeOptions],
 ) -> "Cube":
@@ -91,9 +91,9 @@ def build_cube(
     >>> cube.estimate("avg", "x").value
     3.0
     """
-    context = run_context(n_jobs, storage_options, checkpoint)
+    context = python_run_context(n_jobs, storage_options, checkpoint)
     job = Job("cube", (), Settings.of(settings, "cube"))
-    cube = result_of(job, source, base=None, context=context)
+    cube = run_and_wrap(job, source, base=None, context=context)
     _warn_of_notes(cube)
     return cast("Cube", cube)
 
@@ -103,7 +103,7 @@ def resume(
     checkpoint: Place,
     *,
     n_jobs: int | None = None,
-    storage_options: Options = None,
+    storage_options: StorageOptions = None,
     on_round: OnRound = None,
 ) -> "Model | Cube":
     """Finish the job of a checkpoint. The result is that of an unbroken run.
@@ -112,13 +112,13 @@ def resume(
     ----------
     {parameters}
     """
-    context = run_context(n_jobs, storage_options, checkpoint, on_round)
+    context = python_run_context(n_jobs, storage_options, checkpoint, on_round)
     result = resume_job(context)
     _warn_of_notes(result)
     return result
 
 
-def merge(*models: Any, n_jobs: int | None = None, storage_options: Options = None) -> Any:
+def merge(*models: Any, n_jobs: int | None = None, storage_options: StorageOptions = None) -> Any:
     """Join models, or cubes, of different rows. Each is an object or a path.
 
     The result has the settings, and the cluster numbers or the size, of the first.
@@ -136,7 +136,7 @@ def _warn_of_notes(result: "Model | Cube") -> None:
         warn(note)
 
 
-def result_of(job: Job, source: Any, base: Base, context: RunContext) -> "Model | Cube":
+def run_and_wrap(job: Job, source: Any, base: Base, context: RunContext) -> "Model | Cube":
     """Run a job, and return its result as users hold it. `base` is what an update adds to."""
     result = run_job(job, source, base, context)
     if isinstance(result, Clustering):
@@ -153,10 +153,10 @@ def resume_job(context: RunContext) -> "Model | Cube":
     base = None
     if job.base is not None:
         base = unwrap(load(job.base, storage_options=context.storage_options))
-    return result_of(job, list(job.sources), base, replace(context, is_resuming=True))
+    return run_and_wrap(job, list(job.sources), base, replace(context, is_resuming=True))
 
 
-def merge_all(items: Sequence[Any], storage_options: Options = None) -> "Model | Cube":
+def merge_all(items: Sequence[Any], storage_options: StorageOptions = None) -> "Model | Cube":
     """Join models or cubes, each of which is given as an object or as a location."""
     from dask_scalable.api.cube import Cube
 
@@ -174,12 +174,12 @@ def merge_all(items: Sequence[Any], storage_options: Options = None) -> "Model |
     clusterings = [base for base in bases if isinstance(base, Clustering)]
     cubes = [base for base in bases if not isinstance(base, Clustering)]
     if clusterings and cubes:
-        raise InputError(f"{listed(names)} are models and cubes. Merge those of one kind.")
+        raise InputError(f"{join_names(names)} are models and cubes. Merge those of one kind.")
     if clusterings:
-        return Model(merged(clusterings, names))
-    from dask_scalable.engine.cubes.update import merged_cubes
+        return Model(merge_clusterings(clusterings, names))
+    from dask_scalable.engine.cubes.update import merge_cubes
 
-    return Cube._from_parts(merged_cubes(cubes, names))
+    return Cube._from_parts(merge_cubes(cubes, names))
 
 
 def _check_mergeable(items: Sequence[Any]) -> None:

@@ -6,7 +6,7 @@ Each kind imports only its own code, since a cube needs no compiler.
 from typing import TYPE_CHECKING, NamedTuple
 
 from dask_scalable.errors import InputError
-from dask_scalable.sources.storage.locations import Location, Options, Place
+from dask_scalable.sources.storage.locations import Location, Place, StorageOptions
 from dask_scalable.store.files import CHECKPOINT, CUBE, MODEL, read_file
 
 if TYPE_CHECKING:
@@ -21,7 +21,7 @@ class OpenedResult(NamedTuple):
     status: "Status | None" = None  # only for a checkpoint
 
 
-def load(location: Place, *, storage_options: Options = None) -> "Model | Cube":
+def load(location: Place, *, storage_options: StorageOptions = None) -> "Model | Cube":
     """Open a model or a cube, or the best model so far of a checkpoint.
 
     Nothing in the file is unpickled or run.
@@ -35,7 +35,7 @@ def load(location: Place, *, storage_options: Options = None) -> "Model | Cube":
     return result
 
 
-def open_stored(place: Place, storage_options: Options = None) -> OpenedResult:
+def open_stored(place: Place, storage_options: StorageOptions = None) -> OpenedResult:
     """Open a model, a cube or a checkpoint, whichever the file turns out to be."""
     location = Location.of(place, storage_options)
     kind, content = read_file(location, MODEL, CUBE, CHECKPOINT)
@@ -69,7 +69,7 @@ def _open_checkpoint(content: bytes, location: Location) -> OpenedResult:
     return OpenedResult(None, status)
 
 
-def load_model(place: Place, storage_options: Options = None) -> "Model":
+def load_model(place: Place, storage_options: StorageOptions = None) -> "Model":
     """Open a model as `load` does, but refuse a cube."""
     return require_model(load(place, storage_options=storage_options), place)
 

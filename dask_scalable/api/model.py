@@ -9,19 +9,19 @@ from typing import TYPE_CHECKING, Any, Unpack, cast
 from dask_scalable.api.options import PredictOptions, RefitOptions, UpdateOptions
 from dask_scalable.api.signatures import with_settings
 from dask_scalable.arrays import Floats
-from dask_scalable.describe.document import describe, with_positions
-from dask_scalable.describe.profiles import as_columns
+from dask_scalable.describe.document import add_vector_positions, describe_model
+from dask_scalable.describe.profiles import flat_table
 from dask_scalable.engine.fitting.status import describe_status
-from dask_scalable.errors import InputError, listed, needs_extra
+from dask_scalable.errors import InputError, join_names, needs_extra
 from dask_scalable.history import Progress, SourceFile, share_read
-from dask_scalable.models.clustering import Clustering
-from dask_scalable.models.compare import choose
+from dask_scalable.models.compare import choose_fit
 from dask_scalable.models.family import Fit
-from dask_scalable.models.membership import Membership
-from dask_scalable.models.predictor import Predictor
+from dask_scalable.models.results.clustering import Clustering
+from dask_scalable.models.results.membership import Membership
+from dask_scalable.models.results.predictor import Predictor
 from dask_scalable.models.scan_state import ScanState
 from dask_scalable.notes import Note, warn
-from dask_scalable.sources.storage.locations import Location, Options, Place
+from dask_scalable.sources.storage.locations import Location, Place, StorageOptions
 from dask_scalable.store import model_file
 from dask_scalable.store.files import MODEL, REPORT, replace_file
 
@@ -66,7 +66,7 @@ class Model:
 
     def describe(self) -> dict[str, Any]:
         """Return the document that `dask-scalable show --json` prints."""
-        return with_positions(self._overview(), self._clustering)
+        return add_vector_positions(self._overview(), self._clustering)
 
     def _overview(self) -> dict[str, Any]:
         """Return the document without the positions of vectors, for whatever people read."""
@@ -75,7 +75,7 @@ class Model:
     @cached_property
     def _overview_json(self) -> str:
         """The overview, kept as text so that every caller gets a copy."""
-        return json.dumps(describe(self._clustering, lambda: self._membership))
+        return json.dumps(describe_model(self._clustering, lambda: self._membership))
 
     @cached_property
     def _membership(self) -> Membership:
@@ -97,7 +97,7 @@ class Model:
         """Return the profiles and centres as a pandas data frame, with a row for each cluster."""
         with needs_extra("ui", "A data frame"):
             import pandas as pd
-        return pd.DataFrame(as_columns(self.describe())).set_index("cluster")
+        return pd.DataFrame(flat_table(self.describe())).set_index("cluster")
 
     def centers(self) -> Floats:
         """Return the centres in the table's units, of shape (n_clusters, n_numeric_columns).
@@ -110,21 +110,21 @@ class Model:
             membership = self._membership
             means = membership.summary.origin + membership.clusters.mean
             return means[:, membership.numeric]
-        return space.unscale(self._clustering.fit.model.means)
+        return space.unscale_values(self._clustering.fit.model.means)
 
     def _repr_html_(self) -> str:
-        from dask_scalable.ui.pages import rendered
+        from dask_scalable.ui.pages import render_template
 
-        return rendered("notebook.html", document=self._overview())
+        return render_template("notebook.html", document=self._overview())
 
     # Writing files, and exporting
 
-    def save(self, location: Place, *, storage_options: Options = None) -> None:
+    def save(self, location: Place, *, storage_options: StorageOptions = None) -> None:
         """Write the model file, atomically."""
         target = Location.of(location, storage_options)
         replace_file(target, MODEL, model_file.to_bytes(self._clustering))
 
-    def save_centers(self, location: Place, *, storage_options: Options = None) -> None:
+    def save_centers(self, location: Place, *, storage_options: StorageOptions = None) -> None:
         """Write the centres as a new .npy or .parquet file. Those of vectors are float32."""
         from dask_scalable.api.centers import save_centers
 
@@ -132,7 +132,7 @@ class Model:
         save_centers(self._clustering, self.centers(), self._overview, target)
 
     def report(
-        self, location: Place, *, title: str = "Clusters", storage_options: Options = None
+        self, location: Place, *, title: str = "Clusters", storage_options: StorageOptions = None
     ) -> None:
         """Write one HTML file that explains the clusters, and works offline."""
         target = Location.of(location, storage_options)
@@ -179,7 +179,7 @@ class Model:
         numbers = _matching_numbers(clustering.fits, number=model, k=k, algorithm=algorithm)
         matching_fits = [clustering.fits[number] for number in numbers]
         n_sampled_rows = len(clustering.scan.summary.sample)
-        best, _reason = choose(matching_fits, clustering.space.scale, n_sampled_rows)
+        best, _reason = choose_fit(matching_fits, clustering.space.scale, n_sampled_rows)
         return Model(replace(clustering, chosen=numbers[best], reason="it was asked for"))
 
     @with_settings("refit", show_defaults=False)
@@ -216,7 +216,7 @@ class Model:
         source: Any,
         *,
         n_jobs: int | None = None,
-        storage_options: Options = None,
+        storage_options: StorageOptions = None,
         checkpoint: Place | None = None,
         on_round: OnRound = None,
         **settings: Unpack[UpdateOptions],
@@ -243,7 +243,7 @@ class Model:
         from dask_scalable.engine.jobs import run_job, update_job
 
         job = update_job(self._clustering, dict(settings), self._location)
-        context = run_context(n_jobs, storage_options, checkpoint, on_round)
+        context = python_run_context(n_jobs, storage_options, checkpoint, on_round)
         clustering = cast(Clustering, run_job(job, source, self._clustering, context))
         self._warn_of_new_notes(clustering)
         return Model(clustering)
@@ -265,7 +265,7 @@ class Model:
         output: Place | None = None,
         partition_by_cluster: bool = False,
         n_jobs: int | None = None,
-        storage_options: Options = None,
+        storage_options: StorageOptions = None,
         **settings: Unpack[PredictOptions],
     ) -> Any:
         """Label every row. Text is read as it was for the fit, unless settings say otherwise.
@@ -293,7 +293,7 @@ class Model:
         """
         import pyarrow as pa
 
-        context = run_context(n_jobs, storage_options)
+        context = python_run_context(n_jobs, storage_options)
         if output is not None:
             return self._write_labelled(
                 source, output, settings, context, partition_by_cluster=partition_by_cluster
@@ -319,13 +319,13 @@ class Model:
 
         `step` identifies the step of a job file that writes them, if one does.
         """
-        from dask_scalable.engine.labelling.predict import opened_for
+        from dask_scalable.engine.labelling.predict import open_for_labelling
         from dask_scalable.engine.labelling.write_predictions import write_predictions
 
         predictor = Predictor.of(self._clustering)
         folder = Location.of(output, context.storage_options)
         skips_unreadable = settings.get("unreadable") == "skip"
-        with opened_for(self._clustering, source, settings, context) as (table, runner):
+        with open_for_labelling(self._clustering, source, settings, context) as (table, runner):
             return write_predictions(
                 table,
                 predictor,
@@ -351,18 +351,21 @@ class Model:
         `names` are for the columns of an array. For a Dask collection the result is lazy, unless
         it is totals or there are `settings`.
         """
-        from dask_scalable.engine.labelling.lazy import lazily
-        from dask_scalable.engine.labelling.predict import apply, opened_for
+        from dask_scalable.engine.labelling.lazy import apply_lazily
+        from dask_scalable.engine.labelling.predict import apply, open_for_labelling
         from dask_scalable.sources.objects.collections import is_collection
 
         clustering = self._clustering
         predictor = Predictor.of(clustering)
         if not names:
-            names = clustering.names_for(source, clustering.scan.schema)
+            names = clustering.array_column_names(source, clustering.scan.schema)
         if is_collection(source) and compute is not Predictor.totals and not settings:
             missing_values = clustering.settings.reading.missing_values
-            return lazily(source, predictor, compute, names, only, missing_values)
-        with opened_for(clustering, source, settings or {}, context, names) as (table, runner):
+            return apply_lazily(source, predictor, compute, names, only, missing_values)
+        with open_for_labelling(clustering, source, settings or {}, context, names) as (
+            table,
+            runner,
+        ):
             outputs = apply(table, predictor, compute, runner)
         return outputs if only is None else outputs[only]
 
@@ -374,7 +377,7 @@ class Model:
         *,
         clusters_only: bool = False,
         verify: Any = None,
-        storage_options: Options = None,
+        storage_options: StorageOptions = None,
     ) -> "pa.Table":
         """Answer a query as `Cube.query` does, from the summary or from the clusters alone.
 
@@ -432,7 +435,7 @@ def _matching_numbers(
             for position, fit in enumerate(fits)
         ]
         raise InputError(
-            f"There is no such model. Choose from: {listed(choices, _MAX_LISTED_MODELS)}; "
+            f"There is no such model. Choose from: {join_names(choices, _MAX_LISTED_MODELS)}; "
             "or make another with refit."
         )
     return matching
@@ -488,9 +491,9 @@ class Status:
         return describe_status(self._progress, self._state)
 
 
-def run_context(
+def python_run_context(
     n_jobs: int | None,
-    storage_options: Options,
+    storage_options: StorageOptions,
     checkpoint: Place | None = None,
     on_round: OnRound = None,
 ) -> "RunContext":

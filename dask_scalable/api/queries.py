@@ -6,21 +6,21 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from dask_scalable.arrays import Floats
-from dask_scalable.formatting import counted
-from dask_scalable.queries.estimation.answer import Answer, answer
+from dask_scalable.formatting import count_with_noun
+from dask_scalable.queries.estimation.answer import Answer, answer_query
 from dask_scalable.queries.estimation.density import Density
 from dask_scalable.queries.estimation.estimates import Intervals
 from dask_scalable.queries.parsing.measures import Measures
 from dask_scalable.queries.parsing.ranges import Estimate, query_of
-from dask_scalable.queries.parsing.sql import parse
+from dask_scalable.queries.parsing.sql import parse_query
 from dask_scalable.settings import Settings
-from dask_scalable.sources.storage.locations import Options
+from dask_scalable.sources.storage.locations import StorageOptions
 
 if TYPE_CHECKING:
     import pyarrow as pa
 
     from dask_scalable.engine.running.runner import Runner
-    from dask_scalable.models.clustering import Clustering
+    from dask_scalable.models.results.clustering import Clustering
 
 # A mean row weight that is this near to 1 differs from it only by rounding.
 _WEIGHT_TOLERANCE = 1e-9
@@ -37,17 +37,18 @@ class QueryEngine(NamedTuple):
 
     def answer(self, sql: str) -> Answer:
         """Return the estimates and their intervals, reading no data."""
-        query = parse(sql, self.density, self.measures)
-        return answer(query, self.density, self.intervals)
+        query = parse_query(sql, self.density, self.measures)
+        return answer_query(query, self.density, self.intervals)
 
     def verified_answer(
-        self, sql: str, source: Any, storage_options: Options, runner: "Runner"
+        self, sql: str, source: Any, storage_options: StorageOptions, runner: "Runner"
     ) -> Answer:
         """Return the estimates together with the true answers, for which `source` is read."""
         from dask_scalable.engine.cubes.verify import true_answers
-        from dask_scalable.sources.opening import is_database, open_table
+        from dask_scalable.sources.opening import open_table
+        from dask_scalable.sources.recognition import is_database
 
-        query = parse(sql, self.density, self.measures)
+        query = parse_query(sql, self.density, self.measures)
         reading = dict(self.reading)
         if not is_database(source):
             # The statement that fetched the rows from a database does not apply to this source.
@@ -55,9 +56,9 @@ class QueryEngine(NamedTuple):
         settings = Settings.of(reading)
         table = open_table(source, storage_options, settings.reading, spread=runner.spread)
         truth = true_answers(table, query, self.density, self.clustering, runner, settings)
-        return answer(query, self.density, self.intervals, truth)
+        return answer_query(query, self.density, self.intervals, truth)
 
-    def table(self, sql: str, verify: Any, storage_options: Options) -> "pa.Table":
+    def table(self, sql: str, verify: Any, storage_options: StorageOptions) -> "pa.Table":
         """Return the answer as an Arrow table, with true answers if `verify` is a source."""
         if verify is None:
             return _as_arrow_table(self.answer(sql))
@@ -72,7 +73,7 @@ class QueryEngine(NamedTuple):
     ) -> Estimate:
         """Return one aggregate with its interval. A sum over no rows is 0 here, and not null."""
         query = query_of(function, column, where or {}, self.density.fields)
-        result = answer(query, self.density, self.intervals)
+        result = answer_query(query, self.density, self.intervals)
         value, low, high = (_only_number(values) for values in result.columns.values())
         if value is None and function == "sum":
             return Estimate(0.0, low or 0.0, high or 0.0)
@@ -83,10 +84,10 @@ class QueryEngine(NamedTuple):
         notes = []
         if where := self.reading.get("where"):
             notes.append(f"Only rows that met <<where>> are counted: {where}")
-        if result.undecided:
+        if result.n_undecided:
             notes.append(
                 "HAVING goes by the estimates. The intervals leave it open for "
-                f"{counted(result.undecided, 'group')}."
+                f"{count_with_noun(result.n_undecided, 'group')}."
             )
         if self.clustering is not None:
             notes += _notes_on_doubted_estimates(result)

@@ -5,7 +5,7 @@ import inspect
 from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any, TypeVar, cast
 
-from dask_scalable.errors import for_python
+from dask_scalable.errors import spell_for_python
 from dask_scalable.settings import COMMON, DECLARATIONS, SETTINGS_OF, Declaration
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -171,4 +171,6 @@ def _setting_entry(parameter: inspect.Parameter) -> str:
     else:
         type_text = parameter.annotation
     default_text = "optional" if parameter.default is None else f"default {parameter.default!r}"
-    return f"{parameter.name} : {type_text}, {default_text}\n    {for_python(declaration.help)}"
+    return (
+        f"{parameter.name} : {type_text}, {default_text}\n    {spell_for_python(declaration.help)}"
+    )

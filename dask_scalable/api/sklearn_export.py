@@ -8,14 +8,14 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer, Normalizer, StandardScaler
 
 from dask_scalable.arrays import Floats
-from dask_scalable.errors import InputError, listed
-from dask_scalable.models.clustering import Clustering
+from dask_scalable.errors import InputError, join_names
+from dask_scalable.models.results.clustering import Clustering
 
 
 def to_sklearn(clustering: Clustering) -> Any:
     """Return the chosen model as an estimator, or as a pipeline if rows must be prepared first."""
     features = clustering.features
-    if categories := listed(column.name for column in features.schema.categorical):
+    if categories := join_names(column.name for column in features.schema.categorical):
         raise InputError(
             f"scikit-learn's models take no categories, and this one has {categories}. "
             "Fit without them."

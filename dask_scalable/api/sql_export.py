@@ -15,8 +15,8 @@ from sqlglot import Dialect, exp
 from dask_scalable.arrays import Floats
 from dask_scalable.errors import InputError
 from dask_scalable.features.features import FittedFeatures
-from dask_scalable.models.clustering import Clustering
 from dask_scalable.models.family import DecisionRule
+from dask_scalable.models.results.clustering import Clustering
 from dask_scalable.schema import Column, unicode_forms
 from dask_scalable.sources.arrow_types.missing import MissingValues
 
@@ -128,7 +128,7 @@ class _ColumnSpeller:
         if column.kind == "text":
             return [exp.convert(text) for text in missing.texts]
         if column.kind == "timestamp":
-            moments = [moment.replace(tzinfo=moment.tzinfo or UTC) for moment in missing.moments]
+            moments = [moment.replace(tzinfo=moment.tzinfo or UTC) for moment in missing.datetimes]
             numbers = [moment.timestamp() for moment in moments]
         elif column.stored == "float32":
             numbers = [float(np.float32(number)) for number in missing.numbers]
@@ -171,7 +171,7 @@ def _number_terms(
         values.append(_asinh(value, log_scale) if log_scale else value)
 
     terms_by_part = []
-    for part, means in enumerate(space.unscale(rule.means)):
+    for part, means in enumerate(space.unscale_values(rule.means)):
         deviations = [
             f"({value} - {_number(mean)}) / {_number(scale)}"
             for value, mean, scale in zip(values, means, space.scale, strict=True)
@@ -236,7 +236,7 @@ def _cosine_terms(
     penalties = np.zeros(len(rule.means)) if rule.gap_penalty is None else rule.gap_penalty
 
     terms_by_centre = []
-    for centre, penalty in zip(features.space.unscale(rule.means), penalties, strict=True):
+    for centre, penalty in zip(features.space.unscale_values(rule.means), penalties, strict=True):
         products = []
         squares = []
         for value, test, mean in zip(values, finite_tests, centre, strict=True):
@@ -285,7 +285,7 @@ def _level_tests(
     column = features.schema.categorical[position]
     value = speller.column(column)
     category_of_level = {
-        level: column.shown(text)
+        level: column.to_json_value(text)
         for (column_position, text), level in features.vocabulary.level_of.items()
         if column_position == position
     }

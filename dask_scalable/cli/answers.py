@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from dask_scalable.cli.columns import console_for_tables, print_columns
-from dask_scalable.describe.tables import Columns
+from dask_scalable.describe.tables import TextColumns
 from dask_scalable.queries.estimation.answer import Answer
 
 # Digits below this share of a column's largest value are not told apart.
@@ -18,7 +18,7 @@ _MAX_PLAIN_NUMBER = 1e18
 def print_answer(answer: Answer) -> None:
     """Print the keys, and each estimate beside its interval and, if verified, its true value."""
     companion_names = {name for names in answer.estimates.values() for name in names}
-    columns: Columns = []
+    columns: TextColumns = []
     for name, values in answer.columns.items():
         if name in answer.estimates:
             companions = [answer.columns[companion] for companion in answer.estimates[name]]
@@ -33,7 +33,9 @@ def print_answer(answer: Answer) -> None:
     print_columns(console_for_tables(), columns, n_repeated=1 if starts_with_key else 0)
 
 
-def _label_columns(name: str, values: Any, lows: Any, highs: Any, truths: Any = None) -> Columns:
+def _label_columns(
+    name: str, values: Any, lows: Any, highs: Any, truths: Any = None
+) -> TextColumns:
     """Return the columns of an estimate that is no number, such as the earliest date."""
     intervals = [_label_interval(low, high) for low, high in zip(lows, highs, strict=True)]
     columns = [(name, _labels(values)), ("95% interval", intervals)]
@@ -54,7 +56,9 @@ def _label_interval(low: Any, high: Any) -> str:
     return f"{low} to {high}"
 
 
-def _number_columns(name: str, values: Any, lows: Any, highs: Any, truths: Any = None) -> Columns:
+def _number_columns(
+    name: str, values: Any, lows: Any, highs: Any, truths: Any = None
+) -> TextColumns:
     """Return the columns of a numeric estimate, all in one format. Arrays are (n_groups,)."""
     ends = list(zip(lows.tolist(), highs.tolist(), strict=True))
     number_format = _number_format(values.tolist(), widths=[high - low for low, high in ends])

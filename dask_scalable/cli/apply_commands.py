@@ -24,7 +24,7 @@ from dask_scalable.cli.results import (
     print_result,
 )
 from dask_scalable.cli.stderr import note
-from dask_scalable.errors import InputError, for_shell, without_secrets
+from dask_scalable.errors import InputError, spell_for_shell, without_secrets
 
 if TYPE_CHECKING:
     from dask_scalable.api.cube import Cube
@@ -58,9 +58,9 @@ def show(file: str, as_json: bool, as_csv: bool, **options: Any) -> None:
             raise InputError(
                 "--csv needs a model with clusters, and goes without --json. Leave it out."
             )
-        from dask_scalable.describe.profiles import as_columns
+        from dask_scalable.describe.profiles import flat_table
 
-        print_csv(as_columns(document))
+        print_csv(flat_table(document))
     else:
         if opened.status is not None:
             document["status"] = opened.status.describe()
@@ -194,7 +194,7 @@ def query(file: str, query: str, verify: str | None, clusters_only: bool, **opti
     else:
         print_answer(answer)
     for text in engine.notes(answer):
-        note(f"Note: {for_shell(text)}")
+        note(f"Note: {spell_for_shell(text)}")
 
 
 @click.command(

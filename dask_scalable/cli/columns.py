@@ -6,7 +6,7 @@ from rich.cells import cell_len
 from rich.console import Console
 
 from dask_scalable.cli.stderr import printable
-from dask_scalable.describe.tables import Columns
+from dask_scalable.describe.tables import TextColumns
 
 _MAX_NAME_LENGTH = 28
 _MAX_CELL_LENGTH = 70
@@ -34,7 +34,7 @@ def shortened(text: str, max_length: int = _MAX_NAME_LENGTH) -> str:
     return line[: max_length - len(_ELLIPSIS)] + _ELLIPSIS
 
 
-def print_columns(console: Console, columns: Columns, *, n_repeated: int = 1) -> None:
+def print_columns(console: Console, columns: TextColumns, *, n_repeated: int = 1) -> None:
     """Print columns in as many tables as the width needs, so that no number is cut.
 
     Every table starts with the first `n_repeated` columns, which name the rows.

@@ -15,7 +15,7 @@ import click
 from dask_scalable.cli.options import CLUSTER_SECTION, COMMON_SECTION
 from dask_scalable.cli.save_job import save_job
 from dask_scalable.cli.stderr import note
-from dask_scalable.errors import Failure, InputError, for_shell, without_secrets
+from dask_scalable.errors import Failure, InputError, spell_for_shell, without_secrets
 
 _DEFAULT_SECTION = "Options"
 _DEBUG_VARIABLE = "DASK_SCALABLE_DEBUG"
@@ -122,7 +122,7 @@ def _explain(problem: BaseException) -> str:
     if isinstance(problem, KeyboardInterrupt):
         return "Interrupted."
     if isinstance(problem, InputError | Failure):
-        return f"Error: {for_shell(problem.template)}"
+        return f"Error: {spell_for_shell(problem.template)}"
     if isinstance(problem, MemoryError):
         return "Error: out of memory. Give --memory, or fewer columns, clusters or --cells."
     return f"Failed: {type(problem).__name__}: {problem}\nSet {_DEBUG_VARIABLE}=1 to see where."

@@ -104,12 +104,12 @@ def _run_new_job(command: str, source: tuple[str, ...], options: OptionValues) -
     """Run a "fit" or "cube" job on the source, and save and print its result."""
     # Bad settings are refused before the slow imports.
     settings = Settings.of(given_settings(options, command))
-    from dask_scalable.api.jobs import result_of
+    from dask_scalable.api.jobs import run_and_wrap
     from dask_scalable.store.checkpoint_file import Job
 
     output = _ResultOutput(options, is_cube=command == "cube")
     with _job_context(options) as context:
-        result = result_of(Job(command, (), settings), source, base=None, context=context)
+        result = run_and_wrap(Job(command, (), settings), source, base=None, context=context)
         output.save(result)
     output.announce(result)
 
@@ -134,7 +134,7 @@ def _run_new_job(command: str, source: tuple[str, ...], options: OptionValues) -
 @setting_options("update")
 def update(model: str, source: tuple[str, ...], **options: Any) -> None:
     """Do what `Model.update` or `Cube.update` does, and save and print the result."""
-    from dask_scalable.api.jobs import result_of, unwrap
+    from dask_scalable.api.jobs import run_and_wrap, unwrap
     from dask_scalable.api.loading import load
     from dask_scalable.engine.jobs import update_job
     from dask_scalable.sources.storage.locations import Location
@@ -143,7 +143,7 @@ def update(model: str, source: tuple[str, ...], **options: Any) -> None:
     base = unwrap(load(model))
     job = update_job(base, given_settings(options, "update"), str(Location.of(model)))
     with _job_context(options) as context:
-        result = result_of(job, source, base, context)
+        result = run_and_wrap(job, source, base, context)
         output.save(result)
     output.announce(result)
 

@@ -10,7 +10,7 @@ import click
 
 from dask_scalable.cli.command import Command
 from dask_scalable.cli.save_job import check_settings, parameters_by_key
-from dask_scalable.errors import InputError, listed, suggestion
+from dask_scalable.errors import InputError, did_you_mean, join_names
 
 TomlTable = Mapping[str, Any]
 
@@ -71,7 +71,7 @@ def _command_named(name: Any, ctx: click.Context) -> Command:
         key: command for key, command in group.commands.items() if isinstance(command, Command)
     }
     if not isinstance(name, str) or name not in commands:
-        raise InputError(f"it needs a command. {suggestion(str(name), commands)}")
+        raise InputError(f"it needs a command. {did_you_mean(str(name), commands)}")
     return commands[name]
 
 
@@ -84,7 +84,8 @@ def _check_all_used(shared: TomlTable, steps: Sequence[click.Context]) -> None:
     known = {key for step in steps for key in parameters_by_key(step.command)}
     if unused := [key for key in shared if key.replace("-", "_") not in known]:
         raise InputError(
-            f"no step takes {listed(repr(key) for key in unused)}. {suggestion(unused[0], known)}"
+            f"no step takes {join_names(repr(key) for key in unused)}. "
+            f"{did_you_mean(unused[0], known)}"
         )
 
 
@@ -93,7 +94,7 @@ def _command_line(command: click.Command, values: TomlTable) -> list[str]:
     parameters = parameters_by_key(command)
     for key in values:
         if key not in parameters:
-            raise InputError(f"{command.name} has no key {key!r}. {suggestion(key, parameters)}")
+            raise InputError(f"{command.name} has no key {key!r}. {did_you_mean(key, parameters)}")
     option_words = []
     argument_words = []
     for key, parameter in parameters.items():

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from dask_scalable.errors import InputError, flag, for_shell
+from dask_scalable.errors import InputError, flag_of_setting, spell_for_shell
 from dask_scalable.settings import COMMON, DECLARATIONS, FAMILIES, SETTINGS_OF, Declaration, Section
 
 if TYPE_CHECKING:
@@ -52,11 +52,11 @@ def setting_options(command: str, *, show_defaults: bool = True, **help_texts: s
     for name, declaration in DECLARATIONS.items():
         if name not in SETTINGS_OF[command]:
             continue
-        help_text = help_texts.get(name, for_shell(declaration.help))
+        help_text = help_texts.get(name, spell_for_shell(declaration.help))
         if show_defaults:
             help_text += _default_remark(declaration.default)
         option = click.option(
-            flag(name),
+            flag_of_setting(name),
             name,
             cls=SectionOption,
             section=_section_of(declaration, command),

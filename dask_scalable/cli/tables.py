@@ -11,23 +11,23 @@ from rich.console import Console
 from dask_scalable.cli.columns import console_for_tables, print_columns, shortened
 from dask_scalable.cli.stderr import printable
 from dask_scalable.describe.tables import (
-    Columns,
-    accuracy,
-    cluster_drift,
-    comparison,
-    described,
-    example_rows,
-    tile_tests,
+    TextColumns,
+    accuracy_table,
+    comparison_table,
+    described_table,
+    drift_table,
+    example_table,
+    tile_test_table,
 )
 from dask_scalable.formatting import (
     ONLY_MODEL,
-    counted,
+    count_with_noun,
     drift_in_words,
-    figures_of,
-    how_k_came_about,
-    most_unusual,
+    most_unusual_rows,
     readable,
     rule_quality,
+    selection_in_words,
+    trait_figures,
 )
 from dask_scalable.history import Progress
 
@@ -72,7 +72,7 @@ def print_model(document: Document, *, with_rows: bool) -> None:
     _print_summary_size(console, document["summary"])
     if drift := document["drift"]:
         console.print(f"\n{drift_in_words(drift)}\n")
-        print_columns(console, cluster_drift(drift))
+        print_columns(console, drift_table(drift))
 
 
 def _print_choice(console: Console, document: Document) -> None:
@@ -82,10 +82,10 @@ def _print_choice(console: Console, document: Document) -> None:
             "To choose K, clusters that no Gaussian fits were split. The fit is tested on tiles.",
             style="bold",
         )
-        print_columns(console, tile_tests(selection))
-        console.print(printable("\n".join(how_k_came_about(selection))) + "\n")
+        print_columns(console, tile_test_table(selection))
+        console.print(printable("\n".join(selection_in_words(selection))) + "\n")
     if len(document["models"]) > 1:
-        print_columns(console, comparison(document))
+        print_columns(console, comparison_table(document))
         console.print(
             f"Model {document['model']} is shown: {document['reason']}. "
             "Pick another with --model or -k.\n"
@@ -101,7 +101,9 @@ def _print_heading(console: Console, document: Document) -> None:
         console.print(
             printable(f"Version {table['version']} of the {kind} table {table['location']}")
         )
-    size = f"{counted(document['k'], 'cluster')} of {counted(document['rows'], 'row')}"
+    size = (
+        f"{count_with_noun(document['k'], 'cluster')} of {count_with_noun(document['rows'], 'row')}"
+    )
     passes = _passes_in_words(document["passes"])
     if stop := document["early_stop"]:
         passes += ", ended early"
@@ -145,12 +147,12 @@ def _print_centres(console: Console, document: Document, column_names: Sequence[
             "Centres are means. For skewed columns, the medians below are more typical.\n",
             style="dim",
         )
-    if described_columns := described(document, clusters):
+    if described_columns := described_table(document, clusters):
         console.print("Described, but not clustered on", style="bold")
         print_columns(console, [numbers, *described_columns])
 
 
-def _size_columns(document: Document) -> Columns:
+def _size_columns(document: Document) -> TextColumns:
     """Return the columns with each cluster's rows, its share of the weight, and its spread."""
     counts = document["counts"][:_MAX_CLUSTERS]
     profiles = document["profiles"][:_MAX_CLUSTERS]
@@ -233,7 +235,7 @@ def _traits_in_words(profile: Document) -> str:
     phrases = []
     for trait in profile["traits"][:_MAX_TRAITS]:
         words = shortened(trait["words"], _MAX_TRAIT_LENGTH)
-        phrases.append(f"{shortened(trait['column'])} {words} ({figures_of(trait)})")
+        phrases.append(f"{shortened(trait['column'])} {words} ({trait_figures(trait)})")
     text = ", ".join(phrases)
     if profile["mostly_incomplete"]:
         return f"mostly incomplete rows; {text}"
@@ -255,12 +257,12 @@ def _print_example_rows(console: Console, document: Document, column_names: Sequ
                 typical_rows.append((profile["cluster"], profile["typical_rows"][0]))
     rows_by_title: dict[str, Sequence[tuple[int, Document]]] = {
         "A typical row of each": typical_rows,
-        "The most unusual rows": most_unusual(document, _N_UNUSUAL_ROWS),
+        "The most unusual rows": most_unusual_rows(document, _N_UNUSUAL_ROWS),
     }
     for title, rows in rows_by_title.items():
         if rows:
             console.print(title, style="bold")
-            print_columns(console, example_rows(rows, [*document["captions"], *column_names]))
+            print_columns(console, example_table(rows, [*document["captions"], *column_names]))
 
 
 def _print_what_is_left_out(
@@ -271,7 +273,7 @@ def _print_what_is_left_out(
     lacks_columns = 0 < len(column_names) < len(document["columns"])
     if not (lacks_clusters or lacks_columns):
         return
-    shown = counted(min(document["k"], _MAX_CLUSTERS), "cluster")
+    shown = count_with_noun(min(document["k"], _MAX_CLUSTERS), "cluster")
     if column_names:
         shown += f" and the {len(column_names)} most telling columns"
     console.print(f"Shown: {shown}. --json has all.")
@@ -300,7 +302,7 @@ def _error_units(document: Document) -> str:
 
 def _print_summary_size(console: Console, summary: Document) -> None:
     sizes = [
-        f"{name} {counted(size['rows'], 'row')} in {counted(size['cells'], 'cell')}"
+        f"{name} {count_with_noun(size['rows'], 'row')} in {count_with_noun(size['cells'], 'cell')}"
         for name, size in summary.items()
         if name in ("DS", "CS", "RS")
     ]
@@ -315,7 +317,7 @@ def _print_summary_size(console: Console, summary: Document) -> None:
 def print_cube(document: Document) -> None:
     """Print what a cube holds, and how accurate it was measured to be."""
     console = console_for_tables()
-    size = f"{counted(document['rows'], 'row')} in {document['bytes']:,} bytes"
+    size = f"{count_with_noun(document['rows'], 'row')} in {document['bytes']:,} bytes"
     console.print(f"Cube of {size}, {_passes_in_words(document['passes'])}\n", style="bold")
     console.print(f"Columns: {_name_list(document['columns'])}")
     for name, expression in document["measures"].items():
@@ -334,8 +336,8 @@ def _name_list(names: Sequence[str]) -> str:
 
 
 def _print_components(console: Console, document: Document) -> None:
-    components = counted(document["components"], "component")
-    outliers = counted(document["exact_rows"], "outlier")
+    components = count_with_noun(document["components"], "component")
+    outliers = count_with_noun(document["exact_rows"], "outlier")
     console.print(f"{components}; {outliers} kept as exact rows", end="")
     if n_clustered := document["clustered_outliers"]:
         console.print(f", and {n_clustered:,} more in components of their own.\n")
@@ -345,7 +347,7 @@ def _print_components(console: Console, document: Document) -> None:
 
 def _print_accuracy(console: Console, document: Document) -> None:
     """Print the table of measured errors, and say what they were measured on."""
-    print_columns(console, accuracy(document))
+    print_columns(console, accuracy_table(document))
     legend = (
         "Measured against true answers, on random ranges in 1 to 4 columns that hold 0.1% of the "
         "rows or more."

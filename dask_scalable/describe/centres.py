@@ -8,9 +8,9 @@ import numpy as np
 
 from dask_scalable.arrays import Floats
 from dask_scalable.describe.tables import Document, commonest_named
-from dask_scalable.features.space import per_column
-from dask_scalable.models.clustering import Clustering, Scan
-from dask_scalable.models.membership import Membership
+from dask_scalable.features.space import sums_within_columns
+from dask_scalable.models.results.clustering import Clustering, Scan
+from dask_scalable.models.results.membership import Membership
 from dask_scalable.schema import OTHER, Column, Schema
 from dask_scalable.summary.cells import Cells
 from dask_scalable.summary.vocabulary import Vocabulary
@@ -54,7 +54,7 @@ class ClusterFigures:
             if name in numeric:
                 column = numeric_columns[numeric[name]]
                 for cluster, mean in enumerate(means[:, numeric[name]].tolist()):
-                    values[cluster][name] = column.shown(mean) if mean == mean else None
+                    values[cluster][name] = column.to_json_value(mean) if mean == mean else None
             else:
                 for cluster, ranked in enumerate(self._ranked_values(categorical[name])):
                     values[cluster][name] = _commonest_value(ranked, prefers_named=prefers_named)
@@ -90,7 +90,7 @@ def _commonest_value(ranked: list[Document], *, prefers_named: bool) -> Any:
 def shown_level(column: Column, vocabulary: Vocabulary, level: int) -> Any:
     """Return the value that a level of `column` stands for, as the table would have it."""
     text = vocabulary.text(level)
-    return OTHER if text is None else column.shown(text)
+    return OTHER if text is None else column.to_json_value(text)
 
 
 def described_schema(scan: Scan) -> Schema:
@@ -101,7 +101,7 @@ def described_schema(scan: Scan) -> Schema:
 def cluster_figures(clustering: Clustering, membership: Callable[[], Membership]) -> ClusterFigures:
     """Return the figures of the clusters, in at least the columns that their document shows."""
     # A summary that has nearest rows has cells that each lie wholly in one cluster.
-    if clustering.is_of_vectors and clustering.scan.stored.nearest is not None:
+    if clustering.is_described_by_rows and clustering.scan.full_summary.nearest is not None:
         return _figures_of_whole_cells(clustering)
     return _figures_of_members(membership())
 
@@ -124,7 +124,7 @@ def _figures_of_whole_cells(clustering: Clustering) -> ClusterFigures:
     k = len(clustering.fit.model)
     schema = described_schema(scan)
     positions = scan.columns.positions_of(schema)
-    summary = scan.stored.keeping(positions.numeric, positions.categorical)
+    summary = scan.full_summary.select_columns(positions.numeric, positions.categorical)
     cells = summary.cells.grouped(clustering.cell_labels(), k)
     level_weights = np.zeros((k, 0)) if cells.counts is None else cells.counts.toarray()
     return ClusterFigures(
@@ -139,5 +139,5 @@ def _figures_of_whole_cells(clustering: Clustering) -> ClusterFigures:
 
 def shares_within_columns(level_weights: Floats, vocabulary: Vocabulary) -> Floats:
     """Divide each level's weight by that of its whole column. Both shapes are (n, n_levels)."""
-    column_weights = per_column(level_weights, vocabulary.column_of)
+    column_weights = sums_within_columns(level_weights, vocabulary.column_of)
     return level_weights / np.maximum(column_weights, 1e-300)

@@ -11,8 +11,8 @@ import numpy as np
 
 from dask_scalable.arrays import Floats, Ints
 from dask_scalable.describe.centres import shares_within_columns, shown_level
-from dask_scalable.models.clustering import Clustering, Scan
-from dask_scalable.models.membership import Membership
+from dask_scalable.models.results.clustering import Clustering, Scan
+from dask_scalable.models.results.membership import Membership
 
 # The few values of a cluster that lacks a column this often say little about it.
 _MAX_GAP_SHARE = 0.9
@@ -153,7 +153,7 @@ class Contrasts:
         numbers = self.numbers
         numeric_strength = np.abs(numbers.effects[cluster]) + np.abs(numbers.gap_effects(cluster))
         # A categorical column is as strong as its strongest level.
-        categorical_strength = np.zeros(self.vocabulary.columns)
+        categorical_strength = np.zeros(self.vocabulary.n_columns)
         level_strength = np.abs(self.categories.effects[cluster])
         np.maximum.at(categorical_strength, self.vocabulary.column_of, level_strength)
 

@@ -5,35 +5,35 @@ from typing import Any
 
 import numpy as np
 
-from dask_scalable.arrays import Floats, whole_counts
+from dask_scalable.arrays import Floats, round_to_total
 from dask_scalable.describe.centres import cluster_figures, described_schema
 from dask_scalable.describe.profiles import column_profiles
 from dask_scalable.describe.tables import Document
 from dask_scalable.describe.vectors import vector_profiles
-from dask_scalable.errors import listed
-from dask_scalable.history import Drift, versions_of
-from dask_scalable.models.clustering import Clustering, Scan
-from dask_scalable.models.membership import Membership
-from dask_scalable.models.stability import UNSTABLE
+from dask_scalable.errors import join_names
+from dask_scalable.history import Drift, last_table_versions
+from dask_scalable.models.results.clustering import Clustering, Scan
+from dask_scalable.models.results.membership import Membership
+from dask_scalable.models.results.stability import MIN_STABILITY
 from dask_scalable.notes import Note
 from dask_scalable.schema import Column
 from dask_scalable.settings import MAX_K_WITH_CELLS
 
 
-def describe(clustering: Clustering, membership: Callable[[], Membership]) -> Document:
-    """Return a model's document, but for the positions of vectors, which `with_positions` adds.
+def describe_model(clustering: Clustering, membership: Callable[[], Membership]) -> Document:
+    """Return a model's document, but for what `add_vector_positions` adds.
 
     `membership` is a function, since it takes time to work out and is not always needed.
     """
     summary = clustering.scan.summary
     selection = clustering.selection
-    counts = whole_counts(clustering.fit.rows, summary.rows)
+    counts = round_to_total(clustering.fit.rows, summary.rows)
     clusters = _describe_clusters(clustering, membership, counts)
     models = _describe_models(clustering, membership)
 
     notes = list(clustering.notes)
     if unstable := unstable_clusters(clusters["stability"]):
-        notes.append(Note.of("unstable", listed(map(str, unstable))))
+        notes.append(Note.of("unstable", join_names(map(str, unstable))))
 
     return {
         "kind": "model",
@@ -52,17 +52,17 @@ def describe(clustering: Clustering, membership: Callable[[], Membership]) -> Do
     }
 
 
-def with_positions(document: Document, clustering: Clustering) -> Document:
+def add_vector_positions(document: Document, clustering: Clustering) -> Document:
     """Put the positions of vectors into the document's `centers` and `deviations`, and return it.
 
     With a very large K they would take gigabytes, so then only the export of centres has them.
     """
     fit = clustering.fit
-    if not clustering.is_of_vectors or len(fit.model) > MAX_K_WITH_CELLS:
+    if not clustering.is_described_by_rows or len(fit.model) > MAX_K_WITH_CELLS:
         return document
     space = clustering.space
     columns = clustering.scan.schema.numeric
-    means = space.transformed(space.unscale(fit.model.means), inverse=True)
+    means = space.transformed(space.unscale_values(fit.model.means), inverse=True)
     means_or_none = np.where(fit.known_weight > 0, means, np.array(None))
     deviations = np.sqrt(fit.family.variances(fit)) * space.scale
     document["centers"] = _rows_by_name(columns, means_or_none)
@@ -73,7 +73,9 @@ def with_positions(document: Document, clustering: Clustering) -> Document:
 def unstable_clusters(stability: list[float | None]) -> list[int]:
     """Return the numbers of the clusters whose stability was measured, and is low."""
     return [
-        cluster for cluster, value in enumerate(stability) if value is not None and value < UNSTABLE
+        cluster
+        for cluster, value in enumerate(stability)
+        if value is not None and value < MIN_STABILITY
     ]
 
 
@@ -85,7 +87,7 @@ def _describe_table(scan: Scan) -> Document:
     gaps = totals.gaps.tolist() + totals.category_gaps.tolist()
     table_versions = [
         {"format": table.format, "location": table.location, "version": table.version}
-        for table in versions_of(scan.files)
+        for table in last_table_versions(scan.files)
     ]
     return {
         "rows": scan.summary.rows,
@@ -106,7 +108,7 @@ def _describe_history(clustering: Clustering) -> Document:
     return {
         "passes": clustering.passes,
         "early_stop": None if history.stop is None else history.stop._asdict(),
-        "skipped": history.reasons,
+        "skipped": history.skip_reasons,
         "rounds": [scan_round._asdict() for scan_round in history.rounds],
         "changes": [change._asdict() for change in history.changes],
         "drift": _describe_drift(clustering.drift),
@@ -138,7 +140,7 @@ def _describe_clusters(
     """Return the keys that hold a list with an item for each cluster."""
     scan = clustering.scan
     figures = cluster_figures(clustering, membership)
-    if clustering.is_of_vectors:
+    if clustering.is_described_by_rows:
         clustered_names = []
         deviations: list[Document] = [{} for _ in counts]
         profiles = vector_profiles(clustering, counts)

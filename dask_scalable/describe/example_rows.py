@@ -10,10 +10,10 @@ import numpy as np
 from dask_scalable.arrays import Ints
 from dask_scalable.describe.centres import shown_level
 from dask_scalable.describe.tables import Document
-from dask_scalable.history import ROWS_IN_A_FILE, first_row_id
-from dask_scalable.models.clustering import Clustering, Scan
-from dask_scalable.models.membership import Membership
-from dask_scalable.models.predictor import Predictor
+from dask_scalable.history import ROW_IDS_PER_FILE, first_row_id
+from dask_scalable.models.results.clustering import Clustering, Scan
+from dask_scalable.models.results.membership import Membership
+from dask_scalable.models.results.predictor import Predictor
 
 _ROWS_SHOWN = 3
 # If that would put more values than this into a document, one row of each sort is shown.
@@ -40,7 +40,7 @@ class RowLocator:
         Whatever is unknown or needless is None.
         """
         place: Document = {"key": None, "file": None, "row": None}
-        row_number = row_id % ROWS_IN_A_FILE
+        row_number = row_id % ROW_IDS_PER_FILE
         file_names = self._names_by_first_id.get(row_id - row_number, [])
         if row_id < 0 or len(file_names) > 1:
             return place
@@ -99,7 +99,7 @@ class _RowDescriber:
         scan = clustering.scan
         self._membership = membership
         self._row_ids = membership.rows.known_ids
-        self._captions = scan.stored.captions
+        self._captions = scan.full_summary.captions
         self._clustered_columns = scan.schema.numeric + scan.schema.categorical
         self._predictor = Predictor.of(clustering)
         self._locator = RowLocator(scan)

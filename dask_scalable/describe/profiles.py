@@ -10,9 +10,9 @@ from dask_scalable.describe.example_rows import choose_examples
 from dask_scalable.describe.rules import RuleFinder
 from dask_scalable.describe.tables import Document
 from dask_scalable.describe.traits import Trait, traits_of
-from dask_scalable.models.clustering import Clustering
 from dask_scalable.models.family import Fit
-from dask_scalable.models.membership import Membership
+from dask_scalable.models.results.clustering import Clustering
+from dask_scalable.models.results.membership import Membership
 
 _TRAITS_IN_A_DESCRIPTION = 3
 # A cluster is mostly incomplete if more than this share of its rows lack a value.
@@ -62,7 +62,7 @@ def column_profiles(
             description=_description(traits, is_mostly_incomplete=is_mostly_incomplete),
             incomplete=float(incomplete.shares[cluster]),
             mostly_incomplete=is_mostly_incomplete,
-            rule=None if membership.is_thin else rule_finder.rule(cluster),
+            rule=None if membership.has_too_few_rows else rule_finder.rule(cluster),
             traits=[trait._asdict() for trait in traits],
             typical_rows=examples.typical[cluster],
             unusual_rows=examples.unusual[cluster],
@@ -106,7 +106,7 @@ def _description(traits: list[Trait], *, is_mostly_incomplete: bool) -> str:
     return description
 
 
-def as_columns(document: Document) -> dict[str, list[Any]]:
+def flat_table(document: Document) -> dict[str, list[Any]]:
     """Return a model's document as a flat table with a row for each cluster, as `--csv` has it."""
     profiles = document["profiles"]
     columns = {}

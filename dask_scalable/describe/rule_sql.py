@@ -33,7 +33,9 @@ def _missing_value_literals(column: Column, missing_values: MissingValues) -> li
     if column.kind in ("number", "code"):
         return [repr(number).removesuffix(".0") for number in missing_values.numbers]
     if column.kind == "timestamp":
-        return [_literal(str(moment).removesuffix(_MIDNIGHT)) for moment in missing_values.moments]
+        return [
+            _literal(str(moment).removesuffix(_MIDNIGHT)) for moment in missing_values.datetimes
+        ]
     if column.kind == "text":
         return [_literal(spelling) for spelling in missing_values.spellings]
     return []
@@ -42,7 +44,7 @@ def _missing_value_literals(column: Column, missing_values: MissingValues) -> li
 def threshold_literal(column: Column, threshold: float) -> str:
     """Return a threshold as a number or, for a timestamp, as a quoted date with any time of day."""
     if column.kind == "timestamp":
-        moment = column.shown(threshold)
+        moment = column.to_json_value(threshold)
         # Seconds that are too far off for a date stay a number.
         if isinstance(moment, str):
             return _literal(moment.replace("T", " ").removesuffix(_MIDNIGHT))

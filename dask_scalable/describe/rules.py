@@ -13,7 +13,7 @@ from dask_scalable.arrays import Floats, Ints
 from dask_scalable.describe import rule_sql
 from dask_scalable.describe.contrasts import Contrasts
 from dask_scalable.describe.tables import Document
-from dask_scalable.models.membership import Membership
+from dask_scalable.models.results.membership import Membership
 from dask_scalable.schema import Column
 from dask_scalable.selection.rules import Binned, Condition, RuleSearch
 from dask_scalable.sources.arrow_types.missing import MissingValues
@@ -80,7 +80,7 @@ class RuleFinder:
         k = len(membership.members)
         self._budget = _budget_for(k)
         min_rows_of_a_cluster = min(_MIN_ROWS_OF_A_CLUSTER, _SEARCHED_ROWS // k + 8)
-        self._searched_rows, self._searched_weights = membership.stratified(
+        self._searched_rows, self._searched_weights = membership.draw_stratified(
             self._budget.n_rows, min_rows_of_a_cluster
         )
         self._searched_labels = membership.label[self._searched_rows]

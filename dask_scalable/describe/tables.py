@@ -9,7 +9,7 @@ from dask_scalable.schema import OTHER
 # A document, or any part of one that has keys.
 Document = dict[str, Any]
 # A table of text: for each column, its title and its cells.
-Columns = list[tuple[str, list[str]]]
+TextColumns = list[tuple[str, list[str]]]
 
 
 def _cells(entries: Iterable[Document], key: str, spec: str = "", *, null: str = "") -> list[str]:
@@ -17,7 +17,7 @@ def _cells(entries: Iterable[Document], key: str, spec: str = "", *, null: str =
     return [null if entry[key] is None else format(entry[key], spec) for entry in entries]
 
 
-def comparison(document: Document) -> Columns:
+def comparison_table(document: Document) -> TextColumns:
     """Return a row for each fitted model, with the measures that apply to any of them."""
     models = document["models"]
     numbers = []
@@ -40,7 +40,7 @@ def comparison(document: Document) -> Columns:
     return columns + [(title, cells) for title, cells in measures if any(cells)]
 
 
-def tile_tests(selection: Document) -> Columns:
+def tile_test_table(selection: Document) -> TextColumns:
     """Return a row for each test of the tiles: the rounds of growth, then those on all rows."""
     rounds = selection["rounds"]
     confirmations = selection["confirmations"]
@@ -57,7 +57,7 @@ def tile_tests(selection: Document) -> Columns:
     ]
 
 
-def cluster_drift(drift: Document) -> Columns:
+def drift_table(drift: Document) -> TextColumns:
     """Return a row for each cluster, with how an update or a merge changed it."""
     clusters = drift["clusters"]
     return [
@@ -69,7 +69,7 @@ def cluster_drift(drift: Document) -> Columns:
     ]
 
 
-def accuracy(document: Document) -> Columns:
+def accuracy_table(document: Document) -> TextColumns:
     """Return a row for each aggregate function, with the errors that a cube measured for it."""
     errors_by_function = document["accuracy"]
     errors = errors_by_function.values()
@@ -81,7 +81,7 @@ def accuracy(document: Document) -> Columns:
     ]
 
 
-def example_rows(rows: Sequence[tuple[int, Document]], names: list[str]) -> Columns:
+def example_table(rows: Sequence[tuple[int, Document]], names: list[str]) -> TextColumns:
     """Return a table of (cluster, row) pairs, with the rows' values in the columns `names`.
 
     Unusual rows also show the column that makes them so, and where they are in the table.
@@ -98,7 +98,7 @@ def example_rows(rows: Sequence[tuple[int, Document]], names: list[str]) -> Colu
     return columns + row_values(examples, names)
 
 
-def row_values(rows: Sequence[Document], names: list[str]) -> Columns:
+def row_values(rows: Sequence[Document], names: list[str]) -> TextColumns:
     """Return a table of just the values of example rows, in the columns `names`."""
     return [(name, [as_written(row["values"].get(name)) for row in rows]) for name in names]
 
@@ -114,7 +114,7 @@ def place_of(row: Document) -> str:
     return str(row["row"])
 
 
-def described(document: Document, clusters: Sequence[int]) -> Columns:
+def described_table(document: Document, clusters: Sequence[int]) -> TextColumns:
     """Return the columns that are only described, with a row for each of `clusters`.
 
     A cell has the mean, or the commonest value with its share. A categorical column is left out if

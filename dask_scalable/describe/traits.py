@@ -93,8 +93,8 @@ def _numeric_trait(contrasts: Contrasts, cluster: int, position: int, words: str
         column=column.name,
         words=words,
         measure="median" if position in numbers.skewed else "mean",
-        value=column.shown(float(numbers.centres[cluster, position])),
-        table=column.shown(float(numbers.table_centre[position])),
+        value=column.to_json_value(float(numbers.centres[cluster, position])),
+        table=column.to_json_value(float(numbers.table_centre[position])),
         effect=float(numbers.effects[cluster, position]),
     )
 

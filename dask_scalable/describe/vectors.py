@@ -9,16 +9,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dask_scalable.arrays import Floats, Ints, members_of
+from dask_scalable.arrays import Floats, Ints, members_by_cluster
 from dask_scalable.describe.example_rows import RowLocator
 from dask_scalable.describe.profiles import MOSTLY_INCOMPLETE, ClusterProfile
 from dask_scalable.describe.tables import Document, place_of
 from dask_scalable.kernels.points import Points
-from dask_scalable.kernels.products import squares_of
-from dask_scalable.models.clustering import Clustering, Scan
-from dask_scalable.models.predictor import Predictor
-from dask_scalable.sources.decoding.column_selection import KEY_NAME
-from dask_scalable.summary.examples import NEAREST_KEPT, Nearest
+from dask_scalable.kernels.products import squared_lengths
+from dask_scalable.models.results.clustering import Clustering, Scan
+from dask_scalable.models.results.predictor import Predictor
+from dask_scalable.sources.decoding.identifiers import KEY_NAME
+from dask_scalable.summary.examples import NEAREST_KEPT, NearestRows
 
 _MAX_QUOTE_LENGTH = 60
 # Where the summary has its nearest rows, sampled rows serve only as the unusual ones.
@@ -42,7 +42,7 @@ def vector_profiles(clustering: Clustering, counts: list[int]) -> list[Document]
     k = len(counts)
     spreads = np.sqrt(np.einsum("kd,kd->k", fit.variance, fit.known_weight) / fit.weight)
 
-    nearest = scan.stored.nearest
+    nearest = scan.full_summary.nearest
     if nearest is None:
         sampled = _score_sampled_rows(clustering, max_rows=None)
         central = sampled
@@ -88,19 +88,21 @@ def _score_sampled_rows(clustering: Clustering, max_rows: int | None) -> _Scored
 
     complete = np.flatnonzero(~np.isnan(values).any(axis=1))[:max_rows]
     # Only numbers are scored here, which is not enough for a model with categories.
-    if not len(complete) or summary.vocabulary.columns:
+    if not len(complete) or summary.vocabulary.n_columns:
         no_rows = np.empty(0, np.int64)
         return _ScoredRows(no_rows, no_rows, np.empty(0), np.empty(0))
 
     predictor = Predictor.of(clustering)
-    points = Points.of_values(clustering.space.rescale_values(values[complete]), gaps=False)
+    points = Points.from_values(clustering.space.scale_values(values[complete]), gaps=False)
     scores = predictor.scored_labels(points)
     labels = scores["cluster"].astype(np.int64)
-    distances = np.sqrt(squares_of(points.values - predictor.model.means[labels]))
+    distances = np.sqrt(squared_lengths(points.values - predictor.model.means[labels]))
     return _ScoredRows(labels, ids[complete], distances, scores["outlier_score"])
 
 
-def _score_nearest_rows(clustering: Clustering, nearest: Nearest, spreads: Floats) -> _ScoredRows:
+def _score_nearest_rows(
+    clustering: Clustering, nearest: NearestRows, spreads: Floats
+) -> _ScoredRows:
     """Score the rows that were nearest to each cell's centre.
 
     Their vectors are gone, so a score is the distance over the spread of the cluster, (k,).
@@ -112,7 +114,7 @@ def _score_nearest_rows(clustering: Clustering, nearest: Nearest, spreads: Float
         # A cluster has several cells, so add the way from each cell's centre to its cluster's.
         cell_centres = clustering.space.points_of_cells(cells).values
         offsets = cell_centres - clustering.fit.model.means[cell_labels]
-        squares = squares + squares_of(offsets)[:, None]
+        squares = squares + squared_lengths(offsets)[:, None]
 
     is_row = nearest.ids >= 0
     labels = np.broadcast_to(cell_labels[:, None], is_row.shape)[is_row]
@@ -132,7 +134,7 @@ def _first_rows(
 
     def as_document(row: int) -> Document:
         row_id = int(rows.ids[row])
-        texts = scan.stored.captions.get(row_id, ())
+        texts = scan.full_summary.captions.get(row_id, ())
         document: Document = {
             "outlier_score": float(rows.outlier_scores[row]),
             "distance": float(rows.distances[row]),
@@ -145,7 +147,7 @@ def _first_rows(
     order = np.argsort(sort_key, kind="stable")
     return [
         [as_document(row) for row in order[members[:NEAREST_KEPT]].tolist()]
-        for members in members_of(rows.labels[order], k)
+        for members in members_by_cluster(rows.labels[order], k)
     ]
 
 
@@ -159,7 +161,7 @@ class _CaptionMerit(NamedTuple):
 
 def _most_readable_caption(scan: Scan) -> str | None:
     """Return the name of the caption column that is most like prose, or None if there is none."""
-    rows = list(islice(scan.stored.captions.values(), _ROWS_TO_JUDGE_CAPTIONS))
+    rows = list(islice(scan.full_summary.captions.values(), _ROWS_TO_JUDGE_CAPTIONS))
     merits = {}
     for position, name in enumerate(scan.columns.captions):
         texts = [row[position] or "" for row in rows]

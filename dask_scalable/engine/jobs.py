@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from dask_scalable.engine.context import RunContext
 from dask_scalable.engine.fitting.fit import fit_table
-from dask_scalable.engine.fitting.update import updated
+from dask_scalable.engine.fitting.update import update_clustering
 from dask_scalable.engine.holdings.new_rows import HeldRows, SourceRequest, open_new_rows
 from dask_scalable.engine.resuming import (
     check_can_checkpoint,
@@ -18,12 +18,13 @@ from dask_scalable.engine.resuming import (
 from dask_scalable.engine.running.control import Stopped
 from dask_scalable.engine.running.runner import Runner, running
 from dask_scalable.errors import Failure
-from dask_scalable.history import versions_of
-from dask_scalable.models.clustering import Clustering
+from dask_scalable.history import last_table_versions
+from dask_scalable.models.results.clustering import Clustering
 from dask_scalable.notes import Note
 from dask_scalable.queries.cube.parts import CubeParts
 from dask_scalable.settings import Section, Settings, names_in
-from dask_scalable.sources.opening import file_places_of, open_table
+from dask_scalable.sources.opening import open_table
+from dask_scalable.sources.recognition import file_places_of
 from dask_scalable.sources.storage.locations import Location
 from dask_scalable.sources.table import LateText, Table
 from dask_scalable.store.checkpoint_file import Checkpoint, Job
@@ -105,16 +106,16 @@ def _result(job: Job, table: Table | None, base: Base, runner: Runner) -> Cluste
     """Do the job's work. The code of cubes is imported only for them, so that a fit starts soon."""
     try:
         if isinstance(base, CubeParts):
-            from dask_scalable.engine.cubes.update import updated_cube
+            from dask_scalable.engine.cubes.update import update_cube
 
-            return updated_cube(base, table, job.settings, runner)
+            return update_cube(base, table, job.settings, runner)
         if base is not None:
-            return updated(base, table, job.settings, runner)
+            return update_clustering(base, table, job.settings, runner)
         assert table is not None
         if job.command == "cube":
-            from dask_scalable.engine.cubes.build import cube_of
+            from dask_scalable.engine.cubes.build import build_cube_parts
 
-            return cube_of(table, job.settings, runner)
+            return build_cube_parts(table, job.settings, runner)
         return fit_table(table, job.settings, runner)
     except Stopped:
         raise Failure("Stopped before there was a result to save.") from None
@@ -140,8 +141,8 @@ def _opened(
         if table is None or table.files != earlier.files:
             return _JobInput(table, None)
     else:
-        was_listed = _ListedAtTheStart(earlier.listed)
-        pinned = versions_of(earlier.files)
+        was_listed = _ListedAtTheStart(earlier.listed_files)
+        pinned = last_table_versions(earlier.files)
         table = _table(job, request._replace(only=was_listed, pinned=pinned), base, runner)
         if table is None:
             if (was_listed.late_names or pinned) and not context.is_resuming:
@@ -166,10 +167,10 @@ def _table(job: Job, request: SourceRequest, base: Base, runner: Runner) -> Tabl
         return open_table(source, options, reading, only=only, spread=runner.spread, pinned=pinned)
     if isinstance(base, CubeParts):
         columns = base.schema.without(dict(job.settings.cube.measure))
-        held = HeldRows(base.facts.files or (), columns.names, columns.sources)
+        held = HeldRows(base.metadata.files or (), columns.names, columns.sources)
     else:
         columns = base.scan.columns
-        array_names = base.names_for(request.source, columns)
+        array_names = base.array_column_names(request.source, columns)
         held = HeldRows(base.scan.files, array_names, base.scan.schema.sources)
     # What the base holds as text must not be taken for numbers in the new rows.
     reading = replace(request.settings, text_columns=tuple(columns.text_sources))

@@ -11,7 +11,7 @@ from dask_scalable.engine.running.checkpointing import (
     CheckpointWriter,
     FileTableCheckpointer,
 )
-from dask_scalable.errors import Failure, InputError, listed
+from dask_scalable.errors import Failure, InputError, join_names
 from dask_scalable.settings import Settings
 from dask_scalable.sources.formats.files import FileTable
 from dask_scalable.sources.storage.locations import Location
@@ -21,7 +21,7 @@ from dask_scalable.store.checkpoint_file import Checkpoint, Job
 from dask_scalable.store.files import (
     CHECKPOINT,
     check_replaceable,
-    exists,
+    has_content,
     read_file,
     rescue_path,
     write_file,
@@ -54,7 +54,7 @@ def check_can_checkpoint(job: Job, location: Location, output: Location | None) 
 
 def earlier_checkpoint(job: Job, location: Location) -> Checkpoint | None:
     """Return this job's checkpoint at `location`, if there is one. Another job's is refused."""
-    if not exists(location):
+    if not has_content(location):
         return None
     earlier = read_checkpoint(location)
     wanted = job.settings.as_keywords()
@@ -70,8 +70,8 @@ def earlier_checkpoint(job: Job, location: Location) -> Checkpoint | None:
     differing = [f"<<{name}>>" for name in wanted if wanted[name] != stored[name]]
     raise InputError(
         f"{location} is the checkpoint of another job, which differs in "
-        f"{listed(differing or ['its sources or its command'])}. Resume that job, remove the file, "
-        "or give another <<checkpoint>>.",
+        f"{join_names(differing or ['its sources or its command'])}. Resume that job, "
+        "remove the file, or give another <<checkpoint>>.",
         file=location,
     )
 
@@ -88,8 +88,8 @@ def check_same_files(table: Table, earlier: Checkpoint, location: Location | Non
         changed = sorted(files_now.keys() - {file.location for file in earlier.files})
     if changed:
         raise InputError(
-            f"Changed or gone since {location} was written: {listed(changed, 5)}. Restore that, or "
-            "remove the checkpoint and start again."
+            f"Changed or gone since {location} was written: {join_names(changed, 5)}. Restore "
+            "that, or remove the checkpoint and start again."
         )
 
 
@@ -105,7 +105,7 @@ def checkpointing(
     if not isinstance(table, FileTable):
         yield Checkpointer()
         return
-    first = earlier or Checkpoint(job, table.listed, table.files, context.control.progress)
+    first = earlier or Checkpoint(job, table.listed_names, table.files, context.control.progress)
     writer = None
     if context.checkpoint is not None and lock is not None:
         writer = CheckpointWriter(first, context.checkpoint, lock)

@@ -27,14 +27,14 @@ from dask_scalable.arrays import Floats, Ints
 from dask_scalable.errors import InputError
 from dask_scalable.estimators.base import ScalableEstimator
 from dask_scalable.estimators.inputs import check_rereadable
-from dask_scalable.models.clustering import Clustering
-from dask_scalable.models.mixture import Mixture
-from dask_scalable.models.predictor import Predictor
+from dask_scalable.models.mixture.model import Mixture
+from dask_scalable.models.results.clustering import Clustering
+from dask_scalable.models.results.predictor import Predictor
 from dask_scalable.notes import Note, warn
-from dask_scalable.sources.arrow_types.kinds import as_arrow
+from dask_scalable.sources.arrow_types.kinds import numbers_to_arrow
 from dask_scalable.sources.formats.npy import is_mapped
 from dask_scalable.sources.objects.memory import to_arrow
-from dask_scalable.sources.opening import is_in_memory
+from dask_scalable.sources.recognition import is_in_memory
 
 # Without `reg_covar`, each column gets this share of its own variance.
 _VARIANCE_FLOOR = 1e-6
@@ -382,7 +382,7 @@ class ScalableGaussianMixture(DensityMixin, ScalableEstimator):
         components, values, levels = mixture.sample(n_samples, random)
         clustering = self.model_._clustering
         space = clustering.space
-        values = space.transformed(space.unscale(values), inverse=True)
+        values = space.transformed(space.unscale_values(values), inverse=True)
         if clustering.scan.schema.categorical:
             return _as_table(clustering, values, levels), components
         return values, components
@@ -430,7 +430,9 @@ def _as_table(clustering: Clustering, values: Floats, levels: Ints) -> pa.Table:
     vocabulary = clustering.space.vocabulary
     columns = {}
     for column, column_values in zip(schema.numeric, values.T, strict=True):
-        columns[column.name] = as_arrow(column_values, column.kind)
+        columns[column.name] = numbers_to_arrow(column_values, column.kind)
     for column, column_levels in zip(schema.categorical, levels.T, strict=True):
-        columns[column.name] = [column.shown(vocabulary.text(level)) for level in column_levels]
+        columns[column.name] = [
+            column.to_json_value(vocabulary.text(level)) for level in column_levels
+        ]
     return pa.table({name: columns[name] for name in schema.names})

@@ -13,20 +13,20 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import check_array, check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from dask_scalable.api.jobs import result_of
-from dask_scalable.api.model import Model, run_context
+from dask_scalable.api.jobs import run_and_wrap
+from dask_scalable.api.model import Model, python_run_context
 from dask_scalable.api.signatures import without_unset
 from dask_scalable.arrays import Ints
 from dask_scalable.engine.jobs import update_job
-from dask_scalable.errors import InputError, for_python
+from dask_scalable.errors import InputError, spell_for_python
 from dask_scalable.estimators import inputs
-from dask_scalable.models.clustering import Clustering
-from dask_scalable.models.predictor import Predictor
+from dask_scalable.models.results.clustering import Clustering
+from dask_scalable.models.results.predictor import Predictor
 from dask_scalable.notes import Note, warn
 from dask_scalable.settings import SETTINGS_OF, Section, Settings, items_of, names_in
 from dask_scalable.sources.formats.npy import is_mapped
-from dask_scalable.sources.objects.memory import to_arrow, vector_named
-from dask_scalable.sources.opening import is_in_memory
+from dask_scalable.sources.objects.memory import to_arrow, vector_name_of
+from dask_scalable.sources.recognition import is_in_memory
 from dask_scalable.store import model_file
 from dask_scalable.store.checkpoint_file import Job
 
@@ -144,7 +144,7 @@ class ScalableEstimator(BaseEstimator):
         try:
             yield
         except InputError as problem:
-            problem.args = (for_python(problem.template, self._PARAMETER_OF_SETTING),)
+            problem.args = (spell_for_python(problem.template, self._PARAMETER_OF_SETTING),)
             raise
 
     # Fitting
@@ -210,8 +210,8 @@ class ScalableEstimator(BaseEstimator):
         self._take_in_model()
 
     def _run(self, job: Job, source: Any, base: Clustering | None) -> Model:
-        context = run_context(self.n_jobs, self.storage_options)
-        return cast(Model, result_of(job, source, base, context))
+        context = python_run_context(self.n_jobs, self.storage_options)
+        return cast(Model, run_and_wrap(job, source, base, context))
 
     def _of_own_family(self, model: Model) -> Model:
         """Return the model with the best fit of this estimator's family chosen.
@@ -247,14 +247,14 @@ class ScalableEstimator(BaseEstimator):
                 f"X has {table.num_columns} features, but {type(self).__name__} is expecting "
                 f"{self.n_features_in_} features as input."
             )
-        if vector_named(self._names):
+        if vector_name_of(self._names):
             return to_arrow(X, self._names)
         return table.rename_columns(self._names)
 
     def _apply(self, X: Any, compute: Any, only: str | None = None) -> Any:
         """Run a method of `Predictor` on all rows. Return its outputs, or the one named `only`."""
         source = self._with_fitted_names(X)
-        context = run_context(self.n_jobs, self.storage_options)
+        context = python_run_context(self.n_jobs, self.storage_options)
         return self.model_._apply(source, compute, context, only=only, names=self._names)
 
     def _score_totals(self, X: Any, sample_weight: Any = None) -> ScoreTotals:

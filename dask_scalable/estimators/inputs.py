@@ -13,7 +13,7 @@ from dask_scalable.settings import items_of
 from dask_scalable.sources.formats.npy import is_mapped
 from dask_scalable.sources.objects.collections import is_collection
 from dask_scalable.sources.objects.memory import is_frame, to_arrow
-from dask_scalable.sources.opening import is_in_memory, is_relation
+from dask_scalable.sources.recognition import is_in_memory, is_relation
 
 # scikit-learn's `check_array`, or its `validate_data` bound to an estimator.
 CheckArray = Callable[..., Any]

@@ -13,7 +13,7 @@ from dask_scalable.summary.rows import Rows
 from dask_scalable.summary.vocabulary import Vocabulary
 
 
-class Computed(Protocol):
+class ComputedColumn(Protocol):
     """A column that the table does not have, and that is computed from others."""
 
     name: str
@@ -47,10 +47,10 @@ class Features:
     is_cosine: bool = False
     # Whether categories that the vocabulary lacks go into the partition's tally.
     counts_unseen: bool = False
-    computed: tuple[Computed, ...] = ()
+    computed: tuple[ComputedColumn, ...] = ()
 
     @property
-    def sources(self) -> list[str]:
+    def source_columns(self) -> list[str]:
         """The names of the table's columns that have to be read, each once."""
         not_read = self.unread | {column.name for column in self.computed}
         names = [name for name in self.schema.sources if name not in not_read]
@@ -91,7 +91,7 @@ class FittedFeatures(Features):
         return replace(rows, values=self.space.transformed(rows.values))
 
     @property
-    def of_every_row(self) -> "FittedFeatures":
+    def for_labelling(self) -> "FittedFeatures":
         """The same features for labelling, which drops no row and needs no weights."""
         return replace(
             self,

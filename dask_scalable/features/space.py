@@ -38,11 +38,11 @@ class Space:
     category_weight: Floats  # (n_categorical,) each column's weight in distances
 
     @staticmethod
-    def of(stored: Summary, standard: bool) -> "Space":
+    def of_summary(stored: Summary, standard: bool) -> "Space":
         """Return the space of a summary's features; if `standard`, in standard deviations."""
         summary = stored.features
         variance = summary.whole.variance[0]
-        numeric_weight, category_weight = summary.weights
+        numeric_weight, category_weight = summary.column_weights
         unit = np.sqrt(np.where(variance > 0, variance, 1.0)) if standard else 1.0
         return Space(
             origin=summary.origin,
@@ -84,21 +84,21 @@ class Space:
             put_asinh(values, columns, log_scale, values, columns)
         return values
 
-    def rescale_values(self, values: Floats) -> Floats:
+    def scale_values(self, values: Floats) -> Floats:
         """Return the coordinates of transformed `values` (n_rows, n_numeric) in this space."""
         scaled = np.empty(values.shape)
         rescale(np.ascontiguousarray(values), self.origin, self.centre, 1 / self.scale, scaled)
         return scaled
 
-    def unscale(self, values: Floats) -> Floats:
+    def unscale_values(self, values: Floats) -> Floats:
         """Undo `rescale_values`. Skewed columns stay transformed."""
         return self.origin + (self.centre + values * self.scale)
 
     def scaled(self, rows: Rows) -> Rows:
         """Return transformed rows with their numbers as coordinates of this space."""
-        return replace(rows, values=self.rescale_values(rows.values))
+        return replace(rows, values=self.scale_values(rows.values))
 
-    def carry(self, means: Floats, shares: Floats, new: "Space") -> CarriedCentres:
+    def carry_centres(self, means: Floats, shares: Floats, new: "Space") -> CarriedCentres:
         """Express centres of this space in a `new` one over the same columns.
 
         means: (k, n_numeric); shares: (k, n_levels).
@@ -109,8 +109,8 @@ class Space:
             offset = self.centre + (self.origin - new.origin) - new.centre
             new_means = (means * self.scale + offset) / new.scale
         else:
-            in_table_units = self.transformed(self.unscale(means), inverse=True)
-            new_means = new.rescale_values(new.transformed(in_table_units))
+            in_table_units = self.transformed(self.unscale_values(means), inverse=True)
+            new_means = new.scale_values(new.transformed(in_table_units))
         return CarriedCentres(new_means, new_shares)
 
     def points_of_rows(self, rows: Rows) -> Points:
@@ -119,8 +119,8 @@ class Space:
 
     def points_of_scaled(self, rows: Rows) -> Points:
         """Return a point for each row whose numbers are already scaled."""
-        points = Points.of_values(rows.values, rows.gaps)._replace(weight=rows.weight)
-        if not self.vocabulary.columns:
+        points = Points.from_values(rows.values, rows.gaps)._replace(weight=rows.weight)
+        if not self.vocabulary.n_columns:
             return points
         n_rows, n_columns = rows.codes.shape
         gaps = np.flatnonzero(rows.codes < 0)
@@ -137,7 +137,7 @@ class Space:
     def points_of_cells(self, cells: Cells) -> Points:
         """Return a point at each cell's mean, with the cell's weight, spread and categories."""
         values = (cells.mean_with_gaps() - self.centre) / self.scale
-        points = Points.of_values(values, gaps=cells.column_weight is not None)._replace(
+        points = Points.from_values(values, gaps=cells.column_weight is not None)._replace(
             rows=cells.rows.astype(np.float64),
             weight=cells.weight,
             variance=cells.variance / self.scale**2,
@@ -169,12 +169,12 @@ class Space:
 def _log_scales_of_features(stored: Summary) -> Floats:
     """Return each clustered numeric column's s of asinh(x / s), or 0 if it is not transformed."""
     log_scales = dict(stored.geometry.log_scales)
-    numeric_weight, _ = stored.weights
+    numeric_weight, _ = stored.column_weights
     clustered_columns = np.flatnonzero(numeric_weight).tolist()
     return np.array([log_scales.get(column, 0.0) for column in clustered_columns])
 
 
-def per_column(table: Floats, level_column: Floats) -> Floats:
+def sums_within_columns(table: Floats, level_column: Floats) -> Floats:
     """Return, in each level's place, the sum of `table` over all levels of that level's column.
 
     table and the result: (k, n_levels); level_column: (n_levels,).

@@ -25,8 +25,8 @@ from dask_scalable.kernels.simd import (
     where_known,
 )
 
-LANES = VECTOR_BYTES // 4  # of float32
-BEAM = 4  # the length of a beam; `weigh` has a variable for each place
+SINGLE_LANES = VECTOR_BYTES // 4  # of float32
+BEAM_LENGTH = 4  # the length of a beam; `advance_beams` has a variable for each place
 
 # A sort key is a cost, counted in small steps, followed by the bits of its component.
 _STEPS_IN_A_COST = 2.0**16
@@ -47,7 +47,7 @@ class Generation(NamedTuple):
 
 
 @kernel
-def weigh(  # noqa: C901 (a call for each row would cost speed)
+def advance_beams(  # noqa: C901 (a call for each row would cost speed)
     scores: Floats,
     codes: Ints,
     generation: Generation,
@@ -70,11 +70,11 @@ def weigh(  # noqa: C901 (a call for each row would cost speed)
     with_shares = len(share) > 0
     candidates = scratch
     for row in range(len(scores)):
-        beam_at = row * BEAM
+        beam_at = row * BEAM_LENGTH
 
         # List the children. One that does not exist is overwritten by the next.
         n_candidates = 0
-        for i in range(2 * BEAM):
+        for i in range(2 * BEAM_LENGTH):
             parent = take(parents, beam_at + i // 2)
             child = take(children, 2 * max(parent, 0) + i % 2)
             put(candidates, n_candidates, child)
@@ -85,7 +85,7 @@ def weigh(  # noqa: C901 (a call for each row would cost speed)
         for i in range(n_candidates):
             component = take(candidates, i)
             numeric_costs = filled(table, 0.0)
-            for j in range(0, width, LANES):
+            for j in range(0, width, SINGLE_LANES):
                 x = load(scores, row * width + j)
                 at = component * 3 * width + j
                 offset = known_difference(x, load(table, at))
@@ -119,7 +119,7 @@ def weigh(  # noqa: C901 (a call for each row would cost speed)
                 put(share, beam_at + i, likelihood)
                 total_share += take(share, beam_at + i)
         if with_shares:
-            for i in range(BEAM):
+            for i in range(BEAM_LENGTH):
                 put(share, beam_at + i, take(share, beam_at + i) / total_share)
 
 
@@ -129,7 +129,7 @@ def add_shares(
 ) -> None:
     """Add each row to the components of its beam, weighted by their shares.
 
-    best, share: (n_rows, BEAM), as `weigh` writes them.
+    best, share: (n_rows, BEAM), as `advance_beams` writes them.
     moments: (k, 3, width), added to: the known scores to the powers 0, 1 and 2.
     levels: (k, n_levels), added to: the weight of each category.
     """
@@ -144,7 +144,7 @@ def add_shares(
                 break
             responsibility = take(share, row * beam_length + i)
             weight = filled(scores, responsibility)
-            for j in range(0, width, LANES):
+            for j in range(0, width, SINGLE_LANES):
                 x = load(scores, row * width + j)
                 value = known_difference(x, zero)
                 at = component * 3 * width + j
@@ -159,7 +159,7 @@ def add_shares(
 
 
 @kernel
-def project(
+def power_step(
     scores: Floats,
     codes: Ints,
     label: Ints,
@@ -184,7 +184,7 @@ def project(
         levels_at = direction_at + width
 
         products = filled(scores, 0.0)
-        for j in range(0, width, LANES):
+        for j in range(0, width, SINGLE_LANES):
             offset = known_difference(load(scores, row * width + j), load(mean, mean_at + j))
             products = multiply_add(offset, load(direction, direction_at + j), products)
         position = 0.0
@@ -193,7 +193,7 @@ def project(
         position += lane_sum(products)
         along[row] = position
 
-        for j in range(0, width, LANES):
+        for j in range(0, width, SINGLE_LANES):
             offset = known_difference(load(scores, row * width + j), load(mean, mean_at + j))
             at = direction_at + j
             store(pull, at, multiply_add(offset, filled(scores, position), load(pull, at)))

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dask_scalable.arrays import Floats, Ints, aligned
+from dask_scalable.arrays import Floats, Ints, aligned_array
 from dask_scalable.kernels.buffers import TILE, address_of, doubles_at, element_at, transpose
 from dask_scalable.kernels.compile import helper, kernel
 from dask_scalable.kernels.simd import (
@@ -65,7 +65,7 @@ class Interleaved(NamedTuple):
 def interleave(columns: Sequence[Floats | Nullable], rows: int) -> Interleaved:
     """Turn contiguous columns of `rows` numbers each, of any type, into rows of float64."""
     n_columns = len(columns)
-    values = aligned((rows, n_columns))
+    values = aligned_array((rows, n_columns))
     ranges = np.zeros((n_columns, 3, DOUBLE_LANES))
     ranges[:, _LOW] = np.inf
     ranges[:, _HIGH] = -np.inf
@@ -73,7 +73,7 @@ def interleave(columns: Sequence[Floats | Nullable], rows: int) -> Interleaved:
     # This list keeps converted copies alive while the kernel reads them by address.
     buffers = [_readable_numbers(column) for column in columns]
     descriptions = _describe_columns(columns, buffers)
-    doubles = aligned((n_columns, _BLOCK_ROWS))
+    doubles = aligned_array((n_columns, _BLOCK_ROWS))
     _interleave(descriptions, values, ranges, doubles, np.empty(n_columns, np.int64))
 
     missing = rows - ranges[:, _N_KNOWN].sum(axis=1).astype(np.int64)

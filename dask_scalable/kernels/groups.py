@@ -22,7 +22,9 @@ _MIN_KNOWN_SHARE = 0.25
 
 
 @kernel
-def distances(values: Floats, label: Ints, means: Floats, precisions: Floats, out: Floats) -> None:
+def mean_squared_offsets(
+    values: Floats, label: Ints, means: Floats, precisions: Floats, out: Floats
+) -> None:
     """Write each row's squared standardised offset from its cluster, averaged over known columns.
 
     values: (n_rows, n_columns), NaN at gaps.

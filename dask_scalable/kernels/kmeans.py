@@ -8,9 +8,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dask_scalable.arrays import Floats, Ints, aligned
+from dask_scalable.arrays import Floats, Ints, aligned_array
 from dask_scalable.kernels.compile import kernel
-from dask_scalable.kernels.points import Points, add_level_costs, padded, whole_vectors
+from dask_scalable.kernels.points import (
+    Points,
+    add_level_costs,
+    clusters_in_lanes,
+    round_up_to_vectors,
+)
 from dask_scalable.kernels.simd import (
     DOUBLE_LANES,
     add_square,
@@ -50,18 +55,27 @@ def assign(
     block = assign_scratch(k)
     labels = np.empty(n_points, np.int64)
     costs = np.empty(n_points)
-    table_widths = {"": 0, "second": 1, "all": whole_vectors(k)}
+    table_widths = {"": 0, "second": 1, "all": round_up_to_vectors(k)}
     table = np.empty((n_points, table_widths[detail]))
     picks = np.arange(n_points)
-    assign_picks(points, picks, padded(centres), padded(level_cost), block, labels, costs, table)
+    assign_picks(
+        points,
+        picks,
+        clusters_in_lanes(centres),
+        clusters_in_lanes(level_cost),
+        block,
+        labels,
+        costs,
+        table,
+    )
     if detail == "second":
         return CheapestCentres(labels, costs, table[:, 0])
     return CheapestCentres(labels, costs, table[:, :k])
 
 
-def between(first: Floats, second: Floats) -> Floats:
+def squared_distances_between(first: Floats, second: Floats) -> Floats:
     """Return the squared distances between two sets of complete rows, (len(first), len(second))."""
-    points = Points.of_values(first, gaps=False)
+    points = Points.from_values(first, gaps=False)
     no_levels = np.empty((len(second), 0))
     return assign(points, second, no_levels, detail="all").detail
 
@@ -72,7 +86,7 @@ def assign_scratch(k: int) -> Floats:
     It has a row of costs for each point of a block. A last row holds the costs that those start
     from, which are infinite in the lanes past the last centre.
     """
-    block = aligned((_BLOCK_POINTS + 1, whole_vectors(k)), make=np.zeros)
+    block = aligned_array((_BLOCK_POINTS + 1, round_up_to_vectors(k)), make=np.zeros)
     block[_BLOCK_POINTS, k:] = np.inf
     return block
 

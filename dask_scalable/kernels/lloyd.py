@@ -1,6 +1,6 @@
 """Two short cuts for Lloyd's steps.
 
-`settle` revisits only the points whose cluster could have changed (Hamerly's bound). Gaps and
+`move_centres` revisits only the points whose cluster could have changed (Hamerly's bound). Gaps and
 categories keep the triangle inequality, so the bound holds for them too. `step_among_neighbours`
 lets a point meet only the centres near its own.
 """
@@ -13,16 +13,16 @@ from dask_scalable.kernels.compile import kernel
 from dask_scalable.kernels.points import Points
 
 
-class Steps(NamedTuple):
+class HamerlyState(NamedTuple):
     """The state between steps. Tables whose last axis is `width` are laid out by `padded`."""
 
     label: Ints  # (n_points,)
     margin: Floats  # (n_points,): how much nearer each point's centre is than any other, at least
-    members: Ints  # (k,): the number of points
+    n_members: Ints  # (k,): the number of points
     column_weight: Floats  # (k, n_columns): the weight of the members that have each column
     total: Floats  # (k, n_columns): weighted sums of the members' values
     levels: Floats  # (k, n_levels): the members' weight at each level
-    across: Floats  # (n_columns, width): the centres
+    centres: Floats  # (n_columns, width): the centres
     shares: Floats  # (n_levels, width): each level's share of its column
     level_cost: Floats  # (n_levels, width): the squared distance from a level to those shares
     moved: Floats  # (k,): scratch
@@ -30,14 +30,14 @@ class Steps(NamedTuple):
 
 
 @kernel
-def settle(  # noqa: C901, PLR0912, PLR0915 (helpers with this many arrays are slow to compile)
+def move_centres(  # noqa: C901, PLR0912, PLR0915 (helpers with this many arrays are slow to compile)
     points: Points,
     picks: Ints,
     count: int,
     new_label: Ints,
     best: Floats,
     second: Floats,
-    state: Steps,
+    state: HamerlyState,
 ) -> tuple[int, float]:
     """Take the new labels of `picks[:count]` into `state`, and move the centres.
 
@@ -48,11 +48,11 @@ def settle(  # noqa: C901, PLR0912, PLR0915 (helpers with this many arrays are s
     """
     label = state.label
     margin = state.margin
-    n_members = state.members
+    n_members = state.n_members
     column_weight = state.column_weight
     total = state.total
     level_weight = state.levels
-    centres = state.across
+    centres = state.centres
     shares = state.shares
     level_cost = state.level_cost
     moved = state.moved

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dask_scalable.arrays import Floats, Ints, aligned
+from dask_scalable.arrays import Floats, Ints, aligned_array
 from dask_scalable.kernels.codegen import VECTOR_BYTES
 from dask_scalable.kernels.compile import helper, kernel
 from dask_scalable.kernels.nearest import Router, Walk, pass_on
@@ -104,7 +104,7 @@ class ChildTables(NamedTuple):
         child = (np.arange(len(node)) - first_block[node])[:, None] * lanes + np.arange(lanes)
         child = np.minimum(child, router.child_count[node, None] - 1)
         first = router.first_child + len(router.reach) * (router.is_twig == 0)
-        blocks = aligned((len(node), lines.shape[1], lanes), centres.dtype)
+        blocks = aligned_array((len(node), lines.shape[1], lanes), centres.dtype)
         blocks[:] = lines[first[node, None] + child].transpose(0, 2, 1)
         return ChildTables(blocks, first_block)
 

@@ -263,7 +263,9 @@ def _marginal_cost(  # noqa: C901 (a further helper would cost compile time)
 
 
 @kernel
-def share_out(costs: Floats, log_density: Floats, label: Ints, members: Members) -> int:
+def costs_to_responsibilities(
+    costs: Floats, log_density: Floats, label: Ints, members: Members
+) -> int:
     """Turn `costs` (n_points or more, width) into responsibilities, and return their number.
 
     log_density, label: (n_points,), written. The label is the likeliest component.
@@ -316,7 +318,7 @@ def share_out(costs: Floats, log_density: Floats, label: Ints, members: Members)
 
 
 @kernel
-def add_cross(  # noqa: C901, PLR0912 (a call for each member would cost speed)
+def add_cross_products(  # noqa: C901, PLR0912 (a call for each member would cost speed)
     points: Points,
     members: Members,
     means: Floats,

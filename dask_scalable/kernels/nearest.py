@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dask_scalable.arrays import Floats, Ints, aligned
+from dask_scalable.arrays import Floats, Ints, aligned_array
 from dask_scalable.kernels.buffers import TILE, address_of, transpose
 from dask_scalable.kernels.codegen import VECTOR_BYTES
 from dask_scalable.kernels.compile import helper, kernel
@@ -64,7 +64,7 @@ class Search(NamedTuple):
         (n, dimensions), kind, lanes = points.shape, points.dtype, VECTOR_BYTES // points.itemsize
         results = np.empty(n + lanes, np.int64), np.zeros(n + lanes, kind)
         scratch = (
-            aligned((dimensions, lanes), kind),
+            aligned_array((dimensions, lanes), kind),
             np.empty(MAX_TAGS, kind),
             np.empty(lanes, np.int64),
         )

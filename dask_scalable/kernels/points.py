@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dask_scalable.arrays import Floats, Ints, Mask, aligned
+from dask_scalable.arrays import Floats, Ints, Mask, aligned_array
 from dask_scalable.kernels.compile import helper, kernel
 from dask_scalable.kernels.simd import (
     DOUBLE_LANES,
@@ -40,7 +40,7 @@ class Points(NamedTuple):
     level_column: Ints  # (n_levels,): the categorical column of each level
 
     @staticmethod
-    def of_values(values: Floats, gaps: bool = True) -> "Points":
+    def from_values(values: Floats, gaps: bool = True) -> "Points":
         """Return rows of weight 1 without categories.
 
         values: (n_points, n_columns), float64. They are searched for NaN only if `gaps` is set.
@@ -105,8 +105,8 @@ class Sums(NamedTuple):
     rows: Floats  # (k,)
     weight: Floats  # (k,)
     column_weight: Floats  # (k, n_columns): the weight that has each column
-    first: Floats  # (k, n_columns): of the offsets
-    second: Floats  # (k, n_columns): of their squares
+    offset_sums: Floats  # (k, n_columns): of the offsets
+    square_sums: Floats  # (k, n_columns): of their squares
     levels: Floats  # (k, n_levels): the weight at each level
     # (k or 0, n_columns + 1, n_columns in whole vectors): of products of offsets with gaps imputed,
     # and in the last row of those offsets themselves
@@ -121,10 +121,10 @@ class Sums(NamedTuple):
             rows=np.zeros(k),
             weight=np.zeros(k),
             column_weight=column_weight,
-            first=first,
-            second=second,
+            offset_sums=first,
+            square_sums=second,
             levels=np.zeros((k, len(points.level_column))),
-            cross=np.zeros((k if full else 0, n_columns + 1, whole_vectors(n_columns))),
+            cross=np.zeros((k if full else 0, n_columns + 1, round_up_to_vectors(n_columns))),
         )
 
     def plus(self, other: "Sums") -> "Sums":
@@ -134,7 +134,7 @@ class Sums(NamedTuple):
     @property
     def pooled_variance(self) -> float:
         """The mean squared offset, over all clusters and numeric columns."""
-        return float(self.second.sum() / max(self.column_weight.sum(), 1e-300))
+        return float(self.square_sums.sum() / max(self.column_weight.sum(), 1e-300))
 
 
 class Members(NamedTuple):
@@ -150,15 +150,15 @@ class Members(NamedTuple):
         return Members(point=np.arange(len(label)), cluster=label, share=np.ones(len(label)))
 
 
-def whole_vectors(count: int) -> int:
+def round_up_to_vectors(count: int) -> int:
     """Round `count` up to a multiple of DOUBLE_LANES."""
     return -(-count // DOUBLE_LANES) * DOUBLE_LANES
 
 
-def padded(table: Floats) -> Floats:
+def clusters_in_lanes(table: Floats) -> Floats:
     """Return `table` (k, ...) as (..., k in whole vectors), so that a lane holds a cluster."""
     k = len(table)
-    by_lane = aligned((*table.shape[1:], whole_vectors(k)), make=np.zeros)
+    by_lane = aligned_array((*table.shape[1:], round_up_to_vectors(k)), make=np.zeros)
     by_lane[..., :k] = table.transpose(*range(1, table.ndim), 0)
     return by_lane
 
@@ -240,7 +240,7 @@ def add_members(points: Points, members: Members, centres: Floats, sums: Sums) -
 
 
 @kernel
-def standard_squares(
+def mean_squared_scores(
     points: Points,
     label: Ints,
     means: Floats,

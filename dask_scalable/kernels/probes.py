@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dask_scalable.arrays import Floats, Ints, aligned
+from dask_scalable.arrays import Floats, Ints, aligned_array
 from dask_scalable.kernels.compile import helper, kernel
 from dask_scalable.kernels.simd import (
     bit_count,
@@ -28,13 +28,13 @@ _BLOCK_ROWS = _WORD_BITS * _BITMAP_WORDS
 # From this many picked rows a word, it is faster to multiply every row by its bit.
 _DENSE_ROWS_PER_WORD = 3
 
-# The columns of `Probes.lines`. The first four are places in `Probes.ranges`.
+# The columns of `ProbeTables.lines`. The first four are places in `ProbeTables.ranges`.
 _FILTERS, _FIRST_KEY, _SECOND_KEY, _END, _SUMMED_COLUMN, _FIRST_GROUP = range(6)
 # The rows of `_ProbeScratch.picked`: three bitmaps, and a list of the last one's non-zero words.
 _BY_FILTERS, _BY_FIRST_KEY, _BY_BOTH_KEYS, _LIVE_WORDS = range(4)
 
 
-class Probes(NamedTuple):
+class ProbeTables(NamedTuple):
     """Probes as arrays.
 
     Bitmap `first_bitmap[j] + c` has the rows whose class in column j is below c, so a range of
@@ -57,18 +57,18 @@ class _ProbeScratch(NamedTuple):
     bits_of_byte: Floats  # (256, 8): each byte as a vector of zeros and ones
 
 
-def answer_probes(values: Floats, classes: Ints, probes: Probes, answers: Floats) -> None:
+def answer_probes(values: Floats, classes: Ints, probes: ProbeTables, answers: Floats) -> None:
     """Add these rows to the answers of all probes.
 
     values, classes: (n_columns, n_rows)
     answers: (n_groups, 3), added to: the rows, those that have the summed column, and its sum.
     """
-    bits_of_byte = aligned((256, 8))
+    bits_of_byte = aligned_array((256, 8))
     bits_of_byte[:] = (np.arange(256)[:, None] >> np.arange(8)) & 1
     scratch = _ProbeScratch(
-        bitmaps=aligned((probes.first_bitmap[-1], _BITMAP_WORDS), np.int64, np.zeros),
-        picked=aligned((4, _BITMAP_WORDS), np.int64),
-        column=aligned((_BLOCK_ROWS,), make=np.zeros),
+        bitmaps=aligned_array((probes.first_bitmap[-1], _BITMAP_WORDS), np.int64, np.zeros),
+        picked=aligned_array((4, _BITMAP_WORDS), np.int64),
+        column=aligned_array((_BLOCK_ROWS,), make=np.zeros),
         bits_of_byte=bits_of_byte,
     )
     _answer(values, classes, probes, scratch, answers)
@@ -76,7 +76,7 @@ def answer_probes(values: Floats, classes: Ints, probes: Probes, answers: Floats
 
 @kernel
 def _answer(  # noqa: C901 (each further caller would compile the helpers again)
-    values: Floats, classes: Ints, probes: Probes, scratch: _ProbeScratch, answers: Floats
+    values: Floats, classes: Ints, probes: ProbeTables, scratch: _ProbeScratch, answers: Floats
 ) -> None:
     """Do `answer_probes`: index a block, and narrow its rows down to each group of each probe."""
     first_bitmap, ranges, lines = probes

@@ -22,7 +22,7 @@ class BestProducts(NamedTuple):
     scores: Floats  # (n_rows,)
 
 
-def squares_of(vectors: Floats) -> Floats:
+def squared_lengths(vectors: Floats) -> Floats:
     """Return the squared length of each of `vectors` (n_rows, n_columns)."""
     return np.einsum("nd,nd->n", vectors, vectors)
 
@@ -35,7 +35,7 @@ def nearest_by_products(
     A squared distance is the vector's own square less twice its score. With `with_margin`, the
     score is instead the lead over the second best.
     """
-    half_squares = squares_of(centres) / 2
+    half_squares = squared_lengths(centres) / 2
     block_rows = max(_BLOCK_SCORES // len(centres), _MIN_BLOCK_ROWS)
     labels = np.empty(len(vectors), np.int64)
     best_scores = np.empty(len(vectors), vectors.dtype)

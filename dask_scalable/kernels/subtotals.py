@@ -10,11 +10,11 @@ from dask_scalable.arrays import Floats, Ints
 from dask_scalable.kernels.compile import helper, kernel
 from dask_scalable.kernels.simd import filled, lanes_of, load, put, store, take
 
-BLOCK = 1024  # rows at a time
+BLOCK_ROWS = 1024  # rows at a time
 _TRANSPOSED_ROWS = 64  # rows at a time, from columns to terms
 
 
-class Tables(NamedTuple):
+class SubtotalLayout(NamedTuple):
     """Where the cells of all tables lie in one flat array. Each field is (n_tables,).
 
     A row's cell is at `start + levels[first] * first_step + levels[second] * second_step`. The
@@ -30,7 +30,7 @@ class Tables(NamedTuple):
     start: Ints
 
 
-class Terms(NamedTuple):
+class SummedTerms(NamedTuple):
     """What a row adds to a table that keeps sums.
 
     The first `nullable` terms are 1 where their column is null. The others are their column's value
@@ -48,9 +48,9 @@ class Terms(NamedTuple):
 def count_cells(
     levels: Ints,
     commonest: Ints,
-    tables: Tables,
+    tables: SubtotalLayout,
     values: Floats,
-    terms: Terms,
+    terms: SummedTerms,
     others: Ints,
     counts: Floats,
     sums: Floats,
@@ -67,8 +67,8 @@ def count_cells(
     n_rows = levels.shape[1]
     width = sums.shape[1]
     lanes = lanes_of(sums)
-    for block_start in range(0, n_rows, BLOCK):
-        n_block = min(BLOCK, n_rows - block_start)
+    for block_start in range(0, n_rows, BLOCK_ROWS):
+        n_block = min(BLOCK_ROWS, n_rows - block_start)
         _fill_terms(values, block_start, n_block, terms)
 
         # For each dimension, list the rows at other levels. The last entry is their number.
@@ -79,7 +79,7 @@ def count_cells(
             for row in range(n_block):
                 put(rows, n_listed, row)
                 n_listed += take(row_levels, row) != take(commonest, dimension)
-            rows[BLOCK] = n_listed
+            rows[BLOCK_ROWS] = n_listed
 
         for table in range(len(tables.start)):
             first = levels[tables.first[table], block_start:]
@@ -90,7 +90,7 @@ def count_cells(
             second_step = tables.second_step[table]
             keeps_sums = start < len(sums)
             if keeps_sums:
-                for i in range(rows[BLOCK]):
+                for i in range(rows[BLOCK_ROWS]):
                     row = take(rows, i)
                     cell = start + take(first, row) * first_step + take(second, row) * second_step
                     put(counts, cell, take(counts, cell) + 1)
@@ -98,14 +98,14 @@ def count_cells(
                         at = cell * width + j
                         store(sums, at, load(sums, at) + load(terms.of_block, row * width + j))
             else:
-                for i in range(rows[BLOCK]):
+                for i in range(rows[BLOCK_ROWS]):
                     row = take(rows, i)
                     cell = start + take(first, row) * first_step + take(second, row) * second_step
                     put(counts, cell, take(counts, cell) + 1)
 
 
 @helper
-def _fill_terms(values: Floats, block_start: int, n_block: int, terms: Terms) -> None:
+def _fill_terms(values: Floats, block_start: int, n_block: int, terms: SummedTerms) -> None:
     """Write the terms of a block's rows to `terms.of_block`, and add them to `terms.total`."""
     out = terms.of_block
     width = out.shape[1]
@@ -131,7 +131,7 @@ def _fill_terms(values: Floats, block_start: int, n_block: int, terms: Terms) ->
 
 
 @kernel
-def fill_commonest(commonest: Ints, tables: Tables, total: Floats, cells: Floats) -> None:
+def fill_commonest(commonest: Ints, tables: SubtotalLayout, total: Floats, cells: Floats) -> None:
     """Set the lines that `count_cells` leaves out, to their margin less the other lines.
 
     total: (width,), of all rows. It is the margin of the tables of single dimensions, and those

@@ -9,13 +9,13 @@ from dask_scalable.arrays import Floats, Ints
 from dask_scalable.kernels.compile import kernel
 from dask_scalable.kernels.simd import DOUBLE_LANES, filled, lane_sum, load, multiply_add, put, take
 
-MOST_TILES = 2**16
+MAX_TILES = 2**16
 # Bins of half a deviation from -4 to 4, and one for each tail.
 BINS = 18
 BIN_WIDTH = 0.5
 
 
-class Axes(NamedTuple):
+class TileAxes(NamedTuple):
     """Each cluster's axes: first its directions, then its categorical columns."""
 
     mean: Floats  # (k, n_columns)
@@ -28,13 +28,13 @@ class Axes(NamedTuple):
 
 
 @kernel
-def classify(  # noqa: C901, PLR0912 (a call for each row and axis would cost speed)
+def assign_tiles(  # noqa: C901, PLR0912 (a call for each row and axis would cost speed)
     values: Floats,
     codes: Ints,
     weight: Floats,
     label: Ints,
     chance: Floats,
-    axes: Axes,
+    axes: TileAxes,
     key: Ints,
     histogram: Floats,
 ) -> None:
@@ -102,4 +102,4 @@ def classify(  # noqa: C901, PLR0912 (a call for each row and axis would cost sp
                 start = cumulative[c, axis, part - 1] if part else 0.0
                 draw = (draw - start) / max(cumulative[c, axis, part] - start, 1e-300)
             tile = tile * n_parts + part
-        key[row] = c * MOST_TILES + tile
+        key[row] = c * MAX_TILES + tile

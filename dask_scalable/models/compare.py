@@ -11,8 +11,8 @@ from dask_scalable.features.space import Space
 from dask_scalable.formatting import ONLY_MODEL
 from dask_scalable.kernels.points import Points
 from dask_scalable.models.base import TINY, ClusterModel
-from dask_scalable.models.centres import KMeans
 from dask_scalable.models.family import ChosenFit, Fit, family_named
+from dask_scalable.models.kmeans.model import KMeans
 from dask_scalable.settings import FAMILIES
 from dask_scalable.summary.summary import Summary
 
@@ -24,7 +24,7 @@ class Silhouette:
 
     def __init__(self, summary: Summary, space: Space) -> None:
         points = _silhouette_points(summary, space)
-        squares = KMeans.at(points, np.arange(points.size)).squared_distances(points)
+        squares = KMeans.at_points(points, np.arange(points.size)).squared_distances(points)
         distances = np.sqrt(squares, out=squares)
         distances *= points.weight[:, None]
         np.fill_diagonal(distances, 0.0)
@@ -66,7 +66,7 @@ def _silhouette_points(summary: Summary, space: Space) -> Points:
     return space.points_of_cells(summary.cells.take(np.arange(0, n_cells, stride)))
 
 
-def choose(fits: Sequence[Fit[Any]], scale: Floats, sampled: int) -> ChosenFit:
+def choose_fit(fits: Sequence[Fit[Any]], scale: Floats, sampled: int) -> ChosenFit:
     """Choose one fit: each family names its best, and the silhouette decides among those.
 
     `scale` (d,) is the space's, and `sampled` the number of rows in the summary's sample.
@@ -78,7 +78,7 @@ def choose(fits: Sequence[Fit[Any]], scale: Floats, sampled: int) -> ChosenFit:
         if positions:
             best = family_named(name).best([fits[place] for place in positions], scale, sampled)
             finalists.append(ChosenFit(positions[best.position], best.reason))
-    winner = max(finalists, key=lambda finalist: fits[finalist.position].separation)
+    winner = max(finalists, key=lambda finalist: fits[finalist.position].silhouette_or_lowest)
 
     reasons = [winner.reason] if winner.reason else []
     for finalist in finalists:

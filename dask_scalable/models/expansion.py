@@ -80,8 +80,8 @@ def _match_moments(rows: Points, cell: Ints, mean: Floats, variance: Floats) -> 
     sums = Sums.zeros(len(mean), numbers)
     add_members(numbers, Members.hard(cell), mean, sums)
     known_weight = np.maximum(sums.column_weight, TINY)
-    shift = sums.first / known_weight
-    sampled_variance = np.maximum(sums.second / known_weight - shift**2, 0.0)
+    shift = sums.offset_sums / known_weight
+    sampled_variance = np.maximum(sums.square_sums / known_weight - shift**2, 0.0)
     least_variance = np.maximum(variance / _MAX_STRETCH**2, TINY)
     stretch = np.sqrt(variance / np.maximum(sampled_variance, least_variance))
 

@@ -17,8 +17,8 @@ from dask_scalable.arrays import Floats, Ints
 from dask_scalable.features.space import Space
 from dask_scalable.kernels.points import Points, Sums
 from dask_scalable.models.base import ClusterModel, Statistics
-from dask_scalable.models.centres import KMeans, recentred
-from dask_scalable.models.mixture import Mixture
+from dask_scalable.models.kmeans.model import KMeans, recentred
+from dask_scalable.models.mixture.model import Mixture
 from dask_scalable.models.training import TrainingSet
 from dask_scalable.notes import Note
 from dask_scalable.schema import Schema
@@ -55,7 +55,7 @@ class Candidate:
         """The family that `algorithm` names."""
         return family_named(self.algorithm)
 
-    def random(self, seed: int) -> np.random.Generator:
+    def random_stream(self, seed: int) -> np.random.Generator:
         """Return a random stream of its own, which no other candidate changes."""
         return np.random.default_rng([seed, self.family.stream, self.k, self.restart])
 
@@ -81,7 +81,7 @@ class Fit(Generic[Parameters]):
     is_held: bool = False
 
     @staticmethod
-    def of(
+    def from_statistics(
         candidate: Candidate,
         model: Any,
         seen: Statistics,
@@ -103,7 +103,7 @@ class Fit(Generic[Parameters]):
             rows=sums.rows,
             weight=sums.weight,
             known_weight=sums.column_weight,
-            variance=sums.second / np.where(sums.column_weight > 0, sums.column_weight, 1.0),
+            variance=sums.square_sums / np.where(sums.column_weight > 0, sums.column_weight, 1.0),
             score=total_score / float(sums.weight.sum()),
             basis=basis,
             steps=steps,
@@ -116,7 +116,7 @@ class Fit(Generic[Parameters]):
         return self.candidate.family
 
     @property
-    def separation(self) -> float:
+    def silhouette_or_lowest(self) -> float:
         """The silhouette, or -inf if there is none."""
         return -math.inf if self.silhouette is None else self.silhouette
 

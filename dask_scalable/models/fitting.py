@@ -1,26 +1,24 @@
 """Fitting the models that the settings ask for, each by its family."""
 
 import math
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
 from itertools import product
 from typing import Any
 
+from dask_scalable.arrays import MapInThreads
 from dask_scalable.models.base import ClusterModel
-from dask_scalable.models.centres import KMeans
 from dask_scalable.models.family import FOLLOWER_EFFORT, Candidate, Fit, family_named
+from dask_scalable.models.kmeans.model import KMeans
 from dask_scalable.models.training import TrainingSet
 from dask_scalable.settings import ModelSettings
-
-# Like `map`, but free to run the calls side by side.
-MapInThreads = Callable[[Callable[[Any], Any], Sequence[Any]], Iterable[Any]]
 
 # With up to this many values of K, each gets the full search.
 _MAX_UNCHAINED = 4
 _MAX_CHAIN_LENGTH = 15
 
 
-def candidates(settings: ModelSettings) -> list[Candidate]:
+def list_candidates(settings: ModelSettings) -> list[Candidate]:
     """List every model that the settings ask for: by family, then K, then restart."""
     combinations = product(settings.families, settings.k, range(settings.restarts))
     return [Candidate(algorithm, k, restart) for algorithm, k, restart in combinations]
@@ -29,7 +27,7 @@ def candidates(settings: ModelSettings) -> list[Candidate]:
 def fit_candidates(
     data: TrainingSet, starts: Mapping[Candidate, KMeans], each: MapInThreads
 ) -> list[Fit[Any]]:
-    """Fit all `candidates`, and return them in that order.
+    """Fit all `list_candidates`, and return them in that order.
 
     `starts` are K-means models that have followed the scan.
     """
@@ -40,7 +38,7 @@ def fit_candidates(
 
     fitted_chains = each(fit_one_chain, _chains(data.settings))
     fit_of = {fit.candidate: fit for chain in fitted_chains for fit in chain}
-    return [fit_of[candidate] for candidate in candidates(data.settings)]
+    return [fit_of[candidate] for candidate in list_candidates(data.settings)]
 
 
 def _make_shared_points(data: TrainingSet, in_threads: MapInThreads) -> None:
@@ -74,7 +72,7 @@ def fit_chain(data: TrainingSet, chain: Sequence[Candidate], start: Any) -> list
     fits = []
     for position, candidate in enumerate(chain):
         family = candidate.family
-        random = candidate.random(data.settings.seed)
+        random = candidate.random_stream(data.settings.seed)
         effort = 1.0 if position == 0 else FOLLOWER_EFFORT
         start = family.search(data, candidate.k, start, random, effort)
         fit = family.finish(data, candidate, start, random, effort=effort, is_alone=len(chain) == 1)
@@ -91,7 +89,7 @@ def fit_from(data: TrainingSet, candidate: Candidate, start: ClusterModel) -> Fi
     A search might give up a small group to split a large one.
     """
     family = candidate.family
-    random = candidate.random(data.settings.seed)
+    random = candidate.random_stream(data.settings.seed)
     model = family.start_from(data, start)
     fit = family.finish(data, candidate, model, random, effort=1.0, is_alone=True)
     return fit.largest_first()

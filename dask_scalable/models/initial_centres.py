@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from dask_scalable.errors import InputError, listed, suggestion
+from dask_scalable.errors import InputError, did_you_mean, join_names
 from dask_scalable.features.space import Space
-from dask_scalable.models.centres import KMeans
+from dask_scalable.models.kmeans.model import KMeans
 from dask_scalable.schema import Column, Schema
 from dask_scalable.settings import Centres
 
@@ -23,13 +23,13 @@ class InitialCentres:
     def model(self, schema: Schema, space: Space) -> KMeans:
         """Return the centres in `space`. A category that it does not name gets no share."""
         numbers = [[centre[column.name] for column in schema.numeric] for centre in self._centres]
-        means = space.rescale_values(space.transformed(np.array(numbers, np.float64)))
+        means = space.scale_values(space.transformed(np.array(numbers, np.float64)))
         vocabulary = space.vocabulary
         shares = np.zeros((len(means), len(vocabulary)))
         # The named levels come after each column's "other".
-        for level, (position, text) in enumerate(vocabulary.named, start=vocabulary.columns):
+        for level, (position, text) in enumerate(vocabulary.named, start=vocabulary.n_columns):
             column = schema.categorical[position]
-            category = column.shown(text)
+            category = column.to_json_value(text)
             shares[:, level] = [centre.get(column.name) == category for centre in self._centres]
         return KMeans(means, shares, vocabulary.column_of)
 
@@ -41,13 +41,13 @@ def _checked_centre(centre: Any, schema: Schema) -> dict[str, Any]:
         if len(centre) != len(numeric_names):
             raise InputError(
                 f"<<init>>: a centre has {len(centre)} numbers. "
-                f"Give one for each of: {listed(numeric_names)}."
+                f"Give one for each of: {join_names(numeric_names)}."
             )
         centre = dict(zip(numeric_names, centre, strict=True))
     for name in centre:
         if name not in schema.names:
             raise InputError(
-                f"<<init>>: the model has no column {name!r}. {suggestion(name, schema.names)}",
+                f"<<init>>: the model has no column {name!r}. {did_you_mean(name, schema.names)}",
                 column=name,
             )
     numbers = {

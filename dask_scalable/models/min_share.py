@@ -9,7 +9,7 @@ from dask_scalable.arrays import Mask
 from dask_scalable.models.base import ClusterModel
 from dask_scalable.models.family import Fit
 from dask_scalable.models.fitting import fit_chain, fit_from
-from dask_scalable.models.outliers import FEWEST_IN_A_GROUP
+from dask_scalable.models.outliers import MIN_RARE_GROUP_ROWS
 from dask_scalable.models.training import TrainingSet
 
 _MAX_REFITS = 8
@@ -29,7 +29,7 @@ def too_small(data: TrainingSet, fit: Fit[Any]) -> Mask:
         labelled_rows = np.bincount(fit.model.label(points), points.rows, len(fit.rows))
         return np.minimum(fit.rows, labelled_rows) < min_share * total_rows - _ROUNDING
     if data.settings.scale == "auto":
-        return (fit.rows < FEWEST_IN_A_GROUP - 0.5) & (fit.rows < _FAIR_SHARE * total_rows)
+        return (fit.rows < MIN_RARE_GROUP_ROWS - 0.5) & (fit.rows < _FAIR_SHARE * total_rows)
     return np.zeros(len(fit.rows), bool)
 
 
@@ -81,5 +81,7 @@ def _drop_small_clusters(data: TrainingSet, fit: Fit[Any]) -> Fit[Any]:
 def _held_fit(data: TrainingSet, fit: Fit[Any], model: ClusterModel) -> Fit[Any]:
     """Measure `model` on all of the data without moving it, as the successor of `fit`."""
     statistics = model.measure(data.plain.points)
-    measured = Fit.of(fit.candidate, model, statistics, data.basis, fit.steps, move=False)
+    measured = Fit.from_statistics(
+        fit.candidate, model, statistics, data.basis, fit.steps, move=False
+    )
     return replace(measured, is_held=True).largest_first()

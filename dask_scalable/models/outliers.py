@@ -3,13 +3,13 @@
 import numpy as np
 
 from dask_scalable.arrays import Floats, Mask
-from dask_scalable.kernels.kmeans import assign, between
+from dask_scalable.kernels.kmeans import assign, squared_distances_between
 from dask_scalable.kernels.points import Points
 from dask_scalable.settings import ModelSettings
 from dask_scalable.summary.summary import Summary
 
 # This many extreme rows, close together for their distance from the rest, are a rare group.
-FEWEST_IN_A_GROUP = 10
+MIN_RARE_GROUP_ROWS = 10
 # Close is within this share of that distance.
 _CLOSE_SHARE = 0.25
 # The bulk of a column is all but this share of the rows at either end.
@@ -23,7 +23,7 @@ _MIN_ROWS = 100
 _MAX_FAR_CELLS = 2000
 
 
-def excess(summary: Summary) -> Floats:
+def widths_beyond_bulk(summary: Summary) -> Floats:
     """Return how far each cell's mean lies beyond each column's bulk: (n_cells, d).
 
     It is signed, and in widths of the bulk.
@@ -51,25 +51,25 @@ def outlier_cells(summary: Summary, settings: ModelSettings) -> Mask:
     is_outlier = np.zeros(len(summary.cells), bool)
     if settings.scale != "auto" or not len(summary.origin):
         return is_outlier
-    widths_beyond = excess(summary)
+    widths_beyond = widths_beyond_bulk(summary)
     reach = np.abs(widths_beyond).max(axis=1)
     # Cells that are half as far out may still belong to a rare group.
     n_far = min(np.count_nonzero(reach > _EXTREME_WIDTHS / 2), _MAX_FAR_CELLS)
     if not n_far:
         return is_outlier
     far = np.argsort(-reach, kind="stable")[:n_far]
-    squared_distances = between(widths_beyond[far], widths_beyond[far])
+    squared_distances = squared_distances_between(widths_beyond[far], widths_beyond[far])
     is_close = squared_distances <= (_CLOSE_SHARE * reach[far, None]) ** 2
-    is_core_of_group = is_close @ summary.cells.rows[far] >= FEWEST_IN_A_GROUP
+    is_core_of_group = is_close @ summary.cells.rows[far] >= MIN_RARE_GROUP_ROWS
     is_in_group = is_close[is_core_of_group].any(axis=0)
     is_outlier[far] = (reach[far] > _EXTREME_WIDTHS) & ~is_in_group
     return is_outlier
 
 
-def among(values: Floats, outliers: Points) -> Mask:
+def is_outlier_row(values: Floats, outliers: Points) -> Mask:
     """Tell which scaled rows of `values` (n_rows, d) are those of the cells `outliers`."""
     no_level_costs = np.empty((outliers.size, 0))
-    cell, cost, _ = assign(Points.of_values(values), outliers.values, no_level_costs)
+    cell, cost, _ = assign(Points.from_values(values), outliers.values, no_level_costs)
     # No row of a cell is further from its mean than the root of the cell's whole scatter.
     scatter = outliers.variance.sum(axis=1) * outliers.rows
     rounding = 1e-12 * (1 + (outliers.values**2).sum(axis=1))

@@ -15,12 +15,13 @@ import numpy as np
 from dask_scalable.arrays import Floats, Ints
 from dask_scalable.features.space import Space
 from dask_scalable.history import Round
-from dask_scalable.kernels.kmeans import between
+from dask_scalable.kernels.kmeans import squared_distances_between
 from dask_scalable.kernels.points import Points
-from dask_scalable.models import kmeans_search
 from dask_scalable.models.family import Candidate
-from dask_scalable.models.fitting import candidates
-from dask_scalable.models.kmeans import KMeans, LloydResult, lloyd
+from dask_scalable.models.fitting import list_candidates
+from dask_scalable.models.kmeans import search as kmeans_search
+from dask_scalable.models.kmeans.exact import LloydResult, fit_kmeans
+from dask_scalable.models.kmeans.model import KMeans
 from dask_scalable.models.scan_state import QuantizerInputs, RunningModel, ScanState
 from dask_scalable.settings import ModelSettings
 from dask_scalable.summary.codebook import MAX_KMEANS_PP
@@ -92,7 +93,7 @@ def end_round(
     # Workers follow the driver's transforms from its first quantizer on, so these settle before.
     if state.summary.rows <= policy.budget.cells:
         summary = policy.rescaled(summary)
-    space = Space.of(summary, policy.is_standardised)
+    space = Space.of_summary(summary, policy.is_standardised)
 
     guiding = guiding_candidates(state.settings.model, policy)
     followed = guiding
@@ -125,7 +126,7 @@ def starts_for_the_fit(
     """Return the models that were searched for in every round, moved into `space`."""
     has_same_columns = (
         len(space.origin) == len(state.space.origin)
-        and space.vocabulary.columns == state.space.vocabulary.columns
+        and space.vocabulary.n_columns == state.space.vocabulary.n_columns
     )
     if not has_same_columns:
         return {}
@@ -138,7 +139,7 @@ def starts_for_the_fit(
 
 def _all_candidates(settings: ModelSettings) -> list[Candidate]:
     """Return the models that were asked for. If K is to be chosen, one large model stands in."""
-    return candidates(settings) or [Candidate(settings.families[0], settings.planned_k, 0)]
+    return list_candidates(settings) or [Candidate(settings.families[0], settings.planned_k, 0)]
 
 
 def _largest_candidate(settings: ModelSettings) -> Candidate:
@@ -217,19 +218,19 @@ class _ModelMover:
         points = self.points
         k = candidate.k
         if self.init is not None:
-            return lloyd(points, old or self.init(self.space), 50, 1e-4)
+            return fit_kmeans(points, old or self.init(self.space), 50, 1e-4)
         if k > MAX_KMEANS_PP:
             if old is None or len(old) != k or self.is_unlike:
                 old = kmeans_search.seed_by_merging(self.summary.features, self.space, k)
-            max_steps = kmeans_search.steps_in(_EFFORT_AT_LARGE_K, points, k, 1, 10)
-            return lloyd(points, old, max_steps, 1e-3)
+            max_steps = kmeans_search.affordable_steps(_EFFORT_AT_LARGE_K, points, k, 1, 10)
+            return fit_kmeans(points, old, max_steps, 1e-3)
 
         seed = self.state.settings.model.seed
         random = np.random.default_rng([seed, 2, self.state.rounds, k, candidate.restart])
-        start = kmeans_search.seed(points, k, random, old)
+        start = kmeans_search.seed_centres(points, k, random, old)
         if may_search:
             return kmeans_search.search(points, start, random, _SEARCH_EFFORT, 1)
-        return lloyd(points, start, 10, 1e-3)
+        return fit_kmeans(points, start, 10, 1e-3)
 
 
 def _movement(old: KMeans, new: KMeans, weights: Floats, energy: float) -> float:
@@ -237,7 +238,7 @@ def _movement(old: KMeans, new: KMeans, weights: Floats, energy: float) -> float
 
     Each new centre counts by its weight, (k,), and is measured from the nearest old one.
     """
-    distances = np.sqrt(between(new.places, old.places).min(axis=1))
+    distances = np.sqrt(squared_distances_between(new.as_vectors, old.as_vectors).min(axis=1))
     mean_distance = float((distances * weights).sum() / weights.sum())
     if not mean_distance:
         return 0.0

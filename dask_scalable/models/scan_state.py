@@ -12,7 +12,7 @@ from dask_scalable.arrays import Ints
 from dask_scalable.features.space import Space
 from dask_scalable.history import Change, History, Round, Skipped
 from dask_scalable.models.family import Candidate
-from dask_scalable.models.kmeans import KMeans
+from dask_scalable.models.kmeans.model import KMeans
 from dask_scalable.notes import Note
 from dask_scalable.schema import Schema
 from dask_scalable.settings import ScanSettings, Settings
@@ -73,7 +73,7 @@ class ScanState:
         """Return the state before the first round."""
         origin = np.zeros(len(schema.numeric))
         summary = Summary.empty(origin, Vocabulary(len(schema.categorical)), False)
-        return ScanState(schema, settings, tuple(notes), summary, Space.of(summary, False))
+        return ScanState(schema, settings, tuple(notes), summary, Space.of_summary(summary, False))
 
     @property
     def rounds(self) -> int:

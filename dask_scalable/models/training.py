@@ -6,14 +6,14 @@ from functools import cached_property
 import numpy as np
 
 from dask_scalable.arrays import Floats, Mask
-from dask_scalable.features.space import Space, per_column
+from dask_scalable.features.space import Space, sums_within_columns
 from dask_scalable.kernels.points import Points
-from dask_scalable.models import kmeans_search
 from dask_scalable.models.base import TINY
-from dask_scalable.models.centres import KMeans
 from dask_scalable.models.expansion import ExpandedCells, expand_cells
-from dask_scalable.models.mixture import Prior
-from dask_scalable.models.shrinkage import Shrinkage
+from dask_scalable.models.kmeans import search as kmeans_search
+from dask_scalable.models.kmeans.model import KMeans
+from dask_scalable.models.mixture.model import Prior
+from dask_scalable.models.mixture.shrinkage import Shrinkage
 from dask_scalable.settings import LARGE_K, ModelSettings
 from dask_scalable.summary.codebook import MAX_KMEANS_PP
 from dask_scalable.summary.shrink import shrink
@@ -56,7 +56,7 @@ class TrainingSet:
 
     def of_cells(self, kept: Mask) -> "TrainingSet":
         """Return the training set of only the `kept` cells (n_cells,), in the same space."""
-        return TrainingSet(self.summary.of_cells(kept), self.space, self.settings, self.init)
+        return TrainingSet(self.summary.select_cells(kept), self.space, self.settings, self.init)
 
     @cached_property
     def _coarse_summary(self) -> Summary:
@@ -99,7 +99,7 @@ class TrainingSet:
         With many centres, each has few rivals, and a search among all costs far more than it gains.
         """
         has_gaps = self.summary.cells.column_weight is not None
-        if has_gaps or self.space.vocabulary.columns or self.settings.metric != "euclidean":
+        if has_gaps or self.space.vocabulary.n_columns or self.settings.metric != "euclidean":
             return False
         if self.init is not None or self.summary.is_lossless or self.settings.has_given_cells:
             return False
@@ -126,7 +126,7 @@ class TrainingSet:
         results = []
         for attempt in range(n_starts):
             is_first = attempt == 0
-            model = kmeans_search.seed(points, k, random, start if is_first else None)
+            model = kmeans_search.seed_centres(points, k, random, start if is_first else None)
             result = kmeans_search.search(
                 points, model, random, effort / n_starts, patience=_SEARCH_PATIENCE
             )
@@ -143,7 +143,9 @@ class TrainingSet:
         variance = whole.variance[0]
         level_column = self.space.vocabulary.column_of
         level_weight = self.summary.level_weight[None]
-        level_share = level_weight / np.maximum(per_column(level_weight, level_column), TINY)
+        level_share = level_weight / np.maximum(
+            sums_within_columns(level_weight, level_column), TINY
+        )
         # A level that a component's sampled rows lack may still be among its other rows.
         pseudo_points = 1e-9 if self.summary.is_lossless else 0.5
         weight_per_point = float(whole.weight[0]) / self.plain.points.size
@@ -187,4 +189,4 @@ class TrainingSet:
         has_categories = rows.codes.shape[1] > 0
         if n_distinct <= max(settings.k, default=0) and not has_categories:
             return None
-        return Shrinkage.of(self.space.rescale_values(values), weight)
+        return Shrinkage.from_rows(self.space.scale_values(values), weight)

@@ -11,7 +11,7 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from typing import Any
 from urllib.parse import parse_qsl, urlsplit
 
-from dask_scalable.errors import Failure, InputError, for_shell, without_secrets
+from dask_scalable.errors import Failure, InputError, spell_for_shell, without_secrets
 from dask_scalable.monitor.view import Monitor
 from dask_scalable.ui.pages import asset, asset_file
 
@@ -199,4 +199,4 @@ class _MonitorHandler(BaseHTTPRequestHandler):
 def _message_of(problem: BaseException) -> str:
     """Return an error's text with settings spelled as flags, and without secrets."""
     template = getattr(problem, "template", str(problem))
-    return without_secrets(for_shell(template))
+    return without_secrets(spell_for_shell(template))

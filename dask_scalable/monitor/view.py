@@ -12,12 +12,12 @@ from dask_scalable.api.loading import open_stored
 from dask_scalable.arrays import Floats
 from dask_scalable.engine.fitting.status import describe_status
 from dask_scalable.engine.running.control import Control
-from dask_scalable.errors import InputError, flag
+from dask_scalable.errors import InputError, flag_of_setting
 from dask_scalable.models.scan_state import ScanState
 from dask_scalable.settings import DECLARATIONS, LIVE_SETTINGS
 from dask_scalable.sources.storage.locations import Location
 from dask_scalable.summary.cells import Cells
-from dask_scalable.ui.pages import rendered
+from dask_scalable.ui.pages import render_template
 
 _STORED_SUFFIXES = (".model", ".cube", ".checkpoint")
 _MAX_LISTED_FILES = 200
@@ -55,9 +55,11 @@ class Monitor:
 
     def page(self, token: str) -> str:
         """Return the page's HTML, with a field for each setting that can change during a scan."""
-        settings = [{"flag": flag(name), **vars(DECLARATIONS[name])} for name in LIVE_SETTINGS]
+        settings = [
+            {"flag": flag_of_setting(name), **vars(DECLARATIONS[name])} for name in LIVE_SETTINGS
+        ]
         stored = self._stored_files()
-        return rendered(
+        return render_template(
             "monitor.html", title=self._title, token=token, settings=settings, stored=stored
         )
 
@@ -165,7 +167,7 @@ def _scan_details(state: ScanState, model_number: int) -> dict[str, Any]:
 def _describe_clusters(clusters: Cells, state: ScanState) -> dict[str, Any]:
     """Return each cluster's weight, the range of its columns' variances, and its widest column."""
     variances = _variances(clusters, state.space.scale)
-    schema = state.schema.with_weights(*state.summary.weights)
+    schema = state.schema.without_zero_weights(*state.summary.column_weights)
     names = [column.name for column in schema.numeric] or ["categories"]
     return {
         "weight": clusters.weight.tolist(),

@@ -15,8 +15,8 @@ from typing import Any
 import numpy as np
 
 from dask_scalable.arrays import Floats
-from dask_scalable.errors import InputError, suggestion
-from dask_scalable.queries.regions import KNOWN, Values, after
+from dask_scalable.errors import InputError, did_you_mean
+from dask_scalable.queries.regions import NOT_NULL, ValueSet, next_float
 from dask_scalable.schema import CATEGORY_KINDS, OTHER, Column, unicode_forms
 from dask_scalable.summary.rows import Rows
 from dask_scalable.summary.vocabulary import Vocabulary
@@ -43,13 +43,13 @@ class Field:
     column: Column
     low: float  # above `high` if every row is null
     high: float
-    nulls: bool  # whether any row is null
+    has_nulls: bool  # whether any row is null
     step: float = 0.0  # every value is a multiple of this, or it is 0
     texts: tuple[str, ...] = ()  # the named categories, ascending
-    folded: bool = False  # whether rarer categories count as one, whose value is `high`
+    is_folded: bool = False  # whether rarer categories count as one, whose value is `high`
 
     @staticmethod
-    def of_categories(column: Column, texts: Sequence[str], folded: bool, nulls: bool) -> "Field":
+    def from_categories(column: Column, texts: Sequence[str], folded: bool, nulls: bool) -> "Field":
         """Return the field of a categorical column, whose `texts` may come in any order."""
         sort_key = float if column.kind == "code" else None
         texts = tuple(sorted(texts, key=sort_key))
@@ -58,7 +58,7 @@ class Field:
             points.pop()
         low = points[0] if points else math.inf
         high = points[-1] if points else -math.inf
-        return Field(column, low, high, nulls, texts=texts, folded=folded)
+        return Field(column, low, high, nulls, texts=texts, is_folded=folded)
 
     @property
     def name(self) -> str:
@@ -73,7 +73,7 @@ class Field:
     @property
     def has_sum(self) -> bool:
         """Whether adding up the column's numbers means something."""
-        return self.column.kind not in ("text", "timestamp") and not self.folded
+        return self.column.kind not in ("text", "timestamp") and not self.is_folded
 
     @property
     def most_values(self) -> float:
@@ -85,34 +85,34 @@ class Field:
         return math.inf
 
     @cached_property
-    def points(self) -> Floats:
+    def category_numbers(self) -> Floats:
         """The number of each named category, and then that of all others: (n_texts + 1,)."""
         return _category_points(self.column.kind, self.texts)
 
     def with_null(self, values: Floats) -> Floats:
         """Return a copy of `values` that ends in NaN if the column has nulls."""
-        null = [np.nan] if self.nulls else []
+        null = [np.nan] if self.has_nulls else []
         return np.append(values, null)
 
-    def of_levels(self, vocabulary: Vocabulary, position: int) -> Floats:
+    def numbers_by_code(self, vocabulary: Vocabulary, position: int) -> Floats:
         """Return a table from a vocabulary's codes to this field's numbers: (n_levels + 1,).
 
         `position` is the column's among the categorical ones. Code -1, a gap, gives NaN.
         """
-        table = np.full(len(vocabulary) + 1, self.points[-1])
-        for text, point in zip(self.texts, self.points, strict=False):
+        table = np.full(len(vocabulary) + 1, self.category_numbers[-1])
+        for text, point in zip(self.texts, self.category_numbers, strict=False):
             level = vocabulary.level_of.get((position, text))
             if level is not None:
                 table[level] = point
         table[-1] = np.nan
         return table
 
-    def compared(self, operator: str, literal: Any) -> Values:
+    def compared(self, operator: str, literal: Any) -> ValueSet:
         """Return the values x for which `x operator literal` is true."""
         if operator == "=":
             return self.among([literal])
         if operator == "<>":
-            return KNOWN - self.among([literal])
+            return NOT_NULL - self.among([literal])
         self.check_unfolded(f"compared by {operator}")
 
         # The values from `low` up to `stop` equal the literal.
@@ -122,32 +122,32 @@ class Field:
             stop = float(bisect_right(self.texts, text))
         else:
             low = self.number(literal)
-            stop = after(low)
+            stop = next_float(low)
         ranges = {
             "<": (-math.inf, low),
             "<=": (-math.inf, stop),
             ">": (stop, math.inf),
             ">=": (low, math.inf),
         }
-        return Values.between(*ranges[operator])
+        return ValueSet.between(*ranges[operator])
 
-    def among(self, literals: Sequence[Any]) -> Values:
+    def among(self, literals: Sequence[Any]) -> ValueSet:
         """Return the values that equal one of the literals. An unknown text matches nothing."""
         if self.column.kind == "text":
             texts = map(self._stored_text, literals)
             points = [self._point_of_text.get(text, math.nan) for text in texts]
         else:
             points = [self.number(literal) for literal in literals]
-        if self.folded:
-            named_points = set(self.points[:-1].tolist())
+        if self.is_folded:
+            named_points = set(self.category_numbers[:-1].tolist())
             for literal, point in zip(literals, points, strict=True):
                 if point not in named_points:
                     self.check_unfolded(f"searched for {literal!r}")
-        return Values.among(point for point in points if not math.isnan(point))
+        return ValueSet.among(point for point in points if not math.isnan(point))
 
     def check_unfolded(self, action: str) -> None:
         """Refuse an action that needs every category, if the rarer ones were folded into one."""
-        if self.folded:
+        if self.is_folded:
             raise InputError(
                 f"Column {self.name!r} cannot be {action}: only {len(self.texts):,} of its "
                 "commonest values were kept apart. Build again with a larger <<max_categories>>. "
@@ -174,7 +174,7 @@ class Field:
 
     def shown(self, number: float) -> Any:
         """Return the Python value that one of this column's numbers stands for."""
-        if self.is_category and number == self.points[-1]:
+        if self.is_category and number == self.category_numbers[-1]:
             return OTHER
         if self.column.kind == "text":
             return self.texts[int(number)]
@@ -194,7 +194,7 @@ class Field:
             )
         if literal in self._point_of_text:
             return literal
-        category = self.column.category(literal)
+        category = self.column.category_of(literal)
         for spelling in (category, *unicode_forms(literal)):
             if spelling in self._point_of_text:
                 return spelling
@@ -232,7 +232,7 @@ class Fields(tuple[Field, ...]):
         position = self.find(name)
         if position is None:
             short_name = name[:200]
-            hint = suggestion(short_name, self._positions)
+            hint = did_you_mean(short_name, self._positions)
             raise InputError(
                 f"There is no column {short_name!r} to query. {hint}", column=short_name
             )
@@ -244,13 +244,13 @@ class Fields(tuple[Field, ...]):
         The rows' values must be those of the numeric fields, and their codes those of the others.
         """
         n_numeric = rows.values.shape[1]
-        values = np.empty((n_numeric + vocabulary.columns, len(rows)))
+        values = np.empty((n_numeric + vocabulary.n_columns, len(rows)))
         block_rows = _VALUES_PER_BLOCK // max(n_numeric, 1) + _MIN_ROWS_PER_BLOCK
         for start in range(0, len(rows), block_rows):
             block = slice(start, start + block_rows)
             values[:n_numeric, block] = rows.values[block].T
         for position, codes in enumerate(rows.codes.T):
-            number_of_code = self[n_numeric + position].of_levels(vocabulary, position)
+            number_of_code = self[n_numeric + position].numbers_by_code(vocabulary, position)
             values[n_numeric + position] = number_of_code[codes]
         return values
 

@@ -9,12 +9,12 @@ import numpy as np
 
 from dask_scalable.arrays import Floats, Ints, Mask
 from dask_scalable.errors import InputError
-from dask_scalable.models.clustering import Clustering
-from dask_scalable.models.membership import Membership
+from dask_scalable.models.results.clustering import Clustering
+from dask_scalable.models.results.membership import Membership
 from dask_scalable.queries.cube.value_counts import SECONDS_PER_DAY, coarsest_step
-from dask_scalable.queries.estimation.axis import gaussians_below, raked
+from dask_scalable.queries.estimation.axis import gaussians_below, rake_shares
 from dask_scalable.queries.estimation.density import Density
-from dask_scalable.queries.estimation.estimates import BySample
+from dask_scalable.queries.estimation.estimates import SampleIntervals
 from dask_scalable.queries.estimation.exact import ExactRows
 from dask_scalable.queries.estimation.marginal import Marginal, rounded_to
 from dask_scalable.queries.fields import Field, Fields
@@ -54,7 +54,7 @@ class ModelDensity:
     """
 
     def __init__(self, clustering: Clustering, clusters_only: bool) -> None:
-        summary = clustering.scan.stored.in_table_units
+        summary = clustering.scan.full_summary.in_table_units
         self._clustering = clustering
         self._clusters_only = clusters_only
         self._summary = summary
@@ -94,7 +94,7 @@ class ModelDensity:
         )
         self.intervals = self._intervals_from_sample()
 
-    def _intervals_from_sample(self) -> BySample:
+    def _intervals_from_sample(self) -> SampleIntervals:
         """Return the rule for intervals, with the sample's weights scaled up to the table."""
         sample = self._summary.sample
         expanded = None
@@ -103,8 +103,8 @@ class ModelDensity:
             expanded = self._sampled._replace(weight=sample.rows.weight * expansion)
         # A value of a folded column may have counted as "other" for a part of the scan.
         categorical = range(self._n_numeric, self._cluster_column)
-        exactly_counted = frozenset(j for j in categorical if not self._fields[j].folded)
-        return BySample(self.density, expanded, exactly_counted)
+        exactly_counted = frozenset(j for j in categorical if not self._fields[j].is_folded)
+        return SampleIntervals(self.density, expanded, exactly_counted)
 
     # The columns of rows that are known one by one.
 
@@ -133,7 +133,7 @@ class ModelDensity:
             offsets = self._single_cells.mean_with_gaps()[:, column]
             return _snapped(offsets + self._summary.origin[column], field)
         counts = self._category_counts(self._single_cells, column)
-        return np.where(counts.any(axis=0), field.points[counts.argmax(axis=0)], np.nan)
+        return np.where(counts.any(axis=0), field.category_numbers[counts.argmax(axis=0)], np.nan)
 
     # Each column's distribution over all components.
 
@@ -142,11 +142,13 @@ class ModelDensity:
         if column == self._cluster_column:
             weights = self._without_exact_rows(self._clustering.fit.weight, column)
             weights = weights * self._components.weight.sum() / (weights.sum() or 1)
-            return Marginal.of_counts(np.arange(len(weights), dtype=float), weights)
+            return Marginal.from_counts(np.arange(len(weights), dtype=float), weights)
         field = self._fields[column]
         if field.is_category:
             weights = self._category_counts(self._summary.whole, column)[:, 0]
-            return Marginal.of_counts(field.points, self._without_exact_rows(weights, column))
+            return Marginal.from_counts(
+                field.category_numbers, self._without_exact_rows(weights, column)
+            )
         return self._numeric_marginal(column)
 
     def _without_exact_rows(self, weights: Floats, column: int) -> Floats:
@@ -158,7 +160,7 @@ class ModelDensity:
         if column == self._cluster_column:
             places = values[is_known].astype(np.int64)
         else:
-            places = np.searchsorted(self._fields[column].points, values[is_known])
+            places = np.searchsorted(self._fields[column].category_numbers, values[is_known])
         row_weights = None if self._exact.weight is None else self._exact.weight[is_known]
         return np.maximum(weights - np.bincount(places, row_weights, minlength=len(weights)), 0.0)
 
@@ -167,7 +169,7 @@ class ModelDensity:
         cells = self._summary.whole if self._clusters_only else self._components
         known_weight = cells.known_weight[:, column]
         if not known_weight.any():
-            return Marginal.of_counts(np.zeros(0), np.zeros(0))
+            return Marginal.from_counts(np.zeros(0), np.zeros(0))
 
         field = self._fields[column]
         values, weights = self._representative_values(column)
@@ -178,7 +180,7 @@ class ModelDensity:
 
         mean_offset = known_weight @ cells.mean[:, column] / known_weight.sum()
         counts = _with_mean(knots - self._summary.origin[column], counts, mean_offset)
-        return Marginal.of_counts(knots[counts > 0], counts[counts > 0])
+        return Marginal.from_counts(knots[counts > 0], counts[counts > 0])
 
     def _representative_values(self, column: int) -> _WeightedValues:
         """Return each component's sampled values, or if it has none, quantiles of its Gaussian.
@@ -227,7 +229,7 @@ class ModelDensity:
         weight = self._components.weight
         null_counts = np.maximum(weight - counts.sum(axis=0), 0.0)
         shares = np.vstack([counts, null_counts]) / weight
-        shares = raked(shares, weight, np.append(marginal.at, null_weight))
+        shares = rake_shares(shares, weight, np.append(marginal.rows_at_knots, null_weight))
         return np.vstack([np.zeros(len(weight)), np.cumsum(shares[:-1], axis=0)])
 
     def _cumulative_gaussians(self, column: int, marginal: Marginal, null_weight: float) -> Floats:
@@ -235,7 +237,9 @@ class ModelDensity:
         components = self._components
         known_share = components.known_weight[:, column] / components.weight
         shares = np.stack([known_share, np.maximum(1 - known_share, 0)])
-        known_share, _ = raked(shares, components.weight, np.array([marginal.rows, null_weight]))
+        known_share, _ = rake_shares(
+            shares, components.weight, np.array([marginal.rows, null_weight])
+        )
 
         knots = marginal.knots - self._summary.origin[column]
         places = _knots_to_cut_after(marginal)
@@ -267,16 +271,18 @@ class ModelDensity:
         """Return each cell's weight in each of a field's categories, (n_categories, n_cells)."""
         assert cells.counts is not None
         field = self._fields[column]
-        self._check_size(field, len(field.points))
+        self._check_size(field, len(field.category_numbers))
         levels = np.flatnonzero(self._summary.vocabulary.column_of == column - self._n_numeric)
-        places = np.searchsorted(field.points, self._value_of_level(column)[levels])
-        counts = np.zeros((len(field.points), len(cells)))
+        places = np.searchsorted(field.category_numbers, self._value_of_level(column)[levels])
+        counts = np.zeros((len(field.category_numbers), len(cells)))
         counts[places] = cells.counts[:, levels].toarray().T
         return counts
 
     def _value_of_level(self, column: int) -> Floats:
         """Return the table that turns a categorical column's codes into its field's values."""
-        return self._fields[column].of_levels(self._summary.vocabulary, column - self._n_numeric)
+        return self._fields[column].numbers_by_code(
+            self._summary.vocabulary, column - self._n_numeric
+        )
 
     def _label_cells(self, is_wanted: Mask) -> Ints:
         clustering = self._clustering
@@ -295,14 +301,14 @@ class ModelDensity:
 def _fields_of(clustering: Clustering) -> Fields:
     """Return the numeric columns, the categorical ones, and the cluster's number."""
     schema = clustering.scan.columns
-    summary = clustering.scan.stored
+    summary = clustering.scan.full_summary
     fields = [_numeric_field(column, j, summary) for j, column in enumerate(schema.numeric)]
     for position, column in enumerate(schema.categorical):
         texts = summary.vocabulary.texts_of(position)
         # The vocabulary's first levels are each column's "other".
         is_folded = bool(summary.level_weight[position])
         has_nulls = bool(summary.totals.category_gaps[position])
-        fields.append(Field.of_categories(column, texts, is_folded, has_nulls))
+        fields.append(Field.from_categories(column, texts, is_folded, has_nulls))
 
     taken_names = {name.lower() for name in schema.names}
     name = "cluster"
@@ -310,7 +316,7 @@ def _fields_of(clustering: Clustering) -> Fields:
         name = f"predicted_{name}"
     cluster_column = Column((name,), "number", "integer")
     last_cluster = len(clustering.fit.model) - 1
-    fields.append(Field(cluster_column, low=0, high=last_cluster, nulls=False, step=1.0))
+    fields.append(Field(cluster_column, low=0, high=last_cluster, has_nulls=False, step=1.0))
     return Fields(fields)
 
 
@@ -323,7 +329,7 @@ def _numeric_field(column: Column, j: int, summary: Summary) -> Field:
         step = coarsest_step(np.append(sampled[~np.isnan(sampled)], [low, high]))
     else:
         step = _STEP_OF_STORED_TYPE.get(column.stored, 0.0)
-    return Field(column, low, high, nulls=bool(summary.totals.gaps[j]), step=step)
+    return Field(column, low, high, has_nulls=bool(summary.totals.gaps[j]), step=step)
 
 
 def _snapped(values: Floats, field: Field) -> Floats:
@@ -342,7 +348,7 @@ def _knots_to_cut_after(marginal: Marginal) -> Ints:
         return np.arange(n_gaps)
     # Closer together in the tails, where sums are decided.
     ranks = marginal.rows * np.sin(np.linspace(0, np.pi / 2, _MAX_CUTS)) ** 2
-    places = np.searchsorted(np.cumsum(marginal.at), ranks)
+    places = np.searchsorted(np.cumsum(marginal.rows_at_knots), ranks)
     return np.unique(np.minimum(places, n_gaps - 1))
 
 

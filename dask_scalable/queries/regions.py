@@ -15,7 +15,7 @@ from dask_scalable.errors import InputError
 MAX_BOXES = 256
 
 
-class Values(NamedTuple):
+class ValueSet(NamedTuple):
     """A set of one column's values, as ascending ranges and a flag for null.
 
     It holds the values from `cuts[0]` up to but not including `cuts[1]`, those from `cuts[2]` up
@@ -29,38 +29,38 @@ class Values(NamedTuple):
         return bool(self.cuts) or self.null
 
     @staticmethod
-    def between(low: float, stop: float, *, null: bool = False) -> "Values":
+    def between(low: float, stop: float, *, null: bool = False) -> "ValueSet":
         """Return the values from `low` up to but not including `stop`, which may be none."""
         cuts = (low, stop) if low < stop else ()
-        return Values(cuts, null)
+        return ValueSet(cuts, null)
 
     @staticmethod
-    def among(points: Iterable[float]) -> "Values":
+    def among(points: Iterable[float]) -> "ValueSet":
         """Return the set of just these values, each as a range that is one float wide."""
         cuts: list[float] = []
         for point in sorted(set(points)):
             if cuts and cuts[-1] == point:
                 # It touches the last range, so that one grows.
-                cuts[-1] = after(point)
+                cuts[-1] = next_float(point)
             else:
-                cuts += (point, after(point))
-        return Values(tuple(cuts))
+                cuts += (point, next_float(point))
+        return ValueSet(tuple(cuts))
 
-    def __and__(self, other: "Values") -> "Values":
+    def __and__(self, other: "ValueSet") -> "ValueSet":
         if len(self.cuts) == len(other.cuts) == 2:
             low = max(self.cuts[0], other.cuts[0])
             stop = min(self.cuts[1], other.cuts[1])
             cuts = (low, stop) if low < stop else ()
-            return Values(cuts, self.null and other.null)
+            return ValueSet(cuts, self.null and other.null)
         return self._combine(other, operator.and_)
 
-    def __or__(self, other: "Values") -> "Values":
+    def __or__(self, other: "ValueSet") -> "ValueSet":
         return self._combine(other, operator.or_)
 
-    def __sub__(self, other: "Values") -> "Values":
+    def __sub__(self, other: "ValueSet") -> "ValueSet":
         return self._combine(other, lambda in_self, in_other: in_self and not in_other)
 
-    def _combine(self, other: "Values", keep: Callable[[bool, bool], bool]) -> "Values":
+    def _combine(self, other: "ValueSet", keep: Callable[[bool, bool], bool]) -> "ValueSet":
         """Return the values for which `keep(is in this set, is in the other)` is true."""
         cuts: list[float] = []
         is_inside = False
@@ -71,15 +71,15 @@ class Values(NamedTuple):
             if keep(in_self, in_other) != is_inside:
                 cuts.append(cut)
                 is_inside = not is_inside
-        return Values(tuple(cuts), keep(self.null, other.null))
+        return ValueSet(tuple(cuts), keep(self.null, other.null))
 
 
-KNOWN = Values((-math.inf, math.inf))
-NULL = Values((), null=True)
-ANY = Values((-math.inf, math.inf), null=True)
+NOT_NULL = ValueSet((-math.inf, math.inf))
+NULL = ValueSet((), null=True)
+ANY = ValueSet((-math.inf, math.inf), null=True)
 
 # The values allowed in some columns, by position. The other columns may hold anything.
-Box = dict[int, Values]
+Box = dict[int, ValueSet]
 Region = list[Box]
 
 
@@ -90,7 +90,7 @@ class ColumnExtent(NamedTuple):
     high: float
 
 
-def after(value: float) -> float:
+def next_float(value: float) -> float:
     """Return the next float above `value`, at which a range must stop to include it."""
     return math.nextafter(value, math.inf)
 
@@ -106,7 +106,7 @@ def extent_in(region: Region, column: int) -> ColumnExtent:
     return ColumnExtent(low, math.nextafter(stop, -math.inf))
 
 
-def both(first: Region, second: Region) -> Region:
+def intersection_of(first: Region, second: Region) -> Region:
     """Return the intersection of two regions."""
     overlaps = []
     for first_box in first:
@@ -118,7 +118,7 @@ def both(first: Region, second: Region) -> Region:
     return overlaps
 
 
-def either(first: Region, second: Region) -> Region:
+def union_of(first: Region, second: Region) -> Region:
     """Return the union of two regions. A row that is in both ends up in one box only."""
     kept = list(first)
     added = second

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 from dask_scalable.arrays import Floats, Mask
 from dask_scalable.errors import InputError
-from dask_scalable.queries.regions import Region, Values
+from dask_scalable.queries.regions import Region, ValueSet
 
 MAX_GROUPS = 100_000
 # The result of these is one of the column's values, or lies between two.
@@ -82,7 +82,7 @@ class Key(NamedTuple):
 
     column: int
     labels: list[Any]  # ascending, with None for null last
-    sets: list[Values]  # the column's values under each label
+    sets: list[ValueSet]  # the column's values under each label
 
 
 class Split(NamedTuple):
@@ -92,7 +92,7 @@ class Split(NamedTuple):
     """
 
     column: int
-    sets: list[Values]
+    sets: list[ValueSet]
     keys: Sequence[int] = ()  # their positions in the query
     labels: Sequence[tuple[int, ...]] = ()  # for each set, its place in each key's labels
 
@@ -106,7 +106,7 @@ class Request(NamedTuple):
     region: Region
     splits: Sequence[Split]
     column: int | None  # rows in which it is null do not count; with None, all rows do
-    summed: bool  # whether the column's sum is wanted, beside its count
+    is_summed: bool  # whether the column's sum is wanted, beside its count
 
     @property
     def shape(self) -> list[int]:
@@ -114,7 +114,7 @@ class Request(NamedTuple):
         return [len(split.sets) for split in self.splits]
 
     @property
-    def groups(self) -> int:
+    def n_groups(self) -> int:
         """The number of groups, which is 1 without splits."""
         return count_groups(self.splits)
 
@@ -203,7 +203,7 @@ class Query:
         return splits_by_grouping
 
     @cached_property
-    def requests(self) -> dict[RequestId, Request]:
+    def total_requests(self) -> dict[RequestId, Request]:
         """The requests behind the counts, sums and means of every grouping."""
         totals = [aggregate for aggregate in self.aggregates if aggregate.is_total]
         summed = {(total.region, total.column) for total in totals if total.function != "count"}
@@ -220,7 +220,7 @@ class Query:
         return requests
 
     @cached_property
-    def distributions(self) -> dict[RequestId, Request]:
+    def distribution_requests(self) -> dict[RequestId, Request]:
         """The requests behind all other aggregates, which take their column's distribution."""
         statistics = [aggregate for aggregate in self.aggregates if not aggregate.is_total]
         requests = {}
@@ -228,7 +228,7 @@ class Query:
             for statistic in statistics:
                 request_id = RequestId(grouping, statistic.region, statistic.column)
                 region = self.regions[statistic.region]
-                requests[request_id] = Request(region, splits, statistic.column, summed=False)
+                requests[request_id] = Request(region, splits, statistic.column, is_summed=False)
         return requests
 
     def functions_of(self, request_id: RequestId) -> set[str]:

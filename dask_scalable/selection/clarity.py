@@ -3,9 +3,9 @@
 import numpy as np
 
 from dask_scalable.kernels.points import Points
-from dask_scalable.models.kmeans import KMeans
-from dask_scalable.models.mixture import Mixture
-from dask_scalable.models.selection_log import RunnerUp
+from dask_scalable.models.kmeans.model import KMeans
+from dask_scalable.models.mixture.model import Mixture
+from dask_scalable.models.results.selection_log import RunnerUp
 from dask_scalable.models.training import TrainingSet
 from dask_scalable.selection.groups import Grouping
 from dask_scalable.selection.sample import SelectionSample
@@ -19,7 +19,10 @@ _LARGEST_COARSE_K = 16
 def are_clear(
     grouping: Grouping, groups: Mixture, verdict: TileResults, evidence: SelectionSample
 ) -> bool:
-    """Clear groups are Gaussian, or far apart, or compact. Real tables often have lumps that are none of these."""
+    """Clear groups are Gaussian, or far apart, or compact.
+
+    Real tables often have lumps that are none of these.
+    """
     if groups.weights[~verdict.fails].sum() >= _MOST_ROWS:
         return True
     if len(groups) == 1:
@@ -32,7 +35,10 @@ def are_clear(
 
 
 def centre_silhouette(centres: KMeans, points: Points) -> float:
-    """The silhouette with distances to centres for mean distances to members. It needs no sampling, so it is steady."""
+    """The silhouette with distances to centres for mean distances to members.
+
+    It needs no sampling, so it is steady.
+    """
     _, nearest, second = centres.assign(points, "second")
     return float(
         (points.weight * (1 - np.sqrt(nearest / np.maximum(second, 1e-300)))).sum()
@@ -43,7 +49,7 @@ def centre_silhouette(centres: KMeans, points: Points) -> float:
 def coarse_division(
     data: TrainingSet, most: int, random: np.random.Generator
 ) -> tuple[KMeans, list[RunnerUp]]:
-    """K-means at the elbow: the last K that lowers the error more than the average K up to 16 does."""
+    """K-means at the elbow: the last K that lowers the error more than the mean K up to 16."""
     models = [data.search_kmeans(k, None, random, 0.06) for k in range(1, _LARGEST_COARSE_K + 1)]
     error = np.array([model.measure(data.fine[0]).total for model in models])
     explained = 1 - error / error[0]
@@ -56,7 +62,9 @@ def coarse_division(
 
 
 def runners_up(grouping: Grouping, groups: Mixture) -> list[RunnerUp]:
-    """One fewer by the weakest boundary, and one more by the merge that was closest to being refused."""
+    """One fewer by the weakest boundary, and one more by the merge that was closest to being
+    refused.
+    """
     found = []
     if grouping.boundaries:
         a, b, weakest = grouping.boundaries[0]

@@ -1,6 +1,8 @@
-"""Tables whose rows are noisy copies of far fewer rows: repeated measurements, or a table grown by resampling.
+"""Tables whose rows are noisy copies of far fewer rows: repeated measurements, or a table grown by
+resampling.
 
-Every clump of copies is a peak with a deep valley round it. The groups show once each clump counts as one row.
+Every clump of copies is a peak with a deep valley round it. The groups show once each clump counts
+as one row.
 """
 
 import numpy as np
@@ -12,22 +14,28 @@ from dask_scalable.summary.rows import Rows
 
 # Fewer clumps than this are groups in their own right, and fewer copies than this make no clumps.
 _FEWEST_CLUMPS, _FEWEST_COPIES = 110, 4
-# Each row is copied about as often as any other: a small clump has at least this share of a middling one's rows.
+# Each row is copied about as often as any other: a small clump has at least this share of a
+# middling one's rows.
 _EQUAL = 0.75
 # Clumps that run together show as fewer lumps, each of several clumps, which are not Gaussian.
 _FEWEST_LUMPS, _CLUMPS_IN_A_LUMP = 16, 4
-# Radians a deviation, in quarter octaves: from the size of a group to noise of 1/4000 of a deviation.
+# Radians a deviation, in quarter octaves: from the size of a group to noise of 1/4000 of a
+# deviation.
 _FREQUENCIES = 8 * 2 ** (np.arange(37) / 4)
 _DIRECTIONS, _SPECTRUM_ROWS, _LINKS, _CENTRING_STEPS = 48, 32_000, 5, 2
-# Of so many islands the middle one is a single clump, which gives a better count than the spectrum does.
+# Of so many islands the middle one is a single clump, which gives a better count than the spectrum
+# does.
 _FEWEST_ISLANDS = 20
 
 
 def originals(rows: Rows, label: Ints, random: np.random.Generator) -> Rows | None:
-    """About one row for each clump, in random order; None if the mixture's groups, `label`, do not look like clumps."""
+    """About one row for each clump, in random order; None if the mixture's groups, `label`, do not
+    look like clumps.
+    """
     share = np.bincount(label, rows.weight) / rows.weight.sum()
     k, (small, middle) = len(share), np.quantile(share, [0.1, 0.5])
-    # Where clumps are dense they make one lump, but those left on their own are all of one small size.
+    # Where clumps are dense they make one lump, but those left on their own are all of one small
+    # size.
     many = k >= _FEWEST_CLUMPS or (
         2 * k >= _FEWEST_CLUMPS and _EQUAL * middle <= small < 1 / (2 * k)
     )
@@ -42,7 +50,8 @@ def originals(rows: Rows, label: Ints, random: np.random.Generator) -> Rows | No
         <= n / _FEWEST_COPIES
     ):
         return None
-    # Clumps may run together. Each island of them gets rows by its weight, evenly spaced in the tree's order.
+    # Clumps may run together. Each island of them gets rows by its weight, evenly spaced in the
+    # tree's order.
     tree = scipy.spatial.cKDTree(values, balanced_tree=False, leafsize=2)
     near = tree.query(values, _LINKS + 1)[1]
     graph = scipy.sparse.csr_array(
@@ -74,7 +83,10 @@ def originals(rows: Rows, label: Ints, random: np.random.Generator) -> Rows | No
 
 
 def _count_clumps(values: Floats, weight: Floats, random: np.random.Generator) -> float:
-    """From the structure factor. Beyond the shapes' own frequencies, m clumps of deviation s leave exp(-s²f²) / m."""
+    """From the structure factor.
+
+    Beyond the shapes' own frequencies, m clumps of deviation s leave exp(-s²f²) / m.
+    """
     share, power = (weight / weight.sum()).astype(np.float32), np.empty(len(_FREQUENCIES))
     for i, frequency in enumerate(_FREQUENCIES):
         waves = random.standard_normal((values.shape[1], _DIRECTIONS))

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dask_scalable.arrays import Floats, Ints
-from dask_scalable.kernels.tiles import BINS, classify
+from dask_scalable.kernels.tiles import BINS, assign_tiles
 from dask_scalable.models.base import Statistics
 from dask_scalable.selection.rare import FarRows, outlier_distances
 from dask_scalable.selection.tiling import Tiling
@@ -46,7 +46,9 @@ class TableCounts(NamedTuple):
 
 
 class PassResult(NamedTuple):
-    """What an exact pass tells: a measurement for each model, and the tile counts if they were asked for."""
+    """What an exact pass tells: a measurement for each model, and the tile counts if they were
+    asked for.
+    """
 
     measurements: list[Statistics]
     table_counts: TableCounts | None
@@ -55,7 +57,7 @@ class PassResult(NamedTuple):
 def count_tiles(tiling: Tiling, rows: Rows, label: Ints, random: np.random.Generator) -> TileCounts:
     """For scaled, blurred rows."""
     key, histogram = np.empty(len(rows), np.int64), np.zeros((*tiling.back.shape[:2], BINS))
-    classify(
+    assign_tiles(
         rows.values,
         rows.codes,
         rows.weight,

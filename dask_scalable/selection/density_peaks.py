@@ -1,7 +1,8 @@
-"""Groups of any shape: climb the neighbour graph to the peaks of density, and merge peaks that hardly stand out.
+"""Groups of any shape: climb the neighbour graph to the peaks of density, and merge peaks that
+hardly stand out.
 
-This is ToMATo (Chazal et al., 2013), with a quantile for a peak's height, since a long even band has a high maximum
-by chance alone.
+This is ToMATo (Chazal et al., 2013), with a quantile for a peak's height, since a long even band
+has a high maximum by chance alone.
 """
 
 import numpy as np
@@ -13,16 +14,19 @@ from dask_scalable.arrays import Floats, Ints, Mask, roots_of
 _SMOOTHING = 0.6
 # A row links to this many times ln n neighbours: about the fewest that keep a thin curve connected.
 _LINKS = 1.6
-# A link may be this much longer than its far end's own links, so that sparse rows do not cling to a dense group.
+# A link may be this much longer than its far end's own links, so that sparse rows do not cling to a
+# dense group.
 _REACH = 1.4
-# A peak's height is this quantile of its rows above the saddle, and must exceed it by so many standard errors.
+# A peak's height is this quantile of its rows above the saddle, and must exceed it by so many
+# standard errors.
 _HEIGHT, _PROMINENCE = 0.9, 5.0
 # One cloud with a few islands of outliers is not several groups.
 _BESIDE_THE_LARGEST = 0.05
 
 
 def density_peaks(values: Floats) -> tuple[Ints, Mask]:
-    """(each row's group from 1, or 0 for strays; whether it is denser than any pass out of its group).
+    """(each row's group from 1, or 0 for strays; whether it is denser than any pass out of its
+    group).
 
     No row is, where there is only one group of any size.
     """
@@ -33,7 +37,8 @@ def density_peaks(values: Floats) -> tuple[Ints, Mask]:
         found[:, 1:] for found in scipy.spatial.cKDTree(values).query(values, k + 1)
     )
     distance = np.maximum(distance, 1e-12)
-    # The log density is the height times the intrinsic dimension, which is 1 along a curve in any space.
+    # The log density is the height times the intrinsic dimension, which is 1 along a curve in any
+    # space.
     height, growth = (
         -np.log(distance.mean(axis=1)),
         np.log(distance[:, -1] / distance[:, k // 2 - 1]),
@@ -72,7 +77,10 @@ def density_peaks(values: Floats) -> tuple[Ints, Mask]:
 
 
 def _basins(height: Floats, start: Ints, end: Ints) -> Ints:
-    """The peak that each row reaches, by steps to its nearest higher neighbour. A row's links come nearest first."""
+    """The peak that each row reaches, by steps to its nearest higher neighbour.
+
+    A row's links come nearest first.
+    """
     parent, uphill = np.arange(len(height)), np.flatnonzero(height[end] > height[start])
     rows, nearest = np.unique(start[uphill], return_index=True)
     parent[rows] = end[uphill[nearest]]

@@ -1,4 +1,6 @@
-"""A division that can be named and acted on, for a table that has no clear groups and is not one Gaussian."""
+"""A division that can be named and acted on, for a table that has no clear groups and is not one
+Gaussian.
+"""
 
 from dataclasses import replace
 
@@ -6,16 +8,17 @@ import numpy as np
 
 from dask_scalable.arrays import Floats, Ints, Mask
 from dask_scalable.features.space import Space
-from dask_scalable.kernels.kmeans import between
+from dask_scalable.kernels.kmeans import squared_distances_between
 from dask_scalable.kernels.points import Points
-from dask_scalable.models import kmeans_search
 from dask_scalable.models.family import family_named
-from dask_scalable.models.kmeans import KMeans, lloyd
-from dask_scalable.models.mixture import Mixture, Prior, run_em
-from dask_scalable.models.mixture_search import from_labels
-from dask_scalable.models.outliers import FEWEST_IN_A_GROUP
-from dask_scalable.models.shrinkage import Shrinkage
-from dask_scalable.models.stability import UNSTABLE, stabilities
+from dask_scalable.models.kmeans import search as kmeans_search
+from dask_scalable.models.kmeans.exact import fit_kmeans
+from dask_scalable.models.kmeans.model import KMeans
+from dask_scalable.models.mixture.model import Mixture, Prior, run_em
+from dask_scalable.models.mixture.search import from_labels
+from dask_scalable.models.mixture.shrinkage import Shrinkage
+from dask_scalable.models.outliers import MIN_RARE_GROUP_ROWS
+from dask_scalable.models.results.stability import MIN_STABILITY, stabilities
 from dask_scalable.models.training import TrainingSet
 from dask_scalable.selection.clarity import centre_silhouette
 from dask_scalable.selection.family_choice import FamilyChoice, choose_family, folds
@@ -31,28 +34,33 @@ _MISFIT, _DEVIATIONS = 0.02, 2.0  # nats a row, and standard errors
 _SKEWED, _TESTED_COLUMNS = 0.4, 16
 # The lesser of precision and recall, with room for the rows that the search did not see.
 _RULE_QUALITY, _PASSABLE, _THRESHOLDS, _MOST_RULE_COLUMNS = 0.825, 0.75, 48, 50
-_STABLE = UNSTABLE + 0.1
+_STABLE = MIN_STABILITY + 0.1
 _DISTINCT = 0.8  # of the highest silhouette
 _LARGE = 10_000  # rows, from which a table is more likely to be acted on by rules than studied
 _NARROW = 8  # columns, up to which people read clusters by thresholds
 
 
 def rare_groups(groups: Mixture, rows: int) -> Mask:
-    """Those that are small, compact, and far from every large one. They are real, whatever the rest is like."""
+    """Those that are small, compact, and far from every large one.
+
+    They are real, whatever the rest is like.
+    """
     radius, is_large = (
         np.sqrt(groups.variances.sum(axis=1)),
         groups.weights >= min(1 - _GIANT, groups.weights.max()),
     )
-    apart = np.sqrt(between(groups.means, groups.means[is_large])) > _FAR * (
+    apart = np.sqrt(squared_distances_between(groups.means, groups.means[is_large])) > _FAR * (
         radius[:, None] + radius[is_large]
     )
-    return apart.all(axis=1) & ~is_large & (groups.weights * rows >= FEWEST_IN_A_GROUP - 0.5)
+    return apart.all(axis=1) & ~is_large & (groups.weights * rows >= MIN_RARE_GROUP_ROWS - 0.5)
 
 
 def needs_division(
     evidence: SelectionSample, label: Ints, groups: Mixture, clear: bool, space: Space
 ) -> bool:
-    """Clear groups stand, unless they are an uneven giant and crumbs, or only combinations of a few values."""
+    """Clear groups stand, unless they are an uneven giant and crumbs, or only combinations of a few
+    values.
+    """
     if len(groups) > _MOST:
         spread = groups.weights @ (groups.means - groups.weights @ groups.means) ** 2
         discrete = np.array(
@@ -71,9 +79,11 @@ def needs_division(
 
 
 def is_one_gaussian(rows: Rows, space: Space, prior: Prior) -> bool:
-    """Whether no small mixture predicts held-out rows better, by a margin that matters and that is not chance.
+    """Whether no small mixture predicts held-out rows better, by a margin that matters and that is
+    not chance.
 
-    `rows` are blurred by their resolution, and in random order. Categories are taken as independent of all else.
+    `rows` are blurred by their resolution, and in random order. Categories are taken as independent
+    of all else.
     """
     rows, random = rows.take(np.arange(min(len(rows), _ROWS))), np.random.default_rng(0)
     if len(rows) < _FEWEST_ROWS:
@@ -115,7 +125,7 @@ def is_one_gaussian(rows: Rows, space: Space, prior: Prior) -> bool:
     def held_out(k: int) -> Floats:
         found = []
         for seen, unseen in folds(points):
-            centres = lloyd(seen, kmeans_search.seed(seen, k, random), 10).model
+            centres = fit_kmeans(seen, kmeans_search.seed_centres(seen, k, random), 10).model
             model = from_labels(seen, centres.assign(seen)[0], centres.means, prior)
             found.append(run_em(seen, model, 20, 1e-3).model.classify(unseen)[2])
         return np.concatenate(found[::-1])
@@ -142,23 +152,26 @@ def _is_skewed(values: Floats, weight: Floats) -> bool:
 def divide(
     every: Rows, data: TrainingSet, most: int, random: np.random.Generator, may_mix: bool
 ) -> FamilyChoice:
-    """K-means that rules can describe; or else K by the silhouette among balanced divisions, and then the family."""
+    """K-means that rules can describe; or else K by the silhouette among balanced divisions, and
+    then the family.
+    """
     space, rows = data.space, every.take(np.arange(min(len(every), _ROWS)))
     points, least = space.points_of_scaled(every), max(data.settings.min_share or 0.0, _SMALLEST)
     # The furthest rows are left out, or a few of them would take a centre.
     some = space.points_of_scaled(rows)
     order = np.argsort(
-        lloyd(some, KMeans.at(some, np.zeros(1, np.int64)), 2).model.assign(some)[1], kind="stable"
+        fit_kmeans(some, KMeans.at_points(some, np.zeros(1, np.int64)), 2).model.assign(some)[1],
+        kind="stable",
     )
     nearer = np.cumsum(rows.weight[order]) - rows.weight[order]
     bulk = space.points_of_scaled(rows.take(order[nearer < (1 - _SMALLEST) * rows.weight.sum()]))
 
     def kmeans(k: int) -> KMeans:
         model = kmeans_search.search(
-            bulk, kmeans_search.seed(bulk, k, random), random, 0.05, patience=6
+            bulk, kmeans_search.seed_centres(bulk, k, random), random, 0.05, patience=6
         ).model
         # On all that the summary has, as the final model will be, unless rare groups were left out.
-        moved = lloyd(data.fine[0] if may_mix else points, model, 200, 2e-6)
+        moved = fit_kmeans(data.fine[0] if may_mix else points, model, 200, 2e-6)
         return moved.model if is_usable(moved.sums.weight) else model
 
     def weights(model: KMeans) -> Floats:
@@ -203,7 +216,8 @@ def is_usable(weight: Floats, largest: float = _GIANT, least: float = _SMALLEST)
 def _finest_with_rules(
     models: list[KMeans], rows: Rows, bulk: Points, space: Space, passable: float
 ) -> KMeans | None:
-    """The finest of the models whose clusters are nearly the most distinct, stable, and picked well by short rules.
+    """The finest of the models whose clusters are nearly the most distinct, stable, and picked well
+    by short rules.
 
     Failing that, the one with the best rules, if they are `passable`.
     """

@@ -11,9 +11,9 @@ from dask_scalable.kernels.points import Points
 from dask_scalable.models.base import ClusterModel
 from dask_scalable.models.family import Fit
 from dask_scalable.models.fitting import fit_from
-from dask_scalable.models.kmeans import KMeans
-from dask_scalable.models.mixture import Mixture, run_em
-from dask_scalable.models.mixture_search import from_labels, step_cost
+from dask_scalable.models.kmeans.model import KMeans
+from dask_scalable.models.mixture.model import Mixture, run_em
+from dask_scalable.models.mixture.search import from_labels, step_cost
 from dask_scalable.models.training import TrainingSet
 from dask_scalable.selection.sample import draw_selection_samples
 
@@ -48,7 +48,9 @@ def choose_family(
     start: Ints | None = None,
     accepts: Callable[[Floats], bool] = lambda _: True,
 ) -> FamilyChoice:
-    """`points` are rows in random order. Mixtures begin at the labels `start`, or else at those of `centres`.
+    """`points` are rows in random order.
+
+    Mixtures begin at the labels `start`, or else at those of `centres`.
 
     A mixture is passed over unless it `accepts` the weights of its clusters.
     """
@@ -74,7 +76,7 @@ def choose_family(
     ]:
         family = replace(prior, covariance=covariance)
         steps = int(
-            _SECONDS / step_cost(points, Mixture.around(centres.means[:1], family)) / (1 + k / 16)
+            _SECONDS / step_cost(points, Mixture.wide_at(centres.means[:1], family)) / (1 + k / 16)
         )
         if covariance == "full" and steps < _FEWEST_STEPS:
             break

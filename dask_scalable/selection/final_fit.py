@@ -1,4 +1,6 @@
-"""From the groups that were found among sampled rows, or from their absence, to a model that labels every row."""
+"""From the groups that were found among sampled rows, or from their absence, to a model that labels
+every row.
+"""
 
 from typing import Any, cast
 
@@ -9,8 +11,9 @@ from dask_scalable.models.base import ClusterModel
 from dask_scalable.models.families.groups import Groups
 from dask_scalable.models.family import Candidate, Fit
 from dask_scalable.models.fitting import fit_from
-from dask_scalable.models.kmeans import KMeans, lloyd
-from dask_scalable.models.mixture import Mixture
+from dask_scalable.models.kmeans.exact import fit_kmeans
+from dask_scalable.models.kmeans.model import KMeans
+from dask_scalable.models.mixture.model import Mixture
 from dask_scalable.models.training import TrainingSet
 from dask_scalable.selection.division import divide, is_usable, rare_groups
 from dask_scalable.selection.family_choice import choose_family
@@ -19,13 +22,16 @@ from dask_scalable.selection.sample import SelectionSample
 
 # A model that places fewer of the rows in their own groups cuts across them.
 CUT_ACROSS = 0.9
-# Where blobs overlap, K-means may place this share of rows otherwise than the mixture and be no less right.
+# Where blobs overlap, K-means may place this share of rows otherwise than the mixture and be no
+# less right.
 _SOFT_BORDERS, _SAME = 0.03, 0.995
 _ROWS, _MOST_RARE = 16_000, 5
 
 
 def agreement(model: ClusterModel, evidence: SelectionSample, label: Ints) -> float:
-    """The share of rows in the cluster that has most of their group, or the other way round if that is less."""
+    """The share of rows in the cluster that has most of their group, or the other way round if that
+    is less.
+    """
     points, k = evidence.exact_points, len(model)
     shared = np.bincount(
         label * k + model.label(points), points.weight, (label.max() + 1) * k
@@ -43,12 +49,13 @@ def fit_groups(
         and (fit.weight / whole.weight < 4 * np.sort(start.weights)[::-1]).all()
     ):
         return fit
-    # A rare group's centre wandered off: the cells hide its rows among others, but the evidence has them.
+    # A rare group's centre wandered off: the cells hide its rows among others, but the evidence has
+    # them.
     share = evidence.exact_points.weight / evidence.exact_points.weight.sum()
     seen = begun.measure(
         evidence.exact_points._replace(weight=share * whole.weight, rows=share * whole.rows)
     )
-    return Fit.of(
+    return Fit.from_statistics(
         candidate, begun, seen, "summary", 1, move=candidate.family.gaussians(begun) is None
     ).largest_first()
 
@@ -56,7 +63,10 @@ def fit_groups(
 def fit_clear_groups(
     data: TrainingSet, evidence: SelectionSample, label: Ints, start: Mixture, is_shaped: bool
 ) -> tuple[Fit[Any], str]:
-    """Plain K-means wherever it gives the same groups; else a mixture, or several centres a group. With the reason."""
+    """Plain K-means wherever it gives the same groups; else a mixture, or several centres a group.
+
+    With the reason.
+    """
     fit, reason = fit_groups(data, evidence, "kmeans", start), "it gives the groups that were found"
     if len(start) == 1 or (same := agreement(fit.model, evidence, label)) >= (
         _SAME if is_shaped else 1 - _SOFT_BORDERS
@@ -64,13 +74,13 @@ def fit_clear_groups(
         return fit, reason if len(start) > 1 else ""
     if not is_shaped:
         points = evidence.exact_points.part(0, _ROWS)
-        centres = lloyd(points, start.centres, 30).model
+        centres = fit_kmeans(points, start.centres, 30).model
         choice = choose_family(points, centres, data, label[:_ROWS])
         reason = choice.reason
         if choice.algorithm == "em":
             fit = fit_groups(data, evidence, "em", cast(Mixture, choice.model))
         if (
-            data.space.vocabulary.columns
+            data.space.vocabulary.n_columns
             or (same := agreement(fit.model, evidence, label)) >= CUT_ACROSS
         ):
             return fit, reason
@@ -105,7 +115,7 @@ def fit_division(
     if not is_usable(fit.weight[: max(len(fit.weight) - len(rare), 1)]):
         # A few extreme rows have drawn a cluster away.
         model = candidate.family.start_from(data, model)
-        fit = Fit.of(
+        fit = Fit.from_statistics(
             candidate, model, model.measure(data.fine[0]), fit.basis, 0, move=False
         ).largest_first()
     return fit, reason

@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dask_scalable.arrays import Floats, Ints, members_of
+from dask_scalable.arrays import Floats, Ints, members_by_cluster
 from dask_scalable.kernels.kmeans import assign
 from dask_scalable.kernels.points import Points
-from dask_scalable.models.mixture import Mixture
+from dask_scalable.models.mixture.model import Mixture
 from dask_scalable.selection.sample import SelectionSample
 from dask_scalable.selection.valleys import Group, Separation, separation
 
@@ -26,8 +26,10 @@ class Grouping:
 
 
 def group_components(evidence: SelectionSample, model: Mixture) -> Grouping:
-    """Test the closest pair not yet tested, and merge it unless it is apart, until all neighbours are apart."""
-    prior, parts = model.prior, members_of(_without_haloes(evidence, model), len(model))
+    """Test the closest pair not yet tested, and merge it unless it is apart, until all neighbours
+    are apart.
+    """
+    prior, parts = model.prior, members_by_cluster(_without_haloes(evidence, model), len(model))
     numbers = [number for number, members in enumerate(parts) if len(members)]
     groups = [Group(evidence.rows, parts[number], prior) for number in numbers]
     components = [[position] for position in range(len(groups))]
@@ -49,7 +51,8 @@ def group_components(evidence: SelectionSample, model: Mixture) -> Grouping:
         a, b = (groups[side] for side in pair)
         found = test(pair)
         if found.strength < 1 and len(components[pair[0]]) + len(components[pair[1]]) > 2:
-            # A group of several peaks has none at its middle, and would swallow all its neighbours in turn.
+            # A group of several peaks has none at its middle, and would swallow all its neighbours
+            # in turn.
             fewer, more = sorted((components[side] for side in pair), key=len)
             others = set(more)
             verdicts = [result for x in fewer for y, result in tests_of[x] if y in others]
@@ -85,14 +88,17 @@ def group_components(evidence: SelectionSample, model: Mixture) -> Grouping:
 
 
 def _without_haloes(evidence: SelectionSample, model: Mixture) -> Ints:
-    """Each row's component. A wide one that only gathers the tails of others gives its rows back to them."""
+    """Each row's component.
+
+    A wide one that only gathers the tails of others gives its rows back to them.
+    """
     label = model.classify(evidence.points)[0]
     size = (model.variances / (model.prior.variance + model.prior.floor)).sum(axis=1)
-    for c, members in enumerate(members_of(label, len(model))):
+    for c, members in enumerate(members_by_cluster(label, len(model))):
         others = np.flatnonzero(size < size[c] / 1.5)
         if len(members) and len(others) > 1:
             centres, unit = np.append(c, others), np.sqrt(model.variances[c])
-            rows = Points.of_values(evidence.rows.values[members] / unit)
+            rows = Points.from_values(evidence.rows.values[members] / unit)
             nearest = assign(rows, model.means[centres] / unit, np.empty((len(centres), 0)))[0]
             takers = np.bincount(nearest) / len(members)
             if takers[0] < 0.35 and takers[1:].max() < 0.8:
@@ -103,7 +109,9 @@ def _without_haloes(evidence: SelectionSample, model: Mixture) -> Ints:
 
 
 class _Places:
-    """Rough distances between groups, in their own deviations, to tell which pairs are worth a test."""
+    """Rough distances between groups, in their own deviations, to tell which pairs are worth a
+    test.
+    """
 
     def __init__(self, groups: list[Group]) -> None:
         self.alive = np.ones(len(groups), bool)

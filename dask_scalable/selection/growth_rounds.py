@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from dask_scalable.arrays import Ints, Mask
-from dask_scalable.models.mixture import Mixture, Prior
-from dask_scalable.models.selection_log import SelectionLog, TileTest
+from dask_scalable.models.mixture.model import Mixture, Prior
+from dask_scalable.models.results.selection_log import SelectionLog, TileTest
 from dask_scalable.selection import splits
 from dask_scalable.selection.counts import count_tiles
 from dask_scalable.selection.rare import with_rare_groups
@@ -16,7 +16,8 @@ from dask_scalable.selection.tiling import Tiler, Tiling
 from dask_scalable.settings import SelectionSettings
 
 _MOST_ROUNDS = 40
-# For groups, splits without a valley only have to break up lumps of several groups, and then they stop.
+# For groups, splits without a valley only have to break up lumps of several groups, and then they
+# stop.
 _BLIND_ROUNDS, _BLIND_COMPONENTS = 9, 160
 _TILES_TO_BE_TESTABLE = 8
 _MANY, _MISFITS = 64, 0.1  # components, and the share of rows in those that fail
@@ -30,7 +31,9 @@ def tile_test(k: int, verdict: TileResults, split: Ints, outcome: str) -> TileTe
 
 
 class MixtureGrower:
-    """Holds the mixture as it grows to at most `most` components, and writes each round in `record`."""
+    """Holds the mixture as it grows to at most `most` components, and writes each round in
+    `record`.
+    """
 
     def __init__(
         self,
@@ -130,12 +133,15 @@ class MixtureGrower:
             return verdict.nominated
         if len(self._record.rounds) >= _BLIND_ROUNDS or len(self.model) >= _BLIND_COMPONENTS:
             return np.zeros(len(self.model), bool)
-        # Too few rows fail no tile. Diagonal components get no such benefit of the doubt: any tilt would split them.
+        # Too few rows fail no tile. Diagonal components get no such benefit of the doubt: any tilt
+        # would split them.
         untestable = verdict.weight < _TILES_TO_BE_TESTABLE * self._settings.rows_per_tile
         return verdict.nominated | (untestable & self.model.is_full)
 
     def _only_parts_values(self, verdict: TileResults) -> bool:
-        """Categories and whole numbers have valleys at every scale, so a real table could be split without end."""
+        """Categories and whole numbers have valleys at every scale, so a real table could be split
+        without end.
+        """
         evidence, is_late = self._evidence, len(self._record.rounds) >= _BLIND_ROUNDS
         is_discrete = evidence.rows.codes.shape[1] or evidence.resolution.step.any()
         misfits = verdict.weight[verdict.nominated].sum() / verdict.weight.sum()

@@ -3,7 +3,7 @@
 import numpy as np
 
 from dask_scalable.arrays import Floats
-from dask_scalable.errors import InputError, suggestion
+from dask_scalable.errors import InputError, did_you_mean
 from dask_scalable.schema import Schema
 from dask_scalable.settings import SelectionSettings, Settings
 
@@ -13,7 +13,7 @@ def check_named_columns(schema: Schema, settings: Settings) -> None:
     for option, names in (("importance", schema.names), ("column_weights", known)):
         for name in dict(settings.as_keywords()[option]).keys() - set(names):
             raise InputError(
-                f"<<{option}>>: the model has no column {name!r}. {suggestion(name, names)}",
+                f"<<{option}>>: the model has no column {name!r}. {did_you_mean(name, names)}",
                 column=name,
             )
 

@@ -3,21 +3,25 @@
 import numpy as np
 import scipy
 
-from dask_scalable.arrays import Floats, Ints, members_of
+from dask_scalable.arrays import Floats, Ints, members_by_cluster
 from dask_scalable.summary.rows import Rows
 
 # The share of rows that may go astray. Any one group may lose ten times as much of its own.
 _ASTRAY, _ASTRAY_IN_A_GROUP = 0.005, 10
 _MOST_EXTRA, _MOST_ROUNDS, _GROWTH = 256, 24, 0.3
-# While the extra centres are as few as this, a fit that is so many times closer is worth more of them.
+# While the extra centres are as few as this, a fit that is so many times closer is worth more of
+# them.
 _CHEAP, _CLOSER = 16, 10
 _ROWS, _FEWEST_IN_A_GROUP = 12_000, 100
-# Generalised learning vector quantisation: steps a round, their length, and the relative margin that is sought.
+# Generalised learning vector quantisation: steps a round, their length, and the relative margin
+# that is sought.
 _STEPS, _RATE, _MARGIN = 8, 0.05, 0.04
 
 
 def prototypes(rows: Rows, label: Ints) -> tuple[Floats, Ints]:
-    """(centres, the group that owns each), on the numeric columns. Centre g is group g's, and further ones follow.
+    """(centres, the group that owns each), on the numeric columns.
+
+    Centre g is group g's, and further ones follow.
 
     If the groups' means misplace few enough rows, they are the answer.
     """
@@ -33,7 +37,7 @@ def prototypes(rows: Rows, label: Ints) -> tuple[Floats, Ints]:
     step = -(-len(picks) // _ROWS)
     parts = [
         picks[part[: max(len(part) // step, _FEWEST_IN_A_GROUP)]]
-        for part in members_of(label[picks], k)
+        for part in members_by_cluster(label[picks], k)
     ]
     picks, total = np.concatenate(parts), np.bincount(label, rows.weight)
     values, label, weight = rows.values[picks], label[picks], rows.weight[picks]
@@ -54,7 +58,8 @@ def prototypes(rows: Rows, label: Ints) -> tuple[Floats, Ints]:
         )
         room = min(int(_GROWTH * len(owner)) + 1, k + _MOST_EXTRA - len(owner))
         wrong = np.flatnonzero(wrong & (robbed[label] | (lost.sum() > allowed)))
-        # A new centre goes amid the rows that one centre takes from one group, the worst such thefts first.
+        # A new centre goes amid the rows that one centre takes from one group, the worst such
+        # thefts first.
         theft = np.unique(nearest[wrong] * k + label[wrong], return_inverse=True)[1]
         harm = np.bincount(theft, weight[wrong] / np.sqrt(share[label[wrong]]))
         seeds = [

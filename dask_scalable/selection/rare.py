@@ -1,4 +1,6 @@
-"""Rare groups, which move no tile's count: they are sought among the rows furthest from their clusters."""
+"""Rare groups, which move no tile's count: they are sought among the rows furthest from their
+clusters.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -6,20 +8,21 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dask_scalable.arrays import Floats, Ints, members_of
+from dask_scalable.arrays import Floats, Ints, members_by_cluster
 from dask_scalable.features.space import Space
-from dask_scalable.kernels.groups import distances
+from dask_scalable.kernels.groups import mean_squared_offsets
 from dask_scalable.kernels.points import Points
-from dask_scalable.models import kmeans_search
-from dask_scalable.models.kmeans import lloyd
-from dask_scalable.models.mixture import Mixture
+from dask_scalable.models.kmeans import search as kmeans_search
+from dask_scalable.models.kmeans.exact import fit_kmeans
+from dask_scalable.models.mixture.model import Mixture
 from dask_scalable.selection.sample import SelectionSample
 from dask_scalable.selection.valleys import Group, separation
 from dask_scalable.summary.rows import Rows
 
 _KEPT, _SEARCHED = 1500, 600
 _CANDIDATES, _FEWEST_ROWS = 24, 6
-# A group that this many times more rows surround is only told from their tail at 4 deviations or more.
+# A group that this many times more rows surround is only told from their tail at 4 deviations or
+# more.
 _NEAREST = 4.0
 
 
@@ -47,7 +50,7 @@ class FarRows(NamedTuple):
 def outlier_distances(rows: Rows, label: Ints, means: Floats, variances: Floats) -> Floats:
     """Each row's mean squared offset from its cluster, in the cluster's deviations."""
     found = np.empty(len(rows))
-    distances(rows.values, label, means, 1 / variances, found)
+    mean_squared_offsets(rows.values, label, means, 1 / variances, found)
     return found
 
 
@@ -72,18 +75,18 @@ def with_rare_groups(
     if not rows.values.shape[1]:
         return model
     label = model.classify(evidence.points)[0]
-    members, variances = members_of(label, k), model.variances
+    members, variances = members_by_cluster(label, k), model.variances
     far = np.argsort(-outlier_distances(rows, label, model.means, variances), kind="stable")[
         : min(_SEARCHED, len(rows) // 20)
     ]
     if len(far) < _FEWEST_ROWS:
         return model
-    points = Points.of_values(rows.values[far] / np.sqrt(model.weights @ variances), rows.gaps)
+    points = Points.from_values(rows.values[far] / np.sqrt(model.weights @ variances), rows.gaps)
     count = min(_CANDIDATES, len(far) // _FEWEST_ROWS)
-    knots = lloyd(points, kmeans_search.seed(points, count, random), 20, 1e-3).label
+    knots = fit_kmeans(points, kmeans_search.seed_centres(points, count, random), 20, 1e-3).label
     taken = np.zeros(len(rows), bool)
-    for knot in sorted(members_of(knots, count), key=len, reverse=True):
-        knot = np.sort(far[knot])
+    for members in sorted(members_by_cluster(knots, count), key=len, reverse=True):
+        knot = np.sort(far[members])
         if len(knot) < _FEWEST_ROWS or taken[knot].any() or len(model) - k >= room:
             continue
         parent = np.bincount(label[knot]).argmax()

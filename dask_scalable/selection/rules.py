@@ -35,7 +35,7 @@ def _score(hits: Any, covered: Any, size: float) -> Any:
 
 
 class Binned(NamedTuple):
-    edges: Floats  # thresholds, or the levels of a categorical column, of which the first is its "other"
+    edges: Floats  # thresholds, or a categorical column's levels, with its "other" first
     bins: Ints  # of each row
     is_numeric: bool
 
@@ -72,7 +72,8 @@ class RuleSearch:
             [np.empty((len(weight), 0), np.int32), *(own.bins for own in columns)]
         )
         self._counts = np.array([len(own.edges) + 2 for own in columns], np.int64)
-        # Where a threshold may stand: after any bin of a number but its last and that of missing values.
+        # Where a threshold may stand: after any bin of a number but its last and that of missing
+        # values.
         self._is_cut = (
             np.arange(self._counts.max(initial=0))
             < np.array([len(own.edges) * own.is_numeric for own in columns])[:, None]
@@ -197,7 +198,10 @@ class RuleSearch:
         return best
 
     def _best_set(self, found: Floats) -> tuple[float, Mask]:
-        """IN the most precise values, or NOT IN the least. Only that can take the first bin, "other"."""
+        """IN the most precise values, or NOT IN the least.
+
+        Only that can take the first bin, "other".
+        """
         (covered, hits), passes = found, np.zeros(found.shape[1], bool)
         seen = 1 + np.flatnonzero(covered[1:-1])
         if not len(seen):

@@ -1,4 +1,6 @@
-"""The rows that K is chosen on: a fixed number, however large the table, with every rare cell among them."""
+"""The rows that K is chosen on: a fixed number, however large the table, with every rare cell among
+them.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -7,8 +9,8 @@ import numpy as np
 from dask_scalable.arrays import Floats, Ints
 from dask_scalable.features.space import Space
 from dask_scalable.kernels.points import Points
-from dask_scalable.models.mixture import Mixture, Prior
-from dask_scalable.models.shrinkage import common_step
+from dask_scalable.models.mixture.model import Mixture, Prior
+from dask_scalable.models.mixture.shrinkage import common_step
 from dask_scalable.summary.cells import Cells
 from dask_scalable.summary.rows import Rows
 from dask_scalable.summary.shrink import shrink
@@ -21,7 +23,10 @@ _FEWEST_IN_A_STRATUM, _FEWEST_SAMPLED = 12, 6
 
 @dataclass(frozen=True)
 class Resolution:
-    """The spacing of each column's values. The gaps between whole numbers are not gaps between groups."""
+    """The spacing of each column's values.
+
+    The gaps between whole numbers are not gaps between groups.
+    """
 
     step: Floats  # (d,) scaled; zero where values do not repeat
 
@@ -55,7 +60,9 @@ class Resolution:
 
 @dataclass(frozen=True)
 class SelectionSample:
-    """Scaled rows in random order, weighted to stand for the table, with weights that add up to their number."""
+    """Scaled rows in random order, weighted to stand for the table, with weights that add up to
+    their number.
+    """
 
     exact: Rows
     rows: Rows  # blurred by the resolution
@@ -78,8 +85,9 @@ class SelectionSample:
 
     def moments(self, label: Ints, prior: Prior, k: int = 0) -> Mixture:
         """The mixture whose components are these sets of rows."""
-        model = Mixture.around(np.repeat(prior.mean[None], max(k, label.max() + 1), axis=0), prior)
-        # Twice, so that the scatter is taken around the means, and gaps are imputed from the right law.
+        model = Mixture.wide_at(np.repeat(prior.mean[None], max(k, label.max() + 1), axis=0), prior)
+        # Twice, so that the scatter is taken around the means, and gaps are imputed from the right
+        # law.
         for _ in range(2):
             model = model.updated(model.sums_of(self.points, label))
         return model
@@ -97,14 +105,17 @@ def draw_selection_samples(
     # Rows drawn from a cell's moments fall between the values that a column really takes.
     is_drawn = len(summary.sample) > _FEWEST_FOR_STEPS and len(few) < summary.rows
     real = summary.sample.rows.values[:: len(summary.sample) // (2 * _FEW) + 1]
-    resolution = Resolution.of(space.rescale_values(real) if is_drawn else few.values)
+    resolution = Resolution.of(space.scale_values(real) if is_drawn else few.values)
     return SelectionSample.of(few, resolution, space, random), SelectionSample.of(
         many, resolution, space, random
     )
 
 
 def _stratified(summary: Summary, space: Space, count: int, random: np.random.Generator) -> Rows:
-    """About `count` rows. A cell that the sample hardly touches gives rows drawn from its own moments."""
+    """About `count` rows.
+
+    A cell that the sample hardly touches gives rows drawn from its own moments.
+    """
     if len(summary.sample) == summary.rows <= 1.25 * count:
         rows = space.scaled(summary.sample.rows)
     else:
@@ -138,9 +149,10 @@ def _drawn_from(cells: Cells, cell: Ints, space: Space, random: np.random.Genera
     ) / space.scale
     gaps = random.random(values.shape) * some.weight[:, None] >= some.known_weight
     values[gaps] = np.nan
-    codes = np.full((len(cell), vocabulary.columns), -1, np.int32)
+    codes = np.full((len(cell), vocabulary.n_columns), -1, np.int32)
     if some.counts is not None:
-        # The least of exponential clocks, each as fast as its level's share, picks a level by its share.
+        # The least of exponential clocks, each as fast as its level's share, picks a level by its
+        # share.
         entries = some.shares.tocoo()
         order = np.argsort(-random.exponential(size=entries.nnz) / entries.data, kind="stable")
         codes[entries.row[order], vocabulary.column_of[entries.col[order]]] = entries.col[order]

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 
 from dask_scalable.arrays import Ints
-from dask_scalable.errors import InputError, flag
+from dask_scalable.errors import InputError, flag_of_setting
 from dask_scalable.models.family import Fit
 from dask_scalable.models.min_share import without_small_clusters
-from dask_scalable.models.mixture import Mixture
-from dask_scalable.models.mixture_search import merge_down
-from dask_scalable.models.selection_log import Merge, RunnerUp, SelectionLog
+from dask_scalable.models.mixture.merges import merge_down
+from dask_scalable.models.mixture.model import Mixture
+from dask_scalable.models.results.selection_log import Merge, RunnerUp, SelectionLog
 from dask_scalable.models.training import TrainingSet
 from dask_scalable.notes import Note
 from dask_scalable.schema import Schema
@@ -39,7 +39,8 @@ from dask_scalable.settings import SelectionSettings
 
 # Beyond this, a full covariance has more parameters than a small cluster has rows.
 _FULL_COVARIANCE_COLUMNS = 8
-# Fewer rows always show somewhat fewer groups. Only a fall by this factor shows that the many were clumps.
+# Fewer rows always show somewhat fewer groups. Only a fall by this factor shows that the many were
+# clumps.
 _CLUMPS_IN_A_GROUP = 3
 
 
@@ -52,13 +53,16 @@ def largest_k(
         return settings.max_k, "max_k"
     if settings.model_size < size:
         raise InputError(
-            f"<<model_size={settings.model_size}>> is less than one cluster needs. Give {size} or more."
+            f"<<model_size={settings.model_size}>> is less than one cluster needs. "
+            f"Give {size} or more."
         )
     return settings.model_size // size, "model_size"
 
 
 class KSelector:
-    """`fits` are the models at the K chosen so far, and `record` tells why; `reason` says why that family."""
+    """`fits` are the models at the K chosen so far, and `record` tells why; `reason` says why that
+    family.
+    """
 
     def __init__(self, data: TrainingSet, schema: Schema, settings: SelectionSettings) -> None:
         self._data, self._settings, self._random = (
@@ -100,7 +104,10 @@ class KSelector:
 
     @property
     def wants_confirmation(self) -> bool:
-        """Whether the whole table's tiles could change anything. Clumps and divisions would all fail theirs."""
+        """Whether the whole table's tiles could change anything.
+
+        Clumps and divisions would all fail theirs.
+        """
         has_seen_all = (
             self._data.summary.is_lossless and len(self._evidence.rows) == self._data.summary.rows
         )
@@ -196,7 +203,8 @@ class KSelector:
         ):
             return label, True
         if self._is_auto and record.clear and len(groups) == 2 and is_weakly_parted(grouping):
-            # Few rows pass their tiles whatever their shape, and chance makes shallow valleys among them.
+            # Few rows pass their tiles whatever their shape, and chance makes shallow valleys among
+            # them.
             halves = (
                 evidence.rows.take(np.flatnonzero(grouping.label == group)) for group in range(2)
             )
@@ -295,7 +303,7 @@ class KSelector:
         if len(start) > self._most:
             self.record.capped, self.record.why = True, "it is the limit"
             self.record.runners_up = [
-                RunnerUp(len(start), f"it is more than {flag(self._limit)} allows")
+                RunnerUp(len(start), f"it is more than {flag_of_setting(self._limit)} allows")
             ]
         return merge_down(start, self._most)
 
@@ -337,7 +345,10 @@ class KSelector:
         return self._tiling
 
     def reconsider(self, table_counts: TableCounts) -> bool:
-        """Take in the whole table's counts for the last `tiling`. Returns whether `fits` changed."""
+        """Take in the whole table's counts for the last `tiling`.
+
+        Returns whether `fits` changed.
+        """
         verdict, k = (
             run_tile_tests(self._tiling, table_counts.counts, self._settings),
             self.record.k,
@@ -371,7 +382,10 @@ class KSelector:
         return changed
 
     def _split_newly_failing(self, verdict: TileResults) -> Ints:
-        """Try again where the whole table shows a misfit that the sample did not. Returns the clusters split."""
+        """Try again where the whole table shows a misfit that the sample did not.
+
+        Returns the clusters split.
+        """
         news = (
             verdict.nominated & ~self._on_the_sample.nominated
             if self._for_groups

@@ -1,13 +1,13 @@
 """The mixture's groups where they are blobs, and the neighbour graph's groups elsewhere.
 
-Valleys between components part blobs that overlap or touch, which the graph joins. But they are sought along straight
-lines, so they cut bands and rings, and miss the gaps between curves.
+Valleys between components part blobs that overlap or touch, which the graph joins. But they are
+sought along straight lines, so they cut bands and rings, and miss the gaps between curves.
 """
 
 import numpy as np
 import scipy
 
-from dask_scalable.arrays import Floats, Ints, Mask, by_falling_weight, members_of
+from dask_scalable.arrays import Floats, Ints, Mask, members_by_cluster, renumber_by_weight
 from dask_scalable.selection.density_peaks import density_peaks
 from dask_scalable.summary.rows import Rows
 
@@ -16,19 +16,25 @@ _MOST_COLUMNS = 4
 _FEWEST_ROWS, _GRAPH_ROWS, _SHAPE_ROWS, _FEWEST_FOR_A_SHAPE = 50, 8000, 500, 12
 # A value that so many rows share is a spike of density, whatever groups there are.
 _MOST_TIED = 0.1
-# More peaks than this come from rounding and heaping, unless they are blobs, which the mixture finds by itself.
+# More peaks than this come from rounding and heaping, unless they are blobs, which the mixture
+# finds by itself.
 _MOST_SHAPES = 12
-# Nats from the nearest Gaussian. Heavy tails give up to 0.2; an even disc, square or ball 0.3 to 0.5.
+# Nats from the nearest Gaussian. Heavy tails give up to 0.2; an even disc, square or ball 0.3 to
+# 0.5.
 _BELL, _BLOB = 0.25, 0.55
-# Along its length a Gaussian has a kurtosis of 3, and a piece of a band 1.8. Only a short piece passes for a blob.
+# Along its length a Gaussian has a kurtosis of 3, and a piece of a band 1.8. Only a short piece
+# passes for a blob.
 _TAPERED, _LONGEST_BLOB = 2.3, 2.5
 # Shares of rows: nearly all; more of a peak than a fringe; a rare group.
 _MOST, _PART, _RARE = 0.85, 0.3, 0.02
-# A peak is divided into blobs only if they hold this share of it: a band has a few pieces like blobs by chance.
+# A peak is divided into blobs only if they hold this share of it: a band has a few pieces like
+# blobs by chance.
 _IN_BLOBS = 0.6
-# Distances are taken to this neighbour, which a stray row does not move; remote is so many of a group's own radii.
+# Distances are taken to this neighbour, which a stray row does not move; remote is so many of a
+# group's own radii.
 _NEIGHBOUR, _REMOTE = 4, 1.5
-# Groups are clear if this share of the rows is denser than the passes between them. It leaves room for noise.
+# Groups are clear if this share of the rows is denser than the passes between them. It leaves room
+# for noise.
 _ABOVE_THE_PASSES, _DEEP, _AGREED = 0.65, 0.8, 0.97
 # Ratios of the columns' deviations: too small to matter, and too large for one unit.
 _ALIKE, _COMPARABLE = 1.1, 10.0
@@ -53,7 +59,8 @@ def are_bells(rows: Rows, label: Ints) -> bool:
 
 
 def reshaped(rows: Rows, label: Ints, unit: Floats, random: np.random.Generator) -> Ints | None:
-    """Clear groups, numbered by falling weight; None if the graph shows none, or the mixture's `label` are bells.
+    """Clear groups, numbered by falling weight; None if the graph shows none, or the mixture's
+    `label` are bells.
 
     `unit` is what each column was divided by.
     """
@@ -62,7 +69,8 @@ def reshaped(rows: Rows, label: Ints, unit: Floats, random: np.random.Generator)
         return None
     picks = _evenly(rows, _GRAPH_ROWS)
     values = _untied(rows.values[picks], random)
-    # Columns of like spread may share a unit, as places do, and then scaling them has distorted the shapes.
+    # Columns of like spread may share a unit, as places do, and then scaling them has distorted the
+    # shapes.
     views = [values, values * unit] if _ALIKE < unit.max() / unit.min() <= _COMPARABLE else [values]
     peak, above = max(map(density_peaks, views), key=lambda found: found[1].mean())
     if above.mean() < _ABOVE_THE_PASSES or peak.max() > _MOST_SHAPES:
@@ -90,7 +98,9 @@ def reshaped(rows: Rows, label: Ints, unit: Floats, random: np.random.Generator)
 
 
 def _without_shallow_splits(peak: Ints, above: Mask, label: Ints) -> Ints:
-    """Where the graph and the mixture agree on a group's border, only a deep pass divides it: a shell is uneven."""
+    """Where the graph and the mixture agree on a group's border, only a deep pass divides it: a
+    shell is uneven.
+    """
     shared = np.zeros((label.max() + 1, peak.max() + 1))
     np.add.at(shared, (label, peak), 1)
     size, joined = np.maximum(shared.sum(axis=0), 1), np.arange(shared.shape[1])
@@ -103,18 +113,23 @@ def _without_shallow_splits(peak: Ints, above: Mask, label: Ints) -> Ints:
 
 
 def spread(values: Floats, label: Ints, rows: Rows, known: Ints | None = None) -> Ints:
-    """Each row gets the label of the nearest of `values`, unless `known` has one. Numbered by falling weight."""
+    """Each row gets the label of the nearest of `values`, unless `known` has one.
+
+    Numbered by falling weight.
+    """
     found = np.full(len(rows), -1) if known is None else known.copy()
     gaps, complete = np.isnan(rows.values), ~np.isnan(values).any(axis=1)
     for pattern in np.unique(gaps, axis=0) if gaps.any() else gaps[:1]:
         some = (found < 0) & (gaps == pattern).all(axis=1)
         tree = scipy.spatial.cKDTree(values[complete] * ~pattern)
         found[some] = label[complete][tree.query(np.nan_to_num(rows.values[some]))[1]]
-    return by_falling_weight(found, rows.weight)
+    return renumber_by_weight(found, rows.weight)
 
 
 def _is_remote(rows: Rows, label: Ints, group: int, picks: Ints) -> bool:
-    """Whether a group is further from the other `picks` than it is wide, as no patch of noise or piece of a band is."""
+    """Whether a group is further from the other `picks` than it is wide, as no patch of noise or
+    piece of a band is.
+    """
     own = rows.values[(label == group) & _complete(rows)][:_SHAPE_ROWS]
     if not len(own):
         return True
@@ -131,14 +146,20 @@ def _complete(rows: Rows) -> Mask:
 
 
 def _evenly(rows: Rows, count: int) -> Ints:
-    """About `count` complete rows that need no weights. Rows are in random order, so the first few are a sample."""
+    """About `count` complete rows that need no weights.
+
+    Rows are in random order, so the first few are a sample.
+    """
     return np.flatnonzero(
         (np.arange(len(rows)) < rows.weight / rows.weight.mean() * count) & _complete(rows)
     )
 
 
 def _untied(values: Floats, random: np.random.Generator) -> Floats:
-    """Repeated values, blurred by their own step. Whole numbers are unevenly spaced once they are transformed."""
+    """Repeated values, blurred by their own step.
+
+    Whole numbers are unevenly spaced once they are transformed.
+    """
     blur = np.zeros_like(values)
     for j, column in enumerate(values.T):
         distinct, position, count = np.unique(column, return_inverse=True, return_counts=True)
@@ -148,16 +169,20 @@ def _untied(values: Floats, random: np.random.Generator) -> Floats:
 
 
 def _forms(rows: Rows, label: Ints) -> tuple[Mask, Mask]:
-    """For each group, whether it is (a bell, a blob). Bells, and groups too small to tell, are blobs too."""
+    """For each group, whether it is (a bell, a blob).
+
+    Bells, and groups too small to tell, are blobs too.
+    """
     picks, d = _evenly(rows, len(rows)), rows.values.shape[1]
     bell, blob = np.zeros(label.max() + 1, bool), np.ones(label.max() + 1, bool)
-    for group, members in enumerate(members_of(label[picks], len(bell))):
+    for group, members in enumerate(members_by_cluster(label[picks], len(bell))):
         values = rows.values[picks[members[:_SHAPE_ROWS]]]
         if (n := len(values)) < _FEWEST_FOR_A_SHAPE:
             continue
         axes, lengths, _ = np.linalg.svd(values - values.mean(axis=0), full_matrices=False)
         white = axes * np.sqrt(n)
-        # The entropy of a standard Gaussian, less the group's by Kozachenko and Leonenko's estimate.
+        # The entropy of a standard Gaussian, less the group's by Kozachenko and Leonenko's
+        # estimate.
         radius = np.maximum(scipy.spatial.cKDTree(white).query(white, [_NEIGHBOUR + 1])[0], 1e-12)
         nats = (
             d / 2 * np.log(2 * np.e) + scipy.special.gammaln(d / 2 + 1) - d * np.log(radius).mean()

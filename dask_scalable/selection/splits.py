@@ -5,23 +5,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dask_scalable.arrays import Floats, Ints, Mask, members_of
+from dask_scalable.arrays import Floats, Ints, Mask, members_by_cluster
 from dask_scalable.kernels.points import Points
-from dask_scalable.models import kmeans_search
-from dask_scalable.models.kmeans import KMeans
-from dask_scalable.models.mixture import Mixture, run_em
-from dask_scalable.models.mixture_search import (
-    Cuts,
-    disjoint_pairs,
-    from_kmeans,
-    merge_costs,
-    unions,
-)
+from dask_scalable.models.kmeans import search as kmeans_search
+from dask_scalable.models.kmeans.model import KMeans
+from dask_scalable.models.mixture.merges import disjoint_pairs, merge_costs, merged_pairs
+from dask_scalable.models.mixture.model import Mixture, run_em
+from dask_scalable.models.mixture.search import from_kmeans
+from dask_scalable.models.mixture.splits import Cuts
 from dask_scalable.selection.sample import SelectionSample
 from dask_scalable.selection.valleys import Group, separation
 
 _STEPS, _TOLERANCE = 8, 1e-3
-# Nats that a component must gain for each of its parameters: BIC's price at 150 rows, whatever the table's size.
+# Nats that a component must gain for each of its parameters: BIC's price at 150 rows, whatever the
+# table's size.
 _PENALTY = 2.5
 
 
@@ -59,7 +56,7 @@ def split_if_better(
     cuts = _best_cuts(points, model, seeds, penalty, random)
     parted = np.zeros(len(model), bool)
     if at_valleys:
-        halves = members_of(2 * cuts.label + cuts.side, 2 * len(model))
+        halves = members_by_cluster(2 * cuts.label + cuts.side, 2 * len(model))
         for c in np.flatnonzero(cuts.gain > penalty):
             a, b = (
                 Group(evidence.rows, members, model.prior) for members in halves[2 * c : 2 * c + 2]
@@ -70,7 +67,7 @@ def split_if_better(
     if not len(parents):
         return Step(model, parents)
     grown = run_em(
-        points, cuts.made(parents), 2 if parted[parents].all() else _STEPS, _TOLERANCE
+        points, cuts.split(parents), 2 if parted[parents].all() else _STEPS, _TOLERANCE
     ).model
     first = len(grown) - 2 * len(parents) + np.arange(len(parents))
     grown, undone = _merged_if_idle(points, grown, first, first + len(parents))
@@ -81,17 +78,18 @@ def _best_cuts(
     points: Points, model: Mixture, seeds: Mixture, penalty: float, random: np.random.Generator
 ) -> Cuts:
     cuts = Cuts(points, model)
-    cuts.toward(seeds.means, seeds.shares)
-    cuts.at_random(2, random, only="members")
+    cuts.try_toward(seeds.means, seeds.shares)
+    cuts.try_random(2, random, only="members")
     cuts.sharpen()
-    # Tiles cannot see a few far rows, so the least likely row is a seed too. Even cuts come first: they grow faster.
-    cuts.open = cuts.gain < 2 * penalty
+    # Tiles cannot see a few far rows, so the least likely row is a seed too. Even cuts come first:
+    # they grow faster.
+    cuts.is_open = cuts.gain < 2 * penalty
     furthest = np.zeros(len(model), np.int64)
     order = np.argsort(-cuts.log_density, kind="stable")
     furthest[cuts.label[order]] = order
-    far = KMeans.at(points, furthest)
-    cuts.toward(far.means, far.shares)
-    cuts.open[:] = True
+    far = KMeans.at_points(points, furthest)
+    cuts.try_toward(far.means, far.shares)
+    cuts.is_open[:] = True
     cuts.sharpen()
     return cuts
 
@@ -99,12 +97,14 @@ def _best_cuts(
 def rearranged(
     points: Points, model: Mixture, room: int, random: np.random.Generator
 ) -> Mixture | None:
-    """A better mixture that no single split leads to, or None. Rings and grids of clusters need this.
+    """A better mixture that no single split leads to, or None.
+
+    Rings and grids of clusters need this.
 
     K-means places several more centres at once, and those that do not pay are merged away.
     """
     k = len(model) + min(max(len(model) // 5, 7), room, points.size // 20)
-    centres = kmeans_search.seed(points, k, random, model.centres)
+    centres = kmeans_search.seed_centres(points, k, random, model.centres)
     centres = kmeans_search.search(
         points, centres, random, 60 * kmeans_search.step_cost(points, k), patience=2
     ).model
@@ -140,7 +140,7 @@ def _merged_if_idle(
     """Merge the disjoint pairs that gain less than the penalty by being two. Also returns which."""
     idle = _loss_if_merged(points, model, first, second) < _penalty(points, model)
     kept = np.setdiff1d(np.arange(len(model)), np.concatenate([first[idle], second[idle]]))
-    merged = model.take(kept).joined(unions(model, first[idle], second[idle]))
+    merged = model.take(kept).joined(merged_pairs(model, first[idle], second[idle]))
     return _settled(points, merged, _STEPS // 2 if idle.any() else 1, _TOLERANCE), idle
 
 
@@ -151,7 +151,7 @@ def _loss_if_merged(points: Points, model: Mixture, first: Ints, second: Ints) -
     pair[first] = pair[second] = pair[k:] = np.arange(pairs)
     loss = np.zeros(pairs)
     # With the unions as further components, one E-step gives every density on a common scale.
-    for part, _, _, members in model.joined(unions(model, first, second)).expect(points):
+    for part, _, _, members in model.joined(merged_pairs(model, first, second)).expect(points):
         own = np.bincount(members.point, members.share * (members.cluster < k), part.size)
         paired = np.flatnonzero(pair[members.cluster] >= 0)
         cluster = members.cluster[paired]

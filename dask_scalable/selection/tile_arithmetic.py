@@ -1,4 +1,6 @@
-"""The arithmetic of tiles: how many parts each axis gets, which values share a part, and tile numbers."""
+"""The arithmetic of tiles: how many parts each axis gets, which values share a part, and tile
+numbers.
+"""
 
 import heapq
 import math
@@ -11,7 +13,9 @@ from dask_scalable.arrays import Floats, Ints
 
 
 def parts_per_axis(spread: Floats, importance: Floats, tiles: float) -> Ints:
-    """About `tiles` in all, with more parts where the deviation or entropy, times the importance, is larger."""
+    """About `tiles` in all, with more parts where the deviation or entropy, times the importance,
+    is larger.
+    """
     if not len(spread):
         return np.zeros(0, np.int64)
     emphasis = 1 + importance * spread / (spread.sum() or 1.0)
@@ -20,7 +24,10 @@ def parts_per_axis(spread: Floats, importance: Floats, tiles: float) -> Ints:
 
 
 def tiles_by_kind(rows: float, rows_per_tile: float, emphasis: float) -> tuple[float, float]:
-    """(numeric tiles, categorical tiles) of a mixed table. `emphasis` is the numeric columns' share."""
+    """(numeric tiles, categorical tiles) of a mixed table.
+
+    `emphasis` is the numeric columns' share.
+    """
     least = min(rows_per_tile / (rows + rows_per_tile), 0.5)
     emphasis = min(max(emphasis, least), 1 - least)
     odds, tiles = emphasis / (1 - emphasis), rows / rows_per_tile

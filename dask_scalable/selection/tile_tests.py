@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from dask_scalable.arrays import Floats, Ints, Mask
-from dask_scalable.features.space import per_column
-from dask_scalable.kernels.tiles import BIN_WIDTH, BINS, MOST_TILES
-from dask_scalable.models.mixture import Mixture
+from dask_scalable.features.space import sums_within_columns
+from dask_scalable.kernels.tiles import BIN_WIDTH, BINS, MAX_TILES
+from dask_scalable.models.mixture.model import Mixture
 from dask_scalable.selection.counts import TileCounts
 from dask_scalable.selection.tile_arithmetic import part_centre, tile_parts
 from dask_scalable.selection.tiling import Tiling
@@ -39,7 +39,7 @@ class TileResults(NamedTuple):
 def failing_tiles(
     observed: Floats, expected: Floats, accuracy: float, noise: Floats | float = 0.0
 ) -> Mask:
-    """Those off by more than the accuracy allows, and by more than `noise`, a deviation, explains."""
+    """Those off by more than the accuracy allows, and than `noise`, a deviation, explains."""
     error = np.abs(observed - expected)
     return (error > (1 - accuracy) * expected * (1 + 1e-12)) & (
         error > _SIGNIFICANT_DEVIATIONS * noise
@@ -58,11 +58,11 @@ def worst_tile(observed: Floats, expected: Floats, failing: Mask) -> int:
 
 def run_tile_tests(tiling: Tiling, counts: TileCounts, settings: SelectionSettings) -> TileResults:
     found = []
-    bounds = np.searchsorted(counts.key, np.arange(len(tiling) + 1) * MOST_TILES)
+    bounds = np.searchsorted(counts.key, np.arange(len(tiling) + 1) * MAX_TILES)
     telling, accuracy = settings.tile_rule == "telling", settings.tile_accuracy
     for cluster in range(len(tiling)):
         share, run = tiling.probabilities(cluster), slice(bounds[cluster], bounds[cluster + 1])
-        observed = np.bincount(counts.key[run] % MOST_TILES, counts.weight[run], len(share))
+        observed = np.bincount(counts.key[run] % MAX_TILES, counts.weight[run], len(share))
         weight, squares = observed.sum(), counts.squared_weight[cluster]
         noise = np.sqrt(squares * share * np.abs(1 - share)) if telling else 0.0
         failing = failing_tiles(observed, weight * share, accuracy, noise)
@@ -80,7 +80,9 @@ def run_tile_tests(tiling: Tiling, counts: TileCounts, settings: SelectionSettin
 
 
 def split_seeds(tiling: Tiling, verdict: TileResults, model: Mixture) -> Mixture:
-    """For each component a narrower one in its worst tile, or in its worst bin if only the histogram failed."""
+    """For each component a narrower one in its worst tile, or in its worst bin if only the
+    histogram failed.
+    """
     axes, directions = tiling.axes, tiling.back.shape[1]
     means, shares, level_column = model.means.copy(), model.shares.copy(), model.prior.level_column
     for c in range(len(model)):
@@ -98,7 +100,7 @@ def split_seeds(tiling: Tiling, verdict: TileResults, model: Mixture) -> Mixture
                     & (axes.level_part[c] != part),
                 ] /= 4
     if shares.size:
-        shares /= np.maximum(per_column(shares, level_column), 1e-300)
+        shares /= np.maximum(sums_within_columns(shares, level_column), 1e-300)
     return replace(
         model,
         weights=model.weights / 3,

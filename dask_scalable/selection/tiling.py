@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from dask_scalable.arrays import Floats, Ints, Mask, members_of, without_nan
-from dask_scalable.kernels.tiles import MOST_TILES, Axes
-from dask_scalable.models.mixture import Mixture
+from dask_scalable.arrays import Floats, Ints, Mask, members_by_cluster, nan_to_zero
+from dask_scalable.kernels.tiles import MAX_TILES, TileAxes
+from dask_scalable.models.mixture.model import Mixture
 from dask_scalable.selection.sample import Resolution
 from dask_scalable.selection.tile_arithmetic import balance, parts_per_axis, tiles_by_kind
 from dask_scalable.settings import SelectionSettings
@@ -21,8 +21,8 @@ _MEMBERS_FOR_DIRECTIONS = 1500
 
 @dataclass(frozen=True)
 class Tiling:
-    axes: Axes
-    back: Floats  # (k, directions, d): the step in the table that moves one deviation along a direction
+    axes: TileAxes
+    back: Floats  # (k, directions, d): a step of one deviation along each, in the table
     variances: Floats  # (k, d)
     resolution: Resolution
 
@@ -53,7 +53,10 @@ class _Cut(NamedTuple):
 
 
 class Tiler:
-    """Makes tilings under one set of settings. `importance` runs over numeric, then categorical columns."""
+    """Makes tilings under one set of settings.
+
+    `importance` runs over numeric, then categorical columns.
+    """
 
     def __init__(
         self, settings: SelectionSettings, importance: Floats, resolution: Resolution
@@ -67,9 +70,11 @@ class Tiler:
         self._any_tilt = settings.seeks_groups
 
     def tile(self, rows: Rows, label: Ints, model: Mixture) -> tuple[Tiling, Mask]:
-        """A tiling, and the rows that are fair to count in it: those that did not pick its directions."""
+        """A tiling, and the rows that are fair to count in it: those that did not pick its
+        directions.
+        """
         fair, cuts = np.ones(len(rows), bool), []
-        for cluster, members in enumerate(members_of(label, len(model))):
+        for cluster, members in enumerate(members_by_cluster(label, len(model))):
             # Among many columns, the widest direction of few rows is wide by chance.
             held_out = (
                 self._telling
@@ -91,7 +96,7 @@ class Tiler:
         tiles = (
             min(max(tiles, _FEWEST_TILES), _MOST_TELLING_TILES)
             if self._telling
-            else min(tiles, MOST_TILES / 16)
+            else min(tiles, MAX_TILES / 16)
         )
         entropy = np.bincount(level_column, -shares * np.log(np.maximum(shares, 1e-300))).astype(
             np.float64
@@ -145,7 +150,9 @@ class Tiler:
         )
 
     def _parts(self, spread: Floats, importance: Floats, tiles: float) -> Ints:
-        """The telling rule uses only as many axes as can have three parts each, since two show no shape."""
+        """The telling rule uses only as many axes as can have three parts each, since two show no
+        shape.
+        """
         used = max(int(np.log(max(tiles, 1)) / np.log(3)), 1) if self._telling else len(spread)
         parts = np.ones(len(spread), np.int64)
         parts[:used] = parts_per_axis(
@@ -159,11 +166,13 @@ class Tiler:
     def _telling_directions(
         self, rows: Rows, mean: Floats, covariance: Floats, varies: Ints
     ) -> Floats:
-        """The first principal axis, then the least Gaussian of the columns and the next principal axes."""
+        """The first principal axis, then the least Gaussian of the columns and the next principal
+        axes.
+        """
         columns = np.eye(len(mean))[varies]
         if len(rows) < 8 or not len(varies):
             return columns[:_TELLING_AXES]
-        offsets, importance = without_nan(rows.values - mean), self._numeric_importance
+        offsets, importance = nan_to_zero(rows.values - mean), self._numeric_importance
         axes = columns[:0]
         # A principal axis needs all columns, so it is of no use where many rows have gaps.
         if np.isnan(rows.values[:, varies]).any(axis=1).mean() < 0.3:
@@ -219,7 +228,7 @@ def _principal_axes(offsets: Floats) -> Floats:
 def _covariance(rows: Rows, mean: Floats) -> Floats:
     """Gaps count as the mean off the diagonal, and are left out on it."""
     root = np.sqrt(rows.weight / rows.weight.sum())[:, None]
-    offsets = without_nan(rows.values - mean) * root
+    offsets = nan_to_zero(rows.values - mean) * root
     covariance = offsets.T @ offsets
     if rows.gaps:
         known = ((rows.values == rows.values) * root**2).sum(axis=0)
@@ -257,7 +266,7 @@ def _stacked(cuts: list[_Cut], variances: Floats, resolution: Resolution) -> Til
     )
     edges = scipy.special.ndtri(np.minimum(cumulative[:, :directions], 1.0))
     return Tiling(
-        Axes(mean, direction, column, level_part, parts, cumulative, edges),
+        TileAxes(mean, direction, column, level_part, parts, cumulative, edges),
         back,
         variances,
         resolution,

@@ -1,7 +1,8 @@
-"""Whether two sets of rows are two groups: is there a valley between them, or do their categories differ?
+"""Whether two sets of rows are two groups: is there a valley between them, or do their categories
+differ?
 
-Neither test assumes a shape, so tilt, skew and heavy tails part nothing. Both ask for an effect of some size,
-so more rows part nothing either.
+Neither test assumes a shape, so tilt, skew and heavy tails part nothing. Both ask for an effect of
+some size, so more rows part nothing either.
 """
 
 from dataclasses import dataclass
@@ -11,12 +12,13 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from dask_scalable.arrays import Floats, Ints, weighted_quantiles, without_nan
+from dask_scalable.arrays import Floats, Ints, nan_to_zero, weighted_quantiles
 from dask_scalable.kernels.groups import place_on_line
-from dask_scalable.models.mixture import Prior
+from dask_scalable.models.mixture.model import Prior
 from dask_scalable.summary.rows import Rows
 
-# A valley's density is at most this share of the lower peak's; much less if one side may be a tail of the other.
+# A valley's density is at most this share of the lower peak's; much less if one side may be a tail
+# of the other.
 _SHALLOWEST, _SHALLOWEST_BESIDE_A_TAIL = 0.75, 0.2
 # Nats of evidence for the valley, likewise.
 _EVIDENCE, _EVIDENCE_BESIDE_A_TAIL = 2.0, 7.0
@@ -55,11 +57,11 @@ class Group:
 
     @cached_property
     def mean(self) -> Floats:
-        return self.rows.weight @ without_nan(self.rows.values) / np.maximum(self.known, 1e-300)
+        return self.rows.weight @ nan_to_zero(self.rows.values) / np.maximum(self.known, 1e-300)
 
     @cached_property
     def offsets(self) -> Floats:
-        return without_nan(self.rows.values - self.mean)
+        return nan_to_zero(self.rows.values - self.mean)
 
     @cached_property
     def variance(self) -> Floats:
@@ -102,7 +104,9 @@ def separation(a: Group, b: Group, bystanders: list[Group]) -> Separation:
 
 
 def _redundancy(a: Group, b: Group, level_column: Ints) -> float:
-    """What the categorical columns, each alone, tell about a row's side, over what there is to tell."""
+    """What the categorical columns, each alone, tell about a row's side, over what there is to
+    tell.
+    """
     counts, total = np.stack([a.level_weight, b.level_weight]), a.weight + b.weight
     sides = np.stack([np.bincount(level_column, side) for side in counts])
     expected = counts.sum(axis=0) * (sides / np.maximum(sides.sum(axis=0), 1e-300))[:, level_column]
@@ -130,7 +134,8 @@ def _valley(a: Group, b: Group, bystanders: list[Group]) -> tuple[float, float, 
         """Each row's place, 0 at a's mean and 1 at b's, and its squared distance from that line."""
         rows, (lean, place, aside) = group.rows, np.zeros((3, len(group.rows)))
         if toward:
-            # A row has drawn its side's mean, and so the line, toward itself. With many columns that makes a valley.
+            # A row has drawn its side's mean, and so the line, toward itself. With many columns
+            # that makes a valley.
             own = group.offsets
             leverage = np.einsum(
                 "nd,nd->n", own, own @ inverse if inverse.ndim == 2 else own * inverse
@@ -145,7 +150,8 @@ def _valley(a: Group, b: Group, bystanders: list[Group]) -> tuple[float, float, 
     )
     if not high > low:
         return 0.0, 1.0, 0.0
-    # Rows are counted in a tube, whoever holds them: two tiles of an even field meet in a narrow neck.
+    # Rows are counted in a tube, whoever holds them: two tiles of an even field meet in a narrow
+    # neck.
     inside = [*sides, *((group, *along(group, 0.0)) for group in bystanders)]
     place, aside, weight = map(
         np.concatenate, zip(*((p, r, g.rows.weight) for g, p, r in inside), strict=True)
@@ -161,7 +167,8 @@ def _valley(a: Group, b: Group, bystanders: list[Group]) -> tuple[float, float, 
     spreads = np.maximum([low_spread, high_spread], 1e-3 * (high - low))
     strength, depth = _deepest(place[kept], weight[kept], np.array([low, high]), spreads, tail)
     distance = (high - low) / float(spreads.mean())
-    # The halves of one Gaussian lie 2.2 of their deviations apart, and more if few rows can be cut in many ways.
+    # The halves of one Gaussian lie 2.2 of their deviations apart, and more if few rows can be cut
+    # in many ways.
     by_chance = 2.3 + 4 * np.sqrt(len(step) / (len(a.rows) + len(b.rows)))
     if distance < by_chance and strength < 2 * _EVIDENCE + len(step):
         strength = min(strength, distance / by_chance)
@@ -195,7 +202,9 @@ def _peak(place: Floats, aside: Floats, weight: Floats) -> tuple[float, float, f
 def _deepest(
     place: Floats, weight: Floats, peaks: Floats, spreads: Floats, tail: bool
 ) -> tuple[float, float]:
-    """(strength, depth) of the best of a few windows between the peaks, each against a window on either peak."""
+    """(strength, depth) of the best of a few windows between the peaks, each against a window on
+    either peak.
+    """
     order = np.argsort(place)
     place, totals = place[order], np.zeros((2, len(place) + 1))
     np.cumsum([weight := weight[order], weight * weight], axis=1, out=totals[:, 1:])
@@ -215,7 +224,8 @@ def _deepest(
     width, peak_width = (stops - starts)[:, None], 2 * reach[None]
     low, high = valley[..., 0], peak[..., 0]
     depth = (low / width) / np.maximum(high / peak_width, 1e-300)
-    # The log-likelihood ratio against one even density over both windows, in rows' worth of evidence.
+    # The log-likelihood ratio against one even density over both windows, in rows' worth of
+    # evidence.
     even = np.maximum(low + high, 1e-300) / (width + peak_width)
     nats = scipy.special.xlogy(low, low / (even * width)) + scipy.special.xlogy(
         high, high / (even * peak_width)

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
-from dask_scalable.errors import InputError, suggestion
+from dask_scalable.errors import InputError, did_you_mean
 from dask_scalable.settings.commands import SETTINGS_OF
 from dask_scalable.settings.declaration import Section
 from dask_scalable.settings.groups import (
@@ -96,7 +96,7 @@ def check_names(names: Iterable[str], command: str | None = None) -> None:
         if name not in known:
             for_command = f" for {command}" if command else ""
             raise InputError(
-                f"There is no setting {name!r}{for_command}. {suggestion(name, known)}"
+                f"There is no setting {name!r}{for_command}. {did_you_mean(name, known)}"
             )
 
 

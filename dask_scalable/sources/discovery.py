@@ -15,10 +15,10 @@ from typing import NamedTuple
 import pyarrow as pa
 from fsspec.utils import glob_translate
 
-from dask_scalable.errors import InputError, listed, needs_extra
+from dask_scalable.errors import InputError, join_names, needs_extra
 from dask_scalable.history import SourceFile, TableVersion
 from dask_scalable.settings import ReadingSettings
-from dask_scalable.sources.arrow_types.projection import plain_field
+from dask_scalable.sources.arrow_types.projection import without_identity
 from dask_scalable.sources.formats.names import format_of
 from dask_scalable.sources.lakes.log import LiveFile, Log, Snapshot
 from dask_scalable.sources.lakes.new_rows import files_with_new_rows
@@ -34,18 +34,18 @@ from dask_scalable.sources.lakes.roots import (
     root_among,
 )
 from dask_scalable.sources.lakes.spark_sink import committed_names
-from dask_scalable.sources.storage.data_file import File
+from dask_scalable.sources.storage.data_file import ListedFile
 from dask_scalable.sources.storage.hive import partition_columns
 from dask_scalable.sources.storage.listing import Listing, fixed_part, list_files
 from dask_scalable.sources.storage.locations import (
     CHECK_ACCESS,
     Location,
-    Options,
+    StorageOptions,
     is_local,
     path_prefixes,
     storage_errors,
 )
-from dask_scalable.sources.table import ValueRange, no_rows_in
+from dask_scalable.sources.table import ValueRange, no_rows_error
 
 # How many places or files a message names.
 _N_NAMES_SHOWN = 3
@@ -55,7 +55,7 @@ class SourceListing(NamedTuple):
     """What was found at the places that a user named."""
 
     name: str  # for messages
-    files: list[File]  # none if a lake table's log rules them all out
+    files: list[ListedFile]  # none if a lake table's log rules them all out
 
 
 class _LakeRequest(NamedTuple):
@@ -72,7 +72,7 @@ class Discovery:
     """Finds a source's files. The known files matter only in lake tables, during an update."""
 
     settings: ReadingSettings
-    storage_options: Options = None
+    storage_options: StorageOptions = None
     pinned: Sequence[TableVersion] = ()  # the versions that a resumed job began with
     known_files: Sequence[SourceFile] = ()  # whose rows a model holds, and which are left out
     used_columns: Sequence[str] = ()  # that the model read of those files
@@ -81,9 +81,9 @@ class Discovery:
     def find_files(self, places: Sequence[str]) -> SourceListing:
         """Return the plain files at these places, followed by the live files of lake tables."""
         locations = [Location.of(place, self.storage_options) for place in places]
-        name = listed(map(str, locations), _N_NAMES_SHOWN)
+        name = join_names(map(str, locations), _N_NAMES_SHOWN)
 
-        plain_files: list[File] = []
+        plain_files: list[ListedFile] = []
         # Places in the same table share one request, so that its log is read once.
         requests: dict[tuple[Root, str | None], _LakeRequest] = {}
         for location in locations:
@@ -114,7 +114,7 @@ class Discovery:
             folders = folders_up_from(system, fixed_part(system, path))
             return self._root_finder.first_root(system, folders)
 
-    def _plain_files(self, location: Location, root: Root | None) -> list[File]:
+    def _plain_files(self, location: Location, root: Root | None) -> list[ListedFile]:
         """List a location that no Delta or Iceberg log covers. It may lie in another `root`."""
         listing = list_files(location)
         files = listing.files
@@ -154,13 +154,13 @@ class Discovery:
                 file=home,
             )
 
-    def _live_files(self, request: _LakeRequest) -> list[File]:
+    def _live_files(self, request: _LakeRequest) -> list[ListedFile]:
         """Return the requested files that the filter may match and that hold rows not yet known."""
         home = request.home
         log = _open_log(request)
         snapshot = self._snapshot_to_read(log, home)
         if not snapshot.files and not self.known_files:
-            raise no_rows_in(home)
+            raise no_rows_error(home)
 
         is_requested = _path_matcher(request)
         may_meet_filter = _statistics_filter(self.settings.where, snapshot)
@@ -168,8 +168,9 @@ class Discovery:
         if not has_requested_files and not self.known_files:
             raise InputError(
                 f"No file of the {request.root.format} table {home} is at "
-                f"{listed(request.paths, _N_NAMES_SHOWN)}, or none that is live. Give the table's "
-                "folder, and choose rows with <<where>>. To read other files, move them out of it.",
+                f"{join_names(request.paths, _N_NAMES_SHOWN)}, or none that is live. Give the "
+                "table's folder, and choose rows with <<where>>. To read other files, "
+                "move them out of it.",
                 file=home,
             )
 
@@ -191,7 +192,9 @@ class Discovery:
         return log.snapshot(self.settings.table_version)
 
 
-def _with_partition_columns(files: Sequence[File], text_columns: Sequence[str]) -> list[File]:
+def _with_partition_columns(
+    files: Sequence[ListedFile], text_columns: Sequence[str]
+) -> list[ListedFile]:
     """Return the files with the columns that their column=value folders give them."""
     constants_by_file = partition_columns([file.path for file in files], text_columns)
     return [
@@ -200,7 +203,7 @@ def _with_partition_columns(files: Sequence[File], text_columns: Sequence[str]) 
     ]
 
 
-def _refuse_repeated_files(name: str, files: Sequence[File]) -> None:
+def _refuse_repeated_files(name: str, files: Sequence[ListedFile]) -> None:
     """Refuse files of which two are the same, even if through a link."""
     real_names = {file.name if file.is_remote else os.path.realpath(file.name) for file in files}
     if len(real_names) < len(files):
@@ -209,7 +212,9 @@ def _refuse_repeated_files(name: str, files: Sequence[File]) -> None:
         )
 
 
-def _committed_files(location: Location, root: Root, files: Sequence[File]) -> list[File]:
+def _committed_files(
+    location: Location, root: Root, files: Sequence[ListedFile]
+) -> list[ListedFile]:
     """Return the files that a Spark sink's log has committed.
 
     If the location is the whole sink, it is an error that a committed file is gone.
@@ -223,8 +228,8 @@ def _committed_files(location: Location, root: Root, files: Sequence[File]) -> l
     if lost and real_path == root.path:
         raise InputError(
             f"The streaming log of {location} names files that are gone: "
-            f"{listed(sorted(lost), _N_NAMES_SHOWN)}. Restore them, or give a glob, which reads "
-            "the rest.",
+            f"{join_names(sorted(lost), _N_NAMES_SHOWN)}. Restore them, or give a glob, "
+            "which reads the rest.",
             file=location,
         )
     return committed_files
@@ -291,7 +296,7 @@ def _statistics_filter(condition: str | None, snapshot: Snapshot) -> Callable[[L
         return lambda _: True
     from dask_scalable.sources.where import Where
 
-    where = Where(condition, pa.schema(map(plain_field, snapshot.schema)))
+    where = Where(condition, pa.schema(map(without_identity, snapshot.schema)))
     # Iceberg's constants may be mere defaults, and its statistics cover the partition columns.
     trusts_constants = snapshot.version.format == "delta"
 
@@ -300,9 +305,9 @@ def _statistics_filter(condition: str | None, snapshot: Snapshot) -> Callable[[L
 
         def range_of(column: str) -> ValueRange | None:
             if trusts_constants and column in constants:
-                return ValueRange(constants[column], constants[column], rows=0)
+                return ValueRange(constants[column], constants[column], n_rows=0)
             return live.range_of(column)
 
-        return where.may_hold(range_of)
+        return where.may_match(range_of)
 
     return may_meet_filter

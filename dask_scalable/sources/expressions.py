@@ -23,8 +23,14 @@ import pyarrow.compute as pc
 from pyarrow import types
 from sqlglot import exp
 
-from dask_scalable.errors import InputError, suggestion
-from dask_scalable.queries.parsing.syntax import Node, bare, constant, only, unsupported
+from dask_scalable.errors import InputError, did_you_mean
+from dask_scalable.queries.parsing.syntax import (
+    Node,
+    check_parts,
+    constant_value,
+    unsupported,
+    without_parentheses,
+)
 from dask_scalable.schema import unicode_forms
 from dask_scalable.sources.arrow_types.kinds import kind_of, plain_type
 
@@ -71,7 +77,7 @@ class Expression:
     """
 
     def __init__(self, schema: pa.Schema) -> None:
-        self._schema = schema
+        self.schema = schema
         # The type that each column met so far is evaluated in.
         self._column_types: dict[str, pa.DataType] = {}
 
@@ -80,7 +86,7 @@ class Expression:
         """The names of the columns that the expression reads."""
         return list(self._column_types)
 
-    def _evaluated(self, term: Term, batch: pa.RecordBatch) -> pa.Array:
+    def evaluate(self, term: Term, batch: pa.RecordBatch) -> pa.Array:
         """Return the term's value for each row of the batch."""
         try:
             columns = {
@@ -96,14 +102,14 @@ class Expression:
                 f"Its types do not go together ({problem}). Check the condition."
             ) from None
 
-    def _condition(self, node: Node) -> Term:
+    def condition_term(self, node: Node) -> Term:
         """Return the term of a condition: predicates that are joined by AND, OR and NOT."""
-        node = bare(node)
+        node = without_parentheses(node)
         node_type = type(node)
         if node_type is exp.Not:
-            return ("invert", self._condition(node.this))
+            return ("invert", self.condition_term(node.this))
         if node_type in _CONNECTIVES:
-            return (_CONNECTIVES[node_type], *map(self._condition, node.flatten()))
+            return (_CONNECTIVES[node_type], *map(self.condition_term, node.flatten()))
         predicate = self._predicate(node)
         if node.args.get("negate"):
             return ("invert", predicate)
@@ -115,7 +121,7 @@ class Expression:
         if node_type in _COMPARISONS:
             return self._comparison(_COMPARISONS[node_type], node.this, node.expression)
         if node_type is exp.Between:
-            only(node, "this", "low", "high")
+            check_parts(node, "this", "low", "high")
             from_low = self._comparison("greater_equal", node.this, node.args["low"])
             to_high = self._comparison("less_equal", node.this, node.args["high"])
             return ("and_kleene", from_low, to_high)
@@ -125,7 +131,7 @@ class Expression:
         if node_type is exp.Is and type(node.expression) is exp.Null:
             return ("is_null", self._value(node.this))
         if node_type in (exp.Like, exp.ILike):
-            pattern = constant(node.expression)
+            pattern = constant_value(node.expression)
             if isinstance(pattern, str):
                 # To Arrow a backslash is an escape.
                 escaped_pattern = pattern.replace("\\", "\\\\")
@@ -158,16 +164,16 @@ class Expression:
 
     def _value(self, node: Node) -> Term:
         """Return the term of a column, a constant, or a calculation with those."""
-        node = bare(node)
+        node = without_parentheses(node)
         node_type = type(node)
         if node_type is exp.Column:
-            return ("column", self._column(node.name))
+            return ("column", self.use_column(node.name))
         if node_type in _ARITHMETIC:
             left = ("float", self._value(node.this))
             right = ("float", self._value(node.expression))
             return (_ARITHMETIC[node_type], left, right)
         if node_type in _TEXT_FUNCTIONS:
-            only(node, "this")
+            check_parts(node, "this")
             return (_TEXT_FUNCTIONS[node_type], self._value(node.this))
         if node_type is exp.Nullif:
             value = self._value(node.this)
@@ -176,21 +182,21 @@ class Expression:
             return ("negate", ("float", self._value(node.this)))
         return ("constant", _exact_constant(node))
 
-    def _column(self, name: str) -> str:
+    def use_column(self, name: str) -> str:
         """Return the table's spelling of a column's name, and remember that the column is read."""
-        names = self._schema.names
+        names = self.schema.names
         if name in names:
             matches = [name]
         else:
             matches = [candidate for candidate in names if candidate.lower() == name.lower()]
         if len(matches) != 1:
             raise InputError(
-                f"there is no column {name!r}. {suggestion(name, names)} "
+                f"there is no column {name!r}. {did_you_mean(name, names)} "
                 "Text goes in single quotes.",
                 column=name,
             )
         (column,) = matches
-        self._column_types[column] = _evaluation_type(self._schema.field(column).type)
+        self._column_types[column] = _evaluation_type(self.schema.field(column).type)
         return column
 
 
@@ -211,7 +217,7 @@ def _column_under(term: Term) -> str | None:
 
 def _exact_constant(node: Node) -> Any:
     """Return a constant's value, and an integer's from its spelling: a float would round an id."""
-    value = constant(node)
+    value = constant_value(node)
     if isinstance(value, float) and node.sql().lstrip("-").isdigit():
         return int(node.sql())
     return value

@@ -1,7 +1,7 @@
 """Open whatever a user gives as a source, and return it as a `Table`.
 
-Start with `open_table`. Files are listed by `list_source` and opened by `table_of_files`; any other
-source is an object, for which there is a table in `objects/`.
+Start with `open_table`. Files are listed by `list_source_files` and opened by `open_files`; any
+other source is an object, for which there is a table in `objects/`.
 """
 
 from collections.abc import Callable, Sequence
@@ -15,7 +15,7 @@ from dask_scalable.errors import InputError, without_secrets
 from dask_scalable.history import SourceFile, TableVersion
 from dask_scalable.notes import Note
 from dask_scalable.settings import ReadingSettings
-from dask_scalable.sources.arrow_types.kinds import viewless_schema
+from dask_scalable.sources.arrow_types.kinds import schema_without_views
 from dask_scalable.sources.arrow_types.missing import MissingValues
 from dask_scalable.sources.discovery import Discovery, SourceListing
 from dask_scalable.sources.formats.files import FileTable
@@ -23,13 +23,13 @@ from dask_scalable.sources.formats.ipc import IpcTable
 from dask_scalable.sources.formats.names import format_of
 from dask_scalable.sources.formats.npy import MappedTable, NpyTable, is_mapped
 from dask_scalable.sources.formats.parquet import ParquetTable, Spread
-from dask_scalable.sources.formats.text.csv import TextTable
+from dask_scalable.sources.formats.text.csv import CsvTable
 from dask_scalable.sources.formats.text.json_lines import JsonTable
 from dask_scalable.sources.objects import databases
 from dask_scalable.sources.objects.collections import CollectionTable, is_collection
 from dask_scalable.sources.objects.datasets import dataset_batches
 from dask_scalable.sources.objects.memory import MemoryTable, to_arrow
-from dask_scalable.sources.objects.streams import StreamTable, held_if_small
+from dask_scalable.sources.objects.streams import StreamTable, hold_or_stream
 from dask_scalable.sources.recognition import (
     file_places_of,
     is_database,
@@ -38,9 +38,9 @@ from dask_scalable.sources.recognition import (
     is_relation,
     places_of,
 )
-from dask_scalable.sources.storage.data_file import File
-from dask_scalable.sources.storage.locations import Options, fsspec_options
-from dask_scalable.sources.table import Table, no_rows_in
+from dask_scalable.sources.storage.data_file import ListedFile
+from dask_scalable.sources.storage.locations import StorageOptions, fsspec_options
+from dask_scalable.sources.table import Table, no_rows_error
 
 _SQL_NEEDS_ONE_DATABASE = (
     "<<sql>> goes with one database as the source. To filter files, give <<where>>."
@@ -49,7 +49,7 @@ _SQL_NEEDS_ONE_DATABASE = (
 
 def open_table(
     source: Any,
-    storage_options: Options = None,
+    storage_options: StorageOptions = None,
     settings: ReadingSettings | None = None,
     names: Sequence[str] | None = None,
     *,
@@ -79,28 +79,28 @@ def open_table(
     settings = settings or ReadingSettings()
     file_places = file_places_of(source)
     if not file_places:
-        table = _table(source, settings, names)
+        table = _table_of_object(source, settings, names)
         _apply_settings(table, settings)
         return table
 
     names_a_database = len(file_places) < len(places_of(source))
     if settings.sql is not None or names_a_database:
         raise InputError(_SQL_NEEDS_ONE_DATABASE)
-    name, files = list_source(source, storage_options, settings, pinned)
+    name, files = list_source_files(source, storage_options, settings, pinned)
     if not files:
-        raise no_rows_in(name, is_filtered=True)
+        raise no_rows_error(name, is_filtered=True)
     if only is not None:
         files = [file for file in files if only(file.name)]
     if not files:
         raise InputError(
             f"None of the job's files is in {name} any more. Restore them, or start again."
         )
-    return table_of_files(name, files, settings, spread, names)
+    return open_files(name, files, settings, spread, names)
 
 
-def list_source(
+def list_source_files(
     source: Any,
-    storage_options: Options,
+    storage_options: StorageOptions,
     settings: ReadingSettings,
     pinned: Sequence[TableVersion] = (),
     known: Sequence[SourceFile] = (),
@@ -127,9 +127,9 @@ def list_source(
     return discovery.find_files(file_places_of(source))
 
 
-def table_of_files(
+def open_files(
     name: str,
-    listed_files: Sequence[File],
+    listed_files: Sequence[ListedFile],
     settings: ReadingSettings,
     spread: Spread,
     names: Sequence[str] | None = None,
@@ -142,7 +142,7 @@ def table_of_files(
     skip_unreadable = settings.unreadable == "skip"
     readers: dict[str, Callable[[], FileTable]] = {
         "parquet": partial(ParquetTable, name, files, skip_unreadable, spread),
-        "csv": partial(TextTable, name, files, settings),
+        "csv": partial(CsvTable, name, files, settings),
         "jsonl": partial(JsonTable, name, files, settings),
         "arrow": partial(IpcTable, name, files, skip_unreadable),
         "npy": partial(NpyTable, name, files, skip_unreadable, names),
@@ -152,13 +152,13 @@ def table_of_files(
 
     empty_files = [file.name for file in listed_files if not file.size]
     if empty_files:
-        table.note(Note.of("empty_files", files=empty_files))
-    table.listed = tuple(file.name for file in listed_files)
+        table.add_note(Note.of("empty_files", files=empty_files))
+    table.listed_names = tuple(file.name for file in listed_files)
     _apply_settings(table, settings)
     return table
 
 
-def _common_format(name: str, files: Sequence[File], format_setting: str) -> str:
+def _common_format(name: str, files: Sequence[ListedFile], format_setting: str) -> str:
     """Return the format that all the files have, and refuse a mix."""
     example_by_format = {_file_format(file, format_setting): file.name for file in files}
     if len(example_by_format) > 1:
@@ -170,9 +170,9 @@ def _common_format(name: str, files: Sequence[File], format_setting: str) -> str
     return next(iter(example_by_format))
 
 
-def _file_format(file: File, format_setting: str) -> str:
+def _file_format(file: ListedFile, format_setting: str) -> str:
     """Return one file's format. Those of a lake table are Parquet, whatever the setting says."""
-    if file.in_table is not None:
+    if file.lake_entry is not None:
         return "parquet"
     if format_setting == "auto":
         return format_of(file.path)
@@ -182,17 +182,17 @@ def _file_format(file: File, format_setting: str) -> str:
 def _apply_settings(table: Table, settings: ReadingSettings) -> None:
     """Give a newly opened table its declared missing values and its filter."""
     # `Partition.batches` converts Arrow's view types, so the schema must do without them too.
-    table.schema = viewless_schema(table.schema)
+    table.schema = schema_without_views(table.schema)
     if settings.missing_values:
         table.missing = MissingValues(settings.missing_values)
     if settings.where is not None:
         from dask_scalable.sources.where import Where
 
         table.where = Where(settings.where, table.schema)
-        table.check(table.where.columns)
+        table.check_columns(table.where.columns)
 
 
-def _table(source: Any, settings: ReadingSettings, names: Sequence[str] | None) -> Table:
+def _table_of_object(source: Any, settings: ReadingSettings, names: Sequence[str] | None) -> Table:
     """Return the table of a source that is not files."""
     if _needs_query(source, settings):
         return _table_of_query(source, settings)
@@ -205,9 +205,9 @@ def _table(source: Any, settings: ReadingSettings, names: Sequence[str] | None) 
     elif is_mapped(source):
         table = MappedTable(source, names)
     elif is_dataset(source):
-        table = held_if_small(dataset_batches(source), "the dataset", settings.memory)
+        table = hold_or_stream(dataset_batches(source), "the dataset", settings.memory)
     elif is_relation(source):
-        table = held_if_small(databases.relation_batches(source), "the relation", settings.memory)
+        table = hold_or_stream(databases.relation_batches(source), "the relation", settings.memory)
     elif is_in_memory(source):
         table = MemoryTable(to_arrow(source, names))
     else:

@@ -19,7 +19,7 @@ import pyarrow.compute as pc
 
 from dask_scalable.arrays import Ints, Mask
 from dask_scalable.errors import InputError
-from dask_scalable.history import ROWS_IN_A_FILE, SourceFile, Tally, first_row_id
+from dask_scalable.history import ROW_IDS_PER_FILE, SourceFile, Tally, first_row_id
 from dask_scalable.notes import Note
 from dask_scalable.sources.arrow_types.kinds import has_zone, without_views
 from dask_scalable.sources.arrow_types.missing import MissingValues
@@ -27,11 +27,11 @@ from dask_scalable.sources.arrow_types.missing import MissingValues
 # Enough work to hide a task's overhead, and little enough to spread over many workers.
 PARTITION_ROWS = 2**18
 PARTITION_BYTES = 256 * 10**6
-PIECES_IN_A_PARTITION = 64
+MAX_PIECES_PER_PARTITION = 64
 # A piece with more rows than this is worth several threads.
 HUGE_ROWS = 2**20
 # The scheduler handles a few thousand tasks a second, so a larger table gets larger partitions.
-MOST_PARTITIONS = 16_384
+MAX_PARTITIONS = 16_384
 # A small table is shared among this many cores too.
 _FEWEST_PARTITIONS = 4
 # A partition takes no further piece that would fill it beyond this multiple of its target.
@@ -39,7 +39,7 @@ _MAX_OVERFILL = 1.5
 _BYTES_PER_VALUE = 8
 
 # How many values of a column are looked at to judge what it holds.
-FIRST_VALUES = 256
+N_FIRST_VALUES = 256
 # The units of a column of timestamps.
 WITH_ZONES = "times with a zone"
 WITHOUT_ZONES = "times without a zone"
@@ -47,15 +47,15 @@ WITHOUT_ZONES = "times without a zone"
 _TALLY_METADATA_KEY = b"dask-scalable tally"
 
 # Identifies a piece: its file's name, and its number in that file.
-Key = tuple[str, int]
+PieceKey = tuple[str, int]
 # Batches of rows, each after the key of the piece that it came from.
-Batches = Iterator[tuple[Key, pa.RecordBatch]]
+KeyedBatches = Iterator[tuple[PieceKey, pa.RecordBatch]]
 
 
 class Unreadable(InputError):
     """A piece is damaged, so trying again would not help."""
 
-    def __init__(self, template: str, key: Key | None = None, file: str | None = None) -> None:
+    def __init__(self, template: str, key: PieceKey | None = None, file: str | None = None) -> None:
         if key is not None:
             file, _ = key
         super().__init__(template, file=file)
@@ -66,7 +66,7 @@ class LateText(InputError):
     """A column of text that began with only digits, or with no values, holds words or codes."""
 
 
-class Reading(NamedTuple):
+class ReadOptions(NamedTuple):
     """What to read of a piece, and with how much memory."""
 
     columns: Sequence[str] | None  # None means all
@@ -80,7 +80,7 @@ class ValueRange(NamedTuple):
 
     low: Any  # None if all are null
     high: Any
-    rows: int
+    n_rows: int
 
 
 # Gives the range of the column with this name, or None if that is not known.
@@ -99,7 +99,7 @@ class RowFilter(Protocol):
         """Return which rows meet the condition, with shape (n_rows,)."""
         ...
 
-    def may_hold(self, range_of: RangeLookup) -> bool:
+    def may_match(self, range_of: RangeLookup) -> bool:
         """Return False only if no row within these ranges can meet the condition."""
         ...
 
@@ -107,8 +107,8 @@ class RowFilter(Protocol):
 class Piece:
     """The least that can be read alone: a row group, a stretch of text, or a collection's block."""
 
-    rows: int  # estimated, or 0, if the table is not counted
-    key: Key
+    n_rows: int  # estimated, or 0, if the table is not counted
+    key: PieceKey
 
     @property
     def start_row(self) -> int | None:
@@ -125,12 +125,12 @@ class Piece:
         """Return the range of a column's values here, if that is known without reading them."""
         return None
 
-    def batches(self, reading: Reading) -> Batches:
+    def batches(self, reading: ReadOptions) -> KeyedBatches:
         """Yield the rows in batches, which lack the columns that their file lacks."""
         raise NotImplementedError
 
     @classmethod
-    def read(cls, pieces: Sequence[Any], reading: Reading) -> Batches:
+    def read_many(cls, pieces: Sequence[Any], reading: ReadOptions) -> KeyedBatches:
         """Yield the batches of several pieces of this class. Override it to fetch them together."""
         for piece in pieces:
             yield from piece.batches(reading)
@@ -150,18 +150,18 @@ def _add_batch_tally(tally: Tally, batch: pa.RecordBatch) -> None:
         tally[event, name] += count
 
 
-class Origin(NamedTuple):
+class BatchOrigin(NamedTuple):
     """Where a batch's rows stand in their file."""
 
     file: str
     start: int | None  # the number of the first row that was read; None if unknown
-    rows: int  # that were read, before any were left out
+    n_rows: int  # that were read, before any were left out
     kept: Ints | None = None  # the positions of the remaining rows, if some were left out
 
-    def ids(self) -> Ints:
+    def row_ids(self) -> Ints:
         """Return each remaining row's id, or -1 if its place is unknown, with shape (n_kept,)."""
-        positions = np.arange(self.rows) if self.kept is None else self.kept
-        if self.start is None or self.start + self.rows > ROWS_IN_A_FILE:
+        positions = np.arange(self.n_rows) if self.kept is None else self.kept
+        if self.start is None or self.start + self.n_rows > ROW_IDS_PER_FILE:
             return np.full(len(positions), -1)
         first_id = first_row_id(self.file) + self.start
         return positions + first_id
@@ -177,8 +177,8 @@ class Partition:
     fraction: float = 1.0  # of the rows, drawn at random
     seed: int = 0  # of that draw
     tally: Tally = field(default_factory=Tally)  # filled as it is read
-    threads: int = 1  # that its task may use, if it is huge
-    on_data: Callable[[], None] | None = None  # called before each batch is handed on
+    n_threads: int = 1  # that its task may use, if it is huge
+    on_batch: Callable[[], None] | None = None  # called before each batch is handed on
 
     @property
     def is_remote(self) -> bool:
@@ -186,16 +186,16 @@ class Partition:
         return any(piece.is_remote for piece in self.pieces)
 
     @property
-    def rows(self) -> int:
+    def n_rows(self) -> int:
         """The number of rows to expect after the random draw, and before the filter."""
-        return round(self.fraction * sum(piece.rows for piece in self.pieces))
+        return round(self.fraction * sum(piece.n_rows for piece in self.pieces))
 
     @property
     def is_huge(self) -> bool:
         """Whether a piece that cannot be divided has the rows of many partitions."""
-        return any(self.fraction * piece.rows > HUGE_ROWS for piece in self.pieces)
+        return any(self.fraction * piece.n_rows > HUGE_ROWS for piece in self.pieces)
 
-    def without(self, keys: Iterable[Key]) -> "Partition":
+    def without_pieces(self, keys: Iterable[PieceKey]) -> "Partition":
         """Return a copy that lacks the pieces with these keys."""
         unwanted = set(keys)
         remaining = tuple(piece for piece in self.pieces if piece.key not in unwanted)
@@ -208,11 +208,11 @@ class Partition:
         """
         if self.missing is None:
             return batch
-        return self.missing.as_nulls(batch)
+        return self.missing.replace_with_nulls(batch)
 
     def batches(
         self, columns: Sequence[str] | None, batch_rows: int, prefetch_bytes: int
-    ) -> Iterator[tuple[Origin, pa.RecordBatch]]:
+    ) -> Iterator[tuple[BatchOrigin, pa.RecordBatch]]:
         """Yield the rows that pass the draw and the filter, in batches, each after its origin.
 
         There is at least one batch, though it may be empty. The filter's columns are read too.
@@ -225,7 +225,7 @@ class Partition:
             is_empty = False
             batch = without_views(stored_batch)
             file_name, _ = key
-            origin = Origin(file_name, start=next_row[key], rows=batch.num_rows)
+            origin = BatchOrigin(file_name, start=next_row[key], n_rows=batch.num_rows)
             if origin.start is not None:
                 next_row[key] = origin.start + batch.num_rows
 
@@ -235,25 +235,25 @@ class Partition:
             else:
                 yield origin._replace(kept=np.flatnonzero(is_kept)), batch.filter(is_kept)
         if is_empty:
-            yield Origin("", start=None, rows=0), pa.record_batch([], names=[])
+            yield BatchOrigin("", start=None, n_rows=0), pa.record_batch([], names=[])
 
     def _reading(
         self, columns: Sequence[str] | None, batch_rows: int, prefetch_bytes: int
-    ) -> Reading:
+    ) -> ReadOptions:
         """Return what to ask of the pieces: these columns, and those that the filter needs."""
         if columns is not None and self.where is not None:
             columns = list(dict.fromkeys([*columns, *self.where.columns]))
         # Arrow's threads cannot be limited for one reader, so it takes a right to all of them.
-        is_parallel = 1 < pa.cpu_count() <= self.threads
-        return Reading(columns, batch_rows, prefetch_bytes, is_parallel=is_parallel)
+        is_parallel = 1 < pa.cpu_count() <= self.n_threads
+        return ReadOptions(columns, batch_rows, prefetch_bytes, is_parallel=is_parallel)
 
-    def _read_pieces(self, reading: Reading) -> Batches:
+    def _read_pieces(self, reading: ReadOptions) -> KeyedBatches:
         """Yield every batch of the pieces, in order, and add up what their readers counted."""
         # Neighbours of one class are read together, so that the class can fetch ahead.
         for piece_class, neighbours in groupby(self.pieces, key=lambda piece: piece.__class__):
-            for key, batch in piece_class.read(list(neighbours), reading):
-                if self.on_data is not None:
-                    self.on_data()
+            for key, batch in piece_class.read_many(list(neighbours), reading):
+                if self.on_batch is not None:
+                    self.on_batch()
                 _add_batch_tally(self.tally, batch)
                 yield key, batch
 
@@ -301,12 +301,12 @@ class Table:
         raise NotImplementedError
 
     @property
-    def rows(self) -> int:
+    def n_rows(self) -> int:
         """The number of rows before --where. If they are not counted, it is an estimate or 0."""
-        return sum(piece.rows for piece in self.pieces(PARTITION_ROWS))
+        return sum(piece.n_rows for piece in self.pieces(PARTITION_ROWS))
 
     @property
-    def is_exact(self) -> bool:
+    def has_exact_row_counts(self) -> bool:
         """Whether its partitions hold just the rows that they plan."""
         return self.is_counted and self.where is None
 
@@ -318,10 +318,10 @@ class Table:
         A `seed` shuffles the pieces; without one they stay in the table's order. `most_rows` lowers
         the size that a partition aims at. The result is a list if the table can be read again.
         """
-        target_rows = _target_rows(self.rows, width, most_rows)
+        target_rows = _target_rows(self.n_rows, width, most_rows)
         pieces = self.pieces(target_rows)
         if self.where is not None:
-            pieces = [piece for piece in pieces if self.where.may_hold(piece.range_of)]
+            pieces = [piece for piece in pieces if self.where.may_match(piece.range_of)]
         if not pieces:
             return [Partition(())]
         if seed is not None:
@@ -329,7 +329,7 @@ class Table:
         groups = _group_pieces(pieces, target_rows)
         return [Partition(tuple(group), self.where, self.missing) for group in groups]
 
-    def check(self, columns: Sequence[str]) -> list[Note]:
+    def check_columns(self, columns: Sequence[str]) -> list[Note]:
         """Refuse columns that cannot be read rightly, and return notes on lesser matters."""
         return []
 
@@ -348,15 +348,15 @@ class Table:
         return None
 
     def first_values(self, column: str) -> pa.Array:
-        """Return up to `FIRST_VALUES` of the column's first values that are not null."""
+        """Return up to `N_FIRST_VALUES` of the column's first values that are not null."""
         for piece in self.pieces(PARTITION_ROWS):
             partition = Partition((piece,))
-            batches = partition.batches([column], batch_rows=4 * FIRST_VALUES, prefetch_bytes=0)
+            batches = partition.batches([column], batch_rows=4 * N_FIRST_VALUES, prefetch_bytes=0)
             # The scan will tell of damage, or skip it.
             with suppress(Unreadable):
                 for _, batch in batches:
                     if batch.num_columns and batch[column].null_count < len(batch):
-                        return batch[column].drop_null()[:FIRST_VALUES]
+                        return batch[column].drop_null()[:N_FIRST_VALUES]
         return pa.nulls(0, self.schema.field(column).type)
 
     def list_length(self, column: str) -> int | None:
@@ -368,7 +368,7 @@ class Table:
         lists = getattr(values, "storage", values)
         return pc.max(pc.list_value_length(lists)).as_py()
 
-    def may_spell_vectors(self, column: str, is_needed: bool) -> bool:
+    def may_hold_text_vectors(self, column: str, is_needed: bool) -> bool:
         """Return whether a text column is worth a look for values such as "[0.1, 0.2]".
 
         The column `is_needed` if the user named it, or if the table has no numbers.
@@ -382,16 +382,16 @@ class Table:
             return ""
         return WITH_ZONES if is_zoned else WITHOUT_ZONES
 
-    def page_bytes(self, columns: Sequence[str]) -> int:
+    def reader_bytes(self, columns: Sequence[str]) -> int:
         """Return the bytes that reading these columns holds, however small the batches."""
         return 0
 
-    def no_rows(self) -> InputError:
+    def no_rows_error(self) -> InputError:
         """Return the error to raise when reading this table gave no rows."""
-        return no_rows_in(self.name, is_filtered=self.where is not None)
+        return no_rows_error(self.name, is_filtered=self.where is not None)
 
 
-def no_rows_in(name: object, is_filtered: bool = False) -> InputError:
+def no_rows_error(name: object, is_filtered: bool = False) -> InputError:
     """Return the error for a source that has no rows, or none that meets the filter."""
     if is_filtered:
         return InputError(f"No row of {name} meets <<where>>. Check the condition.", "no_rows")
@@ -418,7 +418,7 @@ def _shuffle_pieces(pieces: Sequence[Piece], seed: int) -> list[Piece]:
 
     A huge table is shuffled in runs of neighbours, so that a partition carries few files' footers.
     """
-    run_length = max(len(pieces) // MOST_PARTITIONS, 1)
+    run_length = max(len(pieces) // MAX_PARTITIONS, 1)
     n_runs = math.ceil(len(pieces) / run_length)
     run_order = np.random.default_rng([seed, 0]).permutation(n_runs)
     shuffled: list[Piece] = []
@@ -430,9 +430,9 @@ def _shuffle_pieces(pieces: Sequence[Piece], seed: int) -> list[Piece]:
 
 def _group_pieces(pieces: Sequence[Piece], target_rows: int) -> list[list[Piece]]:
     """Cut the pieces, in order, into groups of about `target_rows`, or more in a huge table."""
-    n_table_rows = sum(piece.rows for piece in pieces)
-    target_rows = max(target_rows, n_table_rows // MOST_PARTITIONS)
-    max_pieces = max(PIECES_IN_A_PARTITION, len(pieces) // MOST_PARTITIONS)
+    n_table_rows = sum(piece.n_rows for piece in pieces)
+    target_rows = max(target_rows, n_table_rows // MAX_PARTITIONS)
+    max_pieces = max(MAX_PIECES_PER_PARTITION, len(pieces) // MAX_PARTITIONS)
 
     groups: list[list[Piece]] = []
     n_group_rows = 0
@@ -440,12 +440,12 @@ def _group_pieces(pieces: Sequence[Piece], target_rows: int) -> list[list[Piece]
         # With 0 rows, either there is no group yet or its size is unknown.
         has_room = (
             0 < n_group_rows < target_rows
-            and n_group_rows + piece.rows <= _MAX_OVERFILL * target_rows
+            and n_group_rows + piece.n_rows <= _MAX_OVERFILL * target_rows
             and len(groups[-1]) < max_pieces
         )
         if not has_room:
             groups.append([])
             n_group_rows = 0
         groups[-1].append(piece)
-        n_group_rows += piece.rows
+        n_group_rows += piece.n_rows
     return groups

@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 
 from dask_scalable.arrays import Mask
 from dask_scalable.errors import InputError
-from dask_scalable.queries.parsing.sql import condition_of
+from dask_scalable.queries.parsing.sql import parse_condition
 from dask_scalable.sources.expressions import Expression, Term
 from dask_scalable.sources.table import RangeLookup, ValueRange
 
@@ -39,7 +39,7 @@ class Where(Expression):
     def __init__(self, text: str, schema: pa.Schema) -> None:
         super().__init__(schema)
         try:
-            self._term = self._condition(condition_of(text))
+            self._term = self.condition_term(parse_condition(text))
             # A trial on no rows finds types that do not go together, before the scan would.
             self.mask_of(pa.record_batch([], names=[]))
         except RecursionError:
@@ -51,10 +51,10 @@ class Where(Expression):
 
     def mask_of(self, batch: pa.RecordBatch) -> Mask:
         """Return which rows meet the condition, with shape (n_rows,). Null counts as false."""
-        outcomes = self._evaluated(self._term, batch).cast(pa.bool_())
+        outcomes = self.evaluate(self._term, batch).cast(pa.bool_())
         return np.asarray(pc.fill_null(outcomes, False))
 
-    def may_hold(self, range_of: RangeLookup) -> bool:
+    def may_match(self, range_of: RangeLookup) -> bool:
         """Return False only if no row within these ranges can meet the condition."""
         return _may_give(self._term, range_of, outcome=True)
 

@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dask_scalable.arrays import Floats, Ints, Mask
-from dask_scalable.history import Progress, SourceFile, files_of
+from dask_scalable.history import Progress, SourceFile, read_source_files
 from dask_scalable.models.scan_state import ScanState
 from dask_scalable.settings import Settings
 from dask_scalable.store.archive import Archive, CorruptFile, Entry, pack
-from dask_scalable.store.files import CHECKPOINT, opening
+from dask_scalable.store.files import CHECKPOINT, reporting_damage
 from dask_scalable.store.manifest import read_settings
 from dask_scalable.store.scan_states import read_scan_state, scan_state_parts
 from dask_scalable.version import __version__
@@ -63,10 +63,10 @@ class Checkpoint:
     """A job and how far it has come."""
 
     job: Job
-    listed: tuple[str, ...]  # every file found at the start, even if empty or unreadable
+    listed_files: tuple[str, ...]  # every file found at the start, even if empty or unreadable
     files: tuple[SourceFile, ...]
     progress: Progress
-    order: ReadPlan | None = None
+    plan: ReadPlan | None = None
     state: ScanState | None = None
     passes: PassesSoFar = ()
     is_finished: bool = False
@@ -74,7 +74,7 @@ class Checkpoint:
 
     def files_at(self, state: ScanState) -> tuple[SourceFile, ...]:
         """Return the files, each with the pieces and the rows of it that `state` lacks."""
-        plan = self.order
+        plan = self.plan
         assert plan is not None
         is_read = plan.is_read_after(state.rounds)
         is_unread = ~is_read
@@ -83,7 +83,7 @@ class Checkpoint:
         planned = zip(plan.file[is_unread].tolist(), plan.piece[is_unread].tolist(), strict=True)
         for position, piece in planned:
             unread_pieces[self.files[position].location].append(piece)
-        for location, piece in state.skipped.keys:
+        for location, piece in state.skipped.piece_keys:
             unread_pieces[location].append(piece)
 
         unread_rows = plan.rows_by_file(is_unread, len(self.files))
@@ -102,8 +102,8 @@ class Checkpoint:
 def to_bytes(checkpoint: Checkpoint) -> bytes:
     """Return the content of a checkpoint file."""
     arrays = {}
-    if checkpoint.order is not None:
-        for name, array in checkpoint.order._asdict().items():
+    if checkpoint.plan is not None:
+        for name, array in checkpoint.plan._asdict().items():
             arrays[f"order/{name}"] = array
 
     scan_entry = None
@@ -116,14 +116,14 @@ def to_bytes(checkpoint: Checkpoint) -> bytes:
         # It knows the cube's classes, whose imports would slow the start of every fit.
         from dask_scalable.store import pass_results
 
-        passes_entry = pass_results.entry_of(checkpoint.passes, arrays)
+        passes_entry = pass_results.encode_results(checkpoint.passes, arrays)
 
     manifest = {
         "format": FORMAT,
         "version": VERSION,
         "written_by": __version__,
         "job": checkpoint.job._asdict() | {"settings": checkpoint.job.settings.as_keywords()},
-        "listed": checkpoint.listed,
+        "listed": checkpoint.listed_files,
         "files": [file._asdict() for file in checkpoint.files],
         "pace": checkpoint.progress._asdict(),
         "finished": checkpoint.is_finished,
@@ -135,7 +135,7 @@ def to_bytes(checkpoint: Checkpoint) -> bytes:
 
 def from_bytes(content: bytes, name: object) -> Checkpoint:
     """Read a checkpoint file of any known version. Errors call the file by `name`."""
-    with opening(name, CHECKPOINT) as check_version:
+    with reporting_damage(name, CHECKPOINT) as check_version:
         archive = Archive(_MANIFEST_NAME, content)
         check_version(archive.format_version(FORMAT), VERSION)
         return _read_checkpoint(archive)
@@ -146,7 +146,7 @@ def _read_checkpoint(archive: Archive) -> Checkpoint:
     manifest = archive.manifest
     job = _read_job(manifest)
     progress = _read_progress(manifest["pace"])
-    files = files_of(manifest["files"])
+    files = read_source_files(manifest["files"])
     plan = None
     if manifest["scan"] or "order/file" in archive:
         plan = _read_plan(archive, n_files=len(files))
@@ -155,10 +155,10 @@ def _read_checkpoint(archive: Archive) -> Checkpoint:
         state = read_scan_state(archive, manifest["scan"])
     return Checkpoint(
         job=job,
-        listed=tuple(map(str, manifest["listed"])),
+        listed_files=tuple(map(str, manifest["listed"])),
         files=files,
         progress=progress,
-        order=plan,
+        plan=plan,
         state=state,
         passes=_read_passes(archive),
         is_finished=bool(manifest["finished"]),
@@ -224,4 +224,4 @@ def _read_passes(archive: Archive) -> PassesSoFar:
         return ()
     from dask_scalable.store import pass_results
 
-    return pass_results.results_of(manifest["passes"], archive)
+    return pass_results.read_results(manifest["passes"], archive)

@@ -4,7 +4,7 @@ from dask_scalable.schema import CATEGORY_KINDS, NUMERIC_KINDS, Column
 from dask_scalable.store.archive import CorruptFile, Entry
 
 
-def column_of(entry: Entry) -> Column:
+def read_column(entry: Entry) -> Column:
     """Read a column from its entry in a manifest, and refuse one of an unknown kind."""
     column = Column(
         path=tuple(entry["path"]),

@@ -10,8 +10,8 @@ from dask_scalable.arrays import Floats
 from dask_scalable.queries.estimation.marginal import Marginal
 from dask_scalable.queries.fields import Field
 from dask_scalable.store.archive import CorruptFile
-from dask_scalable.store.columns import column_of
-from dask_scalable.store.packing import Unpacker
+from dask_scalable.store.columns import read_column
+from dask_scalable.store.packed_arrays import Unpacker
 
 # Where the mean of the rows between two knots lies is stored in hundredths of the way.
 _MIDDLE_STEPS = 100
@@ -28,10 +28,10 @@ def column_entry(field: Field, marginal: Marginal) -> dict[str, Any]:
     """Return a column's entry in the manifest."""
     entry = asdict(field.column)
     del entry["unit"]
-    entry["nulls"] = field.nulls
+    entry["nulls"] = field.has_nulls
     if field.is_category:
         entry["texts"] = field.texts
-        entry["folded"] = field.folded
+        entry["folded"] = field.is_folded
     else:
         entry["step"] = field.step
         entry["ends"] = [field.low, field.high] if field.low <= field.high else []
@@ -42,35 +42,39 @@ def column_entry(field: Field, marginal: Marginal) -> dict[str, Any]:
 def marginal_arrays(field: Field, marginal: Marginal) -> list[Floats]:
     """Return the arrays that hold a column's marginal."""
     if field.is_category:
-        return [marginal.at]
+        return [marginal.rows_at_knots]
     inner_knots = marginal.knots[1:-1]
     if marginal.is_exact:
-        return [marginal.at, inner_knots]
+        return [marginal.rows_at_knots, inner_knots]
     middles = np.minimum(np.floor(marginal.middle * _MIDDLE_STEPS), _MIDDLE_STEPS - 1)
-    return [marginal.at, inner_knots, marginal.between, middles]
+    return [marginal.rows_at_knots, inner_knots, marginal.rows_between, middles]
 
 
-def read_column(entry: dict[str, Any], arrays: Unpacker) -> CubeColumn:
+def read_cube_column(entry: dict[str, Any], arrays: Unpacker) -> CubeColumn:
     """Read and check the column that has this entry, and whose arrays come next."""
-    column = column_of(entry)
+    column = read_column(entry)
     has_nulls = bool(entry["nulls"])
     rows_at_knots = arrays.read()
     has_categories = "texts" in entry
     if has_categories:
         texts = [str(text) for text in entry["texts"]]
         is_folded = bool(entry["folded"])
-        field = Field.of_categories(column, texts, is_folded, has_nulls)
-        marginal = Marginal.of_counts(field.points, rows_at_knots)
+        field = Field.from_categories(column, texts, is_folded, has_nulls)
+        marginal = Marginal.from_counts(field.category_numbers, rows_at_knots)
     else:
         low, high = map(float, entry["ends"] or (math.inf, -math.inf))
-        field = Field(column, low, high, nulls=has_nulls, step=float(entry["step"]))
+        field = Field(column, low, high, has_nulls=has_nulls, step=float(entry["step"]))
         marginal = _read_numeric_marginal(field, rows_at_knots, entry["between"], arrays)
 
     knots = marginal.knots
     has_valid_step = 0 <= field.step < math.inf
-    if field.is_category != has_categories or len(knots) != len(marginal.at) or not has_valid_step:
+    if (
+        field.is_category != has_categories
+        or len(knots) != len(marginal.rows_at_knots)
+        or not has_valid_step
+    ):
         raise CorruptFile(f"column {field.name!r} is not as its kind demands")
-    counts = np.append(marginal.at, marginal.between)
+    counts = np.append(marginal.rows_at_knots, marginal.rows_between)
     if not (np.isfinite(knots).all() and (np.diff(knots) > 0).all() and (counts >= 0).all()):
         raise CorruptFile(f"the distribution of {field.name!r} is out of order")
     return CubeColumn(field, marginal)
@@ -84,7 +88,7 @@ def _read_numeric_marginal(
     # A constant column has one knot, and a column of nulls has none.
     knots = np.array([field.low, *arrays.read(), field.high][:n_knots])
     if true_offset is None:
-        return Marginal.of_counts(knots, rows_at_knots)
+        return Marginal.from_counts(knots, rows_at_knots)
     rows_between = arrays.read(n_knots - 1)
     middles = (arrays.read(n_knots - 1) + 0.5) / _MIDDLE_STEPS
     marginal = Marginal(knots, rows_at_knots, rows_between, middles, field.step)
@@ -99,4 +103,4 @@ def _read_numeric_marginal(
 def _offset_between_knots(marginal: Marginal) -> float:
     """Return the sum, over the rows between knots, of their distance from their stretch's start."""
     start, end = marginal.stretches
-    return float((marginal.between * marginal.middle * (end - start)).sum())
+    return float((marginal.rows_between * marginal.middle * (end - start)).sum())

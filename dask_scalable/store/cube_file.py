@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from dask_scalable.arrays import Floats
-from dask_scalable.history import SourceFile, files_of
+from dask_scalable.history import SourceFile, read_source_files
 from dask_scalable.notes import Note
 from dask_scalable.queries.cube.codes import Codes
 from dask_scalable.queries.cube.parts import (
@@ -21,16 +21,21 @@ from dask_scalable.queries.cube.parts import (
     Factors,
     level_starts,
 )
-from dask_scalable.queries.estimation.calibrated import FAMILIES, MOST_COLUMNS
-from dask_scalable.queries.estimation.estimates import FUNCTIONS, MOST_COLUMNS_APART
+from dask_scalable.queries.estimation.calibrated import FAMILIES_PER_KIND, N_QUERY_FAMILIES
+from dask_scalable.queries.estimation.estimates import MAX_CALIBRATED_COLUMNS, TOTAL_FUNCTIONS
 from dask_scalable.queries.estimation.subtotals import Subtotals
 from dask_scalable.queries.fields import Fields
 from dask_scalable.settings import Settings
 from dask_scalable.store.archive import CorruptFile
-from dask_scalable.store.cube_columns import CubeColumn, column_entry, marginal_arrays, read_column
-from dask_scalable.store.files import CUBE, opening
-from dask_scalable.store.packing import Unpacker, pack_array
-from dask_scalable.store.subtotals import read_subtotals, subtotals_bytes
+from dask_scalable.store.cube_columns import (
+    CubeColumn,
+    column_entry,
+    marginal_arrays,
+    read_cube_column,
+)
+from dask_scalable.store.cube_subtotals import read_subtotals, subtotals_bytes
+from dask_scalable.store.files import CUBE, reporting_damage
+from dask_scalable.store.packed_arrays import Unpacker, pack_array
 from dask_scalable.version import __version__
 
 VERSION = 2
@@ -53,11 +58,11 @@ def to_bytes(cube: CubeParts) -> bytes:
         b"%d\n" % VERSION,
         zlib.compress(manifest.encode(), level=9),
         _marginals_bytes(cube),
-        _exact_rows_bytes(cube.exact),
+        _exact_rows_bytes(cube.exact_rows),
         codes_bytes(cube.codes),
         subtotals_bytes(cube.subtotals, cube.fields),
         _factors_bytes(cube.factors, cube.subtotals),
-        files_bytes(cube.facts.files),
+        files_bytes(cube.metadata.files),
     ]
     content = b"".join(sections)
     return content + _checksum(content)
@@ -77,20 +82,20 @@ def files_bytes(files: Sequence[SourceFile] | None) -> bytes:
 
 def _manifest(cube: CubeParts) -> dict[str, Any]:
     """Return all that the file holds as JSON, but for the list of files."""
-    facts = cube.facts
+    facts = cube.metadata
     manifest = {
-        "rows": cube.rows,
+        "rows": cube.n_rows,
         "columns": list(map(column_entry, cube.fields, cube.marginals)),
         "components": len(cube.codes.weight),
         "coarseness": cube.codes.coarseness,
-        "exact_rows": cube.exact.shape[1],
+        "exact_rows": cube.exact_rows.shape[1],
         "written_by": __version__,
-        "order": facts.order,
+        "order": facts.column_names,
         "passes": facts.passes,
         "notes": [str(note) for note in facts.notes],
         "reading": facts.reading,
         "clustered_outliers": facts.clustered_outliers,
-        "sampled": facts.sampled,
+        "sampled": facts.n_sampled,
         "accuracy": dict(facts.accuracy),
         "settings": dict(facts.settings),
     }
@@ -116,7 +121,7 @@ def _exact_rows_bytes(exact: Floats) -> bytes:
 
 def _factors_bytes(factors: Factors, subtotals: Subtotals) -> bytes:
     n_stored = _count_stored_factors(subtotals)
-    stored = np.array([factors[function][:n_stored] for function in FUNCTIONS])
+    stored = np.array([factors[function][:n_stored] for function in TOTAL_FUNCTIONS])
     return pack_array(np.rint(np.log(stored) / _LOG_FACTOR_STEP))
 
 
@@ -125,7 +130,7 @@ def _count_stored_factors(subtotals: Subtotals) -> int:
 
     Without dimensions, those are only the families of ranges.
     """
-    n_families = FAMILIES if subtotals.one_way else MOST_COLUMNS
+    n_families = N_QUERY_FAMILIES if subtotals.one_way else FAMILIES_PER_KIND
     return 2 * n_families
 
 
@@ -135,7 +140,7 @@ def _checksum(content: bytes) -> bytes:
 
 def from_bytes(content: bytes, name: object) -> CubeParts:
     """Read a cube's file. If it is damaged or too new, raise an `InputError` with its `name`."""
-    with opening(name, CUBE) as check_version:
+    with reporting_damage(name, CUBE) as check_version:
         checked = content[:-_CHECKSUM_BYTES]
         if _checksum(checked) != content[-_CHECKSUM_BYTES:]:
             raise CorruptFile("its checksum is wrong")
@@ -151,7 +156,7 @@ def from_bytes(content: bytes, name: object) -> CubeParts:
 
 def _read_cube(manifest: dict[str, Any], arrays: Unpacker, version: int) -> CubeParts:
     """Read and check the sections after the manifest, in order."""
-    columns = [read_column(entry, arrays) for entry in manifest["columns"]]
+    columns = [read_cube_column(entry, arrays) for entry in manifest["columns"]]
     fields = Fields(column.field for column in columns)
     marginals = [column.marginal for column in columns]
     n_components = manifest["components"]
@@ -173,13 +178,13 @@ def _read_cube(manifest: dict[str, Any], arrays: Unpacker, version: int) -> Cube
         factors = _read_factors(arrays, subtotals)
         facts = _with_facts_for_updates(facts, manifest, arrays.rest)
     return CubeParts(
-        rows=n_rows,
+        n_rows=n_rows,
         fields=fields,
         marginals=marginals,
         codes=codes,
-        exact=np.array(exact),
+        exact_rows=np.array(exact),
         factors=factors,
-        facts=facts,
+        metadata=facts,
         subtotals=subtotals,
     )
 
@@ -216,7 +221,7 @@ def _check_modelled_rows(n_rows: int, columns: Sequence[CubeColumn], codes: Code
     if not codes.are_in_range:
         raise CorruptFile("a component is out of range")
     for field, marginal in columns:
-        adds_up = marginal.rows <= n_rows if field.nulls else marginal.rows == n_rows
+        adds_up = marginal.rows <= n_rows if field.has_nulls else marginal.rows == n_rows
         if not adds_up:
             raise CorruptFile("a column's rows do not add up")
 
@@ -231,12 +236,12 @@ def _read_facts(manifest: dict[str, Any], fields: Fields) -> CubeMetadata:
     }
     notes = [Note.of("text", str(text)) for text in manifest["notes"]]
     return CubeMetadata(
-        order=manifest["order"],
+        column_names=manifest["order"],
         passes=int(manifest["passes"]),
         notes=notes,
         reading=dict(manifest["reading"]),
         clustered_outliers=int(manifest["clustered_outliers"]),
-        sampled=max(int(manifest["sampled"]), 0),
+        n_sampled=max(int(manifest["sampled"]), 0),
         accuracy=accuracy,
     )
 
@@ -249,7 +254,9 @@ def _with_facts_for_updates(
     files = None
     if files_section:
         listed = json.loads(zlib.decompressobj().decompress(files_section, _MAX_JSON_BYTES))
-        files = files_of([dict(zip(SourceFile._fields, values, strict=True)) for values in listed])
+        files = read_source_files(
+            [dict(zip(SourceFile._fields, values, strict=True)) for values in listed]
+        )
     return facts._replace(
         settings=dict(manifest["settings"]), files=files, is_merged=bool(manifest.get("is_merged"))
     )
@@ -257,17 +264,17 @@ def _with_facts_for_updates(
 
 def _read_factors(arrays: Unpacker, subtotals: Subtotals) -> Factors:
     """Read the factors. Those that are stored are repeated for the families that cannot occur."""
-    stored = arrays.read(len(FUNCTIONS), _count_stored_factors(subtotals))
+    stored = arrays.read(len(TOTAL_FUNCTIONS), _count_stored_factors(subtotals))
     logarithms = np.clip(stored * _LOG_FACTOR_STEP, -_MAX_LOG_FACTOR, _MAX_LOG_FACTOR)
     return {
-        function: np.resize(np.exp(line), 2 * FAMILIES).tolist()
-        for function, line in zip(FUNCTIONS, logarithms, strict=True)
+        function: np.resize(np.exp(line), 2 * N_QUERY_FAMILIES).tolist()
+        for function, line in zip(TOTAL_FUNCTIONS, logarithms, strict=True)
     }
 
 
 def _factors_of_version_1(manifest: dict[str, Any]) -> Factors:
     """Return each function's factors for queries on one, two and more columns."""
     return {
-        function: [float(manifest["factors"][function][i]) for i in range(MOST_COLUMNS_APART)]
-        for function in FUNCTIONS
+        function: [float(manifest["factors"][function][i]) for i in range(MAX_CALIBRATED_COLUMNS)]
+        for function in TOTAL_FUNCTIONS
     }

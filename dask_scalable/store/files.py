@@ -11,7 +11,7 @@ from dask_scalable.errors import InputError
 from dask_scalable.sources.storage.locations import CHECK_ACCESS, Location, is_local, storage_errors
 from dask_scalable.store.archive import CorruptFile
 
-MOST_BYTES = 8 * 10**9
+MAX_FILE_BYTES = 8 * 10**9
 WRITE_REMEDY = "Check that the place exists, has room and may be written."
 
 # A file's kind shows within this many bytes of its start.
@@ -60,7 +60,7 @@ def _check_version(version: int, newest_known: int) -> None:
 
 
 @contextmanager
-def opening(name: object, kind: StoredKind) -> Iterator[Callable[[int, int], None]]:
+def reporting_damage(name: object, kind: StoredKind) -> Iterator[Callable[[int, int], None]]:
     """Report any failure inside the block as damage to the file called `name`.
 
     It yields a function to call with the file's version and the newest that is known. A newer file
@@ -91,9 +91,9 @@ def read_file(location: Location, *kinds: StoredKind, is_whole: bool = True) -> 
         if info["type"] == "file" and info["size"]:
             head = _read_head(filesystem, path)
         kind = _recognise(location, head, kinds)
-        if info["size"] > MOST_BYTES:
+        if info["size"] > MAX_FILE_BYTES:
             raise InputError(
-                f"{location} is larger than a {kind.noun} can be, {MOST_BYTES:,} bytes. "
+                f"{location} is larger than a {kind.noun} can be, {MAX_FILE_BYTES:,} bytes. "
                 "Check the path."
             )
         content = filesystem.cat_file(path) if is_whole else head
@@ -116,7 +116,7 @@ def _recognise(location: Location, head: bytes, kinds: tuple[StoredKind, ...]) -
     )
 
 
-def exists(location: Location) -> bool:
+def has_content(location: Location) -> bool:
     """Tell whether the location holds anything.
 
     Unlike the file system's own test, this does not take a failure for a no.

@@ -12,7 +12,7 @@ from dask_scalable.notes import Note
 from dask_scalable.schema import Schema
 from dask_scalable.settings import Settings
 from dask_scalable.store.archive import CorruptFile, Entry
-from dask_scalable.store.columns import column_of
+from dask_scalable.store.columns import read_column
 
 _VERSION_1_VARIANCE_FLOOR = 1e-6
 
@@ -35,7 +35,7 @@ def schema_entry(schema: Schema) -> Entry:
 def read_schema(entry: Entry) -> Schema:
     """Read what `schema_entry` wrote. Version 1 has no key and no captions."""
     schema = Schema(
-        columns=tuple(map(column_of, entry["columns"])),
+        columns=tuple(map(read_column, entry["columns"])),
         weight=read_optional(entry["weight"], str),
         key=read_optional(entry.get("key"), str),
         captions=tuple(map(str, entry.get("captions", ()))),

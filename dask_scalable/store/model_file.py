@@ -4,15 +4,15 @@ from dataclasses import asdict, replace
 from typing import Any
 
 from dask_scalable.arrays import Floats
-from dask_scalable.history import ClusterDrift, Drift, files_of
-from dask_scalable.models.clustering import Clustering, Scan
+from dask_scalable.history import ClusterDrift, Drift, read_source_files
 from dask_scalable.models.family import Candidate, Fit
-from dask_scalable.models.kmeans import KMeans
-from dask_scalable.models.selection_log import Merge, RunnerUp, SelectionLog, TileTest
+from dask_scalable.models.kmeans.model import KMeans
+from dask_scalable.models.results.clustering import Clustering, Scan
+from dask_scalable.models.results.selection_log import Merge, RunnerUp, SelectionLog, TileTest
 from dask_scalable.schema import Schema
 from dask_scalable.settings import FAMILIES
 from dask_scalable.store.archive import Archive, ArchiveParts, CorruptFile, Entry, pack
-from dask_scalable.store.files import MODEL, opening
+from dask_scalable.store.files import MODEL, reporting_damage
 from dask_scalable.store.manifest import (
     read_history,
     read_notes,
@@ -37,7 +37,7 @@ _MAX_FLOAT32_MAGNITUDE = 1e37
 def to_bytes(clustering: Clustering) -> bytes:
     """Return the content of a model file. Equal models give equal bytes."""
     scan = clustering.scan
-    summary = summary_parts(scan.stored)
+    summary = summary_parts(scan.full_summary)
     fits = [_fit_parts(fit, f"models/{number}") for number, fit in enumerate(clustering.fits)]
     manifest = {
         "format": FORMAT,
@@ -109,7 +109,7 @@ def _fits_float32(array: Floats) -> bool:
 
 def from_bytes(content: bytes, name: object) -> Clustering:
     """Read a model file of any known version. Errors call the file by `name`."""
-    with opening(name, MODEL) as check_version:
+    with reporting_damage(name, MODEL) as check_version:
         archive = Archive(_MANIFEST_NAME, content)
         check_version(archive.format_version(FORMAT), VERSION)
         return _read_clustering(archive)
@@ -142,7 +142,7 @@ def _read_clustering(archive: Archive) -> Clustering:
 
 def _read_scan(manifest: Entry, schema: Schema, summary: Summary) -> Scan:
     """Read the files, the history and the notes that go with the summary."""
-    files = files_of(manifest["files"])
+    files = read_source_files(manifest["files"])
     history = read_history(manifest["history"])
     scan = Scan(schema, summary, files, notes=(), history=history)
     # Version 1 also stored, as text, the notes that follow from the summary.

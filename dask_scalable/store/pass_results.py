@@ -18,7 +18,7 @@ from dask_scalable.models.base import Statistics
 from dask_scalable.queries.cube.cell_counting import CellCounts
 from dask_scalable.queries.cube.counting import CubeCounts
 from dask_scalable.queries.cube.mixture import Components
-from dask_scalable.queries.cube.sampling import CubeSample
+from dask_scalable.queries.cube.sampling import CubeSurvey
 from dask_scalable.queries.cube.value_counts import ValueCounts
 from dask_scalable.selection.counts import PassResult, TableCounts, TileCounts
 from dask_scalable.selection.rare import FarRows
@@ -39,7 +39,7 @@ _CLASS_BY_STORED_NAME: dict[str, type] = {
     "TileCounts": TileCounts,
     "FarRows": FarRows,
     # Of a cube
-    "CubeSample": CubeSample,
+    "CubeSample": CubeSurvey,
     "ValueCounts": ValueCounts,
     "Totals": Totals,
     "Vocabulary": Vocabulary,
@@ -51,7 +51,7 @@ _STORED_NAME_BY_CLASS = {cls: name for name, cls in _CLASS_BY_STORED_NAME.items(
 _SEQUENCE_BY_NAME = {"list": list, "tuple": tuple}
 
 
-def entry_of(results: Any, arrays: dict[str, Floats]) -> dict[str, Any]:
+def encode_results(results: Any, arrays: dict[str, Floats]) -> dict[str, Any]:
     """Return the manifest's entry for `results`, and add their arrays to `arrays`.
 
     The entry has a digest, since whether results suit their job cannot be told from their form.
@@ -67,10 +67,10 @@ def entry_of(results: Any, arrays: dict[str, Floats]) -> dict[str, Any]:
     return {"results": encoded, "digest": digest.hexdigest()}
 
 
-def results_of(entry: dict[str, Any], archive: Archive) -> Any:
-    """Read the results that `entry_of` stored, and check them against their digest."""
+def read_results(entry: dict[str, Any], archive: Archive) -> Any:
+    """Read the results that `encode_results` stored, and check them against their digest."""
     results = _decode(entry["results"], archive)
-    if entry_of(results, {})["digest"] != entry["digest"]:
+    if encode_results(results, {})["digest"] != entry["digest"]:
         raise CorruptFile("the results of its passes have been changed")
     return results
 

@@ -5,7 +5,7 @@ from typing import Any
 
 from dask_scalable.history import Skipped
 from dask_scalable.models.family import Candidate
-from dask_scalable.models.kmeans import KMeans
+from dask_scalable.models.kmeans.model import KMeans
 from dask_scalable.models.scan_state import QuantizerInputs, RunningModel, ScanState
 from dask_scalable.schema import Schema
 from dask_scalable.settings import MAX_MODELS

@@ -14,7 +14,7 @@ from dask_scalable.schema import Schema
 from dask_scalable.store.archive import Archive, ArchiveParts, CorruptFile, Entry
 from dask_scalable.store.manifest import read_optional
 from dask_scalable.summary.cells import Cells
-from dask_scalable.summary.examples import NEAREST_KEPT, Nearest
+from dask_scalable.summary.examples import NEAREST_KEPT, NearestRows
 from dask_scalable.summary.geometry import Geometry
 from dask_scalable.summary.rows import Rows, Totals
 from dask_scalable.summary.sample import Sample
@@ -39,7 +39,7 @@ def read_space(archive: Archive, summary: Summary) -> Space:
     scale = archive.floats("space/scale", n_features)
     if (scale <= 0).any():
         raise CorruptFile("a column has no scale")
-    unscaled = Space.of(summary, standard=False)
+    unscaled = Space.of_summary(summary, standard=False)
     return replace(unscaled, centre=centre, scale=scale)
 
 
@@ -110,7 +110,9 @@ def read_summary(
         owner=archive.ints(f"{prefix}cells/owner", n_cells, within=(-1, n_models)),
         word=np.full(n_cells, -1),
         sample=sample,
-        totals=_read_totals(archive, prefix, n_numeric=n_numeric, n_categorical=vocabulary.columns),
+        totals=_read_totals(
+            archive, prefix, n_numeric=n_numeric, n_categorical=vocabulary.n_columns
+        ),
         row_id=_read_row_ids(archive, f"{prefix}cells/row_id", n_cells),
         geometry=geometry,
         nearest=_read_nearest(archive, prefix, n_cells),
@@ -120,7 +122,7 @@ def read_summary(
 
 def _read_geometry(entry: Entry, schema: Schema) -> Geometry:
     """Read the columns' weights and transforms. Version 1 has neither."""
-    geometry = Geometry.of(**entry["geometry"]) if "geometry" in entry else Geometry()
+    geometry = Geometry.from_weights(**entry["geometry"]) if "geometry" in entry else Geometry()
     n_numeric = len(schema.numeric)
     n_copies = len(geometry.log_scales)
 
@@ -149,7 +151,7 @@ def _read_vocabulary(entry: Entry, schema: Schema) -> Vocabulary:
         if not 0 <= column < len(columns):
             raise CorruptFile("a category is of no column")
         # This raises for a code that is no number.
-        columns[column].shown(text)
+        columns[column].to_json_value(text)
     return vocabulary
 
 
@@ -202,7 +204,7 @@ def _read_sample(
     n_rows = len(keys)
     values = archive.floats(f"{folder}/values", n_rows, n_numeric, finite=False)
     codes = archive.ints(
-        f"{folder}/codes", n_rows, vocabulary.columns, within=(-1, len(vocabulary))
+        f"{folder}/codes", n_rows, vocabulary.n_columns, within=(-1, len(vocabulary))
     )
     has_gaps = bool(entry["sample_gaps"] or np.isnan(values).any())
     weight = archive.floats(f"{folder}/weight", n_rows)
@@ -249,11 +251,11 @@ def _read_totals(archive: Archive, prefix: str, *, n_numeric: int, n_categorical
     return replace(totals, zero_vectors=archive.ints(f"{folder}/zero_vectors", 1))
 
 
-def _read_nearest(archive: Archive, prefix: str, n_cells: int) -> Nearest | None:
+def _read_nearest(archive: Archive, prefix: str, n_cells: int) -> NearestRows | None:
     """Read the rows nearest to each cell's centre, if the summary kept them."""
     if f"{prefix}nearest/id" not in archive:
         return None
-    return Nearest(
+    return NearestRows(
         ids=archive.ints(f"{prefix}nearest/id", n_cells, NEAREST_KEPT, within=_ROW_ID_RANGE),
         squares=archive.floats(f"{prefix}nearest/squares", n_cells, NEAREST_KEPT, finite=False),
     )

@@ -7,7 +7,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 import scipy
 
-from dask_scalable.arrays import Floats, Ints, aligned
+from dask_scalable.arrays import Floats, Ints, aligned_array
 from dask_scalable.kernels.moments import (
     Moments,
     add_complete_rows,
@@ -43,7 +43,7 @@ class Cells:
         return len(self.rows)
 
     @staticmethod
-    def of_rows(
+    def from_rows(
         rows: Rows, origin: Floats, label: Ints, count: int, levels: int, full: bool = False
     ) -> "Cells":
         """Return `count` cells, each of the rows with its label. Label -1 leaves a row out.
@@ -221,8 +221,8 @@ class CellBuilder:
         self._moments = Moments(
             rows=np.zeros(count, np.int64),
             weight=np.zeros(count),
-            mean=aligned((count, columns), make=np.zeros),
-            scatter=aligned((count, columns), make=np.zeros),
+            mean=aligned_array((count, columns), make=np.zeros),
+            scatter=aligned_array((count, columns), make=np.zeros),
             column_weight=self._absent,
             cross=np.zeros((count, columns, columns)) if full else self._absent_cross,
         )

@@ -36,7 +36,7 @@ def build_codebook(
     The first split follows the model that gave each cell its `cluster` (n_cells,), so that cells
     fill inside clusters.
     """
-    points = np.nan_to_num(projection.of_cells(cells))
+    points = np.nan_to_num(projection.project_cells(cells))
     top_centres = _top_centres(cells, projection, cluster)
     tree = divide(points, cells.weight, seed, leaf_size=_WORDS_IN_A_TWIG, top=top_centres)
 
@@ -58,7 +58,7 @@ def _top_centres(cells: Cells, projection: Projection, cluster: Ints) -> Floats 
     occupied = clusters.take(np.flatnonzero(clusters.rows))
     if not 1 < len(occupied) <= MAX_KMEANS_PP:
         return None
-    return np.nan_to_num(projection.of_cells(occupied))
+    return np.nan_to_num(projection.project_cells(occupied))
 
 
 def _reach(cells: Cells, projection: Projection) -> Floats:

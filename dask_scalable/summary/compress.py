@@ -116,8 +116,10 @@ class Compressor:
         """Return a summary of the words that got rows, from one cell for every word."""
         used_words = np.flatnonzero(cells.rows)
         cell_of_word = np.cumsum(cells.rows > 0) - 1
-        sample = Sample.concat(self._word_samples).moved(cell_of_word)
-        summary = Summary.of(origin, vocabulary, cells.take(used_words), sample, self._geometry)
+        sample = Sample.concat(self._word_samples).with_renumbered_cells(cell_of_word)
+        summary = Summary.from_cells(
+            origin, vocabulary, cells.take(used_words), sample, self._geometry
+        )
         return replace(summary, word=used_words)
 
     def _compress_waiting(self, vocabulary: Vocabulary) -> None:
@@ -148,11 +150,11 @@ class Compressor:
         cell_of_row = self._divide(rows, origin, vocabulary)
         n_cells = int(cell_of_row.max()) + 1
         full_scatter = self._policy.budget.full_scatter
-        cells = Cells.of_rows(rows, origin, cell_of_row, n_cells, len(vocabulary), full_scatter)
+        cells = Cells.from_rows(rows, origin, cell_of_row, n_cells, len(vocabulary), full_scatter)
         sample = Sample.draw(rows, cell_of_row, self._sampling_rate, self._random)
         row_ids = np.empty(n_cells, np.int64)
         row_ids[cell_of_row] = rows.known_ids
-        summary = Summary.of(origin, vocabulary, cells, sample, self._geometry)
+        summary = Summary.from_cells(origin, vocabulary, cells, sample, self._geometry)
         return replace(summary, row_id=row_ids)
 
     def _divide(self, rows: Rows, origin: Floats, vocabulary: Vocabulary) -> Ints:
@@ -165,11 +167,11 @@ class Compressor:
 
         whole = self._whole_with(rows, origin, len(vocabulary))
         example_offsets = rows.values[:: n_rows // 255 + 1] - origin
-        projection = Projection.fitting(
+        projection = Projection.from_moments(
             whole, vocabulary, self._geometry, self._policy.is_standardised, example_offsets
         )
         seed = int(self._random.integers(2**62))
-        tree = divide(projection.of_rows(rows, origin), rows.weight, seed, leaves=n_cells)
+        tree = divide(projection.project_rows(rows, origin), rows.weight, seed, leaves=n_cells)
 
         leaves = leaves_of(tree)
         cell_of_row = np.empty(n_rows, np.int64)
@@ -180,7 +182,7 @@ class Compressor:
     def _whole_with(self, rows: Rows, origin: Floats, n_levels: int) -> Cells:
         """Return one cell of these rows and of all that the driver has seen, for their scale."""
         lanes = np.arange(len(rows)) & (_PARALLEL_SUMS - 1)
-        sums = Cells.of_rows(rows, origin, lanes, _PARALLEL_SUMS, n_levels)
+        sums = Cells.from_rows(rows, origin, lanes, _PARALLEL_SUMS, n_levels)
         whole = sums.take(np.arange(min(len(rows), _PARALLEL_SUMS))).whole()
         if self._quantizer is None:
             return whole

@@ -12,17 +12,17 @@ NEAREST_KEPT = 3
 Captions = Mapping[int, Sequence[str | None]]
 
 
-class Nearest(NamedTuple):
+class NearestRows(NamedTuple):
     """The rows that were nearest to each cell's centre when they came, the nearest first."""
 
     ids: Ints  # (n_cells, NEAREST_KEPT); -1 for none
     squares: Floats  # (n_cells, NEAREST_KEPT): their squared distances; infinite for none
 
     @staticmethod
-    def of_rows(ids: Ints, squares: Floats, cell: Ints, n_cells: int) -> "Nearest":
+    def of_rows(ids: Ints, squares: Floats, cell: Ints, n_cells: int) -> "NearestRows":
         """Pick each cell's nearest rows among those that have an id. The arrays are (n_rows,)."""
         shape = (n_cells, NEAREST_KEPT)
-        nearest = Nearest(ids=np.full(shape, -1), squares=np.full(shape, np.inf))
+        nearest = NearestRows(ids=np.full(shape, -1), squares=np.full(shape, np.inf))
         if not len(ids):
             return nearest
         squares = np.where(ids >= 0, squares, np.inf)
@@ -38,17 +38,19 @@ class Nearest(NamedTuple):
         return nearest
 
     @staticmethod
-    def joined(parts: Sequence[tuple["Nearest", Ints]], n_cells: int) -> "Nearest":
+    def joined(parts: Sequence[tuple["NearestRows", Ints]], n_cells: int) -> "NearestRows":
         """Pick the nearest rows of merged cells. Each part comes with its cells' new numbers."""
         ids = np.concatenate([part.ids.ravel() for part, _ in parts])
         squares = np.concatenate([part.squares.ravel() for part, _ in parts])
         cell = np.concatenate([np.repeat(new_cell, NEAREST_KEPT) for _, new_cell in parts])
-        return Nearest.of_rows(ids, squares, cell, n_cells)
+        return NearestRows.of_rows(ids, squares, cell, n_cells)
 
-    def emptied(self) -> "Nearest":
+    def emptied(self) -> "NearestRows":
         """Return a record for the same cells, without any row."""
-        return Nearest(ids=np.full_like(self.ids, -1), squares=np.full_like(self.squares, np.inf))
+        return NearestRows(
+            ids=np.full_like(self.ids, -1), squares=np.full_like(self.squares, np.inf)
+        )
 
-    def take(self, cells: Ints) -> "Nearest":
+    def take(self, cells: Ints) -> "NearestRows":
         """Return the records of the cells at these positions."""
-        return Nearest(ids=self.ids[cells], squares=self.squares[cells])
+        return NearestRows(ids=self.ids[cells], squares=self.squares[cells])

@@ -47,7 +47,7 @@ class Geometry:
     log_scales: tuple[tuple[int, float], ...] = ()
 
     @staticmethod
-    def of(
+    def from_weights(
         numeric: Iterable[float],
         categorical: Iterable[float],
         log_scales: Iterable[tuple[int, float]] = (),
@@ -107,7 +107,7 @@ class Geometry:
     def extend_totals(self, totals: Totals) -> Totals:
         """Return totals of the table's columns, with those of the copies after them."""
         all_categorical = np.arange(len(totals.distinct))
-        extended = totals.keeping(self._source_columns(len(totals.low)), all_categorical)
+        extended = totals.select_columns(self._source_columns(len(totals.low)), all_categorical)
         low = self.extend_values(totals.low)
         high = self.extend_values(totals.high)
         return replace(extended, low=low, high=high)
@@ -154,7 +154,7 @@ class Geometry:
 
         copy_values = self.extend_values(sample.rows.values)[:, len(origin) :]
         copy_rows = replace(sample.rows, values=np.ascontiguousarray(copy_values))
-        sampled = Cells.of_rows(
+        sampled = Cells.from_rows(
             copy_rows, np.zeros(len(columns)), sample.cell, len(cells), levels=0
         )
 

@@ -26,7 +26,7 @@ from dask_scalable.summary.projection import Projection
 from dask_scalable.summary.rows import Rows
 from dask_scalable.summary.secondary import Reduced, SecondaryCompression
 from dask_scalable.summary.shrink import merge_dense
-from dask_scalable.summary.summary import Summary, compact
+from dask_scalable.summary.summary import Summary, compact_labels
 
 
 def primary_for(settings: ScanSettings, is_standardised: bool) -> PrimaryCompression:
@@ -147,7 +147,7 @@ class _RuledPlacer:
         return len(self.codebook.reach)
 
     def place(self, rows: Rows, origin: Floats) -> Ints:
-        points = self.projection.of_rows(rows, origin)
+        points = self.projection.project_rows(rows, origin)
         return np.where(self.finder.slots(points) < 0, -1, route(points, self.codebook))
 
 
@@ -178,7 +178,7 @@ class _SlotPlacer:
         return len(self.finder.model_of_slot)
 
     def place(self, rows: Rows, origin: Floats) -> Ints:
-        return self.finder.slots(self.projection.of_rows(rows, origin))
+        return self.finder.slots(self.projection.project_rows(rows, origin))
 
 
 class OneCellPrimary(PrimaryCompression):
@@ -212,7 +212,7 @@ class OneCellPrimary(PrimaryCompression):
         max_k = max(int(of_model.max()) for of_model in labels) + 1
         slots = owners * max_k + np.stack(labels)[owners, cells]
         kept_apart = len(labels) * max_k + cells
-        groups = compact(np.where(owners >= 0, slots, kept_apart))
+        groups = compact_labels(np.where(owners >= 0, slots, kept_apart))
         return replace(summary, owner=owners).regrouped(groups)
 
 
@@ -233,11 +233,11 @@ class DensitySecondary(SecondaryCompression):
     def checked(self, cell_of_row: Ints, rows: Rows, origin: Floats, whole: Cells) -> Ints:
         """Return (n_rows,) each row's cell, with too wide or too small cells broken into rows."""
         n_cells = int(cell_of_row.max()) + 1
-        cells = Cells.of_rows(rows, origin, cell_of_row, n_cells, levels=0)
+        cells = Cells.from_rows(rows, origin, cell_of_row, n_cells, levels=0)
         is_dense = (cells.variance <= self._widest_variance(whole)).all(axis=1)
         is_kept = is_dense & (cells.rows >= self.min_cell_rows)
         alone = n_cells + np.arange(len(rows))
-        return compact(np.where(is_kept[cell_of_row], cell_of_row, alone))
+        return compact_labels(np.where(is_kept[cell_of_row], cell_of_row, alone))
 
     def reduce(self, summary: Summary, is_free: Mask) -> Reduced:
         """Merge cells that stay dense together, and only then as the budget demands."""

@@ -29,7 +29,7 @@ class CompressionPolicy:
     @staticmethod
     def of(settings: Settings, schema: Schema, page_bytes: int = 0) -> "CompressionPolicy":
         """Return the policy for scanning these columns, with a reader that holds `page_bytes`."""
-        geometry = Geometry.of(
+        geometry = Geometry.from_weights(
             [column_weight(column, settings) for column in schema.numeric],
             [column_weight(column, settings) for column in schema.categorical],
         )
@@ -71,7 +71,9 @@ class CompressionPolicy:
 
     def reduce(self, summary: Summary, is_free: Mask) -> Reduced:
         """Bring categories, free cells and sample within the budget. is_free: (n_cells,)."""
-        reduced = self.secondary.reduce(summary.folded(self.budget.categories), is_free)
+        reduced = self.secondary.reduce(
+            summary.with_top_categories(self.budget.categories), is_free
+        )
         return reduced._replace(summary=self.with_thinned_sample(reduced.summary))
 
     def with_thinned_sample(self, summary: Summary) -> Summary:
@@ -93,14 +95,18 @@ class CompressionPolicy:
         """Return the geometry for a table with these (n_rows, n_numeric) values."""
         if not self.chooses_scales:
             return self.geometry
-        return Geometry.of(self.geometry.numeric, self.geometry.categorical, log_scales_for(values))
+        return Geometry.from_weights(
+            self.geometry.numeric, self.geometry.categorical, log_scales_for(values)
+        )
 
     def geometry_for_summary(self, summary: Summary) -> Geometry:
         """Return the geometry that the sample asks for. Without a sample, the transforms stay."""
         if self.chooses_scales and not len(summary.sample):
             log_scales = summary.geometry.log_scales
-            return Geometry.of(self.geometry.numeric, self.geometry.categorical, log_scales)
-        numeric_weights, _ = summary.weights
+            return Geometry.from_weights(
+                self.geometry.numeric, self.geometry.categorical, log_scales
+            )
+        numeric_weights, _ = summary.column_weights
         # Transformed copies stand after the table's own columns.
         return self.geometry_for_values(summary.sample.rows.values[:, : len(numeric_weights)])
 

@@ -34,7 +34,7 @@ class ProjectedClusters:
         """Return the clusters that `labels`, (n_cells,), make of the cells, less empty ones."""
         clusters = cells.grouped(labels, int(labels.max()) + 1)
         clusters = clusters.take(np.flatnonzero(clusters.rows))
-        centres = np.nan_to_num(projection.of_cells(clusters)).astype(np.float64)
+        centres = np.nan_to_num(projection.project_cells(clusters)).astype(np.float64)
         variances = projection.variances(clusters)
         return ProjectedClusters(centres, variances, clusters.rows, projection.unit)
 
@@ -87,7 +87,7 @@ class SlotFinder:
 
         projected: (n_points, n_dimensions), NaN at gaps.
         """
-        points = Points.of_values(projected.astype(np.float64))
+        points = Points.from_values(projected.astype(np.float64))
         slots = np.full(len(projected), -1)
         best = np.full(len(projected), np.inf)
         first_slot = 0
@@ -161,5 +161,5 @@ class PrimaryCompression:
         """Return the model that takes each of the cells at these positions, or -1."""
         projection = self.projection_of(summary)
         finder = self.slot_finder(summary.cells, labels, projection)
-        slots = finder.slots(projection.of_cells(summary.cells.take(cells)))
+        slots = finder.slots(projection.project_cells(summary.cells.take(cells)))
         return np.where(slots >= 0, finder.model_of_slot[slots], -1)

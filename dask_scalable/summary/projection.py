@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from dask_scalable.arrays import Floats, Ints, aligned
+from dask_scalable.arrays import Floats, Ints, aligned_array
 from dask_scalable.kernels.columns import add_level_points, rescale, rescale_columns
 from dask_scalable.kernels.mixed_route import LevelPoints, MixedPoints
 from dask_scalable.summary.cells import Cells
@@ -54,7 +54,7 @@ class Projection:
     columns: Ints | None  # the summary's numeric columns that are features, or None for all
 
     @staticmethod
-    def fitting(
+    def from_moments(
         whole: Cells, vocabulary: Vocabulary, geometry: Geometry, standard: bool, examples: Floats
     ) -> "Projection":
         """Return a projection for rows like those of the single cell `whole`.
@@ -64,7 +64,7 @@ class Projection:
             and the precision.
         """
         width = whole.mean.shape[1]
-        weights = geometry.weights(width, vocabulary.columns)
+        weights = geometry.weights(width, vocabulary.n_columns)
         columns = geometry.feature_columns(width)
         variance = whole.variance[0, columns]
         varies = variance > 0
@@ -96,11 +96,11 @@ class Projection:
         """Return a projection on the scale of `summary`, centred among `cells`."""
         stride = len(cells) // _MAX_EXAMPLE_CELLS + 1
         examples = cells.take(np.arange(0, len(cells), stride)).mean_with_gaps()
-        return Projection.fitting(
+        return Projection.from_moments(
             summary.whole, summary.vocabulary, summary.geometry, standard, examples
         )
 
-    def of_rows(self, rows: Rows, origin: Floats) -> Floats:
+    def project_rows(self, rows: Rows, origin: Floats) -> Floats:
         """Return the rows as points, (n_rows, n_dimensions), with NaN at gaps.
 
         A level that is newer than this projection counts as its column's "other".
@@ -125,7 +125,7 @@ class Projection:
         values = self._project_numbers(rows.values, origin, spare_columns=room)
         return MixedPoints.of(values, rows.codes, levels)
 
-    def of_cells(self, cells: Cells) -> Floats:
+    def project_cells(self, cells: Cells) -> Floats:
         """Return the cells' means as points, (n_cells, n_dimensions), with NaN at gaps."""
         no_origin = np.zeros(cells.mean.shape[1])
         points = self._project_numbers(
@@ -162,7 +162,7 @@ class Projection:
 
     def _project_numbers(self, values: Floats, origin: Floats, spare_columns: int) -> Floats:
         """Return the projected features, followed by `spare_columns` that are not filled."""
-        points = aligned((len(values), len(self.centre) + spare_columns), self.dtype)
+        points = aligned_array((len(values), len(self.centre) + spare_columns), self.dtype)
         if self.columns is None:
             rescale(values, origin, self.centre, self.factor, points)
         else:

@@ -49,7 +49,7 @@ class CodebookPlacer:
         if self.projection.is_sparse_for(rows):
             points = self.projection.sparse_points(rows, origin)
             return route_mixed(points, self.codebook, self._child_tables)
-        return route(self.projection.of_rows(rows, origin), self.codebook)
+        return route(self.projection.project_rows(rows, origin), self.codebook)
 
 
 @dataclass(frozen=True)
@@ -74,7 +74,7 @@ class Quantizer:
         if self.whole.counts is None:
             return ()
         # The vocabulary starts with one level for each column's unnamed values.
-        n_columns = self.vocabulary.columns
+        n_columns = self.vocabulary.n_columns
         shares = self.whole.shares.toarray()[0, n_columns:]
         column_of_level = self.vocabulary.column_of[n_columns:]
         least_shares = []

@@ -78,7 +78,7 @@ class Totals:
     zero_vectors: Ints = field(default_factory=lambda: np.zeros(1, np.int64))
 
     @staticmethod
-    def none(numeric: int, categorical: int) -> "Totals":
+    def empty(numeric: int, categorical: int) -> "Totals":
         """Return the totals of no rows, for these numbers of columns."""
         return Totals(
             low=np.full(numeric, np.inf),
@@ -90,7 +90,7 @@ class Totals:
             set_aside=np.zeros(2, np.int64),
         )
 
-    def keeping(self, numeric: Ints, categorical: Ints) -> "Totals":
+    def select_columns(self, numeric: Ints, categorical: Ints) -> "Totals":
         """Return the totals of only the columns at these positions."""
         return Totals(
             low=self.low[numeric],

@@ -46,7 +46,7 @@ class Sample:
             rows=self.rows.take(picks), key=self.key[picks], cell=self.cell[picks], rate=self.rate
         )
 
-    def moved(self, new_cell: Ints) -> "Sample":
+    def with_renumbered_cells(self, new_cell: Ints) -> "Sample":
         """Return the sample after each cell c has been renumbered to `new_cell[c]`."""
         return replace(self, cell=new_cell[self.cell])
 

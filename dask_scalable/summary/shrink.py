@@ -12,7 +12,7 @@ from dask_scalable.kernels.divide import divide, leaves_of
 from dask_scalable.kernels.ward import WardMerges, agglomerate
 from dask_scalable.summary.cells import Cells
 from dask_scalable.summary.projection import Projection
-from dask_scalable.summary.summary import Summary, compact
+from dask_scalable.summary.summary import Summary, compact_labels
 
 # Ward's rule is applied exactly within groups of about this many neighbours.
 _GROUP_SIZE = 256
@@ -62,13 +62,13 @@ def join_small(summary: Summary, fewest: int, standard: bool) -> Summary:
 
 def _join_nearest(summary: Summary, cell: int, standard: bool) -> Summary:
     """Merge one cell with the cell that is nearest to it."""
-    points = Projection.for_cells(summary.cells, summary, standard).of_cells(summary.cells)
+    points = Projection.for_cells(summary.cells, summary, standard).project_cells(summary.cells)
     offsets = (points - points[cell]).astype(np.float64)
     distances = np.nansum(offsets**2, axis=1)
     distances[cell] = np.inf
     labels = np.arange(len(points))
     labels[cell] = distances.argmin()
-    return summary.regrouped(compact(labels))
+    return summary.regrouped(compact_labels(labels))
 
 
 def merge_dense(summary: Summary, free: Mask, widest: Floats, standard: bool) -> ShrunkSummary:
@@ -116,7 +116,7 @@ def _dense_merges(cells: Cells, plan: WardMerges, widest: Floats) -> Ints:
 
 def _plan_merges(cells: Cells, weight: Floats, summary: Summary, standard: bool) -> WardMerges:
     """Return Ward's merges within groups of nearby `cells`, on the scale of `summary`."""
-    points = Projection.for_cells(cells, summary, standard).of_cells(cells)
+    points = Projection.for_cells(cells, summary, standard).project_cells(cells)
     n_points = len(points)
     order = np.arange(n_points)
     starts = np.zeros(1, np.int64)
@@ -174,4 +174,4 @@ def _labels_after(plan: WardMerges, merged: Ints, movable: Ints, n_cells: int) -
     """
     parent = np.arange(n_cells)
     parent[movable[merged]] = movable[plan.into[merged]]
-    return compact(roots_of(parent))
+    return compact_labels(roots_of(parent))

@@ -8,7 +8,7 @@ import numpy as np
 
 from dask_scalable.arrays import Floats, Ints, Mask
 from dask_scalable.summary.cells import CellBuilder, Cells
-from dask_scalable.summary.examples import Captions, Nearest
+from dask_scalable.summary.examples import Captions, NearestRows
 from dask_scalable.summary.geometry import Geometry, TableColumnWeights
 from dask_scalable.summary.rows import Rows, Totals
 from dask_scalable.summary.sample import Sample
@@ -37,11 +37,11 @@ class Summary:
     totals: Totals
     row_id: Ints  # (n_cells,): the id of one of the cell's rows, or -1
     geometry: Geometry
-    nearest: Nearest | None = None  # only where each cell is a whole cluster of vectors
+    nearest: NearestRows | None = None  # only where each cell is a whole cluster of vectors
     captions: Captions = field(default_factory=dict)
 
     @staticmethod
-    def of(
+    def from_cells(
         origin: Floats, vocabulary: Vocabulary, cells: Cells, sample: Sample, geometry: Geometry
     ) -> "Summary":
         """Return a summary of CS and RS cells, with empty totals."""
@@ -53,7 +53,7 @@ class Summary:
             owner=unset,
             word=unset,
             sample=sample,
-            totals=Totals.none(len(origin), vocabulary.columns),
+            totals=Totals.empty(len(origin), vocabulary.n_columns),
             row_id=unset,
             geometry=geometry,
         )
@@ -65,14 +65,14 @@ class Summary:
         """Return the summary of no rows. With `full`, its cells keep the full scatter."""
         no_rows = Rows(
             values=np.empty((0, len(origin))),
-            codes=np.empty((0, vocabulary.columns), np.int32),
+            codes=np.empty((0, vocabulary.n_columns), np.int32),
             weight=np.empty(0),
             gaps=False,
         )
         no_labels = np.empty(0, np.int64)
-        cells = Cells.of_rows(no_rows, origin, no_labels, 0, len(vocabulary), full)
+        cells = Cells.from_rows(no_rows, origin, no_labels, 0, len(vocabulary), full)
         sample = Sample(rows=no_rows, key=np.empty(0), cell=no_labels, rate=1.0)
-        return Summary.of(origin, vocabulary, cells, sample, geometry or Geometry())
+        return Summary.from_cells(origin, vocabulary, cells, sample, geometry or Geometry())
 
     # What it holds
 
@@ -92,9 +92,9 @@ class Summary:
         return np.zeros(0) if self.cells.counts is None else self.cells.counts.sum(axis=0)
 
     @property
-    def weights(self) -> TableColumnWeights:
+    def column_weights(self) -> TableColumnWeights:
         """How much each of the table's columns counts in distances."""
-        return self.geometry.weights(len(self.origin), self.vocabulary.columns)
+        return self.geometry.weights(len(self.origin), self.vocabulary.n_columns)
 
     @property
     def has_cell_per_cluster(self) -> bool:
@@ -148,15 +148,15 @@ class Summary:
         combined = combine(summaries)
         return replace(combined, word=np.full(len(combined.cells), -1))
 
-    def of_cells(self, kept: Mask) -> "Summary":
+    def select_cells(self, kept: Mask) -> "Summary":
         """Return only the `kept` cells, and their sampled rows. The totals stay those of all."""
         sample = self.sample.take(np.flatnonzero(kept[self.sample.cell]))
         new_cell = np.cumsum(kept) - 1
-        return self._take_cells(np.flatnonzero(kept), sample.moved(new_cell))
+        return self._take_cells(np.flatnonzero(kept), sample.with_renumbered_cells(new_cell))
 
     def reordered(self, place: Ints) -> "Summary":
         """Return the summary with each cell c moved to `place[c]`."""
-        return self._take_cells(np.argsort(place), self.sample.moved(place))
+        return self._take_cells(np.argsort(place), self.sample.with_renumbered_cells(place))
 
     def _take_cells(self, picks: Ints, sample: Sample) -> "Summary":
         """Return the cells at these positions, with a `sample` that is numbered for them."""
@@ -180,7 +180,7 @@ class Summary:
         cells = self.cells.reweighted(cell_factor)
         return replace(self, cells=cells, sample=replace(self.sample, rows=sampled))
 
-    def unowned(self, full: bool) -> "Summary":
+    def without_owners(self, full: bool) -> "Summary":
         """Take every cell out of its model's DS, and unless `full`, drop the full scatter."""
         cells = self.cells if full else replace(self.cells, cross=None)
         return replace(self, cells=cells, owner=np.full(len(self.cells), -1))
@@ -216,7 +216,7 @@ class Summary:
             sample=replace(self.sample, rows=sampled),
         )
 
-    def folded(self, most: int) -> "Summary":
+    def with_top_categories(self, most: int) -> "Summary":
         """Keep the `most` heaviest categories of each column, and fold the rest into "other"."""
         return self.with_vocabulary(self.vocabulary.most_frequent(self.level_weight, most))
 
@@ -245,7 +245,7 @@ class Summary:
         all_scales = old_scales + added_scales
         copies = [first_copy + all_scales.index(entry) for entry in geometry.log_scales]
         numeric = np.array([*range(first_copy), *copies], np.int64)
-        return extended._take_columns(numeric, np.arange(self.vocabulary.columns), geometry)
+        return extended._take_columns(numeric, np.arange(self.vocabulary.n_columns), geometry)
 
     @property
     def in_table_units(self) -> "Summary":
@@ -260,8 +260,8 @@ class Summary:
 
     @cached_property
     def _feature_summary(self) -> "Summary":
-        numeric_weights, categorical_weights = self.weights
-        geometry = Geometry.of(
+        numeric_weights, categorical_weights = self.column_weights
+        geometry = Geometry.from_weights(
             numeric_weights[numeric_weights > 0], categorical_weights[categorical_weights > 0]
         )
         numeric = self.geometry.feature_columns(len(self.origin))
@@ -271,14 +271,14 @@ class Summary:
         """Return rows of the table's columns in the columns and levels of `features`."""
         numeric = self.geometry.feature_columns(len(self.origin))
         values = self.geometry.extend_values(rows.values).take(numeric, axis=1)
-        categorical = np.flatnonzero(self.weights.categorical)
-        new_level = self.vocabulary.keeping(categorical).new_level
+        categorical = np.flatnonzero(self.column_weights.categorical)
+        new_level = self.vocabulary.select_columns(categorical).new_level
         codes = renumbered(rows.codes.take(categorical, axis=1), new_level)
         return replace(rows, values=values, codes=codes)
 
-    def keeping(self, numeric: Ints, categorical: Ints) -> "Summary":
+    def select_columns(self, numeric: Ints, categorical: Ints) -> "Summary":
         """Return only the table's columns at these positions, in this order, and their copies."""
-        weights = self.weights
+        weights = self.column_weights
         new_column = {int(old): new for new, old in enumerate(numeric)}
         first_copy = len(weights.numeric)
         copies = []
@@ -287,14 +287,14 @@ class Summary:
             if column in new_column:
                 copies.append(position)
                 log_scales.append((new_column[column], scale))
-        geometry = Geometry.of(
+        geometry = Geometry.from_weights(
             weights.numeric[numeric], weights.categorical[categorical], log_scales
         )
         return self._take_columns(np.array([*numeric, *copies], np.int64), categorical, geometry)
 
     def _take_columns(self, numeric: Ints, categorical: Ints, geometry: Geometry) -> "Summary":
         """Return the summary's columns at these positions, under a `geometry` that fits them."""
-        vocabulary, new_level = self.vocabulary.keeping(categorical)
+        vocabulary, new_level = self.vocabulary.select_columns(categorical)
         cells = self.cells.with_levels(new_level, len(vocabulary))
         if not np.array_equal(numeric, np.arange(len(self.origin))):
             cells = cells.take_columns(numeric)
@@ -309,7 +309,7 @@ class Summary:
             vocabulary=vocabulary,
             cells=cells,
             sample=replace(self.sample, rows=sampled),
-            totals=self.totals.keeping(numeric, categorical),
+            totals=self.totals.select_columns(numeric, categorical),
             geometry=geometry,
         )
 
@@ -325,12 +325,12 @@ def combine(parts: Sequence[Summary]) -> Summary:
 
     words = np.concatenate([part.word for part in parts])
     unused_words = words.max(initial=0) + 1 + np.arange(len(words))
-    labels = compact(np.where(words >= 0, words, unused_words))
+    labels = compact_labels(np.where(words >= 0, words, unused_words))
     part_ends = np.cumsum([len(part.cells) for part in parts])
     return _join_cells(converted, np.split(labels, part_ends[:-1]))
 
 
-def compact(label: Ints) -> Ints:
+def compact_labels(label: Ints) -> Ints:
     """Renumber small non-negative labels from 0 without holes, in the same order."""
     is_used = np.bincount(label) > 0
     new_label = np.cumsum(is_used) - 1
@@ -362,14 +362,16 @@ def _join_cells(parts: Sequence[Summary], labels: Sequence[Ints]) -> Summary:
     nearest = None
     if _first_with_cells(parts).has_cell_per_cluster:
         records = [(part.nearest, label) for part, label in labelled_parts if part.nearest]
-        nearest = Nearest.joined(records, n_cells)
+        nearest = NearestRows.joined(records, n_cells)
     joined = Summary(
         origin=first.origin,
         vocabulary=first.vocabulary,
         cells=builder.cells(),
         owner=owner,
         word=word,
-        sample=Sample.concat([part.sample.moved(label) for part, label in labelled_parts]),
+        sample=Sample.concat(
+            [part.sample.with_renumbered_cells(label) for part, label in labelled_parts]
+        ),
         totals=sum((part.totals for part in parts[1:]), start=first.totals),
         row_id=row_id,
         geometry=first.geometry,

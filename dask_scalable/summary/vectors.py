@@ -13,10 +13,10 @@ from dask_scalable.arrays import Floats, Ints, Mask
 from dask_scalable.kernels.columns import rescale
 from dask_scalable.kernels.products import add_offsets
 from dask_scalable.summary.cells import Cells
-from dask_scalable.summary.examples import Nearest
+from dask_scalable.summary.examples import NearestRows
 from dask_scalable.summary.rows import Rows
 from dask_scalable.summary.sample import Sample
-from dask_scalable.summary.summary import Summary, compact
+from dask_scalable.summary.summary import Summary, compact_labels
 from dask_scalable.summary.vocabulary import Vocabulary, renumbered
 
 
@@ -52,7 +52,7 @@ class VectorBatch:
         return len(self.vectors)
 
     @staticmethod
-    def of(
+    def from_rows(
         rows: Rows,
         columns: Mask,
         centre: Floats,
@@ -114,7 +114,7 @@ class VectorBatch:
         return self.incomplete[self.lacks.all(axis=1)]
 
     @property
-    def with_features(self) -> Ints | slice:
+    def rows_with_features(self) -> Ints | slice:
         """An index of the rows that have some feature: a slice if all do, which spares a copy."""
         empty_rows = self.empty_rows
         if not len(empty_rows):
@@ -133,7 +133,7 @@ class VectorBatch:
             others=self.others.take(picks),
             incomplete=new_row[self.incomplete[is_incomplete_kept]],
             lacks=self.lacks[is_incomplete_kept],
-            sample=self.sample.take(np.flatnonzero(is_sampled_kept)).moved(new_row),
+            sample=self.sample.take(np.flatnonzero(is_sampled_kept)).with_renumbered_cells(new_row),
         )
 
     def with_vocabulary(self, old: Vocabulary, new: Vocabulary) -> "VectorBatch":
@@ -151,14 +151,14 @@ class VectorBatch:
         frame: gives the origin, the vocabulary, the geometry and the totals.
         """
         words = np.flatnonzero(np.bincount(label))
-        cell = compact(label)
-        is_feature = frame.weights.numeric > 0
+        cell = compact_labels(label)
+        is_feature = frame.column_weights.numeric > 0
         cell_centres = centres[words]
 
         sums = self._sum_offsets(cell, cell_centres)
         shift = self.centre - frame.origin[is_feature]
         features = _sums_to_moments(sums, cell_centres, factor, shift)
-        described = Cells.of_rows(
+        described = Cells.from_rows(
             self.others, frame.origin[~is_feature], cell, len(words), len(frame.vocabulary)
         )
 
@@ -172,9 +172,9 @@ class VectorBatch:
             scatter=_side_by_side(features.scatter, described.scatter, is_feature),
             column_weight=column_weight,
         )
-        sample = self.sample.moved(cell)
-        summary = Summary.of(frame.origin, frame.vocabulary, cells, sample, frame.geometry)
-        nearest = Nearest.of_rows(self.others.known_ids, sums.distances, cell, len(words))
+        sample = self.sample.with_renumbered_cells(cell)
+        summary = Summary.from_cells(frame.origin, frame.vocabulary, cells, sample, frame.geometry)
+        nearest = NearestRows.of_rows(self.others.known_ids, sums.distances, cell, len(words))
         return replace(summary, word=words, totals=frame.totals, nearest=nearest)
 
     def _sum_offsets(self, cell: Ints, centres: Floats) -> _VectorOffsetSums:

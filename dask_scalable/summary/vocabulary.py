@@ -18,28 +18,28 @@ class Vocabulary:
     vocabulary can grow without renumbering.
     """
 
-    columns: int  # the number of categorical columns
+    n_columns: int  # the number of categorical columns
     named: tuple[tuple[int, str], ...] = ()  # (column, text) of each further level
 
     def __len__(self) -> int:
-        return self.columns + len(self.named)
+        return self.n_columns + len(self.named)
 
     @cached_property
     def column_of(self) -> Ints:
         """The column of each level, (n_levels,)."""
         named_columns = [column for column, _ in self.named]
-        return np.array([*range(self.columns), *named_columns], np.int64)
+        return np.array([*range(self.n_columns), *named_columns], np.int64)
 
     @cached_property
     def level_of(self) -> dict[tuple[int, str], int]:
         """The level of each named (column, text)."""
-        return {category: level for level, category in enumerate(self.named, start=self.columns)}
+        return {category: level for level, category in enumerate(self.named, start=self.n_columns)}
 
     def text(self, level: int) -> str | None:
         """Return the text of a level, or None for a column's "other"."""
-        if level < self.columns:
+        if level < self.n_columns:
             return None
-        _, text = self.named[level - self.columns]
+        _, text = self.named[level - self.n_columns]
         return text
 
     def texts_of(self, column: int) -> list[str]:
@@ -49,15 +49,15 @@ class Vocabulary:
     def levels_in(self, other: "Vocabulary") -> Ints:
         """Return each level's number in `other`, or its column's "other" if it has none there."""
         named_levels = [other.level_of.get((column, text), column) for column, text in self.named]
-        return np.array([*range(self.columns), *named_levels], np.int64)
+        return np.array([*range(self.n_columns), *named_levels], np.int64)
 
-    def keeping(self, columns: Sequence[int] | Ints) -> "RenumberedVocabulary":
+    def select_columns(self, columns: Sequence[int] | Ints) -> "RenumberedVocabulary":
         """Return the vocabulary of only the columns at these positions, in this order."""
         new_column = {int(old): new for new, old in enumerate(columns)}
         named = [(new_column[column], text) for column, text in self.named if column in new_column]
         vocabulary = Vocabulary(len(new_column), tuple(named))
 
-        new_level = [new_column.get(column, -1) for column in range(self.columns)]
+        new_level = [new_column.get(column, -1) for column in range(self.n_columns)]
         for column, text in self.named:
             if column in new_column:
                 new_level.append(vocabulary.level_of[new_column[column], text])
@@ -75,14 +75,14 @@ class Vocabulary:
             (column, text), level_weight = entry
             return column, -level_weight, text
 
-        entries = zip(self.named, weight[self.columns :], strict=True)
+        entries = zip(self.named, weight[self.n_columns :], strict=True)
         kept = []
-        n_kept = [0] * self.columns
+        n_kept = [0] * self.n_columns
         for (column, text), level_weight in sorted(entries, key=rank):
             if level_weight > 0 and n_kept[column] < most:
                 n_kept[column] += 1
                 kept.append((column, text))
-        return Vocabulary(self.columns, tuple(kept))
+        return Vocabulary(self.n_columns, tuple(kept))
 
 
 class RenumberedVocabulary(NamedTuple):
@@ -95,7 +95,7 @@ class RenumberedVocabulary(NamedTuple):
 def union(vocabularies: Sequence[Vocabulary]) -> Vocabulary:
     """Return a vocabulary with the categories of all. Those of the first keep their levels."""
     named = dict.fromkeys(category for vocabulary in vocabularies for category in vocabulary.named)
-    return Vocabulary(vocabularies[0].columns, tuple(named))
+    return Vocabulary(vocabularies[0].n_columns, tuple(named))
 
 
 def renumbered(codes: Ints, new_level: Ints) -> Ints:

@@ -8,7 +8,7 @@ from dask_scalable.arrays import Floats, Ints
 from dask_scalable.describe.contrasts import Contrasts
 from dask_scalable.describe.tables import Document
 from dask_scalable.formatting import all_readable, percent, readable
-from dask_scalable.models.membership import Membership
+from dask_scalable.models.results.membership import Membership
 from dask_scalable.ui.chart_numbers import chart_quantiles, shortened
 
 # A box plot's whiskers, box and median.
@@ -96,12 +96,12 @@ class ColumnCharts:
         for cluster in self._clusters:
             centre = float(numbers.centres[cluster, position])
             is_known = numbers.gap_shares[cluster, position] < 1 and centre == centre
-            values.append(column.shown(centre) if is_known else None)
+            values.append(column.to_json_value(centre) if is_known else None)
         return {
             "name": f"{column.name} (median)" if position in numbers.skewed else column.name,
             "effects": shortened(numbers.effects[self._clusters, position]),
             "texts": all_readable(values),
-            "table": readable(column.shown(float(numbers.table_centre[position]))),
+            "table": readable(column.to_json_value(float(numbers.table_centre[position]))),
         }
 
     def _category_stripes(self, position: int) -> list[Document]:

@@ -7,9 +7,9 @@ import numpy as np
 from dask_scalable.arrays import Floats, Ints
 from dask_scalable.describe.contrasts import Contrasts
 from dask_scalable.describe.tables import Document
-from dask_scalable.models.clustering import Clustering
 from dask_scalable.models.family import Fit
-from dask_scalable.models.membership import Membership
+from dask_scalable.models.results.clustering import Clustering
+from dask_scalable.models.results.membership import Membership
 from dask_scalable.summary.cells import Cells
 from dask_scalable.summary.shrink import shrink
 from dask_scalable.ui.chart_numbers import chart_quantiles, shortened

@@ -22,16 +22,16 @@ def _environment() -> jinja2.Environment:
         trim_blocks=True,
     )
     environment.filters |= {
-        "counted": formatting.counted,
+        "counted": formatting.count_with_noun,
         "percent": formatting.percent,
         "readable": formatting.readable,
-        "figures_of": formatting.figures_of,
+        "figures_of": formatting.trait_figures,
     }
     environment.globals |= {"asset": asset, "version": __version__, "zip": zip}
     return environment
 
 
-def rendered(template: str, **values: Any) -> str:
+def render_template(template: str, **values: Any) -> str:
     """Return the template of this file name, filled with `values`."""
     return _environment().get_template(template).render(values)
 

@@ -12,14 +12,14 @@ import numpy as np
 
 from dask_scalable import formatting
 from dask_scalable.describe import tables
-from dask_scalable.describe.tables import Columns, Document
-from dask_scalable.errors import flag
+from dask_scalable.describe.tables import Document, TextColumns
+from dask_scalable.errors import flag_of_setting
 from dask_scalable.settings import SETTINGS_OF, Settings
-from dask_scalable.ui.pages import asset, rendered
+from dask_scalable.ui.pages import asset, render_template
 
 if TYPE_CHECKING:
-    from dask_scalable.models.clustering import Clustering
-    from dask_scalable.models.membership import Membership
+    from dask_scalable.models.results.clustering import Clustering
+    from dask_scalable.models.results.membership import Membership
 
 _MAX_CLUSTERS = 200
 _MAX_COLUMNS = 400
@@ -44,7 +44,7 @@ class _ReportSection(NamedTuple):
     """Some words, and the table that goes with them. Templates take them by position."""
 
     words: str | list[str]
-    table: Columns
+    table: TextColumns
 
 
 def model_report(
@@ -56,7 +56,7 @@ def model_report(
     """Return a model's report as HTML. `document` is what `describe` gave for it."""
     from dask_scalable.describe.document import unstable_clusters
 
-    if clustering.is_of_vectors:
+    if clustering.is_described_by_rows:
         view = _view_by_rows(clustering, document)
     else:
         view = _view_by_columns(clustering, membership(), document)
@@ -68,7 +68,7 @@ def model_report(
         "tests": None if selection is None else selection["rounds"],
         "rounds": document["rounds"],
     }
-    unusual_rows = formatting.most_unusual(document, _MAX_UNUSUAL_ROWS)
+    unusual_rows = formatting.most_unusual_rows(document, _MAX_UNUSUAL_ROWS)
     return _page(
         view.template,
         view.scripts,
@@ -77,9 +77,9 @@ def model_report(
         model=document,
         only_model=formatting.ONLY_MODEL,
         columns=list(dict.fromkeys(clustering.scan.schema.short_names)),
-        unusual=tables.example_rows(unusual_rows, view.row_columns),
+        unusual=tables.example_table(unusual_rows, view.row_columns),
         unstable=unstable_clusters(document["stability"]),
-        comparison=tables.comparison(document),
+        comparison=tables.comparison_table(document),
         selection=_selection_section(selection),
         drift=_drift_section(document["drift"]),
         files=clustering.scan.files,
@@ -97,7 +97,7 @@ def cube_report(document: Document, title: str) -> str:
         {"accuracy": document["accuracy"]},
         title=title,
         cube=document,
-        accuracy=tables.accuracy(document),
+        accuracy=tables.accuracy_table(document),
     )
 
 
@@ -136,7 +136,7 @@ def _view_by_columns(
         "typical": [
             tables.row_values(profile["typical_rows"], row_columns) for profile in profiles
         ],
-        "described": tables.described(document, clusters.tolist()),
+        "described": tables.described_table(document, clusters.tolist()),
     }
     return _ClusterView("report.html", _SCRIPTS, script_data, template_values, row_columns)
 
@@ -148,7 +148,7 @@ def _view_by_rows(clustering: "Clustering", document: Document) -> _ClusterView:
     """
     from dask_scalable.ui.maps import centre_map
 
-    described = tables.described(document, range(document["k"]))
+    described = tables.described_table(document, range(document["k"]))
     clusters = []
     for cluster, profile in enumerate(document["profiles"]):
         entry = {
@@ -177,20 +177,22 @@ def _row_in_full(row: Document) -> str:
 def _selection_section(selection: Document | None) -> _ReportSection | None:
     if selection is None:
         return None
-    return _ReportSection(formatting.how_k_came_about(selection), tables.tile_tests(selection))
+    return _ReportSection(
+        formatting.selection_in_words(selection), tables.tile_test_table(selection)
+    )
 
 
 def _drift_section(drift: Document | None) -> _ReportSection | None:
     if drift is None:
         return None
-    return _ReportSection(formatting.drift_in_words(drift), tables.cluster_drift(drift))
+    return _ReportSection(formatting.drift_in_words(drift), tables.drift_table(drift))
 
 
 def _given_flags(settings: Settings) -> dict[str, str]:
     """Return the settings of the fit that are not at their defaults, as flags with values."""
     # Initial centres are too long to show.
     given = settings.non_default(name for name in SETTINGS_OF["fit"] if name != "init")
-    return {flag(name): _as_typed(value) for name, value in given.items()}
+    return {flag_of_setting(name): _as_typed(value) for name, value in given.items()}
 
 
 def _as_typed(value: Any) -> str:
@@ -206,7 +208,7 @@ def _page(template: str, script_names: tuple[str, ...], data: Document, **values
     scripts = [_inline_script(name) for name in script_names]
     # The page's content security policy lets only these scripts run, and nothing be fetched.
     hashes = " ".join(_policy_hash(script) for script in scripts)
-    return rendered(template, data=data, scripts=scripts, hashes=hashes, **values)
+    return render_template(template, data=data, scripts=scripts, hashes=hashes, **values)
 
 
 def _inline_script(name: str) -> str:

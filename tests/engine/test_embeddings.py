@@ -174,7 +174,7 @@ def test_a_large_k_starts_on_the_workers(tmp_path, small_partitions, processes, 
     options = {"k": 2500, "describe": ["clicks"]}
     fit(folder, n_jobs=1, **options).save(tmp_path / "threads")
     # Other processes do not see this, so the driver can have had no part in the start.
-    monkeypatch.setattr("dask_scalable.models.two_level.TwoLevel.divide", None)
+    monkeypatch.setattr("dask_scalable.models.vectors.two_level.TwoLevelKMeans.divide", None)
     with Client(processes):
         (found := fit(folder, **options)).save(tmp_path / "processes")
     assert (tmp_path / "threads").read_bytes() == (tmp_path / "processes").read_bytes()

@@ -193,7 +193,7 @@ def test_a_store_that_keeps_failing_is_no_reason_to_skip_a_file(
 ):
     import s3fs
 
-    monkeypatch.setattr("dask_scalable.sources.storage.remote.PAUSES", (0.01,))
+    monkeypatch.setattr("dask_scalable.sources.storage.remote.RETRY_PAUSES", (0.01,))
     monkeypatch.setattr(s3fs.S3FileSystem, "retries", 1)
     pages = itertools.count()
     s3.fault = lambda size: fault if size > 10_000 and next(pages) >= 6 else None

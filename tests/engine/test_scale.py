@@ -88,8 +88,10 @@ def test_workers_read_the_footers_of_many_files(tmp_path, one_thread):
 def test_a_huge_table_gets_larger_partitions(row_group_file, monkeypatch):
     monkeypatch.setattr("dask_scalable.sources.table.PARTITION_ROWS", 10)
     assert len(open_table(row_group_file).partitions(1)) == 300
-    monkeypatch.setattr("dask_scalable.sources.table.MOST_PARTITIONS", 3)
-    assert [partition.rows for partition in open_table(row_group_file).partitions(1)] == [1000] * 3
+    monkeypatch.setattr("dask_scalable.sources.table.MAX_PARTITIONS", 3)
+    assert [partition.n_rows for partition in open_table(row_group_file).partitions(1)] == [
+        1000
+    ] * 3
     numbers = [
         [piece.number for piece in partition.pieces]
         for partition in open_table(row_group_file).partitions(1, 0)

@@ -182,4 +182,4 @@ def _nudged(model):
 
     scan = model._clustering.scan
     summary = replace(scan.summary, origin=scan.summary.origin + 1e-6)
-    return type(model)(replace(model._clustering, scan=replace(scan, stored=summary)))
+    return type(model)(replace(model._clustering, scan=replace(scan, full_summary=summary)))

@@ -21,7 +21,7 @@ def test_assign(seed, n_rows, n_columns, k, gaps):
     values = random_values(random, n_rows, n_columns, gaps)
     centres = random.normal(size=(k, n_columns))
     level_cost = random.random((k, 6))
-    points, one_hot = with_levels(Points.of_values(values), random)
+    points, one_hot = with_levels(Points.from_values(values), random)
 
     labels, least_costs, all_costs = assign(points, centres, level_cost, "all")
     second_costs = assign(points, centres, level_cost, "second").detail

@@ -7,7 +7,7 @@ from scipy.special import logsumexp
 from scipy.stats import multivariate_normal
 
 from dask_scalable.kernels.points import Points
-from dask_scalable.models.mixture import Mixture, Prior
+from dask_scalable.models.mixture.model import Mixture, Prior
 
 
 def random_mixture(random, k, n_columns, full):
@@ -45,7 +45,7 @@ def test_e_step_marginalises_gaps(seed, n_rows, n_columns, k, gaps, full):
     random = np.random.default_rng(seed)
     values = random_values(random, n_rows, n_columns, gaps)
     model, covariances = random_mixture(random, k, n_columns, full)
-    points, one_hot = with_levels(Points.of_values(values), random)
+    points, one_hot = with_levels(Points.from_values(values), random)
     log_joint = np.log(model.weights) + one_hot @ np.log(model.shares).T
     for row, c in np.ndindex(n_rows, k):
         known = ~np.isnan(values[row])
@@ -70,12 +70,12 @@ def test_a_cells_log_density_is_the_mean_over_its_rows(full):
     values = random_values(random, n_rows=50, n_columns=5)
     model, _ = random_mixture(random, k=1, n_columns=5, full=full)
     covariance = np.cov(values.T, bias=True)
-    cell = Points.of_values(values.mean(axis=0)[None])._replace(
+    cell = Points.from_values(values.mean(axis=0)[None])._replace(
         variance=covariance.diagonal()[None].copy(), covariance=covariance[None]
     )
 
     _, _, cell_density = model.classify(cell)
-    _, _, row_densities = model.classify(Points.of_values(values))
+    _, _, row_densities = model.classify(Points.from_values(values))
 
     assert cell_density[0] == pytest.approx(row_densities.mean())
 
@@ -95,6 +95,6 @@ def test_cross_products_impute_gaps_by_their_conditional_law(seed, n_rows, n_col
         expected += np.outer([*offset, 1], offset)
         expected[:n_columns][np.ix_(gap, gap)] += conditional_covariance
 
-    cross = model.sums_of(Points.of_values(values), np.zeros(n_rows, np.int64)).cross
+    cross = model.sums_of(Points.from_values(values), np.zeros(n_rows, np.int64)).cross
 
     np.testing.assert_allclose(cross[0, :, :n_columns], expected, atol=1e-7)

@@ -14,7 +14,7 @@ def test_add_members(seed, n_points, n_columns, gaps):
     labels = random.integers(0, 3, n_points)
     n_cells = n_points // 2
     cell_variance = random.random((n_cells, n_columns))
-    points = Points.of_values(values)._replace(
+    points = Points.from_values(values)._replace(
         weight=random.random(n_points), variance=cell_variance
     )
     points, one_hot = with_levels(points, random)
@@ -27,6 +27,6 @@ def test_add_members(seed, n_points, n_columns, gaps):
     offsets = values - centres[labels]
     variance = np.vstack([np.zeros((n_points - n_cells, n_columns)), cell_variance])
     np.testing.assert_allclose(sums.column_weight, weights @ ~np.isnan(values))
-    np.testing.assert_allclose(sums.first, weights @ np.nan_to_num(offsets), atol=1e-12)
-    np.testing.assert_allclose(sums.second, weights @ np.nan_to_num(offsets**2 + variance))
+    np.testing.assert_allclose(sums.offset_sums, weights @ np.nan_to_num(offsets), atol=1e-12)
+    np.testing.assert_allclose(sums.square_sums, weights @ np.nan_to_num(offsets**2 + variance))
     np.testing.assert_allclose(sums.levels, weights @ one_hot)

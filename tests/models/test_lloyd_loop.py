@@ -3,12 +3,12 @@ import pytest
 from helpers import blobs, squared_distances
 
 from dask_scalable.kernels.points import Points
-from dask_scalable.models.centres import KMeans
-from dask_scalable.models.kmeans import BoundedAssigner
-from dask_scalable.models.kmeans_variants import NeighbourAssigner
-from dask_scalable.models.lloyd_loop import CentreMove, run_lloyd
-from dask_scalable.models.two_level import TwoLevel
-from dask_scalable.models.vector_steps import ProductAssigner
+from dask_scalable.models.kmeans.exact import BoundedAssigner
+from dask_scalable.models.kmeans.loop import CentreMove, run_lloyd
+from dask_scalable.models.kmeans.model import KMeans
+from dask_scalable.models.kmeans.variants import NeighbourAssigner
+from dask_scalable.models.vectors.steps import ProductAssigner
+from dask_scalable.models.vectors.two_level import TwoLevelKMeans
 
 
 class ScriptedAssigner:
@@ -44,13 +44,13 @@ def test_the_euclidean_assigners_all_take_plain_lloyd_steps():
         label = squared_distances(values, expected).argmin(axis=1)
         expected = np.array([values[label == cluster].mean(axis=0) for cluster in range(4)])
 
-    points = Points.of_values(values)
-    start = KMeans.at(points, np.arange(4))
+    points = Points.from_values(values)
+    start = KMeans.at_points(points, np.arange(4))
     vectors = values.astype(np.float32)
     bounded = BoundedAssigner(points, start, checks_labels=True)
     among_neighbours = NeighbourAssigner(points, start, start.label(points))
     by_products = ProductAssigner(vectors, points.weight, vectors[:4])
-    two_level = TwoLevel(vectors, points.weight, 0, map)
+    two_level = TwoLevelKMeans(vectors, points.weight, 0, map)
     two_level.centres = vectors[:4]
     for assigner in (bounded, among_neighbours, by_products, two_level):
         assert run_lloyd(assigner, max_steps=3) == 3

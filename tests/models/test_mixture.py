@@ -6,9 +6,9 @@ from sklearn.mixture import GaussianMixture
 
 from dask_scalable import ScalableGaussianMixture, fit
 from dask_scalable.kernels.points import Points
-from dask_scalable.models import mixture_search
-from dask_scalable.models.centres import KMeans
-from dask_scalable.models.mixture import Prior, run_em
+from dask_scalable.models.kmeans.model import KMeans
+from dask_scalable.models.mixture import search as mixture_search
+from dask_scalable.models.mixture.model import Prior, run_em
 
 SHAPES = ["diag", "spherical", "full"]
 
@@ -101,7 +101,7 @@ def start_at(points, means, shape):
 def test_the_likelihood_never_falls_even_with_gaps(shape):
     values = tilted(1500)
     values[np.random.default_rng(0).random(values.shape) < 0.2] = np.nan
-    points = Points.of_values(values)
+    points = Points.from_values(values)
     model = start_at(points, points.values[:4], shape)
     scores = []
     for _ in range(25):
@@ -116,7 +116,7 @@ def test_split_and_merge_leaves_a_trap_that_em_stays_in():
     random = np.random.default_rng(0)
     labels = random.integers(0, 3, 3000)
     means = np.array([[0.0, 0], [40, 0], [50, 0]])
-    points = Points.of_values(means[labels] + random.normal(size=(3000, 2)))
+    points = Points.from_values(means[labels] + random.normal(size=(3000, 2)))
     start = start_at(points, [[-1.0, 0], [1, 0], [45, 0]], "diag")
     trapped = run_em(points, start, most_steps=200, tolerance=1e-9).model
     freed = mixture_search.search(points, trapped, random, effort=1.0, patience=3).best.model

@@ -13,8 +13,8 @@ import dask_scalable
 from dask_scalable.engine.fitting.refine import RefinePass
 from dask_scalable.engine.running.executors import ClusterOptions
 from dask_scalable.engine.running.runner import running
-from dask_scalable.kernels.tiles import MOST_TILES
-from dask_scalable.models.mixture import Mixture, Prior
+from dask_scalable.kernels.tiles import MAX_TILES
+from dask_scalable.models.mixture.model import Mixture, Prior
 from dask_scalable.models.training import TrainingSet
 from dask_scalable.selection import tile_arithmetic as partitions
 from dask_scalable.selection.counts import count_tiles, merge_counts
@@ -37,7 +37,7 @@ def tiled(values, **options):
     prior = Prior(
         "diag", np.full(d, 1e-12), np.zeros(d), np.ones(d), np.zeros(0), np.zeros(0, np.int64), 0.0
     )
-    model, label = Mixture.around(np.zeros((1, d)), prior), np.zeros(n, np.int64)
+    model, label = Mixture.wide_at(np.zeros((1, d)), prior), np.zeros(n, np.int64)
     rows = Rows(values, np.zeros((n, 0), np.int32), np.ones(n), bool(np.isnan(values).any()))
     tiling = Tiler(settings, np.ones(d), Resolution(np.zeros(d))).tile(rows, label, model)[0]
     counts = count_tiles(tiling, rows, label, np.random.default_rng(0))
@@ -172,7 +172,7 @@ def test_distributed_counts_equal_a_plain_count(wide_folder, processes):
         outcome = runner.run_pass("", job, open_table(wide_folder).partitions(2))
     table_counts = outcome.value.table_counts
 
-    values = space.rescale_values(
+    values = space.scale_values(
         np.column_stack(pq.read_table(wide_folder, columns=["a", "unused"]).columns)
     )
     label = ((values[:, None] - selector.fits[0].model.means) ** 2).sum(axis=2).argmin(axis=1)
@@ -186,7 +186,7 @@ def test_distributed_counts_equal_a_plain_count(wide_folder, processes):
         tiles = np.ravel_multi_index(
             np.minimum((ndtr(scores) * parts).astype(int), parts - 1).T, parts
         )
-        expected |= Counter((c * MOST_TILES + tiles).tolist())
+        expected |= Counter((c * MAX_TILES + tiles).tolist())
     assert len(expected) > 20
     assert (
         dict(

@@ -164,6 +164,6 @@ def test_a_mangled_manifest_or_array_with_right_checksums_is_refused_or_usable(r
 
 
 def test_an_oversized_file_is_refused_unread(saved, monkeypatch):
-    monkeypatch.setattr("dask_scalable.store.files.MOST_BYTES", 1000)
+    monkeypatch.setattr("dask_scalable.store.files.MAX_FILE_BYTES", 1000)
     with pytest.raises(InputError, match="larger than a model can be"):
         load(saved)

@@ -62,7 +62,7 @@ def compressed(rows, policy, quantizer=None, rows_so_far=None):
     rows = Rows(rows.values, codes, rows.weight, rows.gaps)
     for batch in np.array_split(np.arange(len(rows)), 3):
         compressor.add(rows.take(batch), vocabulary)
-    return compressor.finish(vocabulary, Totals.none(rows.values.shape[1], 1))
+    return compressor.finish(vocabulary, Totals.empty(rows.values.shape[1], 1))
 
 
 def assert_conserves(summary, rows):

@@ -14,19 +14,16 @@ from dask_scalable.errors import InputError
 from dask_scalable.features.features import Features
 from dask_scalable.history import Skipped, SourceFile
 from dask_scalable.notes import Note
-from dask_scalable.queries.cube.build import Builder
-from dask_scalable.queries.cube.finish import Packer
+from dask_scalable.queries.cube.build import CubeBuilder
+from dask_scalable.queries.cube.packer import CubePacker
 from dask_scalable.queries.cube.parts import CubeMetadata, CubeParts
-from dask_scalable.queries.cube.sampling import CubeSample
+from dask_scalable.queries.cube.sampling import CubeSurvey
 from dask_scalable.schema import Column, Schema
 from dask_scalable.selection.importance import check_named_columns, importance_of
 from dask_scalable.settings import MIN_GROUP_ROWS, Section, Settings, idle_notes, names_in
-from dask_scalable.sources.decoding.column_selection import (
-    choose_columns,
-    identifiers_among,
-    no_usable_column,
-)
-from dask_scalable.sources.decoding.measures import measures_of
+from dask_scalable.sources.decoding.column_selection import choose_columns, no_usable_column_error
+from dask_scalable.sources.decoding.identifiers import identifiers_among
+from dask_scalable.sources.decoding.measures import parse_measures
 from dask_scalable.sources.table import Partition, Table
 from dask_scalable.store import cube_file
 from dask_scalable.summary.vocabulary import Vocabulary
@@ -45,16 +42,16 @@ class CubeFrame(NamedTuple):
     """All of a cube that does not come from its rows."""
 
     metadata: CubeMetadata
-    packer: Packer  # which fits the rest into the bytes that are left
+    packer: CubePacker  # which fits the rest into the bytes that are left
 
 
-def cube_of(table: Table, settings: Settings, runner: Runner) -> CubeParts:
+def build_cube_parts(table: Table, settings: Settings, runner: Runner) -> CubeParts:
     """Build a cube of the table's columns, and of the measures computed from them."""
-    measures = measures_of(table, settings.cube.measure)
+    measures = parse_measures(table, settings.cube.measure)
     schema, notes = choose_columns(table, settings.features, keeps_keys=True)
     if measures:
         inputs = [name for measure in measures for name in measure.columns]
-        notes += table.check([name for name in inputs if name not in schema.sources])
+        notes += table.check_columns([name for name in inputs if name not in schema.sources])
     schema = Schema((*schema.columns, *(Column((measure.name,), "number") for measure in measures)))
     if len(schema.columns) > _MAX_COLUMNS:
         raise InputError(
@@ -63,47 +60,47 @@ def cube_of(table: Table, settings: Settings, runner: Runner) -> CubeParts:
         )
     check_named_columns(schema, settings)
     features = Features(schema, Vocabulary(len(schema.categorical)), computed=measures)
-    return cube_of_features(table, features, settings, notes, runner)
+    return build_from_features(table, features, settings, notes, runner)
 
 
-def cube_of_features(
+def build_from_features(
     table: Table, features: Features, settings: Settings, notes: list[Note], runner: Runner
 ) -> CubeParts:
     """Build a cube of these features. The categories that they have already stay named."""
     schema = features.schema
     partitions = table.partitions(len(schema.columns))
     sample, skipped = _sampled(table, partitions, features, settings, runner)
-    notes = [*notes, *skipped.notes, *table.skipped, *skipped.pieces]
+    notes = [*notes, *skipped.tally_notes, *table.skipped, *skipped.piece_notes]
     notes += idle_notes(settings, names_in(Section.CSV), is_text=table.is_text)
 
-    if identifiers := identifiers_among(schema, settings.features, sample.rows, sample.totals):
+    if identifiers := identifiers_among(schema, settings.features, sample.n_rows, sample.totals):
         notes.append(Note.of("left_out", "as identifiers", columns=sorted(identifiers)))
         kept = schema.without(identifiers)
         if not kept.columns:
-            raise no_usable_column(table.name, notes)
+            raise no_usable_column_error(table.name, notes)
         _, categorical_positions = schema.positions_of(kept)
-        sample = sample.keeping(categorical_positions.tolist())
+        sample = sample.with_categorical_columns(categorical_positions.tolist())
         schema = kept
 
     frame = cube_frame(schema, settings, notes, _with_unread_pieces(table.files, skipped))
-    builder = Builder(sample, schema, frame.metadata, frame.packer)
-    if (cube := builder.whole_table()) is not None:
+    builder = CubeBuilder(sample, schema, frame.metadata, frame.packer)
+    if (cube := builder.store_whole_table()) is not None:
         return cube
 
     runner.control.begin("Growing the mixture")
-    counter = builder.grown(map_in_threads, isinstance(partitions, list))
+    counter = builder.prepare_second_pass(map_in_threads, isinstance(partitions, list))
     if not isinstance(partitions, list):
         # A stream cannot be read again.
-        return builder.finished_on_the_sample(counter)
+        return builder.finish_from_sample(counter)
 
     features = replace(features, schema=schema, vocabulary=sample.vocabulary)
-    partitions = [partition.without(skipped.keys) for partition in partitions]
+    partitions = [partition.without_pieces(skipped.piece_keys) for partition in partitions]
     for _ in range(settings.cube.refine):
-        job = CountPass(features, counter.for_the_mixture())
-        counter = counter.moved(runner.run_pass("Refining", job, partitions).value)
+        job = CountPass(features, counter.for_refining())
+        counter = counter.refitted(runner.run_pass("Refining", job, partitions).value)
     counts = runner.run_pass("Counting", CountPass(features, counter), partitions).value
     runner.control.begin("Calibrating")
-    return builder.finished(counter, counts, 2 + settings.cube.refine)
+    return builder.finish(counter, counts, 2 + settings.cube.refine)
 
 
 def cube_frame(
@@ -131,7 +128,7 @@ def cube_frame(
         settings=settings.non_default(_STORED_SETTINGS),
         files=None if files is None else tuple(files),
     )
-    return CubeFrame(metadata, Packer(room, settings.cube, importance, cube_file))
+    return CubeFrame(metadata, CubePacker(room, settings.cube, importance, cube_file))
 
 
 def _sampled(
@@ -140,17 +137,17 @@ def _sampled(
     features: Features,
     settings: Settings,
     runner: Runner,
-) -> PassOutcome[CubeSample]:
+) -> PassOutcome[CubeSurvey]:
     """Make the first pass, and fold the categories that the cube will not name."""
     cube = settings.cube
     usual_rows = min(_SAMPLE_ROWS, _SAMPLE_VALUES // len(features.schema.columns))
     n_sampled = max(settings.scan.sample or usual_rows, _MIN_SAMPLE_ROWS)
-    rate = n_sampled / max(table.rows, 1) if table.is_exact else 1.0
+    rate = n_sampled / max(table.n_rows, 1) if table.has_exact_row_counts else 1.0
     job = SamplePass(replace(features, kept_categories=cube.max_categories), cube, rate, n_sampled)
     skips_damage = settings.reading.unreadable == "skip"
     sample, skipped = runner.run_pass("Sampling", job, partitions, skips_damage=skips_damage)
     if not len(sample.sample):
-        raise table.no_rows()
+        raise table.no_rows_error()
     min_category_rows = MIN_GROUP_ROWS if cube.raw_rows == "drop" else 0
     sample = sample.folded(cube.max_categories, min_category_rows, features.vocabulary)
     return PassOutcome(sample, skipped)
@@ -160,6 +157,6 @@ def _with_unread_pieces(files: Sequence[SourceFile], skipped: Skipped) -> list[S
     """Return the files, each with the numbers of its pieces that were skipped."""
     records = []
     for file in files:
-        unread = sorted(number for name, number in skipped.keys if name == file.location)
+        unread = sorted(number for name, number in skipped.piece_keys if name == file.location)
         records.append(file._replace(unread=tuple(unread)))
     return records

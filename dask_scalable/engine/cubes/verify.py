@@ -13,7 +13,7 @@ from dask_scalable.errors import InputError
 from dask_scalable.features.features import Features
 from dask_scalable.features.space import Space
 from dask_scalable.models.base import ClusterModel
-from dask_scalable.models.clustering import Clustering
+from dask_scalable.models.results.clustering import Clustering
 from dask_scalable.queries.estimation.answer import Truth
 from dask_scalable.queries.estimation.density import Density
 from dask_scalable.queries.estimation.distribution import Distribution
@@ -22,9 +22,9 @@ from dask_scalable.queries.fields import Fields
 from dask_scalable.queries.request import GroupTotals, Query, Request
 from dask_scalable.schema import Schema
 from dask_scalable.settings import Settings
-from dask_scalable.sources.decoding.column_selection import check_has
-from dask_scalable.sources.decoding.decode import Decoded, decode
-from dask_scalable.sources.decoding.measures import measures_of
+from dask_scalable.sources.decoding.column_selection import check_has_columns
+from dask_scalable.sources.decoding.decode import DecodedBatch, decode
+from dask_scalable.sources.decoding.measures import parse_measures
 from dask_scalable.sources.table import Partition, Table
 from dask_scalable.summary.rows import Rows
 from dask_scalable.summary.summary import Summary
@@ -71,11 +71,11 @@ class VerifyPass(Pass[_ExactAnswers]):
 
     may_slice = False
 
-    def read(self, partition: Partition) -> Iterator[Decoded]:
+    def read(self, partition: Partition) -> Iterator[DecodedBatch]:
         """Decode all columns that a query may ask about."""
         return decode(partition, self.features)
 
-    def chunk(self, batches: Iterable[Decoded], place: ChunkPlace) -> _ExactAnswers:
+    def chunk(self, batches: Iterable[DecodedBatch], place: ChunkPlace) -> _ExactAnswers:
         """Return the answers for these rows."""
         so_far: list[_ExactAnswers] = []
         for decoded in batches:
@@ -125,7 +125,7 @@ class VerifyPass(Pass[_ExactAnswers]):
         """Refuse values beyond a column's known range, by which conditions were simplified."""
         for field, values in zip(self.fields, columns.values(), strict=False):
             is_outside = ((values < field.low) | (values > field.high)).any()
-            if is_outside or (not field.nulls and np.isnan(values).any()):
+            if is_outside or (not field.has_nulls and np.isnan(values).any()):
                 raise InputError(
                     f"<<verify>>: column {field.name!r} has values that it lacked when the model "
                     "was built. Give the table that it was built from.",
@@ -144,35 +144,35 @@ def true_answers(
     """Answer the query from the table. A model gives its `clustering`, and a cube None."""
     fields = density.fields
     totals = [
-        _TotalsWanted(request, density.centre(request)) for request in query.requests.values()
+        _TotalsWanted(request, density.centre(request)) for request in query.total_requests.values()
     ]
     distributions = [
         _DistributionWanted(request, query.functions_of(key) <= {"min", "max"})
-        for key, request in query.distributions.items()
+        for key, request in query.distribution_requests.items()
     ]
     labeller = None
     if clustering is None:
         schema = Schema(tuple(field.column for field in fields))
-        measures = measures_of(table, settings.cube.measure)
+        measures = parse_measures(table, settings.cube.measure)
         features = Features(schema, fields.vocabulary, computed=measures)
     else:
         features = _features_of(clustering)
         # A model's last field is the cluster.
-        requests = [*query.requests.values(), *query.distributions.values()]
+        requests = [*query.total_requests.values(), *query.distribution_requests.values()]
         if any(len(fields) - 1 in request.columns for request in requests):
             labeller = _labeller_of(clustering)
     job = VerifyPass(features, fields, totals, distributions, density.row_weight, labeller)
 
-    notes = check_has(table, features.schema.without(dict(settings.cube.measure)))
+    notes = check_has_columns(table, features.schema.without(dict(settings.cube.measure)))
     partitions = table.partitions(len(fields))
     skips_damage = settings.reading.unreadable == "skip"
     answers, skipped = runner.run_pass("Verifying", job, partitions, skips_damage=skips_damage)
-    for note in (*notes, *table.skipped, *skipped.pieces):
+    for note in (*notes, *table.skipped, *skipped.piece_notes):
         runner.control.notify(note)
     group_totals = [GroupTotals(weights, sums, np.zeros(0)) for weights, sums in answers.totals]
     return Truth(
-        dict(zip(query.requests, group_totals, strict=True)),
-        dict(zip(query.distributions, answers.distributions, strict=True)),
+        dict(zip(query.total_requests, group_totals, strict=True)),
+        dict(zip(query.distribution_requests, answers.distributions, strict=True)),
     )
 
 
@@ -181,7 +181,7 @@ def _features_of(clustering: Clustering) -> Features:
     scan = clustering.scan
     return Features(
         scan.columns,
-        scan.stored.vocabulary,
+        scan.full_summary.vocabulary,
         clustering.settings.features.missing,
         described=frozenset(scan.columns.names) - set(scan.schema.names),
         is_cosine=clustering.settings.model.is_cosine,
@@ -189,6 +189,6 @@ def _features_of(clustering: Clustering) -> Features:
 
 
 def _labeller_of(clustering: Clustering) -> _RowLabeller:
-    stored = clustering.scan.stored
+    stored = clustering.scan.full_summary
     frame = Summary.empty(stored.origin, stored.vocabulary, False, stored.geometry)
     return _RowLabeller(frame, clustering.space, clustering.fit.model)

@@ -4,12 +4,12 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from dask_scalable.errors import InputError
-from dask_scalable.models.clustering import Scan
+from dask_scalable.models.results.clustering import Scan
 from dask_scalable.models.scan_state import ScanState
 from dask_scalable.notes import Note
 from dask_scalable.schema import Schema
 from dask_scalable.settings import Settings
-from dask_scalable.sources.decoding.column_selection import no_usable_column
+from dask_scalable.sources.decoding.column_selection import no_usable_column_error
 
 
 class AdaptedSettings(NamedTuple):
@@ -64,18 +64,18 @@ def without_unusable_columns(scan: Scan, state: ScanState, table_name: str) -> S
         notes.append(Note.of("empty_columns", columns=sorted(empty)))
     kept = schema.without(state.identifiers | empty)
     if all(column.source in settings.describe for column in kept.columns):
-        raise no_usable_column(table_name, notes)
+        raise no_usable_column_error(table_name, notes)
     if kept == schema:
         return scan
-    summary = scan.stored.keeping(*schema.positions_of(kept))
-    return replace(scan, columns=kept, stored=summary, notes=tuple(notes))
+    summary = scan.full_summary.select_columns(*schema.positions_of(kept))
+    return replace(scan, columns=kept, full_summary=summary, notes=tuple(notes))
 
 
 def _check_has_rows(scan: Scan, table_name: str) -> None:
     """Refuse a table of which every row was set aside, and say why."""
-    if scan.stored.rows:
+    if scan.full_summary.rows:
         return
-    n_with_gaps, _ = scan.stored.totals.set_aside
+    n_with_gaps, _ = scan.full_summary.totals.set_aside
     if n_with_gaps:
         raise InputError(
             f"{table_name} has a missing value in every row. Use <<missing=marginalise>>."
@@ -85,8 +85,8 @@ def _check_has_rows(scan: Scan, table_name: str) -> None:
 
 def _empty_columns(scan: Scan) -> set[str]:
     schema = scan.columns
-    totals = scan.stored.totals
+    totals = scan.full_summary.totals
     # Transformed copies stand after the table's own numeric columns.
     n_gaps = [*totals.gaps[: len(schema.numeric)], *totals.category_gaps]
     columns = zip(schema.numeric + schema.categorical, n_gaps, strict=True)
-    return {column.name for column, count in columns if count == scan.stored.rows}
+    return {column.name for column, count in columns if count == scan.full_summary.rows}

@@ -12,7 +12,7 @@ from dask_scalable.engine.scan.scanner import Scanned, Scanner
 from dask_scalable.engine.strategies.base import Strategy, UnsuitedTable
 from dask_scalable.engine.strategies.choice import MANY_CELLS, strategy_for, strategy_of
 from dask_scalable.history import EarlyStop, SourceFile
-from dask_scalable.models.clustering import Clustering, Scan
+from dask_scalable.models.results.clustering import Clustering, Scan
 from dask_scalable.models.scan_state import ScanState
 from dask_scalable.notes import Note
 from dask_scalable.schema import Schema
@@ -20,7 +20,7 @@ from dask_scalable.selection.importance import check_named_columns
 from dask_scalable.selection.select_k import largest_k
 from dask_scalable.settings import SETTINGS_OF, Settings, idle_notes
 from dask_scalable.sources.decoding.column_selection import choose_columns
-from dask_scalable.sources.table import Table, no_rows_in
+from dask_scalable.sources.table import Table, no_rows_error
 from dask_scalable.summary.policy import CompressionPolicy
 
 
@@ -38,8 +38,8 @@ def fit_table(table: Table, settings: Settings, runner: Runner) -> Clustering:
     settings, vector_notes = settings_for_vectors(schema, settings)
 
     strategy, policy, scanned = _scan(table, schema, settings, notes + vector_notes, runner)
-    if not scanned.scan.stored.rows and not scanned.scan.stored.totals.set_aside.any():
-        raise table.no_rows()
+    if not scanned.scan.full_summary.rows and not scanned.scan.full_summary.totals.set_aside.any():
+        raise table.no_rows_error()
     scan = without_unusable_columns(scanned.scan, scanned.state, table.name)
 
     runner.control.begin("Fitting" if settings.model.k else "Choosing K")
@@ -54,11 +54,11 @@ def fit_partial_scan(
     """Fit the models on a scan that is still going on, and has read this `share` of the table."""
     name = "What has been read"
     if not state.summary.rows:
-        raise no_rows_in(name)
+        raise no_rows_error(name)
     stop = None if share == 1 else EarlyStop("the scan had got no further", share)
     scan = Scan(state.schema, state.summary, files, state.notes, replace(state.history, stop=stop))
     scan = without_unusable_columns(scan, state, name)
-    return as_it_may_be_saved(strategy_of(scan.stored).fit(scan, state.settings))
+    return as_it_may_be_saved(strategy_of(scan.full_summary).fit(scan, state.settings))
 
 
 def _check_before_the_scan(schema: Schema, settings: Settings) -> None:

@@ -7,14 +7,14 @@ from dask_scalable.engine.fitting.sharing import as_it_may_be_saved
 from dask_scalable.engine.holdings.records import Holding, check_disjoint
 from dask_scalable.engine.strategies.base import Joining
 from dask_scalable.engine.strategies.choice import strategy_of
-from dask_scalable.errors import InputError, listed
+from dask_scalable.errors import InputError, join_names
 from dask_scalable.history import History
-from dask_scalable.models.clustering import Clustering, Scan
+from dask_scalable.models.results.clustering import Clustering, Scan
 from dask_scalable.schema import Schema
 from dask_scalable.summary.summary import Summary
 
 
-def merged(models: Sequence[Clustering], names: Sequence[str]) -> Clustering:
+def merge_clusterings(models: Sequence[Clustering], names: Sequence[str]) -> Clustering:
     """Return a model of all rows, with the settings, columns and cluster numbers of the first."""
     base = models[0]
     named = list(zip(models, names, strict=True))
@@ -22,7 +22,7 @@ def merged(models: Sequence[Clustering], names: Sequence[str]) -> Clustering:
         [Holding(name, model.scan.files, _fingerprint(model.scan.summary)) for model, name in named]
     )
     if len({model.settings.model.metric for model in models}) > 1:
-        raise InputError(f"{listed(names)} differ in <<metric>>. Fit all with the same.")
+        raise InputError(f"{join_names(names)} differ in <<metric>>. Fit all with the same.")
     summaries = [_aligned(model.scan, base.scan.columns, name, names[0]) for model, name in named]
 
     settings = base.settings
@@ -44,7 +44,7 @@ def join_rows(joining: Joining) -> Clustering:
         # These held for one run only.
         settings=joining.settings.adjusted(refine=None, decay=None, recent_weight=None, init=None),
     )
-    return as_it_may_be_saved(strategy_of(base.scan.stored).join(joining))
+    return as_it_may_be_saved(strategy_of(base.scan.full_summary).join(joining))
 
 
 def _joint_record(scans: Sequence[Scan]) -> Scan:
@@ -75,12 +75,12 @@ def _aligned(scan: Scan, schema: Schema, name: str, first_name: str) -> Summary:
     columns = {(column.name, column.kind) for column in scan.columns.columns}
     wanted = {(column.name, column.kind) for column in schema.columns}
     if differing := sorted(columns ^ wanted):
-        shown = listed(f"{column} ({kind})" for column, kind in differing)
+        shown = join_names(f"{column} ({kind})" for column, kind in differing)
         raise InputError(
             f"{name} and {first_name} differ in their columns: {shown}. "
             "Fit both with the same <<columns>> and <<categorical>>."
         )
-    summary = scan.stored.keeping(*scan.columns.positions_of(schema))
+    summary = scan.full_summary.select_columns(*scan.columns.positions_of(schema))
 
     names_rows_alike = (scan.columns.key, scan.columns.captions) == (schema.key, schema.captions)
     # Plain row numbers would clash with the first model's.

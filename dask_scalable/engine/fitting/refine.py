@@ -15,14 +15,14 @@ from dask_scalable.engine.strategies.base import Draft
 from dask_scalable.features.features import FittedFeatures
 from dask_scalable.kernels.points import Points
 from dask_scalable.models.base import ClusterModel, Statistics
-from dask_scalable.models.clustering import Clustering
 from dask_scalable.models.family import Fit
-from dask_scalable.models.outliers import among
+from dask_scalable.models.outliers import is_outlier_row
+from dask_scalable.models.results.clustering import Clustering
 from dask_scalable.notes import Note
 from dask_scalable.selection.counts import PassResult, TableCounts
 from dask_scalable.selection.tiling import Tiling
 from dask_scalable.settings import Settings
-from dask_scalable.sources.decoding.decode import Decoded, decode
+from dask_scalable.sources.decoding.decode import DecodedBatch, decode
 from dask_scalable.sources.table import Partition, Table
 from dask_scalable.summary.budget import Budget
 from dask_scalable.summary.rows import Rows
@@ -39,18 +39,18 @@ class RefinePass(Pass[PassResult]):
     outliers: Points | None = None  # cells whose rows are passed over
     tiling: Tiling | None = None  # of the first model
 
-    def read(self, partition: Partition) -> Iterator[Decoded]:
+    def read(self, partition: Partition) -> Iterator[DecodedBatch]:
         """Decode the partition in batches of the budget's size."""
         return decode(partition, self.features, self.budget)
 
-    def chunk(self, batches: Iterable[Decoded], place: ChunkPlace) -> PassResult:
+    def chunk(self, batches: Iterable[DecodedBatch], place: ChunkPlace) -> PassResult:
         """Return each model's sums over these rows."""
         random = np.random.default_rng([self.seed, 5, place.partition, place.slice])
         so_far: list[PassResult] = []
         for decoded in batches:
             rows = self.features.space.scaled(decoded.rows)
             if self.outliers is not None:
-                rows = rows.take(np.flatnonzero(~among(rows.values, self.outliers)))
+                rows = rows.take(np.flatnonzero(~is_outlier_row(rows.values, self.outliers)))
             so_far = [self.combine([*so_far, self._measured(rows, random)])]
         return so_far[0]
 
@@ -140,10 +140,12 @@ class _Refiner:
 def _stepped(fit: Fit[Any], measured: Statistics, allows: Callable[[Fit[Any]], bool]) -> Fit[Any]:
     """Return the fit after the step that `measured` asks for, or held in place if it may not."""
     if not fit.is_held:
-        moved = Fit.of(fit.candidate, fit.model, measured, "pass", fit.steps + 1)
+        moved = Fit.from_statistics(fit.candidate, fit.model, measured, "pass", fit.steps + 1)
         if allows(moved):
             return moved
-    unmoved = Fit.of(fit.candidate, fit.model, measured, "pass", fit.steps + 1, move=False)
+    unmoved = Fit.from_statistics(
+        fit.candidate, fit.model, measured, "pass", fit.steps + 1, move=False
+    )
     return replace(unmoved, is_held=True)
 
 

@@ -8,7 +8,7 @@ from dask_scalable.engine.fitting.columns import settings_for_vectors
 from dask_scalable.engine.fitting.sharing import as_it_may_be_saved
 from dask_scalable.engine.strategies.choice import strategy_of
 from dask_scalable.errors import InputError
-from dask_scalable.models.clustering import Clustering
+from dask_scalable.models.results.clustering import Clustering
 from dask_scalable.selection.importance import check_named_columns
 from dask_scalable.settings import SETTINGS_OF, Settings, idle_notes
 
@@ -21,7 +21,7 @@ def refit(base: Clustering, given: Mapping[str, Any]) -> Clustering:
     scan = replace(base.scan, notes=(*lasting_notes, *idle_notes(settings, given)))
     if settings.model.scale == "auto":
         settings = settings_for_vectors(base.scan.schema, settings).settings
-    return as_it_may_be_saved(strategy_of(scan.stored).refit(base, scan, settings))
+    return as_it_may_be_saved(strategy_of(scan.full_summary).refit(base, scan, settings))
 
 
 def _refit_settings(old: Settings, given: Mapping[str, Any]) -> Settings:

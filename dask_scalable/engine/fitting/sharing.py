@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from dask_scalable.features.space import Space
-from dask_scalable.models.clustering import Clustering
 from dask_scalable.models.family import Fit
+from dask_scalable.models.results.clustering import Clustering
 from dask_scalable.notes import Note
 from dask_scalable.settings import MIN_GROUP_ROWS
 from dask_scalable.summary.policy import without_single_rows
@@ -24,7 +24,7 @@ def without_rows(clustering: Clustering) -> Clustering:
     """Return the clustering without its sample, and without any cell or cluster of few rows."""
     # Given centres could be rows, too.
     settings = clustering.settings.adjusted(raw_rows="drop", init=None)
-    summary = without_single_rows(clustering.scan.stored, settings.model.standardises)
+    summary = without_single_rows(clustering.scan.full_summary, settings.model.standardises)
     space = replace(clustering.space, vocabulary=summary.features.vocabulary)
     fits = [_without_tiny_clusters(fit, clustering.space, space) for fit in clustering.fits]
 
@@ -34,7 +34,7 @@ def without_rows(clustering: Clustering) -> Clustering:
     if n_hidden:
         notes = (*notes, Note.of("hidden_clusters", n_hidden, MIN_GROUP_ROWS))
         drift = None
-    scan = replace(clustering.scan, stored=summary, notes=notes)
+    scan = replace(clustering.scan, full_summary=summary, notes=notes)
     return replace(
         clustering, scan=scan, settings=settings, space=space, fits=tuple(fits), drift=drift
     )

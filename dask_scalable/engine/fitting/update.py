@@ -9,22 +9,22 @@ from dask_scalable.engine.scan.scanner import Scanner
 from dask_scalable.engine.strategies.base import Joining
 from dask_scalable.engine.strategies.choice import strategy_of
 from dask_scalable.history import share_read
-from dask_scalable.models.clustering import Clustering, Scan
+from dask_scalable.models.results.clustering import Clustering, Scan
 from dask_scalable.notes import Note
 from dask_scalable.settings import Section, Settings, idle_notes, names_in
-from dask_scalable.sources.decoding.column_selection import check_has
+from dask_scalable.sources.decoding.column_selection import check_has_columns
 from dask_scalable.sources.table import Table
 from dask_scalable.summary.summary import Summary
 
 
-def updated(
+def update_clustering(
     base: Clustering, table: Table | None, settings: Settings, runner: Runner
 ) -> Clustering:
     """Return the model with the rows of `table`, which is None if the source has nothing new."""
     if table is None:
         return _unchanged(base, runner)
     old = base.scan
-    strategy = strategy_of(old.stored)
+    strategy = strategy_of(old.full_summary)
     notes = _checked_columns(old, table) + idle_notes(settings, names_in(Section.STOPPING))
     old_rows = _old_rows(old, table, settings.job.decay)
     # Naming the columns keeps them all, even one that looks like an identifier in the new rows.
@@ -34,7 +34,7 @@ def updated(
     scanned = Scanner(table, rounds, runner).scan(notes)
 
     new = scanned.scan
-    summaries = rounds.with_base(new.stored)
+    summaries = rounds.with_base(new.full_summary)
     n_rows = sum(summary.rows for summary in summaries)
     if n_rows == old_rows.rows:
         for note in new.history.skipped:
@@ -42,7 +42,7 @@ def updated(
         return _unchanged(base, runner)
 
     runner.control.begin("Fitting")
-    new = replace(new, notes=(*new.notes, *strategy.notes_on_new_rows(old, new.stored)))
+    new = replace(new, notes=(*new.notes, *strategy.notes_on_new_rows(old, new.full_summary)))
     # The scan's settings have any changes that the user made while it ran.
     final_settings = scanned.state.settings.adjusted(
         columns=settings.features.columns, exclude=settings.features.exclude
@@ -71,14 +71,14 @@ def _checked_columns(old: Scan, table: Table) -> list[Note]:
         for column in old.columns.columns
         if column.source not in table.schema.names and column not in old.schema.columns
     ]
-    notes = check_has(table, old.columns.without(absent))
+    notes = check_has_columns(table, old.columns.without(absent))
     notes += [Note.of("absent_column", name, columns=[name], files=[table.name]) for name in absent]
     return notes
 
 
 def _old_rows(old: Scan, table: Table, decay: float) -> Summary:
     """Return the model's summary, as it is to count beside the new rows."""
-    summary = old.stored.reweighted(decay)
+    summary = old.full_summary.reweighted(decay)
     if table.files or old.files or old.columns.key:
         return summary
     # Without files or keys, old and new rows would have the same numbers.

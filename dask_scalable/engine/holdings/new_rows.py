@@ -6,14 +6,16 @@ from typing import Any, NamedTuple
 
 from dask_scalable.engine.holdings.records import by_digest
 from dask_scalable.engine.running.runner import Runner
-from dask_scalable.errors import InputError, listed
-from dask_scalable.history import SourceFile, TableVersion, is_hash
+from dask_scalable.errors import InputError, join_names
+from dask_scalable.history import SourceFile, TableVersion, is_content_hash
 from dask_scalable.notes import Note
 from dask_scalable.settings import ReadingSettings
 from dask_scalable.sources.formats.files import FileTable, NothingReadable
-from dask_scalable.sources.opening import file_places_of, list_source, open_table, table_of_files
-from dask_scalable.sources.storage.listing import File, list_files
-from dask_scalable.sources.storage.locations import Location, Options
+from dask_scalable.sources.opening import list_source_files, open_files, open_table
+from dask_scalable.sources.recognition import file_places_of
+from dask_scalable.sources.storage.data_file import ListedFile
+from dask_scalable.sources.storage.listing import list_files
+from dask_scalable.sources.storage.locations import Location, StorageOptions
 from dask_scalable.sources.table import Table
 
 
@@ -21,7 +23,7 @@ class SourceRequest(NamedTuple):
     """A source, and how a job is to open it."""
 
     source: Any
-    storage_options: Options
+    storage_options: StorageOptions
     settings: ReadingSettings
     # A job that is taken up again reads only the files, and lake versions, that it began with.
     only: Callable[[str], bool] | None = None
@@ -45,7 +47,7 @@ def open_new_rows(request: SourceRequest, held: HeldRows, runner: Runner) -> Tab
     if not file_places_of(source):
         return open_table(source, storage_options, settings, held.array_names)
 
-    name, listing = list_source(
+    name, listing = list_source_files(
         source, storage_options, settings, pinned, held.files, held.needed_columns
     )
     records = {record.location: record for record in held.files}
@@ -56,7 +58,7 @@ def open_new_rows(request: SourceRequest, held: HeldRows, runner: Runner) -> Tab
     if not to_open:
         return None
     try:
-        table = table_of_files(name, to_open, settings, runner.spread, held.array_names)
+        table = open_files(name, to_open, settings, runner.spread, held.array_names)
     except NothingReadable as problem:
         for note in problem.skipped:
             runner.control.notify(note)
@@ -67,42 +69,42 @@ def open_new_rows(request: SourceRequest, held: HeldRows, runner: Runner) -> Tab
         [file.location for file in reopened if file.digest != records[file.location].digest]
     )
     unread = _unread_pieces(table, to_open, held.files, storage_options, runner.control.notify)
-    table.keep(unread)
+    table.keep_pieces(unread)
     return table if unread else None
 
 
-def _has_changed(file: File, record: SourceFile | None) -> bool:
+def _has_changed(file: ListedFile, record: SourceFile | None) -> bool:
     """Return whether the listing alone proves that a held file has other content now."""
     if record is None:
         return False
     if record.size != file.size:
         return True
-    are_hashes = is_hash(record.mark) and is_hash(file.mark())
-    return are_hashes and record.mark != file.mark() and not file.in_table
+    are_hashes = is_content_hash(record.mark) and is_content_hash(file.mark())
+    return are_hashes and record.mark != file.mark() and not file.lake_entry
 
 
-def _may_have_new_rows(file: File, record: SourceFile | None) -> bool:
+def _may_have_new_rows(file: ListedFile, record: SourceFile | None) -> bool:
     if not file.size:
         return False
     if record is None or record.unread:
         return True
     # A file whose ETag or time alone has changed is judged by its footer.
-    return record.mark != file.mark() and not file.in_table
+    return record.mark != file.mark() and not file.lake_entry
 
 
 def _refuse_changed(names: Sequence[str]) -> None:
     if names:
         raise InputError(
-            f"Changed since the model read it: {listed(names, 5)}. Old rows cannot be taken out "
-            "again: fit anew, or give only the new files."
+            f"Changed since the model read it: {join_names(names, 5)}. Old rows cannot be "
+            "taken out again: fit anew, or give only the new files."
         )
 
 
 def _unread_pieces(
     table: FileTable,
-    listing: Sequence[File],
+    listing: Sequence[ListedFile],
     held: Sequence[SourceFile],
-    storage_options: Options,
+    storage_options: StorageOptions,
     notify: Callable[[Note], None],
 ) -> Mapping[str, Sequence[int] | None]:
     """Return, by file, the pieces still to be read, or None for all. Copies are left out."""
@@ -120,12 +122,15 @@ def _unread_pieces(
         elif original.location != record.location:
             copies.append(f"{record.location} (as {original.location})")
     if copies:
-        notify(Note.of("copies", listed(copies, 3)))
+        notify(Note.of("copies", join_names(copies, 3)))
     return unread
 
 
 def _original_of(
-    file: File, record: SourceFile, alike: Sequence[SourceFile], storage_options: Options
+    file: ListedFile,
+    record: SourceFile,
+    alike: Sequence[SourceFile],
+    storage_options: StorageOptions,
 ) -> SourceFile | None:
     """Return the held file that has this file's rows. One of the same name is tried first."""
     for old in sorted(alike, key=lambda old: old.location != record.location):
@@ -134,7 +139,9 @@ def _original_of(
     return None
 
 
-def _is_copy(file: File, record: SourceFile, old: SourceFile, storage_options: Options) -> bool:
+def _is_copy(
+    file: ListedFile, record: SourceFile, old: SourceFile, storage_options: StorageOptions
+) -> bool:
     """Return whether `file`, of which `record` tells, has the rows of the held file `old`.
 
     Different rows can have equal footers, and equal rows different ETags. Where those leave a

@@ -4,8 +4,8 @@ from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
-from dask_scalable.errors import InputError, listed
-from dask_scalable.history import SourceFile, TableVersion, versions_of
+from dask_scalable.errors import InputError, join_names
+from dask_scalable.history import SourceFile, TableVersion, last_table_versions
 
 
 class Holding(NamedTuple):
@@ -54,9 +54,9 @@ def _check_one_version_of_each_table(holdings: Sequence[Holding]) -> None:
     """Refuse two versions of one lake table, since a compaction moves rows between files."""
     first_seen: dict[str, TableVersion] = {}
     for holding in holdings:
-        for table in versions_of(holding.files):
+        for table in last_table_versions(holding.files):
             if first_seen.setdefault(table.id, table).version != table.version:
-                names = listed(holding.name for holding in holdings)
+                names = join_names(holding.name for holding in holdings)
                 raise InputError(
                     f"{names} hold different versions of {table.location}, which may have the "
                     "same rows in other files. Fit all with one <<table_version>>, or use update."

@@ -11,14 +11,18 @@ import pyarrow as pa
 from dask_scalable.arrays import Floats
 from dask_scalable.engine.labelling.predict import Compute, PredictPass, concatenated
 from dask_scalable.engine.running.passes import ChunkPlace
-from dask_scalable.errors import DataWarning, for_python
+from dask_scalable.errors import DataWarning, spell_for_python
 from dask_scalable.history import Skipped
-from dask_scalable.models.predictor import Predictor
+from dask_scalable.models.results.predictor import Predictor
 from dask_scalable.notes import Note, warn
 from dask_scalable.sources.arrow_types.missing import MissingValues
-from dask_scalable.sources.decoding.column_selection import check_has
-from dask_scalable.sources.objects.collections import CollectionTable, delayed_blocks, in_whole_rows
-from dask_scalable.sources.objects.memory import NAME, Slice, to_arrow
+from dask_scalable.sources.decoding.column_selection import check_has_columns
+from dask_scalable.sources.objects.collections import (
+    CollectionTable,
+    delayed_blocks,
+    with_whole_rows,
+)
+from dask_scalable.sources.objects.memory import IN_MEMORY_NAME, MemorySlice, to_arrow
 from dask_scalable.sources.table import Partition
 
 
@@ -31,10 +35,10 @@ class _BlockLabeller:
     missing: MissingValues | None
 
     def outputs(self, block: Any) -> dict[str, Floats]:
-        piece = Slice(to_arrow(block, self.array_names), (NAME, 0))
+        piece = MemorySlice(to_arrow(block, self.array_names), (IN_MEMORY_NAME, 0))
         partition = Partition((piece,), missing=self.missing)
         outputs = concatenated(self.job.chunk(self.job.read(partition), ChunkPlace(0)))
-        for note in self.job.predictor.notes_on(Skipped.of([], partition.tally)):
+        for note in self.job.predictor.notes_on(Skipped.from_tally([], partition.tally)):
             _warn_the_client(note)
         return outputs
 
@@ -43,7 +47,7 @@ class _BlockLabeller:
         return type(block)(self.outputs(block), index=block.index)
 
 
-def lazily(
+def apply_lazily(
     collection: Any,
     predictor: Predictor,
     compute: Compute,
@@ -55,8 +59,8 @@ def lazily(
 
     `names` are for the columns of an array, and `missing` are the values that mean missing.
     """
-    collection = in_whole_rows(collection)
-    for note in check_has(CollectionTable(collection, names), predictor.features.schema):
+    collection = with_whole_rows(collection)
+    for note in check_has_columns(CollectionTable(collection, names), predictor.features.schema):
         warn(note)
     missing_values = MissingValues(missing) if missing else None
     labeller = _BlockLabeller(PredictPass(predictor, compute), list(names), missing_values)
@@ -95,6 +99,6 @@ def _lazy_array(collection: Any, labeller: _BlockLabeller, name: str) -> Any:
 def _warn_the_client(note: Note) -> None:
     if "distributed" in sys.modules:
         # From a worker, this reaches the client.
-        sys.modules["distributed"].warn(for_python(note.template), DataWarning)
+        sys.modules["distributed"].warn(spell_for_python(note.template), DataWarning)
     else:
         warn(note)

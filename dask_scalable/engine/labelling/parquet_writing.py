@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from dask_scalable.sources.arrow_types.kinds import CODED_TEXT, plain_type
-from dask_scalable.sources.decoding.decode import numbers_of
+from dask_scalable.sources.decoding.arrow_numbers import numbers_of
 from dask_scalable.sources.storage.locations import is_local
 
 _ROW_GROUP_BYTES = 48 * 10**6

@@ -13,13 +13,14 @@ from dask_scalable.engine.running.passes import ChunkPlace, Pass
 from dask_scalable.engine.running.runner import Runner, running
 from dask_scalable.errors import InputError
 from dask_scalable.kernels.points import Points
-from dask_scalable.models.clustering import Clustering
 from dask_scalable.models.family import Outputs
-from dask_scalable.models.predictor import Predictor
+from dask_scalable.models.results.clustering import Clustering
+from dask_scalable.models.results.predictor import Predictor
 from dask_scalable.settings import Section, Settings, idle_notes, names_in
-from dask_scalable.sources.decoding.column_selection import check_has
-from dask_scalable.sources.decoding.decode import Decoded, decode
-from dask_scalable.sources.opening import file_places_of, open_table
+from dask_scalable.sources.decoding.column_selection import check_has_columns
+from dask_scalable.sources.decoding.decode import DecodedBatch, decode
+from dask_scalable.sources.opening import open_table
+from dask_scalable.sources.recognition import file_places_of
 from dask_scalable.sources.table import Partition, Table
 
 # What to work out for a batch of rows, such as `Predictor.labels`.
@@ -37,11 +38,11 @@ class PredictPass(Pass[list[Outputs]]):
     predictor: Predictor
     compute: Compute
 
-    def read(self, partition: Partition) -> Iterator[Decoded]:
+    def read(self, partition: Partition) -> Iterator[DecodedBatch]:
         """Decode the model's columns."""
         return decode(partition, self.predictor.features)
 
-    def chunk(self, batches: Iterable[Decoded], place: ChunkPlace) -> list[Outputs]:
+    def chunk(self, batches: Iterable[DecodedBatch], place: ChunkPlace) -> list[Outputs]:
         """Return the outputs of each batch."""
         space = self.predictor.features.space
         return [
@@ -61,7 +62,7 @@ class OpenedTable(NamedTuple):
 
 
 @contextmanager
-def opened_for(
+def open_for_labelling(
     clustering: Clustering,
     source: Any,
     given: Mapping[str, Any],
@@ -72,9 +73,9 @@ def opened_for(
 
     `names` are for the columns of an array.
     """
-    schema = clustering.features.of_every_row.schema
+    schema = clustering.features.for_labelling.schema
     given_settings = Settings.of(given, "predict")
-    array_names = names or clustering.names_for(source, schema)
+    array_names = names or clustering.array_column_names(source, schema)
     with running(context.placement, context.control, source) as runner:
 
         def open_keeping(kept_names: Sequence[str]) -> Table:
@@ -82,7 +83,7 @@ def opened_for(
             reading = Settings.of({**kept, **given, "categorical": schema.text_sources}).reading
             options = context.storage_options
             table = open_table(source, options, reading, array_names, spread=runner.spread)
-            check_has(table, schema)
+            check_has_columns(table, schema)
             return table
 
         try:
@@ -108,7 +109,7 @@ def apply(
         why = table.skipped[0].values[0]
         raise InputError(f"Labels would not line up with the rows if a file were skipped. {why}")
     schema = predictor.features.schema
-    notes = check_has(table, schema)
+    notes = check_has_columns(table, schema)
     partitions = table.partitions(len(schema.columns))
     outcome = runner.run_pass("Labelling", PredictPass(predictor, compute), partitions)
     for note in (*notes, *predictor.notes_on(outcome.skipped)):

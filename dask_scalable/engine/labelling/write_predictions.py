@@ -19,10 +19,10 @@ from dask_scalable.engine.labelling.parquet_writing import (
 from dask_scalable.engine.running.passes import ChunkPlace, Pass
 from dask_scalable.engine.running.runner import Runner
 from dask_scalable.errors import InputError
-from dask_scalable.models.predictor import Predictor
+from dask_scalable.models.results.predictor import Predictor
 from dask_scalable.notes import Note
-from dask_scalable.sources.decoding.column_selection import check_has
-from dask_scalable.sources.decoding.decode import Decoded, decode
+from dask_scalable.sources.decoding.column_selection import check_has_columns
+from dask_scalable.sources.decoding.decode import DecodedBatch, decode
 from dask_scalable.sources.storage.locations import Location, storage_errors
 from dask_scalable.sources.table import Partition, Table
 from dask_scalable.store.files import WRITE_REMEDY
@@ -48,11 +48,11 @@ class WritePass(Pass[Ints]):
     n_digits: int  # of a partition's number, so that the files sort in the table's order
     by_cluster: bool
 
-    def read(self, partition: Partition) -> Iterator[Decoded]:
+    def read(self, partition: Partition) -> Iterator[DecodedBatch]:
         """Decode the model's columns, and keep all others beside them."""
         return decode(partition, self.predictor.features, whole_width=len(self.source_schema))
 
-    def chunk(self, batches: Iterable[Decoded], place: ChunkPlace) -> Ints:
+    def chunk(self, batches: Iterable[DecodedBatch], place: ChunkPlace) -> Ints:
         """Write the labelled rows, and return (k,) how many each cluster got."""
         stem = self._stem(place.partition)
         if place.is_slice:
@@ -87,7 +87,7 @@ class WritePass(Pass[Ints]):
     def _stem(self, partition_number: int) -> str:
         return f"part-{partition_number:0{self.n_digits}d}"
 
-    def _labelled(self, batches: Iterable[Decoded], counts: Ints) -> Iterator[pa.RecordBatch]:
+    def _labelled(self, batches: Iterable[DecodedBatch], counts: Ints) -> Iterator[pa.RecordBatch]:
         """Give each batch with the new columns, and add its rows to their clusters' `counts`."""
         schema = self.source_schema if self.by_cluster else None
         for decoded in batches:
@@ -143,11 +143,11 @@ def write_predictions(
 
     The `step` of a job file may replace what it wrote before.
     """
-    notes = check_has(table, predictor.features.schema)
+    notes = check_has_columns(table, predictor.features.schema)
     added_names = _added_names(predictor, table.schema)
     notes += [Note.of("renamed", old, new) for old, new in added_names.items() if old != new]
     table.keep_as_written(sorted(set(table.schema.names) - set(predictor.features.schema.sources)))
-    table.check(table.schema.names)
+    table.check_columns(table.schema.names)
     partitions = table.partitions(len(table.schema))
     n_digits = max(len(str(len(partitions))), 5) if isinstance(partitions, list) else 8
     # Files may disagree on whether a column can be null.
@@ -159,7 +159,7 @@ def write_predictions(
     try:
         counts, skipped = runner.run_pass("Labelling", job, partitions, skips_damage=skips_damage)
         if not counts.any():
-            raise table.no_rows()
+            raise table.no_rows_error()
     except BaseException:
         # Some files of the table would pass for all of it.
         with suppress(Exception):
@@ -170,7 +170,7 @@ def write_predictions(
                 system.rmdir(path)
         raise
 
-    notes += [*predictor.notes_on(skipped), *table.skipped, *skipped.pieces]
+    notes += [*predictor.notes_on(skipped), *table.skipped, *skipped.piece_notes]
     for note in notes:
         runner.control.notify(note)
     n_rows = int(counts.sum())

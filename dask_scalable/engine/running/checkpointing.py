@@ -74,16 +74,16 @@ class FileTableCheckpointer(Checkpointer):
 
     def planned(self, table: Table, plan: Plan) -> Plan:
         """Return the stored plan. If there is none yet, store and return `plan`."""
-        order = self.checkpoint.order
+        order = self.checkpoint.plan
         if order is not None:
             return _restored_plan(order, self.checkpoint.files, table, plan)
-        self.checkpoint = replace(self.checkpoint, order=_stored_plan(plan, self.checkpoint.files))
+        self.checkpoint = replace(self.checkpoint, plan=_stored_plan(plan, self.checkpoint.files))
         return plan
 
     def forget_plan(self) -> None:
         """Drop the stored plan, unless a round of it has been kept."""
         if self.checkpoint.state is None:
-            self.checkpoint = replace(self.checkpoint, order=None)
+            self.checkpoint = replace(self.checkpoint, plan=None)
 
     def keep_scan(self, state: ScanState) -> None:
         """Record the scan's state, which outdates any later pass."""
@@ -180,7 +180,7 @@ def _stored_plan(plan: Plan, files: Sequence[SourceFile]) -> ReadPlan:
     return ReadPlan(
         file=np.array([position_of_file[name] for name, _ in keys], np.int64),
         piece=np.array([number for _, number in keys], np.int64),
-        rows=np.array([piece.rows for piece in pieces], np.int64),
+        rows=np.array([piece.n_rows for piece in pieces], np.int64),
         pieces=np.array([len(partition.pieces) for partition in partitions]),
         partitions=np.array(plan.round_sizes),
         fraction=np.array([partition.fraction for partition in partitions]),

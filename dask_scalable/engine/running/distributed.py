@@ -15,7 +15,7 @@ import dask
 from distributed import Client, KilledWorker, LocalCluster, Security
 
 from dask_scalable.engine.running.executors import ClusterOptions, Graph, Watched
-from dask_scalable.errors import Failure, InputError, listed
+from dask_scalable.errors import Failure, InputError, join_names
 from dask_scalable.version import __version__
 
 _CONNECT_SECONDS = 10
@@ -152,7 +152,7 @@ class DistributedExecutor:
         ]
         if mismatches:
             raise InputError(
-                f"The cluster needs dask-scalable {__version__}, but {listed(mismatches)}. "
+                f"The cluster needs dask-scalable {__version__}, but {join_names(mismatches)}. "
                 "Install it there."
             )
 

@@ -9,7 +9,7 @@ from dask_scalable.engine.running.executors import Graph
 from dask_scalable.engine.running.passes import PassOutcome, Shuffle
 from dask_scalable.engine.running.tasks import WorkOrder, chunk_task, combine_task, shuffle_task
 from dask_scalable.history import Skipped
-from dask_scalable.sources.objects.collections import Block
+from dask_scalable.sources.objects.collections import CollectionBlock
 from dask_scalable.sources.table import Partition
 
 _FAN_IN = 4
@@ -49,7 +49,7 @@ def round_graph(order: WorkOrder, partitions: Sequence[Partition], first_number:
     """
     builder = _GraphBuilder(order)
     rows_by_key = {
-        builder.add_chunk(number, partition): partition.rows
+        builder.add_chunk(number, partition): partition.n_rows
         for number, partition in enumerate(partitions, first_number)
     }
     reported_rows = rows_by_key
@@ -115,9 +115,9 @@ def _identity(order: WorkOrder) -> WorkOrder:
     return order
 
 
-def _blocks_in(partitions: Sequence[Partition]) -> list[Block]:
+def _blocks_in(partitions: Sequence[Partition]) -> list[CollectionBlock]:
     pieces = (piece for partition in partitions for piece in partition.pieces)
-    return [piece for piece in pieces if isinstance(piece, Block)]
+    return [piece for piece in pieces if isinstance(piece, CollectionBlock)]
 
 
 def _upstream_tasks(partitions: Sequence[Partition]) -> Graph:

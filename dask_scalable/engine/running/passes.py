@@ -5,7 +5,7 @@ from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from typing import ClassVar, Generic, NamedTuple, TypeVar
 
 from dask_scalable.history import Skipped
-from dask_scalable.sources.decoding.decode import Decoded
+from dask_scalable.sources.decoding.decode import DecodedBatch
 from dask_scalable.sources.table import Partition
 
 Value = TypeVar("Value")
@@ -33,11 +33,11 @@ class Pass(ABC, Generic[Value]):
     may_slice: ClassVar[bool] = True
 
     @abstractmethod
-    def read(self, partition: Partition) -> Iterator[Decoded]:
+    def read(self, partition: Partition) -> Iterator[DecodedBatch]:
         """Return the partition's batches, at least one, decoded as this pass needs them."""
 
     @abstractmethod
-    def chunk(self, batches: Iterable[Decoded], place: ChunkPlace) -> Value:
+    def chunk(self, batches: Iterable[DecodedBatch], place: ChunkPlace) -> Value:
         """Return the value of one partition, or of one slice."""
 
     @abstractmethod
@@ -60,7 +60,7 @@ class SliceJoiner(Generic[Value]):
         self.job = job  # by which the next wave is computed
         self.values: list[Value] = []
 
-    def add_wave(self, values: Sequence[Value], last_batch: Decoded) -> None:
+    def add_wave(self, values: Sequence[Value], last_batch: DecodedBatch) -> None:
         """Take in the values of the next slices, which end with `last_batch`."""
         for value in values:
             self.values = [self.job.combine([*self.values, value]) if self.values else value]

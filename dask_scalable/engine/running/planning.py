@@ -28,12 +28,16 @@ class Plan(NamedTuple):
     limit: str  # the setting that limits the rows, "fraction" or "max_rows", or else ""
 
 
-def plan_of(table: Table, width: int, settings: ScanSettings, seed: int) -> Plan:
+def plan_scan(table: Table, width: int, settings: ScanSettings, seed: int) -> Plan:
     """Plan a scan that decodes `width` values of each row."""
     share = settings.fraction or 1.0
     limit = "fraction" if share < 1 else ""
-    if settings.max_rows and table.is_exact and settings.max_rows < share * table.rows:
-        share = settings.max_rows / table.rows
+    if (
+        settings.max_rows
+        and table.has_exact_row_counts
+        and settings.max_rows < share * table.n_rows
+    ):
+        share = settings.max_rows / table.n_rows
         limit = "max_rows"
 
     order_seed = None if settings.scan == "sequential" else seed
@@ -47,7 +51,7 @@ def plan_of(table: Table, width: int, settings: ScanSettings, seed: int) -> Plan
     if settings.scan == "sample":
         partitions = [replace(partition, fraction=share) for partition in partitions]
     elif share < 1:
-        rows_up_to = np.cumsum([partition.rows or 1 for partition in partitions])
+        rows_up_to = np.cumsum([partition.n_rows or 1 for partition in partitions])
         wanted_rows = share * rows_up_to[-1]
         n_read = int(np.searchsorted(rows_up_to, wanted_rows + 1e-6, side="right"))
         if n_read == 0:
@@ -62,11 +66,11 @@ def _max_partition_rows(table: Table, settings: ScanSettings, share: float) -> i
     """Return a bound on a partition's rows for a scan that may stop early, and else None."""
     if not settings.may_stop_early:
         return None
-    if not table.rows:
+    if not table.n_rows:
         if settings.max_rows is None:
             return None
         return max(settings.max_rows // 16, _MIN_PARTITION_ROWS)
-    visited_rows = table.rows if settings.scan == "sample" else int(table.rows * share)
+    visited_rows = table.n_rows if settings.scan == "sample" else int(table.n_rows * share)
     return max(visited_rows // _PARTITIONS_IF_STOPPING, _MIN_PARTITION_ROWS)
 
 
@@ -117,4 +121,4 @@ def in_rounds(partitions: Iterable[Partition], sizes: Iterable[int]) -> Iterator
 
 def rows_in(partitions: Iterable[Partition]) -> int:
     """Return the planned rows of these partitions."""
-    return sum(partition.rows for partition in partitions)
+    return sum(partition.n_rows for partition in partitions)

@@ -12,7 +12,7 @@ from typing import Any
 import dask.threaded
 
 from dask_scalable.engine.running.passes import ChunkPlace, Pass, Value
-from dask_scalable.sources.decoding.decode import Decoded
+from dask_scalable.sources.decoding.decode import DecodedBatch
 from dask_scalable.sources.table import Partition, partition_rows
 
 # Fixed, so that the result does not depend on the threads. Decoding could not feed many more.
@@ -26,12 +26,12 @@ def run_in_slices(job: Pass[Value], number: int, partition: Partition) -> Value:
     joiner = job.slice_joiner(partition)
     slices = enumerate(_slices(job.read(partition)))
 
-    def decode_wave(n_slices: int) -> list[tuple[int, list[Decoded]]]:
+    def decode_wave(n_slices: int) -> list[tuple[int, list[DecodedBatch]]]:
         return list(islice(slices, n_slices))
 
     wave = decode_wave(_SLICES_IN_FIRST_WAVE)
     # Leaving the pool waits for its threads, so none is still at work after an error.
-    with ThreadPoolExecutor(partition.threads, "dask-scalable-slice") as pool:
+    with ThreadPoolExecutor(partition.n_threads, "dask-scalable-slice") as pool:
         while wave:
             tasks: list[Any] = [
                 partial(joiner.job.chunk, batches, ChunkPlace(number, position, is_slice=True))
@@ -46,9 +46,9 @@ def run_in_slices(job: Pass[Value], number: int, partition: Partition) -> Value:
     return joiner.result()
 
 
-def _slices(batches: Iterator[Decoded]) -> Iterator[list[Decoded]]:
+def _slices(batches: Iterator[DecodedBatch]) -> Iterator[list[DecodedBatch]]:
     """Group batches into slices, each a fraction of a usual partition."""
-    held: list[Decoded] = []
+    held: list[DecodedBatch] = []
     for decoded in batches:
         held.append(decoded)
         max_rows = partition_rows(4 * decoded.rows.values.shape[1])

@@ -13,7 +13,7 @@ from dask_scalable.engine.running.slices import run_in_slices
 from dask_scalable.engine.running.threads import current_worker, on_a_core, one_blas_thread
 from dask_scalable.errors import Failure
 from dask_scalable.history import Skipped, Tally
-from dask_scalable.sources.objects.collections import Block
+from dask_scalable.sources.objects.collections import CollectionBlock
 from dask_scalable.sources.table import Partition, Unreadable
 from dask_scalable.version import __version__
 
@@ -43,11 +43,11 @@ def chunk_task(
         if _may_use_threads(partition, order):
             worker = current_worker()
             n_threads = worker.state.nthreads if worker else order.threads
-            partition = replace(partition, threads=n_threads)
+            partition = replace(partition, n_threads=n_threads)
         if partition.is_remote:
             # Only the first batch has to wait for a core.
             take_core = cache(lambda: held.enter_context(on_a_core(order.threads)))
-            partition = replace(partition, on_data=take_core)
+            partition = replace(partition, on_batch=take_core)
         return _without_damaged_pieces(number, partition, order)
 
 
@@ -67,7 +67,7 @@ def _with_blocks(partition: Partition, blocks: list[Any]) -> Partition:
     """Return the partition with each block of a Dask collection replaced by its rows."""
     values = iter(blocks)
     pieces = tuple(
-        piece.computed(next(values)) if isinstance(piece, Block) else piece
+        piece.to_slice(next(values)) if isinstance(piece, CollectionBlock) else piece
         for piece in partition.pieces
     )
     return replace(partition, pieces=pieces)
@@ -85,7 +85,7 @@ def _without_damaged_pieces(
     damaged: list[tuple[str, int, str]] = []  # the file, the piece's number, and why
     while True:
         attempt = replace(partition, tally=Tally())
-        attempt = attempt.without((file, piece) for file, piece, _ in damaged)
+        attempt = attempt.without_pieces((file, piece) for file, piece, _ in damaged)
         try:
             value = _value_of(number, attempt, order)
         except Unreadable as problem:
@@ -95,7 +95,7 @@ def _without_damaged_pieces(
             order.job.undo(number)
             damaged.append((*problem.key, problem.template))
         else:
-            return PassOutcome(value, Skipped.of(damaged, attempt.tally))
+            return PassOutcome(value, Skipped.from_tally(damaged, attempt.tally))
 
 
 def _value_of(number: int, partition: Partition, order: WorkOrder) -> Any:

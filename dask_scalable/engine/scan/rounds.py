@@ -70,15 +70,15 @@ def scan_setup(
     table: Table, schema: Schema, settings: Settings, geometry: Geometry | None
 ) -> ScanSetup:
     """Set up a scan of these columns. An update gives the `geometry` that its model has."""
-    page_bytes = table.page_bytes(schema.sources) if settings.scan.memory else 0
+    page_bytes = table.reader_bytes(schema.sources) if settings.scan.memory else 0
     policy = CompressionPolicy.of(settings, schema, page_bytes)
     if geometry is not None:
         policy = replace(policy, geometry=geometry, chooses_scales=False)
 
     n_numeric_with_copies = len(schema.numeric) + len(policy.geometry.log_scales)
     weights = policy.geometry.weights(n_numeric_with_copies, len(schema.categorical))
-    clustered = schema.with_weights(*weights)
-    check_has_columns(clustered)
+    clustered = schema.without_zero_weights(*weights)
+    check_any_clustered(clustered)
 
     features = replace(
         Features.for_first_pass(schema, settings.features.missing, policy.budget.categories),
@@ -89,7 +89,7 @@ def scan_setup(
     return ScanSetup(policy, clustered, features)
 
 
-def check_has_columns(clustered: Schema) -> None:
+def check_any_clustered(clustered: Schema) -> None:
     """Refuse weights that leave nothing to cluster on."""
     if not clustered.columns:
         raise InputError(

@@ -15,7 +15,7 @@ from dask_scalable.engine.running.runner import Runner
 from dask_scalable.engine.scan.rounds import Rounds
 from dask_scalable.engine.scan.stopping import enough_have_converged, looks_ordered
 from dask_scalable.history import EarlyStop, Skipped
-from dask_scalable.models.clustering import Scan
+from dask_scalable.models.results.clustering import Scan
 from dask_scalable.models.scan_state import ScanState
 from dask_scalable.notes import Note
 from dask_scalable.sources.table import Partition, Table
@@ -138,7 +138,9 @@ class Scanner:
         elif time.monotonic() > self._deadline:
             self._control.stop()
             self._reason_for_stop = EarlyStop.reason_for("max_time")
-        elif not self._table.is_exact and state.summary.rows >= (settings.max_rows or math.inf):
+        elif not self._table.has_exact_row_counts and state.summary.rows >= (
+            settings.max_rows or math.inf
+        ):
             # Where rows are known beforehand, the plan has seen to this limit.
             self._reason_for_stop = EarlyStop.reason_for("max_rows")
         elif enough_have_converged(state):
@@ -154,15 +156,21 @@ class Scanner:
         read = self._planned[:n_read]
         unread = [*self._planned[n_read:], *self._plan.beyond_limit]
         stop = self._early_stop(state, read, unread)
-        notes = (*state.notes, *self._notes_on_stop(state, stop, unread), *state.skipped.notes)
-        skipped = [*self._table.skipped, *state.skipped.pieces]
+        notes = (
+            *state.notes,
+            *self._notes_on_stop(state, stop, unread),
+            *state.skipped.tally_notes,
+        )
+        skipped = [*self._table.skipped, *state.skipped.piece_notes]
         history = replace(state.history, stop=stop, skipped=skipped)
         scan = Scan(state.schema, state.summary, self._checkpointer.files_at(state), notes, history)
 
         is_cut_off = bool(self._reason_for_stop) and self._control.is_stopping
         if is_cut_off or not self._planned:
             return Scanned(state, scan, partitions_read=None)
-        return Scanned(state, scan, [partition.without(state.skipped.keys) for partition in read])
+        return Scanned(
+            state, scan, [partition.without_pieces(state.skipped.piece_keys) for partition in read]
+        )
 
     def _early_stop(
         self, state: ScanState, read: list[Partition], unread: list[Partition]
@@ -197,4 +205,4 @@ class Scanner:
 
 def _size(partition: Partition) -> float:
     """Return the partition's size in rows, or where those are unknown, in pieces."""
-    return partition.rows or partition.fraction * len(partition.pieces)
+    return partition.n_rows or partition.fraction * len(partition.pieces)

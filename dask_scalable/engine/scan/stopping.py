@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 
 from dask_scalable.models.scan_state import ScanState
-from dask_scalable.sources.decoding.decode import numbers_of
+from dask_scalable.sources.decoding.arrow_numbers import numbers_of
 from dask_scalable.sources.table import Partition, Piece
 
 # A piece with this many rows should hold a column's usual values, if the table is in no order.
@@ -55,7 +55,7 @@ class _SeenTexts(NamedTuple):
             return False
         if self.values is not None and not {known.low, known.high} <= self.values:
             return True
-        if self.common_value is None or known.rows < _MIN_TELLING_ROWS:
+        if self.common_value is None or known.n_rows < _MIN_TELLING_ROWS:
             return False
         return not known.low <= self.common_value <= known.high
 
@@ -77,7 +77,7 @@ class _SeenNumbers(NamedTuple):
         arrow_type = pa.float64() if type(known.low) is float else None
         low, high = numbers_of(pa.array([known.low, known.high], arrow_type))
         misses_middle = high < self.middle_low or low > self.middle_high
-        if misses_middle and known.rows >= _MIN_TELLING_ROWS:
+        if misses_middle and known.n_rows >= _MIN_TELLING_ROWS:
             return True
         reach = self.high - self.low
         return bool(low < self.low - reach or high > self.high + reach)

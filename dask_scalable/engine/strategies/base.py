@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 from dask_scalable.engine.scan.rounds import Rounds
 from dask_scalable.features.space import Space
 from dask_scalable.kernels.points import Points
-from dask_scalable.models.clustering import Clustering, Scan
 from dask_scalable.models.family import Fit
+from dask_scalable.models.results.clustering import Clustering, Scan
 from dask_scalable.models.scan_state import ScanState
 from dask_scalable.notes import Note
 from dask_scalable.schema import Schema

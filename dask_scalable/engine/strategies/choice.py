@@ -52,7 +52,7 @@ def strategy_for(table: Table, schema: Schema, settings: Settings) -> Strategy:
         return CELL_PER_CLUSTER
 
     # A table that does not know its rows says 0.
-    is_large = n_numeric >= _MIN_COLUMNS and k >= _MIN_CLUSTERS and not 0 < table.rows < _MIN_ROWS
+    is_large = n_numeric >= _MIN_COLUMNS and k >= _MIN_CLUSTERS and not 0 < table.n_rows < _MIN_ROWS
     memory = settings.scan.memory
     has_room = memory is None or memory >= memory_needed(k, len(schema.numeric))
     return CELL_PER_CLUSTER if is_possible and is_large and has_room else MANY_CELLS

@@ -9,8 +9,6 @@ import numpy as np
 from dask_scalable.arrays import Floats, Ints
 from dask_scalable.features.space import Space
 from dask_scalable.kernels.points import Points
-from dask_scalable.models import kmeans_search, mixture_search
-from dask_scalable.models.centres import KMeans
 from dask_scalable.models.expansion import expand_cells, label_cells
 from dask_scalable.models.family import (
     STUCK_MARGIN,
@@ -24,11 +22,14 @@ from dask_scalable.models.family import (
     ReadArray,
     StoredParameters,
 )
-from dask_scalable.models.kmeans import lloyd
-from dask_scalable.models.mixture import EMResult, Mixture, Prior, run_em
-from dask_scalable.models.mixture_merges import merge_down
-from dask_scalable.models.mixture_splits import level_sum, split_components
-from dask_scalable.models.shrinkage import Shrinkage
+from dask_scalable.models.kmeans import search as kmeans_search
+from dask_scalable.models.kmeans.exact import fit_kmeans
+from dask_scalable.models.kmeans.model import KMeans
+from dask_scalable.models.mixture import search as mixture_search
+from dask_scalable.models.mixture.merges import merge_down
+from dask_scalable.models.mixture.model import EMResult, Mixture, Prior, run_em
+from dask_scalable.models.mixture.shrinkage import Shrinkage
+from dask_scalable.models.mixture.splits import level_sum, split_components
 from dask_scalable.models.training import TrainingSet
 from dask_scalable.notes import Note
 from dask_scalable.schema import Schema
@@ -105,7 +106,9 @@ class MixtureFamily(Family[Mixture]):
             model = run_em(points, revived, max_steps, _TOLERANCE).model
         if not data.summary.is_lossless:
             model = _with_exact_moments(data, model)
-        return Fit.of(candidate, model, model.measure(points), data.basis, result.steps, move=False)
+        return Fit.from_statistics(
+            candidate, model, model.measure(points), data.basis, result.steps, move=False
+        )
 
     def relabel(
         self, model: Mixture, points: Points, random: np.random.Generator, *, afresh: bool
@@ -113,8 +116,8 @@ class MixtureFamily(Family[Mixture]):
         """Label reweighted points by a few steps from `model`, or from a new K-means."""
         result = run_em(points, model, most_steps=8, tolerance=1e-3)
         if afresh:
-            seeds = kmeans_search.seed(points, len(model), random)
-            centres = lloyd(points, seeds, most_steps=10, tolerance=1e-3).model
+            seeds = kmeans_search.seed_centres(points, len(model), random)
+            centres = fit_kmeans(points, seeds, most_steps=10, tolerance=1e-3).model
             start = mixture_search.from_kmeans(points, centres, model.prior)
             fresh = run_em(points, start, most_steps=15, tolerance=1e-3)
             if fresh.score >= result.score - STUCK_MARGIN:
@@ -153,7 +156,7 @@ class MixtureFamily(Family[Mixture]):
 
     def predict(self, model: Mixture, points: Points, space: Space) -> Outputs:
         """Return each row's cluster, its probability, and the log-density in the table's units."""
-        label, probability, log_density = model.place(points)
+        label, probability, log_density = model.classify_for_users(points)
         log_scale = np.log(space.scale)
         if len(points.presence):
             log_density -= np.einsum("nd,d->n", points.presence, log_scale)
@@ -239,10 +242,10 @@ class MixtureFamily(Family[Mixture]):
         scale = space.scale
         if model.is_full:
             squared_scale = np.outer(scale, scale)
-            root = model.root.transpose(0, 2, 1) / scale[:, None]
+            root = model.precision_root.transpose(0, 2, 1) / scale[:, None]
         else:
             squared_scale = scale**2
-            root = model.root / scale
+            root = model.precision_root / scale
         covariances = model.covariances * squared_scale
         precisions = model.precisions / squared_scale
 
@@ -260,7 +263,7 @@ class MixtureFamily(Family[Mixture]):
         mixture.precisions_ = precisions
         mixture.precisions_cholesky_ = root
         mixture.weights_ = model.weights
-        mixture.means_ = space.unscale(model.means)
+        mixture.means_ = space.unscale_values(model.means)
         mixture.converged_ = True
         mixture.n_features_in_ = len(scale)
         return [mixture]
@@ -275,7 +278,7 @@ class MixtureFamily(Family[Mixture]):
             precisions=1 / model.variances,
             offsets=np.log(model.variances),
             constant=-2 * np.log(model.weights),
-            roots=model.root if model.is_full else None,
+            roots=model.precision_root if model.is_full else None,
         )
 
 

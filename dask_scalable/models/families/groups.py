@@ -11,9 +11,7 @@ import numpy as np
 from dask_scalable.arrays import Floats, Ints
 from dask_scalable.features.space import Space
 from dask_scalable.kernels.points import Points, Sums
-from dask_scalable.models import kmeans_search
 from dask_scalable.models.base import Statistics
-from dask_scalable.models.centres import KMeans
 from dask_scalable.models.families.kmeans import FAMILY as KMEANS
 from dask_scalable.models.families.kmeans import NearestCentreFamily
 from dask_scalable.models.family import (
@@ -24,7 +22,9 @@ from dask_scalable.models.family import (
     ReadArray,
     StoredParameters,
 )
-from dask_scalable.models.kmeans import lloyd
+from dask_scalable.models.kmeans import search as kmeans_search
+from dask_scalable.models.kmeans.exact import fit_kmeans
+from dask_scalable.models.kmeans.model import KMeans
 from dask_scalable.models.training import TrainingSet
 
 _SEARCH_SECONDS = 0.1
@@ -137,7 +137,7 @@ class GroupsFamily(NearestCentreFamily[Groups]):
         sums = model.centres.measure(points).sums
         centres = model.centres.with_gap_penalty(sums.weight, sums.pooled_variance)
         model = replace(model, centres=centres)
-        return Fit.of(candidate, model, model.measure(points), data.basis, steps=1)
+        return Fit.from_statistics(candidate, model, model.measure(points), data.basis, steps=1)
 
     def relabel(
         self, model: Groups, points: Points, random: np.random.Generator, *, afresh: bool
@@ -150,8 +150,8 @@ class GroupsFamily(NearestCentreFamily[Groups]):
         start = model.centres
         if afresh:
             n_centres = min(_FRESH_CENTRES_PER_CENTRE * len(start), _MAX_FRESH_CENTRES)
-            start = kmeans_search.seed(points, n_centres, random)
-        centre = lloyd(points, start, most_steps=5, tolerance=1e-3).label
+            start = kmeans_search.seed_centres(points, n_centres, random)
+        centre = fit_kmeans(points, start, most_steps=5, tolerance=1e-3).label
         centre_and_group = centre * k + model.label(points)
         votes = np.bincount(centre_and_group, points.weight, (centre.max() + 1) * k)
         owner = votes.reshape(-1, k).argmax(axis=1)

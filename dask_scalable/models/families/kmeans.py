@@ -10,9 +10,7 @@ import numpy as np
 from dask_scalable.arrays import Floats, Ints
 from dask_scalable.features.space import Space
 from dask_scalable.kernels.points import Points, Sums
-from dask_scalable.models import kmeans_search
 from dask_scalable.models.base import TINY, Statistics
-from dask_scalable.models.centres import KMeans
 from dask_scalable.models.expansion import expand_cells, label_cells
 from dask_scalable.models.family import (
     FOLLOWER_EFFORT,
@@ -28,13 +26,15 @@ from dask_scalable.models.family import (
     ReadArray,
     StoredParameters,
 )
-from dask_scalable.models.kmeans import LloydResult, lloyd
-from dask_scalable.models.kmeans_variants import (
+from dask_scalable.models.kmeans import search as kmeans_search
+from dask_scalable.models.kmeans.exact import LloydResult, fit_kmeans
+from dask_scalable.models.kmeans.loop import run_lloyd
+from dask_scalable.models.kmeans.model import KMeans
+from dask_scalable.models.kmeans.variants import (
     GapPenaltyAssigner,
     NeighbourAssigner,
     SphereAssigner,
 )
-from dask_scalable.models.lloyd_loop import run_lloyd
 from dask_scalable.models.training import TrainingSet
 
 # Seconds, as the step-cost formulas count them.
@@ -86,7 +86,9 @@ class NearestCentreFamily(Family[Parameters]):
         best_at_k: dict[int, int] = {}
         for position in sorted(range(len(fits)), key=lambda position: fits[position].score):
             best_at_k.setdefault(fits[position].candidate.k, position)
-        chosen = max(sorted(best_at_k.values()), key=lambda position: fits[position].separation)
+        chosen = max(
+            sorted(best_at_k.values()), key=lambda position: fits[position].silhouette_or_lowest
+        )
 
         reasons = []
         if len(best_at_k) > 1:
@@ -129,7 +131,7 @@ class KMeansFamily(NearestCentreFamily[KMeans]):
         """Take Lloyd's steps on the fine points, and measure the clusters that they give."""
         points = data.fine.points
         if data.init is None and len(model) < candidate.k:
-            model = kmeans_search.seed(points, candidate.k, random, model)
+            model = kmeans_search.seed_centres(points, candidate.k, random, model)
         result = _converge(data, model, candidate.k, effort if is_alone else FOLLOWER_EFFORT)
         model = _with_gap_penalty(result)
         if data.settings.metric == "cosine":
@@ -148,17 +150,19 @@ class KMeansFamily(NearestCentreFamily[KMeans]):
             measured = _measure_by_whole_cells(data, model, label)
         else:
             measured = Statistics(result.sums, result.error)
-            return Fit.of(candidate, model, measured, data.basis, result.steps, move=False)
-        return Fit.of(candidate, model, measured, data.basis, result.steps)
+            return Fit.from_statistics(
+                candidate, model, measured, data.basis, result.steps, move=False
+            )
+        return Fit.from_statistics(candidate, model, measured, data.basis, result.steps)
 
     def relabel(
         self, model: KMeans, points: Points, random: np.random.Generator, *, afresh: bool
     ) -> Ints:
         """Label reweighted points by a few steps from `model`, or from new seeds."""
-        result = lloyd(points, model, most_steps=20, tolerance=1e-4)
+        result = fit_kmeans(points, model, most_steps=20, tolerance=1e-4)
         if afresh:
-            seeds = kmeans_search.seed(points, len(model), random)
-            fresh = lloyd(points, seeds, most_steps=30, tolerance=1e-4)
+            seeds = kmeans_search.seed_centres(points, len(model), random)
+            fresh = fit_kmeans(points, seeds, most_steps=30, tolerance=1e-4)
             if fresh.error <= (1 + STUCK_MARGIN) * result.error:
                 result = fresh
         return _with_gap_penalty(result).label(points)
@@ -201,7 +205,7 @@ class KMeansFamily(NearestCentreFamily[KMeans]):
         """Return scikit-learn's KMeans, after a StandardScaler if `is_scaled`."""
         from sklearn import cluster, preprocessing
 
-        centres = model.means if is_scaled else space.unscale(model.means)
+        centres = model.means if is_scaled else space.unscale_values(model.means)
         # Fitting on the centres themselves sets whatever private attributes this version of
         # scikit-learn needs.
         kmeans = cluster.KMeans(len(model), init=centres, n_init=1, max_iter=1).fit(centres)
@@ -224,14 +228,16 @@ def _converge(data: TrainingSet, model: KMeans, k: int, effort: float) -> LloydR
     summary = data.summary
     points = data.fine.points
     if summary.is_lossless and summary.rows <= max(len(summary.cells), _ALWAYS_EXACT_ROWS):
-        return lloyd(points, model, _MAX_EXACT_STEPS)
+        return fit_kmeans(points, model, _MAX_EXACT_STEPS)
     if data.suits_neighbour_steps(k):
         cell_label = model.label(data.space.points_of_cells(summary.cells))
         assigner = NeighbourAssigner(points, model, label=cell_label[data.fine.cell])
         n_steps = run_lloyd(assigner, _NEIGHBOUR_STEPS)
-        return lloyd(points, assigner.model, most_steps=1)._replace(steps=n_steps + 1)
-    max_steps = kmeans_search.steps_in(_FINISHING_SECONDS, points, len(model), fewest=2, most=300)
-    return lloyd(points, model, max_steps, tolerance=_FINISHING_TOLERANCE / effort**1.25)
+        return fit_kmeans(points, assigner.model, most_steps=1)._replace(steps=n_steps + 1)
+    max_steps = kmeans_search.affordable_steps(
+        _FINISHING_SECONDS, points, len(model), fewest=2, most=300
+    )
+    return fit_kmeans(points, model, max_steps, tolerance=_FINISHING_TOLERANCE / effort**1.25)
 
 
 def _with_gap_penalty(result: LloydResult) -> KMeans:
@@ -243,11 +249,15 @@ def _finish_on_sphere(
 ) -> Fit[KMeans]:
     """Go on, after `n_steps` plain steps, with centres of unit length."""
     points = data.fine.points
-    max_steps = kmeans_search.steps_in(_FINISHING_SECONDS, points, len(model), fewest=2, most=100)
+    max_steps = kmeans_search.affordable_steps(
+        _FINISHING_SECONDS, points, len(model), fewest=2, most=100
+    )
     assigner = SphereAssigner(points, model, data.space.zero)
     n_steps += run_lloyd(assigner, max_steps)
     model = assigner.model
-    return Fit.of(candidate, model, model.measure(points), data.basis, n_steps, move=False)
+    return Fit.from_statistics(
+        candidate, model, model.measure(points), data.basis, n_steps, move=False
+    )
 
 
 def _place_incomplete_rows(

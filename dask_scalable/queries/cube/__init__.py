@@ -10,7 +10,7 @@ through the steps in order:
    (`dimensions`, `budget`), the mixture (`mixture`, `growth`, `tiles`), and random test queries
    (`probes`).
 3. The second pass counts all rows (`counting`, `cell_counting`, `probe_counting`).
-4. Outliers are set apart (`outliers`), the rest is rounded to fit the size (`finish`, `codes`),
+4. Outliers are set apart (`outliers`), the rest is rounded to fit the size (`packer`, `codes`),
    and the probes set the widths of the intervals (`calibration`).
 
 `merging.py` makes one cube of several, with `alignment`, `pooling` and `reduction`.

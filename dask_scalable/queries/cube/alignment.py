@@ -10,17 +10,17 @@ from dask_scalable.queries.cube.cell_counting import CellCounter, CellCounts, Ce
 from dask_scalable.queries.cube.mixture import Components
 from dask_scalable.queries.cube.parts import CubeParts, level_starts
 from dask_scalable.queries.cube.scoring import Scorer, normal_scores
+from dask_scalable.queries.estimation.level_tables import split_by_levels
 from dask_scalable.queries.estimation.marginal import Marginal
-from dask_scalable.queries.estimation.pairs import split_by
-from dask_scalable.queries.estimation.subtotals import Columns, Subtotals, TwoWay
+from dask_scalable.queries.estimation.subtotals import ColumnPair, Subtotals, TwoWay
 from dask_scalable.queries.fields import Fields
-from dask_scalable.queries.regions import after
+from dask_scalable.queries.regions import next_float
 from dask_scalable.queries.request import Request, Split
 
 
 def ranks_around(marginal: Marginal, values: Floats) -> Floats:
     """Return the rows below each value, and the rows up to and including it: (n_values, 2)."""
-    ranks = [(marginal.rank(value), marginal.rank(after(value))) for value in values.tolist()]
+    ranks = [(marginal.rank(value), marginal.rank(next_float(value))) for value in values.tolist()]
     return np.array(ranks).reshape(-1, 2)
 
 
@@ -48,7 +48,7 @@ class AlignedCube:
 
     def exact_rows(self) -> Floats:
         """Return the cube's exact rows, (n_fields, n_exact_rows)."""
-        columns = self.cube.exact[self.position]
+        columns = self.cube.exact_rows[self.position]
         return np.array([self._joint_values(j, column) for j, column in enumerate(columns)])
 
     def marginal(self, j: int) -> Marginal:
@@ -58,7 +58,7 @@ class AlignedCube:
             return marginal
         # Several of the cube's categories may be folded into one.
         knots, places = np.unique(self._joint_values(j, marginal.knots), return_inverse=True)
-        return Marginal.of_counts(knots, np.bincount(places, marginal.at))
+        return Marginal.from_counts(knots, np.bincount(places, marginal.rows_at_knots))
 
     def has_dimension(self, j: int) -> bool:
         """Return whether the cube has exact totals by this field."""
@@ -69,7 +69,7 @@ class AlignedCube:
         bins = self.subtotals.bins
         return {j: bins[place] for j, place in enumerate(self.position) if place in bins}
 
-    def two_way(self, pair: Columns) -> TwoWay | None:
+    def two_way(self, pair: ColumnPair) -> TwoWay | None:
         """Return the cube's table of two fields if it has one, with the axes in its own order."""
         first, second = sorted(self.position[j] for j in pair)
         return self.subtotals.two_way.get((first, second))
@@ -88,10 +88,10 @@ class AlignedCube:
             level_rows = self.cube.level_shares(self.position[j]) * weight
             joint_level_rows = components.levels[:, starts[j] : starts[j + 1]].T
             if field.is_category:
-                places = self._level_places(j, field.with_null(field.points))
+                places = self._level_places(j, field.with_null(field.category_numbers))
                 np.add.at(joint_level_rows, places, level_rows)
                 continue
-            if field.nulls:
+            if field.has_nulls:
                 joint_level_rows[: len(level_rows)] = level_rows
             if self.marginal(j).rows:
                 known_rows = level_rows[0]
@@ -117,7 +117,7 @@ class AlignedCube:
         cells = self._level_places(j, counter.levels[j])
         counter.add(into, (j, j), cells, CellTotals(table.rows, known, sums))
 
-    def _add_pair(self, counter: CellCounter, into: CellCounts, pair: Columns) -> None:
+    def _add_pair(self, counter: CellCounter, into: CellCounts, pair: ColumnPair) -> None:
         """Add the stored table of two dimensions. It does not tell which rows have nulls."""
         a, b = pair
         first, second = sorted((self.position[a], self.position[b]))
@@ -137,7 +137,7 @@ class AlignedCube:
             sums = (means + self._origin_shift(counter)) * rows
         counter.add(into, pair, cells, CellTotals(rows, known, sums))
 
-    def _add_estimated(self, counter: CellCounter, into: CellCounts, pair: Columns) -> None:
+    def _add_estimated(self, counter: CellCounter, into: CellCounts, pair: ColumnPair) -> None:
         """Add a table with bins, by querying the cube, which may have other bins or none."""
         splits = []
         cells = np.zeros(1, np.int64)
@@ -148,7 +148,7 @@ class AlignedCube:
             else:
                 levels = self._own_levels(j)
                 places = self._level_places(j, counter.levels[j])
-            splits.append(split_by(self.position[j], levels))
+            splits.append(split_by_levels(self.position[j], levels))
             cells = np.add.outer(cells * len(counter.levels[j]), places).ravel()
         totals = self._estimate(splits, counter.origin, with_sums=counter.is_summed(pair))
         counter.add(into, pair, cells, totals)
@@ -156,14 +156,14 @@ class AlignedCube:
     def _estimate(self, splits: list[Split], origin: Floats, *, with_sums: bool) -> CellTotals:
         """Return the estimated totals of the modelled rows in each group, around `origin`."""
         density = self.cube.density
-        counting = Request([{}], splits, column=None, summed=False)
+        counting = Request([{}], splits, column=None, is_summed=False)
         rows = density.totals(counting, with_exact_rows=False).rows
         known = np.tile(rows, (len(self.fields), 1))
         sums = np.zeros_like(known)
         if not with_sums:
             return CellTotals(rows, known, sums)
         for j, field in enumerate(self.fields):
-            request = Request([{}], splits, column=self.position[j], summed=field.has_sum)
+            request = Request([{}], splits, column=self.position[j], is_summed=field.has_sum)
             totals = density.totals(request, with_exact_rows=False)
             known[j] = totals.rows
             sums[j] = totals.total + totals.rows * (density.centre(request) - origin[j])
@@ -192,11 +192,11 @@ class AlignedCube:
         if not joint_field.is_category:
             return values
         own_field = self.cube.fields[self.position[j]]
-        point_of = dict(zip(joint_field.texts, joint_field.points.tolist(), strict=False))
-        other = joint_field.points[-1]
+        point_of = dict(zip(joint_field.texts, joint_field.category_numbers.tolist(), strict=False))
+        other = joint_field.category_numbers[-1]
         named = [point_of.get(text, other) for text in own_field.texts]
         joint_points = np.array([*named, other, np.nan])
-        return joint_points[np.searchsorted(own_field.points, values)]
+        return joint_points[np.searchsorted(own_field.category_numbers, values)]
 
     def _own_levels(self, j: int) -> Floats:
         """Return the cube's values of a field that has few, and last its null."""

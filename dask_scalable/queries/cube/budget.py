@@ -9,7 +9,7 @@ import numpy as np
 
 from dask_scalable.arrays import Floats
 from dask_scalable.queries.cube.cell_counting import CellCounter
-from dask_scalable.queries.estimation.subtotals import Columns, Subtotals, TwoWay
+from dask_scalable.queries.estimation.subtotals import ColumnPair, Subtotals, TwoWay
 from dask_scalable.settings import MIN_GROUP_ROWS
 
 # Shares of the cube's size: for all subtotals, and for those that make a column a dimension.
@@ -57,7 +57,7 @@ class SubtotalsBudget:
             summed_pairs=tuple(self._pairs_to_sum(counter, kept)),
         )
 
-    def _pairs_to_sum(self, counter: CellCounter, kept: Subtotals) -> list[Columns]:
+    def _pairs_to_sum(self, counter: CellCounter, kept: Subtotals) -> list[ColumnPair]:
         """Return the pairs whose means are expected to fit in the bytes that `kept` leaves."""
         n_means = np.count_nonzero(counter.scale)
         if not n_means:
@@ -74,13 +74,13 @@ class SubtotalsBudget:
         dimensions = [j for j in occurrences.one_way if j not in occurrences.bins]
 
         def with_first(n_dimensions: int) -> Subtotals:
-            return occurrences.only(dimensions[:n_dimensions])
+            return occurrences.restricted_to(dimensions[:n_dimensions])
 
         return self._largest_fitting(with_first, len(dimensions), _SHARE_OF_DIMENSIONS * self.size)
 
     def _with_counts(self, kept: Subtotals, occurrences: Subtotals, full: Subtotals) -> Subtotals:
         """Add to the `kept` dimensions the counts of as many of the `full` pairs as fit."""
-        eligible = full.only([*kept.one_way, *full.bins])
+        eligible = full.restricted_to([*kept.one_way, *full.bins])
         pairs = self._ranked_pairs(eligible, max_cells=self.size / _BYTES_PER_COUNTED_CELL)
         kept_bytes = self.size_of(kept)
 
@@ -89,7 +89,7 @@ class SubtotalsBudget:
                 pair: TwoWay(full.two_way[pair].rows, is_counted=True) for pair in pairs[:n_pairs]
             }
             columns = {*kept.one_way, *chain.from_iterable(counted)}
-            return replace(occurrences, two_way=kept.two_way | counted).only(columns)
+            return replace(occurrences, two_way=kept.two_way | counted).restricted_to(columns)
 
         def max_bytes(share: float) -> float:
             return _SHARE_OF_COUNTS * share * self.size + (1 - _SHARE_OF_COUNTS) * kept_bytes
@@ -133,7 +133,7 @@ class SubtotalsBudget:
         n_fitting = bisect_left(range(1, n_items), True, key=is_too_large)
         return with_first(n_fitting)
 
-    def _ranked_pairs(self, subtotals: Subtotals, max_cells: float) -> list[Columns]:
+    def _ranked_pairs(self, subtotals: Subtotals, max_cells: float) -> list[ColumnPair]:
         """Return the counted pairs that are small enough, smallest first but binned ones last.
 
         A table of important columns counts as smaller than it is.
@@ -159,7 +159,7 @@ def without_small_groups(subtotals: Subtotals) -> Subtotals:
         for j, table in subtotals.one_way.items()
         if j not in subtotals.bins and not _has_small_group(table.known)
     ]
-    return replace(subtotals, two_way=two_way).only(safe_columns)
+    return replace(subtotals, two_way=two_way).restricted_to(safe_columns)
 
 
 def _has_small_group(rows: Floats) -> bool:
@@ -174,5 +174,5 @@ def _count_occurring(table: TwoWay) -> int:
     return int(np.count_nonzero(table.rows))
 
 
-def _is_binned(pair: Columns, subtotals: Subtotals) -> bool:
+def _is_binned(pair: ColumnPair, subtotals: Subtotals) -> bool:
     return any(j in subtotals.bins for j in pair)

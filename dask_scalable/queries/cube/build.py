@@ -4,24 +4,23 @@ from dataclasses import replace
 
 import numpy as np
 
-from dask_scalable.arrays import Floats, whole_counts
-from dask_scalable.models.fitting import MapInThreads
+from dask_scalable.arrays import Floats, MapInThreads, round_to_total
 from dask_scalable.notes import Note
 from dask_scalable.queries.cube.calibration import calibrate
 from dask_scalable.queries.cube.cell_counting import CellCounter, CellCounts
 from dask_scalable.queries.cube.counting import BinTotals, CubeCounts, RowCounter
 from dask_scalable.queries.cube.dimensions import candidate_dimensions, choose_bins
-from dask_scalable.queries.cube.finish import Packer
 from dask_scalable.queries.cube.growth import grow_mixture
 from dask_scalable.queries.cube.mixture import Beams, Components, empty_codes
 from dask_scalable.queries.cube.outliers import OUTLIERS_PER_EXACT_ROW, set_outliers_apart
+from dask_scalable.queries.cube.packer import CubePacker
 from dask_scalable.queries.cube.parts import CubeMetadata, CubeParts
 from dask_scalable.queries.cube.probe_counting import ProbeCounter
 from dask_scalable.queries.cube.probes import draw_probes
-from dask_scalable.queries.cube.sampling import CubeSample
+from dask_scalable.queries.cube.sampling import CubeSurvey
 from dask_scalable.queries.cube.scoring import Scorer
-from dask_scalable.queries.estimation.calibrated import FAMILIES
-from dask_scalable.queries.estimation.estimates import FUNCTIONS
+from dask_scalable.queries.estimation.calibrated import N_QUERY_FAMILIES
+from dask_scalable.queries.estimation.estimates import TOTAL_FUNCTIONS
 from dask_scalable.queries.estimation.marginal import Marginal
 from dask_scalable.queries.estimation.subtotals import Subtotals
 from dask_scalable.queries.fields import Fields
@@ -29,8 +28,8 @@ from dask_scalable.schema import Schema
 
 # Each probe looks at every row, so a large table gets fewer. So does a small cube, which should be
 # quick to build.
-_PROBES = 1800
-_FEWER_PROBES = 900
+_N_PROBES = 1800
+_N_FEWER_PROBES = 900
 _LARGE_TABLE_ROWS = 2_000_000
 _SMALL_CUBE_BYTES = 20_000
 # The second pass takes its EM step on once or twice this many rows, unless the cube is refined.
@@ -38,7 +37,7 @@ _ROWS_OF_LAST_EM_STEP = 1_000_000
 _RANDOM_STREAM = 7  # keeps these draws apart from others with the same seed
 
 
-class Builder:
+class CubeBuilder:
     """Builds a cube from the result of the first pass, which is called the survey.
 
     Try `whole_table` first. Otherwise `grown` gives the counter for the second pass, and `finished`
@@ -46,7 +45,7 @@ class Builder:
     """
 
     def __init__(
-        self, survey: CubeSample, schema: Schema, facts: CubeMetadata, packer: Packer
+        self, survey: CubeSurvey, schema: Schema, facts: CubeMetadata, packer: CubePacker
     ) -> None:
         self._survey = survey
         self._packer = packer
@@ -54,20 +53,20 @@ class Builder:
         self._scorer = Scorer.of(survey, schema, packer.importance, packer.size)
         self._fields = self._scorer.fields
         self._facts = facts._replace(notes=facts.notes + _notes_on_data(survey, self._fields))
-        self._max_exact_rows = packer.max_exact_rows(survey.rows, len(self._fields))
+        self._max_exact_rows = packer.max_exact_rows(survey.n_rows, len(self._fields))
 
         self._n_sampled = len(survey.sample)
         order = self._random.permutation(self._n_sampled)
-        self._sample = self._scorer.values(survey.sample.take(order))  # (n_fields, n_sampled)
+        self._sample = self._scorer.values_of(survey.sample.take(order))  # (n_fields, n_sampled)
 
-    def whole_table(self) -> CubeParts | None:
+    def store_whole_table(self) -> CubeParts | None:
         """Return a cube of exact rows alone, if the sample is the whole table and it fits."""
         if not self._has_all_rows:
             return None
         cube = self._sample_as_cube()
         return cube if self._packer.can_store_whole(cube) else None
 
-    def grown(self, map_in_threads: MapInThreads, is_rereadable: bool) -> RowCounter:
+    def prepare_second_pass(self, map_in_threads: MapInThreads, is_rereadable: bool) -> RowCounter:
         """Grow the mixture into the bytes that the other parts leave.
 
         Return the counter for the second pass. That pass reads the table if it `is_rereadable`, and
@@ -91,7 +90,7 @@ class Builder:
         deviations = np.array([column.std() if len(column) else 0.0 for column in known_values])
         stride = 1
         if is_rereadable and not self._packer.settings.refine:
-            stride = max(self._survey.rows // _ROWS_OF_LAST_EM_STEP, 1)
+            stride = max(self._survey.n_rows // _ROWS_OF_LAST_EM_STEP, 1)
         return RowCounter(
             scorer=scorer,
             generations=generations,
@@ -103,17 +102,17 @@ class Builder:
             stride=stride,
         )
 
-    def finished(self, counter: RowCounter, counted: CubeCounts, passes: int) -> CubeParts:
+    def finish(self, counter: RowCounter, counted: CubeCounts, passes: int) -> CubeParts:
         """Return the cube, from the counts of the whole table after so many passes."""
         return self._finish(counter, counted, self._facts._replace(passes=passes))
 
-    def finished_on_the_sample(self, counter: RowCounter) -> CubeParts:
+    def finish_from_sample(self, counter: RowCounter) -> CubeParts:
         """Return the cube of a table that cannot be read again, by counting its sample instead."""
         if self._has_all_rows:
-            return self.finished(counter, counter.count(self._sample), passes=1)
+            return self.finish(counter, counter.count(self._sample), passes=1)
         counted = replace(counter, max_outliers=0).count(self._sample)
         notes = [*self._facts.notes, Note.of("cube_of_sample", self._n_sampled)]
-        facts = self._facts._replace(passes=1, sampled=self._n_sampled, notes=notes)
+        facts = self._facts._replace(passes=1, n_sampled=self._n_sampled, notes=notes)
         return self._finish(counter, _scaled_to_table(counted, self._survey), facts)
 
     def _finish(self, counter: RowCounter, counted: CubeCounts, facts: CubeMetadata) -> CubeParts:
@@ -124,45 +123,45 @@ class Builder:
         cube = self._packer.trim_subtotals(cube)
         cube = self._packer.with_mixture(cube, parts.components, self._scorer)
 
-        calibration = calibrate(cube.density, counter.probes.probes, counted.answers, cube.rows)
+        calibration = calibrate(cube.density, counter.probes.probes, counted.answers, cube.n_rows)
         facts = facts._replace(accuracy=calibration.accuracy)
-        cube = replace(cube, factors=calibration.factors, facts=facts)
+        cube = replace(cube, factors=calibration.factors, metadata=facts)
         self._packer.check_size(cube)
         return cube
 
     @property
     def _has_all_rows(self) -> bool:
-        return self._n_sampled == self._survey.rows
+        return self._n_sampled == self._survey.n_rows
 
     @property
     def _n_probes(self) -> int:
-        if self._survey.rows < _LARGE_TABLE_ROWS and self._packer.size > _SMALL_CUBE_BYTES:
-            return _PROBES
-        return _FEWER_PROBES
+        if self._survey.n_rows < _LARGE_TABLE_ROWS and self._packer.size > _SMALL_CUBE_BYTES:
+            return _N_PROBES
+        return _N_FEWER_PROBES
 
     def _cube_without_mixture(
         self, marginals: list[Marginal], exact: Floats, subtotals: Subtotals, facts: CubeMetadata
     ) -> CubeParts:
         """Return a cube of these parts, with no components and with placeholders as factors."""
         return CubeParts(
-            rows=self._survey.rows,
+            n_rows=self._survey.n_rows,
             fields=self._fields,
             marginals=marginals,
             codes=empty_codes(self._scorer),
-            exact=exact,
-            factors={function: [1.0] * (2 * FAMILIES) for function in FUNCTIONS},
-            facts=facts,
+            exact_rows=exact,
+            factors={function: [1.0] * (2 * N_QUERY_FAMILIES) for function in TOTAL_FUNCTIONS},
+            metadata=facts,
             subtotals=subtotals,
         )
 
     def _sample_as_cube(self) -> CubeParts:
         """Return a cube whose exact rows are the sample, and whose other parts are empty."""
-        categories = [field.points for field in self._fields if field.is_category]
+        categories = [field.category_numbers for field in self._fields if field.is_category]
         marginals = [
-            Marginal.of_counts(knots, np.zeros(len(knots)))
+            Marginal.from_counts(knots, np.zeros(len(knots)))
             for knots in (*self._scorer.knots, *categories)
         ]
-        subtotals = Subtotals.none(len(self._fields))
+        subtotals = Subtotals.empty(len(self._fields))
         return self._cube_without_mixture(marginals, self._sample, subtotals, self._facts)
 
     def _plan_subtotals(self, marginals: list[Marginal], *, will_count_all: bool) -> CellCounter:
@@ -188,9 +187,11 @@ class Builder:
         """Return a stand-in with about as many bytes as the cube will have without its mixture."""
         expected_marginals = []
         for marginal in marginals:
-            at_knots = self._expected_counts(marginal.at)
-            between_knots = self._expected_counts(marginal.between)
-            expected_marginals.append(replace(marginal, at=at_knots, between=between_knots))
+            at_knots = self._expected_counts(marginal.rows_at_knots)
+            between_knots = self._expected_counts(marginal.rows_between)
+            expected_marginals.append(
+                replace(marginal, rows_at_knots=at_knots, rows_between=between_knots)
+            )
         exact = self._sample[:, : self._max_exact_rows]
         subtotals = self._expected_subtotals(cells)
         cube = self._cube_without_mixture(expected_marginals, exact, subtotals, self._facts)
@@ -206,33 +207,33 @@ class Builder:
 
     def _expected_counts(self, sampled_counts: Floats) -> Floats:
         """Return stand-ins for the table's counts: as large and as uneven, so as many bytes."""
-        expansion = self._survey.rows / self._n_sampled
+        expansion = self._survey.n_rows / self._n_sampled
         jitter = self._random.random(len(sampled_counts))
         return np.where(sampled_counts > 0, np.floor((sampled_counts + jitter) * expansion), 0.0)
 
 
-def _notes_on_data(survey: CubeSample, fields: Fields) -> list[Note]:
+def _notes_on_data(survey: CubeSurvey, fields: Fields) -> list[Note]:
     """Return notes on the columns that have infinite values or folded categories."""
     names = (field.name for field in fields)
-    notes = Note.counting("infinite", names, survey.totals.infinite)
-    folded = [field.name for field in fields if field.folded]
+    notes = Note.list_column_counts("infinite", names, survey.totals.infinite)
+    folded = [field.name for field in fields if field.is_folded]
     if folded:
         return [*notes, Note.of("folded_in_cube", columns=folded)]
     return notes
 
 
-def _scaled_to_table(counted: CubeCounts, survey: CubeSample) -> CubeCounts:
+def _scaled_to_table(counted: CubeCounts, survey: CubeSurvey) -> CubeCounts:
     """Scale up the counts of the sample to the table's rows, with each column's true nulls."""
     null_rows = [*survey.totals.gaps, *survey.totals.category_gaps]
     bin_rows = [
-        _scaled_bin_rows(sampled_rows, survey.rows, n_nulls)
+        _scaled_bin_rows(sampled_rows, survey.n_rows, n_nulls)
         for sampled_rows, n_nulls in zip(counted.bin_rows, null_rows, strict=True)
     ]
     bin_sums = [
         sums * bin_rows[j][:-1] / np.maximum(counted.bin_rows[j][:-1], 1)
         for j, sums in enumerate(counted.bin_sums)
     ]
-    expansion = survey.rows / len(survey.sample)
+    expansion = survey.n_rows / len(survey.sample)
     sampled = counted.components
     return counted._replace(
         components=Components(sampled.moments * expansion, sampled.levels * expansion),
@@ -248,4 +249,4 @@ def _scaled_bin_rows(sampled_rows: Floats, n_rows: int, n_nulls: int) -> Floats:
     if not len(proportions):
         return np.array([n_nulls])
     proportions[0] += 1e-9  # so that the rows have a bin even if the sample has only nulls
-    return np.array([*whole_counts(proportions, n_rows - n_nulls), n_nulls])
+    return np.array([*round_to_total(proportions, n_rows - n_nulls), n_nulls])

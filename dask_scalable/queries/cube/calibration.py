@@ -15,17 +15,17 @@ from dask_scalable.arrays import Floats
 from dask_scalable.queries.cube.parts import Accuracy, Factors
 from dask_scalable.queries.cube.probes import without_sum
 from dask_scalable.queries.estimation.calibrated import (
-    FAMILIES,
-    FIRST_GROUPED,
-    MOST_COLUMNS,
-    deviations_of,
+    FAMILIES_PER_KIND,
+    FIRST_GROUPED_FAMILY,
+    N_QUERY_FAMILIES,
+    error_sources,
     family_of,
 )
 from dask_scalable.queries.estimation.density import Density
 from dask_scalable.queries.estimation.estimates import (
-    FUNCTIONS,
     NORMAL_95,
-    columns_at_play,
+    TOTAL_FUNCTIONS,
+    count_estimated_columns,
     value_of,
 )
 from dask_scalable.queries.request import GroupTotals, Request
@@ -89,9 +89,9 @@ def calibrate(
     answers: (n_groups, 3), as `ProbeCounter.answers` gives them
     """
     by_family: dict[str, list[list[_StandardErrors]]] = {
-        function: [[] for _ in range(FAMILIES)] for function in FUNCTIONS
+        function: [[] for _ in range(N_QUERY_FAMILIES)] for function in TOTAL_FUNCTIONS
     }
-    relative_errors: dict[str, list[float]] = {name: [] for name in (*FUNCTIONS, "grouped")}
+    relative_errors: dict[str, list[float]] = {name: [] for name in (*TOTAL_FUNCTIONS, "grouped")}
     for trial in _trials(density, probes, answers):
         estimates = value_of(trial.function, trial.totals, density.centre(trial.request))
         errors = np.abs(np.nan_to_num(estimates) - trial.truth)
@@ -120,10 +120,10 @@ def rounded_accuracy(n_queries: int, median: float, p95: float) -> Accuracy:
 def combine_factors(sources: Sequence[WeightedFactors]) -> Factors:
     """Return the factors for the sum of several sources of error, whose variances add up."""
     combined = {}
-    for function in FUNCTIONS:
+    for function in TOTAL_FUNCTIONS:
         # The square of an interval's multiplier is noise + bias * rows.
-        noise = np.zeros(FAMILIES)
-        bias = np.zeros(FAMILIES)
+        noise = np.zeros(N_QUERY_FAMILIES)
+        bias = np.zeros(N_QUERY_FAMILIES)
         for source in sources:
             factor, turn = np.reshape(source.factors[function], (-1, 2)).T
             noise += source.weight * factor**2
@@ -136,12 +136,12 @@ def _trials(density: Density, probes: Sequence[Request], answers: Floats) -> Ite
     """Yield each probe's count, and its sum and mean if it has any values to add up."""
     start = 0
     for probe in probes:
-        true_rows, known_rows, sums = answers[start : start + probe.groups].T
-        start += probe.groups
+        true_rows, known_rows, sums = answers[start : start + probe.n_groups].T
+        start += probe.n_groups
 
         counting = without_sum(probe)
         yield _ProbeTrial("count", counting, density.totals(counting), true_rows, truth=true_rows)
-        if probe.summed and known_rows.any():
+        if probe.is_summed and known_rows.any():
             totals = density.totals(probe)
             has_values = known_rows > 0.5
             true_sums = np.where(has_values, sums, np.nan)
@@ -153,11 +153,11 @@ def _trials(density: Density, probes: Sequence[Request], answers: Floats) -> Ite
 def _standardise(errors: Floats, trial: _ProbeTrial, density: Density) -> _StandardErrors | None:
     """Return the errors of the groups whose intervals need a factor, or None if there are none."""
     totals = trial.totals
-    deviations, rounding = deviations_of(trial.function, density, trial.request, totals)
+    deviations, rounding = error_sources(trial.function, density, trial.request, totals)
     has_rows = np.maximum(totals.rows, trial.true_rows) >= 0.5
-    is_estimate = np.logical_not(totals.is_exact[trial.request.summed])
+    is_estimate = np.logical_not(totals.is_exact[trial.request.is_summed])
     is_judged = ~np.isnan(errors) & (deviations > 0) & has_rows & is_estimate
-    if not is_judged.any() or not columns_at_play(density, trial.request):
+    if not is_judged.any() or not count_estimated_columns(density, trial.request):
         return None
     # An interval allows for the rounding of stored means by itself.
     unexplained = np.sqrt(np.maximum(errors**2 - rounding**2, 0.0))
@@ -175,9 +175,9 @@ def _relative_errors(errors: Floats, trial: _ProbeTrial, n_rows: int) -> list[fl
 def _fit_factors(by_family: Sequence[list[_StandardErrors]]) -> list[float]:
     """Return the factor and the turn of each family in order, for one function."""
     numbers = []
-    for family in range(FAMILIES):
+    for family in range(N_QUERY_FAMILIES):
         probes = _probes_for(family, by_family)
-        is_of_ranges = family < MOST_COLUMNS
+        is_of_ranges = family < FAMILIES_PER_KIND
         min_factor = _MIN_FACTOR_OF_RANGES if is_of_ranges else NORMAL_95
         width = _narrowest_covering(probes, min_factor)
         numbers += [width.factor, width.turn]
@@ -188,13 +188,13 @@ def _probes_for(family: int, by_family: Sequence[list[_StandardErrors]]) -> list
     """Return a family's probes, and if they are too few, those of the families most like it."""
 
     def unlikeness(other: int) -> list[int]:
-        differs_in_grouping = (other >= FIRST_GROUPED) != (family >= FIRST_GROUPED)
+        differs_in_grouping = (other >= FIRST_GROUPED_FAMILY) != (family >= FIRST_GROUPED_FAMILY)
         # The families of one kind are consecutive, and differ in their number of columns.
-        differs_in_kind = other // MOST_COLUMNS != family // MOST_COLUMNS
+        differs_in_kind = other // FAMILIES_PER_KIND != family // FAMILIES_PER_KIND
         return [differs_in_grouping, differs_in_kind, abs(other - family)]
 
     probes: list[_StandardErrors] = []
-    for other in sorted(range(FAMILIES), key=unlikeness):
+    for other in sorted(range(N_QUERY_FAMILIES), key=unlikeness):
         probes += by_family[other]
         if len(probes) >= _MIN_PROBES_PER_FAMILY:
             break

@@ -13,12 +13,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dask_scalable.arrays import Floats, Ints, aligned
+from dask_scalable.arrays import Floats, Ints, aligned_array
 from dask_scalable.kernels.bins import places_among
-from dask_scalable.kernels.points import whole_vectors
-from dask_scalable.kernels.subtotals import BLOCK, Tables, Terms, count_cells, fill_commonest
+from dask_scalable.kernels.points import round_up_to_vectors
+from dask_scalable.kernels.subtotals import (
+    BLOCK_ROWS,
+    SubtotalLayout,
+    SummedTerms,
+    count_cells,
+    fill_commonest,
+)
 from dask_scalable.queries.estimation.marginal import Marginal, rounded_to
-from dask_scalable.queries.estimation.subtotals import Columns, OneWay, Subtotals, TwoWay
+from dask_scalable.queries.estimation.subtotals import ColumnPair, OneWay, Subtotals, TwoWay
 from dask_scalable.queries.fields import Field, Fields
 
 _MAX_RANGE_TO_SUBTRACT = 1e9  # times the least step between a column's knots
@@ -65,10 +71,10 @@ class CellCounter:
     origin: Floats  # (n_fields,): sums are of the values less this
     scale: Floats  # (n_fields,): what a mean's error is measured against; 0 if it has no mean
     bins: dict[int, Floats]  # for each binned column, where its bins start
-    pairs: tuple[Columns, ...]
+    pairs: tuple[ColumnPair, ...]
     # Whether a sum may be found as a total less other sums, which a huge value would spoil.
     may_subtract: bool
-    summed_pairs: tuple[Columns, ...] = ()  # those that get means
+    summed_pairs: tuple[ColumnPair, ...] = ()  # those that get means
 
     @staticmethod
     def of(
@@ -103,7 +109,7 @@ class CellCounter:
     @cached_property
     def nullable_fields(self) -> list[int]:
         """The fields whose nulls are counted. They give a row's first terms, each 0 or 1."""
-        return [j for j, field in enumerate(self.fields) if field.nulls]
+        return [j for j, field in enumerate(self.fields) if field.has_nulls]
 
     @cached_property
     def summable_fields(self) -> list[int]:
@@ -116,7 +122,7 @@ class CellCounter:
         return len(self.nullable_fields) + len(self.summable_fields)
 
     @cached_property
-    def cells_of(self) -> dict[Columns, slice]:
+    def cells_of(self) -> dict[ColumnPair, slice]:
         """Where each table lies among all cells. Its second column runs fastest."""
         single_tables = [(j, j) for j in self.levels]
         cells_of = {}
@@ -129,7 +135,7 @@ class CellCounter:
             start += n_cells
         return cells_of
 
-    def is_summed(self, pair: Columns) -> bool:
+    def is_summed(self, pair: ColumnPair) -> bool:
         """Return whether a table has sums as well as counts."""
         a, b = pair
         return a == b or pair in self.summed_pairs
@@ -138,8 +144,8 @@ class CellCounter:
         """Return the counts of no rows."""
         ends = [0, *(cells.stop for cells in self.cells_of.values())]
         n_summed_tables = len(self.levels) + len(self.summed_pairs)
-        shape_of_sums = (ends[n_summed_tables], whole_vectors(self.n_terms))
-        return CellCounts(np.zeros(ends[-1]), aligned(shape_of_sums, make=np.zeros))
+        shape_of_sums = (ends[n_summed_tables], round_up_to_vectors(self.n_terms))
+        return CellCounts(np.zeros(ends[-1]), aligned_array(shape_of_sums, make=np.zeros))
 
     def count(self, values: Floats, into: CellCounts | None = None) -> CellCounts:
         """Count `values`, (n_fields, n_rows). With `into`, add to those counts in place.
@@ -169,14 +175,14 @@ class CellCounter:
         terms = self._kernel_terms(total_sums)
 
         values = np.ascontiguousarray(values)
-        scratch = np.empty((len(places), BLOCK + 1), np.int32)
+        scratch = np.empty((len(places), BLOCK_ROWS + 1), np.int32)
         count_cells(places, skipped, tables, values, terms, scratch, into.counts, into.sums)
         if self.may_subtract:
             fill_commonest(skipped, tables, total_rows, into.counts[:, None])
             fill_commonest(skipped, tables, total_sums, into.sums)
         return into
 
-    def add(self, into: CellCounts, pair: Columns, cells: Ints, totals: CellTotals) -> None:
+    def add(self, into: CellCounts, pair: ColumnPair, cells: Ints, totals: CellTotals) -> None:
         """Add totals that were found elsewhere to these cells of one table, in place."""
         cells = cells + self.cells_of[pair].start
         np.add.at(into.counts, cells, totals.rows)
@@ -188,7 +194,9 @@ class CellCounter:
     def subtotals(self, counted: CellCounts) -> Subtotals:
         """Return the counts as tables of whole rows, with the means of the summed pairs."""
         one_way = {j: OneWay(*self._totals(counted, (j, j))) for j in self.levels}
-        subtotals = Subtotals(self.origin, self.scale, one_way, bins=self.bins).only(self.levels)
+        subtotals = Subtotals(self.origin, self.scale, one_way, bins=self.bins).restricted_to(
+            self.levels
+        )
         for (a, b), cells in self.cells_of.items():
             if a == b:
                 continue
@@ -202,7 +210,7 @@ class CellCounter:
             subtotals.two_way[a, b] = table
         return subtotals
 
-    def _totals(self, counted: CellCounts, pair: Columns) -> CellTotals:
+    def _totals(self, counted: CellCounts, pair: ColumnPair) -> CellTotals:
         """Return a summed table's totals. Counts that are estimates are rounded to whole rows."""
         counts = counted.counts[self.cells_of[pair]]
         terms = counted.sums[self.cells_of[pair]].T
@@ -238,7 +246,7 @@ class CellCounter:
             start=np.array([cells.start for cells in self.cells_of.values()], np.int64),
         )
 
-    def _kernel_tables(self, commonest_rows: Ints) -> Tables:
+    def _kernel_tables(self, commonest_rows: Ints) -> SubtotalLayout:
         """Describe the tables to the kernel, which skips the commonest level of the first column.
 
         So of two columns, the one with more rows at its commonest level goes first.
@@ -255,12 +263,14 @@ class CellCounter:
         columns = np.where(is_swapped, [b, a], [a, b])
         steps = np.where(is_swapped, [step_b, step_a], [step_a, step_b])
         sizes = np.where(is_swapped, [size_b, size_a], [size_a, size_b])
-        return Tables(columns[0], columns[1], steps[0], steps[1], sizes[0], sizes[1], start)
+        return SubtotalLayout(columns[0], columns[1], steps[0], steps[1], sizes[0], sizes[1], start)
 
-    def _kernel_terms(self, total_sums: Floats) -> Terms:
+    def _kernel_terms(self, total_sums: Floats) -> SummedTerms:
         columns = np.array([*self.nullable_fields, *self.summable_fields], np.int64)
-        scratch = aligned((BLOCK, len(total_sums)), make=np.zeros)
-        return Terms(columns, len(self.nullable_fields), self.origin[columns], scratch, total_sums)
+        scratch = aligned_array((BLOCK_ROWS, len(total_sums)), make=np.zeros)
+        return SummedTerms(
+            columns, len(self.nullable_fields), self.origin[columns], scratch, total_sums
+        )
 
 
 def _error_scale(marginal: Marginal) -> float:
@@ -276,7 +286,7 @@ def _error_scale(marginal: Marginal) -> float:
 
 def _useful_pairs(
     fields: Fields, dimensions: Sequence[int], bins: dict[int, Floats]
-) -> tuple[Columns, ...]:
+) -> tuple[ColumnPair, ...]:
     """Return all pairs of dimensions, and those of a binned column and a dimension that varies."""
     varying = {j for j in dimensions if fields[j].low < fields[j].high}
     pairs = combinations(sorted({*dimensions, *bins}), 2)

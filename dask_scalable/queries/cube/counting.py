@@ -34,8 +34,8 @@ class BinTotals(NamedTuple):
         all_sums = []
         for j, field in enumerate(scorer.fields):
             if field.is_category:
-                places = places_among(np.append(field.points, np.nan), values[j])
-                rows = np.bincount(places, minlength=len(field.points) + 1)
+                places = places_among(np.append(field.category_numbers, np.nan), values[j])
+                rows = np.bincount(places, minlength=len(field.category_numbers) + 1)
             else:
                 rows, sums = totals_by_bin(scorer.knots[j], values[j])
                 all_sums.append(sums)
@@ -60,9 +60,9 @@ class BinTotals(NamedTuple):
         for j, field in enumerate(scorer.fields):
             known_rows = self.rows[j][:-1]
             if field.is_category:
-                marginal = Marginal.of_counts(field.points, known_rows)
+                marginal = Marginal.from_counts(field.category_numbers, known_rows)
             else:
-                marginal = Marginal.of_sums(scorer.knots[j], known_rows, self.sums[j], field.step)
+                marginal = Marginal.from_sums(scorer.knots[j], known_rows, self.sums[j], field.step)
             marginals.append(marginal)
         return marginals
 
@@ -128,7 +128,7 @@ class RowCounter:
             outlier_distances=outliers.distances,
         )
 
-    def merged(self, parts: Sequence[CubeCounts]) -> CubeCounts:
+    def combine(self, parts: Sequence[CubeCounts]) -> CubeCounts:
         """Add up the counts of several parts of the table, and keep the furthest outliers."""
         components = parts[0].components
         cells = parts[0].cells
@@ -154,11 +154,11 @@ class RowCounter:
             outlier_distances=outliers.distances,
         )
 
-    def for_the_mixture(self) -> "RowCounter":
+    def for_refining(self) -> "RowCounter":
         """Return a counter that gives every row to the mixture, and answers no probes."""
         return replace(self, probes=replace(self.probes, probes=()), stride=1)
 
-    def moved(self, counted: CubeCounts) -> "RowCounter":
+    def refitted(self, counted: CubeCounts) -> "RowCounter":
         """Return a counter whose mixture is refitted to these counts, which ends an EM step."""
         *earlier, last = self.generations
         refitted = counted.components.as_generation(last.children, self.scorer)

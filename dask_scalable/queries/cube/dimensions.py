@@ -32,7 +32,7 @@ def candidate_dimensions(
         n_values = len(marginal.knots)
         if field.is_category:
             n_values -= 1  # the knot for "other"
-        if marginal.is_exact and not field.folded and 0 < n_values <= max_values:
+        if marginal.is_exact and not field.is_folded and 0 < n_values <= max_values:
             n_values_of[j] = n_values
 
     ranked = sorted(n_values_of, key=lambda j: (-importance[j], n_values_of[j]))[:_MAX_DIMENSIONS]
@@ -64,7 +64,7 @@ def _bin_starts(marginal: Marginal) -> Floats:
     knots = marginal.knots
     rows_per_bin = marginal.rows / _N_BINS
     even_places = np.searchsorted(marginal.rows_up_to, np.arange(1, _N_BINS) * rows_per_bin)
-    common_places = np.flatnonzero(marginal.at > rows_per_bin / 2)
+    common_places = np.flatnonzero(marginal.rows_at_knots > rows_per_bin / 2)
     places_after_common = np.minimum(common_places + 1, len(knots) - 1)
     starts = np.unique(knots[np.concatenate([even_places, common_places, places_after_common])])
     return np.append(-np.inf, starts[starts > knots[0]])

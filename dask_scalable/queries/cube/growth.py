@@ -7,9 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dask_scalable.arrays import Ints, Mask
+from dask_scalable.arrays import Ints, MapInThreads, Mask
 from dask_scalable.kernels.beam import Generation
-from dask_scalable.models.fitting import MapInThreads
 from dask_scalable.queries.cube.mixture import Beams, Components, descend
 from dask_scalable.queries.cube.scoring import ScoredRows, Scorer
 from dask_scalable.queries.cube.tiles import Misfit, measure_misfit

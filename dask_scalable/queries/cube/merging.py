@@ -23,8 +23,8 @@ from dask_scalable.queries.cube.calibration import (
 )
 from dask_scalable.queries.cube.cell_counting import CellCounter
 from dask_scalable.queries.cube.dimensions import candidate_dimensions, choose_bins
-from dask_scalable.queries.cube.finish import Packer
 from dask_scalable.queries.cube.mixture import Beams, Components
+from dask_scalable.queries.cube.packer import CubePacker
 from dask_scalable.queries.cube.parts import CubeMetadata, CubeParts, level_starts
 from dask_scalable.queries.cube.pooling import align_cubes, joint_marginals, joint_subtotals
 from dask_scalable.queries.cube.probes import draw_probes, without_sum
@@ -38,7 +38,7 @@ from dask_scalable.queries.request import Request
 from dask_scalable.settings import CubeSettings
 from dask_scalable.summary.vocabulary import Vocabulary
 
-_PROBES = 900
+_N_PROBES = 900
 _ROWS_FOR_PROBES = 5000
 # A row of a table that was stored whole is an outlier this many deviations from a column's centre.
 _OUTLIER_DEVIATIONS = 8.0
@@ -53,8 +53,8 @@ class _SortedRows(NamedTuple):
     loose: Floats
 
 
-def merged_cube(
-    cubes: Sequence[CubeParts], facts: CubeMetadata, settings: CubeSettings, packer: Packer
+def merge_cube_parts(
+    cubes: Sequence[CubeParts], facts: CubeMetadata, settings: CubeSettings, packer: CubePacker
 ) -> CubeParts:
     """Return one cube for the rows of all. They must have the same columns, in any order."""
     random = np.random.default_rng([settings.seed, _RANDOM_STREAM])
@@ -77,13 +77,13 @@ def merged_cube(
     else:
         counter = _counter_of_affordable_tables(fields, marginals, loose, packer)
     pooled = CubeParts(
-        rows=sum(cube.rows for cube in cubes),
+        n_rows=sum(cube.n_rows for cube in cubes),
         fields=fields,
         marginals=marginals,
         codes=components.as_codes(scorer, _POOLED_COARSENESS),
-        exact=exact,
+        exact_rows=exact,
         factors=cubes[0].factors,  # a placeholder
-        facts=facts,
+        metadata=facts,
         subtotals=joint_subtotals(counter, parts, loose),
     )
 
@@ -93,33 +93,35 @@ def merged_cube(
     merged = packer.with_mixture(merged, components, scorer)
 
     loss = _measure_loss(merged, pooled.density, counter.levels, random)
-    factors, accuracy = _with_errors_of_parts(loss, parts, merged.rows)
+    factors, accuracy = _with_errors_of_parts(loss, parts, merged.n_rows)
     notes = [*facts.notes, *_notes_on_lost_dimensions(cubes[0], merged)]
-    merged = replace(merged, factors=factors, facts=facts._replace(accuracy=accuracy, notes=notes))
+    merged = replace(
+        merged, factors=factors, metadata=facts._replace(accuracy=accuracy, notes=notes)
+    )
     packer.check_size(merged)
     return merged
 
 
 def _cube_of_exact_rows(
-    values: Floats, fields: Fields, first: CubeParts, facts: CubeMetadata, packer: Packer
+    values: Floats, fields: Fields, first: CubeParts, facts: CubeMetadata, packer: CubePacker
 ) -> CubeParts:
     """Return a cube of these rows alone, with the empty mixture and the factors of `first`."""
     no_shares = np.zeros((level_starts(fields)[-1], 0), np.int64)
     no_rows = values[:, :0]
     return CubeParts(
-        rows=values.shape[1],
+        n_rows=values.shape[1],
         fields=fields,
         marginals=joint_marginals(fields, [], no_rows, packer.importance, packer.size),
         codes=first.codes._replace(share=no_shares),
-        exact=values,
+        exact_rows=values,
         factors=first.factors,
-        facts=facts,
-        subtotals=Subtotals.none(len(fields)),
+        metadata=facts,
+        subtotals=Subtotals.empty(len(fields)),
     )
 
 
 def _choose_outliers(
-    stored_rows: Floats, aligned: Sequence[AlignedCube], packer: Packer
+    stored_rows: Floats, aligned: Sequence[AlignedCube], packer: CubePacker
 ) -> _SortedRows:
     """Keep as exact rows the furthest of those that were outliers, or are now."""
     fields = aligned[0].fields
@@ -132,10 +134,12 @@ def _choose_outliers(
             distances = np.fmax(distances, np.abs(column - marginal.centre) / deviation)
 
     cubes = [part.cube for part in aligned]
-    was_outlier = np.concatenate([np.full(cube.exact.shape[1], cube.has_mixture) for cube in cubes])
+    was_outlier = np.concatenate(
+        [np.full(cube.exact_rows.shape[1], cube.has_mixture) for cube in cubes]
+    )
     is_outlier = was_outlier | (distances >= _OUTLIER_DEVIATIONS)
     furthest_first = np.argsort(np.where(is_outlier, -distances, np.inf), kind="stable")
-    max_exact_rows = packer.max_exact_rows(sum(cube.rows for cube in cubes), len(fields))
+    max_exact_rows = packer.max_exact_rows(sum(cube.n_rows for cube in cubes), len(fields))
     n_exact = min(max_exact_rows, is_outlier.sum())
     return _SortedRows(
         exact=np.ascontiguousarray(stored_rows[:, furthest_first[:n_exact]]),
@@ -178,7 +182,7 @@ def _pooled_components(
 
 
 def _counter_of_affordable_tables(
-    fields: Fields, marginals: Sequence[Marginal], loose: Floats, packer: Packer
+    fields: Fields, marginals: Sequence[Marginal], loose: Floats, packer: CubePacker
 ) -> CellCounter:
     """Choose the subtotals as for a new cube, since all rows are at hand."""
     max_categories = packer.settings.max_categories
@@ -189,7 +193,7 @@ def _counter_of_affordable_tables(
 
 
 def _counter_of_shared_tables(
-    parts: Sequence[AlignedCube], marginals: Sequence[Marginal], packer: Packer
+    parts: Sequence[AlignedCube], marginals: Sequence[Marginal], packer: CubePacker
 ) -> CellCounter:
     """Return a counter of the dimensions, pairs and means that every part has.
 
@@ -199,7 +203,7 @@ def _counter_of_shared_tables(
     max_categories = packer.settings.max_categories
     candidates = candidate_dimensions(fields, marginals, packer.importance, max_categories)
     dimensions = [j for j in candidates if all(part.has_dimension(j) for part in parts)]
-    largest = max(parts, key=lambda part: part.cube.rows)
+    largest = max(parts, key=lambda part: part.cube.n_rows)
     counter = CellCounter.of(fields, marginals, dimensions, largest.bins())
 
     pairs = []
@@ -225,16 +229,16 @@ def _measure_loss(
     """Calibrate against the `pooled` parts, which stand in for the table."""
     kept_levels = {j: levels[j] for j in levels if j in merged.density.dimensions}
     sample = _draw_rows(pooled, _ROWS_FOR_PROBES, random)
-    probes = draw_probes(pooled.fields, kept_levels, sample, _PROBES, random)
+    probes = draw_probes(pooled.fields, kept_levels, sample, _N_PROBES, random)
     answers = np.vstack([_estimated_answers(pooled, probe) for probe in probes])
-    return calibrate(merged.density, probes, answers, merged.rows)
+    return calibrate(merged.density, probes, answers, merged.n_rows)
 
 
 def _draw_rows(density: Density, n_rows: int, random: np.random.Generator) -> Floats:
     """Draw rows from the mixture, (n_fields, n_rows)."""
     chances = density.weight / density.weight.sum()
     components = random.choice(len(chances), n_rows, p=chances)
-    columns = [density.axis(j).values_at(components, random) for j in range(len(density.fields))]
+    columns = [density.axis(j).draw_values(components, random) for j in range(len(density.fields))]
     return np.array(columns)
 
 
@@ -254,15 +258,15 @@ def _with_errors_of_parts(
     for name, measured in loss.accuracy.items():
         squares_of_parts = np.zeros(2)
         for part in parts:
-            earlier = part.cube.facts.accuracy.get(name)
+            earlier = part.cube.metadata.accuracy.get(name)
             if earlier is not None:
-                share = part.cube.rows / n_rows
+                share = part.cube.n_rows / n_rows
                 squares_of_parts += share * np.square([earlier.median, earlier.p95])
         median, p95 = np.sqrt(np.square([measured.median, measured.p95]) + squares_of_parts)
         accuracy[name] = rounded_accuracy(measured.queries, median, p95)
 
     sources = [WeightedFactors(1.0, loss.factors)]
-    sources += [WeightedFactors(part.cube.rows / n_rows, part.cube.factors) for part in parts]
+    sources += [WeightedFactors(part.cube.n_rows / n_rows, part.cube.factors) for part in parts]
     return Calibration(combine_factors(sources), accuracy)
 
 

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dask_scalable.arrays import Floats, Ints
-from dask_scalable.kernels.beam import BEAM, Generation, add_shares, weigh
+from dask_scalable.kernels.beam import BEAM_LENGTH, Generation, add_shares, advance_beams
 from dask_scalable.queries.cube.codes import Codes
 from dask_scalable.queries.cube.scoring import ScoredRows, Scorer
 
@@ -31,9 +31,9 @@ class Beams(NamedTuple):
     @staticmethod
     def at_root(n_rows: int) -> "Beams":
         """Return beams that give every row to the one component that the mixture starts as."""
-        best = np.full((n_rows, BEAM), -1, np.int32)
+        best = np.full((n_rows, BEAM_LENGTH), -1, np.int32)
         best[:, 0] = 0
-        share = np.zeros((n_rows, BEAM), np.float32)
+        share = np.zeros((n_rows, BEAM_LENGTH), np.float32)
         share[:, 0] = 1.0
         return Beams(best, share)
 
@@ -63,9 +63,9 @@ class Beams(NamedTuple):
     ) -> "Beams":
         """Return the rows' beams in the next generation. Unless `with_shares`, `share` is empty."""
         best = np.empty_like(self.best)
-        share = np.empty((self.n_rows if with_shares else 0, BEAM), np.float32)
-        scratch = np.empty(2 * BEAM + 1, np.int64)
-        weigh(rows.scores, rows.codes, generation, self.best, best, share, scratch)
+        share = np.empty((self.n_rows if with_shares else 0, BEAM_LENGTH), np.float32)
+        scratch = np.empty(2 * BEAM_LENGTH + 1, np.int64)
+        advance_beams(rows.scores, rows.codes, generation, self.best, best, share, scratch)
         return Beams(best, share)
 
 
@@ -179,7 +179,7 @@ class Components:
         """Round the parameters for storing. Components with next to no rows are left out."""
         stored = self.take(np.flatnonzero(self.rows > _MIN_STORED_ROWS))
         mean, variance = stored.score_moments(scorer.n_numeric)
-        is_folded = np.array([field.folded for field in scorer.fields])
+        is_folded = np.array([field.is_folded for field in scorer.fields])
         return Codes.of(
             rows=stored.rows,
             mean=mean,

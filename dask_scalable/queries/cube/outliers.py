@@ -7,8 +7,8 @@ import numpy as np
 
 from dask_scalable.arrays import Floats
 from dask_scalable.kernels.points import Points
-from dask_scalable.models import kmeans_search
-from dask_scalable.models.kmeans import lloyd
+from dask_scalable.models.kmeans import search as kmeans_search
+from dask_scalable.models.kmeans.exact import fit_kmeans
 from dask_scalable.queries.cube.counting import CubeCounts, RowCounter
 from dask_scalable.queries.cube.mixture import Beams, Components
 from dask_scalable.queries.cube.scoring import Scorer
@@ -38,7 +38,7 @@ def set_outliers_apart(
     """Keep the furthest outliers as exact rows, and give the others components of their own."""
     exact = np.ascontiguousarray(counted.outliers[:, :max_exact_rows])
     clustered = np.ascontiguousarray(counted.outliers[:, max_exact_rows:])
-    counter = counter.for_the_mixture()
+    counter = counter.for_refining()
 
     exact_counts = counter.count(exact)
     components = counted.components.minus(exact_counts.components)
@@ -57,8 +57,8 @@ def set_outliers_apart(
 def _cluster(outliers: Floats, scorer: Scorer, random: np.random.Generator) -> Components:
     """Return components for `outliers`, (n_fields, n_outliers), by K-means on their scores."""
     rows = scorer.scored(outliers)
-    points = Points.of_values(rows.scores[:, : scorer.n_numeric].astype(np.float64), gaps=True)
+    points = Points.from_values(rows.scores[:, : scorer.n_numeric].astype(np.float64), gaps=True)
     n_clusters = math.ceil(rows.n_rows / _OUTLIERS_PER_COMPONENT)
-    start = kmeans_search.seed(points, n_clusters, random)
-    labels = lloyd(points, start, _LLOYD_STEPS, _LLOYD_TOLERANCE).label
+    start = kmeans_search.seed_centres(points, n_clusters, random)
+    labels = fit_kmeans(points, start, _LLOYD_STEPS, _LLOYD_TOLERANCE).label
     return Components.of(rows, Beams.of_labels(labels), n_clusters, scorer)

@@ -13,10 +13,10 @@ from dask_scalable.arrays import Floats, Ints
 from dask_scalable.history import SourceFile
 from dask_scalable.notes import Note
 from dask_scalable.queries.cube.codes import Codes
-from dask_scalable.queries.estimation.axis import gaussians_below, raked
-from dask_scalable.queries.estimation.calibrated import CalibratedByFamily
+from dask_scalable.queries.estimation.axis import gaussians_below, rake_shares
+from dask_scalable.queries.estimation.calibrated import CubeIntervals
 from dask_scalable.queries.estimation.density import Density
-from dask_scalable.queries.estimation.estimates import Calibrated
+from dask_scalable.queries.estimation.estimates import Version1Intervals
 from dask_scalable.queries.estimation.exact import ExactRows
 from dask_scalable.queries.estimation.marginal import Marginal
 from dask_scalable.queries.estimation.subtotals import Subtotals
@@ -44,8 +44,8 @@ def level_starts(fields: Fields) -> Ints:
 
 def _count_levels(field: Field) -> int:
     if field.is_category:
-        return len(field.with_null(field.points))
-    return 2 if field.nulls else 0
+        return len(field.with_null(field.category_numbers))
+    return 2 if field.has_nulls else 0
 
 
 class Accuracy(NamedTuple):
@@ -59,12 +59,12 @@ class Accuracy(NamedTuple):
 class CubeMetadata(NamedTuple):
     """How a cube was built and how well it answers, for `show` and for updates."""
 
-    order: list[str]  # the columns' names, in the table's order
+    column_names: list[str]  # the columns' names, in the table's order
     passes: int
     notes: list[Note]
     reading: dict[str, Any]  # the settings that its table was read with
     clustered_outliers: int = 0
-    sampled: int = 0  # the rows that were counted, or 0 if all were
+    n_sampled: int = 0  # the rows that were counted, or 0 if all were
     accuracy: Mapping[str, Accuracy] = MappingProxyType({})
     settings: Mapping[str, Any] = MappingProxyType({})  # the others that it was built with
     files: tuple[SourceFile, ...] | None = None  # None if they are not recorded
@@ -79,13 +79,13 @@ class CubeParts:
     cover the other rows, which are called modelled.
     """
 
-    rows: int
+    n_rows: int
     fields: Fields  # numeric columns first
     marginals: list[Marginal]  # one for each field
     codes: Codes
-    exact: Floats  # (n_fields, n_exact_rows)
+    exact_rows: Floats  # (n_fields, n_exact_rows)
     factors: Factors
-    facts: CubeMetadata
+    metadata: CubeMetadata
     subtotals: Subtotals | None = None  # format version 1 has none
     # The file that this was read from. `dataclasses.replace` does not carry it over.
     content: bytes | None = dataclasses.field(default=None, init=False)
@@ -93,7 +93,7 @@ class CubeParts:
     @property
     def n_modelled_rows(self) -> int:
         """The number of rows that are not kept exactly."""
-        return self.rows - self.exact.shape[1]
+        return self.n_rows - self.exact_rows.shape[1]
 
     @property
     def has_mixture(self) -> bool:
@@ -103,16 +103,16 @@ class CubeParts:
     @property
     def schema(self) -> Schema:
         """The columns, in the table's order."""
-        positions = map(self.fields.position, self.facts.order)
+        positions = map(self.fields.position, self.metadata.column_names)
         return Schema(tuple(self.fields[j].column for j in positions))
 
     @property
     def dimension_names(self) -> list[str]:
         """The names of the columns by which totals are exact, in the table's order."""
         if not self.has_mixture:
-            return list(self.facts.order)
+            return list(self.metadata.column_names)
         names = {self.fields[j].name for j in self.density.dimensions}
-        return [name for name in self.facts.order if name in names]
+        return [name for name in self.metadata.column_names if name in names]
 
     @cached_property
     def weight(self) -> Floats:
@@ -123,7 +123,7 @@ class CubeParts:
     @cached_property
     def density(self) -> Density:
         """The density that estimates the answers to queries."""
-        exact_rows = ExactRows(self.exact.shape[1], dict(enumerate(self.exact)))
+        exact_rows = ExactRows(self.exact_rows.shape[1], dict(enumerate(self.exact_rows)))
         row_weight = 1.0
         return Density(
             self.fields,
@@ -136,13 +136,13 @@ class CubeParts:
         )
 
     @property
-    def intervals(self) -> Calibrated | CalibratedByFamily:
+    def intervals(self) -> Version1Intervals | CubeIntervals:
         """The rule that puts an interval around each estimate."""
-        n_counted_rows = self.facts.sampled or self.rows
-        expansion = self.rows / n_counted_rows
+        n_counted_rows = self.metadata.n_sampled or self.n_rows
+        expansion = self.n_rows / n_counted_rows
         if self.subtotals is None:
-            return Calibrated(self.density, self.factors, expansion)
-        return CalibratedByFamily(self.density, self.factors, expansion, self.facts.is_merged)
+            return Version1Intervals(self.density, self.factors, expansion)
+        return CubeIntervals(self.density, self.factors, expansion, self.metadata.is_merged)
 
     def level_shares(self, column: int) -> Floats:
         """Return each component's shares of a column's levels, (n_levels, n_components).
@@ -153,12 +153,12 @@ class CubeParts:
         field = self.fields[column]
         marginal = self.marginals[column]
         if field.is_category:
-            level_rows = list(marginal.at)
-        elif field.nulls:
+            level_rows = list(marginal.rows_at_knots)
+        elif field.has_nulls:
             level_rows = [marginal.rows]
         else:
             return np.ones((1, len(self.weight)))
-        if field.nulls:
+        if field.has_nulls:
             level_rows.append(self.n_modelled_rows - marginal.rows)
         return self._completed_shares(column, np.array(level_rows))
 
@@ -174,13 +174,13 @@ class CubeParts:
         )
         left_of_components = np.maximum(1 - stored.sum(axis=0), _MIN_UNCLAIMED_OF_COMPONENT)
         guessed = np.outer(left_of_levels / (left_of_levels.sum() or 1.0), left_of_components)
-        return raked(np.where(stored > 0, stored, guessed), self.weight, level_rows)
+        return rake_shares(np.where(stored > 0, stored, guessed), self.weight, level_rows)
 
     def _cumulative_shares(self, column: int, marginal: Marginal) -> Floats:
         """Return each component's share below ascending cuts, (n_cuts, n_components)."""
         shares = self.level_shares(column)
         if self.fields[column].is_category:
-            category_shares = shares[: len(marginal.at)]
+            category_shares = shares[: len(marginal.rows_at_knots)]
             return np.vstack([np.zeros(len(self.weight)), np.cumsum(category_shares, axis=0)])
         gaussians = self.codes.decoded_gaussians(column)
         known_share = shares[0]

@@ -11,7 +11,7 @@ from dask_scalable.queries.cube.cell_counting import CellCounter
 from dask_scalable.queries.cube.knots import can_list_values, marginal_budgets, quantile_knots
 from dask_scalable.queries.cube.parts import CubeParts
 from dask_scalable.queries.estimation.marginal import Marginal
-from dask_scalable.queries.estimation.subtotals import Columns, Subtotals
+from dask_scalable.queries.estimation.subtotals import ColumnPair, Subtotals
 from dask_scalable.queries.fields import Field, Fields
 
 # This many quantiles of the parts stand in for a sample when knots are chosen.
@@ -37,10 +37,10 @@ def align_cubes(cubes: Sequence[CubeParts], max_categories: int) -> list[Aligned
 
 def _category_rows(cube: CubeParts, j: int) -> Floats:
     """Return the rows of each category of a field, with the exact rows among them."""
-    points = cube.fields[j].points
-    exact_values = cube.exact[j]
+    points = cube.fields[j].category_numbers
+    exact_values = cube.exact_rows[j]
     places = np.searchsorted(points, exact_values[~np.isnan(exact_values)])
-    return cube.marginals[j].at + np.bincount(places, minlength=len(points))
+    return cube.marginals[j].rows_at_knots + np.bincount(places, minlength=len(points))
 
 
 def _joint_numeric_field(fields: Sequence[Field]) -> Field:
@@ -51,7 +51,7 @@ def _joint_numeric_field(fields: Sequence[Field]) -> Field:
         column,
         low=min(field.low for field in fields),
         high=max(field.high for field in fields),
-        nulls=any(field.nulls for field in fields),
+        has_nulls=any(field.has_nulls for field in fields),
         step=min(field.step for field in fields),
     )
 
@@ -66,12 +66,12 @@ def _joint_categorical_field(
             rows_of[text] = rows_of.get(text, 0.0) + n_rows
 
     # A category that one cube lacks may lie among that cube's folded ones.
-    folded_fields = [field for field in fields if field.folded]
+    folded_fields = [field for field in fields if field.is_folded]
     fully_counted = set(rows_of).intersection(*(field.texts for field in folded_fields))
     named = sorted(fully_counted, key=lambda text: (-rows_of[text], text))[:max_categories]
     is_folded = len(named) < len(rows_of) or bool(folded_fields)
-    has_nulls = any(field.nulls for field in fields)
-    return Field.of_categories(fields[0].column, named, is_folded, has_nulls)
+    has_nulls = any(field.has_nulls for field in fields)
+    return Field.from_categories(fields[0].column, named, is_folded, has_nulls)
 
 
 def joint_marginals(
@@ -86,10 +86,10 @@ def joint_marginals(
     joint = []
     for j, field in enumerate(fields):
         values, counts = np.unique(loose[j][~np.isnan(loose[j])], return_counts=True)
-        marginals = [*(part.marginal(j) for part in parts), Marginal.of_counts(values, counts)]
+        marginals = [*(part.marginal(j) for part in parts), Marginal.from_counts(values, counts)]
         marginals = [marginal for marginal in marginals if marginal.rows]
         if field.is_category:
-            joint.append(_joint_counts(marginals, field.points))
+            joint.append(_joint_counts(marginals, field.category_numbers))
         elif marginals:
             knots = _joint_knots(field, marginals, budgets[j], size)
             joint.append(_joint_distribution(marginals, knots, field.step))
@@ -105,7 +105,7 @@ def _joint_counts(parts: Sequence[Marginal], knots: Floats) -> Marginal:
     for part in parts:
         below, up_to = ranks_around(part, knots).T
         counts += up_to - below
-    return Marginal.of_counts(knots, counts)
+    return Marginal.from_counts(knots, counts)
 
 
 def _joint_knots(field: Field, parts: Sequence[Marginal], budget: float, size: int) -> Floats:
@@ -156,9 +156,9 @@ def _joint_distribution(parts: Sequence[Marginal], knots: Floats, step: float) -
 
     bin_rows = np.diff(ranks)
     lower_knots = knots.repeat(2)[:-1]
-    marginal = Marginal.of_sums(knots, bin_rows, sums - bin_rows * (lower_knots - knots[0]), step)
+    marginal = Marginal.from_sums(knots, bin_rows, sums - bin_rows * (lower_knots - knots[0]), step)
     whole_rows = np.diff(np.rint(ranks))
-    marginal = replace(marginal, at=whole_rows[::2], between=whole_rows[1::2])
+    marginal = replace(marginal, rows_at_knots=whole_rows[::2], rows_between=whole_rows[1::2])
     n_rows = sum(part.rows for part in parts)
     return marginal.with_sum(sums.sum() + n_rows * (knots[0] - marginal.centre))
 
@@ -184,7 +184,7 @@ def joint_subtotals(counter: CellCounter, parts: Sequence[AlignedCube], loose: F
     return replace(subtotals, two_way=two_way, earlier_error=_rounding_error(parts, loose.shape[1]))
 
 
-def _has_counts(part: AlignedCube, pair: Columns) -> bool:
+def _has_counts(part: AlignedCube, pair: ColumnPair) -> bool:
     table = part.two_way(pair)
     return table is not None and table.is_counted
 
@@ -193,6 +193,6 @@ def _rounding_error(parts: Sequence[AlignedCube], n_loose_rows: int) -> float:
     """Return the root mean square, over all rows, of the steps that their means were rounded to."""
     squares = 0.0
     for part in parts:
-        squares += part.cube.rows * (part.subtotals.step**2 + part.subtotals.earlier_error**2)
-    n_rows = sum(part.cube.rows for part in parts) + n_loose_rows
+        squares += part.cube.n_rows * (part.subtotals.step**2 + part.subtotals.earlier_error**2)
+    n_rows = sum(part.cube.n_rows for part in parts) + n_loose_rows
     return round((squares / n_rows) ** 0.5, 6)

@@ -15,8 +15,8 @@ import numpy as np
 
 from dask_scalable.arrays import Floats
 from dask_scalable.kernels.bins import places_among
-from dask_scalable.kernels.probes import Probes, answer_probes
-from dask_scalable.queries.regions import Values
+from dask_scalable.kernels.probes import ProbeTables, answer_probes
+from dask_scalable.queries.regions import ValueSet
 from dask_scalable.queries.request import Request
 
 _N_KEYS = 2  # that the kernel groups every probe by
@@ -35,7 +35,7 @@ class _BitmapNumbering:
             for first, starts in zip(self.first_of_column, class_starts, strict=False)
         ]
 
-    def pair_for(self, j: int, values: Values) -> _BitmapPair:
+    def pair_for(self, j: int, values: ValueSet) -> _BitmapPair:
         """Return the bitmaps for one range of column `j`, or for its nulls."""
         if values.cuts:
             return tuple(self._bitmap_below[j][cut] for cut in values.cuts)
@@ -73,7 +73,7 @@ class ProbeCounter:
     @cached_property
     def _group_starts(self) -> list[int]:
         """Where each probe's groups start among the answers, and their end."""
-        return [0, *accumulate(probe.groups for probe in self.probes)]
+        return [0, *accumulate(probe.n_groups for probe in self.probes)]
 
     @cached_property
     def _class_starts(self) -> list[Floats]:
@@ -88,7 +88,7 @@ class ProbeCounter:
         return [np.array([*sorted(column_cuts), math.nan]) for column_cuts in cuts]
 
     @cached_property
-    def _kernel_probes(self) -> Probes:
+    def _kernel_probes(self) -> ProbeTables:
         """The probes as arrays: all their ranges, and for each a line that points to its own."""
         bitmaps = _BitmapNumbering(self._class_starts)
         ranges: list[_BitmapPair] = []
@@ -102,7 +102,7 @@ class ProbeCounter:
         # The kernel wants the probes that sum one column together.
         lines.sort(key=lambda line: line[_SUMMED_COLUMN_PLACE])
         first_bitmaps = np.array(bitmaps.first_of_column)
-        return Probes(first_bitmaps, np.array(ranges, np.int64), np.array(lines, np.int64))
+        return ProbeTables(first_bitmaps, np.array(ranges, np.int64), np.array(lines, np.int64))
 
 
 def _ranges_of_probe(probe: Request, bitmaps: _BitmapNumbering) -> list[list[_BitmapPair]]:

@@ -7,8 +7,8 @@ import numpy as np
 
 from dask_scalable.arrays import Floats
 from dask_scalable.queries.fields import Fields
-from dask_scalable.queries.parsing.conditions import within
-from dask_scalable.queries.regions import NULL, Region, Values, after, both
+from dask_scalable.queries.parsing.conditions import region_of_values
+from dask_scalable.queries.regions import NULL, Region, ValueSet, intersection_of, next_float
 from dask_scalable.queries.request import Request, Split
 
 # A key's groups are the values of so many sampled rows, and as many levels drawn evenly.
@@ -48,7 +48,7 @@ def draw_probes(
 
 def without_sum(probe: Request) -> Request:
     """Return the query that only counts a probe's rows."""
-    return probe._replace(column=None, summed=False)
+    return probe._replace(column=None, is_summed=False)
 
 
 class _ProbeDrawer:
@@ -107,12 +107,12 @@ class _ProbeDrawer:
         values = np.unique([*sampled_values, *any_levels])
         return Split(j, [_equal_to(value) for value in values.tolist()], [], [])
 
-    def _filter_around(self, j: int, value: float) -> Values:
+    def _filter_around(self, j: int, value: float) -> ValueSet:
         if j in self._levels and self._random.random() < _CHANCE_OF_EQUALITY:
             return _equal_to(value)
         return self._range_around(j, value, _MAX_SPAN_WITH_GROUPS)
 
-    def _range_around(self, j: int, value: float, max_span: float) -> Values:
+    def _range_around(self, j: int, value: float, max_span: float) -> ValueSet:
         """Return a random range of field `j` that holds `value`. A category or null stays alone."""
         sorted_values = self._sorted_values[j]
         n_values = len(sorted_values)
@@ -127,20 +127,20 @@ class _ProbeDrawer:
         start = max(min(start, n_values - span), 0)
         low = float(sorted_values[int(start)])
         high = float(sorted_values[min(int(start + span), n_values - 1)])
-        return Values((min(low, value), after(max(high, value))))
+        return ValueSet((min(low, value), next_float(max(high, value))))
 
-    def _request(self, conditions: Mapping[int, Values], splits: Sequence[Split]) -> Request:
+    def _request(self, conditions: Mapping[int, ValueSet], splits: Sequence[Split]) -> Request:
         """Return the query with these conditions, which sums a random column if there is one."""
         region = Region([{}])
         for j, values in conditions.items():
-            region = both(region, within(self._fields, j, values))
+            region = intersection_of(region, region_of_values(self._fields, j, values))
         if not self._summed_fields:
-            return Request(region, splits, column=None, summed=False)
+            return Request(region, splits, column=None, is_summed=False)
         column = self._summed_fields[self._random.integers(len(self._summed_fields))]
-        return Request(region, splits, column=column, summed=True)
+        return Request(region, splits, column=column, is_summed=True)
 
 
-def _equal_to(value: float) -> Values:
+def _equal_to(value: float) -> ValueSet:
     if math.isnan(value):
         return NULL
-    return Values((value, after(value)))
+    return ValueSet((value, next_float(value)))

@@ -42,10 +42,10 @@ class _KeyedRows(NamedTuple):
 
 
 @dataclass(frozen=True)
-class CubeSample:
+class CubeSurvey:
     """A sample of some rows, with counts and totals of all of them."""
 
-    rows: int  # that were read, sampled or not
+    n_rows: int  # that were read, sampled or not
     sample: Rows
     key: Floats  # (n_sampled,) the random key of each sampled row
     vocabulary: Vocabulary
@@ -54,13 +54,13 @@ class CubeSample:
     totals: Totals
 
     @staticmethod
-    def of(
+    def of_batch(
         rows: Rows,
         vocabulary: Vocabulary,
         rate: float,
         random: np.random.Generator,
-        before: "CubeSample | None",
-    ) -> "CubeSample":
+        before: "CubeSurvey | None",
+    ) -> "CubeSurvey":
         """Sample and count one batch. The totals are left empty, for the caller to set.
 
         A column that had too many distinct values `before` is not counted again.
@@ -70,26 +70,26 @@ class CubeSample:
         # A null has the code -1, so it is counted in the first bin, which is dropped.
         level_rows = np.bincount(rows.codes.ravel() + 1, minlength=len(vocabulary) + 1)[1:]
         drawn = _KeyedRows.draw(rows, rate, random)
-        return CubeSample(
-            rows=len(rows),
+        return CubeSurvey(
+            n_rows=len(rows),
             sample=drawn.rows,
             key=drawn.key,
             vocabulary=vocabulary,
             level_rows=level_rows,
             value_counts=value_counts,
-            totals=Totals.none(len(value_counts), vocabulary.columns),
+            totals=Totals.empty(len(value_counts), vocabulary.n_columns),
         )
 
     @staticmethod
-    def merged(parts: Sequence["CubeSample"], most_sampled: int) -> "CubeSample":
+    def merged(parts: Sequence["CubeSurvey"], most_sampled: int) -> "CubeSurvey":
         """Join the results for several parts of the table, with at most `most_sampled` rows."""
         vocabulary = union([part.vocabulary for part in parts])
         parts = [part.with_vocabulary(vocabulary) for part in parts]
         samples = [_KeyedRows(part.sample, part.key) for part in parts]
         drawn = _KeyedRows.concat(samples).at_most(most_sampled)
         counts_by_column = zip(*(part.value_counts for part in parts), strict=True)
-        return CubeSample(
-            rows=sum(part.rows for part in parts),
+        return CubeSurvey(
+            n_rows=sum(part.n_rows for part in parts),
             sample=drawn.rows,
             key=drawn.key,
             vocabulary=vocabulary,
@@ -98,7 +98,7 @@ class CubeSample:
             totals=sum((part.totals for part in parts[1:]), parts[0].totals),
         )
 
-    def with_vocabulary(self, vocabulary: Vocabulary) -> "CubeSample":
+    def with_vocabulary(self, vocabulary: Vocabulary) -> "CubeSurvey":
         """Renumber the categories. Those that `vocabulary` lacks become "other"."""
         new_level = self.vocabulary.levels_in(vocabulary)
         sample = replace(self.sample, codes=renumbered(self.sample.codes, new_level))
@@ -107,7 +107,7 @@ class CubeSample:
 
     def folded(
         self, most: int, fewest_rows: int = 0, kept: Vocabulary | None = None
-    ) -> "CubeSample":
+    ) -> "CubeSurvey":
         """Fold the rarer categories into "other".
 
         Each column keeps its `most` commonest of those that have `fewest_rows` rows or more. The
@@ -119,9 +119,9 @@ class CubeSample:
             named = union([named, kept])
         return self.with_vocabulary(named)
 
-    def keeping(self, categorical: Sequence[int]) -> "CubeSample":
+    def with_categorical_columns(self, categorical: Sequence[int]) -> "CubeSurvey":
         """Drop all categorical columns but those at these positions."""
-        vocabulary, new_level = self.vocabulary.keeping(categorical)
+        vocabulary, new_level = self.vocabulary.select_columns(categorical)
         codes = renumbered(self.sample.codes.take(categorical, axis=1), new_level)
         all_numeric = np.arange(len(self.value_counts))
         return replace(
@@ -129,5 +129,5 @@ class CubeSample:
             sample=replace(self.sample, codes=codes),
             vocabulary=vocabulary,
             level_rows=self.level_rows[new_level >= 0],
-            totals=self.totals.keeping(all_numeric, np.array(categorical, np.int64)),
+            totals=self.totals.select_columns(all_numeric, np.array(categorical, np.int64)),
         )

@@ -12,11 +12,11 @@ import numpy as np
 from scipy.special import ndtri
 
 from dask_scalable.arrays import Floats, Ints
-from dask_scalable.kernels.beam import LANES
+from dask_scalable.kernels.beam import SINGLE_LANES
 from dask_scalable.kernels.bins import places_among, totals_by_bin
 from dask_scalable.queries.cube.knots import can_list_values, marginal_budgets, quantile_knots
 from dask_scalable.queries.cube.parts import level_starts
-from dask_scalable.queries.cube.sampling import CubeSample
+from dask_scalable.queries.cube.sampling import CubeSurvey
 from dask_scalable.queries.fields import Field, Fields
 from dask_scalable.schema import Schema
 from dask_scalable.summary.rows import Rows
@@ -63,7 +63,7 @@ class Scorer:
     importance: Floats  # (n_fields,), with mean 1
 
     @staticmethod
-    def of(survey: CubeSample, schema: Schema, importance: Floats, size: int) -> "Scorer":
+    def of(survey: CubeSurvey, schema: Schema, importance: Floats, size: int) -> "Scorer":
         """Choose the knots and scores for a cube of `size` bytes, from its first pass."""
         numeric_fields = _numeric_fields(survey, schema)
         budgets = marginal_budgets(importance[: len(numeric_fields)], size)
@@ -94,7 +94,7 @@ class Scorer:
     @property
     def width(self) -> int:
         """The length of a row of scores, with its padding."""
-        return (self.n_numeric // LANES + 1) * LANES
+        return (self.n_numeric // SINGLE_LANES + 1) * SINGLE_LANES
 
     @cached_property
     def field_of_level(self) -> Ints:
@@ -111,7 +111,7 @@ class Scorer:
         """The importance of each level's field, (n_levels,)."""
         return self.importance[self.field_of_level]
 
-    def values(self, rows: Rows) -> Floats:
+    def values_of(self, rows: Rows) -> Floats:
         """Return decoded rows as numbers, (n_fields, n_rows), with NaN for null."""
         return self.fields.values_of(rows, self.vocabulary)
 
@@ -132,32 +132,32 @@ class Scorer:
         columns = []
         for j, field in enumerate(self.fields):
             if field.is_category:
-                places = places_among(field.with_null(field.points), values[j])
+                places = places_among(field.with_null(field.category_numbers), values[j])
                 columns.append(starts[j] + places)
-            elif field.nulls:
+            elif field.has_nulls:
                 columns.append(starts[j] + np.isnan(values[j]))
         codes = np.array(columns, np.int32).reshape(len(columns), values.shape[1])
         return np.ascontiguousarray(codes.T)
 
 
-def _numeric_fields(survey: CubeSample, schema: Schema) -> list[Field]:
+def _numeric_fields(survey: CubeSurvey, schema: Schema) -> list[Field]:
     totals = survey.totals
     fields = []
     for j, (column, counts) in enumerate(zip(schema.numeric, survey.value_counts, strict=True)):
         low = float(totals.low[j])
         high = float(totals.high[j])
-        fields.append(Field(column, low, high, nulls=bool(totals.gaps[j]), step=counts.step))
+        fields.append(Field(column, low, high, has_nulls=bool(totals.gaps[j]), step=counts.step))
     return fields
 
 
-def _categorical_fields(survey: CubeSample, schema: Schema) -> list[Field]:
+def _categorical_fields(survey: CubeSurvey, schema: Schema) -> list[Field]:
     fields = []
     for position, column in enumerate(schema.categorical):
         texts = survey.vocabulary.texts_of(position)
         # The vocabulary's first levels are each column's "other".
         is_folded = bool(survey.level_rows[position])
         has_nulls = bool(survey.totals.category_gaps[position])
-        fields.append(Field.of_categories(column, texts, is_folded, has_nulls))
+        fields.append(Field.from_categories(column, texts, is_folded, has_nulls))
     return fields
 
 

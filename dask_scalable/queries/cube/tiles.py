@@ -13,7 +13,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from dask_scalable.arrays import Floats, Ints, Mask
-from dask_scalable.kernels.beam import project
+from dask_scalable.kernels.beam import power_step
 from dask_scalable.queries.cube.mixture import BLUR, Beams, Components
 from dask_scalable.queries.cube.scoring import ScoredRows, Scorer
 
@@ -75,7 +75,9 @@ class _ComponentProjector:
         positions = np.empty(len(self._labels), np.float32)
         products = np.zeros_like(padded)
         rows = self._rows
-        project(rows.scores, rows.codes, self._labels, self._centres, padded, positions, products)
+        power_step(
+            rows.scores, rows.codes, self._labels, self._centres, padded, positions, products
+        )
 
         mean_position = (coefficients * self._mean_offsets).sum(axis=1)
         mean_products = np.delete(products, padding, axis=1) / self.n_members[:, None]

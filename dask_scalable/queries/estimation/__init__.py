@@ -5,7 +5,7 @@ Start with `answer` in `answer.py`, and then `Density.totals` in `density.py`. T
 1. Counts and sums. `integration.py` integrates the mixture over a box. It uses an `axis.py` for
    each column, which cuts the components by the column's `marginal.py`. `exact.py` adds real rows.
 2. Raking. Where a cube has `subtotals.py`, `raking.py` corrects those sums by them, with
-   `cross_tab.py`, `pairs.py` and `proportional_fitting.py`.
+   `cross_tab.py`, `level_tables.py` and `proportional_fitting.py`.
 3. Other statistics. `histograms.py` asks for counts in bins of a column, and `distribution.py`
    reads quantiles, ends and spreads from them.
 4. Intervals. `aggregate_values.py` gives each aggregate its value and interval, by the rules in

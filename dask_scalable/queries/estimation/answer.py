@@ -46,10 +46,10 @@ class Answer(NamedTuple):
     # The names of each estimate's further columns: low, high and, if verified, exact.
     estimates: dict[str, list[str]]
     totals: frozenset[str]  # the estimates that are a plain count, sum or mean
-    undecided: int = 0  # the number of groups whose intervals leave HAVING open
+    n_undecided: int = 0  # the number of groups whose intervals leave HAVING open
 
 
-def answer(
+def answer_query(
     query: Query, density: Density, intervals: Intervals, truth: Truth | None = None
 ) -> Answer:
     """Estimate a query's aggregates in each group, and apply its HAVING, ORDER BY and LIMIT.
@@ -72,18 +72,18 @@ def answer(
 
     suffixes = _VERIFIED_SUFFIXES if is_verified else _INTERVAL_SUFFIXES
     table = _tabulate(query, density.fields, groups, kept[query.rows_kept], suffixes)
-    return table._replace(undecided=n_undecided)
+    return table._replace(n_undecided=n_undecided)
 
 
 def _estimate_groups(
     query: Query, density: Density, intervals: Intervals, truth: Truth | None
 ) -> GroupValues:
     """Return the labels and aggregates of the groups that have rows, of all groupings in turn."""
-    totals = _estimate_totals(density, query.requests)
+    totals = _estimate_totals(density, query.total_requests)
     if len(query.groupings) > 1 and density.dimensions:
         totals |= rolled_up_totals(query, totals)
     distributions = {}
-    for request_id, request in query.distributions.items():
+    for request_id, request in query.distribution_requests.items():
         by_value = "distinct" in query.functions_of(request_id)
         distributions[request_id] = distribution_of(density, intervals, request, by_value=by_value)
 
@@ -94,12 +94,12 @@ def _estimate_groups(
         for aggregate, lines in zip(query.aggregates, values, strict=True):
             request_id = RequestId(grouping, aggregate.region, aggregate.column)
             if aggregate.is_total:
-                request = query.requests[request_id]
+                request = query.total_requests[request_id]
                 lines[:TRUE] = estimate_total(
                     aggregate.function, request, totals[request_id], density, intervals
                 )
             else:
-                request = query.distributions[request_id]
+                request = query.distribution_requests[request_id]
                 lines[:TRUE] = estimate_statistic(
                     aggregate, request, distributions[request_id], density, intervals
                 )
@@ -128,7 +128,7 @@ def _estimate_totals(
     for request_id, request in requests.items():
         if request.column is not None:
             totals[request_id] = density.totals(request)
-            if not density.fields[request.column].nulls:
+            if not density.fields[request.column].has_nulls:
                 row_counts[request_id.grouping, request_id.region] = totals[request_id]
 
     for request_id, request in requests.items():

@@ -17,7 +17,7 @@ import numpy as np
 
 from dask_scalable.arrays import Floats, Ints
 from dask_scalable.queries.estimation.marginal import Marginal
-from dask_scalable.queries.regions import Values
+from dask_scalable.queries.regions import ValueSet
 
 _RAKING_STEPS = 12
 # The least that a divisor can be.
@@ -112,7 +112,7 @@ class Axis:
         self._edge_ranks: list[float] = edge_ranks.tolist()
         self._n_slices = len(edge_ranks) - 1
 
-    def shares(self, sets: Sequence[Values]) -> EdgeCombination:
+    def shares(self, sets: Sequence[ValueSet]) -> EdgeCombination:
         """Return each component's share in each set."""
         terms = []
         sets_with_null = []
@@ -129,7 +129,7 @@ class Axis:
             terms.append(set_terms)
         return EdgeCombination(terms, self._below, plus_one=sets_with_null)
 
-    def sums(self, sets: Sequence[Values]) -> SetSums:
+    def sums(self, sets: Sequence[ValueSet]) -> SetSums:
         """Return each component's sum in each set, for one row, of the value less the centre."""
         whole_terms = []
         cut_terms = []
@@ -164,7 +164,7 @@ class Axis:
             power_of_mean=np.stack([ones, mean, mean**2]),
         )
 
-    def values_at(self, components: Ints, random: np.random.Generator) -> Floats:
+    def draw_values(self, components: Ints, random: np.random.Generator) -> Floats:
         """Draw one value from each of these components, or NaN for null: (n_draws,)."""
         n_draws = len(components)
         # A draw beyond the last edge is null.
@@ -175,7 +175,7 @@ class Axis:
         ranks = np.interp(positions, np.arange(self._n_slices + 1), self._edge_ranks)
         return np.where(slices < self._n_slices, self.marginal.quantile(ranks), np.nan)
 
-    def _range_ends(self, values: Values) -> list[_RangeEnd]:
+    def _range_ends(self, values: ValueSet) -> list[_RangeEnd]:
         """Return where on the grid the ranges of a set end.
 
         Ranges without rows are left out, and so is an end that has no rows below it.
@@ -247,7 +247,7 @@ def gaussians_below(edges: Floats, mean: Floats, deviation: Floats, known: Float
     return table
 
 
-def raked(shares: Floats, weight: Floats, totals: Floats) -> Floats:
+def rake_shares(shares: Floats, weight: Floats, totals: Floats) -> Floats:
     """Scale shares so that each component's add up to 1, and each value has its total of rows.
 
     shares: (n_values, n_components)

@@ -1,7 +1,7 @@
 """The intervals of a cube, calibrated for each family of queries.
 
 A family is a kind of query and a number of columns. Families are numbered by kind, and within a
-kind by the number of columns, from 1 to `MOST_COLUMNS`.
+kind by the number of columns, from 1 to `FAMILIES_PER_KIND`.
 """
 
 import math
@@ -19,8 +19,8 @@ from dask_scalable.queries.estimation.estimates import (
     UNBOUNDED_INFLATION,
     GroupBounds,
     column_limits,
-    columns_at_play,
     columns_that_matter,
+    count_estimated_columns,
     depends_on_marginals,
     deviation_of,
     sampling_half_width,
@@ -40,9 +40,9 @@ _GROUPED_OFFSET = 3
 _N_KINDS = 7
 
 # Queries on more columns than this are calibrated together.
-MOST_COLUMNS = 5
-FIRST_GROUPED = (_DIMENSIONS_ALONE + _GROUPED_OFFSET) * MOST_COLUMNS
-FAMILIES = _N_KINDS * MOST_COLUMNS
+FAMILIES_PER_KIND = 5
+FIRST_GROUPED_FAMILY = (_DIMENSIONS_ALONE + _GROUPED_OFFSET) * FAMILIES_PER_KIND
+N_QUERY_FAMILIES = _N_KINDS * FAMILIES_PER_KIND
 
 # How far the mean of rows that the cube cannot tell apart may lie from its estimate, in the
 # column's deviations.
@@ -65,10 +65,10 @@ def family_of(density: Density, request: Request) -> int:
     selecting_columns = request.selecting_columns
     are_all_dimensions = selecting_columns <= density.dimensions
     table = density.two_way_table(selecting_columns)
-    if table is not None and table.is_counted and (table.has_means or not request.summed):
+    if table is not None and table.is_counted and (table.has_means or not request.is_summed):
         kind = _STORED_PAIR
         # This kind has just two families: two dimensions, and a dimension with a binned column.
-        n_columns = 1 if are_all_dimensions else MOST_COLUMNS
+        n_columns = 1 if are_all_dimensions else FAMILIES_PER_KIND
     elif are_all_dimensions:
         kind = _DIMENSIONS_ALONE
     else:
@@ -79,10 +79,10 @@ def family_of(density: Density, request: Request) -> int:
 
 
 def _family(kind: int, n_columns: int) -> int:
-    return kind * MOST_COLUMNS + min(n_columns, MOST_COLUMNS) - 1
+    return kind * FAMILIES_PER_KIND + min(n_columns, FAMILIES_PER_KIND) - 1
 
 
-def deviations_of(
+def error_sources(
     function: str, density: Density, request: Request, totals: GroupTotals
 ) -> ErrorSources:
     """Return the part of an estimate's error that is to be calibrated, and the part that is not."""
@@ -97,7 +97,7 @@ def deviations_of(
 
 
 @dataclass(frozen=True)
-class CalibratedByFamily:
+class CubeIntervals:
     """The intervals of a cube: deviations times what it took to cover its test queries.
 
     Each family has a factor and a number of rows. In groups smaller than that, its errors are like
@@ -125,7 +125,7 @@ class CalibratedByFamily:
 
         # The bins of the column are one more key. The family does not depend on their sets.
         splits = [*request.splits, Split(request.column, sets=[])]
-        counts_in_bins = Request(request.region, splits, column=None, summed=False)
+        counts_in_bins = Request(request.region, splits, column=None, is_summed=False)
         inflation = np.hypot(from_sampling, self._factor("count", counts_in_bins, rows))
         unseen = self._unseen_rows(request)
         if unseen is None:
@@ -137,7 +137,7 @@ class CalibratedByFamily:
         self, function: str, request: Request, totals: GroupTotals, value: Floats
     ) -> GroupBounds | None:
         """Return the 95% interval of a count, sum or mean, or None if `value` is exact."""
-        request = request._replace(summed=function != "count")
+        request = request._replace(is_summed=function != "count")
         half_width = self._half_width(function, request, totals)
         if half_width is None:
             return None
@@ -154,10 +154,10 @@ class CalibratedByFamily:
 
     def _half_width(self, function: str, request: Request, totals: GroupTotals) -> Floats | None:
         """Return half of each group's interval, or None if all groups are exact."""
-        is_exact = totals.is_exact.total if request.summed else totals.is_exact.rows
+        is_exact = totals.is_exact.total if request.is_summed else totals.is_exact.rows
         from_model = None
-        if not np.all(is_exact) and columns_at_play(self.density, request):
-            errors = deviations_of(function, self.density, request, totals)
+        if not np.all(is_exact) and count_estimated_columns(self.density, request):
+            errors = error_sources(function, self.density, request, totals)
             calibrated = self._factor(function, request, totals.rows) * errors.deviation
             from_model = np.where(is_exact, 0.0, np.hypot(calibrated, errors.rounding))
         if self.is_counted or not depends_on_marginals(function, request):

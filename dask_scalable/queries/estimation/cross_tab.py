@@ -16,10 +16,10 @@ from typing import NamedTuple
 import numpy as np
 
 from dask_scalable.arrays import Floats
-from dask_scalable.queries.estimation.exact import holds, places
-from dask_scalable.queries.estimation.pairs import LevelTables
-from dask_scalable.queries.estimation.subtotals import Columns, TwoWay
-from dask_scalable.queries.regions import ANY, Box, Values
+from dask_scalable.queries.estimation.exact import is_in_set, set_numbers_of
+from dask_scalable.queries.estimation.level_tables import LevelTables
+from dask_scalable.queries.estimation.subtotals import ColumnPair, TwoWay
+from dask_scalable.queries.regions import ANY, Box, ValueSet
 from dask_scalable.queries.request import Request, Split
 
 # A column that is only filtered doubles the cells, so only this many become sides.
@@ -33,7 +33,7 @@ class CrossTabSide(NamedTuple):
     """One axis of a cross-tab: the sets that were asked for, and last all other values."""
 
     column: int
-    sets: list[Values]
+    sets: list[ValueSet]
     # (n_sets, n_levels): the share of each level's rows in each set. Only a binned column has
     # other shares than 0 and 1.
     shares: Floats
@@ -46,7 +46,7 @@ class SidePair(NamedTuple):
     axes: tuple[int, int]
     first: CrossTabSide
     second: CrossTabSide
-    columns: Columns
+    columns: ColumnPair
     stored: TwoWay
 
     def by_sets(self, by_levels: Floats, second_shares: Floats | None = None) -> Floats:
@@ -126,7 +126,7 @@ def lay_out(request: Request, box: Box, tables: LevelTables) -> CrossTab | None:
     other_conditions = {column: box[column] for column in box if column not in side_columns}
 
     target = request.column
-    if target is not None and not request.summed and not tables.fields[target].nulls:
+    if target is not None and not request.is_summed and not tables.fields[target].has_nulls:
         request = request._replace(column=None)
     if len(side_columns) == 1 and (other_splits or other_conditions) and request.column is None:
         # The mixture has the rows of a single dimension right already, from its marginal.
@@ -153,7 +153,7 @@ def _side_columns(
         if is_paired and has_few_sets:
             columns.append(binned)
 
-    n_doublings = int(math.log2(_MAX_CELLS / request.groups))
+    n_doublings = int(math.log2(_MAX_CELLS / request.n_groups))
     max_filters = max(min(_MAX_FILTER_SIDES, n_doublings), 1)
     filtered = [column for column in columns if column not in splits]
     left_out = filtered[max_filters:]
@@ -161,7 +161,7 @@ def _side_columns(
 
 
 def _side(
-    column: int, split: Split | None, condition: Values | None, tables: LevelTables
+    column: int, split: Split | None, condition: ValueSet | None, tables: LevelTables
 ) -> CrossTabSide:
     """Return the side of a column that has a split, a condition, or both."""
     allowed = ANY if condition is None else condition
@@ -178,11 +178,11 @@ def _side(
 
     levels = tables.levels[column]
     if split is None:
-        is_inside = holds(allowed, levels)
+        is_inside = is_in_set(allowed, levels)
         shares = np.array([is_inside, ~is_inside], np.float64)
         return CrossTabSide(column, [allowed, ANY - allowed], shares, is_binned=False)
 
-    set_of_level = places(Split(column, sets), levels)
+    set_of_level = set_numbers_of(Split(column, sets), levels)
     is_left_over = set_of_level < 0
     set_of_level[is_left_over] = len(sets)
     sets = [*sets, _set_of_levels(levels[is_left_over])]
@@ -190,14 +190,14 @@ def _side(
     return CrossTabSide(column, sets, shares, is_binned=False)
 
 
-def _set_of_levels(levels: Floats) -> Values:
+def _set_of_levels(levels: Floats) -> ValueSet:
     """Return the set of just these values of a dimension, in which NaN is null."""
     is_null = np.isnan(levels)
-    known = Values.among(levels[~is_null].tolist())
-    return Values(known.cuts, null=bool(is_null.any()))
+    known = ValueSet.among(levels[~is_null].tolist())
+    return ValueSet(known.cuts, null=bool(is_null.any()))
 
 
-def _shares_of_bins(column: int, sets: Sequence[Values], tables: LevelTables) -> Floats:
+def _shares_of_bins(column: int, sets: Sequence[ValueSet], tables: LevelTables) -> Floats:
     """Return the share of each bin's rows in each set, by the marginal: (n_sets, n_levels)."""
     marginal = tables.marginal(column)
     bin_starts = tables.subtotals.bins[column]
@@ -227,5 +227,5 @@ def _stored_pairs(sides: Sequence[CrossTabSide], tables: LevelTables) -> list[Si
     return pairs
 
 
-def _ascending(first: int, second: int) -> Columns:
+def _ascending(first: int, second: int) -> ColumnPair:
     return (min(first, second), max(first, second))

@@ -10,6 +10,7 @@ from dask_scalable.queries.estimation.axis import Axis
 from dask_scalable.queries.estimation.cross_tab import asks_single_values
 from dask_scalable.queries.estimation.exact import ExactRows
 from dask_scalable.queries.estimation.integration import integrate
+from dask_scalable.queries.estimation.level_tables import LevelTables
 from dask_scalable.queries.estimation.lines import (
     DOUBT,
     N_MIXTURE_LINES,
@@ -21,7 +22,6 @@ from dask_scalable.queries.estimation.lines import (
     TOTAL_VARIES,
 )
 from dask_scalable.queries.estimation.marginal import Marginal, on_grid
-from dask_scalable.queries.estimation.pairs import LevelTables
 from dask_scalable.queries.estimation.raking import raked_sums
 from dask_scalable.queries.estimation.subtotals import Subtotals, TwoWay
 from dask_scalable.queries.fields import Fields
@@ -83,7 +83,7 @@ class Density:
 
     def totals(self, request: Request, with_exact_rows: bool = True) -> GroupTotals:
         """Return a request's totals: the mixture's in each box, plus those of the exact rows."""
-        n_groups = request.groups
+        n_groups = request.n_groups
         sums = np.zeros((N_SUM_LINES, n_groups))
         if n_groups and self.has_mixture:
             for box in request.region:
@@ -120,7 +120,7 @@ class Density:
 
     def centre(self, request: Request) -> float:
         """Return the value that is taken off each row in a request's sums, or 0 if it has none."""
-        if request.summed and request.column is not None:
+        if request.is_summed and request.column is not None:
             return self.marginal(request.column).centre
         return 0.0
 
@@ -135,7 +135,7 @@ class Density:
         marginal = self.marginal(column)
         if field.is_category:
             # The last point stands for the categories that have no name.
-            values = field.points if field.folded else field.points[:-1]
+            values = field.category_numbers if field.is_folded else field.category_numbers[:-1]
         elif marginal.is_exact:
             values = np.union1d(marginal.knots, self.exact.columns[column])
         elif field.step and high - low <= max_values * field.step:

@@ -17,9 +17,9 @@ from dask_scalable.queries.estimation.exact import ExactRows
 from dask_scalable.queries.regions import ANY, extent_in
 from dask_scalable.queries.request import GroupTotals, Request
 
-FUNCTIONS = ("count", "sum", "avg")
+TOTAL_FUNCTIONS = ("count", "sum", "avg")
 # Queries on more columns than this are calibrated together.
-MOST_COLUMNS_APART = 3
+MAX_CALIBRATED_COLUMNS = 3
 # Half the width of a normal distribution's 95% interval, in deviations.
 NORMAL_95 = 1.96
 # A group with no more rows than this is empty.
@@ -100,23 +100,23 @@ def deviation_of(
 
 def typical_variance(density: Density, request: Request) -> float:
     """Return the variance of the column that a request sums, or 0 if it only counts."""
-    if request.summed and request.column is not None:
+    if request.is_summed and request.column is not None:
         return density.marginal(request.column).variance
     return 0.0
 
 
 def columns_that_matter(density: Density, request: Request) -> set[int]:
     """Return a request's columns, but for one that is only counted and has no nulls."""
-    if request.summed or request.column is None or density.fields[request.column].nulls:
+    if request.is_summed or request.column is None or density.fields[request.column].has_nulls:
         return request.columns
     return request.selecting_columns
 
 
-def columns_at_play(density: Density, request: Request) -> int:
+def count_estimated_columns(density: Density, request: Request) -> int:
     """Return how many columns a cube's answer depends on, up to a limit, or 0 if it is exact."""
     if _is_exact(density, request, lambda column: density.marginal(column).is_exact):
         return 0
-    return min(len(columns_that_matter(density, request)), MOST_COLUMNS_APART)
+    return min(len(columns_that_matter(density, request)), MAX_CALIBRATED_COLUMNS)
 
 
 def _is_exact(
@@ -200,7 +200,7 @@ def column_limits(density: Density, request: Request) -> GroupBounds:
 
 
 @dataclass(frozen=True)
-class Calibrated:
+class Version1Intervals:
     """The intervals of a cube of format version 1.
 
     A deviation is multiplied by what it took to cover the true answers of test queries with the
@@ -218,7 +218,7 @@ class Calibrated:
 
     def inflation(self, request: Request, rows: Floats | float) -> Floats | float:
         """Return the factor from a count's deviation to half its interval, for each group."""
-        n_columns = min(len(request.columns), MOST_COLUMNS_APART)
+        n_columns = min(len(request.columns), MAX_CALIBRATED_COLUMNS)
         range_factor = self.factors["count"][n_columns - 1] if n_columns > 1 else 0.0
         # Its factors are those of ranges, and groups are far less certain.
         group_factor = range_factor * np.sqrt(1 + rows / 100)
@@ -229,7 +229,9 @@ class Calibrated:
     ) -> GroupBounds | None:
         """Return the 95% interval of a count, sum or mean, or None if `value` is exact."""
         density = self.density
-        n_columns = columns_at_play(density, request._replace(summed=function != "count"))
+        n_columns = count_estimated_columns(
+            density, request._replace(is_summed=function != "count")
+        )
         is_sampled = self.expansion > 1 and depends_on_marginals(function, request)
         if n_columns == 0 and not is_sampled:
             return None
@@ -243,7 +245,7 @@ class Calibrated:
 
 
 @dataclass(frozen=True)
-class BySample:
+class SampleIntervals:
     """The intervals of a clustering model.
 
     Each is that of the sample's own answer to the query, stretched to hold the estimate. Without a
@@ -274,7 +276,7 @@ class BySample:
     ) -> GroupBounds | None:
         """Return the 95% interval of a count, sum or mean, or None if `value` is exact."""
         density = self.density
-        as_needed = request._replace(summed=function != "count")
+        as_needed = request._replace(is_summed=function != "count")
         if _is_exact(density, as_needed, lambda column: column in self.exact_columns):
             return None
         if self.sample is None or self.sample.weight is None:

@@ -7,7 +7,7 @@ import numpy as np
 
 from dask_scalable.arrays import Floats, Ints, Mask
 from dask_scalable.queries.estimation.distribution import Distribution
-from dask_scalable.queries.regions import Region, Values
+from dask_scalable.queries.regions import Region, ValueSet
 from dask_scalable.queries.request import GroupTotals, Request, Split
 
 
@@ -48,7 +48,7 @@ class ExactRows(NamedTuple):
 
         weight = None if self.weight is None else self.weight[selected.positions]
         values = None
-        if request.summed and request.column is not None:
+        if request.is_summed and request.column is not None:
             values = self.columns[request.column][selected.positions] - centre
             total = selected.sum_by_group(values if weight is None else values * weight)
         if with_doubt and weight is not None:
@@ -76,7 +76,7 @@ class ExactRows(NamedTuple):
         for box in region:
             if not box:
                 return np.ones(self.size, bool)
-            in_box, *other_masks = [holds(box[column], self.columns[column]) for column in box]
+            in_box, *other_masks = [is_in_set(box[column], self.columns[column]) for column in box]
             for mask in other_masks:
                 in_box &= mask
             in_region |= in_box
@@ -91,14 +91,14 @@ class ExactRows(NamedTuple):
         group = np.zeros(len(positions), np.int64)
         if len(positions):
             for split in request.splits:
-                set_numbers = places(split, self.columns[split.column][positions])
+                set_numbers = set_numbers_of(split, self.columns[split.column][positions])
                 in_some_set = set_numbers >= 0
                 positions = positions[in_some_set]
                 group = (group * len(split.sets) + set_numbers)[in_some_set]
-        return _SelectedRows(positions, group, request.groups)
+        return _SelectedRows(positions, group, request.n_groups)
 
 
-def holds(values: Values, column: Floats) -> Mask:
+def is_in_set(values: ValueSet, column: Floats) -> Mask:
     """Return which of a column's numbers are in a set of values: (n_rows,)."""
     if len(values.cuts) == 2:
         low, stop = values.cuts
@@ -110,7 +110,7 @@ def holds(values: Values, column: Floats) -> Mask:
     return inside
 
 
-def places(split: Split, column: Floats) -> Ints:
+def set_numbers_of(split: Split, column: Floats) -> Ints:
     """Return the place of the split's set that holds each number, or -1 if none does: (n_rows,)."""
     ranges = []
     for place, values in enumerate(split.sets):

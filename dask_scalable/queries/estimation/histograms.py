@@ -15,9 +15,9 @@ from dask_scalable.errors import InputError
 from dask_scalable.queries.estimation.density import Density
 from dask_scalable.queries.estimation.distribution import Distribution
 from dask_scalable.queries.estimation.estimates import Intervals
-from dask_scalable.queries.estimation.exact import ExactRows, places
+from dask_scalable.queries.estimation.exact import ExactRows, set_numbers_of
 from dask_scalable.queries.estimation.marginal import Marginal
-from dask_scalable.queries.regions import Values
+from dask_scalable.queries.regions import ValueSet
 from dask_scalable.queries.request import Request, Split
 
 # The limit on slices times groups.
@@ -61,7 +61,7 @@ def distribution_of(
     column = request.column
     assert column is not None
     of_exact_rows = density.exact.distribution(request, density.row_weight)
-    if not density.has_mixture or not request.region or not request.groups:
+    if not density.has_mixture or not request.region or not request.n_groups:
         return of_exact_rows
     marginal = density.marginal(column)
     if not marginal.rows:
@@ -75,7 +75,7 @@ def distribution_of(
     if by_value:
         slices = _slices_by_value(marginal)
     else:
-        n_slices = min(_MAX_SLICES, max(_MAX_ENTRIES // request.groups, 2 * _SLICES_PER_BIN))
+        n_slices = min(_MAX_SLICES, max(_MAX_ENTRIES // request.n_groups, 2 * _SLICES_PER_BIN))
         starts = _slice_starts(marginal, cuts, n_slices, at_all_knots=is_alone)
         slices = _slices_from(marginal, starts)
 
@@ -99,7 +99,7 @@ def _keeps_values_apart(
     field = density.fields[request.column]
     marginal = density.marginal(request.column)
     n_values = len(marginal.knots)
-    fits = n_values * request.groups <= _MAX_ENTRIES
+    fits = n_values * request.n_groups <= _MAX_ENTRIES
     has_few_values = fits and (is_alone or n_values <= _MAX_DISTINCT_VALUES)
     # A sample's marginal may lack some of the numbers that occur, but none of the categories.
     lists_all_values = marginal.is_exact and (intervals.is_counted or field.is_category)
@@ -193,8 +193,8 @@ def _count_by_density(
     """Count the mixture's rows in a cross-tab of the other columns' groups with the bins."""
     edges = [-math.inf, *slices.start[first_slices[1:]].tolist(), math.inf]
     splits = [split for split in request.splits if split.column != column]
-    splits.append(Split(column, [Values(ends) for ends in pairwise(edges)]))
-    counting = Request(request.region, splits, column=None, summed=False)
+    splits.append(Split(column, [ValueSet(ends) for ends in pairwise(edges)]))
+    counting = Request(request.region, splits, column=None, is_summed=False)
     totals = density.totals(counting, with_exact_rows=False)
 
     is_exact = np.broadcast_to(totals.is_exact.rows, totals.rows.shape)
@@ -229,7 +229,7 @@ def _spread_over_slices(
         return np.broadcast_to(by_slice, is_kept.shape)[is_kept]
 
     return Distribution(
-        request.groups,
+        request.n_groups,
         group=group[is_kept],
         value=kept(slices.value),
         rows=(bin_rows * share_of_bin / density.row_weight)[is_kept],
@@ -245,10 +245,10 @@ def _group_of_slices(request: Request, values: Floats) -> Ints:
 
     It depends on the slice's value only if the request groups by its own column too.
     """
-    groups = np.arange(request.groups).reshape(request.shape)
+    groups = np.arange(request.n_groups).reshape(request.shape)
     for axis, split in enumerate(request.splits):
         if split.column == request.column:
             groups_by_set = np.moveaxis(groups, axis, -1).reshape(-1, len(split.sets))
-            set_of_slice = places(split, values)
+            set_of_slice = set_numbers_of(split, values)
             return np.where(set_of_slice < 0, -1, groups_by_set[:, set_of_slice])
     return np.repeat(groups.reshape(-1, 1), len(values), axis=1)

@@ -18,7 +18,7 @@ from dask_scalable.arrays import Floats
 from dask_scalable.queries.estimation.axis import Axis, PowerMeans
 from dask_scalable.queries.estimation.lines import DOUBT, DOUBT_ROWS, N_MIXTURE_LINES, ROWS, TOTAL
 from dask_scalable.queries.fields import Fields
-from dask_scalable.queries.regions import ANY, KNOWN, Box, Values
+from dask_scalable.queries.regions import ANY, NOT_NULL, Box, ValueSet
 from dask_scalable.queries.request import Request
 
 # Components are taken in blocks of about this many numbers: few enough to stay in the cache, and
@@ -47,10 +47,10 @@ def integrate(
     sets = _sets_by_column(request, box, fields)
     shares = {column: axis_of(column).shares(sets[column]) for column in sets}
     target_sums = None
-    if request.summed and target is not None:
-        target_sums = axis_of(target).sums(sets.get(target, [KNOWN]))
+    if request.is_summed and target is not None:
+        target_sums = axis_of(target).sums(sets.get(target, [NOT_NULL]))
 
-    sums = np.zeros((N_MIXTURE_LINES, request.groups))
+    sums = np.zeros((N_MIXTURE_LINES, request.n_groups))
     block_size = _block_size(request)
     for start in range(0, len(weight), block_size):
         block = slice(start, start + block_size)
@@ -64,7 +64,7 @@ def integrate(
     return sums
 
 
-def _sets_by_column(request: Request, box: Box, fields: Fields) -> dict[int, list[Values]]:
+def _sets_by_column(request: Request, box: Box, fields: Fields) -> dict[int, list[ValueSet]]:
     """Return the sets to integrate in each column: its groups, or else its one condition."""
     sets = {column: [values] for column, values in box.items()}
     for split in request.splits:
@@ -73,8 +73,8 @@ def _sets_by_column(request: Request, box: Box, fields: Fields) -> dict[int, lis
         else:
             sets[split.column] = split.sets
     target = request.column
-    if target is not None and fields[target].nulls:
-        sets[target] = [values & KNOWN for values in sets.get(target, [ANY])]
+    if target is not None and fields[target].has_nulls:
+        sets[target] = [values & NOT_NULL for values in sets.get(target, [ANY])]
     return sets
 
 

@@ -49,24 +49,24 @@ class Marginal:
     """The distribution of a column's values that are not null."""
 
     knots: Floats  # (n_knots,) ascending
-    at: Floats  # (n_knots,) the rows that equal each knot
-    between: Floats  # (n_knots - 1,) the rows strictly between neighbours
+    rows_at_knots: Floats  # (n_knots,) the rows that equal each knot
+    rows_between: Floats  # (n_knots - 1,) the rows strictly between neighbours
     middle: Floats  # (n_knots - 1,) where their mean lies, as a share of the way
     step: float = 0.0  # values are multiples of this, or it is 0
 
     @staticmethod
-    def of_counts(knots: Floats, counts: Floats) -> "Marginal":
+    def from_counts(knots: Floats, counts: Floats) -> "Marginal":
         """Return the exact marginal of a column that has no other values than its knots."""
         n_stretches = max(len(knots) - 1, 0)
         return Marginal(
             knots,
-            at=counts.astype(np.float64),
-            between=np.zeros(n_stretches),
+            rows_at_knots=counts.astype(np.float64),
+            rows_between=np.zeros(n_stretches),
             middle=np.full(n_stretches, 0.5),
         )
 
     @staticmethod
-    def of_sums(knots: Floats, rows: Floats, sums: Floats, step: float) -> "Marginal":
+    def from_sums(knots: Floats, rows: Floats, sums: Floats, step: float) -> "Marginal":
         """Return the marginal with these counts and sums of each knot and stretch in turn.
 
         `rows` and `sums` are (2 * n_knots - 1,). Each value in a sum is taken less the knot at or
@@ -83,7 +83,7 @@ class Marginal:
     def with_sum(self, total: float) -> "Marginal":
         """Return a copy with all middles moved alike, so that its sum less `centre` is `total`."""
         start, end = self.stretches
-        sum_per_shift = self.between @ (end - start)
+        sum_per_shift = self.rows_between @ (end - start)
         missing_sum = total - self.sum_to(self.rows)
         shift = missing_sum / sum_per_shift if sum_per_shift else 0.0
         return replace(self, middle=np.clip(self.middle + shift, 0, 1))
@@ -91,17 +91,17 @@ class Marginal:
     @cached_property
     def rows(self) -> float:
         """The number of all its rows."""
-        return float(self.at.sum() + self.between.sum())
+        return float(self.rows_at_knots.sum() + self.rows_between.sum())
 
     @cached_property
     def is_exact(self) -> bool:
         """Whether every row lies at a knot."""
-        return not self.between.any()
+        return not self.rows_between.any()
 
     @cached_property
     def rows_up_to(self) -> Floats:
         """The rows at or below each knot: (n_knots,)."""
-        return np.cumsum(self.at + np.append(0, self.between))
+        return np.cumsum(self.rows_at_knots + np.append(0, self.rows_between))
 
     @cached_property
     def centre(self) -> float:
@@ -115,8 +115,8 @@ class Marginal:
         """The variance around `centre`, roughly: half of a stretch's rows count at either knot."""
         if not len(self.knots):
             return 0.0
-        neighbouring_rows = np.append(0, self.between) + np.append(self.between, 0)
-        rows = self.at + neighbouring_rows / 2
+        neighbouring_rows = np.append(0, self.rows_between) + np.append(self.rows_between, 0)
+        rows = self.rows_at_knots + neighbouring_rows / 2
         return float(rows @ (self.knots - self.centre) ** 2 / (self.rows or 1.0))
 
     @property
@@ -169,11 +169,11 @@ class Marginal:
         """
         first_knot = int(np.searchsorted(self.knots, low))
         stop_knot = int(np.searchsorted(self.knots, stop))
-        rows_at_knots = self.at[first_knot:stop_knot].sum()
+        rows_at_knots = self.rows_at_knots[first_knot:stop_knot].sum()
         if n_doubtful_knots:
             fewest = 0.0
         else:
-            fewest = rows_at_knots + self.between[first_knot : max(stop_knot - 1, 0)].sum()
+            fewest = rows_at_knots + self.rows_between[first_knot : max(stop_knot - 1, 0)].sum()
 
         # A stretch that the range only cuts may have all its rows inside.
         starts_at_knot = first_knot < len(self.knots) and self.knots[first_knot] == low
@@ -181,12 +181,12 @@ class Marginal:
         first_stretch = first_knot if starts_at_knot else first_knot - 1
         stop_stretch = stop_knot - 1 if ends_at_knot else stop_knot
         stretches = slice(max(first_stretch - n_doubtful_knots, 0), stop_stretch + n_doubtful_knots)
-        most = rows_at_knots + self.between[stretches].sum()
+        most = rows_at_knots + self.rows_between[stretches].sum()
         return RowBounds(float(fewest), float(most))
 
     def enclosing_knots(self, start_ranks: Floats, stop_ranks: Floats) -> ValueSpans:
         """Return, for each range of ranks, the knots between which its rows must lie."""
-        rows_below = self.rows_up_to - self.at
+        rows_below = self.rows_up_to - self.rows_at_knots
         first = np.searchsorted(rows_below, start_ranks + 1e-6, "right") - 1
         last = np.searchsorted(self.rows_up_to, stop_ranks - 1e-6)
         return ValueSpans(
@@ -200,11 +200,11 @@ class Marginal:
         start, end = self.stretches
         # Two even parts that meet at the mean, in these proportions, have that mean.
         mean = start + self.middle * (end - start)
-        lower_rows = self.between * (1 - self.middle)
-        upper_rows = self.between * self.middle
+        lower_rows = self.rows_between * (1 - self.middle)
+        upper_rows = self.rows_between * self.middle
         low = _interleave(self.knots, start, mean)
         high = _interleave(self.knots, mean, end)
-        rows = _interleave(self.at, lower_rows, upper_rows)
+        rows = _interleave(self.rows_at_knots, lower_rows, upper_rows)
 
         has_rows = rows > 0
         low = low[has_rows]

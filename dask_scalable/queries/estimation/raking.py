@@ -14,6 +14,7 @@ import numpy as np
 
 from dask_scalable.arrays import Floats, Mask
 from dask_scalable.queries.estimation.cross_tab import CrossTab, SidePair, lay_out
+from dask_scalable.queries.estimation.level_tables import LevelTables
 from dask_scalable.queries.estimation.lines import (
     DOUBT,
     DOUBT_ROWS,
@@ -27,7 +28,6 @@ from dask_scalable.queries.estimation.lines import (
     TOTAL,
     TOTAL_VARIES,
 )
-from dask_scalable.queries.estimation.pairs import LevelTables
 from dask_scalable.queries.estimation.proportional_fitting import (
     KnownMargin,
     broadcastable,
@@ -36,8 +36,8 @@ from dask_scalable.queries.estimation.proportional_fitting import (
     scale_to_margins,
     shift_to_margins,
 )
-from dask_scalable.queries.estimation.subtotals import Columns
-from dask_scalable.queries.regions import ANY, Box, Values
+from dask_scalable.queries.estimation.subtotals import ColumnPair
+from dask_scalable.queries.regions import ANY, Box, ValueSet
 from dask_scalable.queries.request import Request, Split
 
 _N_SWEEPS = 4
@@ -71,7 +71,7 @@ class _Freedom(NamedTuple):
     """
 
     by_dimensions: Floats  # the least that any one dimension leaves
-    by_pair: dict[Columns, Floats]  # for the pairs that are counted
+    by_pair: dict[ColumnPair, Floats]  # for the pairs that are counted
 
 
 def raked_sums(request: Request, box: Box, tables: LevelTables) -> Floats | None:
@@ -97,7 +97,7 @@ def _look_up(cross_tab: CrossTab, tables: LevelTables) -> Floats | None:
         (side,) = cross_tab.sides
         sums = np.zeros((N_SUM_LINES, len(side.sets), 1))
         sums[ROWS, :, 0] = side.shares @ tables.one_way_rows(side.column, target)
-        if cross_tab.request.summed and target is not None:
+        if cross_tab.request.is_summed and target is not None:
             sums[TOTAL, :, 0] = side.shares @ tables.one_way_sums(side.column, target)
         return sums
     if target is None and _is_counted_pair(cross_tab):
@@ -140,7 +140,7 @@ def _rake(cross_tab: CrossTab, tables: LevelTables) -> Floats:
         sums[ROWS_VARY] = can_have_rows
 
     target = cross_tab.request.column
-    if not cross_tab.request.summed or target is None:
+    if not cross_tab.request.is_summed or target is None:
         return sums
     column_variance = tables.marginal(target).variance
     variance = _cell_variance(seed, raked.floor, column_variance)
@@ -304,7 +304,7 @@ def _max_variance(cross_tab: CrossTab, target: int) -> Floats | float:
     return np.append(by_group, np.inf)
 
 
-def _uniform_variance(values: Values) -> float:
+def _uniform_variance(values: ValueSet) -> float:
     """Return the variance of values that are spread evenly from one end of a set to the other."""
     if not values.cuts:
         return 0.0
@@ -313,7 +313,7 @@ def _uniform_variance(values: Values) -> float:
     return width**2 / 12
 
 
-def _uniform_variances(sets: Sequence[Values]) -> Floats:
+def _uniform_variances(sets: Sequence[ValueSet]) -> Floats:
     return np.array([_uniform_variance(values) for values in sets])
 
 

@@ -13,7 +13,7 @@ from dask_scalable.arrays import Floats
 from dask_scalable.queries.estimation.density import Density
 from dask_scalable.queries.estimation.marginal import Marginal
 from dask_scalable.queries.fields import Field
-from dask_scalable.queries.regions import Values, after
+from dask_scalable.queries.regions import ValueSet, next_float
 from dask_scalable.queries.request import Request
 
 # To be seen, a range must hold this share of the rows from it to the nearer end of the column,
@@ -82,7 +82,7 @@ def _slack_by_group(
         unseen = [slack for slack in slacks if slack is not None]
         if not unseen:
             return None
-        return np.sum(unseen, axis=0)[:, None] + np.zeros(request.groups)
+        return np.sum(unseen, axis=0)[:, None] + np.zeros(request.n_groups)
 
     axis = grouped_columns.index(column)
     sets = request.splits[axis].sets
@@ -101,7 +101,7 @@ def _slack_by_group(
 
 
 def _slack(
-    field: Field, marginal: Marginal, values: Values, n_doubtful_knots: int
+    field: Field, marginal: Marginal, values: ValueSet, n_doubtful_knots: int
 ) -> _Slack | None:
     """Return how far the rows in a set of values may be from their estimate, or None if seen."""
     if values.null or not values.cuts:
@@ -135,6 +135,6 @@ def _slack(
 def _is_single_value(field: Field, low: float, stop: float) -> bool:
     """Return whether a range has room for just one of a field's values."""
     low = max(low, field.low)
-    stop = min(stop, after(field.high))
+    stop = min(stop, next_float(field.high))
     spacing = 1.0 if field.column.kind == "text" else field.step
-    return stop <= after(low) or stop - low < spacing
+    return stop <= next_float(low) or stop - low < spacing

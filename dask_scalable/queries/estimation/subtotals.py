@@ -16,7 +16,7 @@ from dask_scalable.queries.estimation.proportional_fitting import additive_effec
 from dask_scalable.queries.fields import Field
 
 # The positions of a pair of columns, the lower first.
-Columns = tuple[int, int]
+ColumnPair = tuple[int, int]
 
 
 class OneWay(NamedTuple):
@@ -33,7 +33,7 @@ class TwoWay(NamedTuple):
     rows: Floats  # (n_levels, n_levels). If not `is_counted`, 1 where the combination occurs.
     is_counted: bool = False
     # (n_fields, n_occurring): the mean of each combination that occurs, less what the two columns
-    # alone explain, in its `Subtotals.units`.
+    # alone explain, in its `Subtotals.residual_units`.
     residuals: Floats | None = None
 
     @property
@@ -57,7 +57,7 @@ class Subtotals:
     scale: Floats  # (n_fields,): what a mean's error is measured against; 0 if there is no mean
     # By column, those with the first claim on bytes first.
     one_way: dict[int, OneWay] = field(default_factory=dict)
-    two_way: dict[Columns, TwoWay] = field(default_factory=dict)
+    two_way: dict[ColumnPair, TwoWay] = field(default_factory=dict)
     step: float = 0.0
     # The root of the summed squares of the steps of the cubes that were merged into this one.
     earlier_error: float = 0.0
@@ -66,7 +66,7 @@ class Subtotals:
     bins: dict[int, Floats] = field(default_factory=dict)
 
     @staticmethod
-    def none(fields: int) -> "Subtotals":
+    def empty(fields: int) -> "Subtotals":
         """Return the subtotals of a cube that has so many fields, and no dimensions."""
         return Subtotals(origin=np.zeros(fields), scale=np.zeros(fields))
 
@@ -79,7 +79,7 @@ class Subtotals:
         """Return the least value of each level of a column, with NaN for null last: (n_levels,)."""
         return column.with_null(self.bins.get(position, marginal.knots))
 
-    def only(self, columns: Collection[int]) -> "Subtotals":
+    def restricted_to(self, columns: Collection[int]) -> "Subtotals":
         """Return a copy without the tables that involve any other column."""
         one_way = {column: table for column, table in self.one_way.items() if column in columns}
         two_way = {
@@ -90,7 +90,7 @@ class Subtotals:
         bins = {column: starts for column, starts in self.bins.items() if column in columns}
         return replace(self, one_way=one_way, two_way=two_way, bins=bins)
 
-    def units(self, rows: Floats) -> Floats:
+    def residual_units(self, rows: Floats) -> Floats:
         """Return the unit of the residuals of a two-way table of `rows`: (n_occurring,).
 
         Large tables and small groups cost most bytes, so their units are coarser.
@@ -100,7 +100,7 @@ class Subtotals:
         for_large_table = (len(counts) / 100) ** 0.35
         return for_small_groups * for_large_table
 
-    def with_means(self, columns: Columns, rows: Floats, means: Floats) -> TwoWay:
+    def with_means(self, columns: ColumnPair, rows: Floats, means: Floats) -> TwoWay:
         """Return the two-way table with these counts and means, whose residuals are not rounded.
 
         rows: (n_levels, n_levels)
@@ -108,18 +108,18 @@ class Subtotals:
         """
         # A field without a mean gets an infinite unit, and so residuals of 0.
         scale = np.where(self.scale > 0, self.scale, np.inf)
-        units = np.outer(scale, self.units(rows))
+        units = np.outer(scale, self.residual_units(rows))
         residuals = (means - self._additive_means(columns, rows)) / units
         return TwoWay(rows, is_counted=True, residuals=np.nan_to_num(residuals))
 
-    def means(self, columns: Columns) -> Floats:
+    def means(self, columns: ColumnPair) -> Floats:
         """Return the means that a pair's residuals stand for: (n_fields, n_occurring)."""
         table = self.two_way[columns]
         assert table.residuals is not None
-        units = np.outer(self.scale, self.units(table.rows))
+        units = np.outer(self.scale, self.residual_units(table.rows))
         return self._additive_means(columns, table.rows) + table.residuals * units
 
-    def _additive_means(self, columns: Columns, rows: Floats) -> Floats:
+    def _additive_means(self, columns: ColumnPair, rows: Floats) -> Floats:
         """Return the means if the two columns' effects just added up: (n_fields, n_occurring)."""
         sums_by_level = []
         for axis, column in enumerate(columns):

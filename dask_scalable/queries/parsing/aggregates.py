@@ -10,16 +10,16 @@ from dask_scalable.queries.parsing.conditions import region_of
 from dask_scalable.queries.parsing.syntax import (
     DIALECT,
     Node,
-    bare,
+    check_parts,
     column_of,
-    constant,
+    constant_value,
     excerpt,
     finite_number,
     has_aggregate,
-    only,
     unsupported,
+    without_parentheses,
 )
-from dask_scalable.queries.regions import Region, both
+from dask_scalable.queries.regions import Region, intersection_of
 from dask_scalable.queries.request import (
     ORDER_STATISTICS,
     WHERE_REGION,
@@ -82,16 +82,16 @@ class AggregateReader:
         if call.function == "count" and call.argument is None:
             return Aggregate("count", None, region)
         if call.function == "count" and type(call.argument) in (exp.Star, exp.Literal):
-            only(call.argument, "this", "is_string")
+            check_parts(call.argument, "this", "is_string")
             return Aggregate("count", None, region)
-        argument = bare(call.argument)
+        argument = without_parentheses(call.argument)
         if type(argument) in (exp.Case, exp.If):
             return self._read_case(call, argument, region)
         return self._on_column(call, argument, region)
 
     def _narrow(self, region: int, condition: Node) -> int:
         """Return the number of the part of a region in which a condition holds too."""
-        narrowed = both(self.regions[region], region_of(condition, self._fields))
+        narrowed = intersection_of(self.regions[region], region_of(condition, self._fields))
         if narrowed not in self.regions:
             self.regions.append(narrowed)
         return self.regions.index(narrowed)
@@ -115,9 +115,9 @@ class AggregateReader:
         (branch,) = branches
         then_region = self._narrow(region, branch.this)
         then_node = branch.args["true"]
-        then_is_constant = type(bare(then_node)) is exp.Literal
+        then_is_constant = type(without_parentheses(then_node)) is exp.Literal
         else_value = None
-        if else_node is not None and constant(else_node) is not None:
+        if else_node is not None and constant_value(else_node) is not None:
             else_value = finite_number(else_node)
         then_rows = Aggregate("count", None, then_region)
         all_rows = Aggregate("count", None, region)
@@ -166,7 +166,7 @@ def _read_call(node: Node) -> _AggregateCall:
     if function.startswith("quantile") and type(node) is not exp.Median:
         return _read_quantile_call(function, node, call)
 
-    only(node, "this", "big_int")
+    check_parts(node, "this", "big_int")
     argument = node.this
     if type(node) is exp.Median:
         return _AggregateCall(function, argument, share=0.5)
@@ -180,7 +180,7 @@ def _read_quantile_call(function: str, node: Node, call: Node) -> _AggregateCall
 
     `node` is the whole of it, and `call` is the part before WITHIN GROUP.
     """
-    only(call, "this", "expression", "quantile")
+    check_parts(call, "this", "expression", "quantile")
     if type(node) is exp.WithinGroup:
         share = call.this
         order = node.expression.expressions

@@ -12,14 +12,14 @@ from dask_scalable.errors import InputError
 from dask_scalable.queries.fields import Field
 from dask_scalable.queries.parsing.syntax import (
     Node,
-    bare,
-    constant,
+    check_parts,
+    constant_value,
     finite_number,
-    only,
     unsupported,
     whole_number,
+    without_parentheses,
 )
-from dask_scalable.queries.regions import Values, after
+from dask_scalable.queries.regions import ValueSet, next_float
 
 MAX_LABELS = 10_000
 GROUP_BY_HELP = (
@@ -39,7 +39,7 @@ _FIRST_MONDAY = datetime(1970, 1, 5)
 _BIN_NUMBERS_PER_LABEL = 2**37
 
 # Pairs of a label and the values under it. A label may occur more than once.
-LabelledSets = list[tuple[Any, Values]]
+LabelledSets = list[tuple[Any, ValueSet]]
 
 
 def bins_of(node: Node, field: Field, low: float, high: float) -> LabelledSets:
@@ -64,7 +64,7 @@ def _bins_between_edges(node: Node, field: Field) -> LabelledSets:
     """Read `bin(x, edge, ...)`, whose label is the number of edges at or below x."""
     argument, *edge_nodes = node.expressions
     _check_is_column(argument, node)
-    edges = [field.number(constant(edge)) for edge in edge_nodes]
+    edges = [field.number(constant_value(edge)) for edge in edge_nodes]
     if any(lower >= upper for lower, upper in pairwise(edges)):
         raise unsupported(node, "Give its edges in ascending order.")
     return _label_ranges(range(len(edges) + 1), [-math.inf, *edges, math.inf])
@@ -88,16 +88,16 @@ def _floor_bins(node: Node, low: float, high: float) -> LabelledSets:
     floor = node
     factor = 1.0
     if type(node) is exp.Mul:
-        floor = bare(node.this)
-        multiplier = bare(node.expression)
+        floor = without_parentheses(node.this)
+        multiplier = without_parentheses(node.expression)
         if type(floor) is not exp.Floor:
             floor, multiplier = multiplier, floor
         factor = finite_number(multiplier)
     if type(floor) is not exp.Floor:
         raise unsupported(node, GROUP_BY_HELP)
-    only(floor, "this")
+    check_parts(floor, "this")
 
-    argument = bare(floor.this)
+    argument = without_parentheses(floor.this)
     width = 1.0
     if type(argument) is exp.Div:
         width = finite_number(argument.expression)
@@ -122,7 +122,7 @@ def _start_of_bin(number: int, width: float) -> float:
     while number != 0 and math.nextafter(edge, -math.inf) / width >= number:
         edge = math.nextafter(edge, -math.inf)
     while edge / width < number:
-        edge = after(edge)
+        edge = next_float(edge)
     return edge
 
 
@@ -160,7 +160,7 @@ def _calendar_unit(node: Node, *, is_truncation: bool) -> str:
         argument = node.expression
         unit = node.name.lower()
     else:
-        only(node, "this")
+        check_parts(node, "this")
         argument = node.this
         unit = type(node).__name__.lower()
     _check_is_column(argument, node)
@@ -192,12 +192,12 @@ def _months_since_year_zero(moment: datetime) -> int:
 
 def _label_ranges(labels: Iterable[Any], edges: list[float]) -> LabelledSets:
     """Pair each label with the range from its edge up to the next. A spare label is dropped."""
-    ranges = [Values.between(low, stop) for low, stop in pairwise(edges)]
+    ranges = [ValueSet.between(low, stop) for low, stop in pairwise(edges)]
     return list(zip(labels, ranges, strict=False))
 
 
 def _check_is_column(argument: Node, expression: Node) -> None:
-    if type(bare(argument)) is not exp.Column:
+    if type(without_parentheses(argument)) is not exp.Column:
         raise unsupported(expression, GROUP_BY_HELP)
 
 

@@ -12,12 +12,12 @@ from dask_scalable.queries.parsing.measures import Measures, with_measures
 from dask_scalable.queries.parsing.syntax import (
     DIALECT,
     Node,
-    bare,
+    check_parts,
     column_of,
     has_aggregate,
-    only,
     unsupported,
     whole_number,
+    without_parentheses,
 )
 from dask_scalable.queries.parsing.terms import TermReader
 from dask_scalable.queries.regions import Region
@@ -32,7 +32,7 @@ _CLAUSES = ("expressions", "from", "from_", "where", "group", "having", "order",
 
 def read_select(select: Node, density: Density, measures: Measures | None) -> Query:
     """Return the query that a SELECT asks, and refuse any part of it that is not understood."""
-    only(select, *_CLAUSES)
+    check_parts(select, *_CLAUSES)
     written_items = select.expressions
     if measures:
         select = with_measures(select, measures)
@@ -88,7 +88,7 @@ class _SelectScope:
 
     def read_groupings(self, group: Node) -> list[tuple[int, ...]]:
         """Add the keys of GROUP BY, and return the positions of the keys of each grouping."""
-        only(group, "expressions", "rollup", "all")
+        check_parts(group, "expressions", "rollup", "all")
         nodes = list(group.expressions)
         if group.args.get("rollup"):
             nodes += group.args["rollup"]
@@ -124,7 +124,7 @@ class _SelectScope:
 
     def read_order(self, node: Node) -> Order:
         """Read an expression of ORDER BY."""
-        only(node, "this", "desc", "nulls_first")
+        check_parts(node, "this", "desc", "nulls_first")
         expression = self._resolve(node.this, aliases_first=True)
         return Order(
             by=self._read_output(expression),
@@ -144,7 +144,7 @@ class _SelectScope:
 
     def _add_key(self, node: Node) -> int:
         """Return the position of a key of GROUP BY, after adding it if it is new."""
-        node = bare(self._resolve(node, aliases_first=False))
+        node = without_parentheses(self._resolve(node, aliases_first=False))
         position = self._find_key(node)
         if position is not None:
             return position
@@ -160,7 +160,7 @@ class _SelectScope:
             if type(key_node) is exp.Column:
                 is_same = column_of(node, self._fields) == self.keys[position].column
             else:
-                is_same = bare(node) == key_node
+                is_same = without_parentheses(node) == key_node
             if is_same:
                 return position
         return None
@@ -197,9 +197,9 @@ def _check_source(source: Node | None) -> None:
     table = source.this
     if type(table) is not exp.Table or type(table.this) is not exp.Identifier:
         raise unsupported(source, "Name one table, by any name.")
-    only(table, "this", "alias", "db", "catalog")
+    check_parts(table, "this", "alias", "db", "catalog")
     if alias := table.args.get("alias"):
-        only(alias, "this")
+        check_parts(alias, "this")
 
 
 def _default_name(item: Node, output: Output, fields: Fields) -> str:
@@ -210,7 +210,7 @@ def _default_name(item: Node, output: Output, fields: Fields) -> str:
             return str(item.sql(DIALECT)).lower()
         return fields[column].name
     if isinstance(output, Aggregate) and output.is_total:
-        call = bare(item)
+        call = without_parentheses(item)
         if type(call) in (exp.Count, exp.Sum, exp.Avg) and type(call.this) is not exp.Case:
             argument = "*" if output.column is None else fields[output.column].name
             return f"{output.function}({argument})"
@@ -230,5 +230,5 @@ def _rows_kept(*, offset: Node | None, limit: Node | None) -> slice:
 
 
 def _row_count(clause: Node) -> int:
-    only(clause, "expression")
+    check_parts(clause, "expression")
     return whole_number(clause.expression)

@@ -9,8 +9,15 @@ from dask_scalable.queries.estimation.density import Density
 from dask_scalable.queries.fields import Fields
 from dask_scalable.queries.parsing.bins import GROUP_BY_HELP, MAX_LABELS, LabelledSets, bins_of
 from dask_scalable.queries.parsing.conditions import region_of
-from dask_scalable.queries.parsing.syntax import Node, bare, columns_in, constant, only, unsupported
-from dask_scalable.queries.regions import ANY, NULL, Region, Values, after, extent_in
+from dask_scalable.queries.parsing.syntax import (
+    Node,
+    check_parts,
+    columns_in,
+    constant_value,
+    unsupported,
+    without_parentheses,
+)
+from dask_scalable.queries.regions import ANY, NULL, Region, ValueSet, extent_in, next_float
 from dask_scalable.queries.request import Key
 from dask_scalable.schema import OTHER
 
@@ -20,7 +27,7 @@ def key_of(node: Node, density: Density, region: Region) -> Key:
 
     Values and bins beyond the ends of the query's `region` get no groups.
     """
-    node = bare(node)
+    node = without_parentheses(node)
     columns = columns_in(node, density.fields)
     column = columns.pop() if len(columns) == 1 else None
     if column is None:
@@ -44,7 +51,7 @@ def key_of(node: Node, density: Density, region: Region) -> Key:
     labels = [
         label
         for label, values in set_of_label.items()
-        if values.cuts or (values.null and field.nulls)
+        if values.cuts or (values.null and field.has_nulls)
     ]
     # A column's own values are in order already.
     if type(node) is not exp.Column:
@@ -52,9 +59,9 @@ def key_of(node: Node, density: Density, region: Region) -> Key:
     return Key(column, labels, [set_of_label[label] for label in labels])
 
 
-def _join_equal_labels(groups: LabelledSets) -> dict[Any, Values]:
+def _join_equal_labels(groups: LabelledSets) -> dict[Any, ValueSet]:
     """Return one set for each label. `month(d)`, for one, repeats its labels every year."""
-    set_of_label: dict[Any, Values] = {}
+    set_of_label: dict[Any, ValueSet] = {}
     for label, values in groups:
         if label in set_of_label:
             set_of_label[label] |= values
@@ -82,26 +89,26 @@ def _groups_of_values(density: Density, column: int, low: float, high: float) ->
     if OTHER in labels:
         # The answer's column can have only one type, and that label is text.
         labels = [str(label) for label in labels]
-    sets = [Values((point, after(point))) for point in points]
+    sets = [ValueSet((point, next_float(point))) for point in points]
     return list(zip(labels, sets, strict=True))
 
 
 def _groups_of_case(node: Node, fields: Fields, column: int) -> LabelledSets:
     """Return a group for each WHEN of a CASE, and one for the values that none of them takes."""
-    only(node, "ifs", "default")
+    check_parts(node, "ifs", "default")
     labels = []
     sets = []
     remaining = ANY
     for branch in node.args["ifs"]:
-        matching = Values()
+        matching = ValueSet()
         for box in region_of(branch.this, fields):
             matching |= box.get(column, ANY)
         taken = matching & remaining
         remaining -= taken
-        labels.append(constant(branch.args["true"]))
+        labels.append(constant_value(branch.args["true"]))
         sets.append(taken)
     default = node.args.get("default")
-    labels.append(constant(default) if default else None)
+    labels.append(constant_value(default) if default else None)
     sets.append(remaining)
 
     known_labels = [label for label in labels if label is not None]

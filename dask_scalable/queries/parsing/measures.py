@@ -5,7 +5,7 @@ from typing import Any
 
 from sqlglot import exp
 
-from dask_scalable.queries.parsing.syntax import Node, bare
+from dask_scalable.queries.parsing.syntax import Node, without_parentheses
 
 # The name of each measure, by the normal form of its expression.
 Measures = Mapping[Any, str]
@@ -21,7 +21,7 @@ def normal_form(node: Any) -> Any:
         return tuple(map(normal_form, node))
     if not hasattr(node, "args"):
         return node  # A plain part of a node, such as a flag or a name.
-    node = bare(node)
+    node = without_parentheses(node)
     kind = type(node)
     if kind is exp.Column:
         return ("column", node.name.lower())
@@ -51,7 +51,7 @@ def with_measures(select: Node, measures: Measures) -> Node:
 def _chained_operands(node: Node) -> list[Node]:
     """Return all terms of a sum, or all factors of a product, however they are bracketed."""
     operands = []
-    for side in (bare(node.this), bare(node.expression)):
+    for side in (without_parentheses(node.this), without_parentheses(node.expression)):
         if type(side) is type(node):
             operands += _chained_operands(side)
         else:

@@ -10,7 +10,7 @@ from dask_scalable.errors import InputError
 from dask_scalable.queries.estimation.density import Density
 from dask_scalable.queries.parsing.clauses import read_select
 from dask_scalable.queries.parsing.measures import Measures
-from dask_scalable.queries.parsing.syntax import DIALECT, Node, only
+from dask_scalable.queries.parsing.syntax import DIALECT, Node, check_parts
 from dask_scalable.queries.request import Query
 
 MAX_CHARACTERS = 50_000
@@ -26,7 +26,7 @@ _DIALECT = sqlglot.Dialect.get_or_raise(DIALECT)
 logging.getLogger("sqlglot").addHandler(logging.NullHandler())
 
 
-def parse(text: str, density: Density, measures: Measures | None = None) -> Query:
+def parse_query(text: str, density: Density, measures: Measures | None = None) -> Query:
     """Return the query that a SELECT statement asks of a density, or refuse the statement."""
     if not isinstance(text, str) or len(text) > MAX_CHARACTERS:
         raise InputError(
@@ -41,7 +41,7 @@ def parse(text: str, density: Density, measures: Measures | None = None) -> Quer
         ) from None
 
 
-def expression_of(text: str) -> Node:
+def parse_expression(text: str) -> Node:
     """Return the syntax tree of one expression, such as would stand after SELECT."""
     refusal = f"{text[:80]!r} is not one SQL expression. An example: Quantity * UnitPrice"
     if len(text) > MAX_CHARACTERS:
@@ -52,11 +52,11 @@ def expression_of(text: str) -> Node:
         raise InputError(refusal, "query") from None
     if len(select.expressions) > 1:
         raise InputError(refusal, "query")
-    only(select, "expressions")
+    check_parts(select, "expressions")
     return select.expressions[0]
 
 
-def condition_of(text: str) -> Node:
+def parse_condition(text: str) -> Node:
     """Return the syntax tree of a condition, such as would stand after WHERE."""
     if len(text) > MAX_CHARACTERS:
         raise InputError(
@@ -69,7 +69,7 @@ def condition_of(text: str) -> Node:
             f"{text[:80]!r} is not a SQL condition. An example: \"year = 2013 AND origin = 'JFK'\"",
             "query",
         ) from None
-    only(select, "expressions", "where")
+    check_parts(select, "expressions", "where")
     return select.args["where"].this
 
 

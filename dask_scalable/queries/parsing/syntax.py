@@ -43,7 +43,7 @@ def unsupported(node: Node, remedy: str) -> InputError:
     return InputError(f"{excerpt(node)} is not supported here. {remedy}", "query")
 
 
-def only(node: Node, *allowed: str) -> None:
+def check_parts(node: Node, *allowed: str) -> None:
     """Refuse a node that has other parts than those named."""
     for name, part in node.args.items():
         if part and name not in allowed:
@@ -54,7 +54,7 @@ def only(node: Node, *allowed: str) -> None:
             )
 
 
-def bare(node: Node) -> Node:
+def without_parentheses(node: Node) -> Node:
     """Return a node without the parentheses around it."""
     while type(node) is exp.Paren:
         node = node.this
@@ -68,7 +68,7 @@ def has_aggregate(node: Node) -> bool:
 
 def column_of(node: Node, fields: Fields) -> int | None:
     """Return the position of the column that a node names, or None if the node is no name."""
-    node = bare(node)
+    node = without_parentheses(node)
     if type(node) is not exp.Column or type(node.this) is not exp.Identifier:
         return None
     if not node.args.get("table"):
@@ -86,12 +86,12 @@ def columns_in(node: Node, fields: Fields) -> set[int | None]:
     return {column_of(column, fields) for column in node.find_all(exp.Column)}
 
 
-def constant(node: Node) -> Any:
+def constant_value(node: Node) -> Any:
     """Return the Python value of a literal, or of arithmetic or a cast on literals.
 
     Every number is a float, and NULL is None. Anything that is no constant is refused.
     """
-    node = bare(node)
+    node = without_parentheses(node)
     kind = type(node)
     if kind is exp.Cast and node.find(exp.Column):
         raise unsupported(node, "Compare the column as it is, without a cast.")
@@ -107,7 +107,7 @@ def constant(node: Node) -> Any:
         if kind is exp.Interval:
             return _interval(node)
         if kind is exp.Cast:
-            return _cast(constant(node.this), node.to.this)
+            return _cast(constant_value(node.this), node.to.this)
     except InputError:
         raise
     except (TypeError, ValueError, OverflowError):
@@ -119,7 +119,7 @@ def constant(node: Node) -> Any:
 
 def finite_number(node: Node) -> float:
     """Return the value of a constant, and refuse any but a finite number."""
-    value = constant(node)
+    value = constant_value(node)
     if type(value) is not float or not math.isfinite(value):
         raise unsupported(node, "Give a number.")
     return value
@@ -134,7 +134,7 @@ def whole_number(node: Node) -> int:
 
 
 def _number(node: Node) -> float:
-    value = constant(node)
+    value = constant_value(node)
     if type(value) is not float:
         raise TypeError
     return value
@@ -142,7 +142,7 @@ def _number(node: Node) -> float:
 
 def _interval(node: Node) -> timedelta:
     plural_unit = node.text("unit").lower().rstrip("s") + "s"
-    amount = float(constant(node.this))
+    amount = float(constant_value(node.this))
     return timedelta(**{plural_unit: amount})
 
 

@@ -16,14 +16,14 @@ from dask_scalable.queries.parsing.aggregates import (
 from dask_scalable.queries.parsing.conditions import region_of
 from dask_scalable.queries.parsing.syntax import (
     Node,
-    bare,
+    check_parts,
     column_of,
     columns_in,
     excerpt,
     finite_number,
     has_aggregate,
-    only,
     unsupported,
+    without_parentheses,
 )
 from dask_scalable.queries.regions import ANY, Region
 from dask_scalable.queries.request import Formula, Key, KeyCondition, NumberTerm, Term
@@ -50,7 +50,7 @@ class TermReader:
 
     def read_value(self, node: Node) -> Term:
         """Return the term for an aggregate, a number, or arithmetic on those."""
-        node = bare(self._resolve_alias(bare(node)))
+        node = without_parentheses(self._resolve_alias(without_parentheses(node)))
         kind = type(node)
         if kind in AGGREGATE_NODES:
             return self._aggregates.read(node)
@@ -72,7 +72,7 @@ class TermReader:
 
     def read_condition(self, node: Node, keys: Sequence[Key]) -> Term:
         """Return the term for a condition of HAVING, on aggregates or on the `keys` of GROUP BY."""
-        node = bare(node)
+        node = without_parentheses(node)
         kind = type(node)
         if kind is exp.Not:
             return Formula("not", (self.read_condition(node.this, keys),))
@@ -95,7 +95,7 @@ class TermReader:
         if kind in (exp.Abs, exp.Sqrt):
             return Formula(node.key, (self.read_value(node.this),))
         if kind is exp.Round:
-            only(node, "this", "decimals")
+            check_parts(node, "this", "decimals")
             decimals = node.args.get("decimals")
             digits = int(finite_number(decimals)) if decimals else 0
             digits = min(max(digits, -_MAX_ROUNDING_DIGITS), _MAX_ROUNDING_DIGITS)
@@ -119,7 +119,7 @@ class TermReader:
         if kind in _COMPARISONS:
             return self._read_comparison(kind, node.this, node.expression)
         if kind is exp.Between:
-            only(node, "this", "low", "high")
+            check_parts(node, "this", "low", "high")
             from_low = self._read_comparison(exp.GTE, node.this, node.args["low"])
             up_to_high = self._read_comparison(exp.LTE, node.this, node.args["high"])
             return Formula("and", (from_low, up_to_high))

@@ -80,18 +80,18 @@ def has_zone(data_type: pa.DataType) -> bool | None:
     return data_type.tz is not None
 
 
-def viewless(data_type: pa.DataType) -> pa.DataType:
+def type_without_views(data_type: pa.DataType) -> pa.DataType:
     """Return the type with ordinary strings and bytes in place of views, at any depth.
 
     Polars writes text as views, which few of Arrow's functions take.
     """
     if types.is_dictionary(data_type):
-        value_type = viewless(data_type.value_type)
+        value_type = type_without_views(data_type.value_type)
         return pa.dictionary(data_type.index_type, value_type, data_type.ordered)
     if types.is_struct(data_type):
-        return pa.struct([field.with_type(viewless(field.type)) for field in data_type])
+        return pa.struct([field.with_type(type_without_views(field.type)) for field in data_type])
     if is_list(data_type):
-        value_type = viewless(data_type.value_type)
+        value_type = type_without_views(data_type.value_type)
         return data_type if value_type == data_type.value_type else pa.large_list(value_type)
     if types.is_string_view(data_type):
         return pa.large_string()
@@ -100,10 +100,10 @@ def viewless(data_type: pa.DataType) -> pa.DataType:
     return data_type
 
 
-def viewless_schema(schema: pa.Schema) -> pa.Schema:
-    """Return the schema with `viewless` types, or the very same object if it has no views."""
+def schema_without_views(schema: pa.Schema) -> pa.Schema:
+    """Return the schema with each view type replaced, or the very same object if it has none."""
     replacements = {
-        data_type: viewless(data_type)
+        data_type: type_without_views(data_type)
         for data_type in set(schema.types)
         if "_view" in str(data_type)
     }
@@ -114,13 +114,13 @@ def viewless_schema(schema: pa.Schema) -> pa.Schema:
 
 
 def without_views(batch: pa.RecordBatch) -> pa.RecordBatch:
-    """Return the batch with `viewless` types. One that has no views is not copied."""
+    """Return the batch with `type_without_views` types. One that has no views is not copied."""
     schema = batch.schema
-    new_schema = viewless_schema(schema)
+    new_schema = schema_without_views(schema)
     return batch if new_schema is schema else batch.cast(new_schema)
 
 
-def as_arrow(numbers: Any, kind: str) -> pa.Array:
+def numbers_to_arrow(numbers: Any, kind: str) -> pa.Array:
     """Return a model's numbers, in which times are seconds, as a column of that kind."""
     if kind not in ("timestamp", "duration"):
         return pa.array(numbers)

@@ -31,7 +31,7 @@ class MissingValues:
         return [number for number in numbers if math.isfinite(number)]
 
     @property
-    def moments(self) -> list[datetime]:
+    def datetimes(self) -> list[datetime]:
         """The values of the spellings that are ISO dates or times, written with hyphens."""
         moments = []
         for spelling in self.spellings:
@@ -52,7 +52,7 @@ class MissingValues:
         with_point = [f"{integer}.0" for integer in integers]
         return list(dict.fromkeys([*self.spellings, *without_point, *with_point]))
 
-    def as_nulls(self, batch: pa.RecordBatch) -> pa.RecordBatch:
+    def replace_with_nulls(self, batch: pa.RecordBatch) -> pa.RecordBatch:
         """Return the batch with nulls in place of these values, in all its columns."""
         if not batch.num_columns:
             return batch
@@ -100,7 +100,7 @@ class MissingValues:
             values = values.cast(pa.float64(), safe=False)
         elif kind_of(data_type) == "timestamp":
             values = values.cast(pa.timestamp("us"), safe=False)
-            markers = pa.array(self.moments, pa.timestamp("us"))
+            markers = pa.array(self.datetimes, pa.timestamp("us"))
         elif types.is_string(data_type) or types.is_large_string(data_type):
             markers = pa.array(self.texts, data_type)
         else:

@@ -13,15 +13,15 @@ FIELD_ID = b"PARQUET:field_id"  # its number
 STORED_NAMES = b"stored names"  # as JSON, the names that it has in files without numbers
 
 
-def identified(field: pa.Field, number: int | None, names: Iterable[str]) -> pa.Field:
-    """Return the field with the number and the names by which `counterparts` finds it."""
+def with_identity(field: pa.Field, number: int | None, names: Iterable[str]) -> pa.Field:
+    """Return the field with the number and the names by which `match_fields` finds it."""
     metadata = {STORED_NAMES: json.dumps(list(names))}
     if number is not None:
         metadata[FIELD_ID] = str(number)
     return field.with_metadata(metadata)
 
 
-def counterparts(wanted: Iterable[pa.Field], stored: Iterable[pa.Field]) -> dict[str, str]:
+def match_fields(wanted: Iterable[pa.Field], stored: Iterable[pa.Field]) -> dict[str, str]:
     """Map the name of each wanted field to its name among the stored fields, if it is there.
 
     Fields are matched by number if both sides have numbers, and otherwise by name.
@@ -74,7 +74,7 @@ def projected(array: pa.Array, wanted: pa.DataType) -> pa.Array:
 
 def _projected_structs(structs: pa.StructArray, wanted: pa.StructType) -> pa.StructArray:
     """Return structs with the wanted fields. A field that is not stored is all null."""
-    stored_names = counterparts(wanted, structs.type)
+    stored_names = match_fields(wanted, structs.type)
     stored_children = dict(zip(structs.type.names, structs.flatten(), strict=True))
     children = []
     for field in wanted:
@@ -116,15 +116,15 @@ def with_children(field: pa.Field, change: Callable[[pa.Field], pa.Field]) -> pa
     return field
 
 
-def plain_field(field: pa.Field) -> pa.Field:
+def without_identity(field: pa.Field) -> pa.Field:
     """Return the field without numbers and stored names, which mean nothing outside the table."""
     data_type = field.type
     if types.is_struct(data_type):
-        data_type = pa.struct(map(plain_field, data_type))
+        data_type = pa.struct(map(without_identity, data_type))
     elif types.is_map(data_type):
-        key_type = plain_field(data_type.key_field).type
-        item_type = plain_field(data_type.item_field).type
+        key_type = without_identity(data_type.key_field).type
+        item_type = without_identity(data_type.item_field).type
         data_type = pa.map_(key_type, item_type)
     elif is_list(data_type):
-        data_type = pa.list_(plain_field(data_type.value_field).type)
+        data_type = pa.list_(without_identity(data_type.value_field).type)
     return pa.field(field.name, data_type)

@@ -12,7 +12,7 @@ from dask_scalable.settings import MAX_COLUMNS
 from dask_scalable.sources.arrow_types.kinds import is_text, plain_type, storage_of
 
 # What the text of a vector can start with.
-OPENINGS = ("[", "(", "{", "array(", "tensor(")
+VECTOR_OPENINGS = ("[", "(", "{", "array(", "tensor(")
 
 # One element: 0.5, -1e3, nan, np.float32(0.5), or the "..." of an abridged array.
 _NUMBER = r"(np\.\w+\()?[-+]?(\d+\.?\d*|\.\d+|(?i:nan|inf|null|none)|\.\.\.)([eE][-+]?\d+)?\)?"

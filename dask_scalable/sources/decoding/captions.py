@@ -8,7 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from dask_scalable.arrays import Ints
-from dask_scalable.sources.decoding.decode import Decoded
+from dask_scalable.sources.decoding.decode import DecodedBatch
 from dask_scalable.summary.examples import Captions
 
 _MAX_CAPTION_LENGTH = 200
@@ -28,7 +28,7 @@ class CaptionStore:
         self._columns = columns
         self._batches: list[_BatchCaptions] = []
 
-    def add(self, decoded: Decoded) -> None:
+    def add(self, decoded: DecodedBatch) -> None:
         """Keep the captions of a batch, unless none of its rows is used."""
         if self._columns and len(decoded.rows):
             columns = [_shortened_texts(decoded.batch, name) for name in self._columns]

@@ -112,7 +112,7 @@ class _ColumnCoder:
         self._level_of_text[text] = level
         if not text.isascii():
             # Version 1 kept categories in whichever form of Unicode it met.
-            self._level_of_text.setdefault(self.column.category(text), level)
+            self._level_of_text.setdefault(self.column.category_of(text), level)
 
     def fill_codes(self, array: pa.Array, codes: Ints) -> _ColumnCounts:
         """Write the levels of `array` into this column of `codes`, (n_rows, n_categorical)."""
@@ -210,7 +210,7 @@ class _ColumnCoder:
         if self.column.stored != "loose" and "".join(filter(None, texts)).isascii():
             return texts
         known = self._level_of_text
-        return [text if text in known else self.column.category(str(text)) for text in texts]
+        return [text if text in known else self.column.category_of(str(text)) for text in texts]
 
     def _look_up(self, texts: list[str | None]) -> Ints:
         known = self._level_of_text
@@ -219,7 +219,7 @@ class _ColumnCoder:
 
     def _give_level(self, text: str) -> None:
         """Add a category at the end of the vocabulary."""
-        level = self._features.vocabulary.columns + len(self._all_levels)
+        level = self._features.vocabulary.n_columns + len(self._all_levels)
         self._all_levels[self._position, text] = level
         self._level_of_text[text] = level
         self._room -= 1

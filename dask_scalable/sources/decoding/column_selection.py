@@ -11,23 +11,18 @@ from typing import NamedTuple
 
 import pyarrow as pa
 
-from dask_scalable.errors import InputError, listed, suggestion
+from dask_scalable.errors import InputError, did_you_mean, join_names
 from dask_scalable.notes import Note
 from dask_scalable.schema import NUMERIC_KINDS, Column, Schema
 from dask_scalable.settings import MAX_COLUMNS, FeatureSettings
 from dask_scalable.sources.arrow_types.kinds import is_list, is_text, kind_of, plain_type, stored_as
 from dask_scalable.sources.arrow_types.vectors import encoded_length, is_spark_vector
 from dask_scalable.sources.decoding.identifiers import (
-    KEY_NAME,
-    MIN_ROWS_FOR_AN_IDENTIFIER,
     is_integer_identifier,
     is_key,
     pandas_index_columns,
 )
 from dask_scalable.sources.table import Table
-from dask_scalable.summary.rows import Totals
-
-__all__ = ["KEY_NAME", "check_has", "choose_columns", "identifiers_among", "no_usable_column"]
 
 # Reasons for leaving a column out, as the note words them.
 _AS_NESTED = "as nested"
@@ -35,8 +30,6 @@ _AS_IDENTIFIERS = "as identifiers"
 
 _MIN_EMBEDDING_LENGTH = 8
 _MAX_CAPTIONS = 3
-# A column with more distinct values than this share of its values is an identifier.
-_IDENTIFIER_DISTINCT_SHARE = 0.9
 
 
 class ChosenColumns(NamedTuple):
@@ -65,9 +58,9 @@ def choose_columns(
     _check_count_and_names(table.name, chooser.columns)
     notes = chooser.notes()
     if all(column.source in settings.describe for column in chooser.columns):
-        raise no_usable_column(table.name, notes)
+        raise no_usable_column_error(table.name, notes)
     schema = chooser.schema()
-    return ChosenColumns(schema, notes + table.check(schema.sources))
+    return ChosenColumns(schema, notes + table.check_columns(schema.sources))
 
 
 class _ColumnChooser:
@@ -181,7 +174,7 @@ def _check_named_columns(table: Table, settings: FeatureSettings) -> None:
             if name not in table_names:
                 raise InputError(
                     f"<<{setting}>>: {table.name} has no column {name!r}. "
-                    f"{suggestion(name, table_names)}",
+                    f"{did_you_mean(name, table_names)}",
                     column=name,
                 )
     if settings.weight is None:
@@ -215,7 +208,7 @@ def _encoded_vector_lengths(
     lengths = {}
     for name, data_type in data_types.items():
         is_needed = not has_numbers or name in settings.columns
-        may_be_text_vector = is_text(data_type) and table.may_spell_vectors(name, is_needed)
+        may_be_text_vector = is_text(data_type) and table.may_hold_text_vectors(name, is_needed)
         if may_be_text_vector or is_spark_vector(data_type):
             length = encoded_length(table.first_values(name), name, table.name)
             if length:
@@ -280,32 +273,13 @@ def _check_count_and_names(table_name: str, columns: Sequence[Column]) -> None:
             )
 
 
-def no_usable_column(table: str, notes: Sequence[Note]) -> InputError:
+def no_usable_column_error(table: str, notes: Sequence[Note]) -> InputError:
     """Return the error for a table whose columns were all left out, with the notes as reasons."""
     reasons = " ".join(note.template for note in notes) or "Check <<columns>> and <<exclude>>."
     return InputError(f"{table} has no usable column. {reasons}", "column")
 
 
-def identifiers_among(
-    schema: Schema, settings: FeatureSettings, rows: int, totals: Totals
-) -> frozenset[str]:
-    """Return the categorical columns in which nearly every row read has a value of its own.
-
-    `rows` is the number of rows used so far. A column that the user named is never returned.
-    """
-    value_counts = rows + totals.set_aside.sum() - totals.category_gaps
-    identifiers = []
-    for column, n_distinct, n_values in zip(
-        schema.categorical, totals.distinct, value_counts, strict=True
-    ):
-        if column.source in settings.named_columns or n_values < MIN_ROWS_FOR_AN_IDENTIFIER:
-            continue
-        if n_distinct > _IDENTIFIER_DISTINCT_SHARE * n_values:
-            identifiers.append(column.name)
-    return frozenset(identifiers)
-
-
-def check_has(table: Table, schema: Schema) -> list[Note]:
+def check_has_columns(table: Table, schema: Schema) -> list[Note]:
     """Refuse a table that a model with this schema cannot be applied to, or return notes on it."""
     table_names = table.schema.names
     if schema.weight is not None and schema.weight not in table_names:
@@ -319,13 +293,13 @@ def check_has(table: Table, schema: Schema) -> list[Note]:
         if column.source not in table_names:
             raise InputError(
                 f"{table.name} has no column {column.source!r}, which the model was fitted on. "
-                f"Add or rename it; the table has: {listed(table_names, 30)}.",
+                f"Add or rename it; the table has: {join_names(table_names, 30)}.",
                 column=column.source,
             )
         data_type = table.schema.field(column.source).type
         if not _can_hold(data_type, column):
             # Text that could not be converted has a better reason.
-            table.check(schema.sources)
+            table.check_columns(schema.sources)
             raise InputError(
                 f"Column {column.name!r} is {data_type} in {table.name}, but the model was fitted "
                 f"on it as {_fitted_as(column)}. Convert the column.",
@@ -333,7 +307,7 @@ def check_has(table: Table, schema: Schema) -> list[Note]:
             )
         if note := _note_on_change(table, column):
             notes.append(note)
-    return notes + table.check(schema.sources)
+    return notes + table.check_columns(schema.sources)
 
 
 def _fitted_as(column: Column) -> str:

@@ -20,7 +20,7 @@ from dask_scalable.sources.decoding.arrow_numbers import numbers_of, to_numpy
 from dask_scalable.sources.decoding.categorical_columns import CategoryDecoder
 from dask_scalable.sources.decoding.numeric_columns import NumberDecoder
 from dask_scalable.sources.decoding.screening import LARGEST_VALUE, BatchStatistics, RowScreen
-from dask_scalable.sources.table import Origin, Partition
+from dask_scalable.sources.table import BatchOrigin, Partition
 from dask_scalable.summary.budget import Budget
 from dask_scalable.summary.rows import Rows, Totals
 from dask_scalable.summary.vocabulary import Vocabulary
@@ -34,7 +34,7 @@ _MIN_WHOLE_BATCH_ROWS = 64
 _MIN_COUNTED_COLUMNS = 15
 
 
-class Decoded(NamedTuple):
+class DecodedBatch(NamedTuple):
     """One batch as rows, and what has been learned of its partition up to and including it."""
 
     batch: pa.RecordBatch  # as it was read
@@ -50,7 +50,7 @@ def decode(
     budget: Budget | None = None,
     whole_width: int = 0,
     batch_values: int = _BATCH_VALUES,
-) -> Iterator[Decoded]:
+) -> Iterator[DecodedBatch]:
     """Yield a partition's batches as rows. There is at least one, though it may be empty.
 
     A batch's size comes from the `budget`, or without one from `batch_values`. A pass that copies
@@ -72,7 +72,9 @@ def decode(
         rows = decoder.decode(prepared, origin.file, ids)
         if features.counts_unseen:
             _count_unseen_categories(rows, features, partition.tally)
-        yield Decoded(batch, features.transformed(rows), decoder.vocabulary, decoder.totals, ids)
+        yield DecodedBatch(
+            batch, features.transformed(rows), decoder.vocabulary, decoder.totals, ids
+        )
 
 
 class _BatchDecoder:
@@ -83,7 +85,7 @@ class _BatchDecoder:
         self._categories = CategoryDecoder(features)
         self._screen = RowScreen(features)
         self._weight_column = features.schema.weight
-        self.totals = Totals.none(len(features.schema.numeric), features.vocabulary.columns)
+        self.totals = Totals.empty(len(features.schema.numeric), features.vocabulary.n_columns)
 
     @property
     def vocabulary(self) -> Vocabulary:
@@ -132,7 +134,7 @@ class _BatchDecoder:
 
 def _columns_to_read(features: Features) -> list[str]:
     """Return the features' source columns, and the key and captions if rows need ids."""
-    columns = features.sources
+    columns = features.source_columns
     if not columns or not features.has_ids:
         return columns
     keys = [features.schema.key] if features.schema.key else []
@@ -148,13 +150,13 @@ def _default_batch_rows(n_columns: int, whole_width: int, batch_values: int) -> 
     return min(n_rows, batch_values // _MIN_COUNTED_COLUMNS)
 
 
-def _row_ids(batch: pa.RecordBatch, origin: Origin, key: str | None) -> Ints:
+def _row_ids(batch: pa.RecordBatch, origin: BatchOrigin, key: str | None) -> Ints:
     """Return each row's value in the `key` column, or without a key its place in the table.
 
     The result is (n_rows,), with -1 where the id is unknown or negative.
     """
     if not key:
-        return origin.ids()
+        return origin.row_ids()
     if key not in batch.schema.names or not types.is_integer(batch[key].type):
         return np.full(batch.num_rows, -1)
     return np.maximum(to_numpy(batch[key], np.int64, null_value=-1), -1)

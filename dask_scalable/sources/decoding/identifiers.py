@@ -5,8 +5,11 @@ from typing import Any
 
 import pyarrow as pa
 
+from dask_scalable.schema import Schema
+from dask_scalable.settings import FeatureSettings
 from dask_scalable.sources.arrow_types.kinds import kind_of
 from dask_scalable.sources.table import Table
+from dask_scalable.summary.rows import Totals
 
 # In fewer rows, any column may happen to have no value twice.
 MIN_ROWS_FOR_AN_IDENTIFIER = 20
@@ -28,12 +31,12 @@ def is_integer_identifier(table: Table, name: str) -> bool:
     if not pa.types.is_integer(table.schema.field(name).type):
         return False
     value_range = table.integer_range(name)
-    if value_range is None or value_range.rows < MIN_ROWS_FOR_AN_IDENTIFIER:
+    if value_range is None or value_range.n_rows < MIN_ROWS_FOR_AN_IDENTIFIER:
         return False
     n_possible_values = value_range.high - value_range.low + 1
-    if n_possible_values == value_range.rows and value_range.low in (0, 1):
+    if n_possible_values == value_range.n_rows and value_range.low in (0, 1):
         return True
-    return n_possible_values >= value_range.rows and bool(_IDENTIFIER_NAME.search(name))
+    return n_possible_values >= value_range.n_rows and bool(_IDENTIFIER_NAME.search(name))
 
 
 def is_key(table: Table, name: str) -> bool:
@@ -42,7 +45,7 @@ def is_key(table: Table, name: str) -> bool:
         return False
     if kind_of(table.schema.field(name).type) not in ("number", "text"):
         return False
-    is_tiny = 0 < table.rows < MIN_ROWS_FOR_AN_IDENTIFIER
+    is_tiny = 0 < table.n_rows < MIN_ROWS_FOR_AN_IDENTIFIER
     return not is_tiny
 
 
@@ -52,3 +55,26 @@ def pandas_index_columns(schema: pa.Schema) -> list[Any]:
         return list(schema.pandas_metadata["index_columns"])
     except (TypeError, KeyError, ValueError):
         return []
+
+
+# A column with more distinct values than this share of its values is an identifier.
+_IDENTIFIER_DISTINCT_SHARE = 0.9
+
+
+def identifiers_among(
+    schema: Schema, settings: FeatureSettings, rows: int, totals: Totals
+) -> frozenset[str]:
+    """Return the categorical columns in which nearly every row read has a value of its own.
+
+    `rows` is the number of rows used so far. A column that the user named is never returned.
+    """
+    value_counts = rows + totals.set_aside.sum() - totals.category_gaps
+    identifiers = []
+    for column, n_distinct, n_values in zip(
+        schema.categorical, totals.distinct, value_counts, strict=True
+    ):
+        if column.source in settings.named_columns or n_values < MIN_ROWS_FOR_AN_IDENTIFIER:
+            continue
+        if n_distinct > _IDENTIFIER_DISTINCT_SHARE * n_values:
+            identifiers.append(column.name)
+    return frozenset(identifiers)

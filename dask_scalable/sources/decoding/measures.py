@@ -17,12 +17,18 @@ from sqlglot import exp
 
 from dask_scalable.arrays import Floats
 from dask_scalable.errors import InputError
-from dask_scalable.queries.parsing.sql import expression_of
-from dask_scalable.queries.parsing.syntax import Node, bare, constant, only, unsupported
+from dask_scalable.queries.parsing.sql import parse_expression
+from dask_scalable.queries.parsing.syntax import (
+    Node,
+    check_parts,
+    constant_value,
+    unsupported,
+    without_parentheses,
+)
 from dask_scalable.sources.arrow_types.kinds import kind_of
 from dask_scalable.sources.decoding.arrow_numbers import numbers_of
+from dask_scalable.sources.expressions import Expression, Term
 from dask_scalable.sources.table import Table
-from dask_scalable.sources.where import Expression, Term
 
 _HELP = (
     "Use columns, numbers, + - * / %, abs, sqrt, ln, exp, power, round, floor, ceil, least, "
@@ -60,7 +66,7 @@ class Measure(Expression):
         try:
             if name.lower() in map(str.lower, schema.names):
                 raise InputError("the table has a column of that name. Choose another.")
-            self._term = self._number_term(expression_of(text))
+            self._term = self._number_term(parse_expression(text))
             # An empty batch shows now whether the types go together.
             self.values_of(pa.record_batch([], names=[]))
         except RecursionError:
@@ -76,12 +82,12 @@ class Measure(Expression):
 
     def _number_term(self, node: Node) -> Term:
         """Translate SQL that has a number for each row into a term."""
-        node = bare(node)
+        node = without_parentheses(node)
         node_type = type(node)
         if node_type is exp.Column:
             return self._column_term(node.name)
         if isinstance(node, _CONDITIONS):
-            return "read", self._condition(node)
+            return "read", self.condition_term(node)
         if node_type is exp.Case and not node.this:
             return self._case_term(node)
         if node_type is exp.Cast and node.to.is_type("double", "float"):
@@ -91,8 +97,8 @@ class Measure(Expression):
         return "number", _constant_number(node)
 
     def _column_term(self, written_name: str) -> Term:
-        name = self._column(written_name)
-        if kind_of(self._schema.field(name).type) in ("text", "nested"):
+        name = self.use_column(written_name)
+        if kind_of(self.schema.field(name).type) in ("text", "nested"):
             raise InputError(
                 f"column {name!r} holds no numbers. Use it in a condition of CASE WHEN.",
                 column=name,
@@ -107,7 +113,7 @@ class Measure(Expression):
         """Translate CASE WHEN into nested "if" terms, from the last branch outwards."""
         term = self._number_term(node.args.get("default") or exp.null())
         for branch in reversed(node.args["ifs"]):
-            condition = ("read", self._condition(branch.this))
+            condition = ("read", self.condition_term(branch.this))
             term = ("if", condition, self._number_term(branch.args["true"]), term)
         return term
 
@@ -117,11 +123,11 @@ class Measure(Expression):
         if operation == "number":
             return np.array(operands[0])
         if operation == "read":
-            return numbers_of(self._evaluated(operands[0], batch))
+            return numbers_of(self.evaluate(operands[0], batch))
         return _apply(operation, [self._compute(operand, batch) for operand in operands])
 
 
-def measures_of(table: Table, declared: Iterable[Sequence[str]]) -> tuple[Measure, ...]:
+def parse_measures(table: Table, declared: Iterable[Sequence[str]]) -> tuple[Measure, ...]:
     """Parse each declared pair of a name and its SQL against the table's columns."""
     return tuple(Measure(name, text, table.schema) for name, text in declared)
 
@@ -131,7 +137,7 @@ def _operands_of(node: Node) -> list[Node]:
     allowed = ["this", "expression", "expressions", "ignore_nulls", "typed", "safe"]
     if type(node) is exp.Round:
         allowed.append("decimals")
-    only(node, *allowed)
+    check_parts(node, *allowed)
     second = node.args.get("expression") or node.args.get("decimals")
     return [operand for operand in (node.this, second, *node.expressions) if operand is not None]
 
@@ -141,7 +147,7 @@ def _constant_number(node: Node) -> Any:
     if type(node) is exp.Null:
         return np.nan
     if type(node) is exp.Literal and not node.is_string:
-        return constant(node)
+        return constant_value(node)
     raise unsupported(node, _HELP)
 
 

@@ -7,11 +7,11 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from dask_scalable.arrays import Floats, Ints, Mask, aligned
+from dask_scalable.arrays import Floats, Ints, Mask, aligned_array
 from dask_scalable.errors import InputError
 from dask_scalable.features.features import Features
 from dask_scalable.kernels.columns import Interleaved, interleave
-from dask_scalable.kernels.products import squares_of
+from dask_scalable.kernels.products import squared_lengths
 from dask_scalable.schema import Column
 from dask_scalable.sources.arrow_types.kinds import is_list, plain_type, storage_of
 from dask_scalable.sources.arrow_types.vectors import as_lists
@@ -94,7 +94,7 @@ class NumberDecoder:
         self, arrays: Mapping[str, pa.Array], lists: Mapping[str, pa.Array], n_rows: int
     ) -> DecodedNumbers:
         """Copy all columns. A list column's rows already lie together in its buffer."""
-        values = aligned((n_rows, self._n_columns))
+        values = aligned_array((n_rows, self._n_columns))
         low = np.empty(self._n_columns)
         high = np.empty(self._n_columns)
         n_missing = np.zeros(self._n_columns, np.int64)
@@ -177,12 +177,12 @@ def _divide_by_lengths(values: Floats, in_vector: Mask) -> int:
     # A slice gives a view, where a mask would copy.
     columns = slice(None) if in_vector.all() else in_vector
     vectors = values[:, columns]
-    squared_lengths = squares_of(vectors)
-    if not np.isfinite(squared_lengths).all():
-        squared_lengths = squares_of(np.where(np.isfinite(vectors), vectors, 0.0))
+    squares = squared_lengths(vectors)
+    if not np.isfinite(squares).all():
+        squares = squared_lengths(np.where(np.isfinite(vectors), vectors, 0.0))
     # A row of nothing but missing values has no length either, but is not a zero vector.
-    without_length = vectors[np.flatnonzero(squared_lengths == 0)]
+    without_length = vectors[np.flatnonzero(squares == 0)]
     n_zero_vectors = int((without_length == 0).any(axis=1).sum())
     with np.errstate(divide="ignore", invalid="ignore"):
-        values[:, columns] = vectors / np.sqrt(squared_lengths)[:, None]
+        values[:, columns] = vectors / np.sqrt(squares)[:, None]
     return n_zero_vectors

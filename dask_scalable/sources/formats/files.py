@@ -9,14 +9,14 @@ from dask_scalable.errors import InputError
 from dask_scalable.history import SourceFile
 from dask_scalable.notes import Note
 from dask_scalable.sources.arrow_types.kinds import has_zone, kind_of, plain_type
-from dask_scalable.sources.storage.data_file import File
+from dask_scalable.sources.storage.data_file import ListedFile
 from dask_scalable.sources.table import Piece, Table
 
 
 class PlannedFile(NamedTuple):
     """What a format's reader learns of a file before the scan."""
 
-    file: File
+    file: ListedFile
     schema: pa.Schema  # of the content, without the columns in the path
     pieces: Sequence[Piece]
     record: SourceFile  # what a model will remember of the file
@@ -40,7 +40,7 @@ class FileTable(Table):
     A subclass hands over, for each file, its plan or else the error that says why it has none.
     """
 
-    listed: tuple[str, ...] = ()  # every file found, even if empty or unreadable
+    listed_names: tuple[str, ...] = ()  # every file found, even if empty or unreadable
 
     def __init__(
         self, name: str, planned: Iterable[PlannedFile | InputError], skip_unreadable: bool
@@ -52,7 +52,7 @@ class FileTable(Table):
             if isinstance(outcome, PlannedFile):
                 self._plans.append(outcome)
             elif skip_unreadable:
-                self.skipped += (Note.skipped(outcome),)
+                self.skipped += (Note.for_skipped_file(outcome),)
             else:
                 raise outcome
         if not self._plans:
@@ -71,7 +71,7 @@ class FileTable(Table):
         """Return the pieces of all files. The files decide their size, so `rows` is ignored."""
         return self._pieces
 
-    def keep(self, wanted: Mapping[str, Sequence[int] | None]) -> None:
+    def keep_pieces(self, wanted: Mapping[str, Sequence[int] | None]) -> None:
         """Leave only these files, and of each the pieces with these numbers, or with None all."""
 
         def is_wanted(piece: Piece) -> bool:
@@ -84,11 +84,11 @@ class FileTable(Table):
         self.files = tuple(record for record in self.files if record.location in wanted)
         self._pieces = [piece for piece in self._pieces if is_wanted(piece)]
 
-    def note(self, note: Note) -> None:
+    def add_note(self, note: Note) -> None:
         """Add a note to those that `check` returns."""
         self._notes.append(note)
 
-    def check(self, columns: Sequence[str]) -> list[Note]:
+    def check_columns(self, columns: Sequence[str]) -> list[Note]:
         """Refuse columns whose kind differs between files, and note lesser differences."""
         notes = list(self._notes)
         for column in columns:

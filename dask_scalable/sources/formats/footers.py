@@ -9,7 +9,7 @@ import struct
 from collections.abc import Sequence
 
 from dask_scalable.errors import InputError
-from dask_scalable.sources.storage.data_file import File
+from dask_scalable.sources.storage.data_file import ListedFile
 from dask_scalable.sources.storage.remote import ByteSpan, fetch
 
 MAGIC = b"PAR1"
@@ -18,7 +18,7 @@ _ENCRYPTED_MAGIC = b"PARE"
 TRAILER_BYTES = 8
 
 
-def fetch_footers(files: Sequence[File], n_tail_bytes: int) -> list[bytes | InputError]:
+def fetch_footers(files: Sequence[ListedFile], n_tail_bytes: int) -> list[bytes | InputError]:
     """Return each file's footer, or the error that says why it has none.
 
     The last `n_tail_bytes` of each file are fetched first. A longer footer takes a second request.
@@ -49,7 +49,7 @@ def _footer_length(tail: bytes) -> int:
     return metadata_length + TRAILER_BYTES
 
 
-def _why_not_parquet(file: File, tail: bytes) -> str | None:
+def _why_not_parquet(file: ListedFile, tail: bytes) -> str | None:
     """Return why these last bytes cannot be those of a readable Parquet file, or None."""
     if tail.endswith(_ENCRYPTED_MAGIC):
         return "it is encrypted"
@@ -60,7 +60,7 @@ def _why_not_parquet(file: File, tail: bytes) -> str | None:
     return None
 
 
-def _not_parquet(file: File, reason: str) -> InputError:
+def _not_parquet(file: ListedFile, reason: str) -> InputError:
     return InputError(
         f"{file.name} is not a whole Parquet file: {reason}. Copy or write it again; "
         "<<unreadable=skip>> does without it. For text, give <<format=csv>>; beside files of other "

@@ -15,10 +15,17 @@ import pyarrow as pa
 
 from dask_scalable.errors import InputError
 from dask_scalable.sources.formats.files import FileTable, PlannedFile
-from dask_scalable.sources.objects.datasets import labels_in, with_labels
-from dask_scalable.sources.storage.data_file import File
+from dask_scalable.sources.objects.datasets import class_labels_in, with_class_labels
+from dask_scalable.sources.storage.data_file import ListedFile
 from dask_scalable.sources.storage.remote import RemoteFile, damage_errors
-from dask_scalable.sources.table import Batches, Key, Piece, Reading, Unreadable, ValueRange
+from dask_scalable.sources.table import (
+    KeyedBatches,
+    Piece,
+    PieceKey,
+    ReadOptions,
+    Unreadable,
+    ValueRange,
+)
 
 # Stored files number the pieces and hash a file's first bytes, so these are part of their formats.
 _PIECE_BYTES = 32 * 2**20
@@ -33,7 +40,7 @@ class IpcTable(FileTable):
 
     is_counted = False
 
-    def __init__(self, name: str, files: Sequence[File], skip_unreadable: bool) -> None:
+    def __init__(self, name: str, files: Sequence[ListedFile], skip_unreadable: bool) -> None:
         with ThreadPoolExecutor(_PLANNING_THREADS) as pool:
             plans = list(pool.map(_plan_file, files))
         super().__init__(name, plans, skip_unreadable)
@@ -43,19 +50,19 @@ class IpcTable(FileTable):
 class IpcPiece(Piece):
     """Consecutive record batches of one file."""
 
-    file: File
+    file: ListedFile
     column_names: Sequence[str]
     batch_numbers: range | None  # None for all of a stream
-    key: Key
-    rows: int
+    key: PieceKey
+    n_rows: int
 
     def range_of(self, column: str) -> ValueRange | None:
         """Return the range only of a column that the file lacks: the format has no statistics."""
         if column in self.column_names:
             return None
-        return self.file.range_of(column, self.rows)
+        return self.file.constant_range(column, self.n_rows)
 
-    def batches(self, reading: Reading) -> Batches:
+    def batches(self, reading: ReadOptions) -> KeyedBatches:
         """Yield the wanted columns in batches of about the wanted size."""
         positions = [
             position
@@ -67,9 +74,9 @@ class IpcPiece(Piece):
             damage_errors(self.file.name, self.key),
             _open_ipc(self.file, positions or [0]) as (reader, _),
         ):
-            labels = labels_in(reader.schema)
+            labels = class_labels_in(reader.schema)
             for stored_batch in _resize_batches(self._stored_batches(reader), reading.batch_rows):
-                batch = with_labels(stored_batch, labels)
+                batch = with_class_labels(stored_batch, labels)
                 if not positions:
                     batch = batch.select([])
                 yield self.key, self.file.with_constants(batch, reading.columns)
@@ -86,7 +93,9 @@ class _OpenedIpc(NamedTuple):
 
 
 @contextmanager
-def _open_ipc(file: File, column_positions: Sequence[int] | None = None) -> Iterator[_OpenedIpc]:
+def _open_ipc(
+    file: ListedFile, column_positions: Sequence[int] | None = None
+) -> Iterator[_OpenedIpc]:
     """Open a reader of these columns, or of all, for the format that the first bytes show."""
     raw_stream = RemoteFile(file) if file.is_remote else pa.OSFile(file.path)
     with raw_stream:
@@ -133,7 +142,7 @@ def _join_and_split(batches: list[pa.RecordBatch], max_rows: int) -> list[pa.Rec
     return pa.Table.from_batches(batches).combine_chunks().to_batches(max_rows)
 
 
-def _plan_file(file: File) -> PlannedFile | InputError:
+def _plan_file(file: ListedFile) -> PlannedFile | InputError:
     """Return a file's plan. Damage is returned and not raised, since the table may skip it."""
     try:
         with damage_errors(file.name), _open_ipc(file) as (reader, first_bytes):
@@ -147,7 +156,9 @@ def _plan_file(file: File) -> PlannedFile | InputError:
         return problem
 
 
-def _pieces_of_indexed_file(file: File, reader: pa.ipc.RecordBatchFileReader) -> list[IpcPiece]:
+def _pieces_of_indexed_file(
+    file: ListedFile, reader: pa.ipc.RecordBatchFileReader
+) -> list[IpcPiece]:
     """Cut the record batches into pieces of about `_PIECE_BYTES`, as if all were like the first."""
     n_batches = reader.num_record_batches
     if n_batches == 0:
@@ -165,7 +176,7 @@ def _pieces_of_indexed_file(file: File, reader: pa.ipc.RecordBatchFileReader) ->
     return pieces
 
 
-def _pieces_of_stream(file: File, reader: pa.ipc.RecordBatchStreamReader) -> list[IpcPiece]:
+def _pieces_of_stream(file: ListedFile, reader: pa.ipc.RecordBatchStreamReader) -> list[IpcPiece]:
     """Return the stream as one piece, or as none if it has no batch."""
     first_batch = next(reader, None)
     if first_batch is None:
@@ -173,12 +184,12 @@ def _pieces_of_stream(file: File, reader: pa.ipc.RecordBatchStreamReader) -> lis
     estimated_rows = len(first_batch) * file.size // max(first_batch.nbytes, 1)
     n_rows = max(estimated_rows, len(first_batch), 1)
     key = (file.name, 0)
-    return [IpcPiece(file, reader.schema.names, batch_numbers=None, key=key, rows=n_rows)]
+    return [IpcPiece(file, reader.schema.names, batch_numbers=None, key=key, n_rows=n_rows)]
 
 
 def _with_labels_as_text(schema: pa.Schema) -> pa.Schema:
     """Return the schema that batches have once Hugging Face's class labels are spelled out."""
-    labels = labels_in(schema)
+    labels = class_labels_in(schema)
     fields = [
         column.with_type(pa.string()) if labels.get(column.name) else column for column in schema
     ]

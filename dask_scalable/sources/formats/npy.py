@@ -20,11 +20,19 @@ from numpy.typing import NDArray
 
 from dask_scalable.errors import InputError
 from dask_scalable.sources.formats.files import FileTable, PlannedFile
-from dask_scalable.sources.objects.memory import NAME, to_arrow
-from dask_scalable.sources.storage.data_file import File
+from dask_scalable.sources.objects.memory import IN_MEMORY_NAME, to_arrow
+from dask_scalable.sources.storage.data_file import ListedFile
 from dask_scalable.sources.storage.locations import Location
 from dask_scalable.sources.storage.remote import ByteSpan, RemoteFile, damage_errors, fetch
-from dask_scalable.sources.table import Batches, Key, Piece, Reading, Table, Unreadable, ValueRange
+from dask_scalable.sources.table import (
+    KeyedBatches,
+    Piece,
+    PieceKey,
+    ReadOptions,
+    Table,
+    Unreadable,
+    ValueRange,
+)
 
 # Stored files number the pieces and hash a file's first bytes, so these are part of their formats.
 _PIECE_ROWS = 2**16
@@ -37,7 +45,7 @@ _PLANNING_THREADS = 16
 class StoredArray(NamedTuple):
     """Where and how an array lies in a file. It has shape (n_rows, n_columns) or (n_rows,)."""
 
-    file: File
+    file: ListedFile
     offset: int  # of the first value, in bytes
     dtype: np.dtype[Any]
     shape: tuple[int, ...]
@@ -55,7 +63,7 @@ class StoredArray(NamedTuple):
         pieces = []
         for number, start in enumerate(range(0, n_rows, rows_per_piece)):
             n_piece_rows = min(rows_per_piece, n_rows - start)
-            pieces.append(ArrayRows(self, key=(name, number), rows=n_piece_rows, start_row=start))
+            pieces.append(ArrayRows(self, key=(name, number), n_rows=n_piece_rows, start_row=start))
         return pieces
 
     def read_rows(self, start: int, stop: int) -> pa.Table:
@@ -98,21 +106,21 @@ class ArrayRows(Piece):
     """Consecutive rows of a stored array."""
 
     array: StoredArray
-    key: Key
-    rows: int
+    key: PieceKey
+    n_rows: int
     start_row: int = 0
 
     def range_of(self, column: str) -> ValueRange | None:
         """Return the range only of a partition column: the format has no statistics."""
         file = self.array.file
         if column in dict(file.constants):
-            return file.range_of(column, self.rows)
+            return file.constant_range(column, self.n_rows)
         return None
 
-    def batches(self, reading: Reading) -> Batches:
+    def batches(self, reading: ReadOptions) -> KeyedBatches:
         """Read a batch of whole rows at a time, and yield its wanted columns."""
         file = self.array.file
-        end_row = self.start_row + self.rows
+        end_row = self.start_row + self.n_rows
         wanted = set(reading.columns or ())
         with damage_errors(file.name, self.key):
             for start in range(self.start_row, end_row, reading.batch_rows):
@@ -129,7 +137,11 @@ class NpyTable(FileTable):
     """.npy files, each with one array, and all of one width."""
 
     def __init__(
-        self, name: str, files: Sequence[File], skip_unreadable: bool, names: Sequence[str] | None
+        self,
+        name: str,
+        files: Sequence[ListedFile],
+        skip_unreadable: bool,
+        names: Sequence[str] | None,
     ) -> None:
         with ThreadPoolExecutor(_PLANNING_THREADS) as pool:
             plans = list(pool.map(partial(_plan_file, column_names=names), files))
@@ -149,7 +161,7 @@ def _refuse_different_widths(plans: Sequence[PlannedFile]) -> None:
             )
 
 
-def _plan_file(file: File, column_names: Sequence[str] | None) -> PlannedFile | InputError:
+def _plan_file(file: ListedFile, column_names: Sequence[str] | None) -> PlannedFile | InputError:
     """Return a file's plan. Damage is returned and not raised, since the table may skip it."""
     try:
         with damage_errors(file.name), _open_buffered(file) as stream:
@@ -164,13 +176,13 @@ def _plan_file(file: File, column_names: Sequence[str] | None) -> PlannedFile | 
     return PlannedFile(file, array.schema, pieces, file.record(first_bytes, n_rows))
 
 
-def _open_buffered(file: File) -> io.BufferedReader:
+def _open_buffered(file: ListedFile) -> io.BufferedReader:
     raw_stream = RemoteFile(file) if file.is_remote else io.FileIO(file.path)
     return io.BufferedReader(raw_stream, _HASHED_BYTES)
 
 
 def _read_header(
-    stream: io.BufferedReader, file: File, column_names: Sequence[str] | None
+    stream: io.BufferedReader, file: ListedFile, column_names: Sequence[str] | None
 ) -> StoredArray:
     """Return the array that a .npy header describes, if it is a table and fills the file."""
     if npy_format.read_magic(stream) == (1, 0):
@@ -199,7 +211,7 @@ def _read_header(
     return StoredArray(file, offset, dtype, shape, strides, column_names)
 
 
-def _refuse_non_table(file: File, shape: tuple[int, ...], dtype: np.dtype[Any]) -> None:
+def _refuse_non_table(file: ListedFile, shape: tuple[int, ...], dtype: np.dtype[Any]) -> None:
     """Refuse an array of objects, and one that is not rows and columns."""
     # The columns of a structured array are its fields.
     max_dimensions = 1 if dtype.names else 2
@@ -231,18 +243,18 @@ def is_mapped(data: Any) -> bool:
 class MappedTable(Table):
     """A `numpy.memmap`, or a view of one, which workers read from its file."""
 
-    name = NAME
+    name = IN_MEMORY_NAME
 
     def __init__(self, data: Any, names: Sequence[str] | None) -> None:
         path = str(data.filename)
-        file = File(Location.of(path), path, name=path, size=os.path.getsize(path), etag="")
+        file = ListedFile(Location.of(path), path, name=path, size=os.path.getsize(path), etag="")
         offset = _offset_in_file(data)
         self._array = StoredArray(file, offset, data.dtype, data.shape, data.strides, names)
         self.schema = self._array.schema
 
     def pieces(self, rows: int) -> Sequence[Piece]:
         """Cut the array into pieces of this many rows."""
-        return self._array.pieces(NAME, rows)
+        return self._array.pieces(IN_MEMORY_NAME, rows)
 
 
 def _offset_in_file(data: Any) -> int:

@@ -18,12 +18,12 @@ import pyarrow.parquet as pq
 
 from dask_scalable.arrays import Ints
 from dask_scalable.errors import InputError
-from dask_scalable.sources.arrow_types.projection import counterparts, plain_field
-from dask_scalable.sources.arrow_types.vectors import OPENINGS
+from dask_scalable.sources.arrow_types.projection import match_fields, without_identity
+from dask_scalable.sources.arrow_types.vectors import VECTOR_OPENINGS
 from dask_scalable.sources.formats.files import FileTable, PlannedFile
 from dask_scalable.sources.formats.footers import MAGIC, TRAILER_BYTES, fetch_footers
 from dask_scalable.sources.formats.row_groups import INT96_UNIT, RowGroup
-from dask_scalable.sources.storage.data_file import File, TableEntry
+from dask_scalable.sources.storage.data_file import ListedFile, TableEntry
 from dask_scalable.sources.storage.locations import storage_errors
 from dask_scalable.sources.storage.remote import DAMAGE_REMEDY
 from dask_scalable.sources.table import ValueRange
@@ -45,7 +45,7 @@ class ParquetTable(FileTable):
     """Parquet files, whose footers answer most questions about columns without a read."""
 
     def __init__(
-        self, name: str, files: Sequence[File], skip_unreadable: bool, spread: Spread
+        self, name: str, files: Sequence[ListedFile], skip_unreadable: bool, spread: Spread
     ) -> None:
         super().__init__(name, _plan_files(files, spread), skip_unreadable)
 
@@ -57,7 +57,7 @@ class ParquetTable(FileTable):
             if group_range is None or group_range.low is None:
                 return None
             n_possible_values = group_range.high - group_range.low + 1
-            if n_possible_values < group_range.rows:
+            if n_possible_values < group_range.n_rows:
                 # The column repeats, so there is no need to look further.
                 return None
             ranges.append(group_range)
@@ -65,23 +65,23 @@ class ParquetTable(FileTable):
             return None
         low = min(group_range.low for group_range in ranges)
         high = max(group_range.high for group_range in ranges)
-        return ValueRange(low, high, self.rows)
+        return ValueRange(low, high, self.n_rows)
 
     def list_length(self, column: str) -> int | None:
         """Return the number of values a row, from the footers or else from the first rows."""
         lengths = []
         for group in self._first_groups():
-            chunks = group.chunks([column])
+            chunks = group.column_chunks([column])
             if not chunks:
                 continue
             statistics = chunks[0].statistics
             if statistics is None or statistics.null_count != 0:
                 # In a footer, a null list would count as one value.
                 return super().list_length(column)
-            lengths.append(math.ceil(chunks[0].num_values / group.rows))
+            lengths.append(math.ceil(chunks[0].num_values / group.n_rows))
         return max(lengths, default=None)
 
-    def may_spell_vectors(self, column: str, is_needed: bool) -> bool:
+    def may_hold_text_vectors(self, column: str, is_needed: bool) -> bool:
         """Return whether the first statistics that show any text could be those of vectors."""
         for group in self._first_groups():
             text_range = group.range_of(column)
@@ -90,13 +90,13 @@ class ParquetTable(FileTable):
                 return True
             if text_range.low is not None:
                 bounds = (text_range.low, text_range.high)
-                return any(str(bound).startswith(OPENINGS) for bound in bounds)
+                return any(str(bound).startswith(VECTOR_OPENINGS) for bound in bounds)
         return False
 
-    def page_bytes(self, columns: Sequence[str]) -> int:
+    def reader_bytes(self, columns: Sequence[str]) -> int:
         """Return the most that the columns' pages take while one of the first groups is read."""
         bytes_by_group = [
-            sum(_reader_bytes(chunk) for chunk in group.chunks(columns))
+            sum(_reader_bytes(chunk) for chunk in group.column_chunks(columns))
             for group in self._first_groups()
         ]
         return max(bytes_by_group, default=0)
@@ -115,13 +115,15 @@ def _reader_bytes(chunk: pq.ColumnChunkMetaData) -> int:
     return n_pages * min(chunk.total_uncompressed_size, _PAGE_BYTES)
 
 
-def _plan_files(files: Sequence[File], spread: Spread) -> Iterator[PlannedFile | InputError]:
+def _plan_files(files: Sequence[ListedFile], spread: Spread) -> Iterator[PlannedFile | InputError]:
     """Yield each file's plan or error, in order. Files of one location are fetched together."""
     for _, neighbours in groupby(files, key=lambda file: id(file.location)):
         yield from _plan_location(list(neighbours), spread)
 
 
-def _plan_location(files: Sequence[File], spread: Spread) -> Iterator[PlannedFile | InputError]:
+def _plan_location(
+    files: Sequence[ListedFile], spread: Spread
+) -> Iterator[PlannedFile | InputError]:
     """Yield the plans of one location's files, most of which take a single request."""
     first_files = files[:_N_FIRST_FOOTERS]
     later_files = files[_N_FIRST_FOOTERS:]
@@ -142,7 +144,7 @@ def _plan_location(files: Sequence[File], spread: Spread) -> Iterator[PlannedFil
         yield from plans
 
 
-def _plan_share(n_tail_bytes: int, files: Sequence[File]) -> list[PlannedFile | InputError]:
+def _plan_share(n_tail_bytes: int, files: Sequence[ListedFile]) -> list[PlannedFile | InputError]:
     """Return the plans of one task's files. This may run on a worker."""
     plans: list[PlannedFile | InputError] = []
     shared_schema = pa.schema([])
@@ -157,7 +159,7 @@ def _plan_share(n_tail_bytes: int, files: Sequence[File]) -> list[PlannedFile | 
     return plans
 
 
-def _plan_file(file: File, footer: bytes | InputError) -> PlannedFile | InputError:
+def _plan_file(file: ListedFile, footer: bytes | InputError) -> PlannedFile | InputError:
     """Return a file's plan. An error is returned too, since the table may skip the file."""
     if isinstance(footer, InputError):
         return footer
@@ -167,7 +169,7 @@ def _plan_file(file: File, footer: bytes | InputError) -> PlannedFile | InputErr
         return problem
 
 
-def _plan_from_footer(file: File, footer: bytes) -> PlannedFile:
+def _plan_from_footer(file: ListedFile, footer: bytes) -> PlannedFile:
     """Parse a footer into the file's schema, and a piece for each row group that has rows."""
     with storage_errors("read the footer of", file.name, DAMAGE_REMEDY):
         # The magic and the footer make a file that is whole enough to give its metadata.
@@ -176,37 +178,37 @@ def _plan_from_footer(file: File, footer: bytes) -> PlannedFile:
         schema = reader.schema_arrow
         groups = _row_groups(file, footer, reader.metadata)
 
-    if file.in_table is not None:
-        groups = _as_lake_groups(groups, file, file.in_table, stored_schema=schema)
-        schema = pa.schema(map(plain_field, file.in_table.schema))
-    groups = [group for group in groups if group.rows]
-    n_rows = sum(group.rows for group in groups)
+    if file.lake_entry is not None:
+        groups = _as_lake_groups(groups, file, file.lake_entry, stored_schema=schema)
+        schema = pa.schema(map(without_identity, file.lake_entry.schema))
+    groups = [group for group in groups if group.n_rows]
+    n_rows = sum(group.n_rows for group in groups)
     return PlannedFile(file, schema, groups, file.record(footer, n_rows))
 
 
-def _row_groups(file: File, footer: bytes, metadata: pq.FileMetaData) -> list[RowGroup]:
+def _row_groups(file: ListedFile, footer: bytes, metadata: pq.FileMetaData) -> list[RowGroup]:
     """Return a piece for each row group. They all share one compressed copy of the footer."""
     compressed_footer = zlib.compress(footer, level=1)
     groups = []
     start_row = 0
     for number in range(metadata.num_row_groups):
         n_rows = metadata.row_group(number).num_rows
-        groups.append(RowGroup(file, compressed_footer, number, rows=n_rows, start_row=start_row))
+        groups.append(RowGroup(file, compressed_footer, number, n_rows=n_rows, start_row=start_row))
         start_row += n_rows
     return groups
 
 
 def _as_lake_groups(
-    groups: Sequence[RowGroup], file: File, entry: TableEntry, stored_schema: pa.Schema
+    groups: Sequence[RowGroup], file: ListedFile, entry: TableEntry, stored_schema: pa.Schema
 ) -> list[RowGroup]:
     """Return the row groups with a lake table's names for their columns, and its deletions."""
-    stored_names = counterparts(entry.schema, stored_schema)
+    stored_names = match_fields(entry.schema, stored_schema)
     if entry.version.format == "delta":
         # Partition values come from the log, even if the file has such a column.
         for name, _ in file.constants:
             stored_names.pop(name, None)
     # Each group carries only its own deleted rows to its worker, and not the whole file's.
-    light_file = replace(file, in_table=entry._replace(deleted=None))
+    light_file = replace(file, lake_entry=entry._replace(deleted=None))
     lake_groups = [replace(group, file=light_file, stored_names=stored_names) for group in groups]
     if entry.deleted is None:
         return lake_groups
@@ -216,9 +218,9 @@ def _as_lake_groups(
 def _with_deletions(group: RowGroup, deleted_in_file: Ints) -> RowGroup:
     """Return the group with its share of the file's sorted numbers of deleted rows."""
     start_row = group.start_row or 0
-    first, last = np.searchsorted(deleted_in_file, [start_row, start_row + group.rows]).tolist()
+    first, last = np.searchsorted(deleted_in_file, [start_row, start_row + group.n_rows]).tolist()
     deleted = deleted_in_file[first:last] - start_row
     if len(deleted) == 0:
         return group
     # With gaps in it, counting from a start no longer gives a row's number in the file.
-    return replace(group, rows=group.rows - len(deleted), start_row=None, deleted=deleted)
+    return replace(group, n_rows=group.n_rows - len(deleted), start_row=None, deleted=deleted)

@@ -21,7 +21,7 @@ import pyarrow.parquet as pq
 from dask_scalable.arrays import Ints
 from dask_scalable.sources.arrow_types.projection import projected
 from dask_scalable.sources.formats.footers import MAGIC
-from dask_scalable.sources.storage.data_file import File
+from dask_scalable.sources.storage.data_file import ListedFile
 from dask_scalable.sources.storage.remote import (
     DAMAGE_REMEDY,
     ByteSpan,
@@ -29,7 +29,14 @@ from dask_scalable.sources.storage.remote import (
     damage_errors,
     fetch,
 )
-from dask_scalable.sources.table import Batches, Key, Piece, Reading, Unreadable, ValueRange
+from dask_scalable.sources.table import (
+    KeyedBatches,
+    Piece,
+    PieceKey,
+    ReadOptions,
+    Unreadable,
+    ValueRange,
+)
 
 # Spark's timestamps reach beyond what nanoseconds can hold.
 INT96_UNIT = "us"
@@ -48,10 +55,10 @@ _N_CACHED_FOOTERS = 8
 class RowGroup(Piece):
     """One row group of a Parquet file, with all that a worker needs to read it."""
 
-    file: File
+    file: ListedFile
     footer: bytes = field(repr=False)  # compressed; travels with the piece, so it is fetched once
     number: int  # in the file
-    rows: int
+    n_rows: int
     start_row: int | None = None
     # Only in a lake table: the file's name for each of the table's columns that it has, and the
     # positions in this group of deleted rows, which `rows` does not count.
@@ -59,7 +66,7 @@ class RowGroup(Piece):
     deleted: Ints | None = field(default=None, compare=False)
 
     @property
-    def key(self) -> Key:  # type: ignore[override]
+    def key(self) -> PieceKey:  # type: ignore[override]
         """The file's name and the group's number in it."""
         return self.file.name, self.number
 
@@ -69,7 +76,7 @@ class RowGroup(Piece):
         return self.file.is_remote
 
     @classmethod
-    def read(cls, pieces: Sequence["RowGroup"], reading: Reading) -> Batches:
+    def read_many(cls, pieces: Sequence["RowGroup"], reading: ReadOptions) -> KeyedBatches:
         """Yield the batches of these groups, in order.
 
         Remote groups are fetched a window at a time. If two windows fit in the memory for
@@ -86,7 +93,7 @@ class RowGroup(Piece):
                 for group, spans in window.members:
                     yield from group._read_batches(reading, _take_contents(contents, spans))
 
-    def _read_batches(self, reading: Reading, prefetched: dict[int, bytes]) -> Batches:
+    def _read_batches(self, reading: ReadOptions, prefetched: dict[int, bytes]) -> KeyedBatches:
         """Yield this group's rows as the table has them, and check that they are all there."""
         n_rows = 0
         with damage_errors(self.file.name, self.key):
@@ -96,14 +103,16 @@ class RowGroup(Piece):
             for batch in batches:
                 n_rows += batch.num_rows
                 yield self.key, self.file.with_constants(batch, reading.columns)
-        if n_rows != self.rows:
+        if n_rows != self.n_rows:
             raise Unreadable(
-                f"{self.file.name} has {n_rows} rows where its footer says {self.rows}. "
+                f"{self.file.name} has {n_rows} rows where its footer says {self.n_rows}. "
                 f"{DAMAGE_REMEDY}",
                 self.key,
             )
 
-    def _decode(self, reading: Reading, prefetched: dict[int, bytes]) -> Iterator[pa.RecordBatch]:
+    def _decode(
+        self, reading: ReadOptions, prefetched: dict[int, bytes]
+    ) -> Iterator[pa.RecordBatch]:
         """Yield the wanted columns as the file has them.
 
         `prefetched` has the chunks' bytes by their offsets. If it is empty, they are streamed.
@@ -115,7 +124,7 @@ class RowGroup(Piece):
             present = set(schema.names)
             columns = [name for name in columns if name in present]
 
-        chunks = self.chunks(reading.columns)
+        chunks = self.column_chunks(reading.columns)
         dictionary_columns = _dictionary_columns(chunks, schema, reads_all=reading.columns is None)
         buffer_bytes = 0 if prefetched else self._buffer_bytes(reading, n_chunks=len(chunks))
         stream = RemoteFile(self.file, prefetched) if self.is_remote else pa.OSFile(self.file.path)
@@ -136,7 +145,7 @@ class RowGroup(Piece):
                 use_threads=reading.is_parallel,
             )
 
-    def _buffer_bytes(self, reading: Reading, n_chunks: int) -> int:
+    def _buffer_bytes(self, reading: ReadOptions, n_chunks: int) -> int:
         """Return how much of each chunk to read at a time, when they are streamed."""
         if not self.is_remote:
             return _LOCAL_BUFFER_BYTES
@@ -146,9 +155,9 @@ class RowGroup(Piece):
     def _as_in_lake_table(self, batches: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
         """Yield the batches with the lake table's names and fields, and without deleted rows."""
         assert self.stored_names is not None
-        assert self.file.in_table is not None
+        assert self.file.lake_entry is not None
         table_fields = {
-            stored_name: self.file.in_table.schema.field(name)
+            stored_name: self.file.lake_entry.schema.field(name)
             for name, stored_name in self.stored_names.items()
         }
         start = 0
@@ -169,7 +178,7 @@ class RowGroup(Piece):
             return list(self.stored_names.values())
         return [self.stored_names[name] for name in columns if name in self.stored_names]
 
-    def chunks(self, columns: Sequence[str] | None) -> list[pq.ColumnChunkMetaData]:
+    def column_chunks(self, columns: Sequence[str] | None) -> list[pq.ColumnChunkMetaData]:
         """Return the footer's entries for the chunks of these columns, in the file's order."""
         leaves_by_name = _leaf_positions(self.footer)
         names = self._stored_columns(columns)
@@ -183,14 +192,14 @@ class RowGroup(Piece):
 
     def range_of(self, column: str) -> ValueRange | None:
         """Return a column's range from the footer's statistics, or from the file's path."""
-        chunks = self.chunks([column])
+        chunks = self.column_chunks([column])
         if not chunks:
-            return self.file.range_of(column, self.rows)
+            return self.file.constant_range(column, self.n_rows)
         chunk = chunks[0]
         is_nested = [chunk.path_in_schema] != self._stored_columns([column])
         if is_nested:
             return None
-        return _chunk_range(chunk, self.rows)
+        return _chunk_range(chunk, self.n_rows)
 
 
 @lru_cache(_N_CACHED_FOOTERS)
@@ -312,7 +321,7 @@ class _FetchWindow:
         return deque(fetch([span for member in self.members for span in member.spans]))
 
 
-def _plan_windows(groups: Sequence[RowGroup], reading: Reading) -> list[_FetchWindow]:
+def _plan_windows(groups: Sequence[RowGroup], reading: ReadOptions) -> list[_FetchWindow]:
     """Gather neighbouring remote groups into windows, of which two fit in the prefetch memory."""
     max_window_bytes = min(reading.prefetch_bytes // 2, _MAX_WINDOW_BYTES)
     windows: list[_FetchWindow] = []
@@ -336,12 +345,12 @@ def _plan_windows(groups: Sequence[RowGroup], reading: Reading) -> list[_FetchWi
     return windows
 
 
-def _spans_to_prefetch(group: RowGroup, reading: Reading) -> list[ByteSpan]:
+def _spans_to_prefetch(group: RowGroup, reading: ReadOptions) -> list[ByteSpan]:
     """Return the requests for a group's wanted chunks, or none if it is local or too large."""
     if not group.is_remote:
         return []
     spans: list[ByteSpan] = []
-    for chunk in group.chunks(reading.columns):
+    for chunk in group.column_chunks(reading.columns):
         start = _chunk_start(chunk)
         stop = min(start + chunk.total_compressed_size, group.file.size)
         # Adjacent chunks share a request.
@@ -354,7 +363,7 @@ def _spans_to_prefetch(group: RowGroup, reading: Reading) -> list[ByteSpan]:
     return spans
 
 
-def _fit_together(window: _FetchWindow, next_window: _FetchWindow, reading: Reading) -> bool:
+def _fit_together(window: _FetchWindow, next_window: _FetchWindow, reading: ReadOptions) -> bool:
     """Return whether both windows are fetched whole, and the prefetch memory can hold the two."""
     if window.n_bytes == 0 or next_window.n_bytes == 0:
         return False

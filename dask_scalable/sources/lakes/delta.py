@@ -17,9 +17,9 @@ import pyarrow as pa
 from pyarrow import types
 
 from dask_scalable.arrays import Ints
-from dask_scalable.errors import InputError, listed, needs_extra
+from dask_scalable.errors import InputError, join_names, needs_extra
 from dask_scalable.history import TableVersion
-from dask_scalable.sources.arrow_types.projection import STORED_NAMES, identified, with_children
+from dask_scalable.sources.arrow_types.projection import STORED_NAMES, with_children, with_identity
 from dask_scalable.sources.lakes.log import Compaction, LiveFile, Snapshot
 from dask_scalable.sources.storage.data_file import TableEntry, lake_file
 from dask_scalable.sources.storage.hive import Constants
@@ -179,7 +179,7 @@ def _refuse_unsupported_features(table: Any, root: Location) -> None:
     required = set(table.protocol().reader_features or ())
     if unsupported := sorted(required - _SUPPORTED_FEATURES):
         raise InputError(
-            f"The Delta table {root} uses {listed(unsupported)}, which cannot be read here. "
+            f"The Delta table {root} uses {join_names(unsupported)}, which cannot be read here. "
             "Export it to plain Parquet.",
             file=root,
         )
@@ -192,12 +192,12 @@ def _with_identity(field: pa.Field, *, is_mapped: bool) -> pa.Field:
     """
     field = with_children(field, partial(_with_identity, is_mapped=is_mapped))
     if not is_mapped or not field.metadata:
-        return identified(field, None, [field.name])
+        return with_identity(field, None, [field.name])
     id_text = field.metadata.get(b"delta.columnMapping.id")
     physical_name = field.metadata.get(b"delta.columnMapping.physicalName")
     field_id = int(id_text) if id_text else None
     stored_name = physical_name.decode() if physical_name else field.name
-    return identified(field, field_id, [stored_name])
+    return with_identity(field, field_id, [stored_name])
 
 
 class _AddActions:
@@ -257,7 +257,7 @@ class _AddActions:
             return None
         if is_timestamp:
             high += timedelta(milliseconds=1)
-        return ValueRange(low, high, rows=0)
+        return ValueRange(low, high, n_rows=0)
 
     def _statistic(self, statistic: str, position: int, stored_name: str) -> Any:
         """Return the "min" or "max" of a column in a file, or None if the log lacks it."""

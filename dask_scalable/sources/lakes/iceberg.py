@@ -29,7 +29,7 @@ from pyiceberg.types import PrimitiveType
 from dask_scalable.arrays import Ints
 from dask_scalable.errors import InputError
 from dask_scalable.history import TableVersion
-from dask_scalable.sources.arrow_types.projection import FIELD_ID, identified, with_children
+from dask_scalable.sources.arrow_types.projection import FIELD_ID, with_children, with_identity
 from dask_scalable.sources.lakes.log import Compaction, LiveFile, Snapshot
 from dask_scalable.sources.storage.data_file import TableEntry, lake_file
 from dask_scalable.sources.storage.hive import Constants
@@ -39,7 +39,7 @@ from dask_scalable.sources.storage.locations import (
     last_part,
     storage_errors,
 )
-from dask_scalable.sources.table import ValueRange, no_rows_in
+from dask_scalable.sources.table import ValueRange, no_rows_error
 
 # Such as "v3.metadata.json" or "00003-UUID.metadata.json".
 _METADATA_FILE = re.compile(r"(?:v(?P<plain>\d+)|(?P<padded>\d+)-[^.]*)(?:\.gz)?\.metadata\.json")
@@ -107,7 +107,7 @@ class IcebergLog:
         if snapshot_id is None:
             current = self._metadata.current_snapshot()
             if current is None:
-                raise no_rows_in(self._root)
+                raise no_rows_error(self._root)
             return current
         snapshot = self._metadata.snapshot_by_id(snapshot_id)
         if snapshot is None:
@@ -317,8 +317,8 @@ def _with_identity(field: pa.Field, names_by_id: Mapping[int, list[str]]) -> pa.
     field_id = int(field.metadata[FIELD_ID])
     field = with_children(field, partial(_with_identity, names_by_id=names_by_id))
     if not names_by_id:
-        return identified(field, field_id, [field.name])
-    return identified(field, field_id, names_by_id.get(field_id, ()))
+        return with_identity(field, field_id, [field.name])
+    return with_identity(field, field_id, names_by_id.get(field_id, ()))
 
 
 def _column_range(
@@ -339,5 +339,5 @@ def _column_range(
         # Bounds from before the type was widened have another length.
         return None
     if low <= high:
-        return ValueRange(low, high, rows=0)
+        return ValueRange(low, high, n_rows=0)
     return None

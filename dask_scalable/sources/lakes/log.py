@@ -6,14 +6,14 @@ from typing import NamedTuple, Protocol
 import pyarrow as pa
 
 from dask_scalable.history import TableVersion
-from dask_scalable.sources.storage.data_file import File
+from dask_scalable.sources.storage.data_file import ListedFile
 from dask_scalable.sources.table import RangeLookup
 
 
 class LiveFile(NamedTuple):
     """A file that is part of the table at some version."""
 
-    file: File
+    file: ListedFile
     range_of: RangeLookup  # from the log's statistics
 
 

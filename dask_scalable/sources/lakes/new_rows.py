@@ -12,8 +12,8 @@ from dataclasses import replace
 import pyarrow as pa
 
 from dask_scalable.errors import InputError
-from dask_scalable.history import SourceFile, TableVersion, versions_of
-from dask_scalable.sources.arrow_types.projection import counterparts
+from dask_scalable.history import SourceFile, TableVersion, last_table_versions
+from dask_scalable.sources.arrow_types.projection import match_fields
 from dask_scalable.sources.lakes.log import LiveFile, Log, Snapshot
 from dask_scalable.sources.storage.hive import Constants
 from dask_scalable.sources.storage.locations import CHECK_ACCESS, storage_errors
@@ -63,7 +63,7 @@ def _version_read_before(
     known_files: Sequence[SourceFile], current: TableVersion
 ) -> TableVersion | None:
     """Return the version that the model last read of this table, or of another in its place."""
-    for version in versions_of(known_files):
+    for version in last_table_versions(known_files):
         if version.id == current.id or version.location == current.location:
             return version
     return None
@@ -160,7 +160,7 @@ def _earlier_names(current_schema: pa.Schema, earlier_schema: pa.Schema) -> dict
     """Return what each current column was called in an earlier schema, if it was there."""
     if current_schema == earlier_schema:
         return {name: name for name in current_schema.names}
-    return counterparts(current_schema, earlier_schema)
+    return match_fields(current_schema, earlier_schema)
 
 
 def _as_part_of(current: Snapshot, earlier: Snapshot, live: LiveFile) -> LiveFile:
@@ -172,15 +172,15 @@ def _as_part_of(current: Snapshot, earlier: Snapshot, live: LiveFile) -> LiveFil
         for name, earlier_name in earlier_names.items()
         if earlier_name in earlier_constants
     )
-    assert live.file.in_table is not None
-    entry = live.file.in_table._replace(version=current.version, schema=current.schema)
+    assert live.file.lake_entry is not None
+    entry = live.file.lake_entry._replace(version=current.version, schema=current.schema)
 
     def range_of(column: str) -> ValueRange | None:
         if column not in earlier_names:
             return None
         return live.range_of(earlier_names[column])
 
-    return LiveFile(replace(live.file, constants=constants, in_table=entry), range_of)
+    return LiveFile(replace(live.file, constants=constants, lake_entry=entry), range_of)
 
 
 def _refuse_lost_plain_files(known_files: Sequence[SourceFile], current: Snapshot) -> None:

@@ -11,7 +11,13 @@ import pyarrow as pa
 
 from dask_scalable.errors import InputError
 from dask_scalable.sources.arrow_types.kinds import is_text
-from dask_scalable.sources.objects.memory import NAME, MemoryTable, Slice, array_names, to_arrow
+from dask_scalable.sources.objects.memory import (
+    IN_MEMORY_NAME,
+    MemorySlice,
+    MemoryTable,
+    array_names,
+    to_arrow,
+)
 from dask_scalable.sources.table import Piece, Table
 
 # Dtypes that NumPy counts as objects, but whose Arrow type is known without seeing a value.
@@ -20,33 +26,33 @@ _MAX_HEAD_BLOCKS = 4
 
 
 @dataclass(frozen=True)
-class Block(Piece):
+class CollectionBlock(Piece):
     """Stands for the value of one task of a collection. The engine hands that to `computed`."""
 
     graph: dict[Hashable, Any] = field(repr=False)
     task: Hashable  # its key in the graph
     names: list[str] | None  # of an array's columns; None for a frame
     key: tuple[str, int]
-    rows: int = 0
+    n_rows: int = 0
     start_row: int | None = None
 
-    def computed(self, value: Any) -> Slice:
+    def to_slice(self, value: Any) -> MemorySlice:
         """Return the piece that can be read, given the frame or array that the task made."""
-        return Slice(to_arrow(value, self.names), self.key, self.start_row)
+        return MemorySlice(to_arrow(value, self.names), self.key, self.start_row)
 
     def __reduce__(self) -> tuple[Any, ...]:
         # A worker is given the task's value, and so needs no graph.
-        return Block, ({}, self.task, self.names, self.key, self.rows, self.start_row)
+        return CollectionBlock, ({}, self.task, self.names, self.key, self.n_rows, self.start_row)
 
 
 class CollectionTable(Table):
     """A Dask data frame or 2-D array, with a piece for each of its blocks."""
 
-    name = NAME
+    name = IN_MEMORY_NAME
     is_counted = False
 
     def __init__(self, collection: Any, names: Sequence[str] | None) -> None:
-        collection = in_whole_rows(collection)
+        collection = with_whole_rows(collection)
         self._collection = collection
         self._names: list[str] | None = None
         if _is_dask_frame(collection):
@@ -77,7 +83,7 @@ class CollectionTable(Table):
             )
         return values
 
-    def may_spell_vectors(self, column: str, is_needed: bool) -> bool:
+    def may_hold_text_vectors(self, column: str, is_needed: bool) -> bool:
         """Allow a look only if it is needed, since a look computes blocks."""
         return is_needed
 
@@ -101,7 +107,7 @@ def is_collection(data: Any) -> bool:
     return hasattr(data, "__dask_graph__")
 
 
-def in_whole_rows(collection: Any) -> Any:
+def with_whole_rows(collection: Any) -> Any:
     """Return the collection with all columns in each block. Refuse one that is not 2-D."""
     if collection.ndim != 2:
         raise InputError(
@@ -138,7 +144,7 @@ def _array_example(array: Any) -> Any:
     return np.empty((0, int(array.shape[1])), array.dtype)
 
 
-def _plan_blocks(collection: Any, names: list[str] | None) -> list[Block]:
+def _plan_blocks(collection: Any, names: list[str] | None) -> list[CollectionBlock]:
     """Return a piece for each block, with its size and its first row where those are known."""
     delayed = delayed_blocks(collection)
     graph = dict(delayed[0].__dask_graph__())
@@ -149,7 +155,9 @@ def _plan_blocks(collection: Any, names: list[str] | None) -> list[Block]:
     else:
         starts += [None] * len(sizes)
     return [
-        Block(graph, block.key, names, (NAME, number), sizes[number], starts[number])
+        CollectionBlock(
+            graph, block.key, names, (IN_MEMORY_NAME, number), sizes[number], starts[number]
+        )
         for number, block in enumerate(delayed)
     ]
 

@@ -7,7 +7,7 @@ from typing import Any
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from dask_scalable.errors import InputError, listed
+from dask_scalable.errors import InputError, join_names
 from dask_scalable.sources.storage.locations import CHECK_ACCESS, storage_errors
 
 _HUGGING_FACE_BATCH_ROWS = 8192
@@ -17,7 +17,7 @@ _PYARROW_BATCH_ROWS = 32_768
 def dataset_batches(dataset: Any) -> Iterator[pa.Table]:
     """Yield the rows of a dataset or a scan, each batch as a table."""
     if isinstance(dataset, Mapping):
-        splits = listed(map(repr, dataset))
+        splits = join_names(map(repr, dataset))
         raise InputError(f"The dataset has splits: {splits}. Give one, as in dataset['train'].")
     with storage_errors("read", "the dataset", CHECK_ACCESS):
         if hasattr(dataset, "with_format"):
@@ -31,7 +31,7 @@ def _hugging_face_tables(dataset: Any) -> Iterator[pa.Table]:
     for table in dataset.with_format("arrow").iter(_HUGGING_FACE_BATCH_ROWS):
         features = dataset.features or {}
         labels = {name: getattr(feature, "names", None) for name, feature in features.items()}
-        yield with_labels(table, labels)
+        yield with_class_labels(table, labels)
 
 
 def _scan_batches(dataset: Any) -> Iterator[pa.RecordBatch]:
@@ -45,7 +45,7 @@ def _scan_batches(dataset: Any) -> Iterator[pa.RecordBatch]:
     return dataset.to_batches()
 
 
-def labels_in(schema: pa.Schema) -> dict[str, Any]:
+def class_labels_in(schema: pa.Schema) -> dict[str, Any]:
     """Return, by column, the names of each ClassLabel in a file that Hugging Face wrote."""
     try:
         features = json.loads(schema.metadata[b"huggingface"])["info"]["features"]
@@ -58,7 +58,7 @@ def labels_in(schema: pa.Schema) -> dict[str, Any]:
         return {}
 
 
-def with_labels(table: Any, names: Mapping[str, Any]) -> Any:
+def with_class_labels(table: Any, names: Mapping[str, Any]) -> Any:
     """Return a table or batch with each ClassLabel's `names` in place of its numbers.
 
     An unknown label is stored as -1, and becomes null.

@@ -11,17 +11,24 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from dask_scalable.errors import InputError
-from dask_scalable.sources.arrow_types.kinds import viewless, viewless_schema
-from dask_scalable.sources.table import FIRST_VALUES, Batches, Piece, Reading, Table, ValueRange
+from dask_scalable.sources.arrow_types.kinds import schema_without_views, type_without_views
+from dask_scalable.sources.table import (
+    N_FIRST_VALUES,
+    KeyedBatches,
+    Piece,
+    ReadOptions,
+    Table,
+    ValueRange,
+)
 
 # What messages call a table that has no location.
-NAME = "the table"
+IN_MEMORY_NAME = "the table"
 
 _CONVERT_IT = "Convert it to numbers or to text."
 
 
 @dataclass(frozen=True)
-class Slice(Piece):
+class MemorySlice(Piece):
     """Some neighbouring rows of a table in memory."""
 
     table: pa.Table
@@ -29,31 +36,31 @@ class Slice(Piece):
     start_row: int | None = None
 
     @property
-    def rows(self) -> int:  # type: ignore[override]
+    def n_rows(self) -> int:  # type: ignore[override]
         """The exact number of rows."""
         return int(self.table.num_rows)
 
-    def batches(self, reading: Reading) -> Batches:
+    def batches(self, reading: ReadOptions) -> KeyedBatches:
         """Yield the rows in full batches, so that no result depends on how the table is chunked."""
         table = self.table
         if reading.columns is not None:
             present = set(table.schema.names)
             table = table.select([name for name in reading.columns if name in present])
-        for start in range(0, self.rows, reading.batch_rows):
+        for start in range(0, self.n_rows, reading.batch_rows):
             contiguous = table.slice(start, reading.batch_rows).combine_chunks()
             for batch in contiguous.to_batches():
                 yield self.key, batch
 
     def __reduce__(self) -> tuple[Any, ...]:
         # A pickled slice would carry the buffers of the whole table, so its rows are copied.
-        table = self.table.cast(viewless_schema(self.table.schema))
-        return Slice, (table.take(np.arange(self.rows)), self.key, self.start_row)
+        table = self.table.cast(schema_without_views(self.table.schema))
+        return MemorySlice, (table.take(np.arange(self.n_rows)), self.key, self.start_row)
 
 
 class MemoryTable(Table):
     """An Arrow table, which is cut into slices without a copy."""
 
-    name = NAME
+    name = IN_MEMORY_NAME
 
     def __init__(self, table: pa.Table) -> None:
         if len(set(table.schema.names)) < table.num_columns:
@@ -65,7 +72,7 @@ class MemoryTable(Table):
         """Return slices of this many rows. The last may have fewer."""
         starts = range(0, self.table.num_rows, rows)
         return [
-            Slice(self.table.slice(start, rows), (self.name, number), start)
+            MemorySlice(self.table.slice(start, rows), (self.name, number), start)
             for number, start in enumerate(starts)
         ]
 
@@ -76,13 +83,13 @@ class MemoryTable(Table):
     def first_values(self, column: str) -> pa.Array:
         """Return the first values that are not null, looking at the first rows before the rest."""
         values = self.table[column]
-        viewless_type = viewless(values.type)
+        viewless_type = type_without_views(values.type)
         if viewless_type != values.type:
-            values = values[: 64 * FIRST_VALUES].cast(viewless_type)
-        valid_values = values[: 4 * FIRST_VALUES].drop_null()
+            values = values[: 64 * N_FIRST_VALUES].cast(viewless_type)
+        valid_values = values[: 4 * N_FIRST_VALUES].drop_null()
         if not len(valid_values):
             valid_values = values.drop_null()
-        return valid_values[:FIRST_VALUES].combine_chunks()
+        return valid_values[:N_FIRST_VALUES].combine_chunks()
 
 
 def range_in(values: pa.ChunkedArray | pa.Array) -> ValueRange | None:
@@ -149,7 +156,7 @@ def _table_of_array(array: Any, names: Sequence[str] | None) -> pa.Table:
         # If this fails, each column has a type of its own, as in the values of a mixed frame.
         with suppress(ValueError, TypeError):
             array = array.astype(np.float64)
-    if vector_name := vector_named(names):
+    if vector_name := vector_name_of(names):
         return pa.table({vector_name: _array_of_numpy(vector_name, array)})
     arrays = [_array_of_numpy(name, column) for name, column in zip(names, array.T, strict=True)]
     return pa.Table.from_arrays(arrays, names)
@@ -179,7 +186,7 @@ def array_names(width: int, names: Sequence[str] | None) -> list[str]:
     return list(names)
 
 
-def vector_named(names: Sequence[str]) -> str | None:
+def vector_name_of(names: Sequence[str]) -> str | None:
     """Return "v" if the names are "v[0]", "v[1]" and so on, and otherwise None."""
     source = names[0].removesuffix("[0]") if names else ""
     are_positions = all(name == f"{source}[{j}]" for j, name in enumerate(names))

@@ -9,21 +9,26 @@ from typing import Any
 import pyarrow as pa
 
 from dask_scalable.errors import InputError
-from dask_scalable.sources.arrow_types.kinds import has_zone, kind_of, plain_type, viewless
+from dask_scalable.sources.arrow_types.kinds import (
+    has_zone,
+    kind_of,
+    plain_type,
+    type_without_views,
+)
 from dask_scalable.sources.objects.memory import (
+    MemorySlice,
     MemoryTable,
-    Slice,
     mixed_zones_error,
     range_in,
     to_arrow,
 )
-from dask_scalable.sources.table import Partition, Table, ValueRange, no_rows_in
+from dask_scalable.sources.table import Partition, Table, ValueRange, no_rows_error
 
 # The driver holds two rounds of a stream's partitions, so they are smaller than those of files.
-PARTITION_VALUES = 2**20
+STREAM_PARTITION_VALUES = 2**20
 # The types of the columns are judged on this many first rows.
 _HEAD_ROWS = 10_000
-# The most that `held_if_small` keeps in memory.
+# The most that `hold_or_stream` keeps in memory.
 _HELD_BYTES = 100 * 10**6
 
 
@@ -50,14 +55,14 @@ class StreamTable(Table):
         tables = (to_arrow(batch, names) for batch in batches)
         head = _take_head(tables)
         if not head:
-            raise self.no_rows()
+            raise self.no_rows_error()
         _refuse_repeated_names(head[0].schema, name)
         self.schema = _lasting_schema(head, texts)
         self._head = pa.concat_tables(map(self._conformed, head))
         self._rest = map(self._conformed, tables)
 
     @property
-    def rows(self) -> int:
+    def n_rows(self) -> int:
         """Zero, since there is no estimate of a stream's length."""
         return 0
 
@@ -69,12 +74,12 @@ class StreamTable(Table):
             raise InputError(f"{self.name} can be read only once. Open it again.")
         self._is_read = True
         n_columns = max(len(self.schema), width)
-        n_rows = max(PARTITION_VALUES // n_columns, 1)
+        n_rows = max(STREAM_PARTITION_VALUES // n_columns, 1)
         if most_rows:
             n_rows = min(n_rows, most_rows)
         tables = chain([self._head], self._rest)
         for number, table in enumerate(_regrouped(tables, n_rows)):
-            piece = Slice(table, (self.name, number), start_row=number * n_rows)
+            piece = MemorySlice(table, (self.name, number), start_row=number * n_rows)
             yield Partition((piece,), self.where, self.missing)
 
     def integer_range(self, column: str) -> ValueRange | None:
@@ -108,7 +113,7 @@ class StreamTable(Table):
             raise mixed_zones_error(field.name)
         if kind_of(values.type) == kind_of(field.type) or field.name in self._text_columns:
             with suppress(pa.ArrowException):
-                values = values.cast(viewless(values.type))
+                values = values.cast(type_without_views(values.type))
                 return values.cast(field.type, safe=not pa.types.is_floating(field.type))
         raise InputError(
             f"Column {field.name!r} of {self.name} was taken for {field.type} from its first rows, "
@@ -118,7 +123,7 @@ class StreamTable(Table):
         )
 
 
-def held_if_small(batches: Iterable[Any], name: str, memory: int | None) -> Table:
+def hold_or_stream(batches: Iterable[Any], name: str, memory: int | None) -> Table:
     """Return a table in memory, which can be read again, if there is room. Else return a stream.
 
     The room is an eighth of the `memory` budget in bytes, and at most `_HELD_BYTES`.
@@ -132,7 +137,7 @@ def held_if_small(batches: Iterable[Any], name: str, memory: int | None) -> Tabl
         if room < 0:
             return StreamTable(chain(held, tables), name)
     if not held:
-        raise no_rows_in(name)
+        raise no_rows_error(name)
     return MemoryTable(_joined(held))
 
 
@@ -180,7 +185,7 @@ def _lasting_type(data_types: Sequence[pa.DataType], *, is_text: bool) -> pa.Dat
     may_change = len(set(known_types)) > 1 or pa.types.is_decimal(first_type)
     if kind_of(first_type) == "number" and may_change:
         return pa.float64()
-    return viewless(first_type)
+    return type_without_views(first_type)
 
 
 def _regrouped(tables: Iterable[pa.Table], size: int) -> Iterator[pa.Table]:

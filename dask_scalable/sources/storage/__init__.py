@@ -1,6 +1,6 @@
 """Reach files on disks, in object stores and on web servers, whatever their format.
 
 Start with `locations.py`, which turns a path or URL into an fsspec file system. `listing.py` finds
-the files there, each a `File` of `data_file.py`, and `hive.py` reads the columns that their folders
-name. `remote.py` fetches their bytes, and tells a failing store from a damaged file.
+the files there, each a `ListedFile` of `data_file.py`, and `hive.py` reads the columns that their
+folders name. `remote.py` fetches their bytes, and tells a failing store from a damaged file.
 """

@@ -38,7 +38,7 @@ class TableEntry(NamedTuple):
 
 
 @dataclass(frozen=True)
-class File:
+class ListedFile:
     """A file that holds some of a table's rows."""
 
     location: Location  # under which it was found
@@ -47,7 +47,7 @@ class File:
     size: int
     etag: str  # empty if the store gives none
     constants: Constants = ()  # its partition columns
-    in_table: TableEntry | None = field(default=None, repr=False, compare=False)
+    lake_entry: TableEntry | None = field(default=None, repr=False, compare=False)
 
     @property
     def is_remote(self) -> bool:
@@ -70,7 +70,7 @@ class File:
         arrays = [*batch.columns, *constant_arrays]
         return pa.record_batch(arrays, names, metadata=batch.schema.metadata)
 
-    def range_of(self, column: str, rows: int) -> ValueRange:
+    def constant_range(self, column: str, rows: int) -> ValueRange:
         """Return the range of a column that the content lacks: its partition value, or null."""
         for name, scalar in self.constants:
             if name == column:
@@ -85,16 +85,16 @@ class File:
         """
         partition_values = sorted(partition_texts(self.path).items())
         digest = _short_hash(telling + repr(partition_values).encode())
-        version = None if self.in_table is None else self.in_table.version
+        version = None if self.lake_entry is None else self.lake_entry.version
         return SourceFile(self.name, self.size, rows, digest, self.mark(), table=version)
 
     def mark(self) -> str:
         """Return a text that changes when the file's rows do, or "" if a store offers none."""
-        if self.in_table is not None:
+        if self.lake_entry is not None:
             # A table never rewrites a file, and equal rows in another file are more rows.
             identity = posixpath.basename(self.path).encode()
-            if self.in_table.deleted is not None:
-                identity += self.in_table.deleted.tobytes()
+            if self.lake_entry.deleted is not None:
+                identity += self.lake_entry.deleted.tobytes()
             return "table " + _short_hash(identity)
         if not self.is_remote:
             return self.content_mark()
@@ -141,7 +141,7 @@ def lake_file(
     size: int,
     entry: TableEntry,
     constants: Constants,
-) -> File:
+) -> ListedFile:
     """Return a file that the log of the table at `root` names.
 
     It must be in the table's kind of store, since the table's credentials go to no other.
@@ -155,4 +155,4 @@ def lake_file(
         )
     path = system._strip_protocol(url)
     name = display_name(system, path)
-    return File(root, path, name, size, etag="", constants=constants, in_table=entry)
+    return ListedFile(root, path, name, size, etag="", constants=constants, lake_entry=entry)

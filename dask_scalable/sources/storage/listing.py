@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import fsspec
 
-from dask_scalable.sources.storage.data_file import File, FileFacts, display_name
+from dask_scalable.sources.storage.data_file import FileFacts, ListedFile, display_name
 from dask_scalable.sources.storage.local_files import is_hidden, walk_local_files
 from dask_scalable.sources.storage.locations import (
     CHECK_ACCESS,
@@ -42,7 +42,7 @@ _HUGGING_FACE_CACHE = r"(^|/)cache-[0-9a-f]{16}(_\d+_of_\d+)?\.arrow$"
 class Listing(NamedTuple):
     """The data files at a location, and clues to whether they lie in a table with a log."""
 
-    files: list[File]  # in name order
+    files: list[ListedFile]  # in name order
     passed_over: list[str]  # the paths of hidden files and of metadata
     entrances: list[str]  # folders that a glob or a link led into, whose parents were not listed
 
@@ -68,7 +68,7 @@ def list_files(location: Location) -> Listing:
     for file_path, facts in sorted(facts_by_path.items()):
         if file_path == path or _is_data(file_path[len(root) :]):
             name = display_name(system, file_path)
-            files.append(File(location, file_path, name, facts.size, facts.etag.strip('"')))
+            files.append(ListedFile(location, file_path, name, facts.size, facts.etag.strip('"')))
         else:
             passed_over.append(file_path)
     if is_glob:

@@ -16,7 +16,7 @@ from dask_scalable.errors import Failure, InputError, without_secrets
 
 # A path or URL, and the options for fsspec, as a user gives them.
 Place = str | os.PathLike[str]
-Options = Mapping[str, Any] | None
+StorageOptions = Mapping[str, Any] | None
 
 REQUESTS_AT_A_TIME = 64
 CHECK_ACCESS = "Check the path and, for a store, the credentials and endpoint."
@@ -58,7 +58,7 @@ class Location:
     options: Mapping[str, Any] = field(repr=False)
 
     @staticmethod
-    def of(place: Place, options: Options = None) -> "Location":
+    def of(place: Place, options: StorageOptions = None) -> "Location":
         """Return the location of a place, with `options` on top of any `storage_defaults`."""
         url = os.fspath(place)
         if not url:

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import fsspec
 
 from dask_scalable.errors import Failure, InputError, Unavailable
-from dask_scalable.sources.storage.data_file import File
+from dask_scalable.sources.storage.data_file import ListedFile
 from dask_scalable.sources.storage.locations import (
     CHECK_ACCESS,
     REQUESTS_AT_A_TIME,
@@ -23,10 +23,10 @@ from dask_scalable.sources.storage.locations import (
     is_denial,
     is_local,
 )
-from dask_scalable.sources.table import Key, Unreadable
+from dask_scalable.sources.table import PieceKey, Unreadable
 
 # The seconds to wait before each new attempt, after the client's own quick retries.
-PAUSES = (0.5, 2.0, 8.0)
+RETRY_PAUSES = (0.5, 2.0, 8.0)
 DAMAGE_REMEDY = (
     "The file is damaged, or changed while it was read: copy or write it again, or give "
     "<<unreadable=skip>>."
@@ -36,7 +36,7 @@ DAMAGE_REMEDY = (
 class ByteSpan(NamedTuple):
     """The bytes of a file from `start` up to, but not including, `stop`."""
 
-    file: File
+    file: ListedFile
     start: int
     stop: int
 
@@ -53,7 +53,7 @@ def fetch(spans: Sequence[ByteSpan]) -> list[bytes]:
     """
     contents: dict[int, bytes] = {}
     pending = list(range(len(spans)))
-    pauses = list(PAUSES)
+    pauses = list(RETRY_PAUSES)
     while pending:
         system = spans[0].file.location.open().system
         replies = _request(system, [spans[position] for position in pending])
@@ -95,7 +95,7 @@ def _content_in(reply: bytes | Exception, span: ByteSpan) -> bytes | None:
 
 def _raise_unless_worth_retrying(
     system: fsspec.AbstractFileSystem,
-    file: File,
+    file: ListedFile,
     reply: bytes | Exception,
     *,
     is_last_attempt: bool,
@@ -122,7 +122,7 @@ def _unavailable(name: str, problem: Exception) -> Unavailable:
 
 
 @contextmanager
-def damage_errors(name: str, key: Key | None = None) -> Iterator[None]:
+def damage_errors(name: str, key: PieceKey | None = None) -> Iterator[None]:
     """Report a failure inside the block as damage to the file, unless it is ours or the disk's."""
     try:
         yield
@@ -145,7 +145,7 @@ class RemoteFile(io.RawIOBase):
 
     _store_failure: Failure | None = None
 
-    def __init__(self, file: File, prefetched: dict[int, bytes] | None = None) -> None:
+    def __init__(self, file: ListedFile, prefetched: dict[int, bytes] | None = None) -> None:
         self._file = file
         self._prefetched = prefetched or {}
         self._prefetched_offsets = sorted(self._prefetched)

@@ -9,7 +9,7 @@ import pytest
 from dask_scalable import build_cube
 from dask_scalable.kernels.bins import places_among
 from dask_scalable.queries.cube.counting import RowCounter
-from dask_scalable.queries.estimation.exact import holds, places
+from dask_scalable.queries.estimation.exact import is_in_set, set_numbers_of
 
 
 def table_whose_commonest_value_changes_halfway():
@@ -47,16 +47,16 @@ def counter_and_values(monkeypatch, few_probes):
 def true_answers(probe, values):
     is_inside = np.ones(values.shape[1], bool)
     for j, condition in probe.region[0].items():
-        is_inside &= holds(condition, values[j])
+        is_inside &= is_in_set(condition, values[j])
     groups = np.zeros(values.shape[1], int)
     for split in probe.splits:
-        place = places(split, values[split.column])
+        place = set_numbers_of(split, values[split.column])
         is_inside &= place >= 0
         groups = groups * len(split.sets) + place
 
     summed = values[probe.column, is_inside]
     terms = [np.ones(len(summed)), ~np.isnan(summed), np.nan_to_num(summed)]
-    return np.column_stack([np.bincount(groups[is_inside], term, probe.groups) for term in terms])
+    return np.column_stack([np.bincount(groups[is_inside], term, probe.n_groups) for term in terms])
 
 
 def test_probes_get_their_true_answers(counter_and_values):

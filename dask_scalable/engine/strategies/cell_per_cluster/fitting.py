@@ -11,12 +11,12 @@ from dask_scalable.engine.running.threads import map_in_threads, one_blas_thread
 from dask_scalable.engine.strategies.base import Draft
 from dask_scalable.features.space import Space
 from dask_scalable.kernels.products import nearest_by_products
-from dask_scalable.models.clustering import Clustering, Scan
-from dask_scalable.models.compare import Silhouette, choose
+from dask_scalable.models.compare import Silhouette, choose_fit
 from dask_scalable.models.family import Fit
-from dask_scalable.models.fitting import candidates
-from dask_scalable.models.from_cells import cell_vectors, cluster_cells, fit_of
-from dask_scalable.models.two_level import CentreIndex
+from dask_scalable.models.fitting import list_candidates
+from dask_scalable.models.results.clustering import Clustering, Scan
+from dask_scalable.models.vectors.from_cells import cell_vectors, cluster_cells, fit_from_cells
+from dask_scalable.models.vectors.index import CentreIndex
 from dask_scalable.notes import Note
 from dask_scalable.settings import Settings
 from dask_scalable.summary.budget import Budget
@@ -27,12 +27,12 @@ _ROWS_TO_CHECK_THE_INDEX = 500
 def fit_cells(scan: Scan, settings: Settings, base: Clustering | None = None) -> Clustering:
     """Group the cells into each K. After an update or a merge, `base` gives the numbers."""
     model = settings.model
-    summary = scan.stored
-    space = Space.of(summary, model.standardises)
+    summary = scan.full_summary
+    space = Space.of_summary(summary, model.standardises)
     fits = []
     release_memory()
     with one_blas_thread():
-        for position, candidate in enumerate(candidates(replace(model, restarts=1))):
+        for position, candidate in enumerate(list_candidates(replace(model, restarts=1))):
             old_centres = None
             if base is not None:
                 old_model = base.fits[position].model.in_space(base.space, space)
@@ -47,15 +47,15 @@ def fit_cells(scan: Scan, settings: Settings, base: Clustering | None = None) ->
                 clusters = summary.features.cells
             else:
                 clusters = summary.features.cells.grouped(labels, n_clusters)
-            fits.append(fit_of(clusters, space, candidate, model.is_cosine))
+            fits.append(fit_from_cells(clusters, space, candidate, model.is_cosine))
     if len(fits) > 1:
         silhouette = Silhouette(summary.features, space)
         fits = [replace(fit, silhouette=silhouette.of(fit.model)) for fit in fits]
 
-    chosen, reason = (base.chosen, base.reason) if base else choose(fits, space.scale, 0)
+    chosen, reason = (base.chosen, base.reason) if base else choose_fit(fits, space.scale, 0)
     # Every cell is in the discard set of the largest model.
     summary = replace(summary, owner=np.full(len(summary.cells), len(fits) - 1))
-    scan = replace(scan, stored=summary)
+    scan = replace(scan, full_summary=summary)
     return Clustering(scan, settings, space, tuple(fits), chosen, reason, passes=1, selection=None)
 
 
@@ -91,7 +91,7 @@ class CellPerClusterDraft(Draft):
             if not index.lists:
                 return []  # it searches all centres
             step = len(summary.sample) // _ROWS_TO_CHECK_THE_INDEX + 1
-            values = self.space.rescale_values(summary.sample.rows.values[::step])
+            values = self.space.scale_values(summary.sample.rows.values[::step])
             vectors = np.nan_to_num(values).astype(np.float32)
             labels, _ = index.search(vectors)
             true_labels, _ = nearest_by_products(vectors, index.centres)

@@ -7,14 +7,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dask_scalable.arrays import Floats, Ints, Mask
+from dask_scalable.arrays import Floats, Ints, MapInThreads, Mask
 from dask_scalable.engine.running.passes import ChunkPlace, Pass
 from dask_scalable.features.features import Features
-from dask_scalable.kernels.products import nearest_by_products, squares_of
-from dask_scalable.models.fitting import MapInThreads
-from dask_scalable.models.two_level import CentreIndex, TwoLevel, cluster_vectors
+from dask_scalable.kernels.products import nearest_by_products, squared_lengths
+from dask_scalable.models.vectors.index import CentreIndex
+from dask_scalable.models.vectors.two_level import TwoLevelKMeans, cluster_vectors
 from dask_scalable.sources.decoding.captions import CaptionStore
-from dask_scalable.sources.decoding.decode import Decoded, decode
+from dask_scalable.sources.decoding.decode import DecodedBatch, decode
 from dask_scalable.sources.table import Partition
 from dask_scalable.summary.budget import Budget
 from dask_scalable.summary.rows import Totals, typical_values
@@ -31,7 +31,9 @@ class VectorSearch(NamedTuple):
     seed: int
     is_thorough: bool
 
-    def cluster(self, vectors: Floats, weights: Floats, k: int, map_: MapInThreads) -> TwoLevel:
+    def cluster(
+        self, vectors: Floats, weights: Floats, k: int, map_: MapInThreads
+    ) -> TwoLevelKMeans:
         """Return k clusters of `vectors`, (n_rows, n_features), with `weights`, (n_rows,)."""
         return cluster_vectors(vectors, weights, k, self.seed, map_, is_thorough=self.is_thorough)
 
@@ -61,11 +63,11 @@ class GatherPass(Pass[Gathered]):
 
     may_slice = False
 
-    def read(self, partition: Partition) -> Iterator[Decoded]:
+    def read(self, partition: Partition) -> Iterator[DecodedBatch]:
         """Decode the partition in batches of the budget's size."""
         return decode(partition, self.features, self.budget)
 
-    def chunk(self, batches: Iterable[Decoded], place: ChunkPlace) -> Gathered:
+    def chunk(self, batches: Iterable[DecodedBatch], place: ChunkPlace) -> Gathered:
         """Return the partition's rows as vectors."""
         random = np.random.default_rng([self.seed, 1, place.partition])
         captions = CaptionStore(self.features.schema.captions)
@@ -80,7 +82,9 @@ class GatherPass(Pass[Gathered]):
             if len(rows):
                 settled_centre = centre
             vectors.append(
-                VectorBatch.of(rows, self.is_feature, centre, factor, self.sampling_rate, random)
+                VectorBatch.from_rows(
+                    rows, self.is_feature, centre, factor, self.sampling_rate, random
+                )
             )
             captions.add(decoded)
         return Gathered(
@@ -128,11 +132,11 @@ class AssignPass(Pass[Summary]):
 
     may_slice = False
 
-    def read(self, partition: Partition) -> Iterator[Decoded]:
+    def read(self, partition: Partition) -> Iterator[DecodedBatch]:
         """Decode the partition as for gathering it."""
         return self.gather.read(partition)
 
-    def chunk(self, batches: Iterable[Decoded], place: ChunkPlace) -> Summary:
+    def chunk(self, batches: Iterable[DecodedBatch], place: ChunkPlace) -> Summary:
         """Return a cell for each centre that got rows. Its word is the driver's cell, or -1."""
         gathered = self.gather.chunk(batches, place)
         batch = VectorBatch.concat(gathered.batches)
@@ -147,7 +151,7 @@ class AssignPass(Pass[Summary]):
 
     def combine(self, values: Sequence[Summary]) -> Summary:
         """Return one summary, in which cells of one word are added up."""
-        return combine(values).folded(self.gather.budget.categories)
+        return combine(values).with_top_categories(self.gather.budget.categories)
 
     def _assigned(self, batch: VectorBatch) -> _Assignment:
         """Label each row by its nearest centre, or by a new one if all are far."""
@@ -155,11 +159,11 @@ class AssignPass(Pass[Summary]):
         centres = self.index.centres
         # A row's squared distance is its own square, less twice its score.
         labels, scores = self.index.search(vectors)
-        far = np.flatnonzero(squares_of(vectors) - 2 * scores > self.far_squared_distance)
+        far = np.flatnonzero(squared_lengths(vectors) - 2 * scores > self.far_squared_distance)
         if len(far) and self.index.lists:
             # The index searches only some centres, and may have missed a near one.
             labels[far], scores[far] = nearest_by_products(vectors[far], centres)
-            far = far[squares_of(vectors[far]) - 2 * scores[far] > self.far_squared_distance]
+            far = far[squared_lengths(vectors[far]) - 2 * scores[far] > self.far_squared_distance]
         if not len(far):
             return _Assignment(labels, centres)
 

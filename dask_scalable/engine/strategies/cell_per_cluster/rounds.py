@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from dask_scalable.engine.running.allocator import release_memory
-from dask_scalable.engine.running.planning import Plan, plan_of
+from dask_scalable.engine.running.planning import Plan, plan_scan
 from dask_scalable.engine.running.threads import map_in_threads, one_blas_thread
 from dask_scalable.engine.scan.rounds import Rounds, RoundStart, scan_setup
 from dask_scalable.engine.strategies.cell_per_cluster.passes import (
@@ -21,13 +21,14 @@ from dask_scalable.engine.strategies.cell_per_cluster.start import Started, Star
 from dask_scalable.errors import InputError
 from dask_scalable.features.space import Space
 from dask_scalable.history import Round
-from dask_scalable.models.from_cells import cell_vectors, fewer_cells
 from dask_scalable.models.scan_state import ScanState
-from dask_scalable.models.two_level import MOST_K_FOR_STEPS, CentreIndex
+from dask_scalable.models.vectors.from_cells import cell_vectors, merge_cells_down
+from dask_scalable.models.vectors.index import CentreIndex
+from dask_scalable.models.vectors.two_level import MAX_K_FOR_STEPS
 from dask_scalable.notes import Note
 from dask_scalable.schema import Schema
 from dask_scalable.settings import Settings
-from dask_scalable.sources.objects.streams import PARTITION_VALUES
+from dask_scalable.sources.objects.streams import STREAM_PARTITION_VALUES
 from dask_scalable.sources.table import Table
 from dask_scalable.summary.budget import Budget
 from dask_scalable.summary.summary import Summary, combine
@@ -68,7 +69,7 @@ class AssignmentRounds(Rounds):
         self._search = VectorSearch(settings.model.seed, is_thorough=settings.job.refine > 0)
         self._round_rows = _round_rows(self._k, len(schema.numeric), settings.scan.memory)
         round_values = 4 * self._round_rows * len(schema.columns)
-        self.stream_round_size = max(round_values // PARTITION_VALUES, 1)
+        self.stream_round_size = max(round_values // STREAM_PARTITION_VALUES, 1)
 
         # The size of the rounds sees to the bound on memory.
         unbounded = settings.adjusted(memory=None)
@@ -80,13 +81,13 @@ class AssignmentRounds(Rounds):
         """Return rounds whose rows fit in memory together."""
         # Told of wider rows, the table gives smaller partitions.
         width = 4 * len(self._schema.columns)
-        plan = plan_of(self._table, width, self._settings.scan, self._settings.model.seed)
+        plan = plan_scan(self._table, width, self._settings.scan, self._settings.model.seed)
         if not isinstance(plan.partitions, list):
             return plan
         sizes = [0]
         round_rows = 0
         for partition in plan.partitions:
-            rows = partition.rows or self._round_rows // 8
+            rows = partition.n_rows or self._round_rows // 8
             growth = 1.05 if len(sizes) < _ROUNDS_OF_EVEN_SIZE else len(sizes) / 8
             if sizes[-1] and round_rows + rows > self._round_rows * growth:
                 sizes.append(0)
@@ -107,7 +108,7 @@ class AssignmentRounds(Rounds):
         gather = self._gather_pass(state, planned_rows)
         if self._base is not None or state.summary.rows >= 2 * self._k:
             return RoundStart(state, self._assign_pass(state, gather))
-        if self._k > MOST_K_FOR_STEPS:
+        if self._k > MAX_K_FOR_STEPS:
             return RoundStart(state, StartPass(gather, self._starter(state)))
         # A smaller K gains by steps over all of the round's rows, which the driver takes.
         return RoundStart(state, gather)
@@ -148,7 +149,7 @@ class AssignmentRounds(Rounds):
         return replace(usual, cells=self._k, sample=sample, batch_rows=max(2**19 // width, 256))
 
     def _space_of(self, summary: Summary) -> Space:
-        return Space.of(summary, self.policy.is_standardised)
+        return Space.of_summary(summary, self.policy.is_standardised)
 
     def _starter(self, state: ScanState) -> Starter:
         return Starter(
@@ -163,7 +164,7 @@ class AssignmentRounds(Rounds):
 
     def _gather_pass(self, state: ScanState, planned_rows: int) -> GatherPass:
         """Return a pass that reads the round's vectors, and samples its share of them."""
-        if self._table.is_exact:
+        if self._table.has_exact_row_counts:
             rows_so_far = planned_rows + (self._base.rows if self._base else 0)
         else:
             rows_so_far = max(state.summary.rows, self._k)
@@ -209,7 +210,7 @@ class AssignmentRounds(Rounds):
         if state.rounds or self._base:
             earlier = replace(state.summary, word=np.arange(len(state.summary.cells)))
             summary = combine([earlier, part.reweighted(self._settings.job.recent_weight)])
-        summary = summary.folded(self.policy.budget.categories)
+        summary = summary.with_top_categories(self.policy.budget.categories)
         return with_at_most(self._k, summary, self.policy.is_standardised, self._features.is_cosine)
 
 
@@ -217,8 +218,8 @@ def with_at_most(k: int, summary: Summary, is_standardised: bool, is_cosine: boo
     """Return the summary with its nearest cells merged, until there are no more than k."""
     if len(summary.cells) <= k:
         return summary
-    space = Space.of(summary, is_standardised)
-    return summary.regrouped(fewer_cells(summary.features, space, k, is_cosine))
+    space = Space.of_summary(summary, is_standardised)
+    return summary.regrouped(merge_cells_down(summary.features, space, k, is_cosine))
 
 
 def _round_rows(k: int, n_numeric: int, memory: int | None) -> int:

@@ -16,8 +16,13 @@ from dask_scalable.engine.running.passes import ChunkPlace, Shuffle
 from dask_scalable.engine.strategies.cell_per_cluster.passes import Gathered, GatherPass
 from dask_scalable.engine.strategies.cell_per_cluster.start import Started, Starter, StartFrame
 from dask_scalable.kernels.products import nearest_by_products
-from dask_scalable.models.two_level import TwoLevel, centres_for, coarse_centres, coarse_rows
-from dask_scalable.sources.decoding.decode import Decoded
+from dask_scalable.models.vectors.two_level import (
+    TwoLevelKMeans,
+    allot_centres,
+    coarse_centres,
+    coarse_sample_size,
+)
+from dask_scalable.sources.decoding.decode import DecodedBatch
 from dask_scalable.sources.table import Partition
 from dask_scalable.summary.summary import Summary, combine
 from dask_scalable.summary.vectors import VectorBatch
@@ -49,11 +54,11 @@ class StartPass(Shuffle[Any]):
     gather: GatherPass
     starter: Starter
 
-    def read(self, partition: Partition) -> Iterator[Decoded]:
+    def read(self, partition: Partition) -> Iterator[DecodedBatch]:
         """Decode the partition as for gathering it."""
         return self.gather.read(partition)
 
-    def chunk(self, batches: Iterable[Decoded], place: ChunkPlace) -> Gathered:
+    def chunk(self, batches: Iterable[DecodedBatch], place: ChunkPlace) -> Gathered:
         """Return the partition's rows as vectors."""
         return self.gather.chunk(batches, place)
 
@@ -80,7 +85,7 @@ class StartPass(Shuffle[Any]):
 
     def sample(self, gathered: Gathered, number: int, n_chunks: int) -> Gathered:
         """Return one chunk's share of the rows that the coarse clusters are fitted on."""
-        rate = coarse_rows(self.starter.k) / (gathered.n_rows * n_chunks or 1)
+        rate = coarse_sample_size(self.starter.k) / (gathered.n_rows * n_chunks or 1)
         random = np.random.default_rng([self.starter.search.seed, 13, number])
         samples = []
         for batch in gathered.batches:
@@ -94,8 +99,8 @@ class StartPass(Shuffle[Any]):
         batch = VectorBatch.concat(gathered.batches)
         frame = self.starter.frame(gathered, batch)
         frame.scale_in_place(batch)
-        vectors = batch.vectors[batch.with_features]
-        weights = batch.others.weight[batch.with_features]
+        vectors = batch.vectors[batch.rows_with_features]
+        weights = batch.others.weight[batch.rows_with_features]
         if not len(vectors):
             return _CoarseClusters(frame, np.zeros((1, len(frame.factor)), np.float32), 0)
         random = np.random.default_rng([self.starter.search.seed, 11])
@@ -115,7 +120,7 @@ class StartPass(Shuffle[Any]):
         for number in range(_N_BUCKETS):
             members = np.flatnonzero(labels % _N_BUCKETS == number)
             buckets.append(_Bucket(batch.take(members), labels[members]))
-        sizes = np.bincount(labels[batch.with_features], minlength=len(coarse.centres))
+        sizes = np.bincount(labels[batch.rows_with_features], minlength=len(coarse.centres))
         return _SplitChunk(buckets, sizes)
 
     def bucket(self, split: _SplitChunk, number: int) -> _Bucket:
@@ -128,16 +133,16 @@ class StartPass(Shuffle[Any]):
 
     def allot_centres(self, sizes: list[Ints]) -> Ints:
         """Return (n_coarse,) how many of the k centres each coarse cluster gets."""
-        return centres_for(np.sum(sizes, axis=0), self.starter.k)
+        return allot_centres(np.sum(sizes, axis=0), self.starter.k)
 
     def divide(self, buckets: list[_Bucket], coarse: _CoarseClusters, n_centres: Ints) -> Summary:
         """Return the final clusters of one bucket's rows, from all chunks, as cells."""
         batch = VectorBatch.concat([bucket.batch for bucket in buckets])
         coarse_labels = np.concatenate([bucket.coarse_labels for bucket in buckets])
 
-        def cluster(rows: Ints | slice) -> TwoLevel:
+        def cluster(rows: Ints | slice) -> TwoLevelKMeans:
             seed = self.starter.search.seed
-            clusters = TwoLevel(batch.vectors[rows], batch.others.weight[rows], seed, map)
+            clusters = TwoLevelKMeans(batch.vectors[rows], batch.others.weight[rows], seed, map)
             clusters.divide(coarse_labels[rows], n_centres)
             clusters.fill_empty()
             return clusters

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dask_scalable.arrays import Floats, Ints, Mask
+from dask_scalable.arrays import Floats, Ints, MapInThreads, Mask
 from dask_scalable.engine.strategies.base import UnsuitedTable
 from dask_scalable.engine.strategies.cell_per_cluster.passes import (
     Gathered,
@@ -14,11 +14,10 @@ from dask_scalable.engine.strategies.cell_per_cluster.passes import (
     with_captions,
 )
 from dask_scalable.errors import InputError
-from dask_scalable.models.fitting import MapInThreads
-from dask_scalable.models.two_level import TwoLevel
+from dask_scalable.models.vectors.two_level import TwoLevelKMeans
 from dask_scalable.schema import Schema
 from dask_scalable.settings import MAX_K_WITH_CELLS, FeatureSettings
-from dask_scalable.sources.decoding.column_selection import identifiers_among
+from dask_scalable.sources.decoding.identifiers import identifiers_among
 from dask_scalable.summary.geometry import Geometry
 from dask_scalable.summary.policy import CompressionPolicy
 from dask_scalable.summary.rows import typical_values
@@ -61,7 +60,9 @@ class StartFrame(NamedTuple):
         if (self.factor != 1).any():
             batch.vectors[:] *= self.factor.astype(np.float32)
 
-    def summarise(self, batch: VectorBatch, cluster: Callable[[Ints | slice], TwoLevel]) -> Summary:
+    def summarise(
+        self, batch: VectorBatch, cluster: Callable[[Ints | slice], TwoLevelKMeans]
+    ) -> Summary:
         """Return one cell for each of the clusters that `cluster` makes of the rows it is given.
 
         Rows without any feature would all sit on one spot, and take a centre. So they are kept
@@ -70,7 +71,7 @@ class StartFrame(NamedTuple):
         labels = np.zeros(len(batch), np.int64)
         centres = np.zeros((1, len(self.factor)), np.float32)
         if len(batch.empty_rows) < len(batch):
-            with_features = batch.with_features
+            with_features = batch.rows_with_features
             clusters = cluster(with_features)
             centres = clusters.centres
             labels[:] = np.bincount(clusters.label, batch.others.weight[with_features]).argmax()
@@ -102,7 +103,7 @@ class Starter:
         frame = self.frame(gathered, batch)
         frame.scale_in_place(batch)
 
-        def cluster(rows: Ints | slice) -> TwoLevel:
+        def cluster(rows: Ints | slice) -> TwoLevelKMeans:
             return self.search.cluster(batch.vectors[rows], batch.others.weight[rows], self.k, map_)
 
         return frame.started(frame.summarise(batch, cluster), gathered)
@@ -129,7 +130,7 @@ class Starter:
         origin = np.zeros(len(weights))
         origin[is_feature] = batch.centre
         origin[~is_feature] = typical_values(batch.others.values)
-        geometry = Geometry.of(weights, np.zeros(n_categorical))
+        geometry = Geometry.from_weights(weights, np.zeros(n_categorical))
         empty = Summary.empty(origin, gathered.vocabulary, False, geometry)
         return StartFrame(identifiers, batch.centre, factor, empty)
 

@@ -10,8 +10,8 @@ from dask_scalable.engine.scan.rounds import Rounds
 from dask_scalable.engine.strategies.base import Draft, Joining, Strategy
 from dask_scalable.engine.strategies.cell_per_cluster.fitting import CellPerClusterDraft, fit_cells
 from dask_scalable.engine.strategies.cell_per_cluster.rounds import AssignmentRounds, with_at_most
-from dask_scalable.models.clustering import Clustering, Scan
-from dask_scalable.models.drift import drift_of_cells
+from dask_scalable.models.results.clustering import Clustering, Scan
+from dask_scalable.models.results.drift import measure_drift_of_cells
 from dask_scalable.models.scan_state import ScanState
 from dask_scalable.notes import Note
 from dask_scalable.schema import Schema
@@ -49,14 +49,14 @@ class CellPerCluster(Strategy):
 
     def refit(self, base: Clustering, scan: Scan, settings: Settings) -> Clustering:
         """Group the cells for a K that is no larger. For other models they count as plain cells."""
-        summary = scan.stored
+        summary = scan.full_summary
         largest_k = max(len(summary.cells), *base.settings.model.k, 0)
         if can_fit(settings.model) and max(settings.model.k) <= largest_k:
             result = self.fit(scan, settings)
             return replace(result, settings=settings.adjusted(memory=base.settings.scan.memory))
-        plain = replace(summary.unowned(False), nearest=None)
+        plain = replace(summary.without_owners(False), nearest=None)
         note = Note.of("coarse", len(summary.cells), len(summary.sample))
-        scan = replace(scan, stored=plain, notes=(*scan.notes, note))
+        scan = replace(scan, full_summary=plain, notes=(*scan.notes, note))
         return self.fallback.refit(base, scan, settings)
 
     def join(self, joining: Joining) -> Clustering:
@@ -65,12 +65,12 @@ class CellPerCluster(Strategy):
         model = joining.settings.model
         summary = joining.summaries[0]
         if len(joining.summaries) > 1:
-            summary = combine([part.unowned(False) for part in joining.summaries])
-        k = max(len(base.scan.stored.cells), *model.k)
+            summary = combine([part.without_owners(False) for part in joining.summaries])
+        k = max(len(base.scan.full_summary.cells), *model.k)
         with one_blas_thread():
             summary = with_at_most(k, summary, model.standardises, model.is_cosine)
-        result = fit_cells(replace(joining.scan, stored=summary), joining.settings, base)
-        drift = drift_of_cells(base, joining.decay, joining.n_new_files, result)
+        result = fit_cells(replace(joining.scan, full_summary=summary), joining.settings, base)
+        drift = measure_drift_of_cells(base, joining.decay, joining.n_new_files, result)
         return replace(result, drift=drift)
 
     def buffer_use(self, state: ScanState) -> dict[str, Any]:

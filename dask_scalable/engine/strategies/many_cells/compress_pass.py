@@ -9,7 +9,7 @@ from dask_scalable.arrays import Ints
 from dask_scalable.engine.running.passes import ChunkPlace, Pass, SliceJoiner
 from dask_scalable.features.features import Features
 from dask_scalable.sources.decoding.captions import CaptionStore
-from dask_scalable.sources.decoding.decode import Decoded, decode
+from dask_scalable.sources.decoding.decode import DecodedBatch, decode
 from dask_scalable.sources.table import Partition
 from dask_scalable.summary.codebook import build_codebook
 from dask_scalable.summary.compress import Compressor
@@ -32,11 +32,11 @@ class CompressPass(Pass[Summary]):
     rows_so_far: int  # of the table, up to the end of this round
     seed: int
 
-    def read(self, partition: Partition) -> Iterator[Decoded]:
+    def read(self, partition: Partition) -> Iterator[DecodedBatch]:
         """Decode the partition in batches of the budget's size."""
         return decode(partition, self.features, self.policy.budget)
 
-    def chunk(self, batches: Iterable[Decoded], place: ChunkPlace) -> Summary:
+    def chunk(self, batches: Iterable[DecodedBatch], place: ChunkPlace) -> Summary:
         """Return the summary of these rows."""
         seed = [self.seed, 1, place.partition]
         if place.is_slice:
@@ -57,7 +57,7 @@ class CompressPass(Pass[Summary]):
 
     def slice_joiner(self, partition: Partition) -> SliceJoiner[Summary]:
         """Return a joiner that can make code books of its own."""
-        return _SummaryJoiner(replace(self, rows_so_far=max(self.rows_so_far, partition.rows)))
+        return _SummaryJoiner(replace(self, rows_so_far=max(self.rows_so_far, partition.n_rows)))
 
 
 class _SummaryJoiner(SliceJoiner[Summary]):
@@ -76,7 +76,7 @@ class _SummaryJoiner(SliceJoiner[Summary]):
         self._basis: Summary | None = None  # what the latest code book was made of
         self._cell_of_word: Ints | None = None  # in the basis
 
-    def add_wave(self, values: Sequence[Summary], last_batch: Decoded) -> None:
+    def add_wave(self, values: Sequence[Summary], last_batch: DecodedBatch) -> None:
         # `values` is at most one summary, of the rows since the basis.
         self.values = [self._policy.merge(*self.values, *values)]
         self._totals = last_batch.totals
@@ -105,7 +105,7 @@ class _SummaryJoiner(SliceJoiner[Summary]):
         projection = self._policy.primary.projection_of(basis)
         one_cluster = np.zeros(len(basis.cells), np.int64)
         codebook, self._cell_of_word = build_codebook(basis.cells, projection, one_cluster, 0)
-        if vocabulary.columns:
+        if vocabulary.n_columns:
             level_points = projection.level_points[vocabulary.levels_in(basis.vocabulary)]
             projection = replace(projection, level_points=level_points)
         whole = basis.whole.with_levels(basis.vocabulary.levels_in(vocabulary), len(vocabulary))

@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from dask_scalable.engine.scan.rounds import check_has_columns
-from dask_scalable.formatting import counted
-from dask_scalable.models.clustering import Scan
-from dask_scalable.models.outliers import excess, outlier_cells
+from dask_scalable.engine.scan.rounds import check_any_clustered
+from dask_scalable.formatting import count_with_noun
+from dask_scalable.models.outliers import outlier_cells, widths_beyond_bulk
+from dask_scalable.models.results.clustering import Scan
 from dask_scalable.notes import Note
 from dask_scalable.settings import FeatureSettings, ModelSettings, Settings
 from dask_scalable.summary.policy import CompressionPolicy
@@ -30,8 +30,8 @@ def with_final_geometry(scan: Scan, settings: Settings) -> Scan:
     weights = (*settings.model.column_weights, *left_out)
     weighted = settings.adjusted(memory=None, column_weights=weights)
     policy = CompressionPolicy.without_scan(weighted, scan.columns)
-    scan = replace(scan, stored=policy.rescaled(scan.stored))
-    check_has_columns(scan.schema)
+    scan = replace(scan, full_summary=policy.rescaled(scan.full_summary))
+    check_any_clustered(scan.schema)
 
     if settings.model.scale == "standard":
         notes += _notes_on_skew(scan)
@@ -44,10 +44,10 @@ def outlier_notes(scan: Scan, settings: ModelSettings) -> list[Note]:
     is_outlier = outlier_cells(scan.summary, settings)
     if not is_outlier.any():
         return []
-    worst_columns = np.abs(excess(scan.summary)[is_outlier]).argmax(axis=1)
+    worst_columns = np.abs(widths_beyond_bulk(scan.summary)[is_outlier]).argmax(axis=1)
     names = [scan.schema.numeric[position].name for position in np.unique(worst_columns)]
     n_rows = int(scan.summary.cells.rows[is_outlier].sum())
-    return [Note.of("outliers", counted(n_rows, "row"), columns=names)]
+    return [Note.of("outliers", count_with_noun(n_rows, "row"), columns=names)]
 
 
 def _notes_on_skew(scan: Scan) -> list[Note]:
@@ -77,7 +77,7 @@ def _notes_on_unfit_columns(scan: Scan, settings: FeatureSettings) -> list[Note]
 
 def _columns_of_many_values(scan: Scan, settings: FeatureSettings) -> list[str]:
     # The first levels are each column's "other".
-    other_shares = scan.stored.level_weight / scan.stored.whole.weight[0]
+    other_shares = scan.full_summary.level_weight / scan.full_summary.whole.weight[0]
     return [
         column.name
         for column, share in zip(scan.columns.categorical, other_shares, strict=False)
@@ -88,7 +88,7 @@ def _columns_of_many_values(scan: Scan, settings: FeatureSettings) -> list[str]:
 def _columns_of_running_time(scan: Scan, settings: FeatureSettings) -> list[str]:
     """Return the time columns, not asked for by name, whose rows have no long pause."""
     names = []
-    cell_means = scan.stored.cells.mean_with_gaps()
+    cell_means = scan.full_summary.cells.mean_with_gaps()
     for column, means in zip(scan.columns.numeric, cell_means.T, strict=False):
         if column.kind != "timestamp" or column.source in settings.named_columns:
             continue

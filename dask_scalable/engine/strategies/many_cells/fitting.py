@@ -11,13 +11,13 @@ from dask_scalable.arrays import Ints
 from dask_scalable.engine.running.threads import map_in_threads
 from dask_scalable.engine.strategies.base import Draft
 from dask_scalable.features.space import Space
-from dask_scalable.models.clustering import Clustering, Scan
-from dask_scalable.models.compare import Silhouette, choose
+from dask_scalable.models.compare import Silhouette, choose_fit
 from dask_scalable.models.family import Fit
 from dask_scalable.models.fitting import fit_candidates
 from dask_scalable.models.initial_centres import InitialCentres
 from dask_scalable.models.min_share import too_small, without_small_clusters
 from dask_scalable.models.outliers import outlier_cells
+from dask_scalable.models.results.clustering import Clustering, Scan
 from dask_scalable.models.rounds import starts_for_the_fit
 from dask_scalable.models.scan_state import ScanState
 from dask_scalable.models.training import TrainingSet
@@ -55,8 +55,10 @@ class ManyCellsDraft(Draft):
         self._winner: _Winner | None = None  # where fitting has settled that already
 
         is_outlier = outlier_cells(scan.summary, settings.model)
-        stored = scan.stored.of_cells(~is_outlier) if is_outlier.any() else scan.stored
-        self.space = Space.of(stored, policy.is_standardised)
+        stored = (
+            scan.full_summary.select_cells(~is_outlier) if is_outlier.any() else scan.full_summary
+        )
+        self.space = Space.of_summary(stored, policy.is_standardised)
         if is_outlier.any():
             outliers = scan.summary.cells.take(np.flatnonzero(is_outlier))
             self.outliers = self.space.points_of_cells(outliers)
@@ -79,9 +81,9 @@ class ManyCellsDraft(Draft):
         assessed = self._assessed(fits)
         fits = [entry.fit for entry in assessed]
         labels = [entry.cell_labels for entry in assessed]
-        summary = self._policy.with_owners(self.scan.stored, labels)
+        summary = self._policy.with_owners(self.scan.full_summary, labels)
 
-        chosen, reason = self._winner or choose(fits, self.space.scale, len(summary.sample))
+        chosen, reason = self._winner or choose_fit(fits, self.space.scale, len(summary.sample))
         selection_log = None
         if self.selector is not None:
             reason = self.selector.reason or reason
@@ -90,7 +92,7 @@ class ManyCellsDraft(Draft):
         if fits[chosen].is_held:
             all_notes.append(Note.of("held"))
         return Clustering(
-            scan=replace(self.scan, stored=summary, notes=tuple(all_notes)),
+            scan=replace(self.scan, full_summary=summary, notes=tuple(all_notes)),
             settings=self._settings,
             space=self.space,
             fits=tuple(fits),
@@ -124,7 +126,7 @@ class ManyCellsDraft(Draft):
         """Take the best of the K-means fits, and replace it by a mixture if one is better."""
         silhouette = Silhouette(self.data.summary, self.space)
         scored = [replace(fit, silhouette=silhouette.of(fit.model)) for fit in self.fits]
-        position, _ = choose(scored, self.space.scale, 0)
+        position, _ = choose_fit(scored, self.space.scale, 0)
         best, reason = with_best_family(self.data, self.fits[position])
         if too_small(self.data, best).any():
             reason = "the best mixture has too small a cluster"

@@ -8,10 +8,10 @@ import numpy as np
 from dask_scalable.engine.strategies.base import Joining
 from dask_scalable.engine.strategies.many_cells.final_geometry import outlier_notes
 from dask_scalable.engine.strategies.many_cells.fitting import ManyCellsDraft
-from dask_scalable.models.clustering import Clustering, Scan
-from dask_scalable.models.drift import drift_of, match_labels
 from dask_scalable.models.family import Fit
 from dask_scalable.models.fitting import fit_from
+from dask_scalable.models.results.clustering import Clustering, Scan
+from dask_scalable.models.results.drift import match_labels, measure_drift
 from dask_scalable.notes import Note
 from dask_scalable.summary.policy import CompressionPolicy
 from dask_scalable.summary.summary import combine
@@ -49,15 +49,15 @@ def joined(joining: Joining) -> Clustering:
     ]
     result = fresh.finished(fits, passes=1, notes=())
     result = replace(result, chosen=base.chosen, reason=reason, selection=selection_log)
-    new_rows = combine([part.unowned(False) for part in joining.summaries[1:]])
-    return replace(result, drift=drift_of(base, new_rows, joining.n_new_files, result))
+    new_rows = combine([part.without_owners(False) for part in joining.summaries[1:]])
+    return replace(result, drift=measure_drift(base, new_rows, joining.n_new_files, result))
 
 
 def _joint_scan(joining: Joining, policy: CompressionPolicy) -> Scan:
     """Return the scan with the merged summary, and the notes that hold for that."""
     parts = [part for part in joining.summaries if part.rows]
     has_full_scatter = all(part.cells.cross is not None for part in parts)
-    summary = policy.merge(*(part.unowned(has_full_scatter) for part in parts))
+    summary = policy.merge(*(part.without_owners(has_full_scatter) for part in parts))
 
     notes = list(joining.scan.notes)
     wanted = replace(policy, geometry=summary.geometry).geometry_for_summary(summary)
@@ -67,7 +67,7 @@ def _joint_scan(joining: Joining, policy: CompressionPolicy) -> Scan:
     elif would_tame_others and Note.of("other_scales") not in notes:
         notes.append(Note.of("other_scales"))
 
-    scan = replace(joining.scan, stored=summary)
+    scan = replace(joining.scan, full_summary=summary)
     notes += [note for note in joining.base.scan.notes if note.code == "not_clustered"]
     notes += outlier_notes(scan, joining.settings.model)
     return replace(scan, notes=tuple(notes))

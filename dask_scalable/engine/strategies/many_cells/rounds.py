@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 
-from dask_scalable.engine.running.planning import STREAM_ROUND_SIZE, Plan, plan_of
+from dask_scalable.engine.running.planning import STREAM_ROUND_SIZE, Plan, plan_scan
 from dask_scalable.engine.running.runner import ROUNDS_IN_FLIGHT
 from dask_scalable.engine.scan.rounds import Rounds, RoundStart, scan_setup
 from dask_scalable.engine.strategies.many_cells.compress_pass import CompressPass
@@ -15,7 +15,7 @@ from dask_scalable.models.scan_state import ScanState
 from dask_scalable.notes import Note
 from dask_scalable.schema import Schema
 from dask_scalable.settings import Settings
-from dask_scalable.sources.decoding.column_selection import identifiers_among
+from dask_scalable.sources.decoding.identifiers import identifiers_among
 from dask_scalable.sources.table import Table
 from dask_scalable.summary.policy import CompressionPolicy
 from dask_scalable.summary.quantizer import Quantizer
@@ -46,7 +46,7 @@ class CompressionRounds(Rounds):
     def plan(self) -> Plan:
         """Return small rounds first, and then large ones."""
         width = len(self._schema.columns)
-        return plan_of(self._table, width, self._settings.scan, self._settings.model.seed)
+        return plan_scan(self._table, width, self._settings.scan, self._settings.model.seed)
 
     def first_state(self, notes: Sequence[Note]) -> ScanState:
         """Return a state without rows."""
@@ -62,7 +62,7 @@ class CompressionRounds(Rounds):
         if number > 1:
             features = self._informed_features(state, quantizer)
             rows_known = state.history.rounds[number - 2].rows
-        rows_so_far = planned_rows if self._table.is_exact else rows_known
+        rows_so_far = planned_rows if self._table.has_exact_row_counts else rows_known
         job = CompressPass(features, policy, quantizer, rows_so_far, state.settings.model.seed)
         return RoundStart(state, job)
 

@@ -10,8 +10,8 @@ from dask_scalable.engine.strategies.many_cells.fitting import ManyCellsDraft
 from dask_scalable.engine.strategies.many_cells.joining import joined
 from dask_scalable.engine.strategies.many_cells.rounds import CompressionRounds
 from dask_scalable.errors import InputError
-from dask_scalable.models.clustering import Clustering, Scan
-from dask_scalable.models.data_checks import folded_shares, unseen_notes, unseen_shares
+from dask_scalable.models.results.clustering import Clustering, Scan
+from dask_scalable.models.results.data_checks import folded_shares, unseen_notes, unseen_shares
 from dask_scalable.models.scan_state import ScanState
 from dask_scalable.notes import Note
 from dask_scalable.schema import Schema
@@ -63,7 +63,9 @@ class ManyCells(Strategy):
 
     def notes_on_new_rows(self, old: Scan, new: Summary) -> list[Note]:
         """Return notes on categories that are common in the new rows, and unknown to the model."""
-        return unseen_notes(old.columns, unseen_shares(old.stored, new), folded_shares(old.stored))
+        return unseen_notes(
+            old.columns, unseen_shares(old.full_summary, new), folded_shares(old.full_summary)
+        )
 
 
 def _lasting_sizes(old: Settings, new: Settings, schema: Schema) -> dict[str, Any]:

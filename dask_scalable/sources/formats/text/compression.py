@@ -11,7 +11,7 @@ from typing import Any, BinaryIO, NamedTuple
 import pyarrow as pa
 
 from dask_scalable.errors import InputError
-from dask_scalable.sources.storage.listing import File
+from dask_scalable.sources.storage.data_file import ListedFile
 from dask_scalable.sources.storage.remote import RemoteFile
 
 _ZIP_SIGNATURE = b"PK\x03\x04"
@@ -32,7 +32,7 @@ class UnpackedFile(NamedTuple):
     is_compressed: bool
 
 
-def open_unpacked(file: File, buffer_size: int) -> UnpackedFile:
+def open_unpacked(file: ListedFile, buffer_size: int) -> UnpackedFile:
     """Open a local or remote file, which is fetched `buffer_size` bytes at a time."""
     raw = RemoteFile(file) if file.is_remote else io.FileIO(file.path)
     stream = io.BufferedReader(raw, buffer_size)

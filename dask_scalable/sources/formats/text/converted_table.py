@@ -22,7 +22,7 @@ from dask_scalable.sources.formats.text.patterns import any_matches
 from dask_scalable.sources.formats.text.times import ZONE
 from dask_scalable.sources.objects.memory import range_in
 from dask_scalable.sources.table import (
-    FIRST_VALUES,
+    N_FIRST_VALUES,
     PARTITION_ROWS,
     WITH_ZONES,
     WITHOUT_ZONES,
@@ -60,14 +60,14 @@ class ConvertedTable(FileTable):
         super().__init__(name, planned, skip_unreadable)
         if not settings.encoding:
             for note in _notes_on_code_pages(samples):
-                self.note(note)
+                self.add_note(note)
 
-    def check(self, columns: Sequence[str]) -> list[Note]:
+    def check_columns(self, columns: Sequence[str]) -> list[Note]:
         """Refuse all the troubled columns at once, or return notes on what was assumed."""
         all_forms = self._converter.forms
         forms = {column: all_forms[column] for column in columns if column in all_forms}
         refuse_problems(forms)
-        return notes_on_forms(forms) + super().check(columns)
+        return notes_on_forms(forms) + super().check_columns(columns)
 
     def keep_as_written(self, columns: Sequence[str]) -> None:
         """Read as text those of the columns that converting would change or refuse."""
@@ -97,11 +97,11 @@ class ConvertedTable(FileTable):
     def first_values(self, column: str) -> pa.Array:
         """Return some first values. Those of a text column need no further reading."""
         if self.schema.field(column).type == pa.string() and column in self._head:
-            texts = self._head[column][:FIRST_VALUES]
+            texts = self._head[column][:N_FIRST_VALUES]
             return clean_words(texts, self._converter.declared_missing).drop_null()
         return super().first_values(column)
 
-    def may_spell_vectors(self, column: str, is_needed: bool) -> bool:
+    def may_hold_text_vectors(self, column: str, is_needed: bool) -> bool:
         """Allow a look at any column whose first texts are already here."""
         return column in self._head
 
@@ -114,7 +114,7 @@ class ConvertedTable(FileTable):
             return range_in(self._converter.convert(texts, column, self.name, Tally()))
         return range_in(texts.cast(pa.int64()))
 
-    def page_bytes(self, columns: Sequence[str]) -> int:
+    def reader_bytes(self, columns: Sequence[str]) -> int:
         """Return the memory for parsing, and for a whole stretch if any file is split."""
         n_file_bytes = sum(file.size for file in self.files)
         n_bytes = min(n_file_bytes * _PARSING_BYTES_PER_BYTE, _MAX_PARSING_BYTES)

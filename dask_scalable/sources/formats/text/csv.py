@@ -7,7 +7,7 @@ from typing import NamedTuple
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from dask_scalable.errors import listed
+from dask_scalable.errors import join_names
 from dask_scalable.notes import Note
 from dask_scalable.settings import ReadingSettings
 from dask_scalable.sources.formats.files import PlannedFile
@@ -28,7 +28,7 @@ from dask_scalable.sources.formats.text.layout import (
     text_of_rows,
 )
 from dask_scalable.sources.formats.text.lines import FileSample, read_heads
-from dask_scalable.sources.storage.listing import File
+from dask_scalable.sources.storage.data_file import ListedFile
 
 # The columns' forms are judged on about this many files at most.
 _MAX_JUDGED_FILES = 128
@@ -42,10 +42,10 @@ class _CsvHead(NamedTuple):
     rows: pa.Table  # the sample's whole rows, as text
 
 
-class TextTable(ConvertedTable):
+class CsvTable(ConvertedTable):
     """CSV files. Each has a layout of its own, but a column has one form in all of them."""
 
-    def __init__(self, name: str, files: Sequence[File], settings: ReadingSettings) -> None:
+    def __init__(self, name: str, files: Sequence[ListedFile], settings: ReadingSettings) -> None:
         outcomes = read_heads(files, settings.encoding, partial(_parse_head, settings=settings))
         heads = [outcome for outcome in outcomes if isinstance(outcome, _CsvHead)]
         samples = [head.sample for head in heads]
@@ -63,7 +63,7 @@ class TextTable(ConvertedTable):
 
         layouts = {head.sample.file.name: head.layout for head in heads}
         for note in _notes_on_layouts(layouts):
-            self.note(note)
+            self.add_note(note)
 
 
 def _parse_head(sample: FileSample, settings: ReadingSettings) -> _CsvHead:
@@ -133,11 +133,11 @@ def _notes_on_layouts(layouts: Mapping[str, Layout]) -> list[Note]:
     notes = []
     if titled_files := [file for file, layout in layouts.items() if layout.title]:
         title = layouts[titled_files[0]].title
-        example = listed((repr(line[:40]) for line in title), 2)
+        example = join_names((repr(line[:40]) for line in title), 2)
         notes.append(Note.of("title", example, files=titled_files))
     if files_with_units := [file for file, layout in layouts.items() if layout.units]:
         units = layouts[files_with_units[0]].units
-        example = listed((repr(unit[:20]) for unit in units), 6)
+        example = join_names((repr(unit[:20]) for unit in units), 6)
         notes.append(Note.of("units_row", example, files=files_with_units))
     if summed_files := [file for file, layout in layouts.items() if layout.total_row == "sums"]:
         notes.append(Note.of("total_row", files=summed_files))

@@ -22,7 +22,7 @@ from dask_scalable.sources.formats.text.lines import (
     Stretch,
     text_errors,
 )
-from dask_scalable.sources.table import Batches, Reading, with_tally
+from dask_scalable.sources.table import KeyedBatches, ReadOptions, with_tally
 
 _BLOCK_CHARACTERS = 2**22
 
@@ -39,7 +39,7 @@ class CsvStretch(Stretch):
         """Tell whether the file's header has the column."""
         return column in self.layout.names
 
-    def batches(self, reading: Reading) -> Batches:
+    def batches(self, reading: ReadOptions) -> KeyedBatches:
         """Yield converted batches. Each carries what was counted since the one before."""
         wanted = set(self.converter.forms if reading.columns is None else reading.columns)
         columns = [column for column in self.layout.names if column in wanted]

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from dask_scalable.errors import InputError, listed
+from dask_scalable.errors import InputError, join_names
 from dask_scalable.notes import Note
 
 _MAX_PROBLEMS_SHOWN = 12
@@ -82,7 +82,7 @@ def refuse_problems(forms: Mapping[str, Form]) -> None:
         return
     sentences = [problem.description for problem in problems.values()][:_MAX_PROBLEMS_SHOWN]
     if further_columns := list(problems)[_MAX_PROBLEMS_SHOWN:]:
-        sentences.append(f"So may: {listed(further_columns, 100)}.")
+        sentences.append(f"So may: {join_names(further_columns, 100)}.")
     sentences += dict.fromkeys(problem.remedy for problem in problems.values())
     error = InputError(" ".join(sentences), "column")
     error.columns = tuple(problems)
@@ -99,5 +99,5 @@ def notes_on_forms(forms: Mapping[str, Form]) -> list[Note]:
 
     affixed = {column: f"{column} ({form.affix})" for column, form in forms.items() if form.affix}
     if affixed:
-        notes.append(Note.of("affixes", listed(affixed.values()), columns=affixed))
+        notes.append(Note.of("affixes", join_names(affixed.values()), columns=affixed))
     return notes

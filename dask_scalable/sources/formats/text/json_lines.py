@@ -31,8 +31,8 @@ from dask_scalable.sources.formats.text.lines import (
     read_heads,
     text_errors,
 )
-from dask_scalable.sources.storage.listing import File
-from dask_scalable.sources.table import Batches, Reading, with_tally
+from dask_scalable.sources.storage.data_file import ListedFile
+from dask_scalable.sources.table import KeyedBatches, ReadOptions, with_tally
 
 _BLOCK_CHARACTERS = 2**22
 
@@ -50,7 +50,7 @@ class _JsonHead(NamedTuple):
 class JsonTable(ConvertedTable):
     """Files of JSON Lines, with a column for each key in the first lines of any of them."""
 
-    def __init__(self, name: str, files: Sequence[File], settings: ReadingSettings) -> None:
+    def __init__(self, name: str, files: Sequence[ListedFile], settings: ReadingSettings) -> None:
         outcomes = read_heads(files, settings.encoding, _parse_head)
         heads = [outcome for outcome in outcomes if isinstance(outcome, _JsonHead)]
         samples = [head.sample for head in heads]
@@ -91,7 +91,7 @@ class JsonStretch(Stretch):
         """Tell whether the column is one of the table's keys."""
         return column in self.json_types
 
-    def batches(self, reading: Reading) -> Batches:
+    def batches(self, reading: ReadOptions) -> KeyedBatches:
         """Yield converted batches. Keys that the first lines lacked are counted, and left out."""
         keys = [key for key in self.json_types if reading.columns is None or key in reading.columns]
         with text_errors(self.file.name, self.key):

@@ -12,9 +12,9 @@ from dask_scalable.errors import InputError
 from dask_scalable.history import SourceFile
 from dask_scalable.sources.formats.text.compression import open_unpacked
 from dask_scalable.sources.formats.text.encodings import encoding_error, encoding_of
-from dask_scalable.sources.storage.listing import File
+from dask_scalable.sources.storage.data_file import ListedFile
 from dask_scalable.sources.storage.remote import damage_errors
-from dask_scalable.sources.table import Key, Piece, Unreadable, ValueRange
+from dask_scalable.sources.table import Piece, PieceKey, Unreadable, ValueRange
 
 # Stored files number the stretches, so this is part of their formats.
 STRETCH_BYTES = 32 * 2**20
@@ -36,7 +36,7 @@ _Head = TypeVar("_Head")
 
 
 @contextmanager
-def text_errors(file_name: str, key: Key | None = None) -> Iterator[None]:
+def text_errors(file_name: str, key: PieceKey | None = None) -> Iterator[None]:
     """Report damage as `Unreadable`, which may be skipped, and a wrong encoding as bad input."""
     with damage_errors(file_name, key):
         try:
@@ -49,12 +49,12 @@ def text_errors(file_name: str, key: Key | None = None) -> Iterator[None]:
 class Stretch(Piece):
     """The lines of a file that start after byte `start`, or at 0, and no later than `stop`."""
 
-    file: File
+    file: ListedFile
     encoding: str
     start: int
     stop: int | None  # None for the last stretch
-    key: Key
-    rows: int
+    key: PieceKey
+    n_rows: int
 
     @property
     def is_remote(self) -> bool:
@@ -69,7 +69,7 @@ class Stretch(Piece):
         """Return a range only for a column that the text lacks, such as one in the file's path."""
         if self.has_column(column):
             return None
-        return self.file.range_of(column, self.rows)
+        return self.file.constant_range(column, self.n_rows)
 
     @contextmanager
     def open_text(self, errors: str = "strict") -> Iterator[io.TextIOWrapper]:
@@ -100,7 +100,7 @@ class Stretch(Piece):
 class FileSample(NamedTuple):
     """The start of a text file, which may end in the middle of a line."""
 
-    file: File
+    file: ListedFile
     content: bytes  # after decompression
     encoding: str
     text: str
@@ -135,7 +135,7 @@ class FileSample(NamedTuple):
                 start=start,
                 stop=stop,
                 key=(self.file.name, number),
-                rows=_divide_rounding_up(n_rows, n_stretches),
+                n_rows=_divide_rounding_up(n_rows, n_stretches),
             )
             stretches.append(stretch)
         return stretches
@@ -155,12 +155,12 @@ class FileSample(NamedTuple):
 
 
 def read_heads(
-    files: Sequence[File], encoding: str | None, parse: Callable[[FileSample], _Head]
+    files: Sequence[ListedFile], encoding: str | None, parse: Callable[[FileSample], _Head]
 ) -> list[_Head | InputError]:
     """Sample the files side by side, and `parse` each sample. A damaged file gives its error."""
     n_bytes = min(max(_TOTAL_SAMPLE_BYTES // len(files), _MIN_SAMPLE_BYTES), _MAX_SAMPLE_BYTES)
 
-    def read_head(file: File) -> _Head | InputError:
+    def read_head(file: ListedFile) -> _Head | InputError:
         try:
             with text_errors(file.name):
                 return parse(_read_sample(file, n_bytes, encoding))
@@ -176,7 +176,7 @@ def end_of_last_line(text: str, stop: int | None = None) -> int:
     return max(text.rfind("\n", 0, stop), text.rfind("\r", 0, stop)) + 1
 
 
-def _read_sample(file: File, n_bytes: int, given_encoding: str | None) -> FileSample:
+def _read_sample(file: ListedFile, n_bytes: int, given_encoding: str | None) -> FileSample:
     """Read and decode about `n_bytes` of a file, or more if its lines are long."""
     # One byte more shows whether the file goes on.
     unpacked = open_unpacked(file, n_bytes + 1)

@@ -15,7 +15,7 @@ def saved(tmp_path, content, name="t.csv"):
 
 def rows_in(path, **options):
     table = open_table(path, None, Settings.of(options).reading)
-    table.check(table.schema.names)
+    table.check_columns(table.schema.names)
     batches = [
         batch
         for partition in table.partitions(4)

@@ -6,8 +6,8 @@ import numpy as np
 
 from dask_scalable.arrays import Floats, Ints, Mask
 from dask_scalable.kernels.points import Points
-from dask_scalable.models.centres import KMeans
-from dask_scalable.models.mixture import Mixture
+from dask_scalable.models.kmeans.model import KMeans
+from dask_scalable.models.mixture.model import Mixture
 
 N_CUTS_TRIED = 8
 # Cutting a true Gaussian at its mean loses 0.19 nats a row, which is this share of the cut's own
@@ -48,11 +48,11 @@ def split_components(
 ) -> Mixture:
     """Split up to `count` components: those that gain most, give or take some noise."""
     cuts = Cuts(points, model)
-    cuts.at_random(N_CUTS_TRIED, random)
+    cuts.try_random(N_CUTS_TRIED, random)
     noise = np.exp(0.4 * random.standard_normal(len(model)))
     chosen = np.argsort(-cuts.gain * noise, kind="stable")[:count]
     has_cut = np.isfinite(cuts.gain[chosen])
-    return cuts.made(chosen[has_cut])
+    return cuts.split(chosen[has_cut])
 
 
 class Cuts:
@@ -75,7 +75,7 @@ class Cuts:
         self.label, _, self.log_density = model.classify(points)
         self.side = np.zeros(points.size, bool)
         self.gain = np.full(k, -np.inf)
-        self.open = np.ones(k, bool)
+        self.is_open = np.ones(k, bool)
 
         self._points = points
         self._model = model
@@ -87,14 +87,14 @@ class Cuts:
         if len(points.presence):
             self._offsets *= points.presence
 
-    def made(self, components: Ints) -> Mixture:
+    def split(self, components: Ints) -> Mixture:
         """Split these components: return the others, their first halves, then their second."""
         others = self._model.take(np.setdiff1d(np.arange(len(self._model)), components))
         halves = self._halves.take(np.concatenate([2 * components, 2 * components + 1]))
         mixture = others.joined(halves)
         return replace(mixture, weights=mixture.weights / mixture.weights.sum())
 
-    def toward(self, means: Floats, shares: Floats) -> None:
+    def try_toward(self, means: Floats, shares: Floats) -> None:
         """Try cutting off what is nearer to a seed than to the component's own centre.
 
         Each component has one seed. means: (k, d); shares: (k, n_levels).
@@ -109,7 +109,7 @@ class Cuts:
         second = replace(halves, means=halves.means[1::2], shares=halves.shares[1::2])
         self._try_cut(self._is_nearer_second(first, second))
 
-    def at_random(self, count: int, random: np.random.Generator, only: str | None = None) -> None:
+    def try_random(self, count: int, random: np.random.Generator, only: str | None = None) -> None:
         """Try `count` cuts of random kinds, or `only` of one kind. `_random_cut` lists them."""
         # A kind that is listed twice is twice as likely.
         kinds = ["members", "members", "tail"]
@@ -141,8 +141,8 @@ class Cuts:
         other_member[label[order[::-1]]] = order[::-1]
 
         if kind == "members":
-            first = KMeans.at(points, member)
-            second = KMeans.at(points, other_member)
+            first = KMeans.at_points(points, member)
+            second = KMeans.at_points(points, other_member)
             return self._is_nearer_second(first, second)
         if kind == "tail":
             threshold = np.minimum(self.log_density[member], self.log_density[other_member])
@@ -192,7 +192,7 @@ class Cuts:
         gain = self._uncut_lengths - cut_lengths + allowance
 
         has_enough_rows = sums.rows.reshape(k, 2).min(axis=1) >= min_component_rows(self._model)
-        is_better = self.open & (gain > self.gain) & has_enough_rows
+        is_better = self.is_open & (gain > self.gain) & has_enough_rows
         self.side = np.where(is_better[self.label], side, self.side)
         self.gain = np.where(is_better, gain, self.gain)
         old_halves = np.arange(2 * k)

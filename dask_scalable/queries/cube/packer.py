@@ -47,13 +47,13 @@ class CubeFormat(Protocol):
 
 
 @dataclass(frozen=True)
-class Packer:
+class CubePacker:
     """Shares out a cube's bytes. The mixture gets what the other parts leave."""
 
     size: int  # the size that was asked for, less what the list of files takes
     settings: CubeSettings
     importance: Floats  # (n_fields,), with mean 1
-    stored: CubeFormat
+    file_format: CubeFormat
 
     @property
     def hides_rows(self) -> bool:
@@ -69,9 +69,9 @@ class Packer:
 
     def can_store_whole(self, cube: CubeParts) -> bool:
         """Return whether this cube of exact rows alone is allowed, and fits."""
-        if self.hides_rows or any(field.folded for field in cube.fields):
+        if self.hides_rows or any(field.is_folded for field in cube.fields):
             return False
-        is_worth_measuring = cube.exact.size < 4 * self.size
+        is_worth_measuring = cube.exact_rows.size < 4 * self.size
         return is_worth_measuring and self._size_of(cube) <= self.size
 
     def plan_counting(self, counter: CellCounter, expected: Subtotals) -> CellCounter:
@@ -86,7 +86,7 @@ class Packer:
         """
         assert cube.subtotals is not None
         bare_cube = replace(
-            cube, subtotals=Subtotals.none(len(cube.fields)), codes=cube.codes.without_components()
+            cube, subtotals=Subtotals.empty(len(cube.fields)), codes=cube.codes.without_components()
         )
         free_bytes = self.size - self._size_of(bare_cube) - _SPARE_BYTES
         # The subtotals take up to two thirds of the size given, so this keeps them within the rest.
@@ -123,8 +123,8 @@ class Packer:
         room = self._size_before_calibration(cube) - other_bytes - _MARGIN_BYTES
 
         codes = self._codes_within(room, components, scorer)
-        content = self.stored.to_bytes(replace(cube, codes=codes))
-        return replace(self.stored.from_bytes(content, "the new cube"), facts=cube.facts)
+        content = self.file_format.to_bytes(replace(cube, codes=codes))
+        return replace(self.file_format.from_bytes(content, "the new cube"), metadata=cube.metadata)
 
     def check_size(self, cube: CubeParts) -> None:
         """Raise `InputError` if the finished cube is too large after all."""
@@ -154,7 +154,7 @@ class Packer:
 
     def _subtotals_budget(self, fields: Fields, size: int) -> SubtotalsBudget:
         def size_of(subtotals: Subtotals) -> int:
-            return len(self.stored.subtotals_bytes(subtotals, fields))
+            return len(self.file_format.subtotals_bytes(subtotals, fields))
 
         return SubtotalsBudget(size, self.importance, size_of)
 
@@ -167,10 +167,12 @@ class Packer:
 
     def _size_of(self, cube: CubeParts) -> int:
         """Return the bytes of the cube's file, without its list of files."""
-        return len(self.stored.to_bytes(replace(cube, facts=cube.facts._replace(files=None))))
+        return len(
+            self.file_format.to_bytes(replace(cube, metadata=cube.metadata._replace(files=None)))
+        )
 
     def _size_of_codes(self, codes: Codes) -> int:
-        return len(self.stored.codes_bytes(codes))
+        return len(self.file_format.codes_bytes(codes))
 
     def _too_small(self, missing_bytes: int) -> InputError:
         """Return the error that suggests half as much again as the cube would need."""

@@ -5,30 +5,18 @@ from typing import NamedTuple
 import numpy as np
 
 from dask_scalable.arrays import Floats, Ints
-from dask_scalable.kernels.points import Points, whole_vectors
-from dask_scalable.models.centres import KMeans
-from dask_scalable.models.mixture import EMResult, Mixture, Prior, run_em
-from dask_scalable.models.mixture_merges import disjoint_pairs, merge_costs, merge_down, unions
-from dask_scalable.models.mixture_splits import (
+from dask_scalable.kernels.points import Points, round_up_to_vectors
+from dask_scalable.models.kmeans.model import KMeans
+from dask_scalable.models.mixture.merges import (
+    merge_down,
+)
+from dask_scalable.models.mixture.model import EMResult, Mixture, Prior, run_em
+from dask_scalable.models.mixture.splits import (
     N_CUTS_TRIED,
-    Cuts,
     min_component_rows,
     split_components,
 )
 from dask_scalable.models.search_depth import SearchDepth
-
-__all__ = [
-    "Cuts",
-    "disjoint_pairs",
-    "from_kmeans",
-    "from_labels",
-    "from_merges",
-    "merge_costs",
-    "merge_down",
-    "search",
-    "step_cost",
-    "unions",
-]
 
 # Nats a row.
 _TOLERANCE = 1e-3
@@ -50,7 +38,7 @@ class MixtureSearchResult(NamedTuple):
 
 def from_labels(points: Points, label: Ints, means: Floats, prior: Prior) -> Mixture:
     """Return a component for each label. `means` (k, d) should lie near their points."""
-    wide = Mixture.around(means, prior)
+    wide = Mixture.wide_at(means, prior)
     return wide.updated(wide.sums_of(points, label))
 
 
@@ -84,7 +72,7 @@ def step_cost(points: Points, model: Mixture) -> float:
         to_invert = 0
     per_component = points.values.size * to_score_a_value + 2 * len(points.level)
     per_member = points.values.size * to_sum_a_value + 2 * len(points.level)
-    to_score = whole_vectors(len(model)) * (0.15 * per_component + points.size)
+    to_score = round_up_to_vectors(len(model)) * (0.15 * per_component + points.size)
     fixed = 200_000 + to_invert + 30 * model.shares.size
     nanoseconds = to_score + 3 * per_member + fixed
     return 1e-9 * nanoseconds

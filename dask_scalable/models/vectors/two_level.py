@@ -10,13 +10,11 @@ from functools import cached_property
 
 import numpy as np
 
-from dask_scalable.arrays import Floats, Ints, members_of, whole_counts
-from dask_scalable.kernels.products import add_vectors, squares_of
-from dask_scalable.models.centre_index import CentreIndex
-from dask_scalable.models.fitting import MapInThreads
-from dask_scalable.models.lloyd_loop import CentreMove, run_lloyd
-from dask_scalable.models.vector_repair import ClusteredVectors, move_spare_centres
-from dask_scalable.models.vector_steps import (
+from dask_scalable.arrays import Floats, Ints, MapInThreads, members_by_cluster, round_to_total
+from dask_scalable.kernels.products import add_vectors, squared_lengths
+from dask_scalable.models.kmeans.loop import CentreMove, run_lloyd
+from dask_scalable.models.vectors.repair import ClusteredVectors, move_spare_centres
+from dask_scalable.models.vectors.steps import (
     TINY_FLOAT32,
     ProductAssigner,
     draw_centres,
@@ -26,18 +24,8 @@ from dask_scalable.models.vector_steps import (
     step_from,
 )
 
-__all__ = [
-    "MOST_K_FOR_STEPS",
-    "CentreIndex",
-    "TwoLevel",
-    "centres_for",
-    "cluster_vectors",
-    "coarse_centres",
-    "coarse_rows",
-]
-
 # Beyond this K there are no repairs, and at most one step after the start.
-MOST_K_FOR_STEPS = 2048
+MAX_K_FOR_STEPS = 2048
 # Up to this K there is one level, and every row meets every centre.
 _MAX_FLAT_K = 128
 
@@ -59,15 +47,15 @@ _DIVIDING_STREAM = 12
 
 def cluster_vectors(
     vectors: Floats, weight: Floats, k: int, seed: int, each: MapInThreads, *, is_thorough: bool
-) -> "TwoLevel":
+) -> "TwoLevelKMeans":
     """Cluster `vectors` (n_rows, d). The result has the `centres` and each row's `label`.
 
     Steps in memory are cheaper than passes, so a job that asks to refine `is_thorough` here too.
     """
-    clusters = TwoLevel(vectors, weight, seed, each)
+    clusters = TwoLevelKMeans(vectors, weight, seed, each)
     clusters.start(k)
     clusters.repair()
-    if k <= MOST_K_FOR_STEPS:
+    if k <= MAX_K_FOR_STEPS:
         run_lloyd(clusters, _THOROUGH_STEPS if is_thorough else 1)
     elif is_thorough:
         run_lloyd(clusters, 1)
@@ -79,7 +67,7 @@ def _n_coarse_groups(k: int) -> int:
     return k if k <= _MAX_FLAT_K else round(math.sqrt(k))
 
 
-def coarse_rows(k: int) -> int:
+def coarse_sample_size(k: int) -> int:
     """Return the size of the sample that `coarse_centres` wants."""
     return max(_ROWS_PER_COARSE_GROUP * _n_coarse_groups(k), _MIN_COARSE_ROWS)
 
@@ -96,7 +84,7 @@ def coarse_centres(
     return assigner.centres
 
 
-def centres_for(rows: Ints, k: int) -> Ints:
+def allot_centres(rows: Ints, k: int) -> Ints:
     """Share k centres among coarse groups with these numbers of `rows` (n_groups,).
 
     Each group with rows gets one centre, and the others go in proportion to the further rows.
@@ -107,11 +95,11 @@ def centres_for(rows: Ints, k: int) -> Ints:
         n_further_centres = min(k, rows.sum()) - is_used.sum()
         # Never all zero, even if each group has a single row.
         further_rows = rows[is_used] - 1.0 + 1e-9
-        counts[is_used] = 1 + np.array(whole_counts(further_rows, n_further_centres))
+        counts[is_used] = 1 + np.array(round_to_total(further_rows, n_further_centres))
     return counts
 
 
-class TwoLevel:
+class TwoLevelKMeans:
     """Clusters of vectors in the making, and a `RowAssigner` among neighbouring centres.
 
     After `start` or `divide`, and after each whole step, `centres` (k, d) are the means of the
@@ -130,7 +118,7 @@ class TwoLevel:
     def _squares(self) -> Floats:
         """Each vector's squared length: (n_rows,)."""
         return map_blocks(
-            lambda rows: squares_of(self._vectors[rows]), len(self.label), self._in_threads
+            lambda rows: squared_lengths(self._vectors[rows]), len(self.label), self._in_threads
         )
 
     def _sizes(self) -> Floats:
@@ -141,13 +129,13 @@ class TwoLevel:
         n_rows = len(self.label)
         k = min(k, n_rows)
         random = np.random.default_rng([self._seed, _COARSE_STREAM])
-        sampled = np.sort(random.choice(n_rows, min(n_rows, coarse_rows(k)), replace=False))
+        sampled = np.sort(random.choice(n_rows, min(n_rows, coarse_sample_size(k)), replace=False))
         self.centres = coarse_centres(
             self._vectors[sampled], self._weight[sampled], k, random, self._in_threads
         )
         self.label = label_vectors(self._vectors, self.centres, self._in_threads)
         if len(self.centres) < k:
-            self.divide(self.label, centres_for(np.bincount(self.label), k))
+            self.divide(self.label, allot_centres(np.bincount(self.label), k))
         else:
             self.move_centres()
 
@@ -156,7 +144,7 @@ class TwoLevel:
 
         group: (n_rows,), each row's coarse group; counts: (n_groups,).
         """
-        members = members_of(group, len(counts))
+        members = members_by_cluster(group, len(counts))
         has_rows = [len(rows) > 0 for rows in members]
         counts = np.where(has_rows, counts, 0)
         first_label = np.cumsum(counts) - counts
@@ -180,9 +168,9 @@ class TwoLevel:
         if k <= _MAX_FLAT_K:
             self.label = label_vectors(self._vectors, self.centres, self._in_threads)
             return True
-        members = members_of(self.label, k)
+        members = members_by_cluster(self.label, k)
         neighbours = neighbouring_centres(self.centres, _N_NEIGHBOURS, self._in_threads)
-        half_squares = squares_of(self.centres) / 2
+        half_squares = squared_lengths(self.centres) / 2
 
         def assign_members(clusters: range) -> None:
             for cluster in clusters:
@@ -216,12 +204,12 @@ class TwoLevel:
 
     def repair(self) -> None:
         """Move spare centres into clusters that hold several groups, while the error falls."""
-        if len(self.centres) > MOST_K_FOR_STEPS:
+        if len(self.centres) > MAX_K_FOR_STEPS:
             return
         total_squares = self._weight @ self._squares
 
         def error() -> float:
-            return float(total_squares - self._sizes() @ squares_of(self.centres))
+            return float(total_squares - self._sizes() @ squared_lengths(self.centres))
 
         for _ in range(_MAX_REPAIRS):
             error_before = error()
@@ -241,7 +229,7 @@ class TwoLevel:
             return
 
         def costs_of(rows: slice) -> Floats:
-            return squares_of(self._vectors[rows] - self.centres[self.label[rows]])
+            return squared_lengths(self._vectors[rows] - self.centres[self.label[rows]])
 
         cost = map_blocks(costs_of, len(self.label), self._in_threads)
         by_cost = np.argsort(-cost, kind="stable")

@@ -7,15 +7,15 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from dask_scalable.arrays import Floats, Ints, Mask, members_of, weighted_quantiles
-from dask_scalable.features.space import Space, per_column
+from dask_scalable.arrays import Floats, Ints, Mask, members_by_cluster, weighted_quantiles
+from dask_scalable.features.space import Space, sums_within_columns
 from dask_scalable.models.base import TINY
-from dask_scalable.models.centres import KMeans
-from dask_scalable.models.clustering import Clustering
 from dask_scalable.models.expansion import expand_cells, label_cells
+from dask_scalable.models.kmeans.model import KMeans
 from dask_scalable.models.outliers import outlier_cells
-from dask_scalable.models.predictor import Predictor
-from dask_scalable.models.stability import stabilities
+from dask_scalable.models.results.clustering import Clustering
+from dask_scalable.models.results.predictor import Predictor
+from dask_scalable.models.results.stability import stabilities
 from dask_scalable.summary.cells import Cells
 from dask_scalable.summary.rows import Rows
 from dask_scalable.summary.summary import Summary
@@ -68,7 +68,7 @@ class Membership:
     """
 
     def __init__(self, clustering: Clustering) -> None:
-        stored = clustering.scan.stored
+        stored = clustering.scan.full_summary
         space = clustering.space
         self._clustering = clustering
         self.schema = clustering.scan.columns
@@ -94,23 +94,23 @@ class Membership:
             cell_points = space.points_of_cells(whole_cells)
             self.label[~self.is_real] = clustering.fit.model.label(cell_points)
 
-        numeric_weight, category_weight = stored.weights
+        numeric_weight, category_weight = stored.column_weights
         self.numeric = np.flatnonzero(numeric_weight)
         self.categorical = np.flatnonzero(category_weight)
         # The levels that the model lacks are numbered -1, and so sort first.
-        _, level_in_model = stored.vocabulary.keeping(self.categorical)
+        _, level_in_model = stored.vocabulary.select_columns(self.categorical)
         n_lacking = len(stored.vocabulary) - len(space.vocabulary)
         self.levels = np.argsort(level_in_model)[n_lacking:]
 
     @cached_property
     def members(self) -> list[Ints]:
         """For each cluster, the positions of its rows."""
-        return members_of(self.label, len(self._clustering.fit.model))
+        return members_by_cluster(self.label, len(self._clustering.fit.model))
 
     @property
-    def is_thin(self) -> bool:
+    def has_too_few_rows(self) -> bool:
         """Whether there are too few rows of each cluster to measure a rule or a stability on."""
-        stored = self._clustering.scan.stored
+        stored = self._clustering.scan.full_summary
         # Cells that keep their nearest rows are whole clusters, so only the sample shows what lies
         # within one. Any other summary has many cells in each.
         if stored.nearest is None:
@@ -122,7 +122,7 @@ class Membership:
         values = self.rows.values[members, column]
         return weighted_quantiles(values, self.rows.weight[members], shares)
 
-    def stratified(self, count: int, fewest: int) -> StratifiedRows:
+    def draw_stratified(self, count: int, fewest: int) -> StratifiedRows:
         """Draw about `count` rows by weight, with about `fewest` or more from each cluster."""
         weight = self.rows.weight
         if len(weight) <= count:
@@ -136,11 +136,11 @@ class Membership:
 
     def stabilities(self) -> list[float | None]:
         """Return each cluster's stability under resampling, or None if the rows are too few."""
-        if self.is_thin:
+        if self.has_too_few_rows:
             return [None] * len(self.members)
         fit = self._clustering.fit
         fewest = min(_MIN_ROWS_PER_CLUSTER, _RESAMPLED_ROWS // len(fit.model) + 4)
-        picks, weight = self.stratified(_RESAMPLED_ROWS, fewest)
+        picks, weight = self.draw_stratified(_RESAMPLED_ROWS, fewest)
         is_kept = ~self.is_outlier[self.cell[picks]]
         picks = picks[is_kept]
         rows = replace(self.features.take(picks), weight=weight[is_kept])
@@ -181,7 +181,7 @@ class Membership:
 
     def _estimated_moments(self) -> _ClusterMoments:
         """Estimate from the cells what the model does not tell. If it tells all, return zeros."""
-        if self._clustering.scan.stored.geometry.uses_all:
+        if self._clustering.scan.full_summary.geometry.uses_all:
             k = len(self._clustering.fit.model)
             mean, variance, known_weight = np.zeros((3, k, len(self.summary.origin)))
             level_weight = np.zeros((k, len(self.summary.vocabulary)))
@@ -208,7 +208,7 @@ class Membership:
         """
         summary = self.summary
         fit = self._clustering.fit
-        space = Space.of(summary, standard=False)
+        space = Space.of_summary(summary, standard=False)
         is_cut, cell_label = label_cells(self.cell, self.label, len(summary.cells))
         points, cell = expand_cells(summary, space, matched=True, wanted=is_cut)
         points = points._replace(weight=points.weight * is_counted[cell])
@@ -228,7 +228,7 @@ class Membership:
         to_fitted_weight = (fit.weight / np.maximum(sums.weight, TINY) * (sums.weight > 0))[:, None]
         return _ClusterMoments(
             mean=space.centre + centres.means,
-            variance=sums.second / np.maximum(sums.column_weight, TINY),
+            variance=sums.square_sums / np.maximum(sums.column_weight, TINY),
             known_weight=sums.column_weight * to_fitted_weight,
             level_weight=sums.levels * to_fitted_weight,
         )
@@ -239,7 +239,7 @@ class Membership:
         model = self._clustering.fit.model
         counts = self.clusters.counts
         shares = np.zeros((len(model), 0)) if counts is None else counts.toarray()
-        shares /= np.maximum(per_column(shares, self.summary.vocabulary.column_of), TINY)
+        shares /= np.maximum(sums_within_columns(shares, self.summary.vocabulary.column_of), TINY)
         shares[:, self.levels] = model.shares
         return shares
 
@@ -255,7 +255,7 @@ def _sample_with_cell_weights(summary: Summary) -> Rows:
 def _cells_as_rows(summary: Summary, picks: Ints) -> Rows:
     """Return a row for each picked cell, with its mean and its commonest categories."""
     cells = summary.cells.take(picks)
-    codes = np.full((len(cells), summary.vocabulary.columns), -1, np.int32)
+    codes = np.full((len(cells), summary.vocabulary.n_columns), -1, np.int32)
     if cells.counts is not None:
         entries = cells.counts.tocoo()
         # The commonest level of each column is written last, and stays.

@@ -10,9 +10,9 @@ from dask_scalable.arrays import Ints
 from dask_scalable.features.features import FittedFeatures
 from dask_scalable.features.space import Space
 from dask_scalable.history import Drift, EarlyStop, History, SourceFile
-from dask_scalable.models.data_checks import summary_notes
 from dask_scalable.models.family import Fit
-from dask_scalable.models.selection_log import SelectionLog
+from dask_scalable.models.results.data_checks import summary_notes
+from dask_scalable.models.results.selection_log import SelectionLog
 from dask_scalable.notes import Note
 from dask_scalable.schema import Schema
 from dask_scalable.settings import MAX_K_WITH_CELLS, Settings
@@ -30,7 +30,7 @@ class Scan:
     """What reading the table gave. Any model can be fitted from it."""
 
     columns: Schema  # all that were read, the described ones too
-    stored: Summary  # of those columns, and of transformed copies
+    full_summary: Summary  # of those columns, and of transformed copies
     files: tuple[SourceFile, ...]
     notes: tuple[Note, ...]  # of reading. Those that follow from the summary are `data_notes`.
     history: History
@@ -38,12 +38,12 @@ class Scan:
     @cached_property
     def schema(self) -> Schema:
         """The columns that are clustered on."""
-        return self.columns.with_weights(*self.stored.weights)
+        return self.columns.without_zero_weights(*self.full_summary.column_weights)
 
     @property
     def summary(self) -> Summary:
         """The summary of the clustered columns, as models see them."""
-        return self.stored.features
+        return self.full_summary.features
 
     @property
     def data_notes(self) -> list[Note]:
@@ -76,7 +76,7 @@ class Clustering:
         return FittedFeatures.of(self.scan.schema, self.space, self.settings)
 
     @property
-    def is_of_vectors(self) -> bool:
+    def is_described_by_rows(self) -> bool:
         """Whether clusters are described by their rows, and not by columns.
 
         So they are if the columns mean nothing alone, or the clusters are very many.
@@ -85,7 +85,7 @@ class Clustering:
         has_only_vectors = all(column.source in schema.vectors for column in schema.columns)
         return has_only_vectors or len(self.fit.model) > MAX_K_WITH_CELLS
 
-    def names_for(self, source: Any, needed: Schema) -> list[str]:
+    def array_column_names(self, source: Any, needed: Schema) -> list[str]:
         """Return names for the columns of `source`, in case it is an array and has none.
 
         An array has just the `needed` columns, or all of the array that the model was fitted on.

@@ -2,21 +2,20 @@
 
 import numpy as np
 
-from dask_scalable.arrays import Floats, Ints, by_falling_weight
+from dask_scalable.arrays import Floats, Ints, MapInThreads, renumber_by_weight
 from dask_scalable.features.space import Space
 from dask_scalable.kernels.columns import rescale
-from dask_scalable.kernels.products import add_vectors, squares_of
+from dask_scalable.kernels.products import add_vectors, squared_lengths
 from dask_scalable.models.base import TINY
-from dask_scalable.models.centre_index import nearest_others
-from dask_scalable.models.centres import KMeans
 from dask_scalable.models.family import Candidate, Fit
-from dask_scalable.models.fitting import MapInThreads
-from dask_scalable.models.mixture_merges import disjoint_pairs
-from dask_scalable.models.two_level import cluster_vectors
-from dask_scalable.models.vector_steps import TINY_FLOAT32, label_vectors, step_from
+from dask_scalable.models.kmeans.model import KMeans
+from dask_scalable.models.mixture.merges import disjoint_pairs
+from dask_scalable.models.vectors.index import nearest_others
+from dask_scalable.models.vectors.steps import TINY_FLOAT32, label_vectors, step_from
+from dask_scalable.models.vectors.two_level import cluster_vectors
 from dask_scalable.settings import ModelSettings
 from dask_scalable.summary.cells import Cells
-from dask_scalable.summary.summary import Summary, compact
+from dask_scalable.summary.summary import Summary, compact_labels
 
 _STEPS_FROM_OLD_CENTRES = 3
 
@@ -28,7 +27,7 @@ def cell_vectors(summary: Summary, space: Space, is_cosine: bool) -> Floats:
     zeros = np.zeros(len(space.scale))
     if is_cosine:
         rescale(means, -summary.origin, zeros, np.ones(len(space.scale)), vectors)
-        vectors /= np.sqrt(np.maximum(squares_of(vectors), TINY_FLOAT32))[:, None]
+        vectors /= np.sqrt(np.maximum(squared_lengths(vectors), TINY_FLOAT32))[:, None]
         vectors += space.zero.astype(np.float32)
     else:
         rescale(means, space.centre, zeros, 1 / space.scale, vectors)
@@ -51,13 +50,13 @@ def cluster_cells(
     label = np.arange(len(summary.cells))
     has_too_many_cells = len(label) > k
     if old is None and not has_too_many_cells:
-        return by_falling_weight(label, weight)
+        return renumber_by_weight(label, weight)
 
     vectors = cell_vectors(summary, space, is_cosine=settings.metric == "cosine")
     if has_too_many_cells:
-        label = compact(_best_labels(vectors, weight, k, settings.seed, old, each))
+        label = compact_labels(_best_labels(vectors, weight, k, settings.seed, old, each))
     if old is None:
-        return by_falling_weight(label, weight)
+        return renumber_by_weight(label, weight)
     return _numbers_from_old_centres(_cluster_means(vectors, weight, label), old, each)[label]
 
 
@@ -72,7 +71,7 @@ def _best_labels(
 
     def explained_squares(centres: Floats, label: Ints) -> float:
         # The error is a constant less this.
-        return float(np.bincount(label, weight, len(centres)) @ squares_of(centres))
+        return float(np.bincount(label, weight, len(centres)) @ squared_lengths(centres))
 
     by_fresh = explained_squares(fresh.centres, fresh.label)
     by_continued = explained_squares(continued.centres, continued.label)
@@ -94,7 +93,7 @@ def _numbers_from_old_centres(means: Floats, old: Floats, in_threads: MapInThrea
     """
     k = len(means)
     wanted = label_vectors(means, old, in_threads)
-    nearest_first = np.argsort(squares_of(means - old[wanted]), kind="stable")
+    nearest_first = np.argsort(squared_lengths(means - old[wanted]), kind="stable")
     _, first_to_want = np.unique(wanted[nearest_first], return_index=True)
     heirs = nearest_first[first_to_want]
     heirs = heirs[wanted[heirs] < k]
@@ -104,7 +103,9 @@ def _numbers_from_old_centres(means: Floats, old: Floats, in_threads: MapInThrea
     return number
 
 
-def fit_of(clusters: Cells, space: Space, candidate: Candidate, is_cosine: bool) -> Fit[KMeans]:
+def fit_from_cells(
+    clusters: Cells, space: Space, candidate: Candidate, is_cosine: bool
+) -> Fit[KMeans]:
     """Return the K-means fit that has these cells as its clusters.
 
     Centres are rounded to float32, as they are stored. The work is done in place, since each array
@@ -139,7 +140,7 @@ def fit_of(clusters: Cells, space: Space, candidate: Candidate, is_cosine: bool)
     )
 
 
-def fewer_cells(summary: Summary, space: Space, k: int, is_cosine: bool) -> Ints:
+def merge_cells_down(summary: Summary, space: Space, k: int, is_cosine: bool) -> Ints:
     """Label the cells (n_cells,) by the cheapest merges of nearest neighbours, until k are left."""
     vectors = cell_vectors(summary, space, is_cosine)
     weight = summary.cells.weight
@@ -156,7 +157,7 @@ def _merge_cheap_pairs(vectors: Floats, weight: Floats, max_merges: int) -> Ints
     """Return each vector's number (n_rows,) after one sweep of Ward's merges."""
     n_rows = len(weight)
     neighbour = nearest_others(vectors)
-    distances = squares_of(vectors - vectors[neighbour])
+    distances = squared_lengths(vectors - vectors[neighbour])
     cost = distances * weight * weight[neighbour] / (weight + weight[neighbour])
     # Only cheap pairs: a dear one may give way to a pair that this sweep's merges make.
     max_cost = np.sort(cost)[max_merges - 1]
@@ -164,4 +165,4 @@ def _merge_cheap_pairs(vectors: Floats, weight: Floats, max_merges: int) -> Ints
     rows = [row for row in pairs if cost[row] <= max_cost]
     merged_into = np.arange(n_rows)
     merged_into[np.maximum(rows, neighbour[rows])] = np.minimum(rows, neighbour[rows])
-    return compact(merged_into)
+    return compact_labels(merged_into)

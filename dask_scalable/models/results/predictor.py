@@ -8,15 +8,15 @@ import numpy as np
 
 from dask_scalable.arrays import Floats, Ints
 from dask_scalable.features.features import FittedFeatures
-from dask_scalable.features.space import per_column
+from dask_scalable.features.space import sums_within_columns
 from dask_scalable.history import Skipped
-from dask_scalable.kernels.points import Points, standard_squares
-from dask_scalable.kernels.products import squares_of
+from dask_scalable.kernels.points import Points, mean_squared_scores
+from dask_scalable.kernels.products import squared_lengths
 from dask_scalable.models.base import ClusterModel
-from dask_scalable.models.centres import KMeans
-from dask_scalable.models.clustering import Clustering
-from dask_scalable.models.data_checks import folded_shares, unseen_notes
 from dask_scalable.models.family import Family, Outputs
+from dask_scalable.models.kmeans.model import KMeans
+from dask_scalable.models.results.clustering import Clustering
+from dask_scalable.models.results.data_checks import folded_shares, unseen_notes
 from dask_scalable.notes import Note
 from dask_scalable.summary.rows import Rows
 
@@ -49,7 +49,7 @@ class Predictor:
             + _TABLE_VARIANCE_SHARE * np.where(table_variance > 0, table_variance, 1)
         )
         return Predictor(
-            features=clustering.features.of_every_row,
+            features=clustering.features.for_labelling,
             family=fit.family,
             model=fit.model,
             variance=variance,
@@ -81,7 +81,7 @@ class Predictor:
         scaled = space.scaled(rows)
         incomplete = np.empty(0, np.int64)
         if rows.gaps:
-            incomplete = np.flatnonzero(np.isnan(squares_of(scaled.values)))
+            incomplete = np.flatnonzero(np.isnan(squared_lengths(scaled.values)))
         if not 0 < len(incomplete) < len(rows) / 2:
             return self.scored_labels(space.points_of_scaled(scaled))
 
@@ -99,7 +99,7 @@ class Predictor:
         cost = KMeans(self.model.means, self.model.shares, level_column).level_cost
         if not cost.size:
             return cost
-        typical_cost = per_column(cost * self.model.shares, level_column)
+        typical_cost = sums_within_columns(cost * self.model.shares, level_column)
         return cost / np.maximum(typical_cost, _MIN_IMPURITY)
 
     def outlier_scores(self, points: Points, label: Ints) -> Floats:
@@ -108,7 +108,7 @@ class Predictor:
         It is the root mean square over the columns that the point has: (n_points,).
         """
         mean_squares = np.empty(points.size)
-        standard_squares(
+        mean_squared_scores(
             points, label, self.model.means, 1 / self.variance, self._level_squares, mean_squares
         )
         return np.sqrt(mean_squares)
@@ -143,8 +143,8 @@ class Predictor:
     def notes_on(self, read: Skipped) -> list[Note]:
         """Return the notes of a labelling pass, with one on categories that the model lacks."""
         schema = self.features.schema
-        n_unseen = read.counted("unseen")
-        n_values = read.counted("categories")
+        n_unseen = read.counts_of("unseen")
+        n_values = read.counts_of("categories")
         names = [column.name for column in schema.categorical]
         shares = np.array([n_unseen.get(name, 0) / n_values.get(name, 1) for name in names])
-        return read.notes + unseen_notes(schema, shares, usual=self.folded)
+        return read.tally_notes + unseen_notes(schema, shares, usual=self.folded)

@@ -13,10 +13,10 @@ import numpy as np
 
 from dask_scalable.arrays import Floats, Mask
 from dask_scalable.queries.estimation.marginal import Marginal
-from dask_scalable.queries.estimation.subtotals import Columns, OneWay, Subtotals, TwoWay
+from dask_scalable.queries.estimation.subtotals import ColumnPair, OneWay, Subtotals, TwoWay
 from dask_scalable.queries.fields import Fields
 from dask_scalable.store.archive import CorruptFile
-from dask_scalable.store.packing import Unpacker, pack_array
+from dask_scalable.store.packed_arrays import Unpacker, pack_array
 
 # Larger numbers mean a damaged file.
 _MAX_TOTAL = 1e150
@@ -69,7 +69,7 @@ def _one_way_arrays(subtotals: Subtotals, fields: Fields) -> list[Floats]:
     null_rows = []
     sums = []
     for j, field in enumerate(fields):
-        if field.nulls:
+        if field.has_nulls:
             null_rows += [table.rows - table.known[j] for table in tables]
         if field.has_sum:
             sums.append(_joined(table.sums[j] for table in tables))
@@ -127,7 +127,7 @@ def read_subtotals(
     """Read and check the subtotals of a cube with `n_rows` modelled rows."""
     columns = [int(j) for j in arrays.read()]
     if not columns:
-        return Subtotals.none(len(fields))
+        return Subtotals.empty(len(fields))
     bins = _read_bins(arrays, fields, columns)
     level_rows = _level_rows(columns, bins, fields, marginals, n_rows)
 
@@ -171,10 +171,10 @@ def _level_rows(
             raise CorruptFile("a dimension is no column of few values")
         if j in bins.rows:
             level_rows[j] = bins.rows[j]
-        elif fields[j].nulls:
-            level_rows[j] = np.append(marginals[j].at, n_rows - marginals[j].rows)
+        elif fields[j].has_nulls:
+            level_rows[j] = np.append(marginals[j].rows_at_knots, n_rows - marginals[j].rows)
         else:
-            level_rows[j] = marginals[j].at.copy()
+            level_rows[j] = marginals[j].rows_at_knots.copy()
     return level_rows
 
 
@@ -183,7 +183,7 @@ def _read_one_way(
 ) -> dict[int, OneWay]:
     """Read the nulls and the sums at the levels of all columns, and part them into tables."""
     rows = _joined(level_rows.values())
-    nullable = [j for j, field in enumerate(fields) if field.nulls]
+    nullable = [j for j, field in enumerate(fields) if field.has_nulls]
     known = np.tile(rows, (len(fields), 1))
     known[nullable] -= arrays.read(len(nullable), len(rows))
     sums = np.zeros((len(fields), len(rows)))
@@ -202,7 +202,7 @@ def _read_one_way(
     return one_way
 
 
-def _read_two_way(arrays: Unpacker, subtotals: Subtotals) -> dict[Columns, TwoWay]:
+def _read_two_way(arrays: Unpacker, subtotals: Subtotals) -> dict[ColumnPair, TwoWay]:
     """Read the tables of pairs, and check them against the one-way tables of `subtotals`."""
     pairs = _all_pairs(subtotals)
     contents = [int(content) for content in arrays.read(len(pairs))]
@@ -232,7 +232,7 @@ def _read_two_way(arrays: Unpacker, subtotals: Subtotals) -> dict[Columns, TwoWa
     return tables | _read_means(arrays, tables_with_means, subtotals)
 
 
-def _adds_up(table: TwoWay, occurs: Mask, pair: Columns, subtotals: Subtotals) -> bool:
+def _adds_up(table: TwoWay, occurs: Mask, pair: ColumnPair, subtotals: Subtotals) -> bool:
     """Return whether a table agrees with its bitmap, and with the totals of its two columns."""
     if not (np.array_equal(table.rows > 0, occurs) and (table.rows < _MAX_COUNT).all()):
         return False
@@ -250,8 +250,8 @@ def _adds_up(table: TwoWay, occurs: Mask, pair: Columns, subtotals: Subtotals) -
 
 
 def _read_means(
-    arrays: Unpacker, tables: dict[Columns, TwoWay], subtotals: Subtotals
-) -> dict[Columns, TwoWay]:
+    arrays: Unpacker, tables: dict[ColumnPair, TwoWay], subtotals: Subtotals
+) -> dict[ColumnPair, TwoWay]:
     """Return these tables with their residuals."""
     if not tables:
         return {}
@@ -284,7 +284,7 @@ def _check_in_range(is_in_range: Mask) -> None:
         raise CorruptFile("its subtotals are out of range")
 
 
-def _all_pairs(subtotals: Subtotals) -> list[Columns]:
+def _all_pairs(subtotals: Subtotals) -> list[ColumnPair]:
     return list(combinations(sorted(subtotals.one_way), 2))
 
 
@@ -292,7 +292,7 @@ def _joined(parts: Iterable[Floats]) -> Floats:
     return np.concatenate([np.zeros(0), *map(np.ravel, parts)])
 
 
-def _expected_counts(subtotals: Subtotals, pair: Columns) -> Floats:
+def _expected_counts(subtotals: Subtotals, pair: ColumnPair) -> Floats:
     """Return a pair's whole counts if its columns were independent.
 
     One product and one quotient round alike on every processor.

@@ -9,7 +9,7 @@ import re
 import numpy as np
 
 from dask_scalable.arrays import Floats
-from dask_scalable.errors import listed
+from dask_scalable.errors import join_names
 from dask_scalable.models.base import TINY
 from dask_scalable.notes import Note
 from dask_scalable.schema import Column, Schema, loose_text
@@ -58,10 +58,10 @@ def _count_notes(summary: Summary, schema: Schema) -> list[Note]:
         notes.append(Note.of("dropped_rows", n_dropped))
     if n_weightless:
         notes.append(Note.of("zero_weight", n_weightless))
-    notes += Note.counting("infinite", names, totals.infinite)
+    notes += Note.list_column_counts("infinite", names, totals.infinite)
     if n_zero_vectors:
         notes.append(Note.of("zero_vectors", n_zero_vectors))
-    notes += Note.counting("missing_values", names, [*totals.gaps, *totals.category_gaps])
+    notes += Note.list_column_counts("missing_values", names, [*totals.gaps, *totals.category_gaps])
     return notes
 
 
@@ -77,7 +77,7 @@ def _folded_notes(summary: Summary, schema: Schema) -> list[Note]:
     if not folded:
         return []
     n_kept = int(np.bincount(summary.vocabulary.column_of).max()) - 1
-    return [Note.of("folded", n_kept, listed(folded.values()), columns=folded)]
+    return [Note.of("folded", n_kept, join_names(folded.values()), columns=folded)]
 
 
 def _sentinel_notes(summary: Summary, schema: Schema) -> list[Note]:
@@ -93,7 +93,7 @@ def _sentinel_notes(summary: Summary, schema: Schema) -> list[Note]:
                 sentinels[column.name] = text
     if not sentinels:
         return []
-    shown = listed(f"{name} ({text})" for name, text in sentinels.items())
+    shown = join_names(f"{name} ({text})" for name, text in sentinels.items())
     distinct_texts = ",".join(dict.fromkeys(sentinels.values()))
     return [Note.of("sentinels", shown, distinct_texts, columns=sentinels)]
 
@@ -103,7 +103,7 @@ def _as_written(column: Column, value: float) -> str:
     if not np.isfinite(value) or column.kind == "duration":
         return ""
     if column.kind == "timestamp":
-        return str(column.shown(value)).removesuffix("T00:00:00")
+        return str(column.to_json_value(value)).removesuffix("T00:00:00")
     return str(column.as_read(value)).removesuffix(".0")
 
 
@@ -135,13 +135,13 @@ def _variant_notes(summary: Summary, schema: Schema) -> list[Note]:
             examples.setdefault(columns[position].name, pair)
     if not examples:
         return []
-    shown = listed((f"{name} ({pair})" for name, pair in examples.items()), _MAX_SHOWN_VARIANTS)
+    shown = join_names((f"{name} ({pair})" for name, pair in examples.items()), _MAX_SHOWN_VARIANTS)
     return [Note.of("variants", shown, columns=examples)]
 
 
 def folded_shares(summary: Summary) -> Floats:
     """Return the share of each column's values that counts as "other": (n_categorical,)."""
-    n_columns = summary.vocabulary.columns
+    n_columns = summary.vocabulary.n_columns
     level_weight = summary.level_weight
     column_weight = np.bincount(summary.vocabulary.column_of, level_weight, n_columns)
     return level_weight[:n_columns] / np.maximum(column_weight, TINY)
@@ -149,7 +149,7 @@ def folded_shares(summary: Summary) -> Floats:
 
 def unseen_shares(old: Summary, new: Summary) -> Floats:
     """Return the share of each column's `new` values that `old` cannot name: (n_categorical,)."""
-    n_columns = new.vocabulary.columns
+    n_columns = new.vocabulary.n_columns
     level_column = new.vocabulary.column_of
     level_weight = new.level_weight
     becomes_other = new.vocabulary.levels_in(old.vocabulary) < n_columns
@@ -167,4 +167,4 @@ def unseen_notes(schema: Schema, shares: Floats, usual: Floats) -> list[Note]:
     }
     if not unseen:
         return []
-    return [Note.of("unseen", listed(unseen.values()), columns=unseen)]
+    return [Note.of("unseen", join_names(unseen.values()), columns=unseen)]

@@ -11,10 +11,10 @@ from dask_scalable.arrays import Floats, Ints
 from dask_scalable.kernels.points import Points
 from dask_scalable.models.base import ClusterModel
 from dask_scalable.models.family import Family
-from dask_scalable.models.kmeans_search import step_cost
+from dask_scalable.models.kmeans.search import step_cost
 
 # A cluster with a lower stability is reported as unstable.
-UNSTABLE = 0.6
+MIN_STABILITY = 0.6
 
 # Where a fresh start would take longer than this, resamples start from the model, which flatters
 # it.

@@ -9,18 +9,25 @@ from typing import NamedTuple
 import numpy as np
 
 from dask_scalable.arrays import Floats, Ints
-from dask_scalable.features.space import Space, per_column
+from dask_scalable.features.space import Space, sums_within_columns
 from dask_scalable.kernels.mixture import (
     ComponentTables,
-    add_cross,
+    add_cross_products,
+    costs_to_responsibilities,
     diagonal_costs,
     full_costs,
-    share_out,
 )
-from dask_scalable.kernels.points import Members, Points, Sums, add_members, padded, whole_vectors
+from dask_scalable.kernels.points import (
+    Members,
+    Points,
+    Sums,
+    add_members,
+    clusters_in_lanes,
+    round_up_to_vectors,
+)
 from dask_scalable.models.base import TINY, Statistics
-from dask_scalable.models.centres import KMeans
-from dask_scalable.models.shrinkage import TINY_WEIGHT, Shrinkage
+from dask_scalable.models.kmeans.model import KMeans
+from dask_scalable.models.mixture.shrinkage import TINY_WEIGHT, Shrinkage
 
 _COSTS_PER_BLOCK = 2**16
 _MIN_POINTS_PER_BLOCK = 16
@@ -95,7 +102,7 @@ class Mixture:
         return len(self.weights)
 
     @staticmethod
-    def around(means: Floats, prior: Prior) -> "Mixture":
+    def wide_at(means: Floats, prior: Prior) -> "Mixture":
         """Return equal components as wide as the table, to take a first M-step from."""
         k = len(means)
         variance = prior.variance + prior.floor
@@ -135,7 +142,7 @@ class Mixture:
         return len(self) * per_component - 1
 
     @cached_property
-    def root(self) -> Floats:
+    def precision_root(self) -> Floats:
         """The inverse of each covariance's Cholesky factor, in the covariances' shape."""
         if self.is_full:
             return np.linalg.inv(_cholesky(self.covariances))
@@ -145,7 +152,7 @@ class Mixture:
     def precisions(self) -> Floats:
         """The inverse of each covariance, in the covariances' shape."""
         if self.is_full:
-            return np.einsum("kij,kil->kjl", self.root, self.root)
+            return np.einsum("kij,kil->kjl", self.precision_root, self.precision_root)
         return 1 / self.covariances
 
     @property
@@ -187,8 +194,8 @@ class Mixture:
 
     def in_space(self, old: Space, new: Space) -> "Mixture":
         """Return the same components in the `new` space. Of the prior, only the levels follow."""
-        means, shares = old.carry(self.means, self.shares, new)
-        level_share = old.carry(self.means, self.prior.level_share[None], new).shares[0]
+        means, shares = old.carry_centres(self.means, self.shares, new)
+        level_share = old.carry_centres(self.means, self.prior.level_share[None], new).shares[0]
         prior = replace(self.prior, level_share=level_share, level_column=new.vocabulary.column_of)
         ratio = old.scale / new.scale
         squared_ratio = np.outer(ratio, ratio) if self.is_full else ratio**2
@@ -206,23 +213,32 @@ class Mixture:
     def _tables(self) -> ComponentTables:
         """The parameters as the kernels read them. The components that pad them cost infinity."""
         k, d = self.means.shape
-        constant = np.full(whole_vectors(k), np.inf)
+        constant = np.full(round_up_to_vectors(k), np.inf)
         constant[:k] = -2 * np.log(self.weights)
         if self.is_full:
-            log_root_determinant = np.log(self.root.diagonal(axis1=1, axis2=2)).sum(axis=1)
+            log_root_determinant = np.log(self.precision_root.diagonal(axis1=1, axis2=2)).sum(
+                axis=1
+            )
             constant[:k] += d * math.log(2 * math.pi) - 2 * log_root_determinant
-            shift = -np.einsum("kij,kj->ki", self.root, self.means)
+            shift = -np.einsum("kij,kj->ki", self.precision_root, self.means)
         else:
-            shift = -self.root * self.means
+            shift = -self.precision_root * self.means
         normaliser = np.log(2 * math.pi * self.variances)
-        tables = (self.means, self.root, shift, self.precisions, normaliser, self.level_cost)
-        flat_tables = [padded(table.reshape(k, table[0].size)) for table in tables]
+        tables = (
+            self.means,
+            self.precision_root,
+            shift,
+            self.precisions,
+            normaliser,
+            self.level_cost,
+        )
+        flat_tables = [clusters_in_lanes(table.reshape(k, table[0].size)) for table in tables]
         return ComponentTables(constant, *flat_tables)
 
     def expect(self, points: Points) -> Iterator[ExpectedBlock]:
         """Yield the responsibilities for one block of points after another."""
         d = self.means.shape[1]
-        padded_k = whole_vectors(len(self))
+        padded_k = round_up_to_vectors(len(self))
         block_size = max(_COSTS_PER_BLOCK // padded_k, _MIN_POINTS_PER_BLOCK)
         block_size = min(block_size, max(points.size, 1))
         # The kernels fill the costs of four points at a time.
@@ -239,7 +255,7 @@ class Mixture:
                 diagonal_costs(block, self._tables, costs, buffers.point)
             log_density = np.empty(block.size)
             label = np.empty(block.size, np.int64)
-            n_members = share_out(costs, log_density, label, buffers)
+            n_members = costs_to_responsibilities(costs, log_density, label, buffers)
             members = Members(*(buffer[:n_members] for buffer in buffers))
             yield ExpectedBlock(block, log_density, label, members)
 
@@ -258,7 +274,7 @@ class Mixture:
             np.concatenate(labels), np.concatenate(probabilities), np.concatenate(log_densities)
         )
 
-    def place(self, points: Points) -> ClassifiedPoints:
+    def classify_for_users(self, points: Points) -> ClassifiedPoints:
         """Classify points for users: a portable mixture places incomplete rows as its SQL does."""
         classified = self.classify(points)
         if not (self.is_full and self.prior.is_portable):
@@ -272,7 +288,7 @@ class Mixture:
 
     def label(self, points: Points) -> Ints:
         """Return each point's cluster, as users get it: (n_points,)."""
-        return self.place(points).label
+        return self.classify_for_users(points).label
 
     def draw_labels(self, points: Points, random: np.random.Generator) -> Ints:
         """Draw a component for each point, by its responsibilities: (n_points,)."""
@@ -318,8 +334,10 @@ class Mixture:
         if self.is_full:
             d = self.means.shape[1]
             gap_scratch = np.empty(d, np.int64)
-            work = np.zeros((d + 1, whole_vectors(d) + 8))
-            add_cross(points, members, self.means, self.precisions, sums.cross, gap_scratch, work)
+            work = np.zeros((d + 1, round_up_to_vectors(d) + 8))
+            add_cross_products(
+                points, members, self.means, self.precisions, sums.cross, gap_scratch, work
+            )
 
     # The M-step
 
@@ -341,7 +359,7 @@ class Mixture:
 
         shares = sums.levels + prior.pseudo_weight * prior.level_share
         if shares.size:
-            shares /= np.maximum(per_column(shares, prior.level_column), TINY)
+            shares /= np.maximum(sums_within_columns(shares, prior.level_column), TINY)
         return Mixture(weight / weight.sum(), self.means + shift, covariances, shares, prior)
 
     # New rows
@@ -398,8 +416,10 @@ def _diagonal_gaussians(sums: Sums, means: Floats, prior: Prior) -> _GaussianUpd
     """Estimate means and variances. A column that no member has gets the table's."""
     is_known = sums.column_weight > 0
     divisor = np.where(is_known, sums.column_weight, 1.0)
-    shift = np.where(is_known, sums.first / divisor, prior.mean - means)
-    variance = np.where(is_known, np.maximum(sums.second / divisor - shift**2, 0.0), prior.variance)
+    shift = np.where(is_known, sums.offset_sums / divisor, prior.mean - means)
+    variance = np.where(
+        is_known, np.maximum(sums.square_sums / divisor - shift**2, 0.0), prior.variance
+    )
     covariances = variance + prior.floor
     if prior.covariance == "spherical" and means.shape[1]:
         column_weight = sums.column_weight + TINY_WEIGHT

@@ -6,10 +6,10 @@ import numpy as np
 
 from dask_scalable.arrays import Ints, Mask
 from dask_scalable.kernels.kmeans import assign_picks, assign_scratch
-from dask_scalable.kernels.lloyd import Steps, settle
-from dask_scalable.kernels.points import Members, Points, Sums, add_members, padded
-from dask_scalable.models.centres import KMeans, impurity, recentred
-from dask_scalable.models.lloyd_loop import CentreMove, run_lloyd
+from dask_scalable.kernels.lloyd import HamerlyState, move_centres
+from dask_scalable.kernels.points import Members, Points, Sums, add_members, clusters_in_lanes
+from dask_scalable.models.kmeans.loop import CentreMove, run_lloyd
+from dask_scalable.models.kmeans.model import KMeans, impurity, recentred
 
 # Work, in full passes over the points, that comes on top of assigning them.
 _PASSES_PER_RUN = 2
@@ -22,12 +22,14 @@ class LloydResult(NamedTuple):
     model: KMeans
     error: float  # of `model` with the members that made it
     label: Ints  # (n_points,) those members
-    cost: float  # roughly the full passes over the points that it took
+    n_passes: float  # roughly the full passes over the points that it took
     steps: int
     sums: Sums  # of those members, around `model`
 
 
-def lloyd(points: Points, model: KMeans, most_steps: int, tolerance: float = 0.0) -> LloydResult:
+def fit_kmeans(
+    points: Points, model: KMeans, most_steps: int, tolerance: float = 0.0
+) -> LloydResult:
     """Step until a move saves no more than `tolerance` of the error. Reseed empty clusters."""
     n_steps = 0
     n_passes = 0.0
@@ -87,8 +89,8 @@ class BoundedAssigner:
 
     def model(self) -> KMeans:
         """Return the centres as they are now."""
-        k = len(self._state.members)
-        means = self._state.across.T[:k].copy()
+        k = len(self._state.n_members)
+        means = self._state.centres.T[:k].copy()
         shares = self._state.shares.T[:k].copy()
         return KMeans(means, shares, self._level_column)
 
@@ -102,7 +104,7 @@ class BoundedAssigner:
         assign_picks(
             self._points,
             doubtful,
-            self._state.across,
+            self._state.centres,
             self._state.level_cost,
             self._scratch,
             self._new_label,
@@ -116,7 +118,7 @@ class BoundedAssigner:
 
     def move_centres(self) -> CentreMove:
         """Take in the new labels, move the centres, and find the points that are now in doubt."""
-        self._n_doubtful, saving = settle(
+        self._n_doubtful, saving = move_centres(
             self._points,
             self._doubtful,
             self._n_doubtful,
@@ -126,25 +128,25 @@ class BoundedAssigner:
             self._state,
         )
         self._has_moved = True
-        return CentreMove(saving, needs_reseeding=not self._state.members.all())
+        return CentreMove(saving, needs_reseeding=not self._state.n_members.all())
 
 
-def _running_sums(points: Points, model: KMeans, label: Ints) -> Steps:
+def _running_sums(points: Points, model: KMeans, label: Ints) -> HamerlyState:
     """Return the state that the kernel `settle` keeps between steps, for these first labels."""
     k = len(model)
     n_categorical = model.level_column.max(initial=-1) + 1
     sums = Sums.zeros(k, points)
     add_members(points, Members.hard(label), np.zeros_like(model.means), sums)
-    return Steps(
+    return HamerlyState(
         label=label.copy(),
         margin=np.empty(points.size),
-        members=np.bincount(label, minlength=k),
+        n_members=np.bincount(label, minlength=k),
         column_weight=sums.column_weight,
-        total=sums.first,
+        total=sums.offset_sums,
         levels=sums.levels,
-        across=padded(model.means),
-        shares=padded(model.shares),
-        level_cost=padded(model.level_cost),
+        centres=clusters_in_lanes(model.means),
+        shares=clusters_in_lanes(model.shares),
+        level_cost=clusters_in_lanes(model.level_cost),
         moved=np.empty(k),
         by_column=np.empty((2, n_categorical)),
     )
@@ -159,7 +161,7 @@ def _reseed(points: Points, model: KMeans, is_empty: Mask) -> KMeans | None:
     worst = worst[excess[worst] > 0]
     if not len(worst):
         return None
-    with_spares = model.joined(KMeans.at(points, worst))
+    with_spares = model.joined(KMeans.at_points(points, worst))
     kept = np.arange(len(model))
     refilled = np.flatnonzero(is_empty)[: len(worst)]
     kept[refilled] = len(model) + np.arange(len(worst))

@@ -10,10 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dask_scalable.arrays import Floats, Ints, members_of, weighted_quantiles
-from dask_scalable.kernels.products import squares_of
-from dask_scalable.models.fitting import MapInThreads
-from dask_scalable.models.vector_steps import TINY_FLOAT32, neighbouring_centres
+from dask_scalable.arrays import Floats, Ints, MapInThreads, members_by_cluster, weighted_quantiles
+from dask_scalable.kernels.products import squared_lengths
+from dask_scalable.models.vectors.steps import TINY_FLOAT32, neighbouring_centres
 
 # A cluster this many times as wide as most may hold several groups.
 _WIDE_RATIO = 1.3
@@ -58,11 +57,11 @@ def move_spare_centres(clusters: ClusteredVectors, in_threads: MapInThreads) -> 
         return False
     sizes = np.bincount(clusters.label, clusters.weight, k)
     member_squares = np.bincount(clusters.label, clusters.weight * clusters.squares, k)
-    errors = member_squares - sizes * squares_of(clusters.centres)
+    errors = member_squares - sizes * squared_lengths(clusters.centres)
     wide = _wide_clusters(errors, sizes, clusters.squares.mean())
     if not len(wide):
         return False
-    members = members_of(clusters.label, k)
+    members = members_by_cluster(clusters.label, k)
     knots = _worthwhile_knots(clusters, members, wide, errors, in_threads)
     if not knots:
         return False
@@ -158,7 +157,7 @@ class _SpareCentres:
         nearest = neighbouring_centres(centres, 2, in_threads)
         heir = np.where(nearest[:, 0] == np.arange(k), nearest[:, 1], nearest[:, 0])
         # Ward's cost.
-        distances = squares_of(centres - centres[heir])
+        distances = squared_lengths(centres - centres[heir])
         joint_sizes = np.maximum(sizes + sizes[heir], TINY_FLOAT32)
         self.join_cost = distances * sizes * sizes[heir] / joint_sizes
 

@@ -31,7 +31,7 @@ class Shrinkage:
     least: Floats  # (d,) the variance of a deviation of half the step between values
 
     @staticmethod
-    def of(values: Floats, weight: Floats) -> "Shrinkage":
+    def from_rows(values: Floats, weight: Floats) -> "Shrinkage":
         """Choose each column's prior by the ties among sampled rows.
 
         values: (n_rows, d) in the scaled space, with NaN at gaps; weight: (n_rows,).

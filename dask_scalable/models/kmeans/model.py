@@ -7,11 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from dask_scalable.arrays import Floats, Ints
-from dask_scalable.features.space import Space, per_column
+from dask_scalable.features.space import Space, sums_within_columns
 from dask_scalable.kernels.kmeans import assign
 from dask_scalable.kernels.nearest import label_complete_rows
 from dask_scalable.kernels.points import Members, Points, Sums, add_members
-from dask_scalable.kernels.products import nearest_by_products, squares_of
+from dask_scalable.kernels.products import nearest_by_products, squared_lengths
 from dask_scalable.kernels.simd import MAX_TAGS
 from dask_scalable.models.base import TINY, Statistics
 
@@ -58,7 +58,7 @@ class KMeans:
         return len(self.means)
 
     @staticmethod
-    def at(points: Points, picks: Ints) -> "KMeans":
+    def at_points(points: Points, picks: Ints) -> "KMeans":
         """Return a model with a centre on each picked point."""
         shares = np.zeros((len(picks), len(points.level_column)))
         if len(points.level_start):
@@ -69,7 +69,7 @@ class KMeans:
         return KMeans(points.values[picks], shares, points.level_column)
 
     @property
-    def places(self) -> Floats:
+    def as_vectors(self) -> Floats:
         """The centres as plain vectors: (k, d + n_levels)."""
         return np.hstack([self.means, self.shares])
 
@@ -78,8 +78,8 @@ class KMeans:
         """The squared distance from each level's one-hot vector to each centre: (k, n_levels)."""
         if not self.shares.size:
             return self.shares
-        squared_lengths = per_column(self.shares**2, self.level_column)
-        return np.maximum(1 - 2 * self.shares + squared_lengths, 0.0)
+        share_squares = sums_within_columns(self.shares**2, self.level_column)
+        return np.maximum(1 - 2 * self.shares + share_squares, 0.0)
 
     # Models made from this one
 
@@ -98,7 +98,7 @@ class KMeans:
 
     def in_space(self, old: Space, new: Space) -> "KMeans":
         """Return the same centres in the coordinates of the `new` space."""
-        means, shares = old.carry(self.means, self.shares, new)
+        means, shares = old.carry_centres(self.means, self.shares, new)
         zero = None if self.zero is None else new.zero
         return KMeans(means, shares, new.vocabulary.column_of, self.gap_penalty, zero)
 
@@ -116,7 +116,7 @@ class KMeans:
         if zero is None:
             return self
         directions = self.means - zero
-        lengths = np.sqrt(squares_of(directions))[:, None]
+        lengths = np.sqrt(squared_lengths(directions))[:, None]
         # Members that cancel exactly leave no direction.
         first_axis = np.arange(len(zero)) == 0
         unit_vectors = np.where(lengths > 0, directions / np.maximum(lengths, TINY), first_axis)
@@ -173,7 +173,7 @@ class KMeans:
     @cached_property
     def _largest_square(self) -> float:
         with np.errstate(over="ignore"):
-            return float(squares_of(self.means).max())
+            return float(squared_lengths(self.means).max())
 
     def _nearest_by_products(self, points: Points) -> LabelsAndCosts:
         """Label in float32, and settle exactly the rows that are too close to call or have gaps."""
@@ -183,16 +183,16 @@ class KMeans:
             label, lead = nearest_by_products(
                 values.astype(np.float32), self._float32_means, with_margin=True
             )
-        cost = squares_of(values - self.means[label])
+        cost = squared_lengths(values - self.means[label])
 
-        rounding = _FLOAT32_ROUNDING * (squares_of(values) + self._largest_square)
+        rounding = _FLOAT32_ROUNDING * (squared_lengths(values) + self._largest_square)
         # Negated, so that a lead of NaN is unsure too.
         is_unsure = ~(lead > rounding)
         if has_gaps:
             is_unsure |= (points.presence < 1).any(axis=1)
         unsure = np.flatnonzero(is_unsure)
         if len(unsure):
-            unsure_points = Points.of_values(values[unsure], gaps=False)
+            unsure_points = Points.from_values(values[unsure], gaps=False)
             if has_gaps:
                 unsure_points = unsure_points._replace(presence=points.presence[unsure])
             label[unsure], cost[unsure] = self._nearest_by_differences(unsure_points)
@@ -233,11 +233,11 @@ class KMeans:
 
     def error(self, sums: Sums) -> float:
         """Return the squared error of the members behind `sums`, taken around these centres."""
-        return float(sums.second.sum() + (sums.levels * self.level_cost).sum())
+        return float(sums.square_sums.sum() + (sums.levels * self.level_cost).sum())
 
     def updated(self, sums: Sums) -> "KMeans":
         """Return centres at their members' means. What no member has stays where it was."""
-        shift = sums.first / np.where(sums.column_weight > 0, sums.column_weight, 1.0)
+        shift = sums.offset_sums / np.where(sums.column_weight > 0, sums.column_weight, 1.0)
         shares = _shares_within_columns(sums.levels, self.level_column, default=self.shares)
         return replace(self, means=self.means + shift, shares=shares).on_sphere(self.zero)
 
@@ -248,15 +248,15 @@ def _shares_within_columns(
     """Scale `level_weight` (k, n_levels) to add up to 1 in each column; if it is 0, `default`."""
     if not level_weight.size:
         return level_weight
-    total = per_column(level_weight, level_column)
+    total = sums_within_columns(level_weight, level_column)
     return np.where(total > 0, level_weight / np.where(total > 0, total, 1.0), default)
 
 
 def recentred(sums: Sums, shift: Floats) -> Sums:
     """Return the same members' sums around centres that have moved by `shift` (k, d)."""
-    first = sums.first - sums.column_weight * shift
-    second = sums.second - shift * (2 * sums.first - sums.column_weight * shift)
-    return sums._replace(first=first, second=np.maximum(second, 0.0))
+    first = sums.offset_sums - sums.column_weight * shift
+    second = sums.square_sums - shift * (2 * sums.offset_sums - sums.column_weight * shift)
+    return sums._replace(offset_sums=first, square_sums=np.maximum(second, 0.0))
 
 
 def impurity(points: Points) -> Floats:

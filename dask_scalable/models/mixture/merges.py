@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from dask_scalable.arrays import Floats, Ints
-from dask_scalable.models.mixture import Mixture
-from dask_scalable.models.mixture_splits import code_lengths
+from dask_scalable.models.mixture.model import Mixture
+from dask_scalable.models.mixture.splits import code_lengths
 
 # A component is paired with this many neighbours, or with more while the pairs stay few.
 _MIN_NEIGHBOURS = 6
@@ -37,7 +37,7 @@ def merge_down(model: Mixture, k: int, random: np.random.Generator | None = None
         first = pairs.first[chosen]
         second = pairs.second[chosen]
         is_merged = np.isin(np.arange(len(model)), [first, second])
-        model = model.take(np.flatnonzero(~is_merged)).joined(unions(model, first, second))
+        model = model.take(np.flatnonzero(~is_merged)).joined(merged_pairs(model, first, second))
     return model
 
 
@@ -49,7 +49,7 @@ def merge_costs(model: Mixture) -> ComponentPairs:
     lower, higher = np.sort(np.stack([components, neighbours.ravel()]), axis=0)
     first, second = np.divmod(np.unique(lower * k + higher), k)
     lengths = code_lengths(model)
-    cost = code_lengths(unions(model, first, second)) - lengths[first] - lengths[second]
+    cost = code_lengths(merged_pairs(model, first, second)) - lengths[first] - lengths[second]
     return ComponentPairs(first, second, cost)
 
 
@@ -79,7 +79,7 @@ def disjoint_pairs(first: Ints, second: Ints, cost: Floats, most: int) -> list[i
     return chosen
 
 
-def unions(model: Mixture, first: Ints, second: Ints) -> Mixture:
+def merged_pairs(model: Mixture, first: Ints, second: Ints) -> Mixture:
     """Return each pair of components as one, with the pair's weight, mean and covariance."""
     left = model.take(first)
     right = model.take(second)

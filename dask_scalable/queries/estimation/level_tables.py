@@ -17,9 +17,9 @@ from dask_scalable.queries.estimation.proportional_fitting import (
     scale_to_margins,
     shift_to_margins,
 )
-from dask_scalable.queries.estimation.subtotals import Columns, Subtotals
+from dask_scalable.queries.estimation.subtotals import ColumnPair, Subtotals
 from dask_scalable.queries.fields import Fields
-from dask_scalable.queries.regions import NULL, Box, Values
+from dask_scalable.queries.regions import NULL, Box, ValueSet
 from dask_scalable.queries.request import Request, Split
 
 _N_SWEEPS = 60
@@ -46,10 +46,10 @@ class PairEstimates(NamedTuple):
     sums: Floats
 
 
-def split_by(column: int, levels: Floats) -> Split:
+def split_by_levels(column: int, levels: Floats) -> Split:
     """Return the split with a set for each level. One reaches up to the next, and NaN is null."""
     starts = levels[~np.isnan(levels)].tolist()
-    sets = [Values(ends) for ends in pairwise([*starts, math.inf])]
+    sets = [ValueSet(ends) for ends in pairwise([*starts, math.inf])]
     n_null_levels = len(levels) - len(starts)
     return Split(column, sets + [NULL] * n_null_levels)
 
@@ -92,14 +92,16 @@ class LevelTables:
         table = self.subtotals.one_way[column]
         return table.sums[target] + table.known[target] * self._origin_less_centre(target)
 
-    def pair_sums(self, columns: Columns, target: int) -> PairSums:
+    def pair_sums(self, columns: ColumnPair, target: int) -> PairSums:
         """Return the sum in each combination of a pair whose means are stored."""
         subtotals = self.subtotals
         rows = subtotals.two_way[columns].rows
         occurs = rows > 0
         means, steps = np.zeros((2, *rows.shape))
         means[occurs] = self._pair_means(columns)[target] + self._origin_less_centre(target)
-        steps[occurs] = subtotals.units(rows) * math.hypot(subtotals.step, subtotals.earlier_error)
+        steps[occurs] = subtotals.residual_units(rows) * math.hypot(
+            subtotals.step, subtotals.earlier_error
+        )
 
         known_rows = self.pair_rows(columns, target)
         # Rounding to a step gives an even error, whose variance is a twelfth of the step's square.
@@ -110,17 +112,17 @@ class LevelTables:
         """Return what to add to a value that is measured from the subtotals' origin."""
         return float(self.subtotals.origin[target] - self.marginal(target).centre)
 
-    def _pair_estimates(self, columns: Columns, target: int | None) -> PairEstimates:
+    def _pair_estimates(self, columns: ColumnPair, target: int | None) -> PairEstimates:
         """Return the mixture's own rows and sums in each combination of a pair."""
-        splits = [split_by(column, self.levels[column]) for column in columns]
+        splits = [split_by_levels(column, self.levels[column]) for column in columns]
         is_summed = target is not None and self.fields[target].has_sum
         request = Request([{}], splits, target, is_summed)
         sums = self.mixture_sums(request, {})
         return PairEstimates(sums[ROWS].reshape(request.shape), sums[TOTAL].reshape(request.shape))
 
-    def _pair_rows(self, columns: Columns, target: int | None) -> Floats:
+    def _pair_rows(self, columns: ColumnPair, target: int | None) -> Floats:
         """Return each combination's rows, estimated unless counted: (n_levels, n_levels)."""
-        if target is not None and self.fields[target].nulls:
+        if target is not None and self.fields[target].has_nulls:
             return self._known_rows(columns, target)
         if target is not None:
             return self.pair_rows(columns, None)
@@ -137,7 +139,7 @@ class LevelTables:
         seed = np.maximum(self.pair_estimates(columns, None).rows, _MIN_SEED_ROWS) * occurs
         return occurs + _fit_to_margins(seed, further_rows)
 
-    def _known_rows(self, columns: Columns, target: int) -> Floats:
+    def _known_rows(self, columns: ColumnPair, target: int) -> Floats:
         """Estimate each combination's rows with a value, by fitting those or the nulls if fewer."""
         rows = self.pair_rows(columns, None)
         first, second = columns

@@ -6,11 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dask_scalable.arrays import Floats, Ints, members_of
-from dask_scalable.kernels.products import nearest_by_products, squares_of
-from dask_scalable.models.fitting import MapInThreads
-from dask_scalable.models.lloyd_loop import run_lloyd
-from dask_scalable.models.vector_steps import (
+from dask_scalable.arrays import Floats, Ints, MapInThreads, members_by_cluster
+from dask_scalable.kernels.products import nearest_by_products, squared_lengths
+from dask_scalable.models.kmeans.loop import run_lloyd
+from dask_scalable.models.vectors.steps import (
     DirectionAssigner,
     ProductAssigner,
     directions_of,
@@ -60,7 +59,9 @@ class CentreIndex:
         assigner = make_assigner(vectors, weight, start, each)
         run_lloyd(assigner, _STEPS_FOR_LISTS)
         used, list_of_centre = np.unique(assigner.label, return_inverse=True)
-        return CentreIndex(centres, assigner.centres[used], members_of(list_of_centre, len(used)))
+        return CentreIndex(
+            centres, assigner.centres[used], members_by_cluster(list_of_centre, len(used))
+        )
 
     def search(self, vectors: Floats) -> IndexMatches:
         """Find a near centre, and most often the nearest, for float32 `vectors` (n_rows, d)."""
@@ -80,9 +81,11 @@ class CentreIndex:
 
     def _rows_of_each_list(self, vectors: Floats) -> list[Ints]:
         """Return, for each list, the rows that search it."""
-        costs = squares_of(self.coarse) / 2 - vectors @ self.coarse.T
+        costs = squared_lengths(self.coarse) / 2 - vectors @ self.coarse.T
         probed = np.argpartition(costs, _N_PROBES, axis=1)[:, :_N_PROBES]
-        return [probes // _N_PROBES for probes in members_of(probed.ravel(), len(self.lists))]
+        return [
+            probes // _N_PROBES for probes in members_by_cluster(probed.ravel(), len(self.lists))
+        ]
 
 
 def nearest_others(vectors: Floats) -> Ints:
@@ -97,7 +100,7 @@ def nearest_others(vectors: Floats) -> Ints:
             # Alone in its list, it takes any other.
             neighbour[rows] = (rows + 1) % n_rows
             continue
-        scores = vectors[rows] @ vectors[rows].T - squares_of(vectors[rows]) / 2
+        scores = vectors[rows] @ vectors[rows].T - squared_lengths(vectors[rows]) / 2
         np.fill_diagonal(scores, -np.inf)
         neighbour[rows] = rows[scores.argmax(axis=1)]
     return neighbour

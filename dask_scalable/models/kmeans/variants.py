@@ -9,8 +9,8 @@ from dask_scalable.arrays import Floats, Ints
 from dask_scalable.kernels.lloyd import step_among_neighbours
 from dask_scalable.kernels.points import Points, Sums
 from dask_scalable.models.base import TINY
-from dask_scalable.models.centres import KMeans
-from dask_scalable.models.lloyd_loop import CentreMove
+from dask_scalable.models.kmeans.loop import CentreMove
+from dask_scalable.models.kmeans.model import KMeans
 
 _MAX_NEIGHBOURS = 24
 _STEPS_BETWEEN_NEIGHBOUR_SEARCHES = 4

@@ -8,10 +8,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from dask_scalable.arrays import Floats, Ints
-from dask_scalable.kernels.products import add_vectors, nearest_by_products, squares_of
-from dask_scalable.models.fitting import MapInThreads
-from dask_scalable.models.lloyd_loop import CentreMove, run_lloyd
+from dask_scalable.arrays import Floats, Ints, MapInThreads
+from dask_scalable.kernels.products import add_vectors, nearest_by_products, squared_lengths
+from dask_scalable.models.kmeans.loop import CentreMove, run_lloyd
 
 # Keeps a divisor above zero, in float32 too.
 TINY_FLOAT32 = 1e-30
@@ -88,7 +87,7 @@ def draw_centres(vectors: Floats, weight: Floats, k: int, random: np.random.Gene
 
 def directions_of(vectors: Floats) -> Floats:
     """Return the vectors scaled to unit length."""
-    return vectors / np.sqrt(np.maximum(squares_of(vectors), TINY_FLOAT32))[:, None]
+    return vectors / np.sqrt(np.maximum(squared_lengths(vectors), TINY_FLOAT32))[:, None]
 
 
 def map_blocks(compute: Callable[[slice], Floats], n_rows: int, in_threads: MapInThreads) -> Floats:
@@ -109,7 +108,7 @@ def label_vectors(vectors: Floats, centres: Floats, in_threads: MapInThreads) ->
 
 def neighbouring_centres(centres: Floats, count: int, in_threads: MapInThreads) -> Ints:
     """Return the `count` centres nearest to each, itself among them, in no order: (k, count)."""
-    half_squares = squares_of(centres) / 2
+    half_squares = squared_lengths(centres) / 2
 
     def neighbours_of_block(start: int) -> Ints:
         costs = half_squares - centres[start : start + _CENTRES_PER_BLOCK] @ centres.T

@@ -2,10 +2,10 @@
 
 The loop is handed a `RowAssigner`, which holds the rows and the centres. These exist:
 
-- `kmeans.BoundedAssigner`: exact, and revisits only rows whose cluster could have changed;
-- `kmeans_variants`: among neighbouring centres, on a sphere, and under the gap penalty;
-- `vector_steps`: float32 vectors, by matrix products;
-- `two_level.TwoLevel`: the same among neighbouring centres, in threads.
+- `exact.BoundedAssigner`: exact, and revisits only rows whose cluster could have changed;
+- `variants`: among neighbouring centres, on a sphere, and under the gap penalty;
+- `vectors.steps`: float32 vectors, by matrix products;
+- `vectors.two_level`: the same among neighbouring centres, in threads.
 """
 
 import math

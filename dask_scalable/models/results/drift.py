@@ -8,12 +8,12 @@ import numpy as np
 from dask_scalable.arrays import Floats
 from dask_scalable.features.space import Space
 from dask_scalable.history import ClusterDrift, Drift
-from dask_scalable.kernels.kmeans import between
+from dask_scalable.kernels.kmeans import squared_distances_between
 from dask_scalable.models.base import TINY, ClusterModel
-from dask_scalable.models.centres import KMeans
-from dask_scalable.models.clustering import Clustering
 from dask_scalable.models.expansion import expand_cells
 from dask_scalable.models.family import Fit
+from dask_scalable.models.kmeans.model import KMeans
+from dask_scalable.models.results.clustering import Clustering
 from dask_scalable.models.training import TrainingSet
 from dask_scalable.summary.summary import Summary
 
@@ -39,7 +39,7 @@ def match_labels(fit: Fit[Any], old: ClusterModel, old_space: Space, data: Train
     union = shared.sum(axis=0) + shared.sum(axis=1, keepdims=True) - shared
     jaccard = shared / np.maximum(union, TINY)
     # Rows of a new group all fall to some old cluster. Its number belongs to the nearer successor.
-    distances = np.sqrt(between(old.means, fit.model.means))
+    distances = np.sqrt(squared_distances_between(old.means, fit.model.means))
     radius = np.sqrt(fit.variance.sum(axis=1).mean() + TINY)
     nearness = 1 / (1 + distances / radius)
 
@@ -55,23 +55,25 @@ def _shared_weight(old: ClusterModel, new: ClusterModel, summary: Summary, space
     return np.bincount(pairs, points.weight, len(old) * len(new)).reshape(len(old), len(new))
 
 
-def drift_of(before: Clustering, new: Summary, new_files: int, after: Clustering) -> Drift | None:
+def measure_drift(
+    before: Clustering, new: Summary, new_files: int, after: Clustering
+) -> Drift | None:
     """Measure how the `new` rows, and the model with them, differ; None if there are none."""
     if not new.rows:
         return None
     space = after.space
     model = after.fit.model
     old_model = before.fit.model
-    old_summary = before.scan.stored.in_frame_of(after.scan.stored).features
-    new_summary = new.in_frame_of(after.scan.stored).features
-    means, shares = before.space.carry(old_model.means, old_model.shares, space)
+    old_summary = before.scan.full_summary.in_frame_of(after.scan.full_summary).features
+    new_summary = new.in_frame_of(after.scan.full_summary).features
+    means, shares = before.space.carry_centres(old_model.means, old_model.shares, space)
     old_centres = KMeans(means, shares, space.vocabulary.column_of)
 
     old_rows = _measure_rows(old_summary, space, old_centres, model)
     new_rows = _measure_rows(new_summary, space, old_centres, model)
     shared = _shared_weight(old_model.in_space(before.space, space), model, old_summary, space)
     old_variance = before.fit.variance * (before.space.scale / space.scale) ** 2
-    radius = np.sqrt(old_variance.sum(axis=1) + space.vocabulary.columns)
+    radius = np.sqrt(old_variance.sum(axis=1) + space.vocabulary.n_columns)
 
     clusters = []
     for cluster in range(len(model)):
@@ -114,7 +116,9 @@ def _total_variation(old_shares: Floats, new_shares: Floats) -> float:
     return float(np.abs(old_shares - new_shares).sum() / 2)
 
 
-def drift_of_cells(before: Clustering, decay: float, new_files: int, after: Clustering) -> Drift:
+def measure_drift_of_cells(
+    before: Clustering, decay: float, new_files: int, after: Clustering
+) -> Drift:
     """Measure the drift where each cluster is one cell, and old rows count `decay` times.
 
     The new rows are what the sums have gained, and old rows move only as whole cells.

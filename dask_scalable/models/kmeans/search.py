@@ -4,11 +4,11 @@ import numpy as np
 
 from dask_scalable.arrays import Floats, Ints
 from dask_scalable.features.space import Space
-from dask_scalable.kernels.kmeans import between
-from dask_scalable.kernels.points import Points, whole_vectors
+from dask_scalable.kernels.kmeans import squared_distances_between
+from dask_scalable.kernels.points import Points, round_up_to_vectors
 from dask_scalable.models.base import TINY
-from dask_scalable.models.centres import KMeans, impurity
-from dask_scalable.models.kmeans import LloydResult, lloyd
+from dask_scalable.models.kmeans.exact import LloydResult, fit_kmeans
+from dask_scalable.models.kmeans.model import KMeans, impurity
 from dask_scalable.models.search_depth import SearchDepth
 from dask_scalable.summary.shrink import shrink
 from dask_scalable.summary.summary import Summary
@@ -38,24 +38,24 @@ def step_cost(points: Points, k: int) -> float:
     """
     cost_per_value = 1.5 if len(points.presence) else 1
     per_centre = points.values.size * cost_per_value + 2 * len(points.level)
-    to_assign = 0.13 * whole_vectors(k) * per_centre
+    to_assign = 0.13 * round_up_to_vectors(k) * per_centre
     nanoseconds = to_assign + 1.5 * per_centre + 12 * points.size + 100_000
     return 1e-9 * nanoseconds
 
 
-def steps_in(seconds: float, points: Points, k: int, fewest: int, most: int) -> int:
+def affordable_steps(seconds: float, points: Points, k: int, fewest: int, most: int) -> int:
     """Return how many steps fit into `seconds`, within these bounds."""
     return int(np.clip(seconds / step_cost(points, k), fewest, most))
 
 
-def seed(
+def seed_centres(
     points: Points, k: int, random: np.random.Generator, start: KMeans | None = None
 ) -> KMeans:
     """Add centres to `start` by weighted greedy k-means++ until there are k.
 
     The result has fewer if there are fewer distinct points.
     """
-    model = start or KMeans.at(points, _draw_by_weight(points.weight, 1, random))
+    model = start or KMeans.at_points(points, _draw_by_weight(points.weight, 1, random))
     cost = model.assign(points).cost
     # A little more than the impurity, so that rounding does not pass for error.
     least_cost = impurity(points) * (1 + 1e-9)
@@ -65,18 +65,20 @@ def seed(
         if not excess.any():
             break
         candidates = _draw_by_weight(excess, _N_CANDIDATES, random)
-        costs = np.minimum(KMeans.at(points, candidates).squared_distances(points), cost[:, None])
+        costs = np.minimum(
+            KMeans.at_points(points, candidates).squared_distances(points), cost[:, None]
+        )
         best = np.einsum("n,nc->c", points.weight, costs).argmin()
         cost = costs[:, best].copy()
         picks.append(candidates[best])
-    return model.joined(KMeans.at(points, np.array(picks, np.int64)))
+    return model.joined(KMeans.at_points(points, np.array(picks, np.int64)))
 
 
 def seed_by_merging(summary: Summary, space: Space, k: int) -> KMeans:
     """Return centres on the k cells that Ward's merges leave."""
     merged, _ = shrink(summary, k, space.is_scaled)
     points = space.points_of_cells(merged.cells)
-    return KMeans.at(points, np.arange(points.size))
+    return KMeans.at_points(points, np.arange(points.size))
 
 
 def search(
@@ -89,18 +91,18 @@ def search(
     """
     k = len(model)
     least_cost = impurity(points)
-    first_steps = steps_in(_SECONDS_TO_SETTLE, points, k, fewest=3, most=50)
-    best = lloyd(points, model, first_steps, _TOLERANCE)
+    first_steps = affordable_steps(_SECONDS_TO_SETTLE, points, k, fewest=3, most=50)
+    best = fit_kmeans(points, model, first_steps, _TOLERANCE)
     depth = SearchDepth(_first_depth(k))
-    passes_left = effort / step_cost(points, k) - best.cost
+    passes_left = effort / step_cost(points, k) - best.n_passes
     while k > 1 and depth.n_failures < patience and passes_left > 0:
         added = _new_centres(points, best.model, least_cost, depth.n_clusters, random)
         if not len(added):
             break
-        grown = lloyd(points, best.model.joined(added), _STEPS_AFTER_ADDING, 5 * _TOLERANCE)
+        grown = fit_kmeans(points, best.model.joined(added), _STEPS_AFTER_ADDING, 5 * _TOLERANCE)
         pruned = without_least_useful(points, grown.model, len(added))
-        trial = lloyd(points, pruned, _STEPS_PER_TRIAL, _TOLERANCE)
-        passes_left -= grown.cost + trial.cost + _PASSES_TO_CHOOSE
+        trial = fit_kmeans(points, pruned, _STEPS_PER_TRIAL, _TOLERANCE)
+        passes_left -= grown.n_passes + trial.n_passes + _PASSES_TO_CHOOSE
         depth.record(has_improved=trial.error < best.error * (1 - 2 * _TOLERANCE))
         if trial.error < best.error:
             best = trial
@@ -127,7 +129,7 @@ def _new_centres(
     for cluster in worst_clusters:
         if cluster_error[cluster] > 0:
             picks.extend(_draw_by_weight(excess * (label == cluster), 1, random))
-    return KMeans.at(points, np.array(picks, np.int64))
+    return KMeans.at_points(points, np.array(picks, np.int64))
 
 
 def without_least_useful(points: Points, model: KMeans, count: int) -> KMeans:
@@ -137,7 +139,7 @@ def without_least_useful(points: Points, model: KMeans, count: int) -> KMeans:
     """
     label, cost, second_cost = model.assign(points, "second")
     usefulness = np.bincount(label, points.weight * (second_cost - cost), len(model))
-    places = model.places
+    places = model.as_vectors
     is_kept = np.ones(len(model), bool)
     is_spared = np.zeros(len(model), bool)
     for _ in range(count):
@@ -163,11 +165,11 @@ def with_swaps(points: Points, best: LloydResult, random: np.random.Generator) -
         return best
     least_cost = impurity(points)
     seconds = _SECONDS_FOR_SWAPS / _STEP_COSTS_PER_SWAP
-    for _ in range(steps_in(seconds, points, k, fewest=0, most=_MAX_SWAPS)):
+    for _ in range(affordable_steps(seconds, points, k, fewest=0, most=_MAX_SWAPS)):
         swapped = _swap_one_centre(points, best, least_cost, random)
         if swapped is None:
             break
-        trial = lloyd(points, swapped, _STEPS_PER_TRIAL, _TOLERANCE)
+        trial = fit_kmeans(points, swapped, _STEPS_PER_TRIAL, _TOLERANCE)
         if trial.error >= best.error:
             break
         best = trial
@@ -185,13 +187,15 @@ def _swap_one_centre(
     cost = model.assign(points).cost
     excess = _removable_error(points, cost, least_cost)
     picks = [_largest(cost), _largest(excess), _draw_by_weight(excess, _N_CANDIDATES, random)]
-    candidates = KMeans.at(points, np.concatenate(picks))
+    candidates = KMeans.at_points(points, np.concatenate(picks))
     savings = np.maximum(cost[:, None] - candidates.squared_distances(points), 0.0)
     gains = np.einsum("n,nc->c", points.weight, savings)
 
     # Ward's cost of joining each pair.
     sizes = np.bincount(result.label, points.weight, len(model)) + TINY
-    join_costs = between(model.places, model.places) / (1 / sizes + 1 / sizes[:, None])
+    join_costs = squared_distances_between(model.as_vectors, model.as_vectors) / (
+        1 / sizes + 1 / sizes[:, None]
+    )
     np.fill_diagonal(join_costs, np.inf)
     if gains.max() <= _PROMISING_SHARE * join_costs.min():
         return None
