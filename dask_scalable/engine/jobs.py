@@ -99,6 +99,7 @@ def run_job(job: Job, source: Any, base: Base, context: RunContext) -> Clusterin
                 if base or context.checkpoint or table is None or not table.take_as_text(column):
                     raise
                 runner.executor().cancel()
+                runner = replace(runner, n_false_starts=runner.n_false_starts + 1)
                 context.control.log(f"Column {column!r} turns out to hold text. Starting again.")
 
 

@@ -83,7 +83,8 @@ def build_from_features(
         schema = kept
 
     frame = cube_frame(schema, settings, notes, _with_unread_pieces(table.files, skipped))
-    builder = CubeBuilder(sample, schema, frame.metadata, frame.packer)
+    metadata = frame.metadata._replace(passes=1 + runner.n_false_starts)
+    builder = CubeBuilder(sample, schema, metadata, frame.packer)
     if (cube := builder.store_whole_table()) is not None:
         return cube
 
@@ -100,7 +101,7 @@ def build_from_features(
         counter = counter.refitted(runner.run_pass("Refining", job, partitions).value)
     counts = runner.run_pass("Counting", CountPass(features, counter), partitions).value
     runner.control.begin("Calibrating")
-    return builder.finish(counter, counts, 2 + settings.cube.refine)
+    return builder.finish(counter, counts, passes=metadata.passes + settings.cube.refine + 1)
 
 
 def cube_frame(

@@ -28,6 +28,7 @@ class _ScanByStrategy(NamedTuple):
     strategy: Strategy
     policy: CompressionPolicy
     scanned: Scanned
+    n_false_starts: int
 
 
 def fit_table(table: Table, settings: Settings, runner: Runner) -> Clustering:
@@ -36,8 +37,9 @@ def fit_table(table: Table, settings: Settings, runner: Runner) -> Clustering:
     _check_before_the_scan(schema, settings)
     notes += idle_notes(settings, SETTINGS_OF["fit"], is_text=table.is_text)
     settings, vector_notes = settings_for_vectors(schema, settings)
+    notes += vector_notes
 
-    strategy, policy, scanned = _scan(table, schema, settings, notes + vector_notes, runner)
+    strategy, policy, scanned, n_false_starts = _scan(table, schema, settings, notes, runner)
     if not scanned.scan.full_summary.rows and not scanned.scan.full_summary.totals.set_aside.any():
         raise table.no_rows_error()
     scan = without_unusable_columns(scanned.scan, scanned.state, table.name)
@@ -45,7 +47,8 @@ def fit_table(table: Table, settings: Settings, runner: Runner) -> Clustering:
     runner.control.begin("Fitting" if settings.model.k else "Choosing K")
     draft = strategy.draft(scan, scanned.state, policy)
     result = refined(draft, table, scanned.partitions_read, settings, runner)
-    return as_it_may_be_saved(result)
+    passes = result.passes + runner.n_false_starts + n_false_starts
+    return as_it_may_be_saved(replace(result, passes=passes))
 
 
 def fit_partial_scan(
@@ -72,14 +75,18 @@ def _scan(
 ) -> _ScanByStrategy:
     """Scan by the strategy that suits the table. If its first round disagrees, use many cells."""
 
-    def scan_by(strategy: Strategy) -> _ScanByStrategy:
+    def scan_by(strategy: Strategy, n_false_starts: int) -> _ScanByStrategy:
         rounds = strategy.rounds(table, schema, settings)
-        return _ScanByStrategy(strategy, rounds.policy, Scanner(table, rounds, runner).scan(notes))
+        scanned = Scanner(table, rounds, runner).scan(notes)
+        return _ScanByStrategy(strategy, rounds.policy, scanned, n_false_starts)
 
     strategy = strategy_for(table, schema, settings)
-    if (resumed := runner.checkpointer.state) is not None:
-        strategy = strategy_of(resumed.summary)
+    resumed = runner.checkpointer.state
+    if resumed is not None and strategy_of(resumed.summary) is not strategy:
+        # An earlier run has made the false start.
+        return scan_by(strategy_of(resumed.summary), n_false_starts=1)
     with suppress(UnsuitedTable):
-        return scan_by(strategy)
+        return scan_by(strategy, n_false_starts=0)
+    runner.control.log("The rows have categories, many gaps or extreme values. Starting again.")
     runner.checkpointer.forget_plan()
-    return scan_by(MANY_CELLS)
+    return scan_by(MANY_CELLS, n_false_starts=1)

@@ -36,6 +36,8 @@ class Runner:
     executor: Callable[[], Executor]
     control: Control
     checkpointer: Checkpointer = field(default_factory=Checkpointer)
+    # How often the job has begun to read the table and had to start again. Each counts as a pass.
+    n_false_starts: int = 0
 
     def run_pass(
         self,

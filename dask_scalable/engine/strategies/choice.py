@@ -1,5 +1,7 @@
 """Which strategy a table gets, and which one a stored summary was made by."""
 
+import pyarrow as pa
+
 from dask_scalable.engine.strategies.base import Strategy
 from dask_scalable.engine.strategies.cell_per_cluster.rounds import memory_needed
 from dask_scalable.engine.strategies.cell_per_cluster.start import k_is_too_large
@@ -63,5 +65,10 @@ def _may_be_identifier(column: Column, table: Table, settings: Settings) -> bool
 
     If it is a category after all, the scan starts again, so the table must allow that.
     """
-    is_named = column.source in settings.features.named_columns
-    return column.kind == "text" and not is_named and table.is_rereadable
+    if column.kind != "text" or column.source in settings.features.named_columns:
+        return False
+    # A dictionary in the schema declares a category, unless only this strategy can reach K.
+    is_declared = pa.types.is_dictionary(table.schema.field(column.source).type)
+    if is_declared and max(settings.model.k, default=0) <= MAX_K_WITH_CELLS:
+        return False
+    return table.is_rereadable
