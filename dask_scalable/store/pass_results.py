@@ -24,6 +24,7 @@ from dask_scalable.selection.counts import PassResult, TableCounts, TileCounts
 from dask_scalable.selection.rare import FarRows
 from dask_scalable.store.archive import Archive, CorruptFile
 from dask_scalable.summary.rows import Rows, Totals
+from dask_scalable.summary.sample import Sample
 from dask_scalable.summary.vocabulary import Vocabulary
 
 # The dataclasses and named tuples that a result may hold, by the names that the file has for them.
@@ -39,7 +40,8 @@ _CLASS_BY_STORED_NAME: dict[str, type] = {
     "TileCounts": TileCounts,
     "FarRows": FarRows,
     # Of a cube
-    "CubeSample": CubeSurvey,
+    "CubeSurvey": CubeSurvey,
+    "Sample": Sample,
     "ValueCounts": ValueCounts,
     "Totals": Totals,
     "Vocabulary": Vocabulary,

@@ -40,6 +40,16 @@ class Sample:
         kept = self.take(np.flatnonzero(self.key < rate))
         return replace(kept, rate=rate)
 
+    def at_most(self, max_rows: int) -> "Sample":
+        """Return the sample at the highest rate that gives no more than `max_rows` rows."""
+        if len(self) <= max_rows:
+            return self
+        return self.thinned(float(np.partition(self.key, max_rows)[max_rows]))
+
+    def with_codes(self, codes: Ints) -> "Sample":
+        """Return the same rows with these (n_sampled, n_categorical) codes of their categories."""
+        return replace(self, rows=replace(self.rows, codes=codes))
+
     def take(self, picks: Ints) -> "Sample":
         """Return the sampled rows at these positions, under the same rate."""
         return Sample(

@@ -143,14 +143,16 @@ def _sampled(
     cube = settings.cube
     usual_rows = min(_SAMPLE_ROWS, _SAMPLE_VALUES // len(features.schema.columns))
     n_sampled = max(settings.scan.sample or usual_rows, _MIN_SAMPLE_ROWS)
-    rate = n_sampled / max(table.n_rows, 1) if table.has_exact_row_counts else 1.0
+    rate = min(n_sampled / max(table.n_rows, 1), 1.0) if table.has_exact_row_counts else 1.0
     job = SamplePass(replace(features, kept_categories=cube.max_categories), cube, rate, n_sampled)
     skips_damage = settings.reading.unreadable == "skip"
     sample, skipped = runner.run_pass("Sampling", job, partitions, skips_damage=skips_damage)
     if not len(sample.sample):
         raise table.no_rows_error()
     min_category_rows = MIN_GROUP_ROWS if cube.raw_rows == "drop" else 0
-    sample = sample.folded(cube.max_categories, min_category_rows, features.vocabulary)
+    sample = sample.folded(
+        cube.max_categories, min_rows=min_category_rows, always_named=features.vocabulary
+    )
     return PassOutcome(sample, skipped)
 
 

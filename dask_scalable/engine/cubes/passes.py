@@ -48,7 +48,9 @@ class SamplePass(Pass[CubeSurvey]):
     def combine(self, values: Sequence[CubeSurvey]) -> CubeSurvey:
         """Merge the samples. A category that is rare so far may be common later, so many stay."""
         merged = CubeSurvey.merged(values, self.max_sampled)
-        return merged.folded(4 * self.settings.max_categories, kept=self.features.vocabulary)
+        return merged.folded(
+            4 * self.settings.max_categories, always_named=self.features.vocabulary
+        )
 
     def slice_joiner(self, partition: Partition) -> SliceJoiner[CubeSurvey]:
         """Return a joiner that takes the totals from the last batch."""

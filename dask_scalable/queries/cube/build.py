@@ -57,7 +57,9 @@ class CubeBuilder:
 
         self._n_sampled = len(survey.sample)
         order = self._random.permutation(self._n_sampled)
-        self._sample = self._scorer.values_of(survey.sample.take(order))  # (n_fields, n_sampled)
+        self._sample = self._scorer.values_of(
+            survey.sample.rows.take(order)
+        )  # (n_fields, n_sampled)
 
     def store_whole_table(self) -> CubeParts | None:
         """Return a cube of exact rows alone, if the sample is the whole table and it fits."""

@@ -70,7 +70,7 @@ class Scorer:
         all_knots = []
         bin_scores = []
         for j, field in enumerate(numeric_fields):
-            sorted_sample = np.sort(survey.sample.values[:, j])
+            sorted_sample = np.sort(survey.sample.rows.values[:, j])
             sorted_sample = sorted_sample[~np.isnan(sorted_sample)]
             budget = budgets[j]
             knots = survey.value_counts[j].values
