@@ -85,8 +85,8 @@ def with_rare_groups(
     count = min(_CANDIDATES, len(far) // _FEWEST_ROWS)
     knots = fit_kmeans(points, kmeans_search.seed_centres(points, count, random), 20, 1e-3).label
     taken = np.zeros(len(rows), bool)
-    for members in sorted(members_by_cluster(knots, count), key=len, reverse=True):
-        knot = np.sort(far[members])
+    for knot_members in sorted(members_by_cluster(knots, count), key=len, reverse=True):
+        knot = np.sort(far[knot_members])
         if len(knot) < _FEWEST_ROWS or taken[knot].any() or len(model) - k >= room:
             continue
         parent = np.bincount(label[knot]).argmax()

@@ -208,12 +208,11 @@ class Summary:
         if vocabulary.named == self.vocabulary.named:
             return self
         new_level = self.vocabulary.levels_in(vocabulary)
-        sampled = replace(self.sample.rows, codes=renumbered(self.sample.rows.codes, new_level))
         return replace(
             self,
             vocabulary=vocabulary,
             cells=self.cells.with_levels(new_level, len(vocabulary)),
-            sample=replace(self.sample, rows=sampled),
+            sample=self.sample.with_codes(renumbered(self.sample.rows.codes, new_level)),
         )
 
     def with_top_categories(self, most: int) -> "Summary":

@@ -140,8 +140,8 @@ class VectorBatch:
         """Return the batch with its categories renumbered from `old` to `new`."""
         new_level = old.levels_in(new)
         others = replace(self.others, codes=renumbered(self.others.codes, new_level))
-        sampled = replace(self.sample.rows, codes=renumbered(self.sample.rows.codes, new_level))
-        return replace(self, others=others, sample=replace(self.sample, rows=sampled))
+        sample = self.sample.with_codes(renumbered(self.sample.rows.codes, new_level))
+        return replace(self, others=others, sample=sample)
 
     def summarised(self, label: Ints, centres: Floats, factor: Floats, frame: Summary) -> Summary:
         """Return a summary with a cell for each label that occurs, and the label as its word.

@@ -97,9 +97,10 @@ def build_from_features(
     features = replace(features, schema=schema, vocabulary=sample.vocabulary)
     partitions = [partition.without_pieces(skipped.piece_keys) for partition in partitions]
     for _ in range(settings.cube.refine):
-        job = CountPass(features, counter.for_refining())
+        job = CountPass(features, counter.for_refining(), settings.cube.seed)
         counter = counter.refitted(runner.run_pass("Refining", job, partitions).value)
-    counts = runner.run_pass("Counting", CountPass(features, counter), partitions).value
+    job = CountPass(features, counter, settings.cube.seed)
+    counts = runner.run_pass("Counting", job, partitions).value
     runner.control.begin("Calibrating")
     return builder.finish(counter, counts, passes=metadata.passes + settings.cube.refine + 1)
 

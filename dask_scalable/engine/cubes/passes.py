@@ -72,6 +72,7 @@ class CountPass(Pass[CubeCounts]):
 
     features: Features
     counter: RowCounter
+    seed: int
 
     def read(self, partition: Partition) -> Iterator[DecodedBatch]:
         """Decode the partition in large batches."""
@@ -79,10 +80,11 @@ class CountPass(Pass[CubeCounts]):
 
     def chunk(self, batches: Iterable[DecodedBatch], place: ChunkPlace) -> CubeCounts:
         """Return the counts of these rows."""
+        random = np.random.default_rng([self.seed, 14, place.partition, place.slice])
         so_far: list[CubeCounts] = []
         for decoded in batches:
             values = self.counter.scorer.values_of(decoded.rows)
-            counts = self.counter.count(values, so_far[0] if so_far else None)
+            counts = self.counter.count(values, so_far[0] if so_far else None, random)
             so_far = [self.combine([*so_far, counts])]
         return so_far[0]
 

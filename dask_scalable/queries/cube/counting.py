@@ -102,11 +102,17 @@ class RowCounter:
     column_deviations: Floats  # (n_numeric,), infinite for a constant column
     stride: int = 1  # the mixture sees one row in so many, and every extreme one
 
-    def count(self, values: Floats, before: CubeCounts | None = None) -> CubeCounts:
+    def count(
+        self,
+        values: Floats,
+        before: CubeCounts | None = None,
+        random: np.random.Generator | None = None,
+    ) -> CubeCounts:
         """Count a batch of `values`, (n_fields, n_rows).
 
         The components and the cells are large, so with `before` they are added to its own, in
-        place. `merged` knows this, and does not count them twice.
+        place. `combine` knows this, and does not count them twice. `random` draws the rows that
+        the mixture sees; without it, the mixture sees all.
         """
         if before is None:
             components = Components.zeros(len(self.generations[-1].constant), self.scorer)
@@ -115,7 +121,6 @@ class RowCounter:
             components = before.components
             cells = before.cells
 
-        random = np.random.default_rng(values.shape[1])
         outliers = self._add_to_mixture(values, components, random)
         bins = BinTotals.of(values, self.scorer)
         return CubeCounts(
@@ -165,18 +170,22 @@ class RowCounter:
         return replace(self, generations=[*earlier, refitted])
 
     def _add_to_mixture(
-        self, values: Floats, components: Components, random: np.random.Generator
+        self, values: Floats, components: Components, random: np.random.Generator | None
     ) -> _Outliers:
         """Add drawn and extreme rows to `components` in place. Return the outliers among them."""
         is_extreme = self._is_extreme(values)
-        is_drawn = random.integers(self.stride, size=values.shape[1]) == 0
-        picks = np.flatnonzero(is_drawn | is_extreme)
+        stride = 1
+        picks = np.arange(values.shape[1])
+        if random is not None:
+            stride = self.stride
+            is_drawn = random.integers(stride, size=values.shape[1]) == 0
+            picks = np.flatnonzero(is_drawn | is_extreme)
         picked_values = values.take(picks, axis=1)
 
         rows = self.scorer.scored(picked_values)
         beams = descend(rows, self.generations)
         # A drawn row also stands for those that were not drawn.
-        beams.share[~is_extreme[picks]] *= self.stride
+        beams.share[~is_extreme[picks]] *= stride
         components.add(rows, beams)
 
         distances = np.fmax(

@@ -9,6 +9,7 @@ import pytest
 from dask_scalable import build_cube
 from dask_scalable.kernels.bins import places_among
 from dask_scalable.queries.cube.counting import RowCounter
+from dask_scalable.queries.cube.scoring import Scorer
 from dask_scalable.queries.estimation.exact import is_in_set, set_numbers_of
 
 
@@ -97,3 +98,29 @@ def test_a_huge_value_in_one_group_leaves_the_sum_of_another_exact(few_probes):
     cube = build_cube(pa.table({"g": group, "x": x}), size=10_000)
     estimate = cube.estimate("sum", "x", where={"g": "a"})
     assert estimate.value == pytest.approx(x[group == "a"].sum(), abs=0.005)
+
+
+def test_the_rows_that_the_mixture_sees_follow_the_seed_and_differ_between_batches(
+    monkeypatch, few_probes
+):
+    monkeypatch.setattr("dask_scalable.queries.cube.build._ROWS_OF_LAST_EM_STEP", 2000)
+    monkeypatch.setattr("dask_scalable.engine.cubes.passes._BATCH_VALUES", 30_000)
+    # Each value tells its row's position in a batch of 2,000.
+    table = pa.table({"position": np.arange(8000.0) % 2000 + 0.5})
+    scored = Scorer.scored
+
+    def positions_by_batch(seed):
+        seen = []
+
+        def recording(scorer, values):
+            seen.append(tuple(values[0]))
+            return scored(scorer, values)
+
+        monkeypatch.setattr(Scorer, "scored", recording)
+        build_cube(table, size=3000, seed=seed)
+        return {positions for positions in seen if 400 < len(positions) < 600}
+
+    first = positions_by_batch(seed=0)
+    assert len(first) == 4
+    assert positions_by_batch(seed=0) == first
+    assert positions_by_batch(seed=1).isdisjoint(first)
