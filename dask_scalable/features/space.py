@@ -91,7 +91,7 @@ class Space:
         return scaled
 
     def unscale_values(self, values: Floats) -> Floats:
-        """Undo `rescale_values`. Skewed columns stay transformed."""
+        """Undo `scale_values`. Skewed columns stay transformed."""
         return self.origin + (self.centre + values * self.scale)
 
     def scaled(self, rows: Rows) -> Rows:

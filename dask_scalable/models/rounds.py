@@ -30,12 +30,20 @@ from dask_scalable.summary.quantizer import Quantizer
 from dask_scalable.summary.summary import Summary
 
 # In about seconds of one core, for each model and round.
-_SEARCH_EFFORT = 0.015
-_EFFORT_AT_LARGE_K = 0.1
+_SEARCH_SECONDS = 0.015
+_SECONDS_AT_LARGE_K = 0.1
+# A model that follows the scan need only be rough, since the final fit goes on from it.
+_ROUGH_STEPS = 10
+_ROUGH_TOLERANCE = 1e-3
+_FOLLOWING_STREAM = 2
+# Keeps the movement finite where the rows lie on their centres.
+_MAX_MOVEMENT = 1e6
 # A round's rows are unlike the earlier ones if a mean is this many standard errors away,
 _UNLIKE_STANDARD_ERRORS = 6
 # and also this many standard deviations.
 _UNLIKE_DEVIATIONS = 0.05
+# Added to the variance of a category's share, so that a few rows of a rare one do not count.
+_SHARE_VARIANCE_FLOOR = 0.01
 
 # Gives the centres that the user asked to start from, in a space.
 InitialModel = Callable[[Space], KMeans] | None
@@ -101,7 +109,7 @@ def end_round(
     if is_watched or policy.settings.stop != "never":
         followed = _all_candidates(state.settings.model)
     models = {}
-    record = Round(0, 0.0, None)
+    record = Round(rows=0, energy=0.0, movement=None)
     if summary.rows:
         mover = _ModelMover(state, summary, space, init, is_unlike)
         for candidate in followed:
@@ -186,7 +194,7 @@ def _with_moved_cells(inputs: QuantizerInputs, new_cell: Ints) -> QuantizerInput
 
 @dataclass(frozen=True)
 class _ModelMover:
-    """Moves the state's models, by extended K-means, onto the cells of a newer summary."""
+    """Moves the state's models, by K-means steps, onto the cells of a newer summary."""
 
     state: ScanState
     summary: Summary
@@ -202,7 +210,7 @@ class _ModelMover:
         """Return the candidate's model after this round, with the round added to its record."""
         before = self.state.running_models.get(candidate)
         old = before.model.in_space(self.state.space, self.space) if before else None
-        result = self._solution(candidate, old, may_search)
+        result = self._solution(candidate, old, may_search=may_search)
 
         energy = result.error / float(self.points.weight.sum())
         movement = None
@@ -213,24 +221,30 @@ class _ModelMover:
         earlier_records = before.rounds if before else []
         return RunningModel(result.model, [*earlier_records, record])
 
-    def _solution(self, candidate: Candidate, old: KMeans | None, may_search: bool) -> LloydResult:
+    def _solution(
+        self, candidate: Candidate, old: KMeans | None, *, may_search: bool
+    ) -> LloydResult:
         """Run K-means from the `old` model, with as much effort as a round can spare."""
         points = self.points
         k = candidate.k
         if self.init is not None:
-            return fit_kmeans(points, old or self.init(self.space), 50, 1e-4)
+            return fit_kmeans(points, old or self.init(self.space), most_steps=50, tolerance=1e-4)
         if k > MAX_KMEANS_PP:
             if old is None or len(old) != k or self.is_unlike:
                 old = kmeans_search.seed_by_merging(self.summary.features, self.space, k)
-            max_steps = kmeans_search.affordable_steps(_EFFORT_AT_LARGE_K, points, k, 1, 10)
-            return fit_kmeans(points, old, max_steps, 1e-3)
+            max_steps = kmeans_search.affordable_steps(
+                _SECONDS_AT_LARGE_K, points, k, fewest=1, most=_ROUGH_STEPS
+            )
+            return fit_kmeans(points, old, max_steps, _ROUGH_TOLERANCE)
 
         seed = self.state.settings.model.seed
-        random = np.random.default_rng([seed, 2, self.state.rounds, k, candidate.restart])
+        random = np.random.default_rng(
+            [seed, _FOLLOWING_STREAM, self.state.rounds, k, candidate.restart]
+        )
         start = kmeans_search.seed_centres(points, k, random, old)
         if may_search:
-            return kmeans_search.search(points, start, random, _SEARCH_EFFORT, 1)
-        return fit_kmeans(points, start, 10, 1e-3)
+            return kmeans_search.search(points, start, random, _SEARCH_SECONDS, patience=1)
+        return fit_kmeans(points, start, _ROUGH_STEPS, _ROUGH_TOLERANCE)
 
 
 def _movement(old: KMeans, new: KMeans, weights: Floats, energy: float) -> float:
@@ -242,7 +256,7 @@ def _movement(old: KMeans, new: KMeans, weights: Floats, energy: float) -> float
     mean_distance = float((distances * weights).sum() / weights.sum())
     if not mean_distance:
         return 0.0
-    return min(mean_distance / max(energy**0.5, 1e-300), 1e6)
+    return min(mean_distance / max(energy**0.5, 1e-300), _MAX_MOVEMENT)
 
 
 def _is_unlike(earlier: Summary, part: Summary) -> bool:
@@ -263,7 +277,7 @@ def _is_unlike(earlier: Summary, part: Summary) -> bool:
         old_level = part.vocabulary.levels_in(earlier.vocabulary)
         new_shares = np.bincount(old_level, new.shares.toarray()[0], len(old_shares))
         differences = np.append(differences, new_shares - old_shares)
-        variances = np.append(variances, (new_shares + old_shares) / 2 + 0.01)
+        variances = np.append(variances, (new_shares + old_shares) / 2 + _SHARE_VARIANCE_FLOOR)
 
     by_chance = _UNLIKE_STANDARD_ERRORS**2 * (1 / earlier.rows + 1 / part.rows)
     return bool((differences**2 > variances * max(by_chance, _UNLIKE_DEVIATIONS**2)).any())

@@ -24,6 +24,8 @@ _BLOCK_VALUES = 2**19
 _MIN_BLOCK_ROWS = 8192
 # Rows are summed in this many cells at once, since each addition to one would wait for the last.
 _PARALLEL_SUMS = 16
+# Rows that decide the centre and the precision of a projection.
+_MAX_EXAMPLE_ROWS = 255
 
 
 class Compressor:
@@ -166,7 +168,7 @@ class Compressor:
             return np.arange(n_rows)
 
         whole = self._whole_with(rows, origin, len(vocabulary))
-        example_offsets = rows.values[:: n_rows // 255 + 1] - origin
+        example_offsets = rows.values[:: n_rows // _MAX_EXAMPLE_ROWS + 1] - origin
         projection = Projection.from_moments(
             whole, vocabulary, self._geometry, self._policy.is_standardised, example_offsets
         )

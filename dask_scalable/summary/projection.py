@@ -119,7 +119,7 @@ class Projection:
         return 0 < entries_per_row <= self._n_axes
 
     def sparse_points(self, rows: Rows, origin: Floats) -> MixedPoints:
-        """Return the same points as `of_rows`, with only the axes that each lies on."""
+        """Return the same points as `project_rows`, with only the axes that each lies on."""
         levels = self._sparse_levels
         room = levels.room(rows.codes.shape[1])
         values = self._project_numbers(rows.values, origin, spare_columns=room)

@@ -48,7 +48,10 @@ def shrink(summary: Summary, most: int, standard: bool, free: Mask | None = None
 
 
 def join_small(summary: Summary, fewest: int, standard: bool) -> Summary:
-    """Merge cells of under `fewest` rows among themselves, and the last one with its neighbour."""
+    """Merge cells of under `fewest` rows among themselves, and the last one with its neighbour.
+
+    No cell then gives away a single row, which is what `raw_rows="drop"` promises.
+    """
     while True:
         is_small = summary.cells.rows < fewest
         small = np.flatnonzero(is_small)

@@ -67,7 +67,8 @@ def fit_partial_scan(
 def _check_before_the_scan(schema: Schema, settings: Settings) -> None:
     """Raise now what the choice of K would otherwise raise after the whole scan."""
     check_named_columns(schema, settings)
-    largest_k(settings.selection, len(schema.numeric), 0, settings.model.has_full_covariance)
+    n_levels = 0  # only the scan finds the categories
+    largest_k(settings.selection, len(schema.numeric), n_levels, settings.model.has_full_covariance)
 
 
 def _scan(

@@ -111,6 +111,7 @@ class KMeansFamily(NearestCentreFamily[KMeans]):
         """Search on the coarse cells, for longer at a larger K. At a very large one, only seed."""
         if data.suits_neighbour_steps(k):
             return kmeans_search.seed_by_merging(data.summary, data.space, k)
+        # The usual time up to K = 50, twice that at K = 100, and from there as the root of K.
         growth_with_k = max(1.0, min(k / 50, math.sqrt(k / 25)))
         return data.search_kmeans(k, start, random, _SEARCH_SECONDS * effort * growth_with_k)
 
@@ -149,6 +150,7 @@ class KMeansFamily(NearestCentreFamily[KMeans]):
         elif has_gaps or len(points.level):
             measured = _measure_by_whole_cells(data, model, label)
         else:
+            # The last step has measured these very members, and moved the centres to them.
             measured = Statistics(result.sums, result.error)
             return Fit.from_statistics(
                 candidate, model, measured, data.basis, result.steps, move=False
@@ -237,10 +239,12 @@ def _converge(data: TrainingSet, model: KMeans, k: int, effort: float) -> LloydR
     max_steps = kmeans_search.affordable_steps(
         _FINISHING_SECONDS, points, len(model), fewest=2, most=300
     )
+    # Less effort loosens the tolerance, a little more than in proportion.
     return fit_kmeans(points, model, max_steps, tolerance=_FINISHING_TOLERANCE / effort**1.25)
 
 
 def _with_gap_penalty(result: LloydResult) -> KMeans:
+    """Return the result's model, set to keep rows with missing numbers out of tiny clusters."""
     return result.model.with_gap_penalty(result.sums.weight, result.sums.pooled_variance)
 
 

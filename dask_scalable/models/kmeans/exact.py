@@ -1,4 +1,4 @@
-"""Extended K-means: exact Lloyd steps on rows and cells alike."""
+"""Exact Lloyd steps on rows and cells alike, which is also called extended K-means."""
 
 from typing import NamedTuple
 
@@ -132,7 +132,7 @@ class BoundedAssigner:
 
 
 def _running_sums(points: Points, model: KMeans, label: Ints) -> HamerlyState:
-    """Return the state that the kernel `settle` keeps between steps, for these first labels."""
+    """Return what the kernel `move_centres` keeps between steps, for these first labels."""
     k = len(model)
     n_categorical = model.level_column.max(initial=-1) + 1
     sums = Sums.zeros(k, points)

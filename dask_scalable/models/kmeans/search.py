@@ -34,7 +34,8 @@ _PROMISING_SHARE = 0.7
 def step_cost(points: Points, k: int) -> float:
     """Estimate the seconds of one step with k centres.
 
-    It is a formula, not a clock, so that results do not depend on timing.
+    It is a formula, not a clock, so that results do not depend on timing. Its factors are
+    nanoseconds: for each value and centre, for each value, for each point, and for the call.
     """
     cost_per_value = 1.5 if len(points.presence) else 1
     per_centre = points.values.size * cost_per_value + 2 * len(points.level)

@@ -251,7 +251,7 @@ class Mixture:
                 gap_scratch = np.empty(d, np.int64)
                 full_costs(block, self._tables, costs, gap_scratch, np.empty(8 * (d + 1) ** 2))
             else:
-                # `buffers.point` is free until `share_out`, and serves as scratch.
+                # `buffers.point` is not yet in use, and serves as scratch.
                 diagonal_costs(block, self._tables, costs, buffers.point)
             log_density = np.empty(block.size)
             label = np.empty(block.size, np.int64)

@@ -40,8 +40,8 @@ _RANDOM_STREAM = 7  # keeps these draws apart from others with the same seed
 class CubeBuilder:
     """Builds a cube from the result of the first pass, which is called the survey.
 
-    Try `whole_table` first. Otherwise `grown` gives the counter for the second pass, and `finished`
-    makes the cube from its counts. Without a second pass, `finished_on_the_sample` does.
+    Try `store_whole_table` first. Otherwise `prepare_second_pass` gives a counter, and `finish`
+    makes the cube from its counts. Without a second pass, `finish_from_sample` does.
     """
 
     def __init__(

@@ -176,7 +176,10 @@ class Components:
         return Generation(children, weight_cost, table, level_cost)
 
     def as_codes(self, scorer: Scorer, coarseness: float = 1.0) -> Codes:
-        """Round the parameters for storing. Components with next to no rows are left out."""
+        """Round the parameters for storing, to steps that are `coarseness` times the usual.
+
+        Components with next to no rows are left out.
+        """
         stored = self.take(np.flatnonzero(self.rows > _MIN_STORED_ROWS))
         mean, variance = stored.score_moments(scorer.n_numeric)
         is_folded = np.array([field.is_folded for field in scorer.fields])

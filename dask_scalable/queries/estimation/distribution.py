@@ -116,7 +116,9 @@ class Distribution:
             estimate, low, high = self._maximum(inflation)
         elif function in ("quantile", "quantile_disc"):
             is_continuous = function == "quantile"
-            estimate, low, high = self._quantile(aggregate.share, inflation, is_continuous)
+            estimate, low, high = self._quantile(
+                aggregate.share, inflation, is_continuous=is_continuous
+            )
         else:
             variance = self._variance(inflation, is_of_population=function.endswith("_pop"))
             estimate, low, high = np.sqrt(variance) if function.startswith("stddev") else variance
@@ -171,12 +173,16 @@ class Distribution:
         last_value = self.value[self._entry_at(last_rank)]
         return _Statistic(np.maximum(last_value, low), low, high)
 
-    def _quantile(self, share: float, inflation: Floats, is_continuous: bool) -> _Statistic:
-        """Return each group's quantile. Its interval is that of its rank, turned into values."""
+    def _quantile(self, share: float, inflation: Floats, *, is_continuous: bool) -> _Statistic:
+        """Return each group's quantile. Its interval is that of its rank, turned into values.
+
+        One that `is_continuous` may lie between two rows, as SQL's `quantile_cont` does.
+        """
         rank = share * (self.size - 1) if is_continuous else np.ceil(share * self.size - 1e-9) - 1
         doubt = self._sum_by_group(self.doubt)
         rank_deviation = np.sqrt(share * (1 - share) * doubt + 1)
         half_width = np.where(doubt > 0, inflation * rank_deviation, 0.0)
+        # An endless interval still needs finite ranks.
         half_width = np.minimum(half_width, 1e18)
         return _Statistic(
             estimate=self._interpolate(self.value, rank),

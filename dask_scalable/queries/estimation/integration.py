@@ -115,7 +115,12 @@ def _add_rows(sums: Floats, shares: _BlockShares) -> None:
 def _add_rows_and_moments(
     sums: Floats, shares: _BlockShares, powers: PowerMeans, block: slice
 ) -> None:
-    """Add a block's rows to `sums`, and all three moments of the target over its rows in doubt."""
+    """Add a block's rows to `sums`, and all three moments of the target over its rows in doubt.
+
+    The moments are the sums of the target to the powers 0, 1 and 2. A component with a share q in
+    a group adds q * mean(x ** p) - q * q * mean(x) ** p for each row. For p = 2 that is the
+    variance of what the row adds to the group's sum: x if it is inside, and else 0.
+    """
     filtered_rows = shares.weight * shares.in_filters
     factors = list(shares.by_split.values())
     squared_factors = [factor * factor for factor in factors]

@@ -20,6 +20,7 @@ from dask_scalable.summary.vocabulary import Vocabulary
 
 # A huge partition renews its code book when it has this many new rows for each old one.
 _GROWTH_FOR_A_NEW_CODEBOOK = 1.9
+_COMPRESSION_STREAM = 1
 
 
 @dataclass(frozen=True)
@@ -38,7 +39,7 @@ class CompressPass(Pass[Summary]):
 
     def chunk(self, batches: Iterable[DecodedBatch], place: ChunkPlace) -> Summary:
         """Return the summary of these rows."""
-        seed = [self.seed, 1, place.partition]
+        seed = [self.seed, _COMPRESSION_STREAM, place.partition]
         if place.is_slice:
             seed.append(place.slice)
         random = np.random.default_rng(seed)
@@ -104,7 +105,7 @@ class _SummaryJoiner(SliceJoiner[Summary]):
         """Quantize later slices by `basis`, which may have folded some of their `vocabulary`."""
         projection = self._policy.primary.projection_of(basis)
         one_cluster = np.zeros(len(basis.cells), np.int64)
-        codebook, self._cell_of_word = build_codebook(basis.cells, projection, one_cluster, 0)
+        codebook, self._cell_of_word = build_codebook(basis.cells, projection, one_cluster, seed=0)
         if vocabulary.n_columns:
             level_points = projection.level_points[vocabulary.levels_in(basis.vocabulary)]
             projection = replace(projection, level_points=level_points)
