@@ -50,38 +50,49 @@ class S3:
         from moto.server import DomainDispatcherApplication, create_backend_app
         from werkzeug.serving import make_server
 
-        self.served, self._conditional = [], threading.Lock()
+        self.served = []  # the size of each reply that read a Parquet file
         self.fault = None  # from a reply's size to "500", "503", "cut" or None
         self.denial = None  # from a request's method, path and query to None, or the code of a 403
+        self._conditional_write = threading.Lock()
         self._app = DomainDispatcherApplication(create_backend_app)
-        self.server = make_server("127.0.0.1", 0, self._counting, threaded=True)
+        self.server = make_server("127.0.0.1", 0, self._serve, threaded=True)
         self.endpoint = f"http://127.0.0.1:{self.server.server_port}"
 
-    def _counting(self, environ, start_response):
-        reply = []
-        if code := self.denial and self.denial(
-            *map(environ.get, ("REQUEST_METHOD", "PATH_INFO", "QUERY_STRING"))
-        ):
+    def _serve(self, environ, start_response):
+        method = environ["REQUEST_METHOD"]
+        path = environ["PATH_INFO"]
+        code = self.denial(method, path, environ.get("QUERY_STRING")) if self.denial else None
+        if code:
             environ["wsgi.input"].read(int(environ.get("CONTENT_LENGTH") or 0))
             body = f"<Error><Code>{code}</Code><Message>{code}</Message></Error>".encode()
             start_response("403 Forbidden", [("Content-Length", str(len(body)))])
             return [body]
-        # S3's conditional writes are atomic, but moto checks and then writes.
-        with self._conditional if "HTTP_IF_NONE_MATCH" in environ else nullcontext():
-            body = b"".join(self._app(environ, lambda *head: reply.extend(head)))
-        if environ["REQUEST_METHOD"] == "GET" and environ["PATH_INFO"].endswith(".parquet"):
-            fault = self.fault and self.fault(len(body))
-            if fault == "cut":
-                body = body[: len(body) // 2]
-            elif fault:
-                body = (
-                    b"<Error><Code>%s</Code></Error>"
-                    % {"500": b"InternalError", "503": b"SlowDown"}[fault]
-                )
-                reply = [f"{fault} Fault", [("Content-Length", str(len(body)))]]
+        head, body = self._ask_moto(environ)
+        if method == "GET" and path.endswith(".parquet"):
+            head, body = self._apply_fault(head, body)
             self.served.append(len(body))
-        start_response(*reply)
+        start_response(*head)
         return [body]
+
+    def _ask_moto(self, environ):
+        """Return moto's status and headers, and its body."""
+        head = []
+        # S3's conditional writes are atomic, but moto checks and then writes.
+        lock = self._conditional_write if "HTTP_IF_NONE_MATCH" in environ else nullcontext()
+        with lock:
+            body = b"".join(self._app(environ, lambda *arguments: head.extend(arguments)))
+        return head, body
+
+    def _apply_fault(self, head, body):
+        """Return the reply as `fault` would have it: whole, cut short, or an error."""
+        fault = self.fault(len(body)) if self.fault else None
+        if not fault:
+            return head, body
+        if fault == "cut":
+            return head, body[: len(body) // 2]
+        code = {"500": "InternalError", "503": "SlowDown"}[fault]
+        error = f"<Error><Code>{code}</Code></Error>".encode()
+        return [f"{fault} Fault", [("Content-Length", str(len(error)))]], error
 
 
 @pytest.fixture(scope="session")
@@ -116,13 +127,17 @@ def processes(s3):
 
 @pytest.fixture(scope="session")
 def wide_folder(tmp_path_factory):
-    """12 files that make 12 partitions in 4 rounds, with a category that only the last files have, and gaps."""
-    folder, random = tmp_path_factory.mktemp("table"), np.random.default_rng(0)
+    """12 files that make 12 partitions in 4 rounds.
+
+    One column has gaps, and one category is only in the last files.
+    """
+    folder = tmp_path_factory.mktemp("table")
+    random = np.random.default_rng(0)
     for number in range(12):
         group = random.integers(0, 5 if number > 9 else 4, 200_000)
         columns = {
-            name: (random.normal(size=len(group)) + 8 * group * sign)
-            for name, sign in zip("ab", (1, -1), strict=True)
+            "a": random.normal(size=len(group)) + 8 * group,
+            "b": random.normal(size=len(group)) - 8 * group,
         }
         columns["b"][random.random(len(group)) < 0.01] = np.nan
         columns["kind"] = pa.array(["p", "q", "r", "s", "late"]).take(group)
@@ -137,6 +152,23 @@ def wide_folder(tmp_path_factory):
 def remote(s3, wide_folder):
     s3.files.put(f"{wide_folder}/", "bucket/table/", recursive=True)
     return "s3://bucket/table/"
+
+
+@pytest.fixture(scope="session")
+def topics_folder(tmp_path_factory):
+    from topics import in_files, topics
+
+    return in_files(topics().table, tmp_path_factory.mktemp("topics"))
+
+
+@pytest.fixture(scope="session")
+def topics_model(topics_folder):
+    """A model of embeddings, from the scan that keeps one cell a cluster."""
+    from topics import OPTIONS
+
+    from dask_scalable import fit
+
+    return fit(topics_folder, **OPTIONS)
 
 
 @pytest.fixture
@@ -161,6 +193,6 @@ def small_partitions(monkeypatch):
 
 @pytest.fixture
 def few_probes(monkeypatch):
-    """Calibrating takes most of a small cube's time. This is for tests that do not look at its intervals."""
+    """Saves most of a small cube's time, for tests that do not look at its intervals."""
     for name in ("build._N_PROBES", "build._N_FEWER_PROBES", "merging._N_PROBES"):
         monkeypatch.setattr(f"dask_scalable.queries.cube.{name}", 60)

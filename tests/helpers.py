@@ -28,6 +28,7 @@ def as_table(values):
 
 
 def write(table, path, **options):
+    """Writes an array, or anything that makes an Arrow table, as Parquet. Returns the path."""
     table = as_table(table) if isinstance(table, np.ndarray) else pa.table(table)
     path.parent.mkdir(parents=True, exist_ok=True)
     pq.write_table(table, path, **options)
@@ -38,26 +39,45 @@ def centres(model):
     return np.array([list(centre.values()) for centre in model.describe()["centers"]], float)
 
 
+def predicted_labels(model, table):
+    return model.predict(table)["cluster"].to_numpy()
+
+
+def notes(model):
+    """All of the model's notes, as one text."""
+    return " ".join(model.describe()["notes"])
+
+
+def in_duckdb(table, expression):
+    """The value of an SQL expression for each row."""
+    import duckdb
+
+    relation = duckdb.from_arrow(pa.table(table)).select(f"{expression} AS answer")
+    return relation.fetchnumpy()["answer"]
+
+
 def squared_distances(values, means):
     return np.nansum((values[:, None] - means) ** 2, axis=2)
 
 
 def error(values, means):
+    """The mean squared distance from a row to its nearest mean."""
     return squared_distances(values, means).min(axis=1).mean()
 
 
 def same_partition(labels, truth):
-    return (
-        len(set(zip(np.asarray(labels).tolist(), np.asarray(truth).tolist(), strict=True)))
-        == len(set(np.asarray(truth).tolist()))
-        == len(set(np.asarray(labels).tolist()))
-    )
+    """Whether both put the same rows together, whatever they call the groups."""
+    labels = np.asarray(labels).tolist()
+    truth = np.asarray(truth).tolist()
+    pairs = set(zip(labels, truth, strict=True))
+    return len(pairs) == len(set(truth)) == len(set(labels))
 
 
 def shop_table(rows):
     """Columns of every kind that queries know, with gaps, which depend on each other."""
     random = np.random.default_rng(0)
-    city, size = random.integers(0, 5, rows), random.random(rows)
+    city = random.integers(0, 5, rows)
+    size = random.random(rows)
     price = np.round(np.exp(2 + 1.5 * size + 0.15 * city + 0.2 * random.normal(size=rows)), 2)
     return pa.table(
         {
@@ -77,15 +97,12 @@ def shop_table(rows):
 def mangled(document, random):
     """With one value, at any depth, replaced by one of another kind or left out."""
     odd = [None, -1, 0, 2**70, 1e308, 0.5, "", "x", [], [None], [[1, 2]], {}, {"a": 1}, True]
-    holder, key = None, None
+    holder = key = None
     node = document
     while isinstance(node, dict | list) and node and (holder is None or random.random() < 0.85):
-        holder, key = (
-            node,
-            list(node)[random.integers(len(node))]
-            if isinstance(node, dict)
-            else random.integers(len(node)),
-        )
+        holder = node
+        position = random.integers(len(node))
+        key = list(node)[position] if isinstance(node, dict) else position
         node = holder[key]
     if random.random() < 0.15:
         del holder[key]
@@ -95,11 +112,13 @@ def mangled(document, random):
 
 
 def npy(array):
-    np.save(buffer := io.BytesIO(), array)
+    buffer = io.BytesIO()
+    np.save(buffer, array)
     return buffer.getvalue()
 
 
 def repacked(path, name, change):
+    """Rewrites a zip file, with `change` applied to the bytes of the entry `name`."""
     with zipfile.ZipFile(io.BytesIO(path.read_bytes())) as old, zipfile.ZipFile(path, "w") as new:
         for entry in old.namelist():
             new.writestr(entry, change(old.read(entry)) if entry == name else old.read(entry))

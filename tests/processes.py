@@ -8,6 +8,7 @@ from contextlib import suppress
 from pathlib import Path
 
 BIN = Path(sys.executable).parent
+NO_DASHBOARD = ("--dashboard-address", "127.0.0.1:0", "--no-dashboard")
 
 
 def free_port():
@@ -16,18 +17,20 @@ def free_port():
 
 
 def until(condition, seconds=120):
+    """Waits for `condition()` to be true, and returns its value."""
     deadline = time.monotonic() + seconds
-    while not (found := condition()):
+    while not (result := condition()):
         assert time.monotonic() < deadline, "waited in vain"
         time.sleep(0.02)
-    return found
+    return result
 
 
 class Processes:
     """Ends all that it started."""
 
     def __init__(self):
-        self._started, self._gently = [], set()
+        self._started = []
+        self._gently = set()
 
     def __enter__(self):
         return self
@@ -44,40 +47,22 @@ class Processes:
     def start(self, *command, quiet=True, gently=False, **options):
         """A process that ends `gently` gets the time to end its own children."""
         output = subprocess.DEVNULL if quiet else subprocess.PIPE
-        self._started.append(
-            subprocess.Popen(
-                list(map(str, command)), stdout=output, stderr=output, text=True, **options
-            )
-        )
-        self._gently.update(self._started[-1:] * gently)
-        return self._started[-1]
+        words = [str(word) for word in command]
+        process = subprocess.Popen(words, stdout=output, stderr=output, text=True, **options)
+        self._started.append(process)
+        if gently:
+            self._gently.add(process)
+        return process
 
     def command(self, *arguments, **options):
         return self.start(BIN / "dask-scalable", *arguments, quiet=False, **options)
 
     def scheduler(self, *options, protocol="tcp"):
-        """(the process, its address)."""
+        """Starts a scheduler, and returns the process and its address."""
         address = f"{protocol}://127.0.0.1:{free_port()}"
-        return self.start(
-            BIN / "dask",
-            "scheduler",
-            "--host",
-            address,
-            "--dashboard-address",
-            "127.0.0.1:0",
-            "--no-dashboard",
-            *options,
-        ), address
+        process = self.start(BIN / "dask", "scheduler", "--host", address, *NO_DASHBOARD, *options)
+        return process, address
 
     def worker(self, address, *options, **keywords):
-        local = (
-            "--host",
-            "127.0.0.1",
-            "--dashboard-address",
-            "127.0.0.1:0",
-            "--no-dashboard",
-            "--no-nanny",
-            "--nthreads",
-            1,
-        )
-        return self.start(BIN / "dask", "worker", address, *local, *options, **keywords)
+        flags = ("--host", "127.0.0.1", *NO_DASHBOARD, "--no-nanny", "--nthreads", 1)
+        return self.start(BIN / "dask", "worker", address, *flags, *options, **keywords)

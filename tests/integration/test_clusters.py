@@ -55,14 +55,15 @@ def answers(call):
 
 
 def output(*command, **options):
-    return subprocess.run(
-        list(map(str, command)), capture_output=True, text=True, check=False, **options
-    ).stdout.strip()
+    words = [str(word) for word in command]
+    finished = subprocess.run(words, capture_output=True, text=True, check=False, **options)
+    return finished.stdout.strip()
 
 
 @pytest.fixture(scope="module")
 def slurm(tmp_path_factory):
-    folder, host = tmp_path_factory.mktemp("slurm"), socket.gethostname().partition(".")[0]
+    folder = tmp_path_factory.mktemp("slurm")
+    host = socket.gethostname().partition(".")[0]
     (folder / "key").write_bytes(os.urandom(128))
     (folder / "key").chmod(0o600)
     (folder / "slurm.conf").write_text(f"""

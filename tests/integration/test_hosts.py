@@ -1,4 +1,7 @@
-"""A scheduler, two workers and a store on hosts of their own: network namespaces with no shared folder."""
+"""A scheduler, two workers and a store on hosts of their own.
+
+The hosts are network namespaces, with no shared folder.
+"""
 
 import os
 import subprocess
@@ -9,7 +12,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 import s3fs
 from distributed import Client
-from processes import BIN, Processes, until
+from processes import BIN, NO_DASHBOARD, Processes, until
 
 import dask_scalable as ds
 
@@ -20,7 +23,8 @@ HOSTS = {
     "worker1": "10.77.0.4",
     "worker2": "10.77.0.5",
 }
-SCHEDULER, STORE = f"tcp://{HOSTS['scheduler']}:8786", f"http://{HOSTS['store']}:5000"
+SCHEDULER = f"tcp://{HOSTS['scheduler']}:8786"
+STORE = f"http://{HOSTS['store']}:5000"
 
 
 def ip(*commands):
@@ -48,24 +52,15 @@ def client(wide_folder):
             )
 
         start("store", BIN / "moto_server", "-H", HOSTS["store"], "-p", 5000)
-        quiet = ("--no-dashboard", "--dashboard-address", "127.0.0.1:0")
-        start("scheduler", BIN / "dask", "scheduler", "--host", SCHEDULER, *quiet)
+        start("scheduler", BIN / "dask", "scheduler", "--host", SCHEDULER, *NO_DASHBOARD)
         for name in ("worker1", "worker2"):
-            start(
-                name,
-                BIN / "dask",
-                "worker",
-                SCHEDULER,
-                "--host",
-                HOSTS[name],
-                "--nthreads",
-                1,
-                *quiet,
-            )
+            flags = ("--host", HOSTS[name], "--nthreads", 1, *NO_DASHBOARD)
+            start(name, BIN / "dask", "worker", SCHEDULER, *flags)
         with Client(SCHEDULER, timeout=60, set_as_default=False) as client:
             client.wait_for_workers(2, 120)
             s3fs.S3FileSystem.clear_instance_cache()
-            (files := s3fs.S3FileSystem()).mkdir("bucket")
+            files = s3fs.S3FileSystem()
+            files.mkdir("bucket")
             files.put(f"{wide_folder}/", "bucket/table/", recursive=True)
             assert not any(client.run(os.path.exists, str(wide_folder)).values())
             yield client
@@ -73,17 +68,15 @@ def client(wide_folder):
 
 @pytest.mark.parametrize("seconds", [4, 45], ids=["a blip", "past the worker's time to live"])
 def test_a_link_is_cut_in_the_middle_of_a_round_and_heals(seconds, client, wide_folder):
-    expected, rounds, ended = ds.fit(wide_folder, **OPTIONS).describe(), [], threading.Event()
+    expected = ds.fit(wide_folder, **OPTIONS).describe()
+    rounds = []
+    ended = threading.Event()
+
+    def first_worker_is_busy():
+        return any(tasks for name, tasks in client.processing().items() if HOSTS["worker1"] in name)
 
     def cut_and_heal():
-        until(
-            lambda: (
-                rounds
-                and any(
-                    tasks for name, tasks in client.processing().items() if HOSTS["worker1"] in name
-                )
-            )
-        )
+        until(lambda: rounds and first_worker_is_busy())
         ip("link set worker1 down")
         had_ended = ended.wait(2)
         time.sleep(seconds - 2)

@@ -21,41 +21,40 @@ def is_open(port):
         return probe.connect_ex(("127.0.0.1", port)) == 0
 
 
+def start_azurite(started, patch, port, folder):
+    key = base64.b64encode(b"testing").decode()
+    flags = ("--blobHost", "127.0.0.1", "--blobPort", port, "--location", folder)
+    flags += ("--silent", "--disableTelemetry", "--skipApiVersionCheck")
+    started.start("azurite-blob", *flags, env=os.environ | {"AZURITE_ACCOUNTS": f"tests:{key}"})
+    patch.setenv(
+        "AZURE_STORAGE_CONNECTION_STRING",
+        f"DefaultEndpointsProtocol=http;AccountName=tests;AccountKey={key};"
+        f"BlobEndpoint=http://127.0.0.1:{port}/tests",
+    )
+
+
+def start_google_emulator(started, patch, port, folder):
+    endpoint = f"http://127.0.0.1:{port}"
+    flags = ("--host", "127.0.0.1", "--port", port, "--in-memory", "--default-bucket", "bucket")
+    started.start(BIN / "gcp-storage-emulator", "start", *flags, cwd=folder)
+    options = {"token": "anon", "project": "tests", "endpoint_url": endpoint}
+    patch.setitem(fsspec.config.conf, "gs", options)
+    patch.setenv("FSSPEC_GS", json.dumps(options))
+    patch.setenv("STORAGE_EMULATOR_HOST", endpoint)
+    # Its newer client first asks about each bucket by gRPC, which the emulator lacks.
+    patch.setenv("GCSFS_EXPERIMENTAL_ZB_HNS_SUPPORT", "false")
+
+
 @pytest.fixture(scope="module", params=["az", "gs"])
 def home(request, wide_folder, tmp_path_factory):
-    """A bucket with the table's first 11 files, and a cluster whose workers find the store by their environment."""
-    port, folder, key = (
-        free_port(),
-        tmp_path_factory.mktemp("store"),
-        base64.b64encode(b"testing").decode(),
-    )
-    endpoint = f"http://127.0.0.1:{port}"
+    """A bucket with the table's first 11 files, and a cluster.
+
+    The workers find the store by their environment.
+    """
+    port = free_port()
+    start_store = {"az": start_azurite, "gs": start_google_emulator}[request.param]
     with Processes() as started, pytest.MonkeyPatch.context() as patch:
-        if request.param == "az":
-            flags = ("--blobHost", "127.0.0.1", "--blobPort", port, "--location", folder)
-            flags += ("--silent", "--disableTelemetry", "--skipApiVersionCheck")
-            started.start(
-                "azurite-blob", *flags, env=os.environ | {"AZURITE_ACCOUNTS": f"tests:{key}"}
-            )
-            connection = f"DefaultEndpointsProtocol=http;AccountName=tests;AccountKey={key};BlobEndpoint={endpoint}/tests"
-            patch.setenv("AZURE_STORAGE_CONNECTION_STRING", connection)
-        else:
-            flags = (
-                "--host",
-                "127.0.0.1",
-                "--port",
-                port,
-                "--in-memory",
-                "--default-bucket",
-                "bucket",
-            )
-            started.start(BIN / "gcp-storage-emulator", "start", *flags, cwd=folder)
-            options = {"token": "anon", "project": "tests", "endpoint_url": endpoint}
-            patch.setitem(fsspec.config.conf, "gs", options)
-            patch.setenv("FSSPEC_GS", json.dumps(options))
-            patch.setenv("STORAGE_EMULATOR_HOST", endpoint)
-            # Its newer client first asks about each bucket by gRPC, which the emulator lacks.
-            patch.setenv("GCSFS_EXPERIMENTAL_ZB_HNS_SUPPORT", "false")
+        start_store(started, patch, port, tmp_path_factory.mktemp("store"))
         until(lambda: is_open(port))
         files = fsspec.filesystem(request.param)
         if request.param == "az":
@@ -81,7 +80,7 @@ def test_fit_checkpoint_resume_predict_and_update(home, wide_folder, run):
     with pytest.raises(KeyboardInterrupt):
         ds.fit(f"{home}/table/", checkpoint=f"{home}/jobs/c", on_round=interrupt, **OPTIONS)
     assert 0 < ds.load(f"{home}/jobs/c").describe()["rows"] < expected["rows"]
-    assert run("resume", f"{home}/jobs/c", "-o", f"{home}/m")[::2][0] == 0
+    assert run("resume", f"{home}/jobs/c", "-o", f"{home}/m")[0] == 0
     assert ds.load(f"{home}/m").describe()["centers"] == expected["centers"]
 
     files = fsspec.url_to_fs(home, use_listings_cache=False)[0]
@@ -89,10 +88,8 @@ def test_fit_checkpoint_resume_predict_and_update(home, wide_folder, run):
     parts = [name for name in files.find("bucket") if "labelled" in name]
     assert all(name.startswith("bucket/labelled/part-") for name in parts)
     assert sum(pq.read_metadata(files.open(name)).num_rows for name in parts) == expected["rows"]
-    assert (
-        "not an empty folder"
-        in run("predict", f"{home}/m", f"{home}/table", "-o", f"{home}/labelled")[2]
-    )
+    _, _, err = run("predict", f"{home}/m", f"{home}/table", "-o", f"{home}/labelled")
+    assert "not an empty folder" in err
 
     files.pipe_file("bucket/table/new.parquet", (wide_folder / "part-11.parquet").read_bytes())
     files.pipe_file("bucket/table/moved.parquet", (wide_folder / "part-00.parquet").read_bytes())
@@ -103,4 +100,5 @@ def test_fit_checkpoint_resume_predict_and_update(home, wide_folder, run):
 
 def test_what_is_missing_is_named(home, run):
     status, _, err = run("fit", f"{home}/absent/", "-o", f"{home}/other")
-    assert (status, f"{home}/absent" in err) == (2, True)
+    assert status == 2
+    assert f"{home}/absent" in err
