@@ -154,6 +154,6 @@ def _notes_on_rows(clustering: "Clustering") -> list[str]:
         notes.append(
             "Rows count by their weight, which <<decay>> or <<recent_weight>> has changed."
         )
-    if n_dropped := scan.summary.totals.set_aside[0]:
+    if n_dropped := scan.summary.totals.n_dropped:
         notes.append(f"The {n_dropped:,} incomplete rows that the fit dropped are not counted.")
     return notes

@@ -38,12 +38,12 @@ class Space:
     category_weight: Floats  # (n_categorical,) each column's weight in distances
 
     @staticmethod
-    def of_summary(stored: Summary, standard: bool) -> "Space":
-        """Return the space of a summary's features; if `standard`, in standard deviations."""
+    def of_summary(stored: Summary, is_standardised: bool) -> "Space":
+        """Return the space of a summary's features, in standard deviations or the table's units."""
         summary = stored.features
         variance = summary.whole.variance[0]
         numeric_weight, category_weight = summary.column_weights
-        unit = np.sqrt(np.where(variance > 0, variance, 1.0)) if standard else 1.0
+        unit = np.sqrt(np.where(variance > 0, variance, 1.0)) if is_standardised else 1.0
         return Space(
             origin=summary.origin,
             centre=typical_values(summary.cells.mean_with_gaps()),

@@ -84,19 +84,20 @@ class Fit(Generic[Parameters]):
     def from_statistics(
         candidate: Candidate,
         model: Any,
-        seen: Statistics,
+        statistics: Statistics,
         basis: str,
         steps: int,
+        *,
         move: bool = True,
     ) -> "Fit[Any]":
-        """Return the fit of `model`, from the statistics `seen` that it measured.
+        """Return the fit of `model`, from the `statistics` that it measured.
 
         With `move`, the model first takes the M-step that they call for. Clusters without members
         are left out.
         """
-        final_model = model.updated(seen.sums) if move else model
-        sums = recentred(seen.sums, final_model.means - model.means)
-        total_score = candidate.family.total_score(final_model, sums, seen)
+        final_model = model.updated(statistics.sums) if move else model
+        sums = recentred(statistics.sums, final_model.means - model.means)
+        total_score = candidate.family.total_score(final_model, sums, statistics)
         fit = Fit(
             candidate=candidate,
             model=final_model,
@@ -151,13 +152,13 @@ class Fit(Generic[Parameters]):
         log_jacobian = (self.known_weight.sum(axis=0) * np.log(scale)).sum() / self.weight.sum()
         return self.family.log_likelihood(self) - float(log_jacobian)
 
-    def bic(self, scale: Floats, sampled: int) -> float:
-        """Return the BIC, for a summary with `sampled` rows in its sample. Lower is better.
+    def bic(self, scale: Floats, n_sampled: int) -> float:
+        """Return the BIC, for a summary with `n_sampled` rows in its sample. Lower is better.
 
         Weights count as relative: the number of observations is the number of rows.
         """
         n_rows = float(self.rows.sum())
-        n_parameters, n_evidence_rows = self.family.complexity(self, sampled)
+        n_parameters, n_evidence_rows = self.family.complexity(self, n_sampled)
         penalty = n_parameters * math.log(n_evidence_rows) * n_rows / n_evidence_rows
         return -2 * n_rows * self.log_likelihood(scale) + penalty
 
@@ -262,15 +263,15 @@ class Family(ABC, Generic[Parameters]):
         """Return the mean log-likelihood in the scaled space."""
 
     @abstractmethod
-    def complexity(self, fit: Fit[Parameters], sampled: int) -> ModelComplexity:
-        """Count the free parameters, and the rows behind them if the sample has `sampled`."""
+    def complexity(self, fit: Fit[Parameters], n_sampled: int) -> ModelComplexity:
+        """Count the free parameters, and the rows behind them if the sample has `n_sampled`."""
 
     @abstractmethod
     def gain(self, fit: Fit[Parameters], other: Fit[Parameters]) -> float:
         """Return by how much `fit` is better: a share of the error, or nats a column."""
 
     @abstractmethod
-    def best(self, fits: Sequence[Fit[Parameters]], scale: Floats, sampled: int) -> ChosenFit:
+    def best(self, fits: Sequence[Fit[Parameters]], scale: Floats, n_sampled: int) -> ChosenFit:
         """Choose among fits of this family. The reason is empty if there is only one."""
 
     # Applying

@@ -25,18 +25,18 @@ def list_candidates(settings: ModelSettings) -> list[Candidate]:
 
 
 def fit_candidates(
-    data: TrainingSet, starts: Mapping[Candidate, KMeans], each: MapInThreads
+    data: TrainingSet, starts: Mapping[Candidate, KMeans], in_threads: MapInThreads
 ) -> list[Fit[Any]]:
     """Fit all `list_candidates`, and return them in that order.
 
     `starts` are K-means models that have followed the scan.
     """
-    _make_shared_points(data, each)
+    _make_shared_points(data, in_threads)
 
     def fit_one_chain(chain: list[Candidate]) -> list[Fit[Any]]:
         return fit_chain(data, chain, start=starts.get(chain[0]))
 
-    fitted_chains = each(fit_one_chain, _chains(data.settings))
+    fitted_chains = in_threads(fit_one_chain, _chains(data.settings))
     fit_of = {fit.candidate: fit for chain in fitted_chains for fit in chain}
     return [fit_of[candidate] for candidate in list_candidates(data.settings)]
 

@@ -228,12 +228,12 @@ class _ModelMover:
         points = self.points
         k = candidate.k
         if self.init is not None:
-            return fit_kmeans(points, old or self.init(self.space), most_steps=50, tolerance=1e-4)
+            return fit_kmeans(points, old or self.init(self.space), max_steps=50, tolerance=1e-4)
         if k > MAX_KMEANS_PP:
             if old is None or len(old) != k or self.is_unlike:
                 old = kmeans_search.seed_by_merging(self.summary.features, self.space, k)
             max_steps = kmeans_search.affordable_steps(
-                _SECONDS_AT_LARGE_K, points, k, fewest=1, most=_ROUGH_STEPS
+                _SECONDS_AT_LARGE_K, points, k, min_steps=1, max_steps=_ROUGH_STEPS
             )
             return fit_kmeans(points, old, max_steps, _ROUGH_TOLERANCE)
 

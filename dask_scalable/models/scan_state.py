@@ -72,8 +72,9 @@ class ScanState:
     def empty(schema: Schema, settings: Settings, notes: Sequence[Note]) -> "ScanState":
         """Return the state before the first round."""
         origin = np.zeros(len(schema.numeric))
-        summary = Summary.empty(origin, Vocabulary(len(schema.categorical)), False)
-        return ScanState(schema, settings, tuple(notes), summary, Space.of_summary(summary, False))
+        summary = Summary.empty(origin, Vocabulary(len(schema.categorical)), full_scatter=False)
+        space = Space.of_summary(summary, is_standardised=False)
+        return ScanState(schema, settings, tuple(notes), summary, space)
 
     @property
     def rounds(self) -> int:

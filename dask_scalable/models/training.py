@@ -61,8 +61,7 @@ class TrainingSet:
     @cached_property
     def _coarse_summary(self) -> Summary:
         n_cells = max(_MIN_COARSE_CELLS, _COARSE_CELLS_PER_CLUSTER * self.settings.planned_k)
-        merged, _ = shrink(self.summary, n_cells, self.space.is_scaled)
-        return merged
+        return shrink(self.summary, n_cells, self.space.is_scaled).summary
 
     @cached_property
     def coarse(self) -> Points:
@@ -86,7 +85,8 @@ class TrainingSet:
         is_small = self.summary.is_lossless and self.summary.rows <= _WORTH_THINNING * n_rows
         if is_small or not len(self.summary.sample):
             return self.plain.points
-        merged, _ = shrink(self._coarse_summary, n_rows // _THIN_ROWS_PER_CELL, standard=True)
+        n_cells = n_rows // _THIN_ROWS_PER_CELL
+        merged = shrink(self._coarse_summary, n_cells, is_standardised=True).summary
         sample = merged.sample.thinned(merged.sample.rate * n_rows / len(merged.sample))
         points = expand_cells(replace(merged, sample=sample), self.space, matched=False).points
         # The search counts `rows` as evidence, and a sampled row is one row's worth.
@@ -106,9 +106,9 @@ class TrainingSet:
         return k >= LARGE_K
 
     def search_kmeans(
-        self, k: int, start: KMeans | None, random: np.random.Generator, effort: float
+        self, k: int, start: KMeans | None, random: np.random.Generator, seconds: float
     ) -> KMeans:
-        """Return K-means on the coarse cells, after about `effort` seconds of search.
+        """Return K-means on the coarse cells, after about `seconds` of search.
 
         The first attempt begins at `start`, which may have any number of centres.
         """
@@ -122,13 +122,13 @@ class TrainingSet:
             start = kmeans_search.seed_by_merging(self._coarse_summary, self.space, k)
 
         seconds_per_start = _STEPS_PER_START * kmeans_search.step_cost(points, k)
-        n_starts = int(np.clip(effort / seconds_per_start, 1, MAX_KMEANS_STARTS))
+        n_starts = int(np.clip(seconds / seconds_per_start, 1, MAX_KMEANS_STARTS))
         results = []
         for attempt in range(n_starts):
             is_first = attempt == 0
             model = kmeans_search.seed_centres(points, k, random, start if is_first else None)
             result = kmeans_search.search(
-                points, model, random, effort / n_starts, patience=_SEARCH_PATIENCE
+                points, model, random, seconds / n_starts, patience=_SEARCH_PATIENCE
             )
             # A model with more centres has already been searched for far groups.
             if not (is_first and n_given > k):

@@ -100,7 +100,7 @@ def draw_selection_samples(
     if len(summary.cells) < summary.rows and len(summary.sample):
         # Cells so coarse that only the rare ones lack sampled rows.
         strata = min(max(len(summary.sample) // _SAMPLED_IN_A_STRATUM, 256), _MOST_STRATA)
-        summary = shrink(summary, strata, standard=True)[0]
+        summary = shrink(summary, strata, is_standardised=True).summary
     few, many = (_stratified(summary, space, count, random) for count in (_FEW, _MANY))
     # Rows drawn from a cell's moments fall between the values that a column really takes.
     is_drawn = len(summary.sample) > _FEWEST_FOR_STEPS and len(few) < summary.rows

@@ -39,7 +39,7 @@ def read_space(archive: Archive, summary: Summary) -> Space:
     scale = archive.floats("space/scale", n_features)
     if (scale <= 0).any():
         raise CorruptFile("a column has no scale")
-    unscaled = Space.of_summary(summary, standard=False)
+    unscaled = Space.of_summary(summary, is_standardised=False)
     return replace(unscaled, centre=centre, scale=scale)
 
 

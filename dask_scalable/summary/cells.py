@@ -44,14 +44,19 @@ class Cells:
 
     @staticmethod
     def from_rows(
-        rows: Rows, origin: Floats, label: Ints, count: int, levels: int, full: bool = False
+        rows: Rows,
+        origin: Floats,
+        label: Ints,
+        n_cells: int,
+        n_levels: int,
+        full_scatter: bool = False,
     ) -> "Cells":
-        """Return `count` cells, each of the rows with its label. Label -1 leaves a row out.
+        """Return `n_cells` cells, each of the rows with its label. Label -1 leaves a row out.
 
-        `levels` is the size of the rows' vocabulary. With `full`, the full scatter is kept.
+        The rows' vocabulary has `n_levels`. With `full_scatter`, cross products are kept too.
         """
-        builder = CellBuilder(count, len(origin), full)
-        builder.add_rows(rows, origin, label, levels)
+        builder = CellBuilder(n_cells, len(origin), full_scatter)
+        builder.add_rows(rows, origin, label, n_levels)
         return builder.cells()
 
     @staticmethod
@@ -129,15 +134,15 @@ class Cells:
             cross=cross,
         )
 
-    def grouped(self, label: Ints, count: int) -> "Cells":
-        """Return `count` cells, each the union of those with its label. Label -1 leaves one out."""
-        builder = CellBuilder(count, self.mean.shape[1], full=self.cross is not None)
+    def grouped(self, label: Ints, n_cells: int) -> "Cells":
+        """Return `n_cells` cells, each the union of those with its label; -1 leaves one out."""
+        builder = CellBuilder(n_cells, self.mean.shape[1], full_scatter=self.cross is not None)
         builder.add_cells(self, label)
         return builder.cells()
 
     def whole(self) -> "Cells":
         """Return one cell, the union of all."""
-        return self.grouped(np.zeros(len(self), np.int64), count=1)
+        return self.grouped(np.zeros(len(self), np.int64), n_cells=1)
 
     def reweighted(self, factor: Floats) -> "Cells":
         """Return the cells with the weight of their rows multiplied by `factor` (n_cells,)."""
@@ -163,20 +168,20 @@ class Cells:
             return self
         return replace(self, mean=np.where(self.known_weight > 0, self.mean + offset, 0.0))
 
-    def with_levels(self, new_level: Ints, levels: int) -> "Cells":
-        """Return the cells under a new numbering that has `levels` levels.
+    def with_levels(self, new_level: Ints, n_levels: int) -> "Cells":
+        """Return the cells under a new numbering that has `n_levels` levels.
 
         new_level: (n_old_levels,), which may join some, or drop them with -1.
         """
         if self.counts is None:
             return self
-        if not levels:
+        if not n_levels:
             return replace(self, counts=None)
         if not _is_one_to_one(new_level):
-            return replace(self, counts=self.counts @ _membership(new_level, levels).T)
+            return replace(self, counts=self.counts @ _membership(new_level, n_levels).T)
         indices = new_level.astype(np.int32).take(self.counts.indices)
         arrays = (self.counts.data.copy(), indices, self.counts.indptr)
-        return replace(self, counts=scipy.sparse.csr_array(arrays, (len(self), levels)))
+        return replace(self, counts=scipy.sparse.csr_array(arrays, (len(self), n_levels)))
 
 
 def _is_one_to_one(new_level: Ints) -> bool:
@@ -209,29 +214,29 @@ class _UncountedRows(NamedTuple):
 class CellBuilder:
     """`count` cells of `columns` numeric columns, that rows or other cells are added to in place.
 
-    With `full`, they keep the full scatter. Column weights are kept from the first gap on.
+    With `full_scatter`, they keep cross products too. Column weights begin with the first gap.
     """
 
-    def __init__(self, count: int, columns: int, full: bool) -> None:
-        self._n_cells = count
-        self._is_full = full
+    def __init__(self, n_cells: int, n_columns: int, full_scatter: bool) -> None:
+        self._n_cells = n_cells
+        self._is_full = full_scatter
         # Kernels take an array without entries for a part that is not kept.
-        self._absent = np.empty((0, columns))
-        self._absent_cross = np.empty((0, columns, columns))
+        self._absent = np.empty((0, n_columns))
+        self._absent_cross = np.empty((0, n_columns, n_columns))
         self._moments = Moments(
-            rows=np.zeros(count, np.int64),
-            weight=np.zeros(count),
-            mean=aligned_array((count, columns), make=np.zeros),
-            scatter=aligned_array((count, columns), make=np.zeros),
+            rows=np.zeros(n_cells, np.int64),
+            weight=np.zeros(n_cells),
+            mean=aligned_array((n_cells, n_columns), make=np.zeros),
+            scatter=aligned_array((n_cells, n_columns), make=np.zeros),
             column_weight=self._absent,
-            cross=np.zeros((count, columns, columns)) if full else self._absent_cross,
+            cross=np.zeros((n_cells, n_columns, n_columns)) if full_scatter else self._absent_cross,
         )
         self._counts: SparseMatrix | None = None
         self._n_levels = 0
         self._uncounted: list[_UncountedRows] = []
 
-    def add_rows(self, rows: Rows, origin: Floats, cell: Ints, levels: int) -> None:
-        """Add row i to `cell[i]`, unless that is -1. `levels` is the size of their vocabulary."""
+    def add_rows(self, rows: Rows, origin: Floats, cell: Ints, n_levels: int) -> None:
+        """Add row i to `cell[i]`, unless that is -1. Their vocabulary has `n_levels`."""
         if self._is_full:
             self._add_moments(self._as_moments(rows, origin), cell)
         elif rows.gaps or self._has_column_weights:
@@ -241,8 +246,8 @@ class CellBuilder:
         else:
             add_complete_rows(rows.values, origin, rows.weight, cell, self._moments)
 
-        if levels:
-            self._n_levels = levels
+        if n_levels:
+            self._n_levels = n_levels
             self._uncounted.append(_UncountedRows(rows.codes, rows.weight, cell))
             if sum(batch.n_values for batch in self._uncounted) > _MAX_UNCOUNTED_VALUES:
                 self._count_categories()

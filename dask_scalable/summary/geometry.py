@@ -155,7 +155,7 @@ class Geometry:
         copy_values = self.extend_values(sample.rows.values)[:, len(origin) :]
         copy_rows = replace(sample.rows, values=np.ascontiguousarray(copy_values))
         sampled = Cells.from_rows(
-            copy_rows, np.zeros(len(columns)), sample.cell, len(cells), levels=0
+            copy_rows, np.zeros(len(columns)), sample.cell, len(cells), n_levels=0
         )
 
         is_all_sampled = (sampled.rows == cells.rows)[:, None]

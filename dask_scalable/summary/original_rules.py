@@ -233,7 +233,7 @@ class DensitySecondary(SecondaryCompression):
     def checked(self, cell_of_row: Ints, rows: Rows, origin: Floats, whole: Cells) -> Ints:
         """Return (n_rows,) each row's cell, with too wide or too small cells broken into rows."""
         n_cells = int(cell_of_row.max()) + 1
-        cells = Cells.from_rows(rows, origin, cell_of_row, n_cells, levels=0)
+        cells = Cells.from_rows(rows, origin, cell_of_row, n_cells, n_levels=0)
         is_dense = (cells.variance <= self._widest_variance(whole)).all(axis=1)
         is_kept = is_dense & (cells.rows >= self.min_cell_rows)
         alone = n_cells + np.arange(len(rows))

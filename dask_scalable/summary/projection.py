@@ -55,11 +55,15 @@ class Projection:
 
     @staticmethod
     def from_moments(
-        whole: Cells, vocabulary: Vocabulary, geometry: Geometry, standard: bool, examples: Floats
+        whole: Cells,
+        vocabulary: Vocabulary,
+        geometry: Geometry,
+        is_standardised: bool,
+        examples: Floats,
     ) -> "Projection":
         """Return a projection for rows like those of the single cell `whole`.
 
-        standard: whether numeric features are divided by their standard deviations.
+        is_standardised: whether numeric features are divided by their standard deviations.
         examples: (n_examples, width), from the origin and with NaN at gaps. They decide the centre
             and the precision.
         """
@@ -69,12 +73,12 @@ class Projection:
         variance = whole.variance[0, columns]
         varies = variance > 0
 
-        deviation = np.sqrt(np.where(varies, variance, 1.0)) if standard else 1.0
+        deviation = np.sqrt(np.where(varies, variance, 1.0)) if is_standardised else 1.0
         scale = deviation / np.sqrt(weights.numeric[weights.numeric > 0])
         total_variance = (variance / scale**2).sum() + weights.categorical.sum()
         unit = math.sqrt(total_variance) or 1.0
         factor = 1 / (scale * unit)
-        if standard:
+        if is_standardised:
             factor[~varies] = _FAR
 
         examples = examples[:, columns]
@@ -92,12 +96,12 @@ class Projection:
         )
 
     @staticmethod
-    def for_cells(cells: Cells, summary: Summary, standard: bool) -> "Projection":
+    def for_cells(cells: Cells, summary: Summary, is_standardised: bool) -> "Projection":
         """Return a projection on the scale of `summary`, centred among `cells`."""
         stride = len(cells) // _MAX_EXAMPLE_CELLS + 1
         examples = cells.take(np.arange(0, len(cells), stride)).mean_with_gaps()
         return Projection.from_moments(
-            summary.whole, summary.vocabulary, summary.geometry, standard, examples
+            summary.whole, summary.vocabulary, summary.geometry, is_standardised, examples
         )
 
     def project_rows(self, rows: Rows, origin: Floats) -> Floats:

@@ -78,17 +78,22 @@ class Totals:
     zero_vectors: Ints = field(default_factory=lambda: np.zeros(1, np.int64))
 
     @staticmethod
-    def empty(numeric: int, categorical: int) -> "Totals":
+    def empty(n_numeric: int, n_categorical: int) -> "Totals":
         """Return the totals of no rows, for these numbers of columns."""
         return Totals(
-            low=np.full(numeric, np.inf),
-            high=np.full(numeric, -np.inf),
-            infinite=np.zeros(numeric, np.int64),
-            gaps=np.zeros(numeric, np.int64),
-            category_gaps=np.zeros(categorical, np.int64),
-            distinct=np.zeros(categorical, np.int64),
+            low=np.full(n_numeric, np.inf),
+            high=np.full(n_numeric, -np.inf),
+            infinite=np.zeros(n_numeric, np.int64),
+            gaps=np.zeros(n_numeric, np.int64),
+            category_gaps=np.zeros(n_categorical, np.int64),
+            distinct=np.zeros(n_categorical, np.int64),
             set_aside=np.zeros(2, np.int64),
         )
+
+    @property
+    def n_dropped(self) -> int:
+        """The number of rows that were dropped for their gaps."""
+        return int(self.set_aside[0])
 
     def select_columns(self, numeric: Ints, categorical: Ints) -> "Totals":
         """Return the totals of only the columns at these positions."""

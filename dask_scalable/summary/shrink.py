@@ -1,6 +1,6 @@
 """Bringing cells back within a budget, by the merges that add least scatter (Ward's rule).
 
-`standard` tells, throughout, whether numeric columns are divided by their standard deviations.
+`is_standardised` tells whether numeric columns are divided by their standard deviations.
 """
 
 from typing import NamedTuple
@@ -26,19 +26,21 @@ class ShrunkSummary(NamedTuple):
     new_cell: Ints  # (n_old_cells,)
 
 
-def shrink(summary: Summary, most: int, standard: bool, free: Mask | None = None) -> ShrunkSummary:
-    """Merge among the `free` cells, or among all, until at most `most` of those are left."""
+def shrink(
+    summary: Summary, max_cells: int, is_standardised: bool, is_free: Mask | None = None
+) -> ShrunkSummary:
+    """Merge among the free cells, or among all, until at most `max_cells` of those are left."""
     new_cell = np.arange(len(summary.cells))
-    movable = new_cell if free is None else np.flatnonzero(free)
-    while len(movable) > most:
+    movable = new_cell if is_free is None else np.flatnonzero(is_free)
+    while len(movable) > max_cells:
         n_movable = len(movable)
         cells = summary.cells if n_movable == len(summary.cells) else summary.cells.take(movable)
-        plan = _plan_merges(cells, cells.weight, summary, standard)
+        plan = _plan_merges(cells, cells.weight, summary, is_standardised)
 
         # A group that is merged down to very few cells would be better off trading with its
         # neighbours, so one sweep leaves an eighth of the cells.
         max_in_sweep = max(n_movable * 7 // 8, 1)
-        merged = _cheapest_first(plan)[: min(n_movable - most, max_in_sweep)]
+        merged = _cheapest_first(plan)[: min(n_movable - max_cells, max_in_sweep)]
 
         labels = _labels_after(plan, merged, movable, len(summary.cells))
         summary = summary.regrouped(labels)
@@ -47,25 +49,27 @@ def shrink(summary: Summary, most: int, standard: bool, free: Mask | None = None
     return ShrunkSummary(summary, new_cell)
 
 
-def join_small(summary: Summary, fewest: int, standard: bool) -> Summary:
-    """Merge cells of under `fewest` rows among themselves, and the last one with its neighbour.
+def join_small(summary: Summary, min_rows: int, is_standardised: bool) -> Summary:
+    """Merge cells of under `min_rows` rows among themselves, and the last one with its neighbour.
 
     No cell then gives away a single row, which is what `raw_rows="drop"` promises.
     """
     while True:
-        is_small = summary.cells.rows < fewest
+        is_small = summary.cells.rows < min_rows
         small = np.flatnonzero(is_small)
         if not len(small):
             return summary
         if len(small) == 1:
-            summary = _join_nearest(summary, int(small[0]), standard)
+            summary = _join_nearest(summary, int(small[0]), is_standardised)
         else:
-            summary = shrink(summary, len(small) * 2 // 3, standard, free=is_small).summary
+            max_cells = len(small) * 2 // 3
+            summary = shrink(summary, max_cells, is_standardised, is_free=is_small).summary
 
 
-def _join_nearest(summary: Summary, cell: int, standard: bool) -> Summary:
+def _join_nearest(summary: Summary, cell: int, is_standardised: bool) -> Summary:
     """Merge one cell with the cell that is nearest to it."""
-    points = Projection.for_cells(summary.cells, summary, standard).project_cells(summary.cells)
+    projection = Projection.for_cells(summary.cells, summary, is_standardised)
+    points = projection.project_cells(summary.cells)
     offsets = (points - points[cell]).astype(np.float64)
     distances = np.nansum(offsets**2, axis=1)
     distances[cell] = np.inf
@@ -74,18 +78,20 @@ def _join_nearest(summary: Summary, cell: int, standard: bool) -> Summary:
     return summary.regrouped(compact_labels(labels))
 
 
-def merge_dense(summary: Summary, free: Mask, widest: Floats, standard: bool) -> ShrunkSummary:
-    """Let CS cells take in their nearest `free` neighbour, while no variance passes `widest`.
+def merge_dense(
+    summary: Summary, is_free: Mask, max_variance: Floats, is_standardised: bool
+) -> ShrunkSummary:
+    """Let CS cells take in their nearest free neighbour, while no variance passes `max_variance`.
 
-    free: (n_cells,)
-    widest: (n_columns,)
+    is_free: (n_cells,)
+    max_variance: (n_columns,)
     """
     new_cell = np.arange(len(summary.cells))
-    movable = np.flatnonzero(free)
+    movable = np.flatnonzero(is_free)
     while len(movable) > 1:
         cells = summary.cells.take(movable)
-        plan = _plan_merges(cells, np.ones(len(cells)), summary, standard)
-        merged = _dense_merges(cells, plan, widest)
+        plan = _plan_merges(cells, np.ones(len(cells)), summary, is_standardised)
+        merged = _dense_merges(cells, plan, max_variance)
         if not len(merged):
             break
 
@@ -99,8 +105,8 @@ def merge_dense(summary: Summary, free: Mask, widest: Floats, standard: bool) ->
     return ShrunkSummary(summary, new_cell)
 
 
-def _dense_merges(cells: Cells, plan: WardMerges, widest: Floats) -> Ints:
-    """Return the cells whose planned merge makes a pair with no variance above `widest`."""
+def _dense_merges(cells: Cells, plan: WardMerges, max_variance: Floats) -> Ints:
+    """Return the cells whose planned merge makes a pair with no variance above `max_variance`."""
     # The pairs at the foot of the merge tree: the first to join its partner, and joined by none.
     joining = _cheapest_first(plan)
     partners, first_to_join = np.unique(plan.into[joining], return_index=True)
@@ -113,13 +119,15 @@ def _dense_merges(cells: Cells, plan: WardMerges, widest: Floats) -> Ints:
     pair_of_cell[candidates] = np.arange(len(candidates))
     pair_of_cell[plan.into[candidates]] = np.arange(len(candidates))
     pairs = cells.grouped(pair_of_cell, len(candidates))
-    is_dense = (pairs.variance <= widest).all(axis=1)
+    is_dense = (pairs.variance <= max_variance).all(axis=1)
     return candidates[is_dense]
 
 
-def _plan_merges(cells: Cells, weight: Floats, summary: Summary, standard: bool) -> WardMerges:
+def _plan_merges(
+    cells: Cells, weight: Floats, summary: Summary, is_standardised: bool
+) -> WardMerges:
     """Return Ward's merges within groups of nearby `cells`, on the scale of `summary`."""
-    points = Projection.for_cells(cells, summary, standard).project_cells(cells)
+    points = Projection.for_cells(cells, summary, is_standardised).project_cells(cells)
     n_points = len(points)
     order = np.arange(n_points)
     starts = np.zeros(1, np.int64)

@@ -60,9 +60,9 @@ class Summary:
 
     @staticmethod
     def empty(
-        origin: Floats, vocabulary: Vocabulary, full: bool, geometry: Geometry | None = None
+        origin: Floats, vocabulary: Vocabulary, full_scatter: bool, geometry: Geometry | None = None
     ) -> "Summary":
-        """Return the summary of no rows. With `full`, its cells keep the full scatter."""
+        """Return the summary of no rows. With `full_scatter`, cells keep cross products too."""
         no_rows = Rows(
             values=np.empty((0, len(origin))),
             codes=np.empty((0, vocabulary.n_columns), np.int32),
@@ -70,7 +70,7 @@ class Summary:
             gaps=False,
         )
         no_labels = np.empty(0, np.int64)
-        cells = Cells.from_rows(no_rows, origin, no_labels, 0, len(vocabulary), full)
+        cells = Cells.from_rows(no_rows, origin, no_labels, 0, len(vocabulary), full_scatter)
         sample = Sample(rows=no_rows, key=np.empty(0), cell=no_labels, rate=1.0)
         return Summary.from_cells(origin, vocabulary, cells, sample, geometry or Geometry())
 
@@ -180,9 +180,9 @@ class Summary:
         cells = self.cells.reweighted(cell_factor)
         return replace(self, cells=cells, sample=replace(self.sample, rows=sampled))
 
-    def without_owners(self, full: bool) -> "Summary":
-        """Take every cell out of its model's DS, and unless `full`, drop the full scatter."""
-        cells = self.cells if full else replace(self.cells, cross=None)
+    def without_owners(self, *, full_scatter: bool) -> "Summary":
+        """Take every cell out of its model's DS. The full scatter is kept only if asked for."""
+        cells = self.cells if full_scatter else replace(self.cells, cross=None)
         return replace(self, cells=cells, owner=np.full(len(self.cells), -1))
 
     def without_ids(self) -> "Summary":
@@ -215,9 +215,10 @@ class Summary:
             sample=self.sample.with_codes(renumbered(self.sample.rows.codes, new_level)),
         )
 
-    def with_top_categories(self, most: int) -> "Summary":
-        """Keep the `most` heaviest categories of each column, and fold the rest into "other"."""
-        return self.with_vocabulary(self.vocabulary.most_frequent(self.level_weight, most))
+    def with_top_categories(self, max_categories: int) -> "Summary":
+        """Keep the `max_categories` heaviest of each column, and fold the rest into "other"."""
+        heaviest = self.vocabulary.most_frequent(self.level_weight, max_categories)
+        return self.with_vocabulary(heaviest)
 
     def with_geometry(self, geometry: Geometry) -> "Summary":
         """Return the summary under another geometry.
@@ -350,7 +351,7 @@ def _join_cells(parts: Sequence[Summary], labels: Sequence[Ints]) -> Summary:
     labelled_parts = list(zip(parts, labels, strict=True))
     n_cells = max(int(label.max(initial=-1)) for label in labels) + 1
 
-    builder = CellBuilder(n_cells, len(first.origin), full=first.cells.cross is not None)
+    builder = CellBuilder(n_cells, len(first.origin), full_scatter=first.cells.cross is not None)
     owner, word, row_id = np.full((3, n_cells), -1)
     for part, label in labelled_parts:
         builder.add_cells(part.cells, label)

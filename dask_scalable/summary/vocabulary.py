@@ -65,8 +65,8 @@ class Vocabulary:
                 new_level.append(-1)
         return RenumberedVocabulary(vocabulary, np.array(new_level, np.int64))
 
-    def most_frequent(self, weight: Floats, most: int) -> "Vocabulary":
-        """Return a vocabulary of the `most` heaviest categories of each column, heaviest first.
+    def most_frequent(self, weight: Floats, max_categories: int) -> "Vocabulary":
+        """Return a vocabulary of the `max_categories` heaviest of each column, heaviest first.
 
         weight: (n_levels,). Categories without weight are dropped, and ties go by text.
         """
@@ -79,7 +79,7 @@ class Vocabulary:
         kept = []
         n_kept = [0] * self.n_columns
         for (column, text), level_weight in sorted(entries, key=rank):
-            if level_weight > 0 and n_kept[column] < most:
+            if level_weight > 0 and n_kept[column] < max_categories:
                 n_kept[column] += 1
                 kept.append((column, text))
         return Vocabulary(self.n_columns, tuple(kept))

@@ -40,7 +40,7 @@ def cell_map(
     model = clustering.fit.model
     cluster_shares = clustering.fit.weight / clustering.fit.weight.sum()
     is_standardised = clustering.settings.model.scale != "none"
-    summary, _ = shrink(clustering.scan.summary, _MAX_CELLS, standard=is_standardised)
+    summary = shrink(clustering.scan.summary, _MAX_CELLS, is_standardised=is_standardised).summary
     cells = summary.cells
 
     # These number the model's own levels. `membership.levels` has their numbers in the table.

@@ -105,7 +105,7 @@ def test_the_likelihood_never_falls_even_with_gaps(shape):
     model = start_at(points, points.values[:4], shape)
     scores = []
     for _ in range(25):
-        result = run_em(points, model, most_steps=1, tolerance=0.0)
+        result = run_em(points, model, max_steps=1, tolerance=0.0)
         model = result.model
         scores.append(result.score)
     assert np.diff(scores).min() > -1e-7
@@ -118,8 +118,8 @@ def test_split_and_merge_leaves_a_trap_that_em_stays_in():
     means = np.array([[0.0, 0], [40, 0], [50, 0]])
     points = Points.from_values(means[labels] + random.normal(size=(3000, 2)))
     start = start_at(points, [[-1.0, 0], [1, 0], [45, 0]], "diag")
-    trapped = run_em(points, start, most_steps=200, tolerance=1e-9).model
-    freed = mixture_search.search(points, trapped, random, effort=1.0, patience=3).best.model
+    trapped = run_em(points, start, max_steps=200, tolerance=1e-9).model
+    freed = mixture_search.search(points, trapped, random, seconds=1.0, patience=3).best.model
     assert not same_partition(trapped.classify(points).label, labels)
     assert same_partition(freed.classify(points).label, labels)
 

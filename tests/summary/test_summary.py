@@ -158,7 +158,9 @@ def test_shrinking_keeps_a_far_row_by_itself():
     values = np.random.default_rng(0).normal(size=(3000, 3))
     values[7] = 100
     rows = Rows(values, np.ones((3000, 1), np.int32), np.ones(3000), False)
-    summary, place = shrink(compressed(rows, policy_for(rows, cells=4000)), 20, standard=False)
+    summary, place = shrink(
+        compressed(rows, policy_for(rows, cells=4000)), 20, is_standardised=False
+    )
     assert len(summary.cells) == 20
     assert summary.cells.rows[place[7]] == 1
 

@@ -190,5 +190,7 @@ def _features_of(clustering: Clustering) -> Features:
 
 def _labeller_of(clustering: Clustering) -> _RowLabeller:
     stored = clustering.scan.full_summary
-    frame = Summary.empty(stored.origin, stored.vocabulary, False, stored.geometry)
+    frame = Summary.empty(
+        stored.origin, stored.vocabulary, full_scatter=False, geometry=stored.geometry
+    )
     return _RowLabeller(frame, clustering.space, clustering.fit.model)

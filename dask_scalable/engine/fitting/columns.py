@@ -75,8 +75,7 @@ def _check_has_rows(scan: Scan, table_name: str) -> None:
     """Refuse a table of which every row was set aside, and say why."""
     if scan.full_summary.rows:
         return
-    n_with_gaps, _ = scan.full_summary.totals.set_aside
-    if n_with_gaps:
+    if scan.full_summary.totals.n_dropped:
         raise InputError(
             f"{table_name} has a missing value in every row. Use <<missing=marginalise>>."
         )

@@ -73,7 +73,7 @@ class MixtureFamily(Family[Mixture]):
             # EM never moves a block of rows whose categories its other components lack.
             # Merging does.
             for _ in range(_MAX_STARTS):
-                centres = data.search_kmeans(k + _EXTRA_CLUSTERS_TO_MERGE, None, random, effort=0)
+                centres = data.search_kmeans(k + _EXTRA_CLUSTERS_TO_MERGE, None, random, seconds=0)
                 results.append(mixture_search.from_merges(data.thin, centres, data.prior, k))
         return max(results, key=lambda result: result.score).model
 
@@ -114,12 +114,12 @@ class MixtureFamily(Family[Mixture]):
         self, model: Mixture, points: Points, random: np.random.Generator, *, afresh: bool
     ) -> Ints:
         """Label reweighted points by a few steps from `model`, or from a new K-means."""
-        result = run_em(points, model, most_steps=8, tolerance=1e-3)
+        result = run_em(points, model, max_steps=8, tolerance=1e-3)
         if afresh:
             seeds = kmeans_search.seed_centres(points, len(model), random)
-            centres = fit_kmeans(points, seeds, most_steps=10, tolerance=1e-3).model
+            centres = fit_kmeans(points, seeds, max_steps=10, tolerance=1e-3).model
             start = mixture_search.from_kmeans(points, centres, model.prior)
-            fresh = run_em(points, start, most_steps=15, tolerance=1e-3)
+            fresh = run_em(points, start, max_steps=15, tolerance=1e-3)
             if fresh.score >= result.score - STUCK_MARGIN:
                 result = fresh
         return result.model.label(points)
@@ -128,13 +128,13 @@ class MixtureFamily(Family[Mixture]):
         """Return the fit's score, which is its mean log-likelihood."""
         return fit.score
 
-    def complexity(self, fit: Fit[Mixture], sampled: int) -> ModelComplexity:
+    def complexity(self, fit: Fit[Mixture], n_sampled: int) -> ModelComplexity:
         """Count the parameters against the sample, unless all rows were measured.
 
         An estimated likelihood is flattered by as much as the number of sampled rows allows.
         """
-        if fit.basis == "summary" and sampled > 1:
-            return ModelComplexity(fit.model.parameter_count, sampled)
+        if fit.basis == "summary" and n_sampled > 1:
+            return ModelComplexity(fit.model.parameter_count, n_sampled)
         return ModelComplexity(fit.model.parameter_count, float(fit.rows.sum()))
 
     def gain(self, fit: Fit[Mixture], other: Fit[Mixture]) -> float:
@@ -142,9 +142,9 @@ class MixtureFamily(Family[Mixture]):
         n_numeric = fit.model.means.shape[1]
         return float((fit.score - other.score) / max(n_numeric, 1))
 
-    def best(self, fits: Sequence[Fit[Mixture]], scale: Floats, sampled: int) -> ChosenFit:
+    def best(self, fits: Sequence[Fit[Mixture]], scale: Floats, n_sampled: int) -> ChosenFit:
         """Choose the lowest BIC."""
-        chosen = min(range(len(fits)), key=lambda position: fits[position].bic(scale, sampled))
+        chosen = min(range(len(fits)), key=lambda position: fits[position].bic(scale, n_sampled))
         reason = f"the lowest BIC of {len(fits)} mixtures" if len(fits) > 1 else ""
         return ChosenFit(chosen, reason)
 
@@ -297,7 +297,7 @@ def _search_from_starts(
 
     results = [result]
     while data.init is None and seconds_left > seconds / 2 and len(results) < _MAX_STARTS:
-        centres = data.search_kmeans(k, None, random, effort=0)
+        centres = data.search_kmeans(k, None, random, seconds=0)
         model = mixture_search.from_kmeans(data.thin, centres, data.prior)
         result, seconds_left = mixture_search.search(
             data.thin, model, random, seconds_left, patience
@@ -319,7 +319,7 @@ def _with_exact_moments(data: TrainingSet, model: Mixture) -> Mixture:
         wanted[:] = True
     # Only a cell's variances can be matched, so a matched cell would lose its correlations.
     points = expand_cells(data.summary, data.space, matched=not model.is_full, wanted=wanted).points
-    exact = run_em(points, model, most_steps=2, tolerance=0.0).model
+    exact = run_em(points, model, max_steps=2, tolerance=0.0).model
 
     losses = classified.log_density - exact.classify(plain).log_density
     mean_loss = (plain.weight * losses).sum() / plain.weight.sum()

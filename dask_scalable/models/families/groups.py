@@ -151,7 +151,7 @@ class GroupsFamily(NearestCentreFamily[Groups]):
         if afresh:
             n_centres = min(_FRESH_CENTRES_PER_CENTRE * len(start), _MAX_FRESH_CENTRES)
             start = kmeans_search.seed_centres(points, n_centres, random)
-        centre = fit_kmeans(points, start, most_steps=5, tolerance=1e-3).label
+        centre = fit_kmeans(points, start, max_steps=5, tolerance=1e-3).label
         centre_and_group = centre * k + model.label(points)
         votes = np.bincount(centre_and_group, points.weight, (centre.max() + 1) * k)
         owner = votes.reshape(-1, k).argmax(axis=1)

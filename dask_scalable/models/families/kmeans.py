@@ -67,7 +67,7 @@ class NearestCentreFamily(Family[Parameters]):
         log_labels_and_levels = (sizes * (np.log(sizes) + log_levels)).sum()
         return float(log_labels_and_levels - numbers_cost)
 
-    def complexity(self, fit: Fit[Any], sampled: int) -> ModelComplexity:
+    def complexity(self, fit: Fit[Any], n_sampled: int) -> ModelComplexity:
         """Count a size, the means and the free shares of each cluster, against all rows."""
         model = fit.model
         column_of_used_level = model.level_column[model.shares.any(axis=0)]
@@ -81,7 +81,7 @@ class NearestCentreFamily(Family[Parameters]):
             return 0.0
         return 1 - fit.score / other.score
 
-    def best(self, fits: Sequence[Fit[Any]], scale: Floats, sampled: int) -> ChosenFit:
+    def best(self, fits: Sequence[Fit[Any]], scale: Floats, n_sampled: int) -> ChosenFit:
         """Choose the lowest error at each K, and among those the highest silhouette."""
         best_at_k: dict[int, int] = {}
         for position in sorted(range(len(fits)), key=lambda position: fits[position].score):
@@ -161,10 +161,10 @@ class KMeansFamily(NearestCentreFamily[KMeans]):
         self, model: KMeans, points: Points, random: np.random.Generator, *, afresh: bool
     ) -> Ints:
         """Label reweighted points by a few steps from `model`, or from new seeds."""
-        result = fit_kmeans(points, model, most_steps=20, tolerance=1e-4)
+        result = fit_kmeans(points, model, max_steps=20, tolerance=1e-4)
         if afresh:
             seeds = kmeans_search.seed_centres(points, len(model), random)
-            fresh = fit_kmeans(points, seeds, most_steps=30, tolerance=1e-4)
+            fresh = fit_kmeans(points, seeds, max_steps=30, tolerance=1e-4)
             if fresh.error <= (1 + STUCK_MARGIN) * result.error:
                 result = fresh
         return _with_gap_penalty(result).label(points)
@@ -235,9 +235,9 @@ def _converge(data: TrainingSet, model: KMeans, k: int, effort: float) -> LloydR
         cell_label = model.label(data.space.points_of_cells(summary.cells))
         assigner = NeighbourAssigner(points, model, label=cell_label[data.fine.cell])
         n_steps = run_lloyd(assigner, _NEIGHBOUR_STEPS)
-        return fit_kmeans(points, assigner.model, most_steps=1)._replace(steps=n_steps + 1)
+        return fit_kmeans(points, assigner.model, max_steps=1)._replace(steps=n_steps + 1)
     max_steps = kmeans_search.affordable_steps(
-        _FINISHING_SECONDS, points, len(model), fewest=2, most=300
+        _FINISHING_SECONDS, points, len(model), min_steps=2, max_steps=300
     )
     # Less effort loosens the tolerance, a little more than in proportion.
     return fit_kmeans(points, model, max_steps, tolerance=_FINISHING_TOLERANCE / effort**1.25)
@@ -254,7 +254,7 @@ def _finish_on_sphere(
     """Go on, after `n_steps` plain steps, with centres of unit length."""
     points = data.fine.points
     max_steps = kmeans_search.affordable_steps(
-        _FINISHING_SECONDS, points, len(model), fewest=2, most=100
+        _FINISHING_SECONDS, points, len(model), min_steps=2, max_steps=100
     )
     assigner = SphereAssigner(points, model, data.space.zero)
     n_steps += run_lloyd(assigner, max_steps)

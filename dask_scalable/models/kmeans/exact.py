@@ -28,14 +28,14 @@ class LloydResult(NamedTuple):
 
 
 def fit_kmeans(
-    points: Points, model: KMeans, most_steps: int, tolerance: float = 0.0
+    points: Points, model: KMeans, max_steps: int, tolerance: float = 0.0
 ) -> LloydResult:
     """Step until a move saves no more than `tolerance` of the error. Reseed empty clusters."""
     n_steps = 0
     n_passes = 0.0
     while True:
         assigner = BoundedAssigner(points, model, checks_labels=not tolerance)
-        n_moves = run_lloyd(assigner, most_steps - n_steps, tolerance * assigner.first_error)
+        n_moves = run_lloyd(assigner, max_steps - n_steps, tolerance * assigner.first_error)
         n_steps += n_moves
         passes_to_assign = assigner.n_visited / points.size
         n_passes = n_passes + _PASSES_PER_RUN + passes_to_assign + _PASSES_PER_MOVE * n_moves
@@ -49,7 +49,7 @@ def fit_kmeans(
         sums = recentred(sums, model.means - drifted.means)
         result = LloydResult(model, model.error(sums), label, n_passes, n_steps, sums)
 
-        if sums.weight.all() or n_steps >= most_steps:
+        if sums.weight.all() or n_steps >= max_steps:
             return result
         reseeded = _reseed(points, model, is_empty=sums.weight == 0)
         if reseeded is None:

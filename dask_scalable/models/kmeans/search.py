@@ -44,9 +44,9 @@ def step_cost(points: Points, k: int) -> float:
     return 1e-9 * nanoseconds
 
 
-def affordable_steps(seconds: float, points: Points, k: int, fewest: int, most: int) -> int:
+def affordable_steps(seconds: float, points: Points, k: int, min_steps: int, max_steps: int) -> int:
     """Return how many steps fit into `seconds`, within these bounds."""
-    return int(np.clip(seconds / step_cost(points, k), fewest, most))
+    return int(np.clip(seconds / step_cost(points, k), min_steps, max_steps))
 
 
 def seed_centres(
@@ -77,25 +77,25 @@ def seed_centres(
 
 def seed_by_merging(summary: Summary, space: Space, k: int) -> KMeans:
     """Return centres on the k cells that Ward's merges leave."""
-    merged, _ = shrink(summary, k, space.is_scaled)
+    merged = shrink(summary, k, space.is_scaled).summary
     points = space.points_of_cells(merged.cells)
     return KMeans.at_points(points, np.arange(points.size))
 
 
 def search(
-    points: Points, model: KMeans, random: np.random.Generator, effort: float, patience: int
+    points: Points, model: KMeans, random: np.random.Generator, seconds: float, patience: int
 ) -> LloydResult:
     """Add centres where the error is, step, drop as many of the least useful, and step again.
 
     Whatever is better is kept. The search ends after `patience` failures in a row with one or two
-    centres, or after about `effort` seconds of work.
+    centres, or after about `seconds` of work.
     """
     k = len(model)
     least_cost = impurity(points)
-    first_steps = affordable_steps(_SECONDS_TO_SETTLE, points, k, fewest=3, most=50)
+    first_steps = affordable_steps(_SECONDS_TO_SETTLE, points, k, min_steps=3, max_steps=50)
     best = fit_kmeans(points, model, first_steps, _TOLERANCE)
     depth = SearchDepth(_first_depth(k))
-    passes_left = effort / step_cost(points, k) - best.n_passes
+    passes_left = seconds / step_cost(points, k) - best.n_passes
     while k > 1 and depth.n_failures < patience and passes_left > 0:
         added = _new_centres(points, best.model, least_cost, depth.n_clusters, random)
         if not len(added):
@@ -166,7 +166,7 @@ def with_swaps(points: Points, best: LloydResult, random: np.random.Generator) -
         return best
     least_cost = impurity(points)
     seconds = _SECONDS_FOR_SWAPS / _STEP_COSTS_PER_SWAP
-    for _ in range(affordable_steps(seconds, points, k, fewest=0, most=_MAX_SWAPS)):
+    for _ in range(affordable_steps(seconds, points, k, min_steps=0, max_steps=_MAX_SWAPS)):
         swapped = _swap_one_centre(points, best, least_cost, random)
         if swapped is None:
             break

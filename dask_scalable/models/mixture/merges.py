@@ -33,7 +33,7 @@ def merge_down(model: Mixture, k: int, random: np.random.Generator | None = None
         rank = np.argsort(np.argsort(pairs.cost, kind="stable")).astype(np.float64)
         if random is not None:
             rank += _RANK_NOISE * random.random(len(rank))
-        chosen = disjoint_pairs(pairs.first, pairs.second, rank, most=len(model) - k)
+        chosen = disjoint_pairs(pairs.first, pairs.second, rank, max_pairs=len(model) - k)
         first = pairs.first[chosen]
         second = pairs.second[chosen]
         is_merged = np.isin(np.arange(len(model)), [first, second])
@@ -65,12 +65,12 @@ def _nearest_components(model: Mixture) -> Ints:
     return np.argsort(distances, axis=1, kind="stable")[:, :n_neighbours]
 
 
-def disjoint_pairs(first: Ints, second: Ints, cost: Floats, most: int) -> list[int]:
-    """Return the positions of up to `most` pairs that share no member, cheapest first."""
+def disjoint_pairs(first: Ints, second: Ints, cost: Floats, max_pairs: int) -> list[int]:
+    """Return the positions of up to `max_pairs` pairs that share no member, cheapest first."""
     used: set[int] = set()
     chosen: list[int] = []
     for pair in np.argsort(cost, kind="stable").tolist():
-        if len(chosen) >= most:
+        if len(chosen) >= max_pairs:
             break
         members = (first[pair], second[pair])
         if used.isdisjoint(members):

@@ -450,12 +450,12 @@ class EMResult(NamedTuple):
     rows: Floats  # (k,) in each component
 
 
-def run_em(points: Points, model: Mixture, most_steps: int, tolerance: float) -> EMResult:
+def run_em(points: Points, model: Mixture, max_steps: int, tolerance: float) -> EMResult:
     """Step until the mean log-likelihood gains less than `tolerance`."""
     total_weight = points.weight.sum()
     score = -np.inf
     n_steps = 0
-    while n_steps < most_steps:
+    while n_steps < max_steps:
         n_steps += 1
         sums, log_likelihood = model.measure(points)
         model = model.updated(sums)

@@ -79,31 +79,31 @@ def step_cost(points: Points, model: Mixture) -> float:
 
 
 def search(
-    points: Points, model: Mixture, random: np.random.Generator, effort: float, patience: int
+    points: Points, model: Mixture, random: np.random.Generator, seconds: float, patience: int
 ) -> MixtureSearchResult:
     """Split the components that gain most, step, merge as many pairs, and step again.
 
     Whatever is better is kept. The search ends after `patience` failures in a row with one or two
-    components, or after about `effort` seconds of work.
+    components, or after about `seconds` of work.
     """
     k = len(model)
     seconds_per_step = step_cost(points, model)
     best = run_em(points, model, _STEPS_TO_SETTLE, _TOLERANCE)
-    effort -= best.steps * seconds_per_step
+    seconds -= best.steps * seconds_per_step
     depth = SearchDepth(min(max(k // 4, 1), _MAX_SPLITS_AT_ONCE))
-    while k > 1 and depth.n_failures < patience and effort > 0:
+    while k > 1 and depth.n_failures < patience and seconds > 0:
         split = split_components(points, best.model, depth.n_clusters, random)
         grown = run_em(points, split, _STEPS_AFTER_SPLITS, _TOLERANCE)
         merged = merge_down(grown.model, k, random if depth.n_failures else None)
         trial = run_em(points, merged, _STEPS_PER_TRIAL, _TOLERANCE)
         n_steps = grown.steps + trial.steps + N_CUTS_TRIED / _CUTS_PER_STEP + 1
-        effort -= n_steps * seconds_per_step
+        seconds -= n_steps * seconds_per_step
 
         is_better = trial.score > best.score and _n_starved(trial) <= _n_starved(best)
         depth.record(has_improved=is_better and trial.score > best.score + 2 * _TOLERANCE)
         if is_better:
             best = trial
-    return MixtureSearchResult(best, effort)
+    return MixtureSearchResult(best, seconds)
 
 
 def _n_starved(result: EMResult) -> int:

@@ -122,13 +122,13 @@ class Membership:
         values = self.rows.values[members, column]
         return weighted_quantiles(values, self.rows.weight[members], shares)
 
-    def draw_stratified(self, count: int, fewest: int) -> StratifiedRows:
-        """Draw about `count` rows by weight, with about `fewest` or more from each cluster."""
+    def draw_stratified(self, n_rows: int, min_rows: int) -> StratifiedRows:
+        """Draw about `n_rows` rows by weight, with about `min_rows` or more from each cluster."""
         weight = self.rows.weight
-        if len(weight) <= count:
+        if len(weight) <= n_rows:
             return StratifiedRows(np.arange(len(weight)), weight.copy())
         cluster_weight = np.bincount(self.label, weight)[self.label]
-        rate = np.maximum(count / weight.sum(), fewest / cluster_weight)
+        rate = np.maximum(n_rows / weight.sum(), min_rows / cluster_weight)
         chance = np.minimum(weight * rate, 1.0)
         random = np.random.default_rng([self._clustering.settings.model.seed, _STRATIFIED_STREAM])
         picks = np.flatnonzero(random.random(len(weight)) < chance)
@@ -139,8 +139,8 @@ class Membership:
         if self.has_too_few_rows:
             return [None] * len(self.members)
         fit = self._clustering.fit
-        fewest = min(_MIN_ROWS_PER_CLUSTER, _RESAMPLED_ROWS // len(fit.model) + 4)
-        picks, weight = self.draw_stratified(_RESAMPLED_ROWS, fewest)
+        min_rows = min(_MIN_ROWS_PER_CLUSTER, _RESAMPLED_ROWS // len(fit.model) + 4)
+        picks, weight = self.draw_stratified(_RESAMPLED_ROWS, min_rows)
         is_kept = ~self.is_outlier[self.cell[picks]]
         picks = picks[is_kept]
         rows = replace(self.features.take(picks), weight=weight[is_kept])
@@ -208,7 +208,7 @@ class Membership:
         """
         summary = self.summary
         fit = self._clustering.fit
-        space = Space.of_summary(summary, standard=False)
+        space = Space.of_summary(summary, is_standardised=False)
         is_cut, cell_label = label_cells(self.cell, self.label, len(summary.cells))
         points, cell = expand_cells(summary, space, matched=True, wanted=is_cut)
         points = points._replace(weight=points.weight * is_counted[cell])

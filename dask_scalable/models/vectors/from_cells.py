@@ -40,7 +40,7 @@ def cluster_cells(
     k: int,
     settings: ModelSettings,
     old: Floats | None,
-    each: MapInThreads,
+    in_threads: MapInThreads,
 ) -> Ints:
     """Return each cell's cluster (n_cells,), of at most k.
 
@@ -54,10 +54,10 @@ def cluster_cells(
 
     vectors = cell_vectors(summary, space, is_cosine=settings.metric == "cosine")
     if has_too_many_cells:
-        label = compact_labels(_best_labels(vectors, weight, k, settings.seed, old, each))
+        label = compact_labels(_best_labels(vectors, weight, k, settings.seed, old, in_threads))
     if old is None:
         return renumber_by_weight(label, weight)
-    return _numbers_from_old_centres(_cluster_means(vectors, weight, label), old, each)[label]
+    return _numbers_from_old_centres(_cluster_means(vectors, weight, label), old, in_threads)[label]
 
 
 def _best_labels(

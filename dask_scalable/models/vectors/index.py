@@ -42,7 +42,7 @@ class CentreIndex:
     lists: list[Ints]  # the centres of each coarse centre
 
     @staticmethod
-    def of(centres: Floats, each: MapInThreads) -> "CentreIndex":
+    def of(centres: Floats, in_threads: MapInThreads) -> "CentreIndex":
         """Cluster float32 `centres` (k, d) into about the root of k lists, if they are many."""
         k, d = centres.shape
         if k <= _MAX_K_WITHOUT_LISTS:
@@ -56,7 +56,7 @@ class CentreIndex:
             make_assigner = DirectionAssigner
         weight = np.ones(k)
         start = draw_centres(vectors, weight, round(math.sqrt(k)), np.random.default_rng(0))
-        assigner = make_assigner(vectors, weight, start, each)
+        assigner = make_assigner(vectors, weight, start, in_threads)
         run_lloyd(assigner, _STEPS_FOR_LISTS)
         used, list_of_centre = np.unique(assigner.label, return_inverse=True)
         return CentreIndex(

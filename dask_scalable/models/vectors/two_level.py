@@ -46,13 +46,19 @@ _DIVIDING_STREAM = 12
 
 
 def cluster_vectors(
-    vectors: Floats, weight: Floats, k: int, seed: int, each: MapInThreads, *, is_thorough: bool
+    vectors: Floats,
+    weight: Floats,
+    k: int,
+    seed: int,
+    in_threads: MapInThreads,
+    *,
+    is_thorough: bool,
 ) -> "TwoLevelKMeans":
     """Cluster `vectors` (n_rows, d). The result has the `centres` and each row's `label`.
 
     Steps in memory are cheaper than passes, so a job that asks to refine `is_thorough` here too.
     """
-    clusters = TwoLevelKMeans(vectors, weight, seed, each)
+    clusters = TwoLevelKMeans(vectors, weight, seed, in_threads)
     clusters.start(k)
     clusters.repair()
     if k <= MAX_K_FOR_STEPS:
@@ -73,13 +79,13 @@ def coarse_sample_size(k: int) -> int:
 
 
 def coarse_centres(
-    sample: Floats, weight: Floats, k: int, random: np.random.Generator, each: MapInThreads
+    sample: Floats, weight: Floats, k: int, random: np.random.Generator, in_threads: MapInThreads
 ) -> Floats:
     """Return the first level's centres for a final K of k: (n_groups, d)."""
     n_groups = min(_n_coarse_groups(k), len(sample))
     is_only_level = n_groups == k
     start = draw_centres(sample, weight, n_groups, random)
-    assigner = ProductAssigner(sample, weight, start, each)
+    assigner = ProductAssigner(sample, weight, start, in_threads)
     run_lloyd(assigner, 2 * _COARSE_STEPS if is_only_level else _COARSE_STEPS)
     return assigner.centres
 
@@ -106,13 +112,15 @@ class TwoLevelKMeans:
     rows with each `label` (n_rows,).
     """
 
-    def __init__(self, vectors: Floats, weight: Floats, seed: int, each: MapInThreads) -> None:
+    def __init__(
+        self, vectors: Floats, weight: Floats, seed: int, in_threads: MapInThreads
+    ) -> None:
         self.centres = vectors[:0]
         self.label = np.zeros(len(vectors), np.int64)
         self._vectors = vectors
         self._weight = weight / weight.mean()
         self._seed = seed
-        self._in_threads = each
+        self._in_threads = in_threads
 
     @cached_property
     def _squares(self) -> Floats:

@@ -197,7 +197,9 @@ class AssignmentRounds(Rounds):
         usual_squared_distance = _mean_squared_distance(summary, space) * inflation
         return AssignPass(
             gather=replace(gather, centre=space.origin + space.centre, factor=1 / space.scale),
-            frame=Summary.empty(summary.origin, summary.vocabulary, False, summary.geometry),
+            frame=Summary.empty(
+                summary.origin, summary.vocabulary, full_scatter=False, geometry=summary.geometry
+            ),
             index=index,
             heaviest=int(summary.cells.weight.argmax()),
             far_squared_distance=_FAR_FACTOR * usual_squared_distance,

@@ -131,7 +131,7 @@ class Starter:
         origin[is_feature] = batch.centre
         origin[~is_feature] = typical_values(batch.others.values)
         geometry = Geometry.from_weights(weights, np.zeros(n_categorical))
-        empty = Summary.empty(origin, gathered.vocabulary, False, geometry)
+        empty = Summary.empty(origin, gathered.vocabulary, full_scatter=False, geometry=geometry)
         return StartFrame(identifiers, batch.centre, factor, empty)
 
     def _check_suits(

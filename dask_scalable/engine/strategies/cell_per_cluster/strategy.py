@@ -54,7 +54,7 @@ class CellPerCluster(Strategy):
         if can_fit(settings.model) and max(settings.model.k) <= largest_k:
             result = self.fit(scan, settings)
             return replace(result, settings=settings.adjusted(memory=base.settings.scan.memory))
-        plain = replace(summary.without_owners(False), nearest=None)
+        plain = replace(summary.without_owners(full_scatter=False), nearest=None)
         note = Note.of("coarse", len(summary.cells), len(summary.sample))
         scan = replace(scan, full_summary=plain, notes=(*scan.notes, note))
         return self.fallback.refit(base, scan, settings)
@@ -65,7 +65,9 @@ class CellPerCluster(Strategy):
         model = joining.settings.model
         summary = joining.summaries[0]
         if len(joining.summaries) > 1:
-            summary = combine([part.without_owners(False) for part in joining.summaries])
+            summary = combine(
+                [part.without_owners(full_scatter=False) for part in joining.summaries]
+            )
         k = max(len(base.scan.full_summary.cells), *model.k)
         with one_blas_thread():
             summary = with_at_most(k, summary, model.standardises, model.is_cosine)

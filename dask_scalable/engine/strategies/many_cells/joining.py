@@ -49,7 +49,7 @@ def joined(joining: Joining) -> Clustering:
     ]
     result = fresh.finished(fits, passes=1, notes=())
     result = replace(result, chosen=base.chosen, reason=reason, selection=selection_log)
-    new_rows = combine([part.without_owners(False) for part in joining.summaries[1:]])
+    new_rows = combine([part.without_owners(full_scatter=False) for part in joining.summaries[1:]])
     return replace(result, drift=measure_drift(base, new_rows, joining.n_new_files, result))
 
 
@@ -57,7 +57,7 @@ def _joint_scan(joining: Joining, policy: CompressionPolicy) -> Scan:
     """Return the scan with the merged summary, and the notes that hold for that."""
     parts = [part for part in joining.summaries if part.rows]
     has_full_scatter = all(part.cells.cross is not None for part in parts)
-    summary = policy.merge(*(part.without_owners(has_full_scatter) for part in parts))
+    summary = policy.merge(*(part.without_owners(full_scatter=has_full_scatter) for part in parts))
 
     notes = list(joining.scan.notes)
     wanted = replace(policy, geometry=summary.geometry).geometry_for_summary(summary)
