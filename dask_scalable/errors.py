@@ -116,9 +116,9 @@ class Failure(_Error, RuntimeError):
 
 
 class Unavailable(Failure, InputError):
-    """A listed file is denied or gone.
+    """A disk or store is full or failing, or a listed file is denied or gone.
 
-    That is no damage, so the file is never skipped, and the job may be resumed.
+    That is no damage, so a file is never skipped, and the job may be resumed.
     """
 
 

@@ -13,7 +13,7 @@ from dask_scalable.cli.job_steps import parse_steps
 from dask_scalable.cli.options import json_option
 from dask_scalable.cli.results import CURRENT_STEP, GATHERED_DOCUMENTS, Document, print_json
 from dask_scalable.cli.stderr import note
-from dask_scalable.errors import InputError, without_secrets
+from dask_scalable.errors import Failure, InputError, without_secrets
 
 # ${NAME}, ${NAME:-default}, or $${, which stands for a plain ${.
 _VARIABLE = re.compile(r"\$\$\{|\$\{(?P<name>\w+)(?::-(?P<default>[^}]*))?\}")
@@ -57,6 +57,8 @@ def run(file: str, check: bool, as_json: bool) -> None:
     ctx = click.get_current_context()
     try:
         job = _parse(_read_toml(file), ctx, as_json=as_json)
+    except Failure:
+        raise
     except InputError as problem:
         raise InputError(f"Job file {file}: {problem.template}", file=file) from None
     if check:

@@ -12,7 +12,8 @@ from typing import Any, NamedTuple
 import fsspec
 from fsspec.implementations.local import LocalFileSystem
 
-from dask_scalable.errors import Failure, InputError, without_secrets
+from dask_scalable.errors import Failure, InputError, Unavailable, without_secrets
+from dask_scalable.sources.storage.outages import outage_behind
 
 # A path or URL, and the options for fsspec, as a user gives them.
 Place = str | os.PathLike[str]
@@ -20,6 +21,7 @@ StorageOptions = Mapping[str, Any] | None
 
 REQUESTS_AT_A_TIME = 64
 CHECK_ACCESS = "Check the path and, for a store, the credentials and endpoint."
+_OUTAGE_REMEDY = "Try again when the disk or store has room and can be reached."
 
 _OPTIONS_BY_PROTOCOL = ContextVar[Mapping[str, Mapping[str, Any]]]("storage options")
 # Our extra that installs the client for each protocol.
@@ -173,13 +175,19 @@ def without_query(path: str) -> str:
 def storage_errors(action: str, name: object, remedy: str) -> Iterator[None]:
     """Report any failure inside the block as "Cannot `action` `name`", with cause and remedy.
 
-    It has to catch everything, since each store's client has exceptions of its own.
+    It has to catch everything, since each store's client has exceptions of its own. A full or
+    failing disk or store gives `Unavailable`. All else is bad input, which `remedy` is for.
     """
     try:
         yield
     except (InputError, Failure, MemoryError):
         raise
     except Exception as problem:
+        outage = outage_behind(problem)
+        if outage is not None:
+            raise Unavailable(
+                f"Cannot {action} {name}: {cause_of(outage)}. {_OUTAGE_REMEDY}", file=name
+            ) from None
         raise InputError(
             f"Cannot {action} {name}: {cause_of(problem)}. {remedy}", file=name
         ) from None
