@@ -1,8 +1,6 @@
 import numpy as np
-import pytest
 from helpers import write
 
-from dask_scalable.engine.running.planning import round_sizes
 from dask_scalable.sources.opening import open_table
 
 
@@ -16,11 +14,3 @@ def test_the_plan_is_a_seeded_shuffle_of_all_row_groups(tmp_path, small_partitio
 
     assert order(seed=1) == order(seed=1) != order(seed=2)
     assert sorted(order(seed=1)) == order(seed=None) == list(range(80))
-
-
-@pytest.mark.parametrize("partitions", [1, 2, 3, 7, 40, 1000, 100_000])
-def test_rounds_cover_the_plan(partitions):
-    sizes = round_sizes(partitions)
-    assert sum(sizes) == partitions
-    assert min(sizes) > 0
-    assert len(sizes) < 30

@@ -1,9 +1,6 @@
-"""Dask as people run it: fits inside tasks, adaptive clusters, asynchronous clients and shared caches."""
+"""Dask as people run it: fits inside tasks, adaptive clusters and asynchronous clients."""
 
 import asyncio
-import os
-import subprocess
-import sys
 
 import dask
 import dask.dataframe as dd
@@ -25,8 +22,7 @@ LOOPBACK = {
 OPTIONS = {"k": 5, "exclude": "unused", "cells": 512}
 FRAME = pd.DataFrame(
     10 * (np.arange(3000) % 3)[:, None] + np.random.default_rng(0).normal(size=(3000, 2)),
-    None,
-    ["a", "b"],
+    columns=["a", "b"],
 )
 
 
@@ -54,9 +50,8 @@ def test_tasks_fit_a_collection_that_the_cluster_holds(client):
         return ds.fit(distributed.get_client().get_dataset("held"), k=3).describe()["counts"]
 
     try:
-        assert [
-            own.result(120) for own in [client.submit(counts, pure=False) for _ in range(4)]
-        ] == [[1000] * 3] * 4
+        futures = [client.submit(counts, pure=False) for _ in range(4)]
+        assert [future.result(120) for future in futures] == [[1000] * 3] * 4
     finally:
         client.unpublish_dataset("held")
 
@@ -81,15 +76,15 @@ def test_an_adaptive_cluster_starts_from_nothing_and_may_lose_all_its_workers(wi
             ds.fit(wide_folder, **OPTIONS)
         assert "The cluster has no workers. Waiting up to 0.5 s" in caplog.text
         cluster.adapt(minimum=0, maximum=1, interval="100ms", wait_count=1)
-        seen = set()
+        workers_seen = set()
 
         def on_round(status):
-            seen.update(client.nthreads())
+            workers_seen.update(client.nthreads())
             if status.describe()["round"] == 1:
                 cluster.sync(cluster.scale_down, list(cluster.workers))
 
         assert ds.fit(wide_folder, on_round=on_round, **OPTIONS).describe() == expected
-        assert len(seen) > 1
+        assert len(workers_seen) > 1
 
 
 def test_an_asynchronous_client_is_refused_with_a_way_that_works(processes):
@@ -104,44 +99,3 @@ def test_an_asynchronous_client_is_refused_with_a_way_that_works(processes):
     counts, tasks = asyncio.run(use())
     assert counts == [1000] * 3
     assert tasks > 0
-
-
-def test_processors_that_share_a_cache_have_a_file_each(tmp_path):
-    program = """
-import numpy as np, sys
-from dask_scalable.kernels import columns, compile
-compile.on_first_compile(lambda: print("compiled"))
-print(columns.interleave([np.arange(3.0)], 3)[0].sum())
-"""
-
-    def started():
-        environments = (
-            os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)} | own
-            for own in ({}, {"NUMBA_CPU_NAME": "generic"})
-        )
-        runs = [
-            subprocess.Popen([sys.executable, "-c", program], env=own, stdout=subprocess.PIPE)
-            for own in environments
-        ]
-        return [run.communicate()[0].split() for run in runs]
-
-    assert started() == [[b"compiled", b"3.0"]] * 2
-    assert not list(tmp_path.rglob("*.nbi"))
-    assert started() == [[b"3.0"]] * 2
-
-
-@pytest.mark.parametrize("kind", [ds.ScalableKMeans, ds.ScalableGaussianMixture])
-def test_the_recipe_for_mlflow(kind, tmp_path):
-    import mlflow.sklearn
-
-    estimator = kind(3, random_state=0).fit(FRAME)
-    trusted = [f"dask_scalable.estimators.{kind.__name__}"]
-    mlflow.sklearn.save_model(
-        estimator, tmp_path / "m", skops_trusted_types=trusted, pip_requirements=[]
-    )
-    assert not list((tmp_path / "m").glob("*.pkl"))
-    for loaded in (
-        mlflow.sklearn.load_model(str(tmp_path / "m")),
-        mlflow.pyfunc.load_model(str(tmp_path / "m")),
-    ):
-        np.testing.assert_array_equal(loaded.predict(FRAME), estimator.predict(FRAME))

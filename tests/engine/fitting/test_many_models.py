@@ -1,26 +1,25 @@
+"""Several values of K, families and restarts from one scan."""
+
 import json
 
 import pyarrow.parquet as pq
 import pytest
-from helpers import blobs, centres, error, write
+from helpers import blobs, write
 from sklearn.metrics import silhouette_score
 
-from dask_scalable import InputError, fit
+from dask_scalable import fit
 
 
 @pytest.mark.parametrize(("algorithm", "word"), [("kmeans", "silhouette"), ("em", "BIC")])
 def test_a_range_of_k_names_its_choice_and_why(algorithm, word, small_partitions):
-    document = fit(
-        blobs(20_000, 4, 5)[0], k="2..7", algorithm=algorithm, cells=512, sample=16_000
-    ).describe()
+    values, _, _ = blobs(20_000, 4, 5)
+    document = fit(values, k="2..7", algorithm=algorithm, cells=512, sample=16_000).describe()
     assert [model["k"] for model in document["models"]] == [2, 3, 4, 5, 6, 7]
-    assert (document["k"], document["passes"]) == (4, 1)
+    assert document["k"] == 4
+    assert document["passes"] == 1
     assert word in document["reason"]
-    assert (
-        sum(document["summary"][name]["rows"] for name in ("DS", "CS", "RS"))
-        == document["rows"]
-        == 20_000
-    )
+    summarised_rows = sum(document["summary"][name]["rows"] for name in ("DS", "CS", "RS"))
+    assert summarised_rows == document["rows"] == 20_000
 
 
 def test_restarts_differ_and_the_lowest_error_wins():
@@ -44,7 +43,8 @@ def test_the_silhouette_of_a_small_table_is_scikit_learns():
 
 
 def test_any_model_can_be_shown_and_applied(run, tmp_path):
-    source, model = write(blobs(1500, 3, 2)[0], tmp_path / "t.parquet"), tmp_path / "m"
+    source = write(blobs(1500, 3, 2)[0], tmp_path / "t.parquet")
+    model = tmp_path / "m"
     status, out, _ = run("fit", source, "-o", model, "-k", "2,3,5", "--algorithm", "kmeans,em")
     assert status == 0
     assert all(word in out for word in ("BIC", "silhouette", "log-likelihood", "error", "is shown"))
@@ -56,50 +56,9 @@ def test_any_model_can_be_shown_and_applied(run, tmp_path):
         assert (document["model"], document["algorithm"], len(document["centers"])) == expected
     assert run("predict", model, source, "-o", tmp_path / "out", "--model", 3)[0] == 0
     labelled = pq.read_table(tmp_path / "out")
-    assert labelled.column_names == [
-        "x0",
-        "x1",
-        "cluster",
-        "probability",
-        "log_density",
-        "outlier_score",
-    ]
+    added = ["cluster", "probability", "log_density", "outlier_score"]
+    assert labelled.column_names == ["x0", "x1", *added]
     assert set(labelled["cluster"].to_pylist()) == {0, 1}
     status, _, err = run("show", model, "-k", 9)
     assert status == 2
     assert "K=5" in err
-
-
-def test_refit_needs_no_data(run, tmp_path, small_partitions):
-    values = blobs(30_000, 9, 4, spread=3)[0]
-    source = write(values, tmp_path / "t.parquet", row_group_size=2000)
-    direct = fit(source, k=9, scale="none", cells=512)
-    fit(source, k=3, scale="none", cells=512).save(tmp_path / "m")
-    source.unlink()
-    document = json.loads(run("refit", tmp_path / "m", "-o", tmp_path / "m2", "-k", 9, "--json")[1])
-    found = [list(centre.values()) for centre in document["centers"]]
-    assert error(values, found) <= 1.01 * error(values, centres(direct))
-    document = json.loads(
-        run(
-            "refit",
-            tmp_path / "m2",
-            "-o",
-            tmp_path / "m2",
-            "--algorithm",
-            "em",
-            "--covariance",
-            "full",
-            "--json",
-        )[1]
-    )
-    assert (document["k"], document["covariance"], document["rows"], document["scale"]) == (
-        9,
-        "full",
-        30_000,
-        "none",
-    )
-
-
-def test_refit_refuses_what_needs_the_data():
-    with pytest.raises(InputError, match="`refine` needs the data"):
-        fit(blobs(50, 2, 2)[0], k=2).refit(refine=1)

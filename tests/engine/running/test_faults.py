@@ -1,4 +1,7 @@
-"""Faults on real processes. Each ends in the unbroken result, or in a clear error and a checkpoint that gives it."""
+"""Faults on real processes.
+
+Each ends in the unbroken result, or in a clear error and a checkpoint that gives it.
+"""
 
 import itertools
 import json
@@ -42,14 +45,16 @@ def started(s3):
 @pytest.fixture
 def held_back(s3, started):
     """Makes the store hold back its pages from the third round on, until the event is set."""
-    pages, go_on = itertools.count(), threading.Event()
+    pages = itertools.count()
+    go_on = threading.Event()
 
     def hold(size):
         if size > 10_000 and next(pages) >= 6:
             s3.waiting += 1
             go_on.wait(120)
 
-    s3.fault, s3.waiting = hold, 0
+    s3.fault = hold
+    s3.waiting = 0
     yield go_on
     go_on.set()
 
@@ -81,17 +86,8 @@ def test_the_scheduler_dies_and_another_cluster_resumes(
 ):
     scheduler, address = started.scheduler()
     started.worker(address)
-    job = started.command(
-        "fit",
-        remote,
-        "-o",
-        tmp_path / "m",
-        "--scheduler",
-        address,
-        "--checkpoint",
-        tmp_path / "c",
-        *FLAGS,
-    )
+    flags = ("--scheduler", address, "--checkpoint", tmp_path / "c", *FLAGS)
+    job = started.command("fit", remote, "-o", tmp_path / "m", *flags)
     until(has_a_round(tmp_path / "c"))
     scheduler.kill()
     _, err = job.communicate(timeout=120)
@@ -100,14 +96,9 @@ def test_the_scheduler_dies_and_another_cluster_resumes(
     assert f"dask-scalable resume {tmp_path}/c -o {tmp_path}/m" in err
     assert "Traceback" not in err
     held_back.set()
-    assert (
-        json.loads(
-            run("resume", tmp_path / "c", "-o", tmp_path / "m", "--scheduler", processes, "--json")[
-                1
-            ]
-        )
-        == expected
-    )
+    flags = ("--scheduler", processes, "--json")
+    _, out, _ = run("resume", tmp_path / "c", "-o", tmp_path / "m", *flags)
+    assert json.loads(out) == expected
 
 
 @pytest.mark.parametrize(
@@ -122,11 +113,11 @@ def test_a_signal_leaves_a_checkpoint_even_unasked(
     until(has_a_round(tmp_path / "m.checkpoint"))
     held_back.set()
     _, err = job.communicate(timeout=120)
-    assert (job.returncode, "Traceback" in err, (tmp_path / "m").exists()) == (1, False, False)
-    assert (
-        f"Interrupted.\nTo go on from the checkpoint: dask-scalable resume {tmp_path}/m.checkpoint"
-        in err
-    )
+    assert job.returncode == 1
+    assert "Traceback" not in err
+    assert not (tmp_path / "m").exists()
+    command = f"dask-scalable resume {tmp_path}/m.checkpoint"
+    assert f"Interrupted.\nTo go on from the checkpoint: {command}" in err
     assert resume(tmp_path / "m.checkpoint").describe() == expected
 
 
@@ -138,27 +129,19 @@ import os, signal, sys
 from dask_scalable.cli.main import main
 from dask_scalable.engine.running import checkpointing
 
-checkpointing._REST_FACTOR, large = 0, []
+checkpointing._REST_FACTOR = 0
+large = []
 def sync(descriptor):
-    large.extend([descriptor] * (os.fstat(descriptor).st_size > 50_000))
+    if os.fstat(descriptor).st_size > 50_000:
+        large.append(descriptor)
     if len(large) == 2:
         os.ftruncate(descriptor, 25_000)
         os.kill(os.getpid(), signal.SIGKILL)
 os.fsync = sync
 main(sys.argv[1:])
 """
-    job = started.start(
-        sys.executable,
-        "-c",
-        script,
-        "fit",
-        wide_folder,
-        "-o",
-        tmp_path / "m",
-        "--checkpoint",
-        tmp_path / "c",
-        *FLAGS,
-    )
+    arguments = ("fit", wide_folder, "-o", tmp_path / "m", "--checkpoint", tmp_path / "c", *FLAGS)
+    job = started.start(sys.executable, "-c", script, *arguments)
     assert job.wait(120) == -signal.SIGKILL
     assert 0 < load(tmp_path / "c").describe()["rows"] < 2_400_000
     assert resume(tmp_path / "c").describe() == expected

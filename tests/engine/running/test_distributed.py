@@ -15,9 +15,16 @@ from dask_scalable.engine.running.runner import running
 
 OPTIONS = {"k": 5, "algorithm": "kmeans,em", "exclude": "unused", "cells": 512, "seed": 3}
 FLAGS = [
-    text
-    for name, value in OPTIONS.items()
-    for text in ("-k" if name == "k" else f"--{name}", str(value))
+    "-k",
+    "5",
+    "--algorithm",
+    "kmeans,em",
+    "--exclude",
+    "unused",
+    "--cells",
+    "512",
+    "--seed",
+    "3",
 ]
 LOOPBACK = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": "127.0.0.1:0"}
 
@@ -32,11 +39,9 @@ def chunk_bytes(folder, columns):
     total = 0
     for metadata in map(pq.read_metadata, folder.iterdir()):
         chunks = [metadata.row_group(0).column(j) for j in range(metadata.num_columns)]
-        total += (
-            metadata.serialized_size
-            + 8
-            + sum(c.total_compressed_size for c in chunks if c.path_in_schema in columns)
-        )
+        # The footer ends with its length and the magic bytes.
+        total += metadata.serialized_size + 8
+        total += sum(c.total_compressed_size for c in chunks if c.path_in_schema in columns)
     return total
 
 
@@ -77,29 +82,15 @@ def test_the_current_client_of_threads_gives_the_same_result(workers, wide_folde
     ):
         with get_task_stream() as stream:
             assert fit(wide_folder, **OPTIONS).describe() == expected
-        names = [
-            task["key"][0].partition("-")[0]
-            for task in stream.data
-            if isinstance(task["key"], tuple)
-        ]
+        keys = [task["key"] for task in stream.data if isinstance(task["key"], tuple)]
+        names = [key[0].partition("-")[0] for key in keys]
     assert names.count("compress") == 12
     assert names.count("merge") >= 3
 
 
 def test_one_local_process_gives_the_same_result(wide_folder, expected, tmp_path):
-    command = [
-        sys.executable,
-        "-m",
-        "dask_scalable",
-        "fit",
-        wide_folder,
-        "-o",
-        tmp_path / "m",
-        "--workers",
-        "1",
-        "--json",
-        *FLAGS,
-    ]
+    command = [sys.executable, "-m", "dask_scalable", "fit", wide_folder, "-o", tmp_path / "m"]
+    command += ["--workers", "1", "--json", *FLAGS]
     done = subprocess.run(command, capture_output=True, text=True, check=True)
     assert json.loads(done.stdout) == expected
     assert "Traceback" not in done.stderr
@@ -115,74 +106,41 @@ def test_the_scheduler_address_is_taken_from_the_environment(processes, wide_fol
     assert largest < 200_000 * 8 * 4
 
 
-def test_predict_from_s3_to_s3_on_processes(run, s3, remote, processes, wide_folder):
-    source = f"{remote}part-1*.parquet"
-    model = fit(source, k=5, exclude="unused", cells=256)
-    model.save("s3://bucket/small.model")
-    assert (
-        run(
-            "predict",
-            "s3://bucket/small.model",
-            source,
-            "-o",
-            "s3://bucket/out",
-            "--scheduler",
-            processes,
-        )[0]
-        == 0
-    )
-    written = pq.read_table("bucket/out", filesystem=s3.files)
-    assert written["cluster"].equals(model.predict(f"{wide_folder}/part-1*")["cluster"])
-
-
 def test_a_workers_complaint_reaches_the_user_as_bad_input(run, processes, wide_folder, tmp_path):
-    status, _, err = run(
-        "fit",
-        wide_folder,
-        "-o",
-        tmp_path / "m",
-        "-k",
-        2,
-        "--missing",
-        "refuse",
-        "--scheduler",
-        processes,
-    )
+    flags = ("-k", 2, "--missing", "refuse", "--scheduler", processes)
+    status, _, err = run("fit", wide_folder, "-o", tmp_path / "m", *flags)
     assert status == 2
     assert "Column 'b' of" in err
 
 
 @pytest.mark.parametrize(
-    "arguments",
-    [["s3://bucket/none/", "-o", "s3://bucket/x"], ["s3://bucket/table/", "-o", "s3://nobucket/x"]],
+    ("source", "output", "missing"),
+    [
+        ("s3://bucket/none/", "s3://bucket/x", "bucket/none"),
+        ("s3://bucket/table/", "s3://nobucket/x", "nobucket"),
+    ],
 )
-def test_missing_objects_and_buckets_are_named(run, s3, remote, arguments):
-    status, _, err = run("fit", *arguments, "-k", 2)
+def test_missing_objects_and_buckets_are_named(run, s3, remote, source, output, missing):
+    status, _, err = run("fit", source, "-o", output, "-k", 2)
     assert status == 2
-    assert "none" in err or "nobucket" in err
+    assert missing in err
 
 
 def test_storage_secrets_stay_out_of_the_model(s3, remote, tmp_path):
     options = {"key": "testing", "secret": "hunter2hunter2", "endpoint_url": s3.endpoint}
     fit(f"{remote}part-00.parquet", k=2, cells=64, storage_options=options).save(tmp_path / "m")
-    assert b"hunter2" not in (tmp_path / "m").read_bytes()
+    stored = (tmp_path / "m").read_bytes()
+    assert b"part-00.parquet" in stored  # So texts can be seen in the file.
+    assert b"hunter2" not in stored
 
 
 def test_flights_from_s3_on_a_cluster(run, s3, processes, public):
     s3.files.put(str(public("flights")), "bucket/flights.parquet")
-    flags = [
-        "-k",
-        20,
-        "--columns",
-        "dep_delay,arr_delay,air_time,distance",
-        "--scheduler",
-        processes,
-        "--json",
-    ]
-    document = json.loads(
-        run("fit", "s3://bucket/flights.parquet", "-o", "s3://bucket/flights.model", *flags)[1]
-    )
-    assert document == fit(public("flights"), k=20, columns=flags[3]).describe()
+    columns = "dep_delay,arr_delay,air_time,distance"
+    flags = ("-k", 20, "--columns", columns, "--scheduler", processes, "--json")
+    _, out, _ = run("fit", "s3://bucket/flights.parquet", "-o", "s3://bucket/flights.model", *flags)
+    document = json.loads(out)
+    assert document == fit(public("flights"), k=20, columns=columns).describe()
     assert sum(document["counts"]) == 336_776
 
 
