@@ -11,6 +11,7 @@ from dask_scalable import InputError, ScalableGaussianMixture, ScalableKMeans, f
 
 
 def record(source, **settings):
+    """The record of how K was chosen."""
     return fit(source, **settings).describe()["selection"]
 
 
@@ -36,11 +37,11 @@ def test_tilt_and_heavy_tails_part_nothing():
 def test_categories_alone_and_with_numbers_and_gaps():
     random = np.random.default_rng(0)
     values, labels, _ = blobs(8000, 4, 3)
-    noisy = (
-        np.where(random.random(8000) < 0.9, (labels + j) % 4, random.integers(0, 4, 8000))
-        for j in range(8)
-    )
-    categories = {f"c{j}": pa.array(list("abcd")).take(level) for j, level in enumerate(noisy)}
+    categories = {}
+    for number in range(8):
+        is_telling = random.random(8000) < 0.9
+        levels = np.where(is_telling, (labels + number) % 4, random.integers(0, 4, 8000))
+        categories[f"c{number}"] = pa.array(list("abcd")).take(levels)
     assert record(categories)["k"] == 4
     values[random.random(values.shape) < 0.1] = np.nan
     assert record(categories | as_table(values).to_pydict())["k"] == 4
@@ -52,35 +53,39 @@ def test_the_whole_table_shows_a_group_that_is_too_rare_for_the_sample():
     options = {"cells": 128, "sample": 3000}
     assert record(values, **options)["k"] == 2
     document = fit(values, confirm=2, **options).describe()
-    assert (document["counts"][2:], document["passes"]) == ([60], 3)
-    assert [test["outcome"] for test in document["selection"]["confirmations"]] == [
-        "K became 3",
-        "K stands",
-    ]
+    assert document["counts"][2:] == [60]
+    assert document["passes"] == 3
+    outcomes = [test["outcome"] for test in document["selection"]["confirmations"]]
+    assert outcomes == ["K became 3", "K stands"]
 
 
 def test_passes_and_the_same_result_on_any_cluster(wide_folder, processes, run, tmp_path):
     command = "fit", wide_folder, "-o", tmp_path / "m", "--exclude", "unused", "--json"
-    threads, cluster, once = (
-        json.loads(run(*command, *more)[1])
-        for more in (["--confirm", 2], ["--confirm", 2, "--scheduler", processes], [])
-    )
+    threads = json.loads(run(*command, "--confirm", 2)[1])
+    cluster = json.loads(run(*command, "--confirm", 2, "--scheduler", processes)[1])
+    once = json.loads(run(*command)[1])
     assert threads == cluster
-    assert (threads["k"], threads["passes"], threads["measured_on"]) == (5, 2, "pass")
-    assert (once["k"], once["passes"], once["selection"]["confirmations"]) == (5, 1, [])
+    assert threads["k"] == 5
+    assert threads["passes"] == 2
+    assert threads["measured_on"] == "pass"
+    assert once["k"] == 5
+    assert once["passes"] == 1
+    assert once["selection"]["confirmations"] == []
 
 
 def test_density_and_the_patents_rule_split_what_is_one_group():
     assert record(tilted(), aim="density", algorithm="em")["k"] > 3
     assert record(tilted(), aim="density", algorithm="em", covariance="full")["k"] == 1
-    found = record(tilted(), tile_rule="patent", algorithm="em")
-    assert found["k"] > 3 and not found["merges"]
+    by_patent = record(tilted(), tile_rule="patent", algorithm="em")
+    assert by_patent["k"] > 3
+    assert not by_patent["merges"]
 
 
 @pytest.mark.parametrize(("option", "value"), [("max_k", 4), ("model_size", 4 * 8 * 5)])
 def test_a_cap_is_told(option, value):
     document = fit(blobs(5000, 7, 2)[0], **{option: value}).describe()
-    assert (document["k"], document["selection"]["capped"]) == (4, True)
+    assert document["k"] == 4
+    assert document["selection"]["capped"] is True
     assert any("--" + option.replace("_", "-") in note for note in document["notes"])
 
 
@@ -114,10 +119,8 @@ def test_the_record_is_printed_stored_and_redone_by_refit(run, tmp_path):
     source = write(blobs(3000, 5, 2)[0], tmp_path / "t.parquet")
     status, printed, _ = run("fit", source, "-o", tmp_path / "m")
     assert status == 0
-    assert all(
-        words in printed
-        for words in ("clusters failing", "Growth stopped", "K=5, because", "Not K=4")
-    )
+    for words in ("clusters failing", "Growth stopped", "K=5, because", "Not K=4"):
+        assert words in printed
     assert run("show", tmp_path / "m")[1].startswith(printed.partition("Mean squared error")[0])
     given = load(tmp_path / "m").refit(k=2)
     assert given.describe()["selection"] is None
@@ -128,14 +131,8 @@ def test_estimators():
     values = blobs(3000, 3, 4)[0]
     assert ScalableKMeans("auto", random_state=0).fit(values).cluster_centers_.shape == (3, 4)
     for covariance in ("full", "diag", "spherical"):
-        assert (
-            len(
-                ScalableGaussianMixture("auto", covariance_type=covariance, random_state=0)
-                .fit(values)
-                .weights_
-            )
-            == 3
-        )
+        mixture = ScalableGaussianMixture("auto", covariance_type=covariance, random_state=0)
+        assert len(mixture.fit(values).weights_) == 3
 
 
 @pytest.mark.parametrize(("name", "k"), [("s1", 15), ("unbalance", 8), ("r15", 15), ("dim032", 16)])
