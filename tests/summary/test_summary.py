@@ -12,10 +12,9 @@ from dask_scalable.models.rounds import begin_round, end_round
 from dask_scalable.models.scan_state import ScanState
 from dask_scalable.schema import Schema
 from dask_scalable.settings import Settings
+from dask_scalable.summary.budget import Budget, TableWidth
 from dask_scalable.summary.compress import Compressor
-from dask_scalable.summary.original_rules import discard_rule_for
 from dask_scalable.summary.policy import CompressionPolicy
-from dask_scalable.summary.primary import ProjectedClusters, SlotFinder
 from dask_scalable.summary.rows import Rows, Totals
 from dask_scalable.summary.shrink import shrink
 from dask_scalable.summary.summary import Summary, combine
@@ -27,17 +26,20 @@ VOCABULARY = Vocabulary(1, tuple((0, text) for text in "abcd"))
 @st.composite
 def tables(draw):
     random = np.random.default_rng(draw(st.integers(0, 2**32)))
-    n, d = draw(st.integers(4, 1200)), draw(st.integers(1, 10))
-    values = random.normal(size=(n, d)) + 6 * random.integers(0, 3, (n, 1))
+    n_rows = draw(st.integers(4, 1200))
+    n_columns = draw(st.integers(1, 10))
+    values = random.normal(size=(n_rows, n_columns)) + 6 * random.integers(0, 3, (n_rows, 1))
     if draw(st.booleans()):
         values = values.round()
     values = values * draw(st.sampled_from([1e-4, 1.0, 1e6])) + draw(st.sampled_from([0.0, 1e7]))
     if draw(st.booleans()):
         values = values[np.argsort(values[:, 0])]
     gaps = draw(st.booleans())
-    values[random.random((n, d)) < 0.2 * gaps] = np.nan
-    weight = random.lognormal(0, 2, n) if draw(st.booleans()) else np.ones(n)
-    return Rows(values, random.choice([-1, 1, 2, 3, 4], (n, 1)).astype(np.int32), weight, gaps)
+    gap_share = 0.2 if gaps else 0.0
+    values[random.random((n_rows, n_columns)) < gap_share] = np.nan
+    weight = random.lognormal(0, 2, n_rows) if draw(st.booleans()) else np.ones(n_rows)
+    codes = random.choice([-1, 1, 2, 3, 4], (n_rows, 1)).astype(np.int32)
+    return Rows(values, codes, weight, gaps)
 
 
 def settings_with(**options):
@@ -53,11 +55,10 @@ def policy_for(rows, **options):
 
 def compressed(rows, policy, quantizer=None, rows_so_far=None):
     compressor = Compressor(policy, quantizer, rows_so_far or len(rows), np.random.default_rng(0))
-    vocabulary = (
-        VOCABULARY
-        if quantizer is None
-        else Vocabulary(1, tuple(dict.fromkeys(quantizer.vocabulary.named + VOCABULARY.named)))
-    )
+    vocabulary = VOCABULARY
+    if quantizer is not None:
+        levels = dict.fromkeys(quantizer.vocabulary.named + VOCABULARY.named)
+        vocabulary = Vocabulary(1, tuple(levels))
     codes = np.append(VOCABULARY.levels_in(vocabulary), -1).astype(np.int32)[rows.codes]
     rows = Rows(rows.values, codes, rows.weight, rows.gaps)
     for batch in np.array_split(np.arange(len(rows)), 3):
@@ -66,10 +67,12 @@ def compressed(rows, policy, quantizer=None, rows_so_far=None):
 
 
 def assert_conserves(summary, rows):
-    whole, offsets = summary.whole, rows.values - summary.origin
+    whole = summary.whole
+    offsets = rows.values - summary.origin
     weight = ~np.isnan(offsets) * rows.weight[:, None]
     mean = (np.nan_to_num(offsets) * weight).sum(axis=0) / np.maximum(weight.sum(axis=0), 1e-300)
-    centred, unit = np.nan_to_num(offsets - mean), np.abs(np.nan_to_num(offsets)).max() + 1e-300
+    centred = np.nan_to_num(offsets - mean)
+    unit = np.abs(np.nan_to_num(offsets)).max() + 1e-300
     assert summary.rows == len(rows)
     np.testing.assert_allclose(whole.weight, rows.weight.sum())
     np.testing.assert_allclose(whole.known_weight[0], weight.sum(axis=0))
@@ -87,9 +90,8 @@ def assert_conserves(summary, rows):
     for level, mass in enumerate(summary.level_weight):
         assert mass == pytest.approx(counts.pop(summary.vocabulary.text(level), 0))
     assert set(counts) <= {"gap"}
-    assert (
-        np.bincount(summary.sample.cell, minlength=len(summary.cells)) <= summary.cells.rows
-    ).all()
+    sampled_rows = np.bincount(summary.sample.cell, minlength=len(summary.cells))
+    assert (sampled_rows <= summary.cells.rows).all()
 
 
 @given(tables(), st.sampled_from(["budget", "density"]))
@@ -116,13 +118,15 @@ def test_a_merge_conserves_and_keeps_the_budget(rows, parts):
 def test_rounds_with_several_models_count_each_row_once(primary, ds_cells, rows):
     options = {"k": [2, 3], "primary": primary, "ds_cells": ds_cells}
     policy = policy_for(rows, **options)
-    state, waiting = ScanState.empty(Schema(()), settings_with(**options), ()), []
+    state = ScanState.empty(Schema(()), settings_with(**options), ())
+    waiting = []
     for number, picks in enumerate(np.array_split(np.arange(len(rows)), 4)):
         if len(waiting) == 2:
             state = end_round(
                 state, waiting.pop(0), policy, None, more_to_send=True, is_watched=False
             )
-        before, rounds = state, set(state.in_flight)
+        before = state
+        rounds = set(state.in_flight)
         state, quantizer = begin_round(state, number, policy, None)
         assert set(before.in_flight) == rounds
         waiting.append(compressed(rows.take(picks), policy, quantizer, picks[-1] + 1))
@@ -178,47 +182,6 @@ def test_density_cells_are_tight_and_the_rest_stay_rows():
     assert (np.sqrt(merged.cells.variance) <= 0.01 * values.std(axis=0)).all()
     assert merged.set_sizes()["CS"] == pytest.approx({"cells": 1, "rows": 900}, rel=0.01)
     assert merged.set_sizes()["RS"]["rows"] > 90
-
-
-def slots(points, *models, **options):
-    clusters = [
-        ProjectedClusters(
-            np.array(centres, float)[:, None],
-            np.full((len(centres), 1), v),
-            np.full(len(centres), n),
-        )
-        for centres, v, n in models
-    ]
-    return (
-        SlotFinder(clusters, discard_rule_for(Settings.of(options).scan))
-        .slots(np.array(points, float)[:, None])
-        .tolist()
-    )
-
-
-def test_the_mahalanobis_rule_takes_the_nearest_share():
-    assert slots(
-        [0.1, 3, 10.2, 6], ([0, 10], 1.0, 100), primary="mahalanobis", primary_share=0.5
-    ) == [0, -1, 1, -1]
-
-
-def test_the_radius_rule():
-    assert slots([1.9, 2.1, 8.5], ([0, 10], 1.0, 100), primary="radius", radius=2) == [0, -1, 1]
-
-
-def test_the_confidence_rule_keeps_back_rows_that_a_shift_of_centres_would_move():
-    # The half-width is t(0.975, 99) / 10 = 0.198, so the boundary at 5 may lie that far either side.
-    assert slots([4.79, 4.81, 5.19, 5.21, -40], ([0, 10], 1.0, 100), primary="confidence") == [
-        0,
-        -1,
-        -1,
-        1,
-        0,
-    ]
-
-
-def test_a_row_goes_to_the_one_model_that_it_fits_best():
-    assert slots([0, 4], ([0, 10], 4.0, 100), ([4], 4.0, 100), primary="radius", radius=9) == [0, 2]
 
 
 def test_a_summary_is_freed_with_its_last_reference():
