@@ -169,7 +169,7 @@ class Space:
 def _log_scales_of_features(stored: Summary) -> Floats:
     """Return each clustered numeric column's s of asinh(x / s), or 0 if it is not transformed."""
     log_scales = dict(stored.geometry.log_scales)
-    numeric_weight, _ = stored.column_weights
+    numeric_weight = stored.column_weights.numeric
     clustered_columns = np.flatnonzero(numeric_weight).tolist()
     return np.array([log_scales.get(column, 0.0) for column in clustered_columns])
 

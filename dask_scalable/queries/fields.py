@@ -49,16 +49,18 @@ class Field:
     is_folded: bool = False  # whether rarer categories count as one, whose value is `high`
 
     @staticmethod
-    def from_categories(column: Column, texts: Sequence[str], folded: bool, nulls: bool) -> "Field":
+    def from_categories(
+        column: Column, texts: Sequence[str], is_folded: bool, has_nulls: bool
+    ) -> "Field":
         """Return the field of a categorical column, whose `texts` may come in any order."""
         sort_key = float if column.kind == "code" else None
         texts = tuple(sorted(texts, key=sort_key))
         points = _category_points(column.kind, texts).tolist()
-        if not folded:
+        if not is_folded:
             points.pop()
         low = points[0] if points else math.inf
         high = points[-1] if points else -math.inf
-        return Field(column, low, high, nulls, texts=texts, is_folded=folded)
+        return Field(column, low, high, has_nulls, texts=texts, is_folded=is_folded)
 
     @property
     def name(self) -> str:

@@ -90,7 +90,7 @@ class ModelDensity:
             self._marginal,
             self._cumulative_shares,
             self._exact,
-            row_weight,
+            row_weight=row_weight,
         )
         self.intervals = self._intervals_from_sample()
 

@@ -23,6 +23,16 @@ _MIN_LEVELS = 16
 # Threads, the silhouette's distances, and what allocators hold back.
 _OVERHEAD_BYTES = 20 * _MB
 
+# The sizes without a bound on memory.
+_USUAL_SUMMARY_BYTES = 256 * _MB
+_BATCH_BYTES = 16 * _MB
+_BUFFER_BYTES = 48 * _MB
+_PREFETCH_BYTES = 256 * _MB
+_MIN_BATCH_ROWS = 4096
+_MAX_BATCH_ROWS = 2**17
+# Of a batch and of the buffer, however low the bound is.
+_MIN_ROWS_IF_BOUNDED = 256
+
 
 class TableWidth(NamedTuple):
     """What a budget must know of a table."""
@@ -56,7 +66,7 @@ class Budget:
             )
         sizer = _BudgetSizer(scan, model, width)
         if scan.memory is None:
-            return sizer.for_summary_bytes(256 * _MB)
+            return sizer.for_summary_bytes(_USUAL_SUMMARY_BYTES)
         budget = sizer.within(scan.memory)
         if budget is None:
             raise InputError(
@@ -77,11 +87,13 @@ class _BudgetSizer:
         self._full_scatter = (
             model.has_full_covariance and width.n_numeric <= _MAX_FULL_SCATTER_COLUMNS
         )
+        # A number is a float64 and a code an int32. The rest is for the row's weight, id and such.
         self._row_bytes = 8 * width.n_numeric + 4 * width.n_categorical + 24
         # A decoded row also exists as Arrow, projected, in sorting scratch, and as sparse counts.
         scratch_bytes = 400 + 32 * width.n_categorical if width.n_categorical else 100
         self._working_row_bytes = 4 * self._row_bytes + scratch_bytes
         level_bytes = _BYTES_PER_LEVEL * _MIN_LEVELS * width.n_categorical
+        # For each column, a cell has a mean, a scatter and a weight.
         self._cell_bytes = 24 * width.n_numeric + 48 + level_bytes
         if self._full_scatter:
             self._cell_bytes += 8 * width.n_numeric**2
@@ -108,9 +120,9 @@ class _BudgetSizer:
             sample=sample if self._scan.sample is None else self._scan.sample,
             categories=self._width.max_categories,
             full_scatter=self._full_scatter,
-            batch_rows=min(max(16 * _MB // self._row_bytes, 4096), 2**17),
-            buffer_rows=max(48 * _MB // self._row_bytes, 2 * cells),
-            prefetch_bytes=256 * _MB,
+            batch_rows=min(max(_BATCH_BYTES // self._row_bytes, _MIN_BATCH_ROWS), _MAX_BATCH_ROWS),
+            buffer_rows=max(_BUFFER_BYTES // self._row_bytes, 2 * cells),
+            prefetch_bytes=_PREFETCH_BYTES,
             tasks=None,
         )
 
@@ -134,11 +146,14 @@ class _BudgetSizer:
         extra_levels = min(max(room - summary_bytes, 0) // max(level_bytes, 1), budget.categories)
         summary_bytes += extra_levels * level_bytes
 
+        # A task's batch may take a 24th of the spare memory, and its buffer a tenth.
+        batch_rows = min(budget.batch_rows, spare // 24 // self._working_row_bytes)
+        buffer_rows = min(budget.buffer_rows, spare // 10 // self._working_row_bytes)
         budget = replace(
             budget,
             categories=min(budget.categories, _MIN_LEVELS + extra_levels),
-            batch_rows=max(min(budget.batch_rows, spare // 24 // self._working_row_bytes), 256),
-            buffer_rows=max(min(budget.buffer_rows, spare // 10 // self._working_row_bytes), 256),
+            batch_rows=max(batch_rows, _MIN_ROWS_IF_BOUNDED),
+            buffer_rows=max(buffer_rows, _MIN_ROWS_IF_BOUNDED),
             prefetch_bytes=min(budget.prefetch_bytes, spare // 32),
         )
         task_bytes = (budget.batch_rows + budget.buffer_rows) * self._working_row_bytes

@@ -79,6 +79,7 @@ class CompressionPolicy:
     def with_thinned_sample(self, summary: Summary) -> Summary:
         """Thin a sample that is too large, as it is when the table's size was not known."""
         sample = summary.sample
+        # A sample that was drawn at the right rate is often a little too large, by chance.
         if len(sample) <= 1.1 * self.budget.sample + 100:
             return summary
         rate = sample.rate * self.budget.sample / len(sample)
@@ -106,7 +107,7 @@ class CompressionPolicy:
             return Geometry.from_weights(
                 self.geometry.numeric, self.geometry.categorical, log_scales
             )
-        numeric_weights, _ = summary.column_weights
+        numeric_weights = summary.column_weights.numeric
         # Transformed copies stand after the table's own columns.
         return self.geometry_for_values(summary.sample.rows.values[:, : len(numeric_weights)])
 

@@ -41,7 +41,7 @@ class _ClusterView(NamedTuple):
 
 
 class _ReportSection(NamedTuple):
-    """Some words, and the table that goes with them. Templates take them by position."""
+    """Some words, and the table that goes with them."""
 
     words: str | list[str]
     table: TextColumns

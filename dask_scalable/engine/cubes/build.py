@@ -36,6 +36,8 @@ _MIN_SAMPLE_ROWS = 100
 _BYTES_BEFORE_A_FILE_LIST = 2000
 # An update or a merge builds by these again.
 _STORED_SETTINGS = ["size", "measure", "importance", "sample", "seed", "max_categories", "raw_rows"]
+# A share of the columns' mean importance.
+_MIN_IMPORTANCE = 0.01
 
 
 class CubeFrame(NamedTuple):
@@ -89,7 +91,9 @@ def build_from_features(
         return cube
 
     runner.control.begin("Growing the mixture")
-    counter = builder.prepare_second_pass(map_in_threads, isinstance(partitions, list))
+    counter = builder.prepare_second_pass(
+        map_in_threads, is_rereadable=isinstance(partitions, list)
+    )
     if not isinstance(partitions, list):
         # A stream cannot be read again.
         return builder.finish_from_sample(counter)
@@ -121,12 +125,12 @@ def cube_frame(
     room = size - max(list_bytes, min(size // 100, max_list_bytes))
 
     importance = importance_of(schema, settings.selection)
-    importance = np.maximum(importance / (importance.mean() or 1.0), 0.01)
+    importance = np.maximum(importance / (importance.mean() or 1.0), _MIN_IMPORTANCE)
     metadata = CubeMetadata(
-        schema.names,
-        1,
-        notes,
-        settings.reading_keywords(),
+        column_names=schema.names,
+        passes=1,
+        notes=notes,
+        reading=settings.reading_keywords(),
         settings=settings.non_default(_STORED_SETTINGS),
         files=None if files is None else tuple(files),
     )

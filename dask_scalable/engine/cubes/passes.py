@@ -16,6 +16,8 @@ from dask_scalable.sources.table import Partition
 # Each batch costs some work for every column, table and component.
 _BATCH_VALUES = 2_000_000
 _MAX_UNMERGED_BATCHES = 16
+_SAMPLING_STREAM = 6
+_COUNTING_STREAM = 14
 
 
 @dataclass(frozen=True)
@@ -33,7 +35,9 @@ class SamplePass(Pass[CubeSurvey]):
 
     def chunk(self, batches: Iterable[DecodedBatch], place: ChunkPlace) -> CubeSurvey:
         """Return the sample and the counts of these rows."""
-        random = np.random.default_rng([self.settings.seed, 6, place.partition, place.slice])
+        random = np.random.default_rng(
+            [self.settings.seed, _SAMPLING_STREAM, place.partition, place.slice]
+        )
         parts: list[CubeSurvey] = []
         for decoded in batches:
             before = parts[-1] if parts else None
@@ -80,7 +84,7 @@ class CountPass(Pass[CubeCounts]):
 
     def chunk(self, batches: Iterable[DecodedBatch], place: ChunkPlace) -> CubeCounts:
         """Return the counts of these rows."""
-        random = np.random.default_rng([self.seed, 14, place.partition, place.slice])
+        random = np.random.default_rng([self.seed, _COUNTING_STREAM, place.partition, place.slice])
         so_far: list[CubeCounts] = []
         for decoded in batches:
             values = self.counter.scorer.values_of(decoded.rows)

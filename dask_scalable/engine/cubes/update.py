@@ -142,4 +142,4 @@ def _joined(
         n_sampled=n_sampled if n_sampled < n_rows else 0,
         is_merged=True,
     )
-    return merge_cube_parts(cubes, metadata, settings.cube, frame.packer)
+    return merge_cube_parts(cubes, metadata, frame.packer)

@@ -27,6 +27,8 @@ from dask_scalable.sources.table import Partition, Table
 from dask_scalable.summary.budget import Budget
 from dask_scalable.summary.rows import Rows
 
+_REFINING_STREAM = 5
+
 
 @dataclass(frozen=True)
 class RefinePass(Pass[PassResult]):
@@ -45,7 +47,7 @@ class RefinePass(Pass[PassResult]):
 
     def chunk(self, batches: Iterable[DecodedBatch], place: ChunkPlace) -> PassResult:
         """Return each model's sums over these rows."""
-        random = np.random.default_rng([self.seed, 5, place.partition, place.slice])
+        random = np.random.default_rng([self.seed, _REFINING_STREAM, place.partition, place.slice])
         so_far: list[PassResult] = []
         for decoded in batches:
             rows = self.features.space.scaled(decoded.rows)

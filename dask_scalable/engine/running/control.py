@@ -163,7 +163,7 @@ class Control:
     def stop(self) -> None:
         """Ask the job to end with what it has read."""
         self.is_stopping = True
-        self.suspend(False)
+        self.suspend(is_suspended=False)
 
     def wants_to_stop(self) -> bool:
         """Return whether to stop, after waiting out any pause. A job asks between its rounds."""

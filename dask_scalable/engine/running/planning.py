@@ -13,9 +13,11 @@ from dask_scalable.sources.table import Partition, Table
 # In partitions.
 STREAM_ROUND_SIZE = 4
 _MAX_ROUND_SIZE = 4096
+_MIN_LARGE_ROUND_SIZE = 16
 _MAX_FOR_A_SINGLE_ROUND = 4
 # A scan that may stop early needs small partitions, so that it has many chances to.
 _PARTITIONS_IF_STOPPING = 128
+_PARTITIONS_WITHIN_MAX_ROWS = 16  # where the table's size is unknown
 _MIN_PARTITION_ROWS = 2000
 
 
@@ -69,7 +71,7 @@ def _max_partition_rows(table: Table, settings: ScanSettings, share: float) -> i
     if not table.n_rows:
         if settings.max_rows is None:
             return None
-        return max(settings.max_rows // 16, _MIN_PARTITION_ROWS)
+        return max(settings.max_rows // _PARTITIONS_WITHIN_MAX_ROWS, _MIN_PARTITION_ROWS)
     visited_rows = table.n_rows if settings.scan == "sample" else int(table.n_rows * share)
     return max(visited_rows // _PARTITIONS_IF_STOPPING, _MIN_PARTITION_ROWS)
 
@@ -88,7 +90,9 @@ def round_sizes(n_partitions: int, may_stop: bool = False) -> list[int]:
         return [n_partitions]
     else:
         # The first two have no code book, and cost twice as much for each row.
-        wanted_sizes = chain([first, 2 * first, 6 * first], repeat(max(n_partitions // 4, 16)))
+        wanted_sizes = chain(
+            [first, 2 * first, 6 * first], repeat(max(n_partitions // 4, _MIN_LARGE_ROUND_SIZE))
+        )
 
     sizes = []
     n_left = n_partitions
@@ -106,7 +110,7 @@ def pass_round_size(partitions: Iterable[Partition]) -> int:
     """Return the partitions in each round of a pass that needs no help from the driver."""
     if not isinstance(partitions, list):
         return STREAM_ROUND_SIZE
-    return min(max(len(partitions) // 8, 16), _MAX_ROUND_SIZE)
+    return min(max(len(partitions) // 8, _MIN_LARGE_ROUND_SIZE), _MAX_ROUND_SIZE)
 
 
 def in_rounds(partitions: Iterable[Partition], sizes: Iterable[int]) -> Iterator[list[Partition]]:

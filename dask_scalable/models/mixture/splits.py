@@ -49,6 +49,7 @@ def split_components(
     """Split up to `count` components: those that gain most, give or take some noise."""
     cuts = Cuts(points, model)
     cuts.try_random(N_CUTS_TRIED, random)
+    # The noise keeps a failed split from being tried again and again.
     noise = np.exp(0.4 * random.standard_normal(len(model)))
     chosen = np.argsort(-cuts.gain * noise, kind="stable")[:count]
     has_cut = np.isfinite(cuts.gain[chosen])

@@ -115,6 +115,7 @@ def _stands_apart(value: float, sampled: Floats) -> bool:
     span = np.ptp(others)
     is_only_negative = others.min() >= 0
     if value == -1:
+        # So near to real values, it needs more evidence: a wide column, and one row in a hundred.
         is_common = (sampled == value).mean() >= 0.01
         return bool(is_only_negative and span >= 10 and is_common)
     # Below zero, among values that are not, it need not be far.

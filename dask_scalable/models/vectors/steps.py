@@ -39,7 +39,7 @@ class ProductAssigner:
         """Assign all rows. They are settled if none changes its cluster."""
         label_before = self.label
         if self._in_threads is None:
-            self.label, _ = nearest_by_products(self._vectors, self.centres)
+            self.label = nearest_by_products(self._vectors, self.centres).labels
         else:
             self.label = label_vectors(self._vectors, self.centres, self._in_threads)
         return not np.array_equal(label_before, self.label)
@@ -100,8 +100,7 @@ def label_vectors(vectors: Floats, centres: Floats, in_threads: MapInThreads) ->
     """Return each vector's nearest centre."""
 
     def label_block(rows: slice) -> Ints:
-        label, _ = nearest_by_products(vectors[rows], centres)
-        return label
+        return nearest_by_products(vectors[rows], centres).labels
 
     return map_blocks(label_block, len(vectors), in_threads)
 

@@ -68,7 +68,9 @@ class CubeBuilder:
         cube = self._sample_as_cube()
         return cube if self._packer.can_store_whole(cube) else None
 
-    def prepare_second_pass(self, map_in_threads: MapInThreads, is_rereadable: bool) -> RowCounter:
+    def prepare_second_pass(
+        self, map_in_threads: MapInThreads, *, is_rereadable: bool
+    ) -> RowCounter:
         """Grow the mixture into the bytes that the other parts leave.
 
         Return the counter for the second pass. That pass reads the table if it `is_rereadable`, and

@@ -24,6 +24,8 @@ _SHARE_SPLIT = 0.6
 _EM_STEPS = 4
 _LAST_EM_STEPS = 8
 _ROWS_PER_TASK = 32_768
+# Growth ends when no more than one component in this many is split.
+_COMPONENTS_PER_SPLIT_IF_STALLED = 50
 
 
 class _GenerationPlan(NamedTuple):
@@ -75,7 +77,7 @@ def grow_mixture(
         is_split = _choose_splits(misfit, labels, plan.max_splits)
         offspring = fitter.split(is_split, labels, misfit.side)
 
-        has_stalled = is_split.sum() <= len(model) // 50
+        has_stalled = is_split.sum() <= len(model) // _COMPONENTS_PER_SPLIT_IF_STALLED
         is_last = plan.is_last or has_stalled
         model, beams = fitter.refit(offspring, beams, _LAST_EM_STEPS if is_last else _EM_STEPS)
         generations.append(model.as_generation(offspring.children, scorer))

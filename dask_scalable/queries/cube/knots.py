@@ -14,6 +14,7 @@ _BYTES_PER_STEPPED_KNOT = 1.0  # if every value is a knot, and a multiple of the
 _MIN_QUANTILES = 16
 _MAX_QUANTILES = 2048
 _MAX_WIDE_GAPS = 4
+_FURTHEST_SCORE = 4.5  # of a quantile, in standard deviations of a Gaussian
 
 
 def marginal_budgets(importance: Floats, size: int) -> Floats:
@@ -48,7 +49,7 @@ def _quantiles(sorted_sample: Floats, budget: float) -> Floats:
     """Return distinct quantiles: three quarters evenly spaced in rank, and the rest in score."""
     n_quantiles = int(np.clip(budget / _BYTES_PER_KNOT, _MIN_QUANTILES, _MAX_QUANTILES))
     even_ranks = np.linspace(0, 1, n_quantiles * 3 // 4)
-    tail_ranks = ndtr(np.linspace(-4.5, 4.5, n_quantiles // 4))
+    tail_ranks = ndtr(np.linspace(-_FURTHEST_SCORE, _FURTHEST_SCORE, n_quantiles // 4))
     ranks = np.concatenate([even_ranks, tail_ranks])
     places = (ranks * (len(sorted_sample) - 1)).astype(np.int64)
     return np.unique(sorted_sample[places])
@@ -72,6 +73,7 @@ def _ends_of_wide_gaps(sorted_sample: Floats) -> Floats:
     Without knots there, a stretch would spread its rows over values that never occur.
     """
     gaps = np.diff(sorted_sample)
+    # The bulk is the middle nine tenths.
     n_in_tail = len(sorted_sample) // 20
     width_of_bulk = np.ptp(sorted_sample[n_in_tail : len(sorted_sample) - n_in_tail])
     wide = np.flatnonzero(gaps > 4 * width_of_bulk)

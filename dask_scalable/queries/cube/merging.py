@@ -35,7 +35,6 @@ from dask_scalable.queries.estimation.marginal import Marginal
 from dask_scalable.queries.estimation.subtotals import Subtotals, TwoWay
 from dask_scalable.queries.fields import Fields
 from dask_scalable.queries.request import Request
-from dask_scalable.settings import CubeSettings
 from dask_scalable.summary.vocabulary import Vocabulary
 
 _N_PROBES = 900
@@ -54,11 +53,11 @@ class _SortedRows(NamedTuple):
 
 
 def merge_cube_parts(
-    cubes: Sequence[CubeParts], facts: CubeMetadata, settings: CubeSettings, packer: CubePacker
+    cubes: Sequence[CubeParts], facts: CubeMetadata, packer: CubePacker
 ) -> CubeParts:
     """Return one cube for the rows of all. They must have the same columns, in any order."""
-    random = np.random.default_rng([settings.seed, _RANDOM_STREAM])
-    aligned = align_cubes(cubes, settings.max_categories)
+    random = np.random.default_rng([packer.settings.seed, _RANDOM_STREAM])
+    aligned = align_cubes(cubes, packer.settings.max_categories)
     fields = aligned[0].fields
     stored_rows = np.hstack([part.exact_rows() for part in aligned])
     # A table that was stored whole has nothing more to give.

@@ -124,15 +124,13 @@ class CubeParts:
     def density(self) -> Density:
         """The density that estimates the answers to queries."""
         exact_rows = ExactRows(self.exact_rows.shape[1], dict(enumerate(self.exact_rows)))
-        row_weight = 1.0
         return Density(
             self.fields,
             self.weight,
             self.marginals.__getitem__,
             self._cumulative_shares,
             exact_rows,
-            row_weight,
-            self.subtotals,
+            subtotals=self.subtotals,
         )
 
     @property

@@ -43,7 +43,7 @@ class Density:
     marginal_of
         Returns a column's marginal. That covers the mixture's rows, not the exact ones.
     table_of
-        Returns the table `below` that a column's `Axis` takes.
+        Returns each component's share below the edges of a column's grid, as `Axis` takes it.
     exact
         The rows that are kept as they are.
     row_weight
@@ -52,13 +52,14 @@ class Density:
         A cube's true totals of the mixture's rows, by which estimates are raked.
     """
 
-    def __init__(  # noqa: PLR0917
+    def __init__(
         self,
         fields: Fields,
         weight: Floats,
         marginal_of: Callable[[int], Marginal],
         table_of: Callable[[int, Marginal], Floats],
         exact: ExactRows,
+        *,
         row_weight: float = 1.0,
         subtotals: Subtotals | None = None,
     ) -> None:
@@ -81,7 +82,7 @@ class Density:
         """Whether any rows are modelled. If none are, every answer is exact."""
         return len(self.weight) > 0
 
-    def totals(self, request: Request, with_exact_rows: bool = True) -> GroupTotals:
+    def totals(self, request: Request, *, with_exact_rows: bool = True) -> GroupTotals:
         """Return a request's totals: the mixture's in each box, plus those of the exact rows."""
         n_groups = request.n_groups
         sums = np.zeros((N_SUM_LINES, n_groups))

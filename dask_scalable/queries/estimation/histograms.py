@@ -133,6 +133,7 @@ def _slice_starts(marginal: Marginal, cuts: Floats, n_slices: int, *, at_all_kno
     Slices are thinner in the tails. A value that many rows have is a slice of its own, and with
     `at_all_knots` so is every knot.
     """
+    # Five eighths are evenly spaced in rank, and the others in log-odds.
     even_shares = np.linspace(0, 1, n_slices * 5 // 8)
     tail_shares = 1 / (1 + np.exp(np.linspace(-12, 12, n_slices * 3 // 8)))
     quantiles = marginal.quantile(np.append(even_shares, tail_shares) * marginal.rows)

@@ -93,6 +93,6 @@ class CellPerClusterDraft(Draft):
             step = len(summary.sample) // _ROWS_TO_CHECK_THE_INDEX + 1
             values = self.space.scale_values(summary.sample.rows.values[::step])
             vectors = np.nan_to_num(values).astype(np.float32)
-            labels, _ = index.search(vectors)
-            true_labels, _ = nearest_by_products(vectors, index.centres)
+            labels = index.search(vectors).label
+            true_labels = nearest_by_products(vectors, index.centres).labels
         return [Note.of("approximate", float((labels == true_labels).mean()))]

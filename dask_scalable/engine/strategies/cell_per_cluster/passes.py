@@ -23,6 +23,7 @@ from dask_scalable.summary.vectors import VectorBatch
 from dask_scalable.summary.vocabulary import Vocabulary, union
 
 _ROWS_IN_A_NEW_CELL = 64
+_SAMPLING_STREAM = 1
 
 
 class VectorSearch(NamedTuple):
@@ -69,7 +70,7 @@ class GatherPass(Pass[Gathered]):
 
     def chunk(self, batches: Iterable[DecodedBatch], place: ChunkPlace) -> Gathered:
         """Return the partition's rows as vectors."""
-        random = np.random.default_rng([self.seed, 1, place.partition])
+        random = np.random.default_rng([self.seed, _SAMPLING_STREAM, place.partition])
         captions = CaptionStore(self.features.schema.captions)
         factor = np.ones(self.is_feature.sum()) if self.factor is None else self.factor
         settled_centre = self.centre

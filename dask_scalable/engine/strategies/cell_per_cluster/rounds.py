@@ -40,6 +40,9 @@ _ROUND_BYTES = 400 * _MB
 _ROUNDS_OF_EVEN_SIZE = 16
 # What one number of a centre costs, over the states, the parts in flight and the fit.
 _BYTES_PER_CENTRE_VALUE = 100
+_BYTES_BESIDE_CENTRES = 300 * _MB
+_BATCH_VALUES = 2**19
+_MIN_BATCH_ROWS = 256
 _SAMPLE_BYTES = 8 * _MB
 _MAX_SAMPLE_ROWS = 65_536
 # A row whose squared distance is this many times the usual is of a group not seen before.
@@ -48,7 +51,7 @@ _FAR_FACTOR = 2.5
 
 def memory_needed(k: int, n_numeric: int) -> int:
     """Return the least bound on memory under which k centres of this width can be scanned for."""
-    return _BYTES_PER_CENTRE_VALUE * k * n_numeric + 300 * _MB
+    return _BYTES_PER_CENTRE_VALUE * k * n_numeric + _BYTES_BESIDE_CENTRES
 
 
 class AssignmentRounds(Rounds):
@@ -88,6 +91,7 @@ class AssignmentRounds(Rounds):
         round_rows = 0
         for partition in plan.partitions:
             rows = partition.n_rows or self._round_rows // 8
+            # An even round may be a twentieth too large. Later ones grow with their number.
             growth = 1.05 if len(sizes) < _ROUNDS_OF_EVEN_SIZE else len(sizes) / 8
             if sizes[-1] and round_rows + rows > self._round_rows * growth:
                 sizes.append(0)
@@ -146,7 +150,8 @@ class AssignmentRounds(Rounds):
         sample = self._settings.scan.sample
         if sample is None:
             sample = min(usual.sample, _SAMPLE_BYTES // (8 * width), _MAX_SAMPLE_ROWS)
-        return replace(usual, cells=self._k, sample=sample, batch_rows=max(2**19 // width, 256))
+        batch_rows = max(_BATCH_VALUES // width, _MIN_BATCH_ROWS)
+        return replace(usual, cells=self._k, sample=sample, batch_rows=batch_rows)
 
     def _space_of(self, summary: Summary) -> Space:
         return Space.of_summary(summary, self.policy.is_standardised)

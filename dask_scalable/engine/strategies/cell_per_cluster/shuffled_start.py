@@ -29,6 +29,8 @@ from dask_scalable.summary.vectors import VectorBatch
 
 # Fixed, so that the result does not depend on the number of workers.
 _N_BUCKETS = 16
+_COARSE_STREAM = 11
+_SAMPLING_STREAM = 13
 
 
 class _CoarseClusters(NamedTuple):
@@ -86,7 +88,7 @@ class StartPass(Shuffle[Any]):
     def sample(self, gathered: Gathered, number: int, n_chunks: int) -> Gathered:
         """Return one chunk's share of the rows that the coarse clusters are fitted on."""
         rate = coarse_sample_size(self.starter.k) / (gathered.n_rows * n_chunks or 1)
-        random = np.random.default_rng([self.starter.search.seed, 13, number])
+        random = np.random.default_rng([self.starter.search.seed, _SAMPLING_STREAM, number])
         samples = []
         for batch in gathered.batches:
             picks = random.permutation(len(batch))[: math.ceil(rate * len(batch))]
@@ -103,9 +105,9 @@ class StartPass(Shuffle[Any]):
         weights = batch.others.weight[batch.rows_with_features]
         if not len(vectors):
             return _CoarseClusters(frame, np.zeros((1, len(frame.factor)), np.float32), 0)
-        random = np.random.default_rng([self.starter.search.seed, 11])
+        random = np.random.default_rng([self.starter.search.seed, _COARSE_STREAM])
         centres = coarse_centres(vectors, weights / weights.mean(), self.starter.k, random, map)
-        labels, _ = nearest_by_products(vectors, centres)
+        labels = nearest_by_products(vectors, centres).labels
         return _CoarseClusters(frame, centres, int(np.bincount(labels, weights).argmax()))
 
     def split(self, gathered: Gathered, coarse: _CoarseClusters) -> _SplitChunk:
@@ -114,7 +116,7 @@ class StartPass(Shuffle[Any]):
         batch = VectorBatch.concat(list(gathered.batches), coarse.frame.centre)
         batch = batch.with_vocabulary(gathered.vocabulary, coarse.frame.empty.vocabulary)
         coarse.frame.scale_in_place(batch)
-        labels, _ = nearest_by_products(batch.vectors, coarse.centres)
+        labels = nearest_by_products(batch.vectors, coarse.centres).labels
         labels[batch.empty_rows] = coarse.heaviest
         buckets = []
         for number in range(_N_BUCKETS):
