@@ -3,6 +3,6 @@
 `--json` prints these documents, and the terminal, the report and notebooks all show parts of them.
 Start with `document.py`, which puts a model's document together. Its centres come from
 `centres.py`. Its profiles come from `profiles.py`, which draws on `traits.py`, `rules.py` and
-`example_table.py`, or for embeddings from `vectors.py`. `tables.py` turns parts of a document into
+`example_rows.py`, or for embeddings from `vectors.py`. `tables.py` turns parts of a document into
 columns of text. docs/reading-clusters.md explains the result to users.
 """

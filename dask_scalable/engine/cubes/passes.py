@@ -40,6 +40,7 @@ class SamplePass(Pass[CubeSurvey]):
         )
         parts: list[CubeSurvey] = []
         for decoded in batches:
+            # It tells which columns have too many distinct values to go on counting.
             before = parts[-1] if parts else None
             part = CubeSurvey.of_batch(
                 decoded.rows, decoded.vocabulary, self.sampling_rate, random, before

@@ -113,7 +113,10 @@ class MixtureFamily(Family[Mixture]):
     def relabel(
         self, model: Mixture, points: Points, random: np.random.Generator, *, afresh: bool
     ) -> Ints:
-        """Label reweighted points by a few steps from `model`, or from a new K-means."""
+        """Label a bootstrap's reweighted points by a few steps from `model`.
+
+        With `afresh`, a fit from a new K-means is taken instead, unless it is clearly worse.
+        """
         result = run_em(points, model, max_steps=8, tolerance=1e-3)
         if afresh:
             seeds = kmeans_search.seed_centres(points, len(model), random)

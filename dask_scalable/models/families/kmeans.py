@@ -160,7 +160,10 @@ class KMeansFamily(NearestCentreFamily[KMeans]):
     def relabel(
         self, model: KMeans, points: Points, random: np.random.Generator, *, afresh: bool
     ) -> Ints:
-        """Label reweighted points by a few steps from `model`, or from new seeds."""
+        """Label a bootstrap's reweighted points by a few steps from `model`.
+
+        With `afresh`, a fit from new seeds is taken instead, unless it is clearly worse.
+        """
         result = fit_kmeans(points, model, max_steps=20, tolerance=1e-4)
         if afresh:
             seeds = kmeans_search.seed_centres(points, len(model), random)

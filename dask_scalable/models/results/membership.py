@@ -58,7 +58,7 @@ class Membership:
     is_real : (n_rows,)
         Whether it is a row of the table, and not the mean of several.
     scores
-        The columns that `predict` gives for the rows.
+        The columns that `Predictor.scored_labels` gives for the rows.
     unsampled
         The cells that the sample misses.
     is_outlier : (n_cells,)

@@ -1,6 +1,6 @@
 """From a `Query` and a `Density` to an `Answer`: an estimate and a 95% interval for each group.
 
-Start with `answer` in `answer.py`, and then `Density.totals` in `density.py`. The steps are:
+Start with `answer_query` in `answer.py`, and then `Density.totals` in `density.py`. The steps are:
 
 1. Counts and sums. `integration.py` integrates the mixture over a box. It uses an `axis.py` for
    each column, which cuts the components by the column's `marginal.py`. `exact.py` adds real rows.

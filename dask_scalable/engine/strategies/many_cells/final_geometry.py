@@ -28,6 +28,7 @@ def with_final_geometry(scan: Scan, settings: Settings) -> Scan:
         notes = _notes_on_unfit_columns(scan, settings.features)
     left_out = [(name, 0.0) for note in notes for name in note.columns]
     weights = (*settings.model.column_weights, *left_out)
+    # Only the policy's geometry is wanted here, so no bound on memory is to refuse its budget.
     weighted = settings.adjusted(memory=None, column_weights=weights)
     policy = CompressionPolicy.without_scan(weighted, scan.columns)
     scan = replace(scan, full_summary=policy.rescaled(scan.full_summary))

@@ -115,7 +115,7 @@ class Converter:
 
 
 def parse_booleans(texts: pa.Array) -> pa.Array:
-    """Read "true" and "false" in any case, with null for other texts."""
+    """Read "true" and "false" in any case. Other texts give nulls, by which callers find them."""
     positions = pc.index_in(pc.utf8_lower(texts), pa.array(["true", "false"]))
     return pa.array([True, False]).take(positions)
 
