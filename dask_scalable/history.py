@@ -33,6 +33,31 @@ class TableVersion(NamedTuple):
     version: int  # Iceberg's snapshot id
     schema: int | None = None  # Iceberg's schema id, which can change without a snapshot
 
+    def path_of(self, file: str) -> str:
+        """Return a file's path from the table's folder, which stays the same if the table moves.
+
+        A file outside that folder keeps its whole name.
+        """
+        return file.removeprefix(f"{self.location}/")
+
+
+class OwedFile(NamedTuple):
+    """A file that a compaction mixed with a model's rows before the model had read all of it."""
+
+    path: str  # from the table's folder
+    version: int  # the last in which it was live
+    ruled_out_by: str | None = None  # a filter that none of its rows meets
+
+
+class Ledger(NamedTuple):
+    """Where compactions had put a model's rows, by the version of a lake table that it last read.
+
+    The model holds the rows of the `covered` files, but for those that came from `owed` ones.
+    """
+
+    covered: tuple[str, ...] = ()  # the paths of live files that must not be read
+    owed: tuple[OwedFile, ...] = ()
+
 
 class SourceFile(NamedTuple):
     """A file that a job read: enough to know it again, and to tell what of it is still unread."""
@@ -46,6 +71,20 @@ class SourceFile(NamedTuple):
     unread_rows: int = 0  # in the pieces that a stop left
     passed_over: int = 0  # rows of the other pieces that sampling left out
     table: TableVersion | None = None  # the lake table that it was read as a part of
+    ledger: Ledger | None = None  # of that table; an update leaves it with just one of its files
+
+    def as_entry(self) -> dict[str, Any]:
+        """Return the file's entry in a manifest, which has a ledger only if there is one."""
+        entry = self._asdict()
+        if self.ledger is None:
+            del entry["ledger"]
+        return entry
+
+    def is_other_file_of_table(self, other: "SourceFile") -> bool:
+        """Tell whether these are two files of one lake table, whose rows count even if equal."""
+        if self.table is None or other.table is None or self.table.id != other.table.id:
+            return False
+        return self.table.path_of(self.location) != other.table.path_of(other.location)
 
     def has_content_of(self, other: "SourceFile") -> bool:
         """Tell whether two files hold the same rows, as far as can be told without reading them.
@@ -54,6 +93,8 @@ class SourceFile(NamedTuple):
         of one kind, the names.
         """
         if self.size != other.size or self.digest != other.digest:
+            return False
+        if self.is_other_file_of_table(other):
             return False
         # The first four letters tell the kinds of mark apart.
         if not self.mark or self.mark[:4] != other.mark[:4]:
@@ -77,6 +118,22 @@ def last_table_versions(files: Iterable[SourceFile]) -> list[TableVersion]:
     """Return, for each lake table among the files, the version that was read last."""
     last_version = {file.table.id: file.table for file in files if file.table}
     return list(last_version.values())
+
+
+def last_ledger(files: Iterable[SourceFile], table: TableVersion) -> Ledger | None:
+    """Return the ledger of a table at this version, if any. Merged models each bring a part."""
+    ledgers = []
+    for file in files:
+        if file.ledger is None or file.table is None:
+            continue
+        if file.table.id == table.id and file.table.version == table.version:
+            ledgers.append(file.ledger)
+    if not ledgers:
+        return None
+    return Ledger(
+        covered=tuple(path for ledger in ledgers for path in ledger.covered),
+        owed=tuple(owed for ledger in ledgers for owed in ledger.owed),
+    )
 
 
 def share_read(rows: int, files: Iterable[SourceFile]) -> float:
@@ -116,7 +173,13 @@ def _read_source_file(entry: dict[str, Any]) -> SourceFile:
         unread_rows=int(entry["unread_rows"]),
         passed_over=int(entry["passed_over"]),
         table=table,
+        ledger=_read_ledger(*entry["ledger"]) if entry.get("ledger") else None,
     )
+
+
+def _read_ledger(covered: list[str], owed: list[list[Any]]) -> Ledger:
+    owed_files = [OwedFile(str(path), int(version), where) for path, version, where in owed]
+    return Ledger(tuple(map(str, covered)), tuple(owed_files))
 
 
 def _read_table_version(

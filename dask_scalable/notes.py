@@ -27,6 +27,15 @@ _DATA_WORDINGS = {
     "empty_columns": "Left out, as empty in every row: {columns}.",
     "absent_column": "Column {0!r} counts as missing in the files that lack it: {files}.",
     "empty_files": "Files of 0 bytes hold no rows: {files}.",
+    "unconfirmed_metadata": (
+        "Read as {files} describes it, the latest metadata in the Iceberg table's folder. Only the "
+        "catalog knows whether that is current, and no failed commit. To be sure, give the "
+        "metadata file that it names, or a table of pyiceberg."
+    ),
+    "iceberg_data": (
+        "Read as plain files, though named like those of an Iceberg table: {files}. Deleted rows "
+        "then count too. If the table keeps its metadata elsewhere, give its metadata file."
+    ),
     "title": "Taken for a title in {files}, and skipped: {0}. <<skip_lines>> sets how many.",
     "leading_zeros": (
         "Read as numbers, in spite of leading zeros: {columns}. If they are codes, give "

@@ -124,7 +124,7 @@ def to_bytes(checkpoint: Checkpoint) -> bytes:
         "written_by": __version__,
         "job": checkpoint.job._asdict() | {"settings": checkpoint.job.settings.as_keywords()},
         "listed": checkpoint.listed_files,
-        "files": [file._asdict() for file in checkpoint.files],
+        "files": [file.as_entry() for file in checkpoint.files],
         "pace": checkpoint.progress._asdict(),
         "finished": checkpoint.is_finished,
         "scan": scan_entry,

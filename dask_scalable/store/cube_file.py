@@ -41,6 +41,8 @@ from dask_scalable.version import __version__
 VERSION = 2
 _CHECKSUM_BYTES = 4
 _LOG_FACTOR_STEP = 0.01
+# What the list of files has of each, in this order.
+_LISTED_FIELDS = SourceFile._fields[: SourceFile._fields.index("ledger")]
 # Limits on what a damaged file can make the reader unpack or compute.
 _MAX_NUMBERS = 50_000_000
 _MAX_JSON_BYTES = 64_000_000
@@ -74,10 +76,33 @@ def codes_bytes(codes: Codes) -> bytes:
 
 
 def files_bytes(files: Sequence[SourceFile] | None) -> bytes:
-    """Return the section that lists the source files, which is empty if they are not recorded."""
+    """Return the section that lists the source files, which is empty if they are not recorded.
+
+    Any ledgers follow in a stream of their own, which a reader may ignore.
+    """
     if files is None:
         return b""
-    return zlib.compress(json.dumps(files, separators=(",", ":")).encode(), level=9)
+    section = _compressed_json([file[: len(_LISTED_FIELDS)] for file in files])
+    ledgers = {position: file.ledger for position, file in enumerate(files) if file.ledger}
+    if ledgers:
+        section += _compressed_json(ledgers)
+    return section
+
+
+def _compressed_json(content: Any) -> bytes:
+    return zlib.compress(json.dumps(content, separators=(",", ":")).encode(), level=9)
+
+
+def _read_files(section: bytes) -> tuple[SourceFile, ...]:
+    """Return the source files in a section that `files_bytes` wrote."""
+    stream = zlib.decompressobj()
+    listed = json.loads(stream.decompress(section, _MAX_JSON_BYTES))
+    entries = [dict(zip(_LISTED_FIELDS, values, strict=True)) for values in listed]
+    if stream.unused_data:
+        ledgers = json.loads(zlib.decompressobj().decompress(stream.unused_data, _MAX_JSON_BYTES))
+        for position, ledger in ledgers.items():
+            entries[int(position)]["ledger"] = ledger
+    return read_source_files(entries)
 
 
 def _manifest(cube: CubeParts) -> dict[str, Any]:
@@ -251,12 +276,7 @@ def _with_facts_for_updates(
 ) -> CubeMetadata:
     """Add the metadata that came with format version 2."""
     Settings.of({**manifest["settings"], **facts.reading}, "cube")  # only to check them
-    files = None
-    if files_section:
-        listed = json.loads(zlib.decompressobj().decompress(files_section, _MAX_JSON_BYTES))
-        files = read_source_files(
-            [dict(zip(SourceFile._fields, values, strict=True)) for values in listed]
-        )
+    files = _read_files(files_section) if files_section else None
     return facts._replace(
         settings=dict(manifest["settings"]), files=files, is_merged=bool(manifest.get("is_merged"))
     )

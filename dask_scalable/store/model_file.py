@@ -45,7 +45,7 @@ def to_bytes(clustering: Clustering) -> bytes:
         "written_by": __version__,
         **schema_entry(scan.columns),
         **summary.entry,
-        "files": [file._asdict() for file in scan.files],
+        "files": [file.as_entry() for file in scan.files],
         "notes": scan.notes,
         "history": asdict(scan.history),
         "drift": clustering.drift,
