@@ -38,6 +38,7 @@ from dask_scalable.sources.recognition import (
     is_relation,
     places_of,
 )
+from dask_scalable.sources.storage.changes import refusing_changes, stamped
 from dask_scalable.sources.storage.data_file import ListedFile
 from dask_scalable.sources.storage.locations import StorageOptions, fsspec_options
 from dask_scalable.sources.table import Table, no_rows_error
@@ -135,7 +136,7 @@ def open_files(
     names: Sequence[str] | None = None,
 ) -> FileTable:
     """Open the files with the reader of their format. Files of 0 bytes only get a note."""
-    files = [file for file in listed_files if file.size]
+    files = stamped([file for file in listed_files if file.size])
     if not files:
         raise InputError(f"{name} is empty: it has 0 bytes. Copy or write it again.")
 
@@ -148,7 +149,8 @@ def open_files(
         "npy": partial(NpyTable, name, files, skip_unreadable, names),
     }
     file_format = _common_format(name, files, settings.format)
-    table = readers[file_format]()
+    with refusing_changes(files):
+        table = readers[file_format]()
 
     empty_files = [file.name for file in listed_files if not file.size]
     if empty_files:

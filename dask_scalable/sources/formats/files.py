@@ -1,7 +1,7 @@
 """Join files of any one format into a table: their joint schema, and what they disagree on."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import pyarrow as pa
 
@@ -9,8 +9,33 @@ from dask_scalable.errors import InputError
 from dask_scalable.history import SourceFile
 from dask_scalable.notes import Note
 from dask_scalable.sources.arrow_types.kinds import has_zone, kind_of, plain_type
+from dask_scalable.sources.storage.changes import refuse_changed, refusing_changes
 from dask_scalable.sources.storage.data_file import ListedFile
-from dask_scalable.sources.table import Piece, Table
+from dask_scalable.sources.table import KeyedBatches, Piece, ReadOptions, Table
+
+
+class FilePiece(Piece):
+    """A piece of a file. No batch of it is handed on once the file has changed."""
+
+    file: ListedFile
+
+    @property
+    def is_remote(self) -> bool:
+        """Whether reading it waits for a store."""
+        return self.file.is_remote
+
+    @classmethod
+    def read_many(cls, pieces: Sequence[Any], reading: ReadOptions) -> KeyedBatches:
+        """Yield the batches of these pieces, in order."""
+        for piece in pieces:
+            yield from piece.while_unchanged(piece.batches(reading))
+
+    def while_unchanged(self, batches: KeyedBatches) -> KeyedBatches:
+        """Yield the batches, each only if the file is as planned after it was read."""
+        with refusing_changes([self.file]):
+            for key, batch in batches:
+                refuse_changed([self.file])
+                yield key, batch
 
 
 class PlannedFile(NamedTuple):

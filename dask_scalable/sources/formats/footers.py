@@ -10,7 +10,8 @@ from collections.abc import Sequence
 
 from dask_scalable.errors import InputError
 from dask_scalable.sources.storage.data_file import ListedFile
-from dask_scalable.sources.storage.remote import ByteSpan, fetch
+from dask_scalable.sources.storage.ranges import ByteSpan
+from dask_scalable.sources.storage.remote import fetch
 
 MAGIC = b"PAR1"
 _ENCRYPTED_MAGIC = b"PARE"

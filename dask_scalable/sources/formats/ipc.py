@@ -1,26 +1,29 @@
 """Plan and read a table in Arrow IPC files, of the file format (Feather) or the stream format.
 
 The file format has an index of its record batches, so workers can share a file. A stream has none,
-and is one piece.
+and is one piece, together with any further streams that were joined to it.
 """
 
 import io
 from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import pyarrow as pa
 
 from dask_scalable.errors import InputError
-from dask_scalable.sources.formats.files import FileTable, PlannedFile
+from dask_scalable.sources.arrow_types.dictionaries import (
+    with_plain_dictionaries,
+    with_wide_indices,
+)
+from dask_scalable.sources.formats.files import FilePiece, FileTable, PlannedFile
 from dask_scalable.sources.objects.datasets import class_labels_in, with_class_labels
 from dask_scalable.sources.storage.data_file import ListedFile
 from dask_scalable.sources.storage.remote import RemoteFile, damage_errors
 from dask_scalable.sources.table import (
     KeyedBatches,
-    Piece,
     PieceKey,
     ReadOptions,
     Unreadable,
@@ -33,6 +36,8 @@ _HASHED_BYTES = 2**15
 
 _REMOTE_BUFFER_BYTES = 2**16
 _PLANNING_THREADS = 8
+# Blank bytes after the end of a stream, up to so many, are taken for padding.
+_MAX_PADDING_BYTES = 2**12
 
 
 class IpcTable(FileTable):
@@ -47,7 +52,7 @@ class IpcTable(FileTable):
 
 
 @dataclass(frozen=True)
-class IpcPiece(Piece):
+class IpcPiece(FilePiece):
     """Consecutive record batches of one file."""
 
     file: ListedFile
@@ -72,24 +77,25 @@ class IpcPiece(Piece):
         # If no column is wanted, the first is read, to learn the number of rows.
         with (
             damage_errors(self.file.name, self.key),
-            _open_ipc(self.file, positions or [0]) as (reader, _),
+            _open_ipc(self.file, positions or [0]) as opened,
         ):
-            labels = class_labels_in(reader.schema)
-            for stored_batch in _resize_batches(self._stored_batches(reader), reading.batch_rows):
+            labels = class_labels_in(opened.reader.schema)
+            for stored_batch in _resize_batches(self._stored_batches(opened), reading.batch_rows):
                 batch = with_class_labels(stored_batch, labels)
                 if not positions:
                     batch = batch.select([])
                 yield self.key, self.file.with_constants(batch, reading.columns)
 
-    def _stored_batches(self, reader: Any) -> Iterable[pa.RecordBatch]:
+    def _stored_batches(self, opened: "_OpenedIpc") -> Iterable[pa.RecordBatch]:
         if self.batch_numbers is None:
-            return reader
-        return map(reader.get_batch, self.batch_numbers)
+            return opened.streamed_batches
+        return map(opened.reader.get_batch, self.batch_numbers)
 
 
 class _OpenedIpc(NamedTuple):
     reader: pa.ipc.RecordBatchFileReader | pa.ipc.RecordBatchStreamReader
     first_bytes: bytes
+    streamed_batches: Iterable[pa.RecordBatch] = ()  # none in the file format
 
 
 @contextmanager
@@ -111,14 +117,60 @@ def _open_ipc(
             )
 
         options = pa.ipc.IpcReadOptions(use_threads=False, included_fields=column_positions)
-        if not first_bytes.startswith(b"ARROW1"):
-            reader = pa.ipc.open_stream(stream, options=options)
-        elif file.is_remote:
-            reader = pa.ipc.open_file(stream, options=options)
+        if first_bytes.startswith(b"ARROW1"):
+            yield _OpenedIpc(_open_indexed(file, stream, options), first_bytes)
         else:
-            # A file may be one huge batch, of which a map loads only what is used.
-            reader = pa.ipc.open_file(pa.memory_map(file.path), options=options)
-        yield _OpenedIpc(reader, first_bytes)
+            reader = pa.ipc.open_stream(stream, options=options)
+            stream.seek(0)
+            yield _OpenedIpc(reader, first_bytes, _batches_of_streams(file, stream, options))
+
+
+def _open_indexed(
+    file: ListedFile, stream: Any, options: pa.ipc.IpcReadOptions
+) -> pa.ipc.RecordBatchFileReader:
+    """Open the file format. A local file of huge batches is mapped, to load only what is used.
+
+    Other files are not, since a map ends the process if its file is cut short meanwhile.
+    """
+    reader = pa.ipc.open_file(stream, options=options)
+    if file.is_remote or file.size <= _PIECE_BYTES * reader.num_record_batches:
+        return reader
+    return pa.ipc.open_file(pa.memory_map(file.path), options=options)
+
+
+def _batches_of_streams(
+    file: ListedFile, stream: Any, options: pa.ipc.IpcReadOptions
+) -> Iterator[pa.RecordBatch]:
+    """Yield the batches of every stream in the file. Arrow stops at the end of the first."""
+    first_schema = _peek_schema(stream)
+    while True:
+        yield from pa.ipc.open_stream(stream, options=options)
+        if _is_at_end(file, stream):
+            return
+        if not _peek_schema(stream).equals(first_schema):
+            raise InputError(
+                f"{file.name} holds several Arrow streams, whose columns differ. Write each to a "
+                "file of its own.",
+                file=file.name,
+            )
+
+
+def _peek_schema(stream: Any) -> pa.Schema:
+    """Return all columns of the Arrow stream that starts here, and stay at its start."""
+    start = stream.tell()
+    schema = pa.ipc.open_stream(stream).schema
+    stream.seek(start)
+    return schema
+
+
+def _is_at_end(file: ListedFile, stream: Any) -> bool:
+    """Tell whether no more than padding is left of the file."""
+    position = stream.tell()
+    if file.size - position > _MAX_PADDING_BYTES:
+        return False
+    rest = stream.read()
+    stream.seek(position)
+    return not rest.strip(b"\0\r\n")
 
 
 def _resize_batches(batches: Iterable[pa.RecordBatch], max_rows: int) -> Iterator[pa.RecordBatch]:
@@ -132,26 +184,31 @@ def _resize_batches(batches: Iterable[pa.RecordBatch], max_rows: int) -> Iterato
             yield from _join_and_split(waiting, max_rows)
             waiting = []
             n_waiting_rows = 0
-        waiting.append(batch)
+        waiting.append(with_plain_dictionaries(batch))
         n_waiting_rows += len(batch)
     if waiting:
         yield from _join_and_split(waiting, max_rows)
 
 
 def _join_and_split(batches: list[pa.RecordBatch], max_rows: int) -> list[pa.RecordBatch]:
-    return pa.Table.from_batches(batches).combine_chunks().to_batches(max_rows)
+    """Return the rows in full batches or, if their dictionaries cannot be joined, as they come."""
+    table = pa.Table.from_batches(batches)
+    # Inside a list or struct, a dictionary may still have narrow indices or nulls.
+    with suppress(pa.ArrowInvalid, pa.ArrowNotImplementedError):
+        table = table.combine_chunks()
+    return table.to_batches(max_rows)
 
 
 def _plan_file(file: ListedFile) -> PlannedFile | InputError:
     """Return a file's plan. Damage is returned and not raised, since the table may skip it."""
     try:
-        with damage_errors(file.name), _open_ipc(file) as (reader, first_bytes):
-            if isinstance(reader, pa.ipc.RecordBatchFileReader):
-                pieces = _pieces_of_indexed_file(file, reader)
+        with damage_errors(file.name), _open_ipc(file) as opened:
+            if isinstance(opened.reader, pa.ipc.RecordBatchFileReader):
+                pieces = _pieces_of_indexed_file(file, opened.reader)
             else:
-                pieces = _pieces_of_stream(file, reader)
-            schema = _with_labels_as_text(reader.schema)
-            return PlannedFile(file, schema, pieces, file.record(first_bytes, rows=None))
+                pieces = _pieces_of_stream(file, opened)
+            schema = with_wide_indices(_with_labels_as_text(opened.reader.schema))
+            return PlannedFile(file, schema, pieces, file.record(opened.first_bytes, rows=None))
     except Unreadable as problem:
         return problem
 
@@ -176,15 +233,16 @@ def _pieces_of_indexed_file(
     return pieces
 
 
-def _pieces_of_stream(file: ListedFile, reader: pa.ipc.RecordBatchStreamReader) -> list[IpcPiece]:
+def _pieces_of_stream(file: ListedFile, opened: _OpenedIpc) -> list[IpcPiece]:
     """Return the stream as one piece, or as none if it has no batch."""
-    first_batch = next(reader, None)
+    first_batch = next(iter(opened.streamed_batches), None)
     if first_batch is None:
         return []
     estimated_rows = len(first_batch) * file.size // max(first_batch.nbytes, 1)
     n_rows = max(estimated_rows, len(first_batch), 1)
     key = (file.name, 0)
-    return [IpcPiece(file, reader.schema.names, batch_numbers=None, key=key, n_rows=n_rows)]
+    column_names = opened.reader.schema.names
+    return [IpcPiece(file, column_names, batch_numbers=None, key=key, n_rows=n_rows)]
 
 
 def _with_labels_as_text(schema: pa.Schema) -> pa.Schema:

@@ -1,12 +1,13 @@
 """Plan and read NumPy arrays on disk: .npy files, and `numpy.memmap`.
 
-Both become a `StoredArray`, which maps or fetches only a batch of rows at a time.
+Both become a `StoredArray`, which reads or maps only a batch of rows at a time.
 """
 
 import io
 import math
 import mmap
 import os
+import struct
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
@@ -19,11 +20,13 @@ from numpy.lib import format as npy_format
 from numpy.typing import NDArray
 
 from dask_scalable.errors import InputError
-from dask_scalable.sources.formats.files import FileTable, PlannedFile
+from dask_scalable.sources.formats.files import FilePiece, FileTable, PlannedFile
 from dask_scalable.sources.objects.memory import IN_MEMORY_NAME, to_arrow
+from dask_scalable.sources.storage.changes import stamped
 from dask_scalable.sources.storage.data_file import ListedFile
 from dask_scalable.sources.storage.locations import Location
-from dask_scalable.sources.storage.remote import ByteSpan, RemoteFile, damage_errors, fetch
+from dask_scalable.sources.storage.ranges import ByteSpan
+from dask_scalable.sources.storage.remote import RemoteFile, damage_errors, fetch
 from dask_scalable.sources.table import (
     KeyedBatches,
     Piece,
@@ -40,6 +43,8 @@ _PIECE_VALUES = 2**23
 _HASHED_BYTES = 2**15
 
 _PLANNING_THREADS = 16
+# NumPy's own limit would refuse a structured array of a few hundred fields.
+_MAX_HEADER_BYTES = 2**20
 
 
 class StoredArray(NamedTuple):
@@ -51,6 +56,7 @@ class StoredArray(NamedTuple):
     shape: tuple[int, ...]
     strides: tuple[int, ...]  # in bytes
     column_names: Sequence[str] | None
+    is_mapped: bool = False  # as a memmap must be, since a view can have any strides
 
     @property
     def schema(self) -> pa.Schema:
@@ -72,10 +78,10 @@ class StoredArray(NamedTuple):
         offset = self.offset + start * self.strides[0]
         if start == stop:
             values = np.empty(shape, self.dtype)
-        elif self.file.is_remote:
-            values = self._fetch_values(offset, shape)
-        else:
+        elif self.is_mapped:
             values = self._copy_mapped_values(offset, shape)
+        else:
+            values = self._read_values(offset, shape)
         is_one_column = values.ndim == 1 and not values.dtype.names
         if is_one_column:
             values = values[:, None]
@@ -87,8 +93,11 @@ class StoredArray(NamedTuple):
         view = np.ndarray(shape, self.dtype, buffer=whole_file, offset=offset, strides=self.strides)
         return view.copy(order="F")
 
-    def _fetch_values(self, offset: int, shape: tuple[int, ...]) -> NDArray[Any]:
-        """Fetch the rows that start at this offset from a store, as an array of this shape."""
+    def _read_values(self, offset: int, shape: tuple[int, ...]) -> NDArray[Any]:
+        """Read the rows that start at this offset, as an array of this shape, column by column.
+
+        A map would end the process if its file is cut short meanwhile.
+        """
         is_fortran_order = len(self.shape) == 2 and self.strides[0] < self.strides[1]
         if is_fortran_order:
             # Each column is a stretch of its own.
@@ -97,12 +106,20 @@ class StoredArray(NamedTuple):
             starts = [offset]
         span_bytes = math.prod(shape) * self.dtype.itemsize // len(starts)
         spans = [ByteSpan(self.file, start, start + span_bytes) for start in starts]
-        content = b"".join(fetch(spans))
-        return np.ndarray(shape, self.dtype, buffer=content, order="F" if is_fortran_order else "C")
+        content = b"".join(self._read_spans(spans))
+        if is_fortran_order:
+            return np.ndarray(shape, self.dtype, buffer=content, order="F")
+        return np.asfortranarray(np.ndarray(shape, self.dtype, buffer=content))
+
+    def _read_spans(self, spans: Sequence[ByteSpan]) -> list[bytes]:
+        if self.file.is_remote:
+            return fetch(spans)
+        with pa.OSFile(self.file.path) as stream:
+            return [stream.read_at(span.size, span.start) for span in spans]
 
 
 @dataclass(frozen=True)
-class ArrayRows(Piece):
+class ArrayRows(FilePiece):
     """Consecutive rows of a stored array."""
 
     array: StoredArray
@@ -110,19 +127,22 @@ class ArrayRows(Piece):
     n_rows: int
     start_row: int = 0
 
+    @property
+    def file(self) -> ListedFile:  # type: ignore[override]
+        """The file that holds the array."""
+        return self.array.file
+
     def range_of(self, column: str) -> ValueRange | None:
         """Return the range only of a partition column: the format has no statistics."""
-        file = self.array.file
-        if column in dict(file.constants):
-            return file.constant_range(column, self.n_rows)
+        if column in dict(self.file.constants):
+            return self.file.constant_range(column, self.n_rows)
         return None
 
     def batches(self, reading: ReadOptions) -> KeyedBatches:
         """Read a batch of whole rows at a time, and yield its wanted columns."""
-        file = self.array.file
         end_row = self.start_row + self.n_rows
         wanted = set(reading.columns or ())
-        with damage_errors(file.name, self.key):
+        with damage_errors(self.file.name, self.key):
             for start in range(self.start_row, end_row, reading.batch_rows):
                 stop = min(start + reading.batch_rows, end_row)
                 (batch,) = self.array.read_rows(start, stop).to_batches()
@@ -130,7 +150,7 @@ class ArrayRows(Piece):
                     names = batch.schema.names
                     positions = [position for position, name in enumerate(names) if name in wanted]
                     batch = batch.select(positions)
-                yield self.key, file.with_constants(batch, reading.columns)
+                yield self.key, self.file.with_constants(batch, reading.columns)
 
 
 class NpyTable(FileTable):
@@ -185,10 +205,7 @@ def _read_header(
     stream: io.BufferedReader, file: ListedFile, column_names: Sequence[str] | None
 ) -> StoredArray:
     """Return the array that a .npy header describes, if it is a table and fills the file."""
-    if npy_format.read_magic(stream) == (1, 0):
-        shape, is_fortran_order, dtype = npy_format.read_array_header_1_0(stream)
-    else:
-        shape, is_fortran_order, dtype = npy_format.read_array_header_2_0(stream)
+    shape, is_fortran_order, dtype = _parse_header(stream)
     offset = stream.tell()
     _refuse_non_table(file, shape, dtype)
 
@@ -211,12 +228,38 @@ def _read_header(
     return StoredArray(file, offset, dtype, shape, strides, column_names)
 
 
+class _Header(NamedTuple):
+    shape: tuple[int, ...]
+    is_fortran_order: bool
+    dtype: np.dtype[Any]
+
+
+def _parse_header(stream: io.BufferedReader) -> _Header:
+    """Parse a header of any version, and leave the stream at the first value."""
+    version = npy_format.read_magic(stream)
+    if version == (1, 0):
+        return _Header(*npy_format.read_array_header_1_0(stream, _MAX_HEADER_BYTES))
+    if version == (2, 0):
+        return _Header(*npy_format.read_array_header_2_0(stream, _MAX_HEADER_BYTES))
+    if version != (3, 0):
+        raise ValueError(f"its format version, {version}, is unknown")
+    # NumPy has no public reader for 3.0, which is 2.0 in UTF-8. The header is a Python literal, so
+    # escapes can stand for its letters.
+    (length,) = struct.unpack("<I", stream.read(4))
+    text = stream.read(min(length, _MAX_HEADER_BYTES)).decode()
+    escaped = text.encode("ascii", "backslashreplace")
+    as_version_2 = io.BytesIO(struct.pack("<I", len(escaped)) + escaped)
+    return _Header(*npy_format.read_array_header_2_0(as_version_2, _MAX_HEADER_BYTES))
+
+
 def _refuse_non_table(file: ListedFile, shape: tuple[int, ...], dtype: np.dtype[Any]) -> None:
-    """Refuse an array of objects, and one that is not rows and columns."""
+    """Refuse an array of objects or complex numbers, and one that is not rows and columns."""
     # The columns of a structured array are its fields.
     max_dimensions = 1 if dtype.names else 2
     if dtype.hasobject:
         content = "Python objects, which only unpickling could read"
+    elif any(part.base.kind == "c" for part in _column_dtypes(dtype)):
+        content = "complex numbers, whose real and imaginary parts need a column each"
     elif not 1 <= len(shape) <= max_dimensions or 0 in shape[1:]:
         content = f"shape {shape}"
     else:
@@ -225,6 +268,13 @@ def _refuse_non_table(file: ListedFile, shape: tuple[int, ...], dtype: np.dtype[
         f"{file.name} holds an array of {content}. Save numbers, in rows and columns.",
         file=file.name,
     )
+
+
+def _column_dtypes(dtype: np.dtype[Any]) -> list[np.dtype[Any]]:
+    """Return the dtypes of a structured array's fields, or the only one of any other array."""
+    if dtype.names:
+        return [dtype[name] for name in dtype.names]
+    return [dtype]
 
 
 def is_mapped(data: Any) -> bool:
@@ -247,9 +297,12 @@ class MappedTable(Table):
 
     def __init__(self, data: Any, names: Sequence[str] | None) -> None:
         path = str(data.filename)
-        file = ListedFile(Location.of(path), path, name=path, size=os.path.getsize(path), etag="")
+        listed = ListedFile(Location.of(path), path, name=path, size=os.path.getsize(path), etag="")
+        (file,) = stamped([listed])
         offset = _offset_in_file(data)
-        self._array = StoredArray(file, offset, data.dtype, data.shape, data.strides, names)
+        self._array = StoredArray(
+            file, offset, data.dtype, data.shape, data.strides, names, is_mapped=True
+        )
         self.schema = self._array.schema
 
     def pieces(self, rows: int) -> Sequence[Piece]:

@@ -20,18 +20,18 @@ import pyarrow.parquet as pq
 
 from dask_scalable.arrays import Ints
 from dask_scalable.sources.arrow_types.projection import projected
+from dask_scalable.sources.formats.files import FilePiece
 from dask_scalable.sources.formats.footers import MAGIC
 from dask_scalable.sources.storage.data_file import ListedFile
+from dask_scalable.sources.storage.ranges import ByteSpan
 from dask_scalable.sources.storage.remote import (
     DAMAGE_REMEDY,
-    ByteSpan,
     RemoteFile,
     damage_errors,
     fetch,
 )
 from dask_scalable.sources.table import (
     KeyedBatches,
-    Piece,
     PieceKey,
     ReadOptions,
     Unreadable,
@@ -52,7 +52,7 @@ _N_CACHED_FOOTERS = 8
 
 
 @dataclass(frozen=True)
-class RowGroup(Piece):
+class RowGroup(FilePiece):
     """One row group of a Parquet file, with all that a worker needs to read it."""
 
     file: ListedFile
@@ -70,11 +70,6 @@ class RowGroup(Piece):
         """The file's name and the group's number in it."""
         return self.file.name, self.number
 
-    @property
-    def is_remote(self) -> bool:
-        """Whether reading it waits for a store."""
-        return self.file.is_remote
-
     @classmethod
     def read_many(cls, pieces: Sequence["RowGroup"], reading: ReadOptions) -> KeyedBatches:
         """Yield the batches of these groups, in order.
@@ -91,7 +86,8 @@ class RowGroup(Piece):
                 if next_window is not None and _fit_together(window, next_window, reading):
                     prefetch = background.submit(next_window.download)
                 for group, spans in window.members:
-                    yield from group._read_batches(reading, _take_contents(contents, spans))
+                    batches = group._read_batches(reading, _take_contents(contents, spans))
+                    yield from group.while_unchanged(batches)
 
     def _read_batches(self, reading: ReadOptions, prefetched: dict[int, bytes]) -> KeyedBatches:
         """Yield this group's rows as the table has them, and check that they are all there."""

@@ -17,6 +17,7 @@ from dask_scalable.sources.objects.memory import (
     MemoryTable,
     array_names,
     to_arrow,
+    without_labels,
 )
 from dask_scalable.sources.table import Piece, Table
 
@@ -104,11 +105,14 @@ class CollectionTable(Table):
 
 def is_collection(data: Any) -> bool:
     """Tell whether `data` is a Dask collection, without importing Dask."""
-    return hasattr(data, "__dask_graph__")
+    # The objects of xarray have the methods of a collection, whatever they hold.
+    data = without_labels(data)
+    return hasattr(data, "__dask_graph__") and not hasattr(type(data), "dims")
 
 
 def with_whole_rows(collection: Any) -> Any:
     """Return the collection with all columns in each block. Refuse one that is not 2-D."""
+    collection = without_labels(collection)
     if collection.ndim != 2:
         raise InputError(
             "Expected a Dask data frame, or a 2-D Dask array of rows and columns. "

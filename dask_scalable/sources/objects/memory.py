@@ -25,6 +25,7 @@ from dask_scalable.sources.table import (
 IN_MEMORY_NAME = "the table"
 
 _CONVERT_IT = "Convert it to numbers or to text."
+_UNITS_ABOVE_SECONDS = ("Y", "M", "W", "D", "h", "m")
 
 
 @dataclass(frozen=True)
@@ -108,6 +109,13 @@ def is_frame(data: Any) -> bool:
     return isinstance(data, Mapping) and not hasattr(data, "toarray")
 
 
+def without_labels(data: Any) -> Any:
+    """Return the NumPy or Dask array inside an xarray `DataArray`, and anything else as it is."""
+    if hasattr(type(data), "dims") and hasattr(type(data), "data"):
+        return data.data
+    return data
+
+
 def to_arrow(data: Any, names: Sequence[str] | None = None) -> pa.Table:
     """Convert a frame or an array into an Arrow table.
 
@@ -115,6 +123,7 @@ def to_arrow(data: Any, names: Sequence[str] | None = None) -> pa.Table:
     """
     if isinstance(data, pa.Table):
         return data
+    data = without_labels(data)
     try:
         if is_frame(data):
             return _table_of_frame(data)
@@ -152,7 +161,7 @@ def _table_of_array(array: Any, names: Sequence[str] | None) -> pa.Table:
             f"Expected a 2-D array of rows and columns, not shape {array.shape}. Reshape your data."
         )
     names = array_names(array.shape[1], names)
-    if array.dtype.kind not in "fiu":
+    if array.dtype.kind not in "fiucmM":
         # If this fails, each column has a type of its own, as in the values of a mixed frame.
         with suppress(ValueError, TypeError):
             array = array.astype(np.float64)
@@ -169,10 +178,29 @@ def _array_of_numpy(name: str, values: Any) -> pa.Array:
         return pa.FixedSizeListArray.from_arrays(elements, values.shape[1])
     if values.dtype.kind == "O":
         return array_of_objects(name, values.tolist(), remedy=_CONVERT_IT)
+    if values.dtype.kind == "c":
+        raise InputError(
+            f"Column {name!r} holds complex numbers. Give their real and imaginary parts a column "
+            "each.",
+            column=name,
+        )
+    if values.dtype.kind in "mM":
+        values = _in_arrow_units(values)
     native_dtype = values.dtype.newbyteorder("=")
     if values.dtype != native_dtype:
         values = values.astype(native_dtype)
     return pa.array(values)
+
+
+def _in_arrow_units(times: Any) -> Any:
+    """Return NumPy's times or durations in seconds, if Arrow lacks their unit, such as months."""
+    unit, n_units = np.datetime_data(times.dtype)
+    are_dates = times.dtype.kind == "M" and unit == "D"
+    if n_units == 1 and (are_dates or unit not in _UNITS_ABOVE_SECONDS):
+        return times
+    if unit in _UNITS_ABOVE_SECONDS:
+        unit = "s"
+    return times.astype(f"{times.dtype.kind}8[{unit}]")
 
 
 def array_names(width: int, names: Sequence[str] | None) -> list[str]:

@@ -27,6 +27,26 @@ class FileFacts(NamedTuple):
 
     size: int
     etag: str = ""
+    version: str = ""  # anything of a store's that a write changes, such as an ETag or a time
+
+
+class DiskState(NamedTuple):
+    """What the operating system tells of a file, without a read."""
+
+    size: int
+    modified_ns: int  # set by a write, or by a touch
+    changed_ns: int  # also by a new link, name or owner
+    inode: int
+    mount: str  # the machine and the device
+
+
+class DiskStamp(NamedTuple):
+    """How a file on a disk was when a job planned it."""
+
+    state: DiskState
+    taken_ns: int
+    content_mark: str
+    checksum: bytes | None  # of all its bytes, if the table is small
 
 
 class TableEntry(NamedTuple):
@@ -48,6 +68,9 @@ class ListedFile:
     etag: str  # empty if the store gives none
     constants: Constants = ()  # its partition columns
     lake_entry: TableEntry | None = field(default=None, repr=False, compare=False)
+    # What `changes.py` knows it by while a job runs, in a store and on a disk. Neither is stored.
+    version: str = field(default="", compare=False)
+    stamp: DiskStamp | None = field(default=None, repr=False, compare=False)
 
     @property
     def is_remote(self) -> bool:
@@ -96,6 +119,8 @@ class ListedFile:
             if self.lake_entry.deleted is not None:
                 identity += self.lake_entry.deleted.tobytes()
             return "table " + _short_hash(identity)
+        if self.stamp is not None:
+            return self.stamp.content_mark
         if not self.is_remote:
             return self.content_mark()
         if self.etag:

@@ -4,6 +4,7 @@ import glob
 import posixpath
 import re
 from collections.abc import Mapping
+from datetime import datetime
 from typing import Any, NamedTuple
 
 import fsspec
@@ -37,6 +38,8 @@ _NON_DATA_ENDINGS = (
 )
 # Hugging Face keeps the results of map and filter beside a dataset's own files.
 _HUGGING_FACE_CACHE = r"(^|/)cache-[0-9a-f]{16}(_\d+_of_\d+)?\.arrow$"
+# The best comes first. Google's ETag also changes with an object's metadata.
+_VERSION_KEYS = ("generation", "ETag", "etag", "mtime", "created")
 
 
 class Listing(NamedTuple):
@@ -68,7 +71,9 @@ def list_files(location: Location) -> Listing:
     for file_path, facts in sorted(facts_by_path.items()):
         if file_path == path or _is_data(file_path[len(root) :]):
             name = display_name(system, file_path)
-            files.append(ListedFile(location, file_path, name, facts.size, facts.etag.strip('"')))
+            etag = facts.etag.strip('"')
+            file = ListedFile(location, file_path, name, facts.size, etag, version=facts.version)
+            files.append(file)
         else:
             passed_over.append(file_path)
     if is_glob:
@@ -97,13 +102,17 @@ def _list_store(
             details_by_path.update(system.find(match_path, detail=True))
         else:
             details_by_path[match_path] = details
-    return {file_path: _facts_from(details) for file_path, details in details_by_path.items()}
+    return {file_path: facts_from(details) for file_path, details in details_by_path.items()}
 
 
-def _facts_from(details: Mapping[str, Any]) -> FileFacts:
-    """Return the size and ETag among fsspec's details, whose keys vary with the store."""
+def facts_from(details: Mapping[str, Any]) -> FileFacts:
+    """Return the size, ETag and version among fsspec's details, whose keys vary with the store."""
     etag = details.get("ETag") or details.get("etag") or ""
-    return FileFacts(details["size"], str(etag))
+    version = next((details[key] for key in _VERSION_KEYS if details.get(key)), "")
+    # A client may spell one version in two ways, when it lists and when it asks for one file.
+    if isinstance(version, datetime):
+        version = version.timestamp()
+    return FileFacts(details["size"], str(etag), str(version).strip('"'))
 
 
 def _is_data(relative_path: str) -> bool:

@@ -1,7 +1,8 @@
 """Fetch bytes from a store: many ranges at a time, whole or not at all, and again if it fails.
 
 Failures are told apart, since only a damaged file may be skipped: `Unreadable` is damage,
-`Unavailable` is a file that is gone or denied, and a plain `Failure` is a store that stays down.
+`Unavailable` is a file that is gone or denied, `FileChanged` is one that was written since it was
+listed, and a plain `Failure` is a store that stays down.
 """
 
 import errno
@@ -10,40 +11,25 @@ import time
 from bisect import bisect_right
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any, NamedTuple
+from typing import Any
 
 import fsspec
 
 from dask_scalable.errors import Failure, InputError, Unavailable
+from dask_scalable.sources.storage.changes import FileChanged
 from dask_scalable.sources.storage.data_file import ListedFile
 from dask_scalable.sources.storage.locations import (
     CHECK_ACCESS,
-    REQUESTS_AT_A_TIME,
     cause_of,
     is_denial,
     is_local,
 )
+from dask_scalable.sources.storage.ranges import ByteSpan, request_spans
 from dask_scalable.sources.table import PieceKey, Unreadable
 
 # The seconds to wait before each new attempt, after the client's own quick retries.
 RETRY_PAUSES = (0.5, 2.0, 8.0)
-DAMAGE_REMEDY = (
-    "The file is damaged, or changed while it was read: copy or write it again, or give "
-    "<<unreadable=skip>>."
-)
-
-
-class ByteSpan(NamedTuple):
-    """The bytes of a file from `start` up to, but not including, `stop`."""
-
-    file: ListedFile
-    start: int
-    stop: int
-
-    @property
-    def size(self) -> int:
-        """The number of bytes."""
-        return self.stop - self.start
+DAMAGE_REMEDY = "The file is damaged: copy or write it again, or give <<unreadable=skip>>."
 
 
 def fetch(spans: Sequence[ByteSpan]) -> list[bytes]:
@@ -56,7 +42,7 @@ def fetch(spans: Sequence[ByteSpan]) -> list[bytes]:
     pauses = list(RETRY_PAUSES)
     while pending:
         system = spans[0].file.location.open().system
-        replies = _request(system, [spans[position] for position in pending])
+        replies = request_spans(system, [spans[position] for position in pending])
         for position, reply in zip(pending, replies, strict=True):
             span = spans[position]
             content = _content_in(reply, span)
@@ -68,17 +54,6 @@ def fetch(spans: Sequence[ByteSpan]) -> list[bytes]:
         if pending:
             time.sleep(pauses.pop(0))
     return [contents[position] for position in range(len(spans))]
-
-
-def _request(
-    system: fsspec.AbstractFileSystem, spans: Sequence[ByteSpan]
-) -> list[bytes | Exception]:
-    """Ask for all the spans once, side by side if the client can, and return each reply."""
-    paths = [span.file.path for span in spans]
-    starts = [span.start for span in spans]
-    stops = [span.stop for span in spans]
-    options = {"batch_size": REQUESTS_AT_A_TIME} if system.async_impl else {}
-    return system.cat_ranges(paths, starts, stops, on_error="return", **options)
 
 
 def _content_in(reply: bytes | Exception, span: ByteSpan) -> bytes | None:
@@ -101,6 +76,8 @@ def _raise_unless_worth_retrying(
     is_last_attempt: bool,
 ) -> None:
     """Raise the error for a failed reply, if waiting would not help or the attempts are used up."""
+    if isinstance(reply, FileChanged):
+        raise reply
     is_lasting = isinstance(reply, FileNotFoundError) or is_denial(reply) or is_local(system)
     if is_lasting:
         problem = reply if isinstance(reply, Exception) else OSError("it has become shorter")
@@ -143,7 +120,7 @@ class RemoteFile(io.RawIOBase):
     `prefetched` has stretches of its content, by their offsets. Any other read is a request.
     """
 
-    _store_failure: Failure | None = None
+    _store_failure: Failure | FileChanged | None = None
 
     def __init__(self, file: ListedFile, prefetched: dict[int, bytes] | None = None) -> None:
         self._file = file
@@ -185,7 +162,7 @@ class RemoteFile(io.RawIOBase):
             return b""
         try:
             (content,) = fetch([ByteSpan(self._file, start, stop)])
-        except Failure as problem:
+        except (Failure, FileChanged) as problem:
             self._store_failure = problem
             raise
         return content

@@ -92,3 +92,29 @@ print(ds.fit({source}, k=3, memory="200MB").describe()["rows"], peak_kilobytes()
     n_rows, kilobytes = subprocess.check_output([sys.executable, "-c", program, path]).split()
     assert int(n_rows) == len(mapped)
     assert int(kilobytes) < 200_000
+
+
+@pytest.mark.parametrize("unit", ["M", "D", "h", "10s", "us"])
+def test_dates_in_two_dimensions_stay_dates(unit, tmp_path):
+    dates = np.array([["2024-01-01", "NaT"], ["2024-03-01", "2020-05-01"]], f"datetime64[{unit}]")
+    np.save(tmp_path / "t.npy", dates)
+    for source in (tmp_path / "t.npy", dates):
+        days = [[day and str(day)[:10] for day in row.values()] for row in read(source)]
+        assert days == [["2024-01-01", None], ["2024-03-01", "2020-05-01"]]
+
+
+def test_complex_numbers_are_refused(tmp_path):
+    values = np.arange(12).reshape(6, 2) * 1j
+    np.save(tmp_path / "t.npy", values)
+    with pytest.raises(ds.InputError, match=r"t\.npy holds an array of complex numbers"):
+        ds.fit(tmp_path / "t.npy", k=2)
+    with pytest.raises(ds.InputError, match="'x0' holds complex numbers"):
+        ds.fit(values, k=2)
+
+
+def test_field_names_in_format_3(tmp_path):
+    names = ["größe", "温度", "a\\é😀"]
+    values = np.array([(1.0, 2.0, 3.0)], [(name, "f8") for name in names])
+    with open(tmp_path / "t.npy", "wb") as file:
+        np.lib.format.write_array(file, values, version=(3, 0))
+    assert read(tmp_path / "t.npy") == [dict(zip(names, [1.0, 2.0, 3.0], strict=True))]

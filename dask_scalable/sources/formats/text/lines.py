@@ -10,11 +10,12 @@ from typing import Any, NamedTuple, TypeVar
 
 from dask_scalable.errors import InputError
 from dask_scalable.history import SourceFile
+from dask_scalable.sources.formats.files import FilePiece
 from dask_scalable.sources.formats.text.compression import open_unpacked
 from dask_scalable.sources.formats.text.encodings import encoding_error, encoding_of
 from dask_scalable.sources.storage.data_file import ListedFile
 from dask_scalable.sources.storage.remote import damage_errors
-from dask_scalable.sources.table import Piece, PieceKey, Unreadable, ValueRange
+from dask_scalable.sources.table import PieceKey, Unreadable, ValueRange
 
 # Stored files number the stretches, so this is part of their formats.
 STRETCH_BYTES = 32 * 2**20
@@ -46,7 +47,7 @@ def text_errors(file_name: str, key: PieceKey | None = None) -> Iterator[None]:
 
 
 @dataclass(frozen=True)
-class Stretch(Piece):
+class Stretch(FilePiece):
     """The lines of a file that start after byte `start`, or at 0, and no later than `stop`."""
 
     file: ListedFile
@@ -55,11 +56,6 @@ class Stretch(Piece):
     stop: int | None  # None for the last stretch
     key: PieceKey
     n_rows: int
-
-    @property
-    def is_remote(self) -> bool:
-        """Whether the file is in a remote store."""
-        return self.file.is_remote
 
     def has_column(self, column: str) -> bool:
         """Tell whether the file's text has the column."""
