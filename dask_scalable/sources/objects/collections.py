@@ -28,7 +28,7 @@ _MAX_HEAD_BLOCKS = 4
 
 @dataclass(frozen=True)
 class CollectionBlock(Piece):
-    """Stands for the value of one task of a collection. The engine hands that to `computed`."""
+    """Stands for the value of one task of a collection. The engine hands that to `to_slice`."""
 
     graph: dict[Hashable, Any] = field(repr=False)
     task: Hashable  # its key in the graph
