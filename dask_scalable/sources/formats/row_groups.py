@@ -1,8 +1,8 @@
 """Read Parquet row groups on a worker: only the needed columns, and each byte once.
 
 A row group stores each column as one stretch of bytes, a column chunk. A nested column has a chunk
-for each of its leaves. Start with `RowGroup.read`: it fetches the chunks of remote groups ahead of
-time, in windows, and then has Arrow decode one group after another into batches.
+for each of its leaves. Start with `RowGroup.read_many`: it fetches the chunks of remote groups
+ahead of time, in windows, and then has Arrow decode one group after another into batches.
 """
 
 import zlib
@@ -61,7 +61,7 @@ class RowGroup(FilePiece):
     n_rows: int
     start_row: int | None = None
     # Only in a lake table: the file's name for each of the table's columns that it has, and the
-    # positions in this group of deleted rows, which `rows` does not count.
+    # positions in this group of deleted rows, which `n_rows` does not count.
     stored_names: Mapping[str, str] | None = field(default=None, compare=False)
     deleted: Ints | None = field(default=None, compare=False)
 
