@@ -110,7 +110,7 @@ class FileTable(Table):
         self._pieces = [piece for piece in self._pieces if is_wanted(piece)]
 
     def add_note(self, note: Note) -> None:
-        """Add a note to those that `check` returns."""
+        """Add a note to those that `check_columns` returns."""
         self._notes.append(note)
 
     def check_columns(self, columns: Sequence[str]) -> list[Note]:
