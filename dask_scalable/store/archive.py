@@ -22,6 +22,8 @@ _STORED_TYPE_OF_KIND = {"f": _FLOAT64, "i": _INT64}
 _NPY_VERSION = (1, 0)
 # zipfile must be told beforehand if an entry may pass 2 GiB, and an array can double as it is cast.
 _ZIP64_FROM_BYTES = 2**30
+# As float32, a column that stays below this would lose its digits, or become 0.
+_MIN_FLOAT32_COLUMN = 1e-30
 
 
 class CorruptFile(Exception):
@@ -44,16 +46,45 @@ def pack(
     """Return the bytes of an archive. Equal content gives equal bytes, since entries have no time.
 
     The manifest comes first, so its name tells the kind of file. Arrays are written as float64 or
-    int64, except those named in `as_float32`.
+    int64, except the matrices named in `as_float32`.
     """
     buffer = io.BytesIO()
     with zipfile.ZipFile(buffer, "w") as archive:
-        manifest_text = json.dumps(manifest, allow_nan=False, default=str)
-        archive.writestr(zipfile.ZipInfo(manifest_name), manifest_text)
-        for name, array in arrays.items():
-            dtype = _FLOAT32 if name in as_float32 else _STORED_TYPE_OF_KIND[array.dtype.kind]
+        archive.writestr(zipfile.ZipInfo(manifest_name), _manifest_text(manifest))
+        for name, (array, dtype) in _entries(arrays, as_float32).items():
             _write_array(archive, name, array, dtype)
     return buffer.getvalue()
+
+
+def _manifest_text(manifest: Entry) -> str:
+    return json.dumps(manifest, allow_nan=False, default=str)
+
+
+class _ArrayEntry(NamedTuple):
+    """An array, and the type that it is to be stored as."""
+
+    array: Floats
+    dtype: str
+
+
+def _entries(arrays: dict[str, Floats], as_float32: Collection[str]) -> dict[str, _ArrayEntry]:
+    """Return what is stored of the arrays, by name.
+
+    Some embeddings have dead positions, with values such as 1e-33. Beside a float32 matrix go
+    those of its columns that are too tiny for it, as float64.
+    """
+    entries = {}
+    for name, array in arrays.items():
+        if name not in as_float32:
+            entries[name] = _ArrayEntry(array, _STORED_TYPE_OF_KIND[array.dtype.kind])
+            continue
+        entries[name] = _ArrayEntry(array, _FLOAT32)
+        magnitude = np.maximum(array.max(axis=0), -array.min(axis=0))
+        tiny_columns = np.flatnonzero((magnitude > 0) & (magnitude < _MIN_FLOAT32_COLUMN))
+        if len(tiny_columns):
+            entries[f"{name}/tiny_columns"] = _ArrayEntry(tiny_columns, _INT64)
+            entries[f"{name}/tiny_values"] = _ArrayEntry(array[:, tiny_columns], _FLOAT64)
+    return entries
 
 
 def _write_array(archive: zipfile.ZipFile, name: str, array: Floats, dtype: str) -> None:
@@ -85,7 +116,11 @@ class Archive:
 
     def floats(self, name: str, *shape: int | None, finite: bool = True) -> Floats:
         """Return a float64 array of this shape. With `finite`, refuse NaN and infinities."""
-        array = self._stored_array(name, shape, (_FLOAT64, _FLOAT32)).astype(_FLOAT64)
+        array = self._array(name, shape, (_FLOAT64, _FLOAT32))
+        if f"{name}/tiny_columns" in self:
+            n_rows, n_columns = array.shape
+            columns = self.ints(f"{name}/tiny_columns", None, within=(0, n_columns))
+            array[:, columns] = self.floats(f"{name}/tiny_values", n_rows, len(columns))
         if finite and not np.isfinite(array).all():
             raise CorruptFile(f"{name} is not finite")
         return array
@@ -95,16 +130,14 @@ class Archive:
 
         Kernels do not check indexes, so that is done here.
         """
-        array = self._stored_array(name, shape, (_INT64,)).astype(_INT64)
+        array = self._array(name, shape, (_INT64,))
         start, stop = within
         if array.size and (array.min() < start or array.max() >= stop):
             raise CorruptFile(f"{name} is out of range")
         return array
 
-    def _stored_array(
-        self, name: str, shape: tuple[int | None, ...], dtypes: tuple[str, ...]
-    ) -> Floats:
-        """Return a read-only view of an array, once its header and its size are as expected."""
+    def _array(self, name: str, shape: tuple[int | None, ...], dtypes: tuple[str, ...]) -> Floats:
+        """Return an array as the first of `dtypes`, once its header and size are as expected."""
         content = self._zip.read(f"{name}.npy")
         stream = io.BytesIO(content)
         npy.read_magic(stream)
@@ -117,7 +150,30 @@ class Archive:
             or len(content) != header_size + dtype.itemsize * math.prod(stored_shape)
         ):
             raise CorruptFile(f"{name} has the wrong shape or type")
-        return np.frombuffer(content, dtype, offset=header_size).reshape(stored_shape)
+        stored = np.frombuffer(content, dtype, offset=header_size).reshape(stored_shape)
+        return stored.astype(dtypes[0])
+
+
+class UnwrittenArchive(Archive):
+    """Reads as the archive that `pack` would write, but shares the arrays that storing keeps."""
+
+    def __init__(
+        self, manifest: Entry, arrays: dict[str, Floats], as_float32: Collection[str]
+    ) -> None:
+        self._entries = _entries(arrays, as_float32)
+        self.manifest = json.loads(_manifest_text(manifest))
+
+    def __contains__(self, name: str) -> bool:
+        return name in self._entries
+
+    def _array(self, name: str, shape: tuple[int | None, ...], dtypes: tuple[str, ...]) -> Floats:
+        array, dtype = self._entries[name]
+        stored = np.ascontiguousarray(array, dtype)
+        if dtype not in dtypes or not _shape_matches(stored.shape, shape):
+            raise CorruptFile(f"{name} has the wrong shape or type")
+        if np.array_equal(stored, array):
+            stored = array
+        return np.require(stored, dtypes[0], ["C_CONTIGUOUS", "WRITEABLE"])
 
 
 def _check_directory(archive: zipfile.ZipFile) -> None:

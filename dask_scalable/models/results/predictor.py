@@ -24,6 +24,7 @@ from dask_scalable.summary.rows import Rows
 _POOLED_VARIANCE_SHARE = 0.1
 _TABLE_VARIANCE_SHARE = 1e-4
 _MIN_IMPURITY = 0.1
+_MIN_FLOAT32_VARIANCE = float(np.finfo(np.float32).tiny)
 
 
 @dataclass(frozen=True)
@@ -43,6 +44,9 @@ class Predictor:
         summary = clustering.scan.summary
         pooled_variance = fit.weight @ fit.variance / fit.weight.sum()
         table_variance = summary.whole.variance[0] / clustering.space.scale**2
+        if summary.has_cell_per_cluster:
+            # A file of float32 may have lost so small a variance, so the column counts as constant.
+            table_variance[table_variance < _MIN_FLOAT32_VARIANCE] = 0
         variance = (
             (1 - _POOLED_VARIANCE_SHARE) * fit.variance
             + _POOLED_VARIANCE_SHARE * pooled_variance
