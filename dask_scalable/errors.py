@@ -10,10 +10,11 @@ import shlex
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 
+from dask_scalable.escaping import printable
+from dask_scalable.secret_search import MASK, find_echoes, find_secrets
+
 _MARKED_SETTING = re.compile(r"<<([a-z_]+)(?:=(.*?))?>>", re.DOTALL)
 _NUMBER = re.compile(r"-?\d+(\.\d+)?")
-_URL_CREDENTIALS = re.compile(r"(?<=://)[^/\s]*:[^/\s]*@")
-_URL_WITH_QUERY = re.compile(r"(://[^\s?'\"]*)\?[^\s'\"]*=[^\s'\"]*")
 _MAX_CHOICES_LISTED = 30
 
 
@@ -67,12 +68,15 @@ class _Error(Exception):
     def __init__(
         self, template: str, code: str = "", *, column: object = None, file: object = None
     ) -> None:
+        if file is not None:
+            # Alone, a location shows where it ends. In a sentence that has to be guessed.
+            template = template.replace(str(file), without_secrets(str(file)))
         self.template = without_secrets(template)
         self.settings = _settings_in(template)
         self.columns = _as_names(column)
         self.files = _as_names(file)
         self.code = code or self._default_code()
-        super().__init__(spell_for_python(self.template))
+        super().__init__(printable(spell_for_python(self.template)))
 
     def _default_code(self) -> str:
         """Return the most specific kind of thing that the error names."""
@@ -135,10 +139,31 @@ def needs_extra(extra: str, purpose: str) -> Iterator[None]:
         ) from None
 
 
-def without_secrets(text: str) -> str:
-    """Return `text` with the passwords and query strings of its URLs taken out."""
-    text = _URL_CREDENTIALS.sub("", text)
-    return _URL_WITH_QUERY.sub(r"\1", text)
+def without_secrets(text: str, given: Iterable[str] = ()) -> str:
+    """Return `text` without its URLs' logins and queries, and with other passwords masked.
+
+    For the message of a driver or a store's client, `given` has the secrets that it was handed.
+    Whatever it repeats of those is masked too.
+    """
+    masked = find_echoes(text, given)
+    removed: set[int] = set()
+    for secret in find_secrets(text):
+        if secret.kind == "value":
+            masked.update(secret.outer)
+        else:
+            removed.update(secret.outer)
+    if not masked and not removed:
+        return text
+
+    masked -= removed
+    shown = []
+    for position, character in enumerate(text):
+        if position in masked:
+            if position - 1 not in masked:
+                shown.append(MASK)
+        elif position not in removed:
+            shown.append(character)
+    return "".join(shown)
 
 
 def join_names(names: Iterable[str], most: int = 12) -> str:

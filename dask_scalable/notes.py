@@ -16,6 +16,7 @@ from dask_scalable.errors import (
     spell_for_python,
     spell_for_shell,
 )
+from dask_scalable.escaping import printable
 
 _MAX_FILES_LISTED = 3
 # A warning points at the first caller outside these modules.
@@ -267,7 +268,7 @@ def warn(
     elif note.code == "no_effect":
         category = UserWarning
     if category is not None:
-        message = spell_for_python(note.template, aliases)
+        message = printable(spell_for_python(note.template, aliases))
         warnings.warn(message, category, stacklevel=_stack_level_of_user())
 
 

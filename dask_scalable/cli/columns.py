@@ -1,12 +1,14 @@
 """Columns of text as tables that fit the terminal."""
 
 from collections.abc import Sequence
+from typing import Any
 
 from rich.cells import cell_len
 from rich.console import Console
+from rich.text import Text
 
-from dask_scalable.cli.stderr import printable
 from dask_scalable.describe.tables import TextColumns
+from dask_scalable.escaping import printable
 
 _MAX_NAME_LENGTH = 28
 _MAX_CELL_LENGTH = 70
@@ -18,9 +20,18 @@ _ELLIPSIS = "..."
 PaddedColumn = list[str]
 
 
+class _EscapingConsole(Console):
+    """A console through which no text can steer the terminal."""
+
+    def render_str(self, text: str, **options: Any) -> Text:
+        """Escape each line. Every string that is printed comes through here."""
+        lines = [printable(line) for line in text.split("\n")]
+        return super().render_str("\n".join(lines), **options)
+
+
 def console_for_tables() -> Console:
     """Return a console on standard output that takes users' text literally, never as markup."""
-    console = Console(markup=False, highlight=False, emoji=False)
+    console = _EscapingConsole(markup=False, highlight=False, emoji=False)
     if not console.is_terminal:
         console.width = _WIDTH_IN_A_FILE
     return console
@@ -28,7 +39,7 @@ def console_for_tables() -> Console:
 
 def shortened(text: str, max_length: int = _MAX_NAME_LENGTH) -> str:
     """Return the text as one printable line, which ends in dots if it had to be cut."""
-    line = printable(text).replace("\n", " ")
+    line = printable(text)
     if len(line) <= max_length:
         return line
     return line[: max_length - len(_ELLIPSIS)] + _ELLIPSIS

@@ -16,6 +16,7 @@ from dask_scalable.cli.options import CLUSTER_SECTION, COMMON_SECTION
 from dask_scalable.cli.save_job import save_job
 from dask_scalable.cli.stderr import note
 from dask_scalable.errors import Failure, InputError, spell_for_shell, without_secrets
+from dask_scalable.escaping import printable
 
 _DEFAULT_SECTION = "Options"
 _DEBUG_VARIABLE = "DASK_SCALABLE_DEBUG"
@@ -45,9 +46,14 @@ class BaseCommand(click.Command):
                 with formatter.section(section):
                     formatter.write_dl(records)
 
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        """Parse the arguments, and complain of them in harmless words."""
+        with _harmless_complaints():
+            return super().parse_args(ctx, args)
+
     def invoke(self, ctx: click.Context) -> Any:
         """Perform the command, and turn an error or a signal into a message and an exit status."""
-        with _ending_cleanly():
+        with _harmless_complaints(), _ending_cleanly():
             return self.perform(ctx)
 
     def perform(self, ctx: click.Context) -> Any:
@@ -74,6 +80,25 @@ class Command(BaseCommand):
         return None
 
 
+class Commands(click.Group):
+    """The group of all commands."""
+
+    def resolve_command(self, ctx: click.Context, args: list[str]) -> Any:
+        """Find the command, or complain in harmless words of what stands in its place."""
+        with _harmless_complaints():
+            return super().resolve_command(ctx, args)
+
+
+@contextmanager
+def _harmless_complaints() -> Iterator[None]:
+    """Mask and escape click's own messages, which repeat what the user typed."""
+    try:
+        yield
+    except click.UsageError as problem:
+        message = printable(without_secrets(problem.format_message()))
+        raise click.UsageError(message, problem.ctx) from None
+
+
 @contextmanager
 def _ending_cleanly() -> Iterator[None]:
     """End the program with a short message if the block fails, unless the user is debugging."""
@@ -92,8 +117,8 @@ def _ending_cleanly() -> Iterator[None]:
         except (Exception, KeyboardInterrupt) as problem:
             if is_debugging:
                 raise
-            lines = [_explain(problem), *getattr(problem, "__notes__", ())]
-            note(without_secrets("\n".join(lines)))
+            for line in [*_explain(problem), *getattr(problem, "__notes__", ())]:
+                note(without_secrets(line))
             is_bad_input = isinstance(problem, InputError) and not isinstance(problem, Failure)
             sys.exit(_EXIT_BAD_INPUT if is_bad_input else _EXIT_FAILURE)
 
@@ -117,12 +142,15 @@ def _signals_as_interrupts() -> Iterator[None]:
             signal.signal(number, handler)
 
 
-def _explain(problem: BaseException) -> str:
-    """Return what the user is told in place of a traceback."""
+def _explain(problem: BaseException) -> list[str]:
+    """Return the lines that the user is told in place of a traceback."""
     if isinstance(problem, KeyboardInterrupt):
-        return "Interrupted."
+        return ["Interrupted."]
     if isinstance(problem, InputError | Failure):
-        return f"Error: {spell_for_shell(problem.template)}"
+        return [f"Error: {spell_for_shell(problem.template)}"]
     if isinstance(problem, MemoryError):
-        return "Error: out of memory. Give --memory, or fewer columns, clusters or --cells."
-    return f"Failed: {type(problem).__name__}: {problem}\nSet {_DEBUG_VARIABLE}=1 to see where."
+        return ["Error: out of memory. Give --memory, or fewer columns, clusters or --cells."]
+    return [
+        f"Failed: {type(problem).__name__}: {problem}",
+        f"Set {_DEBUG_VARIABLE}=1 to see where.",
+    ]

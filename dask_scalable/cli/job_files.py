@@ -14,12 +14,10 @@ from dask_scalable.cli.options import json_option
 from dask_scalable.cli.results import CURRENT_STEP, GATHERED_DOCUMENTS, Document, print_json
 from dask_scalable.cli.stderr import note
 from dask_scalable.errors import Failure, InputError, without_secrets
+from dask_scalable.secret_search import SECRET_NAME
 
 # ${NAME}, ${NAME:-default}, or $${, which stands for a plain ${.
 _VARIABLE = re.compile(r"\$\$\{|\$\{(?P<name>\w+)(?::-(?P<default>[^}]*))?\}")
-_SECRET_NAME = re.compile(
-    r"secret|password|token|credential|connection_string|(^|_)key(_id)?$", re.IGNORECASE
-)
 # A variable, or a word that only names a way of signing in.
 _NO_SECRET = re.compile(r"\$\{\w+\}|anon|cloud|google_default")
 _MAX_BYTES = 10**7
@@ -129,7 +127,7 @@ def _check_no_secrets(options: dict[str, Any]) -> None:
     for name, value in options.items():
         if isinstance(value, dict):
             _check_no_secrets(value)
-        elif _SECRET_NAME.search(name) and not _NO_SECRET.fullmatch(str(value)):
+        elif SECRET_NAME.search(name) and not _NO_SECRET.fullmatch(str(value)):
             raise InputError(
                 f"{name} is a secret, and must not stand in a file. "
                 f'Write {name} = "${{SOME_VARIABLE}}".'

@@ -6,6 +6,7 @@ import gc
 import click
 
 from dask_scalable.cli import apply_commands, fit_commands, job_files
+from dask_scalable.cli.command import Commands
 from dask_scalable.version import __version__
 
 # click does not rewrap a paragraph that starts with \b.
@@ -23,6 +24,7 @@ _NEW_OBJECTS_BETWEEN_COLLECTIONS = 100_000
 
 @click.group(
     "scalable",
+    cls=Commands,
     help=_HELP,
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
 )

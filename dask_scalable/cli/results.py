@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from dask_scalable.cli.stderr import note, printable
+from dask_scalable.cli.stderr import note
+from dask_scalable.escaping import printable
 
 if TYPE_CHECKING:
     from dask_scalable.api.cube import Cube
@@ -74,4 +75,6 @@ def _harmless(value: Any) -> Any:
         return value
     if value.lstrip().startswith(_FORMULA_STARTS):
         value = "'" + value
-    return printable(value)
+    if sys.stdout.isatty():
+        return printable(value)
+    return value

@@ -1,21 +1,22 @@
 """Writing a command line as a job file."""
 
-import re
 from collections.abc import Mapping
 from typing import Any
-from urllib.parse import urlsplit
 
 import click
 from click.core import ParameterSource
 
 from dask_scalable.cli.options import given_settings
-from dask_scalable.errors import without_secrets
+from dask_scalable.secret_search import Secret, find_secrets, find_secrets_in_sql
 from dask_scalable.settings import SETTINGS_OF, Settings
 
 # In a job file, the argument that names a stored file is "input", whatever the command calls it.
 _KEY_OF_ARGUMENT = {"file": "input", "model": "input"}
-# A URL is a whole value, or stands inside SQL, where it ends with its quote.
-_URL = re.compile(r"^[\w+]+://.*|[\w+]+://[^\s'\"]*")
+_VARIABLE_OF_SECRET = {
+    "password": "${SOURCE_PASSWORD}",
+    "value": "${SOURCE_PASSWORD}",
+    "query": "${SOURCE_QUERY}",
+}
 
 
 def save_job(ctx: click.Context, place: str) -> None:
@@ -74,24 +75,27 @@ def job_text(ctx: click.Context, changes: Mapping[str, Any] | None = None) -> st
 
 
 def _for_job_file(key: str, value: Any) -> Any:
-    """Return a value with "${" escaped, and with variables in place of the secrets in its URLs."""
+    """Return a value with "${" escaped, and with variables in place of its secrets."""
     if isinstance(value, tuple):
         return [_for_job_file(key, item) for item in value]
     if not isinstance(value, str):
         return value
-    escaped = value.replace("${", "$${")
     if key == "where":
         # A URL in a condition is a value of the table.
-        return escaped
-    return _URL.sub(lambda match: _secrets_as_variables(match.group()), escaped)
+        return _with_variables(value, [])
+    if key == "sql":
+        return _with_variables(value, find_secrets_in_sql(value))
+    return _with_variables(value, find_secrets(value))
 
 
-def _secrets_as_variables(url: str) -> str:
-    if without_secrets(url) == url:
-        return url
-    parts = urlsplit(url)
-    if parts.password:
-        url = url.replace(f":{parts.password}@", ":${SOURCE_PASSWORD}@")
-    if parts.query:
-        url = url.replace(f"?{parts.query}", "?${SOURCE_QUERY}")
-    return url
+def _with_variables(text: str, secrets: list[Secret]) -> str:
+    """Put a variable in place of each secret. Secrets that overlap get one together."""
+    parts = []
+    position = 0
+    for secret in secrets:
+        if secret.start >= position:
+            parts.append(text[position : secret.start].replace("${", "$${"))
+            parts.append(_VARIABLE_OF_SECRET[secret.kind])
+        position = max(position, secret.stop)
+    parts.append(text[position:].replace("${", "$${"))
+    return "".join(parts)

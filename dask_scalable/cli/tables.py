@@ -9,7 +9,6 @@ from typing import Any
 from rich.console import Console
 
 from dask_scalable.cli.columns import console_for_tables, print_columns, shortened
-from dask_scalable.cli.stderr import printable
 from dask_scalable.describe.tables import (
     TextColumns,
     accuracy_table,
@@ -19,6 +18,7 @@ from dask_scalable.describe.tables import (
     example_table,
     tile_test_table,
 )
+from dask_scalable.escaping import printable
 from dask_scalable.formatting import (
     ONLY_MODEL,
     count_with_noun,
@@ -83,7 +83,7 @@ def _print_choice(console: Console, document: Document) -> None:
             style="bold",
         )
         print_columns(console, tile_test_table(selection))
-        console.print(printable("\n".join(selection_in_words(selection))) + "\n")
+        console.print("\n".join(map(printable, selection_in_words(selection))) + "\n")
     if len(document["models"]) > 1:
         print_columns(console, comparison_table(document))
         console.print(

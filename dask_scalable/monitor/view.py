@@ -1,6 +1,7 @@
 """The live monitor's view of a job: what the page shows, and what its controls do."""
 
 import posixpath
+import re
 import threading
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
@@ -21,8 +22,8 @@ from dask_scalable.ui.pages import render_template
 
 _STORED_SUFFIXES = (".model", ".cube", ".checkpoint")
 _MAX_LISTED_FILES = 200
-# Two URLs count as being on the same kind of store if they share this many first characters.
-_PROTOCOL_LENGTH = len("s3://")
+# A protocol with its host or bucket. A chain such as "zip://m::s3://bucket/a.zip" has several.
+_STORE_IN_URL = re.compile(r"[^/]*://[^/]*")
 
 
 class Monitor:
@@ -130,7 +131,10 @@ class Monitor:
     def report(self, place: str) -> str:
         """Return the HTML report of the model, cube or checkpoint that is stored at `place`."""
         output = self._places[0]
-        is_on_same_store = place[:_PROTOCOL_LENGTH] == output.url[:_PROTOCOL_LENGTH]
+        # The options may hold credentials, which are for the output's store alone.
+        # The page lists its files without any login that its URL has.
+        output_stores = [_STORE_IN_URL.findall(url) for url in (output.url, str(output))]
+        is_on_same_store = _STORE_IN_URL.findall(place) in output_stores
         opened = open_stored(place, output.options if is_on_same_store else None)
         shown_place = str(Location.of(place))
         if opened.result is None:

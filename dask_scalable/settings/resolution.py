@@ -1,10 +1,11 @@
 """From the flat keywords that a user gave to the resolved groups that a job runs with."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, TypeVar
 
 from dask_scalable.errors import InputError, did_you_mean
+from dask_scalable.secret_search import find_secrets_in_sql
 from dask_scalable.settings.commands import SETTINGS_OF
 from dask_scalable.settings.declaration import Section
 from dask_scalable.settings.groups import (
@@ -63,7 +64,7 @@ class Settings:
         return _resolved(_parsed(self.as_keywords() | values), self.given)
 
     def as_keywords(self) -> Keywords:
-        """Return every resolved value under its flat name, as stored files have them."""
+        """Return every resolved value under its flat name."""
         groups = (
             self.reading,
             self.features,
@@ -79,6 +80,12 @@ class Settings:
             for name, declaration in DECLARATIONS.items()
         }
 
+    def without_secret_sql(self) -> "Settings":
+        """Return the settings for storing. A query that holds a password or a signed URL goes."""
+        if not find_secrets_in_sql(self.reading.sql or ""):
+            return self
+        return replace(self, reading=replace(self.reading, sql=None))
+
     def non_default(self, names: Iterable[str]) -> Keywords:
         """Return those of the named settings whose resolved value is not their default."""
         values = self.as_keywords()
@@ -86,7 +93,8 @@ class Settings:
 
     def reading_keywords(self) -> Keywords:
         """Return what it takes to read the same table in the same way again."""
-        return self.non_default([*names_in(Section.READING, Section.CSV), "categorical"])
+        names = [*names_in(Section.READING, Section.CSV), "categorical"]
+        return self.without_secret_sql().non_default(names)
 
 
 def check_names(names: Iterable[str], command: str | None = None) -> None:

@@ -11,7 +11,14 @@ from dask_scalable.models.results.clustering import Clustering, Scan
 from dask_scalable.models.results.selection_log import Merge, RunnerUp, SelectionLog, TileTest
 from dask_scalable.schema import Schema
 from dask_scalable.settings import FAMILIES
-from dask_scalable.store.archive import Archive, ArchiveParts, CorruptFile, Entry, pack
+from dask_scalable.store.archive import (
+    Archive,
+    ArchiveParts,
+    CorruptFile,
+    Entry,
+    UnwrittenArchive,
+    pack,
+)
 from dask_scalable.store.files import MODEL, reporting_damage
 from dask_scalable.store.manifest import (
     read_history,
@@ -36,6 +43,18 @@ _MAX_FLOAT32_MAGNITUDE = 1e37
 
 def to_bytes(clustering: Clustering) -> bytes:
     """Return the content of a model file. Equal models give equal bytes."""
+    manifest, arrays = _model_parts(clustering)
+    return pack(_MANIFEST_NAME, manifest, arrays, as_float32=_float32_names(arrays))
+
+
+def as_stored(clustering: Clustering) -> Clustering:
+    """Return what would be read from the clustering's file, without making the file."""
+    manifest, arrays = _model_parts(clustering)
+    return _read_clustering(UnwrittenArchive(manifest, arrays, _float32_names(arrays)))
+
+
+def _model_parts(clustering: Clustering) -> ArchiveParts:
+    """Return the whole manifest, and all arrays."""
     scan = clustering.scan
     summary = summary_parts(scan.full_summary)
     fits = [_fit_parts(fit, f"models/{number}") for number, fit in enumerate(clustering.fits)]
@@ -49,7 +68,7 @@ def to_bytes(clustering: Clustering) -> bytes:
         "notes": scan.notes,
         "history": asdict(scan.history),
         "drift": clustering.drift,
-        "settings": clustering.settings.as_keywords(),
+        "settings": clustering.settings.without_secret_sql().as_keywords(),
         "passes": clustering.passes,
         "models": [fit.entry for fit in fits],
         "chosen": clustering.chosen,
@@ -59,7 +78,7 @@ def to_bytes(clustering: Clustering) -> bytes:
     arrays = summary.arrays | space_arrays(clustering.space)
     for fit in fits:
         arrays |= fit.arrays
-    return pack(_MANIFEST_NAME, manifest, arrays, as_float32=_float32_names(arrays))
+    return ArchiveParts(manifest, arrays)
 
 
 def _fit_parts(fit: Fit[Any], folder: str) -> ArchiveParts:

@@ -7,6 +7,7 @@ from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple, Protocol
 
 from dask_scalable.errors import InputError
+from dask_scalable.escaping import printable
 from dask_scalable.history import Progress, SourceFile
 from dask_scalable.models.scan_state import ScanState
 from dask_scalable.notes import Note, warn
@@ -75,7 +76,7 @@ class Control:
             self._log(message)
         else:
             # Python's logging shows warnings even where nobody has set it up.
-            logging.getLogger("dask_scalable").warning(message)
+            logging.getLogger("dask_scalable").warning(printable(message))
 
     def notify(self, note: Note) -> None:
         """Pass on a note that is not stored with a result."""

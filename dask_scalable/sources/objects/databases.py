@@ -4,16 +4,18 @@ Drivers are told apart by their methods, so that none has to be installed or imp
 """
 
 import os
+import re
 import sqlite3
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
 from typing import Any
-from urllib.parse import unquote, urlsplit
+from urllib.parse import quote
 
 import pyarrow as pa
 
 from dask_scalable.errors import InputError, needs_extra, without_secrets
+from dask_scalable.secret_search import find_secrets, find_secrets_in_sql, secrets_given
 from dask_scalable.sources.arrow_types.kinds import storage_of
 from dask_scalable.sources.objects.memory import array_of_objects
 
@@ -25,12 +27,21 @@ _QueryBatches = Iterator[pa.Table | pa.RecordBatch]
 _FIRST_FETCH_ROWS = 1000
 _FETCH_VALUES = 200_000
 _NO_TABLE = "The SQL gives no table. Give a SELECT."
+# A login, if any, that needs no encoding; then the hosts, the database and the parameters.
+_WELL_FORMED_URL = re.compile(
+    r"\w+://(?:(?:[^/@%\s]|%[0-9A-Fa-f]{2})*@)?"
+    r"(?:(?:[\w.%-]*|\[[^]]*\])(?::\d+)?,?)*+"
+    r"(?:/[^/?]*)?(?:\?\w+=.*)?"
+)
+_ENCODED_CHARACTER = re.compile(r"%25([0-9A-Fa-f]{2})")
 
 
 def url_batches(url: str, sql: str) -> _QueryBatches:
     """Yield a query's rows through a read-only connection, which ends with the batches."""
-    password = urlsplit(url).password or os.environ.get("PGPASSWORD")
-    with _database_errors(without_secrets(url), password):
+    secrets = secrets_given(url, {"password": os.environ.get("PGPASSWORD")})
+    for secret in find_secrets_in_sql(sql):
+        secrets.append(sql[secret.start : secret.stop])
+    with _database_errors(without_secrets(url), secrets):
         if url.startswith("duckdb://"):
             with needs_extra("sql", "Reading DuckDB"):
                 import duckdb
@@ -84,10 +95,22 @@ def _connect_read_only(url: str) -> Any:
         return sqlite3.connect(f"{_path_in(url).as_uri()}?mode=ro", uri=True)
     with needs_extra("sql", "Reading PostgreSQL"):
         from adbc_driver_postgresql import dbapi
-    connection = dbapi.connect(url)
+    connection = dbapi.connect(_with_encoded_password(url))
     with connection.cursor() as cursor:
         cursor.execute("SET TRANSACTION READ ONLY")
     return connection
+
+
+def _with_encoded_password(url: str) -> str:
+    """Encode a password that was pasted as it is, lest a part of it be looked up as a host."""
+    if _WELL_FORMED_URL.fullmatch(url):
+        return url
+    for secret in find_secrets(url):
+        if secret.kind == "password":
+            encoded = quote(url[secret.start : secret.stop], safe="")
+            encoded_once = _ENCODED_CHARACTER.sub(r"%\1", encoded)
+            return url[: secret.start] + encoded_once + url[secret.stop :]
+    return url
 
 
 def _duckdb_batches(connection: Any, sql: str) -> _QueryBatches:
@@ -161,16 +184,14 @@ def _with_numerics_as_floats(batch: pa.RecordBatch) -> pa.RecordBatch:
 
 
 @contextmanager
-def _database_errors(name: str, password: str | None = None) -> Iterator[None]:
-    """Turn a driver's exceptions into an `InputError` that does not show the password."""
+def _database_errors(name: str, secrets: Sequence[str] = ()) -> Iterator[None]:
+    """Turn a driver's exceptions into an `InputError` that shows none of the `secrets`."""
     try:
         yield
     except (InputError, MemoryError):
         raise
     except Exception as problem:  # each driver has exceptions of its own
-        cause = " ".join(str(problem).split())
-        if password:
-            cause = cause.replace(password, "***").replace(unquote(password), "***")
+        cause = " ".join(without_secrets(str(problem), secrets).split())
         raise InputError(
             f"Cannot read {name}: {cause.rstrip('.')}. Check the address, the login and the SQL."
         ) from None

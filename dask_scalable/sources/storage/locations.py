@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field
@@ -13,6 +13,7 @@ import fsspec
 from fsspec.implementations.local import LocalFileSystem
 
 from dask_scalable.errors import Failure, InputError, Unavailable, without_secrets
+from dask_scalable.secret_search import secrets_given
 from dask_scalable.sources.storage.outages import outage_behind
 
 # A path or URL, and the options for fsspec, as a user gives them.
@@ -76,6 +77,11 @@ class Location:
     def __str__(self) -> str:
         return without_secrets(self.url)
 
+    @property
+    def secrets(self) -> list[str]:
+        """The passwords and keys in the URL and the options, which a client's error may repeat."""
+        return secrets_given(self.url, self.options)
+
     def open(self) -> OpenedLocation:
         """Return the file system and the path in it.
 
@@ -97,7 +103,8 @@ class Location:
                 f"Cannot open {self}: {protocol}:// needs another package. {remedy}"
             ) from None
         except ValueError as problem:
-            raise InputError(f"Cannot open {self}: {problem}. Check the URL.") from None
+            cause = cause_of(problem, self.secrets)
+            raise InputError(f"Cannot open {self}: {cause}. Check the URL.") from None
         # Some clients keep a slash at the end, which would be doubled before a file's name.
         if "://" not in path and path.strip("/"):
             path = path.rstrip("/")
@@ -183,13 +190,14 @@ def storage_errors(action: str, name: object, remedy: str) -> Iterator[None]:
     except (InputError, Failure, MemoryError):
         raise
     except Exception as problem:
+        secrets = name.secrets if isinstance(name, Location) else []
         outage = outage_behind(problem)
         if outage is not None:
             raise Unavailable(
-                f"Cannot {action} {name}: {cause_of(outage)}. {_OUTAGE_REMEDY}", file=name
+                f"Cannot {action} {name}: {cause_of(outage, secrets)}. {_OUTAGE_REMEDY}", file=name
             ) from None
         raise InputError(
-            f"Cannot {action} {name}: {cause_of(problem)}. {remedy}", file=name
+            f"Cannot {action} {name}: {cause_of(problem, secrets)}. {remedy}", file=name
         ) from None
 
 
@@ -203,7 +211,7 @@ def is_denial(problem: object) -> bool:
     return HTTPStatus.UNAUTHORIZED in codes or HTTPStatus.FORBIDDEN in codes
 
 
-def cause_of(problem: Exception) -> str:
+def cause_of(problem: Exception, secrets: Sequence[str] = ()) -> str:
     """Return an exception's message on one line and without a full stop, to go in a sentence."""
     if isinstance(problem, FileNotFoundError):
         return "no such file, folder or bucket"
@@ -211,4 +219,4 @@ def cause_of(problem: Exception) -> str:
         cause = problem.strerror
     else:
         cause = str(problem) or type(problem).__name__
-    return " ".join(cause.split()).rstrip(".")
+    return " ".join(without_secrets(cause, secrets).split()).rstrip(".")
