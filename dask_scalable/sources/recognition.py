@@ -6,6 +6,8 @@ Objects of other libraries are recognised by their attributes, so that none need
 import os
 from collections.abc import Iterator
 from typing import Any
+from urllib.parse import unquote
+from urllib.request import url2pathname
 
 import pyarrow as pa
 
@@ -17,13 +19,22 @@ from dask_scalable.sources.objects.memory import is_frame
 def places_of(source: Any) -> list[str]:
     """Return the paths and URLs that the source names, or none if it is some other object."""
     # The tables of deltalake and pyiceberg know where they are.
-    for attribute in ("table_uri", "metadata_location"):
-        if hasattr(type(source), "scan") and hasattr(source, attribute):
-            source = getattr(source, attribute)
+    if hasattr(type(source), "scan"):
+        if hasattr(source, "table_uri"):
+            source = _place_of_uri(source.table_uri)
+        elif hasattr(source, "metadata_location"):
+            source = source.metadata_location
     places = source if isinstance(source, list | tuple) else [source]
     if all(isinstance(place, str | os.PathLike) for place in places):
         return [os.fspath(place) for place in places]
     return []
+
+
+def _place_of_uri(uri: str) -> str:
+    """Return the path or URL, as fsspec takes it, of a URI with escapes such as %20."""
+    if uri.startswith("file:///"):
+        return url2pathname(uri.removeprefix("file://"))
+    return unquote(uri)
 
 
 def file_places_of(source: Any) -> list[str]:

@@ -172,7 +172,8 @@ def lake_file(
     It must be in the table's kind of store, since the table's credentials go to no other.
     """
     protocols = (system.protocol,) if isinstance(system.protocol, str) else system.protocol
-    scheme = re.match(r"(?P<protocol>\w+):/", url)
+    # A single letter is a drive of Windows.
+    scheme = re.match(r"(?P<protocol>\w{2,}):/", url)
     if scheme and scheme["protocol"] not in protocols:
         raise InputError(
             f"{root} has files in another kind of store, such as {url}. Copy them into the table.",
