@@ -3,7 +3,7 @@ name: dask-scalable
 
 x-node: &node
   image: dask-scalable
-  build: {context: .., dockerfile: deploy/Dockerfile}
+  pull_policy: never
   environment:
     AWS_ACCESS_KEY_ID: ${S3_USER:?Set S3_USER}
     AWS_SECRET_ACCESS_KEY: ${S3_PASSWORD:?Set S3_PASSWORD}
@@ -25,6 +25,8 @@ services:
   # Whoever reaches port 8786 can run code on the cluster, so only the dashboard is published.
   scheduler:
     <<: *node
+    # Only this service builds the image, since builds of one tag at once collide.
+    build: {context: .., dockerfile: deploy/Dockerfile}
     command: [dask, scheduler]
     ports: ["127.0.0.1:8787:8787"]
 

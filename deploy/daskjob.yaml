@@ -6,13 +6,34 @@ metadata:
 spec:
   job:
     spec:
-      # The operator sets DASK_SCHEDULER_ADDRESS. A restarted job goes on from its checkpoint.
-      restartPolicy: OnFailure
+      # The operator frees the cluster only when this pod ends. Kubernetes would restart the job
+      # after bad input too, and for ever, so the script below does the restarting.
+      restartPolicy: Never
       terminationGracePeriodSeconds: 60
       containers:
         - name: job
-          image: dask-scalable:0.1.0
-          args: [dask-scalable, run, /jobs/segmentation.toml]
+          image: dask-scalable:0.3.0.dev0
+          # The operator sets DASK_SCHEDULER_ADDRESS. A restarted job goes on from its checkpoint.
+          command:
+            - sh
+            - -c
+            - |
+              # On SIGTERM, give the job the time to save its checkpoint.
+              trap 'kill -TERM $!; wait $!; exit 143' TERM
+              while true; do
+                dask-scalable run "$1" &
+                wait $!
+                status=$?
+                # 0 is done. 2 is bad input, which no restart mends.
+                case $status in 0 | 2) exit $status ;; esac
+                echo "The job ended with status $status. Restarting in $RESTART_SECONDS s." >&2
+                sleep "$RESTART_SECONDS" &
+                wait $!
+              done
+            - runner
+          args: [/jobs/segmentation.toml]
+          env:
+            - {name: RESTART_SECONDS, value: "30"}
           envFrom:
             - secretRef: {name: table-store}
           resources:
@@ -24,7 +45,7 @@ spec:
         spec:
           containers:
             - name: worker
-              image: dask-scalable:0.1.0
+              image: dask-scalable:0.3.0.dev0
               args: [dask, worker, --name, $(DASK_WORKER_NAME), --nthreads, "4", --memory-limit, 4GiB]
               envFrom:
                 - secretRef: {name: table-store}
@@ -35,7 +56,7 @@ spec:
         spec:
           containers:
             - name: scheduler
-              image: dask-scalable:0.1.0
+              image: dask-scalable:0.3.0.dev0
               args: [dask, scheduler]
               ports:
                 - {name: tcp-comm, containerPort: 8786, protocol: TCP}
