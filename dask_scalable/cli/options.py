@@ -166,7 +166,7 @@ cluster_options = _together(
         "--wait",
         type=click.FloatRange(0),
         metavar="SECONDS",
-        help="Longest time without workers.  [default: 300]",
+        help="Longest wait for the scheduler, or for workers.  [default: 300]",
     ),
     _cluster_option(
         "--tls-ca-file", metavar="FILE", help="For tls://, the authority's certificate."

@@ -28,7 +28,7 @@ def connect(
     if placement.workers is not None and placement.workers < 1:
         raise InputError(f"--workers {placement.workers} will not do: it must be at least 1.")
     with ExitStack() as stack:
-        client = _client_for(placement, needs_cluster, stack)
+        client = _client_for(placement, control, needs_cluster, stack)
         if client is None:
             threads = ThreadedExecutor()
             stack.callback(threads.close)
@@ -43,7 +43,9 @@ def connect(
         yield cluster
 
 
-def _client_for(placement: ClusterOptions, needs_cluster: bool, stack: ExitStack) -> Any:
+def _client_for(
+    placement: ClusterOptions, control: Control, needs_cluster: bool, stack: ExitStack
+) -> Any:
     """Return a Dask client, or None for threads. `stack` closes whatever is opened for it.
 
     The first of these counts: a given scheduler, new worker processes, the current client, and
@@ -68,7 +70,7 @@ def _client_for(placement: ClusterOptions, needs_cluster: bool, stack: ExitStack
 
     if placement.workers:
         address = stack.enter_context(local_processes(placement.workers))
-    return stack.enter_context(client_of(address, placement))
+    return stack.enter_context(client_of(address, placement, control.alert))
 
 
 def _current_client() -> Any:

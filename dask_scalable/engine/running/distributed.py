@@ -1,7 +1,9 @@
 """A distributed cluster: reaching it, checking its packages, and never waiting for it in vain."""
 
+import errno
 import logging
 import os
+import socket
 import time
 import warnings
 from collections.abc import Callable, Hashable, Iterator
@@ -13,14 +15,17 @@ from typing import Any
 
 import dask
 from distributed import Client, KilledWorker, LocalCluster, Security
+from distributed.comm import parse_address, parse_host_port
 
 from dask_scalable.engine.running.executors import ClusterOptions, Graph, Watched
-from dask_scalable.errors import Failure, InputError, join_names
+from dask_scalable.errors import Failure, InputError, Unavailable, join_names
 from dask_scalable.version import __version__
 
 _CONNECT_SECONDS = 10
 _ANSWER_SECONDS = 120
 _POLL_SECONDS = 1.0
+_HIGHEST_PORT = 65535
+_NOBODY_THERE = (errno.ECONNREFUSED, errno.EHOSTUNREACH, errno.ENETUNREACH)
 # On one machine, Dask's watch over itself would take its time from the workers.
 QUIET = {"distributed.worker.profile.enabled": False, "distributed.admin.tick.interval": "500ms"}
 
@@ -218,21 +223,70 @@ def local_processes(n_workers: int) -> Any:
 
 
 @contextmanager
-def client_of(address: Any, placement: ClusterOptions) -> Iterator[Any]:
+def client_of(address: Any, placement: ClusterOptions, log: Callable[[str], None]) -> Iterator[Any]:
     """Give a client of the scheduler at `address`, and close it afterwards."""
-    security = _security_of(placement)
-    try:
-        client = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False, security=security)
-    except (OSError, ValueError, TypeError, RuntimeError) as problem:
-        raise InputError(
-            f"Cannot reach the Dask scheduler at {address}: {problem}. Check --scheduler or "
-            "DASK_SCHEDULER_ADDRESS, and for tls:// the --tls options."
-        ) from None
+    client = _wait_for_scheduler(address, placement, log)
     try:
         yield client
     finally:
         with suppress(OSError):
             client.close(timeout=5)
+
+
+def _wait_for_scheduler(address: Any, placement: ClusterOptions, log: Callable[[str], None]) -> Any:
+    """Return a client as soon as the scheduler is there, which may be starting with this job."""
+    deadline = time.monotonic() + placement.wait
+    client = _try_to_connect(address, placement)
+    if client is None and time.monotonic() < deadline:
+        log(f"No Dask scheduler answers at {address}. Waiting up to {placement.wait:g} s for it.")
+    while client is None and time.monotonic() < deadline:
+        client = _try_to_connect(address, placement)
+    if client is None:
+        raise Unavailable(
+            f"Cannot reach the Dask scheduler at {address}: nothing answers there. Check "
+            "--scheduler or DASK_SCHEDULER_ADDRESS, or wait longer: give --wait to a command, or "
+            "set Dask's scalable.wait."
+        )
+    return client
+
+
+def _try_to_connect(address: Any, placement: ClusterOptions) -> Any:
+    """Return a client, or None if nothing answers for a while. Raise if waiting would not help."""
+    security = _security_of(placement)
+    try:
+        _check_port(address)
+        return Client(address, timeout=_CONNECT_SECONDS, set_as_default=False, security=security)
+    except (OSError, ValueError, TypeError, RuntimeError) as problem:
+        if _is_nobody_there(problem):
+            return None
+        raise InputError(
+            f"Cannot reach the Dask scheduler at {address}: {problem}. Check --scheduler or "
+            "DASK_SCHEDULER_ADDRESS, and for tls:// the --tls options."
+        ) from None
+
+
+def _check_port(address: Any) -> None:
+    """Refuse a port that cannot be, of which the system would take only the lowest bits."""
+    if not isinstance(address, str):
+        return
+    protocol, place = parse_address(address)
+    if protocol in ("tcp", "tls"):
+        _, port = parse_host_port(place)
+        if not 0 < port <= _HIGHEST_PORT:
+            raise ValueError(f"there is no port {port}")
+
+
+def _is_nobody_there(problem: BaseException | None) -> bool:
+    """Tell whether an error comes of a scheduler that does not listen yet, or has no name yet."""
+    while problem is not None:
+        if isinstance(problem, TimeoutError | socket.gaierror):
+            return True
+        # Tornado keeps the socket's own error beside its chain of causes.
+        socket_error = getattr(problem, "real_error", problem)
+        if getattr(socket_error, "errno", None) in _NOBODY_THERE:
+            return True
+        problem = problem.__cause__
+    return False
 
 
 def _security_of(placement: ClusterOptions) -> Any:

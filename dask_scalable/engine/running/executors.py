@@ -22,7 +22,7 @@ class ClusterOptions:
 
     scheduler: str | None = None
     workers: int | None = None
-    # Seconds to bear with a cluster that has no workers.
+    # Seconds to bear with a scheduler that is not there yet, or a cluster without workers.
     wait: float = field(default_factory=lambda: float(dask.config.get("scalable.wait", 300)))
     tls_ca_file: str | None = None
     tls_cert: str | None = None
