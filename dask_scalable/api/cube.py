@@ -14,6 +14,7 @@ from dask_scalable.queries.parsing.sql import parse_expression
 from dask_scalable.sources.storage.locations import Location, Place, StorageOptions
 from dask_scalable.store import cube_file
 from dask_scalable.store.files import CUBE, REPORT, replace_file
+from dask_scalable.store.lineage import Lineage
 
 if TYPE_CHECKING:
     import pyarrow as pa
@@ -36,6 +37,7 @@ class Cube:
         self._content = content
         self._notes = self._parts.metadata.notes if notes is None else notes
         self._location = str(name) if isinstance(name, Location) else None
+        self._lineage = Lineage()
 
     @staticmethod
     def _from_parts(parts: "CubeParts") -> "Cube":
@@ -73,8 +75,12 @@ class Cube:
         }
 
     def save(self, location: Place, *, storage_options: StorageOptions = None) -> None:
-        """Write the cube's file, atomically."""
-        replace_file(Location.of(location, storage_options), CUBE, self._content)
+        """Write the cube's file, atomically.
+
+        If this cube comes from that very file, and another job has replaced it since, this raises
+        `Failure` and leaves the file as it is.
+        """
+        self._lineage.save(Location.of(location, storage_options), CUBE, self._content)
 
     # Like predict, the update of a cube takes only the settings that say how to read a source.
     @with_settings("predict", show_defaults=False)
@@ -108,6 +114,7 @@ class Cube:
         job = update_job(self._parts, dict(settings), self._location)
         parts = cast("CubeParts", run_job(job, source, self._parts, context))
         cube = Cube._from_parts(parts)
+        cube._lineage = self._lineage
         for note in cube._notes:
             warn(note)
         return cube

@@ -15,7 +15,7 @@ from dask_scalable.api.options import CubeOptions, FitOptions
 from dask_scalable.api.signatures import with_parameter_docs, with_settings
 from dask_scalable.engine.context import RunContext
 from dask_scalable.engine.fitting.merge import merge_clusterings
-from dask_scalable.engine.jobs import Base, run_job
+from dask_scalable.engine.jobs import run_job
 from dask_scalable.engine.resuming import read_checkpoint
 from dask_scalable.engine.running.threads import limit_threads
 from dask_scalable.errors import InputError, join_names
@@ -24,6 +24,7 @@ from dask_scalable.notes import warn
 from dask_scalable.settings import Settings
 from dask_scalable.sources.storage.locations import Location, Place, StorageOptions
 from dask_scalable.store.checkpoint_file import Job
+from dask_scalable.store.lineage import Lineage
 
 if TYPE_CHECKING:
     from dask_scalable.api.cube import Cube
@@ -136,14 +137,13 @@ def _warn_of_notes(result: "Model | Cube") -> None:
         warn(note)
 
 
-def run_and_wrap(job: Job, source: Any, base: Base, context: RunContext) -> "Model | Cube":
+def run_and_wrap(
+    job: Job, source: Any, base: "Model | Cube | None", context: RunContext
+) -> "Model | Cube":
     """Run a job, and return its result as users hold it. `base` is what an update adds to."""
-    result = run_job(job, source, base, context)
-    if isinstance(result, Clustering):
-        return Model(result)
-    from dask_scalable.api.cube import Cube
-
-    return Cube._from_parts(result)
+    if base is None:
+        return _wrap(run_job(job, source, None, context), made_from=[])
+    return _wrap(run_job(job, source, unwrap(base), context), made_from=[base])
 
 
 def resume_job(context: RunContext) -> "Model | Cube":
@@ -152,7 +152,7 @@ def resume_job(context: RunContext) -> "Model | Cube":
     job = read_checkpoint(context.checkpoint).job
     base = None
     if job.base is not None:
-        base = unwrap(load(job.base, storage_options=context.storage_options))
+        base = load(job.base, storage_options=context.storage_options)
     return run_and_wrap(job, list(job.sources), base, replace(context, is_resuming=True))
 
 
@@ -162,24 +162,25 @@ def merge_all(items: Sequence[Any], storage_options: StorageOptions = None) -> "
 
     _check_mergeable(items)
     names = []  # for messages
-    bases = []
+    inputs = []
     for number, item in enumerate(items, 1):
         if isinstance(item, Model | Cube):
             names.append(f"model {number}")
-            bases.append(unwrap(item))
+            inputs.append(item)
         else:
             names.append(str(Location.of(item)))
-            bases.append(unwrap(load(item, storage_options=storage_options)))
+            inputs.append(load(item, storage_options=storage_options))
 
+    bases = [unwrap(item) for item in inputs]
     clusterings = [base for base in bases if isinstance(base, Clustering)]
     cubes = [base for base in bases if not isinstance(base, Clustering)]
     if clusterings and cubes:
         raise InputError(f"{join_names(names)} are models and cubes. Merge those of one kind.")
     if clusterings:
-        return Model(merge_clusterings(clusterings, names))
+        return _wrap(merge_clusterings(clusterings, names), made_from=inputs)
     from dask_scalable.engine.cubes.update import merge_cubes
 
-    return Cube._from_parts(merge_cubes(cubes, names))
+    return _wrap(merge_cubes(cubes, names), made_from=inputs)
 
 
 def _check_mergeable(items: Sequence[Any]) -> None:
@@ -194,6 +195,19 @@ def _check_mergeable(items: Sequence[Any]) -> None:
                 f"merge takes models, cubes or their paths, not a {type(item).__name__}. "
                 "Fit each table first."
             )
+
+
+def _wrap(value: "Clustering | CubeParts", made_from: Sequence["Model | Cube"]) -> "Model | Cube":
+    """Return the engine's result as users hold it."""
+    result: Model | Cube
+    if isinstance(value, Clustering):
+        result = Model(value)
+    else:
+        from dask_scalable.api import cube
+
+        result = cube.Cube._from_parts(value)
+    result._lineage = Lineage.joined(earlier._lineage for earlier in made_from)
+    return result
 
 
 def unwrap(result: "Model | Cube") -> "Clustering | CubeParts":

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, NamedTuple
 from dask_scalable.errors import InputError
 from dask_scalable.sources.storage.locations import Location, Place, StorageOptions
 from dask_scalable.store.files import CHECKPOINT, CUBE, MODEL, read_file
+from dask_scalable.store.lineage import Lineage
 
 if TYPE_CHECKING:
     from dask_scalable.api.cube import Cube
@@ -39,17 +40,24 @@ def open_stored(place: Place, storage_options: StorageOptions = None) -> OpenedR
     """Open a model, a cube or a checkpoint, whichever the file turns out to be."""
     location = Location.of(place, storage_options)
     kind, content = read_file(location, MODEL, CUBE, CHECKPOINT)
-    if kind is CUBE:
-        from dask_scalable.api.cube import Cube
+    if kind is CHECKPOINT:
+        return _open_checkpoint(content, location)
+    result = _cube_in(content, location) if kind is CUBE else _model_in(content, location)
+    result._lineage = Lineage.of_file(location, content)
+    return OpenedResult(result)
 
-        return OpenedResult(Cube(content, location))
-    if kind is MODEL:
-        from dask_scalable.api.model import Model
-        from dask_scalable.store import model_file
 
-        clustering = model_file.from_bytes(content, location)
-        return OpenedResult(Model(clustering, str(location)))
-    return _open_checkpoint(content, location)
+def _cube_in(content: bytes, location: Location) -> "Cube":
+    from dask_scalable.api.cube import Cube
+
+    return Cube(content, location)
+
+
+def _model_in(content: bytes, location: Location) -> "Model":
+    from dask_scalable.api.model import Model
+    from dask_scalable.store import model_file
+
+    return Model(model_file.from_bytes(content, location), str(location))
 
 
 def _open_checkpoint(content: bytes, location: Location) -> OpenedResult:

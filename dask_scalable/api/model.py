@@ -24,6 +24,7 @@ from dask_scalable.notes import Note, warn
 from dask_scalable.sources.storage.locations import Location, Place, StorageOptions
 from dask_scalable.store import model_file
 from dask_scalable.store.files import MODEL, REPORT, replace_file
+from dask_scalable.store.lineage import Lineage
 
 if TYPE_CHECKING:
     import pyarrow as pa
@@ -48,6 +49,7 @@ class Model:
     def __init__(self, clustering: Clustering, location: str | None = None) -> None:
         self._clustering = clustering
         self._location = location  # of its file, which the checkpoint of an update must name
+        self._lineage = Lineage()
         self._query_engines: dict[bool, QueryEngine] = {}  # by `clusters_only`
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -120,9 +122,13 @@ class Model:
     # Writing files, and exporting
 
     def save(self, location: Place, *, storage_options: StorageOptions = None) -> None:
-        """Write the model file, atomically."""
+        """Write the model file, atomically.
+
+        If this model comes from that very file, and another job has replaced it since, this raises
+        `Failure` and leaves the file as it is.
+        """
         target = Location.of(location, storage_options)
-        replace_file(target, MODEL, model_file.to_bytes(self._clustering))
+        self._lineage.save(target, MODEL, model_file.to_bytes(self._clustering))
 
     def save_centers(self, location: Place, *, storage_options: StorageOptions = None) -> None:
         """Write the centres as a new .npy or .parquet file. Those of vectors are float32."""
@@ -164,7 +170,7 @@ class Model:
         """
         from dask_scalable.engine.fitting.sharing import without_rows
 
-        return Model(without_rows(self._clustering))
+        return self._successor(without_rows(self._clustering))
 
     def select(
         self, model: int | None = None, *, k: int | None = None, algorithm: str | None = None
@@ -180,7 +186,7 @@ class Model:
         matching_fits = [clustering.fits[number] for number in numbers]
         n_sampled_rows = len(clustering.scan.summary.sample)
         best, _reason = choose_fit(matching_fits, clustering.space.scale, n_sampled_rows)
-        return Model(replace(clustering, chosen=numbers[best], reason="it was asked for"))
+        return self._successor(replace(clustering, chosen=numbers[best], reason="it was asked for"))
 
     @with_settings("refit", show_defaults=False)
     def refit(self, *, n_jobs: int | None = None, **settings: Unpack[RefitOptions]) -> "Model":
@@ -208,7 +214,7 @@ class Model:
         with limit_threads(n_jobs):
             clustering = refit(self._clustering, settings)
             self._warn_of_new_notes(clustering)
-        return Model(clustering)
+        return self._successor(clustering)
 
     @with_settings("update", show_defaults=False)
     def update(
@@ -246,7 +252,13 @@ class Model:
         context = python_run_context(n_jobs, storage_options, checkpoint, on_round)
         clustering = cast(Clustering, run_job(job, source, self._clustering, context))
         self._warn_of_new_notes(clustering)
-        return Model(clustering)
+        return self._successor(clustering)
+
+    def _successor(self, clustering: Clustering) -> "Model":
+        """Return a model that is made from this one, and so from the same files."""
+        successor = Model(clustering)
+        successor._lineage = self._lineage
+        return successor
 
     def _warn_of_new_notes(self, successor: Clustering) -> None:
         """Warn of the notes that this model lacks, and again of any setting without effect."""

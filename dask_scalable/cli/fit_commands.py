@@ -140,8 +140,8 @@ def update(model: str, source: tuple[str, ...], **options: Any) -> None:
     from dask_scalable.sources.storage.locations import Location
 
     output = _ResultOutput(options, is_cube=_is_cube(model))
-    base = unwrap(load(model))
-    job = update_job(base, given_settings(options, "update"), str(Location.of(model)))
+    base = load(model)
+    job = update_job(unwrap(base), given_settings(options, "update"), str(Location.of(model)))
     with _job_context(options) as context:
         result = run_and_wrap(job, source, base, context)
         output.save(result)
@@ -188,13 +188,13 @@ def resume(**options: Any) -> None:
 def refit(model: str, **options: Any) -> None:
     """Do what `Model.refit` does, and save and print the new model."""
     from dask_scalable.api.loading import load_model
-    from dask_scalable.api.model import Model
     from dask_scalable.engine.fitting.refit import refit as refit_clustering
 
     output = _ResultOutput(options, is_cube=False)
     with _showing_that_it_fits():
-        base = load_model(model)._clustering
-        result = Model(refit_clustering(base, given_settings(options, "refit")))
+        base = load_model(model)
+        clustering = refit_clustering(base._clustering, given_settings(options, "refit"))
+        result = base._successor(clustering)
         output.save(result)
     output.announce(result)
 
@@ -246,18 +246,28 @@ class _ResultOutput:
         check_replaceable(Location.of(self._place), CUBE if is_cube else MODEL)
 
     def save(self, result: "Model | Cube") -> None:
-        """Write the result. If a remote store fails, keep it in a local file, and say where."""
-        from dask_scalable.sources.storage.locations import Location
-        from dask_scalable.store.files import rescue_path
+        """Write the result. If a remote store fails, or another job came first, keep it aside."""
+        from dask_scalable.store.lineage import Overtaken
 
         try:
             result.save(self._place)
-        except InputError as problem:
-            if "://" in self._place:
-                rescue = rescue_path(Location.of(self._place))
-                result.save(rescue.url)
-                problem.add_note(f"The result is kept in {rescue}.")
+        except (InputError, Overtaken) as problem:
+            if isinstance(problem, Overtaken) or "://" in self._place:
+                problem.add_note(self._keep_aside(result))
             raise
+
+    def _keep_aside(self, result: "Model | Cube") -> str:
+        """Write the result to the working folder, and return what to tell the user."""
+        from dask_scalable.sources.storage.locations import Location
+        from dask_scalable.store.files import rescue_path
+
+        rescue = rescue_path(Location.of(self._place))
+        try:
+            result.save(rescue.url)
+        except InputError:
+            # The first error decides the exit status.
+            return f"Nor could the result be kept in {rescue}."
+        return f"The result is kept in {rescue}."
 
     def announce(self, result: "Model | Cube") -> None:
         """Print the saved result, where it is, and how long the command took."""

@@ -206,10 +206,10 @@ class ScalableEstimator(BaseEstimator):
         }
         with self._errors_naming_parameters():
             job = update_job(base, settings, location=None)
-            self.model_ = self._run(job, source, base)
+            self.model_ = self._run(job, source, self.model_._successor(base))
         self._take_in_model()
 
-    def _run(self, job: Job, source: Any, base: Clustering | None) -> Model:
+    def _run(self, job: Job, source: Any, base: Model | None) -> Model:
         context = python_run_context(self.n_jobs, self.storage_options)
         return cast(Model, run_and_wrap(job, source, base, context))
 

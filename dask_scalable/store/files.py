@@ -1,15 +1,16 @@
 """The kinds of stored file, and reading and atomically writing whole files at any location."""
 
-import glob
 import os
 import uuid
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 from dask_scalable.errors import InputError
 from dask_scalable.sources.storage.locations import CHECK_ACCESS, Location, is_local, storage_errors
 from dask_scalable.store.archive import CorruptFile
+from dask_scalable.store.local_writes import remove_temporary_files
+from dask_scalable.store.whole_writes import write_always, write_if_absent
 
 MAX_FILE_BYTES = 8 * 10**9
 WRITE_REMEDY = "Check that the place exists, has room and may be written."
@@ -17,7 +18,6 @@ WRITE_REMEDY = "Check that the place exists, has room and may be written."
 # A file's kind shows within this many bytes of its start.
 _HEAD_BYTES = 64
 _MAX_PROBLEM_LENGTH = 200
-_UUID_HEX_LENGTH = 32
 
 
 class StoredKind(NamedTuple):
@@ -133,15 +133,7 @@ def write_file(location: Location, content: bytes) -> None:
     """Write atomically: afterwards the location holds all of `content`, or what it held before."""
     filesystem, path = location.open()
     with storage_errors("write", location, WRITE_REMEDY):
-        if is_local(filesystem):
-            _write_local(path, content, publish=os.replace)
-        elif filesystem.async_impl or "memory" in filesystem.protocol:
-            # An object store publishes a key whole or not at all, and has no atomic rename.
-            filesystem.pipe_file(path, content)
-        else:
-            temporary_path = f"{path}.{uuid.uuid4().hex}.tmp"
-            filesystem.pipe_file(temporary_path, content)
-            filesystem.mv(temporary_path, path)
+        write_always(filesystem, path, content)
 
 
 def replace_file(location: Location, kind: StoredKind, content: bytes) -> None:
@@ -153,45 +145,11 @@ def replace_file(location: Location, kind: StoredKind, content: bytes) -> None:
 def create_file(location: Location, content: bytes) -> bool:
     """Write a file unless it exists, and tell whether it was written.
 
-    Of several callers at once, one succeeds.
+    Of several callers at once with different contents, one succeeds.
     """
     filesystem, path = location.open()
     with storage_errors("write", location, WRITE_REMEDY):
-        try:
-            if is_local(filesystem):
-                # Unlike a rename, a link fails if its target exists.
-                _write_local(path, content, publish=os.link)
-            else:
-                filesystem.pipe_file(path, content, mode="create")
-        except (OSError, NotImplementedError) as problem:
-            if isinstance(problem, FileExistsError) or filesystem.exists(path):
-                return False
-            # The store has no conditional write, or the disk no hard links.
-            # The loser of a race finds out later.
-            write_file(location, content)
-    return True
-
-
-def _write_local(path: str, content: bytes, publish: Callable[[str, str], None]) -> None:
-    """Write and sync a temporary file beside `path`, and then `publish` it under that name."""
-    path = os.path.realpath(path)
-    os.makedirs(os.path.dirname(path), exist_ok=True)
-    temporary_path = f"{_temporary_prefix(path)}{uuid.uuid4().hex}.tmp"
-    try:
-        with open(temporary_path, "xb") as stream:
-            stream.write(content)
-            stream.flush()
-            os.fsync(stream.fileno())
-        publish(temporary_path, path)
-    finally:
-        with suppress(FileNotFoundError):
-            os.remove(temporary_path)
-
-
-def _temporary_prefix(path: str) -> str:
-    """Return how the hidden temporary files for `path` start. A long name is cut to leave room."""
-    folder, name = os.path.split(path)
-    return os.path.join(folder, f".{name[:100]}.")
+        return write_if_absent(filesystem, path, content)
 
 
 def remove_leftovers(location: Location) -> None:
@@ -200,13 +158,8 @@ def remove_leftovers(location: Location) -> None:
     Only the one job that has claimed the location may call this.
     """
     filesystem, path = location.open()
-    if not is_local(filesystem):
-        return
-    prefix = _temporary_prefix(os.path.realpath(path))
-    pattern = glob.escape(prefix) + "?" * _UUID_HEX_LENGTH + ".tmp"
-    for leftover in glob.glob(pattern):
-        with suppress(OSError):
-            os.remove(leftover)
+    if is_local(filesystem):
+        remove_temporary_files(os.path.realpath(path))
 
 
 def rescue_path(location: Location) -> Location:

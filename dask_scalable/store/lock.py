@@ -178,7 +178,7 @@ def _read_holder(location: Location) -> LockHolder | None:
 
 def _remove(location: Location) -> None:
     filesystem, path = location.open()
-    with suppress(FileNotFoundError):
+    with storage_errors("remove", location, CHECK_ACCESS), suppress(FileNotFoundError):
         filesystem.rm_file(path)
 
 
