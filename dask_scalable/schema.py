@@ -2,7 +2,7 @@
 
 import unicodedata
 from collections import Counter
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field, replace
 from datetime import datetime, timedelta
 from functools import cached_property
@@ -17,6 +17,9 @@ CATEGORY_KINDS = ("text", "boolean", "code")
 
 # How the category is shown that stands for all the rare values of a column.
 OTHER = "(other)"
+
+# A table's column, and then any struct fields or list positions inside it.
+ColumnPath = tuple[str | int, ...]
 
 _MIN_VECTOR_LENGTH = 16
 _EPOCH = datetime(1970, 1, 1)
@@ -33,6 +36,21 @@ def unicode_forms(text: str) -> list[str]:
     composed = unicodedata.normalize("NFC", text)
     decomposed = unicodedata.normalize("NFD", text)
     return list(dict.fromkeys([text, composed, decomposed]))
+
+
+def namesakes(names: Iterable[str]) -> set[str]:
+    """Return the names that differ from another of them only in case."""
+    distinct_names = set(names)
+    n_spellings = Counter(name.lower() for name in distinct_names)
+    return {name for name in distinct_names if n_spellings[name.lower()] > 1}
+
+
+def path_name(path: ColumnPath) -> str:
+    """Return a path as text, such as `address.city` or `embedding[3]`."""
+    name = str(path[0])
+    for step in path[1:]:
+        name += f"[{step}]" if isinstance(step, int) else f".{step}"
+    return name
 
 
 @dataclass(frozen=True)
@@ -52,12 +70,18 @@ class Column:
         by `loose_text`.
     unit
         What was written beside its numbers, or whether its times have a zone.
+    has_namesake
+        Whether a name on its path differs only in case from another of that table or struct.
+    is_made_text
+        Whether its categories are our own spelling of times, bytes or nested values.
     """
 
-    path: tuple[str | int, ...]
+    path: ColumnPath
     kind: str
     stored: str = ""
     unit: str = field(default="", compare=False)
+    has_namesake: bool = field(default=False, compare=False)
+    is_made_text: bool = field(default=False, compare=False)
 
     @property
     def source(self) -> str:
@@ -67,10 +91,7 @@ class Column:
     @property
     def name(self) -> str:
         """The whole path as text, such as `address.city` or `embedding[3]`."""
-        name = self.source
-        for step in self.path[1:]:
-            name += f"[{step}]" if isinstance(step, int) else f".{step}"
-        return name
+        return path_name(self.path)
 
     def category_of(self, text: str) -> str:
         """Return the text of the category that a value belongs to."""

@@ -1,7 +1,12 @@
 import logging
 import os
+import shutil
+import socket
+import subprocess
+import tempfile
 import threading
 from contextlib import nullcontext
+from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
@@ -169,6 +174,39 @@ def topics_model(topics_folder):
     from dask_scalable import fit
 
     return fit(topics_folder, **OPTIONS)
+
+
+@pytest.fixture(scope="session")
+def postgres_server():
+    """The URL of a new PostgreSQL server on loopback."""
+    folders = [os.environ["PATH"], *map(str, Path("/usr/lib/postgresql").glob("*/bin"))]
+    initdb = shutil.which("initdb", path=os.pathsep.join(folders[::-1]))
+    if initdb is None:
+        pytest.skip("PostgreSQL is not installed")
+    # It refuses to run as root.
+    user = {"user": "nobody"} if os.geteuid() == 0 else {}
+    with tempfile.TemporaryDirectory() as scratch, socket.create_server(("127.0.0.1", 0)) as free:
+        port = free.getsockname()[1]
+        free.close()
+        os.chmod(scratch, 0o777)
+        Path(scratch, "password").write_text("hunter2")
+        pg_ctl = Path(initdb).with_name("pg_ctl")
+        data = f"{scratch}/data"
+        login = ["-U", "analyst", "-A", "scram-sha-256", "--pwfile", f"{scratch}/password"]
+        options = (
+            f"-p {port} -c listen_addresses=127.0.0.1 -c unix_socket_directories= -c fsync=off"
+        )
+        for command in (
+            [initdb, "-N", "--encoding=UTF8", "--locale=C", *login, data],
+            [pg_ctl, "-D", data, "-w", "-l", f"{scratch}/log", "-o", options, "start"],
+        ):
+            subprocess.run(command, check=True, cwd=scratch, stdout=subprocess.DEVNULL, **user)
+        try:
+            yield f"postgresql://analyst:hunter2@127.0.0.1:{port}/postgres"
+        finally:
+            subprocess.run(
+                [pg_ctl, "-D", data, "-m", "immediate", "stop"], check=True, cwd=scratch, **user
+            )
 
 
 @pytest.fixture

@@ -5,19 +5,18 @@ adds up a row's cost for each part, from its numbers and its categories, and pic
 All strings here are SQL; a list of "terms" is added up later.
 """
 
-from collections.abc import Iterable, Sequence
-from datetime import UTC
-from typing import Any
+import unicodedata
+from collections.abc import Collection, Iterable, Sequence
 
 import numpy as np
-from sqlglot import Dialect, exp
 
 from dask_scalable.arrays import Floats
+from dask_scalable.describe.sql_spelling import SqlSpeller, spellings_of, without_markers
 from dask_scalable.errors import InputError
 from dask_scalable.features.features import FittedFeatures
 from dask_scalable.models.family import DecisionRule
 from dask_scalable.models.results.clustering import Clustering
-from dask_scalable.schema import Column, unicode_forms
+from dask_scalable.schema import Column
 from dask_scalable.sources.arrow_types.missing import MissingValues
 
 Terms = list[str]
@@ -27,14 +26,12 @@ _MAX_TERMS = 10**7
 _MAX_ARGUMENTS = 100
 _MAX_CHAINED_TERMS = 16
 
-# By the way in which a column is stored.
-_WHY_SQL_CANNOT_READ = {
-    "encoded": "its vectors are not stored as lists. Use predict, or fit on lists.",
-    "loose": (
-        "it was fitted with <<match_categories=loose>>. Use predict, or clean the column and fit "
-        "without that."
-    ),
-}
+_WHY_NOT_LOOSE_TEXT = (
+    "it was fitted with <<match_categories=loose>>. Use predict, or clean the column and fit "
+    "without that."
+)
+# The SQL for a text's composed Unicode form, in the dialects that are known to have some.
+_COMPOSED_TEXT = {"duckdb": "NFC_NORMALIZE({})", "postgres": "NORMALIZE({}, NFC)"}
 
 
 def to_sql(clustering: Clustering, dialect_name: str) -> str:
@@ -46,9 +43,9 @@ def to_sql(clustering: Clustering, dialect_name: str) -> str:
             "Only K-means, and what <<algorithm=auto>> chooses, has a SQL form. Select it with "
             "<<algorithm=kmeans>>, or make one with refit."
         )
-    _check_readable(clustering.scan.schema.columns)
     missing = MissingValues(clustering.settings.reading.missing_values or ())
-    speller = _ColumnSpeller(dialect_name, missing)
+    speller = SqlSpeller(dialect_name, clustering.scan.columns.columns, missing)
+    _check_readable(clustering.scan.schema.columns, speller)
     _check_size(rule)
 
     features = clustering.features
@@ -63,16 +60,18 @@ def to_sql(clustering: Clustering, dialect_name: str) -> str:
     ]
     if len(fit.model) == 1:
         return "0"
-    if dialect_name == "duckdb":
+    if speller.dialect_name == "duckdb":
         return _cheapest_by_list(costs, rule)
-    return _cheapest_by_case(costs, rule, least="MIN" if dialect_name == "sqlite" else "LEAST")
+    least = "MIN" if speller.dialect_name == "sqlite" else "LEAST"
+    return _cheapest_by_case(costs, rule, least=least)
 
 
-def _check_readable(columns: Iterable[Column]) -> None:
+def _check_readable(columns: Iterable[Column], speller: SqlSpeller) -> None:
     for column in columns:
-        if why := _WHY_SQL_CANNOT_READ.get(column.stored):
+        why = _WHY_NOT_LOOSE_TEXT if column.stored == "loose" else speller.obstacle(column)
+        if why:
             raise InputError(
-                f"SQL cannot read column {column.source!r} as the model does: {why}",
+                f"SQL cannot read column {column.name!r} as the model does: {why}",
                 column=column.source,
             )
 
@@ -86,87 +85,30 @@ def _check_size(rule: DecisionRule) -> None:
         )
 
 
-# Spelling columns
-
-
-class _ColumnSpeller:
-    """Writes columns and their values in one dialect."""
-
-    def __init__(self, dialect_name: str, missing: MissingValues) -> None:
-        try:
-            self._dialect = Dialect.get_or_raise(dialect_name)
-        except ValueError:
-            raise InputError(
-                f"There is no SQL dialect {dialect_name!r}. "
-                "Give one such as duckdb, postgres or spark."
-            ) from None
-        self.dialect_name = dialect_name
-        self._missing = missing
-
-    def column(self, column: Column) -> str:
-        """Return the column as a float, text or a truth value, with NULL for missing values."""
-        node = _reference_to(column)
-        if column.kind == "text":
-            node = exp.cast(node, "text")
-        elif column.kind in ("timestamp", "duration"):
-            node = exp.cast(exp.TimeToUnix(this=node), "double")
-        elif column.kind != "boolean":
-            node = exp.cast(node, "double")
-        for marker in self._missing_markers(column):
-            node = exp.Nullif(this=node, expression=marker)
-        return str(node.sql(self._dialect))
-
-    def literal(self, value: Any) -> str:
-        """Return a category's value, quoted if it is text."""
-        return str(exp.convert(value).sql(self._dialect))
-
-    def _missing_markers(self, column: Column) -> list[Any]:
-        """Return the values that were declared to mean "missing" in this column, as literals."""
-        missing = self._missing
-        if column.kind in ("boolean", "duration"):
-            return []
-        if column.kind == "text":
-            return [exp.convert(text) for text in missing.texts]
-        if column.kind == "timestamp":
-            moments = [moment.replace(tzinfo=moment.tzinfo or UTC) for moment in missing.datetimes]
-            numbers = [moment.timestamp() for moment in moments]
-        elif column.stored == "float32":
-            numbers = [float(np.float32(number)) for number in missing.numbers]
-        else:
-            numbers = list(missing.numbers)
-        return [exp.Literal.number(f"{number:.17e}") for number in numbers]
-
-
-def _reference_to(column: Column) -> Any:
-    """Return sqlglot's node for a column, which may lie inside structs and lists."""
-    node: Any = exp.column(column.source, quoted=True)
-    for step in column.path[1:]:
-        if isinstance(step, int):
-            node = exp.Bracket(this=node, expressions=[exp.convert(step)])
-        else:
-            node = exp.Dot(this=node, expression=exp.to_identifier(step, quoted=True))
-    return node
+def _value_of(column: Column, speller: SqlSpeller) -> str:
+    """Return a column as a number, text or a truth value, with NULL for declared missing values."""
+    markers = speller.missing_markers(column)
+    if column.kind == "text":
+        return without_markers(speller.as_text(column), list(map(speller.literal, markers)))
+    # As floats, large integers would merge with their neighbours.
+    is_integer_code = column.kind == "code" and column.stored == "integer"
+    if column.kind == "boolean" or is_integer_code:
+        value = speller.reference(column)
+    else:
+        value = speller.as_float(column)
+    return without_markers(value, list(map(_number, markers)))
 
 
 # The cost of a row's numbers
 
 
-def _number_terms(
-    features: FittedFeatures, rule: DecisionRule, speller: _ColumnSpeller
-) -> list[Terms]:
+def _number_terms(features: FittedFeatures, rule: DecisionRule, speller: SqlSpeller) -> list[Terms]:
     """Return, for each part, the terms of the cost of a row's numbers."""
     space = features.space
     values = []
     finite_tests = []
     for column, log_scale in zip(features.schema.numeric, space.log_scale, strict=True):
-        value = speller.column(column)
-        # sqlglot leaves this name of its own where a dialect has no such function.
-        if "CAST(TIME_TO_UNIX(" in value:
-            raise InputError(
-                f"Column {column.name!r} holds times, which have no form in "
-                f"{speller.dialect_name}. Fit without it, or give another <<dialect>>.",
-                column=column.name,
-            )
+        value = _value_of(column, speller)
         finite_tests.append(_is_finite(value))
         values.append(_asinh(value, log_scale) if log_scale else value)
 
@@ -219,15 +161,13 @@ def _full_covariance_cost(deviations: Sequence[str], root: Floats) -> str:
     return _chain(terms)
 
 
-def _cosine_terms(
-    features: FittedFeatures, rule: DecisionRule, speller: _ColumnSpeller
-) -> list[Terms]:
+def _cosine_terms(features: FittedFeatures, rule: DecisionRule, speller: SqlSpeller) -> list[Terms]:
     """Return, for each centre, the one term of the cost of a row that is scaled to unit length.
 
     That cost is -2 row . centre + |centre|^2, over the positions that the row has. Centres have
     unit length, so a complete row needs only its products with them.
     """
-    raw_values = [speller.column(column) for column in features.schema.numeric]
+    raw_values = [_value_of(column, speller) for column in features.schema.numeric]
     finite_tests = [_is_finite(value) for value in raw_values]
     is_complete = _chain(finite_tests, " AND ")
     values = [_case(test, then=value) for test, value in zip(finite_tests, raw_values, strict=True)]
@@ -253,12 +193,12 @@ def _cosine_terms(
 
 
 def _category_terms(
-    features: FittedFeatures, rule: DecisionRule, speller: _ColumnSpeller
+    features: FittedFeatures, rule: DecisionRule, speller: SqlSpeller
 ) -> list[Terms]:
     """Return, for each part, a term for each categorical column. A missing value costs nothing."""
     terms_by_part: list[Terms] = [[] for _ in rule.means]
     for position, column in enumerate(features.schema.categorical):
-        value = speller.column(column)
+        value = _value_of(column, speller)
         is_missing = f"{value} IS NULL"
         if column.kind == "code":
             is_missing += f" OR NOT {_is_finite(value)}"
@@ -278,30 +218,35 @@ def _category_terms(
     return terms_by_part
 
 
-def _level_tests(
-    features: FittedFeatures, position: int, speller: _ColumnSpeller
-) -> dict[int, str]:
+def _level_tests(features: FittedFeatures, position: int, speller: SqlSpeller) -> dict[int, str]:
     """Return the condition for each level of the categorical column at this position."""
     column = features.schema.categorical[position]
-    value = speller.column(column)
     category_of_level = {
         level: column.to_json_value(text)
         for (column_position, text), level in features.vocabulary.level_of.items()
         if column_position == position
     }
+    categories = set(category_of_level.values())
+    value = _value_of(column, speller)
+    composed_text = _COMPOSED_TEXT.get(speller.dialect_name)
+    if composed_text and column.kind == "text" and _needs_composing(categories):
+        return {
+            level: f"{composed_text.format(value)} = {speller.literal(category)}"
+            for level, category in category_of_level.items()
+        }
     tests = {}
     for level, category in category_of_level.items():
-        spellings = _spellings(category, category_of_level.values())
+        spellings = spellings_of(category, categories)
         tests[level] = " OR ".join(f"{value} = {speller.literal(form)}" for form in spellings)
     return tests
 
 
-def _spellings(category: Any, all_categories: Iterable[Any]) -> list[Any]:
-    """Return a category with its other Unicode forms, less those that are categories themselves."""
-    if not isinstance(category, str):
-        return [category]
-    other_forms = unicode_forms(category)[1:]
-    return [category, *(form for form in other_forms if form not in all_categories)]
+def _needs_composing(categories: Collection[str]) -> bool:
+    """Tell whether a text has to be composed to find its category. It may be partly decomposed."""
+    if all(text.isascii() for text in categories):
+        return False
+    # A model of format version 1 may have categories in other forms.
+    return all(unicodedata.is_normalized("NFC", text) for text in categories)
 
 
 # Picking the cheapest part

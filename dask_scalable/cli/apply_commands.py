@@ -1,5 +1,6 @@
 """The commands that use a stored model or cube."""
 
+import sys
 from typing import TYPE_CHECKING, Any, cast
 
 import click
@@ -23,7 +24,7 @@ from dask_scalable.cli.results import (
     print_json,
     print_result,
 )
-from dask_scalable.cli.stderr import note
+from dask_scalable.cli.stderr import note, printable
 from dask_scalable.errors import InputError, spell_for_shell, without_secrets
 
 if TYPE_CHECKING:
@@ -214,7 +215,14 @@ def query(file: str, query: str, verify: str | None, clusters_only: bool, **opti
 def export_sql(file: str, dialect: str, **options: Any) -> None:
     """Print what `Model.to_sql` returns."""
     model = _load_selected_model(file, options)
-    click.echo(model.to_sql(dialect))
+    expression = model.to_sql(dialect)
+    if sys.stdout.isatty() and printable(expression) != expression:
+        raise InputError(
+            "The SQL has control characters, which a terminal would obey, and not show. "
+            "Send it to a file or a pipe."
+        )
+    # From text, click would strip what looks like a colour, and the locale might lack a letter.
+    click.echo(expression.encode())
 
 
 @click.command(

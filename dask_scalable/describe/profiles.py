@@ -44,8 +44,7 @@ def column_profiles(
     fit = clustering.fit
     contrasts = Contrasts(clustering, membership)
     examples = choose_examples(clustering, membership)
-    missing_values = clustering.settings.reading.missing_values or ()
-    rule_finder = RuleFinder(membership, contrasts, missing_values)
+    rule_finder = RuleFinder(membership, contrasts, clustering.settings)
     incomplete = _incompleteness(membership, k=len(counts))
     shares = fit.weight / fit.weight.sum()
     spreads = _spreads(fit)

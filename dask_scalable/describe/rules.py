@@ -4,18 +4,18 @@ This module chooses the rows, the columns and the thresholds to try. The search 
 `selection/rules.py`, and `rule_sql.py` writes its conditions as SQL.
 """
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from dask_scalable.arrays import Floats, Ints
-from dask_scalable.describe import rule_sql
 from dask_scalable.describe.contrasts import Contrasts
+from dask_scalable.describe.rule_sql import Gaps, RuleWriter
 from dask_scalable.describe.tables import Document
 from dask_scalable.models.results.membership import Membership
 from dask_scalable.schema import Column
 from dask_scalable.selection.rules import Binned, Condition, RuleSearch
+from dask_scalable.settings import Settings
 from dask_scalable.sources.arrow_types.missing import MissingValues
 
 _SEARCHED_ROWS = 12_000
@@ -27,7 +27,8 @@ _CLUSTER_QUANTILES = np.array([0, 0.03, 0.1, 0.9, 0.97, 1])
 _ROWS_FOR_CLUSTER_QUANTILES = 500
 
 # Times are rounded to the largest of these units of which their range has enough.
-_TIME_UNIT_SECONDS = (86400, 3600, 60)
+_SECONDS_IN_A_DAY = 86400
+_TIME_UNIT_SECONDS = (_SECONDS_IN_A_DAY, 3600, 60)
 _MIN_TIME_UNITS = 50
 
 
@@ -70,12 +71,12 @@ class RuleFinder:
     A column's position counts the numeric columns first, and then the categorical ones.
     """
 
-    def __init__(
-        self, membership: Membership, contrasts: Contrasts, missing_values: Sequence[str]
-    ) -> None:
+    def __init__(self, membership: Membership, contrasts: Contrasts, settings: Settings) -> None:
         self._membership = membership
         self._contrasts = contrasts
-        self._missing_values = MissingValues(tuple(missing_values))
+        missing = MissingValues(tuple(settings.reading.missing_values or ()))
+        self._writer = RuleWriter(contrasts.columns, missing)
+        self._is_cosine = settings.model.is_cosine
         self._n_numeric = len(contrasts.numeric_columns)
         k = len(membership.members)
         self._budget = _budget_for(k)
@@ -86,9 +87,15 @@ class RuleFinder:
         self._searched_labels = membership.label[self._searched_rows]
         self._binned_columns: dict[int, _RuleColumn] = {}
 
-    def rule(self, cluster: int) -> Document:
-        """Return a cluster's rule, with its precision and recall on all the rows of the model."""
-        conditions = self._search(cluster)
+    def rule(self, cluster: int) -> Document | None:
+        """Return a cluster's rule, with its precision and recall on all the rows of the model.
+
+        There is none if SQL can test none of the columns that would have to tell clusters apart.
+        """
+        usable = list(filter(self._can_test, self._contrasts.telling_columns(cluster)))
+        if not usable and len(self._membership.members) > 1:
+            return None
+        conditions = self._search(cluster, usable)
 
         weight = self._membership.rows.weight
         covered = np.arange(len(weight))
@@ -106,13 +113,14 @@ class RuleFinder:
             "recall": min(shared_weight / (cluster_weight or 1.0), 1.0),
         }
 
-    def _search(self, cluster: int) -> list[Condition]:
-        """Return the best conditions: the most telling column first, and lower bounds first."""
-        usable = [
-            position
-            for position in self._contrasts.telling_columns(cluster)
-            if self._contrasts.columns[position].kind != "duration"
-        ]
+    def _can_test(self, position: int) -> bool:
+        if self._is_cosine and position < self._n_numeric:
+            # The model holds these numbers at unit length, and not as the table has them.
+            return False
+        return self._writer.can_test(self._contrasts.columns[position])
+
+    def _search(self, cluster: int, usable: list[int]) -> list[Condition]:
+        """Return the best conditions in the order of `usable` columns, and lower bounds first."""
         tried = usable[: self._budget.n_columns]
         columns = [self._binned(position).searched for position in tried]
         search = RuleSearch(columns, self._searched_labels == cluster, self._searched_weights)
@@ -135,7 +143,7 @@ class RuleFinder:
         if position < self._n_numeric:
             column = self._contrasts.columns[position]
             edges = _round_thresholds(self._threshold_candidates(position), column)
-            # A database compares a float32 column with the threshold as a float32.
+            # The SQL compares a float32 column with the threshold as a float32.
             compared_edges = edges.astype(np.float32) if column.stored == "float32" else edges
             binned = Binned.of_numbers(rows.values[:, position], compared_edges)
         else:
@@ -156,39 +164,44 @@ class RuleFinder:
     def _as_sql(self, condition: Condition) -> str:
         """Return one condition as SQL on the table as it is stored."""
         column = self._contrasts.columns[condition.column]
-        expression = rule_sql.column_expression(column)
-        if self._has_gaps(condition.column):
-            expression = rule_sql.with_marks_as_null(expression, column, self._missing_values)
+        gaps = self._gaps(condition.column)
         if condition.kind in ("null", "not null"):
-            return f"{expression} IS {condition.kind.upper()}"
+            return self._writer.null_test(column, gaps, is_negated=condition.kind == "not null")
 
         edges = self._binned(condition.column).edges
         if condition.kind != "in":
-            threshold = rule_sql.threshold_literal(column, float(edges[condition.edge]))
-            return f"{expression} {condition.kind} {threshold}"
+            threshold = float(edges[condition.edge])
+            return self._writer.comparison(column, gaps, condition.kind, threshold)
 
         # The first level is "other", which has no name. If it passes, those that fail are listed.
         level_passes = condition.passes[: len(edges)]
         is_negated = bool(level_passes[0])
         listed_levels = edges[level_passes != is_negated]
-        values = [self._contrasts.category(level) for level in listed_levels.tolist()]
-        return rule_sql.is_among(expression, values, is_negated=is_negated)
+        listed = [self._contrasts.category(level) for level in listed_levels.tolist()]
+        all_categories = {self._contrasts.category(level) for level in edges[1:].tolist()}
+        return self._writer.is_among(column, gaps, listed, all_categories, is_negated=is_negated)
 
-    def _has_gaps(self, position: int) -> bool:
+    def _gaps(self, position: int) -> Gaps:
+        """Return what the scan has seen of a column's missing values."""
         totals = self._membership.summary.totals
-        if position < self._n_numeric:
-            return bool(totals.gaps[position])
-        return bool(totals.category_gaps[position - self._n_numeric])
+        # The gaps of dropped rows are not counted by column.
+        n_dropped, _ = totals.set_aside.tolist()
+        if position >= self._n_numeric:
+            n_gaps = totals.category_gaps[position - self._n_numeric]
+            return Gaps(has_any=bool(n_gaps or n_dropped), has_infinities=False)
+        return Gaps(
+            has_any=bool(totals.gaps[position] or n_dropped),
+            has_infinities=bool(totals.infinite[position]),
+        )
 
 
 def _round_thresholds(candidates: Floats, column: Column) -> Floats:
     """Return ascending thresholds near the candidates, with just the digits that part them."""
     values = np.unique(candidates[~np.isnan(candidates)])
+    if column.kind == "timestamp":
+        return _round_times(values, column)
     if len(values) < 2:
         return values
-    if column.kind == "timestamp":
-        unit = _time_unit(np.ptp(values))
-        return np.unique(np.round(values / unit) * unit)
 
     # Each value is rounded down by less than the step from the one before, so it still parts them.
     decimals = -np.floor(np.log10(np.diff(values)))
@@ -199,6 +212,16 @@ def _round_thresholds(candidates: Floats, column: Column) -> Floats:
         # This is the number that the SQL will spell.
         thresholds.append(float(f"{threshold:.15g}"))
     return np.unique(thresholds)
+
+
+def _round_times(seconds: Floats, column: Column) -> Floats:
+    """Return round times near these, less any that is too far off to be written as a date."""
+    if not len(seconds):
+        return seconds
+    # Beside a date, a database would drop a threshold's time of day.
+    unit = _SECONDS_IN_A_DAY if column.stored == "date" else _time_unit(np.ptp(seconds))
+    rounded = np.unique(np.round(seconds / unit) * unit)
+    return rounded[[isinstance(column.to_json_value(time), str) for time in rounded.tolist()]]
 
 
 def _time_unit(range_seconds: float) -> int:

@@ -2,16 +2,17 @@
 
 A term is a tuple of an operation's name and its operands, most of which are terms again:
 
-    ("column", name)
+    ("column", path)                        a column, or a field or a position inside one
     ("constant", value)
     ("float", term)                         the term as float64
     ("nullif", term, condition)             the term, but null where the condition holds
     ("like", term, pattern, ignores_case)
-    (name of an Arrow function, *terms)     such as ("less", ("column", "x"), ("constant", 3))
+    (name of an Arrow function, *terms)     such as ("less", ("column", ("x",)), ("constant", 3))
 
 Arrow's "and_kleene" and "or_kleene" are SQL's AND and OR, with their rules for null.
 """
 
+import math
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from datetime import UTC, date, datetime, time, timedelta
@@ -23,16 +24,18 @@ import pyarrow.compute as pc
 from pyarrow import types
 from sqlglot import exp
 
-from dask_scalable.errors import InputError, did_you_mean
+from dask_scalable.errors import InputError
 from dask_scalable.queries.parsing.syntax import (
     Node,
     check_parts,
     constant_value,
     unsupported,
+    whole_number,
     without_parentheses,
 )
-from dask_scalable.schema import unicode_forms
+from dask_scalable.schema import ColumnPath, path_name, unicode_forms
 from dask_scalable.sources.arrow_types.kinds import kind_of, plain_type
+from dask_scalable.sources.column_paths import REFERENCES, TypedPath, resolve_path, values_at
 
 Term = tuple[Any, ...]
 
@@ -64,6 +67,10 @@ _MIRRORED = {
 }
 # The constants that need no converting, by the kind of column that they are compared with.
 _PLAIN_CONSTANTS = {"text": str, "boolean": bool, "duration": timedelta}
+_INFINITE_TIME_SIGNS = {"infinity": 1, "-infinity": -1}
+_INT64_LIMIT = 2**63
+# It holds every uint64. Arrow would compare those with a constant as int64, which does not.
+_WIDE_INTEGER = pa.decimal128(20, 0)
 _HELP = (
     "Use columns, constants, + - * /, comparisons, BETWEEN, IN, LIKE, LOWER, UPPER, TRIM, NULLIF, "
     "IS NULL, AND, OR and NOT."
@@ -79,19 +86,19 @@ class Expression:
     def __init__(self, schema: pa.Schema) -> None:
         self.schema = schema
         # The type that each column met so far is evaluated in.
-        self._column_types: dict[str, pa.DataType] = {}
+        self._column_types: dict[ColumnPath, pa.DataType] = {}
 
     @property
     def columns(self) -> list[str]:
         """The names of the columns that the expression reads."""
-        return list(self._column_types)
+        return list(dict.fromkeys(str(path[0]) for path in self._column_types))
 
     def evaluate(self, term: Term, batch: pa.RecordBatch) -> pa.Array:
         """Return the term's value for each row of the batch."""
         try:
             columns = {
-                name: _column_values(batch, name, column_type)
-                for name, column_type in self._column_types.items()
+                path: _column_values(batch, path, column_type)
+                for path, column_type in self._column_types.items()
             }
             result = _evaluate(term, columns)
             if isinstance(result, pa.Scalar):
@@ -137,7 +144,7 @@ class Expression:
                 escaped_pattern = pattern.replace("\\", "\\\\")
                 ignores_case = node_type is exp.ILike
                 return ("like", self._value(node.this), escaped_pattern, ignores_case)
-        if node_type in (exp.Column, exp.Boolean):
+        if node_type in (*REFERENCES, exp.Boolean):
             return self._comparison("equal", node, exp.true())
         raise unsupported(node, _HELP)
 
@@ -152,9 +159,9 @@ class Expression:
             return (function, left, right)
 
         _, value = right
-        column = _column_under(left)
-        if column is not None:
-            value = _constant_for_column(value, self._column_types[column], column)
+        path = _column_under(left)
+        if path is not None:
+            value = _constant_for_column(value, self._column_types[path], path_name(path))
         if function in ("equal", "not_equal") and isinstance(value, str):
             # Composed and decomposed Unicode are the same text.
             tests = [(function, left, ("constant", text)) for text in unicode_forms(value)]
@@ -166,8 +173,8 @@ class Expression:
         """Return the term of a column, a constant, or a calculation with those."""
         node = without_parentheses(node)
         node_type = type(node)
-        if node_type is exp.Column:
-            return ("column", self.use_column(node.name))
+        if node_type in REFERENCES:
+            return ("column", self.use_column(node).path)
         if node_type in _ARITHMETIC:
             left = ("float", self._value(node.this))
             right = ("float", self._value(node.expression))
@@ -182,21 +189,10 @@ class Expression:
             return ("negate", ("float", self._value(node.this)))
         return ("constant", _exact_constant(node))
 
-    def use_column(self, name: str) -> str:
-        """Return the table's spelling of a column's name, and remember that the column is read."""
-        names = self.schema.names
-        if name in names:
-            matches = [name]
-        else:
-            matches = [candidate for candidate in names if candidate.lower() == name.lower()]
-        if len(matches) != 1:
-            raise InputError(
-                f"there is no column {name!r}. {did_you_mean(name, names)} "
-                "Text goes in single quotes.",
-                column=name,
-            )
-        (column,) = matches
-        self._column_types[column] = _evaluation_type(self.schema.field(column).type)
+    def use_column(self, node: Node) -> TypedPath:
+        """Return what a name in the SQL means, and remember that it is read."""
+        column = resolve_path(node, self.schema)
+        self._column_types[column.path] = _evaluation_type(column.data_type)
         return column
 
 
@@ -205,11 +201,11 @@ def _is_constant(term: Term) -> bool:
     return operation == "constant"
 
 
-def _column_under(term: Term) -> str | None:
-    """Return the column's name if the term is a column, perhaps inside NULLIF."""
+def _column_under(term: Term) -> ColumnPath | None:
+    """Return the column's path if the term is a column, perhaps inside NULLIF."""
     match term:
-        case ("column", name):
-            return name
+        case ("column", path):
+            return path
         case ("nullif", value, _):
             return _column_under(value)
     return None
@@ -217,10 +213,31 @@ def _column_under(term: Term) -> str | None:
 
 def _exact_constant(node: Node) -> Any:
     """Return a constant's value, and an integer's from its spelling: a float would round an id."""
+    if type(node) in (exp.DPipe, exp.Chr):
+        return _text_constant(node)
+    if type(node) is exp.Cast and node.to.is_type("float"):
+        as_double = constant_value(exp.cast(node.this, "double"))
+        return pa.scalar(as_double).cast(pa.float32(), safe=False).as_py()
     value = constant_value(node)
-    if isinstance(value, float) and node.sql().lstrip("-").isdigit():
+    is_integer = isinstance(value, float) and node.sql().lstrip("-").isdigit()
+    if is_integer and abs(value) <= 2 * _INT64_LIMIT:
         return int(node.sql())
     return value
+
+
+def _text_constant(node: Node) -> str:
+    """Return the value of texts and CHR(number) that are joined by ||."""
+    node = without_parentheses(node)
+    if type(node) is exp.DPipe:
+        return "".join(map(_text_constant, node.flatten()))
+    if type(node) is exp.Literal and node.is_string:
+        return str(node.this)
+    if type(node) is exp.Chr and len(node.expressions) == 1:
+        with suppress(ValueError, OverflowError):
+            character = chr(whole_number(node.expressions[0]))
+            character.encode()  # This fails for a surrogate, which is no character.
+            return character
+    raise unsupported(node, "Join only 'text' and CHR(number) with ||.")
 
 
 def _evaluation_type(stored_type: pa.DataType) -> pa.DataType:
@@ -230,6 +247,8 @@ def _evaluation_type(stored_type: pa.DataType) -> pa.DataType:
         return pa.large_string()
     if value_type == pa.float16():
         return pa.float32()
+    if value_type == pa.uint64():
+        return _WIDE_INTEGER
     return value_type
 
 
@@ -241,6 +260,8 @@ def _constant_for_column(value: Any, column_type: pa.DataType, column: str) -> A
     with suppress(TypeError, ValueError, ArithmeticError):
         if kind == "number" and not isinstance(value, bool):
             return _number_for_column(value, column_type)
+        if kind == "timestamp" and value in _INFINITE_TIME_SIGNS:
+            return _infinite_time(_INFINITE_TIME_SIGNS[value], column_type)
         if kind == "timestamp" and isinstance(value, str | date):
             return _moment_for_column(value, column_type)
         if types.is_time(column_type):
@@ -254,15 +275,21 @@ def _constant_for_column(value: Any, column_type: pa.DataType, column: str) -> A
     )
 
 
-def _number_for_column(value: Any, column_type: pa.DataType) -> int | float | Decimal:
+def _number_for_column(value: Any, column_type: pa.DataType) -> int | float | Decimal | None:
     """Return a number as the column would hold it, so that 0.1 equals a float32's 0.1."""
-    fits_int64 = isinstance(value, int) and abs(value) < 2**63
-    number = value if fits_int64 else float(value)
+    number = value if isinstance(value, int) else float(value)
+    if math.isnan(number):
+        return None
     if types.is_floating(column_type):
         return pa.scalar(float(number)).cast(column_type, safe=False).as_py()
-    if types.is_decimal(column_type):
+    if types.is_decimal(column_type) and abs(number) < 10**column_type.precision:
         return Decimal(repr(number))
     return number
+
+
+def _infinite_time(sign: int, column_type: pa.DataType) -> pa.Scalar:
+    """Return an infinite time as DuckDB and PostgreSQL store it: as the largest integer."""
+    return pa.scalar(sign * (2 ** (column_type.bit_width - 1) - 1), column_type)
 
 
 def _moment_for_column(value: str | date, column_type: pa.DataType) -> date:
@@ -277,10 +304,11 @@ def _moment_for_column(value: str | date, column_type: pa.DataType) -> date:
     return moment.replace(tzinfo=None)
 
 
-def _column_values(batch: pa.RecordBatch, name: str, column_type: pa.DataType) -> pa.Array:
+def _column_values(batch: pa.RecordBatch, path: ColumnPath, column_type: pa.DataType) -> pa.Array:
     """Return a column in its type for evaluation, with nulls for NaN or if the batch lacks it."""
-    values = batch[name] if name in batch.schema.names else pa.nulls(len(batch), column_type)
-    would_lose_fractions = types.is_integer(column_type) and types.is_floating(values.type)
+    values = values_at(batch, path)
+    is_whole = types.is_integer(column_type) or column_type == _WIDE_INTEGER
+    would_lose_fractions = is_whole and types.is_floating(values.type)
     if not would_lose_fractions:
         values = values.cast(column_type, safe=False)
     if types.is_floating(values.type):
@@ -288,13 +316,13 @@ def _column_values(batch: pa.RecordBatch, name: str, column_type: pa.DataType) -
     return values
 
 
-def _evaluate(term: Term, columns: Mapping[str, pa.Array]) -> pa.Array | pa.Scalar:
+def _evaluate(term: Term, columns: Mapping[ColumnPath, pa.Array]) -> pa.Array | pa.Scalar:
     """Return a term's value: an array, or a scalar if it is the same for every row."""
     match term:
-        case ("column", name):
-            result = columns[name]
+        case ("column", path):
+            result = columns[path]
         case ("constant", value):
-            result = pa.scalar(value)
+            result = _as_scalar(value)
         case ("float", operand):
             result = _evaluate(operand, columns).cast(pa.float64(), safe=False)
         case ("nullif", operand, condition):
@@ -313,9 +341,22 @@ def _evaluate(term: Term, columns: Mapping[str, pa.Array]) -> pa.Array | pa.Scal
     return result
 
 
+def _as_scalar(value: Any) -> pa.Scalar:
+    if isinstance(value, pa.Scalar):
+        return value
+    if isinstance(value, int) and abs(value) >= _INT64_LIMIT:
+        return pa.scalar(float(value))
+    return pa.scalar(value)
+
+
 def _call_binary(function: str, operands: Sequence[Any]) -> pa.Array | pa.Scalar:
     """Apply an Arrow function to two operands. A comparison with NULL gives null."""
     has_null_operand = any(operand.type == pa.null() for operand in operands)
     if has_null_operand and function in _COMPARISONS.values():
         return pa.scalar(None, pa.bool_())
+    has_float = any(types.is_floating(operand.type) for operand in operands)
+    has_integer = any(types.is_integer(operand.type) for operand in operands)
+    if has_float and has_integer:
+        # Arrow's own cast refuses an integer that a float would round.
+        operands = [operand.cast(pa.float64(), safe=False) for operand in operands]
     return pc.call_function(function, operands)

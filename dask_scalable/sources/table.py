@@ -377,10 +377,7 @@ class Table:
 
     def unit_of(self, column: str) -> str:
         """Return the unit that a model records for the column, to notice if it changes later."""
-        is_zoned = has_zone(self.schema.field(column).type)
-        if is_zoned is None:
-            return ""
-        return WITH_ZONES if is_zoned else WITHOUT_ZONES
+        return unit_of_type(self.schema.field(column).type)
 
     def reader_bytes(self, columns: Sequence[str]) -> int:
         """Return the bytes that reading these columns holds, however small the batches."""
@@ -389,6 +386,14 @@ class Table:
     def no_rows_error(self) -> InputError:
         """Return the error to raise when reading this table gave no rows."""
         return no_rows_error(self.name, is_filtered=self.where is not None)
+
+
+def unit_of_type(data_type: pa.DataType) -> str:
+    """Return the unit that a type tells of itself, which is whether its times have a zone."""
+    is_zoned = has_zone(data_type)
+    if is_zoned is None:
+        return ""
+    return WITH_ZONES if is_zoned else WITHOUT_ZONES
 
 
 def no_rows_error(name: object, is_filtered: bool = False) -> InputError:

@@ -70,7 +70,7 @@ def _may_give(condition: Term, range_of: RangeLookup, *, outcome: bool) -> bool:
         case ("or_kleene", *operands):
             possible = (_may_give(operand, range_of, outcome=outcome) for operand in operands)
             return any(possible) if outcome else all(possible)
-        case (function, ("column", name), ("constant", value)) if function in _OPPOSITE:
+        case (function, ("column", (name,)), ("constant", value)) if function in _OPPOSITE:
             comparison = function if outcome else _OPPOSITE[function]
             return _may_compare(range_of(name), comparison, value)
     return True

@@ -11,6 +11,8 @@ def read_column(entry: Entry) -> Column:
         kind=entry["kind"],
         stored=str(entry["stored"]),
         unit=str(entry.get("unit", "")),
+        has_namesake=bool(entry.get("has_namesake", False)),
+        is_made_text=bool(entry.get("is_made_text", False)),
     )
     if not column.path or column.kind not in NUMERIC_KINDS + CATEGORY_KINDS:
         raise CorruptFile("a column is of no known kind")

@@ -13,7 +13,7 @@ import pyarrow as pa
 
 from dask_scalable.errors import InputError, did_you_mean, join_names
 from dask_scalable.notes import Note
-from dask_scalable.schema import NUMERIC_KINDS, Column, Schema
+from dask_scalable.schema import NUMERIC_KINDS, Column, ColumnPath, Schema, namesakes
 from dask_scalable.settings import MAX_COLUMNS, FeatureSettings
 from dask_scalable.sources.arrow_types.kinds import is_list, is_text, kind_of, plain_type, stored_as
 from dask_scalable.sources.arrow_types.vectors import encoded_length, is_spark_vector
@@ -22,7 +22,7 @@ from dask_scalable.sources.decoding.identifiers import (
     is_key,
     pandas_index_columns,
 )
-from dask_scalable.sources.table import Table
+from dask_scalable.sources.table import Table, unit_of_type
 
 # Reasons for leaving a column out, as the note words them.
 _AS_NESTED = "as nested"
@@ -73,6 +73,7 @@ class _ColumnChooser:
         self._settings = settings
         self._encoded_lengths = encoded_lengths
         self._pandas_indexes = pandas_index_columns(table.schema)
+        self._namesakes = namesakes(table.schema.names)
         self._left_out: dict[str, list[str]] = {}  # names, by the reason
         self.columns: list[Column] = []
 
@@ -152,8 +153,10 @@ class _ColumnChooser:
             self._table.schema.field(name).type,
             as_categories=name in self._settings.categorical,
         )
-        if len(columns) == 1:
+        if len(columns) == 1 and columns[0].path == (name,):
             columns = [replace(columns[0], unit=self._table.unit_of(name))]
+        if name in self._namesakes:
+            columns = _with_namesake(columns)
         if self._settings.match_categories == "loose":
             columns = [_loosely_matched(column) for column in columns]
         return columns
@@ -217,7 +220,7 @@ def _encoded_vector_lengths(
 
 
 def _columns_at(
-    table: Table, path: tuple[str | int, ...], data_type: pa.DataType, *, as_categories: bool
+    table: Table, path: ColumnPath, data_type: pa.DataType, *, as_categories: bool
 ) -> list[Column]:
     """Return the model's columns for the values at `path`, which have this type.
 
@@ -226,16 +229,29 @@ def _columns_at(
     as_categories = as_categories or pa.types.is_dictionary(data_type)
     data_type = plain_type(data_type)
     if not as_categories and pa.types.is_struct(data_type):
-        columns = []
-        for field in data_type:
-            columns += _columns_at(table, (*path, field.name), field.type, as_categories=False)
-        return columns
+        return _columns_of_struct(table, path, data_type)
     if not as_categories and len(path) == 1 and _is_list_of_numbers(data_type):
         length = getattr(data_type, "list_size", None) or table.list_length(str(path[0])) or 0
         stored = stored_as(data_type.value_type)
         return [Column((*path, position), "number", stored) for position in range(length)]
     kind = _column_kind(kind_of(data_type), as_categories=as_categories)
-    return [Column(path, kind, stored_as(data_type))]
+    is_made_text = kind == "text" and not (is_text(data_type) or pa.types.is_date(data_type))
+    return [
+        Column(path, kind, stored_as(data_type), unit_of_type(data_type), is_made_text=is_made_text)
+    ]
+
+
+def _columns_of_struct(table: Table, path: ColumnPath, struct: pa.StructType) -> list[Column]:
+    field_namesakes = namesakes(field.name for field in struct)
+    columns = []
+    for field in struct:
+        of_field = _columns_at(table, (*path, field.name), field.type, as_categories=False)
+        columns += _with_namesake(of_field) if field.name in field_namesakes else of_field
+    return columns
+
+
+def _with_namesake(columns: Sequence[Column]) -> list[Column]:
+    return [replace(column, has_namesake=True) for column in columns]
 
 
 def _column_kind(type_kind: str, *, as_categories: bool) -> str:

@@ -25,7 +25,9 @@ from dask_scalable.queries.parsing.syntax import (
     unsupported,
     without_parentheses,
 )
+from dask_scalable.schema import path_name
 from dask_scalable.sources.arrow_types.kinds import kind_of
+from dask_scalable.sources.column_paths import REFERENCES
 from dask_scalable.sources.decoding.arrow_numbers import numbers_of
 from dask_scalable.sources.expressions import Expression, Term
 from dask_scalable.sources.table import Table
@@ -84,8 +86,8 @@ class Measure(Expression):
         """Translate SQL that has a number for each row into a term."""
         node = without_parentheses(node)
         node_type = type(node)
-        if node_type is exp.Column:
-            return self._column_term(node.name)
+        if node_type in REFERENCES:
+            return self._column_term(node)
         if isinstance(node, _CONDITIONS):
             return "read", self.condition_term(node)
         if node_type is exp.Case and not node.this:
@@ -96,14 +98,15 @@ class Measure(Expression):
             return self._operation_term(node)
         return "number", _constant_number(node)
 
-    def _column_term(self, written_name: str) -> Term:
-        name = self.use_column(written_name)
-        if kind_of(self.schema.field(name).type) in ("text", "nested"):
+    def _column_term(self, node: Node) -> Term:
+        path, data_type = self.use_column(node)
+        if kind_of(data_type) in ("text", "nested"):
+            name = path_name(path)
             raise InputError(
                 f"column {name!r} holds no numbers. Use it in a condition of CASE WHEN.",
                 column=name,
             )
-        return "read", ("column", name)
+        return "read", ("column", path)
 
     def _operation_term(self, node: Node) -> Term:
         operands = map(self._number_term, _operands_of(node))
@@ -162,7 +165,7 @@ def _apply(operation: Any, operands: list[Floats]) -> Floats:
         return reduce(_coalesce, operands)
     if operation == "nullif":
         return reduce(_null_if, operands)
-    if len(operands) == 1:
+    if operation.nin == 1:
         return operation(operands[0])
     return reduce(operation, operands)
 

@@ -1,13 +1,7 @@
 """Databases as sources: by URL, by connection and by cursor."""
 
 import json
-import os
-import shutil
-import socket
 import sqlite3
-import subprocess
-import tempfile
-from pathlib import Path
 
 import pytest
 
@@ -22,41 +16,13 @@ CREATE_ORDERS = (
 
 
 @pytest.fixture(scope="module")
-def postgres():
-    """The URL of a new PostgreSQL server on loopback, with a table of orders."""
-    folders = [os.environ["PATH"], *map(str, Path("/usr/lib/postgresql").glob("*/bin"))]
-    initdb = shutil.which("initdb", path=os.pathsep.join(folders[::-1]))
-    if initdb is None:
-        pytest.skip("PostgreSQL is not installed")
-    # It refuses to run as root.
-    user = {"user": "nobody"} if os.geteuid() == 0 else {}
-    with tempfile.TemporaryDirectory() as scratch, socket.create_server(("127.0.0.1", 0)) as free:
-        port = free.getsockname()[1]
-        free.close()
-        os.chmod(scratch, 0o777)
-        Path(scratch, "password").write_text("hunter2")
-        pg_ctl = Path(initdb).with_name("pg_ctl")
-        data = f"{scratch}/data"
-        login = ["-U", "analyst", "-A", "scram-sha-256", "--pwfile", f"{scratch}/password"]
-        options = (
-            f"-p {port} -c listen_addresses=127.0.0.1 -c unix_socket_directories= -c fsync=off"
-        )
-        for command in (
-            [initdb, "-N", *login, data],
-            [pg_ctl, "-D", data, "-w", "-l", f"{scratch}/log", "-o", options, "start"],
-        ):
-            subprocess.run(command, check=True, cwd=scratch, stdout=subprocess.DEVNULL, **user)
-        try:
-            import psycopg
+def postgres(postgres_server):
+    """The URL of a PostgreSQL server with a table of orders."""
+    import psycopg
 
-            url = f"postgresql://analyst:hunter2@127.0.0.1:{port}/postgres"
-            with psycopg.connect(url) as connection:
-                connection.execute(CREATE_ORDERS)
-            yield url
-        finally:
-            subprocess.run(
-                [pg_ctl, "-D", data, "-m", "immediate", "stop"], check=True, cwd=scratch, **user
-            )
+    with psycopg.connect(postgres_server) as connection:
+        connection.execute(CREATE_ORDERS)
+    return postgres_server
 
 
 def assert_orders(document):
