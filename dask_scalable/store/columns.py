@@ -1,7 +1,18 @@
 """A column as the manifests of models, checkpoints and cubes have it."""
 
+from dataclasses import asdict
+
 from dask_scalable.schema import CATEGORY_KINDS, NUMERIC_KINDS, Column
 from dask_scalable.store.archive import CorruptFile, Entry
+
+# These are seldom true, and left out otherwise, since a cube counts its bytes.
+_OPTIONAL_FLAGS = ("has_namesake", "is_made_text")
+
+
+def write_column(column: Column) -> Entry:
+    """Return a column's entry in a manifest."""
+    fields = asdict(column)
+    return {key: value for key, value in fields.items() if value or key not in _OPTIONAL_FLAGS}
 
 
 def read_column(entry: Entry) -> Column:

@@ -1,7 +1,7 @@
 """A column in a cube's file: its entry in the manifest, and the arrays of its marginal."""
 
 import math
-from dataclasses import asdict, replace
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,7 +10,7 @@ from dask_scalable.arrays import Floats
 from dask_scalable.queries.estimation.marginal import Marginal
 from dask_scalable.queries.fields import Field
 from dask_scalable.store.archive import CorruptFile
-from dask_scalable.store.columns import read_column
+from dask_scalable.store.columns import read_column, write_column
 from dask_scalable.store.packed_arrays import Unpacker
 
 # Where the mean of the rows between two knots lies is stored in hundredths of the way.
@@ -26,7 +26,7 @@ class CubeColumn(NamedTuple):
 
 def column_entry(field: Field, marginal: Marginal) -> dict[str, Any]:
     """Return a column's entry in the manifest."""
-    entry = asdict(field.column)
+    entry = write_column(field.column)
     del entry["unit"]
     entry["nulls"] = field.has_nulls
     if field.is_category:

@@ -4,7 +4,6 @@ A reader converts each value to its type, so that a damaged file fails here and 
 """
 
 from collections.abc import Callable
-from dataclasses import asdict
 from typing import Any
 
 from dask_scalable.history import Change, EarlyStop, History, Round
@@ -12,7 +11,7 @@ from dask_scalable.notes import Note
 from dask_scalable.schema import Schema
 from dask_scalable.settings import Settings
 from dask_scalable.store.archive import CorruptFile, Entry
-from dask_scalable.store.columns import read_column
+from dask_scalable.store.columns import read_column, write_column
 
 _VERSION_1_VARIANCE_FLOOR = 1e-6
 
@@ -25,7 +24,7 @@ def read_optional(value: Any, convert: Callable[[Any], Any]) -> Any:
 def schema_entry(schema: Schema) -> Entry:
     """Return the keys of a manifest that describe the columns."""
     return {
-        "columns": [asdict(column) for column in schema.columns],
+        "columns": [write_column(column) for column in schema.columns],
         "weight": schema.weight,
         "key": schema.key,
         "captions": schema.captions,
