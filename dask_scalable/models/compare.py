@@ -17,6 +17,8 @@ from dask_scalable.settings import FAMILIES
 from dask_scalable.summary.summary import Summary
 
 _SILHOUETTE_ROWS = 1000
+# Of the shares of all levels, in the centres that are held at a time.
+_MAX_SHARES = 2**21
 
 
 class Silhouette:
@@ -24,7 +26,7 @@ class Silhouette:
 
     def __init__(self, summary: Summary, space: Space) -> None:
         points = _silhouette_points(summary, space)
-        squares = KMeans.at_points(points, np.arange(points.size)).squared_distances(points)
+        squares = _squared_distances_among(points)
         distances = np.sqrt(squares, out=squares)
         distances *= points.weight[:, None]
         np.fill_diagonal(distances, 0.0)
@@ -53,6 +55,23 @@ class Silhouette:
         larger = np.maximum(np.maximum(to_nearest_other, within), TINY)
         widths = np.where(peer_weight > 0, (to_nearest_other - within) / larger, 0.0)
         return float((widths * points.weight).sum() / points.weight.sum())
+
+
+def _squared_distances_among(points: Points) -> Floats:
+    """Return (n_points, n_points) the cost of each point at a centre on each other point.
+
+    A centre has a share of every level. So only the levels that these points have are kept, and
+    the centres are made a block at a time.
+    """
+    used_levels, levels = np.unique(points.level, return_inverse=True)
+    if len(used_levels):
+        points = points._replace(level=levels, level_column=points.level_column[used_levels])
+    block_size = max(_MAX_SHARES // max(len(points.level_column), 1), 1)
+    blocks = []
+    for start in range(0, points.size, block_size):
+        picks = np.arange(start, min(start + block_size, points.size))
+        blocks.append(KMeans.at_points(points, picks).squared_distances(points))
+    return blocks[0] if len(blocks) == 1 else np.hstack(blocks)
 
 
 def _silhouette_points(summary: Summary, space: Space) -> Points:
