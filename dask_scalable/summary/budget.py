@@ -164,8 +164,17 @@ class _BudgetSizer:
             return None
         return replace(budget, tasks=n_tasks)
 
-    def enough_memory(self, memory: int) -> int:
-        """Return a bound that works, found by raising `memory` by an eighth at a time."""
-        while self.within(memory) is None:
-            memory = (memory * 9 // 8 // _MB + 1) * _MB
-        return memory
+    def enough_memory(self, too_little: int) -> int:
+        """Return the least bound above `too_little` that works, in whole megabytes."""
+        failing_mb = too_little // _MB
+        working_mb = failing_mb + 1
+        while self.within(working_mb * _MB) is None:
+            failing_mb = working_mb
+            working_mb *= 2
+        while working_mb - failing_mb > 1:
+            middle_mb = (failing_mb + working_mb) // 2
+            if self.within(middle_mb * _MB) is None:
+                failing_mb = middle_mb
+            else:
+                working_mb = middle_mb
+        return working_mb * _MB

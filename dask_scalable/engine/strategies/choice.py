@@ -7,10 +7,11 @@ from dask_scalable.engine.strategies.cell_per_cluster.rounds import memory_neede
 from dask_scalable.engine.strategies.cell_per_cluster.start import k_is_too_large
 from dask_scalable.engine.strategies.cell_per_cluster.strategy import CellPerCluster, can_fit
 from dask_scalable.engine.strategies.many_cells.strategy import ManyCells
+from dask_scalable.errors import InputError
 from dask_scalable.schema import NUMERIC_KINDS, Column, Schema
 from dask_scalable.settings import MAX_K_WITH_CELLS, Section, Settings, names_in
 from dask_scalable.sources.table import Table
-from dask_scalable.summary.policy import column_weight
+from dask_scalable.summary.policy import CompressionPolicy, column_weight
 from dask_scalable.summary.summary import Summary
 
 MANY_CELLS = ManyCells()
@@ -53,11 +54,30 @@ def strategy_for(table: Table, schema: Schema, settings: Settings) -> Strategy:
             raise k_is_too_large(k)
         return CELL_PER_CLUSTER
 
+    if not is_possible:
+        return MANY_CELLS
+
     # A table that does not know its rows says 0.
     is_large = n_numeric >= _MIN_COLUMNS and k >= _MIN_CLUSTERS and not 0 < table.n_rows < _MIN_ROWS
     memory = settings.scan.memory
-    has_room = memory is None or memory >= memory_needed(k, len(schema.numeric))
-    return CELL_PER_CLUSTER if is_possible and is_large and has_room else MANY_CELLS
+    if memory is None:
+        return CELL_PER_CLUSTER if is_large else MANY_CELLS
+    needed = memory_needed(k, len(schema.numeric))
+    if is_large and memory >= needed:
+        return CELL_PER_CLUSTER
+    # Whichever needs less. If the bound is too tight even for that, its error says what would do.
+    if any(_have_many_cells_room(bound, table, schema, settings) for bound in (memory, needed)):
+        return MANY_CELLS
+    return CELL_PER_CLUSTER
+
+
+def _have_many_cells_room(memory: int, table: Table, schema: Schema, settings: Settings) -> bool:
+    bounded = settings.adjusted(memory=memory)
+    try:
+        CompressionPolicy.of(bounded, schema, table.reader_bytes(schema.sources))
+    except InputError:
+        return False
+    return True
 
 
 def _may_be_identifier(column: Column, table: Table, settings: Settings) -> bool:
