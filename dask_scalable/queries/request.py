@@ -6,7 +6,8 @@ the groups of one region. Whatever can answer a request, be it a density or real
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -258,6 +259,17 @@ class Query:
             sets = finer_sets
             labels = finer_labels
         return Split(column, sets, keys, labels)
+
+
+@contextmanager
+def refusing_deep_nesting() -> Iterator[None]:
+    """Turn the overflow of the stack, in a walk over a query's terms, into a refusal."""
+    try:
+        yield
+    except RecursionError:
+        raise InputError(
+            "The query is nested too deeply. Use fewer parentheses.", "query"
+        ) from None
 
 
 def count_groups(splits: Sequence[Split]) -> int:

@@ -31,6 +31,25 @@ QUERIES = [
     "SELECT count(*) FROM t WHERE city IN ('Oslo', 'O''Hare', 'nowhere', NULL)",
     "SELECT count(*) FROM t WHERE units NOT BETWEEN 3 AND NULL",
     "SELECT count(*) FROM t WHERE price = NULL",
+    "SELECT count(*) FROM t WHERE rate <= 0.01 + 0.06 AND rate >= -(0.1 * -0.7)",
+    "SELECT units, count(*) FROM t GROUP BY ROLLUP (units) HAVING units IS NULL",
+    "SELECT city, count(*) FROM t GROUP BY ROLLUP (city) HAVING city IS NULL ORDER BY 2",
+    "SELECT city, count(*) FROM t GROUP BY ROLLUP (city) HAVING city IS NOT NULL ORDER BY 1",
+    "SELECT member, count(*) FROM t GROUP BY ROLLUP (member) HAVING member IS NOT TRUE ORDER BY 2",
+    "SELECT units, count(*) FROM t GROUP BY ROLLUP (units) HAVING NOT units > 2 ORDER BY 1",
+    "SELECT units FROM t GROUP BY 1 HAVING min(units) / 10 <= 0.7 + 0.1 ORDER BY 1",
+    (
+        "SELECT sum(CASE WHEN member THEN 1 ELSE 0 END), sum(CASE WHEN member THEN price ELSE 0 "
+        "END), sum(CASE WHEN member THEN 1 ELSE 2 END) FROM t WHERE units > 1000"
+    ),
+    (
+        "SELECT sum(CASE WHEN units > 0 THEN price ELSE 0 END), sum(CASE WHEN units > 1000 THEN "
+        "price ELSE 0 END) FROM t WHERE price IS NULL"
+    ),
+    (
+        "SELECT units FROM t GROUP BY 1 "
+        f"HAVING count(*) IN ({', '.join(map(str, range(700)))}) ORDER BY 1"
+    ),
     "SELECT count(*) FROM t WHERE city >= 'M' AND city NOT LIKE '%o'",
     "SELECT count(*), avg(rate) FROM t WHERE rate = 0.07 OR rate > 0.15",
     "SELECT count(*) FROM t WHERE size <= 0.3",
@@ -256,6 +275,7 @@ def test_the_python_form_agrees_with_sql(approximate):
     ("sql", "message"),
     [
         ("SELECT count(*) FROM t WHERE prize > 3", "Did you mean 'price'"),
+        ("SELECT approx_count_distinct() FROM t", "Give it a column|not valid SQL"),
         ("SELECT mode(price) FROM t", "not supported"),
         ("SELECT max(city) FROM t", "holds no numbers"),
         ("SELECT sum(DISTINCT units) FROM t", "not supported"),

@@ -24,6 +24,7 @@ from dask_scalable.queries.request import (
     RequestId,
     Term,
     count_groups,
+    refusing_deep_nesting,
 )
 
 # A group with fewer rows than this is more likely absent, and SQL lists no empty groups.
@@ -49,6 +50,7 @@ class Answer(NamedTuple):
     n_undecided: int = 0  # the number of groups whose intervals leave HAVING open
 
 
+@refusing_deep_nesting()
 def answer_query(
     query: Query, density: Density, intervals: Intervals, truth: Truth | None = None
 ) -> Answer:

@@ -139,9 +139,11 @@ class Density:
             values = field.category_numbers if field.is_folded else field.category_numbers[:-1]
         elif marginal.is_exact:
             values = np.union1d(marginal.knots, self.exact.columns[column])
+            # A model's knots come from its sample, which may lack a rare value of a dense grid.
+            if field.step and high - low <= 2 * len(values) * field.step <= max_values * field.step:
+                values = np.union1d(values, _grid(low, high, field.step))
         elif field.step and high - low <= max_values * field.step:
-            steps = np.arange(math.floor(low / field.step), math.ceil(high / field.step) + 1.0)
-            values = on_grid(steps, field.step)
+            values = _grid(low, high, field.step)
         else:
             return None
         values = values[(values >= low) & (values <= high)]
@@ -177,3 +179,8 @@ class Density:
 
     def _mixture_sums(self, request: Request, box: Box) -> Floats:
         return integrate(request, box, self.fields, self.weight, self.axis)
+
+
+def _grid(low: float, high: float, step: float) -> Floats:
+    """Return the multiples of `step` that cover the range from `low` to `high`."""
+    return on_grid(np.arange(math.floor(low / step), math.ceil(high / step) + 1.0), step)

@@ -111,6 +111,16 @@ def _null_if(operand: Floats, other: Floats) -> Floats:
     return np.where(is_equal, np.nan, operand)
 
 
+def _null_without_rows(total: Floats, rows: Floats) -> Floats:
+    """Return `total`, or null where it is of no rows. Its ends stay while there may be some."""
+    is_empty = rows[[ESTIMATE, HIGH, HIGH, TRUE]] == 0
+    return np.where(is_empty, np.nan, total)
+
+
+def _any(*conditions: Floats) -> Floats:
+    return np.max(conditions, axis=0)
+
+
 def _less(left: Floats, right: Floats) -> Floats:
     """Return `left < right`, whose low end says if it surely holds, and high end if it may."""
     swapped_left = left[_ENDS_SWAPPED]
@@ -141,10 +151,11 @@ _OPERATORS: dict[str, Callable[..., Floats]] = {
     "round": _round,
     "coalesce": _coalesce,
     "nullif": _null_if,
+    "null without rows": _null_without_rows,
     "<": _less,
     "=": _equal,
     "not": _negate,
     "and": np.minimum,
-    "or": np.maximum,
+    "or": _any,
     "is null": _is_null,
 }

@@ -168,6 +168,8 @@ def _read_call(node: Node) -> _AggregateCall:
 
     check_parts(node, "this", "big_int")
     argument = node.this
+    if argument is None and function != "count":
+        raise unsupported(node, "Give it a column.")
     if type(node) is exp.Median:
         return _AggregateCall(function, argument, share=0.5)
     if function == "count" and type(argument) is exp.Distinct and len(argument.expressions) == 1:
@@ -205,22 +207,22 @@ def _sum_of_constants(
         rows_or_null = Formula("nullif", (then_rows, ZERO))
         return Formula("*", (rows_or_null, NumberTerm(then_value)))
     surplus = Formula("*", (then_rows, NumberTerm(then_value - else_value)))
-    if else_value == 0:
-        return surplus
-    base = Formula("*", (all_rows, NumberTerm(else_value)))
-    return Formula("+", (surplus, base))
+    total = surplus
+    if else_value != 0:
+        total = Formula("+", (surplus, Formula("*", (all_rows, NumberTerm(else_value)))))
+    return Formula("null without rows", (total, all_rows))
 
 
 def _sum_with_default(
     then_sum: Aggregate, else_value: float, then_rows: Aggregate, all_rows: Aggregate
 ) -> Formula:
     """Return `sum(CASE WHEN c THEN column ELSE number END)` in terms of a sum and counts."""
-    then_total = Formula("coalesce", (then_sum, ZERO))
-    if else_value == 0:
-        return then_total
     else_rows = Formula("-", (all_rows, then_rows))
-    else_total = Formula("*", (else_rows, NumberTerm(else_value)))
-    return Formula("+", (then_total, else_total))
+    total = Formula("coalesce", (then_sum, ZERO))
+    if else_value != 0:
+        total = Formula("+", (total, Formula("*", (else_rows, NumberTerm(else_value)))))
+    known_rows = Formula("+", (then_sum._replace(function="count"), else_rows))
+    return Formula("null without rows", (total, known_rows))
 
 
 def _not_a_column(function: str, argument: Node) -> InputError:

@@ -5,7 +5,7 @@ from typing import Any
 
 from sqlglot import exp
 
-from dask_scalable.queries.parsing.syntax import Node, without_parentheses
+from dask_scalable.queries.parsing.syntax import Node, constant_value, without_parentheses
 
 # The name of each measure, by the normal form of its expression.
 Measures = Mapping[Any, str]
@@ -26,7 +26,7 @@ def normal_form(node: Any) -> Any:
     if kind is exp.Column:
         return ("column", node.name.lower())
     if kind is exp.Literal and not node.is_string:
-        return ("number", float(node.this))
+        return ("number", constant_value(node))
     if kind in (exp.Add, exp.Mul):
         parts = sorted(map(normal_form, _chained_operands(node)), key=repr)
     else:

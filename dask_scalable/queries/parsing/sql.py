@@ -11,7 +11,7 @@ from dask_scalable.queries.estimation.density import Density
 from dask_scalable.queries.parsing.clauses import read_select
 from dask_scalable.queries.parsing.measures import Measures
 from dask_scalable.queries.parsing.syntax import DIALECT, Node, check_parts
-from dask_scalable.queries.request import Query
+from dask_scalable.queries.request import Query, refusing_deep_nesting
 
 MAX_CHARACTERS = 50_000
 _MAX_NESTING = 500
@@ -33,12 +33,8 @@ def parse_query(text: str, density: Density, measures: Measures | None = None) -
             f"A query is SQL text of at most {MAX_CHARACTERS:,} characters. Shorten or split it.",
             "query",
         )
-    try:
+    with refusing_deep_nesting():
         return read_select(_parse_select(text), density, measures)
-    except RecursionError:
-        raise InputError(
-            "The query is nested too deeply. Use fewer parentheses.", "query"
-        ) from None
 
 
 def parse_expression(text: str) -> Node:

@@ -8,6 +8,7 @@ meaning passes for its base.
 import math
 import operator
 from datetime import date, datetime, timedelta
+from fractions import Fraction
 from typing import Any
 
 from sqlglot import exp
@@ -66,6 +67,12 @@ def has_aggregate(node: Node) -> bool:
     return type(node) is not exp.Column and node.find(exp.AggFunc) is not None
 
 
+def is_arithmetic_on_numbers(node: Node) -> bool:
+    """Return whether a node is a literal, or only adds, subtracts and multiplies literals."""
+    kinds = (exp.Literal, exp.Paren, exp.Neg, *_ARITHMETIC)
+    return all(type(part) in kinds for part in node.walk())
+
+
 def column_of(node: Node, fields: Fields) -> int | None:
     """Return the position of the column that a node names, or None if the node is no name."""
     node = without_parentheses(node)
@@ -103,7 +110,7 @@ def constant_value(node: Node) -> Any:
         if kind in (exp.Boolean, exp.Null):
             return node.args.get("this")
         if kind in _ARITHMETIC:
-            return _ARITHMETIC[kind](_number(node.this), _number(node.expression))
+            return float(_arithmetic(node))
         if kind is exp.Interval:
             return _interval(node)
         if kind is exp.Cast:
@@ -138,6 +145,22 @@ def _number(node: Node) -> float:
     if type(value) is not float:
         raise TypeError
     return value
+
+
+def _arithmetic(node: Node) -> Fraction | float:
+    """Return the value of arithmetic on numbers.
+
+    In SQL a number without an exponent is an exact decimal, so that 0.7 + 0.1 is just 0.8.
+    """
+    node = without_parentheses(node)
+    kind = type(node)
+    if kind in _ARITHMETIC:
+        return _ARITHMETIC[kind](_arithmetic(node.this), _arithmetic(node.expression))
+    if kind is exp.Neg:
+        return -_arithmetic(node.this)
+    if kind is exp.Literal and not node.is_string and "e" not in node.this.lower():
+        return Fraction(node.this)
+    return _number(node)
 
 
 def _interval(node: Node) -> timedelta:

@@ -22,6 +22,7 @@ from dask_scalable.queries.parsing.syntax import (
     excerpt,
     finite_number,
     has_aggregate,
+    is_arithmetic_on_numbers,
     unsupported,
     without_parentheses,
 )
@@ -54,12 +55,12 @@ class TermReader:
         kind = type(node)
         if kind in AGGREGATE_NODES:
             return self._aggregates.read(node)
+        if is_arithmetic_on_numbers(node):
+            return NumberTerm(finite_number(node))
         if kind in _BINARY_OPERATORS:
             left = self.read_value(node.this)
             right = self.read_value(node.expression)
             return Formula(_BINARY_OPERATORS[kind], (left, right))
-        if kind is exp.Literal:
-            return NumberTerm(finite_number(node))
         if kind is exp.Null:
             return NumberTerm(math.nan)
         if column_of(node, self._fields) is not None:
@@ -124,12 +125,8 @@ class TermReader:
             up_to_high = self._read_comparison(exp.LTE, node.this, node.args["high"])
             return Formula("and", (from_low, up_to_high))
         if kind is exp.In and node.expressions:
-            first_item, *other_items = node.expressions
-            equals_any = self._read_comparison(exp.EQ, node.this, first_item)
-            for item in other_items:
-                equals_item = self._read_comparison(exp.EQ, node.this, item)
-                equals_any = Formula("or", (equals_any, equals_item))
-            return equals_any
+            tests = [self._read_comparison(exp.EQ, node.this, item) for item in node.expressions]
+            return Formula("or", tuple(tests))
         if kind is exp.Is and type(node.expression) is exp.Null:
             return Formula("is null", (self.read_value(node.this),))
         raise unsupported(
@@ -161,9 +158,19 @@ def _read_key_condition(node: Node, fields: Fields, keys: Sequence[Key]) -> KeyC
             continue
         truths = _truth_by_label(key, true_region, false_region)
         if truths is not None:
-            # Where the key is rolled up it is null, and so is the condition.
-            return KeyCondition(position, (*truths, _NULL_TRUTH))
+            # Where the key is rolled up it is null, even if the column never is.
+            return KeyCondition(position, (*truths, _truth_for_null(node)))
     raise unsupported(node, "Move it to WHERE.")
+
+
+def _truth_for_null(test: Node) -> float:
+    """Return the truth of one test on a column that is null. Only IS gives a true or a false."""
+    if type(test) is not exp.Is:
+        return _NULL_TRUTH
+    is_true = type(test.expression) is exp.Null
+    if test.args.get("negate"):
+        is_true = not is_true
+    return float(is_true)
 
 
 def _truth_by_label(key: Key, true_region: Region, false_region: Region) -> list[float] | None:
