@@ -85,17 +85,17 @@ def _silhouette_points(summary: Summary, space: Space) -> Points:
     return space.points_of_cells(summary.cells.take(np.arange(0, n_cells, stride)))
 
 
-def choose_fit(fits: Sequence[Fit[Any]], scale: Floats, sampled: int) -> ChosenFit:
+def choose_fit(fits: Sequence[Fit[Any]], scale: Floats, n_sampled: int) -> ChosenFit:
     """Choose one fit: each family names its best, and the silhouette decides among those.
 
-    `scale` (d,) is the space's, and `sampled` the number of rows in the summary's sample.
+    `scale` (d,) is the space's, and `n_sampled` the number of rows in the summary's sample.
     """
     finalists = []
     # On a tie, the family that is listed last wins.
     for name in reversed(FAMILIES):
         positions = [place for place, fit in enumerate(fits) if fit.candidate.algorithm == name]
         if positions:
-            best = family_named(name).best([fits[place] for place in positions], scale, sampled)
+            best = family_named(name).best([fits[place] for place in positions], scale, n_sampled)
             finalists.append(ChosenFit(positions[best.position], best.reason))
     winner = max(finalists, key=lambda finalist: fits[finalist.position].silhouette_or_lowest)
 

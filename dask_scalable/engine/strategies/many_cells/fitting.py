@@ -126,7 +126,7 @@ class ManyCellsDraft(Draft):
         """Take the best of the K-means fits, and replace it by a mixture if one is better."""
         silhouette = Silhouette(self.data.summary, self.space)
         scored = [replace(fit, silhouette=silhouette.of(fit.model)) for fit in self.fits]
-        position, _ = choose_fit(scored, self.space.scale, 0)
+        position, _ = choose_fit(scored, self.space.scale, n_sampled=0)
         best, reason = with_best_family(self.data, self.fits[position])
         if too_small(self.data, best).any():
             reason = "the best mixture has too small a cluster"
