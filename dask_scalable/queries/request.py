@@ -233,7 +233,7 @@ class Query:
         return requests
 
     def functions_of(self, request_id: RequestId) -> set[str]:
-        """Return the functions that are computed from one of the `distributions`."""
+        """Return the functions that are computed from one of the `distribution_requests`."""
         return {
             aggregate.function
             for aggregate in self.aggregates
