@@ -63,6 +63,10 @@ _DATA_WORDINGS = {
     ),
     "error_values": "Spreadsheet errors such as #DIV/0! count as missing: {0}.",
     "codes": "Read as text, since some of their codes have letters: {columns}.",
+    "na_as_code": (
+        "NA is read as a code, since the other values are two capitals too: {columns}. If it "
+        "means missing, give <<missing_values=NA>>."
+    ),
     "affixes": "Read as numbers, without their sign or unit: {0}.",
     "brackets": "Numbers in brackets, or with a minus behind, are read as negative: {columns}.",
     "date_serials": (
