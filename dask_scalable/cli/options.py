@@ -100,8 +100,10 @@ def _read_centres(path: str) -> Any:
         # From bytes, json finds the encoding and any byte-order mark by itself.
         document = json.loads(Path(path).read_bytes())
     except (OSError, ValueError, RecursionError) as problem:
+        # An OSError's whole text repeats the path, in a form in which no URL would be masked.
+        cause = problem.strerror if isinstance(problem, OSError) else problem
         raise InputError(
-            f"--init: cannot read {path}: {problem}. "
+            f"--init: cannot read {path}: {cause}. "
             'Give a JSON file such as [{"x": 1, "y": 2}, {"x": 5, "y": 0}].'
         ) from None
     if isinstance(document, dict):

@@ -1,6 +1,7 @@
 """Printing a result's document: as tables, as JSON or as CSV."""
 
 import csv
+import io
 import json
 import sys
 from typing import TYPE_CHECKING, Any
@@ -64,9 +65,11 @@ def print_csv(columns: dict[str, list[Any]]) -> None:
     """Print columns of equal length, under a header of their names."""
     header = list(columns)
     rows = zip(*columns.values(), strict=True)
-    writer = csv.writer(sys.stdout, lineterminator="\n")
     for row in [header, *rows]:
-        writer.writerow([_harmless(value) for value in row])
+        # The writer quotes a carriage return only if its own lines end with one.
+        line = io.StringIO()
+        csv.writer(line, lineterminator="\r\n").writerow([_harmless(value) for value in row])
+        print(line.getvalue().removesuffix("\r\n"))
 
 
 def _harmless(value: Any) -> Any:

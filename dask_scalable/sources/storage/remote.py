@@ -81,21 +81,23 @@ def _raise_unless_worth_retrying(
     is_lasting = isinstance(reply, FileNotFoundError) or is_denial(reply) or is_local(system)
     if is_lasting:
         problem = reply if isinstance(reply, Exception) else OSError("it has become shorter")
-        raise _unavailable(file.name, problem)
+        raise _unavailable(file.name, problem, file.location.secrets)
     if is_last_attempt:
-        cause = reply if isinstance(reply, Exception) else "the reply was cut short"
+        cause = "the reply was cut short"
+        if isinstance(reply, Exception):
+            cause = cause_of(reply, file.location.secrets)
         raise Failure(
             f"The store keeps failing on {file.name}: {cause}. Try again when it is well.",
             file=file.name,
         )
 
 
-def _unavailable(name: str, problem: Exception) -> Unavailable:
+def _unavailable(name: str, problem: Exception, secrets: Sequence[str] = ()) -> Unavailable:
     """Return the error for a file that is out of reach, though it may be intact."""
     remedy = CHECK_ACCESS
     if is_denial(problem):
         remedy = "Renew the credentials, on the workers too, or grant access."
-    return Unavailable(f"Cannot read {name}: {cause_of(problem)}. {remedy}", file=name)
+    return Unavailable(f"Cannot read {name}: {cause_of(problem, secrets)}. {remedy}", file=name)
 
 
 @contextmanager

@@ -98,3 +98,14 @@ def test_sqlite_by_url_cursor_and_adbc(tmp_path):
     with pytest.raises(InputError, match=r"none\.db"):
         fit(f"sqlite:///{tmp_path}/none.db", sql=QUERY)
     assert not (tmp_path / "none.db").exists()
+
+
+def test_a_password_that_is_not_encoded_logs_in(postgres):
+    import psycopg
+
+    password = "a/b c#d@e?f%"
+    with psycopg.connect(postgres) as connection:
+        connection.execute(f"CREATE ROLE ann LOGIN PASSWORD '{password}'")
+    url = postgres.replace("analyst:hunter2", f"ann:{password}")
+    model = fit(url, sql="SELECT generate_series(1, 9)::float AS x", k=1)
+    assert model.centers().tolist() == [[5.0]]
