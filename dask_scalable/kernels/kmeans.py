@@ -104,7 +104,7 @@ def assign_picks(  # noqa: C901, PLR0912, PLR0915 (unrolled, to keep four sums i
 ) -> None:
     """Do `assign` for the points `picks`, and write the results for picks[i] to entry i.
 
-    across: (n_columns, width), the centres as `padded` lays them out.
+    across: (n_columns, width), the centres as `clusters_in_lanes` lays them out.
     level_cost: (n_levels, width), likewise.
     block: scratch from `assign_scratch`.
     label, best: (n_picks,), written: the cheapest centre and its cost.

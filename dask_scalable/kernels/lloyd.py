@@ -14,7 +14,7 @@ from dask_scalable.kernels.points import Points
 
 
 class HamerlyState(NamedTuple):
-    """The state between steps. Tables whose last axis is `width` are laid out by `padded`."""
+    """The state between steps. A last axis of `width` is as `clusters_in_lanes` lays it out."""
 
     label: Ints  # (n_points,)
     margin: Floats  # (n_points,): how much nearer each point's centre is than any other, at least

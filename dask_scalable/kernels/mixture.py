@@ -34,7 +34,7 @@ _WORD_BITS = 64
 
 
 class ComponentTables(NamedTuple):
-    """A mixture laid out by `padded`, so that the last axis runs over the components.
+    """A mixture laid out by `clusters_in_lanes`, so that the last axis runs over the components.
 
     A matrix has d entries if it is diagonal, and d * d if it is full.
     """

@@ -212,7 +212,7 @@ class _UncountedRows(NamedTuple):
 
 
 class CellBuilder:
-    """`count` cells of `columns` numeric columns, that rows or other cells are added to in place.
+    """`n_cells` cells of `n_columns` numbers, that rows or other cells are added to in place.
 
     With `full_scatter`, they keep cross products too. Column weights begin with the first gap.
     """

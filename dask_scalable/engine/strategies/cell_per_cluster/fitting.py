@@ -52,9 +52,11 @@ def fit_cells(scan: Scan, settings: Settings, base: Clustering | None = None) ->
         silhouette = Silhouette(summary.features, space)
         fits = [replace(fit, silhouette=silhouette.of(fit.model)) for fit in fits]
 
-    chosen, reason = (
-        (base.chosen, base.reason) if base else choose_fit(fits, space.scale, n_sampled=0)
-    )
+    if base:
+        chosen = base.chosen
+        reason = base.reason
+    else:
+        chosen, reason = choose_fit(fits, space.scale, n_sampled=0)
     # Every cell is in the discard set of the largest model.
     summary = replace(summary, owner=np.full(len(summary.cells), len(fits) - 1))
     scan = replace(scan, full_summary=summary)
