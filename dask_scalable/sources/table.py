@@ -21,6 +21,7 @@ from dask_scalable.arrays import Ints, Mask
 from dask_scalable.errors import InputError
 from dask_scalable.history import ROW_IDS_PER_FILE, SourceFile, Tally, first_row_id
 from dask_scalable.notes import Note
+from dask_scalable.schema import Column
 from dask_scalable.sources.arrow_types.kinds import has_zone, without_views
 from dask_scalable.sources.arrow_types.missing import MissingValues
 
@@ -335,6 +336,9 @@ class Table:
 
     def keep_as_written(self, columns: Sequence[str]) -> None:
         """Mark columns as only copied, so that text which converting would spoil stays text."""
+
+    def read_as_fitted(self, columns: Sequence[Column]) -> None:
+        """Read a model's columns as its fit did, whatever this table's first rows suggest."""
 
     def take_as_text(self, column: str) -> bool:
         """Give up a guess that the column holds numbers, and return whether there was one."""

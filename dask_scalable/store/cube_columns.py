@@ -27,7 +27,9 @@ class CubeColumn(NamedTuple):
 def column_entry(field: Field, marginal: Marginal) -> dict[str, Any]:
     """Return a column's entry in the manifest."""
     entry = write_column(field.column)
-    del entry["unit"]
+    # Bytes are scarce, and only the unit of a text column decides how its values are read.
+    if field.column.kind != "text" or not field.column.unit:
+        del entry["unit"]
     entry["nulls"] = field.has_nulls
     if field.is_category:
         entry["texts"] = field.texts

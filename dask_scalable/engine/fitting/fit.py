@@ -83,6 +83,8 @@ def _scan(
 
     strategy = strategy_for(table, schema, settings)
     resumed = runner.checkpointer.state
+    if resumed is not None:
+        table.read_as_fitted(resumed.schema.columns)
     if resumed is not None and strategy_of(resumed.summary) is not strategy:
         # An earlier run has made the false start.
         return scan_by(strategy_of(resumed.summary), n_false_starts=1)

@@ -296,7 +296,11 @@ def no_usable_column_error(table: str, notes: Sequence[Note]) -> InputError:
 
 
 def check_has_columns(table: Table, schema: Schema) -> list[Note]:
-    """Refuse a table that a model with this schema cannot be applied to, or return notes on it."""
+    """Refuse a table that a model with this schema cannot be applied to, or return notes on it.
+
+    From here on, the table reads these columns as they were fitted.
+    """
+    table.read_as_fitted(schema.columns)
     table_names = table.schema.names
     if schema.weight is not None and schema.weight not in table_names:
         raise InputError(

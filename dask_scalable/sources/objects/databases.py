@@ -16,7 +16,10 @@ import pyarrow as pa
 
 from dask_scalable.errors import InputError, needs_extra, without_secrets
 from dask_scalable.secret_search import find_secrets, find_secrets_in_sql, secrets_given
-from dask_scalable.sources.arrow_types.kinds import storage_of
+from dask_scalable.sources.objects.database_values import (
+    load_infinite_times_as_none,
+    with_plain_values,
+)
 from dask_scalable.sources.objects.memory import array_of_objects
 
 SCHEMES = ("postgresql://", "postgres://", "sqlite://", "duckdb://")
@@ -50,7 +53,7 @@ def url_batches(url: str, sql: str) -> _QueryBatches:
             return
         connection = _connect_read_only(url)
         with closing(connection), closing(connection.cursor()) as cursor:
-            cursor.execute(sql)
+            _execute(cursor, sql)
             yield from _fetch_batches(cursor)
 
 
@@ -74,7 +77,7 @@ def relation_batches(relation: Any) -> Iterator[pa.RecordBatch]:
     if relation is None:
         raise InputError(_NO_TABLE)
     with _database_errors("the database"):
-        yield from pa.RecordBatchReader.from_stream(relation)
+        yield from map(with_plain_values, pa.RecordBatchReader.from_stream(relation))
 
 
 def cursor_batches(cursor: Any) -> _QueryBatches:
@@ -125,7 +128,9 @@ def _db_api_batches(connection: Any, sql: str) -> _QueryBatches:
         # Without a name, psycopg's cursor would load the whole result.
         options = {"name": "dask_scalable", "withhold": connection.autocommit}
     with _database_errors("the database"), closing(connection.cursor(**options)) as cursor:
-        cursor.execute(sql)
+        if hasattr(cursor, "adapters"):  # of psycopg 3
+            load_infinite_times_as_none(cursor)
+        _execute(cursor, sql)
         yield from _fetch_batches(cursor)
 
 
@@ -145,7 +150,7 @@ def _sqlalchemy_batches(source: Any, sql: str) -> _QueryBatches:
 def _fetch_batches(cursor: Any) -> _QueryBatches:
     """Yield the rows of an executed cursor, or of a result of SQLAlchemy."""
     if hasattr(cursor, "fetch_record_batch"):
-        yield from map(_with_numerics_as_floats, cursor.fetch_record_batch())
+        yield from map(with_plain_values, cursor.fetch_record_batch())
         return
     rows = cursor.fetchmany(_FIRST_FETCH_ROWS)
     names = _column_names(cursor)
@@ -173,14 +178,26 @@ def _table_of_rows(rows: Sequence[Any], names: list[str]) -> pa.Table:
     return pa.Table.from_arrays(arrays, names)
 
 
-def _with_numerics_as_floats(batch: pa.RecordBatch) -> pa.RecordBatch:
-    """Convert PostgreSQL's NUMERIC. ADBC hands it over as text, which would become categories."""
-    for position, field in enumerate(batch.schema):
-        metadata = field.metadata or {}
-        if metadata.get(b"ADBC:postgresql:typname") == b"numeric":
-            numbers = storage_of(batch[position]).cast(pa.float64())
-            batch = batch.set_column(position, field.name, numbers)
-    return batch
+def _bare_statement(sql: str) -> str:
+    """Return SQL without the semicolons and comments at its end."""
+    import sqlglot
+
+    try:
+        tokens = sqlglot.tokenize(sql, "postgres")
+    except sqlglot.TokenError:
+        # The database will name the fault.
+        return sql
+    while tokens and tokens[-1].token_type == sqlglot.TokenType.SEMICOLON:
+        tokens.pop()
+    return sql[: tokens[-1].end + 1] if tokens else sql
+
+
+def _execute(cursor: Any, sql: str) -> None:
+    """Run a query. ADBC's driver for PostgreSQL puts it inside COPY (...)."""
+    is_adbc = hasattr(cursor, "adbc_statement")
+    if is_adbc and cursor.connection.adbc_get_info()["vendor_name"] == "PostgreSQL":
+        sql = _bare_statement(sql)
+    cursor.execute(sql)
 
 
 @contextmanager

@@ -90,3 +90,17 @@ def test_the_values_of_a_mixed_frame():
         rounded = sorted((round(centre["x0"]), centre["x1"]) for centre in centres)
         assert rounded == [(0, "a"), (10, "b"), (20, "c")]
     assert same_partition(ds.ScalableKMeans(3).fit(frame.values).predict(frame.values), GROUP)
+
+
+def test_a_data_array_of_xarray_is_read_as_the_array_inside():
+    xarray = pytest.importorskip("xarray")
+    labelled = xarray.DataArray(VALUES, dims=("rows", "features"))
+    assert read(labelled) == read(VALUES)
+    assert same_partition(ds.ScalableKMeans(3).fit(labelled).predict(labelled), GROUP)
+    in_blocks = labelled.chunk({"rows": 1000, "features": 2})
+    labels = ds.fit(in_blocks, k=3).predict(in_blocks)["cluster"].compute()
+    assert same_partition(labels, GROUP)
+    with pytest.raises(ds.InputError, match="Expected a 2-D array"):
+        ds.fit(labelled.expand_dims("time"), k=3)
+    with pytest.raises(ds.InputError, match="Cannot read the table"):
+        ds.fit(labelled.to_dataset(name="values"), k=3)

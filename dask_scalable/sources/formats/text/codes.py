@@ -7,6 +7,8 @@ import pyarrow.compute as pc
 
 from dask_scalable.sources.formats.text.patterns import share_matching
 
+NA_ALONE = "^ *NA *$"
+
 _NAME_OF_CODES = re.compile(
     r"(?i:(^|[ _.-])(no|nr|id|ref)\.?$|(code|sku|zip|ticket|invoice|isbn|[ _]number)$)"
     r"|[a-z](No|Nr|Id|ID|Ref|Number)$"
@@ -31,6 +33,11 @@ def numbers_may_be_codes(column: str, texts: pa.Array) -> bool:
     commonest_length = pc.mode(pc.utf8_length(texts))[0].as_py()
     is_long = commonest_length["mode"] >= _MIN_CODE_LENGTH
     return is_long and commonest_length["count"] >= _MIN_SAME_LENGTH_SHARE * len(texts)
+
+
+def is_na_a_code(words: pa.Array) -> bool:
+    """Tell whether a column's other words are all two capitals, as for countries and regions."""
+    return len(words) > 0 and share_matching(words, "^[A-Z]{2}$") == 1
 
 
 def misfits_are_codes(column: str, misfits: pa.Array) -> bool:

@@ -48,7 +48,7 @@ class Converter:
         if texts.type == form.type == pa.float64():  # the parser has converted them
             return texts
         if pa.types.is_dictionary(texts.type):
-            if (words := self._clean_dictionary(texts)) is not None:
+            if (words := self._clean_dictionary(texts, column)) is not None:
                 return words
             texts = texts.dictionary_decode()
         if self.has_plain_floats(column) and self.declared_missing is None:
@@ -68,9 +68,15 @@ class Converter:
             tally["unzoned", column] += _count_valid(texts) - n_zoned
         return values
 
-    def _clean_dictionary(self, words: pa.DictionaryArray) -> pa.DictionaryArray | None:
+    def _clean_words(self, words: pa.Array, column: str) -> pa.Array:
+        is_na_a_code = self.forms[column].is_na_a_code
+        return clean_words(words, self.declared_missing, is_na_a_code=is_na_a_code)
+
+    def _clean_dictionary(
+        self, words: pa.DictionaryArray, column: str
+    ) -> pa.DictionaryArray | None:
         """Clean coded words by their entries. Return None if there are error values to count."""
-        entries = clean_words(words.dictionary, self.declared_missing)
+        entries = self._clean_words(words.dictionary, column)
         if entries.equals(words.dictionary):
             return words
         if count_spreadsheet_errors(words.dictionary):
@@ -82,7 +88,7 @@ class Converter:
     def _clean(self, texts: pa.Array, column: str, tally: Tally) -> pa.Array:
         """Trim the texts, make the missing ones null, and count the error values among those."""
         if self.forms[column].type == pa.string():
-            cleaned = clean_words(texts, self.declared_missing)
+            cleaned = self._clean_words(texts, column)
         else:
             cleaned = clean_values(texts, self.declared_missing)
         if cleaned.null_count > texts.null_count:

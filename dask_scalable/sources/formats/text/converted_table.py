@@ -7,8 +7,10 @@ import pyarrow as pa
 from dask_scalable.errors import InputError
 from dask_scalable.history import Tally
 from dask_scalable.notes import Note
+from dask_scalable.schema import Column
 from dask_scalable.settings import ReadingSettings
 from dask_scalable.sources.formats.files import FileTable, PlannedFile
+from dask_scalable.sources.formats.text.codes import NA_ALONE, is_na_a_code
 from dask_scalable.sources.formats.text.conversion import Converter
 from dask_scalable.sources.formats.text.forms import (
     TEXT_FORM,
@@ -32,6 +34,8 @@ from dask_scalable.sources.table import (
 # The memory that is allowed for parsing: so much for each byte of the files, up to a limit.
 _PARSING_BYTES_PER_BYTE = 24
 _MAX_PARSING_BYTES = 24 * 2**20
+# The unit of a text column in which NA is a value. Models store it.
+_CODES_WITH_NA = "codes of two capitals"
 
 
 class ConvertedTable(FileTable):
@@ -84,12 +88,32 @@ class ConvertedTable(FileTable):
             return True
         if form.is_blind_guess:
             self._set_form(column, TEXT_FORM)
+            self._judge_na_by_later_words(column)
             return True
         return False
 
+    def _judge_na_by_later_words(self, column: str) -> None:
+        """Read on to the first words of a column that began with only NA, as a sorted one may."""
+        has_na = column in self._head and any_matches(self._head[column], NA_ALONE)
+        if not has_na or self._converter.declared_missing is not None:
+            return
+        words = super().first_values(column).cast(pa.string())
+        if is_na_a_code(words):
+            self._set_form(column, Form(pa.string(), note="na_as_code", is_na_a_code=True))
+
+    def read_as_fitted(self, columns: Sequence[Column]) -> None:
+        """Take NA for a code in just those columns of words in which the model's fit did."""
+        for column in columns:
+            form = self._converter.forms.get(column.source)
+            was_code = column.unit == _CODES_WITH_NA
+            if form is not None and form.type == pa.string() and form.is_na_a_code != was_code:
+                self._set_form(column.source, form._replace(is_na_a_code=was_code, note=""))
+
     def unit_of(self, column: str) -> str:
-        """Return the affix of the column's numbers, or whether its first times have zones."""
+        """Return the affix of numbers, whether the first times have zones, or if NA is a code."""
         form = self._form_of(column)
+        if form.is_na_a_code:
+            return _CODES_WITH_NA
         if not pa.types.is_timestamp(form.type):
             return form.affix
         return WITH_ZONES if any_matches(self._head[column], ZONE) else WITHOUT_ZONES
@@ -98,7 +122,9 @@ class ConvertedTable(FileTable):
         """Return some first values. Those of a text column need no further reading."""
         if self.schema.field(column).type == pa.string() and column in self._head:
             texts = self._head[column][:N_FIRST_VALUES]
-            return clean_words(texts, self._converter.declared_missing).drop_null()
+            keeps_na = self._form_of(column).is_na_a_code
+            words = clean_words(texts, self._converter.declared_missing, is_na_a_code=keeps_na)
+            return words.drop_null()
         return super().first_values(column)
 
     def may_hold_text_vectors(self, column: str, is_needed: bool) -> bool:

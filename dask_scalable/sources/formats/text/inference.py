@@ -10,7 +10,12 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from dask_scalable.settings import ReadingSettings
-from dask_scalable.sources.formats.text.codes import misfits_are_codes, numbers_may_be_codes
+from dask_scalable.sources.formats.text.codes import (
+    NA_ALONE,
+    is_na_a_code,
+    misfits_are_codes,
+    numbers_may_be_codes,
+)
 from dask_scalable.sources.formats.text.conversion import Converter, parse_booleans
 from dask_scalable.sources.formats.text.forms import (
     TEXT_FORM,
@@ -20,7 +25,7 @@ from dask_scalable.sources.formats.text.forms import (
     misfits_among,
     refused_form,
 )
-from dask_scalable.sources.formats.text.missing_texts import clean_values
+from dask_scalable.sources.formats.text.missing_texts import clean_values, clean_words
 from dask_scalable.sources.formats.text.numbers import (
     NEGATIVE_BY_BRACKETS,
     affix_of,
@@ -124,7 +129,17 @@ def infer_converter(
             forms[column] = TEXT_FORM
         else:
             forms[column] = Form(pa.float64(), is_blind_guess=True)
+        if forms[column] == TEXT_FORM and settings.missing_values is None:
+            forms[column] = _form_of_words(head[column])
     return Converter(forms, decimal.mark, settings.missing_values)
+
+
+def _form_of_words(texts: pa.Array) -> Form:
+    """Return the form of plain text, in which NA is missing unless it stands among its like."""
+    if not is_na_a_code(clean_words(texts, declared=None).drop_null()):
+        return TEXT_FORM
+    note = "na_as_code" if any_matches(texts, NA_ALONE) else ""
+    return Form(pa.string(), note=note, is_na_a_code=True)
 
 
 def stays_integer(integers: pa.Array, *, is_whole: bool) -> bool:

@@ -35,6 +35,8 @@ from dask_scalable.sources.storage.data_file import ListedFile
 from dask_scalable.sources.table import KeyedBatches, ReadOptions, with_tally
 
 _BLOCK_CHARACTERS = 2**22
+# JSON spells a character beyond U+FFFF as a pair of these.
+_ESCAPED_SURROGATE = re.compile(r"\\u[dD][89a-fA-F]")
 
 # The type of each key as JSON has it, or None where its first values have no single type.
 _JsonTypes = Mapping[str, pa.DataType | None]
@@ -148,8 +150,11 @@ class JsonStretch(Stretch):
                 pyarrow.json.ReadOptions(use_threads=False, block_size=len(content) + 1),
                 pyarrow.json.ParseOptions(schema, unexpected_field_behavior="infer"),
             )
+            if _ESCAPED_SURROGATE.search(text):
+                # Arrow lets the second half of a pair pass by itself, as invalid UTF-8.
+                table.validate(full=True)
             return table if table.select(schema.names).schema == schema else None
-        except pa.ArrowException:
+        except (pa.ArrowException, UnicodeError):
             return None
 
     def _array_of(self, key: str, values: list[Any]) -> pa.Array:
@@ -195,8 +200,24 @@ def _parse_objects(text: str, file_name: str) -> list[dict[str, Any]]:
                 "whole object a line, as pandas does with orient='records' and lines=True.",
                 file=file_name,
             )
+        if _ESCAPED_SURROGATE.search(line):
+            _refuse_lone_surrogate(parsed, file_name)
         objects.append(parsed)
     return objects
+
+
+def _refuse_lone_surrogate(row: dict[str, Any], file_name: str) -> None:
+    """Refuse an object with half a character, which is left where text was cut in UTF-16."""
+    for key, value in row.items():
+        try:
+            json.dumps([key, value], ensure_ascii=False).encode()
+        except UnicodeEncodeError as problem:
+            half = problem.object[problem.start]
+            raise InputError(
+                f"Key {key!r} of {file_name} has a lone surrogate, {half!r}, which is only half "
+                "of a character. Remove that escape, or add its other half.",
+                file=file_name,
+            ) from None
 
 
 def _values_by_key(objects: Sequence[dict[str, Any]]) -> dict[str, list[Any]]:

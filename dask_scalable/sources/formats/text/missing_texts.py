@@ -35,11 +35,16 @@ def clean_values(texts: pa.Array, declared: Sequence[str] | None) -> pa.Array:
     return _clean(texts, [*MISSING_AMONG_VALUES, *SPREADSHEET_ERRORS, *(declared or ())])
 
 
-def clean_words(texts: pa.Array, declared: Sequence[str] | None) -> pa.Array:
+def clean_words(
+    texts: pa.Array, declared: Sequence[str] | None, *, is_na_a_code: bool = False
+) -> pa.Array:
     """Trim words, and make missing ones null. `declared` markers replace NA and the like."""
-    if declared is None:
-        return _clean(texts, [*_ALWAYS_MISSING, *SPREADSHEET_ERRORS])
-    return _clean(texts, declared)
+    if declared is not None:
+        return _clean(texts, declared)
+    markers = [*_ALWAYS_MISSING, *SPREADSHEET_ERRORS]
+    if is_na_a_code:
+        markers.remove("NA")
+    return _clean(texts, markers)
 
 
 def count_spreadsheet_errors(texts: pa.Array) -> int:

@@ -49,3 +49,14 @@ def test_json_lines_that_change_after_the_first_lines(tmp_path):
     for rows in ([*first_rows, [1, 2]], [first_rows[:2]]):
         with pytest.raises(ds.InputError, match="not one JSON object"):
             ds.fit(write_lines(path, rows), k=1)
+
+
+@pytest.mark.parametrize("n_rows_before", [1, 3000])
+@pytest.mark.parametrize("half", [0xD83D, 0xDE00])
+def test_half_a_character_is_refused_by_its_key(half, n_rows_before, tmp_path, monkeypatch):
+    monkeypatch.setattr("dask_scalable.sources.formats.text.lines._MAX_SAMPLE_BYTES", 2**15)
+    rows = [{"x": 0.5, "said": "😀 \\ud83d"}] * n_rows_before
+    assert read(write_lines(tmp_path / "t.jsonl", rows)) == rows
+    path = write_lines(tmp_path / "t.jsonl", [*rows, {"x": 0.5, "said": f"cut {chr(half)}"}])
+    with pytest.raises(ds.InputError, match=r"Key 'said' of .*t\.jsonl has a lone surrogate"):
+        read(path)
