@@ -256,11 +256,13 @@ def _try_to_connect(address: Any, placement: ClusterOptions) -> Any:
     try:
         _check_port(address)
         return Client(address, timeout=_CONNECT_SECONDS, set_as_default=False, security=security)
-    except (OSError, ValueError, TypeError, RuntimeError) as problem:
+    except (OSError, ValueError, TypeError, RuntimeError, AssertionError) as problem:
         if _is_nobody_there(problem):
             return None
+        # TLS to a plain scheduler ends in an error without words, at times a failed assertion.
+        cause = str(problem) or "the handshake failed"
         raise InputError(
-            f"Cannot reach the Dask scheduler at {address}: {problem}. Check --scheduler or "
+            f"Cannot reach the Dask scheduler at {address}: {cause}. Check --scheduler or "
             "DASK_SCHEDULER_ADDRESS, and for tls:// the --tls options."
         ) from None
 
