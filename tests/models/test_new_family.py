@@ -28,10 +28,10 @@ class WholeNumberFamily(KMeansFamily):
 
     def finish(self, data, candidate, model, random, *, effort, is_alone):
         fit = super().finish(data, candidate, model, random, effort=effort, is_alone=is_alone)
-        means = data.space.rescale_values(data.space.unscale(fit.model.means).round())
+        means = data.space.scale_values(data.space.unscale_values(fit.model.means).round())
         model = replace(fit.model, means=means)
         measured = model.measure(data.fine.points)
-        return Fit.of(candidate, model, measured, data.basis, fit.steps, move=False)
+        return Fit.from_statistics(candidate, model, measured, data.basis, fit.steps, move=False)
 
 
 FAMILY = WholeNumberFamily()
