@@ -27,6 +27,10 @@ _DATA_WORDINGS = {
     "left_out": "Left out, {0}: {columns}. Name a column in <<columns>> to use it.",
     "empty_columns": "Left out, as empty in every row: {columns}.",
     "absent_column": "Column {0!r} counts as missing in the files that lack it: {files}.",
+    "ungrouped_rows": (
+        "{0:.2%} of the rows are in no group of the exact answer, since their values are not in "
+        "the model's sample. Group by bins, or build a cube."
+    ),
     "empty_files": "Files of 0 bytes hold no rows: {files}.",
     "unconfirmed_metadata": (
         "Read as {files} describes it, the latest metadata in the Iceberg table's folder. Only the "

@@ -15,7 +15,7 @@ from helpers import shop_table
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from dask_scalable import InputError, build_cube, fit
+from dask_scalable import DataWarning, InputError, build_cube, fit
 
 QUERIES = [
     "SELECT count(*), count(price), count(city), sum(price), avg(units), sum(rate) FROM t",
@@ -367,3 +367,13 @@ def test_verify_refuses_another_table(exact, small):
     other = small.set_column(0, "units", pa.array(small["units"].to_numpy() + 1000))
     with pytest.raises(InputError, match="'units' has values that it lacked"):
         exact.query("SELECT count(*) FROM t WHERE units > 900", verify=other)
+
+
+def test_verify_says_when_a_model_has_no_group_for_some_rows():
+    values = np.tile([1.0, 500.0, 1000.0], 3000)
+    values[:90] = np.arange(600, 690)
+    table = {"x": values, "y": np.random.default_rng(0).normal(size=len(values))}
+    model = fit(table, k=2, cells=16, sample=50)
+    with pytest.warns(DataWarning, match="of the rows are in no group"):
+        answer = model.query("SELECT x, count(*) AS n FROM t GROUP BY x", verify=table)
+    assert sum(answer["n_exact"].to_pylist()) < len(values)

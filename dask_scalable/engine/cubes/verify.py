@@ -14,12 +14,13 @@ from dask_scalable.features.features import Features
 from dask_scalable.features.space import Space
 from dask_scalable.models.base import ClusterModel
 from dask_scalable.models.results.clustering import Clustering
+from dask_scalable.notes import Note
 from dask_scalable.queries.estimation.answer import Truth
 from dask_scalable.queries.estimation.density import Density
 from dask_scalable.queries.estimation.distribution import Distribution
 from dask_scalable.queries.estimation.exact import ExactRows
 from dask_scalable.queries.fields import Fields
-from dask_scalable.queries.request import GroupTotals, Query, Request
+from dask_scalable.queries.request import WHERE_REGION, GroupTotals, Query, Request, RequestId
 from dask_scalable.schema import Schema
 from dask_scalable.settings import Settings
 from dask_scalable.sources.decoding.column_selection import check_has_columns
@@ -146,6 +147,9 @@ def true_answers(
     totals = [
         _TotalsWanted(request, density.centre(request)) for request in query.total_requests.values()
     ]
+    # Last, all rows within WHERE, to tell whether the groups hold them.
+    all_rows = Request(query.regions[WHERE_REGION], [], None, is_summed=False)
+    totals.append(_TotalsWanted(all_rows, 0.0))
     distributions = [
         _DistributionWanted(request, query.functions_of(key) <= {"min", "max"})
         for key, request in query.distribution_requests.items()
@@ -167,13 +171,28 @@ def true_answers(
     partitions = table.partitions(len(fields))
     skips_damage = settings.reading.unreadable == "skip"
     answers, skipped = runner.run_pass("Verifying", job, partitions, skips_damage=skips_damage)
-    for note in (*notes, *table.skipped, *skipped.piece_notes):
-        runner.control.notify(note)
-    group_totals = [GroupTotals(weights, sums, np.zeros(0)) for weights, sums in answers.totals]
-    return Truth(
+    *group_totals, overall = [
+        GroupTotals(weights, sums, np.zeros(0)) for weights, sums in answers.totals
+    ]
+    truth = Truth(
         dict(zip(query.total_requests, group_totals, strict=True)),
         dict(zip(query.distribution_requests, answers.distributions, strict=True)),
     )
+    notes += _notes_on_ungrouped_rows(query, truth, float(overall.rows.sum()))
+    for note in (*notes, *table.skipped, *skipped.piece_notes):
+        runner.control.notify(note)
+    return truth
+
+
+def _notes_on_ungrouped_rows(query: Query, truth: Truth, n_rows: float) -> list[Note]:
+    """Return a note if some of the `n_rows` have values for which the query has no group."""
+    if not query.splits[0]:
+        return []
+    n_ungrouped = n_rows - float(truth.totals[RequestId.for_rows(0)].rows.sum())
+    # Weights that are added in another order may differ in their last digits.
+    if n_ungrouped <= 1e-9 * n_rows:
+        return []
+    return [Note.of("ungrouped_rows", n_ungrouped / n_rows)]
 
 
 def _features_of(clustering: Clustering) -> Features:
