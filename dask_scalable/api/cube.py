@@ -56,22 +56,22 @@ class Cube:
     def describe(self) -> dict[str, Any]:
         """Return the document that `dask-scalable show --json` prints."""
         parts = self._parts
-        facts = parts.metadata
+        metadata = parts.metadata
         kind_of = {field.name: field.column.kind for field in parts.fields}
         return {
             "kind": "cube",
             "rows": parts.n_rows,
-            "columns": list(facts.column_names),
-            "column_kinds": {name: kind_of[name] for name in facts.column_names},
+            "columns": list(metadata.column_names),
+            "column_kinds": {name: kind_of[name] for name in metadata.column_names},
             "exact_by": parts.dimension_names,
-            "measures": dict(facts.settings.get("measure", ())),
+            "measures": dict(metadata.settings.get("measure", ())),
             "bytes": len(self._content),
-            "passes": facts.passes,
+            "passes": metadata.passes,
             "components": len(parts.codes.weight),
             "exact_rows": parts.exact_rows.shape[1],
-            "clustered_outliers": facts.clustered_outliers,
-            "accuracy": {name: accuracy._asdict() for name, accuracy in facts.accuracy.items()},
-            "notes": [str(note) for note in facts.notes],
+            "clustered_outliers": metadata.clustered_outliers,
+            "accuracy": {name: accuracy._asdict() for name, accuracy in metadata.accuracy.items()},
+            "notes": [str(note) for note in metadata.notes],
         }
 
     def save(self, location: Place, *, storage_options: StorageOptions = None) -> None:

@@ -36,12 +36,14 @@ class Features:
     # How many categories each column may name while a table is read for the first time.
     # With 0, none is added to the vocabulary.
     kept_categories: int = 0
-    # The share of each column's rarest named category, if the column can name no more.
+    # The share of each column's rarest named category, if the column can name no more. A new
+    # value must beat it to be named.
     least_shares: tuple[float, ...] = ()
     # Columns that have turned out to be of no use.
     unread: frozenset[str] = frozenset()
     # Columns whose missing values drop no row.
     described: frozenset[str] = frozenset()
+    # Whether each row gets an id, by which it can be found in the table again.
     has_ids: bool = False
     # Whether the clustered numbers of each row are scaled to unit length.
     is_cosine: bool = False

@@ -118,7 +118,10 @@ class Space:
         return self.points_of_scaled(self.scaled(rows))
 
     def points_of_scaled(self, rows: Rows) -> Points:
-        """Return a point for each row whose numbers are already scaled."""
+        """Return a point for each row whose numbers are already scaled.
+
+        A point lists its categories as a sparse row, without gaps, each at its column's weight.
+        """
         points = Points.from_values(rows.values, rows.gaps)._replace(weight=rows.weight)
         if not self.vocabulary.n_columns:
             return points

@@ -91,6 +91,7 @@ def choose_fit(fits: Sequence[Fit[Any]], scale: Floats, n_sampled: int) -> Chose
     `scale` (d,) is the space's, and `n_sampled` the number of rows in the summary's sample.
     """
     finalists = []
+    # Scores of different families cannot be compared, but silhouettes can.
     # On a tie, the family that is listed last wins.
     for name in reversed(FAMILIES):
         positions = [place for place, fit in enumerate(fits) if fit.candidate.algorithm == name]

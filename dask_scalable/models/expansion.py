@@ -76,6 +76,7 @@ def _match_moments(rows: Points, cell: Ints, mean: Floats, variance: Floats) -> 
 
     What variance the stretch cannot give stays inside the points.
     """
+    # Without their categories, since only the numbers are matched.
     numbers = rows._replace(level_start=rows.level_start[:0], level_column=rows.level_column[:0])
     sums = Sums.zeros(len(mean), numbers)
     add_members(numbers, Members.hard(cell), mean, sums)

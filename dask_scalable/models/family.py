@@ -137,7 +137,10 @@ class Fit(Generic[Parameters]):
         return self.take(np.argsort(-self.weight, kind="stable"))
 
     def with_outliers(self, outliers: Points | None) -> "Fit[Any]":
-        """Add outliers to the sizes of their clusters. They change no centre, spread or score."""
+        """Add outliers to the sizes of their clusters. They change no centre, spread or score.
+
+        They are the extreme cells that `scale="auto"` has kept out of the fit.
+        """
         if outliers is None:
             return self
         k = len(self.model)

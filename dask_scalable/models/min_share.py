@@ -20,7 +20,10 @@ _ROUNDING = 1e-6
 
 
 def too_small(data: TrainingSet, fit: Fit[Any]) -> Mask:
-    """Tell which clusters are too small: (k,)."""
+    """Tell which clusters are too small: (k,).
+
+    Without `min_share`, only `scale="auto"` finds any: those of too few rows to be a rare group.
+    """
     min_share = data.settings.min_share
     total_rows = fit.rows.sum()
     if min_share is not None:

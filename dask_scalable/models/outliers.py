@@ -67,7 +67,11 @@ def outlier_cells(summary: Summary, settings: ModelSettings) -> Mask:
 
 
 def is_outlier_row(values: Floats, outliers: Points) -> Mask:
-    """Tell which scaled rows of `values` (n_rows, d) are those of the cells `outliers`."""
+    """Tell which scaled rows of `values` (n_rows, d) are those of the cells `outliers`.
+
+    An exact pass leaves these rows out, as the fit on the summary did. Cells do not list their
+    rows, so they are recognised by their place.
+    """
     no_level_costs = np.empty((outliers.size, 0))
     cell, cost, _ = assign(Points.from_values(values), outliers.values, no_level_costs)
     # No row of a cell is further from its mean than the root of the cell's whole scatter.

@@ -94,6 +94,7 @@ def end_round(
     """Add a round's summary, bring the whole back within the budget, and move the models.
 
     `more_to_send` says that another quantizer will be needed, which makes a search worth its time.
+    `is_watched` says that somebody is shown each round's models, so all of them must follow.
     """
     is_unlike = _is_unlike(state.summary, part)
     grown = _with_part(state, part, policy)
@@ -151,6 +152,7 @@ def _all_candidates(settings: ModelSettings) -> list[Candidate]:
 
 
 def _largest_candidate(settings: ModelSettings) -> Candidate:
+    """Return the model with the most clusters, whose rounds go into the history."""
     return max(_all_candidates(settings), key=lambda candidate: candidate.k)
 
 
@@ -187,6 +189,7 @@ def _with_part(state: ScanState, part: Summary, policy: CompressionPolicy) -> Sc
 
 
 def _with_moved_cells(inputs: QuantizerInputs, new_cell: Ints) -> QuantizerInputs:
+    """Point a round's words at their cells after a merge. new_cell: (n_old_cells,)."""
     if inputs.cell_of_word is None:
         return inputs
     return inputs._replace(cell_of_word=new_cell[inputs.cell_of_word])
@@ -204,6 +207,7 @@ class _ModelMover:
 
     @cached_property
     def points(self) -> Points:
+        """The cells, in the columns that are clustered on, as points of the space."""
         return self.space.points_of_cells(self.summary.features.cells)
 
     def moved(self, candidate: Candidate, *, may_search: bool) -> RunningModel:
@@ -260,7 +264,10 @@ def _movement(old: KMeans, new: KMeans, weights: Floats, energy: float) -> float
 
 
 def _is_unlike(earlier: Summary, part: Summary) -> bool:
-    """Return whether a round's means or category shares clearly differ from the earlier rows'."""
+    """Return whether a round's means or category shares clearly differ from the earlier rows'.
+
+    The table may then be sorted: a stop rule must wait, and a large model is seeded anew.
+    """
     if not earlier.rows or not part.rows:
         return False
     earlier = earlier.in_table_units

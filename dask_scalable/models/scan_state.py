@@ -44,6 +44,7 @@ class RunningModel(NamedTuple):
 
 
 def _is_settled(before: Round, after: Round, settings: ScanSettings) -> bool:
+    """Return whether the centres' movement, or the change in mean error, is within tolerance."""
     # A round that brought no rows shows nothing.
     if before.rows == after.rows:
         return False
@@ -63,7 +64,7 @@ class ScanState:
     space: Space  # of the summary's features
     running_models: Mapping[Candidate, RunningModel] = field(default_factory=dict)
     in_flight: Mapping[int, QuantizerInputs] = field(default_factory=dict)  # by round
-    identifiers: frozenset[str] = frozenset()  # text columns that the first round showed to be
+    identifiers: frozenset[str] = frozenset()  # text columns that turned out to name single rows
     history: History = field(default_factory=History)
     unlike: int = 0  # the last round, counted from 1, whose rows differed from those before
     skipped: Skipped = field(default_factory=lambda: Skipped([], 0))

@@ -60,6 +60,7 @@ class TrainingSet:
 
     @cached_property
     def _coarse_summary(self) -> Summary:
+        """The summary with its cells merged down to those of `coarse`."""
         n_cells = max(_MIN_COARSE_CELLS, _COARSE_CELLS_PER_CLUSTER * self.settings.planned_k)
         return shrink(self.summary, n_cells, self.space.is_scaled).summary
 

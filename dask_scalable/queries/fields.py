@@ -55,11 +55,12 @@ class Field:
         """Return the field of a categorical column, whose `texts` may come in any order."""
         sort_key = float if column.kind == "code" else None
         texts = tuple(sorted(texts, key=sort_key))
-        points = _category_points(column.kind, texts).tolist()
+        numbers = _category_numbers(column.kind, texts).tolist()
         if not is_folded:
-            points.pop()
-        low = points[0] if points else math.inf
-        high = points[-1] if points else -math.inf
+            # No row counts as "other", so its number is outside the column's range.
+            numbers.pop()
+        low = numbers[0] if numbers else math.inf
+        high = numbers[-1] if numbers else -math.inf
         return Field(column, low, high, has_nulls, texts=texts, is_folded=is_folded)
 
     @property
@@ -89,7 +90,7 @@ class Field:
     @cached_property
     def category_numbers(self) -> Floats:
         """The number of each named category, and then that of all others: (n_texts + 1,)."""
-        return _category_points(self.column.kind, self.texts)
+        return _category_numbers(self.column.kind, self.texts)
 
     def with_null(self, values: Floats) -> Floats:
         """Return a copy of `values` that ends in NaN if the column has nulls."""
@@ -102,10 +103,10 @@ class Field:
         `position` is the column's among the categorical ones. Code -1, a gap, gives NaN.
         """
         table = np.full(len(vocabulary) + 1, self.category_numbers[-1])
-        for text, point in zip(self.texts, self.category_numbers, strict=False):
+        for text, number in zip(self.texts, self.category_numbers, strict=False):
             level = vocabulary.level_of.get((position, text))
             if level is not None:
-                table[level] = point
+                table[level] = number
         table[-1] = np.nan
         return table
 
@@ -137,15 +138,15 @@ class Field:
         """Return the values that equal one of the literals. An unknown text matches nothing."""
         if self.column.kind == "text":
             texts = map(self._stored_text, literals)
-            points = [self._point_of_text.get(text, math.nan) for text in texts]
+            numbers = [self._number_of_text.get(text, math.nan) for text in texts]
         else:
-            points = [self.number(literal) for literal in literals]
+            numbers = [self.number(literal) for literal in literals]
         if self.is_folded:
-            named_points = set(self.category_numbers[:-1].tolist())
-            for literal, point in zip(literals, points, strict=True):
-                if point not in named_points:
+            named_numbers = set(self.category_numbers[:-1].tolist())
+            for literal, number in zip(literals, numbers, strict=True):
+                if number not in named_numbers:
                     self.check_unfolded(f"searched for {literal!r}")
-        return ValueSet.among(point for point in points if not math.isnan(point))
+        return ValueSet.among(number for number in numbers if not math.isnan(number))
 
     def check_unfolded(self, action: str) -> None:
         """Refuse an action that needs every category, if the rarer ones were folded into one."""
@@ -171,6 +172,7 @@ class Field:
                 column=self.name,
             )
         if self.column.stored == "float32" and abs(number) < _FLOAT32_LIMIT:
+            # A float32 column holds 0.1 as the nearest float32, which the literal must equal.
             return float(np.float32(number))
         return number
 
@@ -183,22 +185,27 @@ class Field:
         return _from_number(number, self.column)
 
     @cached_property
-    def _point_of_text(self) -> dict[str, float]:
+    def _number_of_text(self) -> dict[str, float]:
+        """The number of each named text."""
         return {text: float(place) for place, text in enumerate(self.texts)}
 
     def _stored_text(self, literal: Any) -> str:
-        """Return a text literal in the spelling under which its category is, or would be, kept."""
+        """Return a text literal in the spelling under which its category is, or would be, kept.
+
+        A stored category may differ from the literal by how its column reads texts, or by its
+        Unicode form.
+        """
         if not isinstance(literal, str):
             raise InputError(
                 f"Column {self.name!r} holds text, and {literal!r} is not. "
                 "Put it in single quotes.",
                 column=self.name,
             )
-        if literal in self._point_of_text:
+        if literal in self._number_of_text:
             return literal
         category = self.column.category_of(literal)
         for spelling in (category, *unicode_forms(literal)):
-            if spelling in self._point_of_text:
+            if spelling in self._number_of_text:
                 return spelling
         return category
 
@@ -257,7 +264,7 @@ class Fields(tuple[Field, ...]):
         return values
 
 
-def _category_points(kind: str, texts: Sequence[str]) -> Floats:
+def _category_numbers(kind: str, texts: Sequence[str]) -> Floats:
     """Return the numbers of sorted categories, and then a larger one for all others."""
     named: list[Any]
     if kind == "code":

@@ -1,4 +1,9 @@
-"""A clustering as a density for queries: its cells, or its clusters alone, are the components."""
+"""A clustering as a density for queries: its cells, or its clusters alone, are the components.
+
+A density is a mixture, each column's overall distribution (its marginal), and some rows that are
+kept exactly. A field is a column as queries see it. A marginal's knots are the values at which it
+has counts.
+"""
 
 from collections.abc import Callable
 from functools import cached_property
@@ -28,6 +33,7 @@ _GAUSSIAN_QUANTILES = 2**15  # of all components together
 _MAX_SHARES = 10**8  # a column's values times the cells
 # A cell's own cluster counts as this many sampled rows, so it decides only if there are none.
 _PSEUDO_ROWS_OF_OWN_CLUSTER = 0.01
+# A tilt changes a count by up to about this share of itself.
 _MAX_TILT = 0.4
 
 
@@ -51,6 +57,8 @@ class ModelDensity:
 
     Cells of one row stay exact rows, and so does the whole sample if it is the whole table. The
     fields are the numeric columns, the categorical ones, and last the cluster's number.
+
+    With `clusters_only`, each cluster is one component, and no row is exact.
     """
 
     def __init__(self, clustering: Clustering, clusters_only: bool) -> None:
@@ -217,7 +225,11 @@ class ModelDensity:
     # Each column's distribution within each component.
 
     def _cumulative_shares(self, column: int, marginal: Marginal) -> Floats:
-        """Return each component's share below ascending cuts, (n_cuts, n_components)."""
+        """Return each component's share below ascending cuts, (n_cuts, n_components).
+
+        The shares are raked: scaled so that the components together have the marginal's rows at
+        each category, and its nulls.
+        """
         null_weight = max(self._components.weight.sum() - marginal.rows, 0.0)
         if column < self._n_numeric:
             return self._cumulative_gaussians(column, marginal, null_weight)
@@ -285,11 +297,13 @@ class ModelDensity:
         )
 
     def _label_cells(self, is_wanted: Mask) -> Ints:
+        """Return the cluster of each cell that `is_wanted` (n_cells,) picks."""
         clustering = self._clustering
         cells = clustering.scan.summary.cells.take(np.flatnonzero(is_wanted))
         return clustering.fit.model.label(clustering.space.points_of_cells(cells))
 
     def _check_size(self, field: Field, n_values: int) -> None:
+        """Refuse a field whose table of shares, by value and cell, would be too large."""
         if n_values * len(self._summary.cells) > _MAX_SHARES:
             raise InputError(
                 f"Column {field.name!r} has too many values to query in this model. "

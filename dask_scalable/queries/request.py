@@ -154,7 +154,12 @@ class ExactGroups(NamedTuple):
 
 
 class GroupTotals(NamedTuple):
-    """The answer to a request. Values are taken less the column's centre."""
+    """The answer to a request. Values are taken less the column's centre.
+
+    The centre is the median knot of the column's marginal, and keeps a large offset from costing
+    digits. A row is in doubt if its component lies only partly in the group; intervals are made
+    from those rows.
+    """
 
     rows: Floats  # (n_groups,): those that are not null
     total: Floats  # (n_groups,)
@@ -278,6 +283,7 @@ def count_groups(splits: Sequence[Split]) -> int:
 
 
 def _aggregates_in(output: Output | None) -> list[Aggregate]:
+    """Return the aggregates anywhere in a term. A key or a constant has none."""
     if isinstance(output, Aggregate):
         return [output]
     if isinstance(output, Formula):

@@ -137,6 +137,7 @@ class _BudgetSizer:
         # Where the readers' pages leave enough, two tasks are made to fit.
         n_readers = 2 if 3 * page_bytes < memory else 1
         spare = max(memory - n_readers * page_bytes - _OVERHEAD_BYTES, 0)
+        # The bytes for one summary, of which the driver and each task hold several.
         room = spare // 32
         budget = self.for_summary_bytes(room)
 

@@ -282,6 +282,7 @@ class CellBuilder:
 
     @property
     def _has_column_weights(self) -> bool:
+        """Whether a gap has been seen, so that each column has a weight of its own."""
         return len(self._moments.column_weight) > 0
 
     def _keep_column_weights(self) -> None:
@@ -308,6 +309,7 @@ class CellBuilder:
         )
 
     def _add_moments(self, source: Moments, cell: Ints) -> None:
+        """Add entry i of `source` to the numbers of `cell[i]`, by the pairwise update."""
         if len(source.column_weight):
             self._keep_column_weights()
         scratch = np.empty(source.mean.shape[1])
@@ -326,6 +328,7 @@ class CellBuilder:
         self._add_counts(_weight_by_level(rows, self._n_cells, self._n_levels))
 
     def _add_counts(self, counts: SparseMatrix) -> None:
+        """Add category counts, (n_cells, n_levels), to those so far."""
         if self._counts is None:
             self._counts = counts
             return

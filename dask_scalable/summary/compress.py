@@ -2,6 +2,10 @@
 
 Primary compression adds each row that fits a cell of the driver's to the sums of that cell.
 Secondary compression holds the other rows back, and divides them into new cells.
+
+A word is one of the driver's cells, as the quantizer numbers it. The geometry says which skewed
+columns get a transformed copy, and to extend rows is to append those copies. The origin is a
+typical value of each column, from which means are kept.
 """
 
 from dataclasses import replace
@@ -86,6 +90,7 @@ class Compressor:
 
     @property
     def _sampling_rate(self) -> float:
+        """The chance of a row to be sampled, such that all rows so far would fill the sample."""
         return min(self._policy.budget.sample / self._rows_so_far, 1.0)
 
     def _add_to_words(self, rows: Rows, quantizer: Quantizer, n_levels: int) -> Rows:

@@ -2,6 +2,10 @@
 
 Each class is a variant of a default in `primary.py` or `secondary.py`. A scan with the default
 settings uses none of them; `primary_for` and `secondary_for` make that choice.
+
+`labels` has one (n_cells,) array for each model that guides the scan. Slots number the clusters of
+all those models in turn, and a `SlotFinder` gives a row the slot of the cluster that takes it under
+the rule, or -1.
 """
 
 from dataclasses import dataclass, replace
@@ -147,6 +151,7 @@ class _RuledPlacer:
         return len(self.codebook.reach)
 
     def place(self, rows: Rows, origin: Floats) -> Ints:
+        """Return (n_rows,) the word of each row's nearest cell, or -1 if the rule refuses it."""
         points = self.projection.project_rows(rows, origin)
         return np.where(self.finder.slots(points) < 0, -1, route(points, self.codebook))
 
@@ -178,6 +183,7 @@ class _SlotPlacer:
         return len(self.finder.model_of_slot)
 
     def place(self, rows: Rows, origin: Floats) -> Ints:
+        """Return (n_rows,) the slot of the cluster that takes each row, or -1."""
         return self.finder.slots(self.projection.project_rows(rows, origin))
 
 
@@ -250,4 +256,5 @@ class DensitySecondary(SecondaryCompression):
         return Reduced(reduced.summary, reduced.new_cell[dense_cell])
 
     def _widest_variance(self, whole: Cells) -> Floats:
+        """Return the most variance that a dense cell may have in each column."""
         return whole.variance[0] * self.tolerance**2

@@ -1,4 +1,8 @@
-"""What holds for a whole scan: its budget, its geometry, and how its summaries are merged."""
+"""What holds for a whole scan: its budget, its geometry, and how its summaries are merged.
+
+A geometry has the columns' weights in distances, and the scales of the skewed columns that get a
+transformed copy. A free cell is one that may be merged with others.
+"""
 
 from dataclasses import dataclass, field, replace
 
@@ -86,7 +90,10 @@ class CompressionPolicy:
         return replace(summary, sample=sample.thinned(rate))
 
     def with_owners(self, summary: Summary, labels: list[Ints]) -> Summary:
-        """Settle the discard set, for models that give the cells these (n_cells,) labels."""
+        """Settle the discard set, for models that give the cells these (n_cells,) labels.
+
+        While every row is still a cell of its own, all are retained and none is given away.
+        """
         has_every_row = summary.rows <= self.budget.cells and summary.rows == len(summary.cells)
         if has_every_row:
             return summary
@@ -124,7 +131,10 @@ def column_weight(column: Column, settings: Settings) -> float:
 
 
 def without_single_rows(summary: Summary, is_standardised: bool) -> Summary:
-    """Return the summary without its sample, and with no cell or category of only a few rows."""
+    """Return the summary without its sample, and with no cell or category of only a few rows.
+
+    This is what `raw_rows="drop"` stores, so that the file gives no row away.
+    """
     if summary.rows < MIN_GROUP_ROWS:
         raise InputError(
             f"<<raw_rows=drop>> needs at least {MIN_GROUP_ROWS} rows, to hide each among others."

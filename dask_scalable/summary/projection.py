@@ -158,6 +158,7 @@ class Projection:
 
     @cached_property
     def _sparse_levels(self) -> LevelPoints:
+        """The levels' points as lists of the one or two axes that each lies on."""
         n_private_axes = self._n_axes
         has_shared_axes = np.count_nonzero(self.level_points, axis=1).max(initial=0) > 1
         if has_shared_axes:

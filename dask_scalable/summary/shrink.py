@@ -1,6 +1,9 @@
 """Bringing cells back within a budget, by the merges that add least scatter (Ward's rule).
 
 `is_standardised` tells whether numeric columns are divided by their standard deviations.
+
+A plan tells, for each cell, which other it would be merged `into`, and at what `cost`. The cost is
+infinite for a cell that joins none.
 """
 
 from typing import NamedTuple

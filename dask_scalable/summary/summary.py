@@ -1,4 +1,9 @@
-"""The summary of a set of rows, and the lossless union of summaries."""
+"""The summary of a set of rows, and the lossless union of summaries.
+
+The geometry has the columns' weights in distances, and says which skewed columns have a transformed
+copy, after the table's own. The features are the columns that count in distances. A summary's frame
+is its origin, vocabulary and geometry.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -171,7 +176,10 @@ class Summary:
         )
 
     def reweighted(self, factor: float) -> "Summary":
-        """Return the summary with the weight of every row multiplied by `factor`."""
+        """Return the summary with the weight of every row multiplied by `factor`.
+
+        An update does this to let old rows decay, or to make recent ones count for more.
+        """
         if factor == 1:
             return self
         cell_factor = np.maximum(factor, _MIN_CELL_WEIGHT / self.cells.weight)
@@ -260,6 +268,7 @@ class Summary:
 
     @cached_property
     def _feature_summary(self) -> "Summary":
+        """The summary without described columns, and with each copy in place of its source."""
         numeric_weights, categorical_weights = self.column_weights
         geometry = Geometry.from_weights(
             numeric_weights[numeric_weights > 0], categorical_weights[categorical_weights > 0]

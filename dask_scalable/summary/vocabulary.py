@@ -14,7 +14,7 @@ from dask_scalable.arrays import Floats, Ints
 class Vocabulary:
     """One numbering of the categories of all categorical columns.
 
-    Level c, for c below `columns`, is column c's "other". The named categories follow, so a
+    Level c, for c below `n_columns`, is column c's "other". The named categories follow, so a
     vocabulary can grow without renumbering.
     """
 

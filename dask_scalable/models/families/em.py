@@ -1,4 +1,9 @@
-"""Gaussian mixtures, fitted by EM, as a model family."""
+"""Gaussian mixtures, fitted by EM, as a model family.
+
+The plain points are the sampled rows as they were, with the cells that have none; the thin points
+are fewer of them, to search on. A portable mixture is one that stands in for K-means, so it also
+gives distances and SQL.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace

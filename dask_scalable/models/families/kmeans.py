@@ -1,4 +1,8 @@
-"""K-means as a model family."""
+"""K-means as a model family.
+
+The coarse points are merged cells, to search on. In the fine points a cell is opened: its sampled
+rows take its place, matched to its exact mean and variance. A lossless summary still has every row.
+"""
 
 import math
 from collections.abc import Sequence
@@ -229,7 +233,11 @@ class KMeansFamily(NearestCentreFamily[KMeans]):
 
 
 def _converge(data: TrainingSet, model: KMeans, k: int, effort: float) -> LloydResult:
-    """Step on the fine points in the way that suits the table's size and the K asked for."""
+    """Step on the fine points in the way that suits the table's size and the K asked for.
+
+    A small table that is held whole is stepped until no row moves. A very large K gets a few steps
+    among neighbouring centres. Any other gets the steps that its time allows.
+    """
     summary = data.summary
     points = data.fine.points
     if summary.is_lossless and summary.rows <= max(len(summary.cells), _ALWAYS_EXACT_ROWS):

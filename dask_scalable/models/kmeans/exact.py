@@ -156,6 +156,7 @@ def _reseed(points: Points, model: KMeans, is_empty: Mask) -> KMeans | None:
     """Move empty clusters onto the points with most error; None if all points are on centres."""
     cost = model.assign(points).cost
     # A little less than the cost, so that rounding does not pass for error.
+    # The impurity, a cell's own mix of categories, is error that no centre can remove.
     excess = points.weight * (cost * (1 - 1e-9) - impurity(points))
     worst = np.argsort(-excess, kind="stable")[: is_empty.sum()]
     worst = worst[excess[worst] > 0]

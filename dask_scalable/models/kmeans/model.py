@@ -159,6 +159,7 @@ class KMeans:
 
     @property
     def _is_wide(self) -> bool:
+        """Whether there are so many numeric columns and centres that matrix products pay."""
         return (
             self.means.shape[1] >= _MIN_COLUMNS_FOR_PRODUCTS
             and len(self) >= _MIN_K_FOR_BLOCKS
@@ -172,6 +173,7 @@ class KMeans:
 
     @cached_property
     def _largest_square(self) -> float:
+        """The squared length of the longest centre, which bounds the rounding of a product."""
         with np.errstate(over="ignore"):
             return float(squared_lengths(self.means).max())
 
@@ -253,7 +255,10 @@ def _shares_within_columns(
 
 
 def recentred(sums: Sums, shift: Floats) -> Sums:
-    """Return the same members' sums around centres that have moved by `shift` (k, d)."""
+    """Return the same members' sums around centres that have moved by `shift` (k, d).
+
+    This spares a second pass over the points after the centres have moved.
+    """
     first = sums.offset_sums - sums.column_weight * shift
     second = sums.square_sums - shift * (2 * sums.offset_sums - sums.column_weight * shift)
     return sums._replace(offset_sums=first, square_sums=np.maximum(second, 0.0))

@@ -1,4 +1,8 @@
-"""Seeding and local search for K-means, which is what beats restarts."""
+"""Seeding and local search for K-means, which is what beats restarts.
+
+A point's cost is its squared distance from its centre. Its impurity, or `least_cost`, is the part
+of that which comes from a cell's own mix of categories, and which no centre can remove.
+"""
 
 import numpy as np
 

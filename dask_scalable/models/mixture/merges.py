@@ -48,6 +48,7 @@ def merge_costs(model: Mixture) -> ComponentPairs:
     components = np.repeat(np.arange(k), neighbours.shape[1])
     lower, higher = np.sort(np.stack([components, neighbours.ravel()]), axis=0)
     first, second = np.divmod(np.unique(lower * k + higher), k)
+    # A code length is a component's part of the negative log-likelihood, for each row.
     lengths = code_lengths(model)
     cost = code_lengths(merged_pairs(model, first, second)) - lengths[first] - lengths[second]
     return ComponentPairs(first, second, cost)

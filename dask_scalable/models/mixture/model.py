@@ -330,6 +330,7 @@ class Mixture:
         return sums
 
     def _add_members(self, points: Points, members: Members, sums: Sums) -> None:
+        """Add the points to their components' `sums` in place, with cross products if full."""
         add_members(points, members, self.means, sums)
         if self.is_full:
             d = self.means.shape[1]

@@ -30,10 +30,10 @@ _CUTS_PER_STEP = 3
 
 
 class MixtureSearchResult(NamedTuple):
-    """The best mixture that a search found, and the effort that it did not use."""
+    """The best mixture that a search found, and the time that it did not use."""
 
     best: EMResult
-    effort_left: float  # seconds
+    seconds_left: float  # as `step_cost` counts them
 
 
 def from_labels(points: Points, label: Ints, means: Floats, prior: Prior) -> Mixture:
@@ -107,5 +107,8 @@ def search(
 
 
 def _n_starved(result: EMResult) -> int:
-    """Count the components that have too few rows."""
+    """Count the components that have too few rows for a spread of their own.
+
+    The likelihood rewards those without limit, so a trial may not have more of them.
+    """
     return int((result.rows < min_component_rows(result.model)).sum())

@@ -67,7 +67,7 @@ class Cuts:
         Whether the point is in the second half of its component.
     gain : (k,)
         What each cut gains, in nats a row of the table; -inf while a component has no cut.
-    open : (k,)
+    is_open : (k,)
         Whether a component's cut may still be replaced. Callers may set it.
     """
 

@@ -131,6 +131,7 @@ class Clustering:
         return notes + self.fit.family.notes(self.fit.model, scan.schema)
 
     def _transform_notes(self) -> list[Note]:
+        """Name the skewed columns that are clustered on a logarithmic scale, if there are any."""
         columns = zip(self.scan.schema.numeric, self.space.log_scale, strict=True)
         names = [column.name for column, log_scale in columns if log_scale]
         if not names:

@@ -73,6 +73,7 @@ def measure_drift(
     new_rows = _measure_rows(new_summary, space, old_centres, model)
     shared = _shared_weight(old_model.in_space(before.space, space), model, old_summary, space)
     old_variance = before.fit.variance * (before.space.scale / space.scale) ** 2
+    # Moves are given in the old cluster's radius, in which a categorical column counts as 1.
     radius = np.sqrt(old_variance.sum(axis=1) + space.vocabulary.n_columns)
 
     clusters = []
@@ -98,6 +99,7 @@ def measure_drift(
 def _measure_rows(
     summary: Summary, space: Space, old_centres: KMeans, model: ClusterModel
 ) -> _RowsUnderModels:
+    """Return the error of a summary's rows at the old centres, and their shares in `model`."""
     points = expand_cells(summary, space, matched=True).points
     total_weight = points.weight.sum()
     error = old_centres.measure(points).total / total_weight
@@ -106,6 +108,7 @@ def _measure_rows(
 
 
 def _distance_moved(old: ClusterModel, new: ClusterModel, cluster: int) -> float:
+    """Return the distance between a cluster's old and new centre, categories included."""
     in_numbers = ((new.means[cluster] - old.means[cluster]) ** 2).sum()
     in_categories = ((new.shares[cluster] - old.shares[cluster]) ** 2).sum()
     return np.sqrt(in_numbers + in_categories)

@@ -145,7 +145,10 @@ class Predictor:
         return {"all": self.family.transform(self.model, points)}
 
     def notes_on(self, read: Skipped) -> list[Note]:
-        """Return the notes of a labelling pass, with one on categories that the model lacks."""
+        """Return the notes of a labelling pass, with one on categories that the model lacks.
+
+        `read` has the pass's tallies: for each column, its values and those that were unseen.
+        """
         schema = self.features.schema
         n_unseen = read.counts_of("unseen")
         n_values = read.counts_of("categories")

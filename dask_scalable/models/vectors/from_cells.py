@@ -26,10 +26,12 @@ def cell_vectors(summary: Summary, space: Space, is_cosine: bool) -> Floats:
     vectors = np.empty(means.shape, np.float32)
     zeros = np.zeros(len(space.scale))
     if is_cosine:
+        # The cells' means are kept from the origin. This adds it back, to get their directions.
         rescale(means, -summary.origin, zeros, np.ones(len(space.scale)), vectors)
         vectors /= np.sqrt(np.maximum(squared_lengths(vectors), TINY_FLOAT32))[:, None]
         vectors += space.zero.astype(np.float32)
     else:
+        # This is (means - centre) / scale, written straight into float32.
         rescale(means, space.centre, zeros, 1 / space.scale, vectors)
     return vectors
 

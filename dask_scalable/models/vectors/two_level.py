@@ -70,6 +70,7 @@ def cluster_vectors(
 
 
 def _n_coarse_groups(k: int) -> int:
+    """Return the number of groups of the first level. At a small K they are the clusters."""
     return k if k <= _MAX_FLAT_K else round(math.sqrt(k))
 
 
@@ -130,6 +131,7 @@ class TwoLevelKMeans:
         )
 
     def _sizes(self) -> Floats:
+        """Return the weight of each cluster: (k,)."""
         return np.bincount(self.label, self._weight, len(self.centres))
 
     def start(self, k: int) -> None:

@@ -1,4 +1,9 @@
-"""One of the cubes that are merged, seen from the fields of the merged cube: the joint fields."""
+"""One of the cubes that are merged, seen from the fields of the merged cube: the joint fields.
+
+A cube's modelled rows are all but those that it keeps exactly. Its subtotals are tables by one
+column or two, each column a dimension (of few values) or cut into bins. A level is one value or bin
+of such a column, or its null.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -92,6 +97,7 @@ class AlignedCube:
                 np.add.at(joint_level_rows, places, level_rows)
                 continue
             if field.has_nulls:
+                # A numeric field's levels are known and null. This cube may have only the first.
                 joint_level_rows[: len(level_rows)] = level_rows
             if self.marginal(j).rows:
                 known_rows = level_rows[0]
@@ -99,7 +105,11 @@ class AlignedCube:
         return components
 
     def add_subtotals(self, counter: CellCounter, into: CellCounts) -> None:
-        """Add the cube's modelled rows to every table of `counter`, in place."""
+        """Add the cube's modelled rows to every table of `counter`, in place.
+
+        Tables of dimensions are stored, and are copied. Those with bins are estimated. A table of
+        one column is named (j, j).
+        """
         for j in counter.dimension_levels:
             self._add_dimension(counter, into, j)
         for j in counter.bins:
@@ -111,6 +121,7 @@ class AlignedCube:
                 self._add_pair(counter, into, (a, b))
 
     def _add_dimension(self, counter: CellCounter, into: CellCounts, j: int) -> None:
+        """Add the cube's exact totals by field `j`, moved to the joint levels and origin."""
         table = self.subtotals.one_way[self.position[j]]
         known = table.known[self.position]
         sums = table.sums[self.position] + self._origin_shift(counter) * known
@@ -146,7 +157,7 @@ class AlignedCube:
                 levels = self.cube.fields[self.position[j]].with_null(counter.bins[j])
                 places = np.arange(len(levels))
             else:
-                levels = self._own_levels(j)
+                levels = self._levels_in_cube(j)
                 places = self._level_places(j, counter.levels[j])
             splits.append(split_by_levels(self.position[j], levels))
             cells = np.add.outer(cells * len(counter.levels[j]), places).ravel()
@@ -187,18 +198,24 @@ class AlignedCube:
         return np.array([np.ones(len(mean)), (low + high) / 2, (low**2 + high**2) / 2])
 
     def _joint_values(self, j: int, values: Floats) -> Floats:
-        """Translate the cube's values of a field. A category's number depends on the others."""
+        """Translate the cube's values of a field into the joint field's. Numbers stay.
+
+        Categories are numbered among those that a field names, so the joint field numbers them
+        anew, and counts those that it does not name as "other".
+        """
         joint_field = self.fields[j]
         if not joint_field.is_category:
             return values
-        own_field = self.cube.fields[self.position[j]]
-        point_of = dict(zip(joint_field.texts, joint_field.category_numbers.tolist(), strict=False))
+        cube_field = self.cube.fields[self.position[j]]
+        number_of = dict(
+            zip(joint_field.texts, joint_field.category_numbers.tolist(), strict=False)
+        )
         other = joint_field.category_numbers[-1]
-        named = [point_of.get(text, other) for text in own_field.texts]
-        joint_points = np.array([*named, other, np.nan])
-        return joint_points[np.searchsorted(own_field.category_numbers, values)]
+        named = [number_of.get(text, other) for text in cube_field.texts]
+        joint_numbers = np.array([*named, other, np.nan])
+        return joint_numbers[np.searchsorted(cube_field.category_numbers, values)]
 
-    def _own_levels(self, j: int) -> Floats:
+    def _levels_in_cube(self, j: int) -> Floats:
         """Return the cube's values of a field that has few, and last its null."""
         place = self.position[j]
         return self.cube.fields[place].with_null(self.cube.marginals[place].knots)
@@ -208,5 +225,5 @@ class AlignedCube:
 
         One that has no rows may be missing there, and then gets a neighbour's place.
         """
-        levels = self._joint_values(j, self._own_levels(j))
+        levels = self._joint_values(j, self._levels_in_cube(j))
         return np.minimum(np.searchsorted(joint_levels, levels), len(joint_levels) - 1)

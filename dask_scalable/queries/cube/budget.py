@@ -1,4 +1,9 @@
-"""Keeping as much of a cube's subtotals as their share of its bytes allows."""
+"""Keeping as much of a cube's subtotals as their share of its bytes allows.
+
+Subtotals are exact totals by each dimension (a column of few values), and tables of pairs of
+columns. Of a pair, a cube keeps which combinations occur, or also their counts, or also their
+means, rounded to a step. A numeric column of many values can be paired if it is cut into bins.
+"""
 
 from bisect import bisect_left, bisect_right
 from collections.abc import Callable
@@ -25,6 +30,7 @@ _BITS_PER_MEAN = 2.5
 _BYTES_PER_COUNTED_CELL = 25
 _BYTES_PER_SUMMED_CELL = 50
 _MAX_TERMS_OF_PAIRS = 800  # that one row adds to all summed pairs together
+# The steps that means may be rounded to, finest first.
 _STEPS_OF_MEANS = [round(0.01 * 1.15**power, 4) for power in range(32)]
 
 
@@ -79,7 +85,11 @@ class SubtotalsBudget:
         return self._largest_fitting(with_first, len(dimensions), _SHARE_OF_DIMENSIONS * self.size)
 
     def _with_counts(self, kept: Subtotals, occurrences: Subtotals, full: Subtotals) -> Subtotals:
-        """Add to the `kept` dimensions the counts of as many of the `full` pairs as fit."""
+        """Add to the `kept` dimensions the counts of as many of the `full` pairs as fit.
+
+        `occurrences` is `full` without its counts and means. Pairs with bins come last, and are
+        kept only if some fit within the small share for bins.
+        """
         eligible = full.restricted_to([*kept.one_way, *full.bins])
         pairs = self._ranked_pairs(eligible, max_cells=self.size / _BYTES_PER_COUNTED_CELL)
         kept_bytes = self.size_of(kept)
@@ -148,7 +158,10 @@ class SubtotalsBudget:
 
 
 def without_small_groups(subtotals: Subtotals) -> Subtotals:
-    """Drop the tables that would tell of single rows, and all binned columns."""
+    """Drop the tables that would tell of single rows, and all binned columns.
+
+    This is for a cube that is built with `raw_rows="drop"`.
+    """
     two_way = {
         pair: table
         for pair, table in subtotals.two_way.items()
@@ -163,14 +176,17 @@ def without_small_groups(subtotals: Subtotals) -> Subtotals:
 
 
 def _has_small_group(rows: Floats) -> bool:
+    """Return whether any count is of so few rows that it could give them away."""
     return bool(((rows > 0) & (rows < MIN_GROUP_ROWS)).any())
 
 
 def _share_for(subtotals: Subtotals) -> float:
+    """Return the share of the cube's bytes that these subtotals may take."""
     return _SHARE_WITH_BINS if subtotals.bins else _SHARE
 
 
 def _count_occurring(table: TwoWay) -> int:
+    """Return the number of combinations that have rows."""
     return int(np.count_nonzero(table.rows))
 
 

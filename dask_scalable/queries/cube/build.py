@@ -40,26 +40,31 @@ _RANDOM_STREAM = 7  # keeps these draws apart from others with the same seed
 class CubeBuilder:
     """Builds a cube from the result of the first pass, which is called the survey.
 
+    The mixture gets the bytes that the other parts leave, but must be grown before those are
+    counted. So the `_expected` methods make stand-ins for them from the sample, only to measure
+    their size. Probes are random test queries, whose true answers set the widths of the intervals.
+
     Try `store_whole_table` first. Otherwise `prepare_second_pass` gives a counter, and `finish`
     makes the cube from its counts. Without a second pass, `finish_from_sample` does.
     """
 
     def __init__(
-        self, survey: CubeSurvey, schema: Schema, facts: CubeMetadata, packer: CubePacker
+        self, survey: CubeSurvey, schema: Schema, metadata: CubeMetadata, packer: CubePacker
     ) -> None:
         self._survey = survey
         self._packer = packer
         self._random = np.random.default_rng([packer.settings.seed, _RANDOM_STREAM])
         self._scorer = Scorer.of(survey, schema, packer.importance, packer.size)
         self._fields = self._scorer.fields
-        self._facts = facts._replace(notes=facts.notes + _notes_on_data(survey, self._fields))
+        self._metadata = metadata._replace(
+            notes=metadata.notes + _notes_on_data(survey, self._fields)
+        )
         self._max_exact_rows = packer.max_exact_rows(survey.n_rows, len(self._fields))
 
         self._n_sampled = len(survey.sample)
         order = self._random.permutation(self._n_sampled)
-        self._sample = self._scorer.values_of(
-            survey.sample.rows.take(order)
-        )  # (n_fields, n_sampled)
+        # (n_fields, n_sampled). It is shuffled, so that its first rows are a sample too.
+        self._sample = self._scorer.values_of(survey.sample.rows.take(order))
 
     def store_whole_table(self) -> CubeParts | None:
         """Return a cube of exact rows alone, if the sample is the whole table and it fits."""
@@ -78,8 +83,10 @@ class CubeBuilder:
         """
         scorer = self._scorer
         marginals = BinTotals.of(self._sample, scorer).marginals(scorer)
-        cells = self._plan_subtotals(marginals, will_count_all=is_rereadable or self._has_all_rows)
-        expected_cube = self._expected_cube(marginals, cells)
+        cell_counter = self._plan_subtotals(
+            marginals, will_count_all=is_rereadable or self._has_all_rows
+        )
+        expected_cube = self._expected_cube(marginals, cell_counter)
 
         scored = scorer.scored(self._sample)
         root = Components.of(scored, Beams.at_root(self._n_sampled), 1, scorer)
@@ -87,11 +94,12 @@ class CubeBuilder:
         generations = grow_mixture(scored, scorer, fullness, map_in_threads, self._random)
 
         probes = draw_probes(
-            self._fields, cells.dimension_levels, self._sample, self._n_probes, self._random
+            self._fields, cell_counter.dimension_levels, self._sample, self._n_probes, self._random
         )
         known_values = [column[~np.isnan(column)] for column in self._sample[: scorer.n_numeric]]
         means = np.array([column.mean() if len(column) else 0.0 for column in known_values])
         deviations = np.array([column.std() if len(column) else 0.0 for column in known_values])
+        # The EM step of the second pass sees one row in `stride`.
         stride = 1
         if is_rereadable and not self._packer.settings.refine:
             stride = max(self._survey.n_rows // _ROWS_OF_LAST_EM_STEP, 1)
@@ -99,42 +107,46 @@ class CubeBuilder:
             scorer=scorer,
             generations=generations,
             probes=ProbeCounter(probes, len(self._fields)),
-            cells=cells,
+            cells=cell_counter,
             max_outliers=self._max_exact_rows * OUTLIERS_PER_EXACT_ROW,
             column_means=means,
+            # No value of a constant column is to count as extreme.
             column_deviations=np.where(deviations > 0, deviations, np.inf),
             stride=stride,
         )
 
     def finish(self, counter: RowCounter, counted: CubeCounts, passes: int) -> CubeParts:
         """Return the cube, from the counts of the whole table after so many passes."""
-        return self._finish(counter, counted, self._facts._replace(passes=passes))
+        return self._finish(counter, counted, self._metadata._replace(passes=passes))
 
     def finish_from_sample(self, counter: RowCounter) -> CubeParts:
         """Return the cube of a table that cannot be read again, by counting its sample instead."""
         if self._has_all_rows:
             return self.finish(counter, counter.count(self._sample), passes=1)
         counted = replace(counter, max_outliers=0).count(self._sample)
-        notes = [*self._facts.notes, Note.of("cube_of_sample", self._n_sampled)]
-        facts = self._facts._replace(passes=1, n_sampled=self._n_sampled, notes=notes)
-        return self._finish(counter, _scaled_to_table(counted, self._survey), facts)
+        notes = [*self._metadata.notes, Note.of("cube_of_sample", self._n_sampled)]
+        metadata = self._metadata._replace(passes=1, n_sampled=self._n_sampled, notes=notes)
+        return self._finish(counter, _scaled_to_table(counted, self._survey), metadata)
 
-    def _finish(self, counter: RowCounter, counted: CubeCounts, facts: CubeMetadata) -> CubeParts:
+    def _finish(
+        self, counter: RowCounter, counted: CubeCounts, metadata: CubeMetadata
+    ) -> CubeParts:
         """Set the outliers apart, fit the rest into the size, and calibrate the intervals."""
         parts = set_outliers_apart(counter, counted, self._max_exact_rows, self._random)
-        facts = facts._replace(clustered_outliers=parts.n_clustered_outliers)
-        cube = self._cube_without_mixture(parts.marginals, parts.exact, parts.subtotals, facts)
+        metadata = metadata._replace(clustered_outliers=parts.n_clustered_outliers)
+        cube = self._cube_without_mixture(parts.marginals, parts.exact, parts.subtotals, metadata)
         cube = self._packer.trim_subtotals(cube)
         cube = self._packer.with_mixture(cube, parts.components, self._scorer)
 
         calibration = calibrate(cube.density, counter.probes.probes, counted.answers, cube.n_rows)
-        facts = facts._replace(accuracy=calibration.accuracy)
-        cube = replace(cube, factors=calibration.factors, metadata=facts)
+        metadata = metadata._replace(accuracy=calibration.accuracy)
+        cube = replace(cube, factors=calibration.factors, metadata=metadata)
         self._packer.check_size(cube)
         return cube
 
     @property
     def _has_all_rows(self) -> bool:
+        """Whether the sample is the whole table."""
         return self._n_sampled == self._survey.n_rows
 
     @property
@@ -144,7 +156,7 @@ class CubeBuilder:
         return _N_FEWER_PROBES
 
     def _cube_without_mixture(
-        self, marginals: list[Marginal], exact: Floats, subtotals: Subtotals, facts: CubeMetadata
+        self, marginals: list[Marginal], exact: Floats, subtotals: Subtotals, metadata: CubeMetadata
     ) -> CubeParts:
         """Return a cube of these parts, with no components and with placeholders as factors."""
         return CubeParts(
@@ -154,7 +166,7 @@ class CubeBuilder:
             codes=empty_codes(self._scorer),
             exact_rows=exact,
             factors={function: [1.0] * (2 * N_QUERY_FAMILIES) for function in TOTAL_FUNCTIONS},
-            metadata=facts,
+            metadata=metadata,
             subtotals=subtotals,
         )
 
@@ -166,7 +178,7 @@ class CubeBuilder:
             for knots in (*self._scorer.knots, *categories)
         ]
         subtotals = Subtotals.empty(len(self._fields))
-        return self._cube_without_mixture(marginals, self._sample, subtotals, self._facts)
+        return self._cube_without_mixture(marginals, self._sample, subtotals, self._metadata)
 
     def _plan_subtotals(self, marginals: list[Marginal], *, will_count_all: bool) -> CellCounter:
         """Choose the tables that the second pass counts. There are none unless it sees all rows."""
@@ -185,9 +197,10 @@ class CubeBuilder:
         """Return whether a field's knots or categories come from all rows, not from the sample."""
         if self._fields[j].is_category:
             return True
+        # The scorer keeps this very array if it makes every distinct value a knot.
         return self._scorer.knots[j] is self._survey.value_counts[j].values
 
-    def _expected_cube(self, marginals: list[Marginal], cells: CellCounter) -> CubeParts:
+    def _expected_cube(self, marginals: list[Marginal], cell_counter: CellCounter) -> CubeParts:
         """Return a stand-in with about as many bytes as the cube will have without its mixture."""
         expected_marginals = []
         for marginal in marginals:
@@ -197,17 +210,17 @@ class CubeBuilder:
                 replace(marginal, rows_at_knots=at_knots, rows_between=between_knots)
             )
         exact = self._sample[:, : self._max_exact_rows]
-        subtotals = self._expected_subtotals(cells)
-        cube = self._cube_without_mixture(expected_marginals, exact, subtotals, self._facts)
+        subtotals = self._expected_subtotals(cell_counter)
+        cube = self._cube_without_mixture(expected_marginals, exact, subtotals, self._metadata)
         return self._packer.trim_subtotals(cube)
 
-    def _expected_subtotals(self, cells: CellCounter) -> Subtotals:
+    def _expected_subtotals(self, cell_counter: CellCounter) -> Subtotals:
         """Return a stand-in for the table's subtotals, with the means of the sample's."""
-        sampled = cells.count(self._sample)
+        sampled = cell_counter.count(self._sample)
         counts = self._expected_counts(sampled.counts)
         growth = counts / np.maximum(sampled.counts, 1)
         sums = sampled.sums * growth[: len(sampled.sums), None]
-        return cells.subtotals(CellCounts(counts, sums))
+        return cell_counter.subtotals(CellCounts(counts, sums))
 
     def _expected_counts(self, sampled_counts: Floats) -> Floats:
         """Return stand-ins for the table's counts: as large and as uneven, so as many bytes."""

@@ -3,6 +3,10 @@
 An estimate comes with a standard deviation. Its interval reaches that far, times
 `factor * sqrt(1 + rows / turn)`: errors are like noise in groups of fewer rows than the turn, and
 grow with the rows in larger ones. Each function and family of queries has its own factor and turn.
+
+A probe is a random test query, whose true answer the second pass has counted. A family is a kind of
+query with a number of columns. The first kind is that of plain ranges, and the kinds with GROUP BY
+come last.
 """
 
 import math
@@ -86,7 +90,8 @@ def calibrate(
 ) -> Calibration:
     """Compare the density's estimates with the true `answers`, for a table of `n_rows` rows.
 
-    answers: (n_groups, 3), as `ProbeCounter.answers` gives them
+    answers: (n_groups, 3), for the groups of each probe in turn: their rows, those in which the
+        summed column is not null, and its sum
     """
     by_family: dict[str, list[list[_StandardErrors]]] = {
         function: [[] for _ in range(N_QUERY_FAMILIES)] for function in TOTAL_FUNCTIONS
@@ -118,7 +123,10 @@ def rounded_accuracy(n_queries: int, median: float, p95: float) -> Accuracy:
 
 
 def combine_factors(sources: Sequence[WeightedFactors]) -> Factors:
-    """Return the factors for the sum of several sources of error, whose variances add up."""
+    """Return the factors for the sum of several sources of error, whose variances add up.
+
+    A merged cube has the errors of its parts, and those of the merge itself.
+    """
     combined = {}
     for function in TOTAL_FUNCTIONS:
         # The square of an interval's multiplier is noise + bias * rows.
@@ -155,7 +163,8 @@ def _standardise(errors: Floats, trial: _ProbeTrial, density: Density) -> _Stand
     totals = trial.totals
     deviations, rounding = error_sources(trial.function, density, trial.request, totals)
     has_rows = np.maximum(totals.rows, trial.true_rows) >= 0.5
-    is_estimate = np.logical_not(totals.is_exact[trial.request.is_summed])
+    is_exact = totals.is_exact.total if trial.request.is_summed else totals.is_exact.rows
+    is_estimate = np.logical_not(is_exact)
     is_judged = ~np.isnan(errors) & (deviations > 0) & has_rows & is_estimate
     if not is_judged.any() or not count_estimated_columns(density, trial.request):
         return None

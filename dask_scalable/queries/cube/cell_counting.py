@@ -3,6 +3,10 @@
 There is a table for each dimension or binned column, and one for each chosen pair of them. A table
 is named by its pair of field positions; a single column's is (j, j). Every table counts rows. The
 summed tables, which are the single ones and some pairs, also add up each row's terms.
+
+A dimension is a column of few values. A cell here is one entry of a table, and a level is one value
+or bin of a column, or its null. A row's terms are a 0 or 1 for each field that can be null, and
+then its value in each field that has a sum.
 """
 
 from collections.abc import Sequence
@@ -90,6 +94,7 @@ class CellCounter:
             if field.has_sum and marginal.rows:
                 origin[j] = marginal.centre
                 scale[j] = _error_scale(marginal)
+        # It is only asked for each column's levels.
         empty = Subtotals(origin, scale, bins=bins)
         return CellCounter(
             fields=fields,
@@ -239,6 +244,7 @@ class CellCounter:
 
     @cached_property
     def _table_columns(self) -> _TableColumns:
+        """The columns and the first cell of every table, as arrays for the kernel."""
         place_of = {j: place for place, j in enumerate(self.levels)}
         return _TableColumns(
             first=np.array([place_of[a] for a, _ in self.cells_of], np.int64),
@@ -256,6 +262,7 @@ class CellCounter:
         is_pair = a != b
         size_a = n_levels[a]
         size_b = np.where(is_pair, n_levels[b], 1)
+        # A row's cell in its table is its level of a times `step_a`, plus that of b times `step_b`.
         step_a = size_b
         step_b = np.where(is_pair, 1, 0)
 
@@ -266,6 +273,7 @@ class CellCounter:
         return SubtotalLayout(columns[0], columns[1], steps[0], steps[1], sizes[0], sizes[1], start)
 
     def _kernel_terms(self, total_sums: Floats) -> SummedTerms:
+        """Tell the kernel which fields give a row's terms, and where to add up their totals."""
         columns = np.array([*self.nullable_fields, *self.summable_fields], np.int64)
         scratch = aligned_array((BLOCK_ROWS, len(total_sums)), make=np.zeros)
         return SummedTerms(

@@ -1,4 +1,8 @@
-"""A cube's mixture, rounded to the small whole numbers that its file holds."""
+"""A cube's mixture, rounded to the small whole numbers that its file holds.
+
+A component is a Gaussian over the normal scores of each numeric column's ranks, with a share of
+each level: a category, or a null. Coarser steps give smaller numbers, which take fewer bytes.
+"""
 
 from typing import NamedTuple
 
@@ -50,7 +54,7 @@ class Codes(NamedTuple):
         rows: (n_components,)
         mean, variance: (n_components, n_numeric)
         level_rows: (n_components, n_levels)
-        is_rare: (n_levels,)
+        is_rare: (n_levels,), true in a column whose rarer categories were folded into one
         """
 
         def in_steps(values: Floats, step: Floats | float) -> Ints:
@@ -70,7 +74,7 @@ class Codes(NamedTuple):
 
     @property
     def are_in_range(self) -> bool:
-        """Whether the numbers that these codes stand for are finite."""
+        """Whether the numbers that these codes stand for are finite. A file is checked by this."""
         if not 0.1 < self.coarseness < 10:
             return False
         logarithms = (self.weight * _LOG_WEIGHT_STEP, self.deviation * _LOG_DEVIATION_STEP)
@@ -102,6 +106,7 @@ class Codes(NamedTuple):
 
 
 def _decoded_deviations(codes: Ints, coarseness: float) -> Floats:
+    """Return the deviations that these rounded logarithms stand for."""
     return _MIN_DEVIATION * np.exp(codes * (_LOG_DEVIATION_STEP * coarseness))
 
 

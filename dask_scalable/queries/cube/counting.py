@@ -1,4 +1,10 @@
-"""A cube's second pass: an EM step, the marginals, subtotals, outliers and the probes' answers."""
+"""A cube's second pass: an EM step, the marginals, subtotals, outliers and the probes' answers.
+
+A marginal is one column's distribution, counted in bins: its knots and the stretches between them.
+The `cells` are those of the subtotals. Probes are random test queries. The mixture is a list of
+generations, of which the last is the finished one; a row's beam is its likeliest few components
+there, with their shares of it.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -160,7 +166,10 @@ class RowCounter:
         )
 
     def for_refining(self) -> "RowCounter":
-        """Return a counter that gives every row to the mixture, and answers no probes."""
+        """Return a counter that gives every row to the mixture, and answers no probes.
+
+        It serves the further EM passes of `refine`, and the recounting of outliers.
+        """
         return replace(self, probes=replace(self.probes, probes=()), stride=1)
 
     def refitted(self, counted: CubeCounts) -> "RowCounter":
@@ -209,6 +218,7 @@ class RowCounter:
     def _distances_from_components(self, rows: ScoredRows, likeliest: Ints) -> Floats:
         """Return each row's largest offset from its likeliest component, in its deviations."""
         n_numeric = self.scorer.n_numeric
+        # For each component and column, the table has the mean, and importance over variance.
         parameters = self.generations[-1].table[likeliest, :2, :n_numeric]
         means = parameters[:, 0]
         weighted_precisions = parameters[:, 1]
@@ -223,5 +233,6 @@ class RowCounter:
         return np.fmax.reduce(offsets, axis=1, initial=0)
 
     def _furthest(self, values: Floats, distances: Floats) -> _Outliers:
+        """Keep the `max_outliers` rows of `values` that are furthest, the furthest first."""
         kept = np.argsort(-distances, kind="stable")[: self.max_outliers]
         return _Outliers(values[:, kept], distances[kept])

@@ -25,7 +25,11 @@ _N_BINS = 32
 def candidate_dimensions(
     fields: Fields, marginals: Sequence[Marginal], importance: Floats, max_categories: int
 ) -> list[int]:
-    """Return the positions of the columns of few values, by importance and then smallest first."""
+    """Return the positions of the columns of few values, by importance and then smallest first.
+
+    A column qualifies if its marginal lists every value, and none of its categories was folded into
+    "other".
+    """
     max_values = max(max_categories, MAX_DIMENSION_LEVELS)
     n_values_of = {}
     for j, (field, marginal) in enumerate(zip(fields, marginals, strict=True)):

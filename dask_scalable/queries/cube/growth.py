@@ -1,4 +1,9 @@
-"""Growing a cube's mixture from one component until its bytes are spent."""
+"""Growing a cube's mixture from one component until its bytes are spent.
+
+Each round of splits makes a generation. A row's beam is its likeliest few components, with their
+shares of it; in the next generation it is weighed only against their children. All generations are
+kept, so that a new row can find its components by descending them.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -86,6 +91,7 @@ def grow_mixture(
 
 
 def _max_components(n_rows: int, n_levels: int) -> int:
+    """Return the most components that a sample and the table of levels' shares allow."""
     by_levels = _MAX_LEVEL_SHARES // max(n_levels, 1)
     by_rows = n_rows // _MIN_ROWS_PER_COMPONENT
     return max(min(_MAX_COMPONENTS, by_levels, by_rows), 1)
@@ -121,7 +127,11 @@ def _draw_labels(beams: Beams, random: np.random.Generator) -> Ints:
 
 
 def _choose_splits(misfit: Misfit, labels: Ints, max_splits: int) -> Mask:
-    """Return which components to split: the most urgent of those with rows for two halves."""
+    """Return which components to split: the most urgent of those with rows for two halves.
+
+    `misfit` has each component's urgency, which grows with the rows that it misplaces, and the half
+    that each row would go to. `labels` (n_rows,) gives each row's component.
+    """
     n_components = len(misfit.urgency)
     half_rows = np.bincount(2 * labels + misfit.side, minlength=2 * n_components).reshape(-1, 2)
     has_two_halves = half_rows.min(axis=1) > 0

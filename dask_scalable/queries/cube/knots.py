@@ -1,4 +1,8 @@
-"""Choosing the knots of a numeric column: the values at which its marginal has exact counts."""
+"""Choosing the knots of a numeric column: the values at which its marginal has exact counts.
+
+A marginal is one column's distribution. Of a stretch, the space between two knots, it knows only
+the rows and their mean. A `budget` is the bytes for one marginal.
+"""
 
 import numpy as np
 from scipy.special import ndtr

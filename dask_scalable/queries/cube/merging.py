@@ -3,6 +3,9 @@
 The cubes are first pooled into one that is too large, and that is then fitted into the size. Their
 exact rows compete for the new cube's places. The others are loose: each joins the mixture as a
 component of its own.
+
+The `parts` are those of the old cubes that have a mixture, each seen from the joint fields of the
+new cube.
 """
 
 from collections.abc import Mapping, Sequence
@@ -41,6 +44,7 @@ _N_PROBES = 900
 _ROWS_FOR_PROBES = 5000
 # A row of a table that was stored whole is an outlier this many deviations from a column's centre.
 _OUTLIER_DEVIATIONS = 8.0
+# The pool is never stored, so its mixture is rounded to only this share of the usual steps.
 _POOLED_COARSENESS = 0.25
 _RANDOM_STREAM = 8  # keeps these draws apart from others with the same seed
 
@@ -53,7 +57,7 @@ class _SortedRows(NamedTuple):
 
 
 def merge_cube_parts(
-    cubes: Sequence[CubeParts], facts: CubeMetadata, packer: CubePacker
+    cubes: Sequence[CubeParts], metadata: CubeMetadata, packer: CubePacker
 ) -> CubeParts:
     """Return one cube for the rows of all. They must have the same columns, in any order."""
     random = np.random.default_rng([packer.settings.seed, _RANDOM_STREAM])
@@ -63,7 +67,7 @@ def merge_cube_parts(
     # A table that was stored whole has nothing more to give.
     parts = [part for part in aligned if part.cube.has_mixture]
     if not parts:
-        whole = _cube_of_exact_rows(stored_rows, fields, cubes[0], facts, packer)
+        whole = _cube_of_exact_rows(stored_rows, fields, cubes[0], metadata, packer)
         if packer.can_store_whole(whole):
             return whole
 
@@ -82,7 +86,7 @@ def merge_cube_parts(
         codes=components.as_codes(scorer, _POOLED_COARSENESS),
         exact_rows=exact,
         factors=cubes[0].factors,  # a placeholder
-        metadata=facts,
+        metadata=metadata,
         subtotals=joint_subtotals(counter, parts, loose),
     )
 
@@ -93,16 +97,16 @@ def merge_cube_parts(
 
     loss = _measure_loss(merged, pooled.density, counter.levels, random)
     factors, accuracy = _with_errors_of_parts(loss, parts, merged.n_rows)
-    notes = [*facts.notes, *_notes_on_lost_dimensions(cubes[0], merged)]
+    notes = [*metadata.notes, *_notes_on_lost_dimensions(cubes[0], merged)]
     merged = replace(
-        merged, factors=factors, metadata=facts._replace(accuracy=accuracy, notes=notes)
+        merged, factors=factors, metadata=metadata._replace(accuracy=accuracy, notes=notes)
     )
     packer.check_size(merged)
     return merged
 
 
 def _cube_of_exact_rows(
-    values: Floats, fields: Fields, first: CubeParts, facts: CubeMetadata, packer: CubePacker
+    values: Floats, fields: Fields, first: CubeParts, metadata: CubeMetadata, packer: CubePacker
 ) -> CubeParts:
     """Return a cube of these rows alone, with the empty mixture and the factors of `first`."""
     no_shares = np.zeros((level_starts(fields)[-1], 0), np.int64)
@@ -114,7 +118,7 @@ def _cube_of_exact_rows(
         codes=first.codes._replace(share=no_shares),
         exact_rows=values,
         factors=first.factors,
-        metadata=facts,
+        metadata=metadata,
         subtotals=Subtotals.empty(len(fields)),
     )
 
@@ -159,7 +163,7 @@ def _scorer_for(fields: Fields, marginals: Sequence[Marginal], importance: Float
 
 
 def _bin_scores(marginal: Marginal) -> Floats:
-    """Return the score of each knot, and between them the score halfway to the next."""
+    """Return the normal score of each knot's rank, and between them that halfway to the next."""
     knot_scores = scores_in(marginal, marginal.knots)
     n_knots = len(knot_scores)
     if not n_knots:
@@ -219,13 +223,18 @@ def _counter_of_shared_tables(
 
 
 def _has_means(table: TwoWay | None) -> bool:
+    """Return whether a part has this table of two columns, with its means."""
     return table is not None and table.residuals is not None
 
 
 def _measure_loss(
     merged: CubeParts, pooled: Density, levels: Mapping[int, Floats], random: np.random.Generator
 ) -> Calibration:
-    """Calibrate against the `pooled` parts, which stand in for the table."""
+    """Calibrate against the `pooled` parts, which stand in for the table.
+
+    So the result tells only what was lost in fitting the pool into the size. `levels` has the
+    values of each dimension, from which test queries (probes) are drawn.
+    """
     kept_levels = {j: levels[j] for j in levels if j in merged.density.dimensions}
     sample = _draw_rows(pooled, _ROWS_FOR_PROBES, random)
     probes = draw_probes(pooled.fields, kept_levels, sample, _N_PROBES, random)

@@ -2,6 +2,9 @@
 
 The mixture grows by splitting components, a generation at a time. A row descends the generations,
 and in each is weighed only against the children of its likeliest few components: its beam.
+
+A component is a diagonal Gaussian over scores (the normal scores of the numeric columns' ranks),
+with a share of each level (a category, or a null). A row of scores is padded with zeros to `width`.
 """
 
 from collections.abc import Sequence
@@ -111,6 +114,7 @@ class Components:
     @property
     def rows(self) -> Floats:
         """The rows of each component, (n_components,)."""
+        # The last column is padding, which is never null, so its power 0 counts every row.
         return self.moments[:, 0, -1]
 
     def add(self, rows: ScoredRows, beams: Beams) -> None:
@@ -125,7 +129,10 @@ class Components:
         return Components(self.moments + other.moments, levels)
 
     def minus(self, other: "Components") -> "Components":
-        """Return each component without the members of its counterpart in `other`."""
+        """Return each component without the members of its counterpart in `other`.
+
+        This takes outliers out of the components that they were counted in.
+        """
         levels = np.maximum(self.levels - other.levels, 0.0)
         return Components(self.moments - other.moments, levels)
 

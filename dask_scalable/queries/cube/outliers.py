@@ -35,9 +35,14 @@ class UnroundedParts(NamedTuple):
 def set_outliers_apart(
     counter: RowCounter, counted: CubeCounts, max_exact_rows: int, random: np.random.Generator
 ) -> UnroundedParts:
-    """Keep the furthest outliers as exact rows, and give the others components of their own."""
+    """Keep the furthest outliers as exact rows, and give the others components of their own.
+
+    `counted` has all of the table's rows, outliers too, so these are counted again and subtracted.
+    Only the exact rows leave the marginals and the subtotals.
+    """
     exact = np.ascontiguousarray(counted.outliers[:, :max_exact_rows])
     clustered = np.ascontiguousarray(counted.outliers[:, max_exact_rows:])
+    # This one gives every row to the mixture, and answers no test queries.
     counter = counter.for_refining()
 
     exact_counts = counter.count(exact)

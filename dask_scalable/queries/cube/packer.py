@@ -1,4 +1,9 @@
-"""Fitting the parts of a cube into its size."""
+"""Fitting the parts of a cube into its size.
+
+The parts are the exact rows (outliers), the marginals, the subtotals and the mixture. `Codes` are
+the mixture rounded to whole numbers, the more coarsely the fewer bytes. The factors and the
+accuracy come from calibration, which needs the finished mixture.
+"""
 
 from bisect import bisect_left
 from collections.abc import Callable
@@ -114,7 +119,10 @@ class CubePacker:
         return fullness
 
     def with_mixture(self, cube: CubeParts, components: Components, scorer: Scorer) -> CubeParts:
-        """Round the components into the bytes left, and return the cube as it will be loaded."""
+        """Round the components into the bytes left, and return the cube as it will be loaded.
+
+        It goes through its file, so that calibration measures the answers that users will get.
+        """
         if self.hides_rows:
             min_rows = min(MIN_GROUP_ROWS, components.rows.max())
             components = components.take(np.flatnonzero(components.rows >= min_rows))
@@ -148,11 +156,14 @@ class CubePacker:
             components = components.take(np.sort(heaviest))
 
     def _trimmed(self, subtotals: Subtotals, fields: Fields, size: int) -> Subtotals:
+        """Return the subtotals that a cube of `size` bytes can afford and is allowed to keep."""
         if self.hides_rows:
             subtotals = without_small_groups(subtotals)
         return self._subtotals_budget(fields, size).trimmed(subtotals)
 
     def _subtotals_budget(self, fields: Fields, size: int) -> SubtotalsBudget:
+        """Return the chooser of subtotals, which measures them as the file would hold them."""
+
         def size_of(subtotals: Subtotals) -> int:
             return len(self.file_format.subtotals_bytes(subtotals, fields))
 

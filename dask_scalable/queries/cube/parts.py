@@ -1,4 +1,9 @@
-"""A finished cube: the parts that its file holds, and the density that they stand for."""
+"""A finished cube: the parts that its file holds, and the density that they stand for.
+
+A field is a column as queries see it, and its marginal is its distribution. The mixture's Gaussians
+are over normal scores of ranks, and its shares are of levels: categories and nulls. Only a
+component's notable shares are stored. Probes are random test queries.
+"""
 
 import dataclasses
 from collections.abc import Mapping
@@ -43,6 +48,7 @@ def level_starts(fields: Fields) -> Ints:
 
 
 def _count_levels(field: Field) -> int:
+    """Return how many levels a field has, as `level_starts` lists them."""
     if field.is_category:
         return len(field.with_null(field.category_numbers))
     return 2 if field.has_nulls else 0
@@ -75,7 +81,7 @@ class CubeMetadata(NamedTuple):
 class CubeParts:
     """All that a cube knows of its table.
 
-    The `exact` rows are kept as they are. The marginals, the mixture (`codes`) and the subtotals
+    The `exact_rows` are kept as they are. The marginals, the mixture (`codes`) and the subtotals
     cover the other rows, which are called modelled.
     """
 
@@ -138,6 +144,7 @@ class CubeParts:
         """The rule that puts an interval around each estimate."""
         n_counted_rows = self.metadata.n_sampled or self.n_rows
         expansion = self.n_rows / n_counted_rows
+        # A file of format version 1 has other factors, by the number of columns alone.
         if self.subtotals is None:
             return Version1Intervals(self.density, self.factors, expansion)
         return CubeIntervals(self.density, self.factors, expansion, self.metadata.is_merged)

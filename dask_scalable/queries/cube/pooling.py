@@ -1,4 +1,9 @@
-"""Joining the fields, marginals and subtotals of several cubes, before any is trimmed to size."""
+"""Joining the fields, marginals and subtotals of several cubes, before any is trimmed to size.
+
+The `parts` are the old cubes, or their marginals. Their modelled rows are all but those kept
+exactly, and `loose` rows are exact ones that now join the modelled. A marginal has exact counts at
+its knots, and is exact if it has no rows between them.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -44,8 +49,10 @@ def _category_rows(cube: CubeParts, j: int) -> Floats:
 
 
 def _joint_numeric_field(fields: Sequence[Field]) -> Field:
+    """Return a field that holds the values of all: the widest range, and the finest step."""
     column = fields[0].column
     if any(field.column.stored != column.stored for field in fields):
+        # The cubes' tables stored it in different types, so none is claimed.
         column = replace(column, stored="")
     return Field(
         column,
@@ -185,6 +192,7 @@ def joint_subtotals(counter: CellCounter, parts: Sequence[AlignedCube], loose: F
 
 
 def _has_counts(part: AlignedCube, pair: ColumnPair) -> bool:
+    """Return whether a cube has the counts of a pair, not just which combinations occur."""
     table = part.two_way(pair)
     return table is not None and table.is_counted
 

@@ -3,6 +3,9 @@
 Each column's values fall into classes, within which no probe tells two values apart. Null is the
 last class. The kernel makes a bitmap of the rows below each class, and one of all rows. So a range
 of values is a pair of bitmaps: the rows of the second that the first lacks.
+
+A probe is a random test query, with ranges as filters and up to two keys to group by. Its true
+answer shows how far the cube's estimates are off.
 """
 
 import math

@@ -1,4 +1,8 @@
-"""Probes: random queries, whose true answers set a cube's intervals and measure its errors."""
+"""Probes: random queries, whose true answers set a cube's intervals and measure its errors.
+
+A dimension is a column of few values, by which the cube has exact subtotals. Its levels are its
+values and its null. A `Split` is the groups of one key of GROUP BY.
+"""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -98,6 +102,7 @@ class _ProbeDrawer:
         return self._request(conditions, splits)
 
     def _draw_rows(self) -> Floats:
+        """Draw the few sampled rows that a query is built around, (n_fields, n_drawn)."""
         picks = self._random.integers(self._sample.shape[1], size=_VALUES_PER_KEY)
         return self._sample[:, picks]
 
@@ -108,6 +113,7 @@ class _ProbeDrawer:
         return Split(j, [_equal_to(value) for value in values.tolist()], [], [])
 
     def _filter_around(self, j: int, value: float) -> ValueSet:
+        """Return a condition that `value` meets: on a dimension mostly equality, else a range."""
         if j in self._levels and self._random.random() < _CHANCE_OF_EQUALITY:
             return _equal_to(value)
         return self._range_around(j, value, _MAX_SPAN_WITH_GROUPS)
@@ -141,6 +147,7 @@ class _ProbeDrawer:
 
 
 def _equal_to(value: float) -> ValueSet:
+    """Return the set of just this value, or of null for NaN."""
     if math.isnan(value):
         return NULL
     return ValueSet((value, next_float(value)))

@@ -1,4 +1,8 @@
-"""Fewer components for the same rows, by Runnalls's rule: join the pairs that lose least."""
+"""Fewer components for the same rows, by Runnalls's rule: join the pairs that lose least.
+
+Merging cubes pools their mixtures, which must then fit the bytes of one. A component has a Gaussian
+in each numeric column, and a share of each level (a category, or a null).
+"""
 
 from collections.abc import Callable
 
@@ -53,6 +57,7 @@ def _losses_of_joining(model: Components, neighbours: Ints, scorer: Scorer) -> F
     costs = _costs(model, scorer)
     losses = []
     for partners in neighbours:
+        # Components are sums over their rows, so adding two joins them.
         joined = model.plus(model.take(partners))
         losses.append(_costs(joined, scorer) - costs - costs[partners])
     return np.array(losses)

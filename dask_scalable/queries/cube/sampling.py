@@ -87,7 +87,10 @@ class CubeSurvey:
         return self.with_vocabulary(named)
 
     def with_categorical_columns(self, categorical: Sequence[int]) -> "CubeSurvey":
-        """Drop all categorical columns but those at these positions."""
+        """Drop all categorical columns but those at these positions.
+
+        The first pass may show some columns to be identifiers, which a cube leaves out.
+        """
         vocabulary, new_level = self.vocabulary.select_columns(categorical)
         codes = renumbered(self.sample.rows.codes.take(categorical, axis=1), new_level)
         all_numeric = np.arange(len(self.value_counts))

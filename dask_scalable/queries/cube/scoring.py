@@ -2,6 +2,9 @@
 
 A number becomes the normal score of its rank, so the mixture carries only the dependence between
 columns. Categories and nulls become levels.
+
+A column's knots are the values at which its rows are counted exactly: all its values if they are
+few, and else quantiles.
 """
 
 from dataclasses import dataclass
@@ -57,7 +60,7 @@ class Scorer:
     """
 
     fields: Fields  # the numeric columns, then the categorical ones
-    vocabulary: Vocabulary  # of the rows that `values` is given
+    vocabulary: Vocabulary  # of the rows that `values_of` is given
     knots: list[Floats]  # for each numeric field, (n_knots,)
     bin_scores: list[Floats]  # for each numeric field, (2 * n_knots - 1,)
     importance: Floats  # (n_fields,), with mean 1
@@ -120,6 +123,7 @@ class Scorer:
         return ScoredRows(self._scores(values), self._level_codes(values))
 
     def _scores(self, values: Floats) -> Floats:
+        """Return `ScoredRows.scores`: the score of each number's bin, and NaN for a null."""
         scores = np.zeros((values.shape[1], self.width), np.float32)
         for j, knots in enumerate(self.knots):
             score_of_bin = np.append(self.bin_scores[j], np.float32(np.nan))
@@ -141,6 +145,7 @@ class Scorer:
 
 
 def _numeric_fields(survey: CubeSurvey, schema: Schema) -> list[Field]:
+    """Return the numeric columns with the range, nulls and step that the first pass found."""
     totals = survey.totals
     fields = []
     for j, (column, counts) in enumerate(zip(schema.numeric, survey.value_counts, strict=True)):
@@ -151,6 +156,7 @@ def _numeric_fields(survey: CubeSurvey, schema: Schema) -> list[Field]:
 
 
 def _categorical_fields(survey: CubeSurvey, schema: Schema) -> list[Field]:
+    """Return the categorical columns with the categories that the first pass has named."""
     fields = []
     for position, column in enumerate(schema.categorical):
         texts = survey.vocabulary.texts_of(position)

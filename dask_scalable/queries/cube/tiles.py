@@ -4,7 +4,8 @@ Within a component the columns should be independent. Its telling direction is t
 depend on each other most, and its tiles are slices across that direction that would be equally
 likely if they were independent.
 
-A direction has one feature for each numeric column, and then one for each level.
+A direction has one feature for each numeric column, and then one for each level (a category, or
+a null). Numbers are normal scores of ranks, so `ndtr` turns them back into ranks.
 """
 
 from typing import NamedTuple
@@ -65,7 +66,10 @@ class _ComponentProjector:
         self._mean_offsets = offset_sums / self.n_members[:, None]
 
     def along(self, directions: Floats) -> _RowsAlongDirections:
-        """Project the rows on `directions`, (n_components, n_features)."""
+        """Project the rows on `directions`, (n_components, n_features).
+
+        The covariance with each feature is the next direction of a power iteration.
+        """
         coefficients = directions * self._scale
         # The kernel has the scores' padding between the numeric columns and the levels.
         padding = slice(self._n_numeric, self._n_numeric + self._n_padding)

@@ -1,4 +1,7 @@
-"""Exact counts of the values of numeric columns, for as long as they have few."""
+"""Exact counts of the values of numeric columns, for as long as they have few.
+
+Such a column can have every value as a knot of its marginal, so that queries on it are exact.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple

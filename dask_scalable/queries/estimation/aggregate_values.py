@@ -1,4 +1,9 @@
-"""One aggregate's estimate and interval in each group, kept within what its column allows."""
+"""One aggregate's estimate and interval in each group, kept within what its column allows.
+
+A cube's dimensions are the columns by which it has exact subtotals, and raking is the scaling of
+estimates to agree with those. `intervals.is_counted` is false if the columns' distributions come
+from a sample.
+"""
 
 import numpy as np
 
@@ -19,7 +24,11 @@ from dask_scalable.queries.request import ORDER_STATISTICS, Aggregate, GroupTota
 def estimate_total(
     function: str, request: Request, totals: GroupTotals, density: Density, intervals: Intervals
 ) -> list[Floats]:
-    """Return the estimate, low end and high end of a count, sum or mean, each (n_groups,)."""
+    """Return the estimate, low end and high end of a count, sum or mean, each (n_groups,).
+
+    Where the answer is exact, the three are equal, and a count or sum loses the rounding error that
+    keeps it from a whole number.
+    """
     limits = aggregate_limits(function, density, request)
     value = value_of(function, totals, density.centre(request))
     value = np.minimum(np.maximum(value, limits.low), limits.high)
@@ -51,6 +60,7 @@ def estimate_statistic(
 ) -> Floats:
     """Return the estimate, low end and high end of any other aggregate: (3, n_groups)."""
     if not density.has_mixture or not request.region:
+        # Only real rows count, or none at all, so the answer is exact.
         return distribution.statistic(aggregate)
 
     assert request.column is not None

@@ -1,4 +1,9 @@
-"""A query's answer as a table: the selected columns, then each estimate's interval."""
+"""A query's answer as a table: the selected columns, then each estimate's interval.
+
+A grouping is one list of keys; ROLLUP makes several. Each value has four lines: the estimate, the
+ends of its interval, and the truth if the query is verified. `density.dimensions` are the columns
+by which a cube has exact subtotals.
+"""
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -65,6 +70,7 @@ def answer_query(
 
     n_undecided = 0
     if query.having is not None:
+        # A condition is 1 where true. Its low line says that it surely holds, its high that it may.
         is_met = groups.evaluate(query.having) == 1
         passes = is_met[ESTIMATE]
         if is_verified:
@@ -83,6 +89,7 @@ def _estimate_groups(
     """Return the labels and aggregates of the groups that have rows, of all groupings in turn."""
     totals = _estimate_totals(density, query.total_requests)
     if len(query.groupings) > 1 and density.dimensions:
+        # Each grouping is corrected by other subtotals, so they would not add up otherwise.
         totals |= rolled_up_totals(query, totals)
     distributions = {}
     for request_id, request in query.distribution_requests.items():

@@ -6,6 +6,9 @@ the dependence between columns.
 
 The components are tabulated on a grid of edges. A slice is the space between two neighbouring
 edges, and has the number of the lower one.
+
+A rank is a number of rows, counted up from the lowest value. Values are summed less the marginal's
+centre, its median knot, so that a large offset costs no digits.
 """
 
 from bisect import bisect_right
@@ -73,6 +76,7 @@ class EdgeCombination:
         return result
 
     def _add_terms(self, table: Floats) -> Floats:
+        """Return what the matrix product would, by adding each set's few terms one by one."""
         result = np.zeros((len(self._terms), table.shape[1]))
         for set_number, set_terms in enumerate(self._terms):
             line = result[set_number]
@@ -130,7 +134,11 @@ class Axis:
         return EdgeCombination(terms, self._below, plus_one=sets_with_null)
 
     def sums(self, sets: Sequence[ValueSet]) -> SetSums:
-        """Return each component's sum in each set, for one row, of the value less the centre."""
+        """Return each component's sum in each set, for one row, of the value less the centre.
+
+        Up to each end of a range, the slices wholly below come from a table, and the slice that the
+        end cuts gets the marginal's own sum.
+        """
         whole_terms = []
         cut_terms = []
         for values in sets:

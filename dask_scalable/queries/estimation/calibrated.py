@@ -2,6 +2,11 @@
 
 A family is a kind of query and a number of columns. Families are numbered by kind, and within a
 kind by the number of columns, from 1 to `FAMILIES_PER_KIND`.
+
+Test queries with known answers gave each family its factors when the cube was built. A dimension is
+a column by which the cube has exact subtotals. Rows are in doubt if their component lies only
+partly in a group. They are unseen if a condition is finer than the mixture can tell, such as one
+value of a key; the marginal then only bounds their number.
 """
 
 import math
@@ -79,6 +84,7 @@ def family_of(density: Density, request: Request) -> int:
 
 
 def _family(kind: int, n_columns: int) -> int:
+    """Return the number of the family of this kind and number of columns."""
     return kind * FAMILIES_PER_KIND + min(n_columns, FAMILIES_PER_KIND) - 1
 
 
@@ -115,7 +121,11 @@ class CubeIntervals:
         return self.expansion == 1
 
     def inflation(self, request: Request, rows: Floats | float) -> Floats:
-        """Return the factor from a count's deviation to half its interval, for each group."""
+        """Return the factor from a count's deviation to half its interval, for each group.
+
+        It is for the counts in bins of the request's column, from which quantiles, ends and spreads
+        follow.
+        """
         assert request.column is not None
         from_sampling = sampling_inflation(self.expansion)
         if len(request.columns) == 1:
@@ -174,6 +184,7 @@ class CubeIntervals:
         return factor * np.sqrt(1 + rows / turning_rows)
 
     def _unseen_rows(self, request: Request) -> UnseenRows | None:
+        """Return how far off groups with too fine conditions may be, or None if there are none."""
         n_doubtful_knots = 1 if self.is_merged else 0
         return unseen_rows(self.density, request, n_doubtful_knots)
 

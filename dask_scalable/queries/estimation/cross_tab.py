@@ -3,6 +3,10 @@
 Each column that has subtotals becomes a side, which is one axis of the cross-tab. A side holds the
 sets that were asked for, and then one set of all other values, so that the cells cover every row.
 All other columns share a last axis: their groups, and then the rows that fail their conditions.
+
+To rake is to scale the mixture's estimates until they agree with a cube's exact subtotals. Those
+are by dimensions (columns of few values) and by binned columns, whose values or bins are levels. A
+box is a condition on each of some columns, and a split is one column's groups.
 """
 
 import math
@@ -103,6 +107,9 @@ class CrossTab(NamedTuple):
 def asks_single_values(request: Request, box: Box, tables: LevelTables) -> bool:
     """Return whether a request groups by a dimension, or its box picks single values of one.
 
+    Such a request is worth raking even by one dimension, and its intervals are calibrated apart
+    from those of ranges.
+
     Any condition does that is not one range over two values or more.
     """
     for column in tables.dimensions.intersection(box):
@@ -127,6 +134,7 @@ def lay_out(request: Request, box: Box, tables: LevelTables) -> CrossTab | None:
 
     target = request.column
     if target is not None and not request.is_summed and not tables.fields[target].has_nulls:
+        # Counting a column without nulls is counting all rows.
         request = request._replace(column=None)
     if len(side_columns) == 1 and (other_splits or other_conditions) and request.column is None:
         # The mixture has the rows of a single dimension right already, from its marginal.
@@ -218,6 +226,7 @@ def _shares_of_bins(column: int, sets: Sequence[ValueSet], tables: LevelTables) 
 
 
 def _stored_pairs(sides: Sequence[CrossTabSide], tables: LevelTables) -> list[SidePair]:
+    """Return the pairs of sides for which the cube has a two-way table."""
     pairs = []
     for (first_axis, first), (second_axis, second) in combinations(enumerate(sides), 2):
         columns = _ascending(first.column, second.column)

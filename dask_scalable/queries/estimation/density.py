@@ -1,4 +1,9 @@
-"""What a cube or a model knows about a table, and the totals that follow from it."""
+"""What a cube or a model knows about a table, and the totals that follow from it.
+
+A request asks for the count and sum of one column in each group of a region, which is a list of
+boxes that do not overlap. A marginal is one column's distribution. A cube has exact subtotals by
+its dimensions, the columns of few values; raking scales estimates to agree with them.
+"""
 
 import math
 from collections.abc import Callable
@@ -135,7 +140,7 @@ class Density:
         field = self.fields[column]
         marginal = self.marginal(column)
         if field.is_category:
-            # The last point stands for the categories that have no name.
+            # The last number stands for the categories that have no name.
             values = field.category_numbers if field.is_folded else field.category_numbers[:-1]
         elif marginal.is_exact:
             values = np.union1d(marginal.knots, self.exact.columns[column])
@@ -156,7 +161,10 @@ class Density:
         return self.subtotals.two_way.get((min(columns), max(columns)))
 
     def knows_combinations(self, request: Request) -> bool:
-        """Return whether each group of a request has rows exactly if its estimate has."""
+        """Return whether a request is on two dimensions whose occurring combinations are stored.
+
+        Each of its groups then has rows exactly if its estimate has.
+        """
         columns = request.columns
         return columns <= self.dimensions and self.two_way_table(columns) is not None
 
@@ -174,10 +182,12 @@ class Density:
                 sums += raked
                 return
         sums[:N_MIXTURE_LINES] += self._mixture_sums(request, box)
+        # The subtotals vouch for no group that has a box without raking.
         sums[ROWS_VARY] = 1
         sums[TOTAL_VARIES] = 1
 
     def _mixture_sums(self, request: Request, box: Box) -> Floats:
+        """Return the mixture's own sums within a box, unraked: (N_MIXTURE_LINES, n_groups)."""
         return integrate(request, box, self.fields, self.weight, self.axis)
 
 

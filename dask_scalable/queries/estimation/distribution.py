@@ -86,7 +86,10 @@ class Distribution:
         )
 
     def only_ends(self) -> "Distribution":
-        """Return each group's least and greatest value as one row each: enough for min and max."""
+        """Return each group's least and greatest value as one row each: enough for min and max.
+
+        A pass that verifies a query then need not keep every value.
+        """
         is_first = np.diff(self.group, prepend=-1) != 0
         is_last = np.diff(self.group, append=-1) != 0
         is_end = is_first | is_last
@@ -126,9 +129,11 @@ class Distribution:
         return np.where(self.size > _NO_ROWS, lines, np.nan)
 
     def _sum_by_group(self, terms: Floats | Mask) -> Floats:
+        """Add up `terms` (n_entries,) within each group: (n_groups,)."""
         return np.bincount(self.group, terms, self.n_groups).astype(np.float64)
 
     def _reduce_by_group(self, operation: np.ufunc, terms: Floats, if_empty: float) -> Floats:
+        """Reduce `terms` (n_entries,) within each group, starting from `if_empty`."""
         result = np.full(self.n_groups, if_empty)
         operation.at(result, self.group, terms)
         return result

@@ -2,6 +2,10 @@
 
 `Intervals` says what a way of making intervals must offer. Those of a model and of a cube of format
 version 1 are here, and those of later cubes in `calibrated.py`.
+
+Totals are of values less a centre, the column's median knot. A row is in doubt if its component
+lies only partly in a group. A marginal is one column's distribution. An inflation is the factor
+from a count's standard deviation to half its interval.
 """
 
 import math
@@ -169,7 +173,10 @@ def sampling_half_width(
 
 
 def aggregate_limits(function: str, density: Density, request: Request) -> GroupBounds:
-    """Return the limits that no true count, sum or mean can pass."""
+    """Return the limits that no true count, sum or mean can pass.
+
+    A sum is limited only by the sign of its column's values.
+    """
     if function == "count" or request.column is None:
         return GroupBounds(0.0, math.inf)
     if function == "avg":

@@ -1,4 +1,9 @@
-"""Totals over real rows: a cube's outliers, a model's sample, or a batch of the table."""
+"""Totals over real rows: a cube's outliers, a model's sample, or a batch of the table.
+
+A request asks for the count and sum of one column in each group of a region. A region is a list of
+boxes, each a condition on some columns, and a split is one column's groups. A set's `cuts` are the
+start and the stop of each of its ranges in turn.
+"""
 
 from collections.abc import Mapping
 from typing import NamedTuple
@@ -104,6 +109,7 @@ def is_in_set(values: ValueSet, column: Floats) -> Mask:
         low, stop = values.cuts
         inside = (column >= low) & (column < stop)
     else:
+        # A number is inside if an odd number of cuts lie at or below it.
         inside = np.searchsorted(values.cuts, column, side="right") % 2 == 1
     if values.null:
         inside |= np.isnan(column)

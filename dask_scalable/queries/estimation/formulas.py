@@ -44,6 +44,7 @@ class GroupValues(NamedTuple):
 
 
 def _subtract(left: Floats, right: Floats) -> Floats:
+    """Return the difference, whose low end is the left's low end less the right's high end."""
     return left - right[_ENDS_SWAPPED]
 
 
@@ -80,6 +81,7 @@ def _divide(dividend: Floats, divisor: Floats) -> Floats:
 
 
 def _absolute(operand: Floats) -> Floats:
+    """Return the absolute value. Its low end is 0 if the interval holds 0."""
     low = np.maximum(np.maximum(operand[LOW], -operand[HIGH]), 0)
     high = np.maximum(-operand[LOW], operand[HIGH])
     return np.array([abs(operand[ESTIMATE]), low, high, abs(operand[TRUE])])
@@ -99,6 +101,7 @@ def _round(operand: Floats, digits: Floats) -> Floats:
 
 
 def _coalesce(first: Floats, *fallbacks: Floats) -> Floats:
+    """Return the first operand that is not null, line by line."""
     result = first
     for fallback in fallbacks:
         result = np.where(np.isnan(result), fallback, result)
@@ -112,12 +115,16 @@ def _null_if(operand: Floats, other: Floats) -> Floats:
 
 
 def _null_without_rows(total: Floats, rows: Floats) -> Floats:
-    """Return `total`, or null where it is of no rows. Its ends stay while there may be some."""
+    """Return `total`, or null where it is of no rows. Its ends stay while there may be some.
+
+    A sum of a CASE is worked out from counts, and would otherwise be 0 where SQL gives null.
+    """
     is_empty = rows[[ESTIMATE, HIGH, HIGH, TRUE]] == 0
     return np.where(is_empty, np.nan, total)
 
 
 def _any(*conditions: Floats) -> Floats:
+    """Return the OR of any number of conditions, as IN needs it."""
     return np.max(conditions, axis=0)
 
 
@@ -129,10 +136,12 @@ def _less(left: Floats, right: Floats) -> Floats:
 
 
 def _negate(condition: Floats) -> Floats:
+    """Return NOT, which surely holds where the condition cannot. Null stays null."""
     return 1 - condition[_ENDS_SWAPPED]
 
 
 def _equal(left: Floats, right: Floats) -> Floats:
+    """Return `left = right`: neither is less. It may hold wherever the intervals overlap."""
     differs = np.maximum(_less(left, right), _less(right, left))
     return _negate(differs)
 

@@ -1,4 +1,8 @@
-"""The groups of an answer: their labels, their subtotals under ROLLUP, and their order."""
+"""The groups of an answer: their labels, their subtotals under ROLLUP, and their order.
+
+A grouping is one list of keys; ROLLUP makes several, the finest first. A split holds the groups
+that the keys on one column make, and a group is one set of each split.
+"""
 
 from collections.abc import Mapping, Sequence
 
@@ -38,8 +42,8 @@ def rolled_up_totals(
 ) -> dict[RequestId, GroupTotals]:
     """Return the totals of a ROLLUP's coarser groupings as sums over its finest.
 
-    Each grouping is raked to other subtotals, so they would not add up otherwise. Totals that are
-    exact stay as they are.
+    Each grouping is scaled to agree with other subtotals of the cube, so they would not add up
+    otherwise. Totals that are exact stay as they are.
     """
     finest_labels = _labels_of_grouping(query, _FINEST_GROUPING)
     rolled_up = {}
@@ -83,6 +87,7 @@ def _sort_values(query: Query, groups: GroupValues, output: Output) -> Floats:
 
 
 def _labels_of_grouping(query: Query, grouping: int) -> Ints:
+    """Return `label_places` for all groups of a grouping, empty ones too."""
     splits = query.splits[grouping]
     return label_places(splits, len(query.keys), np.arange(count_groups(splits)))
 

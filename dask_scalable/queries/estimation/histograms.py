@@ -2,6 +2,10 @@
 
 The column is cut into thin slices, and neighbouring slices are joined into bins. The density counts
 each group's rows in each bin. Within a bin, those are spread over its slices as the marginal is.
+
+The marginal is the column's distribution over all of the mixture's rows. It has exact counts at its
+knots, and is exact if it has no rows between them. Quantiles, ends, spreads and distinct counts are
+read from the result.
 """
 
 import math
@@ -68,11 +72,11 @@ def distribution_of(
         return of_exact_rows
 
     is_alone = request.columns == {column}
-    by_value = _keeps_values_apart(
+    keeps_apart = _keeps_values_apart(
         density, intervals, request, is_alone=is_alone, is_required=by_value
     )
     cuts = _cuts_on_column(request, column)
-    if by_value:
+    if keeps_apart:
         slices = _slices_by_value(marginal)
     else:
         n_slices = min(_MAX_SLICES, max(_MAX_ENTRIES // request.n_groups, 2 * _SLICES_PER_BIN))
@@ -82,7 +86,7 @@ def distribution_of(
     if is_alone:
         counts = _count_by_marginal(intervals, request, column, slices)
     else:
-        slices_per_bin = 1 if by_value else _SLICES_PER_BIN
+        slices_per_bin = 1 if keeps_apart else _SLICES_PER_BIN
         first_slices = _first_slices_of_bins(slices, cuts, slices_per_bin)
         counts = _count_by_density(density, request, column, slices, first_slices)
     return of_exact_rows.joined(_spread_over_slices(density, request, slices, counts))
@@ -183,6 +187,7 @@ def _count_by_marginal(
     n_slices = len(slices.rows)
     is_inside = ExactRows(n_slices, {column: slices.value}).inside(request.region)
     rows = slices.rows * is_inside
+    # The intervals give a factor of 0 if the marginal's counts are exact.
     is_estimated = intervals.inflation(request, 0.0) > 0
     doubt = rows if is_estimated else np.zeros(n_slices)
     return _BinCounts(np.arange(n_slices), rows, doubt, is_exact=rows == 0)

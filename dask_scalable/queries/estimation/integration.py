@@ -6,6 +6,10 @@ product.
 
 A component that has a share q of its rows inside is in doubt by q - q * q of them, which is the
 variance of a coin.
+
+A box is a condition on each of some columns, and a split is one column's groups. The target is the
+column that a request counts or sums. An `Axis` tells each component's share in sets of one column's
+values.
 """
 
 import math
@@ -74,6 +78,7 @@ def _sets_by_column(request: Request, box: Box, fields: Fields) -> dict[int, lis
             sets[split.column] = split.sets
     target = request.column
     if target is not None and fields[target].has_nulls:
+        # Rows in which the target is null do not count.
         sets[target] = [values & NOT_NULL for values in sets.get(target, [ANY])]
     return sets
 

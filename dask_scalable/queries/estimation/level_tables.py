@@ -1,4 +1,10 @@
-"""The full tables of a column or a pair, worked out from the subtotals when first needed."""
+"""The full tables of a column or a pair, worked out from the subtotals when first needed.
+
+A level is a value of a dimension, a bin of another column, or null; a combination is a level of
+each of two columns. A cube has exact totals by single columns. Of a pair it may have only which
+combinations occur, and it never has their nulls. What is missing is estimated here, so that raking
+always has a full table to agree with.
+"""
 
 import math
 from collections.abc import Callable, Sequence

@@ -81,7 +81,10 @@ class Marginal:
         return Marginal(knots, at, between, np.where(between > 0, middle, 0.5), step)
 
     def with_sum(self, total: float) -> "Marginal":
-        """Return a copy with all middles moved alike, so that its sum less `centre` is `total`."""
+        """Return a copy with all middles moved alike, so that its sum less `centre` is `total`.
+
+        After cubes are merged, this keeps a column's sum exact on its new knots.
+        """
         start, end = self.stretches
         sum_per_shift = self.rows_between @ (end - start)
         missing_sum = total - self.sum_to(self.rows)
@@ -219,7 +222,10 @@ class Marginal:
         )
 
     def _between_steps(self, cut: float) -> float:
-        """Return the point halfway from the last multiple of `step` below `cut` to the next."""
+        """Return the point halfway from the last multiple of `step` below `cut` to the next.
+
+        A multiple stands for the half step on either side of it, so this cut splits none.
+        """
         nearest = round(cut / self.step)
         if on_grid(nearest, self.step) >= cut:
             return (nearest - 0.5) * self.step

@@ -3,6 +3,12 @@
 The mixture gives a first estimate of every cell, the seed. Its rows are scaled until they agree
 with the subtotals, and then its sums are shifted until they do too. `cross_tab.py` lays out the
 cells; "cells" in a shape below stands for all their axes.
+
+A side is an axis for one column that has subtotals: a dimension, whose totals are exact, or a
+binned column. It has the sets that were asked for, and one of all other values. All other columns
+share the last axis. A margin is the table's sum over all but some axes. The target is the column
+that is counted or summed. Rows are in doubt if their component lies only partly in a cell, and
+intervals are made from them.
 """
 
 import math
@@ -149,6 +155,7 @@ def _rake(cross_tab: CrossTab, tables: LevelTables) -> Floats:
     mobility = rows * np.sqrt(variance + 1e-12 * column_variance + 1e-200)
     _rake_totals(sums, cross_tab, tables, seed, raked, mobility)
 
+    # Only the pairs that have means pin down a cell's mean.
     mean_freedom = freedom.by_dimensions
     for pair in cross_tab.pairs:
         if pair.stored.has_means:
@@ -314,6 +321,7 @@ def _uniform_variance(values: ValueSet) -> float:
 
 
 def _uniform_variances(sets: Sequence[ValueSet]) -> Floats:
+    """Return `_uniform_variance` of each set: (n_sets,)."""
     return np.array([_uniform_variance(values) for values in sets])
 
 

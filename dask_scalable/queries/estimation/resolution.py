@@ -2,6 +2,9 @@
 
 The mixture knows nothing about the rows of so thin a range in particular. All that can be said of
 their number comes from the knots of the column's marginal around it.
+
+A marginal is one column's distribution, with exact counts at its knots. A dimension has exact
+subtotals, so all its values are seen. Intervals are widened to hold the bounds that are found here.
 """
 
 import math

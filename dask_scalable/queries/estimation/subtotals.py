@@ -66,18 +66,18 @@ class Subtotals:
     bins: dict[int, Floats] = field(default_factory=dict)
 
     @staticmethod
-    def empty(fields: int) -> "Subtotals":
+    def empty(n_fields: int) -> "Subtotals":
         """Return the subtotals of a cube that has so many fields, and no dimensions."""
-        return Subtotals(origin=np.zeros(fields), scale=np.zeros(fields))
+        return Subtotals(origin=np.zeros(n_fields), scale=np.zeros(n_fields))
 
     @property
     def dimensions(self) -> frozenset[int]:
         """The positions of the columns that have totals for each of their values."""
         return frozenset(self.one_way.keys() - self.bins.keys())
 
-    def levels(self, position: int, column: Field, marginal: Marginal) -> Floats:
+    def levels(self, position: int, field: Field, marginal: Marginal) -> Floats:
         """Return the least value of each level of a column, with NaN for null last: (n_levels,)."""
-        return column.with_null(self.bins.get(position, marginal.knots))
+        return field.with_null(self.bins.get(position, marginal.knots))
 
     def restricted_to(self, columns: Collection[int]) -> "Subtotals":
         """Return a copy without the tables that involve any other column."""
@@ -120,7 +120,10 @@ class Subtotals:
         return self._additive_means(columns, table.rows) + table.residuals * units
 
     def _additive_means(self, columns: ColumnPair, rows: Floats) -> Floats:
-        """Return the means if the two columns' effects just added up: (n_fields, n_occurring)."""
+        """Return the means if the two columns' effects just added up: (n_fields, n_occurring).
+
+        The one-way totals alone give them, so a pair need store only its residuals from them.
+        """
         sums_by_level = []
         for axis, column in enumerate(columns):
             one_way = self.one_way[column]

@@ -1,4 +1,9 @@
-"""From the call of an aggregate function, with its FILTER or CASE, to the term that it asks for."""
+"""From the call of an aggregate function, with its FILTER or CASE, to the term that it asks for.
+
+A term is an aggregate, a number, or a formula of terms. A region is the rows that meet a condition.
+An aggregate names its region by number: WHERE's is first, and each FILTER or CASE narrows it to a
+further one.
+"""
 
 from typing import NamedTuple
 

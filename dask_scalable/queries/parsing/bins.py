@@ -109,6 +109,7 @@ def _floor_bins(node: Node, low: float, high: float) -> LabelledSets:
         return []
 
     _check_bin_count((high - low) / width, node)
+    # Bins that are few, but very far from 0, cannot be told apart in floats.
     _check_bin_count(abs(high / width) / _BIN_NUMBERS_PER_LABEL, node)
     bin_numbers = range(math.floor(low / width), math.floor(high / width) + 2)
     labels = [number * factor for number in bin_numbers]
@@ -197,11 +198,13 @@ def _label_ranges(labels: Iterable[Any], edges: list[float]) -> LabelledSets:
 
 
 def _check_is_column(argument: Node, expression: Node) -> None:
+    """Refuse an expression of GROUP BY whose argument is not a plain column."""
     if type(without_parentheses(argument)) is not exp.Column:
         raise unsupported(expression, GROUP_BY_HELP)
 
 
 def _check_bin_count(n_bins: float, expression: Node) -> None:
+    """Refuse an expression of GROUP BY that makes too many bins."""
     if n_bins > MAX_LABELS or math.isnan(n_bins):
         raise unsupported(
             expression,

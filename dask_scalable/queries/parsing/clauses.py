@@ -1,4 +1,9 @@
-"""From the syntax tree of a SELECT to a query, clause by clause."""
+"""From the syntax tree of a SELECT to a query, clause by clause.
+
+A measure is a computed column of a cube, which replaces its expression wherever a query spells that
+out. A key is one expression of GROUP BY. An output is the position of a key, or else a term: an
+aggregate, or arithmetic on aggregates.
+"""
 
 from sqlglot import exp
 
@@ -218,6 +223,7 @@ def _default_name(item: Node, output: Output, fields: Fields) -> str:
 
 
 def _name_as_written(item: Node) -> str:
+    """Return an item's SQL as its name, with functions in lower case."""
     return str(item.sql(DIALECT, normalize_functions="lower"))
 
 
@@ -230,5 +236,6 @@ def _rows_kept(*, offset: Node | None, limit: Node | None) -> slice:
 
 
 def _row_count(clause: Node) -> int:
+    """Return the number in a LIMIT or OFFSET clause."""
     check_parts(clause, "expression")
     return whole_number(clause.expression)

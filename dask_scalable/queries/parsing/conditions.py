@@ -2,6 +2,9 @@
 
 Where a condition is null it is neither true nor false, so NOT is no complement. Instead, every
 function here is told which truth value is `wanted`, and NOT asks for the other.
+
+A region is a list of boxes, each with the allowed values of some columns. So `[]` has no rows, and
+`[{}]` has all of them.
 """
 
 import math
@@ -103,6 +106,7 @@ def _region_of_comparison(node: Node, fields: Fields, wanted: bool) -> Region:
     if column is None:
         raise unsupported(node, _HELP)
     literal = constant_value(other_side)
+    # A comparison with NULL is neither true nor false.
     if literal is None:
         return []
     matching = fields[column].compared(operator, literal)

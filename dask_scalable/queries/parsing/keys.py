@@ -120,4 +120,5 @@ def _groups_of_case(node: Node, fields: Fields, column: int) -> LabelledSets:
 
 
 def _is_exact_integer(label: Any) -> bool:
+    """Return whether a constant, which is read as a float, can be shown as an integer."""
     return type(label) is float and label.is_integer() and abs(label) < 2**53

@@ -141,6 +141,7 @@ def whole_number(node: Node) -> int:
 
 
 def _number(node: Node) -> float:
+    """Return a constant's value, or raise TypeError if it is no number."""
     value = constant_value(node)
     if type(value) is not float:
         raise TypeError
@@ -164,6 +165,7 @@ def _arithmetic(node: Node) -> Fraction | float:
 
 
 def _interval(node: Node) -> timedelta:
+    """Read `INTERVAL 3 HOUR` and the like. A unit that `timedelta` lacks raises TypeError."""
     plural_unit = node.text("unit").lower().rstrip("s") + "s"
     amount = float(constant_value(node.this))
     return timedelta(**{plural_unit: amount})

@@ -1,4 +1,9 @@
-"""From SQL to terms: arithmetic on aggregates, and the conditions of HAVING."""
+"""From SQL to terms: arithmetic on aggregates, and the conditions of HAVING.
+
+A term has one value for each group: it is an aggregate, a number, or a formula of terms. A
+condition is 1 where true, 0 where false and 0.5 where null. A key is one expression of GROUP BY,
+with a label and a set of its column's values for each of its groups.
+"""
 
 import math
 from collections.abc import Callable, Sequence
