@@ -63,7 +63,7 @@ def test_any_prefetch_reads_each_row_group_once_and_in_order(s3, row_group_file,
     values = [x for _, batch in batches for x in batch["x"].to_pylist()]
     assert values == list(range(100))
     assert sum(s3.served) == sum(
-        piece.chunks(["x"])[0].total_compressed_size for piece in partition.pieces
+        piece.column_chunks(["x"])[0].total_compressed_size for piece in partition.pieces
     )
 
 
