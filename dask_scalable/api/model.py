@@ -287,6 +287,7 @@ class Model:
         {parameters}
         output : path or URL, optional
             A new or empty folder, for Parquet files with the table's columns and the new ones.
+            After a break, the same call writes only what is missing.
         partition_by_cluster : bool, default False
             Write each cluster's rows to a folder cluster=N.
 
@@ -334,17 +335,15 @@ class Model:
         from dask_scalable.engine.labelling.predict import open_for_labelling
         from dask_scalable.engine.labelling.write_predictions import write_predictions
 
-        predictor = Predictor.of(self._clustering)
         folder = Location.of(output, context.storage_options)
-        skips_unreadable = settings.get("unreadable") == "skip"
         with open_for_labelling(self._clustering, source, settings, context) as (table, runner):
             return write_predictions(
                 table,
-                predictor,
+                self._clustering,
                 folder,
                 runner,
                 by_cluster=partition_by_cluster,
-                skips_damage=skips_unreadable,
+                given=settings,
                 step=step,
             )
 

@@ -45,6 +45,7 @@ from dask_scalable.sources.storage.locations import (
     path_prefixes,
     storage_errors,
 )
+from dask_scalable.sources.storage.unfinished import refuse_unfinished
 from dask_scalable.sources.table import ValueRange, no_rows_error
 
 # How many places or files a message names.
@@ -95,6 +96,7 @@ class Discovery:
                 requests[key].paths.extend(request.paths)
             else:
                 requests[key] = request
+        refuse_unfinished(plain_files)
         files = _with_partition_columns(plain_files, self.settings.text_columns)
 
         if self.settings.table_version is not None and len(requests) != 1:

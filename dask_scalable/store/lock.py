@@ -1,4 +1,4 @@
-"""A job's lock on its checkpoint.
+"""A job's lock on its checkpoint, or on a folder that it writes.
 
 The lock is a small file beside the checkpoint, which is created atomically and names its holder.
 A holder on this host is alive if its process is. One on another host shows that it is alive by
@@ -40,16 +40,24 @@ class LockHolder(NamedTuple):
 
 # What an empty file is read as.
 _NOBODY = LockHolder(id="", host="", pid=0, born=None, beat=0.0)
+# Jobs of this process that have ended, but whose lock a failing store would not remove.
+_ENDED_JOB_IDS: set[str] = set()
 
 
 class CheckpointLock:
     """The lock on a checkpoint, held from its creation until `release`.
 
     The lock's file is never rewritten by its holder, so a late heartbeat cannot undo a takeover.
+    To lock an output `folder`, give a hidden place in it as the `checkpoint`.
     """
 
-    def __init__(self, checkpoint: Location, log: Callable[[str], None]) -> None:
+    def __init__(
+        self, checkpoint: Location, log: Callable[[str], None], folder: Location | None = None
+    ) -> None:
         self._checkpoint = checkpoint
+        # What messages name, and the setting that chooses it.
+        self._subject = folder or checkpoint
+        self._setting = "checkpoint" if folder is None else "output"
         self._log = log
         self._lock_file = self._beside_checkpoint("lock")
         self._heartbeat_file = self._beside_checkpoint("beat.lock")
@@ -75,17 +83,19 @@ class CheckpointLock:
             return
         raise Failure(
             f"Another job, process {holder.pid} on {holder.host}, has taken over "
-            f"{self._checkpoint}. Give each job a checkpoint of its own."
+            f"{self._subject}. Give each job its own <<{self._setting}>>."
         )
 
     def release(self) -> None:
         """Stop the heartbeat and remove both files, unless they now belong to another job."""
         self._released.set()
         self._heartbeat_thread.join()
-        with suppress(Exception):
+        try:
             self.check()
             _remove(self._heartbeat_file)
             _remove(self._lock_file)
+        except Exception:
+            _ENDED_JOB_IDS.add(self._this_job.id)
 
     def _beside_checkpoint(self, suffix: str) -> Location:
         return replace(self._checkpoint, url=f"{self._checkpoint.url}.{suffix}")
@@ -104,9 +114,9 @@ class CheckpointLock:
                 continue
             if holder is not _NOBODY and self._is_alive(lock_file, holder):
                 raise InputError(
-                    f"{self._checkpoint} is in use by a running job, process {holder.pid} on "
-                    f"{holder.host}. Wait for it, stop it, or give another <<checkpoint>>.",
-                    file=self._checkpoint,
+                    f"{self._subject} is in use by a running job, process {holder.pid} on "
+                    f"{holder.host}. Wait for it, stop it, or give another <<{self._setting}>>.",
+                    file=self._subject,
                 )
             if self._take_over(lock_file, holder):
                 return
@@ -131,11 +141,11 @@ class CheckpointLock:
 
     def _is_alive(self, lock_file: Location, holder: LockHolder) -> bool:
         """Tell whether a holder still runs. For one on another host, this waits for a sign."""
+        if holder.id in _ENDED_JOB_IDS:
+            return False
         if holder.host == self._this_job.host:
             return _process_start(holder.pid) == holder.born
-        self._log(
-            f"A job on {holder.host} last held {self._checkpoint}. Watching for a sign of it."
-        )
+        self._log(f"A job on {holder.host} last held {self._subject}. Watching for a sign of it.")
         # Clocks may differ, so what counts is whether anything changes.
         first_beat = _read_holder(self._heartbeat_file)
         for _ in range(SILENT_BEATS):

@@ -85,7 +85,8 @@ def test_fit_checkpoint_resume_predict_and_update(home, wide_folder, run):
 
     files = fsspec.url_to_fs(home, use_listings_cache=False)[0]
     assert run("predict", f"{home}/m", f"{home}/table/*.parquet", "-o", f"{home}/labelled/")[0] == 0
-    parts = [name for name in files.find("bucket") if "labelled" in name]
+    success, *parts = sorted(name for name in files.find("bucket") if "labelled" in name)
+    assert success == "bucket/labelled/_SUCCESS"
     assert all(name.startswith("bucket/labelled/part-") for name in parts)
     assert sum(pq.read_metadata(files.open(name)).num_rows for name in parts) == expected["rows"]
     _, _, err = run("predict", f"{home}/m", f"{home}/table", "-o", f"{home}/labelled")

@@ -48,9 +48,13 @@ class Pass(ABC, Generic[Value]):
         """Return what joins the values of a huge partition's slices."""
         return SliceJoiner(self)
 
-    def undo(self, partition_number: int) -> None:
-        """Remove what a partition's chunks have left outside, before it is tried again."""
+    def keep(self, partition_number: int, outcome: PassOutcome[Value]) -> None:
+        """Store a partition's outcome, if the pass is one that can `recall` it."""
         return
+
+    def recall(self, partition_number: int) -> PassOutcome[Value] | None:
+        """Return the outcome that an earlier run has kept, so that the partition is not read."""
+        return None
 
 
 class SliceJoiner(Generic[Value]):

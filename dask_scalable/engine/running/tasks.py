@@ -38,6 +38,8 @@ def chunk_task(
             f"A worker that joined has dask-scalable {__version__}, not {order.version}. "
             "Install the same."
         )
+    if outcome := order.job.recall(number):
+        return outcome
     partition = _with_blocks(partition, blocks)
     with _slots(order.max_tasks), reusing_memory(), one_blas_thread(), ExitStack() as held:
         if _may_use_threads(partition, order):
@@ -48,7 +50,9 @@ def chunk_task(
             # Only the first batch has to wait for a core.
             take_core = cache(lambda: held.enter_context(on_a_core(order.threads)))
             partition = replace(partition, on_batch=take_core)
-        return _without_damaged_pieces(number, partition, order)
+        outcome = _without_damaged_pieces(number, partition, order)
+    order.job.keep(number, outcome)
+    return outcome
 
 
 def combine_task(order: WorkOrder, outcomes: Sequence[PassOutcome[Value]]) -> PassOutcome[Value]:
@@ -92,7 +96,6 @@ def _without_damaged_pieces(
             if not order.skips_damage or problem.key is None:
                 raise
             # From the start again, so that none of the damaged piece's rows stays counted.
-            order.job.undo(number)
             damaged.append((*problem.key, problem.template))
         else:
             return PassOutcome(value, Skipped.from_tally(damaged, attempt.tally))

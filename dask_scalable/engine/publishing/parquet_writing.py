@@ -10,27 +10,23 @@ import pyarrow.parquet as pq
 
 from dask_scalable.sources.arrow_types.kinds import CODED_TEXT, plain_type
 from dask_scalable.sources.decoding.arrow_numbers import numbers_of
-from dask_scalable.sources.storage.locations import is_local
 
 _ROW_GROUP_BYTES = 48 * 10**6
 # Whether a dictionary or compression pays is judged on this many of a column's first values.
 _TRIAL_ROWS = 4096
 
 
-def write_parquet(
-    system: Any, path: str, batches: Iterable[pa.RecordBatch], source_schema: pa.Schema
-) -> None:
-    """Write the batches to `path` on an fsspec file system."""
-    with pa.OSFile(path, "wb") if is_local(system) else system.open(path, "wb") as stream:
-        writer = None
-        try:
-            for row_group in _row_groups(batches):
-                if writer is None:
-                    writer = _writer(stream, row_group[0], source_schema)
-                writer.write_table(pa.Table.from_batches(row_group))
-        finally:
-            if writer is not None:
-                writer.close()
+def write_parquet(stream: Any, batches: Iterable[pa.RecordBatch], source_schema: pa.Schema) -> None:
+    """Write the batches to a binary stream, and leave it open."""
+    writer = None
+    try:
+        for row_group in _row_groups(batches):
+            if writer is None:
+                writer = _writer(stream, row_group[0], source_schema)
+            writer.write_table(pa.Table.from_batches(row_group))
+    finally:
+        if writer is not None:
+            writer.close()
 
 
 def with_dictionaries(schema: pa.Schema, first: pa.RecordBatch) -> pa.Schema:
