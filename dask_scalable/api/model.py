@@ -43,10 +43,12 @@ _MAX_LISTED_MODELS = 30
 class Model:
     """A table's summary and the models fitted on it, of which one is chosen.
 
-    `fit` and `load` make one.
+    `fit` and `load` make one. It holds just what its file would, so saving changes no answer.
     """
 
     def __init__(self, clustering: Clustering, location: str | None = None) -> None:
+        if location is None:
+            clustering = model_file.as_stored(clustering)
         self._clustering = clustering
         self._location = location  # of its file, which the checkpoint of an update must name
         self._lineage = Lineage()
