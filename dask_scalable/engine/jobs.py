@@ -22,7 +22,9 @@ from dask_scalable.history import last_table_versions
 from dask_scalable.models.results.clustering import Clustering
 from dask_scalable.notes import Note
 from dask_scalable.queries.cube.parts import CubeParts
+from dask_scalable.schema import Schema
 from dask_scalable.settings import Section, Settings, names_in
+from dask_scalable.sources.lakes.renaming import ColumnPath
 from dask_scalable.sources.opening import open_table
 from dask_scalable.sources.recognition import file_places_of
 from dask_scalable.sources.storage.locations import Location
@@ -168,11 +170,19 @@ def _table(job: Job, request: SourceRequest, base: Base, runner: Runner) -> Tabl
         return open_table(source, options, reading, only=only, spread=runner.spread, pinned=pinned)
     if isinstance(base, CubeParts):
         columns = base.schema.without(dict(job.settings.cube.measure))
-        held = HeldRows(base.metadata.files or (), columns.names, columns.sources)
+        held = HeldRows(base.metadata.files or (), columns.names, _paths_of(columns))
     else:
         columns = base.scan.columns
         array_names = base.array_column_names(request.source, columns)
-        held = HeldRows(base.scan.files, array_names, base.scan.schema.sources)
+        held = HeldRows(base.scan.files, array_names, _paths_of(base.scan.schema))
     # What the base holds as text must not be taken for numbers in the new rows.
     reading = replace(request.settings, text_columns=tuple(columns.text_sources))
     return open_new_rows(request._replace(settings=reading), held, runner)
+
+
+def _paths_of(schema: Schema) -> list[ColumnPath]:
+    """Return the paths of the schema's columns, and of its weight."""
+    paths = [column.path for column in schema.columns]
+    if schema.weight:
+        paths.append((schema.weight,))
+    return paths

@@ -8,7 +8,7 @@ import glob
 import os
 import posixpath
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
@@ -16,12 +16,14 @@ import pyarrow as pa
 from fsspec.utils import glob_translate
 
 from dask_scalable.errors import InputError, join_names, needs_extra
-from dask_scalable.history import SourceFile, TableVersion
+from dask_scalable.history import Ledger, SourceFile, TableVersion
+from dask_scalable.notes import Note
 from dask_scalable.settings import ReadingSettings
 from dask_scalable.sources.arrow_types.projection import without_identity
 from dask_scalable.sources.formats.names import format_of
 from dask_scalable.sources.lakes.log import LiveFile, Log, Snapshot
-from dask_scalable.sources.lakes.new_rows import files_with_new_rows
+from dask_scalable.sources.lakes.new_rows import FileChoice, files_with_new_rows
+from dask_scalable.sources.lakes.renaming import ColumnPath
 from dask_scalable.sources.lakes.roots import (
     DELTA,
     HUDI,
@@ -31,6 +33,10 @@ from dask_scalable.sources.lakes.roots import (
     RootFinder,
     folders_up_from,
     is_iceberg_metadata,
+    location_near,
+    looks_like_iceberg_data,
+    metadata_number,
+    real_path,
     root_among,
 )
 from dask_scalable.sources.lakes.spark_sink import committed_names
@@ -57,6 +63,8 @@ class SourceListing(NamedTuple):
 
     name: str  # for messages
     files: list[ListedFile]  # none if a lake table's log rules them all out
+    notes: list[Note]
+    ledgers: Mapping[str, Ledger]  # by the id of each lake table, for an update to store
 
 
 class _LakeRequest(NamedTuple):
@@ -64,7 +72,7 @@ class _LakeRequest(NamedTuple):
 
     home: Location  # of the table's folder
     root: Root
-    metadata_file: str | None  # if the user chose one of Iceberg's
+    metadata_path: str | None  # Iceberg's chosen file, or its folder if that has another name
     paths: list[str]  # of the wanted files, folders and globs
 
 
@@ -76,7 +84,7 @@ class Discovery:
     storage_options: StorageOptions = None
     pinned: Sequence[TableVersion] = ()  # the versions that a resumed job began with
     known_files: Sequence[SourceFile] = ()  # whose rows a model holds, and which are left out
-    used_columns: Sequence[str] = ()  # that the model read of those files
+    used_columns: Sequence[ColumnPath] = ()  # that the model read of those files
     _root_finder: RootFinder = field(default_factory=RootFinder)
 
     def find_files(self, places: Sequence[str]) -> SourceListing:
@@ -91,8 +99,11 @@ class Discovery:
             root = self._enclosing_root(location)
             request = _lake_request(location, root)
             if request is None:
-                plain_files += self._plain_files(location, root)
-            elif (key := (request.root, request.metadata_file)) in requests:
+                listing = list_files(location)
+                request = _request_by_listing(location, root, listing)
+            if request is None:
+                plain_files += self._plain_files(location, root, listing)
+            elif (key := (request.root, request.metadata_path)) in requests:
                 requests[key].paths.extend(request.paths)
             else:
                 requests[key] = request
@@ -104,10 +115,15 @@ class Discovery:
                 f"<<table_version>> needs one Delta or Iceberg table, which {name} is not. "
                 "Leave it out."
             )
+        notes = _notes_on_plain_files(files)
+        ledgers: dict[str, Ledger] = {}
         for request in requests.values():
-            files += self._live_files(request)
+            lake = self._lake_listing(request)
+            files += lake.files
+            notes += lake.notes
+            ledgers.update(lake.ledgers)
         _refuse_repeated_files(name, files)
-        return SourceListing(name, files)
+        return SourceListing(name, files, notes, ledgers)
 
     def _enclosing_root(self, location: Location) -> Root | None:
         """Return the nearest table with a log that the location is in, if there is one."""
@@ -116,14 +132,15 @@ class Discovery:
             folders = folders_up_from(system, fixed_part(system, path))
             return self._root_finder.first_root(system, folders)
 
-    def _plain_files(self, location: Location, root: Root | None) -> list[ListedFile]:
-        """List a location that no Delta or Iceberg log covers. It may lie in another `root`."""
-        listing = list_files(location)
+    def _plain_files(
+        self, location: Location, root: Root | None, listing: Listing
+    ) -> list[ListedFile]:
+        """Return the files of a location that no lake's log covers. It may lie in some `root`."""
         files = listing.files
-        if root is None:
+        if root is None or root.format in (DELTA, ICEBERG):
             self._refuse_tables_below(location, listing)
         elif root.format == HUDI:
-            home = _home_of(root, location)
+            home = location_near(location, root.path)
             raise InputError(
                 f"{home} is a Hudi table, whose folder also holds deleted rows, and whose log "
                 "cannot be read here. Export it to plain Parquet, or add Delta or Iceberg metadata "
@@ -149,23 +166,22 @@ class Discovery:
                 folders += folders_up_from(system, entrance)
             root = root_among(listing.passed_over) or self._root_finder.first_root(system, folders)
         if root is not None and any(format_of(file.path) == "parquet" for file in listing.files):
-            home = _home_of(root, location)
+            home = location_near(location, root.path)
             raise InputError(
                 f"{location} reaches into the {root.format} table {home}, whose folder also holds "
                 "deleted rows. Give that folder alone, or as a source of its own.",
                 file=home,
             )
 
-    def _live_files(self, request: _LakeRequest) -> list[ListedFile]:
+    def _lake_listing(self, request: _LakeRequest) -> SourceListing:
         """Return the requested files that the filter may match and that hold rows not yet known."""
-        home = request.home
         log = _open_log(request)
-        snapshot = self._snapshot_to_read(log, home)
+        home = log.location
+        snapshot = self._snapshot_to_read(log)
         if not snapshot.files and not self.known_files:
             raise no_rows_error(home)
 
         is_requested = _path_matcher(request)
-        may_meet_filter = _statistics_filter(self.settings.where, snapshot)
         has_requested_files = any(is_requested(live.file.path) for live in snapshot.files.values())
         if not has_requested_files and not self.known_files:
             raise InputError(
@@ -176,20 +192,15 @@ class Discovery:
                 file=home,
             )
 
-        new_files = files_with_new_rows(
-            log, snapshot, self.known_files, self.used_columns, may_meet_filter
-        )
-        files = [
-            live.file
-            for live in new_files
-            if is_requested(live.file.path) and may_meet_filter(live)
-        ]
-        return sorted(files, key=lambda file: file.name)
+        where = self.settings.where
+        choice = FileChoice(is_requested, where, _statistics_filter(where, snapshot))
+        new = files_with_new_rows(log, snapshot, self.known_files, self.used_columns, choice)
+        return SourceListing(home, new.files, list(log.notes), {snapshot.version.id: new.ledger})
 
-    def _snapshot_to_read(self, log: Log, home: Location) -> Snapshot:
+    def _snapshot_to_read(self, log: Log) -> Snapshot:
         """Return the pinned version of a table, or else that of the settings, or the latest."""
         for pinned in self.pinned:
-            if pinned.location == str(home):
+            if pinned.location == log.location:
                 return log.snapshot(pinned.version, pinned.schema)
         return log.snapshot(self.settings.table_version)
 
@@ -203,6 +214,14 @@ def _with_partition_columns(
         replace(file, constants=constants)
         for file, constants in zip(files, constants_by_file, strict=True)
     ]
+
+
+def _notes_on_plain_files(files: Sequence[ListedFile]) -> list[Note]:
+    """Return a warning if the files seem to be of an Iceberg table whose metadata is elsewhere."""
+    names = [file.name for file in files if looks_like_iceberg_data(file.path)]
+    if not names:
+        return []
+    return [Note.of("iceberg_data", files=names[:1])]
 
 
 def _refuse_repeated_files(name: str, files: Sequence[ListedFile]) -> None:
@@ -221,13 +240,13 @@ def _committed_files(
 
     If the location is the whole sink, it is an error that a committed file is gone.
     """
-    committed = committed_names(_home_of(root, location))
+    committed = committed_names(location_near(location, root.path))
     committed_files = [file for file in files if posixpath.basename(file.path) in committed]
     lost = committed - {posixpath.basename(file.path) for file in committed_files}
 
     system, path = location.open()
-    real_path, *_ = folders_up_from(system, path)
-    if lost and real_path == root.path:
+    resolved_path, *_ = folders_up_from(system, path)
+    if lost and resolved_path == root.path:
         raise InputError(
             f"The streaming log of {location} names files that are gone: "
             f"{join_names(sorted(lost), _N_NAMES_SHOWN)}. Restore them, or give a glob, "
@@ -237,43 +256,56 @@ def _committed_files(
     return committed_files
 
 
-def _home_of(root: Root, location: Location) -> Location:
-    """Return the location of a table's folder, with the store and options of a place near it."""
-    system = location.open().system
-    url = root.path if is_local(system) else system.unstrip_protocol(root.path)
-    return replace(location, url=url)
-
-
 def _lake_request(location: Location, root: Root | None) -> _LakeRequest | None:
     """Return what a location asks of a Delta or Iceberg table, or None if it is part of none."""
+    system, path = location.open()
+    if root is None and metadata_number(path) is not None:
+        # A table may keep its metadata anywhere. This file will tell where the table is.
+        root = Root(ICEBERG, posixpath.dirname(path))
     if root is None or root.format not in (DELTA, ICEBERG):
         return None
-    system, path = location.open()
     names_metadata = is_iceberg_metadata(path)
-    # Text in a table's folder is no part of the table.
     if format_of(path) != "parquet" and not names_metadata:
-        return None
+        # Text in a table's folder is no part of the table, but a folder may be named like text.
+        with storage_errors("read", location, CHECK_ACCESS):
+            if not system.isdir(path):
+                return None
 
     if is_local(system):
         # The root's path has its links resolved, so this one must too, up to the first wildcard.
         start = fixed_part(system, path)
-        path = os.path.realpath(start) + path[len(start) :]
-    home = _home_of(root, location)
+        path = real_path(start) + path[len(start) :]
+    home = location_near(location, root.path)
     if names_metadata:
-        return _LakeRequest(home, root, metadata_file=path, paths=[root.path])
-    return _LakeRequest(home, root, metadata_file=None, paths=[path])
+        return _LakeRequest(home, root, metadata_path=path, paths=[root.path])
+    return _LakeRequest(home, root, metadata_path=None, paths=[path])
+
+
+def _request_by_listing(
+    location: Location, root: Root | None, listing: Listing
+) -> _LakeRequest | None:
+    """Return the request for a folder that has Iceberg's metadata in a subfolder of any name."""
+    table_folder = location.open().path
+    folders = {
+        posixpath.dirname(path) for path in listing.passed_over if metadata_number(path) is not None
+    }
+    if root is not None or [posixpath.dirname(folder) for folder in folders] != [table_folder]:
+        return None
+    (metadata_folder,) = folders
+    return _LakeRequest(location, Root(ICEBERG, table_folder), metadata_folder, [table_folder])
 
 
 def _open_log(request: _LakeRequest) -> Log:
     """Return the reader of the table's log, which needs the extra for its format."""
-    if request.root.format == DELTA and request.metadata_file is None:
+    if request.root.format == DELTA and request.metadata_path is None:
         from dask_scalable.sources.lakes.delta import DeltaLog
 
         return DeltaLog(request.home)
     reason = f"{request.home} is an Iceberg table, whose folder also holds deleted rows. Reading it"
     with needs_extra("iceberg", reason):
         from dask_scalable.sources.lakes.iceberg import IcebergLog
-    return IcebergLog(request.home, request.metadata_file)
+    metadata_path = request.metadata_path or f"{request.root.path}/metadata"
+    return IcebergLog(location_near(request.home, metadata_path))
 
 
 def _path_matcher(request: _LakeRequest) -> Callable[[str], bool]:

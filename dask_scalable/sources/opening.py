@@ -25,6 +25,7 @@ from dask_scalable.sources.formats.npy import MappedTable, NpyTable, is_mapped
 from dask_scalable.sources.formats.parquet import ParquetTable, Spread
 from dask_scalable.sources.formats.text.csv import CsvTable
 from dask_scalable.sources.formats.text.json_lines import JsonTable
+from dask_scalable.sources.lakes.renaming import ColumnPath
 from dask_scalable.sources.objects import databases
 from dask_scalable.sources.objects.collections import CollectionTable, is_collection
 from dask_scalable.sources.objects.datasets import dataset_batches
@@ -87,7 +88,7 @@ def open_table(
     names_a_database = len(file_places) < len(places_of(source))
     if settings.sql is not None or names_a_database:
         raise InputError(_SQL_NEEDS_ONE_DATABASE)
-    name, files = list_source_files(source, storage_options, settings, pinned)
+    name, files, notes, _ = list_source_files(source, storage_options, settings, pinned)
     if not files:
         raise no_rows_error(name, is_filtered=True)
     if only is not None:
@@ -96,7 +97,10 @@ def open_table(
         raise InputError(
             f"None of the job's files is in {name} any more. Restore them, or start again."
         )
-    return open_files(name, files, settings, spread, names)
+    file_table = open_files(name, files, settings, spread, names)
+    for note in notes:
+        file_table.add_note(note)
+    return file_table
 
 
 def list_source_files(
@@ -105,7 +109,7 @@ def list_source_files(
     settings: ReadingSettings,
     pinned: Sequence[TableVersion] = (),
     known: Sequence[SourceFile] = (),
-    used: Sequence[str] = (),
+    used: Sequence[ColumnPath] = (),
 ) -> SourceListing:
     """Return a name for the source, and its files. `Discovery` explains the last three arguments.
 

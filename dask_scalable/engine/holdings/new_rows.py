@@ -7,10 +7,11 @@ from typing import Any, NamedTuple
 from dask_scalable.engine.holdings.records import by_digest
 from dask_scalable.engine.running.runner import Runner
 from dask_scalable.errors import InputError, join_names
-from dask_scalable.history import SourceFile, TableVersion, is_content_hash
+from dask_scalable.history import Ledger, SourceFile, TableVersion, is_content_hash
 from dask_scalable.notes import Note
 from dask_scalable.settings import ReadingSettings
 from dask_scalable.sources.formats.files import FileTable, NothingReadable
+from dask_scalable.sources.lakes.renaming import ColumnPath
 from dask_scalable.sources.opening import list_source_files, open_files, open_table
 from dask_scalable.sources.recognition import file_places_of
 from dask_scalable.sources.storage.data_file import ListedFile
@@ -35,7 +36,7 @@ class HeldRows(NamedTuple):
 
     files: Sequence[SourceFile]
     array_names: Sequence[str]  # for the columns of a source that has no names
-    needed_columns: Sequence[str]  # which a lake table must still have
+    needed_columns: Sequence[ColumnPath]  # which a lake table must still have
 
 
 def open_new_rows(request: SourceRequest, held: HeldRows, runner: Runner) -> Table | None:
@@ -47,9 +48,11 @@ def open_new_rows(request: SourceRequest, held: HeldRows, runner: Runner) -> Tab
     if not file_places_of(source):
         return open_table(source, storage_options, settings, held.array_names)
 
-    name, listing = list_source_files(
+    name, listing, notes, ledgers = list_source_files(
         source, storage_options, settings, pinned, held.files, held.needed_columns
     )
+    for note in notes:
+        runner.control.notify(note)
     records = {record.location: record for record in held.files}
     _refuse_changed([file.name for file in listing if _has_changed(file, records.get(file.name))])
     to_open = [file for file in listing if _may_have_new_rows(file, records.get(file.name))]
@@ -70,7 +73,19 @@ def open_new_rows(request: SourceRequest, held: HeldRows, runner: Runner) -> Tab
     )
     unread = _unread_pieces(table, to_open, held.files, storage_options, runner.control.notify)
     table.keep_pieces(unread)
+    table.files = _with_ledgers(table.files, ledgers)
     return table if unread else None
+
+
+def _with_ledgers(
+    files: Sequence[SourceFile], ledgers: Mapping[str, Ledger]
+) -> tuple[SourceFile, ...]:
+    """Return the files, with each lake table's ledger on the first of that table's."""
+    remaining = dict(ledgers)
+    return tuple(
+        file._replace(ledger=remaining.pop(file.table.id, None)) if file.table else file
+        for file in files
+    )
 
 
 def _has_changed(file: ListedFile, record: SourceFile | None) -> bool:
@@ -147,7 +162,7 @@ def _is_copy(
     Different rows can have equal footers, and equal rows different ETags. Where those leave a
     doubt, some content is compared.
     """
-    if (record.size, record.digest) != (old.size, old.digest):
+    if (record.size, record.digest) != (old.size, old.digest) or record.is_other_file_of_table(old):
         return False
     if (old.mark and record.mark == old.mark) or record.location == old.location:
         return True

@@ -2,10 +2,11 @@
 
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
+from itertools import permutations
 from typing import NamedTuple
 
 from dask_scalable.errors import InputError, join_names
-from dask_scalable.history import SourceFile, TableVersion, last_table_versions
+from dask_scalable.history import SourceFile, TableVersion, last_ledger, last_table_versions
 
 
 class Holding(NamedTuple):
@@ -31,6 +32,7 @@ def by_digest(files: Iterable[SourceFile]) -> dict[str, list[SourceFile]]:
 
 def files_after(old: Sequence[SourceFile], new: Sequence[SourceFile]) -> list[SourceFile]:
     """Return the files after an update. One that it has read on replaces its earlier record."""
+    old = _without_outdated_ledgers(old, new)
     partly_read = by_digest(file for file in old if file.unread)
     records = dict.fromkeys(old)
     for file in new:
@@ -43,10 +45,22 @@ def files_after(old: Sequence[SourceFile], new: Sequence[SourceFile]) -> list[So
     return list(records)
 
 
+def _without_outdated_ledgers(
+    old: Sequence[SourceFile], new: Sequence[SourceFile]
+) -> list[SourceFile]:
+    """Return the old files, without the ledgers of the lake tables that have been read again."""
+    read_again = {table.id for table in last_table_versions(new)}
+    return [
+        file._replace(ledger=None) if file.table and file.table.id in read_again else file
+        for file in old
+    ]
+
+
 def check_disjoint(holdings: Sequence[Holding]) -> None:
     """Refuse to merge models, or cubes, that have or may have rows in common."""
     _check_one_version_of_each_table(holdings)
     _check_no_common_file(holdings)
+    _check_no_common_compacted_file(holdings)
     _check_no_twins(holdings)
 
 
@@ -87,6 +101,42 @@ def _held_twice(later: _HeldFile, earlier: _HeldFile) -> InputError:
         f"{later.holder} and {earlier.holder} both hold {location}{alias}, whose rows would count "
         "twice. Merge models of different files, or use update."
     )
+
+
+def _check_no_common_compacted_file(holdings: Sequence[Holding]) -> None:
+    """Refuse a lake table's file into which a compaction has put rows that two may hold."""
+    for first, second in permutations(holdings, 2):
+        for table in last_table_versions(first.files):
+            if _may_overlap_by_compaction(first.files, second.files, table):
+                raise InputError(
+                    f"{first.name} and {second.name} may hold the same rows of {table.location}, "
+                    "from before and after a compaction. Fit both anew with one "
+                    "<<table_version>>, or use update."
+                )
+
+
+def _may_overlap_by_compaction(
+    first: Sequence[SourceFile], second: Sequence[SourceFile], table: TableVersion
+) -> bool:
+    """Return whether a file that covers rows of the first may have rows of the second."""
+    second_paths = {
+        file.table.path_of(file.location)
+        for file in second
+        if file.table and file.table.id == table.id
+    }
+    if not second_paths:
+        return False
+    ledger = last_ledger(first, table)
+    if ledger is None:
+        # Without a ledger, only a model that has read just one version knows where its rows are.
+        versions = {
+            file.table.version for file in first if file.table and file.table.id == table.id
+        }
+        return len(versions) > 1
+    second_ledger = last_ledger(second, table)
+    if second_ledger is not None:
+        second_paths.update(second_ledger.covered)
+    return not second_paths.isdisjoint(ledger.covered)
 
 
 def _check_no_twins(holdings: Sequence[Holding]) -> None:

@@ -11,6 +11,7 @@ from dask_scalable.sources.arrow_types.kinds import is_list
 # Keys in a field's metadata.
 FIELD_ID = b"PARQUET:field_id"  # its number
 STORED_NAMES = b"stored names"  # as JSON, the names that it has in files without numbers
+_DEFAULT = b"default"  # as a batch of one value, what it holds in files that lack it
 
 
 def with_identity(field: pa.Field, number: int | None, names: Iterable[str]) -> pa.Field:
@@ -19,6 +20,26 @@ def with_identity(field: pa.Field, number: int | None, names: Iterable[str]) -> 
     if number is not None:
         metadata[FIELD_ID] = str(number)
     return field.with_metadata(metadata)
+
+
+def identity_of(field: pa.Field) -> bytes:
+    """Return what tells a field of `with_identity` from its siblings, even once it is renamed."""
+    return bytes(field.metadata.get(FIELD_ID) or field.metadata[STORED_NAMES])
+
+
+def with_default(field: pa.Field, value: object) -> pa.Field:
+    """Return the field with the value that it has in files that lack it."""
+    batch = pa.record_batch([pa.array([value], field.type)], names=["default"])
+    return field.with_metadata({**field.metadata, _DEFAULT: batch.serialize().to_pybytes()})
+
+
+def default_of(field: pa.Field) -> pa.Scalar | None:
+    """Return the value that `with_default` gave the field, if any."""
+    content = (field.metadata or {}).get(_DEFAULT)
+    if content is None:
+        return None
+    batch = pa.ipc.read_record_batch(content, pa.schema([("default", field.type)]))
+    return batch["default"][0]
 
 
 def match_fields(wanted: Iterable[pa.Field], stored: Iterable[pa.Field]) -> dict[str, str]:
@@ -73,13 +94,15 @@ def projected(array: pa.Array, wanted: pa.DataType) -> pa.Array:
 
 
 def _projected_structs(structs: pa.StructArray, wanted: pa.StructType) -> pa.StructArray:
-    """Return structs with the wanted fields. A field that is not stored is all null."""
+    """Return structs with the wanted fields. One that is not stored has its default, or null."""
     stored_names = match_fields(wanted, structs.type)
     stored_children = dict(zip(structs.type.names, structs.flatten(), strict=True))
     children = []
     for field in wanted:
         if field.name in stored_names:
             children.append(projected(stored_children[stored_names[field.name]], field.type))
+        elif (default := default_of(field)) is not None:
+            children.append(pa.repeat(default, len(structs)))
         else:
             children.append(pa.nulls(len(structs), field.type))
     is_null = structs.is_null() if structs.null_count else None

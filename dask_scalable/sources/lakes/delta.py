@@ -19,16 +19,13 @@ from pyarrow import types
 from dask_scalable.arrays import Ints
 from dask_scalable.errors import InputError, join_names, needs_extra
 from dask_scalable.history import TableVersion
+from dask_scalable.notes import Note
 from dask_scalable.sources.arrow_types.projection import STORED_NAMES, with_children, with_identity
-from dask_scalable.sources.lakes.log import Compaction, LiveFile, Snapshot
+from dask_scalable.sources.lakes.log import Compaction, LiveFile, PartitionKey, Snapshot
+from dask_scalable.sources.lakes.roots import bare_path
 from dask_scalable.sources.storage.data_file import TableEntry, lake_file
 from dask_scalable.sources.storage.hive import Constants
-from dask_scalable.sources.storage.locations import (
-    CHECK_ACCESS,
-    Location,
-    last_part,
-    storage_errors,
-)
+from dask_scalable.sources.storage.locations import CHECK_ACCESS, Location, storage_errors
 from dask_scalable.sources.table import ValueRange
 
 _SUPPORTED_FEATURES = {
@@ -63,6 +60,8 @@ class DeltaLog:
         reason = f"{root} is a Delta table, whose folder also holds deleted rows. Reading it"
         with needs_extra("delta", reason):
             from deltalake import DeltaTable
+        self.location = str(root)
+        self.notes: Sequence[Note] = ()
         self._root = root
         self._open_table = partial(DeltaTable, root.url, storage_options=_deltalake_options(root))
         self._table: Any = None
@@ -153,9 +152,9 @@ def _snapshot_of(table: Any, root: Location) -> Snapshot:
     """Return the schema and the live files of the version that a `DeltaTable` has loaded."""
     metadata = table.metadata()
     _refuse_unsupported_features(table, root)
-    is_mapped = metadata.configuration.get("delta.columnMapping.mode", "none") != "none"
+    mapping_mode = metadata.configuration.get("delta.columnMapping.mode", "none").lower()
     fields = pa.schema(table.schema().to_arrow())
-    schema = pa.schema(_with_identity(field, is_mapped=is_mapped) for field in fields)
+    schema = pa.schema(_with_identity(field, mapping_mode) for field in fields)
     version = TableVersion("delta", str(root), str(metadata.id), int(table.version()))
 
     actions = _AddActions(table, schema, metadata.partition_columns)
@@ -170,7 +169,12 @@ def _snapshot_of(table: Any, root: Location) -> Snapshot:
             entry=TableEntry(version, schema, actions.deleted_rows(position)),
             constants=actions.constants(position),
         )
-        files[file.name] = LiveFile(file, partial(actions.range_of, position))
+        files[version.path_of(file.name)] = LiveFile(
+            file,
+            range_of=partial(actions.range_of, position),
+            n_rows=actions.n_rows(position),
+            partition=actions.partition(position),
+        )
     return Snapshot(version, schema, files)
 
 
@@ -185,17 +189,18 @@ def _refuse_unsupported_features(table: Any, root: Location) -> None:
         )
 
 
-def _with_identity(field: pa.Field, *, is_mapped: bool) -> pa.Field:
+def _with_identity(field: pa.Field, mapping_mode: str) -> pa.Field:
     """Mark a field, and those inside it, with the id and the name that data files know it by.
 
-    With column mapping, those stay the same when the column is renamed.
+    With column mapping, those stay the same when the column is renamed. In the mode "name", any ids
+    that the files have are another program's.
     """
-    field = with_children(field, partial(_with_identity, is_mapped=is_mapped))
-    if not is_mapped or not field.metadata:
+    field = with_children(field, partial(_with_identity, mapping_mode=mapping_mode))
+    if mapping_mode == "none" or not field.metadata:
         return with_identity(field, None, [field.name])
     id_text = field.metadata.get(b"delta.columnMapping.id")
     physical_name = field.metadata.get(b"delta.columnMapping.physicalName")
-    field_id = int(id_text) if id_text else None
+    field_id = int(id_text) if id_text and mapping_mode == "id" else None
     stored_name = physical_name.decode() if physical_name else field.name
     return with_identity(field, field_id, [stored_name])
 
@@ -208,6 +213,7 @@ class _AddActions:
         self.n_files = len(actions)
         self.sizes = actions["size_bytes"].to_pylist()
         self._uris = actions["path"].to_pylist()
+        self._table_uri = unquote(table.table_uri).rstrip("/")
         self._schema = schema
         self._columns = {name: actions[name].combine_chunks() for name in actions.schema.names}
 
@@ -217,9 +223,9 @@ class _AddActions:
                 self._partition_values[name] = self._columns["partition"].field(name)
 
         self._deletion_vectors = self._columns.get("deletion_vector")
-        self._deleted_by_name: dict[str, Ints] = {}
+        self._deleted_by_path: dict[str, Ints] = {}
         if self._deletion_vectors is not None and self._deletion_vectors.null_count < self.n_files:
-            self._deleted_by_name = _read_deletion_vectors(table)
+            self._deleted_by_path = _read_deletion_vectors(table)
 
     def url(self, position: int, table_folder: str) -> str:
         """Return a file's whole path or URL. The log may give it from the table's folder."""
@@ -235,7 +241,21 @@ class _AddActions:
         """Return the sorted numbers of a file's deleted rows, if it has a deletion vector."""
         if self._deletion_vectors is None or not self._deletion_vectors[position].is_valid:
             return None
-        return self._deleted_by_name[last_part(unquote(self._uris[position]))]
+        return self._deleted_by_path[bare_path(self.url(position, self._table_uri))]
+
+    def n_rows(self, position: int) -> int | None:
+        """Return how many live rows a file has, if the log tells."""
+        n_written: int | None = self._columns["num_records"][position].as_py()
+        deleted = self.deleted_rows(position)
+        if n_written is None or deleted is None:
+            return n_written
+        return n_written - len(deleted)
+
+    def partition(self, position: int) -> PartitionKey:
+        """Return the partition that a file belongs to."""
+        # As text, since NaN would not equal itself.
+        texts = tuple(str(values[position]) for values in self._partition_values.values())
+        return PartitionKey(tuple(self._partition_values), texts)
 
     def range_of(self, position: int, column: str) -> ValueRange | None:
         """Return a column's range in a file, if the log has one that can be trusted."""
@@ -268,10 +288,10 @@ class _AddActions:
 
 
 def _read_deletion_vectors(table: Any) -> dict[str, Ints]:
-    """Return the numbers of each file's deleted rows, by the last, unique part of its path."""
-    deleted_by_name = {}
+    """Return the numbers of each file's deleted rows, by its whole path without a protocol."""
+    deleted_by_path = {}
     for batch in pa.RecordBatchReader.from_stream(table.deletion_vectors()):
         for path, selection in zip(batch["filepath"], batch["selection_vector"], strict=True):
             is_kept = selection.values.to_numpy(zero_copy_only=False)
-            deleted_by_name[last_part(unquote(path.as_py()))] = np.flatnonzero(~is_kept)
-    return deleted_by_name
+            deleted_by_path[bare_path(unquote(path.as_py()))] = np.flatnonzero(~is_kept)
+    return deleted_by_path

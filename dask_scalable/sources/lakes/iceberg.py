@@ -4,9 +4,7 @@ A metadata file lists the table's snapshots, which are its versions. A snapshot 
 those list its data files, and the delete files that take rows out of them.
 """
 
-import re
-from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from functools import cache, partial
 from typing import Any, cast
 
@@ -17,10 +15,9 @@ from pyarrow import types
 from pyiceberg.conversions import from_bytes
 from pyiceberg.io import FileIO, InputFile, OutputFile
 from pyiceberg.io.fsspec import FsspecInputFile
-from pyiceberg.manifest import DataFile, DataFileContent, FileFormat, ManifestContent
+from pyiceberg.manifest import DataFile, DataFileContent, FileFormat, ManifestEntry
 from pyiceberg.schema import Schema as IcebergSchema
-from pyiceberg.serializers import FromInputFile
-from pyiceberg.table import DataScan, FileScanTask
+from pyiceberg.table import FileScanTask, ManifestGroupPlanner
 from pyiceberg.table.snapshots import Operation
 from pyiceberg.table.snapshots import Snapshot as IcebergSnapshot
 from pyiceberg.transforms import IdentityTransform
@@ -29,34 +26,45 @@ from pyiceberg.types import PrimitiveType
 from dask_scalable.arrays import Ints
 from dask_scalable.errors import InputError
 from dask_scalable.history import TableVersion
-from dask_scalable.sources.arrow_types.projection import FIELD_ID, with_children, with_identity
-from dask_scalable.sources.lakes.log import Compaction, LiveFile, Snapshot
-from dask_scalable.sources.storage.data_file import TableEntry, lake_file
-from dask_scalable.sources.storage.hive import Constants
-from dask_scalable.sources.storage.locations import (
-    CHECK_ACCESS,
-    Location,
-    last_part,
-    storage_errors,
+from dask_scalable.notes import Note
+from dask_scalable.sources.arrow_types.projection import (
+    FIELD_ID,
+    default_of,
+    with_children,
+    with_default,
+    with_identity,
 )
+from dask_scalable.sources.lakes.iceberg_metadata import latest_metadata, read_metadata
+from dask_scalable.sources.lakes.log import Compaction, LiveFile, PartitionKey, Snapshot
+from dask_scalable.sources.lakes.roots import bare_path, is_iceberg_metadata, location_near
+from dask_scalable.sources.storage.data_file import TableEntry, display_name, lake_file
+from dask_scalable.sources.storage.hive import Constants
+from dask_scalable.sources.storage.locations import CHECK_ACCESS, Location, storage_errors
 from dask_scalable.sources.table import ValueRange, no_rows_error
-
-# Such as "v3.metadata.json" or "00003-UUID.metadata.json".
-_METADATA_FILE = re.compile(r"(?:v(?P<plain>\d+)|(?P<padded>\d+)-[^.]*)(?:\.gz)?\.metadata\.json")
 
 
 class IcebergLog:
-    """The `Log` of the Iceberg table at `root`, as one metadata file has it, or the latest."""
+    """The `Log` of an Iceberg table, as one metadata file has it, or the latest in a folder."""
 
-    def __init__(self, root: Location, metadata_file: str | None) -> None:
-        self._root = root
-        self._io = _RelocatingFileIO(root)
+    def __init__(self, metadata_place: Location) -> None:
+        system, path = metadata_place.open()
+        with storage_errors("read the Iceberg metadata at", metadata_place, CHECK_ACCESS):
+            if is_iceberg_metadata(path):
+                metadata_file = read_metadata(system, path)
+            else:
+                metadata_file = latest_metadata(system, path)
+        self._metadata = metadata_file.content
+        table_folder = system._strip_protocol(metadata_file.table_folder())
+        self._root = location_near(metadata_place, table_folder)
+        self._io = _RelocatingFileIO(self._root, written_at=self._metadata.location)
         # One delete file may apply to many data files.
         self._cached_delete_file = cache(self._read_delete_file)
-        with storage_errors("read the Iceberg metadata of", root, CHECK_ACCESS):
-            metadata_input = self._io.new_input(metadata_file or _latest_metadata_file(root))
-            self._metadata = FromInputFile.table_metadata(metadata_input)
-        self._io.written_at = self._metadata.location
+
+        self.location = str(self._root)
+        self.notes: Sequence[Note] = ()
+        if not metadata_file.is_certain:
+            name = display_name(system, metadata_file.path)
+            self.notes = [Note.of("unconfirmed_metadata", files=[name])]
 
     def snapshot(self, version: int | None, schema_id: int | None = None) -> Snapshot:
         """Return the snapshot with this id, or with None the current one.
@@ -70,18 +78,17 @@ class IcebergLog:
         iceberg_schema = self._find_schema(schema_id)
         table_version = TableVersion(
             "iceberg",
-            str(self._root),
+            self.location,
             str(self._metadata.table_uuid),
             version=snapshot_id,
             schema=iceberg_schema.schema_id,
         )
         with storage_errors("read the Iceberg manifests of", self._root, CHECK_ACCESS):
             schema = self._arrow_schema(iceberg_schema)
-            self._refuse_equality_deletes(stored_snapshot)
             files = {}
-            for task in DataScan(self._metadata, self._io, snapshot_id=snapshot_id).plan_files():
+            for task in self._scan_tasks(stored_snapshot):
                 live = self._live_file(task, table_version, iceberg_schema, schema)
-                files[live.file.name] = live
+                files[table_version.path_of(live.file.name)] = live
         return Snapshot(table_version, schema, files)
 
     def compactions(self, since: int, until: int) -> list[Compaction]:
@@ -128,20 +135,50 @@ class IcebergLog:
         """Return the schema in Arrow, with the ids and names that data files know its fields by."""
         name_mapping = self._metadata.name_mapping()
         names_by_id = _mapped_names(name_mapping.root) if name_mapping else {}
-        return pa.schema(_with_identity(field, names_by_id) for field in iceberg_schema.as_arrow())
+        fields = iceberg_schema.as_arrow()
+        return pa.schema(_marked(field, iceberg_schema, names_by_id) for field in fields)
 
-    def _refuse_equality_deletes(self, snapshot: IcebergSnapshot) -> None:
-        """Refuse a snapshot that deletes rows by their values, and not by their positions."""
-        for manifest in snapshot.manifests(self._io):
-            if manifest.content != ManifestContent.DELETES:
-                continue
-            for entry in manifest.fetch_manifest_entry(self._io):
-                if entry.data_file.content == DataFileContent.EQUALITY_DELETES:
-                    raise InputError(
-                        f"The Iceberg table {self._root} has equality deletes, which cannot be "
-                        "applied here. Compact it first, as with rewrite_data_files.",
-                        file=self._root,
-                    )
+    def _scan_tasks(self, snapshot: IcebergSnapshot) -> list[FileScanTask]:
+        """Return each data file with its position deletes. Refuse deletes by value that apply."""
+        data_entries = []
+        equality_deletes = []
+
+        def can_be_planned(entry: ManifestEntry) -> bool:
+            if entry.data_file.content == DataFileContent.EQUALITY_DELETES:
+                equality_deletes.append(entry)
+                return False
+            if entry.data_file.content == DataFileContent.DATA:
+                data_entries.append(entry)
+            return True
+
+        planner = ManifestGroupPlanner(self._metadata, self._io)
+        tasks = list(planner.plan_files(snapshot.manifests(self._io), can_be_planned))
+        if self._any_applies(equality_deletes, data_entries):
+            raise InputError(
+                f"The Iceberg table {self._root} has equality deletes, which cannot be applied "
+                "here. Compact it first, as with rewrite_data_files.",
+                file=self._root,
+            )
+        return tasks
+
+    def _any_applies(
+        self, equality_deletes: Sequence[ManifestEntry], data_entries: Sequence[ManifestEntry]
+    ) -> bool:
+        """Return whether a delete is newer than a data file of its partition.
+
+        One that was written without a partitioning applies to every partition.
+        """
+        specs = self._metadata.specs()
+        newest_deletes: dict[PartitionKey | None, int] = {}
+        for entry in equality_deletes:
+            is_global = specs[entry.data_file.spec_id].is_unpartitioned()
+            scope = None if is_global else _partition_of(entry.data_file)
+            newest_deletes[scope] = max(newest_deletes.get(scope, 0), entry.sequence_number or 0)
+        for entry in data_entries:
+            for scope in (None, _partition_of(entry.data_file)):
+                if newest_deletes.get(scope, 0) > (entry.sequence_number or 0):
+                    return True
+        return False
 
     def _live_file(
         self,
@@ -158,19 +195,24 @@ class IcebergLog:
                 "Rewrite them as Parquet.",
                 file=self._root,
             )
+        deleted = self._deleted_rows(task)
         file = lake_file(
             self._root,
             self._io.system,
             self._io.current_path(data_file.file_path),
             size=data_file.file_size_in_bytes,
-            constants=self._constants(data_file, iceberg_schema, schema),
-            entry=TableEntry(version, schema, self._deleted_rows(task)),
+            constants=self._constants(data_file, schema),
+            entry=TableEntry(version, schema, deleted),
         )
-        return LiveFile(file, partial(_column_range, data_file, iceberg_schema, schema))
+        n_deleted = 0 if deleted is None else len(deleted)
+        return LiveFile(
+            file,
+            range_of=partial(_column_range, data_file, iceberg_schema, schema),
+            n_rows=data_file.record_count - n_deleted,
+            partition=_partition_of(data_file),
+        )
 
-    def _constants(
-        self, data_file: DataFile, iceberg_schema: IcebergSchema, schema: pa.Schema
-    ) -> Constants:
+    def _constants(self, data_file: DataFile, schema: pa.Schema) -> Constants:
         """Return partition values and defaults, which count only where the file lacks a column."""
         partition_spec = self._metadata.specs()[data_file.spec_id]
         partition_values = {
@@ -179,10 +221,14 @@ class IcebergLog:
             if isinstance(partition_field.transform, IdentityTransform)
         }
         constants = []
-        for field in iceberg_schema.fields:
-            value = partition_values.get(field.field_id, field.initial_default)
-            if value is not None:
-                constants.append((field.name, pa.scalar(value, schema.field(field.name).type)))
+        for field in schema:
+            field_id = int(field.metadata[FIELD_ID])
+            if field_id in partition_values:
+                value = pa.scalar(partition_values[field_id], field.type)
+            else:
+                value = default_of(field)
+            if value is not None and value.is_valid:
+                constants.append((field.name, value))
         return tuple(constants)
 
     def _deleted_rows(self, task: FileScanTask) -> Ints | None:
@@ -219,17 +265,16 @@ class _RelocatingFileIO(FileIO):
     where it is now.
     """
 
-    def __init__(self, root: Location) -> None:
+    def __init__(self, root: Location, written_at: str) -> None:
         super().__init__({})
         self.system, self._folder = root.open()
-        self.written_at = ""  # known once the metadata is read
+        self._original_folder = bare_path(written_at)
 
     def current_path(self, url: str) -> str:
         """Return where the file is now that the metadata knows by this URL."""
-        path = _bare_path(url)
-        original_folder = _bare_path(self.written_at)
-        if original_folder and path.startswith(f"{original_folder}/"):
-            return self._folder + path.removeprefix(original_folder)
+        path = bare_path(url)
+        if path.startswith(f"{self._original_folder}/"):
+            return self._folder + path.removeprefix(self._original_folder)
         return url
 
     def new_input(self, location: str) -> InputFile:
@@ -242,43 +287,11 @@ class _RelocatingFileIO(FileIO):
         raise PermissionError("The table is only read")
 
 
-def _bare_path(url: str) -> str:
-    """Return a URL or path without its protocol, and without a slash at either end."""
-    return re.sub(r"^\w+:/*|^/|/$", "", url)
-
-
-def _latest_metadata_file(root: Location) -> str:
-    """Return the path of the table's current metadata file, as far as its folder shows that.
-
-    Only the catalog knows for certain. Without it, a hint file decides, or else the file of the
-    highest number stands, if no other rivals it.
-    """
-    system, table_folder = root.open()
-    folder = f"{table_folder}/metadata"
-    names = [last_part(path) for path in system.ls(folder, detail=False)]
-    if "version-hint.text" in names:
-        hint = system.cat_file(f"{folder}/version-hint.text").decode().strip()
-        for name in (hint, f"{hint}.metadata.json"):
-            if name in names:
-                return f"{folder}/{name}"
-
-    numbers = {}
-    for name in names:
-        if match := _METADATA_FILE.fullmatch(name):
-            numbers[name] = int(match["plain"] or match["padded"])
-    n_files_by_number = Counter(numbers.values())
-    if (
-        not numbers
-        or n_files_by_number[max(numbers.values())] > 1
-        or n_files_by_number[min(numbers.values())] > 1
-    ):
-        raise InputError(
-            f"The folder of the Iceberg table {root} does not show which of its metadata files is "
-            "current. Give that file, as its catalog names it.",
-            file=root,
-        )
-    latest_name = max(numbers, key=lambda name: numbers[name])
-    return f"{folder}/{latest_name}"
+def _partition_of(file: DataFile) -> PartitionKey:
+    """Return the partition of a data file or a delete file."""
+    # As text, since NaN would not equal itself.
+    texts = tuple(repr(file.partition[position]) for position in range(len(file.partition)))
+    return PartitionKey(file.spec_id, texts)
 
 
 def _parse_deletion_vectors(content: bytes) -> dict[str, Ints]:
@@ -312,13 +325,18 @@ def _mapped_names(mapped_fields: Iterable[Any]) -> dict[int, list[str]]:
     return names_by_id
 
 
-def _with_identity(field: pa.Field, names_by_id: Mapping[int, list[str]]) -> pa.Field:
-    """Mark a field, and those inside it, with its id and its names in files that have no ids."""
+def _marked(
+    field: pa.Field, iceberg_schema: IcebergSchema, names_by_id: Mapping[int, list[str]]
+) -> pa.Field:
+    """Mark a field, and those inside it, with its id, default and names in files without ids."""
     field_id = int(field.metadata[FIELD_ID])
-    field = with_children(field, partial(_with_identity, names_by_id=names_by_id))
-    if not names_by_id:
-        return with_identity(field, field_id, [field.name])
-    return with_identity(field, field_id, names_by_id.get(field_id, ()))
+    mark_child = partial(_marked, iceberg_schema=iceberg_schema, names_by_id=names_by_id)
+    names = names_by_id.get(field_id, []) if names_by_id else [field.name]
+    field = with_identity(with_children(field, mark_child), field_id, names)
+    default = iceberg_schema.find_field(field_id).initial_default
+    if default is None:
+        return field
+    return with_default(field, default)
 
 
 def _column_range(

@@ -1,62 +1,95 @@
 """Work out which files of a lake table hold the rows that a model does not have yet.
 
 After plain appends those are the new files. A compaction makes it harder, since it may write old
-and new rows into one file; the new rows are then read from the files that it replaced. Rows cannot
-be taken out of a model, so deleting or changing old ones is an error.
+and new rows into one file; `ledger.py` then tells which of the replaced files to read instead. Rows
+cannot be taken out of a model, so deleting or changing old ones is an error.
 """
 
-import posixpath
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
-
-import pyarrow as pa
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 from dask_scalable.errors import InputError
-from dask_scalable.history import SourceFile, TableVersion, last_table_versions
-from dask_scalable.sources.arrow_types.projection import match_fields
+from dask_scalable.history import Ledger, SourceFile, TableVersion, last_ledger, last_table_versions
+from dask_scalable.sources.formats.names import format_of
+from dask_scalable.sources.lakes.ledger import Account, Records, opening_account
 from dask_scalable.sources.lakes.log import LiveFile, Log, Snapshot
-from dask_scalable.sources.storage.hive import Constants
+from dask_scalable.sources.lakes.renaming import ColumnPath, as_part_of, refuse_renamed_columns
+from dask_scalable.sources.storage.data_file import ListedFile
 from dask_scalable.sources.storage.locations import CHECK_ACCESS, storage_errors
-from dask_scalable.sources.table import ValueRange
 
-# The marks of the files whose rows the model holds, by the files' names.
-_HeldMarks = dict[str, str]
+
+class FileChoice(NamedTuple):
+    """Which of a table's files a job wants."""
+
+    is_requested: Callable[[str], bool]  # by a file's path in its store
+    where: str | None
+    may_meet_filter: Callable[[LiveFile], bool]
+
+
+class NewFiles(NamedTuple):
+    """The files that a job is to read of a table, and the ledger to store with them."""
+
+    files: list[ListedFile]  # in name order
+    ledger: Ledger
 
 
 def files_with_new_rows(
     log: Log,
     current: Snapshot,
     known_files: Sequence[SourceFile],
-    used_columns: Sequence[str],
-    may_meet_filter: Callable[[LiveFile], bool],
-) -> list[LiveFile]:
-    """Return the files with rows that the model's `known_files` lack, or that an early stop left.
+    used_columns: Sequence[ColumnPath],
+    choice: FileChoice,
+) -> NewFiles:
+    """Return the chosen files with rows that the model's `known_files` lack, or left unread.
 
-    Without known files, as in a first fit, those are all the live files.
+    Without known files, as in a first fit, those are all the chosen live files.
     """
+    account = _current_account(log, current, known_files, used_columns)
+    live_files = [
+        live.file
+        for path, live in current.files.items()
+        if account.has_unread_rows(path)
+        and choice.is_requested(live.file.path)
+        and choice.may_meet_filter(live)
+    ]
+    owed_files = _chosen_owed_files(log, current, account, choice)
+    _refuse_vacuumed_files(owed_files, current)
+    files = sorted(live_files + owed_files, key=lambda file: file.name)
+    return NewFiles(files, account.ledger())
+
+
+def _current_account(
+    log: Log,
+    current: Snapshot,
+    known_files: Sequence[SourceFile],
+    used_columns: Sequence[ColumnPath],
+) -> Account:
+    """Return where the model's rows are now. Refuse a table in which they have changed."""
+    records = _records_by_path(known_files, current.version)
+    account = Account.of_records(records, current.version)
     model_version = _version_read_before(known_files, current.version)
     if model_version is None:
-        _refuse_lost_plain_files(known_files, current)
-        return list(current.files.values())
+        if not account.is_intact_in(current):
+            raise _lost_plain_files_error(current)
+        return account
+
     _refuse_other_history(model_version, current.version)
-    _refuse_renamed_columns(log, model_version, current, used_columns)
-
-    records = _records_by_current_name(known_files, current.version)
-    if all(_is_live(current, name, record.mark) for name, record in records.items()):
-        return [
-            live
-            for name, live in current.files.items()
-            if name not in records or records[name].unread
-        ]
-
-    earlier = log.snapshot(model_version.version, model_version.schema)
-    held = _held_marks(records, earlier, current, may_meet_filter)
-    new_files = _files_added_since(log, earlier, current, held)
-    for name, record in records.items():
-        if record.unread and name in earlier.files:
-            new_files.append(_as_part_of(current, earlier, earlier.files[name]))
-    _refuse_vacuumed_files(new_files, current)
-    return new_files
+    is_intact = account.is_intact_in(current)
+    try:
+        last_read = current
+        if model_version != current.version:
+            last_read = log.snapshot(model_version.version, model_version.schema)
+    except InputError:
+        if is_intact:
+            # That version has expired, and is not needed.
+            return account
+        raise
+    refuse_renamed_columns(last_read, current, used_columns)
+    if not is_intact:
+        account = opening_account(records, last_ledger(known_files, model_version), last_read)
+        account.follow(log, current)
+    return account
 
 
 def _version_read_before(
@@ -69,131 +102,49 @@ def _version_read_before(
     return None
 
 
-def _records_by_current_name(
-    known_files: Sequence[SourceFile], current: TableVersion
-) -> dict[str, SourceFile]:
-    """Return the model's records of this table's files, which may have moved with the table."""
+def _records_by_path(known_files: Sequence[SourceFile], current: TableVersion) -> Records:
+    """Return the model's records of this table's files, even if it took them for plain ones."""
     records = {}
     for record in known_files:
-        if record.table is None or record.table.id != current.id:
-            continue
-        name = record.location
-        if name.startswith(record.table.location):
-            name = current.location + name.removeprefix(record.table.location)
-        records[name] = record
+        if record.table is None:
+            is_inside = record.location.startswith(f"{current.location}/")
+            if is_inside and format_of(record.location) == "parquet":
+                records[current.path_of(record.location)] = record
+        elif record.table.id == current.id:
+            records[record.table.path_of(record.location)] = record
     return records
 
 
-def _is_live(snapshot: Snapshot, name: str, mark: str) -> bool:
-    """Return whether the snapshot has this file, with the same rows deleted as the mark says."""
-    return name in snapshot.files and snapshot.files[name].file.mark() == mark
+def _chosen_owed_files(
+    log: Log, current: Snapshot, account: Account, choice: FileChoice
+) -> list[ListedFile]:
+    """Return the owed files that the job wants, and note in the account which its filter rules out.
 
-
-def _held_marks(
-    records: Mapping[str, SourceFile],
-    earlier: Snapshot,
-    current: Snapshot,
-    may_meet_filter: Callable[[LiveFile], bool],
-) -> _HeldMarks:
-    """Return the files of the model's version, `earlier`, whose rows the model holds."""
-    if records.keys() <= earlier.files.keys():
-        return {name: live.file.mark() for name, live in earlier.files.items() if name in records}
-    # After a compaction, the model's rows are in files that it has never read. Any file may have
-    # some, unless the filter rules it out.
-    return {
-        name: live.file.mark()
-        for name, live in earlier.files.items()
-        if may_meet_filter(_as_part_of(current, earlier, live))
-    }
-
-
-def _files_added_since(
-    log: Log, earlier: Snapshot, current: Snapshot, held: _HeldMarks
-) -> list[LiveFile]:
-    """Return files with just the rows added after `earlier`, following each compaction since.
-
-    `held` is changed on the way, to say where the model's rows are after each one.
+    Those are not looked up again under the same filter, so their versions may expire.
     """
-    replaced_files = []
-    for compaction in log.compactions(since=earlier.version.version, until=current.version.version):
-        before = log.snapshot(compaction.version_before)
-        after = log.snapshot(compaction.version_after)
-        _refuse_changed_rows(held, before, earlier=earlier.version, current=current.version)
-        for live in _follow_compaction(held, before, after):
-            replaced_files.append(_as_part_of(current, before, live))
-    _refuse_changed_rows(held, current, earlier=earlier.version, current=current.version)
-    added_files = [live for name, live in current.files.items() if name not in held]
-    return replaced_files + added_files
+    owed_by_version = defaultdict(list)
+    for owed in account.owed.values():
+        if owed.ruled_out_by is None or owed.ruled_out_by != choice.where:
+            owed_by_version[owed.version].append(owed)
+
+    files = []
+    for version, owed_files in owed_by_version.items():
+        earlier = log.snapshot(version)
+        for owed in owed_files:
+            live = as_part_of(current, earlier, earlier.files[owed.path])
+            if not choice.may_meet_filter(live):
+                account.owed[owed.path] = owed._replace(ruled_out_by=choice.where)
+            elif choice.is_requested(live.file.path):
+                files.append(live.file)
+    return files
 
 
-def _follow_compaction(held: _HeldMarks, before: Snapshot, after: Snapshot) -> list[LiveFile]:
-    """Move `held` on to a compaction's output, and return the files of new rows mixed into that."""
-    removed = _files_only_in(before, other=after)
-    written = _files_only_in(after, other=before)
-    partitionings = {tuple(name for name, _ in live.file.constants) for live in removed + written}
-
-    def partition_of(live: LiveFile) -> Constants:
-        # Rows stay in their partition, unless the partitioning itself changes.
-        return live.file.constants if len(partitionings) == 1 else ()
-
-    partitions_with_held_rows = {partition_of(live) for live in removed if live.file.name in held}
-    mixed_in = []
-    for live in removed:
-        if live.file.name in held:
-            del held[live.file.name]
-        elif partition_of(live) in partitions_with_held_rows:
-            mixed_in.append(live)
-    for live in written:
-        if partition_of(live) in partitions_with_held_rows:
-            held[live.file.name] = live.file.mark()
-    return mixed_in
-
-
-def _files_only_in(snapshot: Snapshot, other: Snapshot) -> list[LiveFile]:
-    """Return the files of a snapshot that the other lacks, or has with other rows deleted."""
-    return [
-        live for name, live in snapshot.files.items() if not _is_live(other, name, live.file.mark())
-    ]
-
-
-def _earlier_names(current_schema: pa.Schema, earlier_schema: pa.Schema) -> dict[str, str]:
-    """Return what each current column was called in an earlier schema, if it was there."""
-    if current_schema == earlier_schema:
-        return {name: name for name in current_schema.names}
-    return match_fields(current_schema, earlier_schema)
-
-
-def _as_part_of(current: Snapshot, earlier: Snapshot, live: LiveFile) -> LiveFile:
-    """Return a file of an earlier version, with the columns called as they are now."""
-    earlier_names = _earlier_names(current.schema, earlier.schema)
-    earlier_constants = dict(live.file.constants)
-    constants = tuple(
-        (name, earlier_constants[earlier_name])
-        for name, earlier_name in earlier_names.items()
-        if earlier_name in earlier_constants
-    )
-    assert live.file.lake_entry is not None
-    entry = live.file.lake_entry._replace(version=current.version, schema=current.schema)
-
-    def range_of(column: str) -> ValueRange | None:
-        if column not in earlier_names:
-            return None
-        return live.range_of(earlier_names[column])
-
-    return LiveFile(replace(live.file, constants=constants, lake_entry=entry), range_of)
-
-
-def _refuse_lost_plain_files(known_files: Sequence[SourceFile], current: Snapshot) -> None:
-    """Refuse a model that took files of the table for plain ones, if some are no longer live."""
+def _lost_plain_files_error(current: Snapshot) -> InputError:
+    """Return the error for a model that took files for plain ones, of which some are now dead."""
     home = current.version.location
-    live_names = {posixpath.basename(name) for name in current.files}
-    for record in known_files:
-        is_in_table = record.location.startswith(f"{home}/")
-        if is_in_table and posixpath.basename(record.location) not in live_names:
-            raise InputError(
-                f"The model holds files of {home} that are no longer in that table. Fit anew.",
-                file=home,
-            )
+    return InputError(
+        f"The model holds files of {home} that are no longer in that table. Fit anew.", file=home
+    )
 
 
 def _refuse_other_history(model_version: TableVersion, current: TableVersion) -> None:
@@ -210,45 +161,10 @@ def _refuse_other_history(model_version: TableVersion, current: TableVersion) ->
         )
 
 
-def _refuse_renamed_columns(
-    log: Log, model_version: TableVersion, current: Snapshot, used_columns: Sequence[str]
-) -> None:
-    """Refuse a table in which a name that the model read now means another column, or none."""
-    if model_version == current.version:
-        return
-    try:
-        earlier_schema = log.snapshot(model_version.version, model_version.schema).schema
-    except InputError:
-        # That version has expired.
-        return
-    earlier_names = _earlier_names(current.schema, earlier_schema)
-    for column in used_columns:
-        if column in earlier_schema.names and earlier_names.get(column) != column:
-            raise InputError(
-                f"Column {column!r} of {model_version.location} was renamed or dropped after the "
-                "model read it. Fit anew.",
-                column=column,
-            )
-
-
-def _refuse_changed_rows(
-    held: _HeldMarks, snapshot: Snapshot, *, earlier: TableVersion, current: TableVersion
-) -> None:
-    """Refuse a snapshot in which a held file is gone, or has lost rows."""
-    if not all(_is_live(snapshot, name, mark) for name, mark in held.items()):
-        raise InputError(
-            f"Rows of {current.location} were deleted or changed after version {earlier.version}, "
-            "which the model holds. Old rows cannot be taken out again: fit anew, or give the last "
-            "version before the change as <<table_version>>.",
-            file=current.location,
-        )
-
-
-def _refuse_vacuumed_files(new_files: Sequence[LiveFile], current: Snapshot) -> None:
+def _refuse_vacuumed_files(owed_files: Sequence[ListedFile], current: Snapshot) -> None:
     """Refuse to go on if a file that is needed, though no longer live, has been removed."""
     home = current.version.location
-    replaced_files = [live.file for live in new_files if live.file.name not in current.files]
-    for file in replaced_files:
+    for file in owed_files:
         with storage_errors("read", file.name, CHECK_ACCESS):
             still_exists = file.location.open().system.exists(file.path)
         if not still_exists:

@@ -2,14 +2,17 @@
 
 import os
 import posixpath
+import re
 from collections.abc import Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
 import fsspec
+from fsspec.implementations.local import make_path_posix
 
-from dask_scalable.sources.storage.locations import is_denial, is_local, is_web
+from dask_scalable.sources.storage.locations import Location, is_denial, is_local, is_web, last_part
 
 DELTA = "Delta"
 ICEBERG = "Iceberg"
@@ -25,6 +28,12 @@ _LOG_FOLDERS = {
     HUDI: ".hoodie",
 }
 _PROBING_THREADS = 32
+# Such as "v3.metadata.json" or "00003-UUID.metadata.json".
+_METADATA_FILE = re.compile(r"(?:v(?P<plain>\d+)|(?P<padded>\d+)-[^.]*)(?:\.gz)?\.metadata\.json")
+# Such as "data/day=1/00000-0-UUID.parquet".
+_ICEBERG_DATA_FILE = re.compile(
+    r"/data/(.*/)?\d{5}-\d+-[0-9a-f]{8}(-[0-9a-f]{4}){3}-[^/]*\.parquet$"
+)
 
 
 class Root(NamedTuple):
@@ -39,10 +48,44 @@ def is_iceberg_metadata(path: str) -> bool:
     return path.endswith(".metadata.json")
 
 
+def metadata_number(path: str) -> int | None:
+    """Return the number in the name of a metadata file, or None if Iceberg gives no such name."""
+    match = _METADATA_FILE.fullmatch(last_part(path))
+    if match is None:
+        return None
+    return int(match["plain"] or match["padded"])
+
+
+def looks_like_iceberg_data(path: str) -> bool:
+    """Return whether the path is one that Iceberg's writers give to a data file."""
+    return _ICEBERG_DATA_FILE.search(path) is not None
+
+
+def bare_path(url: str) -> str:
+    """Return a URL or path without its protocol, and without a slash at either end."""
+    # A single letter is a drive of Windows.
+    return re.sub(r"^\w{2,}:/*|^/|/$", "", url)
+
+
+def real_path(path: str) -> str:
+    """Return a local path with its links resolved, and with slashes even on Windows."""
+    return str(make_path_posix(os.path.realpath(path)))
+
+
+def location_near(place: Location, path: str) -> Location:
+    """Return the location of a path in the store of another place, with that place's options."""
+    system = place.open().system
+    if is_local(system):
+        return replace(place, url=path)
+    # A path lacks what else the place's URL tells, such as the account in abfss://box@account...
+    url_options = system._get_kwargs_from_urls(place.url)
+    return Location(system.unstrip_protocol(path), {**url_options, **place.options})
+
+
 def folders_up_from(system: fsspec.AbstractFileSystem, path: str) -> list[str]:
     """Return the path and then each folder above it. A link is in the folders above its target."""
     if is_local(system):
-        path = os.path.realpath(path)
+        path = real_path(path)
     folders = [path.rstrip("/")]
     parent = posixpath.dirname(folders[0])
     while parent.strip("/"):
@@ -58,6 +101,9 @@ def root_among(paths: Iterable[str]) -> Root | None:
             table_folder, log_part, _ = path.rpartition(f"/{log_folder}/")
             if log_part and (table_format != ICEBERG or is_iceberg_metadata(path)):
                 return Root(table_format, table_folder)
+        if metadata_number(path) is not None:
+            # The table's write.metadata.path names this folder.
+            return Root(ICEBERG, posixpath.dirname(posixpath.dirname(path)))
     return None
 
 

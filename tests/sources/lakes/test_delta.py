@@ -3,8 +3,9 @@ import struct
 import zlib
 
 import numpy as np
+import pyarrow as pa
 import pytest
-from deltalake import DeltaTable, write_deltalake
+from deltalake import DeltaTable, convert_to_deltalake, write_deltalake
 from helpers import write
 from pyroaring import BitMap
 from source_helpers import count_and_sum, numbers_of, rows_of, sales
@@ -140,6 +141,98 @@ def test_delta_deletion_vectors_are_honoured(tmp_path):
     assert ds.fit(tmp_path, k=2).describe()["rows"] == 100 - len(deleted)
     with pytest.raises(ds.InputError, match="deleted or changed after version 0"):
         model.update(tmp_path)
+
+
+def double(name, **metadata):
+    return {"name": name, "type": "double", "nullable": True, "metadata": metadata}
+
+
+def test_files_of_one_base_name_have_their_own_deletion_vectors(tmp_path):
+    folder = tmp_path / "my tablé"
+    features = {"readerFeatures": ["deletionVectors"], "writerFeatures": ["deletionVectors"]}
+    protocol = {"protocol": {"minReaderVersion": 3, "minWriterVersion": 7} | features}
+    additions = []
+    for part, deleted in [(0, [1, 2]), (1, [7])]:
+        file = write({"n": np.arange(10.0) + 10 * part}, folder / f"p {part}" / "part-0.parquet")
+        vector = write_deletion_vector(tmp_path / f"{part}.bin", deleted)
+        addition = add_action(file, stats=json.dumps({"numRecords": 10}), deletionVector=vector)
+        addition["add"]["path"] = f"p%20{part}/part-0.parquet"
+        additions.append(addition)
+    commit(folder, 0, protocol, metadata_action([double("n")]), *additions)
+    assert numbers_of(folder) == sorted(set(range(20)) - {1, 2, 17})
+
+
+def test_an_equal_file_of_the_same_base_name_has_more_rows(tmp_path):
+    protocol = {"protocol": {"minReaderVersion": 1, "minWriterVersion": 2}}
+    additions = []
+    for part in ("monday", "tuesday"):
+        addition = add_action(write({"n": np.arange(10.0)}, tmp_path / part / "part-0.parquet"))
+        addition["add"]["path"] = f"{part}/part-0.parquet"
+        additions.append(addition)
+    commit(tmp_path, 0, protocol, metadata_action([double("n")]), additions[0])
+    model = ds.fit(tmp_path, k=2)
+    commit(tmp_path, 1, additions[1])
+    assert count_and_sum(model.update(tmp_path)) == (20, 90)
+
+
+@pytest.mark.parametrize(("mode", "n"), [("name", 1.0), ("id", 2.0)])
+def test_the_mapping_mode_says_whether_names_or_ids_count(tmp_path, mode, n):
+    def column(name, number):
+        identity = {
+            "delta.columnMapping.id": number,
+            "delta.columnMapping.physicalName": f"col-{number}",
+        }
+        return double(name, **identity)
+
+    swapped_ids = [
+        pa.field(name, pa.float64(), metadata={"PARQUET:field_id": number})
+        for name, number in [("col-1", "2"), ("col-2", "1")]
+    ]
+    file = write(pa.table([[1.0, 1.0], [2.0, 2.0]], schema=pa.schema(swapped_ids)), tmp_path / "a")
+    protocol = {"protocol": {"minReaderVersion": 2, "minWriterVersion": 5}}
+    mapping = {"delta.columnMapping.mode": mode, "delta.columnMapping.maxColumnId": "2"}
+    columns = metadata_action([column("n", 1), column("m", 2)], **mapping)
+    commit(tmp_path, 0, protocol, columns, add_action(file))
+    assert rows_of(tmp_path) == [{"n": n, "m": 3 - n}] * 2
+
+    model = ds.fit(tmp_path, k=1, columns=["n"])
+    commit(tmp_path, 1, metadata_action([column("n", 1), column("other", 2)], **mapping))
+    assert count_and_sum(model.update(tmp_path)) == (2, 2 * n)
+    commit(tmp_path, 2, metadata_action([column("m", 1), column("n", 2)], **mapping))
+    with pytest.raises(ds.InputError, match=r"'n' of .* was renamed"):
+        model.update(tmp_path)
+
+
+def test_a_folder_that_is_named_like_text_is_still_a_table(tmp_path):
+    folder = tmp_path / "events.json"
+    for n_rows in (100, 10):
+        rows = pa.table({"n": np.arange(n_rows) * 1.0, "origin": ["a.csv"] * n_rows})
+        write_deltalake(folder, rows, mode="overwrite", partition_by=["origin"])
+    assert numbers_of(folder) == numbers_of(folder / "origin=a.csv") == list(range(10))
+    with pytest.raises(ds.InputError, match="reaches into the Delta table"):
+        rows_of(folder / "*.csv")
+    (folder / "notes.csv").write_text("n\n5\n")
+    assert numbers_of(folder / "notes.csv") == [5]
+
+
+def test_a_table_object_may_have_any_letters_in_its_path(place):
+    url, options = place
+    url += "/my salés"
+    write_deltalake(url, sales(0, 10), partition_by=["region"], storage_options=options)
+    table = DeltaTable(url, storage_options=options)
+    assert rows_of(table) == rows_of(url) == sales(0, 10).to_pylist()
+
+
+def test_a_model_of_plain_files_follows_them_into_a_table(tmp_path):
+    for start in (0, 100):
+        write(sales(start, start + 100), tmp_path / f"{start}.parquet")
+    model = ds.fit(tmp_path, k=2, columns=["n", "amount"])
+    convert_to_deltalake(tmp_path)
+    write_deltalake(tmp_path, sales(200, 300), mode="append")
+    model = model.update(tmp_path)
+    DeltaTable(tmp_path).optimize.compact()
+    write_deltalake(tmp_path, sales(300, 400), mode="append")
+    assert count_and_sum(model.update(tmp_path)) == (400, sum(range(400)))
 
 
 def test_update_reads_only_added_rows_through_compactions(place):

@@ -1,9 +1,16 @@
+import json
+import struct
 import uuid
+import warnings
+import zlib
+from pathlib import Path
 
+import numpy as np
 import pyarrow as pa
-import pyarrow.parquet as pq
 import pytest
+from helpers import write
 from pyiceberg.catalog.sql import SqlCatalog
+from pyiceberg.exceptions import TableAlreadyExistsError
 from pyiceberg.manifest import (
     DataFile,
     DataFileContent,
@@ -13,7 +20,8 @@ from pyiceberg.manifest import (
 )
 from pyiceberg.typedef import Record
 from pyiceberg.types import DoubleType
-from source_helpers import count_and_sum, numbers_of, open_with, rows_of, sales
+from pyroaring import BitMap
+from source_helpers import content_of, count_and_sum, numbers_of, open_with, rows_of, sales
 
 import dask_scalable as ds
 
@@ -74,17 +82,18 @@ def test_iceberg_update_takes_appends_and_refuses_deletes(iceberg):
         model.update(iceberg)
 
 
-def add_delete_file(table, content, rows, monkeypatch):
-    """Commit a delete file, which pyiceberg does not write itself."""
+def add_delete_file(table, content, rows, monkeypatch, region="north"):
+    """Commit a delete file, which pyiceberg does not write itself. Bytes make a Puffin file."""
+    is_puffin = isinstance(rows, bytes)
     url = f"{table.location()}/data/{uuid.uuid4()}.parquet"
     with table.io.new_output(url).create() as stream:
-        pq.write_table(rows, stream)
+        stream.write(rows if is_puffin else content_of(rows))
     file = DataFile.from_args(
         content=content,
         file_path=url,
         file_size_in_bytes=len(table.io.new_input(url)),
-        file_format=FileFormat.PARQUET,
-        partition=Record("north"),
+        file_format=FileFormat.PUFFIN if is_puffin else FileFormat.PARQUET,
+        partition=Record(region),
         record_count=len(rows),
     )
     file.spec_id = table.spec().spec_id
@@ -123,3 +132,163 @@ def test_update_refuses_a_column_that_another_has_replaced(iceberg):
     iceberg.append(pa.table({"n": [600.0], "net": [1.0], "region": ["north"], "amount": [2.0]}))
     with pytest.raises(ds.InputError, match=r"'amount' of .* was renamed"):
         model.update(iceberg)
+
+
+local_only = pytest.mark.parametrize("place", ["local"], indirect=True)
+
+
+def puffin_of(deleted_by_url):
+    """Return a Puffin file with a deletion vector for each data file."""
+    content = b"PFA1"
+    blobs = []
+    for url, deleted in deleted_by_url.items():
+        vector = b"\xd1\xd3\x39\x64" + struct.pack("<QI", 1, 0) + BitMap(deleted).serialize()
+        blob = struct.pack(">I", len(vector)) + vector + struct.pack(">I", zlib.crc32(vector))
+        blobs.append(
+            {
+                "type": "deletion-vector-v1",
+                "fields": [],
+                "snapshot-id": -1,
+                "sequence-number": -1,
+                "offset": len(content),
+                "length": len(blob),
+                "properties": {"referenced-data-file": url, "cardinality": str(len(deleted))},
+            }
+        )
+        content += blob
+    footer = json.dumps({"blobs": blobs}).encode()
+    return content + b"PFA1" + footer + struct.pack("<II", len(footer), 0) + b"PFA1"
+
+
+@local_only
+def test_each_vector_of_a_puffin_file_applies_to_its_own_data_file(iceberg, monkeypatch):
+    iceberg.append(sales(600, 700))
+    tasks = iceberg.scan("region = 'north'").plan_files()
+    small, large = sorted((task.file for task in tasks), key=lambda file: file.record_count)
+    model = ds.fit(iceberg, k=2, columns=["n", "amount"])
+    puffin = puffin_of({large.file_path: [0, 299], small.file_path: [1]})
+    add_delete_file(iceberg, DataFileContent.POSITION_DELETES, puffin, monkeypatch)
+    assert numbers_of(iceberg) == sorted(set(range(700)) - {0, 598, 602})
+    with pytest.raises(ds.InputError, match="deleted or changed"):
+        model.update(iceberg)
+
+
+@local_only
+def test_equality_deletes_count_only_for_older_files_of_their_partition(iceberg, monkeypatch):
+    deleted = pa.table({"n": [600.0]})
+    add_delete_file(iceberg, DataFileContent.EQUALITY_DELETES, deleted, monkeypatch, "west")
+    iceberg.append(pa.table({"n": [600.0], "amount": [1.0], "region": ["west"]}))
+    assert numbers_of(iceberg) == list(range(601))
+    add_delete_file(iceberg, DataFileContent.EQUALITY_DELETES, deleted, monkeypatch, "west")
+    with pytest.raises(ds.InputError, match="equality deletes"):
+        rows_of(iceberg)
+
+
+@pytest.fixture
+def catalog(tmp_path):
+    catalog = SqlCatalog("c", uri=f"sqlite:///{tmp_path}/c.db", warehouse=str(tmp_path))
+    catalog.create_namespace("shop")
+    yield catalog
+    catalog.close()
+
+
+def create(catalog, *appended, **properties):
+    """Return a new table, to which each of these tables of rows has been appended."""
+    table = catalog.create_table("shop.sales", appended[0].schema, properties=properties)
+    for rows in appended:
+        table.append(rows)
+    return table
+
+
+def nested(start, stop):
+    n = np.arange(start, stop) * 1.0
+    return pa.table({"n": n, "s": pa.StructArray.from_arrays([n + 1, n + 2], ["x", "y"])})
+
+
+def test_files_without_ids_are_read_by_the_name_mapping(catalog, tmp_path):
+    table = catalog.create_table("shop.sales", nested(0, 1).schema)
+    table.add_files([str(write(nested(0, 1), tmp_path / "imported" / "a.parquet"))])
+    with table.update_schema() as schema:
+        schema.rename_column("n", "m")
+        schema.rename_column("s.y", "z")
+    assert rows_of(table) == table.scan().to_arrow().to_pylist()
+    assert rows_of(table) == [{"m": 0.0, "s": {"x": 1.0, "z": 2.0}}]
+
+
+def test_fields_have_their_defaults_in_older_files(catalog):
+    table = create(catalog, nested(0, 1))
+    with table.update_schema() as schema:
+        schema.add_column("tip", DoubleType(), default_value=2.5)
+        schema.add_column(("s", "z"), DoubleType(), default_value=7.5)
+    table.append(pa.table({"n": [1.0], "s": [{"x": 0.0, "y": 0.0, "z": 3.0}], "tip": [4.0]}))
+    assert [(row["tip"], row["s"]["z"]) for row in rows_of(table)] == [(2.5, 7.5), (4.0, 3.0)]
+
+
+def test_update_takes_a_new_nested_field_and_refuses_a_renamed_one(catalog):
+    table = create(catalog, nested(0, 10))
+    model = ds.fit(table, k=2, columns=["n", "s"])
+    with table.update_schema() as schema:
+        schema.add_column(("s", "z"), DoubleType())
+    table.append(pa.table({"n": [10.0], "s": [{"x": 0.0, "y": 1.0, "z": 3.0}]}))
+    assert count_and_sum(model.update(table)) == (11, 55)
+    for old, new in [("s.x", "w"), ("s.z", "x")]:
+        with table.update_schema() as schema:
+            schema.rename_column(old, new)
+        with pytest.raises(ds.InputError, match=r"'s.x' of .* was renamed"):
+            model.update(table)
+
+
+@pytest.mark.parametrize("metadata_folder", ["shop/sales/meta", "logs", "other/metadata"])
+def test_metadata_may_be_kept_anywhere(catalog, tmp_path, metadata_folder):
+    properties = {"write.metadata.path": str(tmp_path / metadata_folder)}
+    table = create(catalog, sales(0, 100), **properties)
+    table.delete("n >= 10")
+    assert numbers_of(table) == numbers_of(table.metadata_location) == list(range(10))
+    model = ds.fit(table, k=2, columns=["n", "amount"])
+    assert model.describe()["table_versions"][0]["location"] == table.location()
+    if metadata_folder.startswith("shop/sales"):
+        assert numbers_of(table.location()) == list(range(10))
+    else:
+        with pytest.warns(ds.DataWarning, match="give its metadata file"):
+            ds.fit(table.location(), k=2)
+
+
+def test_a_folder_is_read_with_a_warning_since_its_last_commit_may_have_failed(catalog):
+    table = create(catalog, sales(0, 10))
+    with warnings.catch_warnings(action="error", category=ds.DataWarning):
+        model = ds.fit(table, k=2, columns=["n", "amount"])
+    table.append(sales(10, 20))
+    for job in (model.update, lambda folder: ds.fit(folder, k=2)):
+        with pytest.warns(ds.DataWarning, match=Path(table.metadata_location).name):
+            job(table.location())
+
+
+def test_a_failed_commit_is_passed_over_once_another_follows(catalog):
+    table = create(catalog, sales(0, 10))
+    committed = table.metadata_location
+    table.append(sales(100, 110))
+    # The catalog goes back, as if it had never taken that commit.
+    catalog.drop_table("shop.sales")
+    table = catalog.register_table("shop.sales", committed)
+    table.append(sales(10, 20))
+    with pytest.raises(ds.InputError, match="which of its metadata files"):
+        rows_of(table.location())
+    table.append(sales(20, 30))
+    with pytest.raises(TableAlreadyExistsError):
+        create(catalog, sales(0, 1))
+    assert numbers_of(table.location()) == list(range(30))
+
+
+@pytest.mark.parametrize("n_kept", [1, 2, 9])
+def test_a_table_is_told_from_one_that_was_dropped_in_its_folder(catalog, n_kept):
+    properties = {
+        "write.metadata.delete-after-commit.enabled": "true",
+        "write.metadata.previous-versions-max": n_kept,
+    }
+    dropped = create(catalog, *[sales(100, 110)] * 4, **properties)
+    model = ds.fit(dropped, k=2)
+    catalog.drop_table("shop.sales")
+    folder = create(catalog, sales(0, 10)).location()
+    assert numbers_of(folder) == list(range(10))
+    with pytest.raises(ds.InputError, match="replaced by another table"):
+        model.update(folder)
