@@ -11,7 +11,6 @@ from dask_scalable.api.signatures import with_settings
 from dask_scalable.arrays import Floats
 from dask_scalable.describe.document import add_vector_positions, describe_model
 from dask_scalable.describe.profiles import flat_table
-from dask_scalable.engine.fitting.status import describe_status
 from dask_scalable.errors import InputError, join_names, needs_extra
 from dask_scalable.history import Progress, SourceFile, share_read
 from dask_scalable.models.compare import choose_fit
@@ -501,6 +500,8 @@ class Status:
 
     def describe(self) -> dict[str, Any]:
         """Return the rows read, the time left, the energy, buffer use, and how each model moves."""
+        from dask_scalable.engine.fitting.status import describe_status
+
         return describe_status(self._progress, self._state)
 
 

@@ -10,20 +10,14 @@ from itertools import groupby
 from typing import Any, NamedTuple
 
 import numpy as np
-from sqlglot import Dialect, exp
 
-from dask_scalable.errors import InputError
+from dask_scalable.describe.sql_syntax import LIKE_POSTGRES, syntax_of
 from dask_scalable.schema import Column, namesakes, unicode_forms
 from dask_scalable.sources.arrow_types.missing import MissingValues
 from dask_scalable.sources.table import WITH_ZONES, WITHOUT_ZONES
 
-_LIKE_POSTGRES = ("postgres", "materialize", "risingwave")
-# These take `s.x` for column x of a table s, always or if there is such a table.
-_WITH_STRUCTS_IN_PARENTHESES = ("duckdb", *_LIKE_POSTGRES)
 # These have no escapes in plain literals, but a function that gives any character by its number.
 _CHARACTER_FUNCTIONS = {"duckdb": "CHR", "postgres": "CHR", "sqlite": "CHAR"}
-# These find a column whatever the case of its name, even in quotes, though sqlglot has them not.
-_ALSO_BLIND_TO_CASE = ("mysql", "doris", "starrocks", "singlestore", "drill")
 
 _TIME_KINDS = ("timestamp", "duration")
 # The decimal digits that a float64 always keeps.
@@ -67,7 +61,7 @@ _SPARK_SECONDS = _SecondsTemplates(
 _SECONDS_BY_DIALECT = {
     "duckdb": _SecondsTemplates(_EPOCH, _EPOCH, _EPOCH, _EPOCH),
     **dict.fromkeys(
-        _LIKE_POSTGRES, _SecondsTemplates(_EPOCH_PART, _EPOCH_PART, _EPOCH_PART, _EPOCH_PART)
+        LIKE_POSTGRES, _SecondsTemplates(_EPOCH_PART, _EPOCH_PART, _EPOCH_PART, _EPOCH_PART)
     ),
     "redshift": _SecondsTemplates(naive=_EPOCH_PART, date=_EPOCH_PART),
     **dict.fromkeys(("spark", "databricks"), _SPARK_SECONDS),
@@ -96,14 +90,8 @@ class SqlSpeller:
     def __init__(
         self, dialect_name: str, columns: Sequence[Column], missing: MissingValues
     ) -> None:
-        try:
-            self._dialect = Dialect.get_or_raise(dialect_name)
-        except ValueError:
-            raise InputError(
-                f"There is no SQL dialect {dialect_name!r}. "
-                "Give one such as duckdb, postgres or spark."
-            ) from None
-        self.dialect_name = type(self._dialect).__name__.lower()
+        self._syntax = syntax_of(dialect_name)
+        self.dialect_name = self._syntax.name
         self._missing = missing
         self._seconds = _SECONDS_BY_DIALECT.get(self.dialect_name, _SecondsTemplates())
         # A stored model need not have `has_namesake`, but may show it by its own columns.
@@ -121,7 +109,7 @@ class SqlSpeller:
         if any(step == "" or "\0" in str(step) for step in column.path):
             return "SQL has no way to write its name. Use predict, or rename the column."
         has_namesake = column.has_namesake or column.name in self._namesakes
-        if has_namesake and self._is_blind_to_case:
+        if has_namesake and self._syntax.is_blind_to_case:
             return (
                 f"another name differs from it only in case, which {self.dialect_name} ignores. "
                 "Use predict, or rename one."
@@ -133,31 +121,18 @@ class SqlSpeller:
             )
         return None
 
-    @property
-    def _is_blind_to_case(self) -> bool:
-        strategy = self._dialect.normalization_strategy.name
-        return strategy.startswith("CASE_INSENSITIVE") or self.dialect_name in _ALSO_BLIND_TO_CASE
-
     # Columns
 
     def reference(self, column: Column) -> str:
         """Return the column as it is stored, such as `("address")."city"` or `"scores"[1]`."""
-        node: Any = exp.column(column.source, quoted=True)
-        for step in column.path[1:]:
-            if isinstance(step, int):
-                node = exp.Bracket(this=node, expressions=[exp.convert(step)])
-                continue
-            if type(node) is exp.Column and self.dialect_name in _WITH_STRUCTS_IN_PARENTHESES:
-                node = exp.Paren(this=node)
-            node = exp.Dot(this=node, expression=exp.to_identifier(step, quoted=True))
-        return str(node.sql(self._dialect))
+        return self._syntax.reference(column.path)
 
     def as_float(self, column: Column) -> str:
         """Return a column that has no obstacle as a float64, in which times are seconds."""
         value = self.reference(column)
         if column.kind in _TIME_KINDS:
             value = str(self._seconds.of(column)).format(value)
-        return self._cast(value, "double")
+        return self._syntax.cast(value, "double")
 
     def as_text(self, column: Column) -> str:
         """Return a column as text."""
@@ -165,11 +140,7 @@ class SqlSpeller:
         if self.dialect_name == "postgres":
             # A cast would drop the spaces that pad a char(n), which are part of what we read.
             return f"CASE WHEN {value} IS NOT NULL THEN CONCAT({value}) END"
-        return self._cast(value, "text")
-
-    def _cast(self, value: str, type_name: str) -> str:
-        cast = exp.Cast(this=exp.Var(this=value), to=exp.DataType.build(type_name))
-        return str(cast.sql(self._dialect))
+        return self._syntax.cast(value, "text")
 
     def missing_markers(self, column: Column) -> list[Any]:
         """Return the values that were declared to mean "missing", as the column would hold them.
@@ -208,13 +179,13 @@ class SqlSpeller:
             return self._text_literal(value)
         if isinstance(value, float):
             return _float_literal(value)
-        return str(exp.convert(value).sql(self._dialect))
+        return self._syntax.literal(value)
 
     def _text_literal(self, text: str) -> str:
         """Quote a text. Invisible characters go by number, since showing or copying loses them."""
         function = _CHARACTER_FUNCTIONS.get(self.dialect_name)
         if function is None or text.isprintable():
-            return str(exp.Literal.string(text).sql(self._dialect))
+            return self._syntax.literal(text)
         parts = []
         for is_printable, characters in groupby(text, str.isprintable):
             if is_printable:

@@ -21,7 +21,7 @@ from dask_scalable.arrays import Ints
 from dask_scalable.engine.publishing.parquet_writing import write_parquet
 from dask_scalable.engine.running.passes import ChunkPlace, Pass, PassOutcome
 from dask_scalable.engine.running.runner import Runner
-from dask_scalable.errors import InputError
+from dask_scalable.errors import Failure, InputError
 from dask_scalable.history import Skipped
 from dask_scalable.sources.decoding.decode import DecodedBatch
 from dask_scalable.sources.formats.files import FileTable
@@ -169,7 +169,9 @@ def write_folder(
             # The job's own error matters more than one in clearing up.
             with suppress(Exception):
                 executor.close()
-                if isinstance(problem, InputError) or not can_resume:
+                # A full or failing store is both, and may mend.
+                is_bad_input = isinstance(problem, InputError) and not isinstance(problem, Failure)
+                if is_bad_input or not can_resume:
                     folder.discard()
                 else:
                     problem.add_note("The same command goes on from here.")
