@@ -1,12 +1,11 @@
 """The part of a source that a model or a cube does not hold yet."""
 
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import suppress
 from typing import Any, NamedTuple
 
 from dask_scalable.engine.holdings.records import by_digest
 from dask_scalable.engine.running.runner import Runner
-from dask_scalable.errors import InputError, join_names
+from dask_scalable.errors import Failure, InputError, join_names
 from dask_scalable.history import Ledger, SourceFile, TableVersion, is_content_hash
 from dask_scalable.notes import Note
 from dask_scalable.settings import ReadingSettings
@@ -170,10 +169,19 @@ def _is_copy(
         return record.has_content_of(old)
     if old.mark.startswith("bytes"):
         return file.content_mark() == old.mark
-    original = None
-    with suppress(InputError):
-        original = next(iter(list_files(Location.of(old.location, storage_options)).files), None)
+    original = _listed_now(old.location, storage_options)
     if original is None or original.mark() != old.mark:
         # The original is gone or replaced, so it has been moved here.
         return True
     return original.content_mark() == file.content_mark()
+
+
+def _listed_now(location: str, storage_options: StorageOptions) -> ListedFile | None:
+    """Return the file that is at `location` now, or None. A failing store is not taken for None."""
+    try:
+        listing = list_files(Location.of(location, storage_options))
+    except Failure:
+        raise
+    except InputError:
+        return None
+    return next(iter(listing.files), None)

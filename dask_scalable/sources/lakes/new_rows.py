@@ -9,7 +9,7 @@ from collections import defaultdict
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-from dask_scalable.errors import InputError
+from dask_scalable.errors import Failure, InputError
 from dask_scalable.history import Ledger, SourceFile, TableVersion, last_ledger, last_table_versions
 from dask_scalable.sources.formats.names import format_of
 from dask_scalable.sources.lakes.ledger import Account, Records, opening_account
@@ -80,8 +80,8 @@ def _current_account(
         last_read = current
         if model_version != current.version:
             last_read = log.snapshot(model_version.version, model_version.schema)
-    except InputError:
-        if is_intact:
+    except InputError as problem:
+        if is_intact and not isinstance(problem, Failure):
             # That version has expired, and is not needed.
             return account
         raise

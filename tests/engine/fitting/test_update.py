@@ -8,6 +8,7 @@ import pytest
 from helpers import blobs, centres, error, predicted_labels, write
 
 from dask_scalable import InputError, ScalableGaussianMixture, ScalableKMeans, fit, load
+from dask_scalable.errors import Unavailable
 
 
 @pytest.fixture(scope="module")
@@ -105,3 +106,20 @@ def test_partial_fit_nears_one_fit_even_on_sorted_batches(values):
     assert -kmeans.score(values) < 1.01 * ScalableKMeans(12, random_state=0).fit(values).inertia_
     whole = ScalableGaussianMixture(12, covariance_type="diag", random_state=0).fit(values)
     assert mixture.score(values) > whole.score(values) - 0.02
+
+
+def test_a_failing_store_does_not_make_a_new_file_pass_for_a_moved_one(s3, tmp_path, monkeypatch):
+    """The two files have equal sizes and footers, so only their content can tell them apart."""
+    options = {"compression": "none", "use_dictionary": False}
+    for name, middle in (("a", 3.0), ("b", 7.0)):
+        path = write({"x": [1.0, middle, 9.0]}, tmp_path / f"{name}.parquet", **options)
+        s3.files.put(str(path), f"bucket/alike/{name}.parquet")
+    model = fit("s3://bucket/alike/a.parquet", k=1)
+    assert model.update("s3://bucket/alike/b.parquet").describe()["rows"] == 6
+
+    def failing(location):
+        raise Unavailable("The store keeps failing.")
+
+    monkeypatch.setattr("dask_scalable.engine.holdings.new_rows.list_files", failing)
+    with pytest.raises(Unavailable):
+        model.update("s3://bucket/alike/b.parquet")

@@ -1,5 +1,6 @@
 """A folder of results is whole or refused, and a break costs only the missing parts."""
 
+import errno
 import hashlib
 import itertools
 import json
@@ -23,6 +24,8 @@ from processes import Processes
 import dask_scalable
 from dask_scalable import Failure, InputError
 from dask_scalable.engine.labelling.write_predictions import LabelledFiles
+from dask_scalable.engine.publishing import write_folder
+from dask_scalable.engine.publishing.parquet_writing import write_parquet
 from dask_scalable.engine.running import tasks
 from dask_scalable.sources.opening import open_table
 from dask_scalable.sources.storage.locations import Location
@@ -257,6 +260,24 @@ def test_the_work_of_another_job_is_not_mixed_in(
     model.predict(source, output=output, **options)
     assert len(parts.stems) == N_PARTS
     assert contents(output) == expected_files(model, source, tmp_path, **options)
+
+
+def test_work_outlasts_a_full_disk(model, source, parts, tmp_path, monkeypatch):
+    output = tmp_path / "out"
+
+    def write_until_full(*arguments):
+        if len(parts.stems) > 2:
+            raise OSError(errno.ENOSPC, "No space left on device")
+        write_parquet(*arguments)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(write_folder, "write_parquet", write_until_full)
+        with pytest.raises(Failure, match="No space left"):
+            model.predict(source, output=output, n_jobs=1)
+    parts.stems = []
+    model.predict(source, output=output)
+    assert len(parts.stems) == N_PARTS - 2
+    assert contents(output) == expected_files(model, source, tmp_path)
 
 
 def test_a_file_that_is_cut_short_is_written_again(model, source, parts, tmp_path):
