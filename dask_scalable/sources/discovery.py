@@ -32,10 +32,10 @@ from dask_scalable.sources.lakes.roots import (
     Root,
     RootFinder,
     folders_up_from,
+    is_catalog_metadata,
     is_iceberg_metadata,
     location_near,
     looks_like_iceberg_data,
-    metadata_number,
     real_path,
     root_among,
 )
@@ -259,7 +259,7 @@ def _committed_files(
 def _lake_request(location: Location, root: Root | None) -> _LakeRequest | None:
     """Return what a location asks of a Delta or Iceberg table, or None if it is part of none."""
     system, path = location.open()
-    if root is None and metadata_number(path) is not None:
+    if root is None and is_catalog_metadata(path):
         # A table may keep its metadata anywhere. This file will tell where the table is.
         root = Root(ICEBERG, posixpath.dirname(path))
     if root is None or root.format not in (DELTA, ICEBERG):
@@ -286,9 +286,7 @@ def _request_by_listing(
 ) -> _LakeRequest | None:
     """Return the request for a folder that has Iceberg's metadata in a subfolder of any name."""
     table_folder = location.open().path
-    folders = {
-        posixpath.dirname(path) for path in listing.passed_over if metadata_number(path) is not None
-    }
+    folders = {posixpath.dirname(path) for path in listing.passed_over if is_catalog_metadata(path)}
     if root is not None or [posixpath.dirname(folder) for folder in folders] != [table_folder]:
         return None
     (metadata_folder,) = folders

@@ -5,6 +5,7 @@ the files of failed commits, and those of a dropped table.
 """
 
 import posixpath
+import re
 from collections import Counter
 from collections.abc import Mapping
 from functools import cache
@@ -16,11 +17,13 @@ from pyiceberg.serializers import FromInputFile
 from pyiceberg.table.metadata import TableMetadata
 
 from dask_scalable.errors import InputError
-from dask_scalable.sources.lakes.roots import bare_path, metadata_number
+from dask_scalable.sources.lakes.roots import bare_path
 from dask_scalable.sources.storage.data_file import display_name
 from dask_scalable.sources.storage.locations import last_part
 
 _HINT = "version-hint.text"
+# Such as "v3.metadata.json" or "00003-UUID.metadata.json".
+_METADATA_FILE = re.compile(r"(?:v(?P<plain>\d+)|(?P<padded>\d+)-[^.]*)(?:\.gz)?\.metadata\.json")
 
 
 class MetadataFile(NamedTuple):
@@ -58,8 +61,8 @@ def latest_metadata(system: fsspec.AbstractFileSystem, folder: str) -> MetadataF
 
     numbers = {}
     for name in names:
-        if (number := metadata_number(name)) is not None:
-            numbers[f"{folder}/{name}"] = number
+        if match := _METADATA_FILE.fullmatch(name):
+            numbers[f"{folder}/{name}"] = int(match["plain"] or match["padded"])
     latest_files = _last_files_of_newest_table(system, numbers)
     if len(latest_files) != 1:
         home = display_name(system, posixpath.dirname(folder))

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import fsspec
 from fsspec.implementations.local import make_path_posix
 
-from dask_scalable.sources.storage.locations import Location, is_denial, is_local, is_web, last_part
+from dask_scalable.sources.storage.locations import Location, is_denial, is_local, is_web
 
 DELTA = "Delta"
 ICEBERG = "Iceberg"
@@ -28,12 +28,10 @@ _LOG_FOLDERS = {
     HUDI: ".hoodie",
 }
 _PROBING_THREADS = 32
-# Such as "v3.metadata.json" or "00003-UUID.metadata.json".
-_METADATA_FILE = re.compile(r"(?:v(?P<plain>\d+)|(?P<padded>\d+)-[^.]*)(?:\.gz)?\.metadata\.json")
-# Such as "data/day=1/00000-0-UUID.parquet".
-_ICEBERG_DATA_FILE = re.compile(
-    r"/data/(.*/)?\d{5}-\d+-[0-9a-f]{8}(-[0-9a-f]{4}){3}-[^/]*\.parquet$"
-)
+# Such as "00003-UUID.metadata.json" and "data/day=1/00000-0-UUID.parquet".
+_UUID = r"[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}"
+_CATALOG_METADATA_FILE = re.compile(rf"/\d{{5,}}-{_UUID}(\.gz)?\.metadata\.json$")
+_ICEBERG_DATA_FILE = re.compile(rf"/data/(.*/)?\d{{5}}-\d+-{_UUID}[^/]*\.parquet$")
 
 
 class Root(NamedTuple):
@@ -48,12 +46,9 @@ def is_iceberg_metadata(path: str) -> bool:
     return path.endswith(".metadata.json")
 
 
-def metadata_number(path: str) -> int | None:
-    """Return the number in the name of a metadata file, or None if Iceberg gives no such name."""
-    match = _METADATA_FILE.fullmatch(last_part(path))
-    if match is None:
-        return None
-    return int(match["plain"] or match["padded"])
+def is_catalog_metadata(path: str) -> bool:
+    """Return whether a name shows that an Iceberg catalog wrote the file, wherever it lies."""
+    return _CATALOG_METADATA_FILE.search(path) is not None
 
 
 def looks_like_iceberg_data(path: str) -> bool:
@@ -101,7 +96,7 @@ def root_among(paths: Iterable[str]) -> Root | None:
             table_folder, log_part, _ = path.rpartition(f"/{log_folder}/")
             if log_part and (table_format != ICEBERG or is_iceberg_metadata(path)):
                 return Root(table_format, table_folder)
-        if metadata_number(path) is not None:
+        if is_catalog_metadata(path):
             # The table's write.metadata.path names this folder.
             return Root(ICEBERG, posixpath.dirname(posixpath.dirname(path)))
     return None

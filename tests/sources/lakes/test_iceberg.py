@@ -292,3 +292,12 @@ def test_a_table_is_told_from_one_that_was_dropped_in_its_folder(catalog, n_kept
     assert numbers_of(folder) == list(range(10))
     with pytest.raises(ds.InputError, match="replaced by another table"):
         model.update(folder)
+
+
+@pytest.mark.parametrize("name", ["v1.metadata.json", "about/2024-01.metadata.json"])
+def test_a_users_own_metadata_makes_no_iceberg_table(tmp_path, name):
+    write(sales(0, 10), tmp_path / "a.parquet")
+    (tmp_path / "about").mkdir()
+    (tmp_path / name).write_text('{"n": 5}')
+    assert numbers_of(tmp_path) == list(range(10))
+    assert numbers_of(tmp_path / name) == [5]
