@@ -30,7 +30,7 @@ _LOCK_FOLDER = f"{WORK_FOLDER}/lock"
 _GUARD_TEXT = b"dask-scalable has not finished this folder. Wait, or run its command again.\n"
 
 
-class Draft(NamedTuple):
+class FolderDraft(NamedTuple):
     """Where the files of one piece of work are kept until all are whole."""
 
     recipe: str  # a digest of all that the files depend on
@@ -59,8 +59,8 @@ class _State(NamedTuple):
     result: Any = None  # what the writer has to say of them
 
     @property
-    def draft(self) -> Draft:
-        return Draft(self.recipe, self.is_staged)
+    def draft(self) -> FolderDraft:
+        return FolderDraft(self.recipe, self.is_staged)
 
 
 @contextmanager
@@ -125,7 +125,7 @@ class OutputFolder:
                 self._swap(state, present)
         return state.result if is_this_job else None
 
-    def begin(self, recipe: str) -> Draft:
+    def begin(self, recipe: str) -> FolderDraft:
         """Make room for the work of this recipe, and remove any that another has left."""
         with writing_errors(self._location):
             names = (self._files.top_names() or set()) - {WORK_FOLDER}
@@ -140,13 +140,15 @@ class OutputFolder:
             else:
                 # A store moves a file by copying it. That is worth it only if old files are in
                 # the way, or if the workers of another job may still be writing.
-                draft = Draft(recipe, is_staged=bool(names) or not self._files.is_object_store)
+                draft = FolderDraft(
+                    recipe, is_staged=bool(names) or not self._files.is_object_store
+                )
             self._write_state(_State(draft.recipe, draft.is_staged, self._step_digest))
             self._remove_work(keep=(_STATE_NAME, f"{draft.subfolder}/"))
             self._files.make_folder(draft.subfolder)
         return draft
 
-    def publish(self, draft: Draft, sizes: Mapping[str, int], result: Any) -> None:
+    def publish(self, draft: FolderDraft, sizes: Mapping[str, int], result: Any) -> None:
         """Make the draft's files, which have these final names and sizes, the folder's table.
 
         `result` is anything that JSON can hold. `recover` gives it back after a break.
@@ -264,7 +266,9 @@ def _results_among(names: Iterable[str]) -> set[str]:
     return {name for name in names if re.fullmatch(RESULT_NAME, name)}
 
 
-def _lost_names(draft: Draft, sizes: Mapping[str, int], present: Mapping[str, int]) -> list[str]:
+def _lost_names(
+    draft: FolderDraft, sizes: Mapping[str, int], present: Mapping[str, int]
+) -> list[str]:
     """Return the files that are not there in their full size, either waiting or in place."""
     return [
         name

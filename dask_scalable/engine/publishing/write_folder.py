@@ -28,7 +28,7 @@ from dask_scalable.sources.formats.files import FileTable
 from dask_scalable.sources.storage.locations import CHECK_ACCESS, Location, storage_errors
 from dask_scalable.sources.table import Partition, Table
 from dask_scalable.store.folder_files import FolderFiles
-from dask_scalable.store.output_folder import Draft, claim_folder, writing_errors
+from dask_scalable.store.output_folder import FolderDraft, claim_folder, writing_errors
 from dask_scalable.version import __version__
 
 # Of a partition's number in a file's name, so that the files sort in the table's order.
@@ -87,7 +87,7 @@ class WritePass(Pass[Written]):
 
     maker: FileMaker
     folder: Location
-    draft: Draft
+    draft: FolderDraft
     n_digits: int
     done: frozenset[int] | None  # the partitions with a receipt; None if none will ever be read
 
@@ -198,11 +198,11 @@ def _recipe(table: Table, partitions: Iterable[Partition], inputs: Sequence[obje
     return digest.hexdigest()[:_RECIPE_DIGITS]
 
 
-def _receipt_name(draft: Draft, partition_number: int) -> str:
+def _receipt_name(draft: FolderDraft, partition_number: int) -> str:
     return f"{draft.subfolder}/{partition_number}.receipt"
 
 
-def _partitions_done(folder: Location, draft: Draft) -> frozenset[int]:
+def _partitions_done(folder: Location, draft: FolderDraft) -> frozenset[int]:
     """Return the numbers of the partitions for which an earlier run has left a receipt."""
     with writing_errors(folder):
         names = FolderFiles(folder).sizes(draft.subfolder)
