@@ -14,6 +14,7 @@ from dask_scalable.engine.running.checkpointing import (
 from dask_scalable.errors import Failure, InputError, join_names
 from dask_scalable.settings import Settings
 from dask_scalable.sources.formats.files import FileTable
+from dask_scalable.sources.storage.changes import FileChanged
 from dask_scalable.sources.storage.locations import Location
 from dask_scalable.sources.table import Table
 from dask_scalable.store import checkpoint_file
@@ -124,7 +125,12 @@ def checkpointing(
                 writer.close()
             elif context.output is not None and isinstance(problem, KeyboardInterrupt | Failure):
                 location = _left_beside(context.output, checkpointer.checkpoint)
-        if location is not None:
+        if location is None:
+            raise
+        if isinstance(problem, FileChanged):
+            # Both `resume` and the same command would refuse the changed file.
+            problem.add_note(f"First remove the checkpoint {location}, or restore the old file.")
+        else:
             problem.add_note(how_to_resume(location, context))
         raise
 

@@ -1,5 +1,6 @@
 """Paths and URLs as fsspec file systems, with storage failures put in the user's words."""
 
+import errno
 import os
 import re
 from collections.abc import Iterator, Mapping, Sequence
@@ -23,6 +24,7 @@ StorageOptions = Mapping[str, Any] | None
 REQUESTS_AT_A_TIME = 64
 CHECK_ACCESS = "Check the path and, for a store, the credentials and endpoint."
 _OUTAGE_REMEDY = "Try again when the disk or store has room and can be reached."
+_FILE_SIZE_REMEDY = "Raise the limit on file size (ulimit -f), or write to another disk."
 
 _OPTIONS_BY_PROTOCOL = ContextVar[Mapping[str, Mapping[str, Any]]]("storage options")
 # Our extra that installs the client for each protocol.
@@ -193,12 +195,20 @@ def storage_errors(action: str, name: object, remedy: str) -> Iterator[None]:
         secrets = name.secrets if isinstance(name, Location) else []
         outage = outage_behind(problem)
         if outage is not None:
+            cause = cause_of(outage, secrets)
             raise Unavailable(
-                f"Cannot {action} {name}: {cause_of(outage, secrets)}. {_OUTAGE_REMEDY}", file=name
+                f"Cannot {action} {name}: {cause}. {_remedy_for(outage)}", file=name
             ) from None
         raise InputError(
             f"Cannot {action} {name}: {cause_of(problem, secrets)}. {remedy}", file=name
         ) from None
+
+
+def _remedy_for(outage: Exception) -> str:
+    """Return what to do about an outage. Waiting lifts no limit on file size."""
+    if isinstance(outage, OSError) and outage.errno == errno.EFBIG:
+        return _FILE_SIZE_REMEDY
+    return _OUTAGE_REMEDY
 
 
 def is_denial(problem: object) -> bool:

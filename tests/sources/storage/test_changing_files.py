@@ -171,6 +171,27 @@ def test_no_job_skips_a_changed_file(job, path, tmp_path, monkeypatch):
         jobs[job]()
 
 
+def test_a_job_with_a_checkpoint_gives_a_remedy_that_works(path, run, tmp_path, monkeypatch):
+    checkpoint = tmp_path / "c"
+    command = ["fit", path, "-k", 3, "-o", tmp_path / "m", "--checkpoint", checkpoint]
+    start_round = Runner.start_round
+
+    def change_and_start(*arguments, **options):
+        path.write_bytes(content_of(pa.table({"x": np.arange(30.0)})))
+        return start_round(*arguments, **options)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Runner, "start_round", change_and_start)
+        status, _, err = run(*command)
+    assert status == 2
+    assert f"First remove the checkpoint {checkpoint}" in err
+    assert "dask-scalable resume" not in err
+
+    checkpoint.unlink()
+    assert run(*command)[0] == 0
+    assert ds.load(tmp_path / "m").describe()["rows"] == 30
+
+
 def test_a_file_that_changes_while_it_is_planned_is_not_skipped(path, monkeypatch):
     path.with_name("other.parquet").write_bytes(path.read_bytes())
     fetch_footers = parquet.fetch_footers

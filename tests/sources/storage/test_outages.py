@@ -46,7 +46,7 @@ def test_a_limit_on_file_size_is_a_failure(command, model, run, tmp_path, monkey
         status, _, err = run(*command.split())
     assert status == 1
     assert "Error: Cannot write" in err
-    assert "File too large" in err
+    assert "File too large. Raise the limit on file size" in err
 
 
 def test_a_folder_as_output_or_an_unknown_bucket_is_bad_input(model, run, s3, tmp_path):
