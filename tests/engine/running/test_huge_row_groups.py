@@ -15,7 +15,7 @@ from dask_scalable.summary.compress import Compressor
 def test_one_huge_row_group_is_shared_among_threads_with_one_result(tmp_path, monkeypatch):
     monkeypatch.setattr("dask_scalable.sources.table.HUGE_ROWS", 5000)
     monkeypatch.setattr("dask_scalable.sources.table.PARTITION_ROWS", 4000)
-    monkeypatch.setattr("dask_scalable.summary.budget._MB", 2000)
+    monkeypatch.setattr("dask_scalable.summary.budget._MAX_BATCH_ROWS", 4096)
     random = np.random.default_rng(0)
     n = 60_000
     group = np.sort(random.integers(3, size=n))
