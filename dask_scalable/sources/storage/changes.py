@@ -5,6 +5,7 @@ a disk is given a `DiskStamp` by `stamped`, and is compared with that after ever
 """
 
 import hashlib
+import math
 import os
 import platform
 import time
@@ -20,7 +21,10 @@ from dask_scalable.sources.storage.data_file import DiskStamp, DiskState, Listed
 # Only a checksum of all its bytes can show that a file with a new time has its old content. That
 # takes a read of its own, so it is kept for tables up to this size.
 _MAX_CHECKSUMMED_BYTES = 64 * 2**20
-_STAMPING_THREADS = 16
+# Threads hide a network mount's delays. But each leaves a malloc arena behind, which later threads
+# fill and keep, so they are started only for many files.
+_FILES_PER_THREAD = 100
+_MAX_THREADS = 16
 _N_CACHED_VERDICTS = 256
 
 
@@ -43,7 +47,8 @@ def stamped(files: Sequence[ListedFile]) -> list[ListedFile]:
     if not local_bytes:
         return list(files)
     stamp = partial(_with_stamp, has_checksum=local_bytes <= _MAX_CHECKSUMMED_BYTES)
-    with ThreadPoolExecutor(_STAMPING_THREADS) as pool:
+    n_threads = min(math.ceil(len(files) / _FILES_PER_THREAD), _MAX_THREADS)
+    with ThreadPoolExecutor(n_threads) as pool:
         return list(pool.map(stamp, files))
 
 
