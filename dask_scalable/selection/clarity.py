@@ -7,10 +7,10 @@ from dask_scalable.models.kmeans.model import KMeans
 from dask_scalable.models.mixture.model import Mixture
 from dask_scalable.models.results.selection_log import RunnerUp
 from dask_scalable.models.training import TrainingSet
-from dask_scalable.selection.groups import Grouping
+from dask_scalable.selection.growth.merging import Grouping
+from dask_scalable.selection.growth.valleys import Separation
 from dask_scalable.selection.sample import SelectionSample
-from dask_scalable.selection.tile_tests import TileResults
-from dask_scalable.selection.valleys import Separation
+from dask_scalable.selection.tiles.verdicts import TileResults
 
 _MOST_ROWS, _STRONG, _COMPACT = 0.85, 3.0, 0.5
 _LARGEST_COARSE_K = 16

@@ -9,8 +9,9 @@ from dask_scalable.settings import SelectionSettings, Settings
 
 
 def check_named_columns(schema: Schema, settings: Settings) -> None:
-    known = list(dict.fromkeys([*schema.names, *schema.sources]))
-    for option, names in (("importance", schema.names), ("column_weights", known)):
+    """Raise an error if `importance` or `column_weights` names a column that the model lacks."""
+    names_and_sources = list(dict.fromkeys([*schema.names, *schema.sources]))
+    for option, names in (("importance", schema.names), ("column_weights", names_and_sources)):
         for name in dict(settings.as_keywords()[option]).keys() - set(names):
             raise InputError(
                 f"<<{option}>>: the model has no column {name!r}. {did_you_mean(name, names)}",
@@ -19,6 +20,6 @@ def check_named_columns(schema: Schema, settings: Settings) -> None:
 
 
 def importance_of(schema: Schema, settings: SelectionSettings) -> Floats:
-    """For numeric, then categorical columns."""
+    """Return the importance of each numeric, and then each categorical column. The default is 1."""
     given = dict(settings.importance)
     return np.array([given.get(column.name, 1.0) for column in schema.numeric + schema.categorical])

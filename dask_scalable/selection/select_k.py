@@ -17,7 +17,6 @@ from dask_scalable.notes import Note
 from dask_scalable.schema import Schema
 from dask_scalable.selection.clarity import are_clear, coarse_division, is_weakly_parted, runners_up
 from dask_scalable.selection.clumps import originals
-from dask_scalable.selection.counts import TableCounts
 from dask_scalable.selection.division import is_one_gaussian, needs_division
 from dask_scalable.selection.final_fit import (
     CUT_ACROSS,
@@ -26,15 +25,17 @@ from dask_scalable.selection.final_fit import (
     fit_division,
     fit_groups,
 )
-from dask_scalable.selection.groups import Grouping, group_components
-from dask_scalable.selection.growth_rounds import MixtureGrower, tile_test
+from dask_scalable.selection.growth.merging import Grouping, group_components
+from dask_scalable.selection.growth.rare import enriched
+from dask_scalable.selection.growth.rounds import MixtureGrower, tile_test
 from dask_scalable.selection.importance import importance_of
-from dask_scalable.selection.rare import enriched, outlier_distances
 from dask_scalable.selection.sample import Resolution, SelectionSample, draw_selection_samples
 from dask_scalable.selection.shapes import has_shapes, reshaped, spread
-from dask_scalable.selection.tile_arithmetic import noise_alone_fails
-from dask_scalable.selection.tile_tests import TileResults, run_tile_tests, split_seeds
-from dask_scalable.selection.tiling import Tiler, Tiling
+from dask_scalable.selection.tiles.arithmetic import noise_alone_fails
+from dask_scalable.selection.tiles.counts import TableCounts
+from dask_scalable.selection.tiles.far_rows import outlier_distances
+from dask_scalable.selection.tiles.tiling import Tiler, Tiling
+from dask_scalable.selection.tiles.verdicts import TileResults, run_tile_tests, split_seeds
 from dask_scalable.settings import SelectionSettings
 
 # Beyond this, a full covariance has more parameters than a small cluster has rows.
@@ -95,9 +96,11 @@ class KSelector:
             False,
         )
         self._grower = MixtureGrower(
-            evidence, self._prior, self._tiler, settings, most, self.record, data.settings.seed
+            evidence, self._prior, self._tiler, settings, most, data.settings.seed
         )
         self._grower.grow()
+        self.record.rounds = self._grower.rounds
+        self.record.stopped = self._grower.stopped
         if self._for_groups:
             self._grower.add_rare_groups(self._evidence)
         self.fits, self.reason = self._concluded()
@@ -249,14 +252,12 @@ class KSelector:
             evidence = SelectionSample.of(
                 few, Resolution(np.zeros(len(space.scale))), space, random
             )
-            log = SelectionLog(record.aim, record.rule)
             grower = MixtureGrower(
                 evidence,
                 self._prior,
                 self._tiler,
                 self._settings,
                 self._most_components,
-                log,
                 self._data.settings.seed,
             )
             grower.grow()

@@ -20,8 +20,8 @@ from dask_scalable.queries.cube.counting import CubeCounts
 from dask_scalable.queries.cube.mixture import Components
 from dask_scalable.queries.cube.sampling import CubeSurvey
 from dask_scalable.queries.cube.value_counts import ValueCounts
-from dask_scalable.selection.counts import PassResult, TableCounts, TileCounts
-from dask_scalable.selection.rare import FarRows
+from dask_scalable.selection.tiles.counts import PassResult, TableCounts, TileCounts
+from dask_scalable.selection.tiles.far_rows import FarRows
 from dask_scalable.store.archive import Archive, CorruptFile
 from dask_scalable.summary.rows import Rows, Totals
 from dask_scalable.summary.sample import Sample

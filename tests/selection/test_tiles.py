@@ -17,18 +17,18 @@ from dask_scalable.engine.running.runner import running
 from dask_scalable.kernels.tiles import MAX_TILES
 from dask_scalable.models.mixture.model import Mixture, Prior
 from dask_scalable.models.training import TrainingSet
-from dask_scalable.selection import tile_arithmetic
-from dask_scalable.selection.counts import TileCounts, count_tiles, merge_counts
-from dask_scalable.selection.rare import outlier_distances
 from dask_scalable.selection.sample import Resolution
 from dask_scalable.selection.select_k import KSelector
-from dask_scalable.selection.tile_tests import (
+from dask_scalable.selection.tiles import arithmetic
+from dask_scalable.selection.tiles.counts import TileCounts, count_tiles, merge_counts
+from dask_scalable.selection.tiles.far_rows import outlier_distances
+from dask_scalable.selection.tiles.tiling import Tiler, Tiling
+from dask_scalable.selection.tiles.verdicts import (
     TileResults,
     failing_tiles,
     run_tile_tests,
     split_seeds,
 )
-from dask_scalable.selection.tiling import Tiler, Tiling
 from dask_scalable.settings import Settings
 from dask_scalable.sources.opening import open_table
 from dask_scalable.summary.policy import CompressionPolicy
@@ -72,20 +72,18 @@ def test_table_2_fails_in_its_first_two_tiles_and_seeds_in_the_second():
 
 
 def test_a_new_centre_in_the_first_of_four_parts_sits_at_the_quantile_one_eighth():
-    assert ndtr(tile_arithmetic.part_centre(0, 4)) == pytest.approx(0.125)
+    assert ndtr(arithmetic.part_centre(0, 4)) == pytest.approx(0.125)
 
 
 def test_values_are_dealt_into_parts_of_45_and_55_percent():
     shares = np.array([0.45, 0.2, 0.15, 0.2])
-    assert sorted(np.bincount(tile_arithmetic.balance(shares, 2), shares)) == pytest.approx(
-        [0.45, 0.55]
-    )
+    assert sorted(np.bincount(arithmetic.balance(shares, 2), shares)) == pytest.approx([0.45, 0.55])
 
 
 @given(st.lists(st.integers(1, 9), min_size=1, max_size=5), st.data())
 def test_tile_numbers_round_trip(parts, data):
     digits = [data.draw(st.integers(0, count - 1)) for count in parts]
-    assert tile_arithmetic.tile_parts(int(np.ravel_multi_index(digits, parts)), parts) == digits
+    assert arithmetic.tile_parts(int(np.ravel_multi_index(digits, parts)), parts) == digits
 
 
 def test_the_kernel_numbers_tiles_as_they_are_decoded():
@@ -93,18 +91,18 @@ def test_the_kernel_numbers_tiles_as_they_are_decoded():
     tiling, counts, _, _ = tiled(values, tile_rule="patent")
     parts = tiling.axes.parts[0]
     expected = Counter(map(tuple, (ndtr(values) * parts).astype(int).tolist()))
-    decoded = [tuple(tile_arithmetic.tile_parts(key, parts)) for key in counts.key]
+    decoded = [tuple(arithmetic.tile_parts(key, parts)) for key in counts.key]
     assert dict(zip(decoded, counts.weight, strict=True)) == expected
 
 
 def test_important_columns_get_more_parts():
-    parts = tile_arithmetic.parts_per_axis(np.ones(2), np.array([6.0, 1.0]), 100)
+    parts = arithmetic.parts_per_axis(np.ones(2), np.array([6.0, 1.0]), 100)
     assert parts[0] > 2 * parts[1]
     assert 80 <= parts.prod() <= 120
 
 
 def test_emphasis_shares_the_tiles_between_numbers_and_categories():
-    numeric, categorical = tile_arithmetic.tiles_by_kind(10_000, 100, 0.8)
+    numeric, categorical = arithmetic.tiles_by_kind(10_000, 100, 0.8)
     assert (numeric * categorical, numeric / categorical) == pytest.approx((100, 4))
 
 

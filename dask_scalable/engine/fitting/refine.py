@@ -19,8 +19,8 @@ from dask_scalable.models.family import Fit
 from dask_scalable.models.outliers import is_outlier_row
 from dask_scalable.models.results.clustering import Clustering
 from dask_scalable.notes import Note
-from dask_scalable.selection.counts import PassResult, TableCounts
-from dask_scalable.selection.tiling import Tiling
+from dask_scalable.selection.tiles.counts import PassResult, TableCounts
+from dask_scalable.selection.tiles.tiling import Tiling
 from dask_scalable.settings import Settings
 from dask_scalable.sources.decoding.decode import DecodedBatch, decode
 from dask_scalable.sources.table import Partition, Table

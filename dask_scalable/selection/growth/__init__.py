@@ -1,0 +1,1 @@
+"""Growing a mixture where its tiles fail, and merging it where it has no valleys."""

@@ -1,0 +1,210 @@
+"""The rounds of growth from one cluster: test the tiles, split, and know when to stop."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dask_scalable.arrays import Ints, Mask
+from dask_scalable.models.mixture.model import Mixture, Prior
+from dask_scalable.models.results.selection_log import TileTest
+from dask_scalable.selection import tuning
+from dask_scalable.selection.growth import splits
+from dask_scalable.selection.growth.rare import with_rare_groups
+from dask_scalable.selection.sample import SelectionSample
+from dask_scalable.selection.tiles.counts import count_tiles
+from dask_scalable.selection.tiles.tiling import Tiler, Tiling
+from dask_scalable.selection.tiles.verdicts import TileResults, run_tile_tests, split_seeds
+from dask_scalable.settings import SelectionSettings
+
+_NO_COMPONENTS = np.empty(0, np.int64)
+
+
+class JudgedTiling(NamedTuple):
+    """A model's tiles, and the verdict on the rows that were counted in them."""
+
+    tiling: Tiling
+    verdict: TileResults
+
+
+def tile_test(k: int, verdict: TileResults, split: Ints, outcome: str) -> TileTest:
+    """Return the log's entry for a test of k clusters, after which those in `split` were split."""
+    return TileTest(
+        k=k,
+        tiles=int(verdict.tiles.sum()),
+        failing_tiles=int(verdict.failing.sum()),
+        failing_clusters=int(verdict.nominated.sum()),
+        split=sorted(split.tolist()),
+        outcome=outcome,
+    )
+
+
+class MixtureGrower:
+    """Grows a mixture on the `evidence`, from one component to at most `most`.
+
+    Attributes
+    ----------
+    model
+        The mixture so far.
+    rounds
+        Each round's test, and what came of it.
+    stopped
+        Why the growth ended, as a clause. It is empty until then.
+    """
+
+    def __init__(
+        self,
+        evidence: SelectionSample,
+        prior: Prior,
+        tiler: Tiler,
+        settings: SelectionSettings,
+        most: int,
+        seed: int,
+    ) -> None:
+        self.model = evidence.moments(np.zeros(len(evidence.rows), np.int64), prior)
+        self.rounds: list[TileTest] = []
+        self.stopped = ""
+
+        self._evidence = evidence
+        self._tiler = tiler
+        self._settings = settings
+        self._max_components = most
+        self._random = np.random.default_rng([seed, 4])
+        self._may_rearrange = settings.seeks_groups
+        self._has_rearranging_paid = False
+
+    def grow(self) -> None:
+        """Run rounds until one adds no component."""
+        while not self.stopped:
+            self._run_round()
+
+    def test(self, evidence: SelectionSample, label: Ints, model: Mixture) -> JudgedTiling:
+        """Test whether each of the model's components fits the rows that `label` gives it."""
+        tiling, is_fair = self._tiler.tile(evidence.rows, label, model)
+        fair = np.flatnonzero(is_fair)
+        counts = count_tiles(tiling, evidence.rows.take(fair), label[fair], self._random)
+        return JudgedTiling(tiling, run_tile_tests(tiling, counts, self._settings))
+
+    def split(self, seeds: Mixture, nominated: Mask) -> Ints:
+        """Make one round's splits, and return the components that were split.
+
+        Each component has one of the `seeds`, and an entry in `nominated`.
+        """
+        if self._settings.tile_rule != "patent":
+            step = splits.split_if_better(
+                self._evidence,
+                self.model,
+                seeds,
+                nominated,
+                room=self._room,
+                at_valleys=self._settings.seeks_groups,
+                random=self._random,
+            )
+        elif nominated.any():
+            points = self._evidence.points
+            step = splits.added_outright(points, self.model, seeds, nominated, self._room)
+        else:
+            return _NO_COMPONENTS
+        self.model = splits.normalised(step.model)
+        return step.split
+
+    def add_rare_groups(self, evidence: SelectionSample) -> bool:
+        """Give each rare group in the `evidence` a component, and tell whether there were any."""
+        k = len(self.model)
+        self.model = with_rare_groups(evidence, self.model, self._room, self._random)
+        return len(self.model) > k
+
+    @property
+    def _room(self) -> int:
+        """The number of components that may still be added."""
+        return max(self._max_components - len(self.model), 0)
+
+    def _run_round(self) -> None:
+        """Test the tiles, and then split, or else rearrange, or else stop."""
+        k = len(self.model)
+        label = self.model.draw_labels(self._evidence.points, self._random)
+        tiling, verdict = self.test(self._evidence, label, self.model)
+        if self._only_parts_values(verdict):
+            self.rounds.append(tile_test(k, verdict, _NO_COMPONENTS, "stopped"))
+            self.stopped = (
+                "its many clusters still fail their tiles, and splits only part repeated values"
+            )
+            return
+
+        split = _NO_COMPONENTS
+        if self._room and len(self.rounds) < tuning.MAX_ROUNDS:
+            seeds = split_seeds(tiling, verdict, self.model)
+            split = self.split(seeds, self._nominate(verdict))
+
+        if len(self.model) > k:
+            outcome = f"split {len(split)}"
+        elif self._is_worth_rearranging(k) and self._rearrange(k):
+            outcome = f"rearranged into {len(self.model)}"
+        else:
+            outcome = "stopped"
+            self.stopped = self._reason_to_stop(verdict)
+        self.rounds.append(tile_test(k, verdict, split, outcome))
+
+    def _nominate(self, verdict: TileResults) -> Mask:
+        """Tell which components may be split even if that shows no valley."""
+        if not self._settings.seeks_groups:
+            return verdict.nominated
+        if self._is_late or len(self.model) >= tuning.MAX_BLIND_COMPONENTS:
+            return np.zeros(len(self.model), bool)
+        if not self.model.is_full:
+            # Diagonal components get no benefit of the doubt, since any tilt would split them.
+            return verdict.nominated
+        min_weight = tuning.MIN_TILES_TO_BE_TESTABLE * self._settings.rows_per_tile
+        return verdict.nominated | (verdict.weight < min_weight)
+
+    @property
+    def _is_late(self) -> bool:
+        """Whether the rounds for splits without a valley are over."""
+        return len(self.rounds) >= tuning.MAX_BLIND_ROUNDS
+
+    def _only_parts_values(self, verdict: TileResults) -> bool:
+        """Tell whether the growth is lost in the valleys between categories or whole numbers."""
+        if not (self._settings.seeks_groups and self._is_late):
+            return False
+        evidence = self._evidence
+        is_discrete = evidence.rows.codes.shape[1] > 0 or evidence.resolution.step.any()
+        failing_share = verdict.weight[verdict.nominated].sum() / verdict.weight.sum()
+        return bool(
+            is_discrete
+            and len(self.model) >= tuning.ENDLESS_GROWTH_COMPONENTS
+            and failing_share > tuning.ENDLESS_GROWTH_FAILING_SHARE
+        )
+
+    def _is_worth_rearranging(self, k: int) -> bool:
+        """Tell whether groups may hide in the mixture, which began the round with k components."""
+        if not self._may_rearrange or k >= min(self._max_components, tuning.MAX_BLIND_COMPONENTS):
+            return False
+        if self._has_rearranging_paid or len(self.model) < tuning.FEW_COMPONENTS:
+            return True
+        # Many groups in many columns can look like one Gaussian from every side.
+        probability = self.model.classify(self._evidence.points).probability
+        return bool(probability.mean() < tuning.MIN_CRISP_PROBABILITY)
+
+    def _rearrange(self, k: int) -> bool:
+        """Try to improve on the round's k components by K-means, and tell whether that worked."""
+        room = self._max_components - k
+        better = splits.rearranged(self._evidence.points, self.model, room, self._random)
+        if better is None:
+            self._may_rearrange = False
+            return False
+        self.model = better
+        has_grown_much = len(better) - k >= tuning.MIN_GAIN_TO_REARRANGE_AGAIN
+        self._has_rearranging_paid = has_grown_much and not self._is_late
+        # A small model may have a ring to break first, and a grid after it.
+        self._may_rearrange = self._has_rearranging_paid or k < tuning.FEW_COMPONENTS
+        return True
+
+    def _reason_to_stop(self, verdict: TileResults) -> str:
+        if not verdict.nominated.any():
+            return "every cluster passes its tiles"
+        if not self._room:
+            return "the limit on size was reached"
+        if len(self.rounds) >= tuning.MAX_ROUNDS:
+            return f"{tuning.MAX_ROUNDS} rounds were spent"
+        if self._settings.seeks_groups:
+            return "no further split shows a valley or pays"
+        return "no further split pays"

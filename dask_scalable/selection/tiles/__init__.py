@@ -1,0 +1,1 @@
+"""The tile test, which asks whether a Gaussian fits a cluster."""
