@@ -46,6 +46,14 @@ _DATA_WORDINGS = {
         "Read as numbers, in spite of leading zeros: {columns}. If they are codes, give "
         "<<categorical>>."
     ),
+    "zeros_kept": (
+        "Read as codes, for their leading zeros: {columns}. If one is an amount, name it in "
+        "<<columns>>."
+    ),
+    "labels": (
+        "Taken for labels, and so as categories: {columns}. If one is an amount, name it in "
+        "<<columns>>."
+    ),
     "blank_rows": "Skipped {0:,} lines that hold only delimiters.",
     "units_row": "Taken for units under the header of {files}, and skipped: {0}.",
     "total_row": (

@@ -115,6 +115,7 @@ class FeatureSettings:
     )
 
     named_columns: frozenset[str] = frozenset()  # asked for, so used whatever they look like
+    kept_as_numbers: frozenset[str] = frozenset()  # named so that digits are not taken for codes
 
 
 @dataclass(frozen=True)

@@ -131,7 +131,11 @@ def _resolved(parsed: Keywords, given: Mapping[str, Any]) -> Settings:
 
     settings = Settings(
         reading=group(ReadingSettings, text_columns=values["categorical"], memory=values["memory"]),
-        features=group(FeatureSettings, named_columns=_named_columns(values)),
+        features=group(
+            FeatureSettings,
+            named_columns=_named_columns(values),
+            kept_as_numbers=_kept_as_numbers(values),
+        ),
         scan=group(ScanSettings),
         model=group(
             ModelSettings,
@@ -184,6 +188,13 @@ def _planned_k(values: Keywords) -> int:
 def _named_columns(values: Keywords) -> frozenset[str]:
     weighted = dict(values["column_weights"])
     return frozenset([*values["columns"], *values["categorical"], *values["describe"], *weighted])
+
+
+def _kept_as_numbers(values: Keywords) -> frozenset[str]:
+    names = [*values["columns"], *dict(values["column_weights"])]
+    if values["weight"] is not None:
+        names.append(values["weight"])
+    return frozenset(names)
 
 
 def _check_models(model: ModelSettings) -> None:

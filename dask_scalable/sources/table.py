@@ -337,6 +337,9 @@ class Table:
     def keep_as_written(self, columns: Sequence[str]) -> None:
         """Mark columns as only copied, so that text which converting would spoil stays text."""
 
+    def keep_leading_zeros(self, columns: Sequence[str]) -> None:
+        """Read as text those of the columns whose digits have zeros in front."""
+
     def read_as_fitted(self, columns: Sequence[Column]) -> None:
         """Read a model's columns as its fit did, whatever this table's first rows suggest."""
 
@@ -351,16 +354,16 @@ class Table:
         """
         return None
 
-    def first_values(self, column: str) -> pa.Array:
-        """Return up to `N_FIRST_VALUES` of the column's first values that are not null."""
+    def first_values(self, column: str, n_values: int = N_FIRST_VALUES) -> pa.Array:
+        """Return up to `n_values` of the column's first values that are not null."""
         for piece in self.pieces(PARTITION_ROWS):
             partition = Partition((piece,))
-            batches = partition.batches([column], batch_rows=4 * N_FIRST_VALUES, prefetch_bytes=0)
+            batches = partition.batches([column], batch_rows=4 * n_values, prefetch_bytes=0)
             # The scan will tell of damage, or skip it.
             with suppress(Unreadable):
                 for _, batch in batches:
                     if batch.num_columns and batch[column].null_count < len(batch):
-                        return batch[column].drop_null()[:N_FIRST_VALUES]
+                        return batch[column].drop_null()[:n_values]
         return pa.nulls(0, self.schema.field(column).type)
 
     def list_length(self, column: str) -> int | None:

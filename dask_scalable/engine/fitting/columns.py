@@ -9,7 +9,13 @@ from dask_scalable.models.scan_state import ScanState
 from dask_scalable.notes import Note
 from dask_scalable.schema import Schema
 from dask_scalable.settings import Settings
-from dask_scalable.sources.decoding.column_selection import no_usable_column_error
+from dask_scalable.sources.decoding.column_selection import (
+    ChosenColumns,
+    choose_columns,
+    no_usable_column_error,
+)
+from dask_scalable.sources.decoding.labels import with_labels_as_codes
+from dask_scalable.sources.table import Table
 
 
 class AdaptedSettings(NamedTuple):
@@ -17,6 +23,28 @@ class AdaptedSettings(NamedTuple):
 
     settings: Settings
     notes: list[Note]
+
+
+def columns_to_fit(table: Table, settings: Settings) -> ChosenColumns:
+    """Choose the table's columns, and take digits that are no amounts for codes."""
+    features = settings.features
+    may_be_codes = [name for name in table.schema.names if name not in features.kept_as_numbers]
+    table.keep_leading_zeros(may_be_codes)
+    schema, notes = choose_columns(table, features)
+    if settings.model.scale != "auto":
+        return ChosenColumns(schema, notes)
+
+    with_codes = with_labels_as_codes(table, schema, features)
+    pairs = zip(schema.columns, with_codes.columns, strict=True)
+    if labels := [before.name for before, after in pairs if before != after]:
+        notes.append(Note.of("labels", columns=labels))
+    return ChosenColumns(with_codes, notes)
+
+
+def columns_to_resume(table: Table, state: ScanState) -> ChosenColumns:
+    """Return the columns that a scan began with, which an earlier release may have chosen."""
+    table.read_as_fitted(state.schema.columns)
+    return ChosenColumns(state.schema, [])
 
 
 def settings_for_vectors(schema: Schema, settings: Settings) -> AdaptedSettings:

@@ -4,7 +4,12 @@ from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
 
-from dask_scalable.engine.fitting.columns import settings_for_vectors, without_unusable_columns
+from dask_scalable.engine.fitting.columns import (
+    columns_to_fit,
+    columns_to_resume,
+    settings_for_vectors,
+    without_unusable_columns,
+)
 from dask_scalable.engine.fitting.refine import refined
 from dask_scalable.engine.fitting.sharing import as_it_may_be_saved
 from dask_scalable.engine.running.runner import Runner
@@ -19,7 +24,6 @@ from dask_scalable.schema import Schema
 from dask_scalable.selection.importance import check_named_columns
 from dask_scalable.selection.select_k import largest_k
 from dask_scalable.settings import SETTINGS_OF, Settings, idle_notes
-from dask_scalable.sources.decoding.column_selection import choose_columns
 from dask_scalable.sources.table import Table, no_rows_error
 from dask_scalable.summary.policy import CompressionPolicy
 
@@ -33,7 +37,10 @@ class _ScanByStrategy(NamedTuple):
 
 def fit_table(table: Table, settings: Settings, runner: Runner) -> Clustering:
     """Cluster the table, in one scan unless the settings ask for exact passes."""
-    schema, notes = choose_columns(table, settings.features)
+    if (resumed := runner.checkpointer.state) is not None:
+        schema, notes = columns_to_resume(table, resumed)
+    else:
+        schema, notes = columns_to_fit(table, settings)
     _check_before_the_scan(schema, settings)
     notes += idle_notes(settings, SETTINGS_OF["fit"], is_text=table.is_text)
     settings, vector_notes = settings_for_vectors(schema, settings)
@@ -83,8 +90,6 @@ def _scan(
 
     strategy = strategy_for(table, schema, settings)
     resumed = runner.checkpointer.state
-    if resumed is not None:
-        table.read_as_fitted(resumed.schema.columns)
     if resumed is not None and strategy_of(resumed.summary) is not strategy:
         # An earlier run has made the false start.
         return scan_by(strategy_of(resumed.summary), n_false_starts=1)

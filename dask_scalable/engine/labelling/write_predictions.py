@@ -18,6 +18,7 @@ from dask_scalable.notes import Note
 from dask_scalable.settings import Settings
 from dask_scalable.sources.decoding.column_selection import check_has_columns
 from dask_scalable.sources.decoding.decode import DecodedBatch, decode
+from dask_scalable.sources.predictions import RENAMING_PREFIX, prediction_field
 from dask_scalable.sources.storage.locations import Location
 from dask_scalable.sources.table import Partition, Table
 from dask_scalable.store import model_file
@@ -62,7 +63,11 @@ class LabelledFiles:
                 schema = with_dictionaries(self.source_schema, decoded.batch)
             batch = conformed(decoded.batch, schema)
             for name, values in outputs.items():
-                batch = batch.append_column(self.added_names[name], pa.array(values))
+                array = pa.array(values)
+                field = prediction_field(
+                    self.added_names[name], array.type, self.added_names.values()
+                )
+                batch = batch.append_column(field, array)
             yield batch
 
     def _files_by_cluster(
@@ -147,6 +152,6 @@ def _added_names(predictor: Predictor, schema: pa.Schema) -> dict[str, str]:
     for output in predictor.names:
         name = output
         while name in taken:
-            name = f"predicted_{name}"
+            name = RENAMING_PREFIX + name
         added_names[output] = name
     return added_names

@@ -20,8 +20,10 @@ from dask_scalable.sources.arrow_types.vectors import encoded_length, is_spark_v
 from dask_scalable.sources.decoding.identifiers import (
     is_integer_identifier,
     is_key,
+    is_saved_index,
     pandas_index_columns,
 )
+from dask_scalable.sources.predictions import prediction_columns
 from dask_scalable.sources.table import Table, unit_of_type
 
 # Reasons for leaving a column out, as the note words them.
@@ -44,7 +46,7 @@ def choose_columns(
 ) -> ChosenColumns:
     """Choose the model's columns from the table's schema and the user's settings.
 
-    A cube `keeps_keys` whose values repeat, so that it can be asked about them.
+    A cube `keeps_keys` whose values repeat, and predictions, so that it can be asked about them.
     """
     _check_named_columns(table, settings)
     names = _candidate_names(table, settings)
@@ -73,6 +75,7 @@ class _ColumnChooser:
         self._settings = settings
         self._encoded_lengths = encoded_lengths
         self._pandas_indexes = pandas_index_columns(table.schema)
+        self._predictions = prediction_columns(table.schema)
         self._namesakes = namesakes(table.schema.names)
         self._left_out: dict[str, list[str]] = {}  # names, by the reason
         self.columns: list[Column] = []
@@ -138,7 +141,15 @@ class _ColumnChooser:
             return "as a stored pandas index"
         if is_integer_identifier(self._table, name):
             return _AS_IDENTIFIERS
-        if not keeps_keys and is_key(self._table, name):
+        return None if keeps_keys else self._reason_not_to_cluster(name)
+
+    def _reason_not_to_cluster(self, name: str) -> str | None:
+        """Do the same for columns that are no data to a model, but that a query may ask about."""
+        if is_saved_index(name):
+            return "as a saved index"
+        if name in self._predictions:
+            return "as written by predict"
+        if is_key(self._table, name):
             return "as keys"
         return None
 

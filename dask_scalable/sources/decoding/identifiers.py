@@ -25,6 +25,14 @@ KEY_NAME = re.compile(
     r"|[a-z\d](Id|ID|Uuid|UUID)$|^(?i:id)[ _.-]"
 )
 
+# What pandas, R and our own reader of CSV call an index that was saved without a name.
+_SAVED_INDEX_NAME = re.compile(r"|unnamed 0|Unnamed: 0(\.\d+)*|\.\.\.1|row[._]?names")
+
+
+def is_saved_index(name: str) -> bool:
+    """Tell whether a column has no name, or one that only a frame's saved index gets."""
+    return bool(_SAVED_INDEX_NAME.fullmatch(name))
+
 
 def is_integer_identifier(table: Table, name: str) -> bool:
     """Tell whether a column numbers the rows, or is named and spread like an identifier."""

@@ -9,6 +9,7 @@ from dask_scalable.errors import InputError
 from dask_scalable.history import SourceFile
 from dask_scalable.notes import Note
 from dask_scalable.sources.arrow_types.kinds import has_zone, kind_of, plain_type
+from dask_scalable.sources.predictions import prediction_marks
 from dask_scalable.sources.storage.changes import refuse_changed, refusing_changes
 from dask_scalable.sources.storage.data_file import ListedFile
 from dask_scalable.sources.table import KeyedBatches, Piece, ReadOptions, Table
@@ -86,8 +87,9 @@ class FileTable(Table):
         self.files = tuple(plan.record for plan in self._plans)
         self._pieces = [piece for plan in self._plans for piece in plan.pieces]
         self._column_types = _types_by_column(self._plans)
+        marks = prediction_marks(self._plans[0].schema)
         fields = [
-            pa.field(column, _joint_type(list(files_by_type)))
+            pa.field(column, _joint_type(list(files_by_type)), metadata=marks.get(column))
             for column, files_by_type in self._column_types.items()
         ]
         self.schema = pa.schema(fields, self._plans[0].schema.metadata)

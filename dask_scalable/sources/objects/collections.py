@@ -19,7 +19,7 @@ from dask_scalable.sources.objects.memory import (
     to_arrow,
     without_labels,
 )
-from dask_scalable.sources.table import Piece, Table
+from dask_scalable.sources.table import N_FIRST_VALUES, Piece, Table
 
 # Dtypes that NumPy counts as objects, but whose Arrow type is known without seeing a value.
 _TYPED_OBJECT_DTYPES = ("str", "large_string", "category", "period", "decimal")
@@ -71,9 +71,9 @@ class CollectionTable(Table):
         """Return the collection's own blocks, whatever number of rows is wished for."""
         return self._blocks
 
-    def first_values(self, column: str) -> pa.Array:
+    def first_values(self, column: str, n_values: int = N_FIRST_VALUES) -> pa.Array:
         """Compute a column's first values. Refuse dicts that Dask has turned into text."""
-        values = self._head.first_values(column)
+        values = self._head.first_values(column, n_values)
         has_texts = is_text(values.type) and len(values) > 0
         if has_texts and all(text.startswith("{'") for text in values.to_pylist()):
             raise InputError(

@@ -81,16 +81,16 @@ class MemoryTable(Table):
         """Return the range of all the column's values."""
         return range_in(self.table[column])
 
-    def first_values(self, column: str) -> pa.Array:
+    def first_values(self, column: str, n_values: int = N_FIRST_VALUES) -> pa.Array:
         """Return the first values that are not null, looking at the first rows before the rest."""
         values = self.table[column]
         viewless_type = type_without_views(values.type)
         if viewless_type != values.type:
-            values = values[: 64 * N_FIRST_VALUES].cast(viewless_type)
-        valid_values = values[: 4 * N_FIRST_VALUES].drop_null()
+            values = values[: 64 * n_values].cast(viewless_type)
+        valid_values = values[: 4 * n_values].drop_null()
         if not len(valid_values):
             valid_values = values.drop_null()
-        return valid_values[:N_FIRST_VALUES].combine_chunks()
+        return valid_values[:n_values].combine_chunks()
 
 
 def range_in(values: pa.ChunkedArray | pa.Array) -> ValueRange | None:

@@ -22,7 +22,7 @@ from dask_scalable.sources.objects.memory import (
     range_in,
     to_arrow,
 )
-from dask_scalable.sources.table import Partition, Table, ValueRange, no_rows_error
+from dask_scalable.sources.table import N_FIRST_VALUES, Partition, Table, ValueRange, no_rows_error
 
 # The driver holds two rounds of a stream's partitions, so they are smaller than those of files.
 STREAM_PARTITION_VALUES = 2**20
@@ -86,9 +86,9 @@ class StreamTable(Table):
         """Return the range of the column in the first rows."""
         return range_in(self._head[column])
 
-    def first_values(self, column: str) -> pa.Array:
+    def first_values(self, column: str, n_values: int = N_FIRST_VALUES) -> pa.Array:
         """Return values from the first rows, which are held, so that the stream is not used up."""
-        return MemoryTable(self._head).first_values(column)
+        return MemoryTable(self._head).first_values(column, n_values)
 
     def _conformed(self, table: pa.Table) -> pa.Table:
         """Return a batch with the schema's order and types. Refuse one with other columns."""

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from dask_scalable.engine.scan.rounds import check_any_clustered
+from dask_scalable.features.rounding import differ_only_by_rounding
 from dask_scalable.formatting import count_with_noun
 from dask_scalable.models.outliers import outlier_cells, widths_beyond_bulk
 from dask_scalable.models.results.clustering import Scan
@@ -26,6 +27,8 @@ def with_final_geometry(scan: Scan, settings: Settings) -> Scan:
     notes = []
     if settings.model.is_auto and settings.model.scale == "auto":
         notes = _notes_on_unfit_columns(scan, settings.features)
+    if settings.model.scale != "none":
+        notes += _notes_on_rounding(scan, settings.features, notes)
     left_out = [(name, 0.0) for note in notes for name in note.columns]
     weights = (*settings.model.column_weights, *left_out)
     # Only the policy's geometry is wanted here, so no bound on memory is to refuse its budget.
@@ -74,6 +77,23 @@ def _notes_on_unfit_columns(scan: Scan, settings: FeatureSettings) -> list[Note]
     if times:
         notes.append(Note.of("not_clustered", "points in time", columns=times))
     return notes
+
+
+def _notes_on_rounding(scan: Scan, settings: FeatureSettings, earlier: list[Note]) -> list[Note]:
+    """Return a note on the columns whose rounding errors would be scaled up to a full column."""
+    schema = scan.columns
+    totals = scan.full_summary.totals
+    names = [
+        column.name
+        for column, low, high in zip(schema.numeric, totals.low, totals.high, strict=False)
+        if column.source not in settings.named_columns
+        and len(column.path) == 1
+        and differ_only_by_rounding(column, low, high)
+    ]
+    unclustered = {name for note in earlier for name in note.columns}
+    if not names or not schema.without({*names, *unclustered, *settings.describe}).columns:
+        return []
+    return [Note.of("not_clustered", "constant but for rounding", columns=names)]
 
 
 def _columns_of_many_values(scan: Scan, settings: FeatureSettings) -> list[str]:

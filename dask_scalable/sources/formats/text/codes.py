@@ -5,7 +5,7 @@ import re
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from dask_scalable.sources.formats.text.patterns import share_matching
+from dask_scalable.sources.formats.text.patterns import any_matches, share_matching
 
 NA_ALONE = "^ *NA *$"
 
@@ -33,6 +33,13 @@ def numbers_may_be_codes(column: str, texts: pa.Array) -> bool:
     commonest_length = pc.mode(pc.utf8_length(texts))[0].as_py()
     is_long = commonest_length["mode"] >= _MIN_CODE_LENGTH
     return is_long and commonest_length["count"] >= _MIN_SAME_LENGTH_SHARE * len(texts)
+
+
+def has_leading_zeros(column: str, texts: pa.Array) -> bool:
+    """Tell whether some digits start with a zero. Months and hours do so too, but have only two."""
+    if _NAME_OF_CODES.search(column):
+        return any_matches(texts, r"^0\d+$")
+    return any_matches(texts, r"^0\d\d+$")
 
 
 def is_na_a_code(words: pa.Array) -> bool:

@@ -80,6 +80,13 @@ class ConvertedTable(FileTable):
             if form.problem or form.has_leading_zeros or form.affix:
                 self._set_form(column, TEXT_FORM)
 
+    def keep_leading_zeros(self, columns: Sequence[str]) -> None:
+        """Read as text the columns that hold only digits, with zeros in front of some."""
+        for column in columns:
+            form = self._form_of(column)
+            if form.has_leading_zeros and form.is_digits:
+                self._set_form(column, Form(pa.string(), note="zeros_kept"))
+
     def take_as_text(self, column: str) -> bool:
         """Give up a guess that the column holds numbers. Return False if there was none."""
         form = self._form_of(column)
@@ -102,8 +109,10 @@ class ConvertedTable(FileTable):
             self._set_form(column, Form(pa.string(), note="na_as_code", is_na_a_code=True))
 
     def read_as_fitted(self, columns: Sequence[Column]) -> None:
-        """Take NA for a code in just those columns of words in which the model's fit did."""
+        """Keep leading zeros, and take NA for a code, just where the model's fit did."""
         for column in columns:
+            if column.kind == "text" and self._form_of(column.source).has_leading_zeros:
+                self._set_form(column.source, TEXT_FORM)
             form = self._converter.forms.get(column.source)
             was_code = column.unit == _CODES_WITH_NA
             if form is not None and form.type == pa.string() and form.is_na_a_code != was_code:
@@ -118,14 +127,14 @@ class ConvertedTable(FileTable):
             return form.affix
         return WITH_ZONES if any_matches(self._head[column], ZONE) else WITHOUT_ZONES
 
-    def first_values(self, column: str) -> pa.Array:
+    def first_values(self, column: str, n_values: int = N_FIRST_VALUES) -> pa.Array:
         """Return some first values. Those of a text column need no further reading."""
         if self.schema.field(column).type == pa.string() and column in self._head:
-            texts = self._head[column][:N_FIRST_VALUES]
+            texts = self._head[column][:n_values]
             keeps_na = self._form_of(column).is_na_a_code
             words = clean_words(texts, self._converter.declared_missing, is_na_a_code=keeps_na)
             return words.drop_null()
-        return super().first_values(column)
+        return super().first_values(column, n_values)
 
     def may_hold_text_vectors(self, column: str, is_needed: bool) -> bool:
         """Allow a look at any column whose first texts are already here."""

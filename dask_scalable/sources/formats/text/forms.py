@@ -29,6 +29,7 @@ class Form(NamedTuple):
     problem: ColumnProblem | None = None
     note: str = ""  # the code of a note on what was assumed
     may_be_codes: bool = False  # whether its numbers could turn out to be codes
+    is_digits: bool = False  # whether the first rows had no sign, point or separator
     is_blind_guess: bool = False  # whether the first rows had no value to judge by
     is_na_a_code: bool = False  # as for Namibia or North America, and not a missing value
 

@@ -12,6 +12,7 @@ import pyarrow.compute as pc
 from dask_scalable.settings import ReadingSettings
 from dask_scalable.sources.formats.text.codes import (
     NA_ALONE,
+    has_leading_zeros,
     is_na_a_code,
     misfits_are_codes,
     numbers_may_be_codes,
@@ -215,6 +216,7 @@ class _FormJudge:
                 affix=sample.affix,
                 note=_note_on_numbers(sample, integers),
                 may_be_codes=numbers_may_be_codes(sample.column, sample.texts),
+                is_digits=share_matching(sample.texts, r"^\d+$") == 1,
             )
         is_long = pc.max(floats).as_py() >= _LONG_INTEGER
         if is_long and share_matching(sample.texts, r"^\d+$") == 1:
@@ -293,7 +295,7 @@ class _FormJudge:
 
 def _note_on_numbers(sample: _ColumnSample, numbers: pa.Array) -> str:
     """Return the code of a note on how the numbers might be misread, or "" if there is no doubt."""
-    if any_matches(sample.texts, r"^0\d\d+$"):
+    if has_leading_zeros(sample.column, sample.texts):
         return "leading_zeros"
     if any_matches(sample.texts, NEGATIVE_BY_BRACKETS):
         return "brackets"
