@@ -7,6 +7,8 @@ from typing import Any, NamedTuple
 
 # The reason for choosing a model where there was no choice. Pages and tables leave it out.
 ONLY_MODEL = "it is the only model"
+# Stands among a column's values for the rows that have none.
+MISSING = "(missing)"
 
 _ISO_TIME = re.compile(r"\d{4}-\d\d-\d\dT[\d:.]+")
 # How much of an ISO time is needed for each.
@@ -17,6 +19,10 @@ _MINUTE_LENGTH = len("2024-01-31T12:00")
 # Beyond these, a number is written with an exponent.
 _MAX_DECIMALS = 8
 _MAX_PLAIN_NUMBER = 1e15
+
+_SHARE_THAT_NEEDS_A_DECIMAL = 0.05
+# If fewer of a cluster's rows than this share have a column, its average says how many do.
+_NEARLY_ALL = 0.9
 
 
 def count_with_noun(number: int, noun: str) -> str:
@@ -29,16 +35,34 @@ def percent(share: float) -> str:
     """Return a share as a percentage, with a decimal where it is small or close to 100%."""
     if 0 < share < 0.0005:
         return "<0.1%"
+    if 0.9995 <= share < 1:
+        return ">99.9%"
     if share < 0.1 or 0.99 < share < 1:
         return f"{share:.1%}"
     return f"{share:.0%}"
+
+
+def whole_percent(share: float) -> str:
+    """Return a share as a percentage without decimals, which is 0% or 100% only if it is so."""
+    if 0 < share <= 0.005:
+        return "<1%"
+    if 0.995 <= share < 1:
+        return ">99%"
+    return f"{share:.0%}"
+
+
+def all_percents(shares: Sequence[float]) -> list[str]:
+    """Return a column's shares as percentages, with decimals only if some share needs them."""
+    if any(0 < share < _SHARE_THAT_NEEDS_A_DECIMAL for share in shares):
+        return [percent(share) for share in shares]
+    return [whole_percent(share) for share in shares]
 
 
 def readable(value: Any, beside: Any = None) -> str:
     """Return a value as short text, with enough detail to tell it from the one `beside` it.
 
     A number gets at least three digits. A time is cut to the minute, or to the day if the other
-    is in another month.
+    is in another month. Two times in one minute are written in full.
     """
     if value is None:
         return ""
@@ -51,6 +75,8 @@ def readable(value: Any, beside: Any = None) -> str:
         return str(value)
     if _is_iso_time(beside) and beside[:_MONTH_LENGTH] != value[:_MONTH_LENGTH]:
         return value[:_DATE_LENGTH]
+    if _is_iso_time(beside) and beside != value and beside.startswith(value[:_MINUTE_LENGTH]):
+        return value.replace("T", " ")
     return value[:_MINUTE_LENGTH].replace("T", " ").removesuffix(" 00:00")
 
 
@@ -101,9 +127,10 @@ def trait_figures(trait: dict[str, Any]) -> str:
         return f"{percent(of_cluster)} against {percent(of_table)}"
     cluster_text = readable(of_cluster, beside=of_table)
     table_text = readable(of_table, beside=of_cluster)
-    if trait["measure"] == "median":
-        return f"median {cluster_text} against {table_text}"
-    return f"{cluster_text} against {table_text}"
+    figures = f"{trait['measure']} {cluster_text} against {table_text}"
+    if trait["known"] < _NEARLY_ALL:
+        figures += f"; {whole_percent(1 - trait['known'])} missing"
+    return figures
 
 
 class RowOfCluster(NamedTuple):
@@ -151,6 +178,6 @@ def drift_in_words(drift: dict[str, Any]) -> str:
 
 def rule_quality(profile: dict[str, Any], stability: float) -> str:
     """Return the precision and recall of a cluster's rule, and its stability, as one line."""
-    precision = profile["rule"]["precision"]
-    recall = profile["rule"]["recall"]
-    return f"precision {precision:.0%}, recall {recall:.0%}; stability {stability:.2f}"
+    precision = whole_percent(profile["rule"]["precision"])
+    recall = whole_percent(profile["rule"]["recall"])
+    return f"precision {precision}, recall {recall}; stability {stability:.2f}"

@@ -12,6 +12,7 @@ from dask_scalable.cli.columns import console_for_tables, print_columns, shorten
 from dask_scalable.describe.tables import (
     TextColumns,
     accuracy_table,
+    commonest_or_gaps,
     comparison_table,
     described_table,
     drift_table,
@@ -20,6 +21,7 @@ from dask_scalable.describe.tables import (
 )
 from dask_scalable.escaping import printable
 from dask_scalable.formatting import (
+    MISSING,
     ONLY_MODEL,
     count_with_noun,
     drift_in_words,
@@ -28,6 +30,7 @@ from dask_scalable.formatting import (
     rule_quality,
     selection_in_words,
     trait_figures,
+    whole_percent,
 )
 from dask_scalable.history import Progress
 
@@ -44,14 +47,8 @@ _PROFILE_INDENT = " " * 9
 _MAX_DECIMALS = 6
 _MAX_PLAIN_NUMBER = 1e15
 
-# By the document's "measured_on". The gap is for "error" or "likelihood".
-_BASIS_OF_FIGURES = {
-    "summary": (
-        "Sizes and {} are estimated from the summary; --refine 1 measures them in an exact pass."
-    ),
-    "rows": "Sizes and {} are exact: the summary holds every row.",
-    "pass": "Sizes and {} come from the last exact pass.",
-}
+# A mean of so few of a cluster's rows is not shown as its centre.
+_MAX_GAP_SHARE_OF_A_MEAN = 0.8
 
 
 # A model
@@ -142,6 +139,12 @@ def _print_centres(console: Console, document: Document, column_names: Sequence[
     numbers = ("cluster", [str(cluster) for cluster in clusters])
     centres = [(name, _centre_cells(document, name)) for name in column_names]
     print_columns(console, [numbers, *_size_columns(document), *centres])
+    if document["covariance"] and column_names:
+        console.print(
+            "A mixture's centres count a row in part for several clusters. Sizes, shares and the "
+            "figures below count it for the one that predict gives.\n",
+            style="dim",
+        )
     if document["log_scales"] and column_names:
         console.print(
             "Centres are means. For skewed columns, the medians below are more typical.\n",
@@ -154,13 +157,11 @@ def _print_centres(console: Console, document: Document, column_names: Sequence[
 
 def _size_columns(document: Document) -> TextColumns:
     """Return the columns with each cluster's rows, its share of the weight, and its spread."""
-    counts = document["counts"][:_MAX_CLUSTERS]
     profiles = document["profiles"][:_MAX_CLUSTERS]
-    total_weight = sum(document["weights"])
-    percentages = [100 * weight / total_weight for weight in document["weights"][:_MAX_CLUSTERS]]
+    percentages = [100 * profile["share"] for profile in profiles]
     shares = [f"{percent:.1f}%" if percent >= 0.05 else "<0.1%" for percent in percentages]
     return [
-        ("rows", [f"{count:,}" for count in counts]),
+        ("rows", [f"{profile['rows']:,}" for profile in profiles]),
         ("weight" if document["weight"] else "share", shares),
         ("spread", [readable(profile["spread"]) for profile in profiles]),
     ]
@@ -168,9 +169,18 @@ def _size_columns(document: Document) -> TextColumns:
 
 def _centre_cells(document: Document, name: str) -> list[str]:
     """Return each cluster's centre in one column, as text."""
-    is_categorical = name in document["categories"][0]
-    if is_categorical:
-        return [_commonest(shares[name]) for shares in document["categories"][:_MAX_CLUSTERS]]
+    gap_shares = [gaps.get(name, 0.0) for gaps in document["gap_shares"][:_MAX_CLUSTERS]]
+    if name in document["categories"][0]:
+        rankings = [shares[name] for shares in document["categories"][:_MAX_CLUSTERS]]
+        return list(map(_commonest, rankings, gap_shares))
+    return [
+        mean if gap_share <= _MAX_GAP_SHARE_OF_A_MEAN else f"{MISSING} {whole_percent(gap_share)}"
+        for mean, gap_share in zip(_mean_cells(document, name), gap_shares, strict=True)
+    ]
+
+
+def _mean_cells(document: Document, name: str) -> list[str]:
+    """Return each cluster's mean in a numeric column, as text."""
     values = [centre[name] for centre in document["centers"][:_MAX_CLUSTERS]]
     kind = document["column_kinds"][name]
     if kind == "timestamp":
@@ -180,11 +190,11 @@ def _centre_cells(document: Document, name: str) -> list[str]:
     return ["" if value is None else format(value, number_format) + unit for value in values]
 
 
-def _commonest(ranked_categories: Sequence[Document]) -> str:
-    if not ranked_categories:
+def _commonest(ranked_categories: Sequence[Document], gap_share: float) -> str:
+    top = commonest_or_gaps(ranked_categories[0] if ranked_categories else None, gap_share)
+    if top is None:
         return ""
-    top = ranked_categories[0]
-    return f"{shortened(str(top['value']))} {top['share']:4.0%}"
+    return f"{shortened(str(top['value']))} {whole_percent(top['share']):>4}"
 
 
 def _to_the_second(iso_time: Any) -> str:
@@ -217,6 +227,8 @@ def _print_profiles(console: Console, document: Document) -> None:
         # A model of vectors alone shows no columns.
         title = "The rows nearest to each centre"
     console.print(title, style="bold")
+    if document["centers"][0] and document["metric"] == "cosine":
+        console.print("Figures are those of the rows at unit length.", style="dim")
     profiles = document["profiles"][:_MAX_CLUSTERS]
     for profile, stability in zip(profiles, document["stability"], strict=False):
         traits = printable(_traits_in_words(profile))
@@ -289,7 +301,28 @@ def _print_quality(console: Console, document: Document) -> None:
     else:
         measure = "error"
         console.print(f"Mean squared error {document['error']:,.5g}, in {_error_units(document)}.")
-    console.print(_BASIS_OF_FIGURES[document["measured_on"]].format(measure))
+    console.print(_basis_in_words(document, measure))
+
+
+def _basis_in_words(document: Document, measure: str) -> str:
+    """Say whether the sizes and the `measure`, "error" or "likelihood", are exact."""
+    is_from_a_pass = document["measured_on"] == "pass"
+    if document["profiles_are_exact"]:
+        if is_from_a_pass:
+            return f"Sizes are exact, and the {measure} comes from the last exact pass."
+        return f"Sizes and {measure} are exact: the summary holds every row."
+    is_mixture = document["covariance"] is not None
+    if is_from_a_pass and is_mixture:
+        # A pass counts a mixture's expected members, and not the rows that it labels.
+        return f"Sizes are estimated, and the {measure} comes from the last exact pass."
+    if is_from_a_pass:
+        return f"Sizes and {measure} come from the last exact pass; predict may move a few rows."
+    if is_mixture:
+        return f"Sizes and {measure} are estimated from the summary; predict counts the rows."
+    return (
+        f"Sizes and {measure} are estimated from the summary; "
+        "--refine 1 measures them in an exact pass."
+    )
 
 
 def _error_units(document: Document) -> str:

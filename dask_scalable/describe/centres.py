@@ -2,22 +2,21 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from dask_scalable.arrays import Floats
+from dask_scalable.describe.members import ValueShares, member_cells
 from dask_scalable.describe.tables import Document, commonest_named
-from dask_scalable.features.space import sums_within_columns
 from dask_scalable.models.results.clustering import Clustering, Scan
 from dask_scalable.models.results.membership import Membership
 from dask_scalable.schema import OTHER, Column, Schema
 from dask_scalable.summary.cells import Cells
+from dask_scalable.summary.summary import Summary
 from dask_scalable.summary.vocabulary import Vocabulary
 
 _MAX_VALUES_RANKED = 10
-# A category with a smaller share than this counts as absent from a cluster.
-NEGLIGIBLE_SHARE = 1e-6
 
 
 class ShownCentres(NamedTuple):
@@ -32,21 +31,29 @@ class ClusterFigures:
     """What is known of each cluster's members, in the columns of `schema`."""
 
     schema: Schema
-    origin: Floats  # (n_numeric,), which the cells' means are offsets from
-    vocabulary: Vocabulary
-    cells: Cells  # one for each cluster
-    shares: Floats  # (k, n_levels), each level's share within its column
+    summary: Summary  # of the whole table in those columns
+    cells: Cells  # one for each cluster, of the rows that `predict` gives it
     stability: list[float | None]
 
-    def centres(self, names: list[str], *, prefers_named: bool = False) -> ShownCentres:
+    @cached_property
+    def shares(self) -> ValueShares:
+        """The shares of each cluster's rows that have each category, and that lack each column."""
+        return ValueShares.of(self.cells, self.summary.vocabulary)
+
+    def centres(
+        self, names: list[str], *, of: Cells | None = None, prefers_named: bool = False
+    ) -> ShownCentres:
         """Return the centres in the columns `names`, in that order.
 
-        With `prefers_named`, "other" is the commonest value only where there is no named one.
+        Means are the members', unless other cells are given to take them `of`. With
+        `prefers_named`, "other" is the commonest value only where there is no named one.
         """
         numeric = {column.name: j for j, column in enumerate(self.schema.numeric)}
         categorical = {column.name: j for j, column in enumerate(self.schema.categorical)}
         numeric_columns = self.schema.numeric
-        means = np.where(self.cells.known_weight > 0, self.origin + self.cells.mean, np.nan)
+        cells = self.cells if of is None else of
+        means = self.summary.origin + cells.mean_with_gaps()
+        means[cells.weight == 0] = np.nan
 
         values: list[Document] = [{} for _ in means]
         categories: list[Document] = [{} for _ in means]
@@ -61,20 +68,28 @@ class ClusterFigures:
                     categories[cluster][name] = ranked
         return ShownCentres(values, categories)
 
+    def gap_shares(self, names: list[str]) -> list[Document]:
+        """Return, for each cluster, the share of its rows that lack each of `names`, unless 0."""
+        columns = self.schema.numeric + self.schema.categorical
+        wanted = set(names)
+        is_wanted = np.array([column.name in wanted for column in columns], bool)
+        return [
+            {columns[j].name: float(gaps[j]) for j in np.flatnonzero(is_wanted & (gaps > 0))}
+            for gaps in self.shares.gaps
+        ]
+
     def _ranked_values(self, position: int) -> list[list[Document]]:
         """Return, for each cluster, a categorical column's commonest values with their shares."""
         column = self.schema.categorical[position]
-        levels = np.flatnonzero(self.vocabulary.column_of == position)
+        vocabulary = self.summary.vocabulary
+        levels = np.flatnonzero(vocabulary.column_of == position)
         rankings = []
-        for shares in self.shares:
+        for shares in self.shares.levels:
             commonest_first = levels[np.argsort(-shares[levels], kind="stable")]
             ranked = [
-                {
-                    "value": shown_level(column, self.vocabulary, level),
-                    "share": float(shares[level]),
-                }
+                {"value": shown_level(column, vocabulary, level), "share": float(shares[level])}
                 for level in commonest_first[:_MAX_VALUES_RANKED]
-                if shares[level] > NEGLIGIBLE_SHARE
+                if shares[level] > 0
             ]
             rankings.append(ranked)
         return rankings
@@ -103,19 +118,9 @@ def cluster_figures(clustering: Clustering, membership: Callable[[], Membership]
     # A summary that has nearest rows has cells that each lie wholly in one cluster.
     if clustering.is_described_by_rows and clustering.scan.full_summary.nearest is not None:
         return _figures_of_whole_cells(clustering)
-    return _figures_of_members(membership())
-
-
-def _figures_of_members(membership: Membership) -> ClusterFigures:
-    """Return the figures of all columns, from the rows that stand for each cluster."""
-    return ClusterFigures(
-        schema=membership.schema,
-        origin=membership.summary.origin,
-        vocabulary=membership.summary.vocabulary,
-        cells=membership.clusters,
-        shares=membership.shares,
-        stability=membership.stabilities(),
-    )
+    labelled = membership()
+    cells = member_cells(clustering, labelled)
+    return ClusterFigures(labelled.schema, labelled.summary, cells, labelled.stabilities())
 
 
 def _figures_of_whole_cells(clustering: Clustering) -> ClusterFigures:
@@ -126,18 +131,4 @@ def _figures_of_whole_cells(clustering: Clustering) -> ClusterFigures:
     positions = scan.columns.positions_of(schema)
     summary = scan.full_summary.select_columns(positions.numeric, positions.categorical)
     cells = summary.cells.grouped(clustering.cell_labels(), k)
-    level_weights = np.zeros((k, 0)) if cells.counts is None else cells.counts.toarray()
-    return ClusterFigures(
-        schema=schema,
-        origin=summary.origin,
-        vocabulary=summary.vocabulary,
-        cells=cells,
-        shares=shares_within_columns(level_weights, summary.vocabulary),
-        stability=[None] * k,
-    )
-
-
-def shares_within_columns(level_weights: Floats, vocabulary: Vocabulary) -> Floats:
-    """Divide each level's weight by that of its whole column. Both shapes are (n, n_levels)."""
-    column_weights = sums_within_columns(level_weights, vocabulary.column_of)
-    return level_weights / np.maximum(column_weights, 1e-300)
+    return ClusterFigures(schema, summary, cells, stability=[None] * k)

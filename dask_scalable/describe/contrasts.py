@@ -5,17 +5,24 @@ for a share it is Cohen's h, which is on a like scale.
 """
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from dask_scalable.arrays import Floats, Ints
-from dask_scalable.describe.centres import shares_within_columns, shown_level
+from dask_scalable.arrays import Floats, Ints, Mask
+from dask_scalable.describe.centres import shown_level
+from dask_scalable.describe.members import ValueShares, member_cells
 from dask_scalable.models.results.clustering import Clustering, Scan
 from dask_scalable.models.results.membership import Membership
+from dask_scalable.summary.cells import Cells
 
-# The few values of a cluster that lacks a column this often say little about it.
-_MAX_GAP_SHARE = 0.9
+# The values of a column speak for a cluster if half of its rows have one; or else, if a fifth of
+# them do, and those are not few.
+_AMPLE_KNOWN_SHARE = 0.5
+_MIN_KNOWN_SHARE = 0.2
+_MIN_KNOWN_ROWS = 30
+# Outliers that move the table's mean by this many standard deviations make it no yardstick.
+_MAX_PULL_OF_OUTLIERS = 0.1
 
 # A column that is correlated above this with an earlier one only repeats it.
 _REPEATING_CORRELATION = 0.65
@@ -31,88 +38,135 @@ def cohens_h(shares: Floats, table_shares: Floats) -> Floats:
 
 
 @dataclass(frozen=True)
-class NumericContrasts:
-    """The clusters against the table in its numeric columns, in the table's units.
+class ShareContrasts:
+    """The clusters against the table in some shares of all their rows, with a value or without."""
 
-    A skewed column is judged as the model sees it, on a logarithmic scale. It is shown by its
-    medians, which its long tail does not move.
+    shares: Floats  # (k, n)
+    table_shares: Floats  # (n,)
+    effects: Floats  # (k, n)
+
+
+def _share_contrasts(shares: Floats, table_shares: Floats, members: Cells) -> ShareContrasts:
+    has_members = members.weight[:, None] > 0
+    return ShareContrasts(shares, table_shares, cohens_h(shares, table_shares) * has_members)
+
+
+class Averages(NamedTuple):
+    """The means or the medians of one numeric column, in the table's units."""
+
+    measure: str  # "mean" or "median"
+    of_clusters: Floats  # (k,), NaN where a cluster has no value
+    of_table: float
+    # (k,): how far each cluster's figure is from the table's, on the scale of effects
+    effects: Floats
+
+
+class NumericContrasts:
+    """The clusters against the table in its numeric columns.
+
+    A skewed column is judged as the model sees it, on a logarithmic scale, and outliers have no
+    say. Such columns are best shown by their medians, which a long tail does not move.
+
+    Attributes
+    ----------
+    effects : (k, n_numeric)
+        They are 0 where too few of a cluster's rows have the column.
+    narrowness : (k, n_numeric)
+        The cluster's standard deviation over the table's; 1 if the column is only described.
+    skewed
+        The positions of the columns that are on a logarithmic scale.
     """
 
-    centres: Floats  # (k, n_numeric): means, or medians for a skewed column
-    table_centre: Floats  # (n_numeric,)
-    effects: Floats  # (k, n_numeric)
-    gap_shares: Floats  # (k, n_numeric): the share of the rows that lack the column
-    table_gap_shares: Floats  # (n_numeric,)
-    skewed: frozenset[int]
-    # (k, n_numeric): the cluster's standard deviation over the table's; 1 if only described
-    narrowness: Floats
+    def __init__(
+        self, clustering: Clustering, membership: Membership, members: Cells, is_known: Mask
+    ) -> None:
+        fit = clustering.fit
+        table = membership.summary.whole
+        clustered = membership.numeric
+        self._membership = membership
+        self._members = members
+        self._averages: dict[tuple[int, str], Averages] = {}
+        self._log_scale = np.zeros(table.mean.shape[1])
+        self._log_scale[clustered] = clustering.space.log_scale
+        self.skewed = frozenset(np.flatnonzero(self._log_scale).tolist())
 
-    def gap_effects(self, cluster: int) -> Floats:
-        """Return, for each column, the effect of how often the cluster lacks it."""
-        return cohens_h(self.gap_shares[cluster], self.table_gap_shares)
+        # The table's mean and standard deviation in the model's own space.
+        total_weight = fit.weight.sum()
+        scaled_mean = fit.weight @ fit.model.means / total_weight
+        squares = (fit.model.means - scaled_mean) ** 2 + fit.variance
+        scaled_deviation = np.sqrt(fit.weight @ squares / total_weight)
+
+        deviation_ratio = np.sqrt(fit.variance) / np.maximum(scaled_deviation, 1e-300)
+        self.narrowness = np.ones(members.mean.shape)
+        self.narrowness[:, clustered] = np.where(scaled_deviation > 0, deviation_ratio, 1.0)
+
+        offsets = members.mean - table.mean[0]
+        deviation = np.sqrt(table.variance[0])
+        pull_of_outliers = np.zeros(len(deviation))
+        if clustering.settings.model.scale == "auto":
+            scale = clustering.space.scale
+            offsets[:, clustered] = _scaled_offsets(membership) * scale
+            deviation[clustered] = scaled_deviation * scale
+            if membership.is_outlier.any():
+                others = membership.summary.cells.grouped(np.where(membership.is_outlier, -1, 0), 1)
+                pull_of_outliers = np.abs(table.mean[0] - others.mean[0])
+        self._deviation = np.where(deviation > 0, deviation, np.inf)
+        self._is_pulled = pull_of_outliers > _MAX_PULL_OF_OUTLIERS * self._deviation
+        self.effects = offsets / self._deviation * is_known
+
+    def measures(self, position: int) -> tuple[str, str]:
+        """Return the names of a column's two kinds of average, the more telling first."""
+        if position in self.skewed or self._is_pulled[position]:
+            return ("median", "mean")
+        return ("mean", "median")
+
+    def averages(self, position: int, measure: str) -> Averages:
+        """Return a column's means or medians, which are worked out when they are first needed."""
+        if (position, measure) not in self._averages:
+            values = self._means(position) if measure == "mean" else self._medians(position)
+            judged = values
+            if position in self.skewed:
+                judged = np.arcsinh(values / self._log_scale[position])
+            effects = (judged[:-1] - judged[-1]) / self._deviation[position]
+            averages = Averages(measure, values[:-1], float(values[-1]), effects)
+            self._averages[position, measure] = averages
+        return self._averages[position, measure]
+
+    def _means(self, position: int) -> Floats:
+        """Return each cluster's mean, and then the table's: (k + 1,)."""
+        summary = self._membership.summary
+        has_values = self._members.known_weight[:, position] > 0
+        of_clusters = np.where(has_values, self._members.mean[:, position], np.nan)
+        means = summary.origin[position] + np.append(of_clusters, summary.whole.mean[0, position])
+        # Rounding must not take a mean of zeros below zero.
+        return np.clip(means, summary.totals.low[position], summary.totals.high[position])
+
+    def _medians(self, position: int) -> Floats:
+        """Return each cluster's median, and then the table's: (k + 1,)."""
+        membership = self._membership
+        groups: list[Ints | slice] = [*membership.members, slice(None)]
+        half = np.array([0.5])
+        return np.concatenate([membership.quantiles(position, rows, half) for rows in groups])
 
 
-def _numeric_contrasts(clustering: Clustering, membership: Membership) -> NumericContrasts:
-    """Compare each cluster's numbers with those of the whole table."""
-    fit = clustering.fit
-    clusters = membership.clusters
-    table = membership.summary.whole
+def _scaled_offsets(membership: Membership) -> Floats:
+    """Return the members' means less the table's, in the model's space and without outliers.
 
-    # The table's mean and standard deviation in the model's own space.
-    total_weight = fit.weight.sum()
-    scaled_mean = fit.weight @ fit.model.means / total_weight
-    scaled_offsets = fit.model.means - scaled_mean
-    scaled_deviation = np.sqrt(fit.weight @ (scaled_offsets**2 + fit.variance) / total_weight)
-
-    deviation_ratio = np.sqrt(fit.variance) / np.maximum(scaled_deviation, 1e-300)
-    narrowness = np.ones(clusters.mean.shape)
-    narrowness[:, membership.numeric] = np.where(scaled_deviation > 0, deviation_ratio, 1.0)
-
-    offsets = clusters.mean - table.mean[0]
-    deviation = np.sqrt(table.variance[0])
-    if clustering.settings.model.scale == "auto":
-        offsets[:, membership.numeric] = scaled_offsets
-        deviation[membership.numeric] = scaled_deviation
-
-    centres = membership.summary.origin + clusters.mean
-    table_centre = membership.summary.origin + table.mean[0]
-    skewed = frozenset(membership.numeric[clustering.space.log_scale > 0].tolist())
-    for column in skewed:
-        table_centre[column] = _median(membership, column, np.arange(len(membership.label)))
-        centres[:, column] = [_median(membership, column, rows) for rows in membership.members]
-
-    gap_shares = 1 - clusters.known_weight / clusters.weight[:, None]
-    is_known = (gap_shares < _MAX_GAP_SHARE) & ~np.isnan(centres)
-    effects = offsets / np.where(deviation > 0, deviation, np.inf)
-    return NumericContrasts(
-        centres=centres,
-        table_centre=table_centre,
-        effects=effects * is_known,
-        gap_shares=gap_shares,
-        table_gap_shares=1 - table.known_weight[0] / table.weight[0],
-        skewed=skewed,
-        narrowness=narrowness,
-    )
+    The shape is (k, n_features). A cluster without a value has 0.
+    """
+    rows = membership.features
+    label = np.where(membership.is_outlier[membership.cell], -1, membership.label)
+    origin = np.zeros(rows.values.shape[1])
+    clusters = Cells.from_rows(rows, origin, label, len(membership.members), n_levels=0)
+    return np.where(clusters.known_weight > 0, clusters.mean - clusters.whole().mean, 0.0)
 
 
-def _median(membership: Membership, column: int, rows: Ints) -> float:
-    return float(membership.quantiles(column, rows, np.array([0.5]))[0])
-
-
-@dataclass(frozen=True)
-class CategoryContrasts:
-    """The clusters against the table in each level of its categorical columns."""
-
-    shares: Floats  # (k, n_levels): each level's share within its column
-    table_shares: Floats  # (n_levels,)
-    effects: Floats  # (k, n_levels)
-
-
-def _category_contrasts(membership: Membership) -> CategoryContrasts:
-    summary = membership.summary
-    table_shares = shares_within_columns(summary.level_weight[None], summary.vocabulary)[0]
-    effects = cohens_h(membership.shares, table_shares)
-    return CategoryContrasts(membership.shares, table_shares, effects)
+def _is_known_enough(gap_shares: Floats, members: Cells, rows_per_weight: float) -> Mask:
+    """Tell where enough of a cluster's rows have a column for their values to speak for it."""
+    known_shares = (1 - gap_shares) * (members.weight[:, None] > 0)
+    known_rows = known_shares * members.weight[:, None] * rows_per_weight
+    are_many = (known_shares >= _MIN_KNOWN_SHARE) & (known_rows >= _MIN_KNOWN_ROWS)
+    return are_many | (known_shares >= _AMPLE_KNOWN_SHARE)
 
 
 class Contrasts:
@@ -120,6 +174,13 @@ class Contrasts:
 
     Where one number stands for a column of either kind, it counts the numeric columns first and
     then the categorical ones, as `columns` does.
+
+    Attributes
+    ----------
+    numbers, categories, gaps
+        The contrasts in each numeric column, in each level, and in how often a column is missing.
+    is_known : (k, n_columns)
+        Whether enough of the cluster's rows have the column for their values to speak for it.
     """
 
     def __init__(self, clustering: Clustering, membership: Membership) -> None:
@@ -128,14 +189,27 @@ class Contrasts:
         self.categorical_columns = schema.categorical
         self.columns = self.numeric_columns + self.categorical_columns
         self.vocabulary = membership.summary.vocabulary
-        self.numbers = _numeric_contrasts(clustering, membership)
-        self.categories = _category_contrasts(membership)
+
+        summary = membership.summary
+        members = member_cells(clustering, membership)
+        shares = ValueShares.of(members, self.vocabulary)
+        table_shares = ValueShares.of(summary.whole, self.vocabulary)
+        self.categories = _share_contrasts(shares.levels, table_shares.levels[0], members)
+        self.gaps = _share_contrasts(shares.gaps, table_shares.gaps[0], members)
+        rows_per_weight = summary.rows / float(summary.whole.weight[0])
+        self.is_known = _is_known_enough(shares.gaps, members, rows_per_weight)
+        has_numbers = self.is_known[:, : len(self.numeric_columns)]
+        self.numbers = NumericContrasts(clustering, membership, members, has_numbers)
 
         # The positions, each among its own kind, of the clustered columns that a person can read.
         # A vector's positions mean nothing alone.
         is_plain = [column.source not in schema.vectors for column in self.numeric_columns]
         self.readable_numeric = np.intersect1d(membership.numeric, np.flatnonzero(is_plain))
         self.readable_categorical = membership.categorical
+        # The same, as positions among all columns.
+        self.readable = np.append(
+            self.readable_numeric, len(self.numeric_columns) + self.readable_categorical
+        )
 
         self._unit_patterns = _unit_patterns(clustering.scan)
 
@@ -150,17 +224,16 @@ class Contrasts:
 
     def telling_columns(self, cluster: int) -> list[int]:
         """Return the readable clustered columns, with those first that set the cluster apart."""
-        numbers = self.numbers
-        numeric_strength = np.abs(numbers.effects[cluster]) + np.abs(numbers.gap_effects(cluster))
-        # A categorical column is as strong as its strongest level.
-        categorical_strength = np.zeros(self.vocabulary.n_columns)
+        gap_strength = np.abs(self.gaps.effects[cluster])
+        n_numeric = len(self.numeric_columns)
+        numeric_strength = np.abs(self.numbers.effects[cluster]) + gap_strength[:n_numeric]
+        # A categorical column is as strong as its strongest level, or its gaps.
+        categorical_strength = gap_strength[n_numeric:]
         level_strength = np.abs(self.categories.effects[cluster])
         np.maximum.at(categorical_strength, self.vocabulary.column_of, level_strength)
 
         strength = np.append(numeric_strength, categorical_strength)
-        n_numeric = len(self.numeric_columns)
-        readable = np.append(self.readable_numeric, n_numeric + self.readable_categorical)
-        return readable[np.argsort(-strength[readable], kind="stable")].tolist()
+        return self.readable[np.argsort(-strength[self.readable], kind="stable")].tolist()
 
     def with_repeats_last(self, names: list[str]) -> list[int]:
         """Return the positions of `names`, with those last that only repeat an earlier column."""

@@ -7,6 +7,8 @@ import numpy as np
 
 from dask_scalable.arrays import Floats, round_to_total
 from dask_scalable.describe.centres import cluster_figures, described_schema
+from dask_scalable.describe.members import cluster_sizes
+from dask_scalable.describe.outcomes import rates, shares_of_totals
 from dask_scalable.describe.profiles import column_profiles
 from dask_scalable.describe.tables import Document
 from dask_scalable.describe.vectors import vector_profiles
@@ -27,8 +29,7 @@ def describe_model(clustering: Clustering, membership: Callable[[], Membership])
     """
     summary = clustering.scan.summary
     selection = clustering.selection
-    counts = round_to_total(clustering.fit.rows, summary.rows)
-    clusters = _describe_clusters(clustering, membership, counts)
+    clusters = _describe_clusters(clustering, membership)
     models = _describe_models(clustering, membership)
 
     notes = list(clustering.notes)
@@ -42,7 +43,7 @@ def describe_model(clustering: Clustering, membership: Callable[[], Membership])
         **_describe_features(clustering),
         **models[clustering.chosen],
         "reason": clustering.reason,
-        "counts": counts,
+        "counts": round_to_total(clustering.fit.rows, summary.rows),
         "weights": clustering.fit.weight.tolist(),
         **clusters,
         "models": models,
@@ -134,30 +135,35 @@ def _describe_features(clustering: Clustering) -> Document:
     }
 
 
-def _describe_clusters(
-    clustering: Clustering, membership: Callable[[], Membership], counts: list[int]
-) -> Document:
-    """Return the keys that hold a list with an item for each cluster."""
+def _describe_clusters(clustering: Clustering, membership: Callable[[], Membership]) -> Document:
+    """Return the keys that tell who is in each cluster."""
     scan = clustering.scan
+    sizes = cluster_sizes(clustering, membership)
     figures = cluster_figures(clustering, membership)
     if clustering.is_described_by_rows:
         clustered_names = []
-        deviations: list[Document] = [{} for _ in counts]
-        profiles = vector_profiles(clustering, counts)
+        clustered = figures.centres([])
+        deviations: list[Document] = [{} for _ in sizes.rows]
+        profiles = vector_profiles(clustering, sizes)
     else:
         clustered_names = scan.schema.names
+        clustered = figures.centres(clustered_names, of=membership().clusters)
         deviations = _rows_by_name(scan.schema.numeric, _deviations(clustering, membership()))
-        profiles = column_profiles(clustering, membership(), counts)
-    clustered = figures.centres(clustered_names)
-    described = figures.centres(described_schema(scan).names, prefers_named=True)
+        profiles = column_profiles(clustering, membership(), sizes)
+    described_names = described_schema(scan).names
+    described = figures.centres(described_names, prefers_named=True)
     return {
         "centers": clustered.values,
         "described": described.values,
         "deviations": deviations,
         "categories": clustered.categories,
         "described_categories": described.categories,
+        "described_rates": rates(figures, described_names),
+        "described_shares": shares_of_totals(figures, described_names),
+        "gap_shares": figures.gap_shares(clustered_names + described_names),
         "stability": figures.stability,
         "profiles": profiles,
+        "profiles_are_exact": sizes.are_exact,
     }
 
 

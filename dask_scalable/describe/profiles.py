@@ -7,6 +7,7 @@ import numpy as np
 from dask_scalable.arrays import Floats, Mask
 from dask_scalable.describe.contrasts import Contrasts
 from dask_scalable.describe.example_rows import choose_examples
+from dask_scalable.describe.members import ClusterSizes
 from dask_scalable.describe.rules import RuleFinder
 from dask_scalable.describe.tables import Document
 from dask_scalable.describe.traits import Trait, traits_of
@@ -19,6 +20,8 @@ _TRAITS_IN_A_DESCRIPTION = 3
 MOSTLY_INCOMPLETE = 0.5
 # Where most rows lack something, that sets no cluster apart. So it must also lead by this much.
 _LEAD_OVER_TABLE = 0.2
+# A component of a mixture may be the likeliest for no row.
+_WITHOUT_MEMBERS = "no row that the model holds is in it"
 
 
 class ClusterProfile(NamedTuple):
@@ -38,30 +41,32 @@ class ClusterProfile(NamedTuple):
 
 
 def column_profiles(
-    clustering: Clustering, membership: Membership, counts: list[int]
+    clustering: Clustering, membership: Membership, sizes: ClusterSizes
 ) -> list[Document]:
-    """Return the profile of each cluster, told by its columns. `counts` has the clusters' rows."""
+    """Return the profile of each cluster, told by its columns."""
     fit = clustering.fit
     contrasts = Contrasts(clustering, membership)
     examples = choose_examples(clustering, membership)
     rule_finder = RuleFinder(membership, contrasts, clustering.settings)
-    incomplete = _incompleteness(membership, k=len(counts))
-    shares = fit.weight / fit.weight.sum()
+    incomplete = _incompleteness(membership, k=len(sizes.rows))
     spreads = _spreads(fit)
 
     profiles = []
-    for cluster, n_rows in enumerate(counts):
+    for cluster, n_rows in enumerate(sizes.rows):
         traits = traits_of(contrasts, cluster)
         is_mostly_incomplete = bool(incomplete.stands_out[cluster])
+        description = _description(traits, is_mostly_incomplete=is_mostly_incomplete)
+        has_members = len(membership.members[cluster]) > 0
+        has_rule = has_members and not membership.has_too_few_rows
         profile = ClusterProfile(
             cluster=cluster,
             rows=n_rows,
-            share=float(shares[cluster]),
+            share=float(sizes.shares[cluster]),
             spread=float(spreads[cluster]),
-            description=_description(traits, is_mostly_incomplete=is_mostly_incomplete),
+            description=description if has_members else _WITHOUT_MEMBERS,
             incomplete=float(incomplete.shares[cluster]),
             mostly_incomplete=is_mostly_incomplete,
-            rule=None if membership.has_too_few_rows else rule_finder.rule(cluster),
+            rule=rule_finder.rule(cluster) if has_rule else None,
             traits=[trait._asdict() for trait in traits],
             typical_rows=examples.typical[cluster],
             unusual_rows=examples.unusual[cluster],
@@ -131,6 +136,10 @@ def flat_table(document: Document) -> dict[str, list[Any]]:
         else:
             columns[f"{name} mean"] = centre_values
             columns[f"{name} deviation"] = _of_each_cluster(document["deviations"], name)
+
+    for key, measure in (("described_rates", "rate"), ("described_shares", "share of total")):
+        for name in document[key][0]:
+            columns[f"{name} {measure}"] = _of_each_cluster(document[key], name)
     return columns
 
 

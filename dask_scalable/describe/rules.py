@@ -125,7 +125,7 @@ class RuleFinder:
         columns = [self._binned(position).searched for position in tried]
         search = RuleSearch(columns, self._searched_labels == cluster, self._searched_weights)
         conditions = sorted(
-            search.best(self._budget.effort),
+            _with_lists_joined(search.best(self._budget.effort)),
             key=lambda condition: (condition.column, condition.kind == "<"),
         )
         # The search numbers the columns by their places among those that it was given.
@@ -193,6 +193,17 @@ class RuleFinder:
             has_any=bool(totals.gaps[position] or n_dropped),
             has_infinities=bool(totals.infinite[position]),
         )
+
+
+def _with_lists_joined(conditions: list[Condition]) -> list[Condition]:
+    """Return the same rule with at most one list of values for each column."""
+    others = [condition for condition in conditions if condition.kind != "in"]
+    lists: dict[int, Condition] = {}
+    for condition in conditions:
+        if condition.kind == "in":
+            earlier = lists.get(condition.column, condition)
+            lists[condition.column] = condition._replace(passes=condition.passes & earlier.passes)
+    return [*others, *lists.values()]
 
 
 def _round_thresholds(candidates: Floats, column: Column) -> Floats:

@@ -3,13 +3,15 @@
 from collections.abc import Iterable, Sequence
 from typing import Any
 
-from dask_scalable.formatting import all_readable, as_written
+from dask_scalable.formatting import MISSING, all_percents, all_readable, as_written, whole_percent
 from dask_scalable.schema import OTHER
 
 # A document, or any part of one that has keys.
 Document = dict[str, Any]
 # A table of text: for each column, its title and its cells.
 TextColumns = list[tuple[str, list[str]]]
+
+_MIN_GAP_SHARE_SHOWN = 0.05
 
 
 def _cells(entries: Iterable[Document], key: str, spec: str = "", *, null: str = "") -> list[str]:
@@ -117,19 +119,66 @@ def place_of(row: Document) -> str:
 def described_table(document: Document, clusters: Sequence[int]) -> TextColumns:
     """Return the columns that are only described, with a row for each of `clusters`.
 
-    A cell has the mean, or the commonest value with its share. A categorical column is left out if
-    most of its values count as "other".
+    A yes/no column has its rate, and an amount its mean and its share of the total. Any other
+    categorical column has its commonest value, or is left out if most values count as "other".
     """
-    means = document["described"]
     categories = document["described_categories"]
     columns = []
-    for name in means[0]:
-        if name not in categories[0]:
-            columns.append((name, all_readable([means[cluster][name] for cluster in clusters])))
+    for name in document["described"][0]:
+        if name in document["described_rates"][0]:
+            columns.append((name, _rate_cells(document, name, clusters)))
+            columns += _gap_columns(document, name, clusters)
+        elif name not in categories[0]:
+            columns += _number_columns(document, name, clusters)
+            columns += _gap_columns(document, name, clusters)
         elif not _is_mostly_other(categories, name):
-            cells = [_commonest_with_share(categories[cluster][name]) for cluster in clusters]
-            columns.append((name, cells))
+            columns.append((name, _commonest_cells(document, name, clusters)))
     return columns
+
+
+def _gap_columns(document: Document, name: str, clusters: Sequence[int]) -> TextColumns:
+    """Return a column with how often each of `clusters` lacks a value, unless all seldom do."""
+    gaps = [document["gap_shares"][cluster].get(name, 0.0) for cluster in clusters]
+    if max(gaps) < _MIN_GAP_SHARE_SHOWN:
+        return []
+    return [(f"{name} missing", all_percents(gaps))]
+
+
+def _rate_cells(document: Document, name: str, clusters: Sequence[int]) -> list[str]:
+    """Return how often a described column says yes in each of `clusters`, such as "yes 14%"."""
+    is_boolean = any(isinstance(values[name], bool) for values in document["described"])
+    word = "true" if is_boolean else "yes"
+    rates = [document["described_rates"][cluster][name] for cluster in clusters]
+    return [f"{word} {rate}" for rate in all_percents(rates)]
+
+
+def _number_columns(document: Document, name: str, clusters: Sequence[int]) -> TextColumns:
+    """Return a described column's means and, for an amount, each cluster's share of its total."""
+    means = [document["described"][cluster][name] for cluster in clusters]
+    columns = [(name, all_readable(means))]
+    if name in document["described_shares"][0]:
+        shares = [document["described_shares"][cluster][name] for cluster in clusters]
+        columns.append((f"share of {name}", all_percents(shares)))
+    return columns
+
+
+def _commonest_cells(document: Document, name: str, clusters: Sequence[int]) -> list[str]:
+    """Return a described column's commonest named value in each of `clusters`, with its share."""
+    cells = []
+    for cluster in clusters:
+        ranked = document["described_categories"][cluster][name]
+        commonest = commonest_named(ranked) if ranked else None
+        gap_share = document["gap_shares"][cluster].get(name, 0.0)
+        shown = commonest_or_gaps(commonest, gap_share)
+        cells.append(f"{shown['value']} {whole_percent(shown['share'])}" if shown else "")
+    return cells
+
+
+def commonest_or_gaps(commonest: Document | None, gap_share: float) -> Document | None:
+    """Return a cluster's commonest `value` with its `share`, or its gaps if those are commoner."""
+    if gap_share > (commonest["share"] if commonest else 0):
+        return {"value": MISSING, "share": gap_share}
+    return commonest
 
 
 def _is_mostly_other(categories: list[Document], name: str) -> bool:
@@ -141,17 +190,6 @@ def _is_mostly_other(categories: list[Document], name: str) -> bool:
         if entry["value"] == OTHER
     ]
     return bool(sum(other_shares) > 0.5 * len(categories))
-
-
-def _commonest_with_share(ranked: list[Document]) -> str:
-    """Return the commonest named value with its share or, for a flag, the share that is true."""
-    if not ranked:
-        return ""
-    if isinstance(ranked[0]["value"], bool):
-        share_true = sum(entry["share"] for entry in ranked if entry["value"] is True)
-        return f"true {share_true:.0%}"
-    commonest = commonest_named(ranked)
-    return f"{commonest['value']} {commonest['share']:.0%}"
 
 
 def commonest_named(ranked: list[Document]) -> Document:

@@ -8,20 +8,22 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dask_scalable.describe.centres import NEGLIGIBLE_SHARE
-from dask_scalable.describe.contrasts import Contrasts
+from dask_scalable.describe.contrasts import Averages, Contrasts
 
 _MAX_TRAITS = 8
 _NOTICEABLE_EFFECT = 0.4
 _STRONG_EFFECT = 1.5
+# The figures beside a trait must themselves differ by this much, and in its direction.
+_VISIBLE_EFFECT = 0.2
 # A cluster is narrow in a column if its standard deviation is below this share of the table's.
 _NARROW = 0.75
 
-# A cluster is said to lack a number, or to have a category, only in more than these shares.
+# A cluster is said to lack a column, or to have a category, only in more than these shares.
 _MIN_SHARE_MISSING = 0.2
 _MIN_SHARE_OF_FREQUENT = 0.15
-# It is said to lack a category only if less than this share has it.
+# A category, or a gap, is said to be rare in a cluster only below this share.
 _MAX_SHARE_OF_RARE = 0.1
+_MOST = 0.6
 
 _WORD_FOR_BELOW = {"number": "low", "timestamp": "early", "duration": "short"}
 _WORD_FOR_ABOVE = {"number": "high", "timestamp": "late", "duration": "long"}
@@ -36,6 +38,7 @@ class Trait(NamedTuple):
     value: Any  # of the cluster
     table: Any
     effect: float
+    known: float  # the share of the cluster's rows that have the column
 
 
 def traits_of(contrasts: Contrasts, cluster: int) -> list[Trait]:
@@ -62,71 +65,98 @@ def _high_and_low_traits(contrasts: Contrasts, cluster: int) -> list[Trait]:
     traits = []
     for position in strongest_first[:_MAX_TRAITS]:
         effect = effects[position]
-        if not effect:
+        if abs(effect) < _NOTICEABLE_EFFECT:
             break
         kind = contrasts.numeric_columns[position].kind
         words = _WORD_FOR_ABOVE[kind] if effect > 0 else _WORD_FOR_BELOW[kind]
         if abs(effect) > _STRONG_EFFECT:
             words = f"very {words}"
-        traits.append(_numeric_trait(contrasts, cluster, position, words))
+        averages = _averages_that_show(contrasts, cluster, position)
+        if averages is not None:
+            traits.append(_numeric_trait(contrasts, cluster, position, words, averages))
     return traits
+
+
+def _averages_that_show(contrasts: Contrasts, cluster: int, position: int) -> Averages | None:
+    """Return the medians or the means, whichever show that the cluster is high or low, if any do.
+
+    Where most rows have one value, such as a count of 1, the medians are often equal.
+    """
+    numbers = contrasts.numbers
+    direction = np.sign(numbers.effects[cluster, position])
+    for measure in numbers.measures(position):
+        averages = numbers.averages(position, measure)
+        if direction * averages.effects[cluster] >= _VISIBLE_EFFECT:
+            return averages
+    return None
 
 
 def _middling_traits(contrasts: Contrasts, cluster: int) -> list[Trait]:
     """Return traits for the numeric columns in which the cluster is narrow, the narrowest first."""
-    readable = contrasts.readable_numeric
-    narrowness = contrasts.numbers.narrowness[cluster, readable]
-    n_narrow = int((narrowness < _NARROW).sum())
-    narrowest_first = readable[np.argsort(narrowness, kind="stable")]
-    return [
-        _numeric_trait(contrasts, cluster, position, "middling")
-        for position in narrowest_first[: min(n_narrow, _MAX_TRAITS)]
-        if contrasts.numbers.effects[cluster, position]
-    ]
-
-
-def _numeric_trait(contrasts: Contrasts, cluster: int, position: int, words: str) -> Trait:
-    """Return a trait that sets the cluster's mean or median against that of the table."""
     numbers = contrasts.numbers
+    readable = contrasts.readable_numeric
+    narrowness = numbers.narrowness[cluster]
+    is_narrow = (narrowness[readable] < _NARROW) & contrasts.is_known[cluster, readable]
+    narrow = readable[is_narrow]
+    traits = []
+    for position in narrow[np.argsort(narrowness[narrow], kind="stable")][:_MAX_TRAITS]:
+        averages = numbers.averages(position, numbers.measures(position)[0])
+        if abs(averages.effects[cluster]) < _NOTICEABLE_EFFECT:
+            traits.append(_numeric_trait(contrasts, cluster, position, "middling", averages))
+    return traits
+
+
+def _numeric_trait(
+    contrasts: Contrasts, cluster: int, position: int, words: str, averages: Averages
+) -> Trait:
+    """Return a trait that sets the cluster's mean or median against that of the table."""
     column = contrasts.numeric_columns[position]
     return Trait(
         column=column.name,
         words=words,
-        measure="median" if position in numbers.skewed else "mean",
-        value=column.to_json_value(float(numbers.centres[cluster, position])),
-        table=column.to_json_value(float(numbers.table_centre[position])),
-        effect=float(numbers.effects[cluster, position]),
+        measure=averages.measure,
+        value=column.to_json_value(float(averages.of_clusters[cluster])),
+        table=column.to_json_value(averages.of_table),
+        effect=float(contrasts.numbers.effects[cluster, position]),
+        known=1 - float(contrasts.gaps.shares[cluster, position]),
     )
 
 
 def _missing_value_traits(contrasts: Contrasts, cluster: int) -> list[Trait]:
-    """Return traits for the numeric columns that the cluster lacks more often than the table."""
-    numbers = contrasts.numbers
-    readable = contrasts.readable_numeric
-    shares = numbers.gap_shares[cluster]
-    effects = numbers.gap_effects(cluster)
-    stands_out = (effects > _NOTICEABLE_EFFECT) & (shares > _MIN_SHARE_MISSING)
+    """Return traits for the columns that the cluster lacks more often than the table, or less."""
+    gaps = contrasts.gaps
+    shares = gaps.shares[cluster]
+    effects = gaps.effects[cluster]
+    is_frequent = (effects > 0) & (shares > _MIN_SHARE_MISSING)
+    # That a cluster has a column is news only if most of the table lacks it. For a category, the
+    # trait of its value tells that already.
+    is_rare = (shares < _MAX_SHARE_OF_RARE) & (gaps.table_shares > _MOST)
+    is_rare[len(contrasts.numeric_columns) :] = False
+    readable = contrasts.readable
     traits = []
-    for position in readable[stands_out[readable]][:_MAX_TRAITS]:
+    for position in readable[(is_frequent | is_rare)[readable]].tolist():
         share = float(shares[position])
+        frequency = _how_often(share) if is_frequent[position] else _how_seldom(share)
         trait = Trait(
-            column=contrasts.numeric_columns[position].name,
-            words=f"{_how_often(share)} missing",
+            column=contrasts.columns[position].name,
+            words=f"{frequency} missing",
             measure="share",
             value=share,
-            table=float(numbers.table_gap_shares[position]),
+            table=float(gaps.table_shares[position]),
             effect=float(effects[position]),
+            known=1 - share,
         )
         traits.append(trait)
     return traits
 
 
 def _category_traits(contrasts: Contrasts, cluster: int) -> list[Trait]:
-    """Return a trait for each categorical column in which the cluster has any value."""
+    """Return a trait for each categorical column that enough of the cluster's rows have."""
+    is_known = contrasts.is_known[cluster, len(contrasts.numeric_columns) :]
     return [
         _category_trait(contrasts, cluster, position)
         for position in contrasts.readable_categorical.tolist()
-        if contrasts.categories.shares[cluster, contrasts.levels_of(position)].any()
+        if is_known[position]
     ]
 
 
@@ -148,6 +178,10 @@ def _category_trait(contrasts: Contrasts, cluster: int, position: int) -> Trait:
     value = contrasts.category(level)
     if value == "":
         value = "empty"
+    elif value == "missing":
+        # This is the table's own text, and no gap.
+        value = '"missing"'
+    gap_share = contrasts.gaps.shares[cluster, len(contrasts.numeric_columns) + position]
     return Trait(
         column=contrasts.categorical_columns[position].name,
         words=f"{frequency} {value}",
@@ -155,16 +189,17 @@ def _category_trait(contrasts: Contrasts, cluster: int, position: int) -> Trait:
         value=share,
         table=float(categories.table_shares[level]),
         effect=float(np.sign(effects[best]) * strength[best]),
+        known=1 - float(gap_share),
     )
 
 
 def _how_often(share: float) -> str:
-    if share > 0.9999:
+    if share == 1:
         return "always"
-    if share > 0.6:
+    if share > _MOST:
         return "mostly"
     return "often"
 
 
 def _how_seldom(share: float) -> str:
-    return "never" if share < NEGLIGIBLE_SHARE else "rarely"
+    return "never" if share == 0 else "rarely"

@@ -11,6 +11,7 @@ import numpy as np
 
 from dask_scalable.arrays import Floats, Ints, members_by_cluster
 from dask_scalable.describe.example_rows import RowLocator
+from dask_scalable.describe.members import ClusterSizes
 from dask_scalable.describe.profiles import MOSTLY_INCOMPLETE, ClusterProfile
 from dask_scalable.describe.tables import Document, place_of
 from dask_scalable.kernels.points import Points
@@ -35,11 +36,11 @@ class _ScoredRows(NamedTuple):
     outlier_scores: Floats
 
 
-def vector_profiles(clustering: Clustering, counts: list[int]) -> list[Document]:
-    """Return the profile of each cluster, told by its rows. `counts` has the clusters' sizes."""
+def vector_profiles(clustering: Clustering, sizes: ClusterSizes) -> list[Document]:
+    """Return the profile of each cluster, told by its rows."""
     fit = clustering.fit
     scan = clustering.scan
-    k = len(counts)
+    k = len(sizes.rows)
     spreads = np.sqrt(np.einsum("kd,kd->k", fit.variance, fit.known_weight) / fit.weight)
 
     nearest = scan.full_summary.nearest
@@ -54,14 +55,13 @@ def vector_profiles(clustering: Clustering, counts: list[int]) -> list[Document]
     unusual = _first_rows(scan, sampled, sort_key=-sampled.outlier_scores, k=k, column=vector_name)
 
     caption = _most_readable_caption(scan)
-    shares = fit.weight / fit.weight.sum()
     gap_shares = 1 - fit.known_weight.min(axis=1) / fit.weight
     profiles = []
-    for cluster, n_rows in enumerate(counts):
+    for cluster, n_rows in enumerate(sizes.rows):
         profile = ClusterProfile(
             cluster=cluster,
             rows=n_rows,
-            share=float(shares[cluster]),
+            share=float(sizes.shares[cluster]),
             spread=float(spreads[cluster]),
             description=_description(typical[cluster], caption),
             incomplete=max(float(gap_shares[cluster]), 0.0),

@@ -5,21 +5,23 @@ from functools import cached_property
 import numpy as np
 
 from dask_scalable.arrays import Floats, Ints
-from dask_scalable.describe.contrasts import Contrasts
+from dask_scalable.describe.contrasts import Contrasts, ShareContrasts
 from dask_scalable.describe.tables import Document
-from dask_scalable.formatting import all_readable, percent, readable
+from dask_scalable.formatting import MISSING, all_readable, percent, readable, whole_percent
 from dask_scalable.models.results.membership import Membership
 from dask_scalable.ui.chart_numbers import chart_quantiles, shortened
 
 # A box plot's whiskers, box and median.
 _BOX_QUANTILES = np.array([0.05, 0.25, 0.5, 0.75, 0.95])
 _MAX_LEVELS_IN_A_BAR = 7
-# A bar shows the rest of its column's values only if they exceed this share somewhere.
+# A bar shows its column's other values, or its gaps, only if they exceed this share somewhere.
 _MIN_REST_SHARE = 0.005
 
 # In the heat map, a categorical column gets several stripes only while columns are few.
 _MAX_STRIPES_OF_A_COLUMN = 3
 _FEW_COLUMNS = 12
+# A column's gaps get a stripe if they have this share of any cluster.
+_MIN_GAP_SHARE_OF_A_STRIPE = 0.05
 
 
 def level_variance_between(contrasts: Contrasts, cluster_shares: Floats) -> Floats:
@@ -79,29 +81,42 @@ class ColumnCharts:
         return levels[np.argsort(-merit[levels], kind="stable")].tolist()
 
     def heat_map(self) -> list[Document]:
-        """Return a stripe for each numeric column, and for the most telling categories."""
+        """Return a stripe for each numeric column, the most telling categories, and gaps."""
         stripes = []
         for position in self._positions:
             if position < self._n_numeric:
                 stripes.append(self._numeric_stripe(position))
             else:
                 stripes += self._category_stripes(position)
+            gaps = self._contrasts.gaps
+            if gaps.shares[self._clusters, position].max() >= _MIN_GAP_SHARE_OF_A_STRIPE:
+                name = f"{self._contrasts.columns[position].name}: {MISSING}"
+                stripes.append(self._share_stripe(name, gaps, position))
         return stripes
 
     def _numeric_stripe(self, position: int) -> Document:
         """Return a numeric column's effect in each cluster, with its mean or median as text."""
         numbers = self._contrasts.numbers
         column = self._contrasts.columns[position]
-        values = []
-        for cluster in self._clusters:
-            centre = float(numbers.centres[cluster, position])
-            is_known = numbers.gap_shares[cluster, position] < 1 and centre == centre
-            values.append(column.to_json_value(centre) if is_known else None)
+        averages = numbers.averages(position, numbers.measures(position)[0])
+        values = [
+            column.to_json_value(average) if average == average else None
+            for average in averages.of_clusters[self._clusters].tolist()
+        ]
         return {
-            "name": f"{column.name} (median)" if position in numbers.skewed else column.name,
+            "name": f"{column.name} (median)" if averages.measure == "median" else column.name,
             "effects": shortened(numbers.effects[self._clusters, position]),
             "texts": all_readable(values),
-            "table": readable(column.to_json_value(float(numbers.table_centre[position]))),
+            "table": readable(column.to_json_value(averages.of_table)),
+        }
+
+    def _share_stripe(self, name: str, contrasts: ShareContrasts, position: int) -> Document:
+        """Return the stripe of one level, or of one column's gaps."""
+        return {
+            "name": name,
+            "effects": shortened(contrasts.effects[self._clusters, position]),
+            "texts": [whole_percent(share) for share in contrasts.shares[self._clusters, position]],
+            "table": percent(contrasts.table_shares[position]),
         }
 
     def _category_stripes(self, position: int) -> list[Document]:
@@ -115,13 +130,8 @@ class ColumnCharts:
             n_stripes = 1
         stripes = []
         for level in levels[:n_stripes]:
-            stripe = {
-                "name": f"{column.name}: {self._contrasts.category(level)}",
-                "effects": shortened(categories.effects[self._clusters, level]),
-                "texts": [f"{share:.0%}" for share in categories.shares[self._clusters, level]],
-                "table": percent(categories.table_shares[level]),
-            }
-            stripes.append(stripe)
+            name = f"{column.name}: {self._contrasts.category(level)}"
+            stripes.append(self._share_stripe(name, categories, level))
         return stripes
 
     def distributions(self) -> list[Document]:
@@ -170,7 +180,7 @@ class ColumnCharts:
         return np.clip(values, summary.totals.low, summary.totals.high)
 
     def _stacked_bars(self, position: int) -> Document:
-        """Return the shares of a categorical column's commonest values, and of all the rest."""
+        """Return the shares of a categorical column's commonest values, the rest, and its gaps."""
         contrasts = self._contrasts
         categories = contrasts.categories
         shares = np.vstack([categories.table_shares, categories.shares[self._clusters]])
@@ -183,9 +193,17 @@ class ColumnCharts:
         ]
         column_shares = shares[:, contrasts.levels_of(position - self._n_numeric)].sum(axis=1)
         rest = column_shares - np.sum([bar["shares"] for bar in bars], axis=0)
-        if rest.max() > _MIN_REST_SHARE:
-            return {"bars": bars, "rest": shortened(np.maximum(rest, 0))}
-        return {"bars": bars, "rest": None}
+        gaps = np.append(
+            contrasts.gaps.table_shares[position], contrasts.gaps.shares[self._clusters, position]
+        )
+        return {"bars": bars, "rest": _part_if_seen(rest), "missing": _part_if_seen(gaps)}
+
+
+def _part_if_seen(shares: Floats) -> list[float] | None:
+    """Return one part's share of each bar, or None if it is too small to see in all of them."""
+    if shares.max() <= _MIN_REST_SHARE:
+        return None
+    return shortened(np.maximum(shares, 0))
 
 
 def _in_milliseconds(box: list[float] | None) -> list[float] | None:

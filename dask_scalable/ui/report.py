@@ -109,14 +109,14 @@ def _view_by_columns(
     from dask_scalable.ui.column_charts import ColumnCharts
     from dask_scalable.ui.maps import cell_map
 
-    weight = clustering.fit.weight
-    clusters = np.sort(np.argsort(-weight, kind="stable")[:_MAX_CLUSTERS])
+    shares = np.array([profile["share"] for profile in document["profiles"]])
+    clusters = np.sort(np.argsort(-shares, kind="stable")[:_MAX_CLUSTERS])
     profiles = [document["profiles"][cluster] for cluster in clusters]
     contrasts = Contrasts(clustering, membership)
     charts = ColumnCharts(
         membership,
         contrasts,
-        cluster_shares=weight / weight.sum(),
+        cluster_shares=shares,
         clusters=clusters,
         max_columns=_MAX_COLUMNS,
     )

@@ -8,7 +8,7 @@ import numpy as np
 import scipy
 
 from dask_scalable.arrays import Floats, Ints, Mask, members_by_cluster, weighted_quantiles
-from dask_scalable.features.space import Space, sums_within_columns
+from dask_scalable.features.space import Space
 from dask_scalable.models.base import TINY
 from dask_scalable.models.expansion import expand_cells, label_cells
 from dask_scalable.models.kmeans.model import KMeans
@@ -232,16 +232,6 @@ class Membership:
             known_weight=sums.column_weight * to_fitted_weight,
             level_weight=sums.levels * to_fitted_weight,
         )
-
-    @cached_property
-    def shares(self) -> Floats:
-        """Each of the table's levels' share within its column, in each cluster: (k, n_levels)."""
-        model = self._clustering.fit.model
-        counts = self.clusters.counts
-        shares = np.zeros((len(model), 0)) if counts is None else counts.toarray()
-        shares /= np.maximum(sums_within_columns(shares, self.summary.vocabulary.column_of), TINY)
-        shares[:, self.levels] = model.shares
-        return shares
 
 
 def _sample_with_cell_weights(summary: Summary) -> Rows:

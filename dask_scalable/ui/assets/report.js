@@ -49,6 +49,7 @@ function boxes(column, colours) {
 function bars(column) {
   const parts = column.bars.map((bar, n) => ({ ...bar, colour: ["#24466e", "#7fb3dc", "#d99a3d", "#f3dba0", "#4f8f7b", "#b5dcc4", "#9c5a7d"][n] }));
   if (column.rest) parts.push({ name: "all others", shares: column.rest, colour: "#dfe3ea" });
+  if (column.missing) parts.push({ name: "(missing)", shares: column.missing, colour: "#8a8f98" });
   const traces = parts.map(({ name, shares, colour }) => ({
     type: "bar",
     orientation: "h",
