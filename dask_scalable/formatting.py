@@ -112,6 +112,17 @@ def _is_iso_time(value: Any) -> bool:
     return isinstance(value, str) and _ISO_TIME.fullmatch(value) is not None
 
 
+def clock_time(seconds: float | None, *, has_seconds: bool = False) -> str:
+    """Return seconds since midnight as a time such as "22:30", or "" for None."""
+    if seconds is None:
+        return ""
+    whole_seconds = round(seconds) if has_seconds else 60 * round(seconds / 60)
+    minutes, second = divmod(whole_seconds, 60)
+    hours, minute = divmod(minutes, 60)
+    text = f"{hours % 24:02}:{minute:02}"
+    return f"{text}:{second:02}" if second else text
+
+
 def as_written(value: Any) -> str:
     """Return one row's value as text, in which a number keeps up to ten digits."""
     if isinstance(value, float):

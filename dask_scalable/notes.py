@@ -54,6 +54,10 @@ _DATA_WORDINGS = {
         "Taken for labels, and so as categories: {columns}. If one is an amount, name it in "
         "<<columns>>."
     ),
+    "order_unknown": (
+        "Clustered without their order, since the first rows' list of levels lacks some: "
+        "{columns}. Give every file the same levels."
+    ),
     "blank_rows": "Skipped {0:,} lines that hold only delimiters.",
     "units_row": "Taken for units under the header of {files}, and skipped: {0}.",
     "total_row": (
@@ -157,6 +161,15 @@ _OTHER_WORDINGS = {
     "transformed": (
         "Skewed, and so clustered on a logarithmic scale: {columns}. Centres stay in the table's "
         "units. <<scale=standard>> turns this off."
+    ),
+    "ranked": (
+        "Clustered by the order of their levels: {columns}. To ignore it, name a column in "
+        "<<categorical>>."
+    ),
+    "wrapped": "Times of day wrap at midnight: {columns}. <<cyclic={0}=0>> turns this off.",
+    "coordinates": (
+        "These look like latitude and longitude: {columns}. <<coordinates={0}>> measures them on "
+        "the globe."
     ),
     "skewed": (
         "A few large values dominate the distances in: {columns}. <<scale=auto>> would tame them."

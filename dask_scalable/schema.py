@@ -21,6 +21,15 @@ OTHER = "(other)"
 # A table's column, and then any struct fields or list positions inside it.
 ColumnPath = tuple[str | int, ...]
 
+SECONDS_IN_A_DAY = 86400.0
+
+# The axes of each kind of ruler, as (name, the position of the column that it stands after).
+RULER_AXES = {
+    "order": (("rank", 0),),
+    "circle": (("cos", 0), ("sin", 0)),
+    "globe": (("globe z", 0), ("globe x", 1), ("globe y", 1)),
+}
+
 _MIN_VECTOR_LENGTH = 16
 _EPOCH = datetime(1970, 1, 1)
 
@@ -54,6 +63,46 @@ def path_name(path: ColumnPath) -> str:
 
 
 @dataclass(frozen=True)
+class Ruler:
+    """How columns are measured that are neither plain amounts nor plain categories.
+
+    Each of its axes is a *stand-in*: one more numeric column, which is computed as rows are read.
+    Models see the stand-ins, and people the table's own columns.
+
+    Attributes
+    ----------
+    kind
+        "order" for categories with an order, "circle" for a number that wraps, or "globe".
+    columns
+        The table's column, or for the globe its latitude and its longitude.
+    period
+        One turn of a circle or of the globe, in the columns' unit.
+    levels
+        The categories of an order, from the lowest.
+    is_declared
+        Whether the user asked for it. Otherwise it follows from a column's type.
+    """
+
+    kind: str
+    columns: tuple["Column", ...]
+    period: float = 0.0
+    levels: tuple[str, ...] = ()
+    is_declared: bool = False
+
+    @property
+    def stand_ins(self) -> list["Column"]:
+        """A column for each axis."""
+        return [
+            Column(self.columns[position].path, "number", ruler=self, axis=axis)
+            for axis, (_, position) in enumerate(RULER_AXES[self.kind])
+        ]
+
+    def applies_at(self, scale: str) -> bool:
+        """Tell whether it counts under this `scale` setting. It is read under any, for a refit."""
+        return self.is_declared or scale == "auto"
+
+
+@dataclass(frozen=True)
 class Column:
     """One number or one category in each row: a column of the table, or a part of a nested one.
 
@@ -65,7 +114,7 @@ class Column:
         One of `NUMERIC_KINDS` or `CATEGORY_KINDS`. Timestamps (dates too) and durations are numbers
         of seconds. A code is a number that is used as a category.
     stored
-        "integer", "float32" or "date" if the table holds it so, which queries need to know.
+        "integer", "float32", "date" or "time" if the table holds it so, which queries need to know.
         "encoded" for a position of a vector that is no list, and "loose" for text that is matched
         by `loose_text`.
     unit
@@ -74,6 +123,8 @@ class Column:
         Whether a name on its path differs only in case from another of that table or struct.
     is_made_text
         Whether its categories are our own spelling of times, bytes or nested values.
+    ruler, axis
+        Only for a stand-in: the ruler that it is an axis of, and which one.
     """
 
     path: ColumnPath
@@ -82,6 +133,8 @@ class Column:
     unit: str = field(default="", compare=False)
     has_namesake: bool = field(default=False, compare=False)
     is_made_text: bool = field(default=False, compare=False)
+    ruler: Ruler | None = None
+    axis: int = 0
 
     @property
     def source(self) -> str:
@@ -90,8 +143,24 @@ class Column:
 
     @property
     def name(self) -> str:
-        """The whole path as text, such as `address.city` or `embedding[3]`."""
-        return path_name(self.path)
+        """The whole path as text, such as `address.city` or `embedding[3]`, and any axis."""
+        if self.ruler is None:
+            return path_name(self.path)
+        axis_name, _ = RULER_AXES[self.ruler.kind][self.axis]
+        return f"{path_name(self.path)} ({axis_name})"
+
+    @property
+    def in_table(self) -> "Column":
+        """The column as users know it: itself, or the one that it stands in for."""
+        if self.ruler is None:
+            return self
+        _, position = RULER_AXES[self.ruler.kind][self.axis]
+        return self.ruler.columns[position]
+
+    @property
+    def is_time_of_day(self) -> bool:
+        """Whether its numbers are seconds since midnight."""
+        return self.kind == "duration" and self.stored == "time"
 
     def category_of(self, text: str) -> str:
         """Return the text of the category that a value belongs to."""
@@ -171,10 +240,28 @@ class Schema:
         )
         return {name: length for name, length in lengths.items() if length >= _MIN_VECTOR_LENGTH}
 
+    @cached_property
+    def rulers(self) -> dict[Ruler, list[int]]:
+        """For each ruler, where its stand-ins are among the numeric columns, by axis."""
+        by_axis = sorted(enumerate(self.numeric), key=lambda entry: entry[1].axis)
+        positions: dict[Ruler, list[int]] = {}
+        for position, column in by_axis:
+            if column.ruler is not None:
+                positions.setdefault(column.ruler, []).append(position)
+        return positions
+
+    @property
+    def in_table(self) -> "Schema":
+        """The columns as users know them, with the table's own in place of their stand-ins."""
+        if not self.rulers:
+            return self
+        columns = dict.fromkeys(column.in_table for column in self.columns)
+        return replace(self, columns=tuple(columns))
+
     @property
     def text_sources(self) -> tuple[str, ...]:
         """The table's columns that stay text even where all their values look like numbers."""
-        return tuple(column.source for column in self.columns if column.kind == "text")
+        return tuple(column.source for column in self.in_table.columns if column.kind == "text")
 
     @property
     def names(self) -> list[str]:
@@ -201,6 +288,10 @@ class Schema:
         """Return the schema less the columns of these names."""
         kept = tuple(column for column in self.columns if column.name not in names)
         return replace(self, columns=kept)
+
+    def without_rulers(self, rulers: Iterable[Ruler]) -> "Schema":
+        """Return the schema less the stand-ins of these rulers."""
+        return self.without({column.name for ruler in rulers for column in ruler.stand_ins})
 
     def without_zero_weights(self, numeric: Floats, categorical: Floats) -> "Schema":
         """Return the schema less the columns whose weight is 0.

@@ -31,7 +31,7 @@ def save_centers(
     if url.endswith(".parquet"):
         content = _parquet_bytes(clustering, centres, get_document)
     elif url.endswith(".npy"):
-        content = _npy_bytes(clustering.scan.schema, centres)
+        content = _npy_bytes(clustering.scan.schema.in_table, centres)
     else:
         raise InputError(f"{location} must end in .npy or .parquet, which tells the format.")
     # Such a file may as well be somebody's data, so it is never replaced.
@@ -57,7 +57,7 @@ def _npy_bytes(schema: Schema, centres: Floats) -> bytes:
 
 def _parquet_bytes(clustering: Clustering, centres: Floats, get_document: GetDocument) -> bytes:
     """Return a table with a row for each cluster: its number, its size and its centre."""
-    centre_columns = _centre_columns(clustering.scan.schema, centres, get_document)
+    centre_columns = _centre_columns(clustering.scan.schema.in_table, centres, get_document)
     leading_columns = {
         "cluster": np.arange(len(centres), dtype=np.int32),
         "rows": round_to_total(clustering.fit.rows, clustering.scan.summary.rows),
@@ -84,7 +84,7 @@ def _centre_columns(schema: Schema, centres: Floats, get_document: GetDocument) 
             vectors = centres[:, start : start + length].astype(np.float32)
             columns[name] = pa.FixedSizeListArray.from_arrays(vectors.ravel(), length)
         elif name in position_of:
-            columns[name] = numbers_to_arrow(centres[:, position_of[name]], column.kind)
+            columns[name] = numbers_to_arrow(centres[:, position_of[name]], column)
         else:
             columns[name] = [centre[name] for centre in get_document()["centers"]]
     return columns

@@ -62,7 +62,7 @@ class Model:
         scan = self._clustering.scan
         return (
             f"<Model: {fit.candidate.algorithm}, {len(fit.model)} clusters "
-            f"of {scan.summary.rows:,} rows in {len(scan.schema.columns)} columns>"
+            f"of {scan.summary.rows:,} rows in {len(scan.schema.in_table.columns)} columns>"
         )
 
     # Describing the clusters
@@ -105,15 +105,18 @@ class Model:
     def centers(self) -> Floats:
         """Return the centres in the table's units, of shape (n_clusters, n_numeric_columns).
 
-        A vector gives a column for each position.
+        A vector gives a column for each position. Where a column wraps, the mean goes round.
         """
+        scan = self._clustering.scan
         space = self._clustering.space
         if space.log_scale.any():
             # The model's means are those of transformed values, so take the means of its members.
             membership = self._membership
             means = membership.summary.origin + membership.clusters.mean
-            return means[:, membership.numeric]
-        return space.unscale_values(self._clustering.fit.model.means)
+            means = means[:, membership.numeric]
+        else:
+            means = space.unscale_values(self._clustering.fit.model.means)
+        return scan.numbers_in_table(means)
 
     def _repr_html_(self) -> str:
         from dask_scalable.ui.pages import render_template

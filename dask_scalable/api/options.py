@@ -44,6 +44,8 @@ class _Fit(TypedDict, total=False):
     weight: str | None
     metric: str | None
     confirm: int | None
+    cyclic: str | Mapping[str, float] | None
+    coordinates: str | Sequence[str] | None
     missing: str | None
     cells: int | None
     primary: str | None

@@ -26,6 +26,8 @@ _TYPE_BY_METAVAR = {
     "SIZE": "int | str",
     "A,B": "str | Sequence[str]",
     "A=3,B=0": "str | Mapping[str, float]",
+    "A=24,B=7": "str | Mapping[str, float]",
+    "LAT,LON": "str | Sequence[str]",
 }
 
 # The docstring entries of parameters that are no settings, and that several functions have.

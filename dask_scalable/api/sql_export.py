@@ -14,9 +14,10 @@ from dask_scalable.arrays import Floats
 from dask_scalable.describe.sql_spelling import SqlSpeller, spellings_of, without_markers
 from dask_scalable.errors import InputError
 from dask_scalable.features.features import FittedFeatures
+from dask_scalable.features.rulers import AXIS_FACTORS, radius_of
 from dask_scalable.models.family import DecisionRule
 from dask_scalable.models.results.clustering import Clustering
-from dask_scalable.schema import Column
+from dask_scalable.schema import Column, Ruler
 from dask_scalable.sources.arrow_types.missing import MissingValues
 
 Terms = list[str]
@@ -45,7 +46,7 @@ def to_sql(clustering: Clustering, dialect_name: str) -> str:
         )
     missing = MissingValues(clustering.settings.reading.missing_values or ())
     speller = SqlSpeller(dialect_name, clustering.scan.columns.columns, missing)
-    _check_readable(clustering.scan.schema.columns, speller)
+    _check_readable(clustering.scan.schema.in_table.columns, speller)
     _check_size(rule)
 
     features = clustering.features
@@ -108,7 +109,10 @@ def _number_terms(features: FittedFeatures, rule: DecisionRule, speller: SqlSpel
     values = []
     finite_tests = []
     for column, log_scale in zip(features.schema.numeric, space.log_scale, strict=True):
-        value = _value_of(column, speller)
+        if column.ruler is None:
+            value = _value_of(column, speller)
+        else:
+            value = _stand_in(column.ruler, column.axis, speller)
         finite_tests.append(_is_finite(value))
         values.append(_asinh(value, log_scale) if log_scale else value)
 
@@ -120,6 +124,24 @@ def _number_terms(features: FittedFeatures, rule: DecisionRule, speller: SqlSpel
         ]
         terms_by_part.append(_terms_of_part(rule, part, deviations, finite_tests))
     return terms_by_part
+
+
+def _stand_in(ruler: Ruler, axis: int, speller: SqlSpeller) -> str:
+    """Return one axis of a ruler, which is NULL where the row has no place on it."""
+    if ruler.kind == "order":
+        (column,) = ruler.columns
+        tests = _category_tests(column, dict(enumerate(ruler.levels)), speller)
+        branches = "".join(f" WHEN {test} THEN {rank}e0" for rank, test in tests.items())
+        return f"CASE{branches} END"
+    values = [_value_of(column, speller) for column in ruler.columns]
+    radius = _number(radius_of(ruler))
+    factors = [
+        f"{function.upper()}({values[position]} / {radius})"
+        for function, position in AXIS_FACTORS[ruler.kind][axis]
+    ]
+    # Some databases refuse the cosine of infinity.
+    has_place = " AND ".join(map(_is_finite, values))
+    return f"CASE WHEN {has_place} THEN {' * '.join([radius, *factors])} END"
 
 
 def _terms_of_part(
@@ -221,11 +243,19 @@ def _category_terms(
 def _level_tests(features: FittedFeatures, position: int, speller: SqlSpeller) -> dict[int, str]:
     """Return the condition for each level of the categorical column at this position."""
     column = features.schema.categorical[position]
-    category_of_level = {
-        level: column.to_json_value(text)
+    text_of_level = {
+        level: text
         for (column_position, text), level in features.vocabulary.level_of.items()
         if column_position == position
     }
+    return _category_tests(column, text_of_level, speller)
+
+
+def _category_tests(
+    column: Column, text_of_level: dict[int, str], speller: SqlSpeller
+) -> dict[int, str]:
+    """Return, for each of these categories, the condition that the column has it."""
+    category_of_level = {level: column.to_json_value(text) for level, text in text_of_level.items()}
     categories = set(category_of_level.values())
     value = _value_of(column, speller)
     composed_text = _COMPOSED_TEXT.get(speller.dialect_name)

@@ -16,7 +16,7 @@ TomlTable = Mapping[str, Any]
 
 _MAX_STEPS = 100
 # These may be written as tables, such as importance = { price = 2 }.
-_KEYS_OF_PAIRS = ("importance", "column_weights", "measure")
+_KEYS_OF_PAIRS = ("importance", "column_weights", "cyclic", "measure")
 
 
 def parse_steps(job: TomlTable, ctx: click.Context, *, as_json: bool) -> list[click.Context]:

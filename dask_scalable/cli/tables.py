@@ -23,6 +23,7 @@ from dask_scalable.escaping import printable
 from dask_scalable.formatting import (
     MISSING,
     ONLY_MODEL,
+    clock_time,
     count_with_noun,
     drift_in_words,
     most_unusual_rows,
@@ -183,6 +184,8 @@ def _mean_cells(document: Document, name: str) -> list[str]:
     """Return each cluster's mean in a numeric column, as text."""
     values = [centre[name] for centre in document["centers"][:_MAX_CLUSTERS]]
     kind = document["column_kinds"][name]
+    if name in document["times_of_day"]:
+        return list(map(clock_time, values))
     if kind == "timestamp":
         return ["" if value is None else _to_the_second(value) for value in values]
     number_format = _centre_format([value for value in values if value is not None] or [0.0])
@@ -274,7 +277,8 @@ def _print_example_rows(console: Console, document: Document, column_names: Sequ
     for title, rows in rows_by_title.items():
         if rows:
             console.print(title, style="bold")
-            print_columns(console, example_table(rows, [*document["captions"], *column_names]))
+            names = [*document["captions"], *column_names]
+            print_columns(console, example_table(rows, names, document["times_of_day"]))
 
 
 def _print_what_is_left_out(

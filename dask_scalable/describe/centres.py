@@ -30,6 +30,7 @@ class ShownCentres(NamedTuple):
 class ClusterFigures:
     """What is known of each cluster's members, in the columns of `schema`."""
 
+    clustering: Clustering
     schema: Schema
     summary: Summary  # of the whole table in those columns
     cells: Cells  # one for each cluster, of the rows that `predict` gives it
@@ -54,6 +55,8 @@ class ClusterFigures:
         cells = self.cells if of is None else of
         means = self.summary.origin + cells.mean_with_gaps()
         means[cells.weight == 0] = np.nan
+        scale = self.clustering.settings.model.scale
+        means = self.clustering.scan.with_places(means, self.schema, scale)
 
         values: list[Document] = [{} for _ in means]
         categories: list[Document] = [{} for _ in means]
@@ -109,8 +112,10 @@ def shown_level(column: Column, vocabulary: Vocabulary, level: int) -> Any:
 
 
 def described_schema(scan: Scan) -> Schema:
-    """Return the columns that were read but are not clustered on."""
-    return scan.columns.without(set(scan.schema.names))
+    """Return the columns that were read but are not clustered on, with any stand-ins of theirs."""
+    clustered = set(scan.schema.in_table.names)
+    rulers = [ruler for ruler in scan.columns.rulers if ruler.columns[0].name in clustered]
+    return scan.columns.without(clustered).without_rulers(rulers)
 
 
 def cluster_figures(clustering: Clustering, membership: Callable[[], Membership]) -> ClusterFigures:
@@ -120,7 +125,9 @@ def cluster_figures(clustering: Clustering, membership: Callable[[], Membership]
         return _figures_of_whole_cells(clustering)
     labelled = membership()
     cells = member_cells(clustering, labelled)
-    return ClusterFigures(labelled.schema, labelled.summary, cells, labelled.stabilities())
+    return ClusterFigures(
+        clustering, labelled.schema, labelled.summary, cells, labelled.stabilities()
+    )
 
 
 def _figures_of_whole_cells(clustering: Clustering) -> ClusterFigures:
@@ -131,4 +138,4 @@ def _figures_of_whole_cells(clustering: Clustering) -> ClusterFigures:
     positions = scan.columns.positions_of(schema)
     summary = scan.full_summary.select_columns(positions.numeric, positions.categorical)
     cells = summary.cells.grouped(clustering.cell_labels(), k)
-    return ClusterFigures(schema, summary, cells, stability=[None] * k)
+    return ClusterFigures(clustering, schema, summary, cells, stability=[None] * k)

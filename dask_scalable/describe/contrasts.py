@@ -12,6 +12,7 @@ import numpy as np
 from dask_scalable.arrays import Floats, Ints, Mask
 from dask_scalable.describe.centres import shown_level
 from dask_scalable.describe.members import ValueShares, member_cells
+from dask_scalable.features.rulers import Turn
 from dask_scalable.models.results.clustering import Clustering, Scan
 from dask_scalable.models.results.membership import Membership
 from dask_scalable.summary.cells import Cells
@@ -23,6 +24,7 @@ _MIN_KNOWN_SHARE = 0.2
 _MIN_KNOWN_ROWS = 30
 # Outliers that move the table's mean by this many standard deviations make it no yardstick.
 _MAX_PULL_OF_OUTLIERS = 0.1
+_MIN_VARIANCE_ON_A_CIRCLE = 1e-14
 
 # A column that is correlated above this with an earlier one only repeats it.
 _REPEATING_CORRELATION = 0.65
@@ -113,9 +115,35 @@ class NumericContrasts:
         self._deviation = np.where(deviation > 0, deviation, np.inf)
         self._is_pulled = pull_of_outliers > _MAX_PULL_OF_OUTLIERS * self._deviation
         self.effects = offsets / self._deviation * is_known
+        for position, turn in membership.turns.items():
+            self.effects[:, position] = self._effects_on_circle(position, turn)
+            self.effects[~is_known[:, position], position] = 0.0
+
+    def _effects_on_circle(self, position: int, turn: Turn) -> Floats:
+        """Return each cluster's distance from the table, with the column's values on a circle.
+
+        The sign tells which way round is the shorter.
+        """
+        rows = self._membership.rows
+        directions = [
+            turn.mean_direction(rows.values[group, position], rows.weight[group])
+            for group in self._groups
+        ]
+        of_clusters = np.array(directions[:-1])
+        of_table = directions[-1]
+        deviation = np.sqrt(max(1 - abs(of_table) ** 2, _MIN_VARIANCE_ON_A_CIRCLE))
+        way = np.angle(of_clusters * np.conj(of_table))
+        return np.copysign(np.abs(of_clusters - of_table) / deviation, way)
+
+    @property
+    def _groups(self) -> list[Ints | slice]:
+        """The rows of each cluster, and then those of the table."""
+        return [*self._membership.members, slice(None)]
 
     def measures(self, position: int) -> tuple[str, str]:
         """Return the names of a column's two kinds of average, the more telling first."""
+        if position in self._membership.turns:
+            return ("mean", "median")
         if position in self.skewed or self._is_pulled[position]:
             return ("median", "mean")
         return ("mean", "median")
@@ -134,6 +162,14 @@ class NumericContrasts:
 
     def _means(self, position: int) -> Floats:
         """Return each cluster's mean, and then the table's: (k + 1,)."""
+        if (turn := self._membership.turns.get(position)) is not None:
+            rows = self._membership.rows
+            return np.array(
+                [
+                    turn.mean(rows.values[group, position], rows.weight[group])
+                    for group in self._groups
+                ]
+            )
         summary = self._membership.summary
         has_values = self._members.known_weight[:, position] > 0
         of_clusters = np.where(has_values, self._members.mean[:, position], np.nan)
@@ -144,9 +180,8 @@ class NumericContrasts:
     def _medians(self, position: int) -> Floats:
         """Return each cluster's median, and then the table's: (k + 1,)."""
         membership = self._membership
-        groups: list[Ints | slice] = [*membership.members, slice(None)]
         half = np.array([0.5])
-        return np.concatenate([membership.quantiles(position, rows, half) for rows in groups])
+        return np.concatenate([membership.quantiles(position, rows, half) for rows in self._groups])
 
 
 def _scaled_offsets(membership: Membership) -> Floats:
@@ -204,14 +239,25 @@ class Contrasts:
         # The positions, each among its own kind, of the clustered columns that a person can read.
         # A vector's positions mean nothing alone.
         is_plain = [column.source not in schema.vectors for column in self.numeric_columns]
-        self.readable_numeric = np.intersect1d(membership.numeric, np.flatnonzero(is_plain))
-        self.readable_categorical = membership.categorical
+        clustered = schema.positions_of(clustering.scan.schema.in_table)
+        self.readable_numeric = np.intersect1d(clustered.numeric, np.flatnonzero(is_plain))
+        self.readable_categorical = clustered.categorical
         # The same, as positions among all columns.
         self.readable = np.append(
             self.readable_numeric, len(self.numeric_columns) + self.readable_categorical
         )
 
+        self.membership = membership
+        self._rulers = clustering.scan.schema.rulers
         self._unit_patterns = _unit_patterns(clustering.scan)
+
+    def ranked_levels(self, position: int) -> Ints | None:
+        """Return a categorical column's levels from the lowest, if the model keeps their order."""
+        for ruler in self._rulers:
+            if ruler.columns[0] == self.categorical_columns[position]:
+                levels = [self.vocabulary.level_of.get((position, text)) for text in ruler.levels]
+                return np.array([level for level in levels if level is not None], np.int64)
+        return None
 
     def levels_of(self, position: int) -> Ints:
         """Return the levels of the categorical column at this position among its kind."""

@@ -82,8 +82,8 @@ def unstable_clusters(stability: list[float | None]) -> list[int]:
 
 def _describe_table(scan: Scan) -> Document:
     """Return the keys that tell which rows, columns and files were read."""
-    schema = scan.schema
-    totals = scan.summary.totals
+    schema = scan.schema.in_table
+    totals = scan.summary_in_table.totals
     rows_dropped, rows_of_zero_weight = totals.set_aside.tolist()
     gaps = totals.gaps.tolist() + totals.category_gaps.tolist()
     table_versions = [
@@ -132,6 +132,18 @@ def _describe_features(clustering: Clustering) -> Document:
         "scale": clustering.settings.model.scale,
         "weight": schema.weight,
         "log_scales": _nonzero_by_name(schema.numeric, clustering.space.log_scale.tolist()),
+        "cyclic": {
+            ruler.columns[0].name: ruler.period for ruler in schema.rulers if ruler.kind == "circle"
+        },
+        "coordinates": list(clustering.settings.features.coordinates),
+        "ordered": {
+            ruler.columns[0].name: list(map(ruler.columns[0].to_json_value, ruler.levels))
+            for ruler in schema.rulers
+            if ruler.kind == "order"
+        },
+        "times_of_day": [
+            column.name for column in clustering.scan.columns.numeric if column.is_time_of_day
+        ],
     }
 
 
@@ -146,11 +158,13 @@ def _describe_clusters(clustering: Clustering, membership: Callable[[], Membersh
         deviations: list[Document] = [{} for _ in sizes.rows]
         profiles = vector_profiles(clustering, sizes)
     else:
-        clustered_names = scan.schema.names
+        clustered_names = scan.schema.in_table.names
         clustered = figures.centres(clustered_names, of=membership().clusters)
-        deviations = _rows_by_name(scan.schema.numeric, _deviations(clustering, membership()))
+        deviations = _rows_by_name(
+            scan.schema.in_table.numeric, _deviations(clustering, membership())
+        )
         profiles = column_profiles(clustering, membership(), sizes)
-    described_names = described_schema(scan).names
+    described_names = described_schema(scan).in_table.names
     described = figures.centres(described_names, prefers_named=True)
     return {
         "centers": clustered.values,
@@ -168,13 +182,39 @@ def _describe_clusters(clustering: Clustering, membership: Callable[[], Membersh
 
 
 def _deviations(clustering: Clustering, membership: Membership) -> Floats:
-    """Return each cluster's standard deviations in the table's units, as (k, n_features)."""
+    """Return each cluster's standard deviations in the clustered columns: (k, n_numeric)."""
     fit = clustering.fit
     space = clustering.space
     of_model = np.sqrt(fit.family.variances(fit)) * space.scale
     # The model knows a transformed column only on its logarithmic scale.
     of_members = np.sqrt(membership.clusters.variance[:, membership.numeric])
-    return np.where(space.log_scale > 0, of_members, of_model)
+    deviations = np.where(space.log_scale > 0, of_members, of_model)
+    schema = clustering.scan.schema
+    if not schema.rulers:
+        return deviations
+
+    by_column = dict(zip(schema.numeric, deviations.T, strict=True))
+    columns = schema.in_table.numeric
+    for column in set(columns) - by_column.keys():
+        by_column[column] = _deviations_of_rows(membership, membership.schema.numeric.index(column))
+    return np.reshape([by_column[column] for column in columns], (len(columns), len(deviations))).T
+
+
+def _deviations_of_rows(membership: Membership, position: int) -> Floats:
+    """Return each cluster's standard deviation in a column, the short way round if it wraps."""
+    deviations = np.zeros(len(membership.members))
+    values = membership.rows.values[:, position]
+    for cluster, members in enumerate(membership.members):
+        known = members[~np.isnan(values[members])]
+        if not len(known):
+            continue
+        weight = membership.rows.weight[known]
+        cluster_values = values[known]
+        if position in membership.turns:
+            cluster_values = membership.turns[position].unwrapped(cluster_values, weight)
+        offsets = cluster_values - np.average(cluster_values, weights=weight)
+        deviations[cluster] = np.sqrt(np.average(offsets**2, weights=weight))
+    return deviations
 
 
 def _describe_models(

@@ -124,7 +124,7 @@ class _RowDescriber:
         row_id = int(self._row_ids[row]) if membership.is_real[row] else _NO_ID
         return {
             **self.describe(row),
-            "column": self._clustered_columns[oddest].name,
+            "column": self._clustered_columns[oddest].in_table.name,
             **self._locator.locate(row_id),
         }
 
@@ -133,9 +133,10 @@ class _RowDescriber:
         schema = self._membership.schema
         rows = self._membership.rows
         vocabulary = self._membership.summary.vocabulary
-        values = dict.fromkeys(schema.names)
+        values = dict.fromkeys(schema.in_table.names)
         for column, number in zip(schema.numeric, rows.values[row].tolist(), strict=True):
-            values[column.name] = column.as_read(number)
+            if column.ruler is None:
+                values[column.name] = column.as_read(number)
         for column, level in zip(schema.categorical, rows.codes[row].tolist(), strict=True):
             if level >= 0:
                 values[column.name] = shown_level(column, vocabulary, level)

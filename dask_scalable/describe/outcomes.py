@@ -35,8 +35,12 @@ def shares_of_totals(figures: ClusterFigures, names: list[str]) -> list[Document
     """
     by_name = {}
     sums = _sums(figures)
+    # Places on a circle or the globe do not add up.
+    places = {column for ruler in figures.schema.rulers for column in ruler.columns}
     for position, column in enumerate(figures.schema.numeric):
         if column.name not in names or column.source in figures.schema.vectors:
+            continue
+        if column in places or column.is_time_of_day:
             continue
         if column.kind not in _KINDS_OF_AMOUNTS or _is_zero_or_one(figures, position):
             continue

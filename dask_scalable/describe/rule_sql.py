@@ -12,6 +12,7 @@ from dask_scalable.describe.sql_spelling import (
     time_literal,
     without_markers,
 )
+from dask_scalable.formatting import clock_time
 from dask_scalable.schema import Column
 from dask_scalable.sources.arrow_types.missing import MissingValues
 
@@ -37,7 +38,8 @@ class RuleWriter:
 
     def can_test(self, column: Column) -> bool:
         """Tell whether a condition on the column would mean the same everywhere."""
-        return column.kind != "duration" and self._speller.obstacle(column) is None
+        has_literals = column.kind != "duration" or column.is_time_of_day
+        return has_literals and self._speller.obstacle(column) is None
 
     def null_test(self, column: Column, gaps: Gaps, *, is_negated: bool) -> str:
         """Return the condition that a value is missing or, if negated, that it is not."""
@@ -48,6 +50,16 @@ class RuleWriter:
         """Return the condition that a numeric column is "<" or ">=" a threshold."""
         value = self._value(column, gaps, would_nan_pass=operator == ">=")
         return f"{value} {operator} {self._literal(column, threshold)}"
+
+    def comparison_in_turn(
+        self, column: Column, gaps: Gaps, operator: str, threshold: float, period: float
+    ) -> str:
+        """Do the same for what is left of a number beyond whole periods."""
+        value = self._value(column, gaps, would_nan_pass=operator == ">=")
+        length = self._speller.literal(period)
+        # Some databases would divide integers without a fraction.
+        remainder = f"{value} - {length} * FLOOR({value} * 1.0 / {length})"
+        return f"{remainder} {operator} {self._speller.literal(threshold)}"
 
     def is_among(
         self,
@@ -87,6 +99,8 @@ class RuleWriter:
         """Return a threshold, a category or a marker, for comparing with the column as stored."""
         if column.kind == "timestamp":
             return time_literal(column, value)
+        if column.is_time_of_day:
+            return f"'{clock_time(value, has_seconds=True)}'"
         if column.stored == "float32":
             return self._float32_literal(np.float32(value))
         if column.stored == "integer" and isinstance(value, float) and value.is_integer():

@@ -4,11 +4,13 @@ This module chooses the rows, the columns and the thresholds to try. The search 
 `selection/rules.py`, and `rule_sql.py` writes its conditions as SQL.
 """
 
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from dask_scalable.arrays import Floats, Ints
+from dask_scalable.arrays import Floats, Ints, Mask, weighted_quantiles
 from dask_scalable.describe.contrasts import Contrasts
 from dask_scalable.describe.rule_sql import Gaps, RuleWriter
 from dask_scalable.describe.tables import Document
@@ -29,6 +31,7 @@ _ROWS_FOR_CLUSTER_QUANTILES = 500
 # Times are rounded to the largest of these units of which their range has enough.
 _SECONDS_IN_A_DAY = 86400
 _TIME_UNIT_SECONDS = (_SECONDS_IN_A_DAY, 3600, 60)
+_CLOCK_UNIT_SECONDS = (900, 300, 60)
 _MIN_TIME_UNITS = 50
 
 
@@ -86,6 +89,12 @@ class RuleFinder:
         )
         self._searched_labels = membership.label[self._searched_rows]
         self._binned_columns: dict[int, _RuleColumn] = {}
+        # A rule can take whole periods off a number, but not off a time.
+        self._turns = {
+            position: turn
+            for position, turn in membership.turns.items()
+            if turn.holds_all or contrasts.columns[position].kind == "number"
+        }
 
     def rule(self, cluster: int) -> Document | None:
         """Return a cluster's rule, with its precision and recall on all the rows of the model.
@@ -123,13 +132,41 @@ class RuleFinder:
         """Return the best conditions in the order of `usable` columns, and lower bounds first."""
         tried = usable[: self._budget.n_columns]
         columns = [self._binned(position).searched for position in tried]
+        line_ups = [self._line_up(position, cluster) for position in tried]
+        columns = list(map(_lined_up, columns, line_ups))
         search = RuleSearch(columns, self._searched_labels == cluster, self._searched_weights)
+        found = [
+            _on_own_bins(condition, line_ups[condition.column])
+            for condition in search.best(self._budget.effort)
+        ]
         conditions = sorted(
-            _with_lists_joined(search.best(self._budget.effort)),
+            _with_lists_joined(found),
             key=lambda condition: (condition.column, condition.kind == "<"),
         )
         # The search numbers the columns by their places among those that it was given.
         return [condition._replace(column=tried[condition.column]) for condition in conditions]
+
+    def _line_up(self, position: int, cluster: int) -> Ints | None:
+        """Return each bin's place on the line along which a column is searched, if it needs one.
+
+        Ordered levels go by rank. A circle is cut open opposite the cluster.
+        """
+        edges = self._binned(position).edges
+        n_bins = len(edges) + 1  # and then that of the gaps, which keeps its place
+        places = np.full(n_bins + 1, n_bins)
+        if position >= self._n_numeric:
+            ranked = self._contrasts.ranked_levels(position - self._n_numeric)
+            if ranked is None:
+                return None
+            places[np.searchsorted(edges, ranked)] = np.arange(len(ranked))
+            return places
+        turn = self._turns.get(position)
+        if turn is None:
+            return None
+        centre = self._contrasts.numbers.averages(position, "mean").of_clusters[cluster]
+        first_bin = np.searchsorted(edges, turn.wrapped(centre + turn.period / 2), side="right")
+        places[:n_bins] = (np.arange(n_bins) - first_bin) % n_bins
+        return places
 
     def _binned(self, position: int) -> _RuleColumn:
         """Return a column cut into bins, which is worked out when it is first needed."""
@@ -142,23 +179,29 @@ class RuleFinder:
         rows = self._membership.rows
         if position < self._n_numeric:
             column = self._contrasts.columns[position]
-            edges = _round_thresholds(self._threshold_candidates(position), column)
+            values = rows.values[:, position]
+            if position in self._turns and not self._turns[position].holds_all:
+                values = self._turns[position].wrapped(values)
+            edges = _round_thresholds(self._threshold_candidates(values), column)
             # The SQL compares a float32 column with the threshold as a float32.
             compared_edges = edges.astype(np.float32) if column.stored == "float32" else edges
-            binned = Binned.of_numbers(rows.values[:, position], compared_edges)
+            binned = Binned.of_numbers(values, compared_edges)
         else:
             edges = self._contrasts.levels_of(position - self._n_numeric)
             binned = Binned.of_codes(rows.codes[:, position - self._n_numeric], edges)
         searched = binned._replace(bins=binned.bins[self._searched_rows])
         return _RuleColumn(edges, binned.bins, searched)
 
-    def _threshold_candidates(self, position: int) -> Floats:
-        """Return values of a numeric column near which thresholds are worth trying."""
+    def _threshold_candidates(self, values: Floats) -> Floats:
+        """Return those of a column's values, (n_rows,), near which thresholds are worth trying."""
         membership = self._membership
-        quantiles = [membership.quantiles(position, self._searched_rows, _TABLE_QUANTILES)]
+        weight = membership.rows.weight
+        searched = self._searched_rows
+        quantiles = [weighted_quantiles(values[searched], weight[searched], _TABLE_QUANTILES)]
         for members in membership.members[-self._budget.n_clusters_with_thresholds :]:
             step = len(members) // _ROWS_FOR_CLUSTER_QUANTILES + 1
-            quantiles.append(membership.quantiles(position, members[::step], _CLUSTER_QUANTILES))
+            picks = members[::step]
+            quantiles.append(weighted_quantiles(values[picks], weight[picks], _CLUSTER_QUANTILES))
         return np.concatenate(quantiles)
 
     def _as_sql(self, condition: Condition) -> str:
@@ -173,13 +216,38 @@ class RuleFinder:
             threshold = float(edges[condition.edge])
             return self._writer.comparison(column, gaps, condition.kind, threshold)
 
+        if condition.column < self._n_numeric:
+            return self._arc_as_sql(condition.column, condition.passes[:-1])
+
         # The first level is "other", which has no name. If it passes, those that fail are listed.
         level_passes = condition.passes[: len(edges)]
         is_negated = bool(level_passes[0])
         listed_levels = edges[level_passes != is_negated]
+        ranked = self._contrasts.ranked_levels(condition.column - self._n_numeric)
+        if ranked is not None:
+            listed_levels = ranked[np.isin(ranked, listed_levels)]
         listed = [self._contrasts.category(level) for level in listed_levels.tolist()]
         all_categories = {self._contrasts.category(level) for level in edges[1:].tolist()}
         return self._writer.is_among(column, gaps, listed, all_categories, is_negated=is_negated)
+
+    def _arc_as_sql(self, position: int, passes: Mask) -> str:
+        """Return the condition for neighbouring bins of a circle. passes: (len(edges) + 1,)."""
+        column = self._contrasts.columns[position]
+        edges = self._binned(position).edges
+        turn = self._turns[position]
+        compare: Callable[[Column, Gaps, str, float], str] = self._writer.comparison
+        if not turn.holds_all:
+            compare = partial(self._writer.comparison_in_turn, period=turn.period)
+        gaps = self._gaps(position)
+        starts = edges[passes[1:] & ~passes[:-1]].tolist()
+        ends = edges[passes[:-1] & ~passes[1:]].tolist()
+        tests = [compare(column, gaps, ">=", start) for start in starts]
+        tests += [compare(column, gaps, "<", end) for end in ends]
+        if not tests:
+            return "FALSE"
+        if passes[0] and passes[-1]:
+            return f"({' OR '.join(tests)})"
+        return " AND ".join(tests)
 
     def _gaps(self, position: int) -> Gaps:
         """Return what the scan has seen of a column's missing values."""
@@ -193,6 +261,20 @@ class RuleFinder:
             has_any=bool(totals.gaps[position] or n_dropped),
             has_infinities=bool(totals.infinite[position]),
         )
+
+
+def _lined_up(column: Binned, places: Ints | None) -> Binned:
+    """Return the column with its bins at these places, where thresholds can part them."""
+    if places is None:
+        return column
+    return Binned(column.edges, places[column.bins].astype(np.int32), is_numeric=True)
+
+
+def _on_own_bins(condition: Condition, places: Ints | None) -> Condition:
+    """Turn a comparison on a lined-up column into a list of the bins that pass it."""
+    if places is None or condition.kind in ("null", "not null"):
+        return condition
+    return condition._replace(kind="in", passes=condition.passes[places])
 
 
 def _with_lists_joined(conditions: list[Condition]) -> list[Condition]:
@@ -211,6 +293,8 @@ def _round_thresholds(candidates: Floats, column: Column) -> Floats:
     values = np.unique(candidates[~np.isnan(candidates)])
     if column.kind == "timestamp":
         return _round_times(values, column)
+    if column.is_time_of_day:
+        return _round_times_of_day(values)
     if len(values) < 2:
         return values
 
@@ -235,9 +319,18 @@ def _round_times(seconds: Floats, column: Column) -> Floats:
     return rounded[[isinstance(column.to_json_value(time), str) for time in rounded.tolist()]]
 
 
-def _time_unit(range_seconds: float) -> int:
+def _round_times_of_day(seconds: Floats) -> Floats:
+    """Return round times near these, between one midnight and the next."""
+    if not len(seconds):
+        return seconds
+    unit = _time_unit(np.ptp(seconds), _CLOCK_UNIT_SECONDS)
+    rounded = np.unique(np.round(seconds / unit) * unit)
+    return rounded[(rounded > 0) & (rounded < _SECONDS_IN_A_DAY)]
+
+
+def _time_unit(range_seconds: float, units: tuple[int, ...] = _TIME_UNIT_SECONDS) -> int:
     """Return the seconds in the unit that times of this range are rounded to."""
-    for unit in _TIME_UNIT_SECONDS:
+    for unit in units:
         if range_seconds > _MIN_TIME_UNITS * unit:
             return unit
     return 1

@@ -3,7 +3,14 @@
 from collections.abc import Iterable, Sequence
 from typing import Any
 
-from dask_scalable.formatting import MISSING, all_percents, all_readable, as_written, whole_percent
+from dask_scalable.formatting import (
+    MISSING,
+    all_percents,
+    all_readable,
+    as_written,
+    clock_time,
+    whole_percent,
+)
 from dask_scalable.schema import OTHER
 
 # A document, or any part of one that has keys.
@@ -83,7 +90,9 @@ def accuracy_table(document: Document) -> TextColumns:
     ]
 
 
-def example_table(rows: Sequence[tuple[int, Document]], names: list[str]) -> TextColumns:
+def example_table(
+    rows: Sequence[tuple[int, Document]], names: list[str], times_of_day: list[str]
+) -> TextColumns:
     """Return a table of (cluster, row) pairs, with the rows' values in the columns `names`.
 
     Unusual rows also show the column that makes them so, and where they are in the table.
@@ -97,12 +106,19 @@ def example_table(rows: Sequence[tuple[int, Document]], names: list[str]) -> Tex
     if are_unusual:
         columns.append(("because of", _cells(examples, "column")))
         columns.append(("row", [place_of(row) for row in examples]))
-    return columns + row_values(examples, names)
+    return columns + row_values(examples, names, times_of_day)
 
 
-def row_values(rows: Sequence[Document], names: list[str]) -> TextColumns:
+def row_values(rows: Sequence[Document], names: list[str], times_of_day: list[str]) -> TextColumns:
     """Return a table of just the values of example rows, in the columns `names`."""
-    return [(name, [as_written(row["values"].get(name)) for row in rows]) for name in names]
+    columns = []
+    for name in names:
+        values = [row["values"].get(name) for row in rows]
+        if name in times_of_day:
+            columns.append((name, [clock_time(value, has_seconds=True) for value in values]))
+        else:
+            columns.append((name, list(map(as_written, values))))
+    return columns
 
 
 def place_of(row: Document) -> str:
@@ -155,6 +171,8 @@ def _rate_cells(document: Document, name: str, clusters: Sequence[int]) -> list[
 def _number_columns(document: Document, name: str, clusters: Sequence[int]) -> TextColumns:
     """Return a described column's means and, for an amount, each cluster's share of its total."""
     means = [document["described"][cluster][name] for cluster in clusters]
+    if name in document["times_of_day"]:
+        return [(name, list(map(clock_time, means)))]
     columns = [(name, all_readable(means))]
     if name in document["described_shares"][0]:
         shares = [document["described_shares"][cluster][name] for cluster in clusters]

@@ -8,7 +8,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dask_scalable.describe.contrasts import Averages, Contrasts
+from dask_scalable.arrays import Ints
+from dask_scalable.describe.contrasts import Averages, Contrasts, cohens_h
+from dask_scalable.describe.spans import Span, levels_of_span, span_on_circle
 
 _MAX_TRAITS = 8
 _NOTICEABLE_EFFECT = 0.4
@@ -45,6 +47,7 @@ def traits_of(contrasts: Contrasts, cluster: int) -> list[Trait]:
     """Return a cluster's traits: the strongest first, but those that repeat another last."""
     candidates = [
         *_high_and_low_traits(contrasts, cluster),
+        *_traits_on_circles(contrasts, cluster),
         *_missing_value_traits(contrasts, cluster),
         *_category_traits(contrasts, cluster),
     ]
@@ -60,7 +63,7 @@ def traits_of(contrasts: Contrasts, cluster: int) -> list[Trait]:
 def _high_and_low_traits(contrasts: Contrasts, cluster: int) -> list[Trait]:
     """Return traits for the numeric columns in which the cluster is furthest from the table."""
     effects = contrasts.numbers.effects[cluster]
-    readable = contrasts.readable_numeric
+    readable = _unwrapping_columns(contrasts)
     strongest_first = readable[np.argsort(-np.abs(effects[readable]), kind="stable")]
     traits = []
     for position in strongest_first[:_MAX_TRAITS]:
@@ -75,6 +78,58 @@ def _high_and_low_traits(contrasts: Contrasts, cluster: int) -> list[Trait]:
         if averages is not None:
             traits.append(_numeric_trait(contrasts, cluster, position, words, averages))
     return traits
+
+
+def _unwrapping_columns(contrasts: Contrasts) -> Ints:
+    """Return the readable numeric columns in which values can be high or low."""
+    return np.setdiff1d(contrasts.readable_numeric, list(contrasts.membership.turns))
+
+
+def _traits_on_circles(contrasts: Contrasts, cluster: int) -> list[Trait]:
+    """Return traits such as "mostly 22:30 to 01:30" for the columns that wrap."""
+    traits = []
+    for position in contrasts.membership.turns:
+        if position not in contrasts.readable_numeric or not contrasts.is_known[cluster, position]:
+            continue
+        span = span_on_circle(contrasts.membership, position, cluster)
+        if span is not None and span.share > span.table_share:
+            # Only a sample has been counted, so "always" would claim too much.
+            frequency = "mostly" if span.share > _MOST else "often"
+            traits.append(_span_trait(contrasts, cluster, position, span, frequency))
+    return traits
+
+
+def _trait_in_order(contrasts: Contrasts, cluster: int, position: int) -> Trait | None:
+    """Return the trait of an ordered column, if it takes several levels to tell it."""
+    ranked = contrasts.ranked_levels(position)
+    if ranked is None or not len(ranked):
+        return None
+    shares = contrasts.categories.shares[cluster]
+    table_shares = contrasts.categories.table_shares
+    levels = ranked[levels_of_span(shares[ranked], table_shares[ranked])]
+    if len(levels) == 1:
+        return None
+    column = len(contrasts.numeric_columns) + position
+    others = np.setdiff1d(contrasts.levels_of(position), levels)
+    share = 1 - float(shares[others].sum() + contrasts.gaps.shares[cluster, column])
+    words = f'"{contrasts.category(levels[0])}" to "{contrasts.category(levels[-1])}"'
+    span = Span(words, share, float(table_shares[levels].sum()))
+    return _span_trait(contrasts, cluster, column, span, _how_often(share))
+
+
+def _span_trait(
+    contrasts: Contrasts, cluster: int, position: int, span: Span, frequency: str
+) -> Trait:
+    """Return the trait of a span in the column at this position among all columns."""
+    return Trait(
+        column=contrasts.columns[position].name,
+        words=f"{frequency} {span.words}",
+        measure="share",
+        value=span.share,
+        table=span.table_share,
+        effect=float(cohens_h(np.array(span.share), np.array(span.table_share))),
+        known=1 - float(contrasts.gaps.shares[cluster, position]),
+    )
 
 
 def _averages_that_show(contrasts: Contrasts, cluster: int, position: int) -> Averages | None:
@@ -94,7 +149,7 @@ def _averages_that_show(contrasts: Contrasts, cluster: int, position: int) -> Av
 def _middling_traits(contrasts: Contrasts, cluster: int) -> list[Trait]:
     """Return traits for the numeric columns in which the cluster is narrow, the narrowest first."""
     numbers = contrasts.numbers
-    readable = contrasts.readable_numeric
+    readable = _unwrapping_columns(contrasts)
     narrowness = numbers.narrowness[cluster]
     is_narrow = (narrowness[readable] < _NARROW) & contrasts.is_known[cluster, readable]
     narrow = readable[is_narrow]
@@ -154,7 +209,8 @@ def _category_traits(contrasts: Contrasts, cluster: int) -> list[Trait]:
     """Return a trait for each categorical column that enough of the cluster's rows have."""
     is_known = contrasts.is_known[cluster, len(contrasts.numeric_columns) :]
     return [
-        _category_trait(contrasts, cluster, position)
+        _trait_in_order(contrasts, cluster, position)
+        or _category_trait(contrasts, cluster, position)
         for position in contrasts.readable_categorical.tolist()
         if is_known[position]
     ]

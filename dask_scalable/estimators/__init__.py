@@ -383,9 +383,10 @@ class ScalableGaussianMixture(DensityMixin, ScalableEstimator):
         clustering = self.model_._clustering
         space = clustering.space
         values = space.transformed(space.unscale_values(values), inverse=True)
-        if clustering.scan.schema.categorical:
+        scan = clustering.scan
+        if scan.schema.in_table.categorical:
             return _as_table(clustering, values, levels), components
-        return values, components
+        return scan.numbers_in_table(values), components
 
     @property
     def _mixture(self) -> Mixture:
@@ -429,10 +430,16 @@ def _as_table(clustering: Clustering, values: Floats, levels: Ints) -> pa.Table:
     schema = clustering.scan.schema
     vocabulary = clustering.space.vocabulary
     columns = {}
-    for column, column_values in zip(schema.numeric, values.T, strict=True):
-        columns[column.name] = numbers_to_arrow(column_values, column.kind)
+    numbers = clustering.scan.numbers_in_table(values)
+    for column, column_values in zip(schema.in_table.numeric, numbers.T, strict=True):
+        columns[column.name] = numbers_to_arrow(column_values, column)
+    for ruler, axes in schema.rulers.items():
+        if ruler.kind == "order":
+            (column,) = ruler.columns
+            ranks = values[:, axes[0]].round().clip(0, len(ruler.levels) - 1).astype(int)
+            columns[column.name] = [column.to_json_value(ruler.levels[rank]) for rank in ranks]
     for column, column_levels in zip(schema.categorical, levels.T, strict=True):
         columns[column.name] = [
             column.to_json_value(vocabulary.text(level)) for level in column_levels
         ]
-    return pa.table({name: columns[name] for name in schema.names})
+    return pa.table({name: columns[name] for name in schema.in_table.names})

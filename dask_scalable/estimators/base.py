@@ -172,7 +172,7 @@ class ScalableEstimator(BaseEstimator):
                 source = inputs.with_weight_column(source, sample_weight, settings["weight"])
             self.model_ = self._of_own_family(self._run(job, source, base=None))
 
-        self._names = data.names or self.model_._clustering.scan.columns.names
+        self._names = data.names or self.model_._clustering.scan.columns.in_table.names
         self.n_features_in_ = len(self._names)
         if not data.is_array and inputs.has_text_labels(X):
             self.feature_names_in_ = np.array(self._names, object)
@@ -184,7 +184,7 @@ class ScalableEstimator(BaseEstimator):
         base = self._of_own_family(self.model_)._clustering
         weight_column = base.scan.schema.weight
         is_weighted = sample_weight is not None or weight_column is not None
-        uses_all_columns = base.scan.columns.names == self._names
+        uses_all_columns = base.scan.columns.in_table.names == self._names
         if is_mapped(X) and (is_weighted or not uses_all_columns):
             # A mapped array is read where it lies only if it has just the model's columns.
             X = np.asarray(X)
@@ -227,7 +227,7 @@ class ScalableEstimator(BaseEstimator):
         clustering = self.model_._clustering
         for note in clustering.notes:
             warn(note, _WARNING_OF_NOTE.get(note.code, UserWarning), self._PARAMETER_OF_SETTING)
-        self.numeric_columns_ = [column.name for column in clustering.scan.schema.numeric]
+        self.numeric_columns_ = [column.name for column in clustering.scan.schema.in_table.numeric]
         self.n_iter_ = clustering.fit.steps
 
     # Applying the model

@@ -41,7 +41,7 @@ class Space:
     def of_summary(stored: Summary, is_standardised: bool) -> "Space":
         """Return the space of a summary's features, in standard deviations or the table's units."""
         summary = stored.features
-        variance = summary.whole.variance[0]
+        variance = summary.geometry.unit_variances(summary.whole.variance[0])
         numeric_weight, category_weight = summary.column_weights
         unit = np.sqrt(np.where(variance > 0, variance, 1.0)) if is_standardised else 1.0
         return Space(

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from dask_scalable.errors import InputError, did_you_mean, join_names
+from dask_scalable.features.rulers import axis_values
 from dask_scalable.features.space import Space
 from dask_scalable.models.kmeans.model import KMeans
 from dask_scalable.schema import Column, Schema
@@ -18,11 +19,13 @@ class InitialCentres:
     """Centres in the table's units, checked against its columns before any data is read."""
 
     def __init__(self, centres: Centres, schema: Schema) -> None:
-        self._centres = [_checked_centre(centre, schema) for centre in centres]
+        self._centres = [_checked_centre(centre, schema.in_table) for centre in centres]
 
     def model(self, schema: Schema, space: Space) -> KMeans:
         """Return the centres in `space`. A category that it does not name gets no share."""
-        numbers = [[centre[column.name] for column in schema.numeric] for centre in self._centres]
+        numbers = [
+            [_number_in(centre, column) for column in schema.numeric] for centre in self._centres
+        ]
         means = space.scale_values(space.transformed(np.array(numbers, np.float64)))
         vocabulary = space.vocabulary
         shares = np.zeros((len(means), len(vocabulary)))
@@ -32,6 +35,27 @@ class InitialCentres:
             category = column.to_json_value(text)
             shares[:, level] = [centre.get(column.name) == category for centre in self._centres]
         return KMeans(means, shares, vocabulary.column_of)
+
+
+def _number_in(centre: dict[str, Any], column: Column) -> float:
+    """Return a checked centre's number in a column, which for a stand-in is computed."""
+    ruler = column.ruler
+    if ruler is None:
+        return float(centre[column.name])
+    if ruler.kind != "order":
+        values = [np.array([centre[own.name]]) for own in ruler.columns]
+        return float(axis_values(ruler, column.axis, values)[0])
+    ordered = column.in_table
+    levels = [ordered.to_json_value(level) for level in ruler.levels]
+    if ordered.name not in centre:
+        return (len(levels) - 1) / 2
+    if centre[ordered.name] not in levels:
+        raise InputError(
+            f"<<init>>: column {ordered.name!r} has no level {centre[ordered.name]!r}. "
+            f"Give one of: {join_names(ruler.levels)}.",
+            column=ordered.name,
+        )
+    return levels.index(centre[ordered.name])
 
 
 def _checked_centre(centre: Any, schema: Schema) -> dict[str, Any]:

@@ -62,11 +62,16 @@ class ModelDensity:
     """
 
     def __init__(self, clustering: Clustering, clusters_only: bool) -> None:
-        summary = clustering.scan.full_summary.in_table_units
+        scan = clustering.scan
+        summary = scan.full_summary.in_table_units
+        # Stand-ins are no columns of the table, so no query can ask about them.
+        positions = scan.columns.positions_of(scan.columns.in_table)
+        if scan.columns.rulers:
+            summary = summary.select_columns(*positions)
         self._clustering = clustering
         self._clusters_only = clusters_only
         self._summary = summary
-        self._fields = _fields_of(clustering)
+        self._fields = _fields_of(clustering, summary)
         self._n_numeric = len(summary.origin)
         self._cluster_column = len(self._fields) - 1
 
@@ -76,7 +81,7 @@ class ModelDensity:
         )
         larger_cells = np.flatnonzero(summary.cells.rows > 1)
         if clusters_only:
-            self._components = Membership(clustering).clusters
+            self._components = Membership(clustering).clusters.take_columns(positions.numeric)
             self._exact = ExactRows(0, _LazyColumns(lambda _: np.zeros(0)))
         elif len(sample) == summary.rows:
             self._components = summary.cells.take(larger_cells[:0])
@@ -312,10 +317,9 @@ class ModelDensity:
             )
 
 
-def _fields_of(clustering: Clustering) -> Fields:
+def _fields_of(clustering: Clustering, summary: Summary) -> Fields:
     """Return the numeric columns, the categorical ones, and the cluster's number."""
-    schema = clustering.scan.columns
-    summary = clustering.scan.full_summary
+    schema = clustering.scan.columns.in_table
     fields = [_numeric_field(column, j, summary) for j, column in enumerate(schema.numeric)]
     for position, column in enumerate(schema.categorical):
         texts = summary.vocabulary.texts_of(position)

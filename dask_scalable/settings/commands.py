@@ -39,7 +39,7 @@ LIVE_SETTINGS = (
 _OF_A_SOURCE = names_in(Section.READING, Section.CSV)
 _OF_MODELS = names_in(Section.MODELS, Section.CHOICE)
 _NEED_THE_ROWS = ("confirm", "metric")
-_NOT_FOR_CUBES = ("weight", "missing", "describe")
+_NOT_FOR_CUBES = ("weight", "missing", "describe", "cyclic", "coordinates")
 
 SETTINGS_OF = {
     "fit": [

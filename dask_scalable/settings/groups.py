@@ -95,6 +95,20 @@ class FeatureSettings:
     categorical: tuple[str, ...] = setting(
         (), parsers.column_names, "A,B", Section.TABLE, "Treat these columns as categories."
     )
+    cyclic: tuple[tuple[str, float], ...] = setting(
+        (),
+        parsers.periods,
+        "A=24,B=7",
+        Section.TABLE,
+        "Columns that wrap at these periods. 0 keeps a time of day from wrapping.",
+    )
+    coordinates: tuple[str, ...] = setting(
+        (),
+        parsers.latitude_and_longitude,
+        "LAT,LON",
+        Section.TABLE,
+        "Latitude and longitude in degrees, measured on the globe as one feature.",
+    )
     weight: str | None = setting(
         None, str, "COLUMN", Section.TABLE, "Column that holds each row's weight."
     )

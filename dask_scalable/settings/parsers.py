@@ -17,6 +17,8 @@ Centres = tuple[Mapping[str, Any] | tuple[float, ...], ...]
 
 _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " "}
 _SECONDS_IN = {"": 1, "s": 1, "m": 60, "min": 60, "h": 3600}
+_MIN_PERIOD = 1e-18
+_MAX_PERIOD = 1e18
 _MAX_COLUMN_WEIGHT = 1e6
 
 
@@ -161,6 +163,29 @@ def _column_and_number(item: Any) -> tuple[str, float]:
     if not_negative(number) >= _MAX_COLUMN_WEIGHT:
         raise ValueError("too large")
     return str(name).strip(), float(number)
+
+
+def periods(value: Any) -> tuple[tuple[str, float], ...]:
+    """Parse COLUMN=PERIOD pairs, or a mapping."""
+    items = value.items() if isinstance(value, Mapping) else items_of(value)
+    period_of = {}
+    try:
+        for item in items:
+            name, period = item.rsplit("=", 1) if isinstance(item, str) else item
+            period_of[str(name).strip()] = not_negative(period)
+    except (TypeError, ValueError):
+        raise ValueError("give COLUMN=PERIOD pairs, such as hour=24,month=12") from None
+    if any(period and not _MIN_PERIOD <= period <= _MAX_PERIOD for period in period_of.values()):
+        raise ValueError(f"give periods from {_MIN_PERIOD:g} to {_MAX_PERIOD:g}")
+    return tuple(period_of.items())
+
+
+def latitude_and_longitude(value: Any) -> tuple[str, ...]:
+    """Parse the names of two columns, or of none."""
+    names = column_names(value)
+    if len(names) not in (0, 2):
+        raise ValueError("name two columns, the latitude and then the longitude")
+    return names
 
 
 def measures(value: Any) -> tuple[tuple[str, str], ...]:

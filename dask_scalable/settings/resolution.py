@@ -1,6 +1,6 @@
 """From the flat keywords that a user gave to the resolved groups that a job runs with."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, TypeVar
 
@@ -154,6 +154,7 @@ def _resolved(parsed: Keywords, given: Mapping[str, Any]) -> Settings:
     _check_models(settings.model)
     _check_scan(settings.scan, settings.model)
     _check_columns(settings.features)
+    _check_rulers(settings.features, settings.model)
     return settings
 
 
@@ -187,11 +188,16 @@ def _planned_k(values: Keywords) -> int:
 
 def _named_columns(values: Keywords) -> frozenset[str]:
     weighted = dict(values["column_weights"])
-    return frozenset([*values["columns"], *values["categorical"], *values["describe"], *weighted])
+    listed = [*values["columns"], *values["categorical"], *values["describe"]]
+    return frozenset([*listed, *weighted, *_measured_columns(values)])
+
+
+def _measured_columns(values: Keywords) -> list[str]:
+    return [*dict(values["cyclic"]), *values["coordinates"]]
 
 
 def _kept_as_numbers(values: Keywords) -> frozenset[str]:
-    names = [*values["columns"], *dict(values["column_weights"])]
+    names = [*values["columns"], *dict(values["column_weights"]), *_measured_columns(values)]
     if values["weight"] is not None:
         names.append(values["weight"])
     return frozenset(names)
@@ -232,6 +238,28 @@ def _check_scan(scan: ScanSettings, model: ModelSettings) -> None:
         raise InputError(
             f"<<cells={scan.cells}>> is too few for K={largest_k}: give at least {2 * largest_k}."
         )
+
+
+def _check_rulers(features: FeatureSettings, model: ModelSettings) -> None:
+    """Refuse a cyclic column or a coordinate that another setting takes for something else."""
+    names_by_setting: dict[str, Collection[Any]] = {
+        "cyclic": list(dict(features.cyclic)),
+        "coordinates": features.coordinates,
+        "categorical": features.categorical,
+        "exclude": set(features.exclude) - set(features.describe),
+        "weight": [features.weight],
+    }
+    for setting in ("cyclic", "coordinates"):
+        names = names_by_setting.pop(setting)
+        if names and model.is_cosine:
+            raise InputError(f"<<{setting}>> does not go with <<metric=cosine>>. Leave one out.")
+        for other, other_names in names_by_setting.items():
+            for name in set(names).intersection(other_names):
+                raise InputError(
+                    f"Column {name!r} is given to both <<{setting}>> and <<{other}>>. Remove it "
+                    "from one.",
+                    column=name,
+                )
 
 
 def _check_columns(features: FeatureSettings) -> None:

@@ -50,12 +50,13 @@ _COMPARISONS = {
 }
 _CONNECTIVES = {exp.And: "and_kleene", exp.Or: "or_kleene"}
 _ARITHMETIC = {exp.Add: "add", exp.Sub: "subtract", exp.Mul: "multiply", exp.Div: "divide"}
+_NUMBER_FUNCTIONS = {exp.Neg: "negate", exp.Floor: "floor"}
 _TEXT_FUNCTIONS = {
     exp.Lower: "utf8_lower",
     exp.Upper: "utf8_upper",
     exp.Trim: "utf8_trim_whitespace",
 }
-_UNARY_FUNCTIONS = ("invert", "is_null", "negate", *_TEXT_FUNCTIONS.values())
+_UNARY_FUNCTIONS = ("invert", "is_null", *_NUMBER_FUNCTIONS.values(), *_TEXT_FUNCTIONS.values())
 # The comparison that means the same once its two sides are swapped.
 _MIRRORED = {
     "equal": "equal",
@@ -72,8 +73,8 @@ _INT64_LIMIT = 2**63
 # It holds every uint64. Arrow would compare those with a constant as int64, which does not.
 _WIDE_INTEGER = pa.decimal128(20, 0)
 _HELP = (
-    "Use columns, constants, + - * /, comparisons, BETWEEN, IN, LIKE, LOWER, UPPER, TRIM, NULLIF, "
-    "IS NULL, AND, OR and NOT."
+    "Use columns, constants, + - * /, FLOOR, comparisons, BETWEEN, IN, LIKE, LOWER, UPPER, TRIM, "
+    "NULLIF, IS NULL, AND, OR and NOT."
 )
 
 
@@ -185,8 +186,9 @@ class Expression:
         if node_type is exp.Nullif:
             value = self._value(node.this)
             return ("nullif", value, self._comparison("equal", node.this, node.expression))
-        if node_type is exp.Neg and node.find(exp.Column):
-            return ("negate", ("float", self._value(node.this)))
+        if node_type in _NUMBER_FUNCTIONS and node.find(exp.Column):
+            check_parts(node, "this")
+            return (_NUMBER_FUNCTIONS[node_type], ("float", self._value(node.this)))
         return ("constant", _exact_constant(node))
 
     def use_column(self, node: Node) -> TypedPath:

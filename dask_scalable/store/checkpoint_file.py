@@ -17,7 +17,7 @@ from dask_scalable.store.scan_states import read_scan_state, scan_state_parts
 from dask_scalable.version import __version__
 
 FORMAT = "dask-scalable checkpoint"
-VERSION = 2
+VERSION = 3
 _MANIFEST_NAME = CHECKPOINT.magic.decode()
 
 # For each pass after the scan: how many of its rounds are done, and their result.

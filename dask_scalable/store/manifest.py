@@ -41,6 +41,9 @@ def read_schema(entry: Entry) -> Schema:
     )
     if not schema.columns or len(set(schema.names)) < len(schema.columns):
         raise CorruptFile("its columns have no names of their own")
+    for ruler in schema.rulers:
+        if not {*ruler.columns, *ruler.stand_ins} <= set(schema.columns):
+            raise CorruptFile("a ruler lacks a column")
     return schema
 
 

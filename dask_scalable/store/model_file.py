@@ -33,7 +33,7 @@ from dask_scalable.summary.summary import Summary
 from dask_scalable.version import __version__
 
 FORMAT = "dask-scalable model"
-VERSION = 2
+VERSION = 3
 _MANIFEST_NAME = MODEL.magic.decode()
 
 # An array is stored as float32 only if its largest magnitude lies between these.

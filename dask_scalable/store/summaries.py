@@ -139,6 +139,12 @@ def _read_geometry(entry: Entry, schema: Schema) -> Geometry:
     )
     if len(scale_of_column) < n_copies or not are_in_range:
         raise CorruptFile("a column's transform is impossible")
+
+    if geometry.axes and sorted(map(list, geometry.axes)) != sorted(schema.rulers.values()):
+        raise CorruptFile("its axes are not those of its rulers")
+    for axes in schema.rulers.values():
+        if weights[axes].any() and not weights[axes].all():
+            raise CorruptFile("a ruler lacks an axis")
     return geometry
 
 

@@ -2,7 +2,8 @@
 
 A summary always holds the table's columns as they are, so that centres, profiles and queries are in
 the table's units. A skewed column gets a second, transformed *copy* after those, which stands in
-for it in distances. The columns that count in distances are the *features*.
+for it in distances. The columns that count in distances are the *features*. Here a ruler's
+stand-ins are columns like any other, but that they share one unit and get no copies.
 """
 
 from collections.abc import Iterable
@@ -45,21 +46,46 @@ class Geometry:
     categorical: tuple[float, ...] = ()
     # (column, s) for each copy, which holds asinh(x / s).
     log_scales: tuple[tuple[int, float], ...] = ()
+    # The numeric columns that are the axes of each ruler.
+    axes: tuple[tuple[int, ...], ...] = ()
 
     @staticmethod
     def from_weights(
         numeric: Iterable[float],
         categorical: Iterable[float],
         log_scales: Iterable[tuple[int, float]] = (),
+        axes: Iterable[Iterable[int]] = (),
     ) -> "Geometry":
         """Return a geometry in its normal form, without copies of columns that do not count."""
         numeric_weights = _unless_all_one(numeric)
+        ruler_axes = tuple(tuple(map(int, columns)) for columns in axes)
+        axis_columns = {column for columns in ruler_axes for column in columns}
         kept_scales = tuple(
             (int(column), float(scale))
             for column, scale in log_scales
-            if not numeric_weights or numeric_weights[column]
+            if (not numeric_weights or numeric_weights[column]) and column not in axis_columns
         )
-        return Geometry(numeric_weights, _unless_all_one(categorical), kept_scales)
+        return Geometry(numeric_weights, _unless_all_one(categorical), kept_scales, ruler_axes)
+
+    def with_log_scales(self, log_scales: Iterable[tuple[int, float]]) -> "Geometry":
+        """Return the same weights and axes, with these copies."""
+        return Geometry.from_weights(self.numeric, self.categorical, log_scales, self.axes)
+
+    def axes_among(self, columns: Ints) -> list[list[int]]:
+        """Return the `axes` as positions among these numeric columns, less any that they lack."""
+        new_column = {old: new for new, old in enumerate(columns.tolist())}
+        kept = [[new_column[old] for old in axes if old in new_column] for axes in self.axes]
+        return [axes for axes in kept if axes]
+
+    def unit_variances(self, variance: Floats) -> Floats:
+        """Return the variance that each column is standardised by, from its own: (width,).
+
+        A ruler's axes share their sum, so that a circle stays round and weighs as one column.
+        """
+        shared = variance.copy()
+        for axes in map(list, self.axes):
+            shared[axes] = variance[axes].sum()
+        return shared
 
     @property
     def uses_all(self) -> bool:

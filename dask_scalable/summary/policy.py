@@ -8,7 +8,7 @@ from dataclasses import dataclass, field, replace
 
 from dask_scalable.arrays import Floats, Ints, Mask
 from dask_scalable.errors import InputError
-from dask_scalable.schema import Column, Schema
+from dask_scalable.schema import Column, Ruler, Schema
 from dask_scalable.settings import MIN_GROUP_ROWS, ScanSettings, Settings
 from dask_scalable.summary.budget import Budget, TableWidth
 from dask_scalable.summary.geometry import Geometry
@@ -34,8 +34,9 @@ class CompressionPolicy:
     def of(settings: Settings, schema: Schema, page_bytes: int = 0) -> "CompressionPolicy":
         """Return the policy for scanning these columns, with a reader that holds `page_bytes`."""
         geometry = Geometry.from_weights(
-            [column_weight(column, settings) for column in schema.numeric],
-            [column_weight(column, settings) for column in schema.categorical],
+            [column_weight(column, schema, settings) for column in schema.numeric],
+            [column_weight(column, schema, settings) for column in schema.categorical],
+            axes=schema.rulers.values(),
         )
         chooses_scales = settings.model.scale == "auto"
         n_numeric = len(schema.numeric)
@@ -103,17 +104,12 @@ class CompressionPolicy:
         """Return the geometry for a table with these (n_rows, n_numeric) values."""
         if not self.chooses_scales:
             return self.geometry
-        return Geometry.from_weights(
-            self.geometry.numeric, self.geometry.categorical, log_scales_for(values)
-        )
+        return self.geometry.with_log_scales(log_scales_for(values))
 
     def geometry_for_summary(self, summary: Summary) -> Geometry:
         """Return the geometry that the sample asks for. Without a sample, the transforms stay."""
         if self.chooses_scales and not len(summary.sample):
-            log_scales = summary.geometry.log_scales
-            return Geometry.from_weights(
-                self.geometry.numeric, self.geometry.categorical, log_scales
-            )
+            return self.geometry.with_log_scales(summary.geometry.log_scales)
         numeric_weights = summary.column_weights.numeric
         # Transformed copies stand after the table's own columns.
         return self.geometry_for_values(summary.sample.rows.values[:, : len(numeric_weights)])
@@ -123,11 +119,24 @@ class CompressionPolicy:
         return summary.with_geometry(self.geometry_for_summary(summary))
 
 
-def column_weight(column: Column, settings: Settings) -> float:
-    """Return the column's weight in distances, which is 0 if it is only described."""
+def column_weight(column: Column, schema: Schema, settings: Settings) -> float:
+    """Return the column's weight in distances: 0 if it is only described, or has stand-ins."""
     weights = dict(settings.model.column_weights) | dict.fromkeys(settings.features.describe, 0.0)
+    scale = settings.model.scale
+    if column.ruler is not None:
+        return _ruler_weight(column.ruler, weights) if column.ruler.applies_at(scale) else 0.0
+    if any(column in ruler.columns and ruler.applies_at(scale) for ruler in schema.rulers):
+        return 0.0
     # A vector's positions, and a struct's fields, follow the column that they come from.
     return weights.get(column.name, weights.get(column.source, 1.0))
+
+
+def _ruler_weight(ruler: Ruler, weights: dict[str, float]) -> float:
+    """Return the one weight of all of a ruler's axes: that given to them, or to its columns."""
+    for columns in (ruler.stand_ins, ruler.columns):
+        if given := [weights[column.name] for column in columns if column.name in weights]:
+            return min(given)
+    return 1.0
 
 
 def without_single_rows(summary: Summary, is_standardised: bool) -> Summary:

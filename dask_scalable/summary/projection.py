@@ -71,9 +71,10 @@ class Projection:
         weights = geometry.weights(width, vocabulary.n_columns)
         columns = geometry.feature_columns(width)
         variance = whole.variance[0, columns]
-        varies = variance > 0
+        unit_variance = geometry.unit_variances(whole.variance[0])[columns]
+        varies = unit_variance > 0
 
-        deviation = np.sqrt(np.where(varies, variance, 1.0)) if is_standardised else 1.0
+        deviation = np.sqrt(np.where(varies, unit_variance, 1.0)) if is_standardised else 1.0
         scale = deviation / np.sqrt(weights.numeric[weights.numeric > 0])
         total_variance = (variance / scale**2).sum() + weights.categorical.sum()
         unit = math.sqrt(total_variance) or 1.0

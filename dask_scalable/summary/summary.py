@@ -271,7 +271,9 @@ class Summary:
         """The summary without described columns, and with each copy in place of its source."""
         numeric_weights, categorical_weights = self.column_weights
         geometry = Geometry.from_weights(
-            numeric_weights[numeric_weights > 0], categorical_weights[categorical_weights > 0]
+            numeric_weights[numeric_weights > 0],
+            categorical_weights[categorical_weights > 0],
+            axes=self.geometry.axes_among(np.flatnonzero(numeric_weights)),
         )
         numeric = self.geometry.feature_columns(len(self.origin))
         return self._take_columns(numeric, np.flatnonzero(categorical_weights), geometry)
@@ -297,7 +299,10 @@ class Summary:
                 copies.append(position)
                 log_scales.append((new_column[column], scale))
         geometry = Geometry.from_weights(
-            weights.numeric[numeric], weights.categorical[categorical], log_scales
+            weights.numeric[numeric],
+            weights.categorical[categorical],
+            log_scales,
+            self.geometry.axes_among(numeric),
         )
         return self._take_columns(np.array([*numeric, *copies], np.int64), categorical, geometry)
 

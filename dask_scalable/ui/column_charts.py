@@ -7,7 +7,14 @@ import numpy as np
 from dask_scalable.arrays import Floats, Ints
 from dask_scalable.describe.contrasts import Contrasts, ShareContrasts
 from dask_scalable.describe.tables import Document
-from dask_scalable.formatting import MISSING, all_readable, percent, readable, whole_percent
+from dask_scalable.formatting import (
+    MISSING,
+    all_readable,
+    clock_time,
+    percent,
+    readable,
+    whole_percent,
+)
 from dask_scalable.models.results.membership import Membership
 from dask_scalable.ui.chart_numbers import chart_quantiles, shortened
 
@@ -58,7 +65,9 @@ class ColumnCharts:
         self._level_variance = level_variance_between(contrasts, cluster_shares)
         self._explained = self._explained_shares(cluster_shares)
         most_explained_first = np.argsort(-self._explained, kind="stable")
-        self._positions: list[int] = most_explained_first[:max_columns].tolist()
+        is_in_table = np.array([column.ruler is None for column in contrasts.columns])
+        in_table = most_explained_first[is_in_table[most_explained_first]]
+        self._positions: list[int] = in_table[:max_columns].tolist()
 
     @property
     def names(self) -> list[str]:
@@ -103,11 +112,16 @@ class ColumnCharts:
             column.to_json_value(average) if average == average else None
             for average in averages.of_clusters[self._clusters].tolist()
         ]
+        texts = all_readable(values)
+        table_text = readable(column.to_json_value(averages.of_table))
+        if column.is_time_of_day:
+            texts = list(map(clock_time, values))
+            table_text = "" if np.isnan(averages.of_table) else clock_time(averages.of_table)
         return {
             "name": f"{column.name} (median)" if averages.measure == "median" else column.name,
             "effects": shortened(numbers.effects[self._clusters, position]),
-            "texts": all_readable(values),
-            "table": readable(column.to_json_value(averages.of_table)),
+            "texts": texts,
+            "table": table_text,
         }
 
     def _share_stripe(self, name: str, contrasts: ShareContrasts, position: int) -> Document:
@@ -157,14 +171,26 @@ class ColumnCharts:
         weight = membership.rows.weight
         groups = [np.arange(len(values))]
         groups += [membership.members[cluster] for cluster in self._clusters]
-        boxes = [chart_quantiles(values[rows], weight[rows], _BOX_QUANTILES) for rows in groups]
+        boxes = []
+        for rows in groups:
+            group_values = values[rows]
+            if position in membership.turns:
+                # A box that lies across the end of the turn stays in one piece.
+                group_values = membership.turns[position].unwrapped(group_values, weight[rows])
+            boxes.append(chart_quantiles(group_values, weight[rows], _BOX_QUANTILES))
 
         is_positive = all(min(box) > 0 for box in boxes if box is not None)
         is_log = position in self._contrasts.numbers.skewed and is_positive
-        is_time = self._contrasts.columns[position].kind == "timestamp"
+        column = self._contrasts.columns[position]
+        is_time = column.kind == "timestamp" or column.is_time_of_day
         if is_time:
             boxes = [_in_milliseconds(box) for box in boxes]
-        return {"boxes": boxes, "is_time": is_time, "is_log": is_log}
+        return {
+            "boxes": boxes,
+            "is_time": is_time,
+            "is_clock": column.is_time_of_day,
+            "is_log": is_log,
+        }
 
     @cached_property
     def _spread_values(self) -> Floats:
@@ -175,6 +201,8 @@ class ColumnCharts:
         summary = self._membership.summary
         values = self._membership.rows.values.copy()
         deviations = np.sqrt(summary.cells.variance[self._membership.unsampled])
+        # A cell's plain deviation says nothing of a column that wraps.
+        deviations[:, list(self._membership.turns)] = 0.0
         draws = np.random.default_rng(0).standard_normal(deviations.shape)
         values[len(summary.sample) :] += deviations * draws
         return np.clip(values, summary.totals.low, summary.totals.high)

@@ -46,7 +46,7 @@ def cell_map(
     # These number the model's own levels. `membership.levels` has their numbers in the table.
     level_variance = level_variance_between(contrasts, cluster_shares)[membership.levels]
     levels = np.argsort(-level_variance, kind="stable")[:_MAX_LEVELS]
-    names = [column.name for column in clustering.scan.schema.numeric]
+    names = [column.in_table.name for column in clustering.scan.schema.numeric]
     names += [_level_name(contrasts, level) for level in membership.levels[levels]]
 
     points = clustering.space.points_of_cells(cells)

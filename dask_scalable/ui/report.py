@@ -76,8 +76,8 @@ def model_report(
         title=title,
         model=document,
         only_model=formatting.ONLY_MODEL,
-        columns=list(dict.fromkeys(clustering.scan.schema.short_names)),
-        unusual=tables.example_table(unusual_rows, view.row_columns),
+        columns=list(dict.fromkeys(clustering.scan.schema.in_table.short_names)),
+        unusual=tables.example_table(unusual_rows, view.row_columns, document["times_of_day"]),
         unstable=unstable_clusters(document["stability"]),
         comparison=tables.comparison_table(document),
         selection=_selection_section(selection),
@@ -134,7 +134,8 @@ def _view_by_columns(
     template_values = {
         "profiles": profiles,
         "typical": [
-            tables.row_values(profile["typical_rows"], row_columns) for profile in profiles
+            tables.row_values(profile["typical_rows"], row_columns, document["times_of_day"])
+            for profile in profiles
         ],
         "described": tables.described_table(document, clusters.tolist()),
     }

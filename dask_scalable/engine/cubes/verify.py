@@ -1,7 +1,7 @@
 """The pass that answers a query exactly, from the table itself."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -97,7 +97,12 @@ class VerifyPass(Pass[_ExactAnswers]):
 
     def _answers(self, rows: Rows) -> _ExactAnswers:
         """Return the answers for one batch."""
-        columns = dict(enumerate(self.fields.values_of(rows, self.features.vocabulary)))
+        schema = self.features.schema
+        table_rows = rows
+        if schema.rulers:
+            numeric = schema.positions_of(schema.in_table).numeric
+            table_rows = replace(rows, values=rows.values[:, numeric])
+        columns = dict(enumerate(self.fields.values_of(table_rows, self.features.vocabulary)))
         self._check_known(columns)
         if self.labeller is not None:
             columns[len(columns)] = self.labeller.labels(rows).astype(np.float64)

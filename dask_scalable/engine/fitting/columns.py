@@ -7,7 +7,7 @@ from dask_scalable.errors import InputError
 from dask_scalable.models.results.clustering import Scan
 from dask_scalable.models.scan_state import ScanState
 from dask_scalable.notes import Note
-from dask_scalable.schema import Schema
+from dask_scalable.schema import Ruler, Schema
 from dask_scalable.settings import Settings
 from dask_scalable.sources.decoding.column_selection import (
     ChosenColumns,
@@ -15,6 +15,7 @@ from dask_scalable.sources.decoding.column_selection import (
     no_usable_column_error,
 )
 from dask_scalable.sources.decoding.labels import with_labels_as_codes
+from dask_scalable.sources.decoding.ruler_choice import with_rulers
 from dask_scalable.sources.table import Table
 
 
@@ -26,19 +27,20 @@ class AdaptedSettings(NamedTuple):
 
 
 def columns_to_fit(table: Table, settings: Settings) -> ChosenColumns:
-    """Choose the table's columns, and take digits that are no amounts for codes."""
+    """Choose the table's columns, and how each is taken: as an amount, a code or by a ruler."""
     features = settings.features
     may_be_codes = [name for name in table.schema.names if name not in features.kept_as_numbers]
     table.keep_leading_zeros(may_be_codes)
     schema, notes = choose_columns(table, features)
-    if settings.model.scale != "auto":
-        return ChosenColumns(schema, notes)
-
-    with_codes = with_labels_as_codes(table, schema, features)
-    pairs = zip(schema.columns, with_codes.columns, strict=True)
-    if labels := [before.name for before, after in pairs if before != after]:
-        notes.append(Note.of("labels", columns=labels))
-    return ChosenColumns(with_codes, notes)
+    if settings.model.scale == "auto":
+        with_codes = with_labels_as_codes(table, schema, features)
+        pairs = zip(schema.columns, with_codes.columns, strict=True)
+        if labels := [before.name for before, after in pairs if before != after]:
+            notes.append(Note.of("labels", columns=labels))
+        schema = with_codes
+    if not settings.model.is_cosine:
+        schema = with_rulers(table, schema, features)
+    return ChosenColumns(schema, notes)
 
 
 def columns_to_resume(table: Table, state: ScanState) -> ChosenColumns:
@@ -78,9 +80,10 @@ def settings_for_vectors(schema: Schema, settings: Settings) -> AdaptedSettings:
 def without_unusable_columns(scan: Scan, state: ScanState, table_name: str) -> Scan:
     """Return the scan without identifiers and empty columns, which only reading shows."""
     _check_has_rows(scan, table_name)
-    schema = scan.columns
+    schema = scan.columns.in_table
     settings = state.settings.features
-    empty = _empty_columns(scan)
+    n_gaps = _gaps_by_name(scan)
+    empty = {name for name in schema.names if n_gaps[name] == scan.full_summary.rows}
     if len(empty) < len(schema.columns):
         empty -= set(settings.columns)
     empty -= state.identifiers
@@ -90,12 +93,20 @@ def without_unusable_columns(scan: Scan, state: ScanState, table_name: str) -> S
         notes.append(Note.of("left_out", "as identifiers", columns=sorted(state.identifiers)))
     if empty:
         notes.append(Note.of("empty_columns", columns=sorted(empty)))
-    kept = schema.without(state.identifiers | empty)
+    unusable = state.identifiers | empty
+    rulers = scan.columns.rulers
+    idle = [ruler for ruler in rulers if any(own.name in unusable for own in ruler.columns)]
+    unordered = [ruler for ruler in rulers if ruler not in idle and _lacks_levels(ruler, n_gaps)]
+    if unordered and state.settings.model.scale == "auto":
+        notes.append(
+            Note.of("order_unknown", columns=[ruler.columns[0].name for ruler in unordered])
+        )
+    kept = scan.columns.without(unusable).without_rulers([*idle, *unordered])
     if all(column.source in settings.describe for column in kept.columns):
         raise no_usable_column_error(table_name, notes)
-    if kept == schema:
+    if kept == scan.columns:
         return scan
-    summary = scan.full_summary.select_columns(*schema.positions_of(kept))
+    summary = scan.full_summary.select_columns(*scan.columns.positions_of(kept))
     return replace(scan, columns=kept, full_summary=summary, notes=tuple(notes))
 
 
@@ -110,10 +121,17 @@ def _check_has_rows(scan: Scan, table_name: str) -> None:
     raise InputError(f"{table_name} has a weight of zero in every row. Check <<weight>>.")
 
 
-def _empty_columns(scan: Scan) -> set[str]:
+def _lacks_levels(ruler: Ruler, n_gaps: dict[str, int]) -> bool:
+    """Tell whether an order has met values that it gives no rank."""
+    if ruler.kind != "order":
+        return False
+    return n_gaps[ruler.stand_ins[0].name] > n_gaps[ruler.columns[0].name]
+
+
+def _gaps_by_name(scan: Scan) -> dict[str, int]:
     schema = scan.columns
     totals = scan.full_summary.totals
     # Transformed copies stand after the table's own numeric columns.
     n_gaps = [*totals.gaps[: len(schema.numeric)], *totals.category_gaps]
     columns = zip(schema.numeric + schema.categorical, n_gaps, strict=True)
-    return {column.name for column, count in columns if count == scan.full_summary.rows}
+    return {column.name: int(count) for column, count in columns}

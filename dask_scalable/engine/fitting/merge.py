@@ -10,13 +10,13 @@ from dask_scalable.engine.strategies.choice import strategy_of
 from dask_scalable.errors import InputError, join_names
 from dask_scalable.history import History
 from dask_scalable.models.results.clustering import Clustering, Scan
-from dask_scalable.schema import Schema
+from dask_scalable.schema import Ruler, Schema
 from dask_scalable.summary.summary import Summary
 
 
 def merge_clusterings(models: Sequence[Clustering], names: Sequence[str]) -> Clustering:
     """Return a model of all rows, with the settings, columns and cluster numbers of the first."""
-    base = models[0]
+    base = _with_shared_rulers(models, names)
     named = list(zip(models, names, strict=True))
     check_disjoint(
         [Holding(name, model.scan.files, _fingerprint(model.scan.summary)) for model, name in named]
@@ -29,7 +29,7 @@ def merge_clusterings(models: Sequence[Clustering], names: Sequence[str]) -> Clu
     # Rows that one model's owner left out stay out.
     if any(model.settings.job.raw_rows == "drop" for model in models):
         settings = settings.adjusted(raw_rows="drop")
-    scan = _joint_record([model.scan for model in models])
+    scan = _joint_record([model.scan for model in (base, *models[1:])])
     n_new_files = len(scan.files) - len(base.scan.files)
     return join_rows(Joining(base, summaries, scan, settings, n_new_files, may_rescale=True))
 
@@ -45,6 +45,34 @@ def join_rows(joining: Joining) -> Clustering:
         settings=joining.settings.adjusted(refine=None, decay=None, recent_weight=None, init=None),
     )
     return as_it_may_be_saved(strategy_of(base.scan.full_summary).join(joining))
+
+
+def _with_shared_rulers(models: Sequence[Clustering], names: Sequence[str]) -> Clustering:
+    """Return the first model, less any unused ruler that another lacks. Refuse one that is used."""
+    base = models[0]
+    unshared = []
+    for model, name in zip(models[1:], names[1:], strict=True):
+        present = {_identity_of(ruler) for ruler in model.scan.columns.rulers}
+        for ruler in base.scan.columns.rulers:
+            if _identity_of(ruler) in present:
+                continue
+            if ruler in base.scan.schema.rulers:
+                raise InputError(
+                    f"{name} and {names[0]} differ in how they measure "
+                    f"{join_names(column.name for column in ruler.columns)}. Fit both anew, with "
+                    "the same <<cyclic>> and <<coordinates>>, and the same ordered levels."
+                )
+            unshared.append(ruler)
+    if not unshared:
+        return base
+    kept = base.scan.columns.without_rulers(unshared)
+    summary = base.scan.full_summary.select_columns(*base.scan.columns.positions_of(kept))
+    return replace(base, scan=replace(base.scan, columns=kept, full_summary=summary))
+
+
+def _identity_of(ruler: Ruler) -> tuple[object, ...]:
+    """Return all that a ruler's stand-ins depend on, whatever types its columns are stored in."""
+    return (ruler.kind, ruler.period, ruler.levels, *(column.name for column in ruler.columns))
 
 
 def _joint_record(scans: Sequence[Scan]) -> Scan:
@@ -72,8 +100,8 @@ def _fingerprint(summary: Summary) -> bytes:
 
 def _aligned(scan: Scan, schema: Schema, name: str, first_name: str) -> Summary:
     """Return the scan's summary, with its columns in the order of the first model's `schema`."""
-    columns = {(column.name, column.kind) for column in scan.columns.columns}
-    wanted = {(column.name, column.kind) for column in schema.columns}
+    columns = {(column.name, column.kind) for column in scan.columns.in_table.columns}
+    wanted = {(column.name, column.kind) for column in schema.in_table.columns}
     if differing := sorted(columns ^ wanted):
         shown = join_names(f"{column} ({kind})" for column, kind in differing)
         raise InputError(

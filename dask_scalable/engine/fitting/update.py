@@ -66,12 +66,14 @@ def _unchanged(base: Clustering, runner: Runner) -> Clustering:
 def _checked_columns(old: Scan, table: Table) -> list[Note]:
     """Refuse a table that lacks a clustered column, and return notes on lesser matters."""
     # A described column, such as an outcome, may not be known yet for new rows.
+    schema = old.columns.in_table
+    clustered = old.schema.in_table
     absent = [
         column.name
-        for column in old.columns.columns
-        if column.source not in table.schema.names and column not in old.schema.columns
+        for column in schema.columns
+        if column.source not in table.schema.names and column not in clustered.columns
     ]
-    notes = check_has_columns(table, old.columns.without(absent))
+    notes = check_has_columns(table, schema.without(absent))
     notes += [Note.of("absent_column", name, columns=[name], files=[table.name]) for name in absent]
     return notes
 

@@ -39,7 +39,7 @@ def strategy_of(summary: Summary) -> Strategy:
 def strategy_for(table: Table, schema: Schema, settings: Settings) -> Strategy:
     """Return the strategy for a new scan of these columns."""
     k = max(settings.model.k, default=0)
-    clustered = [column for column in schema.columns if column_weight(column, settings)]
+    clustered = [column for column in schema.columns if column_weight(column, schema, settings)]
     n_numeric = sum(column.kind in NUMERIC_KINDS for column in clustered)
     n_doubtful = sum(_may_be_identifier(column, table, settings) for column in clustered)
     is_possible = (

@@ -202,13 +202,13 @@ class MixtureFamily(Family[Mixture]):
         is_collapsed = (model.variances < 2 * prior.floor) & (prior.variance > 100 * prior.floor)
         collapsed_shares = model.weights @ is_collapsed
         names = [
-            column.name
+            column.in_table.name
             for column, share in zip(schema.numeric, collapsed_shares, strict=True)
             if share > _MAX_COLLAPSED_SHARE
         ]
         if not names:
             return []
-        return [Note.of("collapsed", columns=names)]
+        return [Note.of("collapsed", columns=dict.fromkeys(names))]
 
     def to_stored(self, model: Mixture) -> StoredParameters:
         """Return the weights, the covariances and the prior."""

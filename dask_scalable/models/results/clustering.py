@@ -6,16 +6,19 @@ from typing import Any
 
 import numpy as np
 
-from dask_scalable.arrays import Ints
+from dask_scalable.arrays import Floats, Ints
 from dask_scalable.features.features import FittedFeatures
+from dask_scalable.features.rulers import Turn, values_at
 from dask_scalable.features.space import Space
 from dask_scalable.history import Drift, EarlyStop, History, SourceFile
 from dask_scalable.models.family import Fit
 from dask_scalable.models.results.data_checks import summary_notes
+from dask_scalable.models.results.ruler_notes import automatic_ruler_notes, coordinates_notes
 from dask_scalable.models.results.selection_log import SelectionLog
 from dask_scalable.notes import Note
-from dask_scalable.schema import Schema
+from dask_scalable.schema import SECONDS_IN_A_DAY, Column, Ruler, Schema
 from dask_scalable.settings import MAX_K_WITH_CELLS, Settings
+from dask_scalable.summary.geometry import Geometry
 from dask_scalable.summary.summary import Summary
 
 # A stored reason to stop spells its setting as a flag. A note leaves the spelling open.
@@ -37,7 +40,7 @@ class Scan:
 
     @cached_property
     def schema(self) -> Schema:
-        """The columns that are clustered on."""
+        """The columns that are clustered on, as models see them: with any stand-ins."""
         return self.columns.without_zero_weights(*self.full_summary.column_weights)
 
     @property
@@ -48,7 +51,72 @@ class Scan:
     @property
     def data_notes(self) -> list[Note]:
         """What the summary shows to be missing, left out or doubtful in the table."""
-        return summary_notes(self.summary, self.schema)
+        return summary_notes(self.summary_in_table, self.schema.in_table)
+
+    @cached_property
+    def summary_in_table(self) -> Summary:
+        """The summary of the columns of `schema.in_table`, with the skewed ones transformed."""
+        if not self.schema.rulers:
+            return self.summary
+        summary = self.full_summary.select_columns(*self.columns.positions_of(self.schema.in_table))
+        return summary.with_geometry(Geometry(log_scales=summary.geometry.log_scales)).features
+
+    @cached_property
+    def turns(self) -> dict[int, Turn]:
+        """The turn of each of `columns` that wraps, by its position among the numeric ones."""
+        numeric = self.columns.numeric
+        periods = {column: SECONDS_IN_A_DAY for column in numeric if column.is_time_of_day}
+        # Of the globe's two columns, it is the longitude that wraps.
+        periods |= {
+            ruler.columns[-1]: ruler.period for ruler in self.columns.rulers if ruler.period
+        }
+        return {
+            numeric.index(column): self._turn_of(column, period)
+            for column, period in periods.items()
+        }
+
+    def _turn_of(self, column: Column, period: float) -> Turn:
+        """Return the turn in which a column that wraps at this period is shown."""
+        position = self.columns.numeric.index(column)
+        totals = self.full_summary.totals
+        return Turn.around(float(totals.low[position]), float(totals.high[position]), period)
+
+    def places_at(self, ruler: Ruler, axes: Floats) -> Floats:
+        """Return where points on the axes of a circle or the globe lie in its columns.
+
+        axes: (n_points, n_axes). The result is (n_points, n_columns).
+        """
+        places = values_at(ruler, axes)
+        places[:, -1] = self._turn_of(ruler.columns[-1], ruler.period).wrapped(places[:, -1])
+        return places
+
+    def with_places(self, values: Floats, schema: Schema, scale: str) -> Floats:
+        """Return means in the columns of `schema`, with those that wrap where their axes point.
+
+        values: (n_points, n_numeric). Only rulers count that apply at this `scale` setting.
+        """
+        placed = values.copy()
+        for ruler, axes in schema.rulers.items():
+            if ruler.kind != "order" and ruler.applies_at(scale):
+                positions = [schema.numeric.index(column) for column in ruler.columns]
+                placed[:, positions] = self.places_at(ruler, values[:, axes])
+        return placed
+
+    def numbers_in_table(self, values: Floats) -> Floats:
+        """Turn points in the numeric columns of `schema` into those of `schema.in_table`.
+
+        values: (n_points, n_numeric)
+        """
+        schema = self.schema
+        if not schema.rulers:
+            return values
+        by_column = dict(zip(schema.numeric, values.T, strict=True))
+        for ruler, axes in schema.rulers.items():
+            if ruler.kind != "order":
+                places = self.places_at(ruler, values[:, axes])
+                by_column.update(zip(ruler.columns, places.T, strict=True))
+        columns = [by_column[column] for column in schema.in_table.numeric]
+        return np.reshape(columns, (len(columns), len(values))).T
 
 
 @dataclass(frozen=True)
@@ -90,6 +158,7 @@ class Clustering:
 
         An array has just the `needed` columns, or all of the array that the model was fitted on.
         """
+        needed = needed.in_table
         shape = list(getattr(source, "shape", []))
         n_columns = shape[1] if len(shape) == 2 and isinstance(shape[1], int) else 0
         if n_columns == len(needed.names):
@@ -124,6 +193,9 @@ class Clustering:
         """All that users should know about the table, the scan and the chosen model."""
         scan = self.scan
         notes = [*scan.notes, *scan.data_notes, *self._transform_notes()]
+        notes += automatic_ruler_notes(scan.schema)
+        if self.settings.model.scale != "none":
+            notes += coordinates_notes(scan.schema, scan.summary.totals)
         if self.selection:
             notes += self.selection.notes
         notes += _history_notes(scan.history)

@@ -50,7 +50,9 @@ class Membership:
     Attributes
     ----------
     schema, summary
-        Of all columns that were read, in the table's units.
+        Of all columns that were read, and of any stand-ins, in the table's units.
+    turns
+        The turn of each numeric column that wraps, by its position.
     rows, features, points
         The rows in the table's units; their clustered columns, scaled; and those as points.
     cell, label : (n_rows,)
@@ -73,13 +75,19 @@ class Membership:
         self._clustering = clustering
         self.schema = clustering.scan.columns
         self.summary = stored.in_table_units
+        self.turns = clustering.scan.turns
 
         cells = self.summary.cells
         sample = self.summary.sample
         self.unsampled = np.flatnonzero(np.bincount(sample.cell, minlength=len(cells)) == 0)
-        self.rows = Rows.concat(
-            [_sample_with_cell_weights(self.summary), _cells_as_rows(self.summary, self.unsampled)]
-        )
+        cell_rows = _cells_as_rows(self.summary, self.unsampled)
+        if self.schema.rulers:
+            # The plain mean of a cell that lies across midnight would be at noon.
+            scale = clustering.settings.model.scale
+            placed = clustering.scan.with_places(cell_rows.values, self.schema, scale)
+            has_several = cells.rows[self.unsampled] > 1
+            cell_rows.values[has_several] = placed[has_several]
+        self.rows = Rows.concat([_sample_with_cell_weights(self.summary), cell_rows])
         self.cell = np.concatenate([sample.cell, self.unsampled])
         self.is_real = np.append(np.ones(len(sample), bool), cells.rows[self.unsampled] == 1)
         self.is_outlier = outlier_cells(stored.features, clustering.settings.model)

@@ -149,9 +149,11 @@ class Predictor:
 
         `read` has the pass's tallies: for each column, its values and those that were unseen.
         """
-        schema = self.features.schema
+        schema = self.features.schema.in_table
+        folded = dict(zip(self.features.schema.categorical, self.folded, strict=True))
+        usual = np.array([folded.get(column, 0.0) for column in schema.categorical])
         n_unseen = read.counts_of("unseen")
         n_values = read.counts_of("categories")
         names = [column.name for column in schema.categorical]
         shares = np.array([n_unseen.get(name, 0) / n_values.get(name, 1) for name in names])
-        return read.tally_notes + unseen_notes(schema, shares, usual=self.folded)
+        return read.tally_notes + unseen_notes(schema, shares, usual)

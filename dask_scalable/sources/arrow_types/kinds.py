@@ -5,6 +5,8 @@ from typing import Any
 import pyarrow as pa
 from pyarrow import types
 
+from dask_scalable.schema import SECONDS_IN_A_DAY, Column
+
 CODED_TEXT = pa.dictionary(pa.int32(), pa.string())
 
 _MICROSECONDS_IN_A_SECOND = 1e6
@@ -36,6 +38,8 @@ def stored_as(data_type: pa.DataType) -> str:
         return "float32"
     if types.is_date(data_type):
         return "date"
+    if types.is_time(data_type):
+        return "time"
     return ""
 
 
@@ -120,10 +124,13 @@ def without_views(batch: pa.RecordBatch) -> pa.RecordBatch:
     return batch if new_schema is schema else batch.cast(new_schema)
 
 
-def numbers_to_arrow(numbers: Any, kind: str) -> pa.Array:
-    """Return a model's numbers, in which times are seconds, as a column of that kind."""
-    if kind not in ("timestamp", "duration"):
+def numbers_to_arrow(numbers: Any, column: Column) -> pa.Array:
+    """Return a model's numbers, in which times are seconds, as values of that column's kind."""
+    if column.kind not in ("timestamp", "duration"):
         return pa.array(numbers)
-    time_type = pa.timestamp("us") if kind == "timestamp" else pa.duration("us")
+    time_type = pa.timestamp("us") if column.kind == "timestamp" else pa.duration("us")
+    if column.is_time_of_day:
+        time_type = pa.time64("us")
+        numbers = numbers % SECONDS_IN_A_DAY
     microseconds = (numbers * _MICROSECONDS_IN_A_SECOND).astype("int64")
     return pa.array(microseconds, time_type)

@@ -119,7 +119,7 @@ class _ColumnCoder:
         n_rows = len(array)
         if array.null_count == n_rows:
             return _ColumnCounts(n_missing=n_rows, n_distinct=0)
-        array = _dictionary_encoded(array)
+        array = dictionary_encoded(array)
         indices = self._checked_indices(array)
         counts = _count_entries(indices, len(array.dictionary))
         levels = self._levels_of_entries(array.dictionary, counts, n_rows)
@@ -154,7 +154,7 @@ class _ColumnCoder:
         entries = np.flatnonzero(is_new | has_become_common)
         if len(entries):
             entries = entries[np.argsort(-counts[entries], kind="stable")]
-            texts = _texts_of(dictionary.take(_as_arrow_indices(entries)))
+            texts = texts_of(dictionary.take(_as_arrow_indices(entries)))
             levels[entries] = self._levels_of_texts(texts, counts[entries], thresholds)
         return levels
 
@@ -225,7 +225,7 @@ class _ColumnCoder:
         self._room -= 1
 
 
-def _dictionary_encoded(array: pa.Array) -> pa.DictionaryArray:
+def dictionary_encoded(array: pa.Array) -> pa.DictionaryArray:
     """Return values of any type as distinct entries and indices. Nested values become JSON."""
     if kind_of(array.type) == "nested":
         values = array.to_pylist()
@@ -251,7 +251,7 @@ def _as_arrow_indices(indices: Ints) -> pa.Array:
     return pa.Array.from_buffers(pa.int64(), len(indices), [None, pa.py_buffer(indices)])
 
 
-def _texts_of(values: pa.Array) -> list[str | None]:
+def texts_of(values: pa.Array) -> list[str | None]:
     """Return the text that each value is matched by.
 
     So 1 and 1.0, or string and binary, are one category in all files.

@@ -181,6 +181,8 @@ def _check_named_columns(table: Table, settings: FeatureSettings) -> None:
         "exclude": settings.exclude,
         "categorical": settings.categorical,
         "describe": settings.describe,
+        "cyclic": tuple(dict(settings.cyclic)),
+        "coordinates": settings.coordinates,
         "weight": () if settings.weight is None else (settings.weight,),
     }
     for setting, names in names_by_setting.items():
@@ -203,7 +205,8 @@ def _check_named_columns(table: Table, settings: FeatureSettings) -> None:
 def _candidate_names(table: Table, settings: FeatureSettings) -> list[str]:
     """Return the columns that the settings allow. An excluded one may still be described."""
     requested = settings.columns or table.schema.names
-    names = dict.fromkeys([*requested, *settings.categorical, *settings.describe])
+    measured = [*dict(settings.cyclic), *settings.coordinates]
+    names = dict.fromkeys([*requested, *settings.categorical, *measured, *settings.describe])
     excluded = set(settings.exclude) - set(settings.describe)
     return [name for name in names if name not in excluded and name != settings.weight]
 
@@ -311,6 +314,7 @@ def check_has_columns(table: Table, schema: Schema) -> list[Note]:
 
     From here on, the table reads these columns as they were fitted.
     """
+    schema = schema.in_table
     table.read_as_fitted(schema.columns)
     table_names = table.schema.names
     if schema.weight is not None and schema.weight not in table_names:

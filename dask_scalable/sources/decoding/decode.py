@@ -72,6 +72,7 @@ def decode(
         rows = decoder.decode(prepared, origin.file, ids)
         if features.counts_unseen:
             _count_unseen_categories(rows, features, partition.tally)
+            _count_unranked_categories(rows, prepared, features, partition.tally)
         yield DecodedBatch(
             batch, features.transformed(rows), decoder.vocabulary, decoder.totals, ids
         )
@@ -178,3 +179,17 @@ def _count_unseen_categories(rows: Rows, features: Features, tally: Tally) -> No
         other_level = position  # see `Vocabulary`
         tally["unseen", column.name] += int(np.count_nonzero(codes == other_level))
         tally["categories", column.name] += int(np.count_nonzero(codes >= 0))
+
+
+def _count_unranked_categories(
+    rows: Rows, batch: pa.RecordBatch, features: Features, tally: Tally
+) -> None:
+    """Do the same for each ordered column, in which a value without a level has no rank."""
+    for ruler, positions in features.schema.rulers.items():
+        name = ruler.columns[0].name
+        if ruler.kind != "order" or name not in batch.schema.names:
+            continue
+        n_values = len(batch) - batch[name].null_count
+        n_ranked = int(np.isfinite(rows.values[:, positions]).sum())
+        tally["unseen", name] += n_values - n_ranked
+        tally["categories", name] += n_values

@@ -26,6 +26,7 @@ from dask_scalable.sources.decoding.screening import (
     count_missing,
     is_clustered,
 )
+from dask_scalable.sources.decoding.stand_ins import stand_in_values
 
 
 class DecodedNumbers(NamedTuple):
@@ -61,9 +62,9 @@ class NumberDecoder:
         """Return the numbers of a batch, whose columns are in `arrays` by name."""
         lists = self._checked_lists(arrays, file)
         if self._list_columns:
-            numbers = self._copy_scalars_and_lists(arrays, lists, n_rows)
+            numbers = self._copy_scalars_and_lists(arrays, lists, n_rows, file)
         else:
-            numbers = DecodedNumbers(*self._copy_scalars(arrays, n_rows))
+            numbers = DecodedNumbers(*self._copy_scalars(arrays, n_rows, file))
         if self._cosine_columns is None:
             return numbers
         return _scale_to_unit_length(numbers, self._cosine_columns)
@@ -82,16 +83,18 @@ class NumberDecoder:
                 )
         return lists
 
-    def _copy_scalars(self, arrays: Mapping[str, pa.Array], n_rows: int) -> Interleaved:
+    def _copy_scalars(self, arrays: Mapping[str, pa.Array], n_rows: int, file: str) -> Interleaved:
         """Copy the columns that have one number a row into a matrix of their own."""
-        buffers = [
-            uncopied_numbers(array_of_column(arrays, column, n_rows))
-            for column in self._scalar_columns
-        ]
+        buffers = []
+        for column in self._scalar_columns:
+            if column.ruler is None:
+                buffers.append(uncopied_numbers(array_of_column(arrays, column, n_rows)))
+            else:
+                buffers.append(stand_in_values(arrays, column.ruler, column.axis, n_rows, file))
         return interleave(buffers, n_rows)
 
     def _copy_scalars_and_lists(
-        self, arrays: Mapping[str, pa.Array], lists: Mapping[str, pa.Array], n_rows: int
+        self, arrays: Mapping[str, pa.Array], lists: Mapping[str, pa.Array], n_rows: int, file: str
     ) -> DecodedNumbers:
         """Copy all columns. A list column's rows already lie together in its buffer."""
         values = aligned_array((n_rows, self._n_columns))
@@ -100,7 +103,7 @@ class NumberDecoder:
         n_missing = np.zeros(self._n_columns, np.int64)
         numbers = DecodedNumbers(values, low, high, n_missing)
 
-        _fill_scalars(numbers, self._scalar_positions, self._copy_scalars(arrays, n_rows))
+        _fill_scalars(numbers, self._scalar_positions, self._copy_scalars(arrays, n_rows, file))
         for column in self._list_columns:
             vectors = vectors_of(lists.get(column.name), n_rows, column.length)
             _fill_vectors(numbers, slice(column.start, column.start + column.length), vectors)

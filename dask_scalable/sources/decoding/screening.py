@@ -93,7 +93,7 @@ class RowScreen:
         if not n_missing.any():
             return False
         if self._missing_rule == "refuse":
-            column = self._columns[n_missing.argmax()]
+            column = self._column_at_fault(int(n_missing.argmax()), statistics)
             raise InputError(
                 f"Column {column.name!r} of {file} has nulls, NaN or infinities, and <<missing>> "
                 "is refuse. Use <<missing=marginalise>> or <<missing=drop>>, or leave the column "
@@ -102,6 +102,15 @@ class RowScreen:
                 file=file,
             )
         return True
+
+    def _column_at_fault(self, position: int, statistics: BatchStatistics) -> Column:
+        """Return the table's column that left gaps in this one, which may be a stand-in."""
+        column = self._columns[position]
+        if column.ruler is not None:
+            for own, n_missing in zip(self._numeric, statistics.n_missing_numbers, strict=True):
+                if n_missing and own in column.ruler.columns:
+                    return own
+        return column.in_table
 
     def _complete_rows(self, rows: Rows) -> Ints:
         """Return the positions of the rows that have a value in every clustered column."""

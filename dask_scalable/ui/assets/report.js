@@ -43,7 +43,8 @@ function boxes(column, colours) {
   });
   const table = column.boxes[0];
   const band = table && { type: "rect", yref: "paper", x0: table[1], x1: table[3], y0: 0, y1: 1, fillcolor: "#eef0f4", line: { width: 0 }, layer: "below" };
-  return [traces, { shapes: band ? [band] : [], xaxis: { type: column.is_time ? "date" : column.is_log ? "log" : "linear" } }];
+  const clock = column.is_clock ? { tickformat: "%H:%M", hoverformat: "%H:%M" } : {};
+  return [traces, { shapes: band ? [band] : [], xaxis: { type: column.is_time ? "date" : column.is_log ? "log" : "linear", ...clock } }];
 }
 
 function bars(column) {

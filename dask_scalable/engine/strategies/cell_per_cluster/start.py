@@ -122,15 +122,18 @@ class Starter:
             )
             self._check_suits(gathered, identifiers, is_feature, category_weights)
 
+        axes = self.policy.geometry.axes
+        geometry = Geometry.from_weights(weights, np.zeros(n_categorical), axes=axes)
         factor = np.sqrt(weights[is_feature])
         if self.policy.is_standardised and len(batch):
             step = len(batch) // _ROWS_FOR_THE_SCALE + 1
-            deviations = batch.vectors[::step].std(axis=0, dtype=np.float64)
+            variance = np.zeros(len(weights))
+            variance[is_feature] = batch.vectors[::step].var(axis=0, dtype=np.float64)
+            deviations = np.sqrt(geometry.unit_variances(variance)[is_feature])
             factor /= np.where(deviations > 0, deviations, 1.0)
         origin = np.zeros(len(weights))
         origin[is_feature] = batch.centre
         origin[~is_feature] = typical_values(batch.others.values)
-        geometry = Geometry.from_weights(weights, np.zeros(n_categorical))
         empty = Summary.empty(origin, gathered.vocabulary, full_scatter=False, geometry=geometry)
         return StartFrame(identifiers, batch.centre, factor, empty)
 

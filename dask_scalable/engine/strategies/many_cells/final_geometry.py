@@ -49,7 +49,8 @@ def outlier_notes(scan: Scan, settings: ModelSettings) -> list[Note]:
     if not is_outlier.any():
         return []
     worst_columns = np.abs(widths_beyond_bulk(scan.summary)[is_outlier]).argmax(axis=1)
-    names = [scan.schema.numeric[position].name for position in np.unique(worst_columns)]
+    numeric = scan.schema.numeric
+    names = dict.fromkeys(numeric[position].in_table.name for position in np.unique(worst_columns))
     n_rows = int(scan.summary.cells.rows[is_outlier].sum())
     return [Note.of("outliers", count_with_noun(n_rows, "row"), columns=names)]
 
@@ -60,7 +61,7 @@ def _notes_on_skew(scan: Scan) -> list[Note]:
     if len(numeric) > _MAX_COLUMNS_CHECKED_FOR_SKEW:
         return []
     skewed = log_scales_for(scan.summary.sample.rows.values)
-    names = [numeric[position].name for position, _ in skewed]
+    names = [numeric[position].name for position, _ in skewed if not numeric[position].ruler]
     return [Note.of("skewed", columns=names)] if names else []
 
 
@@ -68,7 +69,7 @@ def _notes_on_unfit_columns(scan: Scan, settings: FeatureSettings) -> list[Note]
     """Return notes that name the columns to describe instead of clustering on them."""
     codes = _columns_of_many_values(scan, settings)
     times = _columns_of_running_time(scan, settings)
-    remaining = scan.columns.without({*codes, *times, *settings.describe})
+    remaining = scan.columns.in_table.without({*codes, *times, *settings.describe})
     if len(remaining.columns) < 2:
         return []
     notes = []
@@ -88,10 +89,11 @@ def _notes_on_rounding(scan: Scan, settings: FeatureSettings, earlier: list[Note
         for column, low, high in zip(schema.numeric, totals.low, totals.high, strict=False)
         if column.source not in settings.named_columns
         and len(column.path) == 1
+        and column.ruler is None
         and differ_only_by_rounding(column, low, high)
     ]
     unclustered = {name for note in earlier for name in note.columns}
-    if not names or not schema.without({*names, *unclustered, *settings.describe}).columns:
+    if not names or not schema.in_table.without({*names, *unclustered, *settings.describe}).columns:
         return []
     return [Note.of("not_clustered", "constant but for rounding", columns=names)]
 
