@@ -73,6 +73,13 @@ MIN_TILES_TO_BE_TESTABLE = 8
 ENDLESS_GROWTH_COMPONENTS = 64
 ENDLESS_GROWTH_FAILING_SHARE = 0.1
 
+# Growth: components that rest
+
+# A component that was not split rests, unless its neighbours' splits have moved its mean by this
+# many deviations, or its weight by this share. It then has other rows, which may show a misfit.
+MAX_RESTING_SHIFT = 0.3
+MAX_RESTING_WEIGHT_CHANGE = 0.1
+
 # Growth: which splits pay
 
 # Nats that a component must gain for each of its parameters. It is BIC's price at 150 rows, and
@@ -81,7 +88,8 @@ NATS_PER_PARAMETER = 2.5
 # Cuts between two random members, besides the cut toward the worst tile.
 N_RANDOM_CUTS = 2
 # Even cuts grow the mixture faster, so a few far rows are cut off only where the best even cut
-# gains less than this many times a component's price.
+# gains less than this many times a component's price. A component with such a cut may be a lump of
+# groups, so it does not rest even if it is not split.
 GOOD_CUT_IN_PRICES = 2
 # EM only has to show whether a split pays: the final fit comes later. The tolerance is in nats a
 # row. Halves that a valley parts are already in place.
@@ -101,12 +109,14 @@ MIN_LIVE_ROWS = 0.5
 FEW_COMPONENTS = 8
 # So may one whose rows belong to their likeliest components with a lower mean probability.
 MIN_CRISP_PROBABILITY = 0.97
-# K-means adds a centre for this many components, but enough to break a ring.
+# K-means adds a centre for this many components, but enough to break a ring. Diagonal components
+# are for many columns, where lumps hold more groups, and a long stride saves many short ones.
 COMPONENTS_PER_ADDED_CENTRE = 5
 MIN_ADDED_CENTRES = 7
+MIN_ADDED_DIAGONAL_CENTRES = 15
 MIN_ROWS_PER_ADDED_CENTRE = 20
 # Its search ends after this many passes over the rows, or this many failures in a row.
-REARRANGING_PASSES = 60
+REARRANGING_PASSES = 15
 REARRANGING_PATIENCE = 2
 # One pair for this many components is tried for a merge at a time, so only cheap pairs are.
 COMPONENTS_PER_TRIED_MERGE = 3

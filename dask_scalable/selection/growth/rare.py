@@ -56,8 +56,12 @@ def with_rare_groups(
         if len(model) >= max_components or is_taken[knot].any():
             continue
         cluster = np.bincount(label[knot]).argmax()
+        # Far rows of other clusters would seem a group apart from this one.
+        own_rows = knot[label[knot] == cluster]
+        if len(own_rows) < tuning.MIN_ROWS_IN_A_RARE_GROUP:
+            continue
         parent = model.take(np.array([cluster]))
-        group = _rare_group_at(Group(rows, knot, model.prior), members[cluster], parent)
+        group = _rare_group_at(Group(rows, own_rows, model.prior), members[cluster], parent)
         if group is not None:
             is_taken[group.members] = True
             share = group.weight / rows.weight.sum()
@@ -80,11 +84,10 @@ def _find_knots(rows: Rows, far: Ints, model: Mixture, random: np.random.Generat
     return sorted(knots, key=len, reverse=True)
 
 
-def _rare_group_at(knot: Group, parent_members: Ints, parent: Mixture) -> Group | None:
-    """Return the rows on the knot's side of halfway from its parent, if they are a group apart."""
+def _rare_group_at(knot: Group, members: Ints, parent: Mixture) -> Group | None:
+    """Return the parent's `members` on the knot's side of halfway, if they are a group apart."""
     centre = parent.means[0]
     precision = parent.precisions[0]
-    candidates = np.union1d(parent_members, knot.members)
     for _ in range(tuning.KNOT_REFINEMENTS):
         step = np.where(knot.known > 0, knot.mean - centre, 0.0)
         pull = precision @ step if parent.is_full else precision * step
@@ -93,10 +96,10 @@ def _rare_group_at(knot: Group, parent_members: Ints, parent: Mixture) -> Group 
         by_chance = (knot.variance / parent.variances[0]).sum() / len(knot.members)
         if squared_distance - by_chance < tuning.DISTANT_DEVIATIONS**2:
             return None
-        offsets = nan_to_zero(knot.evidence.values[candidates] - centre)
+        offsets = nan_to_zero(knot.evidence.values[members] - centre)
         is_beyond = offsets @ pull > squared_distance / 2
-        if not tuning.MIN_ROWS_IN_A_RARE_GROUP <= is_beyond.sum() < len(candidates) / 2:
+        if not tuning.MIN_ROWS_IN_A_RARE_GROUP <= is_beyond.sum() < len(members) / 2:
             return None
-        knot = replace(knot, members=candidates[is_beyond])
-    rest = replace(knot, members=candidates[~is_beyond])
+        knot = replace(knot, members=members[is_beyond])
+    rest = replace(knot, members=members[~is_beyond])
     return knot if separation(rest, knot, []).is_apart else None

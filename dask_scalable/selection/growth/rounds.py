@@ -10,6 +10,7 @@ from dask_scalable.models.results.selection_log import TileTest
 from dask_scalable.selection import tuning
 from dask_scalable.selection.growth import splits
 from dask_scalable.selection.growth.rare import with_rare_groups
+from dask_scalable.selection.growth.resting import ActivePart, PastRound
 from dask_scalable.selection.sample import SelectionSample
 from dask_scalable.selection.tiles.counts import count_tiles
 from dask_scalable.selection.tiles.tiling import Tiler, Tiling
@@ -36,6 +37,15 @@ def tile_test(k: int, verdict: TileResults, split: Ints, outcome: str) -> TileTe
         split=sorted(split.tolist()),
         outcome=outcome,
     )
+
+
+class _TestedPart(NamedTuple):
+    """A round's tile test."""
+
+    active: ActivePart
+    tiling: Tiling  # of the active components
+    on_active: TileResults
+    on_all: TileResults  # with the earlier verdicts on the components that rest
 
 
 class MixtureGrower:
@@ -71,9 +81,10 @@ class MixtureGrower:
         self._random = np.random.default_rng([seed, 4])
         self._may_rearrange = settings.seeks_groups
         self._has_rearranging_paid = False
+        self._past_round: PastRound | None = None  # None if no component may rest
 
     def grow(self) -> None:
-        """Run rounds until one adds no component."""
+        """Run rounds until one tries every component, and adds none."""
         while not self.stopped:
             self._run_round()
 
@@ -89,22 +100,8 @@ class MixtureGrower:
 
         Each component has one of the `seeds`, and an entry in `nominated`.
         """
-        if self._settings.tile_rule != "patent":
-            step = splits.split_if_better(
-                self._evidence,
-                self.model,
-                seeds,
-                nominated,
-                room=self._room,
-                at_valleys=self._settings.seeks_groups,
-                random=self._random,
-            )
-        elif nominated.any():
-            points = self._evidence.points
-            step = splits.added_outright(points, self.model, seeds, nominated, self._room)
-        else:
-            return _NO_COMPONENTS
-        self.model = splits.normalised(step.model)
+        step = self._split(self._evidence, self.model, seeds, nominated)
+        self.model = step.model
         return step.split
 
     def add_rare_groups(self, evidence: SelectionSample) -> bool:
@@ -120,9 +117,10 @@ class MixtureGrower:
 
     def _run_round(self) -> None:
         """Test the tiles, and then split, or else rearrange, or else stop."""
-        k = len(self.model)
-        label = self.model.draw_labels(self._evidence.points, self._random)
-        tiling, verdict = self.test(self._evidence, label, self.model)
+        model = self.model
+        k = len(model)
+        tested = self._test_active_part()
+        verdict = tested.on_all
         if self._only_parts_values(verdict):
             self.rounds.append(tile_test(k, verdict, _NO_COMPONENTS, "stopped"))
             self.stopped = (
@@ -130,26 +128,76 @@ class MixtureGrower:
             )
             return
 
-        split = _NO_COMPONENTS
-        if self._room and len(self.rounds) < tuning.MAX_ROUNDS:
-            seeds = split_seeds(tiling, verdict, self.model)
-            split = self.split(seeds, self._nominate(verdict))
+        self.model, split, promising = self._split_active_part(tested)
+        # For density every component has to fit in the end, so none rests.
+        if self._settings.seeks_groups:
+            self._past_round = PastRound(model, verdict, np.union1d(split, promising))
 
         if len(self.model) > k:
             outcome = f"split {len(split)}"
         elif self._is_worth_rearranging(k) and self._rearrange(k):
             outcome = f"rearranged into {len(self.model)}"
+        elif len(tested.active.model) < k:
+            # Cuts are partly random, so the round is repeated with the components that rested.
+            self._past_round = None
+            return
         else:
             outcome = "stopped"
             self.stopped = self._reason_to_stop(verdict)
         self.rounds.append(tile_test(k, verdict, split, outcome))
+
+    def _test_active_part(self) -> _TestedPart:
+        """Test the components that do not rest. If none of those has a row, test all."""
+        label = self.model.draw_labels(self._evidence.points, self._random)
+        whole = ActivePart(np.arange(len(self.model)), self.model, self._evidence, label)
+        if self._past_round is not None:
+            resting = self._past_round.resting_in(self.model)
+            if resting.is_resting.any() and not resting.is_resting[label].all():
+                active = whole.without(resting.is_resting)
+                tiling, verdict = self.test(active.evidence, active.label, active.model)
+                return _TestedPart(active, tiling, verdict, resting.verdict_on_all(verdict))
+        tiling, verdict = self.test(self._evidence, label, self.model)
+        return _TestedPart(whole, tiling, verdict, verdict)
+
+    def _split_active_part(self, tested: _TestedPart) -> splits.Step:
+        """Split among the active components, and return that as a step of the whole mixture."""
+        if not self._room or len(self.rounds) >= tuning.MAX_ROUNDS:
+            return splits.Step(self.model, _NO_COMPONENTS, _NO_COMPONENTS)
+        active = tested.active
+        seeds = split_seeds(tested.tiling, tested.on_active, active.model)
+        step = self._split(active.evidence, active.model, seeds, self._nominate(tested.on_active))
+        model = active.replaced_in(self.model, step.model)
+        if len(step.split) and len(active.model) < len(self.model):
+            # One step on all rows lets the resting components adapt to their new neighbours.
+            model = splits.settle(self._evidence.points, model, 1, tuning.EM_TOLERANCE)
+        return splits.Step(model, active.components[step.split], active.components[step.promising])
+
+    def _split(
+        self, evidence: SelectionSample, model: Mixture, seeds: Mixture, nominated: Mask
+    ) -> splits.Step:
+        """Split components of the `model`, by the settings' rule."""
+        if self._settings.tile_rule != "patent":
+            step = splits.split_if_better(
+                evidence,
+                model,
+                seeds,
+                nominated,
+                room=self._room,
+                at_valleys=self._settings.seeks_groups,
+                random=self._random,
+            )
+        elif nominated.any():
+            step = splits.added_outright(evidence.points, model, seeds, nominated, self._room)
+        else:
+            return splits.Step(model, _NO_COMPONENTS, _NO_COMPONENTS)
+        return step._replace(model=splits.normalised(step.model))
 
     def _nominate(self, verdict: TileResults) -> Mask:
         """Tell which components may be split even if that shows no valley."""
         if not self._settings.seeks_groups:
             return verdict.nominated
         if self._is_late or len(self.model) >= tuning.MAX_BLIND_COMPONENTS:
-            return np.zeros(len(self.model), bool)
+            return np.zeros_like(verdict.nominated)
         if not self.model.is_full:
             # Diagonal components get no benefit of the doubt, since any tilt would split them.
             return verdict.nominated
@@ -181,8 +229,12 @@ class MixtureGrower:
         if self._has_rearranging_paid or len(self.model) < tuning.FEW_COMPONENTS:
             return True
         # Many groups in many columns can look like one Gaussian from every side.
+        return not self._is_crisp()
+
+    def _is_crisp(self) -> bool:
+        """Tell whether the components hardly overlap."""
         probability = self.model.classify(self._evidence.points).probability
-        return bool(probability.mean() < tuning.MIN_CRISP_PROBABILITY)
+        return bool(probability.mean() >= tuning.MIN_CRISP_PROBABILITY)
 
     def _rearrange(self, k: int) -> bool:
         """Try to improve on the round's k components by K-means, and tell whether that worked."""
@@ -193,7 +245,9 @@ class MixtureGrower:
             return False
         self.model = better
         has_grown_much = len(better) - k >= tuning.MIN_GAIN_TO_REARRANGE_AGAIN
-        self._has_rearranging_paid = has_grown_much and not self._is_late
+        # Diagonal components that overlap may only trace a tilt, which pays without end.
+        has_found_groups = better.is_full or self._is_crisp()
+        self._has_rearranging_paid = has_grown_much and has_found_groups and not self._is_late
         # A small model may have a ring to break first, and a grid after it.
         self._may_rearrange = self._has_rearranging_paid or k < tuning.FEW_COMPONENTS
         return True

@@ -26,6 +26,7 @@ class Step(NamedTuple):
 
     model: Mixture
     split: Ints  # the components that were split, as the model before numbered them
+    promising: Ints  # those with a good cut, whether it was made or not
 
 
 class _Pruned(NamedTuple):
@@ -47,7 +48,8 @@ def added_outright(
     heaviest_first = np.argsort(-model.weights[nominated], kind="stable")
     parents = np.flatnonzero(nominated)[heaviest_first][:room]
     grown = normalised(model.joined(seeds.take(parents)))
-    return Step(_settle(points, grown, tuning.PATENT_EM_STEPS, tuning.PATENT_EM_TOLERANCE), parents)
+    grown = settle(points, grown, tuning.PATENT_EM_STEPS, tuning.PATENT_EM_TOLERANCE)
+    return Step(grown, split=parents, promising=parents)
 
 
 def split_if_better(
@@ -67,6 +69,7 @@ def split_if_better(
     points = evidence.points
     price = _price_of_a_component(points, model)
     cuts = _best_cuts(points, model, seeds, price, random)
+    promising = np.flatnonzero(cuts.gain >= tuning.GOOD_CUT_IN_PRICES * price)
     has_valley = np.zeros(len(model), bool)
     if at_valleys:
         has_valley = _cuts_at_valleys(evidence, model, cuts, price)
@@ -75,7 +78,7 @@ def split_if_better(
     best_first = np.lexsort((-cuts.gain, ~has_valley))
     parents = best_first[may_split[best_first]][:room]
     if not len(parents):
-        return Step(model, parents)
+        return Step(model, parents, promising)
 
     n_steps = tuning.EM_STEPS_AFTER_SPLITS
     if has_valley[parents].all():
@@ -83,7 +86,7 @@ def split_if_better(
     grown = run_em(points, cuts.split(parents), n_steps, tuning.EM_TOLERANCE).model
     first_halves, second_halves = np.arange(len(model) - len(parents), len(grown)).reshape(2, -1)
     pruned = _merge_idle_pairs(points, grown, first_halves, second_halves)
-    return Step(pruned.model, parents[~pruned.is_merged])
+    return Step(pruned.model, parents[~pruned.is_merged], promising)
 
 
 def _best_cuts(
@@ -127,13 +130,14 @@ def rearranged(
     K-means places several more centres at once, and those that do not pay are merged away. Rings
     and grids of clusters need this.
     """
-    n_wanted = max(len(model) // tuning.COMPONENTS_PER_ADDED_CENTRE, tuning.MIN_ADDED_CENTRES)
+    min_added = tuning.MIN_ADDED_CENTRES if model.is_full else tuning.MIN_ADDED_DIAGONAL_CENTRES
+    n_wanted = max(len(model) // tuning.COMPONENTS_PER_ADDED_CENTRE, min_added)
     k = len(model) + min(n_wanted, room, points.size // tuning.MIN_ROWS_PER_ADDED_CENTRE)
     centres = kmeans_search.seed_centres(points, k, random, model.centres)
     seconds = tuning.REARRANGING_PASSES * kmeans_search.step_cost(points, k)
     search = kmeans_search.search(points, centres, random, seconds, tuning.REARRANGING_PATIENCE)
     trial = from_kmeans(points, search.model, model.prior)
-    trial = _settle(points, trial, tuning.EM_STEPS_AFTER_SPLITS, tuning.EM_TOLERANCE)
+    trial = settle(points, trial, tuning.EM_STEPS_AFTER_SPLITS, tuning.EM_TOLERANCE)
     trial = _without_idle_components(points, trial)
 
     n_added = len(trial) - len(model)
@@ -151,7 +155,7 @@ def _price_of_a_component(points: Points, model: Mixture) -> float:
     return tuning.NATS_PER_PARAMETER * (model.parameter_count + 1) / len(model) / points.size
 
 
-def _settle(points: Points, model: Mixture, max_steps: int, tolerance: float) -> Mixture:
+def settle(points: Points, model: Mixture, max_steps: int, tolerance: float) -> Mixture:
     """Take EM steps, and drop the components that are left without rows."""
     result = run_em(points, model, max_steps, tolerance)
     return result.model.take(np.flatnonzero(result.rows > tuning.MIN_LIVE_ROWS))
@@ -178,7 +182,7 @@ def _merge_idle_pairs(points: Points, model: Mixture, first: Ints, second: Ints)
     others = model.take(np.setdiff1d(np.arange(len(model)), np.concatenate([first, second])))
     merged = others.joined(merged_pairs(model, first, second))
     n_steps = tuning.EM_STEPS_AFTER_MERGES if is_idle.any() else 1
-    return _Pruned(_settle(points, merged, n_steps, tuning.EM_TOLERANCE), is_idle)
+    return _Pruned(settle(points, merged, n_steps, tuning.EM_TOLERANCE), is_idle)
 
 
 def _loss_if_merged(points: Points, model: Mixture, first: Ints, second: Ints) -> Floats:

@@ -40,6 +40,14 @@ class TileResults(NamedTuple):
         """Whether each cluster should be tried for a split."""
         return self.fails | self.lumpy
 
+    def take(self, clusters: Ints) -> "TileResults":
+        """Return the verdicts on only these clusters, in this order."""
+        return TileResults(*(field[clusters] for field in self))
+
+    def joined(self, other: "TileResults") -> "TileResults":
+        """Return these verdicts and then the other's."""
+        return TileResults(*(np.concatenate(fields) for fields in zip(self, other, strict=True)))
+
 
 class _ClusterVerdict(NamedTuple):
     """One cluster's entries in `TileResults`."""
