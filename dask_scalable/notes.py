@@ -199,6 +199,10 @@ _OTHER_WORDINGS = {
         "Later rows were given to centres by an approximate search, which found the nearest for "
         "{0:.0%} of a sample. <<refine=1>> adds an exact pass, and predict is always exact."
     ),
+    "rough_sizes": (
+        "Sizes are rough: {0:.0%} of a sample is nearest to another centre than the one that "
+        "counted it. predict gives the true sizes."
+    ),
     "renamed": "The table has a column {0!r}, so the new one is {1!r}.",
     "no_second_pass": "{0}, so {1} had no second pass. The summary and its sample stood in.",
     "no_early_stop": "<<stop>> did not end the scan early: {0}.",

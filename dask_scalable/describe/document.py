@@ -7,7 +7,7 @@ import numpy as np
 
 from dask_scalable.arrays import Floats, round_to_total
 from dask_scalable.describe.centres import cluster_figures, described_schema
-from dask_scalable.describe.members import cluster_sizes
+from dask_scalable.describe.members import cluster_sizes, notes_on_sizes
 from dask_scalable.describe.outcomes import rates, shares_of_totals
 from dask_scalable.describe.profiles import column_profiles
 from dask_scalable.describe.tables import Document
@@ -32,7 +32,7 @@ def describe_model(clustering: Clustering, membership: Callable[[], Membership])
     clusters = _describe_clusters(clustering, membership)
     models = _describe_models(clustering, membership)
 
-    notes = list(clustering.notes)
+    notes = [*clustering.notes, *notes_on_sizes(clustering)]
     if unstable := unstable_clusters(clusters["stability"]):
         notes.append(Note.of("unstable", join_names(map(str, unstable))))
 

@@ -9,16 +9,22 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 
 from dask_scalable.arrays import Floats, round_to_total
 from dask_scalable.models.expansion import label_cells
 from dask_scalable.models.results.clustering import Clustering
 from dask_scalable.models.results.membership import Membership
+from dask_scalable.notes import Note
 from dask_scalable.summary.cells import Cells
 from dask_scalable.summary.vocabulary import Vocabulary
 
 # Sums of weights are rounded, so a share that is this near to 0 or 1 is taken for that.
 _ROUNDING = 1e-10
+
+_ROWS_TO_CHECK_SIZES = 1000
+# If more rows than this change their cluster, many sizes are off by over a tenth.
+_MAX_MOVED_SHARE = 0.04
 
 
 class ClusterSizes(NamedTuple):
@@ -34,8 +40,7 @@ def cluster_sizes(clustering: Clustering, membership: Callable[[], Membership]) 
     fit = clustering.fit
     summary = clustering.scan.full_summary
     are_exact = summary.is_lossless and not summary.has_cell_per_cluster
-    has_soft_members = fit.family.gaussians(fit.model) is not None
-    if not (are_exact or has_soft_members):
+    if not (are_exact or _has_soft_members(clustering)):
         # The fit has counted whole rows, and with more care than the sample alone allows.
         shares = fit.weight / fit.weight.sum()
         return ClusterSizes(round_to_total(fit.rows, summary.rows), shares, are_exact)
@@ -47,6 +52,29 @@ def cluster_sizes(clustering: Clustering, membership: Callable[[], Membership]) 
     rows = np.bincount(labelled.label, stands_for, k)
     weight = np.bincount(labelled.label, labelled.rows.weight, k)
     return ClusterSizes(round_to_total(rows, summary.rows), weight / weight.sum(), are_exact)
+
+
+def notes_on_sizes(clustering: Clustering) -> list[Note]:
+    """Say so if a scan with one cell a cluster has counted many rows elsewhere than `predict` will.
+
+    Its searches are approximate, and its centres move after the rows are counted.
+    """
+    summary = clustering.scan.summary
+    sample = summary.sample
+    if not summary.has_cell_per_cluster or clustering.fit.basis == "pass" or not len(sample):
+        return []
+    picks = np.arange(0, len(sample), len(sample) // _ROWS_TO_CHECK_SIZES + 1)
+    label = clustering.fit.model.label(clustering.space.points_of_rows(sample.rows.take(picks)))
+    moved_share = float(np.mean(label != clustering.cell_labels()[sample.cell[picks]]))
+    if moved_share <= _MAX_MOVED_SHARE:
+        return []
+    return [Note.of("rough_sizes", moved_share)]
+
+
+def _has_soft_members(clustering: Clustering) -> bool:
+    """Tell whether the fit counts a row in part for several clusters."""
+    fit = clustering.fit
+    return fit.family.gaussians(fit.model) is not None
 
 
 def member_cells(clustering: Clustering, membership: Membership) -> Cells:
@@ -63,6 +91,8 @@ def member_cells(clustering: Clustering, membership: Membership) -> Cells:
 
     is_cut, cell_label = label_cells(membership.cell, membership.label, len(cells))
     whole_cells = cells.grouped(np.where(is_cut, -1, cell_label), k)
+    if not len(summary.sample) and not summary.is_lossless and not _has_soft_members(clustering):
+        return _as_fitted(clustering, membership, whole_cells)
     if not is_cut.any():
         return whole_cells
 
@@ -77,6 +107,23 @@ def member_cells(clustering: Clustering, membership: Membership) -> Cells:
     label = membership.label[picks]
     parts = Cells.from_rows(rows, summary.origin, label, k, len(summary.vocabulary))
     return Cells.concat([whole_cells, parts]).grouped(np.tile(np.arange(k), 2), k)
+
+
+def _as_fitted(clustering: Clustering, membership: Membership, whole_cells: Cells) -> Cells:
+    """Return the model's own sums, with the gaps of categories that `whole_cells` have.
+
+    Without a sample, nothing shows how a border cuts a cell. The fit may yet have seen that.
+    """
+    fitted = membership.clusters
+    if fitted.counts is None:
+        return fitted
+    vocabulary = membership.summary.vocabulary
+    n_numeric = fitted.mean.shape[1]
+    known_shares = 1 - ValueShares.of(whole_cells, vocabulary).gaps[:, n_numeric:]
+    known_weight = known_shares[:, vocabulary.column_of[membership.levels]] * fitted.weight[:, None]
+    level_weight = fitted.counts.toarray()
+    level_weight[:, membership.levels] = clustering.fit.model.shares * known_weight
+    return replace(fitted, counts=scipy.sparse.csr_array(level_weight))
 
 
 class ValueShares(NamedTuple):

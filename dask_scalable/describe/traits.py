@@ -20,8 +20,9 @@ _VISIBLE_EFFECT = 0.2
 # A cluster is narrow in a column if its standard deviation is below this share of the table's.
 _NARROW = 0.75
 
-# A cluster is said to lack a column, or to have a category, only in more than these shares.
-_MIN_SHARE_MISSING = 0.2
+# A cluster is said to lack a column only if its share of gaps exceeds the table's by this much.
+_MIN_LEAD_IN_GAPS = 0.15
+# It is said to have a category only in more than this share.
 _MIN_SHARE_OF_FREQUENT = 0.15
 # A category, or a gap, is said to be rare in a cluster only below this share.
 _MAX_SHARE_OF_RARE = 0.1
@@ -182,7 +183,7 @@ def _missing_value_traits(contrasts: Contrasts, cluster: int) -> list[Trait]:
     gaps = contrasts.gaps
     shares = gaps.shares[cluster]
     effects = gaps.effects[cluster]
-    is_frequent = (effects > 0) & (shares > _MIN_SHARE_MISSING)
+    is_frequent = shares > gaps.table_shares + _MIN_LEAD_IN_GAPS
     # That a cluster has a column is news only if most of the table lacks it. For a category, the
     # trait of its value tells that already.
     is_rare = (shares < _MAX_SHARE_OF_RARE) & (gaps.table_shares > _MOST)

@@ -27,8 +27,9 @@ _MIN_REST_SHARE = 0.005
 # In the heat map, a categorical column gets several stripes only while columns are few.
 _MAX_STRIPES_OF_A_COLUMN = 3
 _FEW_COLUMNS = 12
-# A column's gaps get a stripe if they have this share of any cluster.
-_MIN_GAP_SHARE_OF_A_STRIPE = 0.05
+# A column's gaps get a stripe if their share differs this much between clusters, or is this large.
+_TELLING_GAP_RANGE = 0.05
+_LARGE_GAP_SHARE = 0.5
 
 
 def level_variance_between(contrasts: Contrasts, cluster_shares: Floats) -> Floats:
@@ -98,7 +99,8 @@ class ColumnCharts:
             else:
                 stripes += self._category_stripes(position)
             gaps = self._contrasts.gaps
-            if gaps.shares[self._clusters, position].max() >= _MIN_GAP_SHARE_OF_A_STRIPE:
+            gap_shares = gaps.shares[self._clusters, position]
+            if np.ptp(gap_shares) >= _TELLING_GAP_RANGE or gap_shares.max() >= _LARGE_GAP_SHARE:
                 name = f"{self._contrasts.columns[position].name}: {MISSING}"
                 stripes.append(self._share_stripe(name, gaps, position))
         return stripes

@@ -70,6 +70,26 @@ def test_claims_are_close_on_a_table_with_gaps_that_is_summarised(algorithm):
     claims.check_all()
 
 
+def test_kmeans_without_its_rows_keeps_the_means_and_shares_that_it_fitted():
+    table = members_with_gaps(2000).select(["age", "visits", "joined", "plan"]).drop_null()
+    model = fit(table, k=5)
+    for shared, profile in zip(model.without_rows().profiles(), model.profiles(), strict=True):
+        assert shared["rows"] == profile["rows"]
+        for said, true in zip(shared["traits"], profile["traits"], strict=True):
+            assert said == pytest.approx(true)
+
+
+def test_a_mixture_without_its_rows_still_has_about_the_sizes_of_predict():
+    # A column and its near copy make thin components, beside which any cell is wide.
+    random = np.random.default_rng(0)
+    group = np.arange(3000) % 3
+    minutes = random.normal(8 * group)
+    charge = minutes + random.normal(size=3000) * np.where(group == 0, 0.3, 0.001)
+    table = pa.table({"minutes": minutes, "charge": charge, "calls": random.normal(size=3000)})
+    model = fit(table, k=3).refit(algorithm="em", covariance="full").without_rows()
+    Claims(model, table).check_sizes()
+
+
 @pytest.mark.parametrize(
     ("name", "options"),
     [

@@ -96,8 +96,10 @@ class Membership:
         self.points = space.points_of_scaled(self.features)
         self.scores = Predictor.of(clustering).scored_labels(self.points)
         self.label = self.scores["cluster"].astype(np.int64)
-        if not self.is_real.all():
-            # A row that stands for several goes where its whole cell does.
+        is_mixture = clustering.fit.family.gaussians(clustering.fit.model) is not None
+        if not self.is_real.all() and not is_mixture:
+            # A row that stands for several goes where its whole cell does. Not so in a mixture,
+            # whose widest component would take every cell for its spread.
             whole_cells = stored.features.cells.take(self.cell[~self.is_real])
             cell_points = space.points_of_cells(whole_cells)
             self.label[~self.is_real] = clustering.fit.model.label(cell_points)

@@ -17,6 +17,7 @@ from dask_scalable.models.vectors.repair import ClusteredVectors, move_spare_cen
 from dask_scalable.models.vectors.steps import (
     TINY_FLOAT32,
     ProductAssigner,
+    directions_of,
     draw_centres,
     label_vectors,
     map_blocks,
@@ -24,7 +25,7 @@ from dask_scalable.models.vectors.steps import (
     step_from,
 )
 
-# Beyond this K there are no repairs, and at most one step after the start.
+# Beyond this K there are no repairs, and hardly a step after the start.
 MAX_K_FOR_STEPS = 2048
 # Up to this K there is one level, and every row meets every centre.
 _MAX_FLAT_K = 128
@@ -34,6 +35,8 @@ _MIN_COARSE_ROWS = 8000
 _COARSE_STEPS = 6
 _DIVIDING_STEPS = 5
 _THOROUGH_STEPS = 14
+# The first step by direction moves many rows, and the second lets the sizes settle.
+_DIRECTION_STEPS = 2
 _N_NEIGHBOURS = 48
 _MAX_REPAIRS = 12
 # The share of the whole error that a repair must save for another to be tried.
@@ -53,19 +56,21 @@ def cluster_vectors(
     in_threads: MapInThreads,
     *,
     is_thorough: bool,
+    zero: Floats | None = None,
 ) -> "TwoLevelKMeans":
     """Cluster `vectors` (n_rows, d). The result has the `centres` and each row's `label`.
 
     Steps in memory are cheaper than passes, so a job that asks to refine `is_thorough` here too.
+    For the cosine metric, `zero` (d,) is where a row of zeros would lie.
     """
     clusters = TwoLevelKMeans(vectors, weight, seed, in_threads)
     clusters.start(k)
     clusters.repair()
     if k <= MAX_K_FOR_STEPS:
-        run_lloyd(clusters, _THOROUGH_STEPS if is_thorough else 1)
-    elif is_thorough:
-        run_lloyd(clusters, 1)
-    clusters.fill_empty()
+        n_steps = _THOROUGH_STEPS if is_thorough else 1
+    else:
+        n_steps = 1 if is_thorough else 0
+    clusters.finish(n_steps, zero)
     return clusters
 
 
@@ -122,6 +127,7 @@ class TwoLevelKMeans:
         self._weight = weight / weight.mean()
         self._seed = seed
         self._in_threads = in_threads
+        self._zero: Floats | None = None  # once rows go by direction
 
     @cached_property
     def _squares(self) -> Floats:
@@ -172,21 +178,37 @@ class TwoLevelKMeans:
         groups = np.flatnonzero(counts).tolist()
         self.centres = np.concatenate(list(self._in_threads(divide_group, groups)))
 
+    def finish(self, n_steps: int, zero: Floats | None) -> None:
+        """Take the last steps, and leave no cluster empty.
+
+        With a `zero` (d,), rows go to the nearest direction from there, as a cosine model labels
+        them. The mean of a loose cluster is short, and so is nearest to far more rows than its
+        direction is.
+        """
+        if zero is not None:
+            self._zero = zero.astype(np.float32)
+            n_steps = max(n_steps, _DIRECTION_STEPS)
+        run_lloyd(self, n_steps)
+        self.fill_empty()
+
     def assign_rows(self) -> bool:
         """Let each row meet only the centres nearest to its own. It never finds them settled."""
-        k = len(self.centres)
+        centres = self.centres
+        if self._zero is not None:
+            centres = self._zero + directions_of(centres - self._zero)
+        k = len(centres)
         if k <= _MAX_FLAT_K:
-            self.label = label_vectors(self._vectors, self.centres, self._in_threads)
+            self.label = label_vectors(self._vectors, centres, self._in_threads)
             return True
         members = members_by_cluster(self.label, k)
-        neighbours = neighbouring_centres(self.centres, _N_NEIGHBOURS, self._in_threads)
-        half_squares = squared_lengths(self.centres) / 2
+        neighbours = neighbouring_centres(centres, _N_NEIGHBOURS, self._in_threads)
+        half_squares = squared_lengths(centres) / 2
 
         def assign_members(clusters: range) -> None:
             for cluster in clusters:
                 rows = members[cluster]
                 rivals = neighbours[cluster]
-                products = self._vectors.take(rows, axis=0) @ self.centres.take(rivals, axis=0).T
+                products = self._vectors.take(rows, axis=0) @ centres.take(rivals, axis=0).T
                 scores = products - half_squares[rivals]
                 self.label[rows] = rivals[scores.argmax(axis=1)]
 

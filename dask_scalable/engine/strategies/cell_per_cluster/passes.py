@@ -33,10 +33,20 @@ class VectorSearch(NamedTuple):
     is_thorough: bool
 
     def cluster(
-        self, vectors: Floats, weights: Floats, k: int, map_: MapInThreads
+        self,
+        vectors: Floats,
+        weights: Floats,
+        k: int,
+        map_: MapInThreads,
+        zero: Floats | None = None,
     ) -> TwoLevelKMeans:
-        """Return k clusters of `vectors`, (n_rows, n_features), with `weights`, (n_rows,)."""
-        return cluster_vectors(vectors, weights, k, self.seed, map_, is_thorough=self.is_thorough)
+        """Return k clusters of `vectors`, (n_rows, n_features), with `weights`, (n_rows,).
+
+        With a `zero`, (n_features,), the last steps go by the direction from there.
+        """
+        return cluster_vectors(
+            vectors, weights, k, self.seed, map_, is_thorough=self.is_thorough, zero=zero
+        )
 
 
 class Gathered(NamedTuple):

@@ -165,6 +165,7 @@ class AssignmentRounds(Rounds):
             k=self._k,
             identifiers=state.identifiers if state.rounds else None,
             is_rereadable=self._table.is_rereadable,
+            is_cosine=self._features.is_cosine,
         )
 
     def _gather_pass(self, state: ScanState, planned_rows: int) -> GatherPass:

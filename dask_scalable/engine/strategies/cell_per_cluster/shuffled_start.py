@@ -146,7 +146,7 @@ class StartPass(Shuffle[Any]):
             seed = self.starter.search.seed
             clusters = TwoLevelKMeans(batch.vectors[rows], batch.others.weight[rows], seed, map)
             clusters.divide(coarse_labels[rows], n_centres)
-            clusters.fill_empty()
+            clusters.finish(n_steps=0, zero=coarse.frame.zero)
             return clusters
 
         return coarse.frame.summarise(batch, cluster)

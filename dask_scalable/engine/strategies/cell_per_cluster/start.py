@@ -54,6 +54,7 @@ class StartFrame(NamedTuple):
     centre: Floats  # (n_features,)
     factor: Floats  # (n_features,)
     empty: Summary  # gives the origin, the vocabulary and the geometry
+    zero: Floats | None  # (n_features,): for the cosine metric, where a row of zeros would lie
 
     def scale_in_place(self, batch: VectorBatch) -> None:
         """Multiply the vectors, which were gathered without a factor, by this frame's."""
@@ -96,6 +97,7 @@ class Starter:
     k: int
     identifiers: frozenset[str] | None  # unknown in the first round
     is_rereadable: bool
+    is_cosine: bool
 
     def in_memory(self, gathered: Gathered, map_: MapInThreads) -> Started:
         """Cluster all of the round's rows here, on the driver."""
@@ -104,7 +106,8 @@ class Starter:
         frame.scale_in_place(batch)
 
         def cluster(rows: Ints | slice) -> TwoLevelKMeans:
-            return self.search.cluster(batch.vectors[rows], batch.others.weight[rows], self.k, map_)
+            weights = batch.others.weight[rows]
+            return self.search.cluster(batch.vectors[rows], weights, self.k, map_, frame.zero)
 
         return frame.started(frame.summarise(batch, cluster), gathered)
 
@@ -135,7 +138,8 @@ class Starter:
         origin[is_feature] = batch.centre
         origin[~is_feature] = typical_values(batch.others.values)
         empty = Summary.empty(origin, gathered.vocabulary, full_scatter=False, geometry=geometry)
-        return StartFrame(identifiers, batch.centre, factor, empty)
+        zero = -batch.centre * factor if self.is_cosine else None
+        return StartFrame(identifiers, batch.centre, factor, empty, zero)
 
     def _check_suits(
         self,
