@@ -228,6 +228,7 @@ class Postgres(_Database):
         if types.is_integer(data_type):
             return "bigint"
         names = {"float": "real", "double": "float8", "string": "text", "date32[day]": "date"}
+        names["time64[us]"] = "time"
         return names.get(str(data_type), str(data_type))
 
 

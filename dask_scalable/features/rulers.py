@@ -56,9 +56,15 @@ class Turn(NamedTuple):
         angle = np.angle(self.mean_direction(values, weight))
         return float(self.wrapped(np.array(angle * self.period / math.tau)))
 
-    def unwrapped(self, values: Floats, weight: Floats) -> Floats:
-        """Return the values, (n_rows,), each moved by whole periods to lie near their mean."""
-        n_turns = np.round((values - self.mean(values, weight)) / self.period)
+    def unwrapped(self, values: Floats, weight: Floats, near: float | None = None) -> Floats:
+        """Return the values, (n_rows,), each moved by whole periods to lie around their mean.
+
+        That mean is within this turn, or else as `near` to a value as whole periods bring it.
+        """
+        mean = self.mean(values, weight)
+        if near is not None:
+            mean -= np.round((mean - near) / self.period) * self.period
+        n_turns = np.round((values - mean) / self.period)
         return values - n_turns * self.period
 
 

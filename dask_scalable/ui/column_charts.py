@@ -173,12 +173,14 @@ class ColumnCharts:
         weight = membership.rows.weight
         groups = [np.arange(len(values))]
         groups += [membership.members[cluster] for cluster in self._clusters]
+        turn = membership.turns.get(position)
+        middle = None if turn is None else turn.mean(values, weight)
         boxes = []
         for rows in groups:
             group_values = values[rows]
-            if position in membership.turns:
+            if turn is not None:
                 # A box that lies across the end of the turn stays in one piece.
-                group_values = membership.turns[position].unwrapped(group_values, weight[rows])
+                group_values = turn.unwrapped(group_values, weight[rows], near=middle)
             boxes.append(chart_quantiles(group_values, weight[rows], _BOX_QUANTILES))
 
         is_positive = all(min(box) > 0 for box in boxes if box is not None)

@@ -7,9 +7,12 @@ import numpy as np
 from dask_scalable.arrays import Floats, Ints
 from dask_scalable.describe.contrasts import Contrasts
 from dask_scalable.describe.tables import Document
+from dask_scalable.features.rulers import AXIS_FACTORS
+from dask_scalable.formatting import clock_time
 from dask_scalable.models.family import Fit
 from dask_scalable.models.results.clustering import Clustering
 from dask_scalable.models.results.membership import Membership
+from dask_scalable.schema import Column
 from dask_scalable.summary.cells import Cells
 from dask_scalable.summary.shrink import shrink
 from dask_scalable.ui.chart_numbers import chart_quantiles, shortened
@@ -46,7 +49,7 @@ def cell_map(
     # These number the model's own levels. `membership.levels` has their numbers in the table.
     level_variance = level_variance_between(contrasts, cluster_shares)[membership.levels]
     levels = np.argsort(-level_variance, kind="stable")[:_MAX_LEVELS]
-    names = [column.in_table.name for column in clustering.scan.schema.numeric]
+    names = [_feature_name(column) for column in clustering.scan.schema.numeric]
     names += [_level_name(contrasts, level) for level in membership.levels[levels]]
 
     points = clustering.space.points_of_cells(cells)
@@ -75,6 +78,18 @@ def cell_map(
         ],
         "axes": [_axis_label(axis, names) for axis in axes],
     }
+
+
+def _feature_name(column: Column) -> str:
+    """Return what a numeric feature measures. A circle's axis is the nearness to one value."""
+    own = column.in_table
+    ruler = column.ruler
+    if ruler is None or ruler.kind == "order" or own != ruler.columns[-1]:
+        return own.name
+    function, _ = AXIS_FACTORS[ruler.kind][column.axis][-1]
+    peak = 0.0 if function == "cos" else ruler.period / 4
+    shown = clock_time(peak) if own.is_time_of_day else f"{peak:g}"
+    return f"{own.name} near {shown}"
 
 
 def _level_name(contrasts: Contrasts, level: int) -> str:

@@ -1,7 +1,7 @@
 """Rules and `to_sql` mean what `predict` does, in any database and time zone, or are refused."""
 
 import sys
-from datetime import UTC, date, datetime, timedelta
+from datetime import UTC, date, datetime, time, timedelta
 
 import numpy as np
 import pyarrow as pa
@@ -99,6 +99,27 @@ def test_names_that_differ_only_in_case(columns, duckdb, postgres, tmp_path):
     assert_same_labels(model, table, postgres)
     duckdb.load(table.drop_columns("s"))
     assert_rules_hold(model, table, duckdb)
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {"columns": "start"},
+        {"columns": "hours", "cyclic": "hours=24"},
+        {"columns": "lat", "coordinates": "lat,lon"},
+    ],
+)
+def test_columns_that_wrap(settings, database):
+    hours = 8 * np.arange(90) + np.arange(90) % 4 - 242
+    longitudes = (15.0 * hours) % 360 - 180
+    longitudes[:3] = [np.nan, np.inf, -np.inf]
+    starts = [None, *(time(hour % 24, 30) for hour in hours[1:])]
+    table = pa.table({"start": starts, "hours": hours, "lat": NUMBERS / 10, "lon": longitudes})
+    model = ds.fit(table, k=3, scale="auto", **settings)
+    database.load(table)
+    assert any(" OR " in rule["where"] for rule in rules_of(model))
+    assert_rules_hold(model, table, database)
+    assert_same_labels(model, table, database)
 
 
 def test_padded_text_in_postgresql(postgres):

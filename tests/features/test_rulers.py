@@ -312,6 +312,7 @@ def test_a_job_file_declares_rulers_and_times_are_shown_as_times(run, tmp_path):
     assert model.describe()["cyclic"] == {"start": 86400, "month": 12}
     assert model.describe()["coordinates"] == ["lat", "lon"]
     assert "(cos)" not in model._report_html("Events")
+    assert "start near 06:00" in fitted(events()[["start"]])._report_html("Starts")
     model.save_centers(tmp_path / "centres.parquet")
     centres = pq.read_table(tmp_path / "centres.parquet")
     assert pa.types.is_time(centres["start"].type)
