@@ -169,7 +169,8 @@ def test_an_all_categorical_table(algorithm, small_partitions):
     model = fit(frame, k=3, algorithm=algorithm, cells=256)
     assert same_partition(model.predict(frame)["cluster"], labels)
     for shares in model.describe()["categories"]:
-        assert shares["0"][0]["share"] == pytest.approx(0.9 + 0.1 / 3, abs=0.015)
+        # The share is of all rows, and a twentieth of them lack the column.
+        assert shares["0"][0]["share"] == pytest.approx(0.95 * (0.9 + 0.1 / 3), abs=0.015)
 
 
 @pytest.mark.parametrize("shape", SHAPES)

@@ -68,7 +68,7 @@ def finite_values(column):
 def share_of_commonest(column):
     chunks = [getattr(chunk, "storage", chunk) for chunk in column.drop_null().chunks]
     counts = pa.chunked_array(chunks).value_counts().field("counts").to_pylist()
-    return max(counts) / (len(column) - column.null_count)
+    return max(counts) / len(column)
 
 
 @pytest.mark.skipif(not TESTING, reason="the public tables are not in ../shared/data")
