@@ -174,6 +174,17 @@ _OTHER_WORDINGS = {
     "skewed": (
         "A few large values dominate the distances in: {columns}. <<scale=auto>> would tame them."
     ),
+    "flags": (
+        "With only two values, these count as a category does: {columns}. <<column_weights>> "
+        "overrides that."
+    ),
+    "near_copies": (
+        "Near copies share one column's weight: {0}. <<column_weights>> overrides that."
+    ),
+    "better_call": (
+        "These are flags or near copies, and so count for more than they tell: {columns}. "
+        "<<algorithm=auto>> weighs them fairly, which gives other and tighter clusters."
+    ),
     "not_clustered": (
         "Described but not clustered on, as {0}: {columns}. To use one, name it in <<columns>>."
     ),
@@ -188,7 +199,7 @@ _OTHER_WORDINGS = {
     ),
     "unstable": (
         "Unstable under resampling: clusters {0}. Another sample would draw them otherwise, so "
-        "try a smaller <<k>> before you act on them."
+        "do not read much into their borders."
     ),
     "scaled_vector": (
         "Each position of {columns} is standardised, which distorts an embedding. Give "
@@ -227,6 +238,10 @@ _OTHER_WORDINGS = {
     "other_scales": (
         "With the new rows, other columns are skewed than before. To choose again, refit with "
         "<<scale=auto>>."
+    ),
+    "little_evidence": (
+        "To keep within <<memory>>, the clusters were chosen on only {0:,} rows, which may miss "
+        "small ones. Raise it to give the choice more."
     ),
     "capped": "K stopped at its cap of {0}, and the table asks for more. Raise <<{1}>>.",
     "noisy_tiles": (

@@ -59,16 +59,23 @@ def expand_cells(
         weight=rows.weight * (cells.weight[cell] / sampled_weight[cell]),
     )
     if matched and not summary.is_lossless:
+        opened = np.flatnonzero(is_opened)
         rows = _match_moments(
             rows,
-            cell,
-            mean=(cells.mean - space.centre) / space.scale,
-            variance=cells.variance / space.scale**2,
+            cell=np.searchsorted(opened, cell),
+            mean=(cells.mean[opened] - space.centre) / space.scale,
+            variance=cells.variance[opened] / space.scale**2,
         )
 
     closed = np.flatnonzero(~is_opened)
     points = _concatenate(rows, space.points_of_cells(cells.take(closed)))
     return ExpandedCells(points, np.concatenate([cell, closed]))
+
+
+def count_plain_points(summary: Summary) -> int:
+    """Return how many points `expand_cells` gives without matching, at no cost in memory."""
+    n_sampled = np.bincount(summary.sample.cell, minlength=len(summary.cells))
+    return int(np.maximum(n_sampled, 1).sum())
 
 
 def _match_moments(rows: Points, cell: Ints, mean: Floats, variance: Floats) -> Points:

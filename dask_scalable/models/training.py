@@ -9,7 +9,7 @@ from dask_scalable.arrays import Floats, Mask
 from dask_scalable.features.space import Space, sums_within_columns
 from dask_scalable.kernels.points import Points
 from dask_scalable.models.base import TINY
-from dask_scalable.models.expansion import ExpandedCells, expand_cells
+from dask_scalable.models.expansion import ExpandedCells, count_plain_points, expand_cells
 from dask_scalable.models.kmeans import search as kmeans_search
 from dask_scalable.models.kmeans.model import KMeans
 from dask_scalable.models.mixture.model import Prior
@@ -149,7 +149,7 @@ class TrainingSet:
         )
         # A level that a component's sampled rows lack may still be among its other rows.
         pseudo_points = 1e-9 if self.summary.is_lossless else 0.5
-        weight_per_point = float(whole.weight[0]) / self.plain.points.size
+        weight_per_point = float(whole.weight[0]) / count_plain_points(self.summary)
         return Prior(
             covariance=self.settings.covariance,
             floor=self._variance_floor(variance),

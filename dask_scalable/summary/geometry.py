@@ -67,6 +67,10 @@ class Geometry:
         )
         return Geometry(numeric_weights, _unless_all_one(categorical), kept_scales, ruler_axes)
 
+    def with_weights(self, numeric: Floats, categorical: Floats) -> "Geometry":
+        """Return the same copies and axes, with these weights."""
+        return Geometry.from_weights(numeric, categorical, self.log_scales, self.axes)
+
     def with_log_scales(self, log_scales: Iterable[tuple[int, float]]) -> "Geometry":
         """Return the same weights and axes, with these copies."""
         return Geometry.from_weights(self.numeric, self.categorical, log_scales, self.axes)

@@ -6,6 +6,7 @@ takes just one leap, and is set aside.
 """
 
 import math
+import statistics
 
 import numpy as np
 
@@ -24,6 +25,8 @@ _TWO_SIDED_SHARE = 0.1
 # A one-sided column is tamed above this skewness, and a two-sided one above this kurtosis.
 _MAX_SKEWNESS = 1.0
 _MAX_KURTOSIS = 10.0
+# From this share of the rows on, the zeros could pass for a group.
+_MANY_ZEROS = 0.05
 
 
 def log_scales_for(values: Floats) -> list[tuple[int, float]]:
@@ -50,7 +53,7 @@ def asinh_scale(values: Floats) -> float | None:
         return asinh_scale(values[np.abs(values) <= near_limit])
 
     median = halving_points[0]
-    typical_step = np.median(np.diff(halving_points))
+    typical_step = statistics.median(np.diff(halving_points).tolist())
     if typical_step <= _LONG_TAIL_STEP * median:
         return None
     return _scale_for_long_tail(values, magnitudes)
@@ -60,7 +63,9 @@ def _halving_points(magnitudes: Floats) -> Floats:
     """Return the median, then the points beyond which a quarter of the rows lie, an eighth, ..."""
     n_halvings = min(int(math.log2(len(magnitudes) / 4)), _MAX_HALVINGS)
     shares_beyond = 0.5 ** np.arange(1, n_halvings + 2)
-    return np.quantile(magnitudes, 1 - shares_beyond)
+    # The same as `np.quantile`, whose overhead would tell on thousands of columns.
+    last = len(magnitudes) - 1
+    return np.interp((1 - shares_beyond) * last, np.arange(last + 1), np.sort(magnitudes))
 
 
 def _limit_before_far_group(magnitudes: Floats, halving_points: Floats) -> float | None:
@@ -89,14 +94,22 @@ def _scale_for_long_tail(values: Floats, magnitudes: Floats) -> float | None:
 
     n_on_rarer_side = min((values < 0).sum(), (values > 0).sum())
     if n_on_rarer_side > _TWO_SIDED_SHARE * len(magnitudes):
-        kurtosis = (scores**4).mean()
+        kurtosis = ((scores * scores) ** 2).mean()
         if kurtosis > _MAX_KURTOSIS:
             # The bulk stays linear: stretching the values around zero would open a false valley.
-            return 10.0 ** round(math.log10(np.median(magnitudes)))
+            return _power_of_ten_near(float(np.median(magnitudes)))
         return None
 
-    skewness = (scores**3).mean()
+    skewness = (scores * scores * scores).mean()
     if abs(skewness) <= _MAX_SKEWNESS:
         return None
+    if len(magnitudes) < (1 - _MANY_ZEROS) * len(values):
+        # Small amounts stay next to zero: on a logarithmic scale, a gulf would open between them.
+        return _power_of_ten_near(float(np.median(magnitudes)))
     first_decile = np.quantile(magnitudes, 0.1)
     return 10.0 ** math.floor(math.log10(first_decile))
+
+
+def _power_of_ten_near(value: float) -> float:
+    """Round a scale so coarsely that different samples of a column mostly agree on it."""
+    return 10.0 ** round(math.log10(value))

@@ -5,12 +5,15 @@ from dataclasses import replace
 import numpy as np
 
 from dask_scalable.engine.scan.rounds import check_any_clustered
+from dask_scalable.errors import join_names
 from dask_scalable.features.rounding import differ_only_by_rounding
 from dask_scalable.formatting import count_with_noun
 from dask_scalable.models.outliers import outlier_cells, widths_beyond_bulk
 from dask_scalable.models.results.clustering import Scan
 from dask_scalable.notes import Note
+from dask_scalable.schema import Column
 from dask_scalable.settings import FeatureSettings, ModelSettings, Settings
+from dask_scalable.summary.fair_weights import flag_weights, near_copies
 from dask_scalable.summary.policy import CompressionPolicy
 from dask_scalable.summary.skew import log_scales_for
 
@@ -37,6 +40,8 @@ def with_final_geometry(scan: Scan, settings: Settings) -> Scan:
     scan = replace(scan, full_summary=policy.rescaled(scan.full_summary))
     check_any_clustered(scan.schema)
 
+    if settings.model.scale == "auto":
+        scan = _with_fair_weights(scan, settings.model)
     if settings.model.scale == "standard":
         notes += _notes_on_skew(scan)
     notes += outlier_notes(scan, settings.model)
@@ -53,6 +58,39 @@ def outlier_notes(scan: Scan, settings: ModelSettings) -> list[Note]:
     names = dict.fromkeys(numeric[position].in_table.name for position in np.unique(worst_columns))
     n_rows = int(scan.summary.cells.rows[is_outlier].sum())
     return [Note.of("outliers", count_with_noun(n_rows, "row"), columns=names)]
+
+
+def _with_fair_weights(scan: Scan, settings: ModelSettings) -> Scan:
+    """Return the scan with less weight on flags and on near copies, and notes that say so."""
+    features = scan.summary
+    columns = scan.schema.numeric + scan.schema.categorical
+    is_free = np.array([_may_be_reweighted(column, settings) for column in columns])
+
+    factors = np.append(flag_weights(features), np.ones(len(scan.schema.categorical)))
+    factors[~is_free] = 1.0
+    notes = []
+    if flags := [columns[position].in_table.name for position in np.flatnonzero(factors < 1)]:
+        notes.append(Note.of("flags", columns=flags))
+    copy_sets = [[p for p in positions if is_free[p]] for positions in near_copies(features)]
+    copy_sets = [positions for positions in copy_sets if len(positions) > 1]
+    for positions in copy_sets:
+        factors[positions] /= len(positions)
+    if copy_sets:
+        names = [" = ".join(columns[p].in_table.name for p in positions) for positions in copy_sets]
+        notes.append(Note.of("near_copies", join_names(names)))
+
+    stored = scan.full_summary
+    weights = np.concatenate(stored.column_weights)
+    weights[weights > 0] *= factors
+    numeric, categorical = np.split(weights, [len(stored.column_weights.numeric)])
+    geometry = stored.geometry.with_weights(numeric, categorical)
+    return replace(scan, full_summary=stored.with_geometry(geometry), notes=(*scan.notes, *notes))
+
+
+def _may_be_reweighted(column: Column, settings: ModelSettings) -> bool:
+    """Tell whether the user has left a column's weight open, and it is not one axis of several."""
+    is_given = {column.name, column.source} & dict(settings.column_weights).keys()
+    return not is_given and (column.ruler is None or len(column.ruler.stand_ins) == 1)
 
 
 def _notes_on_skew(scan: Scan) -> list[Note]:
