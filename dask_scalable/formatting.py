@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 # The reason for choosing a model where there was no choice. Pages and tables leave it out.
 ONLY_MODEL = "it is the only model"
+ASKED_FOR = "it was asked for"
 # Stands among a column's values for the rows that have none.
 MISSING = "(missing)"
 
@@ -162,17 +163,35 @@ def most_unusual_rows(document: dict[str, Any], count: int) -> Sequence[RowOfClu
     return examples[:count]
 
 
-def selection_in_words(selection: dict[str, Any]) -> list[str]:
-    """Return the sentences that tell how K was chosen, from a document's `selection`."""
+def choice_in_words(document: dict[str, Any]) -> list[str]:
+    """Return the lines that tell why K and the family were chosen, and what came close."""
+    selection = document["selection"]
+    has_other_models = any(entry["model"] is not None for entry in selection["runners_up"])
+    if has_other_models and document["model"]:
+        lines = [f"This is runner-up {document['model']}. Model 0 has K={selection['k']}."]
+    else:
+        lines = [f"K={selection['k']}, because {selection['why']}."]
+        is_only_winner = has_other_models or len(document["models"]) == 1
+        if is_only_winner and document["reason"] not in (ONLY_MODEL, ASKED_FOR):
+            lines.append(f"{document['name']}, because {document['reason']}.")
+    for entry in selection["runners_up"]:
+        if entry["model"] is None:
+            lines.append(f"Not K={entry['k']}: {entry['why_not']}.")
+        else:
+            lines.append(
+                f"Runner-up, --model {entry['model']}: K={entry['k']}, {entry['why_not']}."
+            )
+    return lines
+
+
+def growth_in_words(selection: dict[str, Any]) -> str:
+    """Return what the tile tests found, from a document's `selection`."""
     components = count_with_noun(selection["components"], "component")
-    sentences = [f"Growth stopped at {components}: {selection['stopped']}."]
+    words = f"Tile tests grew a mixture of {components}, until {selection['stopped']}."
     if selection["merges"]:
         merges = count_with_noun(len(selection["merges"]), "merge")
-        sentences.append(f"Then {merges} joined neighbours that no valley separates.")
-    sentences.append(f"K={selection['k']}, because {selection['why']}.")
-    for runner_up in selection["runners_up"]:
-        sentences.append(f"Not K={runner_up['k']}: {runner_up['why_not']}.")
-    return sentences
+        words += f" Then {merges} joined neighbours that no valley separates."
+    return words
 
 
 def drift_in_words(drift: dict[str, Any]) -> str:

@@ -1,3 +1,3 @@
 """The package's version, which the build and every stored file take from here."""
 
-__version__ = "0.3.0.dev0"
+__version__ = "0.3.0.dev1"

@@ -12,7 +12,7 @@ spec:
       terminationGracePeriodSeconds: 60
       containers:
         - name: job
-          image: dask-scalable:0.3.0.dev0
+          image: dask-scalable:0.3.0.dev1
           # The operator sets DASK_SCHEDULER_ADDRESS. A restarted job goes on from its checkpoint.
           command:
             - sh
@@ -45,7 +45,7 @@ spec:
         spec:
           containers:
             - name: worker
-              image: dask-scalable:0.3.0.dev0
+              image: dask-scalable:0.3.0.dev1
               args: [dask, worker, --name, $(DASK_WORKER_NAME), --nthreads, "4", --memory-limit, 4GiB]
               envFrom:
                 - secretRef: {name: table-store}
@@ -56,7 +56,7 @@ spec:
         spec:
           containers:
             - name: scheduler
-              image: dask-scalable:0.3.0.dev0
+              image: dask-scalable:0.3.0.dev1
               args: [dask, scheduler]
               ports:
                 - {name: tcp-comm, containerPort: 8786, protocol: TCP}

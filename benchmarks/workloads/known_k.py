@@ -53,6 +53,11 @@ class Case:
 
     def table(self, n_rows: int, stream: int = 0) -> pa.Table:
         """Draw rows. Each `stream` gives other rows of the same distribution."""
+        table, _ = self.labelled(n_rows, stream)
+        return table
+
+    def labelled(self, n_rows: int, stream: int = 0) -> tuple[pa.Table, Ints]:
+        """Return the rows of `table`, and the cluster of each."""
         for_shape = np.random.default_rng(self.seed)
         for_rows = np.random.default_rng([self.seed, stream, 1])
         n_texts = {"categorical": self.columns, "mixed": self.columns // 2}.get(self.kind, 0)
@@ -66,7 +71,7 @@ class Case:
             any_level = for_rows.integers(0, _LEVELS, n_rows)
             levels = np.where(is_favourite, favourite[labels], any_level)
             columns[f"c{j}"] = pa.array(list("abcde")).take(levels)
-        return pa.table(columns)
+        return pa.table(columns), labels
 
     def _shares(self, random: Generator) -> Floats:
         """Return each cluster's share of the rows: (k,)."""

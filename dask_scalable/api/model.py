@@ -12,6 +12,7 @@ from dask_scalable.arrays import Floats
 from dask_scalable.describe.document import add_vector_positions, describe_model
 from dask_scalable.describe.profiles import flat_table
 from dask_scalable.errors import InputError, join_names, needs_extra
+from dask_scalable.formatting import ASKED_FOR
 from dask_scalable.history import Progress, SourceFile, share_read
 from dask_scalable.models.compare import choose_fit
 from dask_scalable.models.family import Fit
@@ -190,7 +191,9 @@ class Model:
         matching_fits = [clustering.fits[number] for number in numbers]
         n_sampled_rows = len(clustering.scan.summary.sample)
         best, _reason = choose_fit(matching_fits, clustering.space.scale, n_sampled_rows)
-        return self._successor(replace(clustering, chosen=numbers[best], reason="it was asked for"))
+        if clustering.settings.model.is_auto and len(clustering.settings.model.k) < 2:
+            best = 0  # A winner and its runners-up stand in the order of their scores.
+        return self._successor(replace(clustering, chosen=numbers[best], reason=ASKED_FOR))
 
     @with_settings("refit", show_defaults=False)
     def refit(self, *, n_jobs: int | None = None, **settings: Unpack[RefitOptions]) -> "Model":

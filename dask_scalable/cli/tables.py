@@ -23,13 +23,13 @@ from dask_scalable.escaping import printable
 from dask_scalable.formatting import (
     MISSING,
     ONLY_MODEL,
+    choice_in_words,
     clock_time,
     count_with_noun,
     drift_in_words,
     most_unusual_rows,
     readable,
     rule_quality,
-    selection_in_words,
     trait_figures,
     whole_percent,
 )
@@ -75,20 +75,20 @@ def print_model(document: Document, *, with_rows: bool) -> None:
 
 def _print_choice(console: Console, document: Document) -> None:
     """Print how K was found, and why this model won if it had rivals."""
-    if selection := document["selection"]:
-        console.print(
-            "To choose K, clusters that no Gaussian fits were split. The fit is tested on tiles.",
-            style="bold",
-        )
-        print_columns(console, tile_test_table(selection))
-        console.print("\n".join(map(printable, selection_in_words(selection))) + "\n")
+    selection = document["selection"]
+    if selection:
+        console.print("\n".join(map(printable, choice_in_words(document))) + "\n")
+        if selection["confirmations"]:
+            print_columns(console, tile_test_table(selection))
+    if selection and any(entry["model"] is not None for entry in selection["runners_up"]):
+        return  # The words have listed the other models.
     if len(document["models"]) > 1:
         print_columns(console, comparison_table(document))
         console.print(
             f"Model {document['model']} is shown: {document['reason']}. "
             "Pick another with --model or -k.\n"
         )
-    elif document["reason"] != ONLY_MODEL:
+    elif not selection and document["reason"] != ONLY_MODEL:
         console.print(f"{document['name']}, because {document['reason']}.\n")
 
 

@@ -7,7 +7,7 @@ small vocabulary all kernels use, and then read `moments.py`, which adds rows to
 - Reading a table: `columns`, `text`, `asinh`.
 - Compression: `moments`, `nearest`, `mixed_route`, `divide`, `ward`.
 - Models: `points`, `kmeans`, `lloyd`, `mixture`, `products`.
-- Choosing a model: `groups`, `tiles`.
+- Choosing a model: `groups`, `tiles`, `neighbours`.
 - Cubes: `bins`, `subtotals`, `beam`, `probes`.
 - The machinery: `compile`, `numba_hooks`, `codegen`, `simd`, `buffers`, `tagged`.
 

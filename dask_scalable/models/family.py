@@ -79,6 +79,8 @@ class Fit(Generic[Parameters]):
     silhouette: float | None = None
     # Some rows were set aside, and a step would pull a centre back toward them.
     is_held: bool = False
+    # (k,) where the model was chosen by the score: how much of each cluster that would give again.
+    stability: Floats | None = None
 
     @staticmethod
     def from_statistics(
@@ -130,6 +132,7 @@ class Fit(Generic[Parameters]):
             weight=self.weight[clusters],
             known_weight=self.known_weight[clusters],
             variance=self.variance[clusters],
+            stability=None if self.stability is None else self.stability[clusters],
         )
 
     def largest_first(self) -> "Fit[Any]":

@@ -1,8 +1,223 @@
-"""Every hand-set number that can change the choice of clusters, with its reason.
+"""Every weight and hand-set number that can change the choice of clusters, with its reason.
 
 A *deviation* is a standard deviation, and a *nat* is a unit of log-likelihood. The limits that
 users set are in `SelectionSettings`.
 """
+
+# The score's weights. `make benchmark ONLY=score-weights` fits them on the development sets, and
+# prints these lines; docs/how-k-is-chosen.md explains each measure. The first of a pair is for rows
+# that spread in few directions, and the second for many.
+
+WEIGHTS = {
+    "isolation": (2.1, 0.3),
+    "prominence": (4.3, 0.0),
+    "prominent information": (3.9, 3.6),
+    "hidden peak": (-5.4, 0.0),
+    "tile tests": (10.9, 10.6),
+    "likelihood": (0.8, 1.4),
+    "tilted likelihood": (0.6, 2.3),
+    "likelihood at its K": (0.0, 4.3),
+    "silhouette": (-12.2, 3.4),
+    "support": (0.0, 16.3),
+    "information": (0.0, 0.3),
+    "smallest": (1.8, 0.0),
+    "giant": (-19.6, -2.6),
+    "many": (-1.6, -1.9),
+}
+DIVISION_WEIGHTS = (59.7, 17.0)
+
+# The score: how it becomes a choice
+
+# Rows in up to this many local directions get only the first weight of each measure.
+FLAT_DIMENSION = 2
+# The chances that decide the winner, and those that estimate a resample's, are the softmax of the
+# scores over these temperatures. The second matches real fits on 80% of development tables.
+CONSENSUS_TEMPERATURE = 1.0
+RESAMPLING_TEMPERATURE = 1.75
+# Candidates that agree this well differ only at their borders, or by a rare group.
+SAME_AGREEMENT = 0.97
+# Gaussians place the thin tails of their groups better than neighbours do, so there less will do.
+SAME_GAUSSIANS_AGREEMENT = 0.9
+# A runner-up agrees less than this with every better answer; a little more once it is fitted,
+# since that moves its borders.
+DIFFERENT_AGREEMENT = 0.7
+STILL_DIFFERENT = 0.8
+MAX_RUNNERS_UP = 2
+# A candidate this far behind in the score is no alternative, but a mere cut of the winner.
+RUNNER_UP_GAP = 12.0
+# Groups are clear if dense cores hold half of what their labels tell. With this much more they
+# overrule the tiles, which can take many groups for one Gaussian.
+CLEAR = 0.5
+BEYOND_DOUBT = 0.7
+# Valleys' groups that are as clear as this stand against a winner that is in doubt. The likelihood
+# would cut a heavy-tailed group into a core and a halo.
+WHOLLY_APART = 0.9
+# Gaussians that hold this share of the rows describe the table.
+MOST = 0.85
+
+# The score: its measures
+
+# Without these, a cluster with no link out, or the likeliest candidate, would score infinity.
+LEAST_CONDUCTANCE = 1e-3
+LEAST_LIKELIHOOD_GAP = 0.03
+LEAST_GAP_AT_ONE_K = 0.1
+# Only candidates that are nearly the same as the tiles' groups share in their credit.
+TILE_POWER = 3
+# The axes for full covariances, and the share of the pooled covariance that steadies them. Across
+# values of K, many axes would cost a small table more in penalty than they could gain.
+TILTED_AXES = (8, 0.001)
+DETAILED_AXES = (32, 0.05)
+# More clusters than this are a burden, unless they are clear.
+MANY_CLUSTERS = 8
+# The entropy, in nats, of one cluster of 80% beside one of 20%. Less is a giant and crumbs.
+MIN_INFORMATION = 0.5
+# One cluster is a part of another if it has this share of its rows there, and is neither a crumb
+# of it nor nearly all of it.
+MIN_SHARE_INSIDE = 0.9
+PROPER_PART_RANGE = (0.1, 0.85)
+# The estimate of agreement by chance fails for many clusters of few rows, so it is capped.
+MAX_CHANCE_SHARE = 0.3
+
+# The score: divisions
+
+# People can keep about five segments in mind. Three or eight are still worth 60% as much.
+HANDFUL = 5
+HANDFUL_LOG_WIDTH = 0.5
+# The preference for a division fades as any candidate's clarity rises, and ends just above CLEAR.
+CLARITY_WITHOUT_DIVISION = 0.6
+# Segments of which one centre each would misplace 8% of the rows are worth half as much.
+ROUNDNESS_POWER = 8
+# Precision and recall both count.
+RULE_POWER = 2
+# A quick search shows how good rules can be. The rules that users see get a longer one.
+ROWS_FOR_RULES = 1500
+COLUMNS_FOR_RULES = 12
+THRESHOLDS_FOR_RULES = 24
+MAX_RULE_SEARCHES = 16
+# In units of the score. A candidate this far behind has 2% of the leader's chance.
+HOPELESS_GAP = 4.0
+NEGLIGIBLE_SCORE = 0.2
+
+# The evidence
+
+# Valleys and rare groups are sought among this many rows, if they fit into these bytes. The choice
+# holds them several times over, which is what a bound on memory must allow for.
+EVIDENCE_ROWS = 65_536
+EVIDENCE_BYTES = 64 * 10**6
+COPIES_OF_THE_EVIDENCE = 16
+MIN_EVIDENCE_ROWS = 256
+# The mixture grows on a fixed number of them, so that K does not grow with the table.
+GROWTH_ROWS = 16_000
+# Wide rows cost more, and each tells more.
+GROWTH_VALUES = 1_000_000
+# Neighbours cost the square of the rows. A candidate's parameters need fewer still.
+SCORED_ROWS = 5000
+FITTED_ROWS = 3000
+# The summary's cells are merged into strata that mostly have sampled rows. Each gives at least
+# enough rows for a rare group to be seen.
+SAMPLED_ROWS_PER_STRATUM = 48
+STRATA_RANGE = (256, 1024)
+MIN_ROWS_PER_STRATUM = 12
+# With very few distinct rows, their copies are all the evidence that there is.
+MIN_OBSERVATIONS = 100
+# A column whose values repeat this often has a step. Fewer sampled rows would not show it.
+MAX_DISTINCT_SHARE = 0.5
+MIN_ROWS_FOR_RESOLUTION = 1000
+# A wider table is seen along its principal axes. Its furthest rows help to choose them, or a rare
+# group might lie along none.
+MAX_COLUMNS = 128
+PRINCIPAL_AXES = 48
+FAR_ROWS_FOR_AXES = 256
+# An axis with less than this share of the first one's deviation moves no distance.
+FLAT_DEVIATION = 0.02
+# Rows' worth of the table's categories in every component, so that no level is impossible.
+PSEUDO_ROWS = 0.5
+
+# The proposers
+
+# Every small K, and then steps of about a quarter. Valleys and the graph also offer their own.
+PROPOSED_K = (2, 3, 4, 5, 6, 7, 8, 9, 10, 12, 14, 17, 20, 25, 32, 44, 64)
+STARTS_AT_A_GIVEN_K = 3
+# K-means gets as many starts as fit into these seconds, counted by a formula and not by a clock.
+SECONDS_FOR_ONE_K = 0.04
+PASSES_PER_KMEANS_START = 40
+MAX_KMEANS_STARTS = 6
+# Beyond these, clusters have too few of the scored rows to be judged.
+MIN_ROWS_PER_CLUSTER = 8
+MAX_PROPOSED_K = 256
+# Comparing candidates costs the square of their clusters. Of many given values of K, those with
+# the best silhouettes compete, up to this sum.
+MAX_SUM_OF_GIVEN_K = 300
+# Larger mixtures take too long, and the grown one stands in for them.
+MAX_MIXTURE_K = 20
+MAX_MIXTURE_PARAMETERS = 2500
+# With more columns, a full covariance makes SQL that no database would parse.
+MAX_FULL_COLUMNS = 64
+# Likewise it has more parameters than a small component of the grown mixture has rows.
+MAX_TILTED_GROWTH_COLUMNS = 8
+# A group may take several components: twice the largest K, and this many more.
+SPARE_COMPONENTS = 16
+# Links from a row, over the logarithm of the rows: about the fewest that keep a thin curve whole.
+LINKS_PER_LOG_ROW = 1.8
+# More neighbours would smooth narrow gaps away.
+DENSITY_NEIGHBOURS = 32
+# Heaps of copies call for more, up to this many times the root of the rows.
+MAX_LINKS_PER_ROOT = 3
+# A peak's height is this quantile of its rows above the saddle. Each candidate asks that it stand
+# out by one of these numbers of standard errors.
+PEAK_QUANTILE = 0.9
+PEAK_PROMINENCES = (2.0, 3.5, 5.0, 8.0)
+
+# One Gaussian, or not
+
+# Fewer rows cannot show otherwise.
+MIN_ROWS_TO_DIVIDE = 40
+# Copies of fewer rows are no cloud, however much like one they look once blurred.
+MIN_DISTINCT_ROWS_IN_A_CLOUD = 10
+# The cloud is this share of the rows, on at most this many axes.
+CLOUD_SHARE = 0.99
+CLOUD_COLUMNS = 16
+# A skewness counts if it is this large, and this many standard errors.
+MIN_SKEWNESS = 0.4
+SKEWNESS_ERRORS = 4
+# Mixtures of these sizes must gain this many nats a held-out row, beyond these standard errors. A
+# row's gain is capped, so that the verdict does not hang on a few.
+RIVALS_OF_ONE_GAUSSIAN = (2, 4)
+MIN_MISFIT = 0.02
+MISFIT_ERRORS = 2.0
+MAX_ROW_GAIN = 5.0
+
+# The final model
+
+# A simpler family is taken if it misplaces this share of the rows, and half the share of the links
+# that cross borders: those rows are in doubt anyway.
+MIN_TOLERANCE = 0.004
+# A division's borders are a convention. They are worth less, and few centres.
+DIVISION_TOLERANCE = 0.02
+CENTRES_PER_SEGMENT = 3
+# Steps on the whole summary that misplace this much more have found other clusters.
+MAX_DRIFT = 0.1
+# Further centres are added while a group loses this share of its own rows, up to a limit.
+MAX_LOST_OF_A_CLUSTER = 0.1
+MAX_EXTRA_CENTRES = 256
+# A group below this share is too small to move the score. If it is further from all larger ones
+# than this many times their two radii, it keeps a cluster whichever candidate wins.
+MAX_RARE_SHARE = 0.02
+DISTANT_RADII = 3.0
+MAX_ADDED_RARE_GROUPS = 5
+# It brings this many rows to the final fit, and is lost if its cluster is this many times larger.
+ROWS_OF_A_RARE_GROUP = 50
+SWAMPING_FACTOR = 4
+# The candidates say nothing of a cluster with less than this share of the scored rows.
+MIN_JUDGED_SHARE = 0.002
+
+# Advice for a call that gives K alone
+
+# It must cost next to nothing, so it looks at few rows, and only if each cluster has some.
+ROWS_FOR_ADVICE = 2000
+ROWS_PER_CLUSTER_FOR_ADVICE = 25
+# Another seed of the same call would change the error by a few percent.
+MIN_GAIN_FOR_ADVICE = 0.15
 
 # Tiles: how a cluster is cut
 
@@ -198,7 +413,7 @@ N_FAR_ROWS_SEARCHED = 600
 ROWS_PER_FAR_ROW = 20
 # K-means divides those into at most this many *knots*, roughly. The tolerance is a share of its
 # error.
-MAX_KNOTS = 24
+MAX_KNOTS = 60
 KNOT_STEPS = 20
 KNOT_TOLERANCE = 1e-3
 # A knot then takes the rows on its side of halfway, this many times.

@@ -101,6 +101,9 @@ def _fit_parts(fit: Fit[Any], folder: str) -> ArchiveParts:
         "shares": fit.model.shares,
         **family_arrays,
     }
+    if fit.stability is not None:
+        entry["has_stability"] = True
+        arrays["stability"] = fit.stability
     return ArchiveParts(entry, {f"{folder}/{name}": array for name, array in arrays.items()})
 
 
@@ -205,6 +208,7 @@ def _read_fit(archive: Archive, folder: str, entry: Entry, features: Summary) ->
         basis=entry["basis"],
         steps=int(entry["steps"]),
         silhouette=None if entry["silhouette"] is None else float(entry["silhouette"]),
+        stability=read_array("stability", k).clip(0, 1) if entry.get("has_stability") else None,
     )
 
 

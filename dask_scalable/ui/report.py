@@ -80,7 +80,7 @@ def model_report(
         unusual=tables.example_table(unusual_rows, view.row_columns, document["times_of_day"]),
         unstable=unstable_clusters(document["stability"]),
         comparison=tables.comparison_table(document),
-        selection=_selection_section(selection),
+        selection=_selection_section(document),
         drift=_drift_section(document["drift"]),
         files=clustering.scan.files,
         settings=_given_flags(clustering.settings),
@@ -175,11 +175,13 @@ def _row_in_full(row: Document) -> str:
     return " | ".join(part for part in parts if part)
 
 
-def _selection_section(selection: Document | None) -> _ReportSection | None:
+def _selection_section(document: Document) -> _ReportSection | None:
+    selection = document["selection"]
     if selection is None:
         return None
     return _ReportSection(
-        formatting.selection_in_words(selection), tables.tile_test_table(selection)
+        [*formatting.choice_in_words(document), formatting.growth_in_words(selection)],
+        tables.tile_test_table(selection),
     )
 
 

@@ -119,7 +119,7 @@ def test_the_record_is_printed_stored_and_redone_by_refit(run, tmp_path):
     source = write(blobs(3000, 5, 2)[0], tmp_path / "t.parquet")
     status, printed, _ = run("fit", source, "-o", tmp_path / "m")
     assert status == 0
-    for words in ("clusters failing", "Growth stopped", "K=5, because", "Not K=4"):
+    for words in ("K=5, because the rows gather", "K-means, because one centre"):
         assert words in printed
     assert run("show", tmp_path / "m")[1].startswith(printed.partition("Mean squared error")[0])
     given = load(tmp_path / "m").refit(k=2)

@@ -34,7 +34,7 @@ def chosen_models():
 def test_the_algorithm_is_chosen_by_evidence():
     plain = fit(blobs(3000, 3, 4)[0], k=3, algorithm="auto").describe()
     assert plain["algorithm"] == "kmeans"
-    assert "K-means" in plain["reason"] or "no mixture" in plain["reason"]
+    assert "one centre for each cluster" in plain["reason"]
     values, group = tilted()
     model = fit(values, k=2, algorithm="auto")
     assert model.describe()["covariance"] == "full"

@@ -8,9 +8,9 @@ import pytest
 import dask_scalable
 from benchmarks.workloads.known_k import Case
 from dask_scalable.models.training import TrainingSet
+from dask_scalable.selection.evidence.evidence import Evidence
 from dask_scalable.selection.growth.resting import ActivePart
 from dask_scalable.selection.growth.rounds import MixtureGrower
-from dask_scalable.selection.sample import draw_selection_samples
 from dask_scalable.selection.tiles.tiling import Tiler
 
 
@@ -18,8 +18,9 @@ def evidence_and_grower(table):
     clustering = dask_scalable.fit(table, k=1)._clustering
     settings = clustering.settings
     data = TrainingSet(clustering.scan.summary, clustering.space, settings.model)
-    evidence, _ = draw_selection_samples(data.summary, data.space, np.random.default_rng(0))
-    prior = replace(data.prior, covariance="diag", pseudo_weight=0.5, shrinkage=None)
+    drawn = Evidence.draw(data, max_rows=16_000, may_flatten=False)
+    evidence = drawn.all_rows
+    prior = replace(drawn.prior, shrinkage=None)
     tiler = Tiler(settings.selection, np.ones(table.num_columns), evidence.resolution)
     return evidence, MixtureGrower(evidence, prior, tiler, settings.selection, most=100, seed=0)
 

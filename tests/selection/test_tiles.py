@@ -18,7 +18,8 @@ from dask_scalable.kernels.tiles import MAX_TILES
 from dask_scalable.models.mixture.model import Mixture, Prior
 from dask_scalable.models.training import TrainingSet
 from dask_scalable.selection.sample import Resolution
-from dask_scalable.selection.select_k import KSelector
+from dask_scalable.selection.selector import SelectionTask
+from dask_scalable.selection.selectors import choose_k
 from dask_scalable.selection.tiles import arithmetic
 from dask_scalable.selection.tiles.counts import TileCounts, count_tiles, merge_counts
 from dask_scalable.selection.tiles.far_rows import outlier_distances
@@ -171,13 +172,13 @@ def test_distributed_counts_equal_a_plain_count(wide_folder, processes):
     scan = clustering.scan
     space = clustering.space
     settings = clustering.settings
-    selector = KSelector(
-        TrainingSet(scan.summary, space, settings.model), scan.schema, settings.selection
-    )
-    tiling = selector.tiling()
-    models = [fit.model for fit in selector.fits]
+    data = TrainingSet(scan.summary, space, settings.model)
+    selector = choose_k(SelectionTask(data, scan.schema, settings.selection, None, map))
+    tiles = selector.tiling()
+    tiling = tiles.tiling
+    models = [fit.model for fit in selector.decision.fits]
     budget = CompressionPolicy.of(settings, scan.schema).budget
-    job = RefinePass(clustering.features, models, budget, seed=0, tiling=tiling)
+    job = RefinePass(clustering.features, models, budget, seed=0, tiling=tiles)
     with running(ClusterOptions(processes)) as runner:
         outcome = runner.run_pass("", job, open_table(wide_folder).partitions(2))
     counts = outcome.value.table_counts.counts
@@ -185,7 +186,8 @@ def test_distributed_counts_equal_a_plain_count(wide_folder, processes):
     values = space.scale_values(
         np.column_stack(pq.read_table(wide_folder, columns=["a", "unused"]).columns)
     )
-    label = ((values[:, None] - selector.fits[0].model.means) ** 2).sum(axis=2).argmin(axis=1)
+    label = ((values[:, None] - models[0].means) ** 2).sum(axis=2).argmin(axis=1)
+    values -= tiles.view.shift
     axes = tiling.axes
     expected = {}
     for cluster in range(len(tiling)):

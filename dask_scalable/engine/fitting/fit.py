@@ -22,7 +22,7 @@ from dask_scalable.models.scan_state import ScanState
 from dask_scalable.notes import Note
 from dask_scalable.schema import Schema
 from dask_scalable.selection.importance import check_named_columns
-from dask_scalable.selection.select_k import largest_k
+from dask_scalable.selection.selector import size_limit
 from dask_scalable.settings import SETTINGS_OF, Settings, idle_notes
 from dask_scalable.sources.table import Table, no_rows_error
 from dask_scalable.summary.policy import CompressionPolicy
@@ -75,7 +75,9 @@ def _check_before_the_scan(schema: Schema, settings: Settings) -> None:
     """Raise now what the choice of K would otherwise raise after the whole scan."""
     check_named_columns(schema, settings)
     n_levels = 0  # only the scan finds the categories
-    largest_k(settings.selection, len(schema.numeric), n_levels, settings.model.has_full_covariance)
+    size_limit(
+        settings.selection, len(schema.numeric), n_levels, settings.model.has_full_covariance
+    )
 
 
 def _scan(

@@ -19,8 +19,7 @@ from dask_scalable.models.family import Fit
 from dask_scalable.models.outliers import is_outlier_row
 from dask_scalable.models.results.clustering import Clustering
 from dask_scalable.notes import Note
-from dask_scalable.selection.tiles.counts import PassResult, TableCounts
-from dask_scalable.selection.tiles.tiling import Tiling
+from dask_scalable.selection.tiles.counts import PassResult, TableCounts, TableTiling
 from dask_scalable.settings import Settings
 from dask_scalable.sources.decoding.decode import DecodedBatch, decode
 from dask_scalable.sources.table import Partition, Table
@@ -39,7 +38,7 @@ class RefinePass(Pass[PassResult]):
     budget: Budget
     seed: int
     outliers: Points | None = None  # cells whose rows are passed over
-    tiling: Tiling | None = None  # of the first model
+    tiling: TableTiling | None = None  # of the first model
 
     def read(self, partition: Partition) -> Iterator[DecodedBatch]:
         """Decode the partition in batches of the budget's size."""
@@ -102,10 +101,10 @@ def refined(
     with suppress(Stopped):
         for _ in range(max_confirmations):
             assert selector is not None
-            counts = refiner.step(f"Confirming K={selector.record.k}", selector.tiling())
+            counts = refiner.step(f"Confirming K={len(refiner.fits[0].model)}", selector.tiling())
             if counts is None or not selector.reconsider(counts):
                 break
-            refiner.fits = selector.fits
+            refiner.fits = selector.decision.fits
         for number in range(1, n_refinements + 1):
             refiner.step(f"Exact pass {number} of {n_refinements}")
     return draft.finished(refiner.fits, passes=1 + refiner.n_passes, notes=())
@@ -125,7 +124,7 @@ class _Refiner:
         self._seed = settings.model.seed
         self._runner = runner
 
-    def step(self, stage: str, tiling: Tiling | None = None) -> TableCounts | None:
+    def step(self, stage: str, tiling: TableTiling | None = None) -> TableCounts | None:
         """Move every model by one pass, and return the table's counts for any `tiling`."""
         draft = self._draft
         models = [fit.model for fit in self.fits]

@@ -12,7 +12,7 @@ from dask_scalable.models.results.clustering import Clustering, Scan
 from dask_scalable.models.scan_state import ScanState
 from dask_scalable.notes import Note
 from dask_scalable.schema import Schema
-from dask_scalable.selection.select_k import KSelector
+from dask_scalable.selection.selector import Selector
 from dask_scalable.settings import Settings
 from dask_scalable.sources.table import Table
 from dask_scalable.summary.budget import Budget
@@ -31,7 +31,7 @@ class Draft(ABC):
     space: Space
     fits: list[Fit[Any]]
     budget: Budget  # of an exact pass
-    selector: KSelector | None = None  # if K was chosen
+    selector: Selector | None = None  # if K or the family was chosen
     outliers: Points | None = None  # cells whose rows an exact pass leaves out
 
     def allows(self, fit: Fit[Any]) -> bool:

@@ -149,6 +149,8 @@ class Membership:
         if self.has_too_few_rows:
             return [None] * len(self.members)
         fit = self._clustering.fit
+        if fit.stability is not None:
+            return fit.stability.round(3).tolist()
         min_rows = min(_MIN_ROWS_PER_CLUSTER, _RESAMPLED_ROWS // len(fit.model) + 4)
         picks, weight = self.draw_stratified(_RESAMPLED_ROWS, min_rows)
         is_kept = ~self.is_outlier[self.cell[picks]]

@@ -29,10 +29,11 @@ class Merge:
 
 @dataclass(frozen=True)
 class RunnerUp:
-    """Another K that was considered, and why it was not chosen."""
+    """Another answer that was considered, and why it was not chosen."""
 
     k: int
     why_not: str
+    model: int | None = None  # its number among the models, if it was fitted too
 
 
 @dataclass

@@ -7,8 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from dask_scalable.arrays import Floats, Ints, members_by_cluster, nan_to_zero
-from dask_scalable.features.space import Space
+from dask_scalable.arrays import Ints, members_by_cluster, nan_to_zero
 from dask_scalable.kernels.points import Points
 from dask_scalable.models.kmeans.exact import fit_kmeans
 from dask_scalable.models.kmeans.search import seed_centres
@@ -17,24 +16,8 @@ from dask_scalable.selection import tuning
 from dask_scalable.selection.growth.splits import normalised
 from dask_scalable.selection.growth.valleys import Group, separation
 from dask_scalable.selection.sample import SelectionSample
-from dask_scalable.selection.tiles.far_rows import FarRows, outlier_distances
+from dask_scalable.selection.tiles.far_rows import outlier_distances
 from dask_scalable.summary.rows import Rows
-
-
-def enriched(
-    evidence: SelectionSample, distance: Floats, far: FarRows, table_weight: float, space: Space
-) -> SelectionSample:
-    """Return the evidence with the whole table's `far` rows in place of its own few.
-
-    distance: (n_rows,), of each row of the evidence from its cluster.
-    """
-    near = np.flatnonzero(distance < far.distance[-1])
-    sampled_share = len(evidence.rows) / table_weight
-    far_rows = replace(far.rows, weight=far.rows.weight * sampled_share)
-    rows = Rows.concat([evidence.exact.take(near), far_rows])
-    random = np.random.default_rng(len(near))
-    shuffled = rows.take(random.permutation(len(rows)))
-    return SelectionSample.of(shuffled, evidence.resolution, space, random)
 
 
 def with_rare_groups(

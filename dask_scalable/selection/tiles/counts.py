@@ -8,6 +8,7 @@ import numpy as np
 from dask_scalable.arrays import Floats, Ints
 from dask_scalable.kernels.tiles import BINS, assign_tiles
 from dask_scalable.models.base import Statistics
+from dask_scalable.selection.evidence.view import View
 from dask_scalable.selection.tiles.far_rows import FarRows, outlier_distances
 from dask_scalable.selection.tiles.tiling import Tiling
 from dask_scalable.summary.rows import Rows
@@ -22,6 +23,15 @@ class TileCounts(NamedTuple):
     histogram: Floats  # (k, n_directions, BINS)
 
 
+class TableTiling(NamedTuple):
+    """What a worker needs to count the table's rows in tiles, and to find the furthest."""
+
+    tiling: Tiling
+    view: View  # in which the tiles lie
+    means: Floats  # (k, d) of the clusters, in the table's scaled space
+    variances: Floats  # (k, d)
+
+
 class TableCounts(NamedTuple):
     """What a pass over the whole table tells the choice of K."""
 
@@ -29,11 +39,13 @@ class TableCounts(NamedTuple):
     far: FarRows
 
     @staticmethod
-    def of(tiling: Tiling, rows: Rows, label: Ints, random: np.random.Generator) -> "TableCounts":
+    def of(
+        tiles: TableTiling, rows: Rows, label: Ints, random: np.random.Generator
+    ) -> "TableCounts":
         """Count one batch of scaled rows, whose clusters are in `label` (n_rows,)."""
-        distance = outlier_distances(rows, label, tiling.axes.mean, tiling.variances)
-        blurred = tiling.resolution.blurred(rows, random)
-        counts = count_tiles(tiling, blurred, label, random)
+        distance = outlier_distances(rows, label, tiles.means, tiles.variances)
+        blurred = tiles.tiling.resolution.blurred(tiles.view.seen(rows), random)
+        counts = count_tiles(tiles.tiling, blurred, label, random)
         return TableCounts(counts, FarRows.among(rows, distance))
 
     @staticmethod

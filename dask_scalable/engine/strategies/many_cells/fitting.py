@@ -8,9 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dask_scalable.arrays import Ints
-from dask_scalable.engine.running.threads import map_in_threads
+from dask_scalable.engine.running.threads import map_in_threads, one_blas_thread
 from dask_scalable.engine.strategies.base import Draft
 from dask_scalable.features.space import Space
+from dask_scalable.formatting import ONLY_MODEL
 from dask_scalable.models.compare import Silhouette, choose_fit
 from dask_scalable.models.family import Fit
 from dask_scalable.models.fitting import fit_candidates
@@ -22,15 +23,11 @@ from dask_scalable.models.rounds import starts_for_the_fit
 from dask_scalable.models.scan_state import ScanState
 from dask_scalable.models.training import TrainingSet
 from dask_scalable.notes import Note
-from dask_scalable.selection.family_choice import with_best_family
-from dask_scalable.selection.select_k import KSelector
+from dask_scalable.selection.advice import columns_at_fault
+from dask_scalable.selection.selector import SelectionTask
+from dask_scalable.selection.selectors import choose_family, choose_k
 from dask_scalable.settings import Settings
 from dask_scalable.summary.policy import CompressionPolicy
-
-
-class _Winner(NamedTuple):
-    position: int
-    reason: str
 
 
 class _Assessed(NamedTuple):
@@ -52,7 +49,6 @@ class ManyCellsDraft(Draft):
         self.budget = policy.budget
         self._settings = settings
         self._policy = policy
-        self._winner: _Winner | None = None  # where fitting has settled that already
 
         is_outlier = outlier_cells(scan.summary, settings.model)
         stored = (
@@ -64,13 +60,17 @@ class ManyCellsDraft(Draft):
             self.outliers = self.space.points_of_cells(outliers)
         self.data = TrainingSet(stored.features, self.space, settings.model, self._init(state))
 
-        if not settings.model.k:
-            self.selector = KSelector(self.data, scan.schema, settings.selection)
-            self.fits = self.selector.fits
-            return
-        self.fits = self._fits_at_given_k(state)
-        if settings.model.is_auto and self.data.init is None:
-            self._winner = self._try_other_families()
+        self.fits = self._fits_at_given_k(state) if settings.model.k else []
+        in_threads = partial(map_in_threads, max_tasks=self.budget.tasks)
+        memory = settings.scan.memory
+        task = SelectionTask(self.data, scan.schema, settings.selection, memory, in_threads)
+        with one_blas_thread():
+            if not settings.model.k:
+                self.selector = choose_k(task)
+            elif settings.model.is_auto and self.data.init is None:
+                self.selector = choose_family(task, self.fits)
+        if self.selector is not None:
+            self.fits = self.selector.decision.fits
 
     def allows(self, fit: Fit[Any]) -> bool:
         """Return whether every cluster still has its `min_share`."""
@@ -83,12 +83,18 @@ class ManyCellsDraft(Draft):
         labels = [entry.cell_labels for entry in assessed]
         summary = self._policy.with_owners(self.scan.full_summary, labels)
 
-        chosen, reason = self._winner or choose_fit(fits, self.space.scale, len(summary.sample))
+        chosen, reason = choose_fit(fits, self.space.scale, len(summary.sample))
         selection_log = None
-        if self.selector is not None:
-            reason = self.selector.reason or reason
-            selection_log = self.selector.record
         all_notes = [*self.scan.notes, *notes]
+        if self.selector is not None:
+            decision = self.selector.decision
+            if decision.winner is not None and decision.winner < len(fits):
+                chosen = decision.winner
+                reason = decision.reason or ONLY_MODEL
+            selection_log = decision.log
+            all_notes += self.selector.notes
+        if self._has_plain_scale and len(fits) == 1:
+            all_notes += self._advice(fits[0])
         if fits[chosen].is_held:
             all_notes.append(Note.of("held"))
         return Clustering(
@@ -101,6 +107,23 @@ class ManyCellsDraft(Draft):
             passes=passes,
             selection=selection_log,
         )
+
+    @property
+    def _has_plain_scale(self) -> bool:
+        """Whether K-means has standardised the columns just because the user gave K."""
+        settings = self._settings
+        is_plain = settings.model.scale == "standard" and settings.model.algorithm == ("kmeans",)
+        is_unsteered = self.data.init is None and not settings.model.column_weights
+        return is_plain and is_unsteered and bool(settings.model.k)
+
+    def _advice(self, fit: Fit[Any]) -> list[Note]:
+        """Return a note if some columns lead the fit astray that `auto` would weigh less."""
+        columns = self.scan.schema.numeric + self.scan.schema.categorical
+        with one_blas_thread():
+            at_fault = columns_at_fault(self.data, fit.model)
+        if not len(at_fault):
+            return []
+        return [Note.of("better_call", columns=[columns[each].name for each in at_fault])]
 
     def _init(self, state: ScanState | None) -> Any:
         """Return the centres that the user gave, as a K-means model, or None."""
@@ -122,27 +145,15 @@ class ManyCellsDraft(Draft):
         fits = fit_candidates(self.data, starts, in_threads)
         return [without_small_clusters(self.data, fit, keeps_k=True) for fit in fits]
 
-    def _try_other_families(self) -> _Winner:
-        """Take the best of the K-means fits, and replace it by a mixture if one is better."""
-        silhouette = Silhouette(self.data.summary, self.space)
-        scored = [replace(fit, silhouette=silhouette.of(fit.model)) for fit in self.fits]
-        position, _ = choose_fit(scored, self.space.scale, n_sampled=0)
-        best, reason = with_best_family(self.data, self.fits[position])
-        if too_small(self.data, best).any():
-            reason = "the best mixture has too small a cluster"
-        else:
-            self.fits[position] = best
-        if len(self.fits) > 1:
-            reason += f", and its K has the highest silhouette of the {len(self.fits)} tried"
-        return _Winner(position, reason)
-
     def _assessed(self, fits: list[Fit[Any]]) -> list[_Assessed]:
-        """Count the outliers into each fit, and give it its silhouette and its cells' labels."""
+        """Count the outliers into each fit, and add its silhouette, stability and cell labels."""
         silhouette = Silhouette(self.scan.summary, self.space)
         cells = self.space.points_of_cells(self.scan.summary.cells)
 
         def assess(fit: Fit[Any]) -> _Assessed:
             fit = replace(fit.with_outliers(self.outliers), silhouette=silhouette.of(fit.model))
+            if self.selector is not None:
+                fit = replace(fit, stability=self.selector.stability(fit.model))
             return _Assessed(fit, fit.model.label(cells))
 
         return list(map_in_threads(assess, fits, self.budget.tasks))

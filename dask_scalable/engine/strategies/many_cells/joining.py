@@ -12,6 +12,7 @@ from dask_scalable.models.family import Fit
 from dask_scalable.models.fitting import fit_from
 from dask_scalable.models.results.clustering import Clustering, Scan
 from dask_scalable.models.results.drift import match_labels, measure_drift
+from dask_scalable.models.results.selection_log import SelectionLog
 from dask_scalable.notes import Note
 from dask_scalable.summary.policy import CompressionPolicy
 from dask_scalable.summary.summary import combine
@@ -19,6 +20,8 @@ from dask_scalable.summary.summary import combine
 # The clusters that users know stay, unless a fresh search is better by this share of the error,
 # or by these nats a column.
 _WORTH_A_CHANGE = 0.003
+# The base's weights stay, and so these still hold.
+_NOTES_ON_WEIGHTS = ("not_clustered", "flags", "near_copies")
 
 
 def joined(joining: Joining) -> Clustering:
@@ -32,25 +35,36 @@ def joined(joining: Joining) -> Clustering:
     ]
 
     fits = moved
+    predecessors = list(base.fits)
+    chosen = base.chosen
     reason = base.reason
     selection_log = base.selection
-    selector = fresh.selector
-    if selector is None:
-        fits = list(map(_better, moved, fresh.fits))
-    elif selector.record.clear and selector.record.k > len(base.fit.model):
-        # A chosen K changes only if the rows now hold more groups, and clear ones.
+    decision = None if fresh.selector is None else fresh.selector.decision
+    if decision is None or decision.log is None:
+        # A fresh choice may have other runners-up than the base, or fewer.
+        fits = [*map(_better, moved, fresh.fits), *moved[len(fresh.fits) :]]
+    elif _has_more_groups(decision.log, base):
         fits = fresh.fits
-        reason = selector.reason or reason
-        selection_log = selector.record
+        if decision.winner is not None:
+            predecessors = [base.fit] * len(fits)
+            chosen = decision.winner
+        reason = decision.reason or reason
+        selection_log = decision.log
 
     fits = [
         match_labels(fit, old.model, base.space, fresh.data)
-        for fit, old in zip(fits, base.fits, strict=True)
+        for fit, old in zip(fits, predecessors, strict=True)
     ]
     result = fresh.finished(fits, passes=1, notes=())
-    result = replace(result, chosen=base.chosen, reason=reason, selection=selection_log)
+    result = replace(result, chosen=chosen, reason=reason, selection=selection_log)
     new_rows = combine([part.without_owners(full_scatter=False) for part in joining.summaries[1:]])
     return replace(result, drift=measure_drift(base, new_rows, joining.n_new_files, result))
+
+
+def _has_more_groups(fresh: SelectionLog, base: Clustering) -> bool:
+    """Tell whether a chosen K is to change: only for more groups, and clear ones."""
+    is_runner_up = base.settings.model.is_auto and base.chosen > 0
+    return fresh.clear and fresh.k > len(base.fit.model) and not is_runner_up
 
 
 def _joint_scan(joining: Joining, policy: CompressionPolicy) -> Scan:
@@ -68,7 +82,7 @@ def _joint_scan(joining: Joining, policy: CompressionPolicy) -> Scan:
         notes.append(Note.of("other_scales"))
 
     scan = replace(joining.scan, full_summary=summary)
-    notes += [note for note in joining.base.scan.notes if note.code == "not_clustered"]
+    notes += [note for note in joining.base.scan.notes if note.code in _NOTES_ON_WEIGHTS]
     notes += outlier_notes(scan, joining.settings.model)
     return replace(scan, notes=tuple(notes))
 

@@ -1,0 +1,1 @@
+"""The rows that clusters are chosen on. Start at `evidence.py`."""

@@ -1,0 +1,1 @@
+"""The ways to propose candidates, one in each module. `selection/pool.py` calls them all."""

@@ -1,0 +1,1 @@
+"""The one score that ranks all candidates. Start at `score.py`."""
