@@ -18,6 +18,8 @@ from benchmarks.quality import (
     mixed_tables,
     mixture_likelihood,
     range_queries,
+    score_weights,
+    steadiness,
     useful_clusters,
 )
 from benchmarks.scale import (
@@ -30,6 +32,7 @@ from benchmarks.scale import (
 from benchmarks.speed import (
     beside_peers,
     blob_fits,
+    choice_cost,
     labelling,
     large_k,
     many_models,
@@ -66,7 +69,13 @@ BENCHMARKS: dict[str, Callable[[], None]] = {
     "mixed": mixed_tables.agreement_on_mixed_tables,
     "labelled": useful_clusters.agreement_with_labels,
     "odd-shapes": useful_clusters.agreement_on_odd_shapes,
-    "odd-shapes-grown": partial(useful_clusters.agreement_on_odd_shapes, with_grown=True),
+    "validation": partial(useful_clusters.agreement_with_labels, "validation/labelled"),
+    "validation-shapes": partial(useful_clusters.agreement_on_odd_shapes, "validation/shapes"),
+    "large-shapes": useful_clusters.agreement_on_large_shapes,
+    "steady": steadiness.steadiness_of_the_choice,
+    "steady-validation": partial(steadiness.steadiness_of_the_choice, ["validation/labelled"]),
+    "score-weights": score_weights.fit_score_weights,
+    "choice-cost": choice_cost.cost_by_width,
     "customers": useful_clusters.rules_for_customers,
     "k-sipu": choice_of_k.k_on_sipu_sets,
     "k-generated": choice_of_k.k_on_generated_mixtures,
@@ -91,7 +100,7 @@ BENCHMARKS: dict[str, Callable[[], None]] = {
 }
 
 # They give the README's figures.
-QUICK = ["real", "real-peers", "labelled", "dashboards"]
+QUICK = ["real", "real-peers", "validation", "dashboards"]
 
 
 def main(names: list[str]) -> None:

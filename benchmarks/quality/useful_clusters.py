@@ -1,7 +1,7 @@
 """Whether the clusters are those that a person would name: by labels, shapes and rules."""
 
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import duckdb
 import numpy as np
@@ -14,40 +14,28 @@ import dask_scalable
 from benchmarks.markdown import heading, row, verdict
 from benchmarks.measuring import timed
 from benchmarks.workloads.folders import DATA
-from benchmarks.workloads.public import is_plain_number
+from benchmarks.workloads.public import is_plain_number, labelled_tables, predicted_labels
+from benchmarks.workloads.scenes import NOISE_LABEL, fresh_shapes, turned
 from dask_scalable.arrays import Floats, Ints
 
-# The least mean agreement for each way of clustering, in the order of `_labels_by_each_way`.
-_TARGETS = {
-    "scikit-learn, K given": None,
-    "K-means": None,
-    "EM": 0.34,
-    "`--algorithm auto`": 0.39,
-    "no options": 0.35,
+_WAYS = ["scikit-learn, K given", "K-means", "EM", "`--algorithm auto`", "no options"]
+# The least mean agreement for each way of clustering, by the folder of the sets.
+_TABLE_TARGETS = {
+    "labelled": [None, None, 0.34, 0.414, 0.372],
+    "validation/labelled": [None, None, None, 0.53, 0.49],
 }
-# The sets of odd shapes give this label to rows of no group, which are not scored.
-_NOISE_LABEL = 0
-_GROWN_ROWS = 5_000_000
-_JITTER = 0.005  # in standard deviations
+_SHAPE_TARGETS = {"shapes": 0.902, "validation/shapes": 0.88}
+_MOST_LOST_BY_TURNING = 0.03
+_FRESH_ROWS = 5_000_000
+_SCORED_ROWS = 200_000
 
 
-class _LabelledTable(NamedTuple):
-    name: str
-    table: pa.Table  # without the labels
-    truth: Ints  # (n_rows,)
-
-
-class _GrownFit(NamedTuple):
-    agreement: float
-    k: int
-    seconds: float
-
-
-def agreement_with_labels() -> None:
+def agreement_with_labels(folder_name: str = "labelled") -> None:
     """Score each way of clustering against the classes of labelled tables."""
-    heading("Adjusted mutual information on labelled tables, mean of 3 seeds", ["table", *_TARGETS])
+    title = f"Adjusted mutual information on {folder_name}, mean of 3 seeds"
+    heading(title, ["table", *_WAYS])
     scores = []
-    for name, table, truth in _labelled_tables("labelled"):
+    for name, table, truth in labelled_tables(folder_name):
         k = len(np.unique(truth))
         by_seed = [
             [agreement(truth, labels) for labels in _labels_by_each_way(table, k, seed)]
@@ -59,45 +47,51 @@ def agreement_with_labels() -> None:
     row("mean", *(f"{mean:.3f}" for mean in means))
     cells = [
         "" if target is None else f"{target}: {verdict(mean >= target)}"
-        for mean, target in zip(means, _TARGETS.values(), strict=True)
+        for mean, target in zip(means, _TABLE_TARGETS[folder_name], strict=True)
     ]
     row("target", *cells)
 
 
-def agreement_on_odd_shapes(*, with_grown: bool = False) -> None:
-    """Score a fit with no options beside HDBSCAN, and perhaps on each set grown much larger."""
-    columns = ["set", "groups", "HDBSCAN", "no options", "K", "model", "seconds"]
-    if with_grown:
-        columns += ["5 million rows", "K", "seconds"]
-    heading("Adjusted mutual information on odd shapes", columns)
+def agreement_on_odd_shapes(folder_name: str = "shapes") -> None:
+    """Score a fit with no options beside HDBSCAN, and on each set turned into 8 columns."""
+    columns = ["set", "groups", "HDBSCAN", "no options", "turned", "K", "K, turned", "seconds"]
+    heading(f"Adjusted mutual information on {folder_name}", columns)
     scores = []
-    for name, table, truth in _labelled_tables("shapes"):
+    for name, table, truth in labelled_tables(folder_name):
         values = np.column_stack(table.columns).astype(np.float64)
-        is_scored = truth != _NOISE_LABEL
+        wide = turned(values, np.random.default_rng(0))
         seconds, model = timed(dask_scalable.fit, table)
+        of_wide = dask_scalable.fit(wide)
         min_size = 100 if name == "birch2" else max(15, len(values) // 100)
-        peer_labels = HDBSCAN(min_cluster_size=min_size, copy=True).fit_predict(values)
-        set_scores = [
-            agreement(truth[is_scored], labels[is_scored])
-            for labels in (peer_labels, _predicted_labels(model, table))
+        labellings = [
+            HDBSCAN(min_cluster_size=min_size, copy=True).fit_predict(values),
+            predicted_labels(model, table),
+            predicted_labels(of_wide, wide),
         ]
-        document = model.describe()
-        cells = [f"{score:.2f}" for score in set_scores]
-        cells += [document["k"], document["name"], f"{seconds:.1f}"]
-        if with_grown:
-            grown = _fit_grown(values, truth)
-            set_scores.append(grown.agreement)
-            cells += [f"{grown.agreement:.2f}", str(grown.k), f"{grown.seconds:.1f}"]
-        scores.append(set_scores)
-        row(name, len(np.unique(truth[is_scored])), *cells)
+        is_scored = truth != NOISE_LABEL
+        scores.append([agreement(truth[is_scored], labels[is_scored]) for labels in labellings])
+        ks = [len(np.unique(labels)) for labels in labellings[1:]]
+        cells = [f"{score:.2f}" for score in scores[-1]]
+        row(name, len(np.unique(truth[is_scored])), *cells, *ks, f"{seconds:.1f}")
 
     means = np.mean(scores, axis=0)
-    _, our_mean, *grown_means = means
-    listed = ", ".join(f"{mean:.3f}" for mean in means)
-    print(f"\nMeans: {listed}. At least 0.83: {verdict(our_mean >= 0.83)}.")
-    if with_grown:
-        is_met = grown_means[0] >= our_mean - 0.03
-        print(f"At 5 million rows it loses at most 0.03: {verdict(is_met)}.")
+    row("mean", "", *(f"{mean:.3f}" for mean in means), "", "", "")
+    _, plain, of_turned = means
+    target = _SHAPE_TARGETS[folder_name]
+    is_kept = of_turned >= plain - _MOST_LOST_BY_TURNING
+    print(f"\nAt least {target}: {verdict(plain >= target)}.")
+    print(f"Turning loses at most {_MOST_LOST_BY_TURNING}: {verdict(is_kept)}.")
+
+
+def agreement_on_large_shapes() -> None:
+    """Score a fit with no options on millions of rows, each drawn afresh from its shape."""
+    heading(f"Shapes of {_FRESH_ROWS:,} rows", ["shapes", "groups", "K", "agreement", "seconds"])
+    for kind in ("rings", "moons", "bands"):
+        values, truth = fresh_shapes(kind, _FRESH_ROWS, np.random.default_rng(0))
+        seconds, model = timed(dask_scalable.fit, values)
+        labels = predicted_labels(model, values[:_SCORED_ROWS])
+        score = agreement(truth[:_SCORED_ROWS], labels)
+        row(kind, truth.max(), model.describe()["k"], f"{score:.3f}", f"{seconds:.1f}")
 
 
 def rules_for_customers() -> None:
@@ -110,25 +104,13 @@ def rules_for_customers() -> None:
             row(name, seed, *_judge_rules(dask_scalable.fit(table, seed=seed), table))
 
 
-def _labelled_tables(folder_name: str) -> list[_LabelledTable]:
-    tables = []
-    for path in sorted(Path(DATA, folder_name).glob("*.parquet")):
-        table = pq.read_table(path)
-        tables.append(_LabelledTable(path.stem, table.drop(["label"]), table["label"].to_numpy()))
-    return tables
-
-
-def _predicted_labels(model: dask_scalable.Model, source: Any) -> Ints:
-    return np.asarray(model.predict(source)["cluster"])
-
-
 def _labels_by_each_way(table: pa.Table, k: int, seed: int) -> list[Ints]:
     """Return labels from scikit-learn, from each algorithm at the true K, and with no options."""
     labels = [KMeans(k, n_init=10, random_state=seed).fit_predict(_as_numbers(table))]
     for algorithm in ("kmeans", "em", "auto"):
         model = dask_scalable.fit(table, k=k, algorithm=algorithm, seed=seed)
-        labels.append(_predicted_labels(model, table))
-    labels.append(_predicted_labels(dask_scalable.fit(table, seed=seed), table))
+        labels.append(predicted_labels(model, table))
+    labels.append(predicted_labels(dask_scalable.fit(table, seed=seed), table))
     return labels
 
 
@@ -147,21 +129,9 @@ def _as_numbers(table: pa.Table) -> Floats:
     return np.hstack(parts)
 
 
-def _fit_grown(values: Floats, truth: Ints) -> _GrownFit:
-    """Fit millions of rows that are drawn from `values`, (n_rows, n_columns), and jittered."""
-    random = np.random.default_rng(0)
-    picks = random.integers(len(values), size=_GROWN_ROWS)
-    jitter = _JITTER * values.std(axis=0) * random.standard_normal((_GROWN_ROWS, values.shape[1]))
-    grown = values[picks] + jitter
-    seconds, model = timed(dask_scalable.fit, grown)
-    scored = np.flatnonzero(truth[picks] != _NOISE_LABEL)[:200_000]
-    score = agreement(truth[picks[scored]], _predicted_labels(model, grown[scored]))
-    return _GrownFit(score, model.describe()["k"], seconds)
-
-
 def _judge_rules(model: dask_scalable.Model, table: pa.Table) -> list[Any]:
     """Return the cells for one model, whose rules DuckDB runs against the labels of `predict`."""
-    labels = _predicted_labels(model, table)
+    labels = predicted_labels(model, table)
     shares = np.bincount(labels) / len(labels)
     rules = [profile["rule"]["where"] for profile in model.profiles()]
     tests = [f"coalesce({rule}, false) AS c{cluster}" for cluster, rule in enumerate(rules)]

@@ -1,13 +1,15 @@
 """The public tables: as they are, grown, or prepared for a fair comparison."""
 
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+import dask_scalable
 from benchmarks.workloads.folders import DATA, WORK
-from dask_scalable.arrays import Floats
+from dask_scalable.arrays import Floats, Ints
 
 _LABELS = ("label", "class", "income", "species")
 
@@ -56,3 +58,25 @@ def standardised(name: str) -> Floats:
     values = values[~np.isnan(values).any(axis=1)]
     values = values[:, values.std(axis=0) > 0]
     return np.ascontiguousarray((values - values.mean(axis=0)) / values.std(axis=0))
+
+
+class LabelledTable(NamedTuple):
+    """A public table, and the classes that its makers gave its rows."""
+
+    name: str
+    table: pa.Table  # without the labels
+    truth: Ints  # (n_rows,)
+
+
+def labelled_tables(folder_name: str) -> list[LabelledTable]:
+    """Read the tables of one folder of the public data."""
+    tables = []
+    for path in sorted(Path(DATA, folder_name).glob("*.parquet")):
+        table = pq.read_table(path)
+        tables.append(LabelledTable(path.stem, table.drop(["label"]), table["label"].to_numpy()))
+    return tables
+
+
+def predicted_labels(model: dask_scalable.Model, source: Any) -> Ints:
+    """Return the cluster of each of the source's rows."""
+    return np.asarray(model.predict(source)["cluster"])
