@@ -74,8 +74,8 @@ def _scores_of(summary: Summary) -> _Scores:
         # Equal values share their mean rank, and the middle rank is zero.
         offsets[is_known, column] = (np.cumsum(counts) - (counts + counts.sum()) / 2)[which]
     blocks = [offsets / np.maximum(np.linalg.norm(offsets, axis=0), 1e-300)]
-    columns = list(range(offsets.shape[1]))
-    for column, codes in enumerate(rows.codes.T, start=offsets.shape[1]):
+    columns = list(range(len(summary.origin)))
+    for column, codes in enumerate(rows.codes.T, start=len(summary.origin)):
         levels = np.unique(codes)
         # A level for every few rows would explain anything.
         if len(levels) ** 2 <= len(codes) and len(columns) + len(levels) <= _MAX_COMPARED:
