@@ -46,7 +46,8 @@ def steadiness_of_the_choice(folder_names: Sequence[str] = ("labelled", "real"))
         for name, table, truth in _tables_of(folder_name):
             ks, result = _measure(table, truth)
             results.append(result)
-            row(name, ", ".join(map(str, ks)), *(f"{figure:.2f}" for figure in result))
+            cells = ("" if np.isnan(figure) else f"{figure:.2f}" for figure in result)
+            row(name, ", ".join(map(str, ks)), *cells)
     mean = _Steadiness(*np.nanmean(results, axis=0))
     row("mean", "", *(f"{figure:.3f}" for figure in mean))
 

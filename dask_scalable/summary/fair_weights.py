@@ -81,7 +81,7 @@ def _scores_of(summary: Summary) -> _Scores:
         if len(levels) ** 2 <= len(codes) and len(columns) + len(levels) <= _MAX_COMPARED:
             one_hot = codes[:, None] == levels[1:]
             blocks.append(np.linalg.qr(one_hot - one_hot.mean(axis=0)).Q)
-            columns += [column] * (len(levels) - 1)
+            columns += [column for _ in levels[1:]]
     return _Scores(np.hstack(blocks), np.array(columns, np.int64))
 
 
